@@ -1,0 +1,39 @@
+BIN := .venv/bin
+INSTALLED := .venv/.installed
+
+.PHONY: install links demo test lint validate bench notebooks
+
+install: $(INSTALLED) links
+
+$(BIN)/python:
+	python="$(or $(PYTHON),$$(sh scripts/find-python))" && "$$python" -m venv .venv
+
+$(INSTALLED): pyproject.toml constraints.txt | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable '.[dev]'
+	touch $@
+
+# Type checkers cannot follow setuptools' package-dir, so give them the installed layout.
+links:
+	@rm -rf .typing && mkdir -p .typing/envbayes
+	@for path in envbayes/*.py envbayes/py.typed models inference data; do \
+		ln -s "../../$$path" .typing/envbayes/; done
+
+demo: install
+	$(BIN)/envbayes demo -o out/demo
+
+test: install
+	$(BIN)/pytest
+
+lint: install
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	cd .typing && ../$(BIN)/mypy --config-file ../pyproject.toml --cache-dir ../.mypy_cache -p envbayes
+
+validate: install
+	$(BIN)/pytest -m validation -s
+
+bench: install
+	$(BIN)/python benchmarks/analog.py
+
+notebooks: install
+	$(BIN)/jupyter execute --inplace notebooks/*.ipynb

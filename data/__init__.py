@@ -1,0 +1,1 @@
+"""Readers, validation and the bases that models are built on."""

@@ -1,0 +1,177 @@
+"""Turns a table file into rows of cells: formats, encodings, delimiters and the header row."""
+
+import codecs
+import csv
+import gzip
+import io
+import zipfile
+import zlib
+from collections import Counter
+from collections.abc import Sequence
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from envbayes.data.errors import InputError, listing, log, suggest
+
+DELIMITERS = ",;\t|"
+HEADER_SEARCH_ROWS = 100
+BYTE_ORDER_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+type Row = tuple[int, list[Any]]  # its number in the file, and its cells
+
+
+def as_text(cell: Any) -> str:
+    """A cell as the user would have typed it: a spreadsheet's 260102.0 is the id 260102."""
+    if isinstance(cell, str):
+        return cell.strip()
+    if pd.isna(cell):
+        return ""
+    if isinstance(cell, float) and cell.is_integer():
+        return str(int(cell))
+    return str(cell)
+
+
+def header_key(name: Any) -> str:
+    """Headers match whatever their letter case and spacing."""
+    return " ".join(as_text(name).split()).casefold()
+
+
+def read_cells(
+    path: Path,
+    expect: Sequence[str],
+    *,
+    sheet: str | None = None,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+) -> tuple[pd.DataFrame, str | None]:
+    """The cells below the header, indexed by their row in the file, and a text file's delimiter.
+
+    The format is told from the content, since file names often lie.
+    """
+    try:
+        content = path.read_bytes()
+        if content.startswith(b"\x1f\x8b"):
+            content = gzip.decompress(content)
+    except (OSError, EOFError, zlib.error) as error:
+        raise InputError(f"{path}: cannot be read ({error}). Check the path and file.") from None
+    if content.startswith(b"PAR1"):
+        return _read_parquet(path, content), None
+    if content.startswith(b"PK\x03\x04"):
+        return _read_excel(path, content, expect, sheet), None
+    if content.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError(f"{path}: is an old or encrypted Excel file. Save it as .xlsx or CSV.")
+    return _read_text(path, _decode(path, content, encoding), expect, delimiter)
+
+
+def _read_parquet(path: Path, content: bytes) -> pd.DataFrame:
+    try:
+        frame = pd.read_parquet(io.BytesIO(content))
+    except (OSError, ValueError) as error:
+        raise InputError(f"{path}: is a damaged Parquet file ({error}). Save it again.") from None
+    frame = frame.reset_index(drop=not any(frame.index.names))
+    return frame.set_axis(pd.RangeIndex(1, len(frame) + 1))
+
+
+def _read_excel(
+    path: Path, content: bytes, expect: Sequence[str], sheet: str | None
+) -> pd.DataFrame:
+    try:
+        book = pd.read_excel(
+            io.BytesIO(content), None, header=None, dtype=object, na_filter=False, engine="openpyxl"
+        )
+    except (OSError, ValueError, KeyError, zipfile.BadZipFile):
+        raise InputError(
+            f"{path}: is an archive, not an Excel workbook. Unpack it, or save it as .xlsx or CSV."
+        ) from None
+    if sheet is not None and sheet not in book:
+        raise InputError(f"{path}: has no sheet '{sheet}'. {suggest(sheet, book)}")
+    sheets = {
+        name: [(n, list(row)) for n, row in enumerate(cells.to_numpy(), 1) if _width(row)]
+        for name, cells in book.items()
+        if sheet in (None, name)
+    }
+    matches = {name: _find_header(rows, expect)[1][0] for name, rows in sheets.items() if rows}
+    best = [name for name, count in matches.items() if count == max(matches.values())]
+    if len(best) > 1:
+        raise InputError(f"{path}: the table could be on sheets {listing(best)}. Set `sheet`.")
+    return _below_header(path, sheets[best[0]] if best else [], expect)
+
+
+def _decode(path: Path, content: bytes, encoding: str | None) -> str:
+    marked = next((name for mark, name in BYTE_ORDER_MARKS if content.startswith(mark)), None)
+    if not marked and content[:200].count(0) > len(content[:200]) / 3:
+        marked = "utf-16-be" if content[0] == 0 else "utf-16-le"
+    chosen = encoding or marked
+    try:
+        text = content.decode(chosen or "utf-8")
+    except (UnicodeError, LookupError) as error:
+        if chosen:
+            raise InputError(f"{path}: is not {chosen} text ({error}). Set `encoding`.") from None
+        log.warning("%s is not UTF-8, so it is read as Windows-1252. Else set `encoding`.", path)
+        text = content.decode("cp1252", errors="replace")
+    if "\0" in text:
+        raise InputError(f"{path}: is not a table. Give a CSV, Excel or Parquet file.")
+    return text.lstrip("\ufeff").rstrip("\x1a")
+
+
+def _read_text(
+    path: Path, text: str, expect: Sequence[str], delimiter: str | None
+) -> tuple[pd.DataFrame, str]:
+    def rows(mark: str, most: int | None = None) -> list[Row]:
+        reader = csv.reader(io.StringIO(text, newline=""), delimiter=mark, skipinitialspace=True)
+        try:
+            return [(reader.line_num, row) for row in islice(reader, most) if _width(row)]
+        except csv.Error as error:
+            raise InputError(
+                f"{path}, row {reader.line_num}: {error}. Look for a quote that is not closed."
+            ) from None
+
+    delimiter = delimiter or max(
+        DELIMITERS, key=lambda mark: _find_header(rows(mark, HEADER_SEARCH_ROWS), expect)[1]
+    )
+    return _below_header(path, rows(delimiter), expect), delimiter
+
+
+def _width(cells: Any) -> int:
+    """The number of cells up to the last that holds something."""
+    return next((n for n in range(len(cells), 0, -1) if as_text(cells[n - 1])), 0)
+
+
+def _find_header(rows: list[Row], expect: Sequence[str]) -> tuple[int, tuple[int, int]]:
+    """The header's position, and how well it fits: (names found, columns)."""
+    top = [cells for _, cells in rows[:HEADER_SEARCH_ROWS]]
+    if not top:
+        return 0, (0, 0)
+    wanted = {header_key(name) for name in expect}
+    usual = Counter(map(_width, top)).most_common(1)[0][0]
+    fits = [(len(wanted & set(map(header_key, row))), _width(row) >= usual) for row in top]
+    position = fits.index(max(fits))
+    return position, (fits[position][0], _width(top[position]))
+
+
+def _below_header(path: Path, rows: list[Row], expect: Sequence[str]) -> pd.DataFrame:
+    position, (_, width) = _find_header(rows, expect)
+    body = rows[position + 1 :]
+    if not body:
+        raise InputError(f"{path}: has no rows of data. Give a header and at least one row.")
+    for number, cells in body:
+        if len(cells) < width or _width(cells) > width:
+            raise InputError(
+                f"{path}, row {number}: has {len(cells)} cells, but the header has {width}. "
+                "Give it one cell for each column, or remove it if it is a footnote."
+            )
+    return pd.DataFrame(
+        [cells[:width] for _, cells in body],
+        index=[number for number, _ in body],
+        columns=[as_text(name) for name in rows[position][1][:width]],
+        dtype=object,
+    )

@@ -1,0 +1,70 @@
+"""Typed settings (options, sampler, data tables) whose errors read as advice."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any, Self, get_args
+
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, ValidationError
+
+from envbayes.data.errors import InputError, suggest
+from envbayes.data.months import parse_period
+
+
+def _not_boolean(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise ValueError("should be a number, not true or false")
+    return value
+
+
+def _valid_period(period: tuple[str, str]) -> tuple[str, str]:
+    parse_period(period)
+    return period
+
+
+def _ends_as_text(period: Any) -> Any:
+    return [str(end) for end in period] if isinstance(period, list | tuple) else period
+
+
+Whole = Annotated[int, BeforeValidator(_not_boolean)]
+Period = Annotated[tuple[str, str], BeforeValidator(_ends_as_text), AfterValidator(_valid_period)]
+
+
+class Settings(BaseModel):
+    """A group of named settings. The docstring under each field is its line in `envbayes init`."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, use_attribute_docstrings=True)
+
+    @classmethod
+    def parse(cls, given: Any, where: str, **context: Any) -> Self:
+        """Validate `given`, reporting all of its errors together under the name `where`."""
+        try:
+            return cls.model_validate(given, context=context)
+        except ValidationError as error:
+            raise InputError(*(cls._explain(one, where) for one in error.errors())) from None
+
+    @classmethod
+    def section(cls, name: str) -> type["Settings"] | None:
+        """The settings class of a nested table, if the field is one."""
+        annotation = cls.model_fields[name].annotation
+        for kind in (annotation, *get_args(annotation)):
+            if isinstance(kind, type) and issubclass(kind, Settings):
+                return kind
+        return None
+
+    @classmethod
+    def _explain(cls, error: Mapping[str, Any], where: str) -> str:
+        path = [str(part) for part in error["loc"]]
+        key = ".".join([where, *path])
+        owner = cls
+        for part in path[:-1]:
+            owner = (part in owner.model_fields and owner.section(part)) or owner
+        match error["type"]:
+            case "extra_forbidden":
+                return f"{key}: is not a known key. {suggest(path[-1], owner.model_fields)}"
+            case "missing":
+                field = owner.model_fields.get(path[-1])
+                return f"{key}: is missing. Add it. {field.description if field else ''}".strip()
+            case "value_error":
+                return f"{key}: {error['ctx']['error']}"
+            case "model_type":
+                return f"{key}: should be a table of keys, as in [{key}]."
+        return f"{key}: {error['msg'].removeprefix('Input ')}, but is {error['input']!r}."
