@@ -1,0 +1,1 @@
+"""Priors, step methods, and the base classes that every model and fit shares."""

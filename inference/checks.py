@@ -1,0 +1,119 @@
+"""Named checks of a fit, each failure with advice."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from arviz_stats.base import array_stats
+
+LARGEST_RHAT = 1.01
+SMALLEST_ESS = 400
+
+
+@dataclass(frozen=True)
+class Check:
+    name: str
+    passed: bool
+    detail: str
+    advice: str
+
+    def __str__(self) -> str:
+        if self.passed:
+            return f"pass  {self.name}: {self.detail}"
+        return f"FAIL  {self.name}: {self.detail} {self.advice}"
+
+
+class Checks(dict[str, Check]):
+    """Checks by name. True when all of them passed."""
+
+    def __init__(self, *checks: Check) -> None:
+        super().__init__((check.name, check) for check in checks)
+
+    @property
+    def failures(self) -> list[Check]:
+        return [check for check in self.values() if not check.passed]
+
+    @property
+    def passed(self) -> bool:
+        return not self.failures
+
+    def __bool__(self) -> bool:
+        return self.passed
+
+    def __repr__(self) -> str:
+        return "\n".join(map(str, self.values()))
+
+
+def element_names(draws: xr.DataArray) -> list[str]:
+    """`name`, or `name[label, label]` for each element of an array, in C order."""
+    labels = [draws[dim].to_numpy() for dim in draws.dims if dim not in ("chain", "draw")]
+    if not labels:
+        return [str(draws.name)]
+    cells = pd.MultiIndex.from_product(labels)
+    return [f"{draws.name}[{', '.join(map(str, cell))}]" for cell in cells]
+
+
+def summarise(posterior: xr.Dataset) -> pd.DataFrame:
+    """Moments, a 95% interval, R-hat and effective sample sizes for each scalar parameter."""
+    return pd.concat(_summarise_one(draws) for draws in posterior.data_vars.values())
+
+
+def _summarise_one(variable: xr.DataArray) -> pd.DataFrame:
+    draws = variable.transpose(..., "chain", "draw").to_numpy()
+    draws = draws.reshape(-1, *draws.shape[-2:])
+    whole = draws.dtype.kind != "f"
+    if draws.shape[1] == 1:  # R-hat needs two chains, so compare the halves of the only one
+        draws = draws[..., draws.shape[2] % 2 :].reshape(len(draws), 2, -1)
+    lower, upper = np.quantile(draws, [0.025, 0.975], axis=(1, 2), method="inverted_cdf")
+    values = draws.astype(float)
+    with np.errstate(all="ignore"):
+        table = pd.DataFrame(
+            {
+                "mean": values.mean(axis=(1, 2)),
+                "sd": values.std(axis=(1, 2)),
+                "lower": lower,
+                "upper": upper,
+                "rhat": array_stats.rhat(values),
+                "ess_bulk": array_stats.ess(values),
+                "ess_tail": array_stats.ess(values, method="tail", prob=(0.05, 0.95)),
+            },
+            index=pd.Index(element_names(variable), name="parameter"),
+        )
+    # A discrete parameter may rightly stay at one value; a continuous one that does is stuck.
+    still = np.ptp(values, axis=(1, 2)) == 0
+    size = values[0].size
+    table.loc[still, ["rhat", "ess_bulk", "ess_tail"]] = (
+        (1, size, size) if whole else (np.inf, 0, 0)
+    )
+    return table.fillna({"rhat": np.inf, "ess_bulk": 0, "ess_tail": table.ess_bulk.fillna(0)})
+
+
+def convergence_checks(summary: pd.DataFrame, sample_stats: xr.Dataset) -> list[Check]:
+    """The thresholds are those of Vehtari and others (2021) for four chains."""
+    rhat = summary.rhat.max()
+    checks = [
+        Check(
+            "rhat",
+            bool(rhat <= LARGEST_RHAT),
+            f"The largest R-hat is {rhat:.3f} ({summary.rhat.idxmax()}); "
+            f"it should be at most {LARGEST_RHAT}.",
+            "The chains disagree. Raise `tune` and `draws`; if that fails, narrow the priors.",
+        )
+    ]
+    for kind, affects in (("bulk", "Means"), ("tail", "Intervals")):
+        ess = summary[f"ess_{kind}"]
+        checks.append(
+            Check(
+                f"ess_{kind}",
+                bool(ess.min() >= SMALLEST_ESS),
+                f"The smallest {kind} effective sample size is {ess.min():,.0f} ({ess.idxmin()}); "
+                f"it should be at least {SMALLEST_ESS}.",
+                f"{affects} carry noticeable Monte Carlo error. Raise `draws`.",
+            )
+        )
+    if "diverging" in sample_stats:
+        count = int(sample_stats["diverging"].sum())
+        advice = "Part of the posterior may be missed. Raise `tune`, or narrow the priors."
+        checks.append(Check("divergences", count == 0, f"{count:,} transitions diverged.", advice))
+    return checks

@@ -1,0 +1,149 @@
+"""The base class of every fitted model."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import asdict
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from envbayes.inference import pointwise, storage
+from envbayes.inference.checks import Check, Checks, convergence_checks, summarise
+from envbayes.inference.priors import Prior, describe_prior
+from envbayes.inference.sampling import Sampler
+
+if TYPE_CHECKING:
+    from envbayes.inference.model import Model
+    from envbayes.inference.story import Story
+
+
+class Fit[ModelT: Model](ABC):
+    """A model with its posterior draws, which are in `idata`."""
+
+    def __init__(self, model: ModelT, idata: xr.DataTree, sampler: Sampler) -> None:
+        self.model, self.idata, self.sampler = model, idata, sampler
+        self.total_seconds = 0.0
+
+    @property
+    def sampling_seconds(self) -> float:
+        """Wall time of the chains, tuning included."""
+        return float(self.idata["posterior"].attrs["sampling_time"])
+
+    @property
+    def converged(self) -> bool:
+        return all(check.passed for check in self._convergence)
+
+    def summary(self) -> pd.DataFrame:
+        """Mean, sd, 95% interval, R-hat and effective sample sizes of every parameter."""
+        return self._summary.copy()
+
+    def parameters(self) -> pd.DataFrame:
+        """The prior, posterior mean, sd and 95% interval of each parameter that has a prior."""
+        priors = self.model.priors
+        table = self._summary.reindex(list(priors))[["mean", "sd", "lower", "upper"]]
+        for name, prior in priors.items():
+            if not isinstance(prior, Prior):
+                table.loc[name] = prior, 0, prior, prior
+        table.insert(0, "prior", [describe_prior(prior) for prior in priors.values()])
+        return table
+
+    def check(self) -> Checks:
+        """Named pass/fail checks, each failure with advice."""
+        return Checks(*self._convergence, *self.model_checks())
+
+    def draws(self, name: str) -> np.ndarray:
+        """A parameter's draws with the chains joined. One that is fixed is repeated."""
+        posterior = self.idata["posterior"]
+        if name in posterior:
+            return posterior[name].to_numpy().reshape(-1, *posterior[name].shape[2:])
+        return np.full(posterior.sizes["chain"] * posterior.sizes["draw"], self.model.priors[name])
+
+    def rng(self, *purpose: int) -> np.random.Generator:
+        """Random numbers set by the fit's seed, so that predictions repeat, also after loading."""
+        return np.random.default_rng([self.sampler.seed or 0, 1, *purpose])
+
+    def posterior_predictive(self, thin: int = 1) -> xr.DataTree:
+        """Add replicates of the observed data to `idata` and return it, for `az.plot_ppc_*`.
+
+        With `thin`, the result is a copy with every `thin`-th draw, and `idata` is left alone.
+        """
+        idata = self._thinned(thin)
+        idata["posterior_predictive"] = pointwise.replicates(self.model.graph, idata, self.rng())
+        return idata
+
+    def log_likelihood(self, thin: int = 1) -> xr.DataTree:
+        """Add the pointwise log-likelihood, for `az.loo`, as `posterior_predictive` does."""
+        idata = self._thinned(thin)
+        idata["log_likelihood"] = pointwise.log_likelihood(self.model.graph, idata)
+        return idata
+
+    def save(self, path: str | Path) -> None:
+        """Write one NetCDF file that `envbayes.load` restores and ArviZ can open."""
+        storage.save(self, Path(path))
+
+    def results(self) -> dict[str, Any]:
+        """The content of results.json."""
+        return {
+            "model": self.model.name,
+            "converged": self.converged,
+            "sampling_seconds": self.sampling_seconds,
+            "total_seconds": self.total_seconds,
+            "max_rhat": float(self._summary.rhat.max()),
+            "min_ess_bulk": float(self._summary.ess_bulk.min()),
+            "seed": self.sampler.seed,
+            **self.model_results(),
+            "checks": [asdict(check) for check in self.check().values()],
+            "notes": self.model.notes,
+        }
+
+    def __repr__(self) -> str:
+        size = f"{self.sampler.chains} chains of {self.sampler.draws:,} draws"
+        return f"<{type(self).__name__}: {size} in {self.sampling_seconds:.1f} s>"
+
+    @cached_property
+    def _summary(self) -> pd.DataFrame:
+        return summarise(self.idata["posterior"].to_dataset())
+
+    @cached_property
+    def _convergence(self) -> list[Check]:
+        stats = self.idata.children.get("sample_stats")
+        return convergence_checks(self._summary, stats.to_dataset() if stats else xr.Dataset())
+
+    def _thinned(self, thin: int) -> xr.DataTree:
+        if thin == 1:
+            return self.idata
+        return self.idata.isel(draw=slice(None, None, thin), missing_dims="ignore")
+
+    # What a model supplies.
+
+    @abstractmethod
+    def model_results(self) -> dict[str, Any]:
+        """The model's own keys of results.json."""
+
+    @abstractmethod
+    def tables(self) -> dict[str, pd.DataFrame]:
+        """The model's CSV tables, by file stem."""
+
+    @abstractmethod
+    def story(self) -> Story:
+        """The model's part of the report."""
+
+    def finish(self) -> None:  # noqa: B027
+        """Work to do once after sampling. What it puts into `idata` is saved."""
+
+    def model_checks(self) -> list[Check]:
+        return []
+
+    def headline(self) -> dict[str, float]:
+        """A few numbers to set side by side when fits are compared."""
+        return {}
+
+    def loo_conditions(self) -> dict[str, np.ndarray]:
+        """What two fits must share for their LOO scores to be comparable, by description."""
+        observed = self.idata["observed_data"].data_vars.values()
+        return {"observed data": np.concatenate([part.to_numpy().ravel() for part in observed])}

@@ -1,0 +1,122 @@
+"""The base class of every model."""
+
+import secrets
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from functools import cached_property
+from pathlib import Path
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+from envbayes.data.errors import Problems, log
+from envbayes.data.settings import Settings
+from envbayes.data.sources import Sources
+from envbayes.inference.fit import Fit
+from envbayes.inference.priors import Parameter, PriorOrConstant, describe_prior, parse_priors
+from envbayes.inference.sampling import Sampler, sample
+
+
+class Model[OptionsT: Settings, FitT: Fit](ABC):
+    """Checked data, options and priors, and the graph that they make.
+
+    A subclass's constructor takes its data by the names in `sources_class`, then `priors`, then
+    its options as keywords. It validates, and leaves all long work for later.
+    """
+
+    name: ClassVar[str]
+    title: ClassVar[str]
+    parameters: ClassVar[Mapping[str, Parameter]]
+    sources_class: ClassVar[type[Sources]]
+    options_class: type[OptionsT]
+    fit_class: type[FitT]
+
+    data: dict[str, xr.DataArray | xr.Dataset]
+
+    def __init__(self, priors: Mapping[str, Any] | None, options: Mapping[str, Any]) -> None:
+        problems = Problems()
+        with problems.gather():
+            self.options = self.options_class.parse(options, "options")
+        with problems.gather():
+            self.given_priors = parse_priors(priors, self.parameters)
+        problems.raise_any()
+        # Remarks on what was left out or adapted, shown before sampling and in the report.
+        self.notes: list[str] = []
+
+    @cached_property
+    def priors(self) -> dict[str, PriorOrConstant]:
+        """Every prior by name: the user's, merged over the defaults."""
+        return self.default_priors() | self.given_priors
+
+    @cached_property
+    def prepared(self) -> xr.Dataset:
+        """What is worked out from the data before sampling. It is saved with a fit."""
+        return self.prepare()
+
+    @cached_property
+    def graph(self) -> pm.Model:
+        return self.build_graph()
+
+    def with_priors(self, priors: Mapping[str, Any] | None = None, /, **named: Any) -> Self:
+        """The same model with some priors swapped."""
+        model = self._rebuild({**self.given_priors, **(priors or {}), **named}, {})
+        if "prepared" in vars(self):
+            model.prepared = self.prepared
+        return model
+
+    def with_options(self, **options: Any) -> Self:
+        """The same data and priors under other options."""
+        return self._rebuild(self.given_priors, options)
+
+    def fit(self, *, progressbar: bool = True, **sampler: Any) -> FitT:
+        """Sample the posterior. Takes `seed`, `draws`, `tune`, `chains` and `cores`."""
+        started = time.perf_counter()
+        settings = Sampler.parse(sampler, "sampler")
+        if settings.seed is None:
+            settings = settings.model_copy(update={"seed": secrets.randbits(32)})
+        for note in self.notes:
+            log.warning(note)
+        starts = self.starts(settings.chains, np.random.default_rng(settings.seed))
+        idata = sample(self.graph, self.steps(), starts, settings, progressbar)
+        fit = self.fit_class(self, idata, settings)
+        fit.finish()
+        fit.total_seconds = time.perf_counter() - started
+        return fit
+
+    def __repr__(self) -> str:
+        options = ", ".join(f"{key}={value!r}" for key, value in self.options if value is not None)
+        priors = [f"  {name}: {describe_prior(prior)}" for name, prior in self.priors.items()]
+        return "\n".join([f"{type(self).__name__}({options})", *priors])
+
+    def _rebuild(self, priors: Mapping[str, Any], options: Mapping[str, Any]) -> Self:
+        arguments: dict[str, Any] = {**self.data, **self.options.model_dump(), **options}
+        return type(self)(**arguments, priors=priors)
+
+    # What a model supplies.
+
+    @abstractmethod
+    def build_graph(self) -> pm.Model: ...
+
+    @classmethod
+    @abstractmethod
+    def write_example(cls, folder: Path) -> Path:
+        """Write example data and a spec for it into a folder, and return the spec's path."""
+
+    def default_priors(self) -> dict[str, PriorOrConstant]:
+        """Override this where a default depends on the data."""
+        return {name: parameter.default for name, parameter in self.parameters.items()}
+
+    def prepare(self) -> xr.Dataset:
+        """Bases and the like. They may depend on the data and options, but not on the priors."""
+        return xr.Dataset()
+
+    def steps(self) -> list[Any]:
+        """Custom step methods. With none, nutpie samples the graph."""
+        return []
+
+    def starts(self, chains: int, rng: np.random.Generator) -> list[dict[str, Any]] | None:
+        """Starting values for each chain, if PyMC's own will not do."""
+        return None

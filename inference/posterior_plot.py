@@ -1,0 +1,68 @@
+"""Posteriors of scalar parameters, for one fit or several."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from itertools import cycle
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
+
+from envbayes.inference.priors import Prior
+from envbayes.inference.story import COLOURS, Chart, panels
+from envbayes.inference.support import log_density
+
+if TYPE_CHECKING:
+    from envbayes.inference.fit import Fit
+
+
+def plot_posteriors(fits: Mapping[str, Fit]) -> Chart:
+    """A panel for each parameter that has a prior: posteriors filled, priors dashed."""
+    names = list(dict.fromkeys(name for fit in fits.values() for name in fit.model.priors))
+    columns = min(len(names), 4)
+    rows = -(-len(names) // columns)
+    figure, axes = panels(rows, columns, (9, 0.5 + 2.3 * rows))
+    colours = dict(zip(fits, cycle(COLOURS), strict=False))
+    for ax, name in zip(axes, names, strict=False):
+        having = {label: fit for label, fit in fits.items() if name in fit.model.priors}
+        _panel(ax, name, having, colours)
+    for ax in axes[len(names) :]:
+        ax.remove()
+    handles = [axes[0].fill([], [], color=colours[label], alpha=0.5)[0] for label in fits]
+    handles += axes[0].plot([], [], "k--", lw=1)
+    figure.legend(handles, [*fits, "prior"], frameon=False, ncols=5, loc="outside lower center")
+    return figure
+
+
+def _panel(ax: Any, name: str, fits: Mapping[str, Fit], colours: Mapping[str, str]) -> None:
+    draws = {label: fit.draws(name) for label, fit in fits.items()}
+    whole = all(fit.model.parameters[name].support.whole for fit in fits.values())
+    ends = np.array([np.quantile(values, [0.001, 0.999]) for values in draws.values()])
+    low, high = ends.min(), ends.max()
+    if whole:
+        edges = np.arange(np.floor(low) - 2.5, np.ceil(high) + 3)
+        ax.xaxis.set_major_locator(MaxNLocator(5, integer=True))
+    elif low > 0 and high > 30 * low:
+        edges = np.geomspace(low, high, 41)
+        ax.set_xscale("log")
+        ax.xaxis.set_major_locator(LogLocator(numticks=4))
+        ax.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+        ax.xaxis.set_minor_formatter(NullFormatter())
+    else:
+        edges = np.linspace(low, high, 41) if high > low else low + np.linspace(-0.5, 0.5, 41)
+    for label, values in draws.items():
+        prior, colour = fits[label].model.priors[name], colours[label]
+        if not isinstance(prior, Prior):
+            ax.axvline(prior, color=colour, lw=2)
+            continue
+        shares = np.histogram(values, edges)[0] / len(values)
+        ax.stairs(shares, edges, fill=True, color=colour, alpha=0.5)
+        # A hierarchical prior has no density in closed form.
+        if not any(isinstance(value, Prior) for value in prior.parameters.values()):
+            middles = (edges[:-1] + edges[1:]) / 2
+            mass = np.exp(log_density(prior, middles.astype(int) if whole else middles))
+            style = "steps-mid" if whole else "default"
+            ax.plot(middles, mass * np.diff(edges), "--", color=colour, lw=1, drawstyle=style)
+    ax.set(xlabel=name, yticks=[], ylim=(0, None))
+    ax.spines["left"].set_visible(False)

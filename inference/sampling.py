@@ -1,0 +1,60 @@
+"""Runs a graph's chains."""
+
+import os
+from collections.abc import Sequence
+from typing import Any, Literal
+
+import pymc as pm
+import xarray as xr
+from pydantic import Field
+
+from envbayes.data.settings import Settings, Whole
+
+
+class Sampler(Settings):
+    seed: Whole | None = Field(None, ge=0, examples=[1])
+    """Makes the run repeatable. By default one is drawn, and saved with the fit."""
+    draws: Whole = Field(1000, ge=10)
+    """Draws kept from each chain."""
+    tune: Whole = Field(500, ge=0)
+    """Warm-up steps of each chain."""
+    chains: Whole = Field(4, ge=1)
+    """Independent chains."""
+    cores: Whole | None = Field(None, ge=1, examples=[2])
+    """Chains run at once; by default as many as the machine allows. The draws do not change."""
+    executor: Literal["local"] = "local"
+    """Where the work runs."""
+
+
+def available_cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def sample(
+    graph: pm.Model,
+    steps: Sequence[Any],
+    starts: list[dict[str, Any]] | None,
+    sampler: Sampler,
+    progressbar: bool,
+) -> xr.DataTree:
+    """Call `pm.sample`, which gives any variable without a step to its own samplers or nutpie."""
+    idata = pm.sample(
+        model=graph,
+        step=list(steps) or None,
+        initvals=starts,
+        draws=sampler.draws,
+        tune=sampler.tune,
+        chains=sampler.chains,
+        cores=min(sampler.cores or available_cores(), sampler.chains),
+        random_seed=sampler.seed,
+        progressbar=progressbar,
+        quiet=not progressbar,
+        compute_convergence_checks=False,
+    )
+    # PyMC swallows Ctrl-C and returns what it has, which must not pass for a finished fit.
+    sizes = idata.posterior.sizes
+    if (sizes["chain"], sizes["draw"]) != (sampler.chains, sampler.draws):
+        raise KeyboardInterrupt
+    return idata

@@ -1,0 +1,7 @@
+"""Step methods that work in any PyMC model."""
+
+from envbayes.inference.steps.base import Shortcut, Step
+from envbayes.inference.steps.grid import GridGibbs
+from envbayes.inference.steps.scalar import ScalarMetropolis, ScalarSlice
+
+__all__ = ["GridGibbs", "ScalarMetropolis", "ScalarSlice", "Shortcut", "Step"]

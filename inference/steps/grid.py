@@ -1,0 +1,179 @@
+"""Exact Gibbs draws of discrete parameters."""
+
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.truncated import TruncatedRV
+from pymc.exceptions import SamplingError
+from pytensor.graph.traversal import ancestors
+
+from envbayes.data.errors import InputError, suggest
+from envbayes.inference.steps.base import (
+    GraphFunction,
+    Point,
+    Shortcut,
+    Stats,
+    Step,
+    conditional_logp,
+    values_of,
+)
+from envbayes.inference.support import INTERPRETED
+
+LARGEST_GRID = 1_000_000
+
+type Element = tuple[str, tuple[int, ...]]  # a variable's name, and an index into it
+
+
+class GridGibbs(Step):
+    """Draws discrete variables from their exact conditional, by evaluating every value.
+
+    Parameters
+    ----------
+    vars
+        Discrete variables of the model, scalar or not.
+    joint
+        Draw them all at once from the product of their grids, which mixes where they are tied
+        to each other. Otherwise draw each element in turn.
+    grids
+        The values of each variable, by name. Needed only where the distribution has no fixed
+        bounds (Poisson, say). Values outside the grid are treated as impossible.
+    shortcut
+        Fast code for costly terms, for scalar variables. Its function gets each variable being
+        drawn as its whole grid, and returns an array with an axis for each of its inputs that is
+        being drawn.
+    """
+
+    name = "grid_gibbs"
+
+    def __init__(
+        self,
+        vars: Any,
+        *,
+        joint: bool = True,
+        grids: Mapping[str, Any] | None = None,
+        shortcut: Shortcut | None = None,
+        model: pm.Model | None = None,
+        rng: Any = None,
+        **_: Any,
+    ) -> None:
+        model = pm.modelcontext(model)
+        super().__init__(vars, model=model, rng=rng)
+        self.grids = _grids(model, self.vars, grids or {})
+        start = model.initial_point()
+        elements = [(name, at) for name in self.grids for at in np.ndindex(start[name].shape)]
+        self.blocks = [elements] if joint else [[element] for element in elements]
+        size = max(math.prod(len(self.grids[name]) for name, _ in block) for block in self.blocks)
+        if size > LARGEST_GRID:
+            raise InputError(
+                f"GridGibbs would evaluate more than {LARGEST_GRID:,} values for each draw. "
+                "Set joint=False, or give smaller `grids`."
+            )
+        if shortcut and (any(at for _, at in elements) or set(self.grids) - set(shortcut.inputs)):
+            raise InputError("A shortcut must take each GridGibbs variable, as a scalar input.")
+
+        self.shortcut = shortcut
+        without = shortcut.replaces if shortcut else ()
+        self.logp = GraphFunction(model, [conditional_logp(model, self.vars, without)])
+        if shortcut:
+            self.inputs = GraphFunction(model, values_of(model, shortcut.inputs))
+        self.restart()
+
+    def restart(self) -> None:
+        self.last: dict[int, tuple[list[bytes], np.ndarray]] = {}
+
+    def step(self, point: Point) -> tuple[Point, Stats]:
+        point = point | {name: np.array(point[name]) for name in self.grids}
+        for number, block in enumerate(self.blocks):
+            logp = self.log_weights(point, number)
+            best = logp.max()
+            if not np.isfinite(best):
+                names = sorted({name for name, _ in block})
+                raise SamplingError(f"No value on the grid of {names} has a finite log density.")
+            cumulative = np.exp(logp - best).cumsum()
+            cell = np.searchsorted(cumulative, self.rng.random() * cumulative[-1], side="right")
+            for (name, at), index in zip(block, np.unravel_index(cell, logp.shape), strict=True):
+                point[name][at] = self.grids[name][index]
+        return point, [{}]
+
+    def log_weights(self, point: Point, number: int = 0) -> np.ndarray:
+        """The log conditional of one block, up to a constant, with an axis for each element."""
+        logp = self._graph_terms(point, number)
+        if self.shortcut is None:
+            return logp
+        drawn = [name for name, _ in self.blocks[number]]
+        inputs = dict(zip(self.shortcut.inputs, self.inputs(point), strict=True))
+        inputs |= {name: self.grids[name] for name in drawn}
+        axes = [name for name in inputs if name in drawn]
+        fast = np.reshape(self.shortcut.logp(*inputs.values()), [len(inputs[a]) for a in axes])
+        return logp + fast.transpose([axes.index(name) for name in drawn])
+
+    def _graph_terms(self, point: Point, number: int) -> np.ndarray:
+        block = self.blocks[number]
+        trial = point | {name: np.array(point[name]) for name, _ in block}
+        for name, at in block:
+            trial[name][at] = 0
+        # The table changes only when something outside the block does; a fixed prior never does.
+        given = [np.asarray(trial[name]).tobytes() for name in self.logp.types]
+        if number in self.last and self.last[number][0] == given:
+            return self.last[number][1]
+        grids = [self.grids[name] for name, _ in block]
+        table = np.empty([len(grid) for grid in grids])
+        for cell, values in enumerate(itertools.product(*grids)):
+            for (name, at), value in zip(block, values, strict=True):
+                trial[name][at] = value
+            table.flat[cell] = self.logp(trial)[0]
+        table[np.isnan(table)] = -np.inf
+        self.last[number] = given, table
+        return table
+
+
+def _grids(
+    model: pm.Model, values: Sequence[Any], given: Mapping[str, Any]
+) -> dict[str, np.ndarray]:
+    names = [value.name for value in values]
+    for name in given.keys() - names:
+        raise InputError(
+            f"GridGibbs has a grid for '{name}', but does not draw it. {suggest(name, names)}"
+        )
+    grids = {}
+    for value in values:
+        variable = model.values_to_rvs[value]
+        if not value.dtype.startswith(("int", "uint")):
+            raise InputError(f"'{variable.name}' is continuous. Give GridGibbs discrete variables.")
+        grid = given[value.name] if value.name in given else _full_range(model, variable)
+        grids[value.name] = np.unique(grid).astype(value.dtype)
+        if not len(grids[value.name]) or (grids[value.name] != np.unique(grid)).any():
+            raise InputError(f"The grid of '{value.name}' should hold one or more whole numbers.")
+    return grids
+
+
+def _full_range(model: pm.Model, variable: Any) -> np.ndarray:
+    """Every value of a distribution whose bounds are fixed."""
+    op, node = variable.owner.op, variable.owner
+    bounds: Any = (-np.inf, np.inf)
+    if isinstance(op, TruncatedRV):
+        bounds = node.inputs[-2:]
+    elif isinstance(op, pm.Bernoulli):
+        bounds = 0, 1
+    elif isinstance(op, pm.DiscreteUniform):
+        bounds = op.dist_params(node)
+    elif isinstance(op, pm.Binomial | pm.BetaBinomial):
+        bounds = 0, op.dist_params(node)[0]
+    elif isinstance(op, pm.HyperGeometric):
+        bounds = 0, op.dist_params(node)[2]
+    elif isinstance(op, pm.Categorical):
+        bounds = 0, op.dist_params(node)[0].shape[-1].eval(mode=INTERPRETED) - 1
+    bounds = [pt.as_tensor(bound) for bound in bounds]
+    if set(model.free_RVs).isdisjoint(ancestors(bounds)):
+        lower, upper = (bound.eval(mode=INTERPRETED).astype(float) for bound in bounds)
+        if upper.max() - lower.min() < LARGEST_GRID:
+            return np.arange(lower.min(), upper.max() + 1)
+    raise InputError(
+        f"'{variable.name}' has no small, fixed range of values. Give GridGibbs its grid, as in "
+        f"grids={{'{variable.name}': range(0, 50)}}."
+    )

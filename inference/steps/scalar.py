@@ -1,0 +1,112 @@
+"""Updates of one continuous parameter, under whatever prior the graph gives it."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pymc.exceptions import SamplingError
+
+from envbayes.data.errors import InputError
+from envbayes.inference.steps.base import (
+    GraphFunction,
+    Point,
+    Shortcut,
+    Stats,
+    Step,
+    conditional_logp,
+    values_of,
+)
+
+
+class ScalarStep(Step):
+    """Moves one scalar on its unconstrained scale, Jacobian included.
+
+    Unlike PyMC's own steps it evaluates only the terms that hold the variable, and can hand the
+    costly ones to a `shortcut`.
+    """
+
+    def __init__(
+        self,
+        vars: Any,
+        *,
+        shortcut: Shortcut | None = None,
+        model: pm.Model | None = None,
+        rng: Any = None,
+        **_: Any,
+    ) -> None:
+        model = pm.modelcontext(model)
+        super().__init__(vars, model=model, rng=rng)
+        if len(self.vars) != 1 or self.vars[0].ndim or not self.vars[0].dtype.startswith("float"):
+            raise InputError(f"Give {type(self).__name__} one continuous scalar variable.")
+        self.shortcut = shortcut
+        inputs = values_of(model, shortcut.inputs) if shortcut else []
+        rest = conditional_logp(model, self.vars, shortcut.replaces if shortcut else ())
+        self.terms = GraphFunction(model, [rest, *inputs])
+        self.restart()
+
+    def restart(self) -> None:
+        self.scale, self.n_tuned = 1.0, 0
+
+    def logp(self, point: Point) -> float:
+        """The log conditional density, up to a constant."""
+        rest, *inputs = self.terms(point)
+        logp = float(rest)
+        if self.shortcut and logp > -math.inf:
+            logp += self.shortcut.logp(*inputs)
+        return logp if math.isfinite(logp) else -math.inf
+
+    def step(self, point: Point) -> tuple[Point, Stats]:
+        name = self.vars[0].name
+        current = self.logp(point)
+        if current == -math.inf:
+            raise SamplingError(f"The log density is not finite at {name} = {point[name]}.")
+        self.n_tuned += self.tune
+        value = self.move(float(point[name]), current, lambda x: self.logp(point | {name: x}))
+        return point | {name: np.array(value)}, [{}]
+
+    @abstractmethod
+    def move(self, value: float, current: float, logp: Callable[[Any], float]) -> float:
+        """The next value, given this one and its log density."""
+
+
+class ScalarSlice(ScalarStep):
+    """Slice sampling with stepping out and shrinkage (Neal 2003)."""
+
+    name = "scalar_slice"
+    MOST_STEPS_OUT = 20
+
+    def move(self, value: float, current: float, logp: Callable[[Any], float]) -> float:
+        level = current - self.rng.exponential()
+        left = value - self.scale * self.rng.random()
+        right = left + self.scale
+        # Splitting the limit at random keeps the move reversible when the limit is reached.
+        steps_left = int(self.MOST_STEPS_OUT * self.rng.random())
+        for _ in range(steps_left):
+            if logp(left) < level:
+                break
+            left -= self.scale
+        for _ in range(self.MOST_STEPS_OUT - 1 - steps_left):
+            if logp(right) < level:
+                break
+            right += self.scale
+        while logp(trial := self.rng.uniform(left, right)) < level:
+            left, right = (trial, right) if trial < value else (left, trial)
+        if self.tune:
+            self.scale += (4 * abs(trial - value) - self.scale) / min(self.n_tuned + 1, 50)
+        return trial
+
+
+class ScalarMetropolis(ScalarStep):
+    """A normal random walk, with its width tuned to accept 44% of proposals."""
+
+    name = "scalar_metropolis"
+
+    def move(self, value: float, current: float, logp: Callable[[Any], float]) -> float:
+        trial = value + self.scale * self.rng.standard_normal()
+        acceptance = math.exp(min(logp(trial) - current, 0))
+        if self.tune:
+            self.scale *= math.exp((acceptance - 0.44) / math.sqrt(self.n_tuned))
+        return trial if self.rng.random() < acceptance else value

@@ -1,0 +1,111 @@
+"""Saved fits: one NetCDF file, with no pickles. docs/saved-fits.md describes the format."""
+
+from __future__ import annotations
+
+import json
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from importlib.metadata import version
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import xarray as xr
+
+from envbayes.data.errors import InputError
+from envbayes.inference.priors import dump_prior, parse_prior
+from envbayes.inference.sampling import Sampler
+
+if TYPE_CHECKING:
+    from envbayes.inference.fit import Fit
+    from envbayes.inference.model import Model
+
+FORMAT_VERSION = 1
+INPUT = "input_"
+PREPARED = "prepared"
+
+
+@contextmanager
+def staged(folder: Path) -> Iterator[Path]:
+    """A scratch folder whose files move into `folder` only once all of them are written."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        scratch = tempfile.TemporaryDirectory(dir=folder, prefix=".partial-")
+    except OSError as error:
+        raise InputError(f"cannot write to {folder} ({error.strerror}). Choose another.") from None
+    with scratch as name:
+        yield Path(name)
+        for file in Path(name).iterdir():
+            file.replace(folder / file.name)
+
+
+def save(fit: Fit, path: Path) -> None:
+    model = fit.model
+    groups = {name: node.to_dataset() for name, node in fit.idata.children.items()}
+    groups[PREPARED] = model.prepared
+    for name, data in model.data.items():
+        groups[INPUT + name] = (
+            data.to_dataset(name=name) if isinstance(data, xr.DataArray) else data
+        )
+    tree = xr.DataTree.from_dict({name: group.drop_encoding() for name, group in groups.items()})
+    tree.attrs = {
+        "envbayes_format": FORMAT_VERSION,
+        "envbayes_version": version("envbayes"),
+        "model": model.name,
+        "options": model.options.model_dump_json(),
+        "priors": json.dumps({name: dump_prior(prior) for name, prior in model.priors.items()}),
+        "given_priors": json.dumps(list(model.given_priors)),
+        "sampler": fit.sampler.model_dump_json(),
+        "total_seconds": fit.total_seconds,
+    }
+    encoding = {
+        f"/{name}": {
+            key: {"zlib": True, "complevel": 1}
+            for key, values in group.data_vars.items()
+            if values.size > 1000 and values.dtype.kind in "iuf"
+        }
+        for name, group in groups.items()
+    }
+    if path.is_dir():
+        raise InputError(f"{path} is a folder. Give a file name, such as {path / 'fit.nc'}.")
+    with staged(path.parent) as scratch:
+        tree.to_netcdf(scratch / path.name, engine="netcdf4", encoding=encoding)
+
+
+def load(path: Path, model_class: Callable[[str], type[Model]]) -> Fit:
+    tree = _open(path)
+    attrs = tree.attrs
+    groups = {name: node.to_dataset() for name, node in tree.children.items()}
+    try:
+        arguments: dict[str, Any] = json.loads(attrs["options"])
+        for key in [key for key in groups if key.startswith(INPUT)]:
+            name, group = key.removeprefix(INPUT), groups.pop(key)
+            arguments[name] = group[name] if list(group) == [name] else group
+        priors = json.loads(attrs["priors"])
+        given = {name: priors[name] for name in json.loads(attrs["given_priors"])}
+        model = model_class(attrs["model"])(**arguments, priors=given)
+        # What was saved wins over what this release would choose or compute.
+        model.priors = {name: parse_prior(prior) for name, prior in priors.items()}
+        model.prepared = groups.pop(PREPARED)
+        sampler = Sampler.parse(json.loads(attrs["sampler"]), "sampler")
+        fit = model.fit_class(model, xr.DataTree.from_dict(groups), sampler)
+        fit.total_seconds = float(attrs["total_seconds"])
+    except (KeyError, TypeError, ValueError) as error:
+        raise InputError(f"{path}: is damaged ({error}). Restore it, or fit again.") from error
+    return fit
+
+
+def _open(path: Path) -> xr.DataTree:
+    try:
+        with xr.open_datatree(path.resolve(strict=True), engine="netcdf4") as tree:
+            found = tree.attrs.get("envbayes_format")
+            if found == FORMAT_VERSION:
+                return tree.load()
+    except (OSError, RuntimeError, ValueError) as error:
+        raise InputError(f"{path}: cannot be read as a saved fit ({error}).") from None
+    if found is None:
+        raise InputError(f"{path}: is not an envbayes fit. Give a file that `fit.save` wrote.")
+    raise InputError(
+        f"{path}: was saved in format {found} by envbayes {tree.attrs.get('envbayes_version')}, "
+        f"but this release reads formats up to {FORMAT_VERSION}. Upgrade envbayes."
+    )

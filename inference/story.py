@@ -1,0 +1,51 @@
+"""What a fit has to say in a report, and the look that all figures share."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from io import BytesIO
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+# Okabe and Ito's colours, which stay distinct with colour blindness.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
+GREY = "#8a8f98"
+
+
+@dataclass(frozen=True)
+class Exhibit:
+    """A figure or table, with the words that a reader needs to use it."""
+
+    title: str
+    caption: str
+    content: "Chart | pd.DataFrame"
+
+
+@dataclass(frozen=True)
+class Story:
+    title: str
+    answer: Sequence[str]  # paragraphs, the most important first
+    exhibits: Sequence[Exhibit]
+    method: Sequence[str] = field(default_factory=list)
+
+
+class Chart(Figure):
+    """A figure that pyplot does not track, and that a notebook still shows."""
+
+    def png(self) -> bytes:
+        image = BytesIO()
+        self.savefig(image, format="png", dpi=110)
+        return image.getvalue()
+
+    _repr_png_ = png
+
+
+def panels(rows: int, columns: int, size: tuple[float, float], **options: Any) -> tuple[Chart, Any]:
+    """A figure and a flat array of its axes."""
+    figure = Chart(figsize=size, layout="constrained")
+    axes = np.ravel(figure.subplots(rows, columns, **options))
+    for ax in axes:
+        ax.spines[["top", "right"]].set_visible(False)
+    return figure, axes

@@ -1,0 +1,125 @@
+"""Checks a prior's values and support, which `Prior` itself does not."""
+
+import math
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pymc.logprob.utils import ParameterValueError
+from pymc_extras.prior import Prior
+from pytensor.compile.mode import Mode
+
+from envbayes.data.errors import InputError
+
+# These graphs run once, so compiling them would cost more than it saves.
+INTERPRETED = Mode(linker="py", optimizer=None)
+# A Poisson or like prior cannot be given bounds. It is cut to fit if it loses no more than this.
+LARGEST_CUT = 0.05
+NEGLIGIBLE = 1e-9
+LARGEST_GRID_VALUE = 10_000
+
+
+@dataclass(frozen=True)
+class Support:
+    """The values a parameter can take: whole numbers in [lower, upper], or reals between them."""
+
+    lower: float = -math.inf
+    upper: float = math.inf
+    whole: bool = False
+
+    def __str__(self) -> str:
+        if self.whole:
+            upper = "up" if self.upper == math.inf else f"to {self.upper:g}"
+            return f"whole numbers from {self.lower:g} {upper}"
+        if self.upper == math.inf:
+            return "real numbers" if self.lower == -math.inf else f"numbers above {self.lower:g}"
+        return f"numbers between {self.lower:g} and {self.upper:g}"
+
+    def holds(self, value: float) -> bool:
+        if self.whole:
+            return self.lower <= value <= self.upper and value % 1 == 0
+        return self.lower < value < self.upper
+
+
+POSITIVE = Support(lower=0)
+
+
+def check_support(prior: Prior | float, support: Support) -> None:
+    """Refuse a prior that is invalid, or that gives weight to impossible values."""
+    if support.whole:
+        prior_grid(prior, support)
+    elif not isinstance(prior, Prior):
+        _check_constant(prior, support)
+    else:
+        draws = prior_draws(prior, 500)
+        edges = np.array([support.lower - NEGLIGIBLE, support.upper + NEGLIGIBLE])
+        outside = ((draws < support.lower) | (draws > support.upper)).any()
+        if draws.dtype.kind != "f":
+            raise InputError(f"{prior.distribution} gives whole numbers. Use a continuous prior.")
+        if outside or np.isfinite(log_density(prior, edges[np.isfinite(edges)])).any():
+            raise InputError(
+                f"{prior.distribution} gives weight outside the parameter's support, which is "
+                f"{support}. Use a prior within it, such as Gamma, LogNormal or TruncatedNormal."
+            )
+
+
+def prior_grid(prior: Prior | float, support: Support) -> tuple[np.ndarray, float]:
+    """The values that a whole-number parameter takes, and the share of its prior cut off."""
+    if not isinstance(prior, Prior):
+        _check_constant(prior, support)
+        return np.array([int(prior)]), 0.0
+    bounds = [prior.parameters[key] for key in ("lower", "upper") if key in prior.parameters]
+    nested = any(isinstance(value, Prior) for value in prior.parameters.values())
+    if nested or prior_draws(prior, 1).dtype.kind == "f":
+        raise InputError(
+            f"the parameter takes {support}. Use a discrete prior with fixed arguments, such as "
+            "DiscreteUniform, Poisson or BetaBinomial."
+        )
+    values = np.arange(support.lower, min(support.upper, LARGEST_GRID_VALUE) + 1).astype(np.int64)
+    mass = np.exp(log_density(prior, values))
+    cut = 1 - mass.sum()
+    if cut > LARGEST_CUT or not all(support.holds(bound) for bound in bounds):
+        raise InputError(
+            f"this {prior.distribution} prior reaches outside the parameter's support, which is "
+            f"{support}. Move it inside."
+        )
+    kept = np.flatnonzero(mass > NEGLIGIBLE)
+    return values[kept[0] : kept[-1] + 1], max(cut, 0.0)
+
+
+def prior_draws(prior: Prior, size: int, seed: int = 0) -> np.ndarray:
+    """Draws from a prior, after checking that its arguments are valid."""
+    try:
+        with pm.Model(model=None) as model, warnings.catch_warnings(action="ignore"):
+            variable = prior.deepcopy().create_variable("prior")
+            if variable.ndim:
+                raise ValueError("it describes several values, but the parameter is one number")
+            for part in model.free_RVs:
+                pm.logp(part, part).eval(mode=INTERPRETED)
+            return np.atleast_1d(pm.draw(variable, size, random_seed=seed, mode=INTERPRETED))
+    except (ValueError, TypeError, ParameterValueError) as error:
+        cause = str(error).splitlines()[0].rstrip(".")
+        raise InputError(
+            f"these arguments make no valid {prior.distribution} ({cause}). Correct them."
+        ) from None
+
+
+def log_density(prior: Prior, values: Any) -> np.ndarray:
+    """A prior's log density, at one draw of any hyperparameters; NaN if it is transformed."""
+    if prior.transform:
+        return np.full(np.shape(values), np.nan)
+    arguments = {
+        key: prior_draws(value, 1)[0] if isinstance(value, Prior) else value
+        for key, value in prior.parameters.items()
+    }
+    with warnings.catch_warnings(action="ignore"):
+        return pm.logp(prior.pymc_distribution.dist(**arguments), values).eval(mode=INTERPRETED)
+
+
+def _check_constant(value: float, support: Support) -> None:
+    if not support.holds(value):
+        raise InputError(
+            f"{value:g} is outside the parameter's support, which is {support}. Choose one of those."
+        )
