@@ -1,0 +1,58 @@
+"""Published hierarchical models for ecology, environmental health and climate."""
+
+from importlib import import_module
+from importlib.metadata import version
+from typing import TYPE_CHECKING, Any
+
+from envbayes.data.errors import InputError
+from envbayes.models import REGISTRY
+
+if TYPE_CHECKING:
+    from envbayes.comparison import Comparison, compare
+    from envbayes.data.counts import read_counts
+    from envbayes.data.grids import read_grid
+    from envbayes.data.tables import read_table
+    from envbayes.inference.priors import Prior
+    from envbayes.inference.steps import GridGibbs
+    from envbayes.outputs import load, write_outputs
+    from envbayes.spec import read_spec
+
+__version__ = version("envbayes")
+__all__ = [
+    "Comparison",
+    "GridGibbs",
+    "InputError",
+    "Prior",
+    "compare",
+    "load",
+    "read_counts",
+    "read_grid",
+    "read_spec",
+    "read_table",
+    "write_outputs",
+]
+__all__ += [entry.class_name for entry in REGISTRY.values()]
+
+# Names are imported on first use, so that `envbayes --help` does not wait for PyMC.
+_HOMES = {
+    "Comparison": "comparison",
+    "GridGibbs": "inference.steps",
+    "Prior": "inference.priors",
+    "compare": "comparison",
+    "load": "outputs",
+    "read_counts": "data.counts",
+    "read_grid": "data.grids",
+    "read_spec": "spec",
+    "read_table": "data.tables",
+    "write_outputs": "outputs",
+} | {entry.class_name: f"models.{name}" for name, entry in REGISTRY.items()}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'envbayes' has no attribute '{name}'")
+    return getattr(import_module(f"envbayes.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

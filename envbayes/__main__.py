@@ -1,0 +1,4 @@
+from envbayes.cli import app
+
+if __name__ == "__main__":
+    app(prog_name="envbayes")

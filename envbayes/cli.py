@@ -1,0 +1,155 @@
+"""The command line. Each command imports what it needs, so that --help is instant."""
+
+import logging
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from envbayes import __version__
+from envbayes.data.errors import InputError, log
+from envbayes.models import REGISTRY, model_class
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+
+Output = Annotated[Path, typer.Option("--output", "-o", metavar="DIR", help="Where results go.")]
+ModelName = Annotated[str, typer.Argument(metavar="MODEL", help="A name from `envbayes list`.")]
+Quiet = Annotated[bool, typer.Option("--quiet", "-q", help="Print only notes and errors.")]
+Overrides = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="KEY=VALUE", help="Override a key, as in options.target=1999."),
+]
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        typer.echo(f"envbayes {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def main(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Print the version.")
+    ] = False,
+) -> None:
+    """Published hierarchical models for ecology, environmental health and climate."""
+
+
+@app.command("list")
+def list_models() -> None:
+    """List the models."""
+    width = max(map(len, REGISTRY))
+    for name, entry in REGISTRY.items():
+        typer.echo(f"{name:{width}}  {entry.summary}")
+
+
+@app.command()
+def init(model: ModelName) -> None:
+    """Print a commented spec with every option and prior at its default."""
+    with _speaking_plainly():
+        from envbayes.starter import starter_spec
+
+        typer.echo(starter_spec(model))
+
+
+@app.command()
+def demo(
+    output: Output, model: ModelName = "analog", overrides: Overrides = None, quiet: Quiet = False
+) -> None:
+    """Fit a model's example data, which is written to DIR/example with its spec."""
+    with _speaking_plainly():
+        from envbayes.inference.storage import staged
+
+        kind, folder = model_class(model), output / "example"
+        with staged(folder) as scratch:
+            spec = kind.write_example(scratch)
+        _fit(folder / spec.name, output, overrides or [], quiet)
+
+
+@app.command()
+def fit(
+    spec: Annotated[Path, typer.Argument(metavar="SPEC", help="A TOML spec.")],
+    output: Output,
+    overrides: Overrides = None,
+    quiet: Quiet = False,
+) -> None:
+    """Fit a spec, and write fit.nc, results.json, tables and report.html."""
+    with _speaking_plainly():
+        _fit(spec, output, overrides or [], quiet)
+
+
+@app.command()
+def compare(
+    folders: Annotated[list[Path], typer.Argument(metavar="DIR...", help="Outputs of `fit`.")],
+    output: Output,
+    quiet: Quiet = False,
+) -> None:
+    """Set fits side by side: posteriors, scores, and LOO where it is valid."""
+    with _speaking_plainly():
+        from envbayes import comparison, outputs
+
+        if len({folder.resolve() for folder in folders}) < 2:
+            raise InputError("compare needs two or more different fits. Name their folders.")
+        if (output / outputs.FIT_FILE).exists():
+            raise InputError(f"{output}: holds a fit, whose report would be lost. Choose another.")
+        names = [folder.resolve().name for folder in folders]
+        if len(set(names)) < len(names):
+            names = [str(folder) for folder in folders]
+        fits = {name: outputs.load(folder) for name, folder in zip(names, folders, strict=True)}
+        _check_writable(output)
+        result = comparison.compare(fits)
+        outputs.write_outputs(result, output)
+        for name, one in fits.items():
+            for check in one.check().failures:
+                typer.echo(f"warning: {name}: {check.detail} {check.advice}", err=True)
+        if not quiet:
+            typer.echo(f"{result}\n\nReport: {output / 'report.html'}")
+
+
+def _fit(file: Path, output: Path, overrides: Sequence[str], quiet: bool) -> None:
+    started = time.perf_counter()
+    from rich.console import Console
+
+    from envbayes.outputs import write_outputs
+    from envbayes.spec import read_spec
+
+    spec = read_spec(file, overrides)
+    _check_writable(output)
+    result = spec.fit(progressbar=not quiet)
+    result.total_seconds = time.perf_counter() - started
+    write_outputs(result, output)
+    if not quiet:
+        answer = "\n\n".join(result.story().answer)
+        Console(markup=False, highlight=False).print(f"\n{answer}\n")
+        typer.echo(f"Report: {output / 'report.html'}")
+    for check in result.check().failures:
+        typer.echo(f"warning: {check.detail} {check.advice}", err=True)
+
+
+def _check_writable(folder: Path) -> None:
+    from envbayes.inference.storage import staged
+
+    with staged(folder):
+        pass
+
+
+@contextmanager
+def _speaking_plainly() -> Iterator[None]:
+    """Notes go to stderr, and bad input ends the run with status 2 and no traceback."""
+    handler = logging.StreamHandler()
+    handler.setFormatter(logging.Formatter("note: %(message)s"))
+    log.addHandler(handler)
+    try:
+        yield
+    except InputError as error:
+        typer.echo(f"error: {error}", err=True)
+        raise typer.Exit(2) from None
+    except KeyboardInterrupt:
+        typer.echo("Interrupted. Earlier results are unchanged.", err=True)
+        raise typer.Exit(130) from None
+    finally:
+        log.removeHandler(handler)

@@ -1,0 +1,56 @@
+"""The output folder of a run, and the way back from it to a fit."""
+
+import json
+import math
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from envbayes.comparison import Comparison
+from envbayes.inference import storage
+from envbayes.inference.fit import Fit
+from envbayes.models import model_class
+from envbayes.report import comparison_report, fit_report
+
+FIT_FILE = "fit.nc"
+
+
+def load(path: str | Path) -> Fit:
+    """Restore a fit from the file that `fit.save` wrote, or from a run's output folder."""
+    path = Path(path)
+    return storage.load(path / FIT_FILE if path.is_dir() else path, model_class)
+
+
+def write_outputs(result: Fit | Comparison, folder: str | Path) -> None:
+    """Write results.json, the CSV tables, report.html and, for a fit, fit.nc.
+
+    Nothing in the folder is replaced until all of them are complete.
+    """
+    with storage.staged(Path(folder)) as scratch:
+        tables = result.tables()
+        if isinstance(result, Fit):
+            result.save(scratch / FIT_FILE)
+            tables["parameters"] = result.summary().reset_index()
+            report = fit_report(result)
+        else:
+            report = comparison_report(result)
+        _write_tables(tables, scratch)
+        (scratch / "report.html").write_text(report, encoding="utf-8")
+        results = json.dumps(_finite(result.results()), indent=2, allow_nan=False)
+        (scratch / "results.json").write_text(results + "\n", encoding="utf-8")
+
+
+def _write_tables(tables: Mapping[str, pd.DataFrame], folder: Path) -> None:
+    for name, table in tables.items():
+        table.to_csv(folder / f"{name}.csv", index=False, float_format="%.10g")
+
+
+def _finite(value: Any) -> Any:
+    """JSON has no NaN or infinity, so they become null."""
+    if isinstance(value, dict):
+        return {key: _finite(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_finite(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,0 +1,108 @@
+"""Self-contained HTML reports: the answer in words, then figures, checks, priors and versions."""
+
+import base64
+import math
+import platform
+from collections.abc import Sequence
+from importlib.metadata import version
+from typing import Any
+
+import pandas as pd
+from jinja2 import Environment, PackageLoader, StrictUndefined
+
+from envbayes.comparison import Comparison
+from envbayes.inference.checks import Checks
+from envbayes.inference.fit import Fit
+from envbayes.inference.posterior_plot import plot_posteriors
+from envbayes.inference.story import Chart, Exhibit, Story
+
+PACKAGES = ("envbayes", "pymc", "pytensor", "arviz", "numba", "numpy")
+PRIOR_CAPTION = "Where a posterior follows its dashed prior, the data say little about it."
+
+
+def fit_report(fit: Fit) -> str:
+    model, sampler = fit.model, fit.sampler
+    table = fit.parameters().reset_index()
+    table.insert(1, "meaning", [model.parameters[name].description for name in table.parameter])
+    details = [
+        Exhibit("Priors and posteriors", PRIOR_CAPTION, plot_posteriors({"posterior": fit})),
+        Exhibit("", "Lower and upper are the ends of the 95% interval.", table),
+    ]
+    options = [f"{key} = {value}" for key, value in model.options if value is not None]
+    run = [
+        f"{model.title}, with {', '.join(options)}.",
+        f"{sampler.chains} chains of {sampler.draws:,} draws, after {sampler.tune:,} of tuning, "
+        f"took {fit.sampling_seconds:.1f} s. The seed was {sampler.seed}.",
+    ]
+    checks = fit.check()
+    warnings = [f"{check.detail} {check.advice}" for check in checks.failures]
+    return _render(fit.story(), warnings, model.notes, checks, details, run)
+
+
+def comparison_report(comparison: Comparison) -> str:
+    exhibits = [
+        Exhibit("Posteriors", PRIOR_CAPTION, comparison.plot()),
+        Exhibit("Fits", "Each model's own headline numbers.", comparison.overview.reset_index()),
+        Exhibit(
+            "Parameters",
+            "Lower and upper are the ends of the 95% interval.",
+            comparison.parameters.reset_index(),
+        ),
+    ]
+    if comparison.loo is not None:
+        caption = "A higher elpd is better. Doubtful counts the observations with a high Pareto k."
+        exhibits.append(Exhibit("Leave-one-out scores", caption, comparison.loo.reset_index()))
+    answer = [_largest_shift(comparison.parameters), comparison.loo_note]
+    warnings = [
+        f"'{label}': {check.detail} {check.advice}"
+        for label, fit in comparison.fits.items()
+        for check in fit.check().failures
+    ]
+    return _render(Story(f"Comparison of {len(comparison.fits)} fits", answer, exhibits), warnings)
+
+
+def _largest_shift(parameters: pd.DataFrame) -> str:
+    groups = parameters.groupby("parameter")
+    shifts = (groups["mean"].max() - groups["mean"].min()) / groups["sd"].max()
+    if not shifts.max() > 0.25:
+        return "The fits agree: no parameter's mean moves by more than a quarter of its sd."
+    name = shifts.idxmax()
+    means = ", ".join(f"{_cell(mean)} in '{fit}'" for fit, mean in parameters["mean"][name].items())
+    return f"The fits differ most in {name}, whose posterior mean is {means}."
+
+
+def _render(
+    story: Story,
+    warnings: Sequence[str],
+    notes: Sequence[str] = (),
+    checks: Checks | None = None,
+    details: Sequence[Exhibit] = (),
+    run: Sequence[str] = (),
+) -> str:
+    environment = Environment(
+        loader=PackageLoader("envbayes"), autoescape=True, undefined=StrictUndefined
+    )
+    environment.filters |= {"cell": _cell, "png": _png}
+    environment.tests["table"] = lambda content: isinstance(content, pd.DataFrame)
+    versions = [f"{name} {version(name)}" for name in PACKAGES]
+    return environment.get_template("report.html").render(
+        story=story,
+        warnings=warnings,
+        notes=notes,
+        checks=[] if checks is None else list(checks.values()),
+        details=details,
+        run=run,
+        versions=[*versions, f"Python {platform.python_version()}"],
+    )
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, float):
+        return "" if math.isnan(value) else f"{value:,.1f}" if abs(value) >= 100 else f"{value:.3g}"
+    return str(value)
+
+
+def _png(figure: Chart) -> str:
+    return base64.b64encode(figure.png()).decode()

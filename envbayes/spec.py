@@ -1,0 +1,101 @@
+"""Spec files: a model, its data, options, priors and sampler settings, in TOML."""
+
+import tomllib
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from envbayes.data.errors import InputError, Problems, suggest
+from envbayes.inference.fit import Fit
+from envbayes.inference.model import Model
+from envbayes.inference.priors import parse_priors
+from envbayes.inference.sampling import Sampler
+from envbayes.models import REGISTRY, model_class
+
+SECTIONS = ("model", "data", "options", "priors", "sampler")
+
+
+@dataclass(frozen=True)
+class Spec:
+    """A spec whose files have been read and checked."""
+
+    model: Model
+    sampler: Sampler
+
+    def fit(self, *, progressbar: bool = True) -> Fit:
+        return self.model.fit(progressbar=progressbar, **self.sampler.model_dump())
+
+
+def read_spec(file: str | Path, overrides: Sequence[str] = ()) -> Spec:
+    """Build a spec's model. Each override is `dotted.key=value`, with the value in TOML."""
+    path, problems = Path(file), Problems()
+    document = _read_toml(path)
+    for override in overrides:
+        with problems.gather():
+            _apply(document, override)
+    here = f"{path}: "
+    for key in document:
+        if key not in SECTIONS:
+            problems.add(f"{here}{key}: is not a known key. {suggest(key, SECTIONS)}")
+    with problems.gather(here):
+        sampler = Sampler.parse(document.get("sampler", {}), "sampler")
+
+    kind = sources = None
+    with problems.gather(f"{here}model: "):
+        if "model" not in document:
+            raise InputError(
+                f'is missing. Start the spec with, say, model = "{next(iter(REGISTRY))}".'
+            )
+        kind = model_class(document["model"])
+    if kind is None:
+        raise InputError(*problems.found)
+
+    options, priors = document.get("options", {}), document.get("priors", {})
+    with problems.gather(here):
+        kind.options_class.parse(options, "options")
+    with problems.gather(here):
+        parse_priors(priors, kind.parameters)
+    with problems.gather(here):
+        sources = kind.sources_class.parse(document.get("data", {}), "data", folder=path.parent)
+    with problems.gather():
+        data = sources.read() if sources else {}
+    problems.raise_any()
+
+    with problems.gather(here):
+        model = kind(**data, priors=priors, **options)
+    problems.raise_any()
+    return Spec(model, sampler)
+
+
+def _read_toml(path: Path) -> dict[str, Any]:
+    try:
+        return tomllib.loads(path.read_text(encoding="utf-8-sig"))
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read ({error.strerror}). Check the path.") from None
+    except UnicodeDecodeError:
+        raise InputError(f"{path}: is not UTF-8 text. Give a TOML spec, saved as UTF-8.") from None
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(
+            f"{path}: is not valid TOML: {error}. Text needs quotes, and paths forward slashes; "
+            "`envbayes init MODEL` prints an example."
+        ) from None
+
+
+def _apply(document: dict[str, Any], override: str) -> None:
+    key, equals, text = (part.strip() for part in override.partition("="))
+    if not (key and equals and text):
+        raise InputError(f"--set {override}: write it as KEY=VALUE, as in options.target=1999.")
+    try:
+        value = tomllib.loads(f"value = {text}")["value"]
+    except tomllib.TOMLDecodeError as error:
+        if text[0] in "{[\"'":
+            raise InputError(f"--set {key}: {text} is not a TOML value ({error}).") from None
+        value = text  # the shell has usually taken the quotes off
+    *parents, last = key.split(".")
+    table = document
+    for parent in parents:
+        table = table.setdefault(parent, {})
+        if not isinstance(table, dict):
+            raise InputError(f"--set {key}: '{parent}' is not a table. Set it as a whole.")
+    table[last] = value

@@ -1,0 +1,46 @@
+"""The commented spec that `envbayes init` prints, made from the model's own declarations."""
+
+import json
+from typing import Any
+
+from envbayes.data.settings import Settings
+from envbayes.inference.priors import dump_prior
+from envbayes.inference.sampling import Sampler
+from envbayes.models import REGISTRY, model_class
+
+
+def starter_spec(name: str) -> str:
+    kind = model_class(name)
+    lines = [
+        f"# {REGISTRY[name].summary}.",
+        "# Options stand at their defaults. A key that is commented out shows an example.",
+        f'model = "{name}"',
+    ]
+    for key, field in kind.sources_class.model_fields.items():
+        if source := kind.sources_class.section(key):
+            lines += ["", f"# {field.description}", f"[data.{key}]", *_settings(source)]
+    lines += ["", "[options]", *_settings(kind.options_class)]
+    lines += ["", "# The default priors. Uncomment one to change it; a number fixes the parameter."]
+    lines += ["[priors]"]
+    for key, parameter in kind.parameters.items():
+        lines += [f"# {parameter.description}", f"# {key} = {_toml(dump_prior(parameter.default))}"]
+    lines += ["", "[sampler]", *_settings(Sampler)]
+    return "\n".join(lines)
+
+
+def _settings(settings: type[Settings]) -> list[str]:
+    needed, optional = [], []
+    for key, field in settings.model_fields.items():
+        value = field.examples[0] if field.examples else field.default
+        lines = [f"# {field.description}", f"{key} = {_toml(value)}"]
+        if field.is_required() or field.json_schema_extra == {"usual": True}:
+            needed += lines
+        else:
+            optional += [lines[0], f"# {lines[1]}"] if field.examples else lines
+    return needed + optional
+
+
+def _toml(value: Any) -> str:
+    if isinstance(value, dict):
+        return "{ " + ", ".join(f"{key} = {_toml(item)}" for key, item in value.items()) + " }"
+    return json.dumps(value)

@@ -1,0 +1,28 @@
+"""The registry of models. It imports none of them until one is asked for."""
+
+from __future__ import annotations
+
+from importlib import import_module
+from typing import TYPE_CHECKING, NamedTuple
+
+from envbayes.data.errors import InputError, suggest
+
+if TYPE_CHECKING:
+    from envbayes.inference.model import Model
+
+
+class Entry(NamedTuple):
+    class_name: str
+    summary: str
+
+
+# Each key is the model's name in a spec, and its package here.
+REGISTRY = {
+    "analog": Entry("AnalogForecast", "Forecast counts from past years with a similar climate"),
+}
+
+
+def model_class(name: object) -> type[Model]:
+    if not isinstance(name, str) or name not in REGISTRY:
+        raise InputError(f"there is no model '{name}'. {suggest(name, REGISTRY)}")
+    return getattr(import_module(f"envbayes.models.{name}"), REGISTRY[name].class_name)

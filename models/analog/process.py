@@ -1,0 +1,65 @@
+"""The process stage in NumPy: analog weights, and the bias-corrected truncated normal."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+EPSILON = 1e-6  # the paper's floor under the truncated normal's location
+
+
+class Neighbours(NamedTuple):
+    """Each year's nearest training years, nearest first: arrays of (lag count, year, rank)."""
+
+    first_lag: int
+    years: np.ndarray  # positions among the training years
+    distances: np.ndarray  # squared
+
+    @classmethod
+    def nearest(cls, distances: np.ndarray, first_lag: int, most: int) -> "Neighbours":
+        """From squared distances (lag count, year, candidate), infinite from a year to itself."""
+        order = np.ascontiguousarray(np.argsort(distances, axis=2, kind="stable")[:, :, :most])
+        return cls(first_lag, order, np.take_along_axis(distances, order, axis=2))
+
+    def weights(
+        self, year: int, n_years: int, n_lags: np.ndarray, n_analogs: np.ndarray, width: np.ndarray
+    ) -> np.ndarray:
+        """The weight (draw, training year) that one year gives to each of the others."""
+        lag = n_lags.astype(int) - self.first_lag
+        distances = self.distances[lag, year]
+        kernel = np.exp((distances[:, :1] - distances) / (2 * width[:, None]))
+        kernel *= np.arange(kernel.shape[1]) < n_analogs[:, None]
+        weights = np.zeros((len(kernel), n_years))
+        np.put_along_axis(weights, self.years[lag, year], kernel, axis=1)
+        return weights / weights.sum(axis=1, keepdims=True)
+
+
+def truncated_moments(location: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and variance of a unit normal about `location`, truncated at zero."""
+    hazard = np.sqrt(2 / np.pi) / special.erfcx(-location / np.sqrt(2))
+    mean = location + hazard
+    return mean, 1 - hazard * mean
+
+
+def location_for(mean: np.ndarray) -> np.ndarray:
+    """The inverse of the mean above, by Newton's method. The paper's h(x, s^2) is s g(x / s)."""
+    location = mean - 1 / mean
+    for _ in range(8):
+        found, slope = truncated_moments(location)
+        location = location - (found - mean) / slope
+    return location
+
+
+def draw_coefficients(mean: np.ndarray, sd: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Truncated-normal process noise whose mean is exactly `mean`.
+
+    The floor on the location is left off. With it, every coefficient near zero would have a mean
+    of 0.8 sd, and their sum would inflate the forecast.
+    """
+    scaled = mean / sd
+    # Far below zero the truncated normal is an exponential, and its formulas lose precision.
+    far = scaled < 0.01
+    location = location_for(np.where(far, 1.0, scaled))
+    log_tail = -rng.standard_exponential(mean.shape)
+    near = location - special.ndtri_exp(log_tail + special.log_ndtr(location))
+    return np.where(far, -log_tail * mean, sd * near.clip(0))
