@@ -24,7 +24,9 @@ class Spec:
     sampler: Sampler
 
     def fit(self, *, progressbar: bool = True) -> Fit:
-        return self.model.fit(progressbar=progressbar, **self.sampler.model_dump())
+        return self.model.fit(
+            progressbar=progressbar, **self.sampler.model_dump(exclude_unset=True)
+        )
 
 
 def read_spec(file: str | Path, overrides: Sequence[str] = ()) -> Spec:

@@ -74,7 +74,7 @@ class Model[OptionsT: Settings, FitT: Fit](ABC):
     def fit(self, *, progressbar: bool = True, **sampler: Any) -> FitT:
         """Sample the posterior. Takes `seed`, `draws`, `tune`, `chains` and `cores`."""
         started = time.perf_counter()
-        settings = Sampler.parse(sampler, "sampler")
+        settings = Sampler.parse(self.default_sampler() | sampler, "sampler")
         if settings.seed is None:
             settings = settings.model_copy(update={"seed": secrets.randbits(32)})
         for note in self.notes:
@@ -108,6 +108,10 @@ class Model[OptionsT: Settings, FitT: Fit](ABC):
     def default_priors(self) -> dict[str, PriorOrConstant]:
         """Override this where a default depends on the data."""
         return {name: parameter.default for name, parameter in self.parameters.items()}
+
+    def default_sampler(self) -> dict[str, Any]:
+        """Sampler settings where the model's needs differ from NUTS's."""
+        return {}
 
     def prepare(self) -> xr.Dataset:
         """Bases and the like. They may depend on the data and options, but not on the priors."""

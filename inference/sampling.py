@@ -7,6 +7,7 @@ from typing import Any, Literal
 import pymc as pm
 import xarray as xr
 from pydantic import Field
+from pymc.initial_point import make_initial_point_fn
 
 from envbayes.data.settings import Settings, Whole
 
@@ -14,10 +15,10 @@ from envbayes.data.settings import Settings, Whole
 class Sampler(Settings):
     seed: Whole | None = Field(None, ge=0, examples=[1])
     """Makes the run repeatable. By default one is drawn, and saved with the fit."""
-    draws: Whole = Field(1000, ge=10)
-    """Draws kept from each chain."""
-    tune: Whole = Field(500, ge=0)
-    """Warm-up steps of each chain."""
+    draws: Whole = Field(1000, ge=10, examples=[1000])
+    """Draws kept from each chain. By default, as many as the model's method needs."""
+    tune: Whole = Field(1000, ge=0, examples=[1000])
+    """Warm-up steps of each chain. By default, as many as the model's method needs."""
     chains: Whole = Field(4, ge=1)
     """Independent chains."""
     cores: Whole | None = Field(None, ge=1, examples=[2])
@@ -40,6 +41,11 @@ def sample(
     progressbar: bool,
 ) -> xr.DataTree:
     """Call `pm.sample`, which gives any variable without a step to its own samplers or nutpie."""
+    if steps:
+        # One throwaway step compiles the kernels here, rather than in every chain's process.
+        point = make_initial_point_fn(model=graph, overrides=starts and starts[0])(0)
+        for step in steps:
+            point, _ = step.step(point)
     idata = pm.sample(
         model=graph,
         step=list(steps) or None,

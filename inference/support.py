@@ -121,5 +121,5 @@ def log_density(prior: Prior, values: Any) -> np.ndarray:
 def _check_constant(value: float, support: Support) -> None:
     if not support.holds(value):
         raise InputError(
-            f"{value:g} is outside the parameter's support, which is {support}. Choose one of those."
+            f"{value:g} is outside the parameter's support, which is {support}. Change it."
         )

@@ -35,8 +35,9 @@ def build(
         coefficients = pm.HalfFlat("coefficients", dims=("time", "component"))
         mean = analog_mean(coefficients, neighbours, n_lags, n_analogs, bandwidth)
         location = pt.maximum(sd * location_for(mean / sd), EPSILON)
-        process = pm.TruncatedNormal.dist(location, sd, lower=0)
-        pm.Potential("process", pm.logp(process, coefficients))
+        # Truncated by hand, as the gradient of pm.logp(TruncatedNormal) is NaN with one bound.
+        normal = pm.logp(pm.Normal.dist(location, sd), coefficients)
+        pm.Potential("process", normal - pt.log(pm.math.invprobit(location / sd)))
 
         intensity = prepared.offset.to_numpy()[:, None] + prepared.basis.to_numpy() @ coefficients.T
         observed = counts.to_numpy()[site, year].astype(np.int64)

@@ -307,7 +307,7 @@ def orbit(
 
 @kernel
 def _positive_normal(mean: float, sd: float, rng: np.random.Generator) -> float:
-    """A normal truncated at zero; by Robert's (1995) exponential proposal where zero is above it."""
+    """A normal truncated at zero. For a negative mean, by Robert's (1995) method."""
     edge = -mean / sd
     while edge < 0:
         z = rng.standard_normal()

@@ -135,6 +135,9 @@ class AnalogForecast(Model[AnalogOptions, AnalogFit]):
             "n_analogs": Prior("DiscreteUniform", lower=1, upper=most)
         }
 
+    def default_sampler(self) -> dict[str, Any]:
+        return {"tune": 250} if self.options.method == "hmc" else {"draws": 5000}
+
     def prepare(self) -> xr.Dataset:
         eofs = self.forcing.reduce(self.n_eofs, area_weights=self.options.variant != "published")
         factors = offset_nmf(self.training.to_numpy(), self.n_basis)

@@ -93,9 +93,9 @@ def _analogs(fit: AnalogFit) -> str:
         f"{second} and {third}."
     )
     if top.weight.sum() < 0.5:
+        spread = 1 / (table.weight**2).sum()
         text += (
-            f" No year stands out: the weight is spread over about {1 / (table.weight**2).sum():.0f} "
-            f"of the {len(table)} years."
+            f" None stands out: the weight is spread over about {spread:.0f} of {len(table)} years."
         )
     return text
 
@@ -137,8 +137,8 @@ def _score_table(fit: AnalogFit) -> Exhibit:
         {
             "Prediction": [labels[name].capitalize() for name in scores.index],
             "Squared error (MSPE)": scores.mspe.map(_amount),
-            "Correlation": scores.correlation.round(3),
-            "CRPS": scores.crps.round(2),
+            "Correlation": scores.correlation,
+            "CRPS": scores.crps.map("{:.2f}".format),
             "Inside 95% interval": scores.coverage_95.map("{:.1%}".format),
         }
     )
@@ -156,14 +156,21 @@ def _method(fit: AnalogFit) -> list[str]:
     year, month = divmod(model.forcing.cutoff, 12)
     field = model.forcing.field
     text = (
-        f"Counts from {len(model.years)} years ({model.years[0]} to {model.years[-1]}) were reduced "
-        f"to {prepared.sizes['component']} spatial patterns. The climate field "
+        f"Counts from {len(model.years)} years ({model.years[0]} to {model.years[-1]}) were "
+        f"reduced to {prepared.sizes['component']} spatial patterns. The climate field "
         f"({field.attrs.get('long_name', field.name or 'unnamed')}), up to "
         f"{calendar.month_name[month + 1]} {year}, was reduced to {prepared.sizes['mode']} EOFs, "
         f"which hold {float(prepared.explained_variance.sum()):.0%} of its anomalies' variance."
     )
     if model.options.variant != "published":
         text += " The intervals' width was learnt from the errors in the years that were left out."
+    for name, grid in model.grids.items():
+        for edge in {grid[0], grid[-1]} - {1} if len(grid) > 4 else ():
+            if (share := np.mean(fit.draws(name) == edge)) > 0.5:
+                text += (
+                    f" {share:.0%} of the posterior of {name} lies at {edge}, the end of its "
+                    "prior, so a wider prior may forecast better."
+                )
     return [
         text,
         "The model is that of McDermott, Wikle and Millspaugh, A hierarchical spatio-temporal "

@@ -37,6 +37,9 @@ survey_month = 5
 lead = 12
 n_basis = 4
 
+[priors]
+n_lags = { dist = "DiscreteUniform", lower = 6, upper = 36 }
+
 [sampler]
 seed = 1
 """

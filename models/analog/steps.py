@@ -3,14 +3,17 @@
 import math
 from abc import abstractmethod
 from collections.abc import Mapping
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
 import pymc as pm
 import xarray as xr
+from pytensor.graph.traversal import ancestors
 
 from envbayes.inference.steps import GridGibbs, ScalarMetropolis, ScalarSlice, Shortcut, Step
 from envbayes.inference.steps.base import GraphFunction, Point, Stats, values_of
+from envbayes.inference.support import INTERPRETED
 from envbayes.models.analog import kernels
 from envbayes.models.analog.process import Neighbours
 
@@ -26,15 +29,24 @@ def assign(
 ) -> list[Step]:
     """A step for each free variable. Those of hierarchical priors get one too."""
     paper = method == "metropolis"
-    on_grid = Shortcut(["process"], INPUTS, ProcessDensity(neighbours).on_grid)
-    at_point = Shortcut(["process"], INPUTS, ProcessDensity(neighbours).at_point)
+    free = {name: grid for name, grid in grids.items() if graph[name] in graph.free_RVs}
+    density = ProcessDensity(neighbours)
+    at_point = for_bandwidth = Shortcut(["process"], INPUTS, density.at_point)
+    if "n_analogs" in free and not paper:
+        prior = pm.logp(graph["n_analogs"], free["n_analogs"]).eval(mode=INTERPRETED)
+        summed = partial(density.summed_over_analogs, free["n_analogs"], prior)
+        for_bandwidth = Shortcut(["process"], INPUTS, summed)
+
+    scalars = [v for v in graph.free_RVs if v.ndim == 0 and v.dtype.startswith("float")]
+    behind_bandwidth = set(ancestors([graph["bandwidth"]]))
     scalar_step = ScalarMetropolis if paper else ScalarSlice
+    # The order matters: once n_analogs is summed out, it must be redrawn before a step reads it.
     steps: list[Step] = [
-        scalar_step([variable], shortcut=at_point, model=graph)
-        for variable in graph.free_RVs
-        if variable.ndim == 0 and variable.dtype.startswith("float")
+        scalar_step([v], shortcut=for_bandwidth if v in behind_bandwidth else at_point, model=graph)
+        for v in sorted(scalars, key=behind_bandwidth.__contains__)
     ]
-    if free := {name: grid for name, grid in grids.items() if graph[name] in graph.free_RVs}:
+    if free:
+        on_grid = Shortcut(["process"], INPUTS, density.on_grid)
         variables = [graph[name] for name in free]
         steps.append(
             GridGibbs(variables, joint=not paper, grids=free, shortcut=on_grid, model=graph)
@@ -66,11 +78,17 @@ class ProcessDensity:
     def at_point(self, *values: Any) -> float:
         return self.on_grid(*values).item()
 
+    def summed_over_analogs(self, grid: np.ndarray, log_prior: np.ndarray, *values: Any) -> float:
+        """Few analogs and a narrow kernel do the same job, so each pins the other if it is held."""
+        coefficients, n_lags, _, bandwidth, variance = values
+        logp = self.on_grid(coefficients, n_lags, grid, bandwidth, variance)[0]
+        return np.logaddexp.reduce(logp + log_prior)
+
 
 class CoefficientStep(Step):
     """Updates the coefficients on their own scale. The graph holds their logarithms."""
 
-    stats_dtypes_shapes: ClassVar = {"acceptance": (float, [])}
+    stats_dtypes_shapes: ClassVar[dict[str, Any]] = {"acceptance": (float, [])}
 
     def __init__(
         self,

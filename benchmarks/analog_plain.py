@@ -1,0 +1,71 @@
+"""The baseline: the analog model as a plain PyMC graph, under `pm.sample`'s default steps.
+
+Usage: analog_plain.py SPEC RESULTS. It is given envbayes's basis, distances and starting values.
+"""
+
+import json
+import sys
+from pathlib import Path
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+import envbayes as eb
+from envbayes.inference.checks import summarise
+from envbayes.models.analog import AnalogForecast
+from envbayes.models.analog.process import location_for
+
+
+def plain_graph(model: AnalogForecast) -> pm.Model:
+    counts = model.training.to_numpy()
+    seen = np.nonzero(np.isfinite(counts))
+    lags, analogs = model.grids["n_lags"], model.grids["n_analogs"]
+    _, years, distances = model.neighbours
+    knots = np.arange(np.sqrt(2 / np.pi), 50, 0.01)
+    locations = pt.constant(location_for(knots))
+
+    with pm.Model() as graph:
+        q = pm.DiscreteUniform("n_lags", lags[0], lags[-1])
+        m = pm.DiscreteUniform("n_analogs", analogs[0], analogs[-1])
+        bandwidth = pm.InverseGamma("bandwidth", 2.02, 0.102)
+        sd = pt.sqrt(pm.InverseGamma("process_variance", 0.001, 0.001))
+        beta = pm.HalfFlat("coefficients", shape=(counts.shape[1], model.n_basis))
+
+        lag = pt.clip(q - lags[0], 0, len(lags) - 1)
+        logits = -pt.constant(distances)[lag] / (2 * bandwidth)
+        weights = pt.special.softmax(pt.where(analogs <= pt.maximum(m, 1), logits, -1e30), axis=1)
+        mean = (weights[:, :, None] * beta[pt.constant(years)[lag]]).sum(axis=1)
+        # The bias correction, by linear interpolation in a table.
+        position = pt.maximum((mean / sd - knots[0]) / 0.01, 0)
+        left = pt.clip(position.astype("int64"), 0, len(knots) - 2)
+        location = locations[left] + (position - left) * (locations[left + 1] - locations[left])
+        location = pt.maximum(sd * location, 1e-6)
+        normal = pm.logp(pm.Normal.dist(location, sd), beta)
+        pm.Potential("process", normal - pt.log(pm.math.invprobit(location / sd)))
+
+        intensity = model.prepared.offset.values[:, None] + model.prepared.basis.values @ beta.T
+        pm.Poisson("counts", intensity[seen], observed=counts[seen])
+    return graph
+
+
+def main(spec: str, results: str) -> None:
+    model = eb.read_spec(spec).model
+    starts = model.starts(4, np.random.default_rng(1))
+    with plain_graph(model):
+        # A few draws first, so that the timed run compiles nothing.
+        pm.sample(5, tune=5, chains=1, initvals=starts[0], quiet=True)
+        posterior = pm.sample(
+            chains=4, cores=2, initvals=starts, random_seed=1, quiet=True
+        ).posterior
+    summary = summarise(posterior.to_dataset())
+    measured = {
+        "sampling_seconds": posterior.attrs["sampling_time"],
+        "min_ess_bulk": summary.ess_bulk.min(),
+        "max_rhat": summary.rhat.max(),
+    }
+    Path(results).write_text(json.dumps(measured))
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

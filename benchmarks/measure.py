@@ -1,0 +1,56 @@
+"""Runs a command in a fresh process, and measures its wall time and peak memory."""
+
+import json
+import os
+import subprocess
+import sys
+import time
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import psutil
+
+
+def measure(arguments: list[str], results: Path, cache: Path) -> dict[str, Any]:
+    """Run Python, and add `wall` (s) and `peak` (GB) to the JSON that it writes to `results`.
+
+    Compiled code is cached in `cache`, so the first run with a new folder is a cold one.
+    """
+    environment = os.environ | {
+        "NUMBA_CACHE_DIR": str(cache / "numba"),
+        "PYTENSOR_FLAGS": f"base_compiledir={cache / 'pytensor'}",
+    }
+    started, peak = time.perf_counter(), 0
+    process = psutil.Popen([sys.executable, *arguments], env=environment)
+    while process.poll() is None:
+        with suppress(psutil.NoSuchProcess, psutil.AccessDenied):
+            peak = max(peak, sum(map(_memory, [process, *process.children(recursive=True)])))
+        time.sleep(0.25)
+    if process.returncode:
+        raise subprocess.CalledProcessError(process.returncode, arguments)
+    wall = time.perf_counter() - started
+    return json.loads(results.read_text()) | {"wall": wall, "peak": peak / 1e9}
+
+
+def _memory(process: psutil.Process) -> int:
+    """Proportional set size, where there is one: pages shared by forked chains count once."""
+    memory = process.memory_full_info()
+    return getattr(memory, "pss", memory.rss)
+
+
+def table(runs: dict[str, dict[str, Any]]) -> str:
+    lines = [
+        "| Run | Smallest ESS | R-hat | Sampling, s | ESS/s | Wall, s | Peak, GB |",
+        "|---|--:|--:|--:|--:|--:|--:|",
+    ]
+    lines += [
+        f"| {name} | {run['min_ess_bulk']:,.0f} | {run['max_rhat']:.3f} | "
+        f"{run['sampling_seconds']:.1f} | {rate(run):.1f} | {run['wall']:.0f} | {run['peak']:.2f} |"
+        for name, run in runs.items()
+    ]
+    return "\n".join(lines)
+
+
+def rate(run: dict[str, Any]) -> float:
+    return run["min_ess_bulk"] / run["sampling_seconds"]
