@@ -67,7 +67,7 @@ class Fit[ModelT: Model](ABC):
         """Random numbers set by the fit's seed, so that predictions repeat, also after loading."""
         return np.random.default_rng([self.sampler.seed or 0, 1, *purpose])
 
-    def posterior_predictive(self, thin: int = 1) -> xr.DataTree:
+    def posterior_predictive(self, thin: int | None = None) -> xr.DataTree:
         """Add replicates of the observed data to `idata` and return it, for `az.plot_ppc_*`.
 
         With `thin`, the result is a copy with every `thin`-th draw, and `idata` is left alone.
@@ -76,7 +76,7 @@ class Fit[ModelT: Model](ABC):
         idata["posterior_predictive"] = pointwise.replicates(self.model.graph, idata, self.rng())
         return idata
 
-    def log_likelihood(self, thin: int = 1) -> xr.DataTree:
+    def log_likelihood(self, thin: int | None = None) -> xr.DataTree:
         """Add the pointwise log-likelihood, for `az.loo`, as `posterior_predictive` does."""
         idata = self._thinned(thin)
         idata["log_likelihood"] = pointwise.log_likelihood(self.model.graph, idata)
@@ -114,8 +114,8 @@ class Fit[ModelT: Model](ABC):
         stats = self.idata.children.get("sample_stats")
         return convergence_checks(self._summary, stats.to_dataset() if stats else xr.Dataset())
 
-    def _thinned(self, thin: int) -> xr.DataTree:
-        if thin == 1:
+    def _thinned(self, thin: int | None) -> xr.DataTree:
+        if thin is None:
             return self.idata
         return self.idata.isel(draw=slice(None, None, thin), missing_dims="ignore")
 

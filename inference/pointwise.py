@@ -17,13 +17,13 @@ def log_likelihood(graph: pm.Model, idata: xr.DataTree) -> xr.Dataset:
 
 
 def replicates(graph: pm.Model, idata: xr.DataTree, rng: np.random.Generator) -> xr.Dataset:
-    return _for_each_draw(graph, idata, graph.observed_RVs, rng)
+    return _for_each_draw(graph, idata, graph.observed_RVs, int(rng.integers(2**32)))
 
 
 def _for_each_draw(
-    graph: pm.Model, idata: xr.DataTree, outputs: Sequence[Any], rng: np.random.Generator | None
+    graph: pm.Model, idata: xr.DataTree, outputs: Sequence[Any], seed: int | None
 ) -> xr.Dataset:
-    function = pm.compile(graph.free_RVs, list(outputs), random_seed=rng, on_unused_input="ignore")
+    function = pm.compile(graph.free_RVs, list(outputs), random_seed=seed, on_unused_input="ignore")
     posterior = idata["posterior"].to_dataset()
     inputs = [posterior[variable.name].to_numpy() for variable in graph.free_RVs]
     shape = posterior.sizes["chain"], posterior.sizes["draw"]

@@ -31,7 +31,8 @@ def plot_posteriors(fits: Mapping[str, Fit]) -> Chart:
         ax.remove()
     handles = [axes[0].fill([], [], color=colours[label], alpha=0.5)[0] for label in fits]
     handles += axes[0].plot([], [], "k--", lw=1)
-    figure.legend(handles, [*fits, "prior"], frameon=False, ncols=5, loc="outside lower center")
+    labels = [label.replace("$", r"\$") for label in fits]  # or they would be read as maths
+    figure.legend(handles, [*labels, "prior"], frameon=False, ncols=5, loc="outside lower center")
     return figure
 
 

@@ -12,7 +12,7 @@ import pymc as pm
 from pymc_extras.prior import Prior
 
 from envbayes.data.errors import InputError, Problems, suggest
-from envbayes.inference.support import Support, check_support
+from envbayes.inference.support import TRANSFORMS, Support, check_support
 
 type PriorOrConstant = Prior | float
 
@@ -21,7 +21,6 @@ DISTRIBUTIONS = sorted(
     {*pm.distributions.continuous.__all__, *pm.distributions.discrete.__all__}
     - {"Flat", "HalfFlat", "Interpolated", "OrderedLogistic", "OrderedProbit", "PolyaGamma"}
 )
-TRANSFORMS = ("exp", "softplus", "sigmoid")
 
 
 @dataclass(frozen=True)

@@ -44,9 +44,9 @@ def save(fit: Fit, path: Path) -> None:
     groups = {name: node.to_dataset() for name, node in fit.idata.children.items()}
     groups[PREPARED] = model.prepared
     for name, data in model.data.items():
-        groups[INPUT + name] = (
-            data.to_dataset(name=name) if isinstance(data, xr.DataArray) else data
-        )
+        if isinstance(data, xr.DataArray):
+            data = data.to_dataset(name=name).assign_attrs(array_name=str(data.name or ""))
+        groups[INPUT + name] = data
     tree = xr.DataTree.from_dict({name: group.drop_encoding() for name, group in groups.items()})
     tree.attrs = {
         "envbayes_format": FORMAT_VERSION,
@@ -80,7 +80,9 @@ def load(path: Path, model_class: Callable[[str], type[Model]]) -> Fit:
         arguments: dict[str, Any] = json.loads(attrs["options"])
         for key in [key for key in groups if key.startswith(INPUT)]:
             name, group = key.removeprefix(INPUT), groups.pop(key)
-            arguments[name] = group[name] if list(group) == [name] else group
+            arguments[name] = group
+            if "array_name" in group.attrs:
+                arguments[name] = group[name].rename(group.attrs["array_name"] or None)
         priors = json.loads(attrs["priors"])
         given = {name: priors[name] for name in json.loads(attrs["given_priors"])}
         model = model_class(attrs["model"])(**arguments, priors=given)

@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.distribution import support_point
 from pymc.logprob.utils import ParameterValueError
 from pymc_extras.prior import Prior
 from pytensor.compile.mode import Mode
@@ -19,6 +21,7 @@ INTERPRETED = Mode(linker="py", optimizer=None)
 LARGEST_CUT = 0.05
 NEGLIGIBLE = 1e-9
 LARGEST_GRID_VALUE = 10_000
+TRANSFORMS = {"exp": (0, math.inf), "softplus": (0, math.inf), "sigmoid": (0, 1)}  # their ranges
 
 
 @dataclass(frozen=True)
@@ -53,12 +56,19 @@ def check_support(prior: Prior | float, support: Support) -> None:
     elif not isinstance(prior, Prior):
         _check_constant(prior, support)
     else:
-        draws = prior_draws(prior, 500)
-        edges = np.array([support.lower - NEGLIGIBLE, support.upper + NEGLIGIBLE])
-        outside = ((draws < support.lower) | (draws > support.upper)).any()
-        if draws.dtype.kind != "f":
+        typical = typical_value(prior)
+        if typical.dtype.kind != "f":
             raise InputError(f"{prior.distribution} gives whole numbers. Use a continuous prior.")
-        if outside or np.isfinite(log_density(prior, edges[np.isfinite(edges)])).any():
+        if prior.transform:
+            lower, upper = TRANSFORMS[prior.transform]
+            outside = lower < support.lower or upper > support.upper
+        else:
+            edges = np.array([support.lower - NEGLIGIBLE, support.upper + NEGLIGIBLE])
+            beyond = log_density(prior, edges[np.isfinite(edges)])
+            outside = not support.lower <= typical <= support.upper or np.isfinite(beyond).any()
+            if isinstance(prior.parameters.get("lower"), Prior):
+                check_support(prior["lower"], support)
+        if outside:
             raise InputError(
                 f"{prior.distribution} gives weight outside the parameter's support, which is "
                 f"{support}. Use a prior within it, such as Gamma, LogNormal or TruncatedNormal."
@@ -72,7 +82,7 @@ def prior_grid(prior: Prior | float, support: Support) -> tuple[np.ndarray, floa
         return np.array([int(prior)]), 0.0
     bounds = [prior.parameters[key] for key in ("lower", "upper") if key in prior.parameters]
     nested = any(isinstance(value, Prior) for value in prior.parameters.values())
-    if nested or prior_draws(prior, 1).dtype.kind == "f":
+    if nested or typical_value(prior).dtype.kind == "f":
         raise InputError(
             f"the parameter takes {support}. Use a discrete prior with fixed arguments, such as "
             "DiscreteUniform, Poisson or BetaBinomial."
@@ -89,16 +99,20 @@ def prior_grid(prior: Prior | float, support: Support) -> tuple[np.ndarray, floa
     return values[kept[0] : kept[-1] + 1], max(cut, 0.0)
 
 
-def prior_draws(prior: Prior, size: int, seed: int = 0) -> np.ndarray:
-    """Draws from a prior, after checking that its arguments are valid."""
+def typical_value(prior: Prior) -> np.ndarray:
+    """A value in the bulk of a prior, after checking that its arguments are valid."""
     try:
-        with pm.Model(model=None) as model, warnings.catch_warnings(action="ignore"):
-            variable = prior.deepcopy().create_variable("prior")
+        with warnings.catch_warnings(action="ignore"):
+            variable = _distribution(prior)
             if variable.ndim:
                 raise ValueError("it describes several values, but the parameter is one number")
-            for part in model.free_RVs:
-                pm.logp(part, part).eval(mode=INTERPRETED)
-            return np.atleast_1d(pm.draw(variable, size, random_seed=seed, mode=INTERPRETED))
+            value = support_point(variable)
+            pm.logp(variable, value).eval(mode=INTERPRETED)
+            if prior.transform:
+                value = getattr(pt, prior.transform)(value)
+            return np.asarray(value.eval(mode=INTERPRETED))
+    except InputError:
+        raise
     except (ValueError, TypeError, ParameterValueError) as error:
         cause = str(error).splitlines()[0].rstrip(".")
         raise InputError(
@@ -107,15 +121,19 @@ def prior_draws(prior: Prior, size: int, seed: int = 0) -> np.ndarray:
 
 
 def log_density(prior: Prior, values: Any) -> np.ndarray:
-    """A prior's log density, at one draw of any hyperparameters; NaN if it is transformed."""
+    """A prior's log density, with any hyperparameters typical; NaN if it is transformed."""
     if prior.transform:
         return np.full(np.shape(values), np.nan)
+    with warnings.catch_warnings(action="ignore"):
+        return pm.logp(_distribution(prior), values).eval(mode=INTERPRETED)
+
+
+def _distribution(prior: Prior) -> Any:
     arguments = {
-        key: prior_draws(value, 1)[0] if isinstance(value, Prior) else value
+        key: typical_value(value) if isinstance(value, Prior) else value
         for key, value in prior.parameters.items()
     }
-    with warnings.catch_warnings(action="ignore"):
-        return pm.logp(prior.pymc_distribution.dist(**arguments), values).eval(mode=INTERPRETED)
+    return prior.pymc_distribution.dist(**arguments)
 
 
 def _check_constant(value: float, support: Support) -> None:

@@ -34,9 +34,9 @@ class Forcing:
         if len(np.unique(months_of(field.time))) < field.sizes["time"]:
             self.notes.append("The forcing is finer than monthly, so it was averaged by month.")
         if sparse := int((known.any(axis=0) & ~self.cells).sum()):
-            self.notes.append(f"{sparse:,} forcing cells are mostly missing and were left out.")
+            self.notes.append(f"Forcing cells that are mostly missing, and left out: {sparse:,}.")
         if gaps := int((~present[self.training][:, self.cells]).sum()):
-            self.notes.append(f"{gaps:,} scattered gaps in the forcing count as normal values.")
+            self.notes.append(f"Scattered gaps in the forcing, taken as normal values: {gaps:,}.")
         if len(absent := self.months[~self.usable & (self.months <= cutoff)]):
             self.notes.append(
                 f"The forcing lacks {describe_months(absent)}, which no trajectory needs."

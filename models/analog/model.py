@@ -22,6 +22,7 @@ from envbayes.inference.support import Support, log_density, prior_grid
 from envbayes.models.analog import graph, steps
 from envbayes.models.analog.forcing import Forcing
 from envbayes.models.analog.options import (
+    COUNTS_PER_COEFFICIENT,
     PAPER_MOST_ANALOGS,
     PAPER_N_BASIS,
     PAPER_N_EOFS,
@@ -104,6 +105,11 @@ class AnalogForecast(Model[AnalogOptions, AnalogFit]):
     @classmethod
     def write_example(cls, folder: Path) -> Path:
         return write_example(folder)
+
+    @property
+    def yearly_total(self) -> float:
+        """The median over the training years of the count at all sites."""
+        return float(self.training.sum("site").median())
 
     def origins(self, years: Sequence[int] | np.ndarray) -> np.ndarray:
         """The last month of forcing that the forecast of each year may use."""
@@ -224,7 +230,8 @@ class AnalogForecast(Model[AnalogOptions, AnalogFit]):
         n_sites, n_years = self.training.shape
         most = min(n_years - 1, n_sites)  # the offset takes one year's freedom
         if self.options.n_basis is None:
-            return min(PAPER_N_BASIS, most, max(n_sites // 2, 1))
+            supported = min(n_sites // 2, int(self.yearly_total // COUNTS_PER_COEFFICIENT))
+            return min(PAPER_N_BASIS, most, max(supported, 1))
         if self.options.n_basis > most:
             raise InputError(
                 f"options.n_basis: is {self.options.n_basis}, but {n_years} training years at "

@@ -10,6 +10,7 @@ from envbayes.inference.priors import Parameter, Prior
 from envbayes.inference.support import POSITIVE, Support
 
 PAPER_N_BASIS, PAPER_N_EOFS, PAPER_MOST_ANALOGS = 14, 16, 15
+COUNTS_PER_COEFFICIENT = 10  # with fewer, a year's coefficients are mostly the process stage's
 
 
 class AnalogSources(Sources):
@@ -31,7 +32,7 @@ class AnalogOptions(Settings):
     variant: Literal["calibrated", "published"] = "calibrated"
     """Either "calibrated", or "published" for the paper's EOFs and Poisson-only intervals."""
     n_basis: Whole | None = Field(None, ge=1, examples=[PAPER_N_BASIS])
-    """Spatial patterns of the counts. By default 14, or fewer if the data are small."""
+    """Spatial patterns of the counts. By default 14, or fewer if the data are few."""
     n_eofs: Whole | None = Field(None, ge=1, examples=[PAPER_N_EOFS])
     """EOFs of the forcing. By default 16, or fewer if the field is small."""
     distance: Literal["procrustes", "euclidean"] = "procrustes"

@@ -32,6 +32,11 @@ class Intensity(NamedTuple):
         covariance = np.atleast_2d(np.cov(self.coefficients, rowvar=False))
         return ((self.basis @ covariance) * self.basis).sum(axis=1)
 
+    def narrowed(self, share: float) -> "Intensity":
+        """The same mean, with this share of the variance."""
+        middle = self.analog_mean.mean(axis=0)
+        return self._replace(coefficients=middle + np.sqrt(share) * (self.coefficients - middle))
+
     def counts(self, dispersion: Dispersion, rng: np.random.Generator) -> Prediction:
         draws = np.empty((len(self.basis), len(self.coefficients)), dtype=np.int64)
         for first in range(0, len(draws), SITES_AT_ONCE):
@@ -70,6 +75,11 @@ def calibrate(
         intensity = Intensity(basis, offset, analog_mean, noisy)
         mean[known, n], variance[known, n] = intensity.mean, intensity.variance
     scored = np.isfinite(mean + observed.to_numpy())
-    dispersion = Dispersion.learn(observed.to_numpy()[scored], mean[scored], variance[scored])
     held_out = observed.copy(data=mean).reset_coords(drop=True)
-    return xr.Dataset({"held_out_mean": held_out, **dispersion._asdict()})
+    truth, mean, variance = observed.to_numpy()[scored], mean[scored], variance[scored]
+    # Spare basis vectors fit counting noise, which then passes for process noise. So keep no more
+    # of that noise than the errors, less their Poisson part, have room for.
+    room = (((truth - mean) ** 2 - mean) / (mean + variance)).sum()
+    share = float(np.clip(room / (variance / (mean + variance)).sum(), 0, 1))
+    dispersion = Dispersion.learn(truth, mean, share * variance)
+    return xr.Dataset({"held_out_mean": held_out, "noise_share": share, **dispersion._asdict()})

@@ -18,6 +18,7 @@ from envbayes.inference.sampling import Sampler
 from envbayes.inference.scores import Prediction
 from envbayes.inference.story import Chart, Story
 from envbayes.models.analog import narrative, plots
+from envbayes.models.analog.options import COUNTS_PER_COEFFICIENT
 from envbayes.models.analog.prediction import Intensity, calibrate, held_out_years
 from envbayes.models.analog.process import Neighbours, draw_coefficients
 
@@ -172,7 +173,18 @@ class AnalogFit(Fit["AnalogForecast"]):
     def model_checks(self) -> list[Check]:
         rate = float(self.idata["sample_stats"]["acceptance"].mean("draw").min())
         detail = f"The coefficients accepted {rate:.0%} of moves; it should be at least 25%."
-        return [Check("acceptance", rate >= 0.25, detail, "Raise `tune`, or lower `n_basis`.")]
+        each = self.model.yearly_total / self.model.prepared.sizes["component"]
+        return [
+            Check("acceptance", rate >= 0.25, detail, "Raise `tune`, or lower `n_basis`."),
+            Check(
+                "information",
+                each >= COUNTS_PER_COEFFICIENT,
+                f"A typical year has a total count of {each:,.1f} for each basis vector; it should "
+                f"be at least {COUNTS_PER_COEFFICIENT}.",
+                "With so few, process_variance can collapse towards zero. Lower `n_basis`, or give "
+                "it a prior that stays away from zero.",
+            ),
+        ]
 
     def model_results(self) -> dict[str, Any]:
         model = self.model
@@ -218,12 +230,12 @@ class AnalogFit(Fit["AnalogForecast"]):
         if year not in self._predictions:
             model, rng = self.model, self.rng(FORECAST, year)
             weights = self._weights(model.nearest(model.distances(year)), 0)
-            noisy = mean = np.einsum("dt,dtj->dj", weights, self.draws("coefficients"))
-            if model.options.variant != "published":
-                noisy = draw_coefficients(
-                    mean, np.sqrt(self.draws("process_variance"))[:, None], rng
-                )
+            mean = np.einsum("dt,dtj->dj", weights, self.draws("coefficients"))
             basis, offset = model.prepared.basis.to_numpy(), model.prepared.offset.to_numpy()
-            intensity = Intensity(basis, offset, mean, noisy)
+            intensity = Intensity(basis, offset, mean, mean)
+            if model.options.variant != "published":
+                sd = np.sqrt(self.draws("process_variance"))[:, None]
+                intensity = intensity._replace(coefficients=draw_coefficients(mean, sd, rng))
+                intensity = intensity.narrowed(float(self.idata["calibration"]["noise_share"]))
             self._predictions[year] = intensity.counts(self.dispersion, rng)
         return self._predictions[year]

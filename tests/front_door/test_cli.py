@@ -1,0 +1,140 @@
+import json
+import re
+import shutil
+import subprocess
+import sys
+import tomllib
+
+import pandas as pd
+import pytest
+from typer.testing import CliRunner
+
+import envbayes as eb
+from envbayes.cli import app
+
+SHORT = ["--set=sampler.draws=50", "--set=sampler.tune=50", "--set=sampler.chains=2"]
+
+
+def run(*arguments):
+    return CliRunner().invoke(app, [str(one) for one in arguments], catch_exceptions=False)
+
+
+@pytest.fixture(scope="module")
+def demo(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("runs") / "demo"
+    result = run("demo", "-o", folder)
+    assert result.exit_code == 0, result.output
+    assert "The model expects" in result.stdout
+    return folder
+
+
+@pytest.fixture(scope="module")
+def short(demo):
+    folder = demo.with_name("short")
+    prior = 'priors.n_analogs={ dist = "DiscreteUniform", lower = 5, upper = 8 }'
+    return folder, run(
+        "fit", demo / "example/spec.toml", "-o", folder, "-q", "--set", prior, *SHORT
+    )
+
+
+def test_help_and_list_import_nothing_heavy():
+    for command in ("--help", "list"):
+        line = [sys.executable, "-X", "importtime", "-m", "envbayes", command]
+        result = subprocess.run(line, capture_output=True, text=True, check=True)
+        assert not re.search(r"\| +(numpy|pandas|pymc|xarray|matplotlib)$", result.stderr, re.M)
+    assert result.stdout.startswith("analog  Forecast")
+
+
+def test_demo_writes_every_output(demo):
+    names = {path.name for path in demo.iterdir()}
+    tables = {"forecast.csv", "analogs.csv", "parameters.csv"}
+    assert names == {"example", "fit.nc", "results.json", "report.html", *tables}
+    results = json.loads((demo / "results.json").read_text())
+    assert results["model"] == "analog"
+    assert results["converged"] is True
+    assert 0 < results["sampling_seconds"] < results["total_seconds"]
+    table = pd.read_csv(demo / "forecast.csv")
+    assert results["mspe"] == pytest.approx(((table["mean"] - table.observed) ** 2).mean())
+
+    report = (demo / "report.html").read_text(encoding="utf-8")
+    assert report.index("The model expects") < report.index("<img") < report.index("R-hat")
+    assert set(re.findall(r'(?:src|href)="(.{10})', report)) == {"data:image"}
+    assert "Simulated" in report
+
+
+def test_failed_checks_warn_but_succeed(short):
+    folder, result = short
+    assert result.exit_code == 0
+    assert "warning: The smallest bulk effective sample size" in result.stderr
+    assert "Some checks failed" in (folder / "report.html").read_text(encoding="utf-8")
+    assert json.loads((folder / "results.json").read_text())["converged"] is False
+    assert set(eb.load(folder).draws("n_analogs")) <= {5, 6, 7, 8}
+
+
+def test_compare(demo, short, tmp_path):
+    assert run("compare", demo, short[0], "-o", tmp_path).exit_code == 0
+    assert set(json.loads((tmp_path / "results.json").read_text())["loo"]) == {"demo", "short"}
+    assert len(pd.read_csv(tmp_path / "parameters.csv")) == 8
+    assert "differ most in n_analogs" in (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert "would be lost" in run("compare", demo, short[0], "-o", demo).stderr
+    assert run("compare", demo, "-o", tmp_path).exit_code == 2
+
+
+def test_init_prints_a_spec_that_runs_at_the_defaults(demo, tmp_path):
+    text = run("init", "analog").stdout
+    shutil.copy(demo / "example/simulated_sst.nc", tmp_path / "field.nc")
+    counts = pd.read_csv(demo / "example/simulated_counts.csv").rename(columns={"time": "year"})
+    counts.to_csv(tmp_path / "table.csv")
+    (tmp_path / "spec.toml").write_text(text)
+    model = eb.read_spec(tmp_path / "spec.toml").model
+    assert model.options == model.options_class()
+
+    everything = tomllib.loads(re.sub(r"(?m)^# (\w+ = )", r"\1", text))
+    assert set(everything["options"]) == set(model.options_class.model_fields)
+    assert model.with_priors(everything["priors"]).given_priors == model.priors
+
+
+def test_all_of_a_specs_errors_come_together(demo, tmp_path):
+    mistakes = {
+        "options.trget=2000": "Did you mean 'target'",
+        "options.survey_month=13": "less than or equal to 12",
+        "priors.bandwith=1": "Did you mean 'bandwidth'",
+        "priors.n_lags=-4": "support",
+        "sampler.sede=1": "Did you mean 'seed'",
+        "data.counts.sight=x": "Did you mean 'site'",
+        "data.forcing.file=absent.nc": "there is no file",
+        "option.lead=3": "Did you mean 'options'",
+        "options.lead": "KEY=VALUE",
+    }
+    overrides = [f"--set={mistake}" for mistake in mistakes]
+    result = run("fit", demo / "example/spec.toml", "-o", tmp_path / "out", *overrides)
+    assert result.exit_code == 2
+    for advice in mistakes.values():
+        assert advice in result.stderr
+    assert not (tmp_path / "out").exists()
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (None, "cannot be read"),
+        ("model = analog", "not valid TOML"),
+        ("", "model: is missing"),
+        ('model = "analogue"', "Did you mean 'analog'"),
+        ('model = "analog"', "data.counts: is missing"),
+        ('model = "analog"\noptions = 3\npriors = 3', "options: should be a table"),
+    ],
+)
+def test_bad_specs(tmp_path, text, message):
+    if text is not None:
+        (tmp_path / "spec.toml").write_text(text)
+    result = run("fit", tmp_path / "spec.toml", "-o", tmp_path / "out")
+    assert result.exit_code == 2
+    assert message in result.stderr
+
+
+def test_an_unusable_output_folder_is_found_before_sampling(demo):
+    result = run("fit", demo / "example/spec.toml", "-o", demo / "fit.nc")
+    assert result.exit_code == 2
+    assert "cannot write to" in result.stderr
+    assert not result.stdout

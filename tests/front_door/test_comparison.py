@@ -1,0 +1,35 @@
+import arviz as az
+import pytest
+
+import envbayes as eb
+
+
+@pytest.mark.filterwarnings("ignore:Estimated shape parameter")
+def test_loo_agrees_with_arviz(fit, quick):
+    fits = {"default": fit, "rigid": fit.model.with_priors(process_variance=0.01).fit(**quick)}
+    comparison = eb.compare(fits)
+    assert "log_likelihood" not in fit.idata.children
+    assert comparison.parameters.loc["process_variance", "rigid"].prior == "fixed at 0.01"
+    assert "LOO favours 'default'" in comparison.loo_note
+
+    exact = az.compare(
+        {name: one.log_likelihood(thin=1) for name, one in fits.items()}, round_to="none"
+    )
+    assert comparison.loo.elpd.tolist() == pytest.approx(exact.elpd.tolist(), rel=1e-4)
+    assert comparison.loo.diff_se.iloc[1] == pytest.approx(exact.dse.iloc[1], rel=1e-2)
+
+
+@pytest.mark.parametrize(
+    ("options", "reason"), [({"target": 2017}, "observed data"), ({"n_basis": 5}, "basis")]
+)
+def test_loo_is_withheld_where_it_would_mislead(fit, quick, options, reason):
+    comparison = eb.compare({"a": fit, "b": fit.model.with_options(**options).fit(**quick)})
+    assert comparison.loo is None
+    assert f"differ in their {reason}" in repr(comparison)
+
+
+def test_labels_stay_text_in_the_report(fit, tmp_path):
+    eb.write_outputs(eb.compare({"<b>one": fit, "two $x^$": fit}, loo=False), tmp_path)
+    report = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert "&lt;b&gt;one" in report
+    assert "<b>one" not in report

@@ -1,0 +1,43 @@
+"""Statistical assertions. Their tolerances come from Monte Carlo error, not from a seed."""
+
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+from arviz_stats.base import array_stats
+from scipy import stats
+
+ROOT = Path(__file__).parents[1]
+SHARED = Path(os.environ.get("ENVBAYES_SHARED", ROOT.parent / "shared"))
+needs_shared = pytest.mark.skipif(
+    not (SHARED / "cases").is_dir(), reason="the real data are absent: set ENVBAYES_SHARED"
+)
+
+# Simulation-based calibration: a few replicates in CI, and the full run under `make validate`.
+replicate_counts = pytest.mark.parametrize(
+    "replicates", [100, pytest.param(2000, marks=pytest.mark.validation)]
+)
+
+
+def assert_mean(draws, expected, expected_error=0.0, label=""):
+    """The mean of (chain, draw) values is within four standard errors of what is expected."""
+    draws = np.atleast_2d(np.asarray(draws, dtype=float))
+    ess = float(array_stats.ess(draws, method="mean"))
+    assert ess > 100, f"{label}: too few effective draws to tell"
+    error = np.hypot(draws.std() / np.sqrt(ess), expected_error)
+    assert abs(draws.mean() - expected) <= 4 * error, (label, draws.mean(), expected, error)
+
+
+def rank(truth, draws, rng):
+    """The rank of the truth among draws, made uniform on (0, 1) by breaking ties at random."""
+    draws = np.asarray(draws)
+    return ((draws < truth).sum() + rng.random() * ((draws == truth).sum() + 1)) / (len(draws) + 1)
+
+
+def assert_uniform(ranks):
+    """Each column is uniform, in location and in spread. A right sampler fails 1 time in 1,000."""
+    ranks = np.asarray(ranks)
+    for column in ranks.T:
+        for values in (column, np.abs(2 * column - 1)):
+            assert stats.kstest(values, "uniform").pvalue > 0.001 / (2 * ranks.shape[1])

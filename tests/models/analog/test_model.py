@@ -1,0 +1,99 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+import envbayes as eb
+
+P = eb.Prior
+
+
+def test_forcing_that_starts_late_ends_early_or_has_gaps(build, example):
+    field = example.forcing
+    needed = "need 1995-06 to 2017-05"
+    with pytest.raises(eb.InputError, match=f"lacks 1995-06 to 1997-12.*{needed}.*`n_lags`"):
+        build(forcing=field.sel(time=slice("1998", None)))
+    with pytest.raises(eb.InputError, match=r"lacks 2017-01 to 2017-05.*earlier `target`"):
+        build(forcing=field.sel(time=slice(None, "2016")))
+    with pytest.raises(eb.InputError, match=f"lacks 1995-06 to 2017-05.*{needed}"):
+        build(forcing=field.sel(time=slice("2019", None)))
+    gaps = field.drop_sel(time=["2003-02-01", "2003-03-01"])
+    with pytest.raises(eb.InputError, match="lacks 2003-02 to 2003-03, 2010-07"):
+        build(forcing=gaps.where(gaps.time != np.datetime64("2010-07-01")))
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"n_basis": 17}, "17 training years at 40 sites allow at most 16"),
+        ({"n_eofs": 50}, "options.n_eofs: is 50"),
+        ({"priors": {"n_analogs": 17}}, "whole numbers from 1 to 16"),
+        ({"priors": {"n_analogs": P("DiscreteUniform", lower=1, upper=17)}}, "17 training years"),
+        ({"priors": {"n_lags": 2}}, "A shape needs three points"),
+        ({"priors": {"bandwidth": P("Normal", mu=0, sigma=1)}}, "support"),
+        ({"target": 2003}, "2 years are there to learn from"),
+        ({"target": None, "hindcast": True}, "needs `target`"),
+        ({"base_period": ["1995-01", "2019-12"]}, "2017-05, the last month"),
+        ({"base_period": ["1995-01", "1995-06"]}, "all twelve"),
+        ({"led": 12}, "Did you mean 'lead'"),
+        ({"lead": True}, "should be a number"),
+        ({"variant": "paper"}, "'calibrated' or 'published'"),
+        ({"counts": "ducks.csv"}, "read_counts"),
+        ({"forcing": pd.DataFrame()}, "read_grid"),
+    ],
+)
+def test_bad_input_stops_the_constructor(build, options, message):
+    with pytest.raises(eb.InputError, match=message):
+        build(**options)
+
+
+def test_defaults_adapt_to_a_short_or_sparse_survey(build, example):
+    model = build(target=2007, n_basis=None)
+    assert (model.n_basis, model.priors["n_analogs"]["upper"]) == (5, 5)
+    sparse = example.counts.assign(count=example.counts["count"] // 60)
+    assert build(counts=sparse, n_basis=None).n_basis == 1
+    assert "prepared" not in vars(model)
+
+
+@pytest.mark.parametrize(("lead", "last"), [(0, 2017), (12, 2017), (13, 2016), (24, 2016)])
+def test_training_stops_at_the_origin(build, lead, last):
+    assert build(lead=lead).years[-1] == last
+
+
+def test_gaps_of_every_kind_are_fitted_and_noted(build, example, quick):
+    counts = example.counts[example.counts.time != 2005].copy()
+    counts.loc[counts.site == "S001", "count"] = 0
+    counts.loc[counts.time == 2010, "count"] = np.nan
+    counts.loc[(counts.site == "S002") & (counts.time < 2018), "count"] = np.nan
+    forcing = example.forcing.copy()
+    forcing[100, 1, 1] = forcing[5] = forcing[20:, 0, 0] = np.nan
+
+    fit = build(counts, forcing).fit(**quick)
+    notes = " ".join(fit.results()["notes"])
+    for words in ("2005, 2010", "S002", "normal values: 1.", "left out: 1.", "lacks 1992-06"):
+        assert words in notes
+    mean = fit.forecast().set_index("site")["mean"]
+    assert 0 < mean["S001"] < 0.5
+    assert mean.index[mean.isna()].tolist() == ["S002"]
+    assert fit.story().answer
+
+
+@pytest.mark.parametrize(
+    ("name", "prior", "low", "high"),
+    [
+        ("n_lags", P("DiscreteUniform", lower=8, upper=10), 8, 10),
+        ("n_analogs", P("Categorical", p=[0, 0, 0, 0, 0.5, 0.5]), 4, 5),
+        ("bandwidth", P("Uniform", lower=2, upper=3), 2, 3),
+        ("process_variance", P("Normal", mu=6, sigma=0.001, transform="exp"), 400, 407),
+    ],
+)
+def test_each_prior_is_honoured(fit, quick, name, prior, low, high):
+    model = fit.model.with_priors({name: prior})
+    draws = model.fit(**quick).draws(name)
+    assert low <= draws.min() < draws.max() <= high
+    assert model.priors[name] == prior != fit.model.priors[name]
+
+
+def test_euclidean_distance_ignores_the_forcings_units(build, example):
+    one, other = (build(forcing=example.forcing * k, distance="euclidean") for k in (1, 1024))
+    np.testing.assert_allclose(one.distances(2018), other.distances(2018), rtol=1e-6)
+    assert not np.allclose(one.distances(2018), build().distances(2018))

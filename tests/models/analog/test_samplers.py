@@ -1,0 +1,198 @@
+"""The proofs: kernels against the graph, draws against an outside reference, and calibration."""
+
+import numpy as np
+import pymc as pm
+import pytest
+import xarray as xr
+from scipy import optimize, special, stats
+
+import envbayes as eb
+from envbayes.inference.sampling import Sampler, sample
+from envbayes.models.analog import kernels, process, simulate
+from helpers import assert_mean, assert_uniform, rank, replicate_counts
+
+PRIORS = {
+    "n_lags": eb.Prior("DiscreteUniform", lower=10, upper=12),
+    "n_analogs": eb.Prior("Categorical", p=[0, 0.2, 0.3, 0.5]),
+    "bandwidth": eb.Prior("LogNormal", mu=-2.5, sigma=1.5),
+    "process_variance": eb.Prior("Gamma", alpha=12, beta=2),
+}
+
+
+def truncated_location(mean, sd):
+    """The paper's max(h, epsilon), from SciPy's truncated normal alone."""
+    locations = np.linspace(0, 60, 6001)
+    means = stats.truncnorm.mean(-locations, np.inf, locations)
+    return np.maximum(sd * np.interp(mean / sd, means, locations), 1e-6)
+
+
+@pytest.fixture(scope="module")
+def tiny():
+    """Four years of low counts at six sites, where a normal approximation is poor."""
+    example = simulate(n_sites=6, n_years=4, grid_shape=(3, 4), missing=0.1, seed=5)
+    counts = example.counts.assign(count=example.counts["count"] // 5)
+    return eb.AnalogForecast(counts, example.forcing, n_basis=2, n_eofs=2, priors=PRIORS)
+
+
+@pytest.fixture(scope="module")
+def graph_case(build):
+    """The graph's log density, the steps, and points that reach every branch of the kernels."""
+    model, rng = build(priors=PRIORS), np.random.default_rng(0)
+    points = [
+        {
+            "n_lags": np.array(rng.integers(10, 13)),
+            "n_analogs": np.array(rng.integers(1, 4)),
+            "bandwidth_log__": np.array(rng.normal(-3)),
+            "process_variance_log__": np.array(log_variance),
+            "coefficients_log__": rng.normal(1, 1, (len(model.years), 3)),
+        }
+        for log_variance in (-3.0, 0.0, 2.0, 5.0)
+    ]
+    return model.graph, model.graph.compile_logp(), model.steps(), points
+
+
+def test_grid_and_scalar_densities_differ_as_the_graphs_do(graph_case):
+    _, logp, (variance, bandwidth, grid, _), points = graph_case
+    for point in points:
+        first, second = grid.grids
+        exact = [
+            [logp(point | {first: np.array(a), second: np.array(b)}) for b in grid.grids[second]]
+            for a in grid.grids[first]
+        ]
+        assert np.ptp(grid.log_weights(point) - exact) < 1e-6
+
+        moved = point | {"process_variance_log__": point["process_variance_log__"] + 0.7}
+        change = variance.logp(moved) - variance.logp(point)
+        assert change == pytest.approx(logp(moved) - logp(point), abs=1e-6)
+
+        moved = point | {"bandwidth_log__": point["bandwidth_log__"] + 0.7}
+        before, after = (
+            special.logsumexp([logp(at | {"n_analogs": np.array(m)}) for m in (1, 2, 3)])
+            for at in (point, moved)
+        )
+        change = bandwidth.logp(moved) - bandwidth.logp(point)
+        assert change == pytest.approx(after - before, abs=1e-6)
+
+
+@pytest.mark.parametrize("jump", [0.05, 1.0])
+def test_coefficient_densities_and_gradients_are_the_graphs(graph_case, jump):
+    graph, logp, (*_, step), points = graph_case
+    gradient_of = graph.compile_dlogp([graph["coefficients"]])
+    for t, point in enumerate(points):
+        old, weights, sd = step.conditions(point)
+        new = old.copy()
+        new[t] *= np.exp(jump * np.array([1, -1, 0.5]))
+        given = old, kernels.analog_means(weights, old), weights, sd
+        before, after = (kernels.year_terms(step.survey, t, x[t], *given) for x in (old, new))
+        change = kernels.poisson_change(step.survey, t, before[0], after[0]) + after[1] - before[1]
+        moved = point | {"coefficients_log__": np.log(new)}
+        jacobian = np.log(new / old).sum()
+        assert change + jacobian == pytest.approx(logp(moved) - logp(point), abs=1e-6)
+        exact = gradient_of(moved).reshape(new.shape)[t]
+        np.testing.assert_allclose(after[2] * new[t] + 1, exact, rtol=1e-5, atol=1e-5)
+
+
+@pytest.fixture(scope="module")
+def reference(tiny):
+    """Weighted posterior draws by importance sampling, sharing no density code with the model."""
+    rng, n = np.random.default_rng(0), 400_000
+    draws = {
+        "n_lags": rng.integers(10, 13, n),
+        "n_analogs": rng.choice(4, n, p=[0, 0.2, 0.3, 0.5]),
+        "bandwidth": rng.lognormal(-2.5, 1.5, n),
+        "process_variance": rng.gamma(12, 1 / 2, n),
+    }
+    # Each year's coefficients come from its likelihood alone, on a fine grid.
+    width = 0.02
+    axis = np.arange(width / 2, 16, width)
+    cells = np.stack(np.meshgrid(axis, axis), axis=-1).reshape(-1, 2)
+    intensity = tiny.prepared.offset.values + cells @ tiny.prepared.basis.values.T
+    beta = np.empty((n, 4, 2))
+    for t, counts in enumerate(tiny.training.values.T):
+        likelihood = special.softmax(np.nansum(stats.poisson.logpmf(counts, intensity), axis=1))
+        beta[:, t] = rng.choice(cells, n, p=likelihood) + rng.uniform(-width / 2, width / 2, (n, 2))
+
+    distances = np.concatenate([tiny.distances(year) for year in tiny.years], axis=1)
+    distances = np.where(np.eye(4), np.inf, distances)[draws["n_lags"] - 10]
+    near = distances.argsort().argsort() < draws["n_analogs"][:, None, None]
+    logits = np.where(near, -distances / (2 * draws["bandwidth"][:, None, None]), -np.inf)
+    sd = np.sqrt(draws["process_variance"])[:, None, None]
+    location = truncated_location(special.softmax(logits, axis=2) @ beta, sd)
+    logp = stats.norm.logpdf(beta, location, sd) - special.log_ndtr(location / sd)
+    return draws | {"coefficients": beta}, special.softmax(logp.sum(axis=(1, 2)))
+
+
+def summaries(draws):
+    beta, log_bandwidth = draws["coefficients"], np.log(draws["bandwidth"])
+    yield from ((name, draws[name]) for name in ("n_lags", "n_analogs", "process_variance"))
+    yield "bandwidth", log_bandwidth
+    yield "bandwidth with n_analogs", (log_bandwidth + 2.5) * (draws["n_analogs"] - 2)
+    yield "variance with n_analogs", (draws["process_variance"] - 6) * (draws["n_analogs"] - 2)
+    for t, j in np.ndindex(4, 2):
+        yield f"coefficient {t} {j}", beta[..., t, j]
+        yield f"log coefficient {t} {j}", np.log(beta[..., t, j])
+        yield f"product {t} {j}", beta[..., t, j] * beta[..., t - 1, j]
+
+
+@pytest.mark.parametrize("draws", [4000, pytest.param(100_000, marks=pytest.mark.validation)])
+@pytest.mark.parametrize("method", ["hmc", "metropolis"])
+def test_draws_match_importance_sampling(tiny, reference, method, draws):
+    model, sampler = tiny.with_options(method=method), Sampler(seed=1, draws=draws, tune=300)
+    posterior = sample(model.graph, model.steps(), None, sampler, False).posterior
+    found = summaries({name: values.values for name, values in posterior.items()})
+    exact, weights = reference
+    assert 1 / (weights**2).sum() > 10_000
+    for (label, values), (_, truth) in zip(found, summaries(exact), strict=True):
+        mean = weights @ truth
+        assert_mean(values, mean, np.linalg.norm(weights * (truth - mean)), label)
+
+
+@replicate_counts
+@pytest.mark.parametrize("kernel", ["surrogate", "hmc", "metropolis"])
+def test_calibration_of_each_coefficient_kernel(tiny, kernel, replicates):
+    """The whole process stage is not generative, but a year that is nobody's analog is."""
+    rng, step = np.random.default_rng(1), tiny.steps()[-1]
+    weights, sd = np.array([[0, 1.0], [0, 0]]), 1.5
+    analog = np.array([0.3, 3.0])
+    location = truncated_location(analog, sd)
+    basis, offset = step.survey.basis, step.survey.offset
+    ranks = []
+    for _ in range(replicates):
+        truth = stats.truncnorm.rvs(-location / sd, np.inf, location, sd, random_state=rng)
+        counts = np.tile(rng.poisson(offset + truth @ basis).astype(float), (2, 1))
+        step.survey = survey = kernels.Survey(counts, np.ones_like(counts), basis, offset)
+        state, draws = np.array([[1.0, 1.0], analog]), []
+        normal = step.approximate(np.array([[2.0, 3.0], analog]), weights, sd)
+        sweep, settings = {
+            "surrogate": (kernels.surrogate_sweep, (normal,)),
+            "hmc": (kernels.hmc_sweep, (normal, np.full(2, 0.5), np.full(2, 3))),
+            "metropolis": (kernels.metropolis_sweep, (np.ones((2, 2)),)),
+        }[kernel]
+        for _ in range(400):
+            # Year 0 moves first, so it always sees the analog that is held fixed.
+            state[0] = sweep(state, survey, weights, sd, *settings, rng)[0][0]
+            draws.append(state[0].copy())
+        kept = np.array(draws[59::20])
+        ranks.append([rank(truth @ w, kept @ w, rng) for w in ([1, 0], [0, 1], [1, 1])])
+    assert_uniform(ranks)
+
+
+@pytest.mark.parametrize("mean", [1e-4, 0.02, 0.5, 3.0, 40.0])
+def test_process_noise_keeps_its_mean(mean):
+    draws = process.draw_coefficients(np.full(20_000, mean), 1.5, np.random.default_rng(0))
+    assert draws.min() >= 0
+    assert_mean(draws, mean)
+
+
+@pytest.mark.parametrize("mean", [0.1, 0.8, 2.0, 9.0])
+def test_bias_correction(mean):
+    exact = optimize.brentq(lambda x: stats.truncnorm.mean(-x, np.inf, x) - mean, -20, 20)
+    assert process.location_for(np.array(mean)) == pytest.approx(exact, abs=1e-8)
+
+
+@pytest.mark.parametrize("context", [None, "spawn"])
+def test_cores_and_start_method_do_not_change_the_draws(tiny, context):
+    run = {"model": tiny.graph, "step": tiny.steps(), "tune": 40, "chains": 2, "random_seed": 1}
+    run |= {"quiet": True, "compute_convergence_checks": False}
+    alone, apart = pm.sample(40, cores=1, **run), pm.sample(40, cores=2, mp_ctx=context, **run)
+    xr.testing.assert_equal(alone.posterior.dataset, apart.posterior.dataset)
