@@ -4,6 +4,8 @@ import codecs
 import csv
 import gzip
 import io
+import re
+import unicodedata
 import zipfile
 import zlib
 from collections import Counter
@@ -32,7 +34,7 @@ type Row = tuple[int, list[Any]]  # its number in the file, and its cells
 def as_text(cell: Any) -> str:
     """A cell as the user would have typed it: a spreadsheet's 260102.0 is the id 260102."""
     if isinstance(cell, str):
-        return cell.strip()
+        return " ".join(unicodedata.normalize("NFC", cell).split())
     if pd.isna(cell):
         return ""
     if isinstance(cell, float) and cell.is_integer():
@@ -42,7 +44,7 @@ def as_text(cell: Any) -> str:
 
 def header_key(name: Any) -> str:
     """Headers match whatever their letter case and spacing."""
-    return " ".join(as_text(name).split()).casefold()
+    return as_text(name).casefold()
 
 
 def read_cells(
@@ -116,6 +118,11 @@ def _decode(path: Path, content: bytes, encoding: str | None) -> str:
     except (UnicodeError, LookupError) as error:
         if chosen:
             raise InputError(f"{path}: is not {chosen} text ({error}). Set `encoding`.") from None
+        if re.search("[\u00c0-\u00ff]", content.decode(errors="ignore")):
+            raise InputError(
+                f"{path}: mixes UTF-8 with another encoding ({error}). Save it again as UTF-8, "
+                "or set `encoding`."
+            ) from None
         log.warning("%s is not UTF-8, so it is read as Windows-1252. Else set `encoding`.", path)
         text = content.decode("cp1252", errors="replace")
     if "\0" in text:

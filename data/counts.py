@@ -13,6 +13,7 @@ from envbayes.data.errors import InputError, Problems, listing, log
 from envbayes.data.tables import Table, read_table, year_in
 
 LARGEST_COUNT = 10**9
+TOTALS = ("total", "totals", "grand total", "sum")
 
 
 def read_counts(
@@ -103,6 +104,8 @@ def _from_table(
 
     with problems.gather():
         sites = table.text(site)
+        totals = pd.Series(sites).str.casefold().isin(TOTALS)
+        table.reject(totals, site, "is a total, not a site", "Remove it.")
     with problems.gather():
         years = table.years(time)
     with problems.gather():
@@ -136,8 +139,6 @@ def _stack(
         )
     if unused := [name for name in others if name not in columns]:
         log.warning("%s: these columns are not years, so not read: %s", table.source, unused)
-    if totals := [name for name in columns if header_key(name) in ("", "total", "sum")]:
-        raise InputError(f"{table.source}: column '{totals[0]}' is not a site. Remove it.")
     return table.melt(columns, named, key="time" if site else "site", value="count")
 
 

@@ -39,6 +39,7 @@ SAVED_AS = {
     "utf-16": TEXT.encode("utf-16"),
     "utf-16 unmarked": TEXT.encode("utf-16-le"),
     "windows": TEXT.replace("\n", "\r\n").encode("cp1252"),
+    "accents apart": TEXT.replace("É", "E\u0301").encode(),
     "tabs": TEXT.replace(",", "\t").encode(),
     "decimal commas": EUROPEAN.encode(),
     "thousands after a point": EUROPEAN.replace("1200", "1.200").encode(),
@@ -132,6 +133,7 @@ def test_unnamed_roles_are_not_guessed():
         ("NA,2002", "NA,2001/2002", "is not a year"),
         ("NA,2002", ",2002", "row 5, column 'Pond': the blank cell"),
         (",12,", ",12,13,", "row 5: has 6 cells, but the header has 5"),
+        ("NA,2002", "Total,2002", "row 5, column 'Pond': 'Total' is a total"),
         ("Ducks", "Duck", "no column 'Ducks'. Did you mean 'Duck'"),
         ("47.25", "147.25", "not swapped"),
         (TEXT, "", "no rows of data"),
@@ -149,6 +151,11 @@ def test_a_doubtful_decimal_mark_is_never_guessed(read):
         read(text, lon=None, lat=None)
     assert read(text, lon=None, lat=None, decimal=",").item() == 1000
     assert read(text, lon=None, lat=None, decimal=".").item() == 1
+
+
+def test_mixed_encodings_are_refused(read):
+    with pytest.raises(eb.InputError, match="mixes UTF-8 with another"):
+        read(TEXT.encode() + "Île,2001,1,0,0".encode("cp1252"))
 
 
 def test_declared_missing_codes(read):
