@@ -101,7 +101,7 @@ def compare(
             names = [str(folder) for folder in folders]
         fits = {name: outputs.load(folder) for name, folder in zip(names, folders, strict=True)}
         _check_writable(output)
-        result = comparison.compare(fits)
+        result = comparison.compare(fits, progressbar=not quiet)
         outputs.write_outputs(result, output)
         for name, one in fits.items():
             for check in one.check().failures:
@@ -121,6 +121,8 @@ def _fit(file: Path, output: Path, overrides: Sequence[str], quiet: bool) -> Non
     _check_writable(output)
     result = spec.fit(progressbar=not quiet)
     result.total_seconds = time.perf_counter() - started
+    if not quiet:
+        typer.echo("Writing the results...", err=True)
     write_outputs(result, output)
     if not quiet:
         answer = "\n\n".join(result.story().answer)

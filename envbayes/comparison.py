@@ -11,6 +11,7 @@ import pandas as pd
 from envbayes.data.errors import InputError
 from envbayes.inference.fit import Fit
 from envbayes.inference.posterior_plot import plot_posteriors
+from envbayes.inference.sampling import tracked
 from envbayes.inference.story import Chart
 
 LOO_DRAWS = 1000  # about this many are used, which bounds the memory
@@ -29,7 +30,7 @@ class Comparison:
         Leave-one-out scores, best first, or None. `loo_note` says why, or how to read them.
     """
 
-    def __init__(self, fits: Mapping[str, Fit], loo: bool) -> None:
+    def __init__(self, fits: Mapping[str, Fit], loo: bool, progressbar: bool) -> None:
         self.fits = dict(fits)
         self.parameters = _parameters(self.fits)
         rows = [
@@ -38,7 +39,7 @@ class Comparison:
         ]
         self.overview = pd.DataFrame(rows, pd.Index(list(fits), name="fit"))
         obstacle = _loo_obstacle(self.fits) if loo else "it was not asked for"
-        self.loo = None if obstacle else _loo(self.fits)
+        self.loo = None if obstacle else _loo(self.fits, progressbar)
         self.loo_note = (
             f"There is no LOO score: {obstacle}." if self.loo is None else _read(self.loo)
         )
@@ -66,14 +67,14 @@ class Comparison:
         return "\n\n".join([*(table.round(3).to_string() for table in tables), self.loo_note])
 
 
-def compare(fits: Mapping[str, Fit], *, loo: bool = True) -> Comparison:
+def compare(fits: Mapping[str, Fit], *, loo: bool = True, progressbar: bool = True) -> Comparison:
     """Set fits side by side, by name: posteriors, scores, and LOO where it is valid."""
     if not isinstance(fits, Mapping) or len(fits) < 2:
         raise InputError('compare needs two or more fits by name, as in {"a": fit, "b": other}.')
     for label, fit in fits.items():
         if not isinstance(fit, Fit):
             raise InputError(f"'{label}' is not a fit. Give what `model.fit` or `load` returns.")
-    return Comparison({str(label): fit for label, fit in fits.items()}, loo)
+    return Comparison({str(label): fit for label, fit in fits.items()}, loo, progressbar)
 
 
 def _parameters(fits: Mapping[str, Fit]) -> pd.DataFrame:
@@ -95,9 +96,9 @@ def _same(one: np.ndarray, other: np.ndarray) -> bool:
     return one.shape == other.shape and np.allclose(one, other, rtol=1e-6, atol=0)
 
 
-def _loo(fits: Mapping[str, Fit]) -> pd.DataFrame:
+def _loo(fits: Mapping[str, Fit], progressbar: bool) -> pd.DataFrame:
     rows, pointwise = {}, {}
-    for label, fit in fits.items():
+    for label, fit in tracked(fits.items(), "Leaving out observations", progressbar):
         thin = max(fit.sampler.chains * fit.sampler.draws // LOO_DRAWS, 1)
         # The count of doubtful observations takes the place of ArviZ's warning.
         with warnings.catch_warnings(action="ignore"):

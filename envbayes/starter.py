@@ -13,17 +13,17 @@ def starter_spec(name: str) -> str:
     kind = model_class(name)
     lines = [
         f"# {REGISTRY[name].summary}.",
-        "# Options stand at their defaults. A key that is commented out shows an example.",
+        "# Keys stand at their defaults. Those commented out are optional, and show an example.",
         f'model = "{name}"',
     ]
     for key, field in kind.sources_class.model_fields.items():
         if source := kind.sources_class.section(key):
             lines += ["", f"# {field.description}", f"[data.{key}]", *_settings(source)]
     lines += ["", "[options]", *_settings(kind.options_class)]
-    lines += ["", "# The default priors. Uncomment one to change it; a number fixes the parameter."]
-    lines += ["[priors]"]
+    lines += ["", "# A number in place of a prior fixes the parameter.", "[priors]"]
     for key, parameter in kind.parameters.items():
-        lines += [f"# {parameter.description}", f"# {key} = {_toml(dump_prior(parameter.default))}"]
+        line = f"{key} = {_toml(dump_prior(parameter.default))}"
+        lines += [f"# {parameter.description}", f"# {line}" if parameter.adapts else line]
     lines += ["", "[sampler]", *_settings(Sampler)]
     return "\n".join(lines)
 

@@ -133,7 +133,7 @@ class Fit[ModelT: Model](ABC):
     def story(self) -> Story:
         """The model's part of the report."""
 
-    def finish(self) -> None:  # noqa: B027
+    def finish(self, progressbar: bool) -> None:  # noqa: B027
         """Work to do once after sampling. What it puts into `idata` is saved."""
 
     def model_checks(self) -> list[Check]:

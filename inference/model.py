@@ -82,7 +82,7 @@ class Model[OptionsT: Settings, FitT: Fit](ABC):
         starts = self.starts(settings.chains, np.random.default_rng(settings.seed))
         idata = sample(self.graph, self.steps(), starts, settings, progressbar)
         fit = self.fit_class(self, idata, settings)
-        fit.finish()
+        fit.finish(progressbar)
         fit.total_seconds = time.perf_counter() - started
         return fit
 

@@ -30,6 +30,7 @@ class Parameter:
     description: str
     support: Support
     default: PriorOrConstant
+    adapts: bool = False  # the model fits this default to the data
 
 
 def parse_priors(

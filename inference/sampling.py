@@ -1,13 +1,16 @@
-"""Runs a graph's chains."""
+"""Runs a graph's chains, and shows the progress of other long loops."""
 
 import os
-from collections.abc import Sequence
+import sys
+from collections.abc import Iterable, Sequence
 from typing import Any, Literal
 
 import pymc as pm
 import xarray as xr
 from pydantic import Field
 from pymc.initial_point import make_initial_point_fn
+from rich.console import Console
+from rich.progress import track
 
 from envbayes.data.settings import Settings, Whole
 
@@ -31,6 +34,14 @@ def available_cores() -> int:
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1
+
+
+def tracked[T](items: Iterable[T], description: str, show: bool = True) -> Iterable[T]:
+    """A passing progress bar. Only terminals get it, as a notebook would need ipywidgets."""
+    console = Console(stderr=True, force_jupyter=False)
+    if show and sys.stderr.isatty():
+        return track(items, description, console=console, transient=True)
+    return items
 
 
 def sample(

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 import xarray as xr
 
 from envbayes.data.errors import InputError
-from envbayes.inference.priors import dump_prior, parse_prior
+from envbayes.inference.priors import dump_prior
 from envbayes.inference.sampling import Sampler
 
 if TYPE_CHECKING:
@@ -83,11 +83,10 @@ def load(path: Path, model_class: Callable[[str], type[Model]]) -> Fit:
             arguments[name] = group
             if "array_name" in group.attrs:
                 arguments[name] = group[name].rename(group.attrs["array_name"] or None)
-        priors = json.loads(attrs["priors"])
-        given = {name: priors[name] for name in json.loads(attrs["given_priors"])}
-        model = model_class(attrs["model"])(**arguments, priors=given)
-        # What was saved wins over what this release would choose or compute.
-        model.priors = {name: parse_prior(prior) for name, prior in priors.items()}
+        # Saved priors and bases win over what this release would choose or compute.
+        model = model_class(attrs["model"])(**arguments, priors=json.loads(attrs["priors"]))
+        priors = model.priors
+        model.given_priors = {key: priors[key] for key in json.loads(attrs["given_priors"])}
         model.prepared = groups.pop(PREPARED)
         sampler = Sampler.parse(json.loads(attrs["sampler"]), "sampler")
         fit = model.fit_class(model, xr.DataTree.from_dict(groups), sampler)

@@ -78,9 +78,20 @@ def _outlook(fit: AnalogFit) -> str:
         f"The model expects an average count of {_amount(mean)} at each of the {len(forecast):,} "
         f"sites in {year}, or about {float(f'{forecast["mean"].sum():.3g}'):,.0f} in all. That is "
         f"{_relative(mean, usual, 'above', 'below', 'close to')} the average of {_amount(usual)} "
-        f"in the years it learnt from. Any one site is far less certain: a typical one, expected "
+        f"in the years it learnt from. {_total_error(fit)} A typical site, expected "
         f"to have {_amount(typical['mean'])}, could have from {typical.lower:,.0f} to "
         f"{typical.upper:,.0f} (95% interval)."
+    )
+
+
+def _total_error(fit: AnalogFit) -> str:
+    """The site intervals do not add up to one for the total, so quote its record instead."""
+    mean = fit.idata["calibration"]["held_out_mean"]
+    observed = fit.model.training.sel(time=mean.time)
+    errors = abs((observed - mean).sum("site") / mean.where(observed.notnull()).sum("site"))
+    return (
+        f"In trials on other years, the total was typically {float(errors.median()):.0%} from the "
+        f"prediction, and at worst {float(errors.max()):.0%}."
     )
 
 
@@ -123,7 +134,7 @@ def _track_record(fit: AnalogFit) -> str:
         else "So there is no sign that the climate improves on each site's own average here."
     )
     return (
-        f"As a wider test, {fit.idata['calibration'].sizes['time']} other years were each left out "
+        f"In the trials, {fit.idata['calibration'].sizes['time']} other years were each left out "
         f"and predicted from the rest. The model's squared error ({_amount(own)}) was "
         f"{_relative(own, rival, 'larger than', 'smaller than', 'about equal to')} that of simply "
         f"averaging each site's other years ({_amount(rival)}). {verdict}"

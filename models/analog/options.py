@@ -53,6 +53,7 @@ PARAMETERS = {
         "Years averaged as analogs. The default's upper end falls if there are few years.",
         Support(lower=1, whole=True),
         Prior("DiscreteUniform", lower=1, upper=PAPER_MOST_ANALOGS),
+        adapts=True,
     ),
     "bandwidth": Parameter(
         "How slowly an analog's weight falls with its squared distance.",

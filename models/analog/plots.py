@@ -33,6 +33,7 @@ def maps(forecast: pd.DataFrame, counts: xr.DataArray) -> Chart:
         ax.set(title=f"No counts for {year}" if blank.all() else title)
         ax.set(xlabel="Longitude", ylabel="Latitude")
         ax.set_aspect(1 / max(np.cos(np.deg2rad(np.nanmean(lat))), 0.1))
+        ax.locator_params(nbins=5, steps=[1, 2, 5, 10])
         ax.label_outer()
     figure.colorbar(dots, ax=axes, shrink=0.6, extend="max", label="Count at a site")
     return figure

@@ -7,6 +7,7 @@ import xarray as xr
 
 from envbayes.data.nmf import offset_nmf
 from envbayes.inference.dispersion import Dispersion
+from envbayes.inference.sampling import tracked
 from envbayes.inference.scores import Prediction
 from envbayes.models.analog.process import draw_coefficients
 
@@ -57,6 +58,7 @@ def calibrate(
     weights: dict[int, np.ndarray],
     sd: np.ndarray,
     rng: np.random.Generator,
+    progressbar: bool,
 ) -> xr.Dataset:
     """Predict each year in `weights` from the others, and learn the dispersion from the errors.
 
@@ -65,7 +67,9 @@ def calibrate(
     """
     observed = counts.sel(time=list(weights))
     mean, variance = np.full((2, *observed.shape), np.nan)
-    for n, (year, year_weights) in enumerate(weights.items()):
+    for n, (year, year_weights) in enumerate(
+        tracked(weights.items(), "Leaving out years", progressbar)
+    ):
         others = counts.time.to_numpy() != year
         rest = counts.to_numpy()[:, others]
         known = np.isfinite(rest).any(axis=1)

@@ -152,7 +152,7 @@ class AnalogFit(Fit["AnalogForecast"]):
             "other_years_mean_mspe": float(((observed - means) ** 2).mean()),
         }
 
-    def finish(self) -> None:
+    def finish(self, progressbar: bool) -> None:
         model = self.model
         weights = {
             int(year): self._weights(model.neighbours, int(np.searchsorted(model.years, year)))
@@ -161,7 +161,8 @@ class AnalogFit(Fit["AnalogForecast"]):
         sd = np.sqrt(self.draws("process_variance"))
         n_basis = model.prepared.sizes["component"]
         rng = self.rng(CALIBRATION)
-        self.idata["calibration"] = calibrate(model.training, n_basis, weights, sd, rng)
+        calibration = calibrate(model.training, n_basis, weights, sd, rng, progressbar)
+        self.idata["calibration"] = calibration
         site, year = np.nonzero(model.training.notnull().to_numpy())
         self.idata["observed_data"].coords.update(
             {

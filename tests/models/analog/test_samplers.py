@@ -92,6 +92,23 @@ def test_coefficient_densities_and_gradients_are_the_graphs(graph_case, jump):
         np.testing.assert_allclose(after[2] * new[t] + 1, exact, rtol=1e-5, atol=1e-5)
 
 
+def test_split_hmc_conserves_energy_as_its_steps_shrink(graph_case):
+    _, _, (*_, step), points = graph_case
+    state, weights, sd = step.conditions(points[2])
+    given = step.survey, weights, sd, step.approximate(state, weights, sd)
+    sizes, n_steps = np.full(len(state), 1e-4), np.full(len(state), 2000)
+    moved, acceptance = kernels.hmc_sweep(state, *given, sizes, n_steps, np.random.default_rng(0))
+    assert (moved != state).all()
+    assert acceptance.min() > 0.99
+
+
+def test_n_analogs_is_redrawn_straight_after_it_is_summed_out(tiny):
+    model = tiny.with_priors(process_variance=eb.Prior("HalfNormal", sigma=eb.Prior("HalfNormal")))
+    order = [step.vars[0].name for step in model.steps()]
+    assert order[2] == "bandwidth_log__"
+    assert order[3] in ("n_lags", "n_analogs")
+
+
 @pytest.fixture(scope="module")
 def reference(tiny):
     """Weighted posterior draws by importance sampling, sharing no density code with the model."""
