@@ -11,6 +11,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import pymc as pm
 import xarray as xr
+from threadpoolctl import threadpool_limits
 
 from envbayes.data.errors import Problems, log
 from envbayes.data.settings import Settings
@@ -54,7 +55,9 @@ class Model[OptionsT: Settings, FitT: Fit](ABC):
     @cached_property
     def prepared(self) -> xr.Dataset:
         """What is worked out from the data before sampling. It is saved with a fit."""
-        return self.prepare()
+        # BLAS's rounding depends on its thread count, and a chain magnifies the last digit.
+        with threadpool_limits(1):
+            return self.prepare()
 
     @cached_property
     def graph(self) -> pm.Model:
@@ -82,7 +85,8 @@ class Model[OptionsT: Settings, FitT: Fit](ABC):
         starts = self.starts(settings.chains, np.random.default_rng(settings.seed))
         idata = sample(self.graph, self.steps(), starts, settings, progressbar)
         fit = self.fit_class(self, idata, settings)
-        fit.finish(progressbar)
+        with threadpool_limits(1):
+            fit.finish(progressbar)
         fit.total_seconds = time.perf_counter() - started
         return fit
 

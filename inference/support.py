@@ -65,7 +65,7 @@ def check_support(prior: Prior | float, support: Support) -> None:
         else:
             edges = np.array([support.lower - NEGLIGIBLE, support.upper + NEGLIGIBLE])
             beyond = log_density(prior, edges[np.isfinite(edges)])
-            outside = not support.lower <= typical <= support.upper or np.isfinite(beyond).any()
+            outside = not support.lower <= typical <= support.upper or any(np.isfinite(beyond))
             if isinstance(prior.parameters.get("lower"), Prior):
                 check_support(prior["lower"], support)
         if outside:

@@ -12,10 +12,10 @@ from scipy import special
 
 from envbayes.models.analog.process import EPSILON, location_for, truncated_moments
 
-# No assumption about NaN or infinity is made, so that a bad proposal is still rejected.
-FLAGS = {"cache": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "arcp", "nsz"}}
-kernel = njit(**FLAGS)
-inlined = njit(**FLAGS, inline="always")
+# No fastmath: with it, freshly compiled and cached code round differently, and a seed's draws
+# would change between the first run and the second.
+kernel = njit(cache=True, error_model="numpy")
+inlined = njit(cache=True, error_model="numpy", inline="always")
 
 # With z = coefficient / sd and u = analog mean / sd, the process density is an exponential family:
 #   log p = z g(u) - a(u) - z^2 / 2 - log(sd) + constant,  a = g^2 / 2 + log Phi(g).
@@ -217,19 +217,17 @@ def poisson_change(survey: Survey, t: int, old: np.ndarray, new: np.ndarray) -> 
     """The change in year t's log-likelihood from one intensity to another."""
     counts, seen = survey.counts[t], survey.seen[t]
     # log(new / old) = 2 atanh(s), whose series vectorises and is exact to 1e-14 while |s| < 0.1.
-    change, n_far = 0.0, 0
+    logs, n_far = np.empty_like(old), 0
     for i in range(len(old)):
         s = (new[i] - old[i]) / (new[i] + old[i])
         q = s * s
-        series = 2 * s * (1 + q * (1 / 3 + q * (1 / 5 + q * (1 / 7 + q * (1 / 9 + q / 11)))))
-        near = abs(new[i] - old[i]) < 0.1 * (new[i] + old[i])
-        change += counts[i] * series * near - seen[i] * (new[i] - old[i])
-        n_far += not near
+        logs[i] = s * (2 + q * (2 / 3 + q * (2 / 5 + q * (2 / 7 + q * (2 / 9 + q * (2 / 11))))))
+        n_far += q >= 0.01
     if n_far:
         for i in range(len(old)):
-            if not abs(new[i] - old[i]) < 0.1 * (new[i] + old[i]):
-                change += counts[i] * math.log(new[i] / old[i])
-    return change
+            if abs(logs[i]) >= 0.2:
+                logs[i] = math.log(new[i] / old[i])
+    return _dot(counts, logs) - _dot(seen, new - old)
 
 
 @kernel
@@ -256,15 +254,26 @@ def year_terms(
     return intensity, process, gradient
 
 
+@inlined
+def _dot(x: np.ndarray, y: np.ndarray) -> float:
+    """Four running sums overlap in the processor. BLAS's rounding would depend on its threads."""
+    a = b = c = d = 0.0
+    whole = len(x) // 4
+    for n in range(whole):
+        a += x[4 * n] * y[4 * n]
+        b += x[4 * n + 1] * y[4 * n + 1]
+        c += x[4 * n + 2] * y[4 * n + 2]
+        d += x[4 * n + 3] * y[4 * n + 3]
+    for i in range(4 * whole, len(x)):
+        a += x[i] * y[i]
+    return (a + b) + (c + d)
+
+
 @kernel
 def _product(matrix: np.ndarray, vector: np.ndarray) -> np.ndarray:
-    # BLAS would cost more in overhead here, and its rounding may depend on its thread count.
     result = np.empty(len(matrix))
     for j in range(len(matrix)):
-        row, total = matrix[j], 0.0
-        for i in range(len(vector)):
-            total += row[i] * vector[i]
-        result[j] = total
+        result[j] = _dot(matrix[j], vector)
     return result
 
 
