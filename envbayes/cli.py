@@ -105,7 +105,7 @@ def compare(
         outputs.write_outputs(result, output)
         for name, one in fits.items():
             for check in one.check().failures:
-                typer.echo(f"warning: {name}: {check.detail} {check.advice}", err=True)
+                typer.echo(f"warning: {name}: {check.message}", err=True)
         if not quiet:
             typer.echo(f"{result}\n\nReport: {output / 'report.html'}")
 
@@ -129,7 +129,7 @@ def _fit(file: Path, output: Path, overrides: Sequence[str], quiet: bool) -> Non
         Console(markup=False, highlight=False).print(f"\n{answer}\n")
         typer.echo(f"Report: {output / 'report.html'}")
     for check in result.check().failures:
-        typer.echo(f"warning: {check.detail} {check.advice}", err=True)
+        typer.echo(f"warning: {check.message}", err=True)
 
 
 def _check_writable(folder: Path) -> None:

@@ -35,7 +35,7 @@ def fit_report(fit: Fit) -> str:
         f"took {fit.sampling_seconds:.1f} s. The seed was {sampler.seed}.",
     ]
     checks = fit.check()
-    warnings = [f"{check.detail} {check.advice}" for check in checks.failures]
+    warnings = [check.message for check in checks.failures]
     return _render(fit.story(), warnings, model.notes, checks, details, run)
 
 
@@ -54,7 +54,7 @@ def comparison_report(comparison: Comparison) -> str:
         exhibits.append(Exhibit("Leave-one-out scores", caption, comparison.loo.reset_index()))
     answer = [_largest_shift(comparison.parameters), comparison.loo_note]
     warnings = [
-        f"'{label}': {check.detail} {check.advice}"
+        f"'{label}': {check.message}"
         for label, fit in comparison.fits.items()
         for check in fit.check().failures
     ]

@@ -18,10 +18,13 @@ class Check:
     detail: str
     advice: str
 
+    @property
+    def message(self) -> str:
+        """What was found and, if the check failed, what to do about it."""
+        return self.detail if self.passed else f"{self.detail} {self.advice}"
+
     def __str__(self) -> str:
-        if self.passed:
-            return f"pass  {self.name}: {self.detail}"
-        return f"FAIL  {self.name}: {self.detail} {self.advice}"
+        return f"{'pass' if self.passed else 'FAIL'}  {self.name}: {self.message}"
 
 
 class Checks(dict[str, Check]):

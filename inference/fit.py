@@ -101,6 +101,10 @@ class Fit[ModelT: Model](ABC):
             "notes": self.model.notes,
         }
 
+    def story(self) -> Story:
+        """The answer in words, with its figures. The report and the terminal share one."""
+        return self._story
+
     def __repr__(self) -> str:
         size = f"{self.sampler.chains} chains of {self.sampler.draws:,} draws"
         return f"<{type(self).__name__}: {size} in {self.sampling_seconds:.1f} s>"
@@ -108,6 +112,10 @@ class Fit[ModelT: Model](ABC):
     @cached_property
     def _summary(self) -> pd.DataFrame:
         return summarise(self.idata["posterior"].to_dataset())
+
+    @cached_property
+    def _story(self) -> Story:
+        return self.model_story()
 
     @cached_property
     def _convergence(self) -> list[Check]:
@@ -130,7 +138,7 @@ class Fit[ModelT: Model](ABC):
         """The model's CSV tables, by file stem."""
 
     @abstractmethod
-    def story(self) -> Story:
+    def model_story(self) -> Story:
         """The model's part of the report."""
 
     def finish(self, progressbar: bool) -> None:  # noqa: B027

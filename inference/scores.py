@@ -1,6 +1,7 @@
 """Scores of a forecast against what was then observed."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -12,6 +13,7 @@ class Prediction:
     mean: np.ndarray
     draws: np.ndarray
 
+    @cached_property
     def interval(self) -> np.ndarray:
         """The ends (2, quantity) of the central 95% interval. For counts they are whole."""
         return np.quantile(self.draws, [0.025, 0.975], axis=1, method="inverted_cdf")
@@ -20,7 +22,7 @@ class Prediction:
         """MSPE, correlation, CRPS and coverage, over the quantities that were observed."""
         seen = np.isfinite(observed)
         mean, truth = self.mean[seen], observed[seen]
-        lower, upper = self.interval()[:, seen]
+        lower, upper = self.interval[:, seen]
         varies = np.ptp(mean) > 0 and np.ptp(truth) > 0
         return {
             "mspe": float(np.mean((mean - truth) ** 2)),

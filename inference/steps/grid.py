@@ -26,8 +26,6 @@ from envbayes.inference.support import INTERPRETED
 
 LARGEST_GRID = 1_000_000
 
-type Element = tuple[str, tuple[int, ...]]  # a variable's name, and an index into it
-
 
 class GridGibbs(Step):
     """Draws discrete variables from their exact conditional, by evaluating every value.

@@ -45,7 +45,7 @@ class AnalogFit(Fit["AnalogForecast"]):
         """Each site's mean, 95% interval and (if surveyed) observed count."""
         fit, year = self.fit_for(year)
         prediction, sites = fit._predict(year), self.model.counts.site.to_numpy()
-        lower, upper = prediction.interval()
+        lower, upper = prediction.interval
         columns = {"mean": prediction.mean, "lower": lower, "upper": upper}
         table = pd.DataFrame(columns, fit.model.training.site.to_numpy()).reindex(sites)
         table["observed"] = self.model.counts.reindex(time=[year]).to_numpy()[:, 0]
@@ -211,7 +211,7 @@ class AnalogFit(Fit["AnalogForecast"]):
         whole = dict.fromkeys(("lower", "upper", "observed"), "Int64")
         return {"forecast": self.forecast().astype(whole), "analogs": self.analogs()}
 
-    def story(self) -> Story:
+    def model_story(self) -> Story:
         return narrative.tell(self)
 
     def headline(self) -> dict[str, float]:
