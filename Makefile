@@ -1,9 +1,10 @@
 BIN := .venv/bin
 INSTALLED := .venv/.installed
+COMPILED := .venv/.compiled
 
 .PHONY: install links demo test lint validate bench notebooks
 
-install: $(INSTALLED) links
+install: $(INSTALLED) $(COMPILED) links
 
 $(BIN)/python:
 	python="$(or $(PYTHON),$$(sh scripts/find-python))" && "$$python" -m venv .venv
@@ -11,6 +12,10 @@ $(BIN)/python:
 $(INSTALLED): pyproject.toml constraints.txt | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable '.[dev]'
 	touch $@
+
+# Numba's cache of a kernel does not notice a change to one that it calls in another file.
+$(COMPILED): $(shell find inference models -name '*kernels.py') | $(BIN)/python
+	@find inference models -name '*.nb[ic]' -delete && touch $@
 
 # Type checkers cannot follow setuptools' package-dir, so give them the installed layout.
 links:

@@ -41,13 +41,21 @@ def main(scratch: Path) -> None:
     if not case.exists():
         print(f"{CASE} is absent, so simulated data of its size stand in for it.\n")
         case = simulated_spec(scratch / "case", 980, 19, (12, 22))
-    runs = {"Default, cold": fit(case), "Default": fit(case)}
-    runs["The paper's scheme, compiled"] = fit(case, "options.method=metropolis")
-    plain = [str(Path(__file__).with_name("analog_plain.py")), str(case), str(out / "plain.json")]
-    runs["`pm.sample` on a plain graph"] = measure(plain, out / "plain.json", cache)
-    print(table(runs), end="\n\n")
-    for name in list(runs)[2:]:
-        print(f"{rate(runs['Default']) / rate(runs[name]):.0f} times the ESS/s of: {name}")
+    for variant in ("memory", "calibrated"):
+        choice = f"options.variant={variant}"
+        runs = {"Tuned, cold": fit(case, choice)} if variant == "memory" else {}
+        runs["Tuned"] = fit(case, choice)
+        runs["The paper's scheme, compiled"] = fit(case, choice, "options.method=metropolis")
+        plain = [
+            str(Path(__file__).with_name("analog_plain.py")),
+            str(case),
+            str(out / "plain.json"),
+        ]
+        runs["`pm.sample` on a plain graph"] = measure([*plain, choice], out / "plain.json", cache)
+        print(f"\nThe {variant} variant\n\n{table(runs)}\n")
+        for name in list(runs)[-2:]:
+            ratio = rate(runs["Tuned"]) / rate(runs[name])
+            print(f"{ratio:.0f} times the ESS/s of: {name}", flush=True)
 
     # 46 by 71 cells, less the land, is just over the paper's 3,132.
     sizes = {

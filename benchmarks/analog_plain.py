@@ -1,6 +1,8 @@
-"""The baseline: the analog model as a plain PyMC graph, under `pm.sample`'s default steps.
+"""The baseline: an analog model as a plain PyMC graph, under `pm.sample`'s default steps.
 
-Usage: analog_plain.py SPEC RESULTS. It is given envbayes's basis, distances and starting values.
+Usage: analog_plain.py SPEC RESULTS [KEY=VALUE ...]
+It is given envbayes's basis, distances and starting values.
+The memory variant's own graph is already plain, so that one is used as it stands.
 """
 
 import json
@@ -14,11 +16,11 @@ import pytensor.tensor as pt
 import envbayes as eb
 from envbayes.inference.checks import summarise
 from envbayes.models.analog import AnalogForecast
-from envbayes.models.analog.process import location_for
+from envbayes.models.analog.paper.process import location_for
 
 
 def plain_graph(model: AnalogForecast) -> pm.Model:
-    counts = model.training.to_numpy()
+    counts = model.split.training.to_numpy()
     seen = np.nonzero(np.isfinite(counts))
     lags, analogs = model.grids["n_lags"], model.grids["n_analogs"]
     _, years, distances = model.neighbours
@@ -30,7 +32,7 @@ def plain_graph(model: AnalogForecast) -> pm.Model:
         m = pm.DiscreteUniform("n_analogs", analogs[0], analogs[-1])
         bandwidth = pm.InverseGamma("bandwidth", 2.02, 0.102)
         sd = pt.sqrt(pm.InverseGamma("process_variance", 0.001, 0.001))
-        beta = pm.HalfFlat("coefficients", shape=(counts.shape[1], model.n_basis))
+        beta = pm.HalfFlat("coefficients", shape=(counts.shape[1], model.variant.n_basis))
 
         lag = pt.clip(q - lags[0], 0, len(lags) - 1)
         logits = -pt.constant(distances)[lag] / (2 * bandwidth)
@@ -49,14 +51,16 @@ def plain_graph(model: AnalogForecast) -> pm.Model:
     return graph
 
 
-def main(spec: str, results: str) -> None:
-    model = eb.read_spec(spec).model
+def main(spec: str, results: str, *overrides: str) -> None:
+    model = eb.read_spec(spec, overrides).model
+    remembers = model.variant.remembers
+    length = 400 if remembers else 1000  # each of its draws takes far longer
     starts = model.starts(4, np.random.default_rng(1))
-    with plain_graph(model):
+    with model.graph if remembers else plain_graph(model):
         # A few draws first, so that the timed run compiles nothing.
         pm.sample(5, tune=5, chains=1, initvals=starts[0], quiet=True)
         posterior = pm.sample(
-            chains=4, cores=2, initvals=starts, random_seed=1, quiet=True
+            length, tune=length, chains=4, cores=2, initvals=starts, random_seed=1, quiet=True
         ).posterior
     summary = summarise(posterior.to_dataset())
     measured = {

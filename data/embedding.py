@@ -4,7 +4,7 @@ from typing import Literal
 
 import numpy as np
 
-type Distance = Literal["procrustes", "euclidean"]
+Distance = Literal["procrustes", "euclidean"]
 
 
 def embed(series: np.ndarray, ends: np.ndarray, n_lags: int) -> np.ndarray:
@@ -47,6 +47,14 @@ def squared_distances(
         agreement = np.linalg.svd(cross, compute_uv=False).sum(axis=2) / own_norms / norms
         result[:, n] = (1 - agreement**2).clip(0).T
     return result
+
+
+def pairwise_distances(paths: np.ndarray, lags: np.ndarray, distance: Distance) -> np.ndarray:
+    """The same between all trajectories of one set, with each pair worked out once."""
+    result = np.zeros((len(lags), len(paths), len(paths)))
+    for n in range(1, len(paths)):
+        result[:, n, :n] = squared_distances(paths[n : n + 1], paths[:n], lags, distance)[:, 0]
+    return result + result.transpose(0, 2, 1)
 
 
 def superimpose(target: np.ndarray, other: np.ndarray) -> np.ndarray:

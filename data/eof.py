@@ -4,6 +4,11 @@ import numpy as np
 import xarray as xr
 
 
+def area_weight(lat: xr.DataArray) -> xr.DataArray:
+    """The factor that makes a cell's squared values count by its area."""
+    return lat.copy(data=np.sqrt(np.cos(np.deg2rad(lat.to_numpy())).clip(0)))
+
+
 def fit_eofs(anomalies: xr.DataArray, n_modes: int, *, area_weights: bool = True) -> xr.Dataset:
     """The leading EOFs of a (time, lat, lon) field of anomalies.
 
@@ -12,7 +17,7 @@ def fit_eofs(anomalies: xr.DataArray, n_modes: int, *, area_weights: bool = True
     """
     import xeofs  # takes a second, which a loaded fit need not pay
 
-    weight = np.sqrt(np.cos(np.deg2rad(anomalies.lat)).clip(0)) ** int(area_weights)
+    weight = area_weight(anomalies.lat) ** int(area_weights)
     filled = anomalies.fillna(0).where(anomalies.notnull().any("time"))
     centre = filled.mean("time")
     cells = centre.notnull().to_numpy()

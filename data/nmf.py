@@ -34,9 +34,16 @@ def nndsvd(matrix: np.ndarray, rank: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def offset_nmf(
-    counts: np.ndarray, rank: int, *, tolerance: float = 1e-4, max_iterations: int = 2000
+    counts: np.ndarray,
+    rank: int,
+    exposure: np.ndarray | float = 1.0,
+    *,
+    tolerance: float = 1e-4,
+    max_iterations: int = 2000,
 ) -> Factors:
     """Factorise (site, time) counts under Poisson loss, where NaN marks a missing count.
+
+    The factors are for one unit of `exposure`.
 
     Missing counts are skipped, but with many basis vectors the fit in a gap is then arbitrary,
     often by orders of magnitude. So two weak penalties are added. The fit in a gap is pulled
@@ -47,11 +54,12 @@ def offset_nmf(
     `tolerance` for each count.
     """
     seen = np.isfinite(counts)
+    counts = counts / exposure
     means = site_means(counts)
     share = (means / means.mean())[:, None]
     level = np.nansum(counts, axis=0) / (means @ seen).clip(1e-300)
     filled = np.where(seen, counts, np.outer(means, level))
-    weight = np.where(seen, 1.0, GAP_WEIGHT)
+    weight = np.where(seen, exposure, GAP_WEIGHT)
     values = weight * filled
 
     basis, coefficients = nndsvd(filled, rank)

@@ -1,6 +1,6 @@
 """Typed settings (options, sampler, data tables) whose errors read as advice."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Annotated, Any, Self, get_args
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, ValidationError
@@ -24,6 +24,18 @@ def _ends_as_text(period: Any) -> Any:
     return [str(end) for end in period] if isinstance(period, list | tuple) else period
 
 
+def _as_tuple(value: Any) -> Any:
+    several = isinstance(value, Iterable) and not isinstance(value, str | Mapping)
+    return tuple(value) if several else (value,)
+
+
+def _distinct(values: tuple[Any, ...]) -> tuple[Any, ...]:
+    if not 0 < len(set(values)) == len(values):
+        raise ValueError("should list one or more values, each of them once.")
+    return values
+
+
+type OneOrMore[T] = Annotated[tuple[T, ...], BeforeValidator(_as_tuple), AfterValidator(_distinct)]
 Whole = Annotated[int, BeforeValidator(_not_boolean)]
 Period = Annotated[tuple[str, str], BeforeValidator(_ends_as_text), AfterValidator(_valid_period)]
 
@@ -52,7 +64,7 @@ class Settings(BaseModel):
 
     @classmethod
     def _explain(cls, error: Mapping[str, Any], where: str) -> str:
-        path = [str(part) for part in error["loc"]]
+        path = [part for part in error["loc"] if isinstance(part, str)]
         key = ".".join([where, *path])
         owner = cls
         for part in path[:-1]:

@@ -1,15 +1,20 @@
 """The [data.NAME] tables of a spec: where a file is, and how to read it."""
 
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
+import numpy as np
 import xarray as xr
 from pydantic import AfterValidator, Field, ValidationInfo
 
-from envbayes.data.counts import read_counts
-from envbayes.data.errors import Problems
+from envbayes.data.counts import Frequency, read_counts
+from envbayes.data.covariates import read_covariates
+from envbayes.data.errors import InputError, Problems, listing
 from envbayes.data.grids import read_grid
-from envbayes.data.settings import Period, Settings
+from envbayes.data.indices import read_indices
+from envbayes.data.months import month_starts, parse_period
+from envbayes.data.settings import OneOrMore, Period, Settings
 
 
 def _existing(file: Path, info: ValidationInfo) -> Path:
@@ -35,9 +40,7 @@ class Sources(Settings):
         return data
 
 
-class TableSource(Settings):
-    file: File = Field(examples=["table.csv"])
-    """CSV (plain or gzip), Excel or Parquet, relative to this spec."""
+class TableFormat(Settings):
     sheet: str | None = Field(None, examples=["Sheet1"])
     """The Excel sheet, if more than one could be meant."""
     encoding: str | None = Field(None, examples=["cp1250"])
@@ -50,20 +53,45 @@ class TableSource(Settings):
     """Codes for a missing value, beside blank, NA and the like."""
 
 
+class TableSource(TableFormat):
+    file: File = Field(examples=["table.csv"])
+    """CSV (plain or gzip), Excel or Parquet, relative to this spec."""
+
+
 class CountsSource(TableSource):
     site: str | None = Field(None, examples=["site"], json_schema_extra={"usual": True})
     """The column of site ids. Leave it out if each site has its own column."""
     time: str | None = Field(None, examples=["year"], json_schema_extra={"usual": True})
-    """The column of years. Leave it out if each year has its own column."""
+    """The column of years or dates. Leave it out if each time has its own column."""
     count: str | None = Field(None, examples=["count"], json_schema_extra={"usual": True})
     """The column of counts, blank where there was no survey. Leave it out for a wide table."""
     lon: str | None = Field(None, examples=["lon"])
-    """The column of longitudes, for maps."""
+    """The column of longitudes, which with `lat` gives maps and spatial smoothing."""
     lat: str | None = Field(None, examples=["lat"])
-    """The column of latitudes, for maps."""
+    """The column of latitudes."""
+    effort: str | None = Field(None, examples=["km"])
+    """The column of survey effort, in any unit to which counts are proportional."""
+    region: str | None = Field(None, examples=["stratum"])
+    """The column of regions, each of which gets a forecast of its total."""
+    month: str | None = Field(None, examples=["month"])
+    """The column of months, if `time` holds only the year of a more frequent survey."""
+    frequency: Frequency | None = Field(None, examples=["month"])
+    """The "year", "quarter", "month", "week" or "day". By default the dates show which."""
+    day_first: bool | None = Field(None, examples=[True])
+    """Whether 03/04/2009 is in April, if no other date settles it."""
 
     def read(self) -> xr.DataArray:
         return read_counts(**self.model_dump())
+
+
+class CovariatesSource(TableSource):
+    site: str = "site"
+    """The column of site ids."""
+    columns: OneOrMore[str] | None = Field(None, examples=[["wetland", "soil"]])
+    """The covariates, as numbers or categories. By default, every other column."""
+
+    def read(self) -> xr.Dataset:
+        return read_covariates(**self.model_dump())
 
 
 class Region(Settings):
@@ -71,9 +99,7 @@ class Region(Settings):
     lat: tuple[float, float] | None = None
 
 
-class GridSource(Settings):
-    file: File = Field(examples=["field.nc"])
-    """CF NetCDF, relative to this spec."""
+class GridFormat(Settings):
     variable: str | None = Field(None, examples=["sst"])
     """The variable to read, if the file holds more than one field."""
     period: Period | None = Field(None, examples=[["1965-01", "2014-10"]])
@@ -88,8 +114,46 @@ class GridSource(Settings):
     """The mask's value in the cells to keep."""
     mask_file: File | None = Field(None, examples=["lsmask.nc"])
     """The mask's file, if it has its own."""
-    missing: tuple[float, ...] = Field((), examples=[[-999]])
-    """Codes for a missing value that the file does not declare."""
+
+
+class ForcingSource(TableFormat, GridFormat):
+    """A gridded field or climate indices, told apart by the file's content."""
+
+    file: OneOrMore[File] = Field(examples=["field.nc"])
+    """A CF NetCDF field; or indices, in one or a list of tables or NOAA text files."""
+    time: str | None = Field(None, examples=["date"])
+    """A table's column of dates or years, if it is not called time, date or year."""
+    month: str | None = Field(None, examples=["month"])
+    """A table's column of months, if `time` holds years."""
+    columns: OneOrMore[str] | None = Field(None, examples=[["nino34", "pdo"]])
+    """The indices to read. By default, every other column."""
+    day_first: bool | None = Field(None, examples=[True])
+    """Whether 03/04/2009 is in April, if no other date settles it."""
 
     def read(self) -> xr.DataArray:
-        return read_grid(**self.model_dump(exclude_none=True))
+        given = self.model_dump(exclude_defaults=True, exclude_none=True, exclude={"file"})
+        file, gridded = self.file[0], any(map(_is_netcdf, self.file))
+        foreign = given.keys() - {"period", "missing"}
+        grid_keys = GridFormat.model_fields.keys()
+        if foreign := foreign - grid_keys if gridded else foreign & grid_keys:
+            kind = "a NetCDF field" if gridded else "not NetCDF, so is read as a table of indices"
+            raise InputError(f"{file}: is {kind}. Remove the keys {listing(sorted(foreign))}.")
+        if gridded:
+            if len(self.file) > 1 or any(isinstance(code, str) for code in self.missing):
+                raise InputError(f"{file}: give one NetCDF file, and only numbers as `missing`.")
+            return read_grid(file, **given)
+        period = given.pop("period", None)
+        indices = read_indices(self.file, **given)
+        if period:
+            indices = indices.sel(time=slice(*month_starts(np.array(parse_period(period)))))
+            if not indices.size:
+                raise InputError(f"{file}: has nothing in {list(period)}. Change `period`.")
+        return indices
+
+
+def _is_netcdf(file: Path) -> bool:
+    # A file that is named as one but damaged should get the grid reader's message.
+    with suppress(OSError), file.open("rb") as content:
+        if content.read(4) in (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF"):
+            return True
+    return file.suffix.casefold() in (".nc", ".nc4", ".cdf")

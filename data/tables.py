@@ -97,6 +97,13 @@ class Table:
         self.reject(years.isna(), name, "is not a year", "Write it with four digits, as in 2009.")
         return years.to_numpy(dtype=int)
 
+    def by_site(self, sites: np.ndarray, values: np.ndarray, name: str) -> pd.Series:
+        """One value for each site, from a column in which its rows must agree."""
+        groups = pd.Series(values).groupby(sites)
+        cause = "differs from this site's first row"
+        self.reject(groups.transform("first") != values, name, cause, "Give a site one value.")
+        return groups.first()
+
     def melt(self, columns: Sequence[str], keep: Sequence[str], key: str, value: str) -> Self:
         """Stack the columns of a wide table: their headers go to `key`, their cells to `value`."""
         kept = {name: self.column(name).to_numpy() for name in keep}

@@ -10,8 +10,11 @@ from envbayes.models import REGISTRY
 if TYPE_CHECKING:
     from envbayes.comparison import Comparison, compare
     from envbayes.data.counts import read_counts
+    from envbayes.data.covariates import read_covariates
     from envbayes.data.grids import read_grid
+    from envbayes.data.indices import read_indices
     from envbayes.data.tables import read_table
+    from envbayes.inference.forecast.backtest import Backtest
     from envbayes.inference.priors import Prior
     from envbayes.inference.steps import GridGibbs
     from envbayes.outputs import load, write_outputs
@@ -19,6 +22,7 @@ if TYPE_CHECKING:
 
 __version__ = version("envbayes")
 __all__ = [
+    "Backtest",
     "Comparison",
     "GridGibbs",
     "InputError",
@@ -26,7 +30,9 @@ __all__ = [
     "compare",
     "load",
     "read_counts",
+    "read_covariates",
     "read_grid",
+    "read_indices",
     "read_spec",
     "read_table",
     "write_outputs",
@@ -35,13 +41,16 @@ __all__ += [entry.class_name for entry in REGISTRY.values()]
 
 # Names are imported on first use, so that `envbayes --help` does not wait for PyMC.
 _HOMES = {
+    "Backtest": "inference.forecast.backtest",
     "Comparison": "comparison",
     "GridGibbs": "inference.steps",
     "Prior": "inference.priors",
     "compare": "comparison",
     "load": "outputs",
     "read_counts": "data.counts",
+    "read_covariates": "data.covariates",
     "read_grid": "data.grids",
+    "read_indices": "data.indices",
     "read_spec": "spec",
     "read_table": "data.tables",
     "write_outputs": "outputs",

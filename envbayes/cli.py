@@ -16,6 +16,7 @@ from envbayes.models import REGISTRY, model_class
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 
 Output = Annotated[Path, typer.Option("--output", "-o", metavar="DIR", help="Where results go.")]
+SpecFile = Annotated[Path, typer.Argument(metavar="SPEC", help="A TOML spec.")]
 ModelName = Annotated[str, typer.Argument(metavar="MODEL", help="A name from `envbayes list`.")]
 Quiet = Annotated[bool, typer.Option("--quiet", "-q", help="Print only notes and errors.")]
 Overrides = Annotated[
@@ -67,19 +68,24 @@ def demo(
         kind, folder = model_class(model), output / "example"
         with staged(folder) as scratch:
             spec = kind.write_example(scratch)
-        _fit(folder / spec.name, output, overrides or [], quiet)
+        _run(folder / spec.name, output, overrides or [], quiet)
 
 
 @app.command()
-def fit(
-    spec: Annotated[Path, typer.Argument(metavar="SPEC", help="A TOML spec.")],
-    output: Output,
-    overrides: Overrides = None,
-    quiet: Quiet = False,
-) -> None:
+def fit(spec: SpecFile, output: Output, overrides: Overrides = None, quiet: Quiet = False) -> None:
     """Fit a spec, and write fit.nc, results.json, tables and report.html."""
     with _speaking_plainly():
-        _fit(spec, output, overrides or [], quiet)
+        _run(spec, output, overrides or [], quiet)
+
+
+@app.command()
+def backtest(
+    spec: SpecFile, output: Output, overrides: Overrides = None, quiet: Quiet = False
+) -> None:
+    """Fit a spec again for each held-out time, and score it against the simple baselines."""
+    with _speaking_plainly():
+        _spare_a_fit(output)
+        _run(spec, output, overrides or [], quiet, backtest=True)
 
 
 @app.command()
@@ -94,8 +100,7 @@ def compare(
 
         if len({folder.resolve() for folder in folders}) < 2:
             raise InputError("compare needs two or more different fits. Name their folders.")
-        if (output / outputs.FIT_FILE).exists():
-            raise InputError(f"{output}: holds a fit, whose report would be lost. Choose another.")
+        _spare_a_fit(output)
         names = [folder.resolve().name for folder in folders]
         if len(set(names)) < len(names):
             names = [str(folder) for folder in folders]
@@ -110,16 +115,19 @@ def compare(
             typer.echo(f"{result}\n\nReport: {output / 'report.html'}")
 
 
-def _fit(file: Path, output: Path, overrides: Sequence[str], quiet: bool) -> None:
+def _run(
+    file: Path, output: Path, overrides: Sequence[str], quiet: bool, backtest: bool = False
+) -> None:
     started = time.perf_counter()
     from rich.console import Console
 
     from envbayes.outputs import write_outputs
     from envbayes.spec import read_spec
 
-    spec = read_spec(file, overrides)
+    spec = read_spec(file, overrides, backtest=backtest)
     _check_writable(output)
-    result = spec.fit(progressbar=not quiet)
+    run = spec.backtest if backtest else spec.fit
+    result = run(progressbar=not quiet)
     result.total_seconds = time.perf_counter() - started
     if not quiet:
         typer.echo("Writing the results...", err=True)
@@ -130,6 +138,13 @@ def _fit(file: Path, output: Path, overrides: Sequence[str], quiet: bool) -> Non
         typer.echo(f"Report: {output / 'report.html'}")
     for check in result.check().failures:
         typer.echo(f"warning: {check.message}", err=True)
+
+
+def _spare_a_fit(folder: Path) -> None:
+    from envbayes.outputs import FIT_FILE
+
+    if (folder / FIT_FILE).exists():
+        raise InputError(f"{folder}: holds a fit, whose report would be lost. Choose another.")
 
 
 def _check_writable(folder: Path) -> None:

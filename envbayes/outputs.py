@@ -11,8 +11,9 @@ import pandas as pd
 from envbayes.comparison import Comparison
 from envbayes.inference import storage
 from envbayes.inference.fit import Fit
+from envbayes.inference.forecast.backtest import Backtest
 from envbayes.models import model_class
-from envbayes.report import comparison_report, fit_report
+from envbayes.report import backtest_report, comparison_report, fit_report
 
 FIT_FILE = "fit.nc"
 
@@ -23,7 +24,7 @@ def load(path: str | Path) -> Fit:
     return storage.load(path / FIT_FILE if path.is_dir() else path, model_class)
 
 
-def write_outputs(result: Fit | Comparison, folder: str | Path) -> None:
+def write_outputs(result: Fit | Backtest | Comparison, folder: str | Path) -> None:
     """Write results.json, the CSV tables, report.html and, for a fit, fit.nc.
 
     Nothing in the folder is replaced until all of them are complete.
@@ -34,6 +35,8 @@ def write_outputs(result: Fit | Comparison, folder: str | Path) -> None:
             result.save(scratch / FIT_FILE)
             tables["parameters"] = result.summary().reset_index()
             report = fit_report(result)
+        elif isinstance(result, Backtest):
+            report = backtest_report(result)
         else:
             report = comparison_report(result)
         _write_tables(tables, scratch)

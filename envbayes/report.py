@@ -13,7 +13,10 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from envbayes.comparison import Comparison
 from envbayes.inference.checks import Checks
 from envbayes.inference.fit import Fit
+from envbayes.inference.forecast.backtest import Backtest
+from envbayes.inference.model import Model
 from envbayes.inference.posterior_plot import plot_posteriors
+from envbayes.inference.priors import describe_prior
 from envbayes.inference.story import Chart, Exhibit, Story
 
 PACKAGES = ("envbayes", "pymc", "pytensor", "arviz", "numba", "numpy")
@@ -28,15 +31,33 @@ def fit_report(fit: Fit) -> str:
         Exhibit("Priors and posteriors", PRIOR_CAPTION, plot_posteriors({"posterior": fit})),
         Exhibit("", "Lower and upper are the ends of the 95% interval.", table),
     ]
-    options = [f"{key} = {value}" for key, value in model.options if value is not None]
     run = [
-        f"{model.title}, with {', '.join(options)}.",
+        _settings(model),
         f"{sampler.chains} chains of {sampler.draws:,} draws, after {sampler.tune:,} of tuning, "
         f"took {fit.sampling_seconds:.1f} s. The seed was {sampler.seed}.",
     ]
     checks = fit.check()
     warnings = [check.message for check in checks.failures]
     return _render(fit.story(), warnings, model.notes, checks, details, run)
+
+
+def backtest_report(backtest: Backtest) -> str:
+    sampler, checks = backtest.sampler, backtest.check()
+    priors = backtest.model.given_priors
+    swapped = ", ".join(f"{name} {describe_prior(prior)}" for name, prior in priors.items())
+    run = [
+        _settings(backtest.model, without="target"),
+        f"Priors were the defaults{f', except for {swapped}' if priors else ''}.",
+        f"Each fit had {sampler.chains} chains of {sampler.draws:,} draws, after {sampler.tune:,} "
+        f"of tuning. All took {backtest.total_seconds:.0f} s. The seed was {sampler.seed}.",
+    ]
+    warnings = [check.message for check in checks.failures]
+    return _render(backtest.story(), warnings, backtest.notes, checks, run=run)
+
+
+def _settings(model: Model, without: str = "") -> str:
+    options = model.options.model_dump(mode="json", exclude_none=True, exclude={without})
+    return f"{model.title}, with {', '.join(f'{key} = {value}' for key, value in options.items())}."
 
 
 def comparison_report(comparison: Comparison) -> str:

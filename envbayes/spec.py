@@ -8,12 +8,14 @@ from typing import Any
 
 from envbayes.data.errors import InputError, Problems, suggest
 from envbayes.inference.fit import Fit
+from envbayes.inference.forecast.backtest import Backtest, BacktestOptions
+from envbayes.inference.forecast.model import CountForecast
 from envbayes.inference.model import Model
 from envbayes.inference.priors import parse_priors
 from envbayes.inference.sampling import Sampler
 from envbayes.models import REGISTRY, model_class
 
-SECTIONS = ("model", "data", "options", "priors", "sampler")
+SECTIONS = ("model", "data", "options", "priors", "sampler", "backtest")
 
 
 @dataclass(frozen=True)
@@ -22,6 +24,13 @@ class Spec:
 
     model: Model
     sampler: Sampler
+    backtest_options: BacktestOptions | None = None
+
+    def backtest(self, *, progressbar: bool = True) -> Backtest:
+        if self.backtest_options is None or not isinstance(self.model, CountForecast):
+            raise InputError(f"the {self.model.name} model has no backtest. Use `fit`.")
+        given = self.backtest_options.model_dump() | self.sampler.model_dump(exclude_unset=True)
+        return self.model.backtest(progressbar=progressbar, **given)
 
     def fit(self, *, progressbar: bool = True) -> Fit:
         return self.model.fit(
@@ -29,8 +38,12 @@ class Spec:
         )
 
 
-def read_spec(file: str | Path, overrides: Sequence[str] = ()) -> Spec:
-    """Build a spec's model. Each override is `dotted.key=value`, with the value in TOML."""
+def read_spec(file: str | Path, overrides: Sequence[str] = (), *, backtest: bool = False) -> Spec:
+    """Build a spec's model. Each override is `dotted.key=value`, with the value in TOML.
+
+    With `backtest`, the model is aimed at the last of the backtest's targets rather than its own,
+    so the data need reach no further than that.
+    """
     path, problems = Path(file), Problems()
     document = _read_toml(path)
     for override in overrides:
@@ -56,6 +69,12 @@ def read_spec(file: str | Path, overrides: Sequence[str] = ()) -> Spec:
     options, priors = document.get("options", {}), document.get("priors", {})
     with problems.gather(here):
         kind.options_class.parse(options, "options")
+    plan = None
+    with problems.gather(here):
+        if issubclass(kind, CountForecast):
+            plan = BacktestOptions.parse(document.get("backtest", {}), "backtest")
+        elif "backtest" in document:
+            raise InputError(f"backtest: the {kind.name} model has none. Remove it.")
     with problems.gather(here):
         parse_priors(priors, kind.parameters)
     with problems.gather(here):
@@ -65,9 +84,11 @@ def read_spec(file: str | Path, overrides: Sequence[str] = ()) -> Spec:
     problems.raise_any()
 
     with problems.gather(here):
+        if backtest and plan:
+            options = options | {"target": plan.last_target(data["counts"])}
         model = kind(**data, priors=priors, **options)
     problems.raise_any()
-    return Spec(model, sampler)
+    return Spec(model, sampler, plan)
 
 
 def _read_toml(path: Path) -> dict[str, Any]:

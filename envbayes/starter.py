@@ -4,6 +4,8 @@ import json
 from typing import Any
 
 from envbayes.data.settings import Settings
+from envbayes.inference.forecast.backtest import BacktestOptions
+from envbayes.inference.forecast.model import CountForecast
 from envbayes.inference.priors import dump_prior
 from envbayes.inference.sampling import Sampler
 from envbayes.models import REGISTRY, model_class
@@ -13,17 +15,26 @@ def starter_spec(name: str) -> str:
     kind = model_class(name)
     lines = [
         f"# {REGISTRY[name].summary}.",
-        "# Keys stand at their defaults. Those commented out are optional, and show an example.",
+        "# Keys stand at their defaults. Those commented out are optional.",
         f'model = "{name}"',
     ]
     for key, field in kind.sources_class.model_fields.items():
         if source := kind.sources_class.section(key):
-            lines += ["", f"# {field.description}", f"[data.{key}]", *_settings(source)]
+            table = [f"[data.{key}]", *_settings(source)]
+            if not field.is_required():
+                table = [line if line.startswith("#") else f"# {line}" for line in table]
+            lines += ["", f"# {field.description}", *table]
     lines += ["", "[options]", *_settings(kind.options_class)]
-    lines += ["", "# A number in place of a prior fixes the parameter.", "[priors]"]
+    lines += [
+        "",
+        "# A number fixes a parameter. The options decide which of these exist.",
+        "[priors]",
+    ]
     for key, parameter in kind.parameters.items():
         line = f"{key} = {_toml(dump_prior(parameter.default))}"
-        lines += [f"# {parameter.description}", f"# {line}" if parameter.adapts else line]
+        lines += [f"# {parameter.description}", f"# {line}"]
+    if issubclass(kind, CountForecast):
+        lines += ["", "# For `envbayes backtest`.", "[backtest]", *_settings(BacktestOptions)]
     lines += ["", "[sampler]", *_settings(Sampler)]
     return "\n".join(lines)
 

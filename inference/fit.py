@@ -147,7 +147,7 @@ class Fit[ModelT: Model](ABC):
     def model_checks(self) -> list[Check]:
         return []
 
-    def headline(self) -> dict[str, float]:
+    def headline(self) -> dict[str, Any]:
         """A few numbers to set side by side when fits are compared."""
         return {}
 

@@ -77,18 +77,23 @@ class Model[OptionsT: Settings, FitT: Fit](ABC):
     def fit(self, *, progressbar: bool = True, **sampler: Any) -> FitT:
         """Sample the posterior. Takes `seed`, `draws`, `tune`, `chains` and `cores`."""
         started = time.perf_counter()
-        settings = Sampler.parse(self.default_sampler() | sampler, "sampler")
-        if settings.seed is None:
-            settings = settings.model_copy(update={"seed": secrets.randbits(32)})
+        settings = self.sampler_from(sampler)
         for note in self.notes:
             log.warning(note)
         starts = self.starts(settings.chains, np.random.default_rng(settings.seed))
-        idata = sample(self.graph, self.steps(), starts, settings, progressbar)
-        fit = self.fit_class(self, idata, settings)
         with threadpool_limits(1):
+            idata = sample(self.graph, self.steps(), starts, settings, progressbar)
+            fit = self.fit_class(self, idata, settings)
             fit.finish(progressbar)
         fit.total_seconds = time.perf_counter() - started
         return fit
+
+    def sampler_from(self, given: Mapping[str, Any]) -> Sampler:
+        """The user's sampler settings over the model's, with a seed drawn if they gave none."""
+        settings = Sampler.parse(self.default_sampler() | dict(given), "sampler")
+        if settings.seed is None:
+            return settings.model_copy(update={"seed": secrets.randbits(32)})
+        return settings
 
     def __repr__(self) -> str:
         options = ", ".join(f"{key}={value!r}" for key, value in self.options if value is not None)

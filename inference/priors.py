@@ -30,7 +30,6 @@ class Parameter:
     description: str
     support: Support
     default: PriorOrConstant
-    adapts: bool = False  # the model fits this default to the data
 
 
 def parse_priors(
@@ -111,6 +110,13 @@ def describe_prior(prior: PriorOrConstant) -> str:
     )
     text = f"{prior.distribution}({arguments})"
     return f"{prior.transform}({text})" if prior.transform else text
+
+
+def add_parameters(
+    priors: Mapping[str, PriorOrConstant], grids: Mapping[str, np.ndarray] | None = None
+) -> dict[str, Any]:
+    """Add every parameter to the model in context."""
+    return {name: add_parameter(name, priors[name], (grids or {}).get(name)) for name in priors}
 
 
 def add_parameter(name: str, prior: PriorOrConstant, grid: np.ndarray | None = None) -> Any:

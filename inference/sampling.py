@@ -2,6 +2,7 @@
 
 import os
 import sys
+import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any, Literal
 
@@ -36,11 +37,13 @@ def available_cores() -> int:
     return os.cpu_count() or 1
 
 
-def tracked[T](items: Iterable[T], description: str, show: bool = True) -> Iterable[T]:
+def tracked[T](
+    items: Iterable[T], description: str, show: bool = True, total: int | None = None
+) -> Iterable[T]:
     """A passing progress bar. Only terminals get it, as a notebook would need ipywidgets."""
     console = Console(stderr=True, force_jupyter=False)
     if show and sys.stderr.isatty():
-        return track(items, description, console=console, transient=True)
+        return track(items, description, total, console=console, transient=True)
     return items
 
 
@@ -57,7 +60,12 @@ def sample(
         point = make_initial_point_fn(model=graph, overrides=starts and starts[0])(0)
         for step in steps:
             point, _ = step.step(point)
+    # Hierarchical posteriors have funnels, where NUTS's usual 0.8 leaves stray divergences.
+    nuts = {} if steps else {"target_accept": 0.85}
+    # Graphs are compiled by Numba, which brings its own BLAS.
+    warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")
     idata = pm.sample(
+        **nuts,
         model=graph,
         step=list(steps) or None,
         initvals=starts,

@@ -33,6 +33,13 @@ class Prediction:
             "coverage_95": float(np.mean((lower <= truth) & (truth <= upper))),
         }
 
+    def pit(self, observed: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Each observation's rank among its draws, from 0 to 1, with ties broken at random."""
+        below = (self.draws < observed[:, None]).sum(axis=1)
+        ties = (self.draws == observed[:, None]).sum(axis=1)
+        ranks = (below + rng.random(len(observed)) * (ties + 1)) / (self.draws.shape[1] + 1)
+        return np.where(np.isfinite(observed), ranks, np.nan)
+
 
 def crps(draws: np.ndarray, observed: float) -> float:
     """The continuous ranked probability score, E|X - y| - E|X - X'| / 2, from sorted draws."""

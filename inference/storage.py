@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from envbayes.inference.fit import Fit
     from envbayes.inference.model import Model
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # it only adds to format 1, so that needs no migration
 INPUT = "input_"
 PREPARED = "prepared"
 
@@ -100,7 +100,7 @@ def _open(path: Path) -> xr.DataTree:
     try:
         with xr.open_datatree(path.resolve(strict=True), engine="netcdf4") as tree:
             found = tree.attrs.get("envbayes_format")
-            if found == FORMAT_VERSION:
+            if found in range(1, FORMAT_VERSION + 1):
                 return tree.load()
     except (OSError, RuntimeError, ValueError) as error:
         raise InputError(f"{path}: cannot be read as a saved fit ({error}).") from None

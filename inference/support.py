@@ -31,6 +31,7 @@ class Support:
     lower: float = -math.inf
     upper: float = math.inf
     whole: bool = False
+    closed: tuple[float, ...] = ()  # ends at which a real one may be fixed, to switch a term off
 
     def __str__(self) -> str:
         if self.whole:
@@ -43,7 +44,7 @@ class Support:
     def holds(self, value: float) -> bool:
         if self.whole:
             return self.lower <= value <= self.upper and value % 1 == 0
-        return self.lower < value < self.upper
+        return self.lower < value < self.upper or value in self.closed
 
 
 POSITIVE = Support(lower=0)

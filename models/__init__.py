@@ -18,7 +18,8 @@ class Entry(NamedTuple):
 
 # Each key is the model's name in a spec, and its package here.
 REGISTRY = {
-    "analog": Entry("AnalogForecast", "Forecast counts from past years with a similar climate"),
+    "analog": Entry("AnalogForecast", "Forecast counts from their past and from like climates"),
+    "poisson_var": Entry("PoissonVAR", "Forecast counts with a Poisson vector autoregression"),
 }
 
 

@@ -30,3 +30,8 @@ def build(example):
 @pytest.fixture(scope="session")
 def fit(build):
     return build().fit(**QUICK)
+
+
+@pytest.fixture(scope="session")
+def paper_fit(build):
+    return build(variant="calibrated").fit(**QUICK)

@@ -20,6 +20,10 @@ replicate_counts = pytest.mark.parametrize(
 )
 
 
+def white_noise(field):
+    return field.copy(data=np.random.default_rng(0).normal(size=field.shape).astype(field.dtype))
+
+
 def assert_mean(draws, expected, expected_error=0.0, label=""):
     """The mean of (chain, draw) values is within four standard errors of what is expected."""
     draws = np.atleast_2d(np.asarray(draws, dtype=float))

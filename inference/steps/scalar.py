@@ -20,6 +20,34 @@ from envbayes.inference.steps.base import (
     values_of,
 )
 
+MOST_STEPS_OUT = 20
+
+
+def slice_move(
+    value: float,
+    current: float,
+    logp: Callable[[Any], float],
+    scale: float,
+    rng: np.random.Generator,
+) -> tuple[float, float]:
+    """Stepping out and shrinkage (Neal 2003). Returns the next value and its log density."""
+    level = current - rng.exponential()
+    left = value - scale * rng.random()
+    right = left + scale
+    # Splitting the limit at random keeps the move reversible when the limit is reached.
+    steps_left = int(MOST_STEPS_OUT * rng.random())
+    for _ in range(steps_left):
+        if logp(left) < level:
+            break
+        left -= scale
+    for _ in range(MOST_STEPS_OUT - 1 - steps_left):
+        if logp(right) < level:
+            break
+        right += scale
+    while (found := logp(trial := rng.uniform(left, right))) < level:
+        left, right = (trial, right) if trial < value else (left, trial)
+    return trial, found
+
 
 class ScalarStep(Step):
     """Moves one scalar on its unconstrained scale, Jacobian included.
@@ -73,27 +101,12 @@ class ScalarStep(Step):
 
 
 class ScalarSlice(ScalarStep):
-    """Slice sampling with stepping out and shrinkage (Neal 2003)."""
+    """Slice sampling, with its width tuned to the moves."""
 
     name = "scalar_slice"
-    MOST_STEPS_OUT = 20
 
     def move(self, value: float, current: float, logp: Callable[[Any], float]) -> float:
-        level = current - self.rng.exponential()
-        left = value - self.scale * self.rng.random()
-        right = left + self.scale
-        # Splitting the limit at random keeps the move reversible when the limit is reached.
-        steps_left = int(self.MOST_STEPS_OUT * self.rng.random())
-        for _ in range(steps_left):
-            if logp(left) < level:
-                break
-            left -= self.scale
-        for _ in range(self.MOST_STEPS_OUT - 1 - steps_left):
-            if logp(right) < level:
-                break
-            right += self.scale
-        while logp(trial := self.rng.uniform(left, right)) < level:
-            left, right = (trial, right) if trial < value else (left, trial)
+        trial, _ = slice_move(value, current, logp, self.scale, self.rng)
         if self.tune:
             self.scale += (4 * abs(trial - value) - self.scale) / min(self.n_tuned + 1, 50)
         return trial

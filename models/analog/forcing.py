@@ -1,32 +1,80 @@
 """The forcing as a forecast may see it: nothing is learnt from months after the cutoff."""
 
 from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from envbayes.data.anomalies import monthly_anomalies, to_monthly
-from envbayes.data.eof import fit_eofs, project
-from envbayes.data.errors import InputError
+from envbayes.data.eof import area_weight, fit_eofs, project
+from envbayes.data.errors import InputError, listing
+from envbayes.data.grids import as_grid
+from envbayes.data.indices import as_indices
+from envbayes.data.manifolds import manifold_scores
 from envbayes.data.months import describe_months, month_label, months_of, parse_period
+from envbayes.models.analog.options import PAPER_N_EOFS, ForcingBasis
 
 SMALLEST_SHARE = 0.5  # of its values, for a cell or a month to be used
+BASIS_NAMES = {
+    "eof": "EOFs",
+    "laplacian": "Laplacian eigenmaps",
+    "lle": "Locally linear embedding",
+    "diffusion": "Diffusion maps",
+    "kernel_pca": "Kernel PCA",
+}
+
+
+class Embedding(NamedTuple):
+    """One reduction of the forcing to a few modes."""
+
+    basis: ForcingBasis
+    n_neighbours: int  # zero where the basis has none
+
+    @property
+    def key(self) -> str:
+        """Its scores' name in `model.prepared`."""
+        parts = ["scores", *(str(part) for part in self if part not in ("eof", 0))]
+        return "_".join(parts)
+
+
+def as_forcing(forcing: Any) -> xr.DataArray:
+    """A (time, lat, lon) field or (time, index) series, in standard form."""
+    if isinstance(forcing, xr.Dataset) and list(forcing.sizes) == ["time"]:
+        forcing = forcing.to_dataarray("index")
+    table = isinstance(forcing, pd.DataFrame | pd.Series)
+    if table or (isinstance(forcing, xr.DataArray) and forcing.ndim < 3):
+        return as_indices(forcing, "forcing")
+    return as_grid(forcing, "forcing")
 
 
 class Forcing:
-    """A monthly field, with the cells and months that are complete enough to use."""
+    """A monthly field, with the cells and months that are complete enough to use.
+
+    Indices are held as one row of cells. Unlike cells they are each needed in every month, and
+    are put in standard units.
+    """
 
     def __init__(
         self, field: xr.DataArray, cutoff: int, base_period: Sequence[str] | None = None
     ) -> None:
+        self.name = str(field.attrs.get("long_name", field.name or "unnamed"))
+        self.indices = field["index"].to_numpy() if "index" in field.dims else None
+        if self.indices is not None:
+            self.name = listing(self.indices)
+            field = field.drop_vars("index").rename(index="lon").expand_dims(lat=[0.0], axis=1)
         self.field, self.cutoff = to_monthly(field), cutoff
         self.months = months_of(self.field.time)
         present = self.field.notnull().to_numpy()
         known = present[(self.months <= cutoff) & present.any(axis=(1, 2))]
         self.cells = known.sum(axis=0) >= max(SMALLEST_SHARE * len(known), 1)
+        if self.indices is not None:
+            self.cells[:] = True
         # With nothing before the cutoff, errors should still say what the field does cover.
         judged_by = self.cells if self.cells.any() else present.any(axis=0)
-        self.usable = present[:, judged_by].mean(axis=1) >= SMALLEST_SHARE
+        needed = SMALLEST_SHARE if self.indices is None else 1
+        self.usable = present[:, judged_by].mean(axis=1) >= needed
         self.training = self.usable & (self.months <= cutoff)
         self.base_period = parse_period(base_period) if base_period else (self.months[0], cutoff)
 
@@ -73,13 +121,62 @@ class Forcing:
                 "Lengthen it, or supply monthly forcing."
             )
 
-    def reduce(self, n_eofs: int, area_weights: bool) -> xr.Dataset:
-        """The EOFs, and every month's scores on them (NaN in months that cannot be used)."""
+    def count_modes(self, given: int | None, embeddings: Sequence[Embedding]) -> int:
+        cells, months = int(self.cells.sum()), int(self.training.sum())
+        if (most := max(one.n_neighbours for one in embeddings)) >= months:
+            raise InputError(
+                f"options.n_neighbours: reaches {most}, but the forcing has only {months} months "
+                "up to the origin. Lower it."
+            )
+        most = min(cells, months - 1)
+        if (given or 0) > most:
+            raise InputError(
+                f"options.n_eofs: is {given}, but {cells:,} series over {months:,} months allow "
+                f"at most {most:,}. Lower it, or leave it out."
+            )
+        return given or min(PAPER_N_EOFS, most)
+
+    def is_kept_whole(self, n_modes: int) -> bool:
+        """Whether these are indices whose EOFs would only turn them, and change no distance."""
+        return self.indices is not None and n_modes == len(self.indices)
+
+    def mode_names(self, embedding: Embedding, n_modes: int) -> list[str]:
+        if embedding.basis == "eof" and self.indices is not None and self.is_kept_whole(n_modes):
+            return [str(name) for name in self.indices]
+        return [f"{'EOF' if embedding.basis == 'eof' else 'Mode'} {n + 1}" for n in range(n_modes)]
+
+    def reduce(
+        self, embeddings: Sequence[Embedding], n_modes: int, area_weights: bool
+    ) -> xr.Dataset:
+        """Every month's scores in each embedding (NaN in months that cannot be used)."""
+        anomalies = self._anomalies()
+        reduced = xr.Dataset(
+            coords={"month": self.field.time.values, "mode": np.arange(n_modes) + 1}
+        )
+        rows = (anomalies * area_weight(anomalies.lat) ** area_weights).to_numpy()[:, self.cells]
+        rows, later = np.nan_to_num(rows), self.usable & ~self.training
+        for embedding in embeddings:
+            scores = np.full((len(rows), n_modes), np.nan)
+            if embedding.basis != "eof":
+                given = rows[self.training], rows[later], n_modes, embedding.n_neighbours
+                scores[self.usable] = manifold_scores(embedding.basis, *given)
+            elif self.is_kept_whole(n_modes):
+                scores[self.usable] = rows[self.usable]
+            else:
+                eofs = fit_eofs(anomalies[self.training], n_modes, area_weights=area_weights)
+                reduced = reduced.merge(eofs[["pattern", "explained_variance"]])
+                scores[self.usable] = project(anomalies[self.usable], eofs)
+            reduced[embedding.key] = ("month", "mode"), scores
+        return reduced
+
+    def _anomalies(self) -> xr.DataArray:
         field = self.field.where(self.usable[:, None, None] & self.cells)
         anomalies = monthly_anomalies(field, self.base_period)
-        training = anomalies.isel(time=self.training)
-        if not float(abs(training).max()) > 1e-6 * float(abs(field[self.training]).max()):
+        size, sd = abs(field[self.training]).max("time"), anomalies[self.training].std("time")
+        varies = (sd > 1e-6 * size).to_numpy()
+        if self.indices is not None and not varies.all():
+            same = listing(self.indices[~varies[0]])
+            raise InputError(f"forcing: {same} is the same in every year. Leave it out.")
+        if not varies.any():
             raise InputError("forcing: is the same in every year. Give a field that varies.")
-        eofs = fit_eofs(training, n_eofs, area_weights=area_weights)
-        scores = project(anomalies, eofs).where(self.usable[:, None])
-        return eofs[["pattern", "explained_variance"]].assign(scores=scores.rename(time="month"))
+        return anomalies if self.indices is None else anomalies / sd

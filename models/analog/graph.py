@@ -1,4 +1,4 @@
-"""The model, as a PyMC graph. docs/analog.md has the same equations."""
+"""The memory variant, as a PyMC graph. docs/analog.md has the same equations."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -6,64 +6,78 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-import xarray as xr
 
-from envbayes.inference.priors import PriorOrConstant, add_parameter
-from envbayes.models.analog.process import EPSILON, Neighbours
+from envbayes.data.nmf import PSEUDO_COUNT
+from envbayes.inference.count_models import observe, size_for
+from envbayes.inference.priors import PriorOrConstant, add_parameters
+from envbayes.models.analog.history import Basis, History, by_visit
+from envbayes.models.analog.kernels import NEAREST
+from envbayes.models.analog.search import Neighbours
 
 
 def build(
-    counts: xr.DataArray,
-    prepared: xr.Dataset,
+    history: History,
+    basis: Basis,
     neighbours: Neighbours,
     priors: Mapping[str, PriorOrConstant],
     grids: Mapping[str, np.ndarray],
+    coords: Mapping[str, Any],
 ) -> pm.Model:
-    site, year = np.nonzero(counts.notnull().to_numpy())
-    coords = {
-        "time": counts.time.to_numpy(),
-        "component": prepared.component.to_numpy(),
-        "observation": np.arange(len(site)),
-    }
-    with pm.Model(coords=coords, model=None) as model:
-        n_lags = add_parameter("n_lags", priors["n_lags"], grids["n_lags"])
-        n_analogs = add_parameter("n_analogs", priors["n_analogs"], grids["n_analogs"])
-        bandwidth = add_parameter("bandwidth", priors["bandwidth"])
-        sd = pt.sqrt(add_parameter("process_variance", priors["process_variance"]))
+    seen = np.nonzero(history.seen)
+    with pm.Model(coords={**coords, "observation": np.arange(len(seen[0]))}, model=None) as model:
+        p = add_parameters(priors, grids)
+        level = site_levels(history, p["level_decay"], p["level_shrinkage"])
 
-        # Each year is conditioned on the others. That product is no joint law, hence a potential.
-        coefficients = pm.HalfFlat("coefficients", dims=("time", "component"))
-        mean = analog_mean(coefficients, neighbours, n_lags, n_analogs, bandwidth)
-        location = pt.maximum(sd * location_for(mean / sd), EPSILON)
-        # Truncated by hand, as the gradient of pm.logp(TruncatedNormal) is NaN with one bound.
-        normal = pm.logp(pm.Normal.dist(location, sd), coefficients)
-        pm.Potential("process", normal - pt.log(pm.math.invprobit(location / sd)))
+        # On the spatial patterns: each time's log intensity, and that of its level.
+        coefficients = pm.Flat("coefficients", dims=("time", "component"))
+        log_level = pt.log(level) @ basis.projector
 
-        intensity = prepared.offset.to_numpy()[:, None] + prepared.basis.to_numpy() @ coefficients.T
-        observed = counts.to_numpy()[site, year].astype(np.int64)
-        pm.Poisson("counts", intensity[site, year], observed=observed, dims="observation")
+        shares = pt.exp(p["smoothness"] * basis.log_spectrum)
+        smooth = p["process_variance"] * shares / shares.sum()
+        variances = pt.concatenate([p["common_variance"] * basis.common, smooth])
+        memory = log_level + variances @ basis.correction
+
+        years, weights, distances = neighbours.in_graph(p)
+        analog = (weights[:, :, None] * coefficients[years]).sum(axis=1)
+        remoteness = (weights * distances).sum(axis=1) + NEAREST
+        share = analog_share(p["analog_weight"], remoteness, history.n_candidates, basis)
+        anomaly = coefficients - (1 - share) * memory - share * analog
+
+        # An anomaly is smaller when the analogs are near, and the level rests on many surveys.
+        kept = pt.concatenate([pt.zeros(1), p["persistence"] ** history.gaps[1:]])[:, None]
+        scale = 1 + share**2 * (remoteness[:, None] - 1)
+        scale *= 1 + 1 / np.arange(1, len(history.gaps) + 1)[:, None]
+        sd = pt.sqrt((1 - kept**2) * scale * variances)
+        # Each time is conditioned on earlier ones only, so these terms multiply to a joint law.
+        expected = kept * pt.roll(anomaly, 1, axis=0)
+        pm.Potential("process", pm.logp(pm.Normal.dist(expected, sd), anomaly))
+
+        mean = history.exposure * level * pt.exp((coefficients - log_level) @ basis.patterns)
+        size = size_for(p, history.usual[seen], history.widening[seen])
+        observe(history.counts[seen], mean[seen], size, p.get("zero_inflation"))
     return model
 
 
-def analog_mean(
-    coefficients: Any, neighbours: Neighbours, n_lags: Any, n_analogs: Any, bandwidth: Any
-) -> Any:
-    """Each year's kernel-weighted average of its nearest years."""
-    n_grid, _, most = neighbours.years.shape
-    lag = pt.clip(n_lags - neighbours.first_lag, 0, n_grid - 1)
-    years, distances = pt.constant(neighbours.years)[lag], pt.constant(neighbours.distances)[lag]
-    kernel = pt.exp((distances[:, :1] - distances) / (2 * bandwidth))
-    kernel *= pt.arange(most) < pt.maximum(n_analogs, 1)
-    weights = kernel / kernel.sum(axis=1, keepdims=True)
-    return (weights[:, :, None] * coefficients[years]).sum(axis=1)
+def analog_share(weight: Any, remoteness: Any, n_candidates: np.ndarray, basis: Basis) -> Any:
+    """By time and component. It is `weight` at the usual distance, and falls beyond it."""
+    usual = (remoteness - NEAREST) @ n_candidates / max(n_candidates.sum(), 1) + NEAREST
+    forced = np.outer(n_candidates > 0, np.arange(len(basis.patterns)) < basis.n_forced)
+    return forced * (weight ** (remoteness / usual))[:, None]
 
 
-def location_for(mean: Any) -> Any:
-    """The location of a unit normal that has this mean when truncated at zero (Newton's method)."""
-    # Below sqrt(2 / pi) the location is negative, so the floor takes over whatever it is.
-    mean = pt.maximum(mean, 0.75)
-    location = mean - 0.6 / mean**2
-    for _ in range(4):
-        hazard = pt.sqrt(2 / np.pi) * pt.exp(-(location**2) / 2) / pt.erfc(-location / np.sqrt(2))
-        location -= (location + hazard - mean) / (1 - hazard * (location + hazard))
-    return location
+def site_levels(history: History, decay: Any, shrinkage: Any) -> Any:
+    """Each site's discounted mean of its earlier counts, shrunk towards the overall rate."""
+    visit = history.seen.cumsum(axis=0)
+    age = np.subtract.outer(*[np.arange(int(visit.max()) + 1)] * 2)
+    discount = pt.where(age > 0, decay ** age.clip(1), age == 0)
+    latest = (visit - history.seen).astype(int), np.arange(visit.shape[1])
+
+    def discounted(first: np.ndarray, later: np.ndarray) -> Any:
+        visits = by_visit(history.seen, later, visit)
+        visits[0] = first
+        return (discount @ visits)[latest]
+
+    counts = discounted(history.first_counts, history.counts)
+    exposure = discounted(history.first_exposure, history.exposure)
+    overall = (counts.sum(axis=1) + PSEUDO_COUNT) / exposure.sum(axis=1)
+    return (counts + shrinkage * overall[:, None]) / (exposure + shrinkage)

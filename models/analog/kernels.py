@@ -1,489 +1,404 @@
-"""Compiled densities and updates. Every function is pure, apart from its generator.
+"""The memory variant's compiled densities and updates. Each is pure, apart from its generator.
 
-They share one file because Numba's cache does not notice a change in another.
+Coefficients are (time, component) arrays. Given the scalars, the components are independent and
+follow the same linear process in time. So they are the last axis, and loops over them vectorise.
 """
 
 import math
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
-from scipy import special
 
-from envbayes.models.analog.process import EPSILON, location_for, truncated_moments
+from envbayes.data.nmf import PSEUDO_COUNT
+from envbayes.inference.count_kernels import dot, exp, kernel, log, log_density, score
+from envbayes.models.analog.history import Basis, History
 
-# No fastmath: with it, freshly compiled and cached code round differently, and a seed's draws
-# would change between the first run and the second.
-kernel = njit(cache=True, error_model="numpy")
-inlined = njit(cache=True, error_model="numpy", inline="always")
+NEAREST = 1e-4  # added to distances, so that a perfect analog leaves some variance
 
-# With z = coefficient / sd and u = analog mean / sd, the process density is an exponential family:
-#   log p = z g(u) - a(u) - z^2 / 2 - log(sd) + constant,  a = g^2 / 2 + log Phi(g).
-# Cubic pieces give g and a to about 1e-10. Past the table, g = u and a = u^2 / 2.
-TABLE_START, TABLE_END, TABLE_RATE = math.sqrt(2 / math.pi), 8.5, 128
-
-
-def _table() -> np.ndarray:
-    u = np.arange(TABLE_START, TABLE_END + 2 / TABLE_RATE, 1 / TABLE_RATE)
-    g = location_for(u)
-    slope = 1 / truncated_moments(g)[1] / TABLE_RATE
-    pieces = []
-    for f, d in ((g, slope), (g**2 / 2 + special.log_ndtr(g), u * slope)):
-        rise = np.diff(f)
-        pieces += [f[:-1], d[:-1], 3 * rise - 2 * d[:-1] - d[1:], d[:-1] + d[1:] - 2 * rise]
-    return np.column_stack(pieces)
+# The process's parameters travel as one vector: the row of the neighbours, and then these.
+VECTOR = (
+    "n_analogs",
+    "bandwidth",
+    "analog_weight",
+    "persistence",
+    "process_variance",
+    "smoothness",
+    "common_variance",
+)
+ROW, N_ANALOGS, BANDWIDTH, WEIGHT, PERSISTENCE, VARIANCE, SMOOTHNESS, COMMON = range(8)
 
 
-TABLE = _table()
-HALF_LOG_TAU = math.log(math.tau) / 2
-MOST_BOUNCES = 10_000
-GIBBS_ROUNDS = 2
+class Level(NamedTuple):
+    expected: np.ndarray  # (time, site): exposure times level
+    coefficients: np.ndarray  # of the log level
 
 
-class Survey(NamedTuple):
-    """The data stage, with sites along the last axis so that loops over them vectorise."""
-
-    counts: np.ndarray  # (year, site), zero where missing
-    seen: np.ndarray  # (year, site), one or zero
-    basis: np.ndarray  # (component, site)
-    offset: np.ndarray  # (site,)
+class Noise(NamedTuple):
+    size: np.ndarray  # flat, and empty for Poisson counts
+    zero: float
+    constant: float  # the part of the log-likelihood that the mean does not touch
 
 
-class Gaussians(NamedTuple):
-    """A normal approximation to each year's conditional, before truncation at zero."""
+class Setting(NamedTuple):
+    """What the process takes from the forcing, the calendar and the basis."""
 
-    centre: np.ndarray
+    years: np.ndarray  # (row, time, rank), as are the distances
+    distances: np.ndarray
+    n_candidates: np.ndarray
+    gaps: np.ndarray
+    n_forced: int  # the analogs act on this many leading components
+    common: np.ndarray
+    log_spectrum: np.ndarray
+    correction: np.ndarray
+
+
+class Process(NamedTuple):
+    """An operator @ coefficients - `offset` is independent noise, with a variance by component."""
+
+    operators: np.ndarray  # lower triangular: for the forced components, and for the others
+    offset: np.ndarray
+    variances: np.ndarray
+    n_forced: int
+
+
+class Surrogate(NamedTuple):
+    """The counts, approximated as independent normal measurements of the coefficients."""
+
     precision: np.ndarray
-    covariance: np.ndarray
-    root: np.ndarray  # Cholesky factor of the covariance
+    measured: np.ndarray
 
 
-# The process stage.
+class Normal(NamedTuple):
+    """The coefficients' posterior under a surrogate: `root`' @ coefficients is unit normal."""
+
+    root: np.ndarray  # (time, time, component): the precision's lower Cholesky factor
+    centre: np.ndarray  # that unit normal's mean
+    log_jacobian: float  # from it to the coefficients
 
 
-@kernel
-def _floor(sd: float) -> tuple[float, float, float]:
-    """The u below which the location is EPSILON, and g and a there."""
-    g = EPSILON / sd
-    mass = 0.5 * math.erfc(-g / math.sqrt(2))
-    return g + math.exp(-g * g / 2) / math.sqrt(2 * math.pi) / mass, g, g * g / 2 + math.log(mass)
-
-
-@inlined
-def _tilt(z: float, u: float, floor: tuple[float, float, float]) -> tuple[float, float, float]:
-    """z g(u) - a(u), and its derivatives in z and in u."""
-    if u <= floor[0]:
-        return z * floor[1] - floor[2], floor[1], 0.0
-    if not u < TABLE_END:
-        return z * u - u * u / 2, u, z - u
-    position = (u - TABLE_START) * TABLE_RATE
-    n = np.uint64(position)
-    s = position - n
-    g = TABLE[n, 0] + s * (TABLE[n, 1] + s * (TABLE[n, 2] + s * TABLE[n, 3]))
-    a = TABLE[n, 4] + s * (TABLE[n, 5] + s * (TABLE[n, 6] + s * TABLE[n, 7]))
-    slope = (TABLE[n, 1] + s * (2 * TABLE[n, 2] + 3 * s * TABLE[n, 3])) * TABLE_RATE
-    return z * g - a, g, (z - u) * slope
+# The level and the counts.
 
 
 @kernel
-def process_logp(
-    coefficients: np.ndarray,
-    years: np.ndarray,
-    distances: np.ndarray,
-    lags: np.ndarray,
-    analogs: np.ndarray,
-    bandwidth: float,
-    variance: float,
+def level_of(history: History, basis: Basis, decay: float, shrinkage: float) -> Level:
+    counts, exposure = history.first_counts.copy(), history.first_exposure.copy()
+    level = np.empty_like(history.counts)
+    for t in range(len(level)):
+        now, seen, new, effort = level[t], history.seen[t], history.counts[t], history.exposure[t]
+        prior = shrinkage * (counts.sum() + PSEUDO_COUNT) / exposure.sum()
+        for i in range(len(now)):
+            now[i] = (counts[i] + prior) / (exposure[i] + shrinkage)
+        for i in range(len(now)):
+            keep = decay if seen[i] > 0 else 1.0
+            counts[i] = keep * counts[i] + new[i]
+            exposure[i] = keep * exposure[i] + seen[i] * effort[i]
+    logs, flat = np.empty(level.size), level.ravel()
+    for n in range(len(flat)):
+        logs[n] = log(flat[n])
+    flat *= history.exposure.ravel()
+    return Level(level, logs.reshape(level.shape) @ basis.projector)
+
+
+@kernel
+def mean_counts(basis: Basis, level: Level, coefficients: np.ndarray) -> np.ndarray:
+    """Flat, with sites running fastest."""
+    mean = ((coefficients - level.coefficients) @ basis.patterns).ravel()
+    expected = level.expected.ravel()
+    for n in range(len(mean)):
+        mean[n] = expected[n] * exp(min(max(mean[n], -200.0), 200.0))
+    return mean
+
+
+@kernel
+def log_likelihood(
+    history: History, basis: Basis, level: Level, noise: Noise, coefficients: np.ndarray
+) -> float:
+    mean = mean_counts(basis, level, coefficients)
+    counts, seen = history.counts.ravel(), history.seen.ravel()
+    return noise.constant + log_density(counts, seen, mean, noise.size, noise.zero)
+
+
+@kernel
+def likelihood_gradient(
+    history: History, basis: Basis, level: Level, noise: Noise, coefficients: np.ndarray
 ) -> np.ndarray:
-    """The process log density for each of `lags` (rows of the neighbour arrays) and `analogs`.
+    mean = mean_counts(basis, level, coefficients)
+    slopes = score(history.counts.ravel(), history.seen.ravel(), mean, noise.size, noise.zero)
+    return slopes.reshape(history.counts.shape) @ basis.patterns.T
 
-    `analogs` ascends, so each further neighbour adds one term to a running sum.
-    """
-    n_years, n_basis = coefficients.shape
-    sd = math.sqrt(variance)
-    z, floor = coefficients / sd, _floor(sd)
-    # Start from every location at the floor, where most are, and correct those above it.
-    at_floor = (z * (floor[1] - z / 2)).sum() - z.size * (floor[2] + math.log(sd) + HALF_LOG_TAU)
-    result = np.full((len(lags), len(analogs)), at_floor)
-    sums, kernels = np.empty(n_basis), np.empty(analogs[-1])
-    above = np.empty(n_basis + 1, np.uint64)
-    for row in range(len(lags)):
-        lag = lags[row]
-        for t in range(n_years):
-            for rank in range(len(kernels)):
-                gap = distances[lag, t, 0] - distances[lag, t, rank]
-                kernels[rank] = math.exp(gap / (2 * bandwidth))
-            for j in range(n_basis):
-                sums[j] = 0.0
-            total, column = 0.0, 0
-            for rank in range(len(kernels)):
-                weight, other = kernels[rank], np.uint64(years[lag, t, rank])
-                total += weight
-                # Listing them without a branch saves a misprediction for each.
-                n_above, threshold = np.uint64(0), floor[0] * total
-                for j in range(n_basis):
-                    value = sums[j] + weight * z[other, j]
-                    sums[j] = value
-                    above[n_above] = j
-                    n_above += np.uint64(value > threshold)
-                if rank + 1 == analogs[column]:
-                    term, scale = 0.0, 1 / total
-                    for n in range(n_above):
-                        own = z[t, above[n]]
-                        term += _tilt(own, sums[above[n]] * scale, floor)[0]
-                        term -= own * floor[1] - floor[2]
-                    result[row, column] += term
-                    column += 1
-    return result
+
+# The process.
 
 
 @kernel
-def weight_matrix(
-    years: np.ndarray, distances: np.ndarray, n_analogs: int, bandwidth: float
-) -> np.ndarray:
-    """Row t holds the weights that year t gives to the others, for one lag count."""
-    weights = np.zeros((len(years), len(years)))
+def analog_weights(setting: Setting, vector: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The weights that each time gives to earlier ones, and their mean squared distance."""
+    years, distances = setting.years[int(vector[ROW])], setting.distances[int(vector[ROW])]
+    n_analogs, rate = int(vector[N_ANALOGS]), 1 / (2 * vector[BANDWIDTH])
+    weights, remoteness = np.zeros((len(years), len(years))), np.ones(len(years))
     for t in range(len(years)):
-        for rank in range(n_analogs):
-            gap = distances[t, 0] - distances[t, rank]
-            weights[t, years[t, rank]] = math.exp(gap / (2 * bandwidth))
-        total = weights[t].sum()
-        for other in range(len(years)):
-            weights[t, other] /= total
-    return weights
+        n_used, total, distance = min(n_analogs, setting.n_candidates[t]), 0.0, 0.0
+        for rank in range(n_used):
+            weight = math.exp((distances[t, 0] - distances[t, rank]) * rate)
+            weights[t, years[t, rank]] = weight
+            total, distance = total + weight, distance + weight * distances[t, rank]
+        for rank in range(n_used):
+            weights[t, years[t, rank]] /= total
+            remoteness[t] = distance / total
+    return weights, remoteness
 
 
 @kernel
-def analog_means(weights: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
-    means = np.zeros_like(coefficients)
-    for t in range(len(weights)):
-        for other in range(len(weights)):
-            for j in range(coefficients.shape[1]):
-                means[t, j] += weights[t, other] * coefficients[other, j]
-    return means
-
-
-@inlined
-def process_terms(
-    t: int,
-    j: int,
-    value: float,
-    coefficients: np.ndarray,
-    means: np.ndarray,
-    weights: np.ndarray,
-    sd: float,
-    floor: tuple[float, float, float],
-) -> tuple[float, float]:
-    """The process terms that hold coefficient (t, j), were it `value`, and their derivative.
-
-    They are its own density, and those of the years that have t as an analog.
-    """
-    z = value / sd
-    logp, slope, _ = _tilt(z, means[t, j] / sd, floor)
-    logp, slope = logp - z * z / 2, slope - z
-    for other in range(len(weights)):
-        weight = weights[other, t]
-        if weight > 0:
-            mean = means[other, j] + weight * (value - coefficients[t, j])
-            term, _, by_mean = _tilt(coefficients[other, j] / sd, mean / sd, floor)
-            logp, slope = logp + term, slope + weight * by_mean
-    return logp, slope / sd
+def analog_shares(
+    setting: Setting, remoteness: np.ndarray, weight: float
+) -> tuple[np.ndarray, float]:
+    """The analogs' share at each time, and the usual remoteness, at which that is `weight`."""
+    usual = (remoteness * setting.n_candidates).sum() / max(setting.n_candidates.sum(), 1) + NEAREST
+    return (setting.n_candidates > 0) * weight ** ((remoteness + NEAREST) / usual), usual
 
 
 @kernel
-def _assign(
-    t: int, j: int, value: float, coefficients: np.ndarray, means: np.ndarray, weights: np.ndarray
-) -> None:
-    for other in range(len(weights)):
-        means[other, j] += weights[other, t] * (value - coefficients[t, j])
-    coefficients[t, j] = value
-
-
-# The data stage.
-
-
-@kernel
-def intensity_of(survey: Survey, values: np.ndarray) -> np.ndarray:
-    intensity = survey.offset.copy()
-    for j in range(len(values)):
-        pattern, value = survey.basis[j], values[j]
-        for i in range(len(intensity)):
-            intensity[i] += value * pattern[i]
-    return intensity
+def variances_of(setting: Setting, vector: np.ndarray) -> np.ndarray:
+    shares = np.empty_like(setting.log_spectrum)
+    for k in range(len(shares)):
+        shares[k] = exp(vector[SMOOTHNESS] * setting.log_spectrum[k])
+    return np.concatenate(
+        (vector[COMMON] * setting.common, vector[VARIANCE] / shares.sum() * shares)
+    )
 
 
 @kernel
-def poisson_change(survey: Survey, t: int, old: np.ndarray, new: np.ndarray) -> float:
-    """The change in year t's log-likelihood from one intensity to another."""
-    counts, seen = survey.counts[t], survey.seen[t]
-    # log(new / old) = 2 atanh(s), whose series vectorises and is exact to 1e-14 while |s| < 0.1.
-    logs, n_far = np.empty_like(old), 0
-    for i in range(len(old)):
-        s = (new[i] - old[i]) / (new[i] + old[i])
-        q = s * s
-        logs[i] = s * (2 + q * (2 / 3 + q * (2 / 5 + q * (2 / 7 + q * (2 / 9 + q * (2 / 11))))))
-        n_far += q >= 0.01
-    if n_far:
-        for i in range(len(old)):
-            if abs(logs[i]) >= 0.2:
-                logs[i] = math.log(new[i] / old[i])
-    return _dot(counts, logs) - _dot(seen, new - old)
+def process_of(setting: Setting, level: np.ndarray, vector: np.ndarray, first: int) -> Process:
+    """For the components from `first` on, of which `level` has the log level's coefficients."""
+    n_times, n_components = level.shape
+    n_forced = min(max(setting.n_forced - first, 0), n_components)
+    variances = variances_of(setting, vector)
+    correction = (variances @ setting.correction)[first:]
+    operators, offset = np.zeros((2, n_times, n_times)), np.empty_like(level)
+    shares, remoteness = np.zeros((2, n_times)), np.ones(n_times)
+    if n_forced:
+        operators[0], remoteness = analog_weights(setting, vector)
+        shares[0] = analog_shares(setting, remoteness, vector[WEIGHT])[0]
+    for group, (start, stop) in enumerate(((0, n_forced), (n_forced, n_components))):
+        operator, share = operators[group], shares[group]
+        for t in range(n_times):
+            for s in range(t):
+                operator[t, s] *= -share[t]
+            operator[t, t] = 1.0
+            for k in range(start, stop):
+                offset[t, k] = (1 - share[t]) * (level[t, k] + correction[k])
+        # So far they give the anomalies. Going backwards, turn each into its scaled innovation.
+        for t in range(n_times - 1, -1, -1):
+            kept, before = vector[PERSISTENCE] ** setting.gaps[t] if t else 0.0, max(t - 1, 0)
+            scale = 1 + share[t] ** 2 * (remoteness[t] + NEAREST - 1)
+            factor = 1 / math.sqrt((1 - kept * kept) * scale * (t + 2) / (t + 1))
+            for s in range(t + 1):
+                operator[t, s] = factor * (operator[t, s] - kept * operator[before, s])
+            for k in range(start, stop):
+                offset[t, k] = factor * (offset[t, k] - kept * offset[before, k])
+    return Process(operators, offset, variances[first : first + n_components].copy(), n_forced)
 
 
 @kernel
-def year_terms(
-    survey: Survey,
-    t: int,
-    values: np.ndarray,
-    coefficients: np.ndarray,
-    means: np.ndarray,
-    weights: np.ndarray,
-    sd: float,
-) -> tuple[np.ndarray, float, np.ndarray]:
-    """Year t at `values`: its intensity, its process terms, and its whole gradient."""
-    intensity, floor = intensity_of(survey, values), _floor(sd)
-    counts, seen = survey.counts[t], survey.seen[t]
-    residual = np.empty_like(intensity)
-    for i in range(len(residual)):
-        residual[i] = counts[i] / intensity[i] - seen[i]
-    process, gradient = 0.0, _product(survey.basis, residual)
-    for j in range(len(values)):
-        logp, slope = process_terms(t, j, values[j], coefficients, means, weights, sd, floor)
-        process += logp
-        gradient[j] += slope
-    return intensity, process, gradient
-
-
-@inlined
-def _dot(x: np.ndarray, y: np.ndarray) -> float:
-    """Four running sums overlap in the processor. BLAS's rounding would depend on its threads."""
-    a = b = c = d = 0.0
-    whole = len(x) // 4
-    for n in range(whole):
-        a += x[4 * n] * y[4 * n]
-        b += x[4 * n + 1] * y[4 * n + 1]
-        c += x[4 * n + 2] * y[4 * n + 2]
-        d += x[4 * n + 3] * y[4 * n + 3]
-    for i in range(4 * whole, len(x)):
-        a += x[i] * y[i]
-    return (a + b) + (c + d)
-
-
-@kernel
-def _product(matrix: np.ndarray, vector: np.ndarray) -> np.ndarray:
-    result = np.empty(len(matrix))
-    for j in range(len(matrix)):
-        result[j] = _dot(matrix[j], vector)
+def _apply(process: Process, values: np.ndarray, transpose: bool) -> np.ndarray:
+    """Each component's operator, or its transpose, times its values."""
+    result = np.zeros_like(values)
+    for t in range(len(values)):
+        for s in range(t + 1):
+            row, known = (result[s], values[t]) if transpose else (result[t], values[s])
+            forced, free = process.operators[0, t, s], process.operators[1, t, s]
+            for k in range(len(row)):
+                row[k] += (forced if k < process.n_forced else free) * known[k]
     return result
+
+
+@kernel
+def _normal_logp(process: Process, innovations: np.ndarray) -> float:
+    n_times, n_components = innovations.shape
+    terms, total = np.empty(n_components), 0.0
+    for k in range(n_components):
+        terms[k] = n_times * log(process.variances[k])
+    for t in range(n_times):
+        total += process.n_forced * log(process.operators[0, t, t])
+        total += (n_components - process.n_forced) * log(process.operators[1, t, t])
+        for k in range(n_components):
+            terms[k] += innovations[t, k] ** 2 / process.variances[k]
+    return total - terms.sum() / 2
+
+
+@kernel
+def process_logp(process: Process, coefficients: np.ndarray) -> float:
+    return _normal_logp(process, _apply(process, coefficients, False) - process.offset)
+
+
+# The normal approximation.
+
+
+@kernel
+def _solve(root: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """root^-1 values, in place."""
+    for t in range(len(values)):
+        row = values[t]
+        for s in range(t):
+            factor, known = root[t, s], values[s]
+            for k in range(len(row)):
+                row[k] -= factor[k] * known[k]
+        row /= root[t, t]
+    return values
+
+
+@kernel
+def normal_of(process: Process, surrogate: Surrogate) -> Normal:
+    operators, precision = process.operators, 1 / process.variances
+    n_times, n_components = process.offset.shape
+    forced, free = operators[0].T @ operators[0], operators[1].T @ operators[1]
+    root = np.empty((n_times, n_times, n_components))
+    inverse = np.empty((n_times, n_components))
+    rest, logs = np.empty(n_components), np.zeros(n_components)
+    for t in range(n_times):
+        for s in range(t + 1):
+            one, other = forced[t, s], free[t, s]
+            for k in range(n_components):
+                rest[k] = (one if k < process.n_forced else other) * precision[k]
+            for r in range(1, s, 2):
+                for k in range(n_components):
+                    rest[k] -= root[t, r, k] * root[s, r, k] + root[t, r - 1, k] * root[s, r - 1, k]
+            if s % 2:
+                for k in range(n_components):
+                    rest[k] -= root[t, s - 1, k] * root[s, s - 1, k]
+            if s < t:
+                for k in range(n_components):
+                    root[t, s, k] = rest[k] * inverse[s, k]
+        for k in range(n_components):
+            root[t, t, k] = math.sqrt(rest[k] + surrogate.precision[t, k])
+        for k in range(n_components):
+            inverse[t, k] = 1 / root[t, t, k]
+            logs[k] -= log(root[t, t, k])
+    linear = _apply(process, process.offset, True)
+    for t in range(n_times):
+        for k in range(n_components):
+            linear[t, k] *= precision[k]
+            linear[t, k] += surrogate.precision[t, k] * surrogate.measured[t, k]
+    return Normal(root, _solve(root, linear), logs.sum())
+
+
+@kernel
+def place(normal: Normal, white: np.ndarray) -> np.ndarray:
+    """The coefficients that lie at `white`, in the approximation's standard units."""
+    values = normal.centre + white
+    for t in range(len(values) - 1, -1, -1):
+        known = values[t]
+        known /= normal.root[t, t]
+        for s in range(t):
+            row, factor = values[s], normal.root[t, s]
+            for k in range(len(row)):
+                row[k] -= factor[k] * known[k]
+    return values
+
+
+@kernel
+def whiten(normal: Normal, coefficients: np.ndarray) -> np.ndarray:
+    """The inverse of `place`."""
+    white = -normal.centre
+    for t in range(len(white)):
+        for s in range(t + 1):
+            for k in range(white.shape[1]):
+                white[s, k] += normal.root[t, s, k] * coefficients[t, k]
+    return white
+
+
+@kernel
+def marginal_logp(
+    setting: Setting, level: np.ndarray, surrogate: Surrogate, vector: np.ndarray, first: int
+) -> float:
+    """The process's log density under the surrogate, with the coefficients integrated out."""
+    process = process_of(setting, level, vector, first)
+    normal = normal_of(process, surrogate)
+    centre = normal.centre.ravel()
+    return _normal_logp(process, process.offset) + dot(centre, centre) / 2 + normal.log_jacobian
+
+
+@kernel
+def missed_force(
+    history: History,
+    basis: Basis,
+    level: Level,
+    noise: Noise,
+    surrogate: Surrogate,
+    normal: Normal,
+    white: np.ndarray,
+) -> np.ndarray:
+    """The gradient, in standard units, of the log density that the approximation misses."""
+    coefficients = place(normal, white)
+    force = likelihood_gradient(history, basis, level, noise, coefficients)
+    return _solve(normal.root, force + surrogate.precision * (coefficients - surrogate.measured))
 
 
 # Updates of the coefficients.
 
 
 @kernel
-def orbit(
-    x: np.ndarray, v: np.ndarray, centre: np.ndarray, covariance: np.ndarray, time: float
-) -> bool:
-    """Follow a normal's exact Hamiltonian flow, in place, bouncing off the walls at zero.
-
-    The flow is Pakman and Paninski's (2014). In terms of tan(time / 2), the moment that a wall is
-    hit solves a quadratic, so no bounce needs trigonometry. False if there were too many.
-    """
-    remaining = math.tan(time / 2)
-    for _ in range(MOST_BOUNCES):
-        step, wall = remaining, -1
-        for j in range(len(x)):
-            curve = 2 * centre[j] - x[j]
-            discriminant = v[j] * v[j] - curve * x[j]
-            if discriminant > 0 and (v[j] < 0 or curve < 0):
-                root = math.sqrt(discriminant)
-                hit = x[j] / (root - v[j]) if v[j] < 0 else -(root + v[j]) / curve
-                if hit < step:
-                    step, wall = hit, j
-        cos, sin = (1 - step * step) / (1 + step * step), 2 * step / (1 + step * step)
-        for j in range(len(x)):
-            away = x[j] - centre[j]
-            x[j] = max(centre[j] + away * cos + v[j] * sin, 0.0)
-            v[j] = v[j] * cos - away * sin
-        if wall < 0:
-            return True
-        push = 2 * v[wall] / covariance[wall, wall]
-        for j in range(len(x)):
-            v[j] -= push * covariance[wall, j]
-        remaining = (remaining - step) / (1 + remaining * step)
-    return False
-
-
-@kernel
-def _positive_normal(mean: float, sd: float, rng: np.random.Generator) -> float:
-    """A normal truncated at zero. For a negative mean, by Robert's (1995) method."""
-    edge = -mean / sd
-    while edge < 0:
-        z = rng.standard_normal()
-        if z > edge:
-            return mean + sd * z
-    rate = (edge + math.sqrt(edge * edge + 4)) / 2
-    while True:
-        excess = rng.standard_exponential() / rate
-        if not (edge + excess - rate) ** 2 > 2 * rng.standard_exponential():
-            return sd * excess
-
-
-@kernel
-def _gibbs(
-    x: np.ndarray, centre: np.ndarray, precision: np.ndarray, rng: np.random.Generator
-) -> None:
-    """Gibbs scans of the truncated normal, in place: up and back down, which is reversible."""
-    last = len(x) - 1
-    for position in range(2 * last * GIBBS_ROUNDS + 1):
-        j = abs(position % max(2 * last, 1) - last)
-        pull = 0.0
-        for k in range(len(x)):
-            pull += precision[j, k] * (x[k] - centre[k])
-        variance = 1 / precision[j, j]
-        x[j] = _positive_normal(x[j] - pull * variance, math.sqrt(variance), rng)
-
-
-@kernel
-def _velocity(root: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    noise = np.empty(len(root))
-    for j in range(len(noise)):
-        noise[j] = rng.standard_normal()
-    return _product(root, noise)
-
-
-@kernel
-def surrogate_sweep(
-    coefficients: np.ndarray,
-    survey: Survey,
-    weights: np.ndarray,
-    sd: float,
-    normal: Gaussians,
+def split_hmc(
+    history: History,
+    basis: Basis,
+    level: Level,
+    noise: Noise,
+    surrogate: Surrogate,
+    normal: Normal,
+    white: np.ndarray,
+    step_size: float,
+    n_steps: int,
     rng: np.random.Generator,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Move each year under its normal approximation, then correct by one Metropolis test.
+) -> tuple[np.ndarray, float]:
+    """A proposal by split HMC (Shahbaba and others 2014), and the kinetic energy that it gains.
 
-    An orbit crosses correlated directions, and Gibbs scans loosen coefficients that lie against
-    zero. Placed symmetrically they are reversible, so the test needs only the densities' ratio.
-    Returns the coefficients and each year's acceptance probability.
+    The approximation's flow is followed exactly, and a kick amid each step adds what it misses.
     """
-    coefficients = coefficients.copy()
-    means, floor = analog_means(weights, coefficients), _floor(sd)
-    acceptance = np.zeros(len(coefficients))
-    for t in range(len(coefficients)):
-        old, centre, precision = coefficients[t], normal.centre[t], normal.precision[t]
-        x = old.copy()
-        _gibbs(x, centre, precision, rng)
-        valid = orbit(x, _velocity(normal.root[t], rng), centre, normal.covariance[t], math.pi / 2)
-        _gibbs(x, centre, precision, rng)
-        change = _half_square(x - centre, precision) - _half_square(old - centre, precision)
-        change += poisson_change(survey, t, intensity_of(survey, old), intensity_of(survey, x))
-        for j in range(len(x)):
-            change += process_terms(t, j, x[j], coefficients, means, weights, sd, floor)[0]
-            change -= process_terms(t, j, old[j], coefficients, means, weights, sd, floor)[0]
-        if valid:
-            acceptance[t] = _settle(t, x, change, coefficients, means, weights, rng)
-    return coefficients, acceptance
-
-
-@kernel
-def _settle(
-    t: int,
-    x: np.ndarray,
-    change: float,
-    coefficients: np.ndarray,
-    means: np.ndarray,
-    weights: np.ndarray,
-    rng: np.random.Generator,
-) -> float:
-    """The Metropolis test of `x` for year t. Returns its probability."""
-    probability = math.exp(min(change, 0.0)) if math.isfinite(change) and x.min() > 0 else 0.0
-    if rng.random() < probability:
-        for j in range(len(x)):
-            _assign(t, j, x[j], coefficients, means, weights)
-    return probability
-
-
-@kernel
-def _kick(
-    v: np.ndarray, x: np.ndarray, gradient: np.ndarray, normal: Gaussians, t: int, time: float
-) -> None:
-    """Apply the part of the force that the normal approximation misses."""
-    pull = _product(normal.covariance[t], gradient)
-    for j in range(len(v)):
-        v[j] += time * (pull[j] + x[j] - normal.centre[t, j])
-
-
-@kernel
-def _half_square(v: np.ndarray, precision: np.ndarray) -> float:
-    return (v * _product(precision, v)).sum() / 2
-
-
-@kernel
-def hmc_sweep(
-    coefficients: np.ndarray,
-    survey: Survey,
-    weights: np.ndarray,
-    sd: float,
-    normal: Gaussians,
-    step_sizes: np.ndarray,
-    n_steps: np.ndarray,
-    rng: np.random.Generator,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Split HMC (Shahbaba and others 2014) for the years whose `n_steps` is not zero.
-
-    The normal approximation is integrated exactly, and the remainder by leapfrog kicks, so this
-    keeps moving where sparse counts make the approximation poor.
-    """
-    coefficients = coefficients.copy()
-    means = analog_means(weights, coefficients)
-    acceptance = np.zeros(len(coefficients))
-    for t in range(len(coefficients)):
-        if n_steps[t] == 0:
-            continue
-        x, v = coefficients[t].copy(), _velocity(normal.root[t], rng)
-        before, process, gradient = year_terms(survey, t, x, coefficients, means, weights, sd)
-        start, after, valid = process - _half_square(v, normal.precision[t]), before, True
-        for _ in range(n_steps[t]):
-            _kick(v, x, gradient, normal, t, step_sizes[t] / 2)
-            valid = valid and orbit(x, v, normal.centre[t], normal.covariance[t], step_sizes[t])
-            after, process, gradient = year_terms(survey, t, x, coefficients, means, weights, sd)
-            _kick(v, x, gradient, normal, t, step_sizes[t] / 2)
-        change = process - _half_square(v, normal.precision[t]) - start
-        change += poisson_change(survey, t, before, after)
-        if valid:
-            acceptance[t] = _settle(t, x, change, coefficients, means, weights, rng)
-    return coefficients, acceptance
+    v = rng.standard_normal(white.shape)
+    before = (v * v).sum()
+    for step in range(n_steps + 1):
+        angle = step_size if 0 < step < n_steps else step_size / 2
+        cos, sin = math.cos(angle), math.sin(angle)
+        white, v = cos * white + sin * v, cos * v - sin * white
+        if step < n_steps:
+            v += step_size * missed_force(history, basis, level, noise, surrogate, normal, white)
+    return white, ((v * v).sum() - before) / 2
 
 
 @kernel
 def metropolis_sweep(
+    history: History,
+    basis: Basis,
+    level: Level,
+    noise: Noise,
+    process: Process,
     coefficients: np.ndarray,
-    survey: Survey,
-    weights: np.ndarray,
-    sd: float,
     scales: np.ndarray,
     rng: np.random.Generator,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The paper's update: a log-scale random walk on each coefficient, with its Jacobian."""
-    coefficients = coefficients.copy()
-    means, floor = analog_means(weights, coefficients), _floor(sd)
-    acceptance = np.zeros_like(coefficients)
-    for t in range(len(coefficients)):
-        intensity = intensity_of(survey, coefficients[t])
-        trial = np.empty_like(intensity)
-        for j in range(coefficients.shape[1]):
-            jump = scales[t, j] * rng.standard_normal()
-            old, pattern = coefficients[t, j], survey.basis[j]
-            new = old * math.exp(jump)
-            for i in range(len(trial)):
-                trial[i] = intensity[i] + (new - old) * pattern[i]
-            change = jump + poisson_change(survey, t, intensity, trial)
-            change += process_terms(t, j, new, coefficients, means, weights, sd, floor)[0]
-            change -= process_terms(t, j, old, coefficients, means, weights, sd, floor)[0]
-            if math.isfinite(change) and new > 0:
-                acceptance[t, j] = math.exp(min(change, 0.0))
-            if rng.random() < acceptance[t, j]:
-                _assign(t, j, new, coefficients, means, weights)
-                intensity, trial = trial, intensity
+    """The paper's update: a random walk on each coefficient in turn."""
+    coefficients, acceptance = coefficients.copy(), np.zeros_like(coefficients)
+    innovations = _apply(process, coefficients, False) - process.offset
+    means = mean_counts(basis, level, coefficients).reshape(history.counts.shape)
+    n_times, n_sites = means.shape
+    for t in range(n_times):
+        counts, seen, size = history.counts[t], history.seen[t], noise.size[t * n_sites :][:n_sites]
+        mean, trial = means[t], np.empty(n_sites)
+        current = log_density(counts, seen, mean, size, noise.zero)
+        for k in range(coefficients.shape[1]):
+            jump, pattern = scales[t, k] * rng.standard_normal(), basis.patterns[k]
+            for i in range(n_sites):
+                trial[i] = mean[i] * exp(jump * pattern[i])
+            proposed = log_density(counts, seen, trial, size, noise.zero)
+            change, operator = proposed - current, process.operators[int(k >= process.n_forced)]
+            for later in range(t, n_times):
+                shift = jump * operator[later, t]
+                change -= shift * (innovations[later, k] + shift / 2) / process.variances[k]
+            if math.isfinite(change):
+                acceptance[t, k] = math.exp(min(change, 0.0))
+            if rng.random() < acceptance[t, k]:
+                coefficients[t, k] += jump
+                mean, trial, current = trial, mean, proposed
+                for later in range(t, n_times):
+                    innovations[later, k] += jump * operator[later, t]
     return coefficients, acceptance

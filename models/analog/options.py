@@ -1,42 +1,48 @@
 """What a user may set: data tables, options and priors."""
 
-from typing import Literal
+from typing import Annotated, Literal
 
 from pydantic import Field
 
-from envbayes.data.settings import Period, Settings, Whole
-from envbayes.data.sources import CountsSource, GridSource, Sources
+from envbayes.data.embedding import Distance
+from envbayes.data.manifolds import Manifold
+from envbayes.data.settings import OneOrMore, Period, Whole
+from envbayes.data.sources import CountsSource, ForcingSource, Sources
+from envbayes.inference import count_models
+from envbayes.inference.count_models import DataModel
+from envbayes.inference.forecast.split import ForecastOptions
 from envbayes.inference.priors import Parameter, Prior
 from envbayes.inference.support import POSITIVE, Support
 
-PAPER_N_BASIS, PAPER_N_EOFS, PAPER_MOST_ANALOGS = 14, 16, 15
-COUNTS_PER_COEFFICIENT = 10  # with fewer, a year's coefficients are mostly the process stage's
+ForcingBasis = Literal["eof", Manifold]
+
+PAPER_N_EOFS, PAPER_MOST_ANALOGS = 16, 15
+PAPER_NEIGHBOURS = tuple(range(6, 37, 3))
+SHARE = Support(0, 1, closed=(0,))
 
 
 class AnalogSources(Sources):
     counts: CountsSource
-    """Counts by site and year."""
-    forcing: GridSource
-    """A monthly field, such as sea surface temperature, raw or as anomalies."""
+    """Counts by site and time."""
+    forcing: ForcingSource
+    """A monthly field, such as sea surface temperature, or climate indices. Raw or anomalies."""
 
 
-class AnalogOptions(Settings):
-    target: Whole | None = Field(None, ge=1000, le=2999, examples=[2009])
-    """The year to predict. By default, the first that can be forecast from all the counts."""
-    survey_month: Whole = Field(5, ge=1, le=12)
-    """The month of the survey."""
-    lead: Whole = Field(12, ge=0)
-    """Months from the forecast's origin to the survey. Nothing after the origin is used."""
-    hindcast: bool = False
-    """Also learn from the years after the target."""
-    variant: Literal["calibrated", "published"] = "calibrated"
-    """Either "calibrated", or "published" for the paper's EOFs and Poisson-only intervals."""
-    n_basis: Whole | None = Field(None, ge=1, examples=[PAPER_N_BASIS])
-    """Spatial patterns of the counts. By default 14, or fewer if the data are few."""
+class AnalogOptions(ForecastOptions):
+    variant: Literal["memory", "calibrated", "published"] = "memory"
+    """Analogs with "memory"; the "published" model; or that one with "calibrated" intervals."""
+    data_model: DataModel | None = Field(None, examples=["negative_binomial"])
+    """Or "poisson"; either may start "zero_inflated_". The paper's variants default to Poisson."""
+    n_basis: Whole | None = Field(None, ge=1, examples=[14])
+    """Spatial patterns of the counts. By default 64 with memory and 14 without, or fewer."""
+    forcing_basis: OneOrMore[ForcingBasis] = ("eof",)
+    """One or more of "eof", "laplacian", "lle", "diffusion", "kernel_pca". The data weigh them."""
     n_eofs: Whole | None = Field(None, ge=1, examples=[PAPER_N_EOFS])
-    """EOFs of the forcing. By default 16, or fewer if the field is small."""
-    distance: Literal["procrustes", "euclidean"] = "procrustes"
-    """Compare trajectories by shape ("procrustes") or by position ("euclidean")."""
+    """Modes of each forcing basis. By default 16, or fewer if the forcing is small."""
+    n_neighbours: OneOrMore[Annotated[Whole, Field(ge=2)]] = PAPER_NEIGHBOURS
+    """The neighbour counts over which the "laplacian" and "lle" bases are sampled."""
+    distance: OneOrMore[Distance] | None = Field(None, examples=["procrustes"])
+    """Compare by shape ("procrustes") or position ("euclidean"). With memory, both by default."""
     base_period: Period | None = Field(None, examples=[["1970-01", "1999-12"]])
     """The months that define the normal climate. By default, all of them up to the origin."""
     method: Literal["hmc", "metropolis"] = "hmc"
@@ -44,25 +50,65 @@ class AnalogOptions(Settings):
 
 
 PARAMETERS = {
+    "analog_weight": Parameter(
+        "The analogs' share of a forecast, beside that of the sites' levels. 0 ignores them.",
+        Support(0, 1, closed=(0, 1)),
+        Prior("Beta", alpha=1, beta=1),
+    ),
     "n_lags": Parameter(
-        "Months of forcing in a trajectory.",
+        "Months of forcing in a trajectory. The paper's variants default to 30 to 60.",
         Support(lower=1, whole=True),
-        Prior("DiscreteUniform", lower=30, upper=60),
+        Prior("DiscreteUniform", lower=3, upper=60),
     ),
     "n_analogs": Parameter(
-        "Years averaged as analogs. The default's upper end falls if there are few years.",
+        "Surveys averaged as analogs. The default's upper end falls if there are few.",
         Support(lower=1, whole=True),
         Prior("DiscreteUniform", lower=1, upper=PAPER_MOST_ANALOGS),
-        adapts=True,
     ),
     "bandwidth": Parameter(
         "How slowly an analog's weight falls with its squared distance.",
         POSITIVE,
         Prior("InverseGamma", alpha=2.02, beta=0.102),
     ),
-    "process_variance": Parameter(
-        "How far a year's coefficients stray from its analogs', in squared counts per site.",
-        POSITIVE,
-        Prior("InverseGamma", alpha=0.001, beta=0.001),
+    "basis_index": Parameter(
+        "Which of several forcing bases and distances finds the analogs, counting from 0.",
+        Support(lower=0, whole=True),
+        Prior("DiscreteUniform", lower=0, upper=1),
     ),
+    "neighbour_index": Parameter(
+        'For the "laplacian" and "lle" bases, which of `n_neighbours`, counting from 0.',
+        Support(lower=0, whole=True),
+        Prior("DiscreteUniform", lower=0, upper=len(PAPER_NEIGHBOURS) - 1),
+    ),
+    "process_variance": Parameter(
+        "The smooth anomaly's variance on the log scale; without memory, in squared counts.",
+        POSITIVE,
+        Prior("Gamma", alpha=0.5, beta=0.5),  # its root is half-normal
+    ),
+    "common_variance": Parameter(
+        "The same for the part that all sites share, and for any patterns that stand out.",
+        POSITIVE,
+        Prior("Gamma", alpha=0.5, beta=0.5),
+    ),
+    "persistence": Parameter(
+        "The share of an anomaly that lasts to the next period.",
+        SHARE,
+        Prior("Beta", alpha=1, beta=1),
+    ),
+    "smoothness": Parameter(
+        "How much of the anomaly lies in broad patterns. At 1 it has the basis's own spectrum.",
+        POSITIVE,
+        Prior("LogNormal", mu=0, sigma=0.5),
+    ),
+    "level_decay": Parameter(
+        "The weight of each of a site's counts in its level, relative to the next one's.",
+        Support(0, 1, closed=(0, 1)),
+        Prior("Beta", alpha=1, beta=1),
+    ),
+    "level_shrinkage": Parameter(
+        "The weight, in surveys, of the average over sites in each site's level.",
+        POSITIVE,
+        Prior("LogNormal", mu=-1, sigma=2),
+    ),
+    **count_models.PARAMETERS,
 }

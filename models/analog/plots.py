@@ -1,81 +1,71 @@
 """Figures of an analog forecast."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 import xarray as xr
-from matplotlib.colors import PowerNorm
-from matplotlib.ticker import MaxNLocator, PercentFormatter
+from matplotlib.colors import CenteredNorm
+from matplotlib.ticker import PercentFormatter
 
 from envbayes.data.embedding import superimpose
+from envbayes.data.timeline import Label
+from envbayes.inference.forecast.plots import along_time, draw_map, has_positions
+from envbayes.inference.forecast.split import Split
 from envbayes.inference.story import COLOURS, GREY, Chart, panels
 
 
-def maps(forecast: pd.DataFrame, counts: xr.DataArray) -> Chart:
-    """Four maps on one colour scale; for sites without positions, a ranked interval plot."""
-    if "lon" not in counts.coords or (counts.lon + counts.lat).isnull().all():
-        return _ranked(forecast)
-    lon, lat, year = counts.lon.to_numpy(), counts.lat.to_numpy(), forecast.time.iloc[0]
-    if np.nanmax(lon) - np.nanmin(lon) > 180:  # a survey that straddles the edge of its convention
-        lon = min(lon % 360, (lon + 180) % 360 - 180, key=lambda x: np.nanmax(x) - np.nanmin(x))
-    titles = {
-        "observed": f"Observed, {year}",
-        "mean": f"Predicted mean, {year}",
-        "lower": "Lower bound (2.5%)",
-        "upper": "Upper bound (97.5%)",
-    }
-    figure, axes = panels(2, 2, (9, 7), sharex=True, sharey=True)
-    norm = PowerNorm(0.5, 0, max(forecast.upper.quantile(0.98), 1))
-    size = float(np.clip(11_000 / len(forecast), 3, 90))
-    for ax, (column, title) in zip(axes, titles.items(), strict=True):
-        blank = forecast[column].isna().to_numpy()
-        ax.scatter(lon[blank], lat[blank], size, facecolors="none", edgecolors=GREY, lw=0.5)
-        dots = ax.scatter(lon, lat, size, forecast[column], cmap="viridis", norm=norm, lw=0)
-        ax.set(title=f"No counts for {year}" if blank.all() else title)
-        ax.set(xlabel="Longitude", ylabel="Latitude")
-        ax.set_aspect(1 / max(np.cos(np.deg2rad(np.nanmean(lat))), 0.1))
-        ax.locator_params(nbins=5, steps=[1, 2, 5, 10])
-        ax.label_outer()
-    figure.colorbar(dots, ax=axes, shrink=0.6, extend="max", label="Count at a site")
+def contributions(table: pd.DataFrame, training: xr.DataArray) -> Chart:
+    """Two maps; for sites without positions, each term against the level."""
+    figure, axes = panels(1, 2, (9, 3.8), sharex=True, sharey=True)
+    titles = {"anomaly": "The lasting anomaly", "analogs": "The analogs (forcing)"}
+    changes = table[list(titles)].div(table.level, axis=0)
+    norm = CenteredNorm(0, max(np.quantile(changes.abs(), 0.99), 0.01))
+    label, percent = "Change from the site's level", PercentFormatter(1, decimals=0)
+    for ax, (term, title) in zip(axes, titles.items(), strict=True):
+        if has_positions(training):
+            dots = draw_map(ax, training, changes[term].to_numpy(), "RdBu", norm)
+            ax.set_facecolor("#c9cdd2")  # or sites that do not change would vanish
+        else:
+            ax.axhline(0, color=GREY, lw=1)
+            ax.plot(table.level, changes[term], ".", color=COLOURS[0])
+            ax.set(xlabel="The site's level", ylabel=label)
+            ax.yaxis.set_major_formatter(percent)
+            ax.label_outer()
+        ax.set(title=title)
+    if has_positions(training):
+        figure.colorbar(dots, ax=axes, shrink=0.8, extend="both", label=label, format=percent)
     return figure
 
 
-def _ranked(forecast: pd.DataFrame) -> Chart:
-    ranked = forecast.dropna(subset="mean").sort_values("mean")
-    rank = np.arange(1, len(ranked) + 1)
-    figure, (ax,) = panels(1, 1, (9, 4))
-    ax.fill_between(rank, ranked.lower, ranked.upper, step="mid", alpha=0.2, label="95% interval")
-    ax.plot(rank, ranked["mean"], color=COLOURS[0], label="Predicted mean")
-    if ranked.observed.notna().any():
-        ax.plot(rank, ranked.observed, ".", color=COLOURS[1], ms=4, label="Observed")
-    ax.set(xlabel="Sites, ranked by predicted mean", ylabel=f"Count in {ranked.time.iloc[0]}")
-    ax.legend(frameon=False)
-    return figure
-
-
-def analogs(table: pd.DataFrame, forecast: pd.DataFrame, training: xr.DataArray) -> Chart:
-    year = forecast.time.iloc[0]
+def analogs(table: pd.DataFrame, forecast: pd.DataFrame, split: Split) -> Chart:
+    target, timeline = forecast.time.iloc[0], split.timeline
     figure, (top, bottom) = panels(2, 1, (9, 5.5), sharex=True)
-    top.bar(table.year, table.weight, color=COLOURS[0], label="Mean weight")
-    top.vlines(table.year, table.lower, table.upper, color="black", lw=1, label="95% interval")
-    top.axhline(1 / len(table), color=GREY, ls="--", lw=1, label="All years alike")
-    top.set(ylabel=f"Weight as an analog of {year}")
+    times, (at,) = along_time(bottom, table.time), along_time(bottom, [target])
+    width = 0.8 * timeline.step * (30 if timeline.unit == "month" else 1)
+    top.bar(times, table.weight, width, color=COLOURS[0], label="Mean weight")
+    top.vlines(times, table.lower, table.upper, color="black", lw=1, label="95% interval")
+    top.axhline(1 / len(table), color=GREY, ls="--", lw=1, label=f"All {timeline.noun}s alike")
+    top.set(ylabel=f"Weight as an analog of {target}")
     top.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
     top.legend(frameon=False, ncols=3, loc="lower left", bbox_to_anchor=(0, 1))
 
-    level = training.mean("site").to_series()
-    level = level.reindex(range(level.index[0], level.index[-1] + 1))
-    bottom.plot(level.index, level, "o-", color=GREY, ms=4, label="Training years")
-    bottom.plot(year, forecast["mean"].mean(), "D", color=COLOURS[0], label=f"Predicted, {year}")
+    ticks = range(split.times[0], split.times[-1] + 1, timeline.step)
+    level = split.training.mean("site").to_series().reindex(ticks)
+    surveys = along_time(bottom, timeline.labels(ticks))
+    bottom.plot(surveys, level, "o-", color=GREY, ms=3, label="Training surveys")
+    bottom.plot(at, forecast["mean"].mean(), "D", color=COLOURS[0], label=f"Predicted, {target}")
     if forecast.observed.notna().any():
         style = {"color": COLOURS[1], "ms": 8, "mew": 2}
-        bottom.plot(year, forecast.observed.mean(), "x", label=f"Observed, {year}", **style)
-    bottom.set(xlabel="Year", ylabel="Mean count at a site", ylim=(0, 1.1 * bottom.get_ylim()[1]))
-    bottom.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
+        bottom.plot(at, forecast.observed.mean(), "x", label=f"Observed, {target}", **style)
+    bottom.set(ylabel="Mean count at a site", ylim=(0, 1.1 * bottom.get_ylim()[1]))
     bottom.legend(frameon=False, ncols=3, loc="lower left", bbox_to_anchor=(0, 1))
     return figure
 
 
-def trajectories(paths: np.ndarray, year: int, heaviest: pd.DataFrame, distance: str) -> Chart:
+def trajectories(
+    paths: np.ndarray, year: Label, heaviest: pd.DataFrame, distance: str, modes: Sequence[str]
+) -> Chart:
     """`paths` is (year, lag, mode): the target's, then one for each row of `heaviest`."""
     figure, axes = panels(2, len(heaviest), (9, 6), sharex="row", sharey="row")
     months = -np.arange(paths.shape[1])
@@ -88,9 +78,10 @@ def trajectories(paths: np.ndarray, year: int, heaviest: pd.DataFrame, distance:
             second = line[:, 1] if line.shape[1] > 1 else months
             plane.plot(line[:, 0], second, color=colour, lw=1.2, marker="o", markevery=[0])
             series.plot(months, line[:, 0], color=colour, lw=1.2, label=f"Before {label}")
-        plane.set(title=f"{row.year} (weight {row.weight:.0%})", xlabel="EOF 1")
+        plane.set(title=f"{row.time} (weight {row.weight:.0%})", xlabel=modes[0])
         series.set(xlabel="Months from the origin")
-    axes[0].set(ylabel="EOF 2" if paths.shape[2] > 1 else "Months from the origin")
-    axes[len(heaviest)].set(ylabel="EOF 1")
+    axes[0].set(ylabel=modes[1] if paths.shape[2] > 1 else "Months from the origin")
+    axes[len(heaviest)].set(ylabel=modes[0])
+    figure.suptitle(f"{distance.capitalize()} distance over {len(months)} months", size="medium")
     figure.legend(handles=series.lines, frameon=False, ncols=2, loc="outside lower center")
     return figure

@@ -10,7 +10,7 @@ from scipy import special
 
 from envbayes.data.months import month_number, month_starts
 from envbayes.inference.dispersion import Dispersion
-from envbayes.models.analog.process import draw_coefficients
+from envbayes.models.analog.paper.process import draw_coefficients
 
 SPIN_UP_YEARS = 8  # of forcing before the first survey, for the longest trajectories
 LORENZ_TIME_A_MONTH = 0.02  # one loop of the attractor takes three to four years, like El Niño
@@ -26,6 +26,7 @@ time = "time"
 count = "count"
 lon = "lon"
 lat = "lat"
+region = "region"
 
 [data.forcing]
 file = "simulated_sst.nc"
@@ -35,10 +36,9 @@ variable = "sst"
 target = 2020
 survey_month = 5
 lead = 12
-n_basis = 4
 
-[priors]
-n_lags = { dist = "DiscreteUniform", lower = 6, upper = 36 }
+[backtest]
+targets = [2015, 2016, 2017, 2018, 2019, 2020]
 
 [sampler]
 seed = 1
@@ -71,10 +71,9 @@ def simulate(
     """Simulate a survey and the sea temperatures that drive it.
 
     The climate is the Lorenz-63 system. Its phase at each forecast's origin decides which of
-    `n_basis` habitats the animals favour, so years with like trajectories have like counts. (The
-    model's own process stage conditions each year on all others, and cannot be run forwards.)
-    Counts have variance x + `overdispersion` x^2 about their intensity x, and a share `missing`
-    of them is blank.
+    `n_basis` habitats the animals favour, so years with like trajectories have like counts. Counts
+    have variance x + `overdispersion` x^2 about their intensity x, and a share `missing` of them is
+    blank.
     """
     rng = np.random.default_rng(seed)
     years = np.arange(last_year - n_years + 1, last_year + 1)
@@ -110,6 +109,7 @@ def simulate(
             "site": [f"S{n + 1:03d}" for n in range(n_sites)],
             "time": years,
             "lon": ("site", np.round(-105 + 9 * position[:, 0], 3)),
+            "region": ("site", np.where(position[:, 0] < 0, "west", "east")),
             "lat": ("site", np.round(48.5 + 5 * position[:, 1], 3)),
         },
     )

@@ -1,212 +1,241 @@
-"""The step methods that drive the analog kernels."""
+"""The memory variant's sampler."""
 
 import math
-from abc import abstractmethod
-from collections.abc import Mapping
-from functools import partial
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import pymc as pm
-import xarray as xr
-from pytensor.graph.traversal import ancestors
+from pymc.exceptions import SamplingError
+from scipy import optimize
 
-from envbayes.inference.steps import GridGibbs, ScalarMetropolis, ScalarSlice, Shortcut, Step
-from envbayes.inference.steps.base import GraphFunction, Point, Stats, values_of
-from envbayes.inference.support import INTERPRETED
+from envbayes.inference.count_models import DISPERSION
+from envbayes.inference.steps.base import Point, Stats, Step
+from envbayes.inference.steps.elliptical import Ellipse, Pace, slice_share
 from envbayes.models.analog import kernels
-from envbayes.models.analog.process import Neighbours
-
-INPUTS = ("coefficients", "n_lags", "n_analogs", "bandwidth", "process_variance")
-
-
-def assign(
-    graph: pm.Model,
-    survey: kernels.Survey,
-    neighbours: Neighbours,
-    grids: Mapping[str, np.ndarray],
-    method: str,
-) -> list[Step]:
-    """A step for each free variable. Those of hierarchical priors get one too."""
-    paper = method == "metropolis"
-    free = {name: grid for name, grid in grids.items() if graph[name] in graph.free_RVs}
-    density = ProcessDensity(neighbours)
-    at_point = for_bandwidth = Shortcut(["process"], INPUTS, density.at_point)
-    if "n_analogs" in free and not paper:
-        prior = pm.logp(graph["n_analogs"], free["n_analogs"]).eval(mode=INTERPRETED)
-        summed = partial(density.summed_over_analogs, free["n_analogs"], prior)
-        for_bandwidth = Shortcut(["process"], INPUTS, summed)
-
-    scalars = [v for v in graph.free_RVs if v.ndim == 0 and v.dtype.startswith("float")]
-    behind_bandwidth = set(ancestors([graph["bandwidth"]]))
-    scalar_step = ScalarMetropolis if paper else ScalarSlice
-    # The order matters: once n_analogs is summed out, it must be redrawn before a step reads it.
-    steps: list[Step] = [
-        scalar_step([v], shortcut=for_bandwidth if v in behind_bandwidth else at_point, model=graph)
-        for v in sorted(scalars, key=behind_bandwidth.__contains__)
-    ]
-    if free:
-        on_grid = Shortcut(["process"], INPUTS, density.on_grid)
-        variables = [graph[name] for name in free]
-        steps.append(
-            GridGibbs(variables, joint=not paper, grids=free, shortcut=on_grid, model=graph)
-        )
-    step = CoefficientMetropolis if paper else CoefficientHMC
-    return [*steps, step([graph["coefficients"]], survey, neighbours, model=graph)]
+from envbayes.models.analog.density import Density, Values
+from envbayes.models.analog.guide import Guide, Priors
 
 
-def survey_of(counts: xr.DataArray, prepared: xr.Dataset) -> kernels.Survey:
-    parts = counts.fillna(0).T, counts.notnull().T, prepared.basis.T, prepared.offset
-    return kernels.Survey(*(np.array(part, dtype=float, order="C") for part in parts))
+class State(NamedTuple):
+    scalars: np.ndarray  # as the graph holds them
+    values: Values
+    prior: float
+    process: kernels.Process
+    surrogate: kernels.Surrogate
+    normal: kernels.Normal
+    white: np.ndarray
+    coefficients: np.ndarray
+    terms: float  # the graph's `process` and `counts`
+
+    @property
+    def logp(self) -> float:
+        """The density of the scalars and the whitened coefficients."""
+        return self.prior + self.normal.log_jacobian + self.terms
 
 
-class ProcessDensity:
-    """The graph's `process` term, compiled."""
+class MemorySweep(Step):
+    """Updates every variable of the memory graph, guided by a normal approximation.
 
-    def __init__(self, neighbours: Neighbours) -> None:
-        self.neighbours = neighbours
+    The coefficients move by split HMC. The scalars move with the coefficients held at the same
+    place in that approximation, which carries them along. So the scalars mix almost as if the
+    coefficients were integrated out, yet every move is tested against the exact density.
+    """
 
-    def on_grid(
-        self, coefficients: np.ndarray, n_lags: Any, n_analogs: Any, bandwidth: Any, variance: Any
-    ) -> np.ndarray:
-        first_lag, years, distances = self.neighbours
-        lags, analogs = n_lags.reshape(-1) - first_lag, n_analogs.reshape(-1)
-        return kernels.process_logp(
-            coefficients, years, distances, lags, analogs, float(bandwidth), float(variance)
-        )
-
-    def at_point(self, *values: Any) -> float:
-        return self.on_grid(*values).item()
-
-    def summed_over_analogs(self, grid: np.ndarray, log_prior: np.ndarray, *values: Any) -> float:
-        """Few analogs and a narrow kernel do the same job, so each pins the other if it is held."""
-        coefficients, n_lags, _, bandwidth, variance = values
-        logp = self.on_grid(coefficients, n_lags, grid, bandwidth, variance)[0]
-        return np.logaddexp.reduce(logp + log_prior)
-
-
-class CoefficientStep(Step):
-    """Updates the coefficients on their own scale. The graph holds their logarithms."""
-
+    name = "memory_sweep"
     stats_dtypes_shapes: ClassVar[dict[str, Any]] = {"acceptance": (float, [])}
+    TARGET_ACCEPTANCE, MOST_STEPS = 0.8, 40
+    SUBCHAIN_STEPS = 24
 
     def __init__(
         self,
         vars: Any,
-        survey: kernels.Survey,
-        neighbours: Neighbours,
+        density: Density,
+        priors: Priors,
         *,
         model: pm.Model,
         rng: Any = None,
         **_: Any,
     ) -> None:
         super().__init__(vars, model=model, rng=rng)
-        self.survey, self.neighbours = survey, neighbours
-        self.inputs = GraphFunction(model, values_of(model, INPUTS))
+        self.density, self.priors = density, priors
+        self.of_process = list(priors.slots.values())
+        self.others = [
+            n for n in range(len(priors.types)) if n not in [*self.of_process, *priors.grids]
+        ]
         self.restart()
 
-    def conditions(self, point: Point) -> tuple[np.ndarray, np.ndarray, float]:
-        """The coefficients, the weight matrix and the process sd at a point."""
-        coefficients, n_lags, n_analogs, bandwidth, variance = self.inputs(point)
-        first_lag, years, distances = self.neighbours
-        lag = int(n_lags) - first_lag
-        weights = kernels.weight_matrix(
-            years[lag], distances[lag], int(n_analogs), float(bandwidth)
+    def restart(self) -> None:
+        self.state: State | None = None
+        self.guide: Guide
+        self.process_ellipse, self.other_ellipse = (
+            Ellipse(len(self.of_process)),
+            Ellipse(len(self.others)),
         )
-        return coefficients, weights, math.sqrt(variance)
+        self.process_pace = Pace([*self.of_process, *self.priors.grids])
+        # Few counts leave these parameters skewed, and also make their moves cheap.
+        self.other_pace = Pace(self.others, 4 if self.density.history.seen.sum() < 4000 else 2)
+        self.visited: list[np.ndarray] = []
+        self.window: list[np.ndarray] = []
+        self.step_size, self.n_tuned, self.subchain_acceptance = 0.5, 0, 0.5
 
     def step(self, point: Point) -> tuple[Point, Stats]:
-        coefficients, acceptance = self.sweep(*self.conditions(point))
-        stats = {"acceptance": acceptance.mean()}
-        return point | {self.vars[0].name: np.log(coefficients)}, [stats]
-
-    @abstractmethod
-    def sweep(
-        self, coefficients: np.ndarray, weights: np.ndarray, sd: float
-    ) -> tuple[np.ndarray, np.ndarray]: ...
-
-
-class CoefficientHMC(CoefficientStep):
-    """Exact HMC on a normal approximation to each year, and split HMC where that is rejected."""
-
-    name = "coefficient_hmc"
-    DURATION = math.pi / 2  # a quarter orbit takes a normal to an independent point
-    MOST_STEPS = 32
-    TARGET_ACCEPTANCE = 0.85
-
-    def restart(self) -> None:
-        n_years = len(self.survey.counts)
-        self.step_sizes = np.full(n_years, self.DURATION)
-        self.rejection = np.ones(n_years)  # of the approximation's moves, by year
-        self.normal: kernels.Gaussians | None = None
-        self.window: list[np.ndarray] = []
-        self.n_tuned = 0
-
-    def sweep(
-        self, coefficients: np.ndarray, weights: np.ndarray, sd: float
-    ) -> tuple[np.ndarray, np.ndarray]:
+        state = self.resume(point)
         if self.tune:
-            self.n_tuned += 1
-            self.window.append(coefficients.copy())
-            # Windows double in length, and leave the end of tuning to the step sizes.
-            if self.n_tuned.bit_count() == 1 and self.n_tuned <= 0.8 * self.n_tune:
-                self.normal = self.approximate(np.mean(self.window, axis=0), weights, sd)
-                self.window = []
-        if self.normal is None:
-            self.normal = self.approximate(coefficients, weights, sd)
+            state = self.adapt(state)
+        state, acceptance = self.move_coefficients(state)
+        for pace, move in (
+            (self.other_pace, self.move_others),
+            (self.process_pace, self.move_process),
+        ):
+            for _ in range(pace.repeats):
+                before, state = state, move(state)
+                if self.tune and self.n_tuned > self.n_tune / 2:
+                    pace.record(before.scalars, state.scalars)
+        self.state = state
+        scalars = zip(self.priors.types.items(), state.scalars, strict=True)
+        moved = {name: np.array(value, kind) for (name, kind), value in scalars}
+        return moved | {"coefficients": state.coefficients.copy()}, [{"acceptance": acceptance}]
 
-        given = self.survey, weights, sd, self.normal
-        coefficients, quick = kernels.surrogate_sweep(coefficients, *given, self.rng)
-        # Every year gets some split HMC, which frees it from a tail that the normal lacks.
-        chosen = self.rng.random(len(quick)) < 0.05 + 3 * self.rejection
-        n_steps = np.minimum(np.ceil(self.DURATION / self.step_sizes), self.MOST_STEPS)
-        sizes = np.minimum(self.DURATION / n_steps, self.step_sizes) * self.rng.uniform(0.8, 1.2)
-        n_steps = chosen * n_steps.astype(int)
-        coefficients, careful = kernels.hmc_sweep(coefficients, *given, sizes, n_steps, self.rng)
+    # States.
+
+    def carry(self, scalars: np.ndarray, white: np.ndarray) -> State | None:
+        """The state with these scalars and the coefficients at `white`, if it is possible."""
+        prior, values = self.priors.read(scalars)
+        if prior == -math.inf:
+            return None
+        state = State(scalars, values, prior, *self.approximation(values), white, white, 0)
+        return self.shifted(state, white)
+
+    def shifted(self, state: State, white: np.ndarray) -> State | None:
+        """The same scalars, with other coefficients."""
+        coefficients = kernels.place(state.normal, white)
+        terms = kernels.process_logp(state.process, coefficients)
+        terms += self.density.log_likelihood(state.values, coefficients)
+        state = state._replace(white=white, coefficients=coefficients, terms=terms)
+        return state if math.isfinite(state.logp) else None
+
+    def approximation(
+        self, values: Values
+    ) -> tuple[kernels.Process, kernels.Surrogate, kernels.Normal]:
+        process = self.density.process(values)
+        surrogate = kernels.Surrogate(self.precision / self.dispersion(values), self.measured)
+        return process, surrogate, kernels.normal_of(process, surrogate)
+
+    def dispersion(self, values: Values) -> float:
+        """A typical count's variance over its mean, by which the surrogate's precision falls."""
+        linear, quadratic = (values.get(name, 0) for name in DISPERSION)
+        return 1 + linear + quadratic * self.typical
+
+    def state_at(self, scalars: np.ndarray, coefficients: np.ndarray) -> State:
+        values = self.priors.read(scalars)[1]
+        if state := self.carry(
+            scalars, kernels.whiten(self.approximation(values)[2], coefficients)
+        ):
+            return state
+        raise SamplingError(f"The log density is not finite at {values}.")
+
+    def resume(self, point: Point) -> State:
+        scalars = np.array([point[name] for name in self.priors.types], dtype=float)
+        coefficients, last = np.array(point["coefficients"]), self.state
+        if last and (last.scalars == scalars).all() and (last.coefficients == coefficients).all():
+            return last
+        if last is None:
+            self.approximate(self.priors.read(scalars)[1], coefficients)
+            state = self.state_at(scalars, coefficients)
+            self.approximate(state.values, self.mode(state))
+            self.guide = Guide(self.density, self.priors, scalars)
+        return self.state_at(scalars, coefficients)
+
+    # Moves.
+
+    def move_coefficients(self, state: State) -> tuple[State, float]:
+        # A quarter orbit takes a normal to an independent point.
+        n_steps = min(math.ceil(math.pi / 2 / self.step_size), self.MOST_STEPS)
+        size = self.step_size * self.rng.uniform(0.8, 1.2)
+        given = *self.density.data(state.values), state.surrogate, state.normal, state.white
+        white, kinetic = kernels.split_hmc(*given, size, n_steps, self.rng)
+        trial = self.shifted(state, white)
+        change = trial.terms - state.terms - kinetic if trial else math.nan
+        acceptance = math.exp(min(change, 0)) if math.isfinite(change) else 0.0
         if self.tune:
-            self.rejection += (1 - quick - self.rejection) / min(self.n_tuned, 50)
-            error = chosen * (careful - self.TARGET_ACCEPTANCE)
-            self.step_sizes *= np.exp(2 * error / math.sqrt(self.n_tuned))
-            self.step_sizes = self.step_sizes.clip(1e-4, 2 * self.DURATION)
-        return coefficients, 1 - (1 - quick) * (1 - careful)
+            self.step_size *= math.exp((acceptance - self.TARGET_ACCEPTANCE) / self.n_tuned**0.5)
+            self.step_size = min(self.step_size, 1.0)
+        return trial if trial and self.rng.random() < acceptance else state, acceptance
 
-    def approximate(self, about: np.ndarray, weights: np.ndarray, sd: float) -> kernels.Gaussians:
-        """Expand each year's log conditional to second order."""
-        survey, means = self.survey, kernels.analog_means(weights, about)
-        precisions, gradients = [], []
-        for t, values in enumerate(about):
-            intensity, _, gradient = kernels.year_terms(
-                survey, t, values, about, means, weights, sd
-            )
-            scaled = survey.basis * (np.sqrt(survey.counts[t]) / intensity)
-            process = (1 + (weights[:, t] ** 2).sum()) / sd**2
-            precisions.append(
-                np.einsum("ji,ki->jk", scaled, scaled) + process * np.eye(len(values))
-            )
-            gradients.append(gradient)
-        covariance = np.linalg.inv(precisions)
-        centre = about + np.einsum("tjk,tk->tj", covariance, gradients)
-        return kernels.Gaussians(
-            centre, np.array(precisions), covariance, np.linalg.cholesky(covariance)
-        )
+    def move_others(self, state: State) -> State:
+        """The level's and the counts' parameters, and those of any hierarchical priors."""
+        return self.move_block(state, self.others, self.other_ellipse)
 
+    def move_process(self, state: State) -> State:
+        # The subchain cannot leave its tables, so exact moves are mixed in.
+        if (self.tune and self.n_tuned <= 12) or self.rng.random() < slice_share(
+            self.subchain_acceptance
+        ):
+            state = self.move_block(state, self.of_process, self.process_ellipse)
+        given = state.scalars, state.values, state.surrogate, self.SUBCHAIN_STEPS, self.rng
+        scalars, rise = self.guide.propose(*given)
+        trial = self.carry(scalars, state.white) if math.isfinite(rise) else None
+        acceptance = math.exp(min(trial.logp - state.logp - rise, 0)) if trial else 0.0
+        self.subchain_acceptance += self.tune * (acceptance - self.subchain_acceptance) / 30
+        return trial if trial and self.rng.random() < acceptance else state
 
-class CoefficientMetropolis(CoefficientStep):
-    """The paper's componentwise Metropolis, with each width tuned to accept 44%."""
+    def move_block(self, state: State, block: list[int], ellipse: Ellipse) -> State:
+        last: State | None = state
 
-    name = "coefficient_metropolis"
+        def logp(values: np.ndarray) -> float:
+            nonlocal last
+            scalars = state.scalars.copy()
+            scalars[block] = values
+            last = self.carry(scalars, state.white)
+            return last.logp if last else -math.inf
 
-    def restart(self) -> None:
-        self.scales = np.full((len(self.survey.counts), len(self.survey.basis)), 0.3)
-        self.n_tuned = 0
+        here = state.scalars[block]
+        moved = ellipse.move(here, state.logp, logp, self.rng, self.tune) if block else here
+        return state if moved is here or last is None else last
 
-    def sweep(
-        self, coefficients: np.ndarray, weights: np.ndarray, sd: float
-    ) -> tuple[np.ndarray, np.ndarray]:
-        coefficients, acceptance = kernels.metropolis_sweep(
-            coefficients, self.survey, weights, sd, self.scales, self.rng
-        )
-        if self.tune:
-            self.n_tuned += 1
-            self.scales *= np.exp(2 * (acceptance - 0.44) / math.sqrt(self.n_tuned))
-        return coefficients, acceptance
+    # Tuning.
+
+    def adapt(self, state: State) -> State:
+        self.n_tuned += 1
+        self.window.append(state.coefficients)
+        self.visited.append(state.scalars)
+        if self.n_tuned in (12, 36, self.n_tune) or self.n_tuned % 108 == 72:
+            self.guide.tabulate(np.array(self.visited[self.n_tuned // 4 :]))
+            self.guide.weigh_cells(state.values, state.surrogate)
+        if self.n_tuned == self.n_tune:
+            self.process_pace.update()
+            self.other_pace.update()
+        # Windows double in length, and leave the end of tuning to the step size.
+        if self.n_tuned.bit_count() > 1 or self.n_tuned > 0.9 * self.n_tune:
+            return state
+        about, self.window = np.mean(self.window, axis=0), []
+        self.approximate(state.values, self.mode(state) if self.n_tuned <= 2 else about)
+        state = self.state_at(state.scalars, state.coefficients)
+        if self.n_tuned <= 2:  # from far away no orbit is accepted, so start within the normal
+            return self.shifted(state, self.rng.standard_normal(about.shape)) or state
+        return state
+
+    def approximate(self, values: Values, about: np.ndarray) -> None:
+        """Fit the surrogate to the likelihood's slope and information at some coefficients."""
+        history, basis, level, noise = data = self.density.data(values)
+        rate = kernels.mean_counts(basis, level, about) / (1 - noise.zero)
+        information = (1 - noise.zero) * rate / (1 + rate / noise.size if len(noise.size) else 1)
+        information = history.seen * information.reshape(history.seen.shape)
+        precision = information @ basis.patterns.T**2 + 1e-9
+        self.measured = about + kernels.likelihood_gradient(*data, about) / precision
+        self.typical = float(np.average(history.usual, weights=information))
+        self.precision = precision * self.dispersion(values)
+
+    def mode(self, state: State) -> np.ndarray:
+        """The most likely coefficients, given the scalars."""
+        given = *self.density.data(state.values), state.surrogate, state.normal
+
+        def loss(flat: np.ndarray) -> tuple[float, np.ndarray]:
+            white = flat.reshape(state.white.shape)
+            if trial := self.shifted(state, white):
+                return -trial.terms, (white - kernels.missed_force(*given, white)).ravel()
+            return math.inf, flat
+
+        start, options = state.white.ravel(), {"maxiter": 30}
+        best = optimize.minimize(loss, start, jac=True, method="L-BFGS-B", options=options)
+        return kernels.place(state.normal, best.x.reshape(state.white.shape))

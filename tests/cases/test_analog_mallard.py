@@ -2,7 +2,6 @@
 
 import json
 
-import numpy as np
 import pandas as pd
 import pytest
 from typer.testing import CliRunner
@@ -68,15 +67,36 @@ def test_few_analogs(run, tmp_path):
 
 @pytest.mark.validation
 @pytest.mark.parametrize("species", ["mallard", "pintail"])
-def test_coverage_over_ten_years(species):
-    model, scores = eb.read_spec(CASE, [f"data.counts.count={species}"]).model, []
-    for year in range(2001, 2011):
-        fit = model.with_options(target=year).fit(seed=1, progressbar=False)
-        assert fit.converged
-        scores.append(fit.scores())
-    table = pd.concat(scores)
-    coverage = table.coverage_95["analog"]
-    print(
-        f"\n{species}\n{table.groupby('forecast').mean().round(3)}\n{np.round(coverage.values, 3)}"
-    )
-    assert 0.93 <= coverage.mean() <= 0.97
+def test_backtest_of_ten_years(species):
+    overrides = [f"data.counts.count={species}", "data.counts.region=stratum"]
+    backtest = eb.read_spec(SHARED / "cases/analog-mallard-backtest.toml", overrides).backtest()
+    results, coverage = backtest.results(), backtest.scores.coverage_95[:, "analog"]
+    print(f"\n{species}\n{backtest}\n{backtest.folds.round(3).to_string()}")
+    print(f"totals: {backtest.total_coverage()}; single years: {coverage.round(3).tolist()}")
+    assert results["converged"]
+    assert 0.93 <= results["coverage_95"] <= 0.97
+    baselines = [round(scores["mspe"], 1) for scores in results["baselines"].values()]
+    assert results["mspe"] < min(baselines)
+    if species == "mallard":
+        assert baselines == [308.0, 403.0, 280.0]
+        assert results["mspe"] <= 265
+
+
+@pytest.mark.validation
+@pytest.mark.parametrize("year", [1999, 2009])
+def test_the_papers_table_2(year):
+    models = {
+        "HBA1": ["options.variant=published"],
+        "HBA2": ["options.variant=published", "options.forcing_basis=laplacian"],
+        "VAR": ["model=poisson_var"],
+        "default": [],
+    }
+    when, rows = [f"options.target={year}", f"options.hindcast={str(year < 2009).lower()}"], {}
+    for name, overrides in models.items():
+        fit = eb.read_spec(CASE, when + overrides).fit(progressbar=False)
+        results = fit.results()
+        keys = ("converged", "max_rhat", "min_ess_bulk", "sampling_seconds")
+        rows[name] = fit.scores().iloc[0].to_dict() | {key: results[key] for key in keys}
+    table = pd.concat([pd.DataFrame.from_dict(rows, orient="index"), fit.scores()[1:]])
+    print(f"\n{year}\n{table.round(3).to_string()}")
+    assert all(row["converged"] and row["correlation"] > 0.65 for row in rows.values())

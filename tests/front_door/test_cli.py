@@ -42,12 +42,19 @@ def test_help_and_list_import_nothing_heavy():
         line = [sys.executable, "-X", "importtime", "-m", "envbayes", command]
         result = subprocess.run(line, capture_output=True, text=True, check=True)
         assert not re.search(r"\| +(numpy|pandas|pymc|xarray|matplotlib)$", result.stderr, re.M)
-    assert result.stdout.startswith("analog  Forecast")
+    assert result.stdout.startswith("analog       Forecast")
 
 
 def test_demo_writes_every_output(demo):
     names = {path.name for path in demo.iterdir()}
-    tables = {"forecast.csv", "analogs.csv", "parameters.csv"}
+    tables = {
+        "forecast.csv",
+        "totals.csv",
+        "analogs.csv",
+        "bases.csv",
+        "contributions.csv",
+        "parameters.csv",
+    }
     assert names == {"example", "fit.nc", "results.json", "report.html", *tables}
     results = json.loads((demo / "results.json").read_text())
     assert results["model"] == "analog"
@@ -74,7 +81,7 @@ def test_failed_checks_warn_but_succeed(short):
 def test_compare(demo, short, tmp_path):
     assert run("compare", demo, short[0], "-o", tmp_path).exit_code == 0
     assert set(json.loads((tmp_path / "results.json").read_text())["loo"]) == {"demo", "short"}
-    assert len(pd.read_csv(tmp_path / "parameters.csv")) == 8
+    assert len(pd.read_csv(tmp_path / "parameters.csv")) == 2 * 13
     assert "differ most in n_analogs" in (tmp_path / "report.html").read_text(encoding="utf-8")
     assert "would be lost" in run("compare", demo, short[0], "-o", demo).stderr
     assert run("compare", demo, "-o", tmp_path).exit_code == 2
@@ -91,7 +98,33 @@ def test_init_prints_a_spec_that_runs_at_the_defaults(demo, tmp_path):
 
     everything = tomllib.loads(re.sub(r"(?m)^# (\w+ = )", r"\1", text))
     assert set(everything["options"]) == set(model.options_class.model_fields)
-    assert model.with_priors(everything["priors"]).given_priors == model.priors
+    assert set(everything["priors"]) == set(model.parameters)
+    shown = {name: everything["priors"][name] for name in model.priors}
+    assert model.with_priors(shown).given_priors == model.priors
+
+
+def test_backtest_needs_no_data_past_its_last_target(demo, tmp_path):
+    spec, end = demo / "example/spec.toml", "--set=data.forcing.period=[1900, 2010]"
+    result = run(
+        "backtest", spec, "-o", tmp_path, "--set=backtest.targets=[2010, 2011]", end, *SHORT
+    )
+    assert result.exit_code == 0, result.output
+    tables = {f"{name}.csv" for name in ("scores", "forecast", "totals", "folds")}
+    assert {path.name for path in tmp_path.iterdir()} == {"results.json", "report.html", *tables}
+    results, scores = (
+        json.loads((tmp_path / "results.json").read_text()),
+        pd.read_csv(tmp_path / "scores.csv"),
+    )
+    assert results["mspe"] == pytest.approx(scores.query("forecast == 'analog'").mspe.mean())
+    assert "warning: Failed for 2010, 2011" in result.stderr
+    assert (tmp_path / "report.html").read_text(encoding="utf-8").count("<img") == 4
+    assert "would be lost" in run("backtest", spec, "-o", demo).stderr
+
+
+def test_an_analog_spec_serves_the_var_model(demo):
+    model = eb.read_spec(demo / "example/spec.toml", ["model=poisson_var"]).model
+    assert "does not use the forcing" in model.notes[0]
+    assert set(tomllib.loads(run("init", "poisson_var").stdout)["data"]) == {"counts"}
 
 
 def test_all_of_a_specs_errors_come_together(demo, tmp_path):
@@ -104,6 +137,7 @@ def test_all_of_a_specs_errors_come_together(demo, tmp_path):
         "data.counts.sight=x": "Did you mean 'site'",
         "data.forcing.file=absent.nc": "there is no file",
         "option.lead=3": "Did you mean 'options'",
+        "backtest.target=2000": "Did you mean 'targets'",
         "options.lead": "KEY=VALUE",
     }
     overrides = [f"--set={mistake}" for mistake in mistakes]

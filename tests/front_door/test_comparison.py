@@ -5,7 +5,8 @@ import envbayes as eb
 
 
 @pytest.mark.filterwarnings("ignore:Estimated shape parameter")
-def test_loo_agrees_with_arviz(fit, quick):
+def test_loo_agrees_with_arviz(paper_fit, quick):
+    fit = paper_fit
     fits = {"default": fit, "rigid": fit.model.with_priors(process_variance=0.01).fit(**quick)}
     comparison = eb.compare(fits)
     assert "log_likelihood" not in fit.idata.children

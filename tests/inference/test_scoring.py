@@ -2,10 +2,11 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from envbayes.inference.baselines import HINDCAST_BASELINES
 from envbayes.inference.dispersion import Dispersion
+from envbayes.inference.forecast.baselines import HINDCAST_BASELINES
+from envbayes.inference.forecast.split import ForecastOptions, Split
 from envbayes.inference.scores import Prediction, crps
-from helpers import assert_mean
+from helpers import assert_mean, assert_uniform
 
 
 def test_crps_is_its_definition():
@@ -29,16 +30,23 @@ def test_dispersion_has_its_stated_variance_and_is_recovered():
     assert Dispersion.learn(truth.draw(mean, rng), mean) == pytest.approx(truth, rel=0.1)
 
 
+def test_the_pit_of_a_calibrated_forecast_is_uniform():
+    rng = np.random.default_rng(0)
+    prediction = Prediction(np.ones(5000), rng.poisson(1, (5000, 50)))
+    assert_uniform(prediction.pit(rng.poisson(1, 5000), rng)[:, None])
+
+
 def test_baselines():
     counts = xr.DataArray(
-        [[2, 4, np.nan, 99, 12], [np.nan, np.nan, np.nan, 99, 7]],
-        {"site": ["a", "b"], "time": [2000, 2002, 2003, 2004, 2005]},
+        [[2, 4, np.nan, 99, 12], [np.nan, np.nan, np.nan, 99, 7], [1, 1, 1, 99, 1]],
+        {"site": ["a", "b", "c"], "time": [2000, 2002, 2003, 2004, 2005]},
     )
-    found = {name: one.mean(counts, 2004).tolist() for name, one in HINDCAST_BASELINES.items()}
+    split = Split(counts, ForecastOptions(target=2004, hindcast=True))
+    found = {name: one.mean(split, 2004)[:2].tolist() for name, one in HINDCAST_BASELINES.items()}
     assert found == {
         "site_mean": [3, 7],
         "last_count": [4, 7],
         "weighted_mean": [pytest.approx((2 * 0.75**4 + 4 * 0.75**2) / (0.75**4 + 0.75**2)), 7],
         "other_years_mean": [6, 7],
     }
-    assert HINDCAST_BASELINES["site_mean"].mean(counts, 2000) is None
+    assert HINDCAST_BASELINES["site_mean"].mean(split, 2000) is None

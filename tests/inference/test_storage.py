@@ -49,20 +49,21 @@ def test_arviz_opens_it_alone(fit, saved):
     xr.testing.assert_equal(az.from_netcdf(saved).posterior.dataset, fit.idata.posterior.dataset)
 
 
-def test_a_format_1_file_still_opens():
-    """Both files were written once, from simulated data. They are never made again."""
-    fit = eb.load(ROOT / "tests/fixtures/analog-format-1.nc")
-    expected = pd.read_csv(ROOT / "tests/fixtures/analog-format-1.csv")
+@pytest.mark.parametrize("name", ["analog-format-1", "analog-format-2", "poisson-var-format-2"])
+def test_files_of_every_format_still_open(name):
+    """They were written once, from simulated data, and are never made again."""
+    fit = eb.load(ROOT / f"tests/fixtures/{name}.nc")
+    expected = pd.read_csv(ROOT / f"tests/fixtures/{name}.csv")
     np.testing.assert_allclose(fit.forecast()["mean"], expected["mean"])
     np.testing.assert_array_equal(fit.forecast()["observed"], expected["observed"])
-    assert fit.model.priors["bandwidth"] == eb.Prior("Gamma", alpha=2, beta=10)
+    assert next(iter(fit.model.given_priors.values())) == eb.Prior("Gamma", alpha=2, beta=10)
     assert fit.story().answer
 
 
 def test_newer_and_foreign_files_are_refused(saved, example, tmp_path):
     with netCDF4.Dataset(saved, "a") as file:
-        file.envbayes_format = 2
-    with pytest.raises(eb.InputError, match=r"format 2.*Upgrade envbayes"):
+        file.envbayes_format = 3
+    with pytest.raises(eb.InputError, match=r"format 3.*Upgrade envbayes"):
         eb.load(saved)
     example.forcing.to_netcdf(tmp_path / "sst.nc")
     with pytest.raises(eb.InputError, match="is not an envbayes fit"):

@@ -9,12 +9,12 @@ P = eb.Prior
 
 def test_forcing_that_starts_late_ends_early_or_has_gaps(build, example):
     field = example.forcing
-    needed = "need 1995-06 to 2017-05"
-    with pytest.raises(eb.InputError, match=f"lacks 1995-06 to 1997-12.*{needed}.*`n_lags`"):
+    needed = "need 1996-06 to 2017-05"
+    with pytest.raises(eb.InputError, match=f"lacks 1996-06 to 1997-12.*{needed}.*`n_lags`"):
         build(forcing=field.sel(time=slice("1998", None)))
     with pytest.raises(eb.InputError, match=r"lacks 2017-01 to 2017-05.*earlier `target`"):
         build(forcing=field.sel(time=slice(None, "2016")))
-    with pytest.raises(eb.InputError, match=f"lacks 1995-06 to 2017-05.*{needed}"):
+    with pytest.raises(eb.InputError, match=f"lacks 1996-06 to 2017-05.*{needed}"):
         build(forcing=field.sel(time=slice("2019", None)))
     gaps = field.drop_sel(time=["2003-02-01", "2003-03-01"])
     with pytest.raises(eb.InputError, match="lacks 2003-02 to 2003-03, 2010-07"):
@@ -24,7 +24,16 @@ def test_forcing_that_starts_late_ends_early_or_has_gaps(build, example):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"n_basis": 17}, "17 training years at 40 sites allow at most 16"),
+        ({"n_basis": 41}, "only 40 sites"),
+        ({"priors": {"zero_inflation": 0.1}}, "no parameter of the memory variant"),
+        ({"variant": "published", "priors": {"persistence": 0}}, "no parameter of the published"),
+        ({"priors": {"basis_index": 2}}, "eof with procrustes, eof with euclidean"),
+        ({"forcing_basis": "lle", "n_neighbours": 900}, "n_neighbours: reaches 900"),
+        ({"forcing_basis": ["eof", "eof"]}, "each of them once"),
+        (
+            {"variant": "calibrated", "n_basis": 17},
+            "17 training years at 40 sites allow at most 16",
+        ),
         ({"n_eofs": 50}, "options.n_eofs: is 50"),
         ({"priors": {"n_analogs": 17}}, "whole numbers from 1 to 16"),
         ({"priors": {"n_analogs": P("DiscreteUniform", lower=1, upper=17)}}, "17 training years"),
@@ -47,19 +56,20 @@ def test_bad_input_stops_the_constructor(build, options, message):
 
 
 def test_defaults_adapt_to_a_short_or_sparse_survey(build, example):
-    model = build(target=2007, n_basis=None)
-    assert (model.n_basis, model.priors["n_analogs"]["upper"]) == (5, 5)
+    model = build(variant="calibrated", target=2007, n_basis=None)
+    assert (model.variant.n_basis, model.priors["n_analogs"]["upper"]) == (5, 5)
     sparse = example.counts.assign(count=example.counts["count"] // 60)
-    assert build(counts=sparse, n_basis=None).n_basis == 1
+    assert build(sparse, variant="calibrated", n_basis=None).variant.n_basis == 1
     assert "prepared" not in vars(model)
 
 
 @pytest.mark.parametrize(("lead", "last"), [(0, 2017), (12, 2017), (13, 2016), (24, 2016)])
 def test_training_stops_at_the_origin(build, lead, last):
-    assert build(lead=lead).years[-1] == last
+    assert build(lead=lead).split.times[-1] == last
 
 
-def test_gaps_of_every_kind_are_fitted_and_noted(build, example, quick):
+@pytest.mark.parametrize("variant", ["memory", "calibrated"])
+def test_gaps_of_every_kind_are_fitted_and_noted(build, example, quick, variant):
     counts = example.counts[example.counts.time != 2005].copy()
     counts.loc[counts.site == "S001", "count"] = 0
     counts.loc[counts.time == 2010, "count"] = np.nan
@@ -67,33 +77,51 @@ def test_gaps_of_every_kind_are_fitted_and_noted(build, example, quick):
     forcing = example.forcing.copy()
     forcing[100, 1, 1] = forcing[5] = forcing[20:, 0, 0] = np.nan
 
-    fit = build(counts, forcing).fit(**quick)
+    fit = build(counts, forcing, variant=variant).fit(**quick)
     notes = " ".join(fit.results()["notes"])
     for words in ("2005, 2010", "S002", "normal values: 1.", "left out: 1.", "lacks 1992-06"):
         assert words in notes
     mean = fit.forecast().set_index("site")["mean"]
-    assert 0 < mean["S001"] < 0.5
+    assert 0 < mean["S001"] < 0.05 * mean.median()
     assert mean.index[mean.isna()].tolist() == ["S002"]
     assert fit.story().answer
 
 
-@pytest.mark.parametrize(
-    ("name", "prior", "low", "high"),
-    [
-        ("n_lags", P("DiscreteUniform", lower=8, upper=10), 8, 10),
-        ("n_analogs", P("Categorical", p=[0, 0, 0, 0, 0.5, 0.5]), 4, 5),
-        ("bandwidth", P("Uniform", lower=2, upper=3), 2, 3),
-        ("process_variance", P("Normal", mu=6, sigma=0.001, transform="exp"), 400, 407),
-    ],
-)
-def test_each_prior_is_honoured(fit, quick, name, prior, low, high):
-    model = fit.model.with_priors({name: prior})
-    draws = model.fit(**quick).draws(name)
-    assert low <= draws.min() < draws.max() <= high
-    assert model.priors[name] == prior != fit.model.priors[name]
+SWAPS = {
+    "n_lags": (P("DiscreteUniform", lower=8, upper=10), 8, 10),
+    "n_analogs": (P("Categorical", p=[0, 0, 0, 0, 0.5, 0.5]), 4, 5),
+    "bandwidth": (P("Uniform", lower=2, upper=3), 2, 3),
+    "process_variance": (P("Normal", mu=1, sigma=0.001, transform="exp"), 2.7, 2.74),
+    "analog_weight": (P("Beta", alpha=900, beta=8100), 0.08, 0.125),
+    "level_decay": (P("Uniform", lower=0.2, upper=0.3), 0.2, 0.3),
+    "dispersion_linear": (P("Gamma", mu=P("Gamma", mu=9, sigma=0.01), sigma=0.01), 8.9, 9.1),
+    "persistence": (
+        P(
+            "Normal",
+            mu=P("Normal", mu=2, sigma=0.01),
+            sigma=0.01,
+            centered=False,
+            transform="sigmoid",
+        ),
+        0.87,
+        0.89,
+    ),
+}
+
+
+@pytest.mark.parametrize("kind", ["fit", "paper_fit"])
+def test_each_prior_is_honoured(request, quick, kind):
+    before = request.getfixturevalue(kind).model
+    swaps = {name: swap for name, swap in SWAPS.items() if name in before.priors}
+    model = before.with_priors({name: prior for name, (prior, *_) in swaps.items()})
+    fit = model.fit(**quick)
+    for name, (prior, low, high) in swaps.items():
+        assert low <= fit.draws(name).min() <= fit.draws(name).max() <= high, name
+        assert name in model.grids or fit.draws(name).std() > 0, name
+        assert model.priors[name] == prior != before.priors[name]
 
 
 def test_euclidean_distance_ignores_the_forcings_units(build, example):
     one, other = (build(forcing=example.forcing * k, distance="euclidean") for k in (1, 1024))
     np.testing.assert_allclose(one.distances(2018), other.distances(2018), rtol=1e-6)
-    assert not np.allclose(one.distances(2018), build().distances(2018))
+    assert not np.allclose(one.distances(2018), build(distance="procrustes").distances(2018)[0])

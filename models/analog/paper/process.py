@@ -1,37 +1,9 @@
-"""The process stage in NumPy: analog weights, and the bias-corrected truncated normal."""
-
-from typing import NamedTuple
+"""The process stage in NumPy: the bias-corrected truncated normal."""
 
 import numpy as np
 from scipy import special
 
 EPSILON = 1e-6  # the paper's floor under the truncated normal's location
-
-
-class Neighbours(NamedTuple):
-    """Each year's nearest training years, nearest first: arrays of (lag count, year, rank)."""
-
-    first_lag: int
-    years: np.ndarray  # positions among the training years
-    distances: np.ndarray  # squared
-
-    @classmethod
-    def nearest(cls, distances: np.ndarray, first_lag: int, most: int) -> "Neighbours":
-        """From squared distances (lag count, year, candidate), infinite from a year to itself."""
-        order = np.ascontiguousarray(np.argsort(distances, axis=2, kind="stable")[:, :, :most])
-        return cls(first_lag, order, np.take_along_axis(distances, order, axis=2))
-
-    def weights(
-        self, year: int, n_years: int, n_lags: np.ndarray, n_analogs: np.ndarray, width: np.ndarray
-    ) -> np.ndarray:
-        """The weight (draw, training year) that one year gives to each of the others."""
-        lag = n_lags.astype(int) - self.first_lag
-        distances = self.distances[lag, year]
-        kernel = np.exp((distances[:, :1] - distances) / (2 * width[:, None]))
-        kernel *= np.arange(kernel.shape[1]) < n_analogs[:, None]
-        weights = np.zeros((len(kernel), n_years))
-        np.put_along_axis(weights, self.years[lag, year], kernel, axis=1)
-        return weights / weights.sum(axis=1, keepdims=True)
 
 
 def truncated_moments(location: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -1,4 +1,4 @@
-"""The proofs: kernels against the graph, draws against an outside reference, and calibration."""
+"""The paper's model: kernels against the graph, draws against an outside reference, and calibration."""
 
 import numpy as np
 import pymc as pm
@@ -8,7 +8,8 @@ from scipy import optimize, special, stats
 
 import envbayes as eb
 from envbayes.inference.sampling import Sampler, sample
-from envbayes.models.analog import kernels, process, simulate
+from envbayes.models.analog import simulate
+from envbayes.models.analog.paper import kernels, process
 from helpers import assert_mean, assert_uniform, rank, replicate_counts
 
 PRIORS = {
@@ -31,20 +32,26 @@ def tiny():
     """Four years of low counts at six sites, where a normal approximation is poor."""
     example = simulate(n_sites=6, n_years=4, grid_shape=(3, 4), missing=0.1, seed=5)
     counts = example.counts.assign(count=example.counts["count"] // 5)
-    return eb.AnalogForecast(counts, example.forcing, n_basis=2, n_eofs=2, priors=PRIORS)
+    return eb.AnalogForecast(
+        counts, example.forcing, variant="calibrated", n_basis=2, n_eofs=2, priors=PRIORS
+    )
 
 
-@pytest.fixture(scope="module")
-def graph_case(build):
+@pytest.fixture(scope="module", params=["poisson", "zero_inflated_negative_binomial"])
+def graph_case(request, build, example):
     """The graph's log density, the steps, and points that reach every branch of the kernels."""
-    model, rng = build(priors=PRIORS), np.random.default_rng(0)
+    rng = np.random.default_rng(0)
+    counts = example.counts.assign(effort=rng.uniform(0.5, 2, len(example.counts)))
+    counts["count"] //= 6
+    model = build(counts, variant="calibrated", data_model=request.param, priors=PRIORS)
     points = [
-        {
+        {value.name: np.array(rng.normal(-1)) for value in model.graph.value_vars}
+        | {
             "n_lags": np.array(rng.integers(10, 13)),
             "n_analogs": np.array(rng.integers(1, 4)),
             "bandwidth_log__": np.array(rng.normal(-3)),
             "process_variance_log__": np.array(log_variance),
-            "coefficients_log__": rng.normal(1, 1, (len(model.years), 3)),
+            "coefficients_log__": rng.normal(1, 1, (len(model.split.times), 3)),
         }
         for log_variance in (-3.0, 0.0, 2.0, 5.0)
     ]
@@ -52,7 +59,7 @@ def graph_case(build):
 
 
 def test_grid_and_scalar_densities_differ_as_the_graphs_do(graph_case):
-    _, logp, (variance, bandwidth, grid, _), points = graph_case
+    _, logp, (*scalars, bandwidth, grid, _), points = graph_case
     for point in points:
         first, second = grid.grids
         exact = [
@@ -61,9 +68,10 @@ def test_grid_and_scalar_densities_differ_as_the_graphs_do(graph_case):
         ]
         assert np.ptp(grid.log_weights(point) - exact) < 1e-6
 
-        moved = point | {"process_variance_log__": point["process_variance_log__"] + 0.7}
-        change = variance.logp(moved) - variance.logp(point)
-        assert change == pytest.approx(logp(moved) - logp(point), abs=1e-6)
+        for step in scalars:
+            moved = point | {step.vars[0].name: point[step.vars[0].name] + 0.7}
+            change = step.logp(moved) - step.logp(point)
+            assert change == pytest.approx(logp(moved) - logp(point), abs=1e-6)
 
         moved = point | {"bandwidth_log__": point["bandwidth_log__"] + 0.7}
         before, after = (
@@ -84,7 +92,7 @@ def test_coefficient_densities_and_gradients_are_the_graphs(graph_case, jump):
         new[t] *= np.exp(jump * np.array([1, -1, 0.5]))
         given = old, kernels.analog_means(weights, old), weights, sd
         before, after = (kernels.year_terms(step.survey, t, x[t], *given) for x in (old, new))
-        change = kernels.poisson_change(step.survey, t, before[0], after[0]) + after[1] - before[1]
+        change = kernels.count_change(step.survey, t, before[0], after[0]) + after[1] - before[1]
         moved = point | {"coefficients_log__": np.log(new)}
         jacobian = np.log(new / old).sum()
         assert change + jacobian == pytest.approx(logp(moved) - logp(point), abs=1e-6)
@@ -125,11 +133,11 @@ def reference(tiny):
     cells = np.stack(np.meshgrid(axis, axis), axis=-1).reshape(-1, 2)
     intensity = tiny.prepared.offset.values + cells @ tiny.prepared.basis.values.T
     beta = np.empty((n, 4, 2))
-    for t, counts in enumerate(tiny.training.values.T):
+    for t, counts in enumerate(tiny.split.training.values.T):
         likelihood = special.softmax(np.nansum(stats.poisson.logpmf(counts, intensity), axis=1))
         beta[:, t] = rng.choice(cells, n, p=likelihood) + rng.uniform(-width / 2, width / 2, (n, 2))
 
-    distances = np.concatenate([tiny.distances(year) for year in tiny.years], axis=1)
+    distances = np.concatenate([tiny.distances(year) for year in tiny.split.times], axis=1)
     distances = np.where(np.eye(4), np.inf, distances)[draws["n_lags"] - 10]
     near = distances.argsort().argsort() < draws["n_analogs"][:, None, None]
     logits = np.where(near, -distances / (2 * draws["bandwidth"][:, None, None]), -np.inf)
@@ -177,7 +185,10 @@ def test_calibration_of_each_coefficient_kernel(tiny, kernel, replicates):
     for _ in range(replicates):
         truth = stats.truncnorm.rvs(-location / sd, np.inf, location, sd, random_state=rng)
         counts = np.tile(rng.poisson(offset + truth @ basis).astype(float), (2, 1))
-        step.survey = survey = kernels.Survey(counts, np.ones_like(counts), basis, offset)
+        ones = np.ones_like(counts)
+        step.survey = survey = kernels.Survey(
+            counts, ones, ones, basis, offset, np.empty((2, 0)), 0.0
+        )
         state, draws = np.array([[1.0, 1.0], analog]), []
         normal = step.approximate(np.array([[2.0, 3.0], analog]), weights, sd)
         sweep, settings = {

@@ -1,0 +1,1 @@
+"""What every model that forecasts a survey's counts shares: baselines, totals and backtests."""

@@ -1,0 +1,212 @@
+"""Rolling-origin backtests: each target is forecast by a fit to its own past, and then scored."""
+
+from __future__ import annotations
+
+import time
+from dataclasses import asdict
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from pydantic import Field
+
+from envbayes.data.errors import InputError, Problems, listing, log
+from envbayes.data.settings import OneOrMore, Settings
+from envbayes.data.timeline import Label, Timeline
+from envbayes.inference.checks import Check, Checks
+from envbayes.inference.executor import run_jobs
+from envbayes.inference.forecast import backtest_story, plots
+from envbayes.inference.forecast.fit import ALL_SITES, SCORES, whole_counts
+from envbayes.inference.forecast.split import FEWEST_TIMES, Time
+from envbayes.inference.sampling import Sampler
+from envbayes.inference.story import Chart, Story
+
+if TYPE_CHECKING:
+    from envbayes.inference.forecast.model import CountForecast
+
+DEFAULT_FOLDS = 10
+DIAGNOSTICS = ("converged", "max_rhat", "min_ess_bulk", "sampling_seconds")
+
+
+class BacktestOptions(Settings):
+    targets: OneOrMore[Time] | None = Field(None, examples=[[2008, 2009, 2010]])
+    """The times to forecast. By default the last ten, or the later half of a short series."""
+
+    def last_target(self, counts: xr.DataArray) -> Label:
+        if self.targets:
+            return max(self.targets, key=str)
+        times = counts.dropna("time", how="all").time.to_numpy()
+        timeline = Timeline.of(times, survey_month=1)
+        return timeline.label(timeline.ticks(times)[-1])
+
+
+class Fold(NamedTuple):
+    """What is kept of one fit. Its draws stay in the worker."""
+
+    summary: dict[str, Any]
+    scores: pd.DataFrame
+    forecast: pd.DataFrame
+    totals: pd.DataFrame
+    pit: pd.DataFrame
+    checks: list[Check]
+    labels: dict[str, str]
+
+
+class Backtest:
+    """What `model.backtest` returns.
+
+    Attributes
+    ----------
+    scores
+        MSPE, correlation, CRPS and coverage, by time and forecast (the model, or a baseline).
+    forecasts, totals
+        Every fold's `fit.forecast()` and `fit.totals()`.
+    pit
+        Every fold's `fit.pit()`.
+    folds
+        Each fit's convergence, and its model's headline numbers.
+    """
+
+    def __init__(
+        self, model: CountForecast, folds: list[Fold], sampler: Sampler, notes: list[str]
+    ) -> None:
+        self.model, self.sampler, self.notes = model, sampler, notes
+        self.folds = pd.DataFrame([fold.summary for fold in folds]).set_index("target")
+        self.folds = self.folds.rename_axis("time")
+        by_time = {"keys": list(self.folds.index), "names": ["time"]}
+        self.scores = pd.concat([fold.scores for fold in folds], **by_time)
+        self.pit = pd.concat([fold.pit for fold in folds], **by_time)
+        self.forecasts = pd.concat([fold.forecast for fold in folds], ignore_index=True)
+        self.totals = pd.concat([fold.totals for fold in folds], ignore_index=True)
+        self.labels = folds[0].labels
+        self.total_seconds = 0.0
+        self._checks = [fold.checks for fold in folds]
+
+    @property
+    def converged(self) -> bool:
+        return bool(self.folds.converged.all())
+
+    def summary(self) -> pd.DataFrame:
+        """Each forecast's scores, averaged over the times."""
+        return self.scores.groupby("forecast", sort=False).mean()
+
+    def total_coverage(self) -> dict[str, float]:
+        """The share of observed totals inside their 95% intervals: `all_sites`, and `regions`."""
+        totals = self.totals.dropna(subset="observed")
+        inside = totals.observed.between(totals.surveyed_lower, totals.surveyed_upper)
+        kinds = np.where(totals.region == ALL_SITES, "all_sites", "regions")
+        return inside.groupby(kinds).mean().to_dict()
+
+    def check(self) -> Checks:
+        """Each of the fits' checks, which passes if it did in every fold."""
+        merged = []
+        for checks in zip(*self._checks, strict=True):
+            failed = {
+                t: one for t, one in zip(self.folds.index, checks, strict=True) if not one.passed
+            }
+            first = next(iter(failed.values()), checks[0])
+            detail = f"Passed in all {len(checks)} fits."
+            if failed:
+                detail = f"Failed for {listing(failed)}. In the first: {first.detail}"
+            merged.append(Check(first.name, not failed, detail, first.advice))
+        return Checks(*merged)
+
+    def plot_scores(self) -> Chart:
+        """Squared error and CRPS at each time, for the model and every baseline."""
+        return plots.scores(self.scores, self.labels)
+
+    def plot_pit(self) -> Chart:
+        """The histogram of where counts fell in their forecasts, over all folds."""
+        return plots.pit(self.pit[self.model.name])
+
+    def plot_coverage(self) -> Chart:
+        """Achieved against stated coverage, and that of the 95% intervals at each time."""
+        return plots.coverage(self.pit, self.scores, self.labels)
+
+    def plot_totals(self) -> Chart:
+        """The forecast total at each time, with what was then counted."""
+        return plots.totals(self.totals[self.totals.region == ALL_SITES])
+
+    def story(self) -> Story:
+        return backtest_story.tell(self)
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        return {
+            "scores": self.scores.reset_index(),
+            "forecast": whole_counts(self.forecasts),
+            "totals": whole_counts(self.totals),
+            "folds": self.folds.reset_index(),
+        }
+
+    def results(self) -> dict[str, Any]:
+        """The content of results.json."""
+        folds, scores = self.folds, self.summary().T.to_dict()
+        return {
+            "model": self.model.name,
+            "converged": self.converged,
+            "sampling_seconds": float(folds.sampling_seconds.sum()),
+            "total_seconds": self.total_seconds,
+            "max_rhat": float(folds.max_rhat.max()),
+            "min_ess_bulk": float(folds.min_ess_bulk.min()),
+            "seed": self.sampler.seed,
+            "targets": folds.index.tolist(),
+            **scores.pop(self.model.name),
+            "baselines": scores,
+            "total_coverage_95": self.total_coverage(),
+            **folds.drop(columns=list(DIAGNOSTICS)).mean().to_dict(),
+            "checks": [asdict(check) for check in self.check().values()],
+            "notes": self.notes,
+        }
+
+    def __repr__(self) -> str:
+        return f"Backtest of {listing(self.folds.index, 12)}\n{self.summary().round(3)}"
+
+
+def run_backtest(
+    model: CountForecast, options: BacktestOptions, sampler: Sampler, progressbar: bool
+) -> Backtest:
+    started = time.perf_counter()
+    models = _fold_models(model, options)
+    notes = list(dict.fromkeys(note for one in models for note in one.notes))
+    for note in notes:
+        log.warning(note)
+    # A fold has the run's own seed, so it is the very fit that its target alone would give.
+    jobs = [(one, sampler.model_dump() | {"cores": 1}) for one in models]
+    folds = run_jobs(_fit_fold, jobs, sampler, f"Fitting {len(jobs)} folds", progressbar)
+    backtest = Backtest(model, folds, sampler, notes)
+    backtest.total_seconds = time.perf_counter() - started
+    return backtest
+
+
+def _fold_models(model: CountForecast, options: BacktestOptions) -> list[CountForecast]:
+    """A model for each target. Building them all first finds bad input before any sampling."""
+    split, problems, models = model.split, Problems(), {}
+    targets = options.targets
+    if targets is None:
+        later = split.surveyed[len(split.surveyed) // 2 :][-DEFAULT_FOLDS:]
+        ready = [t for t in later if split.known(split.surveyed, t).sum() >= FEWEST_TIMES]
+        targets = tuple(split.timeline.labels(ready or later[-1:]))
+    for target in targets:
+        with problems.gather(f"backtest.targets, {target}: "):
+            if split.timeline.parse(target) not in split.surveyed:
+                raise InputError("has no counts to score a forecast against. Leave it out.")
+            fold = model.with_options(target=target)
+            if np.isnan(fold.split.observed(fold.split.target)).all():
+                raise InputError("has counts only at sites that were new then. Leave it out.")
+            models[fold.split.target] = fold
+    problems.raise_any()
+    return [models[tick] for tick in sorted(models)]
+
+
+def _fit_fold(job: tuple[CountForecast, dict[str, Any]]) -> Fold:
+    model, sampler = job
+    model = model.with_options()  # its graph and bases are freed with this copy
+    model.notes = []  # the backtest has shown them
+    fit = model.fit(progressbar=False, **sampler)
+    results = fit.results()
+    summary = {key: results[key] for key in DIAGNOSTICS}
+    summary |= {key: value for key, value in fit.headline().items() if key not in SCORES}
+    labels = {model.name: "this model"} | {key: one.label for key, one in fit.baselines.items()}
+    checks = list(fit.check().values())
+    return Fold(summary, fit.scores(), fit.forecast(), fit.totals(), fit.pit(), checks, labels)

@@ -1,0 +1,208 @@
+"""A fitted forecasting model: forecasts of sites and totals, and their scores."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from envbayes.data.counts import natural_order
+from envbayes.data.errors import InputError, log
+from envbayes.data.months import month_label
+from envbayes.inference.fit import Fit
+from envbayes.inference.forecast import plots
+from envbayes.inference.forecast.baselines import BASELINES, HINDCAST_BASELINES, Baseline
+from envbayes.inference.sampling import Sampler
+from envbayes.inference.scores import Prediction
+from envbayes.inference.story import Chart
+
+if TYPE_CHECKING:
+    from envbayes.inference.forecast.model import CountForecast
+
+CALIBRATION, FORECAST, BASELINE, PIT = range(4)  # separate streams of random numbers
+ALL_SITES = "all sites"
+SCORES = ("mspe", "correlation", "crps", "coverage_95")
+
+
+class ForecastFit[ModelT: CountForecast](Fit[ModelT]):
+    """Methods that take a `time` (a year, or a date) default to the model's target.
+
+    A later time is forecast from the same posterior. An earlier one would leak into its own
+    forecast, so the model is fitted again with it as target.
+    """
+
+    def __init__(self, model: ModelT, idata: xr.DataTree, sampler: Sampler) -> None:
+        super().__init__(model, idata, sampler)
+        self.split = model.split
+        self._refits: dict[int, Self] = {}
+        self._predictions: dict[int, Prediction] = {}
+        self._verdicts: dict[int, tuple[pd.DataFrame, pd.DataFrame]] = {}
+
+    def forecast(self, time: Any = None) -> pd.DataFrame:
+        """Each site's mean, 95% interval and (if surveyed) observed count."""
+        fit, tick = self.fit_for(time)
+        prediction, counts = fit.prediction(tick), fit.split.counts
+        lower, upper = prediction.interval
+        columns = {"mean": prediction.mean, "lower": lower, "upper": upper}
+        table = pd.DataFrame(columns, fit.split.training.site.to_numpy())
+        table = table.reindex(counts.site.to_numpy())
+        table["observed"] = counts.reindex(time=[tick]).to_numpy()[:, 0]
+        table.insert(0, "time", fit.split.timeline.label(tick))
+        return table.rename_axis("site").reset_index()
+
+    def forecast_draws(self, time: Any = None) -> xr.DataArray:
+        """Joint draws (site, sample) of the counts."""
+        fit, tick = self.fit_for(time)
+        coords = fit.split.training.site.coords
+        draws = xr.DataArray(fit.prediction(tick).draws.copy(), coords, ("site", "sample"), "count")
+        return draws.assign_coords(time=fit.split.timeline.label(tick))
+
+    def totals(self, time: Any = None) -> pd.DataFrame:
+        """The mean and 95% interval of the count over all sites, and over each region.
+
+        `observed` is a sum over the sites that were surveyed, so it stands beside the forecast
+        for just those.
+        """
+        fit, tick = self.fit_for(time)
+        training, observed = fit.split.training, fit.split.observed(tick)
+        groups = [(ALL_SITES, np.ones(len(observed), dtype=bool))]
+        if "region" in training.coords:
+            regions = training.region.to_numpy()
+            groups += [(name, regions == name) for name in sorted(set(regions), key=natural_order)]
+
+        def describe(sites: np.ndarray, prefix: str) -> dict[str, float]:
+            if not sites.any():
+                return {f"{prefix}sites": 0}
+            total = fit.total(tick, sites)
+            values = sites.sum(), total.mean[0], *total.interval[:, 0]
+            keys = (prefix + key for key in ("sites", "mean", "lower", "upper"))
+            return dict(zip(keys, values, strict=True))
+
+        rows = [
+            {"region": name, "time": fit.split.timeline.label(tick)}
+            | describe(sites, "")
+            | describe(sites & np.isfinite(observed), "surveyed_")
+            | {"observed": pd.Series(observed[sites]).sum(min_count=1)}
+            for name, sites in groups
+        ]
+        keys = ["sites", "mean", "lower", "upper"]
+        columns = ["region", "time", *keys, *(f"surveyed_{key}" for key in keys), "observed"]
+        return pd.DataFrame(rows, columns=columns)
+
+    def scores(self, time: Any = None) -> pd.DataFrame:
+        """MSPE, correlation, CRPS and coverage of the model and each baseline."""
+        fit, tick = self.fit_for(time)
+        return fit._judge(tick)[0].copy()
+
+    def pit(self, time: Any = None) -> pd.DataFrame:
+        """Where each count fell in its forecast, from 0 to 1. Calibrated ones are uniform."""
+        fit, tick = self.fit_for(time)
+        return fit._judge(tick)[1].copy()
+
+    def plot_maps(self, time: Any = None) -> Chart:
+        """Observed counts beside the forecast's mean, lower and upper bound."""
+        return plots.maps(self.forecast(time), self.model.counts)
+
+    def fit_for(self, time: Any) -> tuple[Self, int]:
+        """A fit that can predict `time` without having seen it, and that time's tick."""
+        model, split = self.model, self.split
+        tick = split.target if time is None else split.timeline.parse(time)
+        if tick == split.target or (tick > split.target and not model.options.hindcast):
+            return self, tick
+        if tick not in self._refits:
+            target = split.timeline.label(tick)
+            other = model.with_options(target=target)
+            log.warning("This fit is for %s. Fitting again with target=%r.", model.target, target)
+            self._refits[tick] = other.fit(progressbar=False, **self.sampler.model_dump())
+        return self._refits[tick], tick
+
+    def prediction(self, tick: int) -> Prediction:
+        if tick not in self._predictions:
+            # Ticks before 1970 are negative, and a seed cannot be.
+            self._predictions[tick] = self.predict(tick, self.rng(FORECAST, tick % 2**32))
+        return self._predictions[tick]
+
+    @property
+    def baselines(self) -> dict[str, Baseline]:
+        return HINDCAST_BASELINES if self.model.options.hindcast else BASELINES
+
+    @property
+    def scored(self) -> bool:
+        """Whether the target has counts to score."""
+        return bool(np.isfinite(self.split.observed(self.split.target)).any())
+
+    def model_results(self) -> dict[str, Any]:
+        split = self.split
+        results: dict[str, Any] = {
+            "target": self.model.target,
+            "origin": month_label(int(split.origins(split.target))),
+            "hindcast": self.model.options.hindcast,
+            "n_sites": split.training.sizes["site"],
+            "n_training_times": len(split.times),
+            "total": self.totals().loc[0, ["mean", "lower", "upper"]].astype(float).to_dict(),
+        }
+        if self.scored:
+            scores = self.scores().T.to_dict()
+            results["n_scored"] = int(np.isfinite(split.observed(split.target)).sum())
+            results |= {**scores.pop(self.model.name), "baselines": scores}
+        return results
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        return {"forecast": whole_counts(self.forecast()), "totals": whole_counts(self.totals())}
+
+    def headline(self) -> dict[str, Any]:
+        results = self.model_results()
+        return {key: results[key] for key in ("target", *SCORES) if key in results}
+
+    def label_observations(self, site: np.ndarray, tick: np.ndarray) -> None:
+        """Name the site (given by position) and time of each count in `observed_data`."""
+        self.idata["observed_data"].coords.update(
+            {
+                "site": ("observation", self.split.training.site.to_numpy()[site]),
+                "survey": ("observation", self.split.timeline.labels(tick)),
+            }
+        )
+
+    def _judge(self, tick: int) -> tuple[pd.DataFrame, pd.DataFrame]:
+        observed, timeline = self.split.observed(tick), self.split.timeline
+        if np.isnan(observed).all():
+            raise InputError(
+                f"there are no counts for {timeline.label(tick)} to score. Choose a surveyed "
+                f"{timeline.noun}."
+            )
+        if tick not in self._verdicts:
+            scores, pit, key = {}, {}, tick % 2**32
+            for name in (self.model.name, *self.baselines):
+                prediction = (
+                    self.baselines[name].predict(self.split, tick, self.rng(BASELINE, key))
+                    if name in self.baselines
+                    else self.prediction(tick)
+                )
+                if prediction:
+                    scores[name] = prediction.scores(observed)
+                    pit[name] = prediction.pit(observed, self.rng(PIT, key))
+            sites = pd.Index(self.split.training.site.to_numpy(), name="site")
+            table = pd.DataFrame(scores).T.rename_axis("forecast")
+            self._verdicts[tick] = table, pd.DataFrame(pit, sites).dropna()
+        return self._verdicts[tick]
+
+    # What a model supplies.
+
+    @abstractmethod
+    def predict(self, tick: int, rng: np.random.Generator) -> Prediction:
+        """The counts at the training sites, at the target or a later time."""
+
+    def total(self, tick: int, sites: np.ndarray) -> Prediction:
+        """The sum over some sites. Override this if the draws are not jointly calibrated."""
+        mean, draws = self.prediction(tick).mean, self.prediction(tick).draws
+        total = draws.sum(axis=0, where=sites[:, None], keepdims=True)
+        return Prediction(mean[sites].sum(keepdims=True), total)
+
+
+def whole_counts(table: pd.DataFrame) -> pd.DataFrame:
+    """Bounds and counts without a decimal point, for a file."""
+    whole = [name for name in table if name.endswith(("lower", "upper", "observed"))]
+    return table.astype(dict.fromkeys(whole, "Int64"))

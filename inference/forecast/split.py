@@ -1,0 +1,168 @@
+"""A survey cut into the time to predict and the counts that its prediction may learn from."""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import Annotated, Any
+
+import numpy as np
+import xarray as xr
+from pydantic import AfterValidator, BeforeValidator, Field
+
+from envbayes.data.dates import date_in
+from envbayes.data.errors import InputError, listing
+from envbayes.data.months import month_label
+from envbayes.data.seasons import seasonal_factors
+from envbayes.data.settings import Settings, Whole
+from envbayes.data.timeline import Timeline, as_label
+
+FEWEST_TIMES = 4
+MOST_HELD_OUT = 10
+
+
+def _is_a_time(label: Any) -> Any:
+    if not isinstance(label, int | str) or date_in(str(label)) is None:
+        raise ValueError(f'{label!r} is not a time. Give a year, or a date such as "2009-05".')
+    return label
+
+
+Time = Annotated[Any, BeforeValidator(as_label), AfterValidator(_is_a_time)]
+
+
+class ForecastOptions(Settings):
+    target: Time | None = Field(None, examples=[2009])
+    """The year, or date in quotes, to predict. By default the first that all the counts inform."""
+    survey_month: Whole = Field(5, ge=1, le=12)
+    """The month of a yearly survey."""
+    lead: Whole = Field(12, ge=0)
+    """Months from the forecast's origin to the survey. Nothing after the origin is used."""
+    hindcast: bool = False
+    """Also learn from the surveys after the target."""
+
+
+class Split:
+    """Its `counts`, `training`, `times` and `target` are all in the timeline's ticks."""
+
+    def __init__(self, counts: xr.DataArray, options: ForecastOptions) -> None:
+        self.options = options
+        self.timeline = Timeline.of(counts.time.to_numpy(), options.survey_month)
+        self.counts = counts.assign_coords(time=self.timeline.ticks(counts.time.to_numpy()))
+        surveyed = self.counts.dropna("time", how="all")
+        self.surveyed = times = surveyed.time.to_numpy()
+        self.target = self._choose_target()
+        allowed = times != self.target if options.hindcast else self.known(times, self.target)
+        self.training = surveyed.isel(time=allowed).dropna("site", how="all")
+        self.times = times[allowed]
+        self._check_training()
+        step = int(np.gcd.reduce(self.times - self.target))
+        self.timeline = replace(self.timeline, step=step, first=int(self.times[0]))
+        self.notes = self._notes()
+
+    def origins(self, ticks: Any) -> np.ndarray:
+        """The last month that the forecast of each time may use."""
+        return self.timeline.months(ticks) - self.options.lead
+
+    def known(self, ticks: np.ndarray, at: int) -> np.ndarray:
+        """Which of these surveys had been made by the origin of the forecast for `at`."""
+        return (ticks < at) & (self.timeline.months(ticks) <= self.origins(at))
+
+    def between(self, first: int, last: int) -> np.ndarray:
+        """The times strictly between two others at which there would be a survey."""
+        ticks = np.arange(first + self.timeline.step, last, self.timeline.step)
+        return ticks[self._in_season(ticks, self.times)]
+
+    def observed(self, tick: int) -> np.ndarray:
+        """One time's counts at the sites that have a forecast."""
+        return self._at(self.counts, tick)
+
+    @property
+    def held_out(self) -> np.ndarray:
+        """The training times nearest the target, whose errors are most like its own."""
+        order = np.argsort(np.abs(self.times - self.target), kind="stable")
+        return np.sort(self.times[order[:MOST_HELD_OUT]])
+
+    @cached_property
+    def exposure(self) -> np.ndarray:
+        """Relative effort times the season, by training site and time. It is 1 in a gap."""
+        season = self._season[:, self.timeline.months(self.times) % 12]
+        return np.nan_to_num(self._effort / self._usual_effort * season, nan=1.0)
+
+    def exposure_at(self, tick: int, planned: bool = True) -> np.ndarray:
+        """The same for any time. Where no effort is `planned`, a site gets its average."""
+        effort = np.nanmean(self._effort, axis=1)
+        if planned and "effort" in self.counts.coords:
+            given = self._at(self.counts.effort, tick)
+            effort = np.where(np.isnan(given), effort, given)
+        return effort / self._usual_effort * self._season[:, self.timeline.months(tick) % 12]
+
+    @cached_property
+    def _effort(self) -> np.ndarray:
+        effort = self.training.effort.to_numpy() if "effort" in self.training.coords else 1.0
+        return np.where(self.training.notnull(), effort, np.nan)
+
+    @cached_property
+    def _usual_effort(self) -> float:
+        return float(np.nanmean(self._effort))
+
+    @cached_property
+    def _season(self) -> np.ndarray:
+        if self.timeline.unit == "year":
+            return np.ones((self.training.sizes["site"], 12))
+        months = self.timeline.months(self.times)
+        return seasonal_factors(self.training.to_numpy(), self._effort, months)
+
+    def _at(self, values: xr.DataArray, tick: int) -> np.ndarray:
+        sites = self.training.site.to_numpy()
+        return values.reset_coords(drop=True).reindex(site=sites, time=[tick]).to_numpy()[:, 0]
+
+    def _in_season(self, ticks: Any, surveyed: np.ndarray) -> np.ndarray:
+        """False in calendar months that a survey of more than a year has always skipped."""
+        months = self.timeline.months(surveyed)
+        return np.isin(self.timeline.months(ticks) % 12, months % 12) | (np.ptp(months) < 12)
+
+    def _choose_target(self) -> int:
+        if self.options.target is not None:
+            try:
+                return self.timeline.parse(self.options.target)
+            except InputError as error:
+                raise InputError(f"options.target: {error}") from None
+        if self.options.hindcast:
+            raise InputError("options.hindcast: needs `target`, the year to leave out. Set it.")
+        target = int(self.surveyed[-1])
+        while not (
+            self.known(self.surveyed, target)[-1] and self._in_season(target, self.surveyed)
+        ):
+            target += self.timeline.step
+        return target
+
+    def _check_training(self) -> None:
+        noun = self.timeline.noun
+        if len(self.times) < FEWEST_TIMES:
+            raise InputError(
+                f"counts: {len(self.times)} {noun}s are there to learn from for "
+                f"{self.timeline.label(self.target)} (origin "
+                f"{month_label(int(self.origins(self.target)))}), but at least {FEWEST_TIMES} are "
+                f"needed. Choose a later `target`, set `hindcast`, or add {noun}s."
+            )
+        if not self.training.sum() > 0:
+            raise InputError(
+                f"counts: are zero in every training {noun}. Check the `count` column."
+            )
+
+    def _notes(self) -> list[str]:
+        notes, noun, target = [], self.timeline.noun, self.timeline.label(self.target)
+        empty = np.setdiff1d(
+            self.between(self.times[0], self.times[-1]), [*self.times, self.target]
+        )
+        if len(empty):
+            notes.append(f"These {noun}s have no counts: {listing(self.timeline.labels(empty))}.")
+        if len(new := np.setdiff1d(self.counts.site, self.training.site)):
+            notes.append(
+                f"Sites with no count in the training {noun}s get no forecast: {listing(new)}."
+            )
+        if "effort" in self.counts.coords and (
+            unknown := int(np.isnan(self._at(self.counts.effort, self.target)).sum())
+        ):
+            notes.append(f"Sites with no effort given for {target} get their average: {unknown:,}.")
+        if not self._in_season(self.target, self.times):
+            notes.append(f"No count was made in the month of {target}, so its season is unknown.")
+        return notes

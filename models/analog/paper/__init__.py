@@ -1,0 +1,1 @@
+"""The paper's model, which has no memory: the "published" and "calibrated" variants."""

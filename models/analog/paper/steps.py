@@ -1,0 +1,233 @@
+"""The step methods that drive the kernels of the paper's model."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Any, ClassVar
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+from pytensor.graph.traversal import ancestors
+
+from envbayes.inference import count_models
+from envbayes.inference.count_kernels import log_density, size_terms
+from envbayes.inference.forecast.split import Split
+from envbayes.inference.steps import GridGibbs, ScalarMetropolis, ScalarSlice, Shortcut, Step
+from envbayes.inference.steps.base import GraphFunction, Point, Stats, values_of
+from envbayes.inference.support import INTERPRETED
+from envbayes.models.analog.paper import kernels
+from envbayes.models.analog.paper.graph import usual_counts
+from envbayes.models.analog.search import CHOICES, Neighbours
+
+
+class Terms:
+    """The graph's `process` and `counts` terms, compiled. They take the values of `inputs`."""
+
+    def __init__(
+        self, split: Split, prepared: xr.Dataset, neighbours: Neighbours, names: Sequence[str]
+    ) -> None:
+        self.neighbours = neighbours
+        # In this order, the axes of `on_grid` are those of the grids.
+        order = [name for name in (*CHOICES, "n_analogs") if name in names]
+        self.inputs = ("coefficients", *order, *(name for name in names if name not in order))
+        counts = split.training
+        parts = (
+            counts.fillna(0).T,
+            counts.notnull().T,
+            split.exposure.T,
+            prepared.basis.T,
+            prepared.offset,
+        )
+        arrays = [np.array(part, dtype=float, order="C") for part in parts]
+        self.poisson = kernels.Survey._make([*arrays, np.empty((len(split.times), 0)), 0.0])
+        self.usual = np.array(usual_counts(split).T, order="C")
+
+    def named(self, inputs: Sequence[Any]) -> dict[str, Any]:
+        return dict(zip(self.inputs, inputs, strict=True))
+
+    def survey(self, values: Mapping[str, Any]) -> kernels.Survey:
+        size = count_models.size_for(values, self.usual)
+        survey = self.poisson._replace(zero=float(values.get("zero_inflation", 0)))
+        return survey if size is None else survey._replace(size=size)
+
+    def counts(self, *inputs: Any) -> float:
+        counts, seen, exposure, basis, offset, size, zero = self.survey(self.named(inputs))
+        mean = exposure * (offset + inputs[0] @ basis)
+        counts, seen, size = counts.ravel(), seen.ravel(), size.ravel()
+        return log_density(counts, seen, mean.ravel(), size, zero) + size_terms(counts, seen, size)
+
+    def on_grid(self, *inputs: Any) -> np.ndarray:
+        """(row, analog count), for every combination of the whole numbers that are given."""
+        values = self.named(inputs)
+        choices = np.ix_(*(np.ravel(values.get(name, 0)) for name in CHOICES))
+        rows = self.neighbours.row(dict(zip(CHOICES, choices, strict=True))).ravel()
+        # Bases that have no neighbour count repeat their rows.
+        rows, at = np.unique(rows, return_inverse=True) if len(rows) > 1 else (rows, slice(None))
+        _, years, distances = self.neighbours
+        scales = float(values["bandwidth"]), float(values["process_variance"])
+        analogs = values["n_analogs"].reshape(-1)
+        return kernels.process_logp(inputs[0], years, distances, rows, analogs, *scales)[at]
+
+    def process(self, *inputs: Any) -> float:
+        return self.on_grid(*inputs).item()
+
+    def summed_over_analogs(self, grid: np.ndarray, log_prior: np.ndarray, *inputs: Any) -> float:
+        """Few analogs and a narrow kernel do the same job, so each pins the other if it is held."""
+        logp = self.on_grid(*(self.named(inputs) | {"n_analogs": grid}).values())[0]
+        return np.logaddexp.reduce(logp + log_prior)
+
+
+def assign(
+    graph: pm.Model, terms: Terms, grids: Mapping[str, np.ndarray], method: str
+) -> list[Step]:
+    """A step for each free variable. Those of hierarchical priors get one too."""
+    paper = method == "metropolis"
+    free = {name: grid for name, grid in grids.items() if graph[name] in graph.free_RVs}
+    process = for_bandwidth = Shortcut(["process"], terms.inputs, terms.process)
+    if "n_analogs" in free and not paper:
+        prior = pm.logp(graph["n_analogs"], free["n_analogs"]).eval(mode=INTERPRETED)
+        summed = partial(terms.summed_over_analogs, free["n_analogs"], prior)
+        for_bandwidth = Shortcut(["process"], terms.inputs, summed)
+
+    behind_bandwidth = set(ancestors([graph["bandwidth"]]))
+    behind_counts = ancestors([graph[n] for n in terms.inputs if n in count_models.PARAMETERS])
+    shortcuts = dict.fromkeys(behind_counts, Shortcut(["counts"], terms.inputs, terms.counts))
+    shortcuts |= dict.fromkeys(behind_bandwidth, for_bandwidth)
+    scalars = [v for v in graph.free_RVs if v.ndim == 0 and v.dtype.startswith("float")]
+    scalar_step = ScalarMetropolis if paper else ScalarSlice
+    # The order matters: once n_analogs is summed out, it must be redrawn before a step reads it.
+    steps: list[Step] = [
+        scalar_step([v], shortcut=shortcuts.get(v, process), model=graph)
+        for v in sorted(scalars, key=behind_bandwidth.__contains__)
+    ]
+    if free:
+        on_grid = Shortcut(["process"], terms.inputs, terms.on_grid)
+        variables = [graph[name] for name in free]
+        steps.append(
+            GridGibbs(variables, joint=not paper, grids=free, shortcut=on_grid, model=graph)
+        )
+    step = CoefficientMetropolis if paper else CoefficientHMC
+    return [*steps, step([graph["coefficients"]], terms, model=graph)]
+
+
+class CoefficientStep(Step):
+    """Updates the coefficients on their own scale. The graph holds their logarithms."""
+
+    stats_dtypes_shapes: ClassVar[dict[str, Any]] = {"acceptance": (float, [])}
+
+    def __init__(
+        self, vars: Any, terms: Terms, *, model: pm.Model, rng: Any = None, **_: Any
+    ) -> None:
+        super().__init__(vars, model=model, rng=rng)
+        self.terms, self.survey = terms, terms.poisson
+        self.inputs = GraphFunction(model, values_of(model, terms.inputs))
+        self.restart()
+
+    def conditions(self, point: Point) -> tuple[np.ndarray, np.ndarray, float]:
+        """The coefficients, the weight matrix and the process sd at a point. Sets `survey`."""
+        values, neighbours = self.terms.named(self.inputs(point)), self.terms.neighbours
+        self.survey, row = self.terms.survey(values), neighbours.row(values)
+        given = int(values["n_analogs"]), float(values["bandwidth"])
+        weights = kernels.weight_matrix(neighbours.years[row], neighbours.distances[row], *given)
+        return values["coefficients"], weights, math.sqrt(values["process_variance"])
+
+    def step(self, point: Point) -> tuple[Point, Stats]:
+        coefficients, acceptance = self.sweep(*self.conditions(point))
+        stats = {"acceptance": acceptance.mean()}
+        return point | {self.vars[0].name: np.log(coefficients)}, [stats]
+
+    @abstractmethod
+    def sweep(
+        self, coefficients: np.ndarray, weights: np.ndarray, sd: float
+    ) -> tuple[np.ndarray, np.ndarray]: ...
+
+
+class CoefficientHMC(CoefficientStep):
+    """Exact HMC on a normal approximation to each year, and split HMC where that is rejected."""
+
+    name = "coefficient_hmc"
+    DURATION = math.pi / 2  # a quarter orbit takes a normal to an independent point
+    MOST_STEPS = 32
+    TARGET_ACCEPTANCE = 0.85
+
+    def restart(self) -> None:
+        n_years = len(self.survey.counts)
+        self.step_sizes = np.full(n_years, self.DURATION)
+        self.rejection = np.ones(n_years)  # of the approximation's moves, by year
+        self.normal: kernels.Gaussians | None = None
+        self.window: list[np.ndarray] = []
+        self.n_tuned = 0
+
+    def sweep(
+        self, coefficients: np.ndarray, weights: np.ndarray, sd: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        if self.tune:
+            self.n_tuned += 1
+            self.window.append(coefficients.copy())
+            # Windows double in length, and leave the end of tuning to the step sizes.
+            if self.n_tuned.bit_count() == 1 and self.n_tuned <= 0.8 * self.n_tune:
+                self.normal = self.approximate(np.mean(self.window, axis=0), weights, sd)
+                self.window = []
+        if self.normal is None:
+            self.normal = self.approximate(coefficients, weights, sd)
+
+        given = self.survey, weights, sd, self.normal
+        coefficients, quick = kernels.surrogate_sweep(coefficients, *given, self.rng)
+        # Every year gets some split HMC, which frees it from a tail that the normal lacks.
+        chosen = self.rng.random(len(quick)) < 0.05 + 3 * self.rejection
+        n_steps = np.minimum(np.ceil(self.DURATION / self.step_sizes), self.MOST_STEPS)
+        sizes = np.minimum(self.DURATION / n_steps, self.step_sizes) * self.rng.uniform(0.8, 1.2)
+        n_steps = chosen * n_steps.astype(int)
+        coefficients, careful = kernels.hmc_sweep(coefficients, *given, sizes, n_steps, self.rng)
+        if self.tune:
+            self.rejection += (1 - quick - self.rejection) / min(self.n_tuned, 50)
+            error = chosen * (careful - self.TARGET_ACCEPTANCE)
+            self.step_sizes *= np.exp(2 * error / math.sqrt(self.n_tuned))
+            self.step_sizes = self.step_sizes.clip(1e-4, 2 * self.DURATION)
+        return coefficients, 1 - (1 - quick) * (1 - careful)
+
+    def approximate(self, about: np.ndarray, weights: np.ndarray, sd: float) -> kernels.Gaussians:
+        """Expand each year's log conditional to second order."""
+        survey, means = self.survey, kernels.analog_means(weights, about)
+        precisions, gradients = [], []
+        for t, values in enumerate(about):
+            intensity, _, gradient = kernels.year_terms(
+                survey, t, values, about, means, weights, sd
+            )
+            information = survey.counts[t]
+            if survey.size.size:
+                information = information / (1 + survey.exposure[t] * intensity / survey.size[t])
+            scaled = survey.basis * (np.sqrt(information) / intensity)
+            process = (1 + (weights[:, t] ** 2).sum()) / sd**2
+            precisions.append(
+                np.einsum("ji,ki->jk", scaled, scaled) + process * np.eye(len(values))
+            )
+            gradients.append(gradient)
+        covariance = np.linalg.inv(precisions)
+        centre = about + np.einsum("tjk,tk->tj", covariance, gradients)
+        return kernels.Gaussians(
+            centre, np.array(precisions), covariance, np.linalg.cholesky(covariance)
+        )
+
+
+class CoefficientMetropolis(CoefficientStep):
+    """The paper's componentwise Metropolis, with each width tuned to accept 44%."""
+
+    name = "coefficient_metropolis"
+
+    def restart(self) -> None:
+        self.scales = np.full((len(self.survey.counts), len(self.survey.basis)), 0.3)
+        self.n_tuned = 0
+
+    def sweep(
+        self, coefficients: np.ndarray, weights: np.ndarray, sd: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        coefficients, acceptance = kernels.metropolis_sweep(
+            coefficients, self.survey, weights, sd, self.scales, self.rng
+        )
+        if self.tune:
+            self.n_tuned += 1
+            self.scales *= np.exp(2 * (acceptance - 0.44) / math.sqrt(self.n_tuned))
+        return coefficients, acceptance

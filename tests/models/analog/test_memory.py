@@ -1,0 +1,133 @@
+"""What the memory variant learns from simulated surveys, and the kinds of survey that it takes."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import envbayes as eb
+from envbayes.models.analog import simulate
+from helpers import assert_mean, white_noise
+
+
+@pytest.fixture(scope="module")
+def long():
+    return simulate(n_sites=40, n_years=60, grid_shape=(4, 6), seed=2)
+
+
+def test_a_real_forcing_takes_the_weight_and_noise_does_not(long, quick):
+    driven, idle = (
+        eb.AnalogForecast(long.counts, forcing, target=2011).fit(**quick)
+        for forcing in (long.forcing, white_noise(long.forcing))
+    )
+    assert driven.results()["analog_weight"] > 0.6 > 0.3 > idle.results()["analog_weight"]
+    assert driven.results()["forcing_share"] > 0.4 > 0.05 > idle.results()["forcing_share"]
+    assert "major part" in " ".join(driven.story().answer)
+    assert "tells little" in " ".join(idle.story().answer)
+    # One posterior forecasts ten years, each from the forcing up to its own origin.
+    mspe = (
+        pd.concat(driven.scores(year) for year in range(2011, 2021)).groupby("forecast").mspe.mean()
+    )
+    assert mspe["analog"] < mspe.drop("analog").min()
+
+
+def test_levels_that_drift_are_followed(long, quick):
+    rng = np.random.default_rng(0)
+    intensity = 30 * np.exp(rng.normal(0, 0.15, (40, 60)).cumsum(axis=1))
+    counts = long.counts.assign(count=rng.poisson(intensity).ravel())
+    fit = eb.AnalogForecast(counts, long.forcing, target=2020).fit(**quick)
+    assert fit.draws("level_decay").mean() < 0.6
+    assert fit.scores().mspe["analog"] < 0.5 * fit.scores().mspe["site_mean"]
+    assert fit.model.prepared.is_common.sum() == 1, "drift passed for a shared pattern"
+
+
+def test_contributions_add_up_and_vanish_with_their_weight(fit, quick):
+    table = fit.contributions()
+    np.testing.assert_allclose(table.eval("level + anomaly + analogs"), fit.forecast()["mean"])
+    assert table.analogs.abs().max() > 0.1
+    alone = fit.model.with_priors(analog_weight=0).fit(**quick)
+    assert (alone.contributions().analogs == 0).all()
+    assert alone.results()["forcing_share"] == 0
+    dots = fit.plot_contributions().axes[1].collections[1]
+    np.testing.assert_allclose(dots.get_array(), table.analogs / table.level)
+
+
+@pytest.mark.parametrize("variant", ["memory", "calibrated"])
+def test_effort_scales_the_forecast_and_the_baselines(build, example, quick, variant):
+    rng = np.random.default_rng(0)
+    effort = rng.choice([1.0, 5.0], len(example.counts))
+    counts = example.counts.assign(effort=effort, count=rng.poisson(8 * effort))
+    fit = build(counts, variant=variant).fit(**quick)
+    planned = counts.query("time == 2018").effort.to_numpy()
+    np.testing.assert_allclose(fit.forecast()["mean"], 8 * planned, rtol=0.25)
+    assert fit.scores().mspe["site_mean"] < 2 * 8 * planned.mean()
+    # The unit of effort does not matter.
+    in_metres = build(counts.assign(effort=1024 * effort), variant=variant)
+    np.testing.assert_allclose(in_metres.split.exposure, fit.model.split.exposure)
+
+
+@pytest.mark.parametrize("variant", ["memory", "published"])
+def test_extra_zeros_and_dispersion_are_recovered(build, example, quick, variant):
+    rng, n = np.random.default_rng(0), len(example.counts)
+    values = rng.poisson(rng.gamma(5, 8, n)) * (rng.random(n) > 0.25)
+    options = {"variant": variant, "data_model": "zero_inflated_negative_binomial", "n_basis": 1}
+    fit = build(example.counts.assign(count=values), **options).fit(**quick)
+    zero = fit.draws("zero_inflation")
+    assert abs(zero.mean() - 0.25) < 4 * zero.std() < 0.1
+    draws = fit.forecast_draws().to_numpy()
+    assert_mean((draws == 0).mean(axis=0), zero.mean())
+    assert 0.15 < draws[draws > 0].var() / draws[draws > 0].mean() ** 2 < 0.4  # 0.225 in truth
+
+
+def test_monthly_counts_keep_their_seasons_and_their_origin(example, quick, tmp_path):
+    rng, months = np.random.default_rng(0), pd.date_range("2015-01", "2019-12", freq="MS")
+    peak = np.repeat([[1], [7]], 4, axis=0)  # half the sites fill in winter, and half in summer
+    intensity = 20 * np.exp(np.cos(2 * np.pi * (months.month.to_numpy() - peak) / 12))
+    counts = pd.DataFrame(rng.poisson(intensity).T, months, list("abcdefgh"))
+    indices = example.forcing.mean(["lat", "lon"]).to_series().rename("warmth")
+    options = {"target": "2019-07", "lead": 3, "priors": {"n_lags": 6}}
+    fit = eb.AnalogForecast(counts, indices, **options).fit(**quick)
+
+    table = fit.forecast()
+    assert set(table.time) == {"2019-07"}
+    np.testing.assert_allclose(table["mean"], intensity[:, -6], rtol=0.35)
+    assert fit.results()["origin"] == fit.idata.posterior.time[-1] == "2019-04"
+    assert fit.analogs().time.max() == "2018-07"
+    assert fit.story().title == "Forecast of counts for July 2019"
+    counts.loc["2019-05":] = 999
+    indices.loc["2019-05":] = 0
+    assert (
+        eb.AnalogForecast(counts, indices, **options)
+        .fit(**quick)
+        .forecast()["mean"]
+        .equals(table["mean"])
+    )
+
+    eb.write_outputs(fit, tmp_path)
+    pd.testing.assert_frame_equal(eb.load(tmp_path).forecast("2019-09"), fit.forecast("2019-09"))
+
+
+@pytest.mark.validation
+@pytest.mark.parametrize("forcing", ["lorenz", "noise"])
+def test_backtests_of_simulated_surveys(forcing):
+    """Three surveys, each of whose last ten years is forecast from its own past."""
+    tables, sampler = [], {"seed": 1, "chains": 1, "draws": 500, "progressbar": False}
+    for seed in (11, 12, 13):
+        example = simulate(n_sites=60, n_years=45, seed=seed)
+        field = example.forcing if forcing == "lorenz" else white_noise(example.forcing)
+        backtest = eb.AnalogForecast(example.counts, field).backtest(**sampler)
+        table = backtest.summary()
+        table.loc["analog", "weight"] = backtest.folds.analog_weight.mean()
+        table.loc["analog", "totals"] = backtest.total_coverage()["regions"]
+        if forcing == "lorenz":
+            rival = eb.PoissonVAR(example.counts).backtest(**sampler).summary()
+            table.loc["poisson_var"] = rival.loc["poisson_var"]
+        print(f"\nseed {seed}: {table.mspe.round(1).to_dict()}")
+        tables.append(table)
+    mean = pd.concat(tables).groupby("forecast", sort=False).mean()
+    print(f"\n{forcing}\n{mean.round(3)}")
+    own, best = mean.mspe["analog"], mean.mspe.drop("analog").min()
+    if forcing == "lorenz":
+        assert own < best
+        assert mean.weight["analog"] > 0.6
+    else:
+        assert own <= 1.03 * best

@@ -1,0 +1,104 @@
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import special, stats
+
+import envbayes as eb
+from envbayes.models.poisson_var import simulate
+from envbayes.models.poisson_var.kernels import poisson_lognormal
+from helpers import assert_mean
+
+
+@pytest.fixture(scope="module")
+def example():
+    return simulate(n_sites=40, n_years=40, seed=4)
+
+
+@pytest.fixture(scope="module")
+def fit(example):
+    counts = example.counts.query("time != 2000")
+    model = eb.PoissonVAR(counts, example.covariates, target=2019, n_basis=3)
+    return model.fit(seed=1, draws=300, tune=200, chains=2, progressbar=False)
+
+
+@pytest.mark.parametrize("sd", [0.001, 0.3, 1.0, 2.0])
+@pytest.mark.parametrize("count", [0, 1, 8, 3000])
+def test_the_density_and_its_slopes_are_the_integrals(count, sd):
+    mu = np.log(count + 0.5) + np.array([-2, 0, 3]) * np.hypot(sd, (count + 1) ** -0.5)
+    noise = np.linspace(-9, 9, 100_001)
+
+    def exact(mu, sd):
+        terms = stats.poisson.logpmf(count, np.exp(mu[:, None] + sd * noise))
+        return special.logsumexp(terms + stats.norm.logpdf(noise), axis=1) + np.log(18e-5)
+
+    logp, by_mu, by_sd = poisson_lognormal(np.full(3, float(count)), mu, sd)
+    np.testing.assert_allclose(logp - special.gammaln(count + 1), exact(mu, sd), atol=1e-3)
+    np.testing.assert_allclose(
+        by_mu, (exact(mu + 1e-5, sd) - exact(mu - 1e-5, sd)) / 2e-5, atol=0.01
+    )
+    np.testing.assert_allclose(
+        by_sd, (exact(mu, sd + 1e-6) - exact(mu, sd - 1e-6)) / 2e-6, atol=0.02
+    )
+
+
+def test_the_truth_is_recovered(fit, example):
+    wetland_sd = example.covariates.wetland.std()
+    for name, truth in (("noise_sd", 0.3), ("site_sd", 0.5), ("effects", 0.4 * wetland_sd)):
+        assert abs(fit.draws(name).mean() - truth) < 4 * fit.draws(name).std(), name
+    # The basis is the true one up to a turn, which leaves the eigenvalues alone.
+    found = np.linalg.eigvals(fit.transition().mean("sample"))
+    np.testing.assert_allclose(np.abs(found), 0.8, atol=0.2)
+    assert 0.15 < np.angle(found).max() < 0.6
+    assert fit.effects().low[0] > 1
+
+
+def test_forecasts_follow_the_transition_and_widen(fit):
+    basis, coefficients = fit.model.prepared.basis.values, fit.draws("coefficients")
+    step = np.einsum("djk,dk->dj", fit.transition().values, coefficients[:, -1])
+    average = coefficients[:, fit.idata.posterior.time != 2000].mean(axis=1)
+    logs = fit.draws("site_level") + (step - average) @ basis.T
+    busy = logs.mean(axis=0) > 3  # where a count's log is close to its intensity's
+    drawn = np.log(fit.forecast_draws().values.T[:, busy] + 0.5)
+    assert_mean((drawn - logs[:, busy]).mean(axis=1), 0)
+    near, far = (np.log(fit.forecast_draws(year).sum("site")).std() for year in (2019, 2024))
+    assert far > 1.2 * near
+
+
+def test_a_year_with_no_survey_is_less_certain(fit):
+    spread = fit.idata.posterior.coefficients.std(["chain", "draw"]).diff("time").sum("component")
+    assert spread.idxmax() == 2000
+
+
+def test_it_saves_reports_and_serves_arviz(fit, tmp_path):
+    eb.write_outputs(fit, tmp_path)
+    assert eb.load(tmp_path).results() == fit.results()
+    assert pd.read_csv(tmp_path / "effects.csv").covariate.tolist() == ["wetland"]
+    observed = fit.idata.observed_data.counts
+    replicates = fit.posterior_predictive(thin=3).posterior_predictive.counts
+    assert abs(np.log(replicates.mean() / observed.mean())) < 0.03
+    assert np.isfinite(fit.log_likelihood(thin=30).log_likelihood.counts).all()
+
+
+def test_the_graph_holds_nothing_from_the_target_or_after(example):
+    changed = example.counts.assign(
+        count=example.counts["count"].mask(example.counts.time > 2009, 7)
+    )
+    one, other = (eb.PoissonVAR(counts, target=2010) for counts in (example.counts, changed))
+    assert one.prepared.equals(other.prepared)
+    assert one.split.training.equals(other.split.training)
+    hindcast = one.with_options(hindcast=True)
+    assert hindcast.graph.coords["gap"] == (2010,)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda sites: {"covariates": sites[1:]}, "lack the sites S001"),
+        (lambda sites: {"covariates": sites.assign(wetland=1)}, "same at every site"),
+        (lambda sites: {"priors": {"effect_sd": 2}}, "no covariates"),
+        (lambda sites: {"n_basis": 45}, "allow at most 39"),
+    ],
+)
+def test_bad_input(example, change, message):
+    with pytest.raises(eb.InputError, match=message):
+        eb.PoissonVAR(example.counts, **change(example.covariates))
