@@ -1,14 +1,16 @@
 """The analog model's speed against two baselines, and its time and memory as the data grow."""
 
 import os
+import sys
 import tempfile
 from pathlib import Path
 from typing import Any
 
-from measure import measure, rate, table
+from measure import HEADER, measure, rate, row
 
 from envbayes.models.analog import simulate
 
+PARTS = ("memory", "memory-plain", "calibrated", "calibrated-plain", "size")
 CASE = Path(os.environ.get("ENVBAYES_SHARED", "../shared")) / "cases/analog-mallard.toml"
 SPEC = """
 model = "analog"
@@ -29,45 +31,59 @@ def simulated_spec(folder: Path, n_sites: int, n_years: int, grid: tuple[int, in
     return folder / "spec.toml"
 
 
-def main(scratch: Path) -> None:
-    cache, out = scratch / "cache", scratch / "out"
+def fit(scratch: Path, spec: Path, *overrides: str) -> dict[str, Any]:
+    command = ["-m", "envbayes", "fit", str(spec), "-q", "-o", str(scratch / "out")]
+    command += [f"--set={override}" for override in ("sampler.cores=2", *overrides)]
+    return measure(command, scratch / "out/results.json", scratch / "cache")
 
-    def fit(spec: Path, *overrides: str) -> dict[str, Any]:
-        command = ["-m", "envbayes", "fit", str(spec), "-q", "-o", str(out)]
-        command += [f"--set={override}" for override in ("sampler.cores=2", *overrides)]
-        return measure(command, out / "results.json", cache)
 
+def plain(scratch: Path, spec: Path, *overrides: str) -> dict[str, Any]:
+    script, results = Path(__file__).with_name("analog_plain.py"), scratch / "plain.json"
+    return measure([str(script), str(spec), str(results), *overrides], results, scratch / "cache")
+
+
+def main(scratch: Path, parts: list[str]) -> None:
     case = CASE
     if not case.exists():
         print(f"{CASE} is absent, so simulated data of its size stand in for it.\n")
         case = simulated_spec(scratch / "case", 980, 19, (12, 22))
-    for variant in ("memory", "calibrated"):
-        choice = f"options.variant={variant}"
-        runs = {"Tuned, cold": fit(case, choice)} if variant == "memory" else {}
-        runs["Tuned"] = fit(case, choice)
-        runs["The paper's scheme, compiled"] = fit(case, choice, "options.method=metropolis")
-        plain = [
-            str(Path(__file__).with_name("analog_plain.py")),
-            str(case),
-            str(out / "plain.json"),
-        ]
-        runs["`pm.sample` on a plain graph"] = measure([*plain, choice], out / "plain.json", cache)
-        print(f"\nThe {variant} variant\n\n{table(runs)}\n")
-        for name in list(runs)[-2:]:
-            ratio = rate(runs["Tuned"]) / rate(runs[name])
-            print(f"{ratio:.0f} times the ESS/s of: {name}", flush=True)
+    print(HEADER)
 
-    # 46 by 71 cells, less the land, is just over the paper's 3,132.
-    sizes = {
-        f"{n:,} sites, 45 years": fit(simulated_spec(scratch / str(n), n, 45, (46, 71)))
-        for n in (1067, 10670)
-    }
-    small, large = sizes.values()
-    print(f"\n{table(sizes)}\n")
-    for key in ("sampling_seconds", "wall"):
-        print(f"Ten times the sites: {large[key] / small[key]:.1f} times the {key}")
+    def show(name: str, run: dict[str, Any]) -> dict[str, Any]:
+        print(row(name, run), flush=True)
+        return run
+
+    show("Default, with nothing compiled yet", fit(scratch, case))
+    ratios = {}
+    for variant in ("memory", "calibrated"):
+        if not {variant, f"{variant}-plain"} & set(parts):
+            continue
+        choice = f"options.variant={variant}"
+        tuned = rate(show(f"{variant}: tuned", fit(scratch, case, choice)))
+        if variant in parts:
+            name = f"{variant}: the paper's scheme"
+            scheme = "options.method=metropolis", "sampler.tune=300", "sampler.draws=1500"
+            ratios[f"Speed over {name}"] = tuned / rate(
+                show(name, fit(scratch, case, choice, *scheme))
+            )
+        if (name := f"{variant}-plain") in parts:
+            ratios[f"Speed over {name}"] = tuned / rate(show(name, plain(scratch, case, choice)))
+
+    if "size" in parts:
+        # 46 by 71 cells, less the land, is just over the paper's 3,132.
+        small, large = (simulated_spec(scratch / str(n), n, 45, (46, 71)) for n in (1067, 10670))
+        show("1,067 sites, 45 years", fit(scratch, small))
+        short = "sampler.draws=300", "sampler.chains=2"
+        few = show("1,067 sites, short", fit(scratch, small, *short))
+        many = show("10,670 sites, short", fit(scratch, large, *short))
+        for key in ("sampling_seconds", "wall"):
+            ratios[f"Ten times the sites, {key}"] = many[key] / few[key]
+    for name, ratio in ratios.items():
+        print(f"{name}: {ratio:.1f} times")
 
 
 if __name__ == "__main__":
-    with tempfile.TemporaryDirectory() as name:
-        main(Path(name))
+    if unknown := set(sys.argv[1:]) - set(PARTS):
+        sys.exit(f"There is no part {unknown.pop()}. Choose from: {', '.join(PARTS)}.")
+    with tempfile.TemporaryDirectory() as folder:
+        main(Path(folder), sys.argv[1:] or list(PARTS))

@@ -6,8 +6,11 @@ The memory variant's own graph is already plain, so that one is used as it stand
 """
 
 import json
+import math
 import sys
+import time
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -17,6 +20,8 @@ import envbayes as eb
 from envbayes.inference.checks import summarise
 from envbayes.models.analog import AnalogForecast
 from envbayes.models.analog.paper.process import location_for
+
+LIMIT = 540  # seconds of sampling
 
 
 def plain_graph(model: AnalogForecast) -> pm.Model:
@@ -54,21 +59,27 @@ def plain_graph(model: AnalogForecast) -> pm.Model:
 def main(spec: str, results: str, *overrides: str) -> None:
     model = eb.read_spec(spec, overrides).model
     remembers = model.variant.remembers
-    length = 400 if remembers else 1000  # each of its draws takes far longer
-    starts = model.starts(4, np.random.default_rng(1))
-    with model.graph if remembers else plain_graph(model):
-        # A few draws first, so that the timed run compiles nothing.
-        pm.sample(5, tune=5, chains=1, initvals=starts[0], quiet=True)
-        posterior = pm.sample(
-            length, tune=length, chains=4, cores=2, initvals=starts, random_seed=1, quiet=True
-        ).posterior
-    summary = summarise(posterior.to_dataset())
-    measured = {
-        "sampling_seconds": posterior.attrs["sampling_time"],
-        "min_ess_bulk": summary.ess_bulk.min(),
-        "max_rhat": summary.rhat.max(),
-    }
-    Path(results).write_text(json.dumps(measured))
+    chains, length = (2, 400) if remembers else (4, 1000)  # its draws take far longer
+    starts, started = model.starts(chains, np.random.default_rng(1)), []
+
+    def keep_time(**_: Any) -> None:
+        started.append(time.perf_counter())
+        if started[-1] - started[0] > LIMIT:
+            raise TimeoutError
+
+    try:
+        with model.graph if remembers else plain_graph(model):
+            # A few draws first, so that the timed run compiles nothing.
+            pm.sample(5, tune=5, chains=1, initvals=starts[0], quiet=True)
+            run = {"chains": chains, "cores": 2, "initvals": starts, "callback": keep_time}
+            posterior = pm.sample(length, tune=length, random_seed=1, quiet=True, **run).posterior
+        summary = summarise(posterior.to_dataset())
+        measured = posterior.attrs["sampling_time"], summary.ess_bulk.min(), summary.rhat.max()
+    except TimeoutError:
+        # The best that it could have done: finish now, with every draw independent.
+        measured = LIMIT, chains * length, math.nan
+    keys = ("sampling_seconds", "min_ess_bulk", "max_rhat")
+    Path(results).write_text(json.dumps(dict(zip(keys, measured, strict=True))))
 
 
 if __name__ == "__main__":

@@ -11,6 +11,10 @@ from typing import Any
 
 import psutil
 
+HEADER = """\
+| Run | Smallest ESS | R-hat | Sampling, s | ESS/s | Wall, s | Peak, GB |
+|---|--:|--:|--:|--:|--:|--:|"""
+
 
 def measure(arguments: list[str], results: Path, cache: Path) -> dict[str, Any]:
     """Run Python, and add `wall` (s) and `peak` (GB) to the JSON that it writes to `results`.
@@ -39,17 +43,11 @@ def _memory(process: psutil.Process) -> int:
     return getattr(memory, "pss", memory.rss)
 
 
-def table(runs: dict[str, dict[str, Any]]) -> str:
-    lines = [
-        "| Run | Smallest ESS | R-hat | Sampling, s | ESS/s | Wall, s | Peak, GB |",
-        "|---|--:|--:|--:|--:|--:|--:|",
-    ]
-    lines += [
+def row(name: str, run: dict[str, Any]) -> str:
+    return (
         f"| {name} | {run['min_ess_bulk']:,.0f} | {run['max_rhat']:.3f} | "
         f"{run['sampling_seconds']:.1f} | {rate(run):.1f} | {run['wall']:.0f} | {run['peak']:.2f} |"
-        for name, run in runs.items()
-    ]
-    return "\n".join(lines)
+    )
 
 
 def rate(run: dict[str, Any]) -> float:

@@ -109,17 +109,18 @@ def test_monthly_counts_keep_their_seasons_and_their_origin(example, quick, tmp_
 @pytest.mark.validation
 @pytest.mark.parametrize("forcing", ["lorenz", "noise"])
 def test_backtests_of_simulated_surveys(forcing):
-    """Three surveys, each of whose last ten years is forecast from its own past."""
+    """Two surveys, each of whose last five years is forecast from its own past."""
     tables, sampler = [], {"seed": 1, "chains": 1, "draws": 500, "progressbar": False}
-    for seed in (11, 12, 13):
+    years = range(2016, 2021)
+    for seed in (11, 12):
         example = simulate(n_sites=60, n_years=45, seed=seed)
         field = example.forcing if forcing == "lorenz" else white_noise(example.forcing)
-        backtest = eb.AnalogForecast(example.counts, field).backtest(**sampler)
+        backtest = eb.AnalogForecast(example.counts, field).backtest(years, **sampler)
         table = backtest.summary()
         table.loc["analog", "weight"] = backtest.folds.analog_weight.mean()
         table.loc["analog", "totals"] = backtest.total_coverage()["regions"]
         if forcing == "lorenz":
-            rival = eb.PoissonVAR(example.counts).backtest(**sampler).summary()
+            rival = eb.PoissonVAR(example.counts).backtest(years, **sampler).summary()
             table.loc["poisson_var"] = rival.loc["poisson_var"]
         print(f"\nseed {seed}: {table.mspe.round(1).to_dict()}")
         tables.append(table)

@@ -1,4 +1,4 @@
-"""The paper's model: kernels against the graph, draws against an outside reference, and calibration."""
+"""The paper's model: its densities, its draws against an outside reference, and calibration."""
 
 import numpy as np
 import pymc as pm
