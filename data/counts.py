@@ -177,12 +177,12 @@ def _times(
     day_first: bool | None,
 ) -> tuple[np.ndarray, Frequency]:
     """Each row's year, or the date on which its period starts."""
-    labels = table.column(time).astype(object).map(as_text).to_numpy()
+    labels = table.words(time)
     # 200905 is a month, though no year can be told in it.
     compact = all(re.fullmatch(r"\d{6}", label) and date_in(label) for label in set(labels))
     if frequency in (None, "year") and not compact:
         years = table.years(time)
-        visits = pd.Series(table.text(month) if month else labels).groupby([sites, years])
+        visits = pd.Series(table.words(month) if month else labels).groupby([sites, years])
         # A few sites with two visits in a year are a yearly survey's slips, not another design.
         if frequency or (visits.transform("nunique") > 1).mean() < 0.5:
             return years, "year"

@@ -57,7 +57,7 @@ def _from_table(table: Table, site: str, columns: Sequence[str] | None) -> xr.Da
     others = [as_text(one) for one in table.cells.columns if header_key(one) != header_key(site)]
     for name in columns or others:
         with problems.gather():
-            cells = table.column(name).astype(object).map(as_text)
+            cells = pd.Series(table.words(name))
             mend = "Fill it in, or leave the column out."
             table.reject(cells.str.casefold().isin(MISSING), name, "is missing", mend)
             # Mostly numbers means that any word is a slip, which `numbers` then points at.

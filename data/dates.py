@@ -77,12 +77,12 @@ def read_dates(
 ) -> tuple[np.ndarray, Precision]:
     """A column of dates, or of years beside a column of months, and their precision."""
     if month:
-        years, months = table.years(name), pd.Series(table.text(month)).map(month_in)
+        years, months = table.years(name), pd.Series(table.words(month)).map(month_in)
         table.reject(months.isna(), month, "is not a month", "Give 1 to 12, or its name.")
         numbers = 12 * (years - 1970) + months.to_numpy(dtype=int) - 1
         return numbers.astype("datetime64[M]").astype("datetime64[D]"), "month"
 
-    codes, texts = pd.factorize(table.text(name))
+    codes, texts = pd.factorize(table.words(name))
     readings = [[date_in(text, order) for text in texts] for order in (True, False)]
     if day_first is None:
         failures = [reading.count(None) for reading in readings]

@@ -79,6 +79,10 @@ class Table:
         self.reject(text == "", name, "should hold an id", "Fill it in, or remove the row.")
         return text.to_numpy()
 
+    def words(self, name: str) -> np.ndarray:
+        """A column as it was typed, blanks and all."""
+        return self._text(name).to_numpy()
+
     def numbers(self, name: str) -> np.ndarray:
         """A column of floats, with NaN where a value is missing."""
         column = self.column(name)

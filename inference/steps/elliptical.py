@@ -22,7 +22,9 @@ class Ellipse:
     REFIT_EVERY = 8
     CURVATURE_DRAWS = 100  # the draws that a measured curvature is worth
 
-    def __init__(self, size: int) -> None:
+    def __init__(self, size: int, careful: bool = False) -> None:
+        """If `careful`, at least half the moves are slices."""
+        self.fewest_slices = 0.5 * careful
         self.scales, self.acceptance = np.ones(size), 0.3
         self.history: list[np.ndarray] = []
         self.curvatures: list[np.ndarray] = []
@@ -47,7 +49,7 @@ class Ellipse:
                 )
             return moved
         centre, root, inverse = self.shape
-        slicing = rng.random() < slice_share(self.acceptance)
+        slicing = rng.random() < max(slice_share(self.acceptance), self.fewest_slices)
         degrees = self.SLICE_DEGREES if slicing else self.DEGREES
         power = (degrees + len(values)) / 2
         here = inverse @ (values - centre)

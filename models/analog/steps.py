@@ -15,6 +15,8 @@ from envbayes.models.analog import kernels
 from envbayes.models.analog.density import Density, Values
 from envbayes.models.analog.guide import Guide, Priors
 
+FEW_COUNTS = 8000
+
 
 class State(NamedTuple):
     scalars: np.ndarray  # as the graph holds them
@@ -67,13 +69,12 @@ class MemorySweep(Step):
     def restart(self) -> None:
         self.state: State | None = None
         self.guide: Guide
-        self.process_ellipse, self.other_ellipse = (
-            Ellipse(len(self.of_process)),
-            Ellipse(len(self.others)),
-        )
+        self.process_ellipse = Ellipse(len(self.of_process))
         self.process_pace = Pace([*self.of_process, *self.priors.grids])
-        # Few counts leave these parameters skewed, and also make their moves cheap.
-        self.other_pace = Pace(self.others, 4 if self.density.history.seen.sum() < 4000 else 2)
+        # Few counts leave the other parameters skewed, and also make their moves cheap.
+        few = self.density.history.seen.sum() < FEW_COUNTS
+        self.other_ellipse = Ellipse(len(self.others), careful=few)
+        self.other_pace = Pace(self.others, 4 if few else 2)
         self.visited: list[np.ndarray] = []
         self.window: list[np.ndarray] = []
         self.step_size, self.n_tuned, self.subchain_acceptance = 0.5, 0, 0.5

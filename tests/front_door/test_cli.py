@@ -31,7 +31,7 @@ def demo(tmp_path_factory):
 @pytest.fixture(scope="module")
 def short(demo):
     folder = demo.with_name("short")
-    prior = 'priors.n_analogs={ dist = "DiscreteUniform", lower = 5, upper = 8 }'
+    prior = 'priors.n_analogs={ dist = "DiscreteUniform", lower = 14, upper = 15 }'
     return folder, run(
         "fit", demo / "example/spec.toml", "-o", folder, "-q", "--set", prior, *SHORT
     )
@@ -75,7 +75,7 @@ def test_failed_checks_warn_but_succeed(short):
     assert "warning: The smallest bulk effective sample size" in result.stderr
     assert "Some checks failed" in (folder / "report.html").read_text(encoding="utf-8")
     assert json.loads((folder / "results.json").read_text())["converged"] is False
-    assert set(eb.load(folder).draws("n_analogs")) <= {5, 6, 7, 8}
+    assert set(eb.load(folder).draws("n_analogs")) <= {14, 15}
 
 
 def test_compare(demo, short, tmp_path):

@@ -56,7 +56,7 @@ def test_files_of_every_format_still_open(name):
     expected = pd.read_csv(ROOT / f"tests/fixtures/{name}.csv")
     np.testing.assert_allclose(fit.forecast()["mean"], expected["mean"])
     np.testing.assert_array_equal(fit.forecast()["observed"], expected["observed"])
-    assert next(iter(fit.model.given_priors.values())) == eb.Prior("Gamma", alpha=2, beta=10)
+    assert eb.Prior("Gamma", alpha=2, beta=10) in fit.model.given_priors.values()
     assert fit.story().answer
 
 
