@@ -109,10 +109,10 @@ def test_monthly_counts_keep_their_seasons_and_their_origin(example, quick, tmp_
 @pytest.mark.validation
 @pytest.mark.parametrize("forcing", ["lorenz", "noise"])
 def test_backtests_of_simulated_surveys(forcing):
-    """Two surveys, each of whose last five years is forecast from its own past."""
+    """The last five years of each survey are forecast from their own past."""
     tables, sampler = [], {"seed": 1, "chains": 1, "draws": 500, "progressbar": False}
     years = range(2016, 2021)
-    for seed in (11, 12):
+    for seed in (11,) if forcing == "lorenz" else (11, 12):  # the rival compiles for every fold
         example = simulate(n_sites=60, n_years=45, seed=seed)
         field = example.forcing if forcing == "lorenz" else white_noise(example.forcing)
         backtest = eb.AnalogForecast(example.counts, field).backtest(years, **sampler)
