@@ -73,7 +73,8 @@ def main(scratch: Path, parts: list[str]) -> None:
         # 46 by 71 cells, less the land, is just over the paper's 3,132.
         small, large = (simulated_spec(scratch / str(n), n, 45, (46, 71)) for n in (1067, 10670))
         show("1,067 sites, 45 years", fit(scratch, small))
-        short = "sampler.draws=300", "sampler.chains=2"
+        # Too short for the sampler to add repeats, so both sizes make as many moves.
+        short = "sampler.tune=30", "sampler.draws=70", "sampler.chains=2"
         few = show("1,067 sites, short", fit(scratch, small, *short))
         many = show("10,670 sites, short", fit(scratch, large, *short))
         for key in ("sampling_seconds", "wall"):
