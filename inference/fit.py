@@ -65,7 +65,8 @@ class Fit[ModelT: Model](ABC):
 
     def rng(self, *purpose: int) -> np.random.Generator:
         """Random numbers set by the fit's seed, so that predictions repeat, also after loading."""
-        return np.random.default_rng([self.sampler.seed or 0, 1, *purpose])
+        keys = [key % 2**32 for key in purpose]  # a date before 1970 is negative; a seed cannot be
+        return np.random.default_rng([self.sampler.seed or 0, 1, *keys])
 
     def posterior_predictive(self, thin: int | None = None) -> xr.DataTree:
         """Add replicates of the observed data to `idata` and return it, for `az.plot_ppc_*`.

@@ -207,6 +207,5 @@ def _fit_fold(job: tuple[CountForecast, dict[str, Any]]) -> Fold:
     results = fit.results()
     summary = {key: results[key] for key in DIAGNOSTICS}
     summary |= {key: value for key, value in fit.headline().items() if key not in SCORES}
-    labels = {model.name: "this model"} | {key: one.label for key, one in fit.baselines.items()}
     checks = list(fit.check().values())
-    return Fold(summary, fit.scores(), fit.forecast(), fit.totals(), fit.pit(), checks, labels)
+    return Fold(summary, fit.scores(), fit.forecast(), fit.totals(), fit.pit(), checks, fit.labels)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -33,6 +33,8 @@ class ForecastFit[ModelT: CountForecast](Fit[ModelT]):
     A later time is forecast from the same posterior. An earlier one would leak into its own
     forecast, so the model is fitted again with it as target.
     """
+
+    headline_keys: ClassVar[tuple[str, ...]] = ("target", *SCORES)
 
     def __init__(self, model: ModelT, idata: xr.DataTree, sampler: Sampler) -> None:
         super().__init__(model, idata, sampler)
@@ -121,13 +123,18 @@ class ForecastFit[ModelT: CountForecast](Fit[ModelT]):
 
     def prediction(self, tick: int) -> Prediction:
         if tick not in self._predictions:
-            # Ticks before 1970 are negative, and a seed cannot be.
-            self._predictions[tick] = self.predict(tick, self.rng(FORECAST, tick % 2**32))
+            self._predictions[tick] = self.predict(tick, self.rng(FORECAST, tick))
         return self._predictions[tick]
 
     @property
     def baselines(self) -> dict[str, Baseline]:
         return HINDCAST_BASELINES if self.model.options.hindcast else BASELINES
+
+    @property
+    def labels(self) -> dict[str, str]:
+        """What a report calls each row of `scores`."""
+        rivals = {name: baseline.label for name, baseline in self.baselines.items()}
+        return {self.model.name: "this model"} | rivals
 
     @property
     def scored(self) -> bool:
@@ -155,7 +162,7 @@ class ForecastFit[ModelT: CountForecast](Fit[ModelT]):
 
     def headline(self) -> dict[str, Any]:
         results = self.model_results()
-        return {key: results[key] for key in ("target", *SCORES) if key in results}
+        return {key: results[key] for key in self.headline_keys if key in results}
 
     def label_observations(self, site: np.ndarray, tick: np.ndarray) -> None:
         """Name the site (given by position) and time of each count in `observed_data`."""
@@ -174,16 +181,16 @@ class ForecastFit[ModelT: CountForecast](Fit[ModelT]):
                 f"{timeline.noun}."
             )
         if tick not in self._verdicts:
-            scores, pit, key = {}, {}, tick % 2**32
+            scores, pit = {}, {}
             for name in (self.model.name, *self.baselines):
                 prediction = (
-                    self.baselines[name].predict(self.split, tick, self.rng(BASELINE, key))
+                    self.baselines[name].predict(self.split, tick, self.rng(BASELINE, tick))
                     if name in self.baselines
                     else self.prediction(tick)
                 )
                 if prediction:
                     scores[name] = prediction.scores(observed)
-                    pit[name] = prediction.pit(observed, self.rng(PIT, key))
+                    pit[name] = prediction.pit(observed, self.rng(PIT, tick))
             sites = pd.Index(self.split.training.site.to_numpy(), name="site")
             table = pd.DataFrame(scores).T.rename_axis("forecast")
             self._verdicts[tick] = table, pd.DataFrame(pit, sites).dropna()

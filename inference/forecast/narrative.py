@@ -38,9 +38,8 @@ def tell(
     ]
     answer = [_outlook(fit)]
     if fit.scored:
-        labels = {model.name: "this model"} | {k: one.label for k, one in fit.baselines.items()}
-        shared.append(score_table(fit.scores(), labels))
-        answer.append(_skill(fit, labels))
+        shared.append(score_table(fit.scores(), fit.labels))
+        answer.append(_skill(fit))
     title = f"{kind} of counts for {when}"
     return Story(title, [*answer, *filter(None, findings)], [*shared, *exhibits], method)
 
@@ -116,13 +115,14 @@ def _outlook(fit: ForecastFit) -> str:
     )
 
 
-def _skill(fit: ForecastFit, labels: Mapping[str, str]) -> str:
+def _skill(fit: ForecastFit) -> str:
     scores, observed = fit.scores(), fit.split.observed(fit.split.target)
     return (
         f"The {fit.model.target} survey, which the model did not see, counted "
         f"{np.nansum(observed):,.0f} at {np.isfinite(observed).sum():,} sites, and "
         f"{scores.coverage_95.iloc[0]:.0%} of its counts fell inside their 95% intervals. "
-        f"{versus_best(scores, labels)} One survey says little; `envbayes backtest` scores many."
+        f"{versus_best(scores, fit.labels)} One survey says little; `envbayes backtest` scores "
+        "many."
     )
 
 

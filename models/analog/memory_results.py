@@ -22,6 +22,13 @@ if TYPE_CHECKING:
 
 
 class MemoryFit(AnalogFit):
+    headline_keys = (
+        *AnalogFit.headline_keys,
+        "analog_weight",
+        "forcing_share",
+        "mspe_without_analogs",
+    )
+
     def contributions(self, time: Any = None) -> pd.DataFrame:
         """Each site's mean, as its `level` plus what the `anomaly` and the `analogs` add."""
         fit, tick = self.fit_for(time)
@@ -58,20 +65,17 @@ class MemoryFit(AnalogFit):
             results["mspe_without_analogs"] = float(np.nanmean(errors**2))
         return results
 
-    def headline(self) -> dict[str, Any]:
-        results = self.model_results()
-        keys = ("analog_weight", "forcing_share", "mspe_without_analogs")
-        return super().headline() | {key: results[key] for key in keys if key in results}
-
     def tables(self) -> dict[str, pd.DataFrame]:
         return super().tables() | {"contributions": self.contributions()}
 
     def model_story(self) -> Story:
-        share, totals = self.forcing_share(), self.contributions().sum(numeric_only=True)
-        weight, shift = (
+        share, weight, terms = (
+            self.forcing_share(),
             self.draws("analog_weight"),
-            self.contributions().analogs.abs().sum() / totals.level,
+            self.contributions(),
         )
+        totals = terms.sum(numeric_only=True)
+        shift = terms.analogs.abs().sum() / totals.level
         low, high = np.quantile(weight, [0.025, 0.975])
         anomaly, analogs = (
             f"{'adds' if totals[term] >= 0 else 'takes away'} {rounded(abs(totals[term]))}"
@@ -127,7 +131,7 @@ class MemoryFit(AnalogFit):
             path = {int(one): self._analogs_of(one) for one in ticks}
             given = self.scalars, self.draws("coefficients"), self._past, path
             with threadpool_limits(1):
-                rng = self.rng(FORECAST, tick % 2**32)
+                rng = self.rng(FORECAST, tick)
                 self._outlooks[tick] = run_forward(self._memory, *given, rng)
         return self._outlooks[tick]
 

@@ -73,7 +73,7 @@ class PaperFit(AnalogFit):
         if self.published:
             return summed
         mean, observed = (part.to_numpy()[sites] for part in self._held_out())
-        return total_from_errors(summed, mean, observed, self.rng(CALIBRATION, tick % 2**32))
+        return total_from_errors(summed, mean, observed, self.rng(CALIBRATION, tick))
 
     def finish(self, progressbar: bool) -> None:
         model, times = self.model, self.split.times
