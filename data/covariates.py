@@ -52,18 +52,26 @@ def design_matrix(covariates: xr.Dataset, sites: np.ndarray) -> pd.DataFrame:
     return design - design.mean()
 
 
+def covariate(table: Table, name: str, mend: str) -> np.ndarray:
+    """A column with no gaps, as numbers or else as the names of categories."""
+    if not pd.api.types.is_any_real_numeric_dtype(table.column(name)):
+        cells = pd.Series(table.words(name))
+        # Mostly numbers means that any word is a slip, which `numbers` then points at.
+        codes = MISSING - {"none"} | {header_key(code) for code in table.missing}
+        table.reject(cells.str.casefold().isin(codes), name, "is missing", mend)
+        if cells.str.fullmatch(r"[-+\u2212\d.,eE' \u00a0\u202f]*\d").mean() <= 0.5:
+            return cells.to_numpy(dtype=str)
+    numbers = table.numbers(name)
+    table.reject(np.isnan(numbers), name, "is missing", mend)
+    return numbers
+
+
 def _from_table(table: Table, site: str, columns: Sequence[str] | None) -> xr.Dataset:
     sites, values, problems = table.text(site), {}, Problems()
     others = [as_text(one) for one in table.cells.columns if header_key(one) != header_key(site)]
     for name in columns or others:
         with problems.gather():
-            cells = pd.Series(table.words(name))
-            mend = "Fill it in, or leave the column out."
-            table.reject(cells.str.casefold().isin(MISSING), name, "is missing", mend)
-            # Mostly numbers means that any word is a slip, which `numbers` then points at.
-            numeric = cells.str.fullmatch(r"[-+\u2212\d.,eE' ]*\d").mean() > 0.5
-            column = table.numbers(name) if numeric else cells.to_numpy(dtype=str)
-            table.reject(pd.isna(column), name, "is missing", mend)
+            column = covariate(table, name, "Fill it in, or leave the column out.")
             values[name] = table.by_site(sites, column, name)
     problems.raise_any()
     if not values:

@@ -120,7 +120,12 @@ class Table:
         return replace(self, cells=cells, headers=cells[key].rename(value))
 
     def _text(self, name: str) -> pd.Series:
-        return self.column(name).astype(object).map(as_text).astype(object)
+        column = self.column(name)
+        if column.dtype == object:  # there, 1 and True would count as one value
+            return column.map(as_text).astype(object)
+        codes, distinct = pd.factorize(column, use_na_sentinel=False)
+        text = np.array([as_text(value) for value in distinct.astype(object)], object)
+        return pd.Series(text[codes], column.index, object)
 
     def _parse_numbers(self, name: str) -> np.ndarray:
         text = self._text(name).str.replace("\u2212", "-")

@@ -16,7 +16,9 @@ if TYPE_CHECKING:
     from envbayes.data.tables import read_table
     from envbayes.inference.forecast.backtest import Backtest
     from envbayes.inference.priors import Prior
-    from envbayes.inference.steps import GridGibbs
+    from envbayes.inference.recursive.sequential import Sequential
+    from envbayes.inference.recursive.two_stage import TwoStage
+    from envbayes.inference.steps import GridGibbs, ProposalRecursive
     from envbayes.outputs import load, write_outputs
     from envbayes.spec import read_spec
 
@@ -27,6 +29,9 @@ __all__ = [
     "GridGibbs",
     "InputError",
     "Prior",
+    "ProposalRecursive",
+    "Sequential",
+    "TwoStage",
     "compare",
     "load",
     "read_counts",
@@ -45,6 +50,9 @@ _HOMES = {
     "Comparison": "comparison",
     "GridGibbs": "inference.steps",
     "Prior": "inference.priors",
+    "ProposalRecursive": "inference.steps",
+    "Sequential": "inference.recursive.sequential",
+    "TwoStage": "inference.recursive.two_stage",
     "compare": "comparison",
     "load": "outputs",
     "read_counts": "data.counts",

@@ -124,7 +124,7 @@ def _run(
     from envbayes.outputs import write_outputs
     from envbayes.spec import read_spec
 
-    spec = read_spec(file, overrides, backtest=backtest)
+    spec = read_spec(file, overrides, backtest=backtest).resuming_from(output / "store")
     _check_writable(output)
     run = spec.backtest if backtest else spec.fit
     result = run(progressbar=not quiet)

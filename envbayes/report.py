@@ -26,7 +26,8 @@ PRIOR_CAPTION = "Where a posterior follows its dashed prior, the data say little
 def fit_report(fit: Fit) -> str:
     model, sampler = fit.model, fit.sampler
     table = fit.parameters().reset_index()
-    table.insert(1, "meaning", [model.parameters[name].description for name in table.parameter])
+    names = table.parameter.str.partition("[")[0]
+    table.insert(1, "meaning", [model.parameters[name].description for name in names])
     details = [
         Exhibit("Priors and posteriors", PRIOR_CAPTION, plot_posteriors({"posterior": fit})),
         Exhibit("", "Lower and upper are the ends of the 95% interval.", table),

@@ -2,7 +2,7 @@
 
 import tomllib
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -29,13 +29,17 @@ class Spec:
     def backtest(self, *, progressbar: bool = True) -> Backtest:
         if self.backtest_options is None or not isinstance(self.model, CountForecast):
             raise InputError(f"the {self.model.name} model has no backtest. Use `fit`.")
-        given = self.backtest_options.model_dump() | self.sampler.model_dump(exclude_unset=True)
+        given = self.backtest_options.model_dump() | self.sampler.arguments()
         return self.model.backtest(progressbar=progressbar, **given)
 
     def fit(self, *, progressbar: bool = True) -> Fit:
-        return self.model.fit(
-            progressbar=progressbar, **self.sampler.model_dump(exclude_unset=True)
-        )
+        return self.model.fit(progressbar=progressbar, **self.sampler.arguments())
+
+    def resuming_from(self, folder: Path) -> "Spec":
+        """Keeps finished work in a folder, if the model can and the spec names no other."""
+        if dict(self.sampler).get("store", folder) is not None:
+            return self
+        return replace(self, sampler=self.sampler.model_copy(update={"store": folder}))
 
 
 def read_spec(file: str | Path, overrides: Sequence[str] = (), *, backtest: bool = False) -> Spec:
@@ -53,8 +57,6 @@ def read_spec(file: str | Path, overrides: Sequence[str] = (), *, backtest: bool
     for key in document:
         if key not in SECTIONS:
             problems.add(f"{here}{key}: is not a known key. {suggest(key, SECTIONS)}")
-    with problems.gather(here):
-        sampler = Sampler.parse(document.get("sampler", {}), "sampler")
 
     kind = sources = None
     with problems.gather(f"{here}model: "):
@@ -63,6 +65,9 @@ def read_spec(file: str | Path, overrides: Sequence[str] = (), *, backtest: bool
                 f'is missing. Start the spec with, say, model = "{next(iter(REGISTRY))}".'
             )
         kind = model_class(document["model"])
+    with problems.gather(here):
+        settings = kind.sampler_class if kind else Sampler
+        sampler = settings.parse(document.get("sampler", {}), "sampler", folder=path.parent)
     if kind is None:
         raise InputError(*problems.found)
 

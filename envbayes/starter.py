@@ -7,7 +7,6 @@ from envbayes.data.settings import Settings
 from envbayes.inference.forecast.backtest import BacktestOptions
 from envbayes.inference.forecast.model import CountForecast
 from envbayes.inference.priors import dump_prior
-from envbayes.inference.sampling import Sampler
 from envbayes.models import REGISTRY, model_class
 
 
@@ -35,7 +34,7 @@ def starter_spec(name: str) -> str:
         lines += [f"# {parameter.description}", f"# {line}"]
     if issubclass(kind, CountForecast):
         lines += ["", "# For `envbayes backtest`.", "[backtest]", *_settings(BacktestOptions)]
-    lines += ["", "[sampler]", *_settings(Sampler)]
+    lines += ["", "[sampler]", *_settings(kind.sampler_class)]
     return "\n".join(lines)
 
 

@@ -13,7 +13,8 @@ import pandas as pd
 import xarray as xr
 
 from envbayes.inference import pointwise, storage
-from envbayes.inference.checks import Check, Checks, convergence_checks, summarise
+from envbayes.inference.checks import element_names
+from envbayes.inference.posterior import Posterior
 from envbayes.inference.priors import Prior, describe_prior
 from envbayes.inference.sampling import Sampler
 
@@ -22,29 +23,17 @@ if TYPE_CHECKING:
     from envbayes.inference.story import Story
 
 
-class Fit[ModelT: Model](ABC):
+class Fit[ModelT: Model](Posterior, ABC):
     """A model with its posterior draws, which are in `idata`."""
 
     def __init__(self, model: ModelT, idata: xr.DataTree, sampler: Sampler) -> None:
-        self.model, self.idata, self.sampler = model, idata, sampler
+        super().__init__(idata, sampler)
+        self.model = model
         self.total_seconds = 0.0
-
-    @property
-    def sampling_seconds(self) -> float:
-        """Wall time of the chains, tuning included."""
-        return float(self.idata["posterior"].attrs["sampling_time"])
-
-    @property
-    def converged(self) -> bool:
-        return all(check.passed for check in self._convergence)
-
-    def summary(self) -> pd.DataFrame:
-        """Mean, sd, 95% interval, R-hat and effective sample sizes of every parameter."""
-        return self._summary.copy()
 
     def parameters(self) -> pd.DataFrame:
         """The prior, posterior mean, sd and 95% interval of each parameter that has a prior."""
-        priors = self.model.priors
+        priors = self.model.scalar_priors()
         table = self._summary.reindex(list(priors))[["mean", "sd", "lower", "upper"]]
         for name, prior in priors.items():
             if not isinstance(prior, Prior):
@@ -52,16 +41,19 @@ class Fit[ModelT: Model](ABC):
         table.insert(0, "prior", [describe_prior(prior) for prior in priors.values()])
         return table
 
-    def check(self) -> Checks:
-        """Named pass/fail checks, each failure with advice."""
-        return Checks(*self._convergence, *self.model_checks())
-
     def draws(self, name: str) -> np.ndarray:
-        """A parameter's draws with the chains joined. One that is fixed is repeated."""
-        posterior = self.idata["posterior"]
-        if name in posterior:
-            return posterior[name].to_numpy().reshape(-1, *posterior[name].shape[2:])
-        return np.full(posterior.sizes["chain"] * posterior.sizes["draw"], self.model.priors[name])
+        """The draws of a parameter or of `name[label]`, with the chains joined.
+
+        One that is fixed is repeated.
+        """
+        posterior, whole = self.idata["posterior"].to_dataset(), name.partition("[")[0]
+        size = posterior.sizes["chain"] * posterior.sizes["draw"]
+        if whole not in posterior:
+            return np.full(size, self.model.priors[whole])
+        values = posterior[whole].to_numpy()
+        if name == whole:
+            return values.reshape(size, *values.shape[2:])
+        return values.reshape(size, -1)[:, element_names(posterior[whole]).index(name)]
 
     def rng(self, *purpose: int) -> np.random.Generator:
         """Random numbers set by the fit's seed, so that predictions repeat, also after loading."""
@@ -106,22 +98,9 @@ class Fit[ModelT: Model](ABC):
         """The answer in words, with its figures. The report and the terminal share one."""
         return self._story
 
-    def __repr__(self) -> str:
-        size = f"{self.sampler.chains} chains of {self.sampler.draws:,} draws"
-        return f"<{type(self).__name__}: {size} in {self.sampling_seconds:.1f} s>"
-
-    @cached_property
-    def _summary(self) -> pd.DataFrame:
-        return summarise(self.idata["posterior"].to_dataset())
-
     @cached_property
     def _story(self) -> Story:
         return self.model_story()
-
-    @cached_property
-    def _convergence(self) -> list[Check]:
-        stats = self.idata.children.get("sample_stats")
-        return convergence_checks(self._summary, stats.to_dataset() if stats else xr.Dataset())
 
     def _thinned(self, thin: int | None) -> xr.DataTree:
         if thin is None:
@@ -142,11 +121,8 @@ class Fit[ModelT: Model](ABC):
     def model_story(self) -> Story:
         """The model's part of the report."""
 
-    def finish(self, progressbar: bool) -> None:  # noqa: B027
+    def finish(self, progressbar: bool) -> None:
         """Work to do once after sampling. What it puts into `idata` is saved."""
-
-    def model_checks(self) -> list[Check]:
-        return []
 
     def headline(self) -> dict[str, Any]:
         """A few numbers to set side by side when fits are compared."""

@@ -1,6 +1,5 @@
 """The base class of every model."""
 
-import secrets
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
@@ -32,6 +31,7 @@ class Model[OptionsT: Settings, FitT: Fit](ABC):
     title: ClassVar[str]
     parameters: ClassVar[Mapping[str, Parameter]]
     sources_class: ClassVar[type[Sources]]
+    sampler_class: ClassVar[type[Sampler]] = Sampler
     options_class: type[OptionsT]
     fit_class: type[FitT]
 
@@ -75,25 +75,24 @@ class Model[OptionsT: Settings, FitT: Fit](ABC):
         return self._rebuild(self.given_priors, options)
 
     def fit(self, *, progressbar: bool = True, **sampler: Any) -> FitT:
-        """Sample the posterior. Takes `seed`, `draws`, `tune`, `chains` and `cores`."""
+        """Sample the posterior. Takes the keys of a spec's [sampler], such as `seed`."""
         started = time.perf_counter()
         settings = self.sampler_from(sampler)
         for note in self.notes:
             log.warning(note)
-        starts = self.starts(settings.chains, np.random.default_rng(settings.seed))
         with threadpool_limits(1):
-            idata = sample(self.graph, self.steps(), starts, settings, progressbar)
-            fit = self.fit_class(self, idata, settings)
+            fit = self.fit_class(self, self.draw(settings, progressbar), settings)
             fit.finish(progressbar)
         fit.total_seconds = time.perf_counter() - started
         return fit
 
     def sampler_from(self, given: Mapping[str, Any]) -> Sampler:
         """The user's sampler settings over the model's, with a seed drawn if they gave none."""
-        settings = Sampler.parse(self.default_sampler() | dict(given), "sampler")
-        if settings.seed is None:
-            return settings.model_copy(update={"seed": secrets.randbits(32)})
-        return settings
+        return self.sampler_class.parse(self.default_sampler() | dict(given), "sampler").seeded()
+
+    def scalar_priors(self) -> dict[str, PriorOrConstant]:
+        """`priors`, with a vector's given for each element by its name in the summary."""
+        return self.priors
 
     def __repr__(self) -> str:
         options = ", ".join(f"{key}={value!r}" for key, value in self.options if value is not None)
@@ -125,6 +124,13 @@ class Model[OptionsT: Settings, FitT: Fit](ABC):
     def prepare(self) -> xr.Dataset:
         """Bases and the like. They may depend on the data and options, but not on the priors."""
         return xr.Dataset()
+
+    def draw(self, sampler: Any, progressbar: bool) -> xr.DataTree:
+        """The posterior's draws. Override this only where chains on the graph will not do."""
+        if sampler.executor != "local":
+            log.warning("A single fit's chains run on this machine, not on the `executor`.")
+        starts = self.starts(sampler.chains, np.random.default_rng(sampler.seed))
+        return sample(self.graph, self.steps(), starts, sampler, progressbar)
 
     def steps(self) -> list[Any]:
         """Custom step methods. With none, nutpie samples the graph."""

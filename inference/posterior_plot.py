@@ -7,10 +7,10 @@ from itertools import cycle
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
+from matplotlib.ticker import MaxNLocator
 
 from envbayes.inference.priors import Prior
-from envbayes.inference.story import COLOURS, Chart, panels
+from envbayes.inference.story import COLOURS, Chart, log_axis, panels, plain
 from envbayes.inference.support import log_density
 
 if TYPE_CHECKING:
@@ -19,26 +19,29 @@ if TYPE_CHECKING:
 
 def plot_posteriors(fits: Mapping[str, Fit]) -> Chart:
     """A panel for each parameter that has a prior: posteriors filled, priors dashed."""
-    names = list(dict.fromkeys(name for fit in fits.values() for name in fit.model.priors))
+    # A prior that many values share has no one posterior to set beside it.
+    shown = {label: fit.parameters().dropna().index for label, fit in fits.items()}
+    names = list(dict.fromkeys(name for index in shown.values() for name in index))
     columns = min(len(names), 4)
     rows = -(-len(names) // columns)
     figure, axes = panels(rows, columns, (9, 0.5 + 2.3 * rows))
     colours = dict(zip(fits, cycle(COLOURS), strict=False))
     for ax, name in zip(axes, names, strict=False):
-        having = {label: fit for label, fit in fits.items() if name in fit.model.priors}
+        having = {label: fit for label, fit in fits.items() if name in shown[label]}
         _panel(ax, name, having, colours)
     for ax in axes[len(names) :]:
         ax.remove()
     handles = [axes[0].fill([], [], color=colours[label], alpha=0.5)[0] for label in fits]
     handles += axes[0].plot([], [], "k--", lw=1)
-    labels = [label.replace("$", r"\$") for label in fits]  # or they would be read as maths
+    labels = map(plain, fits)
     figure.legend(handles, [*labels, "prior"], frameon=False, ncols=5, loc="outside lower center")
     return figure
 
 
 def _panel(ax: Any, name: str, fits: Mapping[str, Fit], colours: Mapping[str, str]) -> None:
     draws = {label: fit.draws(name) for label, fit in fits.items()}
-    whole = all(fit.model.parameters[name].support.whole for fit in fits.values())
+    parameter = name.partition("[")[0]
+    whole = all(fit.model.parameters[parameter].support.whole for fit in fits.values())
     ends = np.array([np.quantile(values, [0.001, 0.999]) for values in draws.values()])
     low, high = ends.min(), ends.max()
     if whole:
@@ -46,14 +49,11 @@ def _panel(ax: Any, name: str, fits: Mapping[str, Fit], colours: Mapping[str, st
         ax.xaxis.set_major_locator(MaxNLocator(5, integer=True))
     elif low > 0 and high > 30 * low:
         edges = np.geomspace(low, high, 41)
-        ax.set_xscale("log")
-        ax.xaxis.set_major_locator(LogLocator(numticks=4))
-        ax.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
-        ax.xaxis.set_minor_formatter(NullFormatter())
+        log_axis(ax)
     else:
         edges = np.linspace(low, high, 41) if high > low else low + np.linspace(-0.5, 0.5, 41)
     for label, values in draws.items():
-        prior, colour = fits[label].model.priors[name], colours[label]
+        prior, colour = fits[label].model.scalar_priors()[name], colours[label]
         if not isinstance(prior, Prior):
             ax.axvline(prior, color=colour, lw=2)
             continue
@@ -65,5 +65,5 @@ def _panel(ax: Any, name: str, fits: Mapping[str, Fit], colours: Mapping[str, st
             mass = np.exp(log_density(prior, middles.astype(int) if whole else middles))
             style = "steps-mid" if whole else "default"
             ax.plot(middles, mass * np.diff(edges), "--", color=colour, lw=1, drawstyle=style)
-    ax.set(xlabel=name, yticks=[], ylim=(0, None))
+    ax.set(xlabel=plain(name.replace("[", "\n[", 1)), yticks=[], ylim=(0, None))
     ax.spines["left"].set_visible(False)

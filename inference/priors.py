@@ -30,6 +30,7 @@ class Parameter:
     description: str
     support: Support
     default: PriorOrConstant
+    vector: bool = False  # its prior's arguments may then list a value for each element
 
 
 def parse_priors(
@@ -43,8 +44,9 @@ def parse_priors(
         with problems.gather(f"priors.{name}: "):
             if name not in parameters:
                 raise InputError(f"the model has no such parameter. {suggest(name, parameters)}")
-            parsed[name] = parse_prior(value)
-            check_support(parsed[name], parameters[name].support)
+            parsed[name] = prior = parse_prior(value)
+            for one in split_prior(prior) if parameters[name].vector else [prior]:
+                check_support(one, parameters[name].support)
     problems.raise_any()
     return parsed
 
@@ -90,6 +92,18 @@ def _parse_argument(key: str, argument: Any) -> Any:
     raise InputError(f"'{key}' is {argument!r}. Give a number, a list of numbers or a prior.")
 
 
+def split_prior(prior: PriorOrConstant) -> list[PriorOrConstant]:
+    """A prior for each element, where its arguments are lists; otherwise the prior alone."""
+    table = dump_prior(prior) if isinstance(prior, Prior) else {}
+    lists = {key: value for key, value in table.items() if isinstance(value, list)}
+    if not lists:
+        return [prior]
+    if len({len(value) for value in lists.values()}) > 1 or not all(lists.values()):
+        raise InputError("its lists differ in length or are empty. Give a value for each element.")
+    rows = zip(*lists.values(), strict=True)
+    return [parse_prior(table | dict(zip(lists, row, strict=True))) for row in rows]
+
+
 def dump_prior(prior: Any) -> Any:
     """The form that specs and saved fits hold: a number, or a table with a `dist` key."""
     if not isinstance(prior, Prior):
@@ -119,13 +133,19 @@ def add_parameters(
     return {name: add_parameter(name, priors[name], (grids or {}).get(name)) for name in priors}
 
 
-def add_parameter(name: str, prior: PriorOrConstant, grid: np.ndarray | None = None) -> Any:
+def add_parameter(
+    name: str, prior: PriorOrConstant, grid: np.ndarray | None = None, dims: tuple[str, ...] = ()
+) -> Any:
     """Add a parameter to the model in context. A whole-number one is held within its `grid`."""
     if not isinstance(prior, Prior):
-        value = np.array(prior, dtype=float if grid is None else np.int64)
-        return pm.Data(name, value)
+        shape = [len(pm.modelcontext(None).coords[dim]) for dim in dims]
+        value = np.full(shape, prior, dtype=float if grid is None else np.int64)
+        return pm.Data(name, value, dims=dims or None)
     # create_variable leaves state on the Prior, and defaults are shared between models.
-    variable = prior.deepcopy().create_variable(name)
+    prior = prior.deepcopy()
+    if dims:
+        prior.dims = dims
+    variable = prior.create_variable(name)
     if grid is not None:
         inside = (variable >= grid[0]) & (variable <= grid[-1])
         pm.Potential(f"{name}_range", pm.math.switch(inside, 0.0, -np.inf))

@@ -1,19 +1,31 @@
 """Runs a graph's chains, and shows the progress of other long loops."""
 
 import os
+import re
+import secrets
 import sys
 import warnings
 from collections.abc import Iterable, Sequence
-from typing import Any, Literal
+from typing import Annotated, Any, Self
 
 import pymc as pm
 import xarray as xr
-from pydantic import Field
+from pydantic import AfterValidator, Field
 from pymc.initial_point import make_initial_point_fn
 from rich.console import Console
 from rich.progress import track
 
 from envbayes.data.settings import Settings, Whole
+
+
+def _check_executor(value: Any) -> Any:
+    named = isinstance(value, str) and re.fullmatch(r"local|(tcp|tls)://[^/\s]+:\d+/?", value)
+    if not (named or hasattr(value, "get_executor")):
+        raise ValueError(
+            f'is {value!r}. Give "local", a Dask scheduler\'s address, as in "tcp://host:8786", '
+            "or a Dask client."
+        )
+    return value
 
 
 class Sampler(Settings):
@@ -26,9 +38,18 @@ class Sampler(Settings):
     chains: Whole = Field(4, ge=1)
     """Independent chains."""
     cores: Whole | None = Field(None, ge=1, examples=[2])
-    """Chains run at once; by default as many as the machine allows. The draws do not change."""
-    executor: Literal["local"] = "local"
-    """Where the work runs."""
+    """Chains or jobs run at once; by default, all that the machine can. No draw depends on it."""
+    executor: Annotated[Any, AfterValidator(_check_executor)] = "local"
+    """Where groups and folds are fitted: "local", or a Dask scheduler, as in "tcp://host:8786"."""
+
+    def seeded(self, usual: int | None = None) -> Self:
+        """These settings with a seed: the user's, or else `usual`, or else a random one."""
+        seed = next(one for one in (self.seed, usual, secrets.randbits(32)) if one is not None)
+        return self.model_copy(update={"seed": seed})
+
+    def arguments(self) -> dict[str, Any]:
+        """The keys that were set, as `fit` takes them."""
+        return {key: value for key, value in self if key in self.model_fields_set}
 
 
 def available_cores() -> int:

@@ -14,13 +14,13 @@ import xarray as xr
 
 from envbayes.data.errors import InputError
 from envbayes.inference.priors import dump_prior
-from envbayes.inference.sampling import Sampler
 
 if TYPE_CHECKING:
     from envbayes.inference.fit import Fit
     from envbayes.inference.model import Model
 
-FORMAT_VERSION = 2  # it only adds to format 1, so that needs no migration
+FORMAT_VERSION = 3  # each format only adds to the one before, so none needs a migration
+PLACES = {"executor", "store"}  # a file from elsewhere must not choose where later work goes
 INPUT = "input_"
 PREPARED = "prepared"
 
@@ -55,7 +55,7 @@ def save(fit: Fit, path: Path) -> None:
         "options": model.options.model_dump_json(),
         "priors": json.dumps({name: dump_prior(prior) for name, prior in model.priors.items()}),
         "given_priors": json.dumps(list(model.given_priors)),
-        "sampler": fit.sampler.model_dump_json(),
+        "sampler": fit.sampler.model_dump_json(exclude=PLACES),
         "total_seconds": fit.total_seconds,
     }
     encoding = {
@@ -88,7 +88,8 @@ def load(path: Path, model_class: Callable[[str], type[Model]]) -> Fit:
         priors = model.priors
         model.given_priors = {key: priors[key] for key in json.loads(attrs["given_priors"])}
         model.prepared = groups.pop(PREPARED)
-        sampler = Sampler.parse(json.loads(attrs["sampler"]), "sampler")
+        saved = {key: one for key, one in json.loads(attrs["sampler"]).items() if key not in PLACES}
+        sampler = model.sampler_class.parse(saved, "sampler")
         fit = model.fit_class(model, xr.DataTree.from_dict(groups), sampler)
         fit.total_seconds = float(attrs["total_seconds"])
     except (KeyError, TypeError, ValueError) as error:

@@ -20,6 +20,7 @@ class Entry(NamedTuple):
 REGISTRY = {
     "analog": Entry("AnalogForecast", "Forecast counts from their past and from like climates"),
     "poisson_var": Entry("PoissonVAR", "Forecast counts with a Poisson vector autoregression"),
+    "grouped": Entry("Grouped", "Fit a regression for each animal, site or study, and pool them"),
 }
 
 

@@ -15,7 +15,7 @@ from envbayes.data.errors import InputError, Problems, listing, log
 from envbayes.data.settings import OneOrMore, Settings
 from envbayes.data.timeline import Label, Timeline
 from envbayes.inference.checks import Check, Checks
-from envbayes.inference.executor import run_jobs
+from envbayes.inference.executor import GRAPH_LOCK, run_jobs
 from envbayes.inference.forecast import backtest_story, plots
 from envbayes.inference.forecast.fit import ALL_SITES, SCORES, whole_counts
 from envbayes.inference.forecast.split import FEWEST_TIMES, Time
@@ -172,7 +172,7 @@ def run_backtest(
     for note in notes:
         log.warning(note)
     # A fold has the run's own seed, so it is the very fit that its target alone would give.
-    jobs = [(one, sampler.model_dump() | {"cores": 1}) for one in models]
+    jobs = [(one, dict(sampler) | {"cores": 1, "executor": "local"}) for one in models]
     folds = run_jobs(_fit_fold, jobs, sampler, f"Fitting {len(jobs)} folds", progressbar)
     backtest = Backtest(model, folds, sampler, notes)
     backtest.total_seconds = time.perf_counter() - started
@@ -203,7 +203,8 @@ def _fit_fold(job: tuple[CountForecast, dict[str, Any]]) -> Fold:
     model, sampler = job
     model = model.with_options()  # its graph and bases are freed with this copy
     model.notes = []  # the backtest has shown them
-    fit = model.fit(progressbar=False, **sampler)
+    with GRAPH_LOCK:
+        fit = model.fit(progressbar=False, **sampler)
     results = fit.results()
     summary = {key: results[key] for key in DIAGNOSTICS}
     summary |= {key: value for key, value in fit.headline().items() if key not in SCORES}

@@ -2,6 +2,7 @@
 
 from envbayes.inference.steps.base import Shortcut, Step
 from envbayes.inference.steps.grid import GridGibbs
+from envbayes.inference.steps.recursive import ProposalRecursive
 from envbayes.inference.steps.scalar import ScalarMetropolis, ScalarSlice
 
-__all__ = ["GridGibbs", "ScalarMetropolis", "ScalarSlice", "Shortcut", "Step"]
+__all__ = ["GridGibbs", "ProposalRecursive", "ScalarMetropolis", "ScalarSlice", "Shortcut", "Step"]

@@ -62,8 +62,8 @@ def test_files_of_every_format_still_open(name):
 
 def test_newer_and_foreign_files_are_refused(saved, example, tmp_path):
     with netCDF4.Dataset(saved, "a") as file:
-        file.envbayes_format = 3
-    with pytest.raises(eb.InputError, match=r"format 3.*Upgrade envbayes"):
+        file.envbayes_format = 99
+    with pytest.raises(eb.InputError, match=r"format 99.*Upgrade envbayes"):
         eb.load(saved)
     example.forcing.to_netcdf(tmp_path / "sst.nc")
     with pytest.raises(eb.InputError, match="is not an envbayes fit"):

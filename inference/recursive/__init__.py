@@ -1,0 +1,1 @@
+"""Recursive Bayes: posteriors built from the stored draws of earlier, smaller fits."""

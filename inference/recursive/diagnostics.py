@@ -1,0 +1,181 @@
+"""How well stored draws cover the posterior that they are proposals for."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from arviz_stats.base import array_stats
+
+from envbayes.data.errors import listing
+from envbayes.inference.checks import LARGEST_RHAT, SMALLEST_ESS, Check
+from envbayes.inference.recursive import kernels
+from envbayes.inference.recursive.chain import CALL_WORK
+from envbayes.inference.recursive.pool import Pool
+from envbayes.inference.recursive.population import Population
+from envbayes.inference.recursive.proposals import BEYOND
+
+LARGEST_K = 0.7  # Vehtari and others (2024)
+LOWEST_ACCEPTANCE = 0.02
+MOST_DIVERGING = 0.001
+MOST_AT_EDGE = 0.01
+MARGIN = 1.25  # draws that only just pass are mended too, as they might fail in another run
+BLOCKS = 20  # runs of stored draws, long enough to count as independent
+WORK = 50_000_000  # bounds the density's evaluations, by their elements
+
+
+def pareto_k(weights: np.ndarray) -> float:
+    """The shape of the weights' upper tail. Above 0.7, more draws barely help."""
+    # A Metropolis sampler's repeated draws, or a discrete parameter's, would break the fit.
+    distinct = np.unique(weights[weights > 1e-200])
+    if len(distinct) < 30:
+        return np.inf if np.count_nonzero(weights > 1e-200) < 30 else -np.inf
+    with np.errstate(all="ignore"):
+        shape = float(array_stats.psislw(-np.log(distinct / distinct.max()))[1])
+    return np.inf if np.isnan(shape) else shape
+
+
+def draws_to_use(population: Population, pool: Pool, available: int) -> np.ndarray:
+    """Evenly spaced draws of the second stage, as many as can be weighed quickly."""
+    calls = len(pool.stored) if population.coupled else np.diff(pool.starts).max()
+    work = calls * (population.n_groups * pool.stored.shape[1] + CALL_WORK)
+    return np.linspace(0, available - 1, min(np.clip(WORK // work, 32, 400), available), dtype=int)
+
+
+def diagnose(
+    population: Population,
+    pool: Pool,
+    psi: np.ndarray,
+    theta: np.ndarray,
+    each: Callable[..., Any] = map,
+) -> tuple[pd.DataFrame, np.ndarray]:
+    """A table of the groups, and each block's probability under each of the draws given.
+
+    A stored draw's weight is its conditional probability, averaged over the draws. `each` maps a
+    function over them, and may do so in threads.
+    """
+    density, starts = population.density(), pool.starts
+    arrays = pool.stored, pool.log_weight, starts, population.coupled
+    cuts = np.linspace(starts[:-1], starts[1:], BLOCKS, endpoint=False, dtype=int).T.ravel()
+    weights, acceptance, blocks = np.zeros(len(pool.stored)), np.zeros(population.n_groups), []
+    for first in range(0, len(psi), 8):  # a few at a time, to bound the memory
+        for given, rate in each(
+            lambda n: kernels.call(kernels.conditionals, density, *arrays, psi[n], theta[n]),
+            range(len(psi))[first : first + 8],
+        ):
+            weights += given / len(psi)
+            acceptance += rate / len(psi)
+            blocks.append(np.add.reduceat(given, cuts))
+
+    rows = []
+    for j, draws in enumerate(pool.groups.values()):
+        own, facts = weights[starts[j] : starts[j + 1]], draws.attrs
+        rows.append(
+            {
+                "acceptance": acceptance[j],
+                "effective_draws": min(facts["ess"] / len(own), 1) / (own @ own),
+                "pareto_k": pareto_k(own),
+                "stored_draws": len(own),
+                "first_stage_rhat": float(facts["rhat"]),
+                "first_stage_diverging": float(facts["diverging"]),
+                "at_edge": _at_edge(density, pool, j, own, facts, psi[0], theta[0]),
+                "refits": int(facts["refits"]),
+            }
+        )
+    return pd.DataFrame(rows, pd.Index(list(pool.groups), name="group")), np.array(blocks)
+
+
+def _at_edge(
+    density: Any,
+    pool: Pool,
+    j: int,
+    weights: np.ndarray,
+    facts: Mapping[str, Any],
+    psi: np.ndarray,
+    theta: np.ndarray,
+) -> float:
+    """The weight beside a bound of the working prior that the population does not share."""
+    stored, share = pool.stored[pool.starts[j] : pool.starts[j + 1]], 0.0
+    for edges in map(np.atleast_1d, (facts["lower"], facts["upper"])):
+        for k in np.flatnonzero(np.isfinite(edges)):
+            probe = theta.copy()
+            probe[j, k] = edges[k]
+            if np.isfinite(density(psi, probe)).all():
+                near = np.abs(stored[:, k] - edges[k]) < 3 * BEYOND * stored[:, k].std()
+                share = max(share, weights[near].sum())
+    return share
+
+
+def first_stage_error(draws: np.ndarray, blocks: np.ndarray) -> np.ndarray:
+    """The variance that each group's stored draws add to each column's mean, over its own.
+
+    The stored draws are a sample too, and no length of the second stage removes their error. A
+    block's influence on a mean is its probability's covariance with the parameter. One over a
+    row's sum is an effective sample size.
+    """
+    spread = draws.std(axis=0)
+    standard = (draws - draws.mean(axis=0)) / np.where(spread > 0, spread, 1)
+    influence = (standard.T @ blocks / len(draws)).reshape(-1, blocks.shape[1] // BLOCKS, BLOCKS)
+    return (influence**2).sum(axis=2) * BLOCKS / (BLOCKS - 1)
+
+
+def poor_proposals(table: pd.DataFrame, margin: Any = 1.0) -> pd.Series:
+    """With a `margin` above 1, those that only just pass count as poor too."""
+    return ~(
+        (table.acceptance >= LOWEST_ACCEPTANCE * margin)
+        & (table.effective_draws >= SMALLEST_ESS * margin)
+        & (table.pareto_k <= LARGEST_K / margin)
+    )
+
+
+def weakest_groups(error: np.ndarray, wanted: float) -> np.ndarray:
+    """Those with more than their share of the error, in any parameter short of a `wanted` ESS."""
+    short = error[error.sum(axis=1) > 1 / wanted]
+    return (short >= short.mean(axis=1, keepdims=True)).any(axis=0)
+
+
+def poor_first_stage(table: pd.DataFrame) -> pd.Series:
+    return (table.first_stage_rhat > LARGEST_RHAT) | (table.first_stage_diverging > MOST_DIVERGING)
+
+
+def proposal_checks(table: pd.DataFrame, advice: str) -> list[Check]:
+    """Checks of the table's rows, which are groups or batches."""
+
+    def check(name: str, words: str, form: str, limit: float, floor: bool) -> Check:
+        values = table[name].sort_values(ascending=floor)
+        poor = values.index[~(values >= limit if floor else values <= limit)]
+        detail = (
+            f"The {'lowest' if floor else 'highest'} {words} is {values.iloc[0]:{form}} "
+            f"({values.index[0]}); it should be at {'least' if floor else 'most'} {limit:{form}}."
+        )
+        named = f" These fail: {listing(poor)}." if len(poor) > 1 else ""
+        return Check(name, not len(poor), detail + named, advice)
+
+    return [
+        check("acceptance", "acceptance rate of stored draws", ".1%", LOWEST_ACCEPTANCE, True),
+        check("effective_draws", "effective number of distinct draws", ",.0f", SMALLEST_ESS, True),
+        check("pareto_k", "Pareto k of stored draws", ".2f", LARGEST_K, False),
+    ]
+
+
+def group_checks(table: pd.DataFrame, advice: str) -> list[Check]:
+    unsettled, cut = table.index[poor_first_stage(table)], table.index[table.at_edge > MOST_AT_EDGE]
+    return [
+        *proposal_checks(table, f"The stored draws miss the posterior. {advice}"),
+        Check(
+            "first_stage",
+            not len(unsettled),
+            f"The first-stage chains disagree or diverge in {listing(unsettled)}."
+            if len(unsettled)
+            else "Every group's first-stage chains converged.",
+            "Run them for longer, or narrow the priors of the group's model.",
+        ),
+        Check(
+            "working_support",
+            not len(cut),
+            f"A bound of the working prior cuts off the posterior of {listing(cut)}."
+            if len(cut)
+            else "No bound of a working prior cuts off a posterior.",
+            "Use a working prior that allows every value which the population does.",
+        ),
+    ]

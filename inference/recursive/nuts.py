@@ -1,0 +1,160 @@
+"""nutpie on many models that differ only in their data, compiled once."""
+
+import dataclasses
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import nutpie
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+import xarray as xr
+from pytensor.graph.basic import Constant
+from pytensor.graph.replace import graph_replace
+from pytensor.graph.rewriting.utils import rewrite_graph
+from pytensor.graph.traversal import ancestors, toposort
+from pytensor.tensor.elemwise import Elemwise
+
+from envbayes.data.errors import InputError
+from envbayes.inference.executor import GRAPH_LOCK
+from envbayes.inference.recursive.graphs import (
+    compile_once,
+    dissect,
+    labelled,
+    starting_point,
+    unflatten,
+    varies_by_observation,
+)
+from envbayes.inference.support import INTERPRETED
+
+LARGEST_DROP = 1000  # of the log density, from the initial point to a chain's start
+
+
+class Nuts:
+    """A model's sampler. `extra` is an expression in its variables, added to its log density."""
+
+    def __init__(self, model: pm.Model, extra: Any = 0.0, keep: Sequence[str] = ()) -> None:
+        if model.discrete_value_vars:
+            raise InputError(
+                f"'{model.discrete_value_vars[0].name}' is discrete, so NUTS cannot draw it. Sum "
+                "it out, or draw from the model yourself and start from those draws."
+            )
+        self.model = model
+        with GRAPH_LOCK:
+            self.kept = model.free_RVs + [
+                one
+                for one in model.deterministics
+                if one.name in keep or not varies_by_observation(one, model)
+            ]
+            extra, *outputs = model.replace_rvs_by_values([pt.as_tensor(extra), *self.kept])
+            outputs = [model.logp() + extra, *outputs]
+            anatomy, self.start = dissect([*outputs, *model.value_vars]), starting_point(model)
+            self.template = compile_once(
+                (anatomy.structure, *(one.shape for one in self.start.values())),
+                lambda: _Template(outputs, model.value_vars, anatomy.data, self.start),
+            )
+            self.data = anatomy.values()
+
+    def sample(
+        self, seed: int, starts: Sequence[Mapping[str, Any]] = (), **settings: Any
+    ) -> tuple[xr.Dataset, np.ndarray]:
+        """The posterior, and which of its draws diverged. `starts` are on the natural scale."""
+        with GRAPH_LOCK:
+            compiled = self.template.with_data(self.data)
+            points = [self._flat(starting_point(self.model, one)) for one in starts]
+            points = points or self._scatter(2 * settings["chains"], np.random.default_rng(seed))
+        # nutpie's own starting values would come from the data that it was compiled with.
+        compiled = dataclasses.replace(
+            compiled, initial_point_func=lambda number: points[number % len(points)]
+        )
+        trace = nutpie.sample(
+            compiled,
+            seed=seed,
+            adaptation="low_rank",
+            save_warmup=False,
+            **{"progress_bar": False} | settings,
+        )
+        diverging = trace["sample_stats"]["diverging"].to_numpy()
+        # nutpie swallows Ctrl-C and returns what it has, which must not pass for a finished fit.
+        if diverging.shape != (settings["chains"], settings["draws"]):
+            raise KeyboardInterrupt
+        draws = {one.name: trace["posterior"][f"out{n}"].values for n, one in enumerate(self.kept)}
+        return labelled(self.model, draws), diverging
+
+    def _flat(self, point: Mapping[str, np.ndarray]) -> np.ndarray:
+        return np.concatenate([point[one.name].ravel() for one in self.model.value_vars])
+
+    def _scatter(self, count: int, rng: np.random.Generator) -> list[np.ndarray]:
+        """Starts about the initial point, drawn in where a steep density would strand a chain."""
+        centre, points, scale = self._flat(self.start), [], 1.0
+        with np.errstate(all="ignore"):
+            floor = np.nan_to_num(self.template.logp(centre), nan=-np.inf) - LARGEST_DROP
+            while len(points) < count and scale > 1e-12:
+                point = centre + scale * rng.uniform(-1, 1, len(centre))
+                if floor < self.template.logp(point) < np.inf:
+                    points.append(point)
+                else:
+                    scale /= 2
+        if not points:
+            raise InputError(
+                "the log density is not finite at or near the initial values. Look for missing or "
+                "impossible values in the data."
+            )
+        return points
+
+
+class _Template:
+    """A compiled log density and outputs, with slots for the data."""
+
+    def __init__(
+        self, outputs: list[Any], values: list[Any], data: list[Any], start: Mapping[str, Any]
+    ) -> None:
+        # What depends on the data alone, such as a count's factorial, is worked out once a group.
+        slots = [one.type() for one in data]
+        outputs = graph_replace(outputs, dict(zip(data, slots, strict=True)), strict=False)
+        derived = slots + _of_data_alone(outputs, values)
+        self.derive = pm.compile(slots, derived, mode=INTERPRETED)
+        with np.errstate(all="ignore"):
+            arrays = self.derive(*[one.get_value() for one in data])
+        self.shared = [
+            pytensor.shared(array, f"data{n}", shape=one.type.shape)
+            for n, (one, array) in enumerate(zip(derived, arrays, strict=True))
+        ]
+        with pm.Model(model=None) as flat, warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")
+            vector = pm.Flat("vector", shape=sum(one.size for one in start.values()))
+            pieces = [*unflatten(vector, values, start), *self.shared]
+            swaps = dict(zip([*values, *derived], pieces, strict=True))
+            logp, *kept = graph_replace(outputs, swaps, strict=False)
+            pm.Potential("density", logp)
+            for number, output in enumerate(kept):
+                pm.Deterministic(f"out{number}", output)
+            stable = rewrite_graph(flat.logp(), include=("canonicalize", "stabilize"), clone=True)
+            self.logp = pm.compile(flat.value_vars, stable, mode="FAST_COMPILE")
+            self.compiled = nutpie.compile_pymc_model(flat)
+
+    def with_data(self, data: Sequence[np.ndarray]) -> Any:
+        with np.errstate(all="ignore"):
+            for slot, array in zip(self.shared, self.derive(*data), strict=True):
+                slot.set_value(array)
+        used = self.compiled.shared_var_keys
+        return self.compiled.with_data(**{one.name: one.get_value() for one in used})
+
+
+def _of_data_alone(outputs: Sequence[Any], values: Sequence[Any]) -> list[Any]:
+    """The arrays that are computed from data, and used in a term with a parameter."""
+    moving, found = set(values), {}
+    for node in toposort(outputs):
+        if not moving.isdisjoint(node.inputs):
+            moving.update(node.outputs)
+            found |= {one: None for one in node.inputs if one not in moving}
+    return [
+        one
+        for one in found
+        if one.owner
+        and isinstance(one.owner.op, Elemwise)
+        and not all(one.type.broadcastable)
+        and any(not (root.owner or isinstance(root, Constant)) for root in ancestors([one]))
+    ]

@@ -1,0 +1,227 @@
+"""A grouped table: checked, turned into design matrices, and split by group."""
+
+from __future__ import annotations
+
+import json
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from envbayes.data.cells import as_text
+from envbayes.data.covariates import covariate
+from envbayes.data.errors import InputError, Problems, listing
+from envbayes.data.formulas import Design, Formula
+from envbayes.data.tables import Table
+from envbayes.inference.recursive.graphs import digest
+from envbayes.models.grouped.options import Family, Roles
+
+COUNTS = ("poisson", "negative_binomial")
+ONLY_FOR = {"trials": ("binomial",), "exposure": COUNTS, "standard_error": ("normal",)}
+LARGEST_COUNT = 2**31 - 1
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Some observations. `frame` has the user's columns; `known` the trials or standard errors."""
+
+    frame: pd.DataFrame
+    design: np.ndarray
+    offset: np.ndarray
+    known: np.ndarray
+    response: np.ndarray
+
+    @cached_property
+    def key(self) -> str:
+        return digest(*self.arrays)
+
+    @property
+    def arrays(self) -> tuple[np.ndarray, ...]:
+        return self.design, self.offset, self.known, self.response
+
+    def take(self, at: np.ndarray) -> Rows:
+        return Rows(self.frame.iloc[at], *(array[at] for array in self.arrays))
+
+    def in_order(self) -> Rows:
+        """Sorted by their values, so that the order of a file's rows changes no result."""
+        return self.take(np.lexsort([self.response, self.known, self.offset, *self.design.T[::-1]]))
+
+    @staticmethod
+    def join(parts: Iterable[Rows]) -> Rows:
+        parts = list(parts)
+        arrays = map(np.concatenate, zip(*(part.arrays for part in parts), strict=True))
+        return Rows(pd.concat([part.frame for part in parts]), *arrays)
+
+
+class Observations:
+    """`groups` has each group's rows, in the natural order of their names."""
+
+    def __init__(self, table: Table, roles: Roles, formula: str, family: Family) -> None:
+        self.roles, self.formula, self.family = roles, Formula(formula), family
+        problems = Problems()
+        for role in roles.named().keys() & ONLY_FOR.keys():
+            if family not in ONLY_FOR[role]:
+                problems.add(
+                    f"{role}: is only for the {' or '.join(ONLY_FOR[role])} family, but `family` is {family}. Change one."
+                )
+        if roles.response.casefold() in map(str.casefold, self.formula.columns):
+            problems.add(f"options.formula: uses the response, '{roles.response}'. Remove it.")
+        problems.raise_any()
+        self.levels: dict[str, pd.Index] = {}
+        self.notes: list[str] = []
+        frame = self._frame(self._answered(table), response=True)
+        self.levels = {
+            name: frame[name].cat.categories
+            for name in self.formula.columns
+            if frame[name].dtype == "category"
+        }
+        self.design = Design(self.formula, frame)
+        self.groups = self._split(self._rows(frame, table.source))
+
+    def batch(self, table: Table) -> dict[str, Rows]:
+        """Further observations, by group."""
+        return self._split(self._rows(self._frame(self._answered(table), True), table.source))
+
+    def covariates(self, table: Table) -> Rows:
+        """Rows to predict. They need no response, and without a group they are a new one's."""
+        return self._rows(self._frame(table, response=False), table.source)
+
+    def extend(self, batch: Mapping[str, Rows]) -> None:
+        merged = {
+            name: Rows.join([self.groups[name], rows]).in_order() if name in self.groups else rows
+            for name, rows in batch.items()
+        }
+        self.groups = _by_name(self.groups | merged)
+
+    def to_dataset(self) -> xr.Dataset:
+        """The columns in use. Their own names may not be legal in NetCDF, so they are numbered."""
+        frame, variables = pd.concat([rows.frame for rows in self.groups.values()]), {}
+        for number, (name, column) in enumerate(frame.items()):
+            attrs = {"column": name}
+            if column.dtype.kind != "f":
+                coded = column.astype("category").cat
+                column, attrs["levels"] = coded.codes, json.dumps(list(coded.categories))
+            variables[f"column_{number}"] = "row", column.to_numpy(), attrs
+        return xr.Dataset(variables, attrs={"roles": json.dumps(self.roles.named())})
+
+    def _answered(self, table: Table) -> Table:
+        """The table without the rows that have no response."""
+        blank = np.isnan(table.numbers(self.roles.response))
+        if blank.all():
+            raise InputError(f"{table.source}: has no value of '{self.roles.response}'. Add some.")
+        if not blank.any():
+            return table
+        note = f"{table.source}: rows {listing(table.cells.index[blank])} have no response, and are left out."
+        names = table.words(self.roles.group)
+        if lost := sorted(set(names[blank]) - set(names[~blank]) - {""}):
+            note += f" That is all of {listing(lost)}."
+        self.notes = [*self.notes, note]
+        return replace(table, cells=table.cells[~blank])
+
+    def _frame(self, table: Table, response: bool) -> pd.DataFrame:
+        columns, problems = {}, Problems()
+        for role, name in self.roles.named().items():
+            optional = role in ("group", "trials") and not table.has(name)
+            if response or not (role == "response" or optional):
+                with problems.gather():
+                    columns[name] = (
+                        table.text(name) if role == "group" else self._numbers(table, role, name)
+                    )
+        for name in self.formula.columns:
+            with problems.gather():
+                if name == self.roles.group:
+                    raise InputError(
+                        f"options.formula: uses the group, '{name}'. Remove it: each has its own terms already."
+                    )
+                columns[name] = self._covariate(table, name)
+        problems.raise_any()
+        if response and self.family == "binomial":
+            most = columns[self.roles.trials] if self.roles.trials else 1
+            cause = "is more than the row's trials" if self.roles.trials else "is not 0 or 1"
+            mend = "Correct it." if self.roles.trials else "Name the column of trials by `trials`."
+            table.reject(columns[self.roles.response] > most, self.roles.response, cause, mend)
+        return pd.DataFrame(columns, table.cells.index)
+
+    def _numbers(self, table: Table, role: str, name: str) -> np.ndarray:
+        values = table.numbers(name)
+        table.reject(np.isnan(values), name, "is missing", "Fill it in, or remove the row.")
+        if role == "trials" or (role == "response" and self.family != "normal"):
+            bad = (values < 0) | (values % 1 != 0) | (values > LARGEST_COUNT)
+            mend = "Correct it, list it under `missing`, or choose another family."
+            table.reject(bad, name, "is not a count", mend)
+        elif role in ("exposure", "standard_error"):
+            table.reject(values <= 0, name, "is not above zero", "Correct it, or remove the row.")
+        return values
+
+    def _covariate(self, table: Table, name: str) -> Any:
+        mend, column = "Fill it in, or remove the row.", table.column(name)
+        if name in self.levels:
+            words, known = table.words(name), self.levels[name]
+            cause = "is a category that the model has no term for"
+            table.reject(
+                ~pd.Series(words).isin(known),
+                name,
+                cause,
+                f"Use one of {listing(known)}, or fit all the data anew.",
+            )
+            return pd.Categorical(words, known)
+        if column.dtype == "category" and "design" not in vars(self):
+            # Its order decides which level the others are measured from.
+            table.reject(column.isna(), name, "is missing", mend)
+            used = column.cat.remove_unused_categories().cat.categories
+            return pd.Categorical(table.words(name), list(dict.fromkeys(map(as_text, used))))
+        values = covariate(table, name, mend)
+        if values.dtype.kind == "f":
+            return values
+        return table.numbers(name) if "design" in vars(self) else pd.Categorical(values)
+
+    def _rows(self, frame: pd.DataFrame, source: str) -> Rows:
+        def column(name: str | None, otherwise: float) -> np.ndarray:
+            return frame[name].to_numpy() if name in frame else np.full(len(frame), otherwise)
+
+        roles, (design, offset) = self.roles, self.design(frame, source)
+        offset = offset + column(roles.offset, 0.0) + np.log(column(roles.exposure, 1.0))
+        known = column(roles.trials or roles.standard_error, 1.0)
+        return Rows(frame, design, offset, known, column(roles.response, np.nan))
+
+    def _split(self, rows: Rows) -> dict[str, Rows]:
+        members = rows.frame.groupby(self.roles.group).indices
+        return _by_name({str(name): rows.take(at).in_order() for name, at in members.items()})
+
+
+def as_table(observations: Any) -> tuple[Table, dict[str, str]]:
+    """A table from any form that is accepted, with the roles that a saved one carries."""
+    roles = {}
+    if isinstance(observations, xr.Dataset) and "roles" in observations.attrs:
+        roles = json.loads(observations.attrs["roles"])
+        observations = pd.DataFrame(
+            {
+                one.attrs["column"]: pd.Categorical.from_codes(
+                    one.values, json.loads(one.attrs["levels"])
+                )
+                if "levels" in one.attrs
+                else one.values
+                for one in observations.values()
+            }
+        )
+    if isinstance(observations, pd.DataFrame):
+        flags = dict.fromkeys(observations.select_dtypes("bool").columns, float)
+        observations = Table.from_frame(observations.astype(flags), "observations")
+    if not isinstance(observations, Table):
+        raise InputError(
+            "observations: should be a pandas DataFrame, or what `read_table` returns."
+        )
+    return observations, roles
+
+
+def _by_name(groups: Mapping[str, Rows]) -> dict[str, Rows]:
+    def natural(name: str) -> tuple[list[Any], str]:
+        parts = re.split(r"([0-9]{1,100})", name)
+        return [int(part) if n % 2 else part for n, part in enumerate(parts)], name
+
+    return {name: groups[name] for name in sorted(groups, key=natural)}

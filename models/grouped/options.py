@@ -1,0 +1,95 @@
+"""What a user may set: data tables, options and priors."""
+
+from typing import Any, Literal
+
+from pydantic import Field, field_validator
+
+from envbayes.data.formulas import Formula
+from envbayes.data.settings import OneOrMore, Settings
+from envbayes.data.sources import Sources, TableFormat, TableSource
+from envbayes.data.tables import read_table
+from envbayes.inference.priors import Parameter, Prior
+from envbayes.inference.support import POSITIVE, Support
+
+type Family = Literal["normal", "poisson", "negative_binomial", "binomial"]
+
+LOG_DISPERSION = "log_dispersion"  # its name as a pooled term
+
+
+class Roles(Settings):
+    group: str = "group"
+    """The column that names each row's group: an animal, a site or a study."""
+    response: str = "response"
+    """The column to model. Rows where it is blank are left out."""
+    trials: str | None = Field(None, examples=["examined"])
+    """For the binomial family, the column of trials. Without it, each row is one."""
+    exposure: str | None = Field(None, examples=["area"])
+    """For counts, a column to which they are proportional. Its log is an offset."""
+    offset: str | None = Field(None, examples=["log_area"])
+    """A column to add to the linear predictor as it is."""
+    standard_error: str | None = Field(None, examples=["se"])
+    """For the normal family, a column of known standard errors, as in a meta-analysis."""
+
+    def named(self) -> dict[str, str]:
+        """The column of each role that has one."""
+        return {key: name for key, name in self if key in Roles.model_fields and name is not None}
+
+
+class ObservationsSource(Roles, TableSource):
+    def read(self) -> Any:
+        file_format = self.model_dump(include=set(TableFormat.model_fields))
+        return read_table(self.file, list(self.named().values()), **file_format)
+
+
+class GroupedSources(Sources):
+    observations: ObservationsSource
+    """A row for each observation, with its group, its response and the formula's columns."""
+
+    def read(self) -> dict[str, Any]:
+        return super().read() | self.observations.named()
+
+
+class GroupedOptions(Settings):
+    family: Family = "normal"
+    """"normal", "poisson", "negative_binomial" or "binomial"."""
+    formula: str = "1"
+    """Each group's covariates, as in "depth + I((year - 2000) / 10)". An intercept is implied."""
+    pooled: OneOrMore[str] | None = Field(None, examples=[["Intercept", "depth"]])
+    """The terms that come from a population; by default, all. "log_dispersion" may be added."""
+    method: Literal["two-stage", "joint"] = "two-stage"
+    """"two-stage" fits each group alone and then pools them; "joint" runs NUTS on all the data."""
+
+    @field_validator("formula")
+    @classmethod
+    def _check_formula(cls, text: str) -> str:
+        Formula(text)
+        return text
+
+
+# The scales here suit a covariate with an sd of one. `default_priors` fits them to the data.
+PARAMETERS = {
+    "population_mean": Parameter(
+        "A pooled term's mean over all groups. By default it is scaled to the data.",
+        Support(),
+        Prior("Normal", mu=0, sigma=5),
+        vector=True,
+    ),
+    "population_sd": Parameter(
+        "How much a pooled term differs between groups. By default it is scaled to the data.",
+        POSITIVE,
+        Prior("HalfNormal", sigma=1),
+        vector=True,
+    ),
+    "unpooled": Parameter(
+        "Each group's own coefficients, which are not pooled. By default it is scaled to the data.",
+        Support(),
+        Prior("Normal", mu=0, sigma=10),
+        vector=True,
+    ),
+    "dispersion": Parameter(
+        "Each group's residual sd (normal), or the coefficient of variation of its counts beyond "
+        "the Poisson's (negative binomial).",
+        POSITIVE,
+        Prior("LogNormal", mu=-1, sigma=1),
+    ),
+}
