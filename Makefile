@@ -38,7 +38,7 @@ validate: install
 	$(BIN)/pytest -m validation -s
 
 bench: install
-	$(BIN)/python benchmarks/analog.py $(PARTS)
+	$(BIN)/python benchmarks/run.py $(PARTS)
 
 notebooks: install
 	$(BIN)/jupyter execute --inplace notebooks/*.ipynb

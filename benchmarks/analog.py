@@ -1,8 +1,6 @@
 """The analog model's speed against two baselines, and its time and memory as the data grow."""
 
 import os
-import sys
-import tempfile
 from pathlib import Path
 from typing import Any
 
@@ -81,10 +79,3 @@ def main(scratch: Path, parts: list[str]) -> None:
             ratios[f"Ten times the sites, {key}"] = many[key] / few[key]
     for name, ratio in ratios.items():
         print(f"{name}: {ratio:.1f} times")
-
-
-if __name__ == "__main__":
-    if unknown := set(sys.argv[1:]) - set(PARTS):
-        sys.exit(f"There is no part {unknown.pop()}. Choose from: {', '.join(PARTS)}.")
-    with tempfile.TemporaryDirectory() as folder:
-        main(Path(folder), sys.argv[1:] or list(PARTS))

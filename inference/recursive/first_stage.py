@@ -93,7 +93,6 @@ def fit_group(job: Job) -> xr.Dataset:
     posterior, diverging = nuts.sample(
         job.seed,
         chains=CHAINS,
-        cores=1,
         draws=job.draws * min(2**job.refits, MOST_GROWTH),
         tune=job.tune * min(1 + job.refits, 3),
         target_accept=TARGET_ACCEPT[min(job.refits, len(TARGET_ACCEPT) - 1)],

@@ -58,12 +58,12 @@ class Nuts:
             self.data = anatomy.values()
 
     def sample(
-        self, seed: int, starts: Sequence[Mapping[str, Any]] = (), **settings: Any
+        self, seed: int, start: Mapping[str, Any] | None = None, **settings: Any
     ) -> tuple[xr.Dataset, np.ndarray]:
-        """The posterior, and which of its draws diverged. `starts` are on the natural scale."""
+        """The posterior, and which of its draws diverged. `start` is on the natural scale."""
         with GRAPH_LOCK:
             compiled = self.template.with_data(self.data)
-            points = [self._flat(starting_point(self.model, one)) for one in starts]
+            points = [self._flat(starting_point(self.model, start))] if start else []
             points = points or self._scatter(2 * settings["chains"], np.random.default_rng(seed))
         # nutpie's own starting values would come from the data that it was compiled with.
         compiled = dataclasses.replace(
@@ -72,9 +72,11 @@ class Nuts:
         trace = nutpie.sample(
             compiled,
             seed=seed,
+            cores=1,
             adaptation="low_rank",
             save_warmup=False,
-            **{"progress_bar": False} | settings,
+            progress_bar=False,
+            **settings,
         )
         diverging = trace["sample_stats"]["diverging"].to_numpy()
         # nutpie swallows Ctrl-C and returns what it has, which must not pass for a finished fit.
@@ -116,16 +118,12 @@ class _Template:
         outputs = graph_replace(outputs, dict(zip(data, slots, strict=True)), strict=False)
         derived = slots + _of_data_alone(outputs, values)
         self.derive = pm.compile(slots, derived, mode=INTERPRETED)
-        with np.errstate(all="ignore"):
-            arrays = self.derive(*[one.get_value() for one in data])
-        self.shared = [
-            pytensor.shared(array, f"data{n}", shape=one.type.shape)
-            for n, (one, array) in enumerate(zip(derived, arrays, strict=True))
-        ]
+        # nutpie takes a second to compile each shared variable, so one holds all the data.
+        self.packed = pytensor.shared(self._pack([one.get_value() for one in data]), "packed")
         with pm.Model(model=None) as flat, warnings.catch_warnings():
             warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")
             vector = pm.Flat("vector", shape=sum(one.size for one in start.values()))
-            pieces = [*unflatten(vector, values, start), *self.shared]
+            pieces = [*unflatten(vector, values, start), *_unpack(self.packed, derived)]
             swaps = dict(zip([*values, *derived], pieces, strict=True))
             logp, *kept = graph_replace(outputs, swaps, strict=False)
             pm.Potential("density", logp)
@@ -136,11 +134,29 @@ class _Template:
             self.compiled = nutpie.compile_pymc_model(flat)
 
     def with_data(self, data: Sequence[np.ndarray]) -> Any:
-        with np.errstate(all="ignore"):
-            for slot, array in zip(self.shared, self.derive(*data), strict=True):
-                slot.set_value(array)
+        packed = self._pack(data)
+        self.packed.set_value(packed)
         used = self.compiled.shared_var_keys
-        return self.compiled.with_data(**{one.name: one.get_value() for one in used})
+        return self.compiled.with_data(packed=packed) if used else self.compiled
+
+    def _pack(self, data: Sequence[np.ndarray]) -> np.ndarray:
+        """Each array's start, end and shape, and then all their values."""
+        with np.errstate(all="ignore"):
+            arrays = self.derive(*data)
+        ends = np.cumsum([sum(2 + one.ndim for one in arrays), *(one.size for one in arrays)])
+        header = [[ends[n], ends[n + 1], *one.shape] for n, one in enumerate(arrays)]
+        return np.concatenate([[], *header, *map(np.ravel, arrays)], dtype=float)
+
+
+def _unpack(packed: Any, likes: Sequence[Any]) -> list[Any]:
+    pieces, at = [], 0
+    for like in likes:
+        first, last, *shape = (packed[at + n].astype("int64") for n in range(2 + like.ndim))
+        piece = packed[first:last] if like.ndim else packed[first]
+        piece = piece.reshape(shape) if like.ndim > 1 else piece
+        pieces.append(like.type.filter_variable(piece.astype(like.dtype)))
+        at += 2 + like.ndim
+    return pieces
 
 
 def _of_data_alone(outputs: Sequence[Any], values: Sequence[Any]) -> list[Any]:

@@ -17,7 +17,13 @@ from pytensor.graph.traversal import ancestors
 
 from envbayes.data.errors import InputError
 from envbayes.inference.recursive import kernels
-from envbayes.inference.recursive.graphs import compile_once, dissect, shapes_of, starting_point, unflatten
+from envbayes.inference.recursive.graphs import (
+    compile_once,
+    dissect,
+    shapes_of,
+    starting_point,
+    unflatten,
+)
 from envbayes.inference.support import INTERPRETED
 
 COUPLING_TRIALS = 8

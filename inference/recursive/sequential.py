@@ -21,12 +21,13 @@ from envbayes.inference.recursive import batches, diagnostics, kernels
 from envbayes.inference.recursive.graphs import built, varies_by_observation
 from envbayes.inference.recursive.nuts import Nuts
 from envbayes.inference.recursive.proposals import FEWEST_DRAWS, flatten
-from envbayes.inference.sampling import Sampler, available_cores
+from envbayes.inference.sampling import Sampler
 
 MOVES_A_DRAW = 5  # accepted proposals between the draws that are kept
 ADVICE = "Few earlier draws lie where the new posterior does. Let the update rejuvenate them."
 
 type Build = Callable[[], pm.Model]
+type Whole = Callable[[], Sequence[pm.Model]]
 
 
 class Sequential:
@@ -43,7 +44,9 @@ class Sequential:
     def fit(self, *, progressbar: bool = True, **sampler: Any) -> SequentialFit:
         """Sample the first batch's posterior by NUTS. Takes a spec's [sampler] keys."""
         settings = Sampler.parse({"draws": 2000} | sampler, "sampler").seeded()
-        idata = _fresh([self.graph], settings, settings.seed or 0, progressbar)
+        idata = _fresh(
+            lambda: [self.graph], settings, np.random.default_rng(settings.seed), progressbar
+        )
         return SequentialFit(self.batch_model, [self.batch], idata, settings)
 
     def from_draws(self, idata: xr.DataTree, **sampler: Any) -> SequentialFit:
@@ -122,7 +125,7 @@ def update_checks(idata: xr.DataTree) -> list[Check]:
 def recursive_update(
     idata: xr.DataTree,
     ends: tuple[Build, Build],
-    whole: Callable[[], Sequence[pm.Model]],
+    whole: Whole,
     sampler: Sampler,
     mend: bool,
     progressbar: bool,
@@ -156,7 +159,7 @@ def recursive_update(
         if row["rejuvenated"]:
             last = updated["posterior"].to_dataset().isel(draw=-1)
             starts = [{name: last[name].values[n] for name in free} for n in range(len(chains))]
-            updated = _fresh(whole(), sampler, int(rng.integers(2**32)), progressbar, starts)
+            updated = _fresh(whole, sampler, rng, progressbar, starts)
     table = pd.DataFrame([*earlier.to_dict("records"), row])
     updated["updates"] = table.set_axis(pd.RangeIndex(2, number + 1, name="batch")).to_xarray()
     updated["posterior"].attrs = {"sampling_time": time.perf_counter() - started}
@@ -205,25 +208,32 @@ def _resample(idata: xr.DataTree, rows: np.ndarray) -> xr.DataTree:
 
 
 def _fresh(
-    models: Sequence[pm.Model],
+    whole: Whole,
     sampler: Sampler,
-    seed: int,
+    rng: np.random.Generator,
     progressbar: bool,
-    starts: Sequence[dict[str, Any]] = (),
+    starts: Sequence[dict[str, Any]] | None = None,
 ) -> xr.DataTree:
-    nuts = Nuts(models[0], batches.later_batches(models))
-    started = time.perf_counter()
-    posterior, diverging = nuts.sample(
-        seed,
-        starts,
-        chains=sampler.chains,
-        cores=min(sampler.cores or available_cores(), sampler.chains),
-        draws=sampler.draws,
-        tune=sampler.tune,
-        target_accept=0.9,
-        progress_bar=progressbar,
-    )
-    stats = xr.Dataset({"diverging": (("chain", "draw"), diverging)})
-    stats = stats.assign_coords(chain=posterior.chain, draw=posterior.draw)
+    """NUTS on all the data, with a job for each chain."""
+    started, settings = time.perf_counter(), {"draws": sampler.draws, "tune": sampler.tune}
+    jobs = [
+        (whole, settings | {"seed": int(seed), "start": starts and starts[n]})
+        for n, seed in enumerate(rng.integers(2**62, size=sampler.chains))
+    ]
+    chains = run_jobs(_chain, jobs, sampler, "Sampling all the data", progressbar, _sampler)
+    posterior = xr.concat([draws for draws, _ in chains], "chain")
+    posterior = posterior.assign_coords(chain=np.arange(sampler.chains))
     posterior.attrs["sampling_time"] = time.perf_counter() - started
+    diverging = ("chain", "draw"), np.concatenate([flags for _, flags in chains])
+    stats = xr.Dataset({"diverging": diverging}, {"chain": posterior.chain, "draw": posterior.draw})
     return xr.DataTree.from_dict({"posterior": posterior, "sample_stats": stats})
+
+
+def _sampler(job: tuple[Whole, dict[str, Any]]) -> Nuts:
+    with GRAPH_LOCK:
+        models = job[0]()
+        return Nuts(models[0], batches.later_batches(models))
+
+
+def _chain(job: tuple[Whole, dict[str, Any]]) -> tuple[xr.Dataset, np.ndarray]:
+    return _sampler(job).sample(chains=1, target_accept=0.9, **job[1])

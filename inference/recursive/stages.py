@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import xarray as xr
 
@@ -20,7 +21,7 @@ from envbayes.inference.recursive.second_stage import SecondStage
 from envbayes.inference.recursive.settings import TwoStageSampler
 from envbayes.inference.recursive.store import Store
 
-MOST_ROUNDS = 4
+MOST_ROUNDS = 5
 WANTED_ESS = 1500  # of the stored draws, for each population parameter
 TRIAL = {"chains": 2, "tune": 200, "draws": 200}
 
@@ -67,18 +68,21 @@ class Stages:
         self.seconds += time.perf_counter() - started
 
     def second(self) -> xr.DataTree:
-        """Pool the groups, after mending those whose draws miss the posterior in a short trial."""
-        started = time.perf_counter()
-        model, sampler = self.population(list(self.draws)), self.sampler
-        for _ in range(MOST_ROUNDS if sampler.mend else 0):
-            trial = SecondStage(
-                model, self.pooled, self.draws, sampler.model_copy(update=TRIAL), False
-            )
-            if not self._mend(trial):
+        """Pool the groups, and mend those whose draws miss the posterior."""
+        started, sampler = time.perf_counter(), self.sampler
+        model, rounds = self.population(list(self.draws)), MOST_ROUNDS * sampler.mend
+        # New draws often need mending, which a short trial finds sooner than a full run.
+        trying = rounds > 0 and self._new().sum() > 1
+        while True:
+            last = time.perf_counter()
+            settings = sampler.model_copy(update=TRIAL if trying else {})
+            stage = SecondStage(model, self.pooled, self.draws, settings, self.progressbar)
+            mended = rounds > 0 and self._mend(stage, trying)
+            if not (mended or trying):
                 break
-        last = time.perf_counter()
-        idata = SecondStage(model, self.pooled, self.draws, sampler, self.progressbar).idata()
-        now = time.perf_counter()
+            rounds -= mended
+            trying = mended and rounds > 0
+        idata, now = stage.idata(), time.perf_counter()
         if sampler.mend:
             self.store.settle(draws.key for draws in self.draws.values())
         idata["posterior"].attrs = {
@@ -97,20 +101,23 @@ class Stages:
             causes.setdefault(cause, []).append(name)
         return InputError(*(f"group {listing(names)}: {cause}" for cause, names in causes.items()))
 
-    def _mend(self, trial: SecondStage) -> bool:
-        # Draws that have served a finished fit are held to the checks alone, or adding a group or
-        # swapping a prior would often refit others.
-        table = trial.table
-        new = np.array([self.draws[name].key not in self.store.settled for name in table.index])
+    def _new(self) -> np.ndarray:
+        return np.array([one.attrs["key"] not in self.store.settled for one in self.draws.values()])
+
+    def _mend(self, stage: SecondStage, trial: bool) -> bool:
+        # A trial asks more of new draws than the checks do, so that the full run passes. Asking
+        # it of the others would often refit them when a group is added or a prior swapped.
+        table = stage.table
+        new = pd.Series(self._new() & trial, list(self.draws))[table.index]
         poor = table.index[
-            diagnostics.poor_proposals(table, np.where(new, diagnostics.MARGIN, 1.05))
+            diagnostics.poor_proposals(table, np.where(new, diagnostics.MARGIN, 1))
             | diagnostics.poor_first_stage(table)
-            | diagnostics.weakest_groups(trial.error, SMALLEST_ESS * diagnostics.MARGIN)
-            | (diagnostics.weakest_groups(trial.error, WANTED_ESS) & new & (table.refits < 2))
+            | diagnostics.weakest_groups(stage.error, SMALLEST_ESS)
+            | (diagnostics.weakest_groups(stage.error, WANTED_ESS) & new & (table.refits < 2))
         ]
         if not len(poor):
             return False
-        fresh = trial.predictive()
+        fresh = stage.predictive()
         jobs = {
             name: self._job(name, int(table.refits[name]) + 1, Guide.around(fresh[name]))
             for name in poor

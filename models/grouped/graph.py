@@ -13,6 +13,7 @@ from pymc.logprob.transforms import Transform
 
 from envbayes.inference.priors import PriorOrConstant, add_parameter
 from envbayes.models.grouped.layout import Layout
+from envbayes.models.grouped.likelihood import log_likelihood
 from envbayes.models.grouped.observations import Rows
 
 type Priors = Mapping[str, PriorOrConstant]
@@ -32,10 +33,10 @@ def joint(
         member = np.repeat([number[name] for name in groups], sizes)
         model.add_coord("observation", np.arange(len(member)))
         coefficients, dispersion = _own_terms(layout, priors, model["pooled"], ("group",))
-        design, offset, known, response = Rows.join(groups.values()).arrays
-        terms = (coefficients[:, k][member] * column for k, column in enumerate(design.T))
+        rows = Rows.join(groups.values())
+        terms = (coefficients[:, k][member] * column for k, column in enumerate(rows.design.T))
         spread = dispersion[member] if layout.dispersed else None
-        _observe(layout, sum(terms, offset), spread, known, response, "observation")
+        _observe(layout, sum(terms, rows.offset), spread, rows)
     return model
 
 
@@ -57,12 +58,7 @@ def group(
         centre, scale = pm.Data("centre", working[0]), pm.Data("scale", working[1])
         pooled = pm.Normal("pooled", centre, scale, dims="term")
         coefficients, dispersion = _own_terms(layout, priors, pooled, ())
-        # Column by column, the predictor and its gradient compile to one pass over the rows.
-        columns = [pm.Data(f"column_{k}", column) for k, column in enumerate(rows.design.T)]
-        terms = (coefficients[k] * column for k, column in enumerate(columns))
-        predictor = sum(terms, pm.Data("offset", rows.offset))
-        known, response = pm.Data("known", rows.known), pm.Data("values", rows.response)
-        _observe(layout, predictor, dispersion, known, response)
+        pm.Potential("likelihood", log_likelihood(layout, rows, coefficients, dispersion))
     return model
 
 
@@ -85,19 +81,13 @@ def _own_terms(
     return terms[..., layout.order], dispersion
 
 
-def _observe(
-    layout: Layout,
-    predictor: Any,
-    dispersion: Any,
-    known: Any,
-    response: Any,
-    dims: str | None = None,
-) -> None:
-    counts = {"observed": response.astype("int64"), "dims": dims}
+def _observe(layout: Layout, predictor: Any, dispersion: Any, rows: Rows) -> None:
+    known, dims = rows.known, "observation"
+    counts = {"observed": rows.response.astype("int64"), "dims": dims}
     match layout.family:
         case "normal":
             sd = dispersion if layout.dispersed else known
-            pm.Normal("response", predictor, sd, observed=response, dims=dims)
+            pm.Normal("response", predictor, sd, observed=rows.response, dims=dims)
         case "poisson":
             pm.Poisson("response", pt.exp(predictor), **counts)
         case "negative_binomial":

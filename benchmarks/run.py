@@ -1,0 +1,19 @@
+"""Runs the benchmarks' parts that are named, or all of them."""
+
+import sys
+import tempfile
+from pathlib import Path
+
+import analog
+import grouped
+
+BENCHMARKS = (analog, grouped)
+
+if __name__ == "__main__":
+    every = [part for benchmark in BENCHMARKS for part in benchmark.PARTS]
+    if unknown := set(sys.argv[1:]) - set(every):
+        sys.exit(f"There is no part {unknown.pop()}. Choose from: {', '.join(every)}.")
+    for benchmark in BENCHMARKS:
+        if parts := [part for part in sys.argv[1:] or every if part in benchmark.PARTS]:
+            with tempfile.TemporaryDirectory() as folder:
+                benchmark.main(Path(folder), parts)
