@@ -11,6 +11,7 @@ from contextlib import closing, suppress
 from typing import Any
 
 import cloudpickle
+from threadpoolctl import threadpool_limits
 
 from envbayes.data.errors import InputError
 from envbayes.inference.cluster import cluster_executor
@@ -18,6 +19,8 @@ from envbayes.inference.sampling import Sampler, available_cores, tracked
 
 # PyTensor's compiler is not safe across threads, and a cluster's worker may have several.
 GRAPH_LOCK = threading.RLock()
+# Forking, as PyMC does for its chains, spares each worker the imports.
+START_METHOD = "fork" if sys.platform == "linux" else "spawn"
 DIED = (
     "a worker process died, most often for lack of memory. Lower `cores`. In a script on "
     'Windows or macOS, put the call under `if __name__ == "__main__":`.'
@@ -108,9 +111,7 @@ def _one_pool(
     function: Callable[[Any], Any], jobs: Sequence[Any], waiting: deque[int], workers: int
 ) -> Generator[tuple[int, Any], None, list[int]]:
     """Runs `waiting` jobs until none is left or a process dies. Returns the jobs that were lost."""
-    # Forking, as PyMC does for its chains, spares each worker the imports.
-    context = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
-    executor = ProcessPoolExecutor(workers, context)
+    executor = ProcessPoolExecutor(workers, multiprocessing.get_context(START_METHOD))
     running: dict[Future, int] = {}
     lost: list[int] = []
     try:
@@ -145,4 +146,5 @@ def _pack(function: Callable[[Any], Any], job: Any) -> bytes:
 
 def _call(packed: bytes) -> Any:
     function, job = cloudpickle.loads(packed)
-    return function(job)
+    with threadpool_limits(1):  # BLAS's rounding depends on its threads
+        return function(job)

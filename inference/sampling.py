@@ -68,6 +68,11 @@ def tracked[T](
     return items
 
 
+def ignore_blas_warning() -> None:
+    """Graphs are compiled by Numba, which brings its own BLAS."""
+    warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")
+
+
 def sample(
     graph: pm.Model,
     steps: Sequence[Any],
@@ -83,8 +88,7 @@ def sample(
             point, _ = step.step(point)
     # Hierarchical posteriors have funnels, where NUTS's usual 0.8 leaves stray divergences.
     nuts = {} if steps else {"target_accept": 0.85}
-    # Graphs are compiled by Numba, which brings its own BLAS.
-    warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")
+    ignore_blas_warning()
     idata = pm.sample(
         **nuts,
         model=graph,

@@ -16,6 +16,7 @@ from envbayes.inference.recursive.population import Population
 from envbayes.inference.recursive.proposals import BEYOND
 
 LARGEST_K = 0.7  # Vehtari and others (2024)
+SLIGHT_TAIL = 0.35
 LOWEST_ACCEPTANCE = 0.02
 MOST_DIVERGING = 0.001
 MOST_AT_EDGE = 0.01
@@ -32,7 +33,12 @@ def pareto_k(weights: np.ndarray) -> float:
         return np.inf if np.count_nonzero(weights > 1e-200) < 30 else -np.inf
     with np.errstate(all="ignore"):
         shape = float(array_stats.psislw(-np.log(distinct / distinct.max()))[1])
-    return np.inf if np.isnan(shape) else shape
+    # The fit sees shape and not size, so a ripple on even weights can pass for a heavy tail.
+    # Hill's estimate of the same index does see size, and overrules it where the tail is slight.
+    tail = np.log(distinct[-int(min(len(distinct) / 5, 3 * len(distinct) ** 0.5)) - 1 :])
+    hill = float((tail[1:] - tail[0]).mean())
+    shape = np.inf if np.isnan(shape) else shape
+    return min(shape, hill) if hill < SLIGHT_TAIL else shape
 
 
 def draws_to_use(population: Population, pool: Pool, available: int) -> np.ndarray:

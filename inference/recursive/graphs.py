@@ -18,6 +18,7 @@ from pytensor.tensor.sharedvar import TensorSharedVariable
 
 from envbayes.data.errors import InputError
 from envbayes.inference.executor import GRAPH_LOCK
+from envbayes.inference.sampling import ignore_blas_warning
 
 MOST_COMPILED = 64
 _compiled: dict[Any, Any] = {}
@@ -73,6 +74,7 @@ def compile_once[T](key: Any, build: Callable[[], T]) -> T:
     # With fastmath, fresh and cached code round differently, and so would two workers.
     with GRAPH_LOCK, pytensor.config.change_flags(numba__fastmath=False):
         if key not in _compiled:
+            ignore_blas_warning()
             if len(_compiled) == MOST_COMPILED:
                 del _compiled[next(iter(_compiled))]
             _compiled[key] = build()
@@ -112,9 +114,17 @@ class DrawFunction:
         return pm.compile([*self.inputs, *slots.values()], output, trust_input=True)
 
 
+def apart(function: Callable[[Any], Any], argument: Any) -> Any:
+    """Call a user's function so that a model which it opens cannot join one that is open."""
+    if pm.Model.get_context(error_if_none=False) is None:
+        return function(argument)
+    with pm.Model(model=None):
+        return function(argument)
+
+
 def built(function: Callable[..., Any], argument: Any) -> pm.Model:
     """The model that a user's function makes."""
-    model = function(argument)
+    model = apart(function, argument)
     if not isinstance(model, pm.Model):
         name = getattr(function, "__name__", "the function")
         raise InputError(f"{name} returned {type(model).__name__}. Return its pm.Model.")

@@ -221,7 +221,7 @@ def normalise(weights: np.ndarray) -> float:
 def independence_chain(log_weight: np.ndarray, thin: int, rng: np.random.Generator) -> np.ndarray:
     """As many rows as there are weights, from a chain that proposes each row alike."""
     n = len(log_weight)
-    rows, row = np.empty(n, np.int64), np.argmax(log_weight)
+    rows, row = np.empty(n, np.int64), int(np.argmax(log_weight))
     for draw in range(-n // 10, n):
         for _ in range(thin):
             trial = int(rng.random() * n)

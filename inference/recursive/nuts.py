@@ -1,7 +1,6 @@
 """nutpie on many models that differ only in their data, compiled once."""
 
 import dataclasses
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -90,7 +89,8 @@ class Nuts:
 
     def _scatter(self, count: int, rng: np.random.Generator) -> list[np.ndarray]:
         """Starts about the initial point, drawn in where a steep density would strand a chain."""
-        centre, points, scale = self._flat(self.start), [], 1.0
+        centre, scale = self._flat(self.start), 1.0
+        points: list[np.ndarray] = []
         with np.errstate(all="ignore"):
             floor = np.nan_to_num(self.template.logp(centre), nan=-np.inf) - LARGEST_DROP
             while len(points) < count and scale > 1e-12:
@@ -120,8 +120,7 @@ class _Template:
         self.derive = pm.compile(slots, derived, mode=INTERPRETED)
         # nutpie takes a second to compile each shared variable, so one holds all the data.
         self.packed = pytensor.shared(self._pack([one.get_value() for one in data]), "packed")
-        with pm.Model(model=None) as flat, warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")
+        with pm.Model(model=None) as flat:
             vector = pm.Flat("vector", shape=sum(one.size for one in start.values()))
             pieces = [*unflatten(vector, values, start), *_unpack(self.packed, derived)]
             swaps = dict(zip([*values, *derived], pieces, strict=True))
@@ -161,7 +160,8 @@ def _unpack(packed: Any, likes: Sequence[Any]) -> list[Any]:
 
 def _of_data_alone(outputs: Sequence[Any], values: Sequence[Any]) -> list[Any]:
     """The arrays that are computed from data, and used in a term with a parameter."""
-    moving, found = set(values), {}
+    moving = set(values)
+    found: dict[Any, None] = {}  # in a fixed order, unlike a set
     for node in toposort(outputs):
         if not moving.isdisjoint(node.inputs):
             moving.update(node.outputs)

@@ -94,9 +94,9 @@ def _check_match(group: str, draws: xr.Dataset, population: Population) -> None:
             )
         dims = model.named_vars_to_dims.get(name, ())[1:]
         for theirs, ours in zip(variable.dims[1:], dims, strict=False):
-            labels, wanted = draws.indexes.get(theirs), model.coords.get(ours)
-            named = labels is not None and wanted and isinstance(labels[0], type(wanted[0]))
-            if named and list(labels) != list(wanted):
+            labels, wanted = list(draws.indexes.get(theirs, ())), list(model.coords.get(ours) or ())
+            named = labels and wanted and isinstance(labels[0], type(wanted[0]))
+            if named and labels != wanted:
                 raise InputError(
                     f"'{name}' has the elements {listing(labels)} in group {group}, but "
                     f"{listing(wanted)} in the population. Use the same, in the same order."

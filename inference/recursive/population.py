@@ -113,7 +113,7 @@ class Population:
             outputs.append(
                 transform.forward(variable, *variable.owner.inputs) if transform else variable
             )
-        vector = pt.concatenate([pt.zeros(0), *map(pt.ravel, outputs)])
+        vector = pt.concatenate([pt.zeros(0), *(one.ravel() for one in outputs)])
         function = pm.compile(free, vector, mode=INTERPRETED, on_unused_input="ignore")
         return np.array([function(*[draw[one.name] for one in free]) for draw in draws])
 

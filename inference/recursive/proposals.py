@@ -14,6 +14,7 @@ import xarray as xr
 from envbayes.data.errors import InputError, Problems, suggest
 from envbayes.inference.checks import summarise
 from envbayes.inference.recursive import working
+from envbayes.inference.recursive.graphs import apart
 
 PROPOSAL, LOG_WEIGHT = "proposal", "log_weight"
 BEYOND = 0.1  # how far past the outermost draws to look for an edge, in their sds
@@ -80,7 +81,7 @@ def from_arviz(
     for number, (name, parts) in enumerate(groups.items()):
         with problems.gather(f"first_stage, group {name}: "):
             posterior = _posterior(parts, pooled)
-            prior = working_prior(name) if _is_function(working_prior) else working_prior
+            prior = apart(working_prior, name) if _is_function(working_prior) else working_prior
             log_prior = _log_prior(prior, parts, posterior, pooled)
             diverging = parts.get("sample_stats", {}).get("diverging", 0)
             found[str(name)] = as_proposals(posterior, pooled, log_prior, float(np.mean(diverging)))
@@ -155,7 +156,7 @@ def _log_prior(
 
 
 def pack(groups: Mapping[str, xr.Dataset]) -> xr.Dataset:
-    """All groups' proposals end to end, to be saved with a fit. They must hold the same variables."""
+    """Groups' proposals of the same variables, end to end, to be saved with a fit."""
     parts = list(groups.values())
     joined = {
         name: (one.dims, np.concatenate([part.variables[name].values for part in parts]))

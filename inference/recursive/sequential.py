@@ -182,7 +182,7 @@ def _judge(log_weight: np.ndarray, draws: xr.Dataset, efficiency: float | None) 
         efficiency = min(summarise(draws).ess_bulk.min() / log_weight.size, 1)
     weights = log_weight.ravel().copy()
     acceptance = kernels.normalise(weights)
-    joined = {name: one.values.reshape(log_weight.size, -1) for name, one in draws.items()}
+    joined = {str(name): one.values.reshape(log_weight.size, -1) for name, one in draws.items()}
     if any(one.dtype.kind == "f" for one in joined.values()):
         kind = np.unique(flatten(joined, list(joined)), axis=0, return_inverse=True)[1]
         weights = np.bincount(kind, weights)

@@ -31,7 +31,8 @@ class Stages:
     """`population` builds the model for some groups' names.
 
     `earlier` has each group that just gained a batch: its key before that, and models that end
-    with the batch's. After a run, `draws` has the proposals of the groups that succeeded, and `failed` the others' causes.
+    with the batch's. After a run, `draws` has the proposals of the groups that succeeded, and
+    `failed` the others' causes.
     """
 
     groups: Mapping[str, Group]
@@ -62,6 +63,8 @@ class Stages:
         }
         # A group whose draws cannot take its batch is fitted afresh below.
         self._run(first_stage.weigh_batch, batches, "Weighing new data", first_stage.weigh_batch)
+        for _, draws in batches.values():
+            self.store.held.pop(draws.attrs["key"], None)  # or a long run of updates keeps them all
         jobs = {name: self._job(name) for name in self.groups if name not in self.draws}
         self.failed |= self._fit(jobs, "Fitting")
         self.draws = {name: self.draws[name] for name in self.groups if name in self.draws}

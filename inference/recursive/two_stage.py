@@ -152,7 +152,7 @@ class TwoStage:
                 self.groups[name] = Group([*before.models, build], digest(before.key, key))
                 self.earlier[name] = Group([*before.models, build], before.key)
         for name, failure in causes.items():
-            # Bad new data must not cost a group the data that it has, and one error in all is a bug.
+            # A group must not lose good data to bad, and with no group left there is no fit.
             if name in self.groups or not self.groups:
                 raise InputError(f"group {name}: {cause_of(failure)}") from failure
             self.unbuilt[name] = cause_of(failure)
@@ -189,7 +189,8 @@ class TwoStage:
         if not pooled:
             raise InputError(
                 f"no variable of the population has a row for each of the {len(self.groups):,} "
-                f"groups and the name of one of theirs, which are {listing(sorted(own))}. Name them alike."
+                f"groups and the name of one of theirs, which are {listing(sorted(own))}. "
+                "Name them alike."
             )
         return pooled
 

@@ -30,7 +30,8 @@ class Layout:
         every = [*design.names, *([LOG_DISPERSION] if dispersed else [])]
         choices = design.by_term | {name: [name] for name in every}
         choices_by_key = {_key(name): names for name, names in choices.items() if names}
-        chosen, problems = set(), Problems()
+        chosen: set[str] = set()
+        problems = Problems()
         for name in options.pooled or design.names:
             chosen.update(choices_by_key.get(_key(name), ()))
             if _key(name) not in choices_by_key:
@@ -107,9 +108,11 @@ class Scales:
         mean = np.where(level_like, math.hypot(level, 2.5 * carried) / size, 2.5 * slope)
         usual = unit if layout.family == "normal" else 2.0
         sd = np.where(level_like, math.hypot(usual, carried) / size, slope)
-        mean, sd = (dict(zip(layout.terms, map(_round_up, one), strict=True)) for one in (mean, sd))
+        means, sds = (
+            dict(zip(layout.terms, map(_round_up, one), strict=True)) for one in (mean, sd)
+        )
         extra = _round_up(abs(log_dispersion) + 1)
-        return cls(mean | {LOG_DISPERSION: extra}, sd | {LOG_DISPERSION: 1.0}, log_dispersion)
+        return cls(means | {LOG_DISPERSION: extra}, sds | {LOG_DISPERSION: 1.0}, log_dispersion)
 
     def priors(self, layout: Layout) -> dict[str, PriorOrConstant]:
         def each(scales: Mapping[str, float], terms: tuple[str, ...]) -> float | np.ndarray:

@@ -1,5 +1,6 @@
 """A hierarchical GLM, sampled in two stages or jointly."""
 
+import json
 from collections.abc import Callable, Mapping
 from copy import copy
 from functools import cached_property, partial
@@ -39,7 +40,7 @@ class Grouped(Model[GroupedOptions, GroupedFit]):
     Parameters
     ----------
     observations
-        A table with a row for each observation: a data frame, or what `envbayes.read_table` returns.
+        A table with a row for each observation: a data frame, or one from `envbayes.read_table`.
     priors
         A `Prior` or a constant for any parameter in `model.priors`.
     **options
@@ -79,6 +80,8 @@ class Grouped(Model[GroupedOptions, GroupedFit]):
             )
         self.scales = Scales.of(self.observations, self.layout)
         self.notes += [*self.observations.notes, *self._remarks()]
+        if isinstance(observations, xr.Dataset):
+            self.notes = list(dict.fromkeys(json.loads(observations.attrs["notes"]) + self.notes))
         self.store = Store()
         self._table: Table | None = table  # another formula may need its other columns
         self._update: tuple[Grouped, xr.DataTree, dict[str, Rows]] | None = None
@@ -89,7 +92,8 @@ class Grouped(Model[GroupedOptions, GroupedFit]):
 
     @cached_property
     def data(self) -> dict[str, xr.DataArray | xr.Dataset]:  # type: ignore[override]
-        return {"observations": self.observations.to_dataset()}
+        notes = json.dumps(self.notes)  # the rows that they speak of may not be saved
+        return {"observations": self.observations.to_dataset().assign_attrs(notes=notes)}
 
     @classmethod
     def write_example(cls, folder: Path) -> Path:
@@ -125,7 +129,8 @@ class Grouped(Model[GroupedOptions, GroupedFit]):
         return self.scales.priors(self.layout)
 
     def scalar_priors(self) -> dict[str, PriorOrConstant]:
-        scalars, terms = {}, self.layout.pooled
+        scalars: dict[str, PriorOrConstant] = {}
+        terms = self.layout.pooled
         for name, prior in self.priors.items():
             if name.startswith("population"):
                 each = split_prior(prior) * len(terms)
@@ -165,8 +170,8 @@ class Grouped(Model[GroupedOptions, GroupedFit]):
             old, _, batch = self._update
             before = old._first_stage()
             for name in batch.keys() & before.keys():
-                models = [*before[name].models, partial(self._group_model, batch[name])]
-                earlier[name] = Group(models, before[name].key)
+                build = partial(self._group_model, batch[name])
+                earlier[name] = Group([*before[name].models, build], before[name].key)
         population = partial(graph.population, self.layout, self.priors)
         stages = Stages(groups, population, ["pooled"], self.store, sampler, progressbar, earlier)
         stages.first()

@@ -44,27 +44,29 @@ def story(fit: GroupedFit) -> Story:
             population.reset_index(),
         ),
     ]
-    size = sum(len(rows.response) for rows in model.groups.values())
-    method = [
-        f"Each of {len(model.groups):,} groups has a {layout.family.replace('_', ' ')} regression, "
-        f"on {size:,} observations in all. Coefficients are on {SCALES.get(layout.family, 'the log')} "
-        f"scale. These come from a normal population: {listing(layout.pooled)}."
-        + (f" These are each group's own: {listing(layout.unpooled)}." if layout.unpooled else "")
-    ]
     if fit.two_stage:
-        table = fit.diagnostics()
         caption = "A point for each group. It should lie right of one limit, and below the other."
-        exhibits.append(Exhibit("Do the stored draws suffice?", caption, plots.proposals(table)))
-        refitted = table.index[table.refits > 0]
-        method.append(
-            "Each group was fitted alone, and the hierarchy was then sampled from their stored draws."
-            + (
-                f" Under a working prior like the population, {len(refitted):,} were fitted again: {listing(refitted)}."
-                if len(refitted)
-                else ""
-            )
-        )
-    return Story(f"{roles.response} by {roles.group}", answer, exhibits, method)
+        figure = plots.proposals(fit.diagnostics())
+        exhibits.append(Exhibit("Do the stored draws suffice?", caption, figure))
+    return Story(f"{roles.response} by {roles.group}", answer, exhibits, _method(fit))
+
+
+def _method(fit: GroupedFit) -> list[str]:
+    layout, groups = fit.model.layout, fit.model.groups
+    size = sum(len(rows.response) for rows in groups.values())
+    model = (
+        f"Each of {len(groups):,} groups has a {layout.family.replace('_', ' ')} regression, on "
+        f"{size:,} observations in all. Coefficients are on {SCALES.get(layout.family, 'the log')} "
+        f"scale. These come from a normal population: {listing(layout.pooled)}."
+    )
+    if layout.unpooled:
+        model += f" These are each group's own: {listing(layout.unpooled)}."
+    if not fit.two_stage:
+        return [model, "All the groups were sampled together."]
+    sampling = "Each group was fitted alone, and the hierarchy was sampled from their stored draws."
+    if len(refitted := fit.diagnostics().query("refits > 0").index):
+        sampling += f" These were refitted under a better working prior: {listing(refitted)}."
+    return [model, sampling]
 
 
 def _finding(fit: GroupedFit, population: pd.DataFrame, term: str) -> str:

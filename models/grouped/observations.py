@@ -67,7 +67,8 @@ class Observations:
         for role in roles.named().keys() & ONLY_FOR.keys():
             if family not in ONLY_FOR[role]:
                 problems.add(
-                    f"{role}: is only for the {' or '.join(ONLY_FOR[role])} family, but `family` is {family}. Change one."
+                    f"{role}: is only for the {' or '.join(ONLY_FOR[role])} family, but `family` "
+                    f"is {family}. Change one."
                 )
         if roles.response.casefold() in map(str.casefold, self.formula.columns):
             problems.add(f"options.formula: uses the response, '{roles.response}'. Remove it.")
@@ -116,7 +117,7 @@ class Observations:
             raise InputError(f"{table.source}: has no value of '{self.roles.response}'. Add some.")
         if not blank.any():
             return table
-        note = f"{table.source}: rows {listing(table.cells.index[blank])} have no response, and are left out."
+        note = f"Rows with no response are left out: {listing(table.cells.index[blank])}."
         names = table.words(self.roles.group)
         if lost := sorted(set(names[blank]) - set(names[~blank]) - {""}):
             note += f" That is all of {listing(lost)}."
@@ -136,7 +137,8 @@ class Observations:
             with problems.gather():
                 if name == self.roles.group:
                     raise InputError(
-                        f"options.formula: uses the group, '{name}'. Remove it: each has its own terms already."
+                        f"options.formula: uses the group, '{name}'. Remove it: each has its own "
+                        "terms already."
                     )
                 columns[name] = self._covariate(table, name)
         problems.raise_any()

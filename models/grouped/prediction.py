@@ -25,7 +25,7 @@ def predict(fit: GroupedFit, rows: Rows) -> pd.DataFrame:
     role, number = model.observations.roles.group, {name: n for n, name in enumerate(model.groups)}
     names = rows.frame[role].to_numpy() if role in rows.frame else np.full(len(rows.frame), "")
     if unknown := sorted(set(names) - set(number) - {""}):
-        log.warning(f"{listing(unknown)} was not fitted, so is predicted as a new group.")
+        log.warning(f"These were not fitted, and are predicted as new groups: {listing(unknown)}.")
     member = np.array([number.get(name, -1) for name in names], int)
     plain = model.prepared.sel(term=list(layout.terms))
     plain_terms = np.vstack([plain.alone, plain.ungrouped])  # the last serves a new group

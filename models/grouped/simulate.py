@@ -59,7 +59,8 @@ def simulate(
     if len(population_mean) != len(population_sd):
         raise InputError("population_mean and population_sd need a value for each term.")
     rng = np.random.default_rng(seed)
-    sizes = np.geomspace(*np.broadcast_to(n_observations, 2), n_groups).round().astype(int)
+    fewest, most = np.broadcast_to(n_observations, 2)
+    sizes = np.geomspace(fewest, most, n_groups).round().astype(int)
     member = np.repeat(np.arange(n_groups), sizes)
     terms = ("Intercept", *(f"x{k}" for k in range(1, len(population_mean))))
     names = np.array([f"G{n + 1:0{len(str(n_groups))}d}" for n in range(n_groups)])

@@ -1,0 +1,40 @@
+import json
+
+import numpy as np
+import pytest
+from typer.testing import CliRunner
+
+from envbayes.cli import app
+from helpers import SHARED, needs_shared
+
+pytestmark = needs_shared
+
+
+def run(case, method, folder):
+    spec = str(SHARED / f"cases/grouped-{case}.toml")
+    arguments = ["fit", spec, "-q", "-o", str(folder), f"--set=options.method={method}"]
+    result = CliRunner().invoke(app, arguments, catch_exceptions=False)
+    results = json.loads((folder / "results.json").read_text())
+    assert results["converged"], result.output
+    return results
+
+
+@pytest.mark.parametrize("method", ["two-stage", "joint"])
+def test_preeclampsia(method, tmp_path):
+    results = run("preeclampsia", method, tmp_path)
+    for name, mean, sd in (("population_mean", -0.513, 0.267), ("population_sd", 0.659, 0.263)):
+        found = results[name]["treated"]
+        # The reference's 50,000 draws are taken to be worth 10,000.
+        error = np.hypot(found["mcse"], sd / 100)
+        assert abs(found["mean"] - mean) < 4 * error
+        assert abs(found["sd"] - sd) < 4 * error
+
+
+def test_sea_lions_agree_with_the_joint_fit(tmp_path):
+    staged, joint = (run("sea-lion", one, tmp_path / one) for one in ("two-stage", "joint"))
+    assert staged["n_groups"] == 72
+    for name in ("population_mean", "population_sd"):
+        for term, one in staged[name].items():
+            other = joint[name][term]
+            for key in ("mean", "sd"):
+                assert abs(one[key] - other[key]) < 4 * np.hypot(one["mcse"], other["mcse"])

@@ -1,0 +1,271 @@
+import json
+
+import arviz as az
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytest
+import xarray as xr
+from typer.testing import CliRunner
+
+import envbayes as eb
+from envbayes.cli import app
+from envbayes.models.grouped import graph, simulate
+from envbayes.models.grouped.observations import Rows
+from helpers import ROOT, assert_mean
+
+RUN = {"seed": 1, "progressbar": False}
+SHORT = RUN | {"draws": 100, "tune": 100, "chains": 2, "cores": 1, "mend": False}
+EXAMPLE = simulate(n_groups=10, seed=2)
+TABLE = EXAMPLE.observations
+
+
+def build(table=TABLE, **options):
+    usual = {"family": "poisson", "formula": "x1", "exposure": "exposure"}
+    return eb.Grouped(table, **usual | options)
+
+
+@pytest.fixture(scope="module")
+def fit():
+    return build().fit(**RUN)
+
+
+@pytest.fixture(scope="module")
+def joint():
+    return build(method="joint").fit(**RUN)
+
+
+def assert_agree(one, other):
+    """Each parameter's mean agrees within the Monte Carlo errors that the fits state."""
+    assert one.converged, one.check()
+    assert other.converged, other.check()
+    a, b = (f.population().drop("new_group") for f in (one, other))
+    assert (abs(a["mean"] - b["mean"]) < 4 * np.hypot(a.mcse, b.mcse)).all(), (a, b)
+    a, b = (f.coefficients() for f in (one, other))
+    # Both passed their checks, so each is worth 400 draws or more.
+    assert (abs(a["mean"] - b["mean"]) < 4 * a.sd * np.sqrt(2 / 400)).all()
+
+
+@pytest.mark.parametrize(
+    ("family", "options"),
+    [
+        ("normal", {"pooled": ["x1", "log_dispersion"], "offset": "x2"}),
+        ("normal", {"standard_error": "se"}),
+        ("poisson", {"exposure": "exposure", "pooled": "x1"}),
+        ("negative_binomial", {"exposure": "exposure"}),
+        ("binomial", {"trials": "trials"}),
+    ],
+)
+def test_the_two_stages_densities_add_up_to_the_joint_graphs(family, options):
+    table = simulate(family=family, n_groups=3, seed=1).observations
+    table = table.assign(x2=table.x1**2, se=1 + abs(table.x1))
+    model = eb.Grouped(table, family=family, formula="x1", **options)
+    layout, priors, names = model.layout, model.priors, list(model.groups)
+    slow = {"mode": "FAST_COMPILE"}
+    whole = graph.joint(layout, priors, names, model.groups)
+    size = len(layout.pooled)
+    part = graph.group(layout, priors, (np.zeros(size), np.full(size, 1e9)), model.groups["G3"])
+    population = graph.population(layout, priors, names).compile_logp(**slow)
+    logp, own = whole.compile_logp(**slow), part.compile_logp(**slow)
+    rng, start, gaps = np.random.default_rng(0), whole.initial_point(), []
+    for _ in range(3):
+        alone = {k: rng.normal(0, 0.7, v.shape) for k, v in part.initial_point().items()}
+        point = start | {k: np.concatenate([start[k][:2], v[None]]) for k, v in alone.items()}
+        above = {k: v for k, v in point.items() if k.startswith("po")}
+        gaps.append(logp(point) - population(above) - own(alone))
+    np.testing.assert_allclose(gaps, gaps[0], rtol=0, atol=1e-7)
+
+    def moved(name, at, step):
+        values = np.array(alone[name])
+        values[at] += step
+        return own(alone | {name: values})
+
+    places = [(v.name, at) for v in part.value_vars for at in np.ndindex(alone[v.name].shape)]
+    slopes = [(moved(*place, 1e-6) - moved(*place, -1e-6)) / 2e-6 for place in places]
+    np.testing.assert_allclose(part.compile_dlogp(**slow)(alone), slopes, rtol=1e-5, atol=1e-5)
+
+
+def test_the_methods_agree_and_cover_the_truth(fit, joint):
+    assert_agree(fit, joint)
+    table = fit.coefficients().join(EXAMPLE.truth.pooled.rename("truth").to_series())
+    assert (abs(table["mean"] - table.truth) < 4 * table.sd).all()
+    assert table.n_observations.min() == 1
+
+
+def test_a_population_prior_is_honoured_and_refits_no_group(fit):
+    narrow = eb.Prior("Normal", mu=[0, 0.3], sigma=[5, 0.001])
+    model = fit.model.with_priors(population_mean=narrow, population_sd=0.5)
+    other = model.fit(progressbar=False, mend=False)
+    assert other.results()["group_fits"] == 0
+    assert other.results()["population_mean"]["x1"]["mean"] == pytest.approx(0.3, abs=0.001)
+    assert other.results()["population_sd"]["x1"] == pytest.approx(
+        {"mean": 0.5, "sd": 0, "lower": 0.5, "upper": 0.5, "mcse": 0}
+    )
+    comparison = eb.compare({"default": fit, "narrow": other}, progressbar=False)
+    assert (
+        comparison.parameters.prior["population_mean[x1]", "narrow"]
+        == "Normal(mu=0.3, sigma=0.001)"
+    )
+    assert comparison.loo is not None
+    assert comparison.plot().png()
+
+
+def test_the_groups_own_priors_are_honoured():
+    table = simulate(family="normal", n_groups=4, seed=1).observations
+    tight = {
+        "unpooled": eb.Prior("Normal", mu=2, sigma=0.001),
+        "dispersion": eb.Prior("LogNormal", mu=1, sigma=0.001),
+    }
+    fit = eb.Grouped(table, formula="x1", pooled="x1", priors=tight).fit(**SHORT)
+    means = fit.coefficients()["mean"]
+    np.testing.assert_allclose(
+        [means["Intercept"], means["log_dispersion"]], [[2] * 4, [1] * 4], atol=0.01
+    )
+    new = fit.predict(pd.DataFrame({"x1": [0.0]})).iloc[0]
+    # Each end is a quantile of 200 draws, with a standard error of 0.19 sd.
+    np.testing.assert_allclose(
+        [new.observation_lower, new.observation_upper],
+        2 + 1.96 * np.e * np.array([-1, 1]),
+        atol=0.8 * np.e,
+    )
+    assert fit.story().answer
+
+
+def test_updates_match_all_at_once(fit, joint):
+    later = (np.arange(len(TABLE)) % 4 == 3) | (TABLE.group == "G05")
+    model = build(TABLE[~later], priors=fit.model.priors)
+    updated = model.fit(**RUN).update(TABLE[later], progressbar=False)
+    assert updated.results()["group_fits"] < 10
+    assert_agree(updated, joint)
+
+
+def test_a_joint_fit_updates_by_its_own_draws(fit, joint):
+    more = TABLE[TABLE.group == "G10"][:3]
+    updated = joint.update(more, progressbar=False)
+    assert not updated.diagnostics().rejuvenated.item()
+    assert_agree(updated, fit.update(more, progressbar=False))
+
+
+def test_a_new_group_is_drawn_from_the_population(fit):
+    rows = pd.DataFrame({"group": ["G10", "unseen"], "x1": 1.0, "exposure": 2.0})
+    known, new = fit.predict(rows).itertuples()
+    own = 2 * np.exp(fit.idata.posterior.pooled.sel(group="G10").sum("term"))
+    assert known.mean == pytest.approx(float(own.mean()))
+    assert known.lower < known.baseline < known.upper
+    assert new.new_group
+    assert new.observation_lower <= new.lower < known.lower < known.upper < new.upper
+    posterior = fit.idata.posterior
+    standard = (fit.new_group() - posterior.population_mean) / posterior.population_sd
+    assert_mean(standard.sel(term="x1") ** 2, 1)
+
+
+def test_the_baseline_is_an_ordinary_glm():
+    table = simulate(family="normal", n_groups=2, n_observations=400, seed=1).observations
+    alone = eb.Grouped(table, formula="x1").prepared.sel(group="G1", term=["x1", "Intercept"])
+    line, covariance = np.polyfit(table.x1[:400], table.response[:400], 1, cov=True)
+    np.testing.assert_allclose(alone.alone, line, atol=1e-3)
+    np.testing.assert_allclose(alone.alone_sd, np.sqrt(covariance.diagonal()), rtol=0.01)
+
+
+def test_a_saved_fit_predicts_alike_and_keeps_its_groups(fit, tmp_path):
+    fit.save(tmp_path / "fit.nc")
+    loaded = eb.load(tmp_path)
+    assert loaded.results() == fit.results()
+    pd.testing.assert_frame_equal(
+        loaded.predict(TABLE[:40]), fit.predict(TABLE[:40]), check_exact=True
+    )
+    again = loaded.model.fit(progressbar=False)
+    assert again.results()["group_fits"] == 0
+    xr.testing.assert_equal(again.idata.posterior.dataset, fit.idata.posterior.dataset)
+    assert az.loo(loaded.log_likelihood(10)).n_data_points == len(TABLE)
+    assert loaded.posterior_predictive(100).posterior_predictive.response.shape[2] == len(TABLE)
+
+
+def test_a_file_of_format_3_still_opens():
+    """It was written once, from simulated data, and is never made again."""
+    fit = eb.load(ROOT / "tests/fixtures/grouped-format-3.nc")
+    expected = pd.read_csv(ROOT / "tests/fixtures/grouped-format-3.csv")
+    np.testing.assert_allclose(fit.predict(expected)["mean"], expected["mean"])
+    assert fit.story().answer
+
+
+def test_the_groups_can_take_another_population(fit):
+    def heavy_tailed(names):
+        with pm.Model(coords={"group": names, "term": ["Intercept", "x1"]}) as model:
+            mean, sd = pm.Normal("mean", dims="term"), pm.HalfNormal("sd", dims="term")
+            pm.StudentT("pooled", 4, mu=mean, sigma=sd, dims=("group", "term"))
+        return model
+
+    other = fit.model.with_population(heavy_tailed).fit(**SHORT)
+    assert other.idata.posterior.attrs["group_fits"] == 0
+    assert other.idata.posterior["sd"].shape == (2, 100, 2)
+
+
+def test_the_demo_reports_and_a_second_run_fits_nothing(tmp_path):
+    def run(*arguments):
+        result = CliRunner().invoke(
+            app, [*map(str, arguments), "-o", str(tmp_path)], catch_exceptions=False
+        )
+        assert result.exit_code == 0, result.output
+        return json.loads((tmp_path / "results.json").read_text())
+
+    results = run("demo", "grouped")
+    assert results["converged"]
+    assert results["group_fits"] >= 24
+    assert (tmp_path / "report.html").read_text().count("<img") == 4
+    assert {"acceptance", "effective_draws", "pareto_k"} <= {
+        *pd.read_csv(tmp_path / "diagnostics.csv")
+    }
+    swap = '--set=priors.population_sd={ dist = "HalfNormal", sigma = 2 }'
+    assert run("fit", tmp_path / "example/spec.toml", swap)["group_fits"] == 0
+
+
+def test_row_order_and_blank_responses_change_nothing():
+    blank = pd.DataFrame({"group": ["G01", "gone"], "x1": np.nan, "response": np.nan})
+    model = build(pd.concat([TABLE.sample(frac=1, random_state=0), blank], ignore_index=True))
+    assert Rows.join(model.groups.values()).key == Rows.join(build().groups.values()).key
+    assert "all of gone" in model.notes[0]
+
+
+@pytest.mark.parametrize(
+    ("table", "options", "message"),
+    [
+        (TABLE, {"formula": "x2"}, "no column 'x2'"),
+        (TABLE, {"pooled": "x11"}, "not a term. Did you mean 'x1'"),
+        (TABLE, {"formula": "x1 + response"}, "uses the response"),
+        (TABLE, {"formula": "group"}, "uses the group"),
+        (TABLE, {"formula": "open(x1)"}, "options.formula: open.* is not allowed"),
+        (TABLE, {"family": "binomial"}, "exposure: is only for"),
+        (TABLE, {"family": "binomial", "exposure": None}, "is not 0 or 1"),
+        (TABLE.assign(response=TABLE.response - 0.5), {}, "row 0, column 'response'.* not a count"),
+        (TABLE.assign(exposure=0), {}, "not above zero"),
+        (TABLE.assign(x1=TABLE.x1.mask(TABLE.index == 3)), {}, "row 3, column 'x1'.* is missing"),
+        (TABLE.assign(group="one"), {}, "only one group"),
+        (TABLE, {"priors": {"dispersion": 1}}, "the model has none"),
+        (
+            TABLE,
+            {"priors": {"population_sd": eb.Prior("HalfNormal", sigma=[1, 2, 3])}},
+            "one for each",
+        ),
+        (TABLE, {"priors": {"population_sd": eb.Prior("HalfNormal", sigma=[1, -2])}}, "no valid"),
+        (
+            TABLE,
+            {
+                "pooled": "x1",
+                "priors": {"unpooled": eb.Prior("Normal", sigma=eb.Prior("HalfNormal"))},
+            },
+            "shared by the groups",
+        ),
+    ],
+)
+def test_bad_input_is_refused_before_sampling(table, options, message):
+    with pytest.raises(eb.InputError, match=message):
+        build(table, **options)
+
+
+def test_a_category_that_was_never_fitted_is_refused():
+    table = TABLE.assign(kind=np.where(TABLE.x1 > 0, "none", "fenced"))
+    model = build(table, formula="kind", pooled="kind")
+    assert model.layout.pooled == ("kind[T.none]",)
+    with pytest.raises(eb.InputError, match="'burnt' is a category that the model has no term"):
+        model.with_batch(table.assign(kind="burnt"), None)
