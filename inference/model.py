@@ -17,7 +17,7 @@ from envbayes.data.settings import Settings
 from envbayes.data.sources import Sources
 from envbayes.inference.fit import Fit
 from envbayes.inference.priors import Parameter, PriorOrConstant, describe_prior, parse_priors
-from envbayes.inference.sampling import Sampler, sample
+from envbayes.inference.sampling import TARGET_ACCEPT, Sampler, sample
 
 
 class Model[OptionsT: Settings, FitT: Fit](ABC):
@@ -32,6 +32,7 @@ class Model[OptionsT: Settings, FitT: Fit](ABC):
     parameters: ClassVar[Mapping[str, Parameter]]
     sources_class: ClassVar[type[Sources]]
     sampler_class: ClassVar[type[Sampler]] = Sampler
+    target_accept: ClassVar[float] = TARGET_ACCEPT
     options_class: type[OptionsT]
     fit_class: type[FitT]
 
@@ -130,7 +131,7 @@ class Model[OptionsT: Settings, FitT: Fit](ABC):
         if sampler.executor != "local":
             log.warning("A single fit's chains run on this machine, not on the `executor`.")
         starts = self.starts(sampler.chains, np.random.default_rng(sampler.seed))
-        return sample(self.graph, self.steps(), starts, sampler, progressbar)
+        return sample(self.graph, self.steps(), starts, sampler, progressbar, self.target_accept)
 
     def steps(self) -> list[Any]:
         """Custom step methods. With none, nutpie samples the graph."""

@@ -17,6 +17,9 @@ from rich.progress import track
 
 from envbayes.data.settings import Settings, Whole
 
+# Hierarchical posteriors have funnels, where NUTS's usual 0.8 leaves stray divergences.
+TARGET_ACCEPT = 0.85
+
 
 def _check_executor(value: Any) -> Any:
     named = isinstance(value, str) and re.fullmatch(r"local|(tcp|tls)://[^/\s]+:\d+/?", value)
@@ -79,6 +82,7 @@ def sample(
     starts: list[dict[str, Any]] | None,
     sampler: Sampler,
     progressbar: bool,
+    target_accept: float = TARGET_ACCEPT,
 ) -> xr.DataTree:
     """Call `pm.sample`, which gives any variable without a step to its own samplers or nutpie."""
     if steps:
@@ -86,8 +90,7 @@ def sample(
         point = make_initial_point_fn(model=graph, overrides=starts and starts[0])(0)
         for step in steps:
             point, _ = step.step(point)
-    # Hierarchical posteriors have funnels, where NUTS's usual 0.8 leaves stray divergences.
-    nuts = {} if steps else {"target_accept": 0.85}
+    nuts = {} if steps else {"target_accept": target_accept}
     ignore_blas_warning()
     idata = pm.sample(
         **nuts,

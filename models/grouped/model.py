@@ -53,6 +53,7 @@ class Grouped(Model[GroupedOptions, GroupedFit]):
     parameters = PARAMETERS
     sources_class = GroupedSources
     sampler_class = TwoStageSampler
+    target_accept = 0.93  # a small group's own dispersion makes a funnel of the joint posterior
     options_class = GroupedOptions
     fit_class = GroupedFit
 

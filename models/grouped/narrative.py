@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -16,13 +17,14 @@ if TYPE_CHECKING:
     from envbayes.models.grouped.results import GroupedFit
 
 SCALES = {"normal": "the response's own", "binomial": "the log-odds"}
+SUBJECTS = {"Intercept": "the intercept", LOG_DISPERSION: "the log of the dispersion"}
 FEW_GROUPS = 5
 
 
 def story(fit: GroupedFit) -> Story:
     model, population = fit.model, fit.population()
     roles, layout = model.observations.roles, model.layout
-    terms = sorted(layout.pooled, key=lambda term: term in ("Intercept", LOG_DISPERSION))
+    terms = sorted(layout.pooled, key=lambda term: term in SUBJECTS)
     answer = [_finding(fit, population, term) for term in terms[: plots.MOST_TERMS]]
     answer.append(_pooling(fit, population, terms[0]))
     if len(model.groups) < FEW_GROUPS:
@@ -71,21 +73,26 @@ def _method(fit: GroupedFit) -> list[str]:
 
 def _finding(fit: GroupedFit, population: pd.DataFrame, term: str) -> str:
     mean, sd, new = (population.loc[(name, term)] for name in population.index.unique("quantity"))
-    subject = {"Intercept": "the intercept", LOG_DISPERSION: "the log of the dispersion"}
+    subject, form = SUBJECTS.get(term, f"the effect of {term}"), _format(population, term)
     text = (
-        f"Over all groups, {subject.get(term, f'the effect of {term}')} averages {mean['mean']:.3g} "
-        f"(95% interval {mean.lower:.3g} to {mean.upper:.3g})."
+        f"Over all groups, {subject} averages {mean['mean']:{form}} (95% interval "
+        f"{mean.lower:{form}} to {mean.upper:{form}})."
     )
     family = fit.model.layout.family
-    if term not in subject and family != "normal" and abs(mean["mean"]) < 20:
+    if term not in SUBJECTS and family != "normal" and abs(mean["mean"]) < 20:
         what = "odds" if family == "binomial" else "expected count"
-        text += (
-            f" In a typical group, one unit multiplies the {what} by {np.exp(mean['mean']):.3g}."
-        )
+        change = 100 * np.expm1(mean["mean"])
+        text += f" In a typical group, one unit changes the {what} by {change:+.3g}%."
     return (
-        f"{text} It differs between groups with an sd of {sd['mean']:.3g}, so in a new group "
-        f"expect {new.lower:.3g} to {new.upper:.3g}."
+        f"{text} It differs between groups with an sd of {sd['mean']:{form}}, so in a new group "
+        f"expect {new.lower:{form}} to {new.upper:{form}}."
     )
+
+
+def _format(population: pd.DataFrame, term: str) -> str:
+    """Enough decimals for two digits of the mean's uncertainty, whatever the term's units."""
+    spread = population.sd["population_mean", term] or population.sd["new_group", term]
+    return f",.{max(1 - math.floor(math.log10(spread)), 0)}f"
 
 
 def _pooling(fit: GroupedFit, population: pd.DataFrame, term: str) -> str:
@@ -96,5 +103,5 @@ def _pooling(fit: GroupedFit, population: pd.DataFrame, term: str) -> str:
         if narrower >= 0.05
         else f"Pooling barely narrows a typical group's interval for {term}."
     )
-    ungrouped = population.ungrouped["population_mean", term]
-    return f"{gain} One regression that ignored the groups would put it at {ungrouped:.3g}."
+    ungrouped = format(population.ungrouped["population_mean", term], _format(population, term))
+    return f"{gain} One regression that ignored the groups would estimate it as {ungrouped}."
