@@ -59,19 +59,23 @@ def read_cells(
 
     The format is told from the content, since file names often lie.
     """
-    try:
-        content = path.read_bytes()
-        if content.startswith(b"\x1f\x8b"):
-            content = gzip.decompress(content)
-    except (OSError, EOFError, zlib.error) as error:
-        raise InputError(f"{path}: cannot be read ({error}). Check the path and file.") from None
+    content = read_bytes(path)
     if content.startswith(b"PAR1"):
         return _read_parquet(path, content), None
     if content.startswith(b"PK\x03\x04"):
         return _read_excel(path, content, expect, sheet), None
     if content.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{path}: is an old or encrypted Excel file. Save it as .xlsx or CSV.")
-    return _read_text(path, _decode(path, content, encoding), expect, delimiter)
+    return _read_text(path, decode(path, content, encoding), expect, delimiter)
+
+
+def read_bytes(path: Path) -> bytes:
+    """A file's content, unpacked if it is gzipped."""
+    try:
+        content = path.read_bytes()
+        return gzip.decompress(content) if content.startswith(b"\x1f\x8b") else content
+    except (OSError, EOFError, zlib.error) as error:
+        raise InputError(f"{path}: cannot be read ({error}). Check the path and file.") from None
 
 
 def _read_parquet(path: Path, content: bytes) -> pd.DataFrame:
@@ -108,7 +112,7 @@ def _read_excel(
     return _below_header(path, sheets[best[0]] if best else [], expect)
 
 
-def _decode(path: Path, content: bytes, encoding: str | None) -> str:
+def decode(path: Path, content: bytes, encoding: str | None) -> str:
     marked = next((name for mark, name in BYTE_ORDER_MARKS if content.startswith(mark)), None)
     if not marked and content[:200].count(0) > len(content[:200]) / 3:
         marked = "utf-16-be" if content[0] == 0 else "utf-16-le"

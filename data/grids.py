@@ -1,32 +1,22 @@
 """The gridded reader: CF NetCDF in any common layout, as one (time, lat, lon) array."""
 
-import re
-import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
-import cftime
 import numpy as np
 import xarray as xr
 
-from envbayes.data.errors import InputError, listing, suggest
-from envbayes.data.months import (
-    describe_months,
-    month_number,
-    month_starts,
-    months_of,
-    parse_period,
+from envbayes.data.errors import InputError, listing
+from envbayes.data.months import describe_months, months_of, parse_period
+from envbayes.data.netcdf import (
+    AXES,
+    UNDECLARED_FILL,
+    axis_of,
+    decode_time,
+    open_netcdf,
+    pick_variable,
+    select_levels,
 )
-
-# Each axis is known by its name, its standard name or its units.
-AXES = {
-    "time": ("time|valid_time|t|date", r"\w+ since .*"),
-    "lat": ("lat|latitude", "degrees?_?n(orth)?"),
-    "lon": ("lon|longitude", "degrees?_?e(ast)?"),
-}
-# NetCDF's default fill (9.97e36) and the models' 1e20 are often left undeclared.
-UNDECLARED_FILL = 1e19
 
 
 def read_grid(
@@ -47,10 +37,12 @@ def read_grid(
     north)}`, in either longitude convention. `select` picks a level of any further dimension.
     `mask` names a variable, here or in `mask_file`, that equals `mask_keep` in the cells to keep.
     """
-    with _open(file) as dataset:
+    with open_netcdf(file) as dataset:
         source = str(file)
-        field = _name_axes(_select(_pick(dataset, variable, source), select, source), source)
-        field = field.assign_coords(time=_decode_time(field.time, dataset, source))
+        field = _name_axes(
+            select_levels(pick_variable(dataset, variable, source), select, source), source
+        )
+        field = field.assign_coords(time=decode_time(field.time, dataset, source))
         field = _crop(_sort(field, source), period, region, source).load()
     field = _blank_fills(field, missing)
     if mask is not None:
@@ -67,67 +59,19 @@ def as_grid(field: xr.DataArray | xr.Dataset, source: str = "the grid") -> xr.Da
     field gives the same array in either convention.
     """
     if isinstance(field, xr.Dataset):
-        field = _pick(field, None, source)
+        field = pick_variable(field, None, source)
     if not isinstance(field, xr.DataArray):
         raise InputError(
             f"{source}: is a {type(field).__name__}. Give an xarray DataArray with time, latitude "
             "and longitude; envbayes.read_grid reads one from a file."
         )
     field = _name_axes(field, source)
-    field = field.assign_coords(time=_decode_time(field.time, xr.Dataset(), source))
+    field = field.assign_coords(time=decode_time(field.time, xr.Dataset(), source))
     return _require_values(_blank_fills(_sort(field, source)), source)
 
 
-def _open(file: str | Path) -> xr.Dataset:
-    try:
-        # Path() keeps the NetCDF library from taking the name for a web address.
-        path = Path(file).resolve(strict=True)
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", message=".*multiple fill values")
-            return xr.open_dataset(
-                path, engine="netcdf4", decode_times=False, decode_timedelta=False
-            )
-    except (OSError, ValueError) as error:
-        raise InputError(f"{file}: cannot be read as NetCDF ({error}). Check the file.") from None
-
-
-def _pick(dataset: xr.Dataset, variable: str | None, source: str) -> xr.DataArray:
-    if variable is None:
-        fields = [str(name) for name, values in dataset.data_vars.items() if values.ndim >= 3]
-        if len(fields) != 1:
-            choices = listing(fields or dataset.data_vars, most=20)
-            raise InputError(f"{source}: set `variable` to the field to read: {choices}.")
-        variable = fields[0]
-    if variable not in dataset.variables:
-        hint = suggest(variable, dataset.data_vars)
-        raise InputError(f"{source}: has no variable '{variable}'. {hint}")
-    return dataset[variable]
-
-
-def _select(field: xr.DataArray, select: Mapping[str, Any] | None, source: str) -> xr.DataArray:
-    for dim, level in (select or {}).items():
-        if dim not in field.dims:
-            raise InputError(f"{source}: has no dimension '{dim}'. {suggest(dim, field.dims)}")
-        try:
-            field = field.sel({dim: level}, drop=True)
-        except (KeyError, IndexError, TypeError):
-            levels = listing(field[dim].to_numpy(), most=12)
-            raise InputError(f"{source}: '{dim}' has no level {level}. It has {levels}.") from None
-    return field
-
-
-def _axis_of(coordinate: xr.DataArray) -> str | None:
-    names = (coordinate.name, coordinate.attrs.get("standard_name"))
-    for axis, (name, units) in AXES.items():
-        if any(re.fullmatch(name, str(label), re.IGNORECASE) for label in names):
-            return axis
-        if re.fullmatch(units, str(coordinate.attrs.get("units")), re.IGNORECASE):
-            return axis
-    return "time" if coordinate.dtype.kind == "M" else None
-
-
 def _name_axes(field: xr.DataArray, source: str, axes: Sequence[str] = tuple(AXES)) -> xr.DataArray:
-    found = {_axis_of(field[dim]): dim for dim in field.dims if dim in field.coords}
+    found = {axis_of(field[dim]): dim for dim in field.dims if dim in field.coords}
     if absent := [axis for axis in axes if axis not in found]:
         raise InputError(
             f"{source}: found no {listing(absent)} axis among the dimensions {field.dims}. Give a "
@@ -144,41 +88,6 @@ def _name_axes(field: xr.DataArray, source: str, axes: Sequence[str] = tuple(AXE
     return field.rename({found[axis]: axis for axis in axes if found[axis] != axis}).transpose(
         *axes
     )
-
-
-def _decode_time(time: xr.DataArray, dataset: xr.Dataset, source: str) -> np.ndarray:
-    """Dates in the standard calendar, whichever calendar the file uses."""
-    values = time.to_numpy()
-    if values.dtype.kind == "M":
-        return values.astype("datetime64[s]")
-    try:
-        if values.dtype.kind in "iuf":
-            values = _interval_middles(values, dataset.get(time.attrs.get("bounds", "")))
-            units = time.attrs["units"]
-            # Months have no fixed length, so cftime takes this common unit in one calendar only.
-            calendar = "360_day" if units.startswith("month") else time.attrs.get("calendar")
-            values = cftime.num2date(values, units, calendar or "standard")
-        parts = [(d.year, d.month, d.day, 3600 * d.hour + 60 * d.minute + d.second) for d in values]
-    except (KeyError, ValueError, AttributeError, OverflowError):
-        raise InputError(
-            f"{source}: its times are not dates (units: {time.attrs.get('units')!r}). "
-            "Give dates, or numbers with units such as 'days since 1970-01-01'."
-        ) from None
-    year, month, day, seconds = np.array(parts, dtype=int).reshape(-1, 4).T
-    months = month_number(year, month)
-    dates = month_starts(months) + (86400 * (day - 1) + seconds).astype("timedelta64[s]")
-    # 30 February stays in February, and in order.
-    latest = month_starts(months + 1) - (32 - day).astype("timedelta64[s]")
-    return np.where(dates < month_starts(months + 1), dates, latest)
-
-
-def _interval_middles(values: np.ndarray, bounds: xr.DataArray | None) -> np.ndarray:
-    """Some models stamp January's mean 1 February; its bounds tell the true month."""
-    if bounds is None or bounds.shape != (len(values), 2):
-        return values
-    low, high = np.sort(bounds.to_numpy().astype(float)).T
-    usable = (low <= values) & (values <= high) & (high - low < UNDECLARED_FILL)
-    return np.where(usable, (low + high) / 2, values)
 
 
 def _sort(field: xr.DataArray, source: str) -> xr.DataArray:
@@ -254,8 +163,8 @@ def _apply_mask(
     region: Mapping[str, Sequence[float]] | None,
 ) -> xr.DataArray:
     source = str(file)
-    with _open(file) as dataset:
-        mask = _name_axes(_pick(dataset, name, source), source, ("lat", "lon"))
+    with open_netcdf(file) as dataset:
+        mask = _name_axes(pick_variable(dataset, name, source), source, ("lat", "lon"))
         mask = _crop(_sort(mask, source), None, region, source).load()
     if keep is None:
         # Files disagree on whether 1 is land or sea, so it is never guessed.

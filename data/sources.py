@@ -1,6 +1,5 @@
 """The [data.NAME] tables of a spec: where a file is, and how to read it."""
 
-from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -14,6 +13,7 @@ from envbayes.data.errors import InputError, Problems, listing
 from envbayes.data.grids import read_grid
 from envbayes.data.indices import read_indices
 from envbayes.data.months import month_starts, parse_period
+from envbayes.data.netcdf import is_netcdf
 from envbayes.data.settings import OneOrMore, Period, Settings
 
 
@@ -132,7 +132,7 @@ class ForcingSource(TableFormat, GridFormat):
 
     def read(self) -> xr.DataArray:
         given = self.model_dump(exclude_defaults=True, exclude_none=True, exclude={"file"})
-        file, gridded = self.file[0], any(map(_is_netcdf, self.file))
+        file, gridded = self.file[0], any(map(is_netcdf, self.file))
         foreign = given.keys() - {"period", "missing"}
         grid_keys = GridFormat.model_fields.keys()
         if foreign := foreign - grid_keys if gridded else foreign & grid_keys:
@@ -149,11 +149,3 @@ class ForcingSource(TableFormat, GridFormat):
             if not indices.size:
                 raise InputError(f"{file}: has nothing in {list(period)}. Change `period`.")
         return indices
-
-
-def _is_netcdf(file: Path) -> bool:
-    # A file that is named as one but damaged should get the grid reader's message.
-    with suppress(OSError), file.open("rb") as content:
-        if content.read(4) in (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF"):
-            return True
-    return file.suffix.casefold() in (".nc", ".nc4", ".cdf")

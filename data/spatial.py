@@ -7,6 +7,7 @@ import pandas as pd
 import xarray as xr
 from scipy.spatial.distance import cdist
 
+from envbayes.data.neighbours import on_sphere
 from envbayes.data.nmf import PSEUDO_COUNT
 
 MOST_KNOTS = 400  # bounds the work, which is then linear in the sites
@@ -57,10 +58,7 @@ def spatial_basis(rates: xr.DataArray, weights: np.ndarray, most: int) -> Spatia
 def _smooth_factor(rates: xr.DataArray) -> np.ndarray:
     """G such that G G' is the correlation between sites."""
     if "lon" in rates.coords:
-        lon, lat = np.deg2rad(rates.lon.to_numpy()), np.deg2rad(rates.lat.to_numpy())
-        points = np.column_stack(
-            [np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)]
-        )
+        points = on_sphere(rates.lon.to_numpy(), rates.lat.to_numpy())
         placed = np.isfinite(points).all(axis=1)
         if len(knots := _spread_out(np.unique(points[placed], axis=0))) > 1:
             apart = cdist(knots, knots)
