@@ -13,12 +13,16 @@ if TYPE_CHECKING:
     from envbayes.data.covariates import read_covariates
     from envbayes.data.grids import read_grid
     from envbayes.data.indices import read_indices
+    from envbayes.data.neighbours import Neighbours, read_edges
     from envbayes.data.tables import read_table
+    from envbayes.data.vectors import read_vectors
     from envbayes.inference.forecast.backtest import Backtest
+    from envbayes.inference.potts.distribution import Potts
     from envbayes.inference.priors import Prior
     from envbayes.inference.recursive.sequential import Sequential
     from envbayes.inference.recursive.two_stage import TwoStage
-    from envbayes.inference.steps import GridGibbs, ProposalRecursive
+    from envbayes.inference.steps import GridGibbs, MeanFieldEM, ProposalRecursive, SwendsenWang
+    from envbayes.models.cylindrical import Cylindrical
     from envbayes.outputs import load, write_outputs
     from envbayes.spec import read_spec
 
@@ -26,20 +30,27 @@ __version__ = version("envbayes")
 __all__ = [
     "Backtest",
     "Comparison",
+    "Cylindrical",
     "GridGibbs",
     "InputError",
+    "MeanFieldEM",
+    "Neighbours",
+    "Potts",
     "Prior",
     "ProposalRecursive",
     "Sequential",
+    "SwendsenWang",
     "TwoStage",
     "compare",
     "load",
     "read_counts",
     "read_covariates",
+    "read_edges",
     "read_grid",
     "read_indices",
     "read_spec",
     "read_table",
+    "read_vectors",
     "write_outputs",
 ]
 __all__ += [entry.class_name for entry in REGISTRY.values()]
@@ -48,19 +59,26 @@ __all__ += [entry.class_name for entry in REGISTRY.values()]
 _HOMES = {
     "Backtest": "inference.forecast.backtest",
     "Comparison": "comparison",
+    "Cylindrical": "models.cylindrical",
     "GridGibbs": "inference.steps",
+    "MeanFieldEM": "inference.steps",
+    "Neighbours": "data.neighbours",
+    "Potts": "inference.potts.distribution",
     "Prior": "inference.priors",
     "ProposalRecursive": "inference.steps",
     "Sequential": "inference.recursive.sequential",
+    "SwendsenWang": "inference.steps",
     "TwoStage": "inference.recursive.two_stage",
     "compare": "comparison",
     "load": "outputs",
     "read_counts": "data.counts",
     "read_covariates": "data.covariates",
+    "read_edges": "data.neighbours",
     "read_grid": "data.grids",
     "read_indices": "data.indices",
     "read_spec": "spec",
     "read_table": "data.tables",
+    "read_vectors": "data.vectors",
     "write_outputs": "outputs",
 } | {entry.class_name: f"models.{name}" for name, entry in REGISTRY.items()}
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from envbayes.data.errors import InputError
-from envbayes.inference.fit import Fit
+from envbayes.inference.fit import NO_DRAWS, Fit
 from envbayes.inference.posterior_plot import plot_posteriors
 from envbayes.inference.sampling import tracked
 from envbayes.inference.story import Chart
@@ -74,6 +74,8 @@ def compare(fits: Mapping[str, Fit], *, loo: bool = True, progressbar: bool = Tr
     for label, fit in fits.items():
         if not isinstance(fit, Fit):
             raise InputError(f"'{label}' is not a fit. Give what `model.fit` or `load` returns.")
+        if not fit.sampled:
+            raise InputError(f"'{label}': {NO_DRAWS}")
     return Comparison({str(label): fit for label, fit in fits.items()}, loo, progressbar)
 
 

@@ -25,17 +25,21 @@ PRIOR_CAPTION = "Where a posterior follows its dashed prior, the data say little
 
 def fit_report(fit: Fit) -> str:
     model, sampler = fit.model, fit.sampler
-    table = fit.parameters().reset_index()
-    names = table.parameter.str.partition("[")[0]
-    table.insert(1, "meaning", [model.parameters[name].description for name in names])
-    details = [
-        Exhibit("Priors and posteriors", PRIOR_CAPTION, plot_posteriors({"posterior": fit})),
-        Exhibit("", "Lower and upper are the ends of the 95% interval.", table),
-    ]
+    details, work = [], "The estimate"
+    if fit.sampled:
+        table = fit.parameters().reset_index()
+        names = table.parameter.str.partition("[")[0]
+        table.insert(1, "meaning", [model.parameters[name].description for name in names])
+        details = [
+            Exhibit("Priors and posteriors", PRIOR_CAPTION, plot_posteriors({"posterior": fit})),
+            Exhibit("", "Lower and upper are the ends of the 95% interval.", table),
+        ]
+        work = (
+            f"{sampler.chains} chains of {sampler.draws:,} draws, after {sampler.tune:,} of tuning,"
+        )
     run = [
         _settings(model),
-        f"{sampler.chains} chains of {sampler.draws:,} draws, after {sampler.tune:,} of tuning, "
-        f"took {fit.sampling_seconds:.1f} s. The seed was {sampler.seed}.",
+        f"{work} took {fit.sampling_seconds:.1f} s. The seed was {sampler.seed}.",
     ]
     checks = fit.check()
     warnings = [check.message for check in checks.failures]

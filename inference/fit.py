@@ -6,14 +6,15 @@ from abc import ABC, abstractmethod
 from dataclasses import asdict
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from envbayes.data.errors import InputError
 from envbayes.inference import pointwise, storage
-from envbayes.inference.checks import element_names
+from envbayes.inference.checks import Check, element_names
 from envbayes.inference.posterior import Posterior
 from envbayes.inference.priors import Prior, describe_prior
 from envbayes.inference.sampling import Sampler
@@ -22,9 +23,13 @@ if TYPE_CHECKING:
     from envbayes.inference.model import Model
     from envbayes.inference.story import Story
 
+NO_DRAWS = "this fit is a point estimate, with no posterior draws. Fit the default `variant`."
+
 
 class Fit[ModelT: Model](Posterior, ABC):
     """A model with its posterior draws, which are in `idata`."""
+
+    sampled: ClassVar[bool] = True
 
     def __init__(self, model: ModelT, idata: xr.DataTree, sampler: Sampler) -> None:
         super().__init__(idata, sampler)
@@ -81,13 +86,15 @@ class Fit[ModelT: Model](Posterior, ABC):
 
     def results(self) -> dict[str, Any]:
         """The content of results.json."""
+        summary, mixing = self._summary, {}
+        if self.sampled:
+            mixing = {"max_rhat": summary.rhat.max(), "min_ess_bulk": summary.ess_bulk.min()}
         return {
             "model": self.model.name,
             "converged": self.converged,
             "sampling_seconds": self.sampling_seconds,
             "total_seconds": self.total_seconds,
-            "max_rhat": float(self._summary.rhat.max()),
-            "min_ess_bulk": float(self._summary.ess_bulk.min()),
+            **{key: float(value) for key, value in mixing.items()},
             "seed": self.sampler.seed,
             **self.model_results(),
             "checks": [asdict(check) for check in self.check().values()],
@@ -132,3 +139,36 @@ class Fit[ModelT: Model](Posterior, ABC):
         """What two fits must share for their LOO scores to be comparable, by description."""
         observed = self.idata["observed_data"].data_vars.values()
         return {"observed data": np.concatenate([part.to_numpy().ravel() for part in observed])}
+
+
+class PointFit(Fit):
+    """A point estimate, in `idata["estimate"]`. It has no posterior, and never passes for one.
+
+    A subclass supplies `_summary`, and says in `sampler_checks` whether its optimiser converged.
+    """
+
+    sampled = False
+
+    @property
+    def sampling_seconds(self) -> float:
+        """Wall time of the estimation."""
+        return float(self.idata["estimate"].attrs["sampling_time"])
+
+    def parameters(self) -> pd.DataFrame:
+        return self.summary()
+
+    def draws(self, name: str) -> np.ndarray:
+        raise InputError(NO_DRAWS)
+
+    def posterior_predictive(self, thin: int | None = None) -> xr.DataTree:
+        raise InputError(NO_DRAWS)
+
+    def log_likelihood(self, thin: int | None = None) -> xr.DataTree:
+        raise InputError(NO_DRAWS)
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__}: a point estimate, in {self.sampling_seconds:.1f} s>"
+
+    @cached_property
+    def _convergence(self) -> list[Check]:
+        return self.sampler_checks()

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from matplotlib.ticker import MaxNLocator
 
+from envbayes.inference.circular import TURN
 from envbayes.inference.priors import Prior
 from envbayes.inference.story import COLOURS, Chart, log_axis, panels, plain
 from envbayes.inference.support import log_density
@@ -42,12 +43,13 @@ def _panel(ax: Any, name: str, fits: Mapping[str, Fit], colours: Mapping[str, st
     draws = {label: fit.draws(name) for label, fit in fits.items()}
     parameter = name.partition("[")[0]
     whole = all(fit.model.parameters[parameter].support.whole for fit in fits.values())
+    angle = any(fit.model.parameters[parameter].angle for fit in fits.values())
     ends = np.array([np.quantile(values, [0.001, 0.999]) for values in draws.values()])
     low, high = ends.min(), ends.max()
     if whole:
         edges = np.arange(np.floor(low) - 2.5, np.ceil(high) + 3)
         ax.xaxis.set_major_locator(MaxNLocator(5, integer=True))
-    elif low > 0 and high > 30 * low:
+    elif low > 0 and high > 30 * low and not angle:
         edges = np.geomspace(low, high, 41)
         log_axis(ax)
     else:
@@ -62,8 +64,9 @@ def _panel(ax: Any, name: str, fits: Mapping[str, Fit], colours: Mapping[str, st
         # A hierarchical prior has no density in closed form.
         if not any(isinstance(value, Prior) for value in prior.parameters.values()):
             middles = (edges[:-1] + edges[1:]) / 2
-            mass = np.exp(log_density(prior, middles.astype(int) if whole else middles))
+            at = middles + TURN * np.arange(-2, 3)[:, None] if angle else middles[None]
+            mass = np.exp(log_density(prior, at.astype(int) if whole else at)).sum(axis=0)
             style = "steps-mid" if whole else "default"
             ax.plot(middles, mass * np.diff(edges), "--", color=colour, lw=1, drawstyle=style)
-    ax.set(xlabel=plain(name.replace("[", "\n[", 1)), yticks=[], ylim=(0, None))
+    ax.set(xlabel=plain(name.replace("[", "\n[", len(name) > 18)), yticks=[], ylim=(0, None))
     ax.spines["left"].set_visible(False)

@@ -31,6 +31,7 @@ class Parameter:
     support: Support
     default: PriorOrConstant
     vector: bool = False  # its prior's arguments may then list a value for each element
+    angle: bool = False  # in radians; its draws may lie a turn outside its prior's range
 
 
 def parse_priors(
@@ -118,12 +119,16 @@ def dump_prior(prior: Any) -> Any:
 def describe_prior(prior: PriorOrConstant) -> str:
     if not isinstance(prior, Prior):
         return f"fixed at {prior:g}"
-    arguments = ", ".join(
-        f"{key}={describe_prior(value) if isinstance(value, Prior) else dump_prior(value)}"
-        for key, value in prior.parameters.items()
-    )
+    arguments = ", ".join(f"{key}={_describe(value)}" for key, value in prior.parameters.items())
     text = f"{prior.distribution}({arguments})"
     return f"{prior.transform}({text})" if prior.transform else text
+
+
+def _describe(argument: Any) -> str:
+    if isinstance(argument, Prior):
+        return describe_prior(argument)
+    value = dump_prior(argument)
+    return str(float(f"{value:g}") if isinstance(value, float) else value)
 
 
 def add_parameters(

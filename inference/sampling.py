@@ -55,6 +55,9 @@ class Sampler(Settings):
         return {key: value for key, value in self if key in self.model_fields_set}
 
 
+ONE_CORE = Sampler.model_validate({"cores": 1})
+
+
 def available_cores() -> int:
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
@@ -83,8 +86,12 @@ def sample(
     sampler: Sampler,
     progressbar: bool,
     target_accept: float = TARGET_ACCEPT,
+    traced: Sequence[str] | None = None,
 ) -> xr.DataTree:
-    """Call `pm.sample`, which gives any variable without a step to its own samplers or nutpie."""
+    """Call `pm.sample`, which gives any variable without a step to its own samplers or nutpie.
+
+    `traced` names the variables to keep, if not all.
+    """
     if steps:
         # One throwaway step compiles the kernels here, rather than in every chain's process.
         point = make_initial_point_fn(model=graph, overrides=starts and starts[0])(0)
@@ -97,6 +104,7 @@ def sample(
         model=graph,
         step=list(steps) or None,
         initvals=starts,
+        var_names=traced,
         draws=sampler.draws,
         tune=sampler.tune,
         chains=sampler.chains,

@@ -134,7 +134,13 @@ def _distribution(prior: Prior) -> Any:
         key: typical_value(value) if isinstance(value, Prior) else value
         for key, value in prior.parameters.items()
     }
-    return prior.pymc_distribution.dist(**arguments)
+    continuous = prior.distribution in pm.distributions.continuous.__all__
+    return prior.pymc_distribution.dist(**(in_double(arguments) if continuous else arguments))
+
+
+def in_double(arguments: dict[str, Any]) -> dict[str, np.ndarray]:
+    """PyTensor works on a bare number in single precision, where a VonMises soon overflows."""
+    return {key: np.asarray(value, float) for key, value in arguments.items()}
 
 
 def _check_constant(value: float, support: Support) -> None:

@@ -21,6 +21,9 @@ REGISTRY = {
     "analog": Entry("AnalogForecast", "Forecast counts from their past and from like climates"),
     "poisson_var": Entry("PoissonVAR", "Forecast counts with a Poisson vector autoregression"),
     "grouped": Entry("Grouped", "Fit a regression for each animal, site or study, and pool them"),
+    "cylindrical": Entry(
+        "CylindricalField", "Split a map of currents, winds or waves into regimes"
+    ),
 }
 
 

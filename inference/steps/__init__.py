@@ -2,7 +2,17 @@
 
 from envbayes.inference.steps.base import Shortcut, Step
 from envbayes.inference.steps.grid import GridGibbs
+from envbayes.inference.steps.potts import MeanFieldEM, SwendsenWang
 from envbayes.inference.steps.recursive import ProposalRecursive
 from envbayes.inference.steps.scalar import ScalarMetropolis, ScalarSlice
 
-__all__ = ["GridGibbs", "ProposalRecursive", "ScalarMetropolis", "ScalarSlice", "Shortcut", "Step"]
+__all__ = [
+    "GridGibbs",
+    "MeanFieldEM",
+    "ProposalRecursive",
+    "ScalarMetropolis",
+    "ScalarSlice",
+    "Shortcut",
+    "Step",
+    "SwendsenWang",
+]

@@ -1,0 +1,1 @@
+"""Hidden Potts fields: the distribution, its normalising constant, and mean-field EM."""

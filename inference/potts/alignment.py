@@ -1,0 +1,15 @@
+"""Undoes label switching, by matching classes to those of a reference map."""
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+
+
+def overlap(reference: np.ndarray, labels: np.ndarray, n_classes: int) -> np.ndarray:
+    """The number of sites by (class in the reference, class in `labels`)."""
+    cells = np.bincount(reference * n_classes + labels, minlength=n_classes**2)
+    return cells.reshape(n_classes, n_classes)
+
+
+def matching(overlaps: np.ndarray) -> np.ndarray:
+    """For each class of the reference, the class that stands for it."""
+    return linear_sum_assignment(overlaps, maximize=True)[1]

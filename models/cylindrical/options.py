@@ -1,0 +1,116 @@
+"""What a user may set: data tables, options and priors."""
+
+from typing import Annotated, Literal, Self
+
+import xarray as xr
+from pydantic import Field, model_validator
+
+from envbayes.data.neighbours import read_edges
+from envbayes.data.settings import OneOrMore, Settings, Whole
+from envbayes.data.sources import Sources, TableSource
+from envbayes.data.vectors import VectorsSource
+from envbayes.inference.circular import TURN
+from envbayes.inference.priors import Parameter, Prior
+from envbayes.inference.sampling import Sampler
+from envbayes.inference.support import POSITIVE, Support
+from envbayes.models.cylindrical.distribution import DirectionFamily, SpeedFamily
+
+MOST_CLASSES = 20
+SPATIAL = "spatial_dependence"
+
+
+class EdgesSource(TableSource):
+    site: str = "site"
+    """The column with one site of each pair."""
+    neighbour: str = "neighbour"
+    """The column with the other."""
+
+    def read(self) -> xr.DataArray:
+        return read_edges(**self.model_dump())
+
+
+class CylindricalSources(Sources):
+    vectors: VectorsSource
+    """One map: each site's position, and u and v or a direction and a speed."""
+    edges: EdgesSource | None = None
+    """Pairs of neighbouring sites, if distance or a lattice does not give them."""
+
+
+class CylindricalOptions(Settings):
+    n_classes: OneOrMore[Annotated[Whole, Field(ge=1, le=MOST_CLASSES)]] = (2, 3, 4, 5)
+    """The numbers of classes among which BIC chooses. A single number fixes it."""
+    neighbour_distance: float | None = Field(None, gt=0, allow_inf_nan=False, examples=[4.5])
+    """Sites this close are neighbours: km for lon and lat, or else the units of x and y."""
+    lattice: Literal["rook", "queen"] | None = Field(None, examples=["queen"])
+    """Or a grid's cells that share a side ("rook"), or also a corner ("queen")."""
+    direction_family: DirectionFamily = "wrapped_cauchy"
+    """"wrapped_cauchy" or "von_mises"."""
+    speed_family: SpeedFamily = "weibull"
+    """"weibull" or "gamma"."""
+    calm: float | None = Field(None, gt=0, allow_inf_nan=False, examples=[0.005])
+    """Speeds below this are known only to be so. By default, half the smallest that is not zero."""
+    variant: Literal["bayesian", "published"] = "bayesian"
+    """"bayesian" samples the posterior; "published" is the paper's EM estimate and bootstrap."""
+    n_starts: Whole = Field(50, ge=1)
+    """Short EM runs from random starts, for each number of classes."""
+    n_bootstrap: Whole = Field(200, ge=0)
+    """The published variant's refits to simulated maps, which give its intervals."""
+    path_effort: float = Field(1.0, gt=0, le=1000)
+    """Scales the simulation behind the field's normalising constant."""
+
+    @model_validator(mode="after")
+    def _one_graph(self) -> Self:
+        if self.neighbour_distance and self.lattice:
+            raise ValueError("give `neighbour_distance` or `lattice`, not both.")
+        return self
+
+    @property
+    def families(self) -> tuple[DirectionFamily, SpeedFamily]:
+        return self.direction_family, self.speed_family
+
+
+class CylindricalSampler(Sampler):
+    sweeps: Whole = Field(5, ge=1, examples=[20])
+    """Updates of everything for each draw. With this and `draws` unset, it rises as needed."""
+
+
+PARAMETERS = {
+    "location": Parameter(
+        "A class's commonest direction: radians towards, clockwise from north.",
+        Support(),
+        Prior("Uniform", lower=0, upper=TURN),
+        vector=True,
+        angle=True,
+    ),
+    "concentration": Parameter(
+        "How closely its directions keep to that: below 1 for the wrapped Cauchy, and kappa for "
+        "the von Mises.",
+        Support(lower=0, closed=(0,)),
+        Prior("Beta", alpha=1, beta=1),
+        vector=True,
+    ),
+    "shape": Parameter(
+        "The shape of its speeds: the larger, the more alike they are.",
+        POSITIVE,
+        Prior("LogNormal", mu=1, sigma=0.75),
+        vector=True,
+    ),
+    "scale": Parameter(
+        "The scale of its speeds. By default it is scaled to the data.",
+        POSITIVE,
+        Prior("LogNormal", mu=0, sigma=1),
+        vector=True,
+    ),
+    "dependence": Parameter(
+        "How its speeds and directions are bound together, with a sign.",
+        Support(-1, 1),
+        Prior("Uniform", lower=-1, upper=1),
+        vector=True,
+    ),
+    SPATIAL: Parameter(
+        "How much each neighbour in a class adds to its log odds. By default it is scaled to the "
+        "number of neighbours.",
+        Support(lower=0, closed=(0,)),
+        Prior("HalfNormal", sigma=1),
+    ),
+}

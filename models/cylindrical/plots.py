@@ -1,0 +1,183 @@
+"""Figures of a cylindrical fit. Arrays over sites are in the order of `Sites`."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib import colormaps
+from matplotlib.colors import to_rgba_array
+from matplotlib.lines import Line2D
+from matplotlib.ticker import MaxNLocator
+
+from envbayes.data.errors import InputError
+from envbayes.data.neighbours import nearest_distances
+from envbayes.inference.circular import TURN, unwrapped
+from envbayes.inference.potts.em import Parameters
+from envbayes.inference.story import COLOURS, GREY, Chart, panels, plain
+from envbayes.models.cylindrical.emission import CylindricalEmission
+from envbayes.models.cylindrical.sites import Sites
+
+MOST_ARROWS, MOST_POINTS = 4000, 3000
+N_SECTORS, N_BINS, N_COLUMNS = 16, 14, 3
+COMPASS = ("N", "E", "S", "W")
+LEGEND: dict[str, Any] = {"frameon": False, "ncols": 6, "loc": "outside lower center"}
+
+
+def palette(n_classes: int) -> np.ndarray:
+    many = n_classes > len(COLOURS)
+    return colormaps["tab20"](np.arange(n_classes)) if many else to_rgba_array(COLOURS[:n_classes])
+
+
+def speed_label(sites: Sites) -> str:
+    return f"Speed, {plain(sites.units)}" if sites.units else "Speed"
+
+
+def arrow_map(sites: Sites, probabilities: np.ndarray) -> Chart:
+    if not sites.axes:
+        raise InputError("the sites have no positions to map. Name lon and lat, or x and y.")
+    (x, y), data, n_classes = sites.positions, sites.emission, len(probabilities)
+    stretch = 1.0
+    if sites.geographic:
+        x = np.rad2deg(unwrapped(np.deg2rad(x), np.angle(np.exp(1j * np.deg2rad(x)).sum())))
+        stretch = 1 / np.cos(np.deg2rad(y.mean()))
+    gap = np.median(nearest_distances(x, y * stretch))
+    width, height = np.ptp(x) + 4 * gap, np.ptp(y) * stretch + 4 * gap
+    figure, (ax,) = panels(1, 1, (9, float(np.clip(1.2 + 8 * height / width, 3, 9.5))))
+    colours = palette(n_classes)[probabilities.argmax(axis=0)]
+    colours[:, 3] = np.interp(probabilities.max(axis=0), [0.5, 1], [0.2, 1])
+    shown = whole = np.flatnonzero(data.has_direction & data.has_speed)
+    if len(x) > MOST_ARROWS:  # colour every site, and draw one arrow in each block of them
+        size = (500 * gap / max(width, height)) ** 2
+        ax.scatter(x, y, size, colours * [1, 1, 1, 0.7], marker="s", lw=0)
+        gap *= np.sqrt(4 * len(x) / MOST_ARROWS)
+        blocks = (np.column_stack([x, y * stretch])[whole] // gap).astype(int)
+        shown, colours = (
+            whole[np.unique(blocks, axis=0, return_index=True)[1]],
+            colours * [0, 0, 0, 1],
+        )
+    else:
+        for some, marker in ((data.is_calm, "o"), (~data.is_calm, "x")):
+            some = np.setdiff1d(np.flatnonzero(some), whole)
+            ax.scatter(x[some], y[some], 12, colours[some], marker=marker, lw=0.9)
+    usual = float(f"{np.quantile(data.speed[whole], 0.8):.1g}")
+    north, east = data.features[shown].T
+    style = {"units": "x", "scale_units": "x", "width": 0.17 * gap, "pivot": "middle"}
+    arrows = ax.quiver(
+        x[shown], y[shown], east, north, color=colours[shown], scale=usual / (1.3 * gap), **style
+    )
+    key = plain(f"{usual:g} {sites.units}")
+    ax.quiverkey(arrows, 0.5, 1.02, usual, key, labelpos="E", color="k")
+    ax.set_title(" ")  # the layout keeps room for a title, but not for the key
+    ax.set(xlim=(x.min() - 2 * gap, x.max() + 2 * gap))
+    ax.set(ylim=(y.min() - 2 * gap / stretch, y.max() + 2 * gap / stretch))
+    labels = ("Longitude", "Latitude") if sites.geographic else ("x", "y")
+    ax.set(aspect=stretch, xlabel=labels[0], ylabel=labels[1])
+    marks = {f"Class {k}": {"color": one, "lw": 4} for k, one in enumerate(palette(n_classes), 1)}
+    if len(x) <= MOST_ARROWS:
+        for label, marker, count in (
+            ("Calm", "o", data.is_calm.sum()),
+            ("No whole vector", "x", len(x) - len(whole) - data.is_calm.sum()),
+        ):
+            marks |= {label: {"color": GREY, "marker": marker, "ls": "", "ms": 4}} if count else {}
+    figure.legend([Line2D([], [], **one) for one in marks.values()], list(marks), **LEGEND)
+    return figure
+
+
+def densities(sites: Sites, parameters: Parameters, probabilities: np.ndarray) -> Chart:
+    data, n_classes = sites.emission, len(probabilities)
+    columns = min(n_classes, N_COLUMNS)
+    rows = -(-n_classes // columns)
+    figure, axes = panels(rows, columns, (9, 0.5 + 2.9 * rows), sharey=True)
+    whole = np.flatnonzero(data.has_direction & data.has_speed)
+    top, whole = 1.05 * data.speed[whole].max(), whole[:: -(-len(whole) // MOST_POINTS)]
+    offsets, speeds = np.meshgrid(np.linspace(-np.pi, np.pi, 361), np.linspace(top / 400, top, 200))
+    for k, (ax, colour) in enumerate(zip(axes, palette(n_classes), strict=False)):
+        # The cylinder is cut opposite the class's own direction, so that its peak stays whole.
+        quarter = round(parameters["location"][k] / (TURN / 4))
+        angles = offsets + quarter * TURN / 4
+        grid = CylindricalEmission(angles.ravel(), speeds.ravel(), top / 800, data.families)
+        density = np.exp(grid.log_densities(parameters)[k]).reshape(angles.shape)
+        cell = np.diff(offsets[0, :2])[0] * np.diff(speeds[:2, 0])[0]
+        ordered = np.sort(density.ravel())[::-1]
+        levels = np.unique(np.interp([0.95, 0.8, 0.5], ordered.cumsum() * cell, ordered))
+        points = unwrapped(data.direction[whole], quarter * TURN / 4), data.speed[whole]
+        ax.scatter(*points, 4, "#d5d9de", lw=0)
+        ax.scatter(*points, 9, [colour], alpha=probabilities[k, whole].clip(0, 1) * 0.8, lw=0)
+        ax.contour(angles, speeds, density, levels, colors="k", linewidths=0.7)
+        ticks = quarter + np.arange(-2, 3)
+        ax.set_xticks(ticks * TURN / 4, [COMPASS[tick % 4] for tick in ticks])
+        ax.set(title=f"Class {k + 1}", xlabel="Towards", ylim=(0, top))
+        ax.set_ylabel("" if k % columns else speed_label(sites))
+    for ax in axes[n_classes:]:
+        ax.remove()
+    return figure
+
+
+def bic(values: pd.Series, chosen: int, baselines: Mapping[str, float]) -> Chart:
+    figure, (ax,) = panels(1, 1, (9, 3.2))
+    ax.plot(values.index, values, "o-", color=COLOURS[0], label="Hidden field")
+    ax.plot(chosen, values[chosen], "o", ms=13, mfc="none", color=COLOURS[1], label="Chosen")
+    ax.plot(chosen, baselines["independent"], "s", color=GREY, label="No spatial dependence")
+    ax.plot(1, baselines["one_class"], "D", color=GREY, label="One class")
+    for k in values.index[values.isna()]:
+        ax.text(k, 0.5, "spurious", color=GREY, ha="center", transform=ax.get_xaxis_transform())
+    ax.set(xlabel="Classes", ylabel="BIC", xlim=(0.6, values.index.max() + 0.4))
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    figure.legend(**LEGEND)
+    return figure
+
+
+def roses(
+    sites: Sites, n_classes: int, replicates: Iterable[tuple[np.ndarray, np.ndarray, np.ndarray]]
+) -> Chart:
+    """`replicates` has labels, directions and speeds. The data are counted by the same labels."""
+    data, sector = sites.emission, TURN / N_SECTORS
+    step = np.nanmax(data.speed) * (1 + 1e-9) / N_BINS
+
+    def count(labels: np.ndarray, direction: np.ndarray, speed: np.ndarray) -> np.ndarray:
+        tables = []
+        for bins, size in (
+            ((direction / sector + 0.5) % N_SECTORS, N_SECTORS),
+            (speed / step, N_BINS),
+        ):
+            known = bins < size
+            cells = np.bincount(
+                labels[known] * size + bins[known].astype(int), None, n_classes * size
+            )
+            tables.append(cells.reshape(n_classes, size))
+        return np.hstack(tables)
+
+    seen = np.where(data.has_direction, data.direction, np.nan), data.speed
+    counts = np.array([[count(one[0], *seen), count(*one)] for one in replicates])
+    observed, (low, high) = (
+        counts[:, 0].mean(axis=0),
+        np.quantile(counts[:, 1], [0.025, 0.975], axis=0),
+    )
+    columns = min(n_classes, 5)
+    rows = -(-n_classes // columns)
+    figure = Chart(figsize=(9, 0.5 + rows * (1.8 + min(3, 9.5 / columns))), layout="constrained")
+    grid = figure.add_gridspec(2 * rows, columns, height_ratios=[min(3, 9.5 / columns), 1.4] * rows)
+    angles, speeds = np.arange(N_SECTORS) * sector, (np.arange(N_BINS) + 0.5) * step
+    for k, colour in enumerate(palette(n_classes)):
+        row, column = divmod(k, columns)
+        rose = figure.add_subplot(grid[2 * row, column], projection="polar")
+        rose.set(
+            theta_zero_location="N", theta_direction=-1, title=f"Class {k + 1}", yticklabels=[]
+        )
+        rose.set_xticks(np.arange(4) * TURN / 4, COMPASS, size="small")
+        rose.tick_params(pad=-3)
+        rose.grid(alpha=0.3)
+        bars = figure.add_subplot(grid[2 * row + 1, column])
+        bars.set(xlabel=speed_label(sites), ylabel="" if column else "Sites")
+        bars.spines[["top", "right"]].set_visible(False)
+        # A wedge's area, not its length, stands for its count.
+        for ax, at, part, scaled in (
+            (rose, angles, slice(N_SECTORS), np.sqrt),
+            (bars, speeds, slice(N_SECTORS, None), np.asarray),
+        ):
+            ax.bar(
+                at, scaled(observed[k, part]), 0.92 * at[1] - 0.92 * at[0], color=colour, alpha=0.6
+            )
+            ax.vlines(at, scaled(low[k, part]), scaled(high[k, part]), color="k", lw=1.1)
+    return figure

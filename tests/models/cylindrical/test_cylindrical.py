@@ -1,0 +1,254 @@
+import json
+
+import arviz as az
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from typer.testing import CliRunner
+
+import envbayes as eb
+from envbayes.cli import app
+from envbayes.models.cylindrical import sampling, simulate
+from envbayes.models.cylindrical.distribution import NAMES
+from helpers import ROOT
+
+SMALL = {"n_classes": 2, "neighbour_distance": 3, "n_starts": 10, "path_effort": 0.1}
+QUICK = {"seed": 1, "draws": 150, "tune": 100, "chains": 2, "sweeps": 2, "progressbar": False}
+
+
+@pytest.fixture(scope="module")
+def example():
+    return simulate(seed=1)
+
+
+@pytest.fixture(scope="module")
+def vectors(example):
+    """The paper's size, with calm and missing sites."""
+    table = example.vectors.copy()
+    table.loc[[5, 100], ["u", "v"]] = 0
+    table.loc[[7, 8, 200], "u"] = np.nan
+    return table
+
+
+@pytest.fixture(scope="module")
+def fit(vectors):
+    return eb.CylindricalField(vectors, **SMALL).fit(**QUICK)
+
+
+@pytest.fixture(scope="module")
+def published(vectors):
+    return eb.CylindricalField(vectors, variant="published", n_bootstrap=40, **SMALL).fit(**QUICK)
+
+
+def errors(fit, truth):
+    """Each estimate's distance from the truth, in its own sds."""
+    summary = fit.summary()
+    centre = summary["mean" if fit.sampled else "estimate"]
+    true = {f"{name}[{k}]": truth[name][k - 1].item() for name in NAMES for k in (1, 2)}
+    true = pd.Series(true | {"spatial_dependence": truth["spatial_dependence"].item()})
+    return ((centre - true) / summary["sd"])[true.index]
+
+
+@pytest.mark.parametrize("variant", ["bayesian", "published"])
+def test_table_1_gives_back_its_parameters_and_two_classes(example, variant):
+    model = eb.CylindricalField(example.vectors, neighbour_distance=3, variant=variant)
+    fit = model.fit(seed=1, progressbar=False)
+    assert fit.converged
+    assert list(fit.bic().index) == [2, 3, 4, 5]
+    assert model.n_classes == 2
+    assert errors(fit, example.truth).abs().max() < 4
+    assert (fit.sites()["class"].to_numpy() == example.truth["labels"]).mean() > 0.9
+    assert fit.bic()[2] < min(fit.baselines().values())
+
+
+@pytest.mark.validation
+@pytest.mark.parametrize("variant", ["bayesian", "published"])
+def test_intervals_cover_the_truth_of_table_1(variant):
+    chosen, covered = [], []
+    for seed in range(N_FIELDS := 40):
+        field = simulate(seed=seed)
+        model = eb.CylindricalField(field.vectors, neighbour_distance=3, variant=variant)
+        chosen.append(model.with_options(variant="published").n_classes)
+        fit = model.with_options(n_classes=2).fit(seed=1, draws=400, chains=2, progressbar=False)
+        summary = fit.summary().drop(["share[1]", "share[2]"], errors="ignore")
+        true = np.hstack([field.truth[name] for name in (*NAMES, "spatial_dependence")])
+        covered.append(summary.lower.le(true) & summary.upper.ge(true))
+    coverage = pd.concat(covered, axis=1).mean(axis=1)
+    print(f"\n{variant}: classes {np.bincount(chosen)}, coverage {coverage.mean():.3f}\n{coverage}")
+    assert chosen.count(2) > N_FIELDS / 2
+    if variant == "bayesian":
+        assert coverage.min() > 0.95 - 4 * np.sqrt(0.95 * 0.05 / N_FIELDS)
+
+
+@pytest.mark.parametrize("name", ["fit", "published"])
+def test_a_rotation_changes_only_the_locations(name, vectors, request):
+    """It takes both classes close to north, so their intervals cross the cut."""
+    first, turn = request.getfixturevalue(name), 208.0
+    turned = (vectors.v + 1j * vectors.u) * np.exp(1j * np.deg2rad(turn))
+    table = vectors.assign(u=turned.to_numpy().imag, v=turned.to_numpy().real)
+    second = eb.CylindricalField(table, **first.model.options.model_dump()).fit(**QUICK)
+    before, after = first.intervals(), second.intervals()
+    directions = before.index.get_level_values("quantity") == "direction_deg"
+    before[directions] = (before[directions] + turn) % 360
+    pd.testing.assert_frame_equal(after, before, rtol=1e-4)
+    assert (after.lower > after.upper).any()
+    np.testing.assert_allclose(second.sites().probability, first.sites().probability, atol=1e-4)
+    np.testing.assert_allclose(second.spatial_dependence(), first.spatial_dependence(), rtol=1e-4)
+
+
+def test_row_order_and_cores_change_nothing(fit, vectors):
+    order = np.random.default_rng(1).permutation(len(vectors))
+    other = eb.CylindricalField(vectors.iloc[order], **SMALL).fit(**QUICK, cores=1)
+    xr.testing.assert_equal(other.idata.posterior.dataset, fit.idata.posterior.dataset)
+    np.testing.assert_array_equal(other.sites().probability, fit.sites().probability.iloc[order])
+
+
+def test_calm_and_missing_sites_are_kept_and_counted(fit):
+    results, sites = fit.results(), fit.sites()
+    assert [results[f"n_{what}"] for what in ("sites", "calm", "missing")] == [297, 2, 3]
+    assert sites.status.iloc[[5, 7, 9]].tolist() == ["calm", "missing", "observed"]
+    assert (sites["class"][sites.status == "calm"] == 1).all()  # the slow one
+    assert (sites.probability[sites.status == "missing"] < 1).all()
+    assert sum("Calm" in note or "no vector" in note for note in results["notes"]) == 2
+
+
+def test_every_kind_of_graph_and_an_island(example):
+    table = example.vectors
+    queen = eb.CylindricalField(table).sites.neighbours
+    edges = queen.pairs + 1  # the default ids
+    for other in ({"neighbour_distance": 3}, {"lattice": "queen"}, {"edges": edges}):
+        np.testing.assert_array_equal(
+            eb.CylindricalField(table, **other).sites.neighbours.pairs, queen.pairs
+        )
+    apart = edges[(edges != 1).all(axis=1)]
+    model = eb.CylindricalField(table[["u", "v"]], apart, n_classes=2, variant="published")
+    fit = model.fit(**QUICK)
+    assert fit.results()["n_islands"] == 2
+    assert "The map" not in [exhibit.title for exhibit in fit.story().exhibits]
+
+
+def test_every_prior_is_honoured(fit, tmp_path):
+    swapped = fit.model.with_priors(
+        location=eb.Prior("VonMises", mu=-1.0, kappa=600),
+        concentration=eb.Prior("Normal", mu=0, sigma=1e-3, transform="sigmoid"),
+        shape=3.0,
+        scale=eb.Prior("Uniform", lower=[0.9, 0.1], upper=[1.0, 0.15]),
+        dependence=eb.Prior("Beta", alpha=7e4, beta=3e4),
+        spatial_dependence=eb.Prior(
+            "Gamma", mu=eb.Prior("Uniform", lower=0.1, upper=0.11), sigma=1e-3
+        ),
+    ).fit(**QUICK | {"tune": 400, "sweeps": 5})
+    assert swapped.summary().ess_bulk.min() > 5  # a chain stuck at its start would pass below
+    expected = [[303, 0.5, 3, 0.95, 0.7], [303, 0.5, 3, 0.125, 0.7]]
+    np.testing.assert_allclose(swapped.classes().iloc[:, 1:6], expected, rtol=0.21)
+    assert swapped.spatial_dependence().estimate == pytest.approx(0.105, abs=0.01)
+    swapped.save(tmp_path / "fit.nc")
+    assert eb.load(tmp_path).results() == swapped.results()
+    comparison = eb.compare({"default": fit, "swapped": swapped}, progressbar=False)
+    assert "LOO favours 'default'" in comparison.loo_note
+    assert comparison.plot().png()
+
+
+def test_arviz_takes_the_fit(fit):
+    assert len(az.summary(fit.idata)) == len(fit.summary()) == 13
+    replicates = fit.posterior_predictive(5)["posterior_predictive"]
+    assert replicates["speed"].shape == (2, 30, 297)
+    means = replicates["speed"].mean("site")
+    assert abs(means.mean() - fit.sites().speed.mean()) < 2 * means.std()
+    assert az.loo(fit.log_likelihood()).n_data_points == 294
+
+
+def test_a_large_map_keeps_the_labels_of_some_draws(fit, monkeypatch):
+    monkeypatch.setattr(sampling, "MOST_LABELS", 297 * 80)
+    thinned = fit.model.fit(**QUICK)
+    xr.testing.assert_equal(thinned.idata["labels"]["class"], fit.idata["labels"]["class"][:, ::4])
+    found, expected = (one.log_likelihood(8)["log_likelihood"].dataset for one in (thinned, fit))
+    xr.testing.assert_equal(found, expected)
+
+
+def test_an_estimate_never_passes_for_a_posterior(published, fit):
+    assert "posterior" not in published.idata.children
+    assert "max_rhat" not in published.results()
+    assert "not a posterior" in published.story().answer[0]
+    for call in (published.log_likelihood, lambda: eb.compare({"a": fit, "b": published})):
+        with pytest.raises(eb.InputError, match="point estimate"):
+            call()
+
+
+def test_mean_field_em_on_the_graph_reaches_the_same_estimate(fit, published):
+    with fit.model.graph as graph:
+        step = eb.MeanFieldEM([graph["labels"]], emission=fit.model.sites.emission, rng=1)
+        point = graph.initial_point()
+    for _ in range(100):
+        point = step.step(point)[0]
+    found = np.sort(np.exp(point["scale_log__"]))
+    np.testing.assert_allclose(found, published.classes()["scale"], rtol=1e-3)
+
+
+def test_one_regime_is_found_to_be_one_and_a_spurious_class_is_caught():
+    one = {name: [value] for name, value in zip(NAMES, (1, 0.7, 3, 0.4, 0.2), strict=True)}
+    table = simulate(grid_shape=(10, 10), seed=1, **one).vectors
+    fit = eb.CylindricalField(table, n_classes=[1, 2, 3], n_starts=10).fit(**QUICK)
+    assert fit.model.n_classes == 1
+    assert "form one class" in fit.story().answer[0]
+    crowded = fit.model.with_options(n_classes=12, variant="published").fit(**QUICK)
+    assert not crowded.converged
+    assert {"em", "classes"} == {check.name for check in crowded.check().failures}
+
+
+def test_directions_by_the_compass_point_do_not_collapse_a_class(example):
+    u, v = example.vectors.u, example.vectors.v
+    points = (np.rad2deg(np.arctan2(u, v)) / 22.5).round() * 22.5
+    table = example.vectors[["x", "y"]].assign(direction=points, speed=np.hypot(u, v))
+    fit = eb.CylindricalField(table, variant="published", n_bootstrap=0, **SMALL).fit(**QUICK)
+    assert fit.check()
+    assert any("rounded to 22.5" in note for note in fit.model.notes)
+
+
+@pytest.mark.parametrize("name", ["fit", "published"])
+def test_a_saved_fit_is_whole(name, request, tmp_path):
+    fit = request.getfixturevalue(name)
+    eb.write_outputs(fit, tmp_path)
+    loaded = eb.load(tmp_path)
+    assert loaded.results() == fit.results()
+    pd.testing.assert_frame_equal(loaded.sites(), fit.sites())
+    assert loaded.plot_roses().png() == fit.plot_roses().png()
+
+
+@pytest.mark.parametrize("name", ["cylindrical", "cylindrical-published"])
+def test_files_of_format_3_still_open(name):
+    """They were written once, from simulated data, and are never made again."""
+    fit = eb.load(ROOT / f"tests/fixtures/{name}-format-3.nc")
+    expected = pd.read_csv(ROOT / f"tests/fixtures/{name}-format-3.csv", index_col=[0, 1])
+    np.testing.assert_allclose(fit.intervals(), expected)
+    assert fit.story().answer
+
+
+def test_the_demo_converges_and_reports(tmp_path):
+    result = CliRunner().invoke(app, ["demo", "cylindrical", "-q", "-o", str(tmp_path)])
+    assert (result.exit_code, result.output) == (0, "")
+    results = json.loads((tmp_path / "results.json").read_text())
+    assert (results["converged"], results["n_classes"]) == (True, 3)
+    assert (tmp_path / "report.html").read_text().count("<img") == 5
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"neighbour_distance": 1}, "no two sites are within 1.*typically 2"),
+        ({"neighbour_distance": 3, "lattice": "rook"}, "not both"),
+        ({"edges": [(1, 999)]}, "999 are not among the sites"),
+        ({"n_classes": [2, 0]}, "n_classes"),
+        ({"calm": 50}, "0 sites have a direction and a speed"),
+        ({"priors": {"location": eb.Prior("Normal")}}, "Use VonMises or Uniform"),
+        ({"priors": {"location": eb.Prior("VonMises", mu=0, kappa=1e4)}}, "overflows"),
+        ({"priors": {"location": 120}}, "in radians"),
+        ({"priors": {"concentration": eb.Prior("Exponential", lam=1)}}, "between 0 and 1"),
+        ({"priors": {"scale": eb.Prior("HalfNormal", sigma=[1, 2])}}, "lists 2 classes"),
+        ({"priors": {"shape": 2}, "variant": "published"}, "has no priors"),
+    ],
+)
+def test_bad_input_is_refused_before_any_work(example, options, message):
+    with pytest.raises(eb.InputError, match=message):
+        eb.CylindricalField(example.vectors, **options)
