@@ -5,9 +5,10 @@ import tempfile
 from pathlib import Path
 
 import analog
+import cylindrical
 import grouped
 
-BENCHMARKS = (analog, grouped)
+BENCHMARKS = (analog, grouped, cylindrical)
 
 if __name__ == "__main__":
     every = [part for benchmark in BENCHMARKS for part in benchmark.PARTS]

@@ -66,7 +66,7 @@ class HiddenField:
         self, emission: Emission, neighbours: Neighbours, spatial: float | None = None
     ) -> None:
         self.emission, self.neighbours, self.fixed = emission, neighbours, spatial
-        self.field = kernels.field_of(neighbours)
+        self.field, self.n_observed = kernels.field_of(neighbours), int(emission.observed.sum())
 
     def iterate(self, estimate: Estimate) -> Estimate:
         """One E step and one M step."""
@@ -78,9 +78,9 @@ class HiddenField:
         if self.fixed is None:
             spatial = kernels.best_spatial(weights, around, spatial)
         parameters = emission.maximise(weights, estimate.parameters)
-        settled = abs(found - estimate.log_likelihood) < TOLERANCE * emission.observed.sum()
+        settled = abs(found - estimate.log_likelihood) < TOLERANCE * self.n_observed
         spurious = not math.isfinite(found) or emission.degenerate(parameters)
-        spurious = spurious or (weights @ emission.observed).min() < SMALLEST_CLASS
+        spurious = spurious or min(weights @ emission.observed) < SMALLEST_CLASS
         count = estimate.iterations + 1
         return Estimate(parameters, spatial, weights, found, count, bool(settled), bool(spurious))
 
@@ -99,7 +99,7 @@ class HiddenField:
         # Nothing can be learnt about the dependence of a field with one class.
         free = self.fixed is None and len(estimate.probabilities) > 1
         count = sum(np.size(value) for value in estimate.parameters.values()) + free
-        penalty = count * math.log(self.emission.observed.sum())
+        penalty = count * math.log(self.n_observed)
         return replace(estimate, bic=penalty - 2 * found)
 
     def start(self, weights: np.ndarray, parameters: Parameters | None = None) -> Estimate:
@@ -136,4 +136,5 @@ class HiddenField:
 
 
 def _rank(estimate: Estimate) -> tuple[bool, float]:
-    return estimate.spurious, -np.nan_to_num(estimate.log_likelihood, nan=-np.inf)
+    found = estimate.log_likelihood
+    return estimate.spurious, -found if math.isfinite(found) else math.inf

@@ -1,6 +1,7 @@
 """Compiled sweeps over a Potts field. Arrays over classes and sites are (class, site).
 
-Each takes a seed rather than a generator, which would cost more to pass than a small field's sweep.
+Sites of one colour are taken together, in indexed loops that the compiler can run several at once.
+A kernel takes a seed, as a generator would cost more to pass than a small field's sweep.
 """
 
 import math
@@ -22,13 +23,17 @@ class Field(NamedTuple):
     starts: np.ndarray
     others: np.ndarray
     order: np.ndarray
+    bounds: np.ndarray  # where in `order` each colour starts, and the last ends
 
 
 def field_of(neighbours: Neighbours) -> Field:
     matrix = neighbours.matrix
     starts, others = matrix.indptr.astype(np.uint32), matrix.indices.astype(np.uint32)
-    order = np.argsort(colours(starts, others), kind="stable").astype(np.uint32)
-    return Field(neighbours.pairs.astype(np.uint32), starts, others, order)
+    colour = colours(starts, others)
+    order, bounds = np.argsort(colour, kind="stable"), np.append(0, np.bincount(colour).cumsum())
+    return Field(
+        neighbours.pairs.astype(np.uint32), starts, others, order.astype(np.uint32), bounds
+    )
 
 
 def seed_from(rng: np.random.Generator) -> np.uint64:
@@ -59,8 +64,8 @@ def _uniform(seed: np.uint64, count: int) -> float:
 
 
 @inlined
-def _exponentiate(weights: np.ndarray) -> tuple[float, float]:
-    """Turns log weights into weights relative to the largest. Returns it, and their sum."""
+def _choose(weights: np.ndarray, uniform: float) -> int:
+    """A class, from log weights, which are overwritten."""
     top, total = -np.inf, 0.0
     for k in range(len(weights)):
         top = max(top, weights[k])
@@ -68,14 +73,9 @@ def _exponentiate(weights: np.ndarray) -> tuple[float, float]:
         gap = weights[k] - top
         weights[k] = exp(gap) if gap > NEGLIGIBLE else 0.0
         total += weights[k]
-    return top, total
-
-
-@inlined
-def _choose(log_weights: np.ndarray, uniform: float) -> int:
-    left, chosen = uniform * _exponentiate(log_weights)[1], 0
-    for k in range(len(log_weights) - 1):
-        left -= log_weights[k]
+    left, chosen = uniform * total, 0
+    for k in range(len(weights) - 1):
+        left -= weights[k]
         chosen += left >= 0
     return chosen
 
@@ -109,15 +109,24 @@ def gibbs(
     seed: np.uint64,
 ) -> np.ndarray:
     """Chequerboard Gibbs sweeps, in place. Returns the agreement after each."""
-    starts, others = field.starts, field.others
-    weights, agreements = np.empty(len(emission)), np.empty(n_sweeps)
+    starts, others, bounds = field.starts, field.others, field.bounds
+    agreements = np.empty(n_sweeps)
     for sweep in range(n_sweeps):
-        for i in field.order:
-            for k in range(len(weights)):
-                weights[k] = emission[k, i]
-            for at in range(starts[i], starts[i + 1]):
-                weights[labels[others[at]]] += spatial
-            labels[i] = _choose(weights, _uniform(seed, sweep * len(labels) + i))
+        for colour in range(len(bounds) - 1):
+            sites = field.order[bounds[colour] : bounds[colour + 1]]
+            weights = np.empty((len(emission), len(sites)))
+            for place, i in enumerate(sites):
+                for k in range(len(weights)):
+                    weights[k, place] = emission[k, i]
+                for at in range(starts[i], starts[i + 1]):
+                    weights[labels[others[at]], place] += spatial
+            _normalise(weights)
+            for place, i in enumerate(sites):
+                left, chosen = _uniform(seed, sweep * len(labels) + i), 0
+                for k in range(len(weights) - 1):
+                    left -= weights[k, place]
+                    chosen += left >= 0
+                labels[i] = chosen
         agreements[sweep] = agreement(field.pairs, labels)
     return agreements
 
@@ -213,34 +222,66 @@ def mean_field(
 
     Sites are updated colour by colour, as updating all at once can swing between two states.
     """
-    starts, others, (n_classes, n) = field.starts, field.others, emission.shape
-    current, around = np.ascontiguousarray(previous.T).copy(), np.empty((n_classes, n))
-    weights, totals, log_likelihood = np.empty(n_classes), np.empty(n), 0.0
-    for i in field.order:
-        most = 0.0
-        for k in range(n_classes):
-            total = 0.0
-            for at in range(starts[i], starts[i + 1]):
-                total += current[others[at], k]
-            weights[k], most = total, max(most, total)
-        for k in range(n_classes):
-            around[k, i] = weights[k] - most
-            weights[k] = emission[k, i] + spatial * around[k, i]
-        top, totals[i] = _exponentiate(weights)
-        log_likelihood += top
-        for k in range(n_classes):
-            current[i, k] = weights[k] / totals[i]
+    starts, others, bounds = field.starts, field.others, field.bounds
+    current, around, log_likelihood = previous.copy(), np.empty_like(previous), 0.0
+    for colour in range(len(bounds) - 1):
+        sites = field.order[bounds[colour] : bounds[colour + 1]]
+        sums, weights = np.empty((len(current), len(sites))), np.empty((len(current), len(sites)))
+        for k in range(len(current)):
+            for place, i in enumerate(sites):
+                total = 0.0
+                for at in range(starts[i], starts[i + 1]):
+                    total += current[k, others[at]]
+                sums[k, place], weights[k, place] = total, emission[k, i] + spatial * total
+        log_likelihood += _normalise(weights).sum() - spatial * _less_largest(sums).sum()
+        for k in range(len(current)):
+            for place, i in enumerate(sites):
+                current[k, i], around[k, i] = weights[k, place], sums[k, place]
     norms = _moments(around, spatial)[0]
-    for i in range(n):
-        totals[i] = log(totals[i] / norms[i])
-    return np.ascontiguousarray(current.T), around, log_likelihood + totals.sum()
+    for i in range(len(norms)):
+        norms[i] = log(norms[i])
+    return current, around, log_likelihood - norms.sum()
+
+
+@kernel
+def _less_largest(values: np.ndarray) -> np.ndarray:
+    """Takes each column's largest value from it, and returns those."""
+    largest = values[0].copy()
+    for k in range(len(values)):
+        row = values[k]
+        for i in range(len(row)):
+            largest[i] = max(largest[i], row[i])
+    for k in range(len(values)):
+        row = values[k]
+        for i in range(len(row)):
+            row[i] -= largest[i]
+    return largest
+
+
+@kernel
+def _normalise(logs: np.ndarray) -> np.ndarray:
+    """Turns each column of log weights into probabilities, and returns the logs of their sums."""
+    largest, totals = _less_largest(logs), np.zeros(logs.shape[1])
+    for k in range(len(logs)):
+        row = logs[k]
+        for i in range(len(row)):
+            row[i] = exp(max(row[i], 5 * NEGLIGIBLE))  # far smaller numbers are slow to multiply
+            totals[i] += row[i]
+    for k in range(len(logs)):
+        row = logs[k]
+        for i in range(len(row)):
+            row[i] /= totals[i]
+    for i in range(len(totals)):
+        largest[i] += log(totals[i])
+    return largest
 
 
 @kernel
 def _moments(around: np.ndarray, spatial: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     n = around.shape[1]
     zeroth, first, second = np.zeros(n), np.zeros(n), np.zeros(n)
-    for row in around:
+    for k in range(len(around)):
+        row = around[k]
         for i in range(n):
             weight = exp(spatial * row[i])
             zeroth[i] += weight

@@ -63,9 +63,9 @@ class CylindricalEmission:
     def degenerate(self, parameters: Parameters) -> bool:
         tightest = LARGEST_KAPPA if self.families[0] == "von_mises" else kernels.TIGHTEST
         return not (
-            parameters["concentration"].max() < tightest
-            and parameters["shape"].max() < COLLAPSED_SHAPE[self.families[1]]
-            and np.abs(parameters["dependence"]).max() < kernels.TIGHTEST
+            max(parameters["concentration"]) < tightest
+            and max(parameters["shape"]) < COLLAPSED_SHAPE[self.families[1]]
+            and max(abs(parameters["dependence"])) < kernels.TIGHTEST
         )
 
     def replicate(

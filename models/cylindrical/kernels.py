@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from envbayes.inference.count_kernels import exp, inlined, kernel, log
+from envbayes.inference.count_kernels import dot, exp, inlined, kernel, log
 
 COS, SIN, SPEED, LOG_SPEED, HAS_DIRECTION, HAS_SPEED, CALM = range(7)
 LOG_TURN = math.log(2 * math.pi)
@@ -186,21 +186,30 @@ def class_likelihoods(
 
 
 @kernel
+def _circle_moments(
+    cos: np.ndarray, sin: np.ndarray, used: np.ndarray, centre: complex
+) -> tuple[complex, complex]:
+    """Weighted sums of the directions and their squares, once the disc is centred on `centre`."""
+    real, imaginary = np.empty(len(cos)), np.empty(len(cos))
+    squared, crossed = np.empty(len(cos)), np.empty(len(cos))
+    for i in range(len(cos)):
+        gap = complex(cos[i], sin[i]) - centre
+        moved = gap * gap * complex(cos[i], -sin[i]) * (1 / (gap.real**2 + gap.imag**2))
+        real[i], imaginary[i] = moved.real, moved.imag
+        squared[i], crossed[i] = 2 * moved.real**2 - 1, 2 * moved.real * moved.imag
+    first = complex(dot(used, real), dot(used, imaginary))
+    return first, complex(dot(used, squared), dot(used, crossed))
+
+
+@kernel
 def fit_wrapped_cauchy(data: np.ndarray, weights: np.ndarray, classes: np.ndarray) -> None:
     """Newton's method on the disc: at the maximum, the points exp(2 pi i F) average zero."""
-    cos, sin = data[COS], data[SIN]
     for k in range(len(weights)):
         used = weights[k] * data[HAS_DIRECTION]
         total = used.sum() + 1e-300
         centre = classes[1, k] * complex(math.cos(classes[0, k]), math.sin(classes[0, k]))
         for _ in range(100):
-            first = second = 0j
-            for i in range(len(used)):
-                point = complex(cos[i], sin[i])
-                gap = point - centre
-                moved = gap * gap * point.conjugate() * (1 / (gap.real**2 + gap.imag**2))
-                first += used[i] * moved
-                second += used[i] * moved * moved
+            first, second = _circle_moments(data[COS], data[SIN], used, centre)
             first, second = first / total, second / total
             step = (first + second * first.conjugate()) / max(1 - abs(second) ** 2, 1e-12)
             step = step if abs(step) < 0.3 else 0.9 * first
@@ -220,7 +229,7 @@ def fit_weibull(log_speed: np.ndarray, weights: np.ndarray, classes: np.ndarray)
         total, zeroth, mean, step = used.sum(), 0.0, 0.0, 0.0
         if total < 1e-9:
             continue
-        middle = (used * log_speed).sum() / total
+        middle = dot(used, log_speed) / total
         gaps = log_speed - middle
         for _ in range(100):
             for i in range(len(gaps)):
@@ -262,7 +271,7 @@ def fit_binding(
 def _fit_strength(cos: np.ndarray, used: np.ndarray, strength: float) -> tuple[float, float]:
     """The concentration of a wrapped Cauchy at zero, and its gain over the uniform."""
     total, moved = used.sum(), np.empty(len(cos))
-    if not (used * cos).sum() > 0:
+    if not dot(used, cos) > 0:
         return 0.0, 0.0
     for _ in range(100):
         wide, first, second = 1 + strength**2, 0.0, 0.0
