@@ -43,7 +43,7 @@ class Sampler(Settings):
     cores: Whole | None = Field(None, ge=1, examples=[2])
     """Chains or jobs run at once; by default, all that the machine can. No draw depends on it."""
     executor: Annotated[Any, AfterValidator(_check_executor)] = "local"
-    """Where groups and folds are fitted: "local", or a Dask scheduler, as in "tcp://host:8786"."""
+    """Where groups, folds and refits run: "local", or a Dask scheduler, as in "tcp://host:8786"."""
 
     def seeded(self, usual: int | None = None) -> Self:
         """These settings with a seed: the user's, or else `usual`, or else a random one."""
