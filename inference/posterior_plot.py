@@ -54,6 +54,7 @@ def _panel(ax: Any, name: str, fits: Mapping[str, Fit], colours: Mapping[str, st
         log_axis(ax)
     else:
         edges = np.linspace(low, high, 41) if high > low else low + np.linspace(-0.5, 0.5, 41)
+        ax.locator_params("x", nbins=4)
     for label, values in draws.items():
         prior, colour = fits[label].model.scalar_priors()[name], colours[label]
         if not isinstance(prior, Prior):

@@ -37,7 +37,7 @@ SPEED_UNITS = {"": 1.0, "c": 0.01, "m": 0.001}  # by the metre's prefix
 
 def from_dataset(dataset: xr.Dataset, roles: Roles, missing: Sequence[Any], source: str) -> Raw:
     dataset = _selected(dataset, roles.select or {}, source)
-    roles = roles.found(lambda role: _find(dataset, role, source), source)
+    roles = roles.found(lambda role: _find(dataset, role, source), source, dataset.variables)
     if not (roles.lon or roles.x):
         raise InputError(f"{source}: say what it calls `lon` and `lat`, or `x` and `y`.")
     names = {role: name for role in COLUMNS if (name := getattr(roles, role))}

@@ -18,7 +18,7 @@ FLAGS = {"VFLG": (0,), "PRIM": (1, 2)}
 
 
 def is_codar(content: bytes) -> bool:
-    return bool(re.search(rb"^%FileType:", content[:2000].replace(b"\0", b""), re.MULTILINE))
+    return bool(re.search(rb"%FileType:\s*\w", content[:2000].replace(b"\0", b"")))
 
 
 def from_codar(path: Path, text: str, roles: Roles, missing: tuple[float | str, ...]) -> Raw:

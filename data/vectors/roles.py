@@ -1,13 +1,13 @@
 """Which column or variable of a file of vectors holds what."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
-from typing import Literal, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
-from envbayes.data.errors import InputError
+from envbayes.data.errors import InputError, listing
 from envbayes.data.settings import OneOrMore, Settings
 from envbayes.data.tables import Table
 
@@ -60,8 +60,8 @@ class Roles(Settings):
     def names_any(self, roles: tuple[str, ...]) -> bool:
         return any(getattr(self, role) for role in roles)
 
-    def found(self, find: Callable[[str], str | None], source: str) -> Self:
-        """These roles, with those that the user left out looked up by `find`."""
+    def found(self, find: Callable[[str], str | None], source: str, held: Iterable[Any]) -> Self:
+        """These roles, with those that the user left out looked up by `find` among `held`."""
         found = {"site": self.site or find("site")}
         for pairs in (VECTORS, POSITIONS):
             named = [pair for pair in pairs if self.names_any(pair)]
@@ -73,7 +73,9 @@ class Roles(Settings):
             else:
                 if named or pairs is VECTORS:
                     wanted = ", or ".join(f"`{a}` and `{b}`" for a, b in named or pairs)
-                    raise InputError(f"{source}: say what it calls {wanted}.")
+                    raise InputError(
+                        f"{source}: say what it calls {wanted}. It has {listing(held, 20)}."
+                    )
         if "u" in found and (self.convention or self.angle_units):
             raise InputError(
                 f"{source}: u and v always point towards the east and north. Remove `convention` "

@@ -25,7 +25,7 @@ def from_table(table: Table, roles: Roles) -> Raw:
 
     if roles.select:
         raise InputError(f"{table.source}: is not NetCDF. Remove `select`.")
-    raw = Raw(table, roles.found(find, table.source))
+    raw = Raw(table, roles.found(find, table.source, table.cells.columns))
     if roles.flag:
         flag_rows(raw, roles.flag, roles.flag_keep)
     elif roles.flag_keep:

@@ -37,7 +37,8 @@ def story(fit: CylindricalFit) -> Story:
         Exhibit(
             "The classes on the cylinder",
             "Each density holds 50%, 80% and 95% within its lines. Sites are coloured by their "
-            "probability of that class, and the left and right edges join.",
+            "probability of that class, and the left and right edges join. Each has its own "
+            "speed axis.",
             fit.plot_densities(),
         ),
         Exhibit(
@@ -59,7 +60,8 @@ def story(fit: CylindricalFit) -> Story:
     ]
     if model.sites.axes:
         caption = (
-            "Arrows point where the flow goes, and are paler where their class is less certain."
+            "Colours are paler where the class is less certain. Arrows point where the flow goes, "
+            "and none is drawn longer than twice the key."
         )
         exhibits.insert(0, Exhibit("The map", caption, fit.plot_map()))
     return Story(
@@ -122,6 +124,8 @@ def _choice(fit: CylindricalFit) -> str:
         if np.isfinite(gap := value - bic[chosen])
     ]
     text = f"The fit's BIC is {', and '.join(gains)}."
+    if baselines["one_class"] < bic[chosen]:
+        return f"{text} So these classes are not borne out: the map may well be one regime."
     if len(bic) > 1 and chosen == bic.index.max():
         text += (
             " BIC chose the most classes that were tried. A smoothly varying flow always rewards "

@@ -15,10 +15,11 @@ from envbayes.data.neighbours import nearest_distances
 from envbayes.inference.circular import TURN, unwrapped
 from envbayes.inference.potts.em import Parameters
 from envbayes.inference.story import COLOURS, GREY, Chart, panels, plain
+from envbayes.models.cylindrical.distribution import mean_speed
 from envbayes.models.cylindrical.emission import CylindricalEmission
 from envbayes.models.cylindrical.sites import Sites
 
-MOST_ARROWS, MOST_POINTS = 4000, 3000
+MOST_ACROSS, MOST_POINTS = 80, 3000
 N_SECTORS, N_BINS, N_COLUMNS = 16, 14, 3
 COMPASS = ("N", "E", "S", "W")
 LEGEND: dict[str, Any] = {"frameon": False, "ncols": 6, "loc": "outside lower center"}
@@ -36,35 +37,42 @@ def speed_label(sites: Sites) -> str:
 def arrow_map(sites: Sites, probabilities: np.ndarray) -> Chart:
     if not sites.axes:
         raise InputError("the sites have no positions to map. Name lon and lat, or x and y.")
-    (x, y), data, n_classes = sites.positions, sites.emission, len(probabilities)
-    stretch = 1.0
+    (x, y), data, stretch = sites.positions, sites.emission, 1.0
     if sites.geographic:
         x = np.rad2deg(unwrapped(np.deg2rad(x), np.angle(np.exp(1j * np.deg2rad(x)).sum())))
         stretch = 1 / np.cos(np.deg2rad(y.mean()))
     gap = np.median(nearest_distances(x, y * stretch))
     width, height = np.ptp(x) + 4 * gap, np.ptp(y) * stretch + 4 * gap
     figure, (ax,) = panels(1, 1, (9, float(np.clip(1.2 + 8 * height / width, 3, 9.5))))
-    colours = palette(n_classes)[probabilities.argmax(axis=0)]
-    colours[:, 3] = np.interp(probabilities.max(axis=0), [0.5, 1], [0.2, 1])
-    shown = whole = np.flatnonzero(data.has_direction & data.has_speed)
-    if len(x) > MOST_ARROWS:  # colour every site, and draw one arrow in each block of them
-        size = (500 * gap / max(width, height)) ** 2
-        ax.scatter(x, y, size, colours * [1, 1, 1, 0.7], marker="s", lw=0)
-        gap *= np.sqrt(4 * len(x) / MOST_ARROWS)
-        blocks = (np.column_stack([x, y * stretch])[whole] // gap).astype(int)
-        shown, colours = (
-            whole[np.unique(blocks, axis=0, return_index=True)[1]],
-            colours * [0, 0, 0, 1],
-        )
+    pure = palette(len(probabilities))[:, :3]
+    strength = np.interp(probabilities.max(axis=0), [0.5, 1], [0.2, 1])[:, None]
+    colours = 1 - strength * (1 - pure[probabilities.argmax(axis=0)])
+    handles = [Line2D([], [], color=one, lw=4, label=f"Class {k}") for k, one in enumerate(pure, 1)]
+    whole = data.has_direction & data.has_speed
+    shown = np.flatnonzero(whole)
+    if max(width, height) > MOST_ACROSS * gap:  # colour every site, under an arrow for each block
+        side = max(740 * gap / max(width, height), 1)
+        ax.scatter(x, y, side**2, 0.2 + 0.8 * colours, marker="s", lw=0)
+        gap = 2 * max(width, height) / MOST_ACROSS
+        blocks = np.column_stack([x, y * stretch])[shown] / gap
+        central = np.argsort(np.abs(blocks % 1 - 0.5).sum(axis=1))
+        shown = shown[central[np.unique(blocks[central] // 1, axis=0, return_index=True)[1]]]
+        colours = np.zeros_like(colours)
     else:
-        for some, marker in ((data.is_calm, "o"), (~data.is_calm, "x")):
-            some = np.setdiff1d(np.flatnonzero(some), whole)
-            ax.scatter(x[some], y[some], 12, colours[some], marker=marker, lw=0.9)
-    usual = float(f"{np.quantile(data.speed[whole], 0.8):.1g}")
+        for label, marker, some in (
+            ("Calm", "+", data.is_calm),
+            ("No whole vector", "x", ~whole & ~data.is_calm),
+        ):
+            if some.any():
+                ax.scatter(x[some], y[some], 20, colours[some], marker=marker, lw=0.9)
+                handles.append(Line2D([], [], color=GREY, marker=marker, ls="", label=label))
+    usual = float(f"{np.quantile(data.speed[whole], 0.85):.1g}")
     north, east = data.features[shown].T
-    style = {"units": "x", "scale_units": "x", "width": 0.17 * gap, "pivot": "middle"}
+    style = {"units": "x", "scale_units": "x", "width": 0.14 * gap, "pivot": "middle"}
+    # A jet's arrows would hide their neighbours, so lengths stop growing at twice the key's.
+    east, north = np.array([east, north]) * np.minimum(2 * usual / data.speed[shown], 1)
     arrows = ax.quiver(
-        x[shown], y[shown], east, north, color=colours[shown], scale=usual / (1.3 * gap), **style
+        x[shown], y[shown], east, north, color=colours[shown], scale=usual / (1.2 * gap), **style
     )
     key = plain(f"{usual:g} {sites.units}")
     ax.quiverkey(arrows, 0.5, 1.02, usual, key, labelpos="E", color="k")
@@ -73,37 +81,41 @@ def arrow_map(sites: Sites, probabilities: np.ndarray) -> Chart:
     ax.set(ylim=(y.min() - 2 * gap / stretch, y.max() + 2 * gap / stretch))
     labels = ("Longitude", "Latitude") if sites.geographic else ("x", "y")
     ax.set(aspect=stretch, xlabel=labels[0], ylabel=labels[1])
-    marks = {f"Class {k}": {"color": one, "lw": 4} for k, one in enumerate(palette(n_classes), 1)}
-    if len(x) <= MOST_ARROWS:
-        for label, marker, count in (
-            ("Calm", "o", data.is_calm.sum()),
-            ("No whole vector", "x", len(x) - len(whole) - data.is_calm.sum()),
-        ):
-            marks |= {label: {"color": GREY, "marker": marker, "ls": "", "ms": 4}} if count else {}
-    figure.legend([Line2D([], [], **one) for one in marks.values()], list(marks), **LEGEND)
+    figure.legend(handles=handles, **LEGEND)
     return figure
+
+
+def fastest(
+    data: CylindricalEmission, parameters: Parameters, probabilities: np.ndarray
+) -> np.ndarray:
+    """Where each class's speed axis ends."""
+    means = mean_speed(parameters["shape"], parameters["scale"], data.families[1])
+    members = np.where(data.has_speed & (probabilities > 0.5), data.speed, 0)
+    return 1.15 * np.maximum(members.max(axis=1), 1.5 * means)
 
 
 def densities(sites: Sites, parameters: Parameters, probabilities: np.ndarray) -> Chart:
     data, n_classes = sites.emission, len(probabilities)
     columns = min(n_classes, N_COLUMNS)
     rows = -(-n_classes // columns)
-    figure, axes = panels(rows, columns, (9, 0.5 + 2.9 * rows), sharey=True)
+    figure, axes = panels(rows, columns, (9, 0.5 + 2.9 * rows))
     whole = np.flatnonzero(data.has_direction & data.has_speed)
-    top, whole = 1.05 * data.speed[whole].max(), whole[:: -(-len(whole) // MOST_POINTS)]
-    offsets, speeds = np.meshgrid(np.linspace(-np.pi, np.pi, 361), np.linspace(top / 400, top, 200))
-    for k, (ax, colour) in enumerate(zip(axes, palette(n_classes), strict=False)):
+    shown = whole[:: -(-len(whole) // MOST_POINTS)]
+    tops = fastest(data, parameters, probabilities)
+    for k, (ax, colour, top) in enumerate(zip(axes, palette(n_classes), tops, strict=False)):
         # The cylinder is cut opposite the class's own direction, so that its peak stays whole.
         quarter = round(parameters["location"][k] / (TURN / 4))
-        angles = offsets + quarter * TURN / 4
-        grid = CylindricalEmission(angles.ravel(), speeds.ravel(), top / 800, data.families)
+        middle, across, up = quarter * TURN / 4, TURN / 360, top / 200
+        angles, speeds = np.meshgrid(
+            middle + across * np.arange(-180, 181), up * np.arange(0.5, 400)
+        )
+        grid = CylindricalEmission(angles.ravel(), speeds.ravel(), up / 4, data.families)
         density = np.exp(grid.log_densities(parameters)[k]).reshape(angles.shape)
-        cell = np.diff(offsets[0, :2])[0] * np.diff(speeds[:2, 0])[0]
         ordered = np.sort(density.ravel())[::-1]
-        levels = np.unique(np.interp([0.95, 0.8, 0.5], ordered.cumsum() * cell, ordered))
-        points = unwrapped(data.direction[whole], quarter * TURN / 4), data.speed[whole]
+        levels = np.unique(np.interp([0.95, 0.8, 0.5], ordered.cumsum() * across * up, ordered))
+        points = unwrapped(data.direction[shown], middle), data.speed[shown]
         ax.scatter(*points, 4, "#d5d9de", lw=0)
-        ax.scatter(*points, 9, [colour], alpha=probabilities[k, whole].clip(0, 1) * 0.8, lw=0)
+        ax.scatter(*points, 9, [colour], alpha=probabilities[k, shown].clip(0, 1) * 0.8, lw=0)
         ax.contour(angles, speeds, density, levels, colors="k", linewidths=0.7)
         ticks = quarter + np.arange(-2, 3)
         ax.set_xticks(ticks * TURN / 4, [COMPASS[tick % 4] for tick in ticks])
@@ -129,17 +141,17 @@ def bic(values: pd.Series, chosen: int, baselines: Mapping[str, float]) -> Chart
 
 
 def roses(
-    sites: Sites, n_classes: int, replicates: Iterable[tuple[np.ndarray, np.ndarray, np.ndarray]]
+    sites: Sites, tops: np.ndarray, replicates: Iterable[tuple[np.ndarray, np.ndarray, np.ndarray]]
 ) -> Chart:
     """`replicates` has labels, directions and speeds. The data are counted by the same labels."""
     data, sector = sites.emission, TURN / N_SECTORS
-    step = np.nanmax(data.speed) * (1 + 1e-9) / N_BINS
+    n_classes, steps = len(tops), tops / N_BINS
 
     def count(labels: np.ndarray, direction: np.ndarray, speed: np.ndarray) -> np.ndarray:
         tables = []
         for bins, size in (
             ((direction / sector + 0.5) % N_SECTORS, N_SECTORS),
-            (speed / step, N_BINS),
+            (speed / steps[labels], N_BINS),
         ):
             known = bins < size
             cells = np.bincount(
@@ -158,7 +170,7 @@ def roses(
     rows = -(-n_classes // columns)
     figure = Chart(figsize=(9, 0.5 + rows * (1.8 + min(3, 9.5 / columns))), layout="constrained")
     grid = figure.add_gridspec(2 * rows, columns, height_ratios=[min(3, 9.5 / columns), 1.4] * rows)
-    angles, speeds = np.arange(N_SECTORS) * sector, (np.arange(N_BINS) + 0.5) * step
+    angles, middles = np.arange(N_SECTORS) * sector, np.arange(N_BINS) + 0.5
     for k, colour in enumerate(palette(n_classes)):
         row, column = divmod(k, columns)
         rose = figure.add_subplot(grid[2 * row, column], projection="polar")
@@ -174,7 +186,7 @@ def roses(
         # A wedge's area, not its length, stands for its count.
         for ax, at, part, scaled in (
             (rose, angles, slice(N_SECTORS), np.sqrt),
-            (bars, speeds, slice(N_SECTORS, None), np.asarray),
+            (bars, middles * steps[k], slice(N_SECTORS, None), np.asarray),
         ):
             ax.bar(
                 at, scaled(observed[k, part]), 0.92 * at[1] - 0.92 * at[0], color=colour, alpha=0.6

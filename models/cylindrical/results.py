@@ -72,7 +72,7 @@ class CylindricalFit(Fit["CylindricalField"]):
         return {name: float(self.model.prepared[f"{name}_bic"]) for name in names}
 
     def plot_map(self) -> Chart:
-        """Arrows coloured by class, paler where the class is less certain."""
+        """Arrows and classes, paler where less certain. A large map shows only some arrows."""
         return plots.arrow_map(self.model.sites, self.probabilities)
 
     def plot_densities(self) -> Chart:
@@ -89,7 +89,8 @@ class CylindricalFit(Fit["CylindricalField"]):
             (labels, *data.replicate(parameters, labels, rng))
             for parameters, labels in self.states(N_REPLICATES)
         )
-        return plots.roses(self.model.sites, self.model.n_classes, replicates)
+        tops = plots.fastest(data, self.point, self.probabilities)
+        return plots.roses(self.model.sites, tops, replicates)
 
     def model_results(self) -> dict[str, Any]:
         ends = self._intervals[["lower", "upper"]]

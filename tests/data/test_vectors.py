@@ -79,7 +79,7 @@ def test_bad_tables_are_explained(columns, settings, message):
 
 def test_codar_totals_are_in_metres_a_second_and_obey_their_flags(tmp_path):
     file = tmp_path / "map"
-    file.write_bytes(gzip.compress(TUV.replace("\n", "\r\n").encode()))
+    file.write_bytes(gzip.compress(TUV.replace("\n", "\r").encode()))
     vectors = eb.read_vectors(file)
     assert_usual(vectors)
     assert (vectors.attrs["n_flagged"], vectors.attrs["units"]) == (1, "m/s")

@@ -18,6 +18,7 @@ from envbayes.inference import cluster as connection
 from envbayes.inference import executor
 from envbayes.inference.executor import finish_jobs, run_jobs
 from envbayes.inference.sampling import Sampler
+from envbayes.models.cylindrical import simulate as simulate_vectors
 
 GROUPS = hierarchy.simulated(sizes=(1, 2, 3, 5, 8, 13, 21, 34))
 RUN = {"seed": 1, "draws": 200, "tune": 200, "chains": 2, "progressbar": False}
@@ -50,6 +51,16 @@ def test_a_backtest_runs_there_too(client, build, quick):
     model, short = build(variant="calibrated"), quick | {"draws": 20, "tune": 10, "chains": 1}
     here, there = (model.backtest([2018], **short, executor=one) for one in ("local", client))
     pd.testing.assert_frame_equal(here.summary(), there.summary())
+
+
+def test_em_and_its_bootstrap_run_there_too(client):
+    vectors = simulate_vectors(seed=1).vectors
+    options = {"n_classes": [2, 3], "n_starts": 5, "variant": "published", "n_bootstrap": 30}
+    here, there = (
+        eb.CylindricalField(vectors, **options).fit(seed=1, progressbar=False, executor=executor)
+        for executor in ("local", client)
+    )
+    assert there.intervals().equals(here.intervals())
 
 
 def test_the_loss_of_a_worker_changes_nothing(client, local):
