@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from matplotlib.ticker import MaxNLocator
 
-from envbayes.inference.circular import TURN
+from envbayes.data.circular import TURN
 from envbayes.inference.priors import Prior
 from envbayes.inference.story import COLOURS, Chart, log_axis, panels, plain
 from envbayes.inference.support import log_density

@@ -9,11 +9,11 @@ import pandas as pd
 import xarray as xr
 
 from envbayes.data.cells import as_text, header_key
+from envbayes.data.circular import TURN
 from envbayes.data.errors import InputError, listing
 from envbayes.data.tables import Table
 from envbayes.data.vectors.roles import Raw, Roles
 
-TURN = 2 * np.pi
 ALIASES = {"lon": ("lon", "longitude", "long"), "lat": ("lat", "latitude")}
 CODES = (99, 99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 99999, 32767)
 AS_MISSING = "Correct it, or list it under `missing` if it marks a missing value."

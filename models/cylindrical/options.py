@@ -5,11 +5,11 @@ from typing import Annotated, Literal, Self
 import xarray as xr
 from pydantic import Field, model_validator
 
+from envbayes.data.circular import TURN
 from envbayes.data.neighbours import read_edges
 from envbayes.data.settings import OneOrMore, Settings, Whole
 from envbayes.data.sources import Sources, TableSource
 from envbayes.data.vectors import VectorsSource
-from envbayes.inference.circular import TURN
 from envbayes.inference.priors import Parameter, Prior
 from envbayes.inference.sampling import Sampler
 from envbayes.inference.support import POSITIVE, Support

@@ -10,9 +10,9 @@ from matplotlib.colors import to_rgba_array
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
+from envbayes.data.circular import TURN, unwrapped
 from envbayes.data.errors import InputError
 from envbayes.data.neighbours import nearest_distances
-from envbayes.inference.circular import TURN, unwrapped
 from envbayes.inference.potts.em import Parameters
 from envbayes.inference.story import COLOURS, GREY, Chart, panels, plain
 from envbayes.models.cylindrical.distribution import mean_speed

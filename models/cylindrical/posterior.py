@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 from scipy.special import logsumexp
 
-from envbayes.inference import circular
+from envbayes.data import circular
 from envbayes.inference.checks import Check
 from envbayes.inference.potts import kernels
 from envbayes.inference.potts.constant import path_error

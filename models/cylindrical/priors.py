@@ -5,8 +5,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from envbayes.data.circular import TURN
 from envbayes.data.errors import InputError, Problems
-from envbayes.inference.circular import TURN
 from envbayes.inference.priors import Prior, PriorOrConstant, split_prior
 from envbayes.inference.support import Support, check_support
 from envbayes.models.cylindrical.options import PARAMETERS, SPATIAL, CylindricalOptions

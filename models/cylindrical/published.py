@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from envbayes.data.circular import unwrapped
 from envbayes.inference.checks import Check, element_names
-from envbayes.inference.circular import unwrapped
 from envbayes.inference.fit import PointFit
 from envbayes.inference.potts.bootstrap import bootstrap
 from envbayes.inference.potts.em import Estimate, HiddenField, Parameters

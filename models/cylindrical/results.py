@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from envbayes.data.circular import TURN, unwrapped
 from envbayes.inference.checks import Check
-from envbayes.inference.circular import TURN, unwrapped
 from envbayes.inference.fit import Fit
 from envbayes.inference.potts.em import SMALLEST_CLASS, Parameters
 from envbayes.inference.story import Chart, Story
@@ -53,7 +53,7 @@ class CylindricalFit(Fit["CylindricalField"]):
             "observed",
         )
         columns = dict(zip(sites.axes, sites.positions, strict=True)) | {
-            "direction_deg": np.rad2deg(sites.vectors["direction"].to_numpy()),
+            "direction_deg": np.rad2deg(sites.vectors["direction"].to_numpy() % TURN),
             "speed": data.speed,
             "status": status,
             "class": chances.argmax(axis=0) + 1,

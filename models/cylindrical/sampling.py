@@ -6,9 +6,9 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
+from envbayes.data.circular import TURN, centred
 from envbayes.data.errors import log
 from envbayes.inference.checks import Checks, convergence_checks, summarise
-from envbayes.inference.circular import TURN, centred
 from envbayes.inference.potts.alignment import matching
 from envbayes.inference.potts.em import Estimate
 from envbayes.inference.priors import Prior

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 import xarray as xr
 
-from envbayes.inference.circular import TURN
+from envbayes.data.circular import TURN
 from envbayes.inference.executor import run_jobs
 from envbayes.inference.potts.em import Estimate, HiddenField
 from envbayes.inference.sampling import Sampler

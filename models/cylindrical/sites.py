@@ -5,9 +5,9 @@ import json
 import numpy as np
 import xarray as xr
 
+from envbayes.data.circular import TURN
 from envbayes.data.errors import InputError
 from envbayes.data.neighbours import Neighbours, lattice_steps, nearest_distances, numbered
-from envbayes.inference.circular import TURN
 from envbayes.models.cylindrical.emission import CylindricalEmission
 from envbayes.models.cylindrical.options import CylindricalOptions
 
