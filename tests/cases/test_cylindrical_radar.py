@@ -17,7 +17,6 @@ def run(folder, *overrides):
     arguments += [f"--set={override}" for override in overrides]
     result = CliRunner().invoke(app, arguments, catch_exceptions=False)
     results = json.loads((folder / "results.json").read_text())
-    print({key: results[key] for key in results if key not in ("classes", "notes")})
     assert results["converged"], result.output
     return results
 
