@@ -87,9 +87,11 @@ def test_the_two_stages_densities_add_up_to_the_joint_graphs(family, options):
 
 def test_the_methods_agree_and_cover_the_truth(fit, joint):
     assert_agree(fit, joint)
-    table = fit.coefficients().join(EXAMPLE.truth.pooled.rename("truth").to_series())
-    assert (abs(table["mean"] - table.truth) < 4 * table.sd).all()
-    assert table.n_observations.min() == 1
+    # A small group's posterior is a scale mixture with long tails, so sds cannot measure them.
+    below = (fit.idata.posterior["pooled"] < EXAMPLE.truth.pooled).mean(("chain", "draw"))
+    assert below.size == 20
+    assert (2 * np.minimum(below, 1 - below) > 0.01 / below.size).all(), below
+    assert fit.coefficients().n_observations.min() == 1
 
 
 def test_a_population_prior_is_honoured_and_refits_no_group(fit):
