@@ -75,10 +75,10 @@ def arrow_map(sites: Sites, probabilities: np.ndarray) -> Chart:
         x[shown], y[shown], east, north, color=colours[shown], scale=usual / (1.2 * gap), **style
     )
     key = plain(f"{usual:g} {sites.units}")
-    ax.quiverkey(arrows, 0.5, 1.02, usual, key, labelpos="E", color="k")
-    ax.set_title(" ")  # the layout keeps room for a title, but not for the key
+    corner = x.min() + gap, y.max() + 2.2 * gap / stretch
+    ax.quiverkey(arrows, *corner, usual, key, coordinates="data", labelpos="E", color="k")
     ax.set(xlim=(x.min() - 2 * gap, x.max() + 2 * gap))
-    ax.set(ylim=(y.min() - 2 * gap / stretch, y.max() + 2 * gap / stretch))
+    ax.set(ylim=(y.min() - 2 * gap / stretch, y.max() + 3.2 * gap / stretch))
     labels = ("Longitude", "Latitude") if sites.geographic else ("x", "y")
     ax.set(aspect=stretch, xlabel=labels[0], ylabel=labels[1])
     figure.legend(handles=handles, **LEGEND)

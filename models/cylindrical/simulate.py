@@ -97,7 +97,7 @@ def write_example(folder: Path) -> Path:
         scale=(0.16, 0.3, 0.52),
         dependence=(0.0, 0.3, -0.2),
         spatial_dependence=0.48,
-        seed=1,
+        seed=13,  # a field in which no class is rare
     ).vectors
     table.round(4).to_csv(folder / "simulated_currents.csv", index=False)
     (folder / "spec.toml").write_text(EXAMPLE_SPEC, encoding="utf-8")
