@@ -1,5 +1,6 @@
 """Statistical assertions. Their tolerances come from Monte Carlo error, not from a seed."""
 
+import json
 import os
 from pathlib import Path
 
@@ -7,6 +8,9 @@ import numpy as np
 import pytest
 from arviz_stats.base import array_stats
 from scipy import stats
+from typer.testing import CliRunner
+
+from envbayes.cli import app
 
 ROOT = Path(__file__).parents[1]
 SHARED = Path(os.environ.get("ENVBAYES_SHARED", ROOT.parent / "shared"))
@@ -45,3 +49,14 @@ def assert_uniform(ranks):
     for column in ranks.T:
         for values in (column, np.abs(2 * column - 1)):
             assert stats.kstest(values, "uniform").pvalue > 0.001 / (2 * ranks.shape[1])
+
+
+def fit_case(case, folder, *overrides):
+    """Fit a shared case on the command line, and return its results once they have converged."""
+    arguments = ["fit", str(SHARED / f"cases/{case}.toml"), "-q", "-o", str(folder)]
+    arguments += [f"--set={one}" for one in overrides]
+    result = CliRunner().invoke(app, arguments, catch_exceptions=False)
+    assert result.exit_code == 0, result.output
+    results = json.loads((folder / "results.json").read_text())
+    assert results["converged"], result.output
+    return results

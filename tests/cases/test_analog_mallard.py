@@ -1,14 +1,10 @@
 """The real mallard survey: the case as it stands, and each variation in its header."""
 
-import json
-
 import pandas as pd
 import pytest
-from typer.testing import CliRunner
 
 import envbayes as eb
-from envbayes.cli import app
-from helpers import SHARED, needs_shared
+from helpers import SHARED, fit_case, needs_shared
 
 pytestmark = needs_shared
 CASE = SHARED / "cases/analog-mallard.toml"
@@ -17,11 +13,7 @@ CASE = SHARED / "cases/analog-mallard.toml"
 @pytest.fixture
 def run(tmp_path):
     def run(*overrides):
-        arguments = ["fit", str(CASE), "-q", "-o", str(tmp_path)]
-        result = CliRunner().invoke(app, arguments + [f"--set={one}" for one in overrides])
-        assert result.exit_code == 0, result.output
-        results = json.loads((tmp_path / "results.json").read_text())
-        assert results["converged"]
+        results = fit_case("analog-mallard", tmp_path, *overrides)
         assert results["method"] == "hmc"
         table = pd.read_csv(tmp_path / "forecast.csv")
         assert list(table) == ["site", "time", "mean", "lower", "upper", "observed"]

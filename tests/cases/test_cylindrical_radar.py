@@ -1,29 +1,16 @@
-import json
-
 import numpy as np
 import pandas as pd
 import pytest
-from typer.testing import CliRunner
 
-from envbayes.cli import app
-from helpers import SHARED, needs_shared
+from helpers import SHARED, fit_case, needs_shared
 
 pytestmark = needs_shared
 NETCDF = "../data/radar/hfr_rtv_midatl_6km_oi_maracoos_2022_02_21_1200.nc"
 
 
-def run(folder, *overrides):
-    arguments = ["fit", str(SHARED / "cases/cylindrical-radar.toml"), "-q", "-o", str(folder)]
-    arguments += [f"--set={override}" for override in overrides]
-    result = CliRunner().invoke(app, arguments, catch_exceptions=False)
-    results = json.loads((folder / "results.json").read_text())
-    assert results["converged"], result.output
-    return results
-
-
 @pytest.mark.parametrize("variant", ["bayesian", "published"])
 def test_the_radar_case(variant, tmp_path):
-    results = run(tmp_path, f"options.variant={variant}")
+    results = fit_case("cylindrical-radar", tmp_path, f"options.variant={variant}")
     assert results["n_sites"] == 772
     assert str(results["n_classes"]) == min(results["bic"], key=results["bic"].get)
     spatial = results["spatial_dependence"]
@@ -39,5 +26,7 @@ def test_the_radar_case(variant, tmp_path):
 
 @pytest.mark.validation
 def test_the_netcdf_map(tmp_path):
-    results = run(tmp_path, f"data.vectors.file={NETCDF}", "options.neighbour_distance=9")
+    results = fit_case(
+        "cylindrical-radar", tmp_path, f"data.vectors.file={NETCDF}", "options.neighbour_distance=9"
+    )
     assert (results["n_sites"], results["n_flagged"]) == (3213, 2123)

@@ -1,22 +1,13 @@
-import json
-
 import numpy as np
 import pytest
-from typer.testing import CliRunner
 
-from envbayes.cli import app
-from helpers import SHARED, needs_shared
+from helpers import fit_case, needs_shared
 
 pytestmark = needs_shared
 
 
 def run(case, method, folder):
-    spec = str(SHARED / f"cases/grouped-{case}.toml")
-    arguments = ["fit", spec, "-q", "-o", str(folder), f"--set=options.method={method}"]
-    result = CliRunner().invoke(app, arguments, catch_exceptions=False)
-    results = json.loads((folder / "results.json").read_text())
-    assert results["converged"], result.output
-    return results
+    return fit_case(f"grouped-{case}", folder, f"options.method={method}")
 
 
 @pytest.mark.parametrize("method", ["two-stage", "joint"])
