@@ -1,7 +1,7 @@
 """The table reader. Columns are converted on request, and errors name the file, row and column."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Self
@@ -13,8 +13,14 @@ from envbayes.data.cells import as_text, header_key, read_cells
 from envbayes.data.errors import InputError, listing, suggest
 
 MISSING = {"", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", ".", "-", "--"}
+AS_MISSING = "Correct it, or list it under `missing` if it marks a missing value."
 # 1,234 and 1.234 are each a fraction in one country and a thousand-odd in another.
 AMBIGUOUS = r"[+-]?[1-9]\d{0,2}[.,]\d{3}"
+
+
+def as_numbers(codes: Iterable[Any]) -> np.ndarray:
+    """Codes that may be numbers or text, with NaN for those that are words."""
+    return pd.to_numeric(pd.Series([*codes], dtype=object), errors="coerce").to_numpy(float)
 
 
 def _number_pattern(decimal: str) -> str:
@@ -91,8 +97,7 @@ class Table:
         else:
             values = self._parse_numbers(name)
         self.reject(np.isinf(values), name, "is not a finite number", "Correct it.")
-        codes = pd.to_numeric(pd.Series(self.missing, dtype=object), errors="coerce")
-        return np.where(np.isin(values, codes), np.nan, values)
+        return np.where(np.isin(values, as_numbers(self.missing)), np.nan, values)
 
     def years(self, name: str) -> np.ndarray:
         """A column of four-digit years, or of dates from which the year is taken."""
@@ -138,7 +143,7 @@ class Table:
             ~_matches(written, _number_pattern(decimal)),
             name,
             "is not a number",
-            "Correct it, or list it under `missing` if it marks a missing value.",
+            AS_MISSING,
         )
         plain = written.str.replace(rf"[^\deE+\-{decimal}]", "", regex=True).str.replace(",", ".")
         return plain.mask(typed, text).mask(absent, "nan").to_numpy().astype(float)

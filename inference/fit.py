@@ -86,15 +86,12 @@ class Fit[ModelT: Model](Posterior, ABC):
 
     def results(self) -> dict[str, Any]:
         """The content of results.json."""
-        summary, mixing = self._summary, {}
-        if self.sampled:
-            mixing = {"max_rhat": summary.rhat.max(), "min_ess_bulk": summary.ess_bulk.min()}
         return {
             "model": self.model.name,
             "converged": self.converged,
             "sampling_seconds": self.sampling_seconds,
             "total_seconds": self.total_seconds,
-            **{key: float(value) for key, value in mixing.items()},
+            **self._mixing(),
             "seed": self.sampler.seed,
             **self.model_results(),
             "checks": [asdict(check) for check in self.check().values()],
@@ -108,6 +105,12 @@ class Fit[ModelT: Model](Posterior, ABC):
     @cached_property
     def _story(self) -> Story:
         return self.model_story()
+
+    def _mixing(self) -> dict[str, float]:
+        return {
+            "max_rhat": float(self._summary.rhat.max()),
+            "min_ess_bulk": float(self._summary.ess_bulk.min()),
+        }
 
     def _thinned(self, thin: int | None) -> xr.DataTree:
         if thin is None:
@@ -168,6 +171,9 @@ class PointFit(Fit):
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: a point estimate, in {self.sampling_seconds:.1f} s>"
+
+    def _mixing(self) -> dict[str, float]:
+        return {}
 
     @cached_property
     def _convergence(self) -> list[Check]:

@@ -69,5 +69,6 @@ def _panel(ax: Any, name: str, fits: Mapping[str, Fit], colours: Mapping[str, st
             mass = np.exp(log_density(prior, at.astype(int) if whole else at)).sum(axis=0)
             style = "steps-mid" if whole else "default"
             ax.plot(middles, mass * np.diff(edges), "--", color=colour, lw=1, drawstyle=style)
-    ax.set(xlabel=plain(name.replace("[", "\n[", len(name) > 18)), yticks=[], ylim=(0, None))
+    title = name.replace("[", "\n[", 1) if len(name) > 18 else name
+    ax.set(xlabel=plain(title), yticks=[], ylim=(0, None))
     ax.spines["left"].set_visible(False)

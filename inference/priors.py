@@ -2,8 +2,9 @@
 
 import inspect
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from itertools import cycle
 from numbers import Real
 from typing import Any
 
@@ -103,6 +104,14 @@ def split_prior(prior: PriorOrConstant) -> list[PriorOrConstant]:
         raise InputError("its lists differ in length or are empty. Give a value for each element.")
     rows = zip(*lists.values(), strict=True)
     return [parse_prior(table | dict(zip(lists, row, strict=True))) for row in rows]
+
+
+def element_priors(
+    name: str, prior: PriorOrConstant, labels: Iterable[Any]
+) -> dict[str, PriorOrConstant]:
+    """A vector's prior for each element, by that element's name in a summary."""
+    parts = zip(labels, cycle(split_prior(prior)))
+    return {f"{name}[{label}]": one for label, one in parts}
 
 
 def dump_prior(prior: Any) -> Any:

@@ -16,7 +16,7 @@ from envbayes.data.netcdf import (
     pick_variable,
     select_levels,
 )
-from envbayes.data.tables import Table
+from envbayes.data.tables import Table, as_numbers
 from envbayes.data.vectors.roles import COLUMNS, Raw, Roles
 from envbayes.data.vectors.table import flag_note
 
@@ -53,9 +53,9 @@ def from_dataset(dataset: xr.Dataset, roles: Roles, missing: Sequence[Any], sour
     for role in measured:
         columns[role] = _without_fills(columns[role], arrays[role], missing)
     present = np.isfinite([columns[role] for role in measured]).any(axis=0)
-    notes = [f"Cells with no vector: {(~present).sum():,}. They are not sites."] * (
-        not present.all()
-    )
+    notes = []
+    if not present.all():
+        notes.append(f"Cells with no vector: {(~present).sum():,}. They are not sites.")
     kept = present.copy()
     for name, keep in _flags(dataset, roles, [arrays[role] for role in measured], source).items():
         values = flat(dataset[name])
@@ -122,8 +122,8 @@ def _on_map(array: xr.DataArray, sizes: dict[Any, int], source: str) -> np.ndarr
 
 
 def _without_fills(values: np.ndarray, array: xr.DataArray, missing: Sequence[Any]) -> np.ndarray:
-    codes = pd.to_numeric(pd.Series(missing, dtype=object), errors="coerce")
-    bad = ~(np.abs(values) < UNDECLARED_FILL) | np.isin(values, codes.to_numpy(np.float32))
+    codes = as_numbers(missing)
+    bad = ~(np.abs(values) < UNDECLARED_FILL) | np.isin(values, codes.astype(np.float32))
     bad |= np.isin(values, codes)
     ends = [array.attrs.get("valid_min", -np.inf), array.attrs.get("valid_max", np.inf)]
     limits = np.asarray(array.attrs.get("valid_range", ends))
@@ -139,7 +139,7 @@ def _without_fills(values: np.ndarray, array: xr.DataArray, missing: Sequence[An
 
 def _flags(
     dataset: xr.Dataset, roles: Roles, measured: list[xr.DataArray], source: str
-) -> dict[str, list[Any]]:
+) -> dict[str, np.ndarray]:
     """The flags to obey, with their good values: the summary flag if there is one, or else all."""
     linked = [name for one in measured for name in one.attrs.get("ancillary_variables", "").split()]
     flags = [str(name) for name, one in dataset.data_vars.items() if "flag_values" in one.attrs]
@@ -160,8 +160,7 @@ def _flags(
                 f"{held or listing(np.unique(dataset[name]))}."
             )
         by_meaning = {text: value for value, text in meanings.items()}
-        codes = pd.Series([by_meaning.get(str(one), one) for one in keep], dtype=object)
-        found[name] = list(pd.to_numeric(codes, errors="coerce"))
+        found[name] = as_numbers(by_meaning.get(str(one), one) for one in keep)
     return found
 
 

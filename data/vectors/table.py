@@ -11,12 +11,12 @@ import xarray as xr
 from envbayes.data.cells import as_text, header_key
 from envbayes.data.circular import TURN
 from envbayes.data.errors import InputError, listing
-from envbayes.data.tables import Table
+from envbayes.data.netcdf import UNDECLARED_FILL
+from envbayes.data.tables import AS_MISSING, Table, as_numbers
 from envbayes.data.vectors.roles import Raw, Roles
 
 ALIASES = {"lon": ("lon", "longitude", "long"), "lat": ("lat", "latitude")}
 CODES = (99, 99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 99999, 32767)
-AS_MISSING = "Correct it, or list it under `missing` if it marks a missing value."
 
 
 def from_table(table: Table, roles: Roles) -> Raw:
@@ -41,9 +41,8 @@ def flag_rows(raw: Raw, column: str, keep: tuple[Any, ...] | None) -> None:
             f"{raw.table.source}: set `flag_keep` to the values of '{column}' at good vectors. "
             f"It holds {listing(values.unique())}."
         )
-    numbers = pd.to_numeric(pd.Series([*keep], dtype=object), errors="coerce").dropna()
     good = values.map(header_key).isin([header_key(one) for one in keep])
-    bad = ~(good | pd.to_numeric(values, errors="coerce").isin(numbers)).to_numpy()
+    bad = ~(good | np.isin(as_numbers(values), as_numbers(keep))).to_numpy()
     if bad.any():
         raw.flagged = bad if raw.flagged is None else raw.flagged | bad
         raw.notes.append(flag_note(bad.sum(), column, sorted(set(values[bad])), "count as missing"))
@@ -85,7 +84,7 @@ def standard(raw: Raw) -> xr.Dataset:
 def _sizes(table: Table, name: str, good: np.ndarray) -> np.ndarray:
     values = np.where(good, table.numbers(name), np.nan)
     size = np.abs(values)
-    coded = np.isin(size.round(3), CODES) | (size > 1e19)
+    coded = np.isin(size.round(3), CODES) | (size > UNDECLARED_FILL)
     usual = size[~coded & np.isfinite(size)].max(initial=0)
     table.reject(coded & (size > 2 * usual), name, "looks like a missing code", AS_MISSING)
     return values

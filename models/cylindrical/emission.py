@@ -28,7 +28,9 @@ class CylindricalEmission:
         self.direction, self.speed, self.calm, self.families = direction, speed, calm, families
         self.is_calm, self.has_speed = speed < calm, speed >= calm
         self.has_direction = np.isfinite(direction) & ~self.is_calm
-        self.observed = self.has_direction | self.has_speed | self.is_calm
+        self.whole = self.has_direction & self.has_speed
+        self.partial = self.has_direction != self.has_speed
+        self.observed = self.whole | self.partial | self.is_calm
         # Absent values get harmless ones, which the kernels multiply by zero.
         angle = np.where(self.has_direction, direction, 0.0)
         size = np.where(self.has_speed, speed, calm)

@@ -32,7 +32,7 @@ def build(sites: Sites, priors: Priors, n_classes: int, path: xr.DataArray) -> p
         spatial = add_parameter(SPATIAL, priors[SPATIAL])
         labels = Potts("labels", spatial, n_classes, sites.neighbours, path)
 
-        at = np.flatnonzero(data.has_direction & data.has_speed)
+        at = np.flatnonzero(data.whole)
         Cylindrical(
             "vectors",
             *(one[labels[at]] for one in (location, concentration, shape, scale, dependence)),

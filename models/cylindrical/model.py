@@ -15,7 +15,7 @@ from envbayes.data.vectors import as_vectors
 from envbayes.data.vectors.roles import Roles
 from envbayes.inference.model import Model
 from envbayes.inference.potts.constant import sample_path
-from envbayes.inference.priors import PriorOrConstant
+from envbayes.inference.priors import PriorOrConstant, element_priors
 from envbayes.inference.sampling import ONE_CORE, Sampler
 from envbayes.models.cylindrical import graph, priors, published, sampling
 from envbayes.models.cylindrical.options import (
@@ -126,8 +126,7 @@ class CylindricalField(Model[CylindricalOptions, CylindricalFit]):
             if name == SPATIAL:
                 found[name] = prior
             else:
-                parts = priors.by_class(prior, self.n_classes)
-                found |= {f"{name}[{k}]": one for k, one in enumerate(parts, 1)}
+                found |= element_priors(name, prior, range(1, self.n_classes + 1))
         return found
 
     @classmethod

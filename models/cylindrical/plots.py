@@ -48,7 +48,7 @@ def arrow_map(sites: Sites, probabilities: np.ndarray) -> Chart:
     strength = np.interp(probabilities.max(axis=0), [0.5, 1], [0.2, 1])[:, None]
     colours = 1 - strength * (1 - pure[probabilities.argmax(axis=0)])
     handles = [Line2D([], [], color=one, lw=4, label=f"Class {k}") for k, one in enumerate(pure, 1)]
-    whole = data.has_direction & data.has_speed
+    whole = data.whole
     shown = np.flatnonzero(whole)
     if max(width, height) > MOST_ACROSS * gap:  # colour every site, under an arrow for each block
         side = max(740 * gap / max(width, height), 1)
@@ -99,7 +99,7 @@ def densities(sites: Sites, parameters: Parameters, probabilities: np.ndarray) -
     columns = min(n_classes, N_COLUMNS)
     rows = -(-n_classes // columns)
     figure, axes = panels(rows, columns, (9, 0.5 + 2.9 * rows))
-    whole = np.flatnonzero(data.has_direction & data.has_speed)
+    whole = np.flatnonzero(data.whole)
     shown = whole[:: -(-len(whole) // MOST_POINTS)]
     tops = fastest(data, parameters, probabilities)
     for k, (ax, colour, top) in enumerate(zip(axes, palette(n_classes), tops, strict=False)):

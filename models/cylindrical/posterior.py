@@ -141,14 +141,7 @@ class PosteriorFit(CylindricalFit):
         if thin is None and len(kept) == self.sampler.draws:
             return self.idata
         stride = -(-self.sampler.draws // len(kept))
-        draws = kept[:: max((thin or 1) // stride, 1)]
-        groups = {name: node.to_dataset() for name, node in self.idata.children.items()}
-        return xr.DataTree.from_dict(
-            {
-                name: one.sel(draw=draws) if "draw" in one.dims else one
-                for name, one in groups.items()
-            }
-        )
+        return self.idata.sel(draw=kept[:: max((thin or 1) // stride, 1)])
 
     def _blank(self, idata: xr.DataTree, width: int) -> np.ndarray:
         size = self.sampler.chains * idata["posterior"].sizes["draw"]

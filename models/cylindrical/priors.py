@@ -55,11 +55,6 @@ def exchangeable(priors: Priors) -> bool:
     return all(len(split_prior(prior)) == 1 for prior in priors.values())
 
 
-def by_class(prior: PriorOrConstant, n_classes: int) -> list[PriorOrConstant]:
-    parts = split_prior(prior)
-    return parts * (n_classes // len(parts))
-
-
 def window(prior: PriorOrConstant) -> np.ndarray:
     """Where the one turn starts on which a location's prior is defined."""
     if isinstance(prior, Prior) and prior.distribution == "Uniform":

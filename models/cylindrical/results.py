@@ -48,7 +48,7 @@ class CylindricalFit(Fit["CylindricalField"]):
         sites, chances = self.model.sites, self.probabilities
         data = sites.emission
         status = np.select(
-            [data.is_calm, ~data.observed, data.has_direction != data.has_speed],
+            [data.is_calm, ~data.observed, data.partial],
             ["calm", "missing", "partial"],
             "observed",
         )

@@ -11,12 +11,12 @@ from envbayes.data.errors import log
 from envbayes.inference.checks import Checks, convergence_checks, summarise
 from envbayes.inference.potts.alignment import matching
 from envbayes.inference.potts.em import Estimate
-from envbayes.inference.priors import Prior
+from envbayes.inference.priors import Prior, element_priors
 from envbayes.inference.sampling import sample
 from envbayes.inference.support import log_density
 from envbayes.models.cylindrical.distribution import NAMES
 from envbayes.models.cylindrical.options import CylindricalSampler
-from envbayes.models.cylindrical.priors import Priors, by_class, exchangeable, window
+from envbayes.models.cylindrical.priors import Priors, exchangeable, window
 from envbayes.models.cylindrical.sites import Sites
 from envbayes.models.cylindrical.steps import CylindricalGibbs
 
@@ -126,7 +126,7 @@ def starting_point(graph: pm.Model, priors: Priors, estimate: Estimate) -> dict[
             first = np.broadcast_to(window(prior), n_classes)[:, None]
             found = (found - first) % TURN + first
         if isinstance(prior, Prior) and graph[name] in graph.free_RVs:
-            parts = by_class(prior, n_classes)
+            parts = element_priors(name, prior, range(n_classes)).values()
             # A value at the very edge of its range would be infinite on the sampler's scale.
             values[name] = found + 1e-6 * (found == 0)
             fits[name] = np.array([*map(log_density, parts, values[name])])

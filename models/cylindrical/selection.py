@@ -1,6 +1,5 @@
 """Chooses the number of classes by BIC, and keeps that EM estimate."""
 
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -55,10 +54,8 @@ def select(
 
 def estimate_in(prepared: xr.Dataset) -> Estimate:
     parameters = {name: prepared[name].to_numpy() for name in NAMES}
-    estimate = Estimate(parameters, float(prepared[SPATIAL]), prepared["probability"].to_numpy())
-    return replace(
-        estimate, converged=bool(prepared["settled"]), spurious=bool(prepared["spurious"])
-    )
+    spatial, probabilities = float(prepared[SPATIAL]), prepared["probability"].to_numpy()
+    return Estimate(parameters, spatial, probabilities, spurious=bool(prepared["spurious"]))
 
 
 def _search(hidden: HiddenField, n_starts: int, n_classes: int) -> tuple[Estimate, int]:

@@ -52,7 +52,7 @@ class Sites:
             "n_sites": len(self.ids),
             "n_calm": int(emission.is_calm.sum()),
             "n_missing": int((~emission.observed).sum()),
-            "n_partial": int((emission.has_direction != emission.has_speed).sum()),
+            "n_partial": int(emission.partial.sum()),
             "n_flagged": int(self.vectors.attrs["n_flagged"]),
             "n_pairs": len(self.neighbours.pairs),
             "n_islands": self.neighbours.n_islands,
@@ -71,7 +71,6 @@ class Sites:
             if np.allclose(values, values[0], rtol=1e-9, atol=0):
                 raise InputError(f"vectors: all have the same {name}. Check that column.")
         emission = CylindricalEmission(self._untied(direction), speed, calm, options.families)
-        partial = emission.has_direction != emission.has_speed
         for some, what in (
             (
                 emission.is_calm,
@@ -81,7 +80,10 @@ class Sites:
                 ~emission.observed,
                 "Sites with no vector: %s. Their class comes from their neighbours.",
             ),
-            (partial, "Sites with only a direction or only a speed: %s. That one is used."),
+            (
+                emission.partial,
+                "Sites with only a direction or only a speed: %s. That one is used.",
+            ),
         ):
             if some.any():
                 self.notes.append(what % f"{some.sum():,}")

@@ -15,7 +15,12 @@ import xarray as xr
 from envbayes.data.errors import InputError, Problems, listing
 from envbayes.data.tables import Table
 from envbayes.inference.model import Model
-from envbayes.inference.priors import PriorOrConstant, dump_prior, parse_priors, split_prior
+from envbayes.inference.priors import (
+    PriorOrConstant,
+    dump_prior,
+    element_priors,
+    parse_priors,
+)
 from envbayes.inference.recursive.first_stage import Group
 from envbayes.inference.recursive.graphs import digest
 from envbayes.inference.recursive.proposals import pack
@@ -131,11 +136,9 @@ class Grouped(Model[GroupedOptions, GroupedFit]):
 
     def scalar_priors(self) -> dict[str, PriorOrConstant]:
         scalars: dict[str, PriorOrConstant] = {}
-        terms = self.layout.pooled
         for name, prior in self.priors.items():
             if name.startswith("population"):
-                each = split_prior(prior) * len(terms)
-                scalars |= {f"{name}[{term}]": each[n] for n, term in enumerate(terms)}
+                scalars |= element_priors(name, prior, self.layout.pooled)
             else:
                 scalars[name] = prior
         return scalars
