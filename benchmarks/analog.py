@@ -1,15 +1,14 @@
 """The analog model's speed against two baselines, and its time and memory as the data grow."""
 
-import os
 from pathlib import Path
 from typing import Any
 
-from measure import HEADER, measure, rate, row
+from measure import CASES, HEADER, measure, rate, row
 
 from envbayes.models.analog import simulate
 
 PARTS = ("memory", "memory-plain", "calibrated", "calibrated-plain", "size")
-CASE = Path(os.environ.get("ENVBAYES_SHARED", "../shared")) / "cases/analog-mallard.toml"
+CASE = CASES / "analog-mallard.toml"
 SPEC = """
 model = "analog"
 data.counts = { file = "counts.csv", site = "site", time = "time", count = "count", \

@@ -11,6 +11,7 @@ from typing import Any
 
 import psutil
 
+CASES = Path(os.environ.get("ENVBAYES_SHARED", "../shared")) / "cases"
 HEADER = """\
 | Run | Smallest ESS | R-hat | Sampling, s | ESS/s | Wall, s | Peak, GB |
 |---|--:|--:|--:|--:|--:|--:|"""

@@ -4,11 +4,12 @@ import sys
 import tempfile
 from pathlib import Path
 
+import abundance
 import analog
 import cylindrical
 import grouped
 
-BENCHMARKS = (analog, grouped, cylindrical)
+BENCHMARKS = (analog, grouped, cylindrical, abundance)
 
 if __name__ == "__main__":
     every = [part for benchmark in BENCHMARKS for part in benchmark.PARTS]

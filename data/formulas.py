@@ -20,18 +20,23 @@ FUNCTIONS = {
 BUILT_IN = ("I", "C")  # arithmetic, and numbers as categories
 # These learn from all rows, so a further group would change every other group's design.
 LEARNING = ("bs", "center", "cr", "poly", "scale", "standardize")
+HIGHEST_DEGREE = 9
 ARITHMETIC = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.Pow, ast.Mod, ast.USub, ast.UAdd)
 
 
 class Formula:
-    """The right side of a formula. It is checked before any of it is evaluated."""
+    """The right side of a formula. It is checked before any of it is evaluated.
 
-    def __init__(self, text: str) -> None:
+    `whole` says that it will see all of its rows at once, so `center`, `scale` and `poly` may learn
+    from them.
+    """
+
+    def __init__(self, text: str, whole: bool = False) -> None:
         text = text.strip().removeprefix("~")
         if "~" in (bare := re.sub(r"`[^`]*`", "", text)) or "|" in bare:
             raise InputError(
                 'give only the covariates, as in "depth + I(year - 2000)". The response and the '
-                "groups are named with the data."
+                "like are named with the data."
             )
         try:
             self.terms: Any = formulaic.Formula(text)
@@ -43,7 +48,7 @@ class Formula:
             if factor.eval_method.value == "lookup":
                 found.append(factor.expr)
             elif factor.eval_method.value == "python":
-                found += _columns_in(factor.expr, alone=len(self._term_of(factor).factors) == 1)
+                found += _columns_in(factor.expr, len(self._term_of(factor).factors) == 1, whole)
         self.columns = list(dict.fromkeys(found))
 
     def _term_of(self, factor: Any) -> Any:
@@ -102,7 +107,7 @@ def _evaluate(terms: Any, frame: pd.DataFrame) -> Any:
         ) from None
 
 
-def _columns_in(code: str, alone: bool) -> list[str]:
+def _columns_in(code: str, alone: bool, whole: bool) -> list[str]:
     quoted: dict[str, str] = {}
 
     def stand_in(match: re.Match[str]) -> str:
@@ -114,7 +119,7 @@ def _columns_in(code: str, alone: bool) -> list[str]:
         tree = ast.parse(re.sub(r"`([^`]*)`", stand_in, code), mode="eval").body
         if mixed:
             raise InputError("mixes quotes and backticks. Rename the column.")
-        names = list(_names(tree, top=alone))
+        names = list(_names(_learnt_from(tree) if whole else tree, top=alone))
     except (SyntaxError, ValueError, RecursionError) as error:
         cause = error if isinstance(error, InputError) else "is not arithmetic. Correct it."
         raise InputError(f"{code} {cause}") from None
@@ -122,6 +127,25 @@ def _columns_in(code: str, alone: bool) -> list[str]:
         raise InputError(f"{code} uses no column. Remove it.")
     originals = {alias: name for name, alias in quoted.items()}
     return [originals.get(name, name) for name in names]
+
+
+def _learnt_from(node: Any) -> Any:
+    """The argument of a term that learns from its rows, or else the term."""
+    match node:
+        case ast.Call(
+            func=ast.Name(id="center" | "scale" | "standardize"), args=[one], keywords=[]
+        ):
+            return ast.UnaryOp(ast.UAdd(), one)
+        case ast.Call(
+            func=ast.Name(id="poly"), args=[one, ast.Constant(value=int(degree))], keywords=[]
+        ) if 0 < degree <= HIGHEST_DEGREE:
+            return ast.UnaryOp(ast.UAdd(), one)
+        case ast.Call(func=ast.Name(id=name)) if name in (*LEARNING, "s", "te"):
+            raise InputError(
+                f"is not allowed. Use scale(x), center(x) or poly(x, 2), up to degree "
+                f"{HIGHEST_DEGREE}, or list the column under `smooth`."
+            )
+    return node
 
 
 def _names(node: Any, top: bool = False) -> Iterator[str]:

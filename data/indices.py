@@ -13,10 +13,9 @@ from envbayes.data.cells import as_text, header_key
 from envbayes.data.dates import month_in, read_dates
 from envbayes.data.errors import InputError, Problems, listing, log
 from envbayes.data.months import month_number, month_starts
-from envbayes.data.tables import Table, read_table
+from envbayes.data.tables import SUSPECT_CODES, Table, read_table
 
 TIME_NAMES = ("time", "date", "year")
-SUSPECT_CODES = (-99.99, -99.9, -99, -999, -999.9, -9999, -9.99, 999, 9999, 99.99)
 
 
 def read_indices(
@@ -150,10 +149,7 @@ def _from_table(
 
 def _values(table: Table, column: str) -> np.ndarray:
     values = table.numbers(column)
-    ordinary = values[np.isfinite(values) & ~np.isin(values, SUSPECT_CODES)]
-    if not len(ordinary):
+    if not (np.isfinite(values) & ~np.isin(values, SUSPECT_CODES)).any():
         raise InputError(f"{table.source}: column '{column}' holds no values. Leave it out.")
-    far = np.abs(values - ordinary.mean()) > 6 * ordinary.std()
-    mend = "List it under `missing`, or blank it."
-    table.reject(far & np.isin(values, SUSPECT_CODES), column, "looks like a missing code", mend)
+    table.reject_codes(values, column)
     return values

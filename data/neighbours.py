@@ -4,18 +4,14 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
-import xarray as xr
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
-from envbayes.data.errors import InputError, listing
-from envbayes.data.tables import Table, read_table
+from envbayes.data.errors import InputError
 
 EARTH_RADIUS = 6371.0088  # km
 MOST_PAIRS = 20_000_000
@@ -95,7 +91,9 @@ def nearest_distances(x: Any, y: Any, geographic: bool = False) -> np.ndarray:
 def lattice_steps(values: np.ndarray) -> np.ndarray | None:
     """Each coordinate's row or column, if they are evenly spaced apart from gaps."""
     distinct, which = np.unique(values, return_inverse=True)
-    gaps = np.diff(distinct)
+    # A projection leaves one column's coordinates unequal in their last digits.
+    first = np.diff(distinct, prepend=-np.inf) > 1e-9 * np.ptp(distinct)
+    which, gaps = (first.cumsum() - 1)[which], np.diff(distinct[first])
     if not len(gaps):
         return which
     steps = gaps / np.median(gaps[gaps < 1.5 * gaps.min()])
@@ -112,37 +110,3 @@ def on_sphere(lon: Any, lat: Any) -> np.ndarray:
 
 def _points(x: Any, y: Any, geographic: bool) -> np.ndarray:
     return EARTH_RADIUS * on_sphere(x, y) if geographic else np.column_stack([x, y]).astype(float)
-
-
-def read_edges(
-    file: str | Path, site: str = "site", neighbour: str = "neighbour", **file_format: Any
-) -> xr.DataArray:
-    """Read a table with a row for each pair of neighbours, as (pair, end) ids."""
-    return _edges(read_table(file, [site, neighbour], **file_format), site, neighbour)
-
-
-def as_edges(edges: Any) -> xr.DataArray:
-    """Pairs of ids, from `read_edges`, a data frame with two columns or a list of pairs."""
-    try:
-        frame = pd.DataFrame(np.asarray(edges, object), columns=["site", "neighbour"])
-    except ValueError:
-        raise InputError("edges: give two site ids for each pair of neighbours.") from None
-    return _edges(Table(frame, "edges"), "site", "neighbour")
-
-
-def numbered(edges: xr.DataArray, sites: np.ndarray) -> Neighbours:
-    """The graph of some pairs of ids, with the sites numbered as they stand in `sites`."""
-    ids = edges.to_numpy().ravel()
-    numbers = pd.Index(sites).get_indexer(ids)
-    if len(unknown := pd.unique(ids[numbers < 0])):
-        raise InputError(
-            f"edges: {listing(unknown)} are not among the sites ({listing(sites, 3)}). Correct "
-            "them, or name the data's column of ids as `site`."
-        )
-    return Neighbours.from_pairs(numbers.reshape(-1, 2), len(sites))
-
-
-def _edges(table: Table, site: str, neighbour: str) -> xr.DataArray:
-    ends = np.column_stack([table.text(site), table.text(neighbour)]).astype(str)
-    table.reject(ends[:, 0] == ends[:, 1], neighbour, "is its own neighbour", "Remove the row.")
-    return xr.DataArray(ends, dims=("pair", "end"))

@@ -54,6 +54,11 @@ class Settings(BaseModel):
             raise InputError(*(cls._explain(one, where) for one in error.errors())) from None
 
     @classmethod
+    def fields_by_key(cls) -> dict[str, Any]:
+        """The fields as a spec names them. A key such as `from` cannot be a field's own name."""
+        return {field.alias or name: field for name, field in cls.model_fields.items()}
+
+    @classmethod
     def section(cls, name: str) -> type["Settings"] | None:
         """The settings class of a nested table, if the field is one."""
         annotation = cls.model_fields[name].annotation
@@ -71,7 +76,7 @@ class Settings(BaseModel):
             owner = (part in owner.model_fields and owner.section(part)) or owner
         match error["type"]:
             case "extra_forbidden":
-                return f"{key}: is not a known key. {suggest(path[-1], owner.model_fields)}"
+                return f"{key}: is not a known key. {suggest(path[-1], owner.fields_by_key())}"
             case "missing":
                 field = owner.model_fields.get(path[-1])
                 return f"{key}: is missing. Add it. {field.description if field else ''}".strip()

@@ -14,6 +14,7 @@ from envbayes.data.errors import InputError, listing, suggest
 
 MISSING = {"", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", ".", "-", "--"}
 AS_MISSING = "Correct it, or list it under `missing` if it marks a missing value."
+SUSPECT_CODES = (-99.99, -99.9, -99, -999, -999.9, -9999, -9.99, 999, 9999, 99.99)
 # 1,234 and 1.234 are each a fraction in one country and a thousand-odd in another.
 AMBIGUOUS = r"[+-]?[1-9]\d{0,2}[.,]\d{3}"
 
@@ -78,6 +79,14 @@ class Table:
             f"{self.source}, row {self.cells.index[first]}, column '{name}': "
             f"{repr(value) if value else 'the blank cell'} {cause}. {mend}{others}"
         )
+
+    def reject_codes(self, values: np.ndarray, name: str) -> None:
+        """Refuse a usual code for a missing value that lies far from the column's other numbers."""
+        suspect = np.isin(values, SUSPECT_CODES)
+        if len(ordinary := values[np.isfinite(values) & ~suspect]):
+            far = np.abs(values - ordinary.mean()) > 6 * ordinary.std()
+            mend = "List it under `missing`, or blank it."
+            self.reject(far & suspect, name, "looks like a missing code", mend)
 
     def text(self, name: str) -> np.ndarray:
         """A column of ids. They stay text, so 007 keeps its zeros and NA is a name."""

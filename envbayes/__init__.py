@@ -11,12 +11,14 @@ if TYPE_CHECKING:
     from envbayes.comparison import Comparison, compare
     from envbayes.data.counts import read_counts
     from envbayes.data.covariates import read_covariates
+    from envbayes.data.edges import read_edges
     from envbayes.data.grids import read_grid
     from envbayes.data.indices import read_indices
-    from envbayes.data.neighbours import Neighbours, read_edges
+    from envbayes.data.neighbours import Neighbours
     from envbayes.data.tables import read_table
     from envbayes.data.vectors import read_vectors
     from envbayes.inference.forecast.backtest import Backtest
+    from envbayes.inference.hull import hull
     from envbayes.inference.potts.distribution import Potts
     from envbayes.inference.priors import Prior
     from envbayes.inference.recursive.sequential import Sequential
@@ -42,6 +44,7 @@ __all__ = [
     "SwendsenWang",
     "TwoStage",
     "compare",
+    "hull",
     "load",
     "read_counts",
     "read_covariates",
@@ -70,10 +73,11 @@ _HOMES = {
     "SwendsenWang": "inference.steps",
     "TwoStage": "inference.recursive.two_stage",
     "compare": "comparison",
+    "hull": "inference.hull",
     "load": "outputs",
     "read_counts": "data.counts",
     "read_covariates": "data.covariates",
-    "read_edges": "data.neighbours",
+    "read_edges": "data.edges",
     "read_grid": "data.grids",
     "read_indices": "data.indices",
     "read_spec": "spec",

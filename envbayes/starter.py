@@ -40,7 +40,7 @@ def starter_spec(name: str) -> str:
 
 def _settings(settings: type[Settings]) -> list[str]:
     needed, optional = [], []
-    for key, field in settings.model_fields.items():
+    for key, field in settings.fields_by_key().items():
         value = field.examples[0] if field.examples else field.default
         lines = [f"# {field.description}", f"{key} = {_toml(value)}"]
         if field.is_required() or field.json_schema_extra == {"usual": True}:

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from envbayes.inference.fit import Fit
     from envbayes.inference.model import Model
 
-FORMAT_VERSION = 3  # each format only adds to the one before, so none needs a migration
+FORMAT_VERSION = 4  # each format only adds to the one before, so none needs a migration
 PLACES = {"executor", "store"}  # a file from elsewhere must not choose where later work goes
 INPUT = "input_"
 PREPARED = "prepared"

@@ -24,6 +24,7 @@ REGISTRY = {
     "cylindrical": Entry(
         "CylindricalField", "Split a map of currents, winds or waves into regimes"
     ),
+    "abundance": Entry("Abundance", "Map and total a population from counts in some cells"),
 }
 
 

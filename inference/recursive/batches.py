@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 from pytensor.graph.traversal import ancestors
 
 from envbayes.data.errors import InputError
-from envbayes.inference.recursive.graphs import DrawFunction, shapes_of
+from envbayes.inference.graphs import DrawFunction, shapes_of
 
 
 def log_likelihood(model: pm.Model, first: pm.Model) -> DrawFunction:

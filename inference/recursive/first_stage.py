@@ -13,8 +13,8 @@ from scipy.linalg import solve_triangular
 
 from envbayes.inference.checks import summarise
 from envbayes.inference.executor import GRAPH_LOCK
+from envbayes.inference.graphs import DrawFunction, shapes_of
 from envbayes.inference.recursive import batches, working
-from envbayes.inference.recursive.graphs import DrawFunction, shapes_of
 from envbayes.inference.recursive.nuts import Nuts
 from envbayes.inference.recursive.proposals import LOG_WEIGHT, as_proposals, flatten
 

@@ -18,7 +18,7 @@ from pytensor.tensor.elemwise import Elemwise
 
 from envbayes.data.errors import InputError
 from envbayes.inference.executor import GRAPH_LOCK
-from envbayes.inference.recursive.graphs import (
+from envbayes.inference.graphs import (
     compile_once,
     dissect,
     labelled,

@@ -16,14 +16,14 @@ from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 
 from envbayes.data.errors import InputError
-from envbayes.inference.recursive import kernels
-from envbayes.inference.recursive.graphs import (
+from envbayes.inference.graphs import (
     compile_once,
     dissect,
     shapes_of,
     starting_point,
     unflatten,
 )
+from envbayes.inference.recursive import kernels
 from envbayes.inference.support import INTERPRETED
 
 COUPLING_TRIALS = 8

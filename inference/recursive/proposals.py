@@ -13,8 +13,8 @@ import xarray as xr
 
 from envbayes.data.errors import InputError, Problems, suggest
 from envbayes.inference.checks import summarise
+from envbayes.inference.graphs import apart
 from envbayes.inference.recursive import working
-from envbayes.inference.recursive.graphs import apart
 
 PROPOSAL, LOG_WEIGHT = "proposal", "log_weight"
 BEYOND = 0.1  # how far past the outermost draws to look for an edge, in their sds

@@ -16,9 +16,9 @@ from threadpoolctl import threadpool_limits
 from envbayes.data.errors import InputError
 from envbayes.inference.checks import Check, summarise
 from envbayes.inference.executor import GRAPH_LOCK, run_jobs
+from envbayes.inference.graphs import built, varies_by_observation
 from envbayes.inference.posterior import Posterior
 from envbayes.inference.recursive import batches, diagnostics, kernels
-from envbayes.inference.recursive.graphs import built, varies_by_observation
 from envbayes.inference.recursive.nuts import Nuts
 from envbayes.inference.recursive.proposals import FEWEST_DRAWS, flatten
 from envbayes.inference.sampling import Sampler

@@ -14,9 +14,9 @@ import xarray as xr
 from envbayes.data.errors import InputError, listing, log
 from envbayes.inference.checks import SMALLEST_ESS
 from envbayes.inference.executor import finish_jobs
+from envbayes.inference.graphs import digest
 from envbayes.inference.recursive import diagnostics, first_stage
 from envbayes.inference.recursive.first_stage import Group, Guide, Job
-from envbayes.inference.recursive.graphs import digest
 from envbayes.inference.recursive.second_stage import SecondStage
 from envbayes.inference.recursive.settings import TwoStageSampler
 from envbayes.inference.recursive.store import Store

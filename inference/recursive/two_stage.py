@@ -13,9 +13,9 @@ from threadpoolctl import threadpool_limits
 
 from envbayes.data.errors import InputError, listing, log, suggest
 from envbayes.inference.checks import Check
+from envbayes.inference.graphs import built, digest, dissect, shapes_of
 from envbayes.inference.recursive import batches
 from envbayes.inference.recursive.first_stage import Group
-from envbayes.inference.recursive.graphs import built, digest, dissect, shapes_of
 from envbayes.inference.recursive.pooled import Pooled
 from envbayes.inference.recursive.settings import STAGE_TWO, TwoStageSampler
 from envbayes.inference.recursive.stages import Stages, cause_of

@@ -9,8 +9,8 @@ from pymc.logprob.basic import conditional_logp
 from pytensor.graph.traversal import ancestors
 
 from envbayes.data.errors import InputError, suggest
+from envbayes.inference.graphs import DrawFunction
 from envbayes.inference.priors import Prior
-from envbayes.inference.recursive.graphs import DrawFunction
 
 
 def from_model(model: pm.Model, pooled: Sequence[str]) -> DrawFunction:

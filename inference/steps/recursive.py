@@ -12,9 +12,9 @@ from pytensor.graph.traversal import ancestors
 
 from envbayes.data.errors import InputError
 from envbayes.inference.checks import Checks
+from envbayes.inference.graphs import unflatten
 from envbayes.inference.recursive import diagnostics
 from envbayes.inference.recursive.chain import Chain
-from envbayes.inference.recursive.graphs import unflatten
 from envbayes.inference.recursive.pool import Pool
 from envbayes.inference.recursive.population import Population
 from envbayes.inference.recursive.proposals import from_arviz

@@ -1,8 +1,9 @@
-"""Updates of one continuous parameter, under whatever prior the graph gives it."""
+"""Updates of one continuous number at a time, under whatever prior the graph gives it."""
 
 import math
 from abc import abstractmethod
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -47,6 +48,10 @@ def slice_move(
     while (found := logp(trial := rng.uniform(left, right))) < level:
         left, right = (trial, right) if trial < value else (left, trial)
     return trial, found
+
+
+def _tuned(scale: float, move: float, n_tuned: int) -> float:
+    return scale + (4 * abs(move) - scale) / min(n_tuned + 1, 50)
 
 
 class ScalarStep(Step):
@@ -108,7 +113,7 @@ class ScalarSlice(ScalarStep):
     def move(self, value: float, current: float, logp: Callable[[Any], float]) -> float:
         trial, _ = slice_move(value, current, logp, self.scale, self.rng)
         if self.tune:
-            self.scale += (4 * abs(trial - value) - self.scale) / min(self.n_tuned + 1, 50)
+            self.scale = _tuned(self.scale, trial - value, self.n_tuned)
         return trial
 
 
@@ -123,3 +128,43 @@ class ScalarMetropolis(ScalarStep):
         if self.tune:
             self.scale *= math.exp((acceptance - 0.44) / math.sqrt(self.n_tuned))
         return trial if self.rng.random() < acceptance else value
+
+
+class ElementSlice(Step):
+    """Slice sampling of each element of one continuous variable in turn."""
+
+    name = "element_slice"
+
+    def __init__(
+        self, vars: Any, *, model: pm.Model | None = None, rng: Any = None, **_: Any
+    ) -> None:
+        model = pm.modelcontext(model)
+        super().__init__(vars, model=model, rng=rng)
+        if len(self.vars) != 1 or not self.vars[0].dtype.startswith("float"):
+            raise InputError("Give ElementSlice one continuous variable.")
+        self.terms = GraphFunction(model, [conditional_logp(model, self.vars)])
+        self.restart()
+
+    def restart(self) -> None:
+        self.scales: dict[int, float] = {}
+        self.n_tuned = 0
+
+    def step(self, point: Point) -> tuple[Point, Stats]:
+        name = self.vars[0].name
+        values = np.array(point[name])
+        point = point | {name: values}
+
+        def logp(at: int, value: float) -> float:
+            values.flat[at] = value
+            found = float(self.terms(point)[0])
+            return found if math.isfinite(found) else -math.inf
+
+        if (current := logp(0, values.flat[0])) == -math.inf:
+            raise SamplingError(f"The log density is not finite at {name} = {values}.")
+        self.n_tuned += self.tune
+        for at, old in enumerate(values.ravel().tolist()):
+            scale = self.scales.get(at, 1.0)
+            values.flat[at], current = slice_move(old, current, partial(logp, at), scale, self.rng)
+            if self.tune:
+                self.scales[at] = _tuned(scale, values.flat[at] - old, self.n_tuned)
+        return point, [{}]

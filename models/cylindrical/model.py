@@ -9,8 +9,8 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
+from envbayes.data.edges import as_edges, by_id
 from envbayes.data.errors import Problems
-from envbayes.data.neighbours import as_edges
 from envbayes.data.vectors import as_vectors
 from envbayes.data.vectors.roles import Roles
 from envbayes.inference.model import Model
@@ -74,6 +74,7 @@ class CylindricalField(Model[CylindricalOptions, CylindricalFit]):
         with problems.gather():
             edges = None if edges is None else as_edges(edges)
         problems.raise_any()
+        edges = None if edges is None else by_id(edges, vectors["site"].to_numpy())
         self.data = {"vectors": vectors} | ({} if edges is None else {"edges": edges})
         self.sites = Sites(vectors, edges, self.options)
         self.notes += self.sites.notes

@@ -6,7 +6,7 @@ import xarray as xr
 from pydantic import Field, model_validator
 
 from envbayes.data.circular import TURN
-from envbayes.data.neighbours import read_edges
+from envbayes.data.edges import read_edges
 from envbayes.data.settings import OneOrMore, Settings, Whole
 from envbayes.data.sources import Sources, TableSource
 from envbayes.data.vectors import VectorsSource

@@ -6,8 +6,10 @@ import numpy as np
 import xarray as xr
 
 from envbayes.data.circular import TURN
+from envbayes.data.edges import numbered
 from envbayes.data.errors import InputError
-from envbayes.data.neighbours import Neighbours, lattice_steps, nearest_distances, numbered
+from envbayes.data.neighbour_rules import choose_neighbours
+from envbayes.data.neighbours import Neighbours
 from envbayes.models.cylindrical.emission import CylindricalEmission
 from envbayes.models.cylindrical.options import CylindricalOptions
 
@@ -118,35 +120,9 @@ class Sites:
             raise InputError(
                 "vectors: has no positions. Name lon and lat or x and y, or give `edges`."
             )
-        if distance is None:
-            if (cells := self._cells()) is not None:
-                graph = Neighbours.on_lattice(cells[0], cells[1], diagonal=lattice != "rook")
-                # Scattered sites with rounded positions lie on a fine lattice too.
-                if graph.degrees.mean() >= 2 or (lattice and len(graph.pairs)):
-                    return (
-                        graph,
-                        f"cells that share a side{'' if lattice == 'rook' else ' or corner'}",
-                    )
-            if lattice:
-                raise InputError("lattice: the sites do not lie on one. Set `neighbour_distance`.")
-        x, y = self.positions
-        nearest = nearest_distances(x, y, self.geographic)
-        units = " km" if self.geographic else ""
-        if distance is None:
-            distance = float(f"{1.5 * np.quantile(nearest, 0.9):.3g}")
-            self.notes.append(
-                f"Sites within {distance:g}{units} are neighbours. Else set `neighbour_distance`."
-            )
-        graph = Neighbours.within(x, y, distance, self.geographic)
-        if not len(graph.pairs):
-            raise InputError(
-                f"neighbour_distance: no two sites are within {distance:g}{units}. A site's "
-                f"nearest is typically {np.median(nearest):.3g}{units} away. Raise or remove it."
-            )
-        return graph, f"sites within {distance:g}{units}"
-
-    def _cells(self) -> list[np.ndarray] | None:
+        cells = None
         if "row" in self.vectors.coords:
-            return [self.vectors[name].to_numpy() for name in ("row", "column")]
-        steps = [one for values in self.positions if (one := lattice_steps(values)) is not None]
-        return steps if len(steps) == 2 else None
+            cells = [self.vectors[name].to_numpy() for name in ("row", "column")]
+        chosen = choose_neighbours(self.positions, self.geographic, distance, lattice, cells)
+        self.notes += chosen.notes
+        return chosen.graph, chosen.rule

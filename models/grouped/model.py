@@ -13,7 +13,9 @@ import pymc as pm
 import xarray as xr
 
 from envbayes.data.errors import InputError, Problems, listing
+from envbayes.data.frames import as_table
 from envbayes.data.tables import Table
+from envbayes.inference.graphs import digest
 from envbayes.inference.model import Model
 from envbayes.inference.priors import (
     PriorOrConstant,
@@ -22,7 +24,6 @@ from envbayes.inference.priors import (
     parse_priors,
 )
 from envbayes.inference.recursive.first_stage import Group
-from envbayes.inference.recursive.graphs import digest
 from envbayes.inference.recursive.proposals import pack
 from envbayes.inference.recursive.sequential import recursive_update
 from envbayes.inference.recursive.settings import STAGE_TWO, TwoStageSampler
@@ -31,7 +32,7 @@ from envbayes.inference.recursive.store import Store
 from envbayes.inference.recursive.two_stage import Described, TwoStage
 from envbayes.models.grouped import baselines, graph
 from envbayes.models.grouped.layout import Layout, Scales
-from envbayes.models.grouped.observations import Observations, Rows, as_table
+from envbayes.models.grouped.observations import Observations, Rows
 from envbayes.models.grouped.options import PARAMETERS, GroupedOptions, GroupedSources, Roles
 from envbayes.models.grouped.results import GroupedFit
 from envbayes.models.grouped.simulate import write_example

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
@@ -13,12 +12,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from envbayes.data.cells import as_text
-from envbayes.data.covariates import covariate
 from envbayes.data.errors import InputError, Problems, listing
 from envbayes.data.formulas import Design, Formula
+from envbayes.data.frames import Levels, formula_column, levels_in, to_dataset
 from envbayes.data.tables import Table
-from envbayes.inference.recursive.graphs import digest
+from envbayes.inference.graphs import digest
 from envbayes.models.grouped.options import Family, Roles
 
 COUNTS = ("poisson", "negative_binomial")
@@ -73,14 +71,10 @@ class Observations:
         if roles.response.casefold() in map(str.casefold, self.formula.columns):
             problems.add(f"options.formula: uses the response, '{roles.response}'. Remove it.")
         problems.raise_any()
-        self.levels: dict[str, pd.Index] = {}
+        self.levels: Levels | None = None
         self.notes: list[str] = []
         frame = self._frame(self._answered(table), response=True)
-        self.levels = {
-            name: frame[name].cat.categories
-            for name in self.formula.columns
-            if frame[name].dtype == "category"
-        }
+        self.levels = levels_in(frame)
         self.design = Design(self.formula, frame)
         self.groups = self._split(self._rows(frame, table.source))
 
@@ -100,15 +94,8 @@ class Observations:
         self.groups = _by_name(self.groups | merged)
 
     def to_dataset(self) -> xr.Dataset:
-        """The columns in use. Their own names may not be legal in NetCDF, so they are numbered."""
-        frame, variables = pd.concat([rows.frame for rows in self.groups.values()]), {}
-        for number, (name, column) in enumerate(frame.items()):
-            attrs = {"column": name}
-            if column.dtype.kind != "f":
-                coded = column.astype("category").cat
-                column, attrs["levels"] = coded.codes, json.dumps(list(coded.categories))
-            variables[f"column_{number}"] = "row", column.to_numpy(), attrs
-        return xr.Dataset(variables, attrs={"roles": json.dumps(self.roles.named())})
+        frame = pd.concat([rows.frame for rows in self.groups.values()])
+        return to_dataset(frame, self.roles.named())
 
     def _answered(self, table: Table) -> Table:
         """The table without the rows that have no response."""
@@ -140,7 +127,7 @@ class Observations:
                         f"options.formula: uses the group, '{name}'. Remove it: each has its own "
                         "terms already."
                     )
-                columns[name] = self._covariate(table, name)
+                columns[name] = formula_column(table, name, self.levels)
         problems.raise_any()
         if response and self.family == "binomial":
             most = columns[self.roles.trials] if self.roles.trials else 1
@@ -160,28 +147,6 @@ class Observations:
             table.reject(values <= 0, name, "is not above zero", "Correct it, or remove the row.")
         return values
 
-    def _covariate(self, table: Table, name: str) -> Any:
-        mend, column = "Fill it in, or remove the row.", table.column(name)
-        if name in self.levels:
-            words, known = table.words(name), self.levels[name]
-            cause = "is a category that the model has no term for"
-            table.reject(
-                ~pd.Series(words).isin(known),
-                name,
-                cause,
-                f"Use one of {listing(known)}, or fit all the data anew.",
-            )
-            return pd.Categorical(words, known)
-        if column.dtype == "category" and "design" not in vars(self):
-            # Its order decides which level the others are measured from.
-            table.reject(column.isna(), name, "is missing", mend)
-            used = column.cat.remove_unused_categories().cat.categories
-            return pd.Categorical(table.words(name), list(dict.fromkeys(map(as_text, used))))
-        values = covariate(table, name, mend)
-        if values.dtype.kind == "f":
-            return values
-        return table.numbers(name) if "design" in vars(self) else pd.Categorical(values)
-
     def _rows(self, frame: pd.DataFrame, source: str) -> Rows:
         def column(name: str | None, otherwise: float) -> np.ndarray:
             return frame[name].to_numpy() if name in frame else np.full(len(frame), otherwise)
@@ -194,31 +159,6 @@ class Observations:
     def _split(self, rows: Rows) -> dict[str, Rows]:
         members = rows.frame.groupby(self.roles.group).indices
         return _by_name({str(name): rows.take(at).in_order() for name, at in members.items()})
-
-
-def as_table(observations: Any) -> tuple[Table, dict[str, str]]:
-    """A table from any form that is accepted, with the roles that a saved one carries."""
-    roles = {}
-    if isinstance(observations, xr.Dataset) and "roles" in observations.attrs:
-        roles = json.loads(observations.attrs["roles"])
-        observations = pd.DataFrame(
-            {
-                one.attrs["column"]: pd.Categorical.from_codes(
-                    one.values, json.loads(one.attrs["levels"])
-                )
-                if "levels" in one.attrs
-                else one.values
-                for one in observations.values()
-            }
-        )
-    if isinstance(observations, pd.DataFrame):
-        flags = dict.fromkeys(observations.select_dtypes("bool").columns, float)
-        observations = Table.from_frame(observations.astype(flags), "observations")
-    if not isinstance(observations, Table):
-        raise InputError(
-            "observations: should be a pandas DataFrame, or what `read_table` returns."
-        )
-    return observations, roles
 
 
 def _by_name(groups: Mapping[str, Rows]) -> dict[str, Rows]:

@@ -10,6 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from envbayes.data.errors import InputError, suggest
+from envbayes.data.frames import as_table
 from envbayes.data.tables import Table
 from envbayes.inference.checks import Check
 from envbayes.inference.fit import Fit
@@ -21,7 +22,6 @@ from envbayes.inference.recursive.store import Store
 from envbayes.inference.sampling import Sampler
 from envbayes.inference.story import Chart, Story
 from envbayes.models.grouped import narrative, plots, prediction
-from envbayes.models.grouped.observations import as_table
 from envbayes.models.grouped.options import LOG_DISPERSION
 
 if TYPE_CHECKING:

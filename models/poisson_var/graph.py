@@ -10,8 +10,8 @@ import pytensor.tensor as pt
 from pymc.distributions.transforms import ZeroSumTransform
 
 from envbayes.inference.forecast.split import Split
+from envbayes.inference.lognormal import poisson_lognormal_counts
 from envbayes.inference.priors import PriorOrConstant, add_parameters
-from envbayes.models.poisson_var.lognormal import poisson_lognormal_counts
 
 
 def observations(split: Split) -> tuple[np.ndarray, np.ndarray]:

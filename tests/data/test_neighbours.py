@@ -3,7 +3,8 @@ import pytest
 
 import envbayes as eb
 from envbayes.data import neighbours
-from envbayes.data.neighbours import as_edges, lattice_steps, numbered
+from envbayes.data.edges import as_edges, by_id, numbered
+from envbayes.data.neighbours import lattice_steps
 
 
 def test_lattices_have_the_pairs_they_should():
@@ -13,6 +14,7 @@ def test_lattices_have_the_pairs_they_should():
     assert gapped.pairs.tolist() == [[0, 1], [2, 3]]
     assert gapped.n_islands == 3
     assert lattice_steps(np.array([0.5, 0.1, 0.2, 0.1], "f4")).tolist() == [4, 0, 1, 0]
+    assert lattice_steps(np.array([0.3, 0.1 + 0.2, 0.4, 0.6])).tolist() == [0, 0, 1, 3]
     assert lattice_steps(np.array([0, 1, 2.6])) is None
 
 
@@ -37,3 +39,34 @@ def test_edges_keep_their_ids_and_count_once(tmp_path):
         numbered(edges, np.array(["b", "7"]))
     with pytest.raises(eb.InputError, match="its own neighbour"):
         as_edges([(1, 2), (3, 3)])
+
+
+@pytest.mark.parametrize(
+    ("text", "sites"),
+    [
+        ("0 4 map key\nb 2\n007 c\n007 1\nb\nd 0\n\nc 1\nb\n", ["007", "b", "c", "d"]),
+        ("4\r\n0 1\r\n1\r\n1 2\r\n0 2\r\n3 0\r\n2 1\r\n1", ["1", "2", "3", "4"]),  # by row
+        ("4\n1 1\n2\n2 2\n1 3\n3 1\n2\n4 0\n\n", ["a", "b", "c", "d"]),
+        ("4\n1 1\n4\n4 2\n1 3\n3 1\n4\n2 0\n\n", ["3", "4", "1", "2"]),  # ids come first
+    ],
+)
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_gal_files_name_ids_or_rows(tmp_path, text, sites, encoding):
+    (tmp_path / "map.txt").write_bytes(text.encode(encoding))
+    edges = by_id(as_edges(eb.read_edges(tmp_path / "map.txt")), np.array(sites))
+    assert numbered(edges, np.array(sites)).pairs.tolist() == [[0, 1], [1, 2]]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("3\n1 1\n2\n2 1\n1\n", "has 2 records, but its first line says 3"),
+        ("2\n1 2\n2\n2 1\n1\n", "line 2: gives 1 2 neighbours, but the next line lists 1"),
+        ("2\n1 1\n2\n2 1\n9\n", "9 have no record"),
+        ("2\n1 1\n2\n1 1\n2\n", "line 4: 1 is listed twice"),
+    ],
+)
+def test_broken_gal_files(tmp_path, text, message):
+    (tmp_path / "map.gal").write_text(text)
+    with pytest.raises(eb.InputError, match=message):
+        eb.read_edges(tmp_path / "map.gal")

@@ -6,7 +6,13 @@ import pytest
 from scipy import special, stats
 
 import envbayes as eb
-from envbayes.inference.steps import GridGibbs, ScalarMetropolis, ScalarSlice, Shortcut
+from envbayes.inference.steps import (
+    ElementSlice,
+    GridGibbs,
+    ScalarMetropolis,
+    ScalarSlice,
+    Shortcut,
+)
 from helpers import assert_mean, assert_uniform, rank, replicate_counts
 
 RUN = {"tune": 200, "chains": 2, "cores": 1, "quiet": True, "random_seed": 1}
@@ -82,7 +88,7 @@ def test_grid_gibbs_works_beside_nuts():
     assert_mean(posterior["which"], weights[1] / weights.sum())
 
 
-@pytest.mark.parametrize("step", [ScalarSlice, ScalarMetropolis])
+@pytest.mark.parametrize("step", [ScalarSlice, ScalarMetropolis, ElementSlice])
 def test_scalar_steps_match_a_conjugate_posterior(step):
     with pm.Model():
         rate = pm.Gamma("rate", 2, 1)

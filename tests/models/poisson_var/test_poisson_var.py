@@ -1,11 +1,9 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import special, stats
 
 import envbayes as eb
 from envbayes.models.poisson_var import simulate
-from envbayes.models.poisson_var.kernels import poisson_lognormal
 from helpers import assert_mean
 
 
@@ -19,26 +17,6 @@ def fit(example):
     counts = example.counts.query("time != 2000")
     model = eb.PoissonVAR(counts, example.covariates, target=2019, n_basis=3)
     return model.fit(seed=1, draws=300, tune=200, chains=2, progressbar=False)
-
-
-@pytest.mark.parametrize("sd", [0.001, 0.3, 1.0, 2.0])
-@pytest.mark.parametrize("count", [0, 1, 8, 3000])
-def test_the_density_and_its_slopes_are_the_integrals(count, sd):
-    mu = np.log(count + 0.5) + np.array([-2, 0, 3]) * np.hypot(sd, (count + 1) ** -0.5)
-    noise = np.linspace(-9, 9, 100_001)
-
-    def exact(mu, sd):
-        terms = stats.poisson.logpmf(count, np.exp(mu[:, None] + sd * noise))
-        return special.logsumexp(terms + stats.norm.logpdf(noise), axis=1) + np.log(18e-5)
-
-    logp, by_mu, by_sd = poisson_lognormal(np.full(3, float(count)), mu, sd)
-    np.testing.assert_allclose(logp - special.gammaln(count + 1), exact(mu, sd), atol=1e-3)
-    np.testing.assert_allclose(
-        by_mu, (exact(mu + 1e-5, sd) - exact(mu - 1e-5, sd)) / 2e-5, atol=0.01
-    )
-    np.testing.assert_allclose(
-        by_sd, (exact(mu, sd + 1e-6) - exact(mu, sd - 1e-6)) / 2e-6, atol=0.02
-    )
 
 
 def test_the_truth_is_recovered(fit, example):

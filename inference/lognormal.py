@@ -11,7 +11,7 @@ from pytensor.graph import Apply, Op
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
 
 from envbayes.inference.count_models import draw_counts
-from envbayes.models.poisson_var.kernels import poisson_lognormal
+from envbayes.inference.lognormal_kernels import poisson_lognormal
 
 
 class Quadrature(Op):

@@ -1,0 +1,79 @@
+"""The seal survey against plain nutpie, JAGS and the paper's sampler, and memory as maps grow."""
+
+import json
+import shutil
+import sys
+from pathlib import Path
+from typing import Any
+
+import abundance_plain as plain
+from measure import CASES, HEADER, measure, rate, row
+
+import envbayes as eb
+from envbayes.models.abundance import simulate
+
+PARTS = ("abundance", "abundance-size")
+CASE = CASES / "abundance-seal.toml"
+# Long enough that each baseline's smallest ESS is itself well estimated.
+NUTPIE_DRAWS, JAGS_DRAWS = 10_000, 10_000
+SIZES = ((100, 100), (250, 400))
+
+
+def seals(spatial: str, sampler: str, folder: str) -> dict[str, Any]:
+    method = "gibbs" if sampler == "gibbs" else "nuts"
+    model: Any = eb.read_spec(
+        CASE, [f"options.spatial={spatial}", f"options.method={method}"]
+    ).model
+    if sampler == "nutpie":
+        return plain.nutpie(model, NUTPIE_DRAWS)
+    if sampler == "jags":
+        return plain.jags(model, JAGS_DRAWS, Path(folder))
+    results = model.fit(seed=1, sweeps=150, cores=2, progressbar=False).results()
+    return results | {"intercept": results["coefficients"]["Intercept"]["mean"]}
+
+
+def grid(n_rows: str, n_columns: str, folder: str) -> dict[str, Any]:
+    """A tenth of the cells are surveyed. Every output is written."""
+    shape = int(n_rows), int(n_columns)
+    truth = simulate(grid_shape=shape, n_surveyed=shape[0] * shape[1] // 10, seed=1)
+    formula = "x1 * x2 + I(x1**2) + I(x2**2)"
+    model = eb.Abundance(truth.cells, formula=formula, spatial="rsr", n_vectors=100)
+    fit = model.fit(seed=1, cores=2, progressbar=False)
+    eb.write_outputs(fit, folder)
+    return fit.results() | {"truth": int(truth.truth["abundance"].sum())}
+
+
+def main(scratch: Path, parts: list[str]) -> None:
+    results, cache = scratch / "results.json", scratch / "cache"
+
+    def run(*arguments: Any) -> dict[str, Any]:
+        arguments = *arguments, scratch / "out"
+        return measure([__file__, str(results), *map(str, arguments)], results, cache)
+
+    if "abundance" in parts and not CASE.exists():
+        print("The seal survey is absent, so its benchmark is left out. Set ENVBAYES_SHARED.")
+    elif "abundance" in parts:
+        samplers = ["default", "nutpie", "gibbs", *(["jags"] if shutil.which("jags") else [])]
+        print(HEADER, row("GLM, compiling", run("seals", "none", "default")), sep="\n")
+        lines = []
+        for form, spatial in (("GLM", "none"), ("Spatial", "rsr")):
+            runs = {}
+            for sampler in samplers:
+                runs[sampler] = one = run("seals", spatial, sampler)
+                print(row(f"{form}, {sampler}", one), flush=True)
+                lines.append(
+                    f"{form}: the default is {rate(runs['default']) / rate(one):,.1f} times as "
+                    f"fast as {sampler}, whose intercept is {one['intercept']:.2f}"
+                )
+        print("", *lines, "", sep="\n")
+    if "abundance-size" in parts:
+        print(HEADER)
+        for shape in SIZES:
+            one = run("grid", *shape)
+            print(row(f"{one['n_cells']:,} cells", one), flush=True)
+            print(f"Converged: {one['converged']}. Total {one['total']}; truth {one['truth']}")
+
+
+if __name__ == "__main__":
+    file, kind, *arguments = sys.argv[1:]
+    Path(file).write_text(json.dumps(globals()[kind](*arguments)))

@@ -1,0 +1,122 @@
+"""The abundance model as a competent user would write it, for nutpie and for JAGS.
+
+Both get the model's own design and priors. Their ESS is over the parameters that envbayes keeps,
+and leaves out each cell's noise.
+"""
+
+import subprocess
+import time
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+from envbayes.inference.checks import summarise
+from envbayes.models.abundance import Abundance
+
+JAGS_MODEL = """\
+model {
+  for (i in 1:length(count)) {
+    noise[i] ~ dnorm(0, noise_precision)
+    log(rate[i]) <- exposure[i] + inprod(fixed[i, ], coefficients) + noise[i] %s
+    count[i] ~ dpois(rate[i])
+  }
+  coefficients ~ dmnorm(zeros, coefficient_precision)
+  noise_precision ~ dgamma(%s, %s)
+  %s
+}
+"""
+JAGS_SPATIAL = """\
+for (j in 1:length(roughness)) { axes[j] ~ dnorm(0, spatial_precision * roughness[j]) }
+  spatial_precision ~ dlnorm(%s, %s)"""
+
+
+def arrays(model: Abundance) -> dict[str, np.ndarray]:
+    """The spatial basis is turned so that its weights' prior is independent."""
+    seen = model.cells.surveyed
+    fixed = model.terms.fixed[seen]
+    found = {
+        "count": model.cells.count[seen],
+        "exposure": np.log(model.cells.exposure),
+        "fixed": fixed,
+        "zeros": np.zeros(fixed.shape[1]),
+        "coefficient_precision": model.priors["coefficient_precision"] * fixed.T @ fixed,
+    }
+    if model.neighbours:
+        roughness, turn = np.linalg.eigh(model.prepared["roughness"].to_numpy())
+        found |= {"basis": model.prepared["basis"].values[seen] @ turn, "roughness": roughness}
+    return found
+
+
+def scores(posterior: xr.Dataset, seconds: float) -> dict[str, Any]:
+    summary = summarise(posterior)
+    return {
+        "min_ess_bulk": summary.ess_bulk.min(),
+        "max_rhat": summary.rhat.max(),
+        "sampling_seconds": seconds,
+        "intercept": summary["mean"].filter(like="coefficients").iloc[0],
+    }
+
+
+def nutpie(model: Abundance, draws: int) -> dict[str, Any]:
+    """Non-centred noise and spatial weights, under `pm.sample`'s defaults."""
+    data, priors = arrays(model), model.priors
+    with pm.Model():
+        coefficients = pm.MvNormal("coefficients", data["zeros"], tau=data["coefficient_precision"])
+        precision = priors["noise_precision"].create_variable("noise_precision")
+        noise = pm.Normal("noise", shape=len(data["count"])) / pm.math.sqrt(precision)
+        predictor = data["exposure"] + data["fixed"] @ coefficients + noise
+        if "basis" in data:
+            spatial = priors["spatial_precision"].create_variable("spatial_precision")
+            white = pm.Normal("white", shape=len(data["roughness"]))
+            axes = pm.Deterministic("axes", white / pm.math.sqrt(spatial * data["roughness"]))
+            predictor += data["basis"] @ axes
+        pm.Poisson("count", pm.math.exp(predictor), observed=data["count"])
+        options = {"quiet": True, "compute_convergence_checks": False}
+        idata = pm.sample(draws, chains=4, cores=2, random_seed=1, nuts_sampler="nutpie", **options)
+    posterior = idata["posterior"].to_dataset().drop_vars(["noise", "white"], errors="ignore")
+    return scores(posterior, posterior.attrs["sampling_time"])
+
+
+def jags(model: Abundance, draws: int, folder: Path) -> dict[str, Any]:
+    """With its glm module, as four processes of one chain, two at a time."""
+    data, priors = arrays(model), model.priors
+    spatial, names = ["", ""], ["coefficients", "noise_precision"]
+    if "basis" in data:
+        prior = priors["spatial_precision"]
+        spatial = ["+ inprod(basis[i, ], axes)", JAGS_SPATIAL % (prior["mu"], prior["sigma"] ** -2)]
+        names += ["axes", "spatial_precision"]
+    noise = priors["noise_precision"]
+    folder.mkdir(exist_ok=True)
+    (folder / "model").write_text(
+        JAGS_MODEL % (spatial[0], noise["alpha"], noise["beta"], spatial[1])
+    )
+    (folder / "data").write_text("".join(_dump(*one) for one in data.items()))
+
+    def chain(number: int) -> np.ndarray:
+        start = f'.RNG.name <- "base::Mersenne-Twister"\n.RNG.seed <- {number + 1}\n'
+        start += _dump("coefficients", model.laplace.weights[: len(data["zeros"])])
+        (folder / f"start{number}").write_text(start + "noise_precision <- 1\n")
+        script = ["load glm", "model in model", "data in data", "compile"]
+        script += [f"parameters in start{number}", "initialize", "update 1000"]
+        script += [*(f"monitor {name}" for name in names), f"update {draws}"]
+        (folder / f"run{number}").write_text("\n".join([*script, f"coda *, stem(out{number})\n"]))
+        subprocess.run(["jags", f"run{number}"], cwd=folder, check=True, capture_output=True)
+        return np.loadtxt(folder / f"out{number}chain1.txt")[:, 1].reshape(-1, draws).T
+
+    model.laplace  # noqa: B018, as its starting values are not part of JAGS's time
+    started = time.perf_counter()
+    with ThreadPoolExecutor(2) as pool:
+        values = np.array([*pool.map(chain, range(4))])
+    seconds = time.perf_counter() - started
+    labels = np.loadtxt(folder / "out0index.txt", str, usecols=0)
+    columns = {name: (("chain", "draw"), values[..., n]) for n, name in enumerate(labels)}
+    return scores(xr.Dataset(columns), seconds)
+
+
+def _dump(name: str, values: np.ndarray) -> str:
+    text = f"c({', '.join(map(repr, values.ravel('F').tolist()))})"
+    return f"{name} <- structure({text}, .Dim = c({', '.join(map(str, values.shape))}))\n"

@@ -1,0 +1,181 @@
+"""nutpie on a graph whose costly terms are given, with their gradient, by a model's own code.
+
+Only the remaining priors are compiled, which takes a second or two where a whole graph takes tens.
+"""
+
+import time
+from collections.abc import Mapping
+from functools import partial
+from typing import Any, Protocol
+
+import numpy as np
+import nutpie
+import pymc as pm
+import pytensor.tensor as pt
+import xarray as xr
+from nutpie.compiled_pyfunc import from_pyfunc
+from pytensor.graph.replace import graph_replace
+
+from envbayes.data.errors import log
+from envbayes.inference.executor import run_jobs
+from envbayes.inference.graphs import compile_once, dissect, labelled, starting_point, unflatten
+from envbayes.inference.sampling import Sampler
+from envbayes.inference.steps.base import values_of
+from envbayes.inference.support import INTERPRETED
+
+CAREFUL = 0.99  # the acceptance rate of a second try
+STATS = ["diverging", "energy", "logp", "n_steps", "step_size", "depth"]
+
+
+class SmoothShortcut(Protocol):
+    """Stands in for the graph's terms in `replaces`. It has `size` coordinates of its own for the
+    free variables among them, which should be near a standard normal.
+
+    `given` is the natural values of the graph's variables in `inputs`, end to end.
+    """
+
+    size: int
+    replaces: list[str]
+    inputs: list[str]
+
+    def __call__(self, own: np.ndarray, given: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+        """The log density with its Jacobian, up to a constant, and its gradient in each."""
+
+    def variables(self, own: np.ndarray, given: np.ndarray) -> Mapping[str, np.ndarray]:
+        """The free variables that the coordinates stand for."""
+
+
+class Target:
+    """The whole log density, over the shortcut's coordinates and then the other variables."""
+
+    def __init__(
+        self, model: pm.Model, shortcut: SmoothShortcut, start: Mapping[str, Any] | None = None
+    ) -> None:
+        self.shortcut = shortcut
+        rest = [one for one in model.free_RVs if one.name not in shortcut.replaces]
+        self.kept = [one.name for one in rest + model.deterministics]
+        self.functions: Any = None
+        fixed = {
+            one.name: one.get_value() for one in model.data_vars if one.name in shortcut.inputs
+        }
+        self.centre, shapes = (
+            np.zeros(shortcut.size),
+            {name: np.shape(fixed[name]) for name in fixed},
+        )
+        if rest:
+            values, point = [model.rvs_to_values[one] for one in rest], starting_point(model, start)
+            first = np.concatenate([point[one.name].ravel() for one in values])
+            self.centre, vector = np.append(self.centre, first), pt.dvector("vector")
+            swaps = dict(zip(values, unflatten(vector, values, point), strict=True))
+            outputs = graph_replace([model.logp(rest), *values_of(model, self.kept)], swaps)
+            constants = {one: pt.as_tensor(one.get_value()) for one in dissect(outputs).data}
+            logp, *natural = graph_replace(outputs, constants) if constants else outputs
+            found = pm.compile([vector], natural, mode=INTERPRETED)(first)
+            shapes |= {name: one.shape for name, one in zip(self.kept, found, strict=True)}
+            self.graph = vector, logp, pt.concatenate([one.ravel() for one in natural])
+            self.key = "shortcut", dissect(self.graph).structure
+        # Where each variable lies, in one array of the kept values and then the fixed ones.
+        names, self.shapes = [*self.kept, *fixed], shapes
+        ends = np.cumsum([np.prod(shapes[name], dtype=int) for name in names])
+        self.places = dict(zip(names, np.split(np.arange(ends[-1]), ends[:-1]), strict=True))
+        self.given = np.concatenate([self.places[name] for name in shortcut.inputs])
+        self.fixed = np.concatenate([[], *map(np.ravel, fixed.values())])
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"functions": None}
+
+    def compile(self) -> None:
+        if self.kept:
+            self.functions = compile_once(self.key, partial(_compile, *self.graph))
+
+    def natural(self, position: np.ndarray) -> np.ndarray:
+        if not self.kept:
+            return self.fixed
+        return np.concatenate([self.functions[0](position[self.shortcut.size :]), self.fixed])
+
+    def __call__(self, position: np.ndarray) -> tuple[float, np.ndarray]:
+        size, natural = self.shortcut.size, self.natural(position)
+        with np.errstate(all="ignore"):
+            logp, gradient, by_given = self.shortcut(position[:size], natural[self.given])
+        if not self.kept:
+            return logp, gradient
+        by_natural = np.zeros(len(natural))
+        by_natural[self.given] = by_given
+        prior, by_rest = self.functions[1](
+            position[size:], by_natural[: len(natural) - len(self.fixed)]
+        )
+        return logp + float(prior), np.concatenate([gradient, by_rest])
+
+    def variables(self, position: np.ndarray) -> dict[str, np.ndarray]:
+        natural = self.natural(position)
+        own = self.shortcut.variables(position[: self.shortcut.size], natural[self.given])
+        rest = {name: natural[self.places[name]].reshape(self.shapes[name]) for name in self.kept}
+        return {**own, **rest}
+
+
+def sample(
+    model: pm.Model, target: Target, sampler: Sampler, progressbar: bool, target_accept: float
+) -> xr.DataTree:
+    """Each chain is a job for the executor, since threads would queue for Python's lock."""
+    target.compile()
+    target(target.centre)  # compiles here, and so not in every worker
+    seeds = np.random.SeedSequence(sampler.seed).generate_state(sampler.chains).tolist()
+    started = time.perf_counter()
+    for accept in (target_accept, CAREFUL):
+        settings = {"draws": sampler.draws, "tune": max(sampler.tune, 1), "target_accept": accept}
+        chains = run_jobs(
+            partial(_chain, target, settings), seeds, sampler, "Sampling", progressbar
+        )
+        if accept == CAREFUL or not any(stats["diverging"].any() for _, stats in chains):
+            break
+        log.warning("Some transitions diverged, so the chains start again with smaller steps.")
+    draws = {name: np.array([one[name] for one, _ in chains]) for name in chains[0][0]}
+    posterior = labelled(model, draws).assign_attrs(sampling_time=time.perf_counter() - started)
+    stats = xr.concat([one for _, one in chains], "chain").assign_coords(chain=posterior["chain"])
+    return xr.DataTree.from_dict({"posterior": posterior, "sample_stats": stats})
+
+
+def _compile(vector: Any, logp: Any, natural: Any) -> tuple[Any, Any]:
+    """The natural values; and the priors' log density, with the gradient by the chain rule."""
+    weights = pt.dvector("weights")
+    gradient = pt.grad(logp + (weights * natural).sum(), vector)
+    return (
+        pm.compile([vector], natural, trust_input=True),
+        pm.compile([vector, weights], [logp, gradient], trust_input=True),
+    )
+
+
+def _chain(
+    target: Target, settings: Mapping[str, Any], seed: int
+) -> tuple[dict[str, np.ndarray], xr.Dataset]:
+    target.compile()
+    size = len(target.centre)
+    compiled = from_pyfunc(
+        size,
+        lambda: target,
+        lambda *_: lambda position: {"position": position.copy()},
+        [np.dtype(float)],
+        [(size,)],
+        ["position"],
+        make_initial_point_fn=partial(_scattered, target),
+    )
+    options = {"chains": 1, "adaptation": "low_rank", "save_warmup": False, "progress_bar": False}
+    trace = nutpie.sample(compiled, seed=seed, **settings, **options)
+    positions = trace["posterior"]["position"].to_numpy()[0]
+    # nutpie swallows Ctrl-C and returns what it has, which must not pass for a finished fit.
+    if len(positions) != settings["draws"]:
+        raise KeyboardInterrupt
+    draws = [*map(target.variables, positions)]
+    stats = trace["sample_stats"].to_dataset()[STATS].drop_attrs()
+    return {name: np.array([one[name] for one in draws]) for name in draws[0]}, stats
+
+
+def _scattered(target: Target, seed: int) -> np.ndarray:
+    """A start about the centre, drawn in where a steep density would strand a chain."""
+    step = np.random.default_rng(seed).uniform(-1, 1, len(target.centre))
+    floor = target(target.centre)[0] - 10 * len(step)
+    for _ in range(40):
+        if target(target.centre + step)[0] > floor:
+            break
+        step /= 2
+    return target.centre + step

@@ -1,0 +1,293 @@
+"""Counts or presences in some cells of a map, regressed on covariates, smooths and space."""
+
+import time
+from collections.abc import Mapping
+from functools import cached_property
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import xarray as xr
+
+from envbayes.data.cells import header_key
+from envbayes.data.edges import as_edges, by_id, numbered
+from envbayes.data.errors import InputError, Problems, listing, log
+from envbayes.data.formulas import Formula
+from envbayes.data.frames import as_table, to_dataset
+from envbayes.data.moran import check_size
+from envbayes.data.neighbour_rules import Chosen, choose_neighbours
+from envbayes.data.tables import Table
+from envbayes.inference import shortcut_nuts
+from envbayes.inference.model import Model
+from envbayes.inference.priors import Prior, PriorOrConstant, element_priors, split_prior
+from envbayes.inference.sampling import sample
+from envbayes.inference.shortcut_nuts import Target
+from envbayes.models.abundance import graph
+from envbayes.models.abundance.cells import Cells, find_roles
+from envbayes.models.abundance.density import Standardised
+from envbayes.models.abundance.families import family_of
+from envbayes.models.abundance.laplace import USUAL, Laplace, approximate
+from envbayes.models.abundance.options import (
+    NOISE,
+    PARAMETERS,
+    PUBLISHED,
+    AbundanceOptions,
+    AbundanceSampler,
+    AbundanceSources,
+    Roles,
+)
+from envbayes.models.abundance.results import AbundanceFit
+from envbayes.models.abundance.simulate import write_example
+from envbayes.models.abundance.steps import LATENT, PaperGibbs
+from envbayes.models.abundance.terms import Terms
+
+
+class Abundance(Model[AbundanceOptions, AbundanceFit]):
+    """Maps and totals a population from a survey of some cells, and says where it extrapolates.
+
+    Parameters
+    ----------
+    cells
+        A row for every cell, surveyed or not: a data frame, or a table from `envbayes.read_table`.
+    neighbours
+        Pairs of ids, or what `envbayes.read_edges` gives, if positions do not give the neighbours.
+    priors
+        A `Prior` or a constant for any parameter in `model.priors`, or for `coefficients`.
+    **options
+        The columns `cell`, `count`, `effort`, `area`, `region`, `x` and `y`; then `formula`,
+        `smooth`, `spatial`, `family` and the rest that `envbayes init abundance` lists.
+    """
+
+    name = "abundance"
+    title = "Abundance regression"
+    parameters = PARAMETERS
+    sources_class = AbundanceSources
+    sampler_class = AbundanceSampler
+    target_accept = 0.9
+    options_class = AbundanceOptions
+    fit_class = AbundanceFit
+
+    def __init__(
+        self,
+        cells: pd.DataFrame | Table | xr.Dataset,
+        neighbours: Any = None,
+        *,
+        priors: Mapping[str, Any] | None = None,
+        **options: Any,
+    ) -> None:
+        named = {key: options.pop(key) for key in Roles.model_fields if key in options}
+        problems = Problems()
+        with problems.gather():
+            super().__init__(priors, options)
+        with problems.gather():
+            self._table, saved = as_table(cells, "cells")
+            roles = find_roles(self._table, Roles.parse(saved | named, "columns"))
+        with problems.gather():
+            edges = None if neighbours is None else as_edges(neighbours, "neighbours")
+        problems.raise_any()
+
+        given = self.options
+        self.family, self.presence = family_of(given), given.family == "presence"
+        self.columns = [
+            *dict.fromkeys([*Formula(given.formula, True).columns, *(given.smooth or ())])
+        ]
+        if header_key(roles["count"]) in map(header_key, self.columns):
+            raise InputError(f"options: '{roles['count']}' is the count. It cannot be a covariate.")
+        self.cells = Cells(self._table, roles, self.columns)
+        self.notes += self.cells.notes
+        self._check_counts()
+        self.data = {"cells": to_dataset(self.cells.given, roles)}
+        with problems.gather():
+            self.terms = Terms(self.cells, given)
+            self._check_priors()
+        with problems.gather():
+            self.neighbours = self._neighbours(edges)
+        problems.raise_any()
+        if given.spatial == "rsr":
+            check_size(len(self.cells), min(self.terms.n_vectors or 0, len(self.cells)))
+        elif given.n_vectors or given.moran_threshold is not None:
+            self.notes.append('There is no spatial effect. For one, set spatial = "rsr".')
+
+    @classmethod
+    def write_example(cls, folder: Path) -> Path:
+        return write_example(folder)
+
+    @cached_property
+    def priors(self) -> dict[str, PriorOrConstant]:
+        """The priors in use. Scaling a spatial one to its basis takes the eigensolver."""
+        given, names = self.given_priors, self._prior_names()
+        known = given if given.keys() >= set(names) else self.default_priors() | given
+        return {name: known[name] for name in names}
+
+    @cached_property
+    def laplace(self) -> Laplace:
+        return approximate(self.terms, self.prepared, self.family, self.priors)
+
+    def default_priors(self) -> dict[str, PriorOrConstant]:
+        if self.options.variant == "published":
+            return dict(PUBLISHED)
+        # Each direction among the covariates then moves the log density with an sd of about ten.
+        precision = float(f"{0.01 / len(self.cells.surveyed):.1g}")
+        priors = {"coefficient_precision": precision, NOISE: PARAMETERS[NOISE].default}
+        for name, unit in self.terms.unit_precisions(self.prepared).items():
+            centre = np.round(2 * (np.log(unit) + USUAL)) / 2 + 0.0
+            priors[name] = Prior(
+                "LogNormal", mu=centre if np.ptp(centre) else centre.item(0), sigma=1.5
+            )
+        return priors
+
+    def scalar_priors(self) -> dict[str, PriorOrConstant]:
+        found: dict[str, PriorOrConstant] = {}
+        for name, prior in self.priors.items():
+            labels = self._labels().get(name)
+            found |= element_priors(name, prior, labels) if labels else {name: prior}
+        return found
+
+    def default_sampler(self) -> dict[str, Any]:
+        simple = not (self.options.smooth or self.neighbours)
+        if self.options.gibbs:
+            return {"tune": 100, "sweeps": 150 if simple else 600}
+        # Among many weights, one R-hat would pass its limit by chance in shorter chains.
+        return {"tune": 400, "draws": 1000 if simple else 1500}
+
+    def prepare(self) -> xr.Dataset:
+        return self.terms.spatial_basis(self.neighbours.graph) if self.neighbours else xr.Dataset()
+
+    def build_graph(self) -> pm.Model:
+        return graph.build(self.terms, self.prepared, self.family, self.priors, self.options.gibbs)
+
+    def steps(self, sweeps: int = 1) -> list[Any]:
+        if not self.options.gibbs:
+            return []
+        blocks = self.terms.blocks(self.prepared)
+        return [PaperGibbs(self.graph.free_RVs, blocks=blocks, sweeps=sweeps, model=self.graph)]
+
+    def starts(self, chains: int, rng: np.random.Generator) -> list[dict[str, Any]]:
+        """Log densities that are scattered about the normal approximation."""
+        seen, laplace = self.cells.surveyed, self.laplace
+        mean = self.terms.design(self.prepared, seen) @ laplace.weights + self.terms.offset[seen]
+        own = np.log(self.cells.count[seen].clip(min=0.5) / self.cells.exposure)
+        count, spread = self.cells.count[seen], rng.lognormal(0, 0.3, (chains, 1))
+        centre = (laplace.noise * mean + count * own) / (laplace.noise + count)
+        noise = rng.standard_normal((chains, len(seen))) / np.sqrt(laplace.noise + count)
+        start = self._first_coefficients()
+        return [start | {LATENT: one} for one in centre + spread * noise]
+
+    def target(self) -> Target:
+        """What NUTS samples: the graph with its noise integrated out, in better coordinates."""
+        seen, own_prior, laplace = self.cells.surveyed, "coefficients" in self.priors, self.laplace
+        offset = self.terms.offset[seen] + np.log(self.cells.exposure)
+        survey = self.terms.design(self.prepared, seen), offset, self.cells.count[seen]
+        shortcut = Standardised(*survey, self.family, laplace, own_prior)
+        return Target(self.graph, shortcut, self._first_coefficients())
+
+    def draw(self, sampler: AbundanceSampler, progressbar: bool) -> xr.DataTree:
+        model = self.graph
+        if not model.free_RVs:
+            raise InputError("priors: every parameter is fixed. Give one a distribution.")
+        # The likelihood is compiled first, so that the time is only the approximation's.
+        self.family.log_density(np.ones((1, 1)), np.ones((1, 1)), np.ones(1))
+        started = time.perf_counter()
+        starts = self.starts(sampler.chains, np.random.default_rng(sampler.seed))
+        seconds = time.perf_counter() - started
+        if self.options.gibbs:
+            if sampler.executor != "local":
+                log.warning("The Gibbs sampler's chains run on this machine, not the `executor`.")
+            kept = [one.name for one in model.free_RVs if one.name != LATENT]
+            kept += [one.name for one in model.deterministics if one.name != "predictor"]
+            idata = sample(
+                model, self.steps(sampler.sweeps), starts, sampler, progressbar, traced=kept
+            )
+            idata = idata.drop_nodes(["constant_data", "sample_stats"], errors="ignore")
+        else:
+            idata = shortcut_nuts.sample(
+                model, self.target(), sampler, progressbar, self.target_accept
+            )
+        idata["posterior"].attrs["sampling_time"] += seconds
+        seen = self.cells.surveyed
+        observed = {"count": ("cell", self.cells.count[seen].astype(np.int64))}
+        idata["observed_data"] = xr.Dataset(observed, {"cell": self.cells.ids[seen]})
+        return idata
+
+    def _rebuild(self, priors: Mapping[str, Any], options: Mapping[str, Any]) -> Self:
+        """From the whole table, as another formula may need its other columns."""
+        roles, priors = dict(self.cells.roles), dict(priors)
+        if "coefficients" in priors and "coefficient_precision" in priors:
+            priors.pop(
+                next(name for name in self.given_priors if name.startswith("coefficient")), None
+            )
+        arguments = roles | self.options.model_dump() | dict(options)
+        return type(self)(self._table, self.data.get("neighbours"), priors=priors, **arguments)
+
+    def _first_coefficients(self) -> dict[str, np.ndarray]:
+        """The likeliest, unless a user's prior fixes or bounds them."""
+        variable = self.graph["coefficients"]
+        if variable not in self.graph.free_RVs or self.graph.rvs_to_transforms[variable]:
+            return {}
+        return {"coefficients": self.laplace.weights[: len(self.terms.names)]}
+
+    def _prior_names(self) -> list[str]:
+        used = {
+            "coefficient_precision": "coefficients" not in self.given_priors,
+            "coefficients": "coefficients" in self.given_priors,
+            NOISE: self.family.noisy,
+            "smooth_precision": bool(self.options.smooth),
+            "spatial_precision": self.options.spatial == "rsr",
+        }
+        return [name for name in PARAMETERS if used[name]]
+
+    def _labels(self) -> dict[str, list[str]]:
+        return {
+            "coefficients": self.terms.names,
+            "smooth_precision": [*(self.options.smooth or ())],
+        }
+
+    def _check_priors(self) -> None:
+        given = self.given_priors
+        if unused := [name for name in given if name not in self._prior_names()]:
+            self.notes.append(f"These options have no use for the prior of {listing(unused)}.")
+        for name, labels in self._labels().items():
+            if name in given and labels and len(split_prior(given[name])) not in (1, len(labels)):
+                raise InputError(
+                    f"priors.{name}: give one value, or one for each of {listing(labels, 20)}."
+                )
+
+    def _check_counts(self) -> None:
+        cells = self.cells
+        where, counts = f"{cells.source}: '{cells.roles['count']}'", cells.count[cells.surveyed]
+        if len(counts) < 2:
+            raise InputError(f"{where} has {len(counts)} surveyed cells. Give two or more.")
+        if not counts.any() or (self.presence and counts.all()):
+            raise InputError(
+                f"{where} is {'above ' if counts.any() else ''}zero in every surveyed cell, so "
+                "only the prior could set the result. Check it; a blank means not surveyed."
+            )
+        if self.presence and counts.max() > 1:
+            self.notes.append("Any count above zero is taken as a presence.")
+            cells.count = cells.count.clip(max=1)
+
+    def _neighbours(self, edges: xr.DataArray | None) -> Chosen | None:
+        """The spatial effect's graph. Listed pairs are checked even if there is no such effect."""
+        cells, distance, lattice = self.cells, self.options.neighbour_distance, self.options.lattice
+        if edges is not None:
+            if distance or lattice:
+                raise InputError("give `neighbours`, `neighbour_distance` or `lattice`: only one.")
+            if not edges.size:
+                raise InputError("neighbours: lists no pair. Give at least one.")
+            self.data["neighbours"] = edges = by_id(edges, cells.ids[cells.in_file_order])
+            chosen = Chosen(numbered(edges, cells.ids, "neighbours", "cell"), "the listed pairs")
+        if self.options.spatial == "none":
+            return None
+        if edges is None:
+            if not cells.axes:
+                raise InputError(
+                    "options.spatial: needs neighbours. Give `neighbours`, or name the cells' "
+                    "`x` and `y` or `lon` and `lat`."
+                )
+            chosen = choose_neighbours(cells.positions, cells.geographic, distance, lattice)
+        self.notes += chosen.notes
+        if len(alone := cells.ids[chosen.graph.degrees == 0]):
+            self.notes.append(f"These cells have no neighbour to borrow from: {listing(alone)}.")
+        return chosen

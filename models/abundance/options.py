@@ -1,0 +1,183 @@
+"""What a user may set: data tables, options and priors."""
+
+from typing import Annotated, Any, Literal, Self
+
+import xarray as xr
+from pydantic import Field, FiniteFloat, field_validator, model_validator
+
+from envbayes.data.edges import read_edges
+from envbayes.data.formulas import Formula
+from envbayes.data.settings import OneOrMore, Settings, Whole
+from envbayes.data.sources import Sources, TableFormat, TableSource
+from envbayes.data.tables import Table, read_table
+from envbayes.inference.priors import Parameter, Prior
+from envbayes.inference.sampling import Sampler
+from envbayes.inference.support import POSITIVE, Support
+
+type FamilyName = Literal["poisson_lognormal", "negative_binomial", "poisson", "presence"]
+
+USUAL: dict[str, Any] = {"usual": True}
+NOISE = "noise_precision"
+
+
+class Roles(Settings):
+    """A role that is not set takes the column of its own name, if there is one."""
+
+    count: str = "count"
+    """The column of animals counted, or of 0 and 1 for presence. Blank means not surveyed."""
+    cell: str | None = Field(None, examples=["cell"], json_schema_extra=USUAL)
+    """The column of ids. Without it, the rows are numbered from 1."""
+    effort: str | None = Field(None, examples=["effort"], json_schema_extra=USUAL)
+    """The share of the cell's habitat that was surveyed, up to 1. Without it, all of it was."""
+    surveyed_area: str | None = Field(None, examples=["km2_seen"])
+    """Or the area surveyed, in the units of `area`."""
+    area: str | None = Field(None, examples=["area"], json_schema_extra=USUAL)
+    """The cell's area of habitat, in any unit. Without it, each has 1."""
+    region: str | None = Field(None, examples=["region"])
+    """The column of regions, each of which gets a total. A blank is in none."""
+    x: str | None = Field(None, examples=["x"], json_schema_extra=USUAL)
+    """With `y`, the cell's projected position, for maps and neighbours."""
+    y: str | None = Field(None, examples=["y"], json_schema_extra=USUAL)
+    """The position's other coordinate."""
+    lon: str | None = Field(None, examples=["lon"])
+    """Or, with `lat`, its position in degrees."""
+    lat: str | None = Field(None, examples=["lat"])
+    """The column of latitudes."""
+
+    def named(self) -> dict[str, str]:
+        """The column of each role that has one."""
+        return {key: name for key, name in self if key in Roles.model_fields and name is not None}
+
+
+class CellsSource(Roles, TableSource):
+    def read(self) -> Table:
+        file_format = self.model_dump(include=set(TableFormat.model_fields))
+        return read_table(self.file, list(self.named().values()), **file_format)
+
+
+class NeighboursSource(TableSource):
+    first: str = Field("from", alias="from")
+    """In a table, the column with one cell of each pair. A GAL file needs no columns."""
+    to: str = "to"
+    """The column with the other."""
+
+    def read(self) -> xr.DataArray:
+        file_format = self.model_dump(include=set(TableFormat.model_fields))
+        return read_edges(self.file, self.first, self.to, **file_format)
+
+
+class AbundanceSources(Sources):
+    cells: CellsSource
+    """A row for every cell of the map, surveyed or not, with the formula's columns."""
+    neighbours: NeighboursSource | None = None
+    """Pairs of neighbouring cells or a GAL file, if their positions do not give them."""
+
+    def read(self) -> dict[str, Any]:
+        return super().read() | self.cells.named()
+
+
+class AbundanceOptions(Settings):
+    family: FamilyName = "poisson_lognormal"
+    """"poisson_lognormal", "negative_binomial", "poisson" or "presence"."""
+    link: Literal["logit", "cloglog"] | None = Field(None, examples=["cloglog"])
+    """For presence: "logit", the default, or "cloglog"."""
+    formula: str = "1"
+    """The covariates, as in "depth + ice + I(ice**2)". An intercept is implied."""
+    smooth: OneOrMore[str] | None = Field(None, examples=[["depth", "ice"]])
+    """Columns that each get a smooth effect."""
+    n_knots: Whole = Field(8, ge=2, le=100)
+    """A smooth's knots, evenly spaced over its column's range in all cells."""
+    knots: dict[str, OneOrMore[FiniteFloat]] | None = Field(None, examples=[{"ice": [0, 0.5, 1]}])
+    """Or their places, by column."""
+    bandwidth: dict[str, Annotated[FiniteFloat, Field(gt=0)]] | None = Field(
+        None, examples=[{"ice": 0.3}]
+    )
+    """The sd of a smooth's kernels, by column. By default, the mean gap between its knots."""
+    spatial: Literal["none", "rsr"] = "none"
+    """"rsr" adds a spatial effect, by restricted spatial regression."""
+    n_vectors: Whole | None = Field(None, ge=1, examples=[100])
+    """The Moran vectors that it uses. By default 50, or a tenth of the cells if that is fewer."""
+    moran_threshold: float | None = Field(None, ge=0, allow_inf_nan=False, examples=[0.5])
+    """Or it uses all those whose Moran's I is above this."""
+    neighbour_distance: float | None = Field(None, gt=0, allow_inf_nan=False, examples=[30.0])
+    """Cells this close are neighbours: km for lon and lat, or else the units of x and y."""
+    lattice: Literal["rook", "queen"] | None = Field(None, examples=["queen"])
+    """Or a grid's cells that share a side ("rook"), or also a corner ("queen", the default)."""
+    hull: Literal["delta", "variance"] = "delta"
+    """What decides `inside_hull`: the "delta" method, or the posterior "variance"."""
+    variant: Literal["default", "published"] = "default"
+    """"published" has the paper's priors, Moran threshold and sampler as its defaults."""
+    method: Literal["nuts", "gibbs"] | None = Field(None, examples=["gibbs"])
+    """"nuts" integrates out each cell's noise; "gibbs" is the paper's sampler."""
+
+    @field_validator("formula")
+    @classmethod
+    def _check_formula(cls, text: str) -> str:
+        Formula(text, whole=True)
+        return text
+
+    @model_validator(mode="after")
+    def _check_together(self) -> Self:
+        for pair in (("n_vectors", "moran_threshold"), ("neighbour_distance", "lattice")):
+            given = [name for name in pair if getattr(self, name) is not None]
+            if len(given) == 2:
+                raise ValueError(f"give `{pair[0]}` or `{pair[1]}`, not both.")
+        if self.link and self.family != "presence":
+            raise ValueError('`link` is only for family = "presence". Remove it.')
+        if self.gibbs and self.family != "poisson_lognormal":
+            raise ValueError(
+                'the Gibbs sampler is only for family = "poisson_lognormal". Set method = "nuts".'
+            )
+        if stray := {*(self.knots or ()), *(self.bandwidth or ())} - set(self.smooth or ()):
+            raise ValueError(f"'{min(stray)}' has knots or a bandwidth. List it under `smooth`.")
+        return self
+
+    @property
+    def gibbs(self) -> bool:
+        return self.method == "gibbs" or (self.method is None and self.variant == "published")
+
+
+class AbundanceSampler(Sampler):
+    sweeps: Whole = Field(150, ge=1, examples=[150])
+    """Under method = "gibbs", the updates of everything for each draw. By default 150 or 600."""
+
+
+PARAMETERS = {
+    "coefficient_precision": Parameter(
+        "The coefficients' prior precision, as a multiple of X'X. By default it is fixed, and "
+        "scaled to the number of cells surveyed.",
+        POSITIVE,
+        1e-5,
+    ),
+    "coefficients": Parameter(
+        "The formula's coefficients. A prior given here replaces `coefficient_precision`.",
+        Support(),
+        Prior("Normal", mu=0, sigma=10),
+        vector=True,
+    ),
+    NOISE: Parameter(
+        "One over the variance of a cell's own noise: lognormal on the log scale, or gamma for the "
+        "negative binomial, whose size it is.",
+        POSITIVE,
+        Prior("LogNormal", mu=1.5, sigma=1.5),
+    ),
+    "smooth_precision": Parameter(
+        "One over the variance of a smooth's weights. By default it is scaled to the basis.",
+        POSITIVE,
+        Prior("LogNormal", mu=-1, sigma=1.5),
+        vector=True,
+    ),
+    "spatial_precision": Parameter(
+        "How alike the spatial effect is in neighbours. By default it is scaled to the basis.",
+        POSITIVE,
+        Prior("LogNormal", mu=0, sigma=1.5),
+    ),
+}
+
+PUBLISHED_THRESHOLD = 0.5
+PUBLISHED: dict[str, Prior | float] = {
+    "coefficient_precision": 0.01,
+    NOISE: Prior("Gamma", alpha=1, beta=0.01),
+    "smooth_precision": 0.01,
+    "spatial_precision": Prior("Gamma", alpha=1, beta=0.01),
+}

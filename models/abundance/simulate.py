@@ -1,0 +1,158 @@
+"""Simulated landscapes and surveys, after the S2 Text of Conn, Johnson and Boveng (2015)."""
+
+from dataclasses import dataclass
+from itertools import combinations
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import stats
+
+from envbayes.data.errors import InputError
+from envbayes.models.abundance.families import family_of
+from envbayes.models.abundance.options import AbundanceOptions, FamilyName
+
+COVARIATES = ("x1", "x2", "x3")
+PAPER_SIDE, N_FIELDS, N_WAVES = 30, 10, 1000
+EXAMPLE_SPEC = """\
+# A simulated survey that kept near its base. Copy this file and point it at your own.
+model = "abundance"
+
+[data.cells]
+file = "simulated_cells.csv"
+cell = "cell"
+count = "count"
+effort = "effort"
+area = "area"
+region = "region"
+x = "x"
+y = "y"
+
+[options]
+formula = "depth * ice + I(depth**2) + I(ice**2)"
+spatial = "rsr"
+
+[sampler]
+seed = 1
+"""
+
+
+@dataclass(frozen=True)
+class Simulation:
+    """`cells` goes to `Abundance`; `truth` holds what made it."""
+
+    cells: pd.DataFrame
+    truth: xr.Dataset
+
+
+def simulate(
+    *,
+    grid_shape: tuple[int, int] = (PAPER_SIDE, PAPER_SIDE),
+    n_surveyed: int = 45,
+    design: Literal["balanced", "convenience"] = "balanced",
+    effort: float = 0.1,
+    family: FamilyName = "poisson_lognormal",
+    noise_precision: float = 10.0,
+    intercept: float = 2.5,
+    seed: int | None = None,
+) -> Simulation:
+    """A log density that is quadratic in three correlated, patchy covariates x1, x2 and x3.
+
+    A "balanced" survey spreads over the map, and a "convenience" one keeps near its centre. One
+    seed gives one landscape under either. `intercept` is the mean of the intercept that is drawn.
+    """
+    options = AbundanceOptions.parse({"family": family}, "simulate")
+    size, rng = grid_shape[0] * grid_shape[1], np.random.default_rng(seed)
+    if design not in ("balanced", "convenience") or not (
+        0 < n_surveyed <= size and 0 < effort <= 1
+    ):
+        raise InputError(
+            'simulate: needs design "balanced" or "convenience", no more cells surveyed than there '
+            "are, and an effort above 0 and at most 1."
+        )
+    y, x = np.divmod(np.arange(size), grid_shape[1])
+    stretch = max(grid_shape) / PAPER_SIDE
+    covariates = _covariates(grid_shape, stretch, rng)
+    terms = {"Intercept": np.ones(size)} | covariates
+    terms |= {f"I({name} ** 2)": values**2 for name, values in covariates.items()}
+    terms |= {f"{a}:{b}": covariates[a] * covariates[b] for a, b in combinations(covariates, 2)}
+    counter = family_of(
+        options.model_copy(update={"family": "poisson"}) if family == "presence" else options
+    )
+    while True:  # a population that is huge, or all in one place, is drawn again
+        coefficients = rng.normal(
+            [intercept, *[0] * 9], np.repeat([0.25, 2.5, 5], [1, 3, 6]) ** -0.5
+        )
+        predictor = np.column_stack([*terms.values()]) @ coefficients
+        animals = counter.replicate(predictor[:, None], np.array([noise_precision]), rng)[:, 0]
+        crowded = np.sort(animals)[size - size // 45 :].sum() > 0.9 * animals.sum()
+        if animals.mean(dtype=float) <= 1000 / 9 * np.exp(intercept - 2.5) and not crowded:
+            break
+    if design == "balanced":
+        seen = _balanced(x, y, n_surveyed, rng)
+    else:
+        near = np.exp(-0.2 * np.hypot(x - x.mean(), y - y.mean()) / stretch)
+        seen = rng.choice(size, n_surveyed, replace=False, p=near / near.sum())
+    cells = pd.DataFrame({"cell": np.arange(1, size + 1), "x": x, "y": y, **covariates})
+    cells = cells.assign(area=1.0, effort=np.nan, count=np.nan)
+    cells.loc[seen, "effort"] = effort
+    cells.loc[seen, "count"] = rng.binomial(animals[seen], effort)
+    if family == "presence":
+        cells["count"] = cells["count"].clip(upper=1)
+    truth = xr.Dataset(
+        {
+            "abundance": ("cell", animals),
+            "predictor": ("cell", predictor),
+            "coefficients": ("term", coefficients),
+        }
+        | ({"noise_precision": noise_precision} if counter.noisy else {}),
+        {"cell": cells.cell.to_numpy(), "term": list(terms)},
+    )
+    return Simulation(cells, truth)
+
+
+def write_example(folder: Path) -> Path:
+    cells = simulate(n_surveyed=90, design="convenience", seed=1).cells.drop(columns="x3")
+    cells = cells.rename(columns={"x1": "depth", "x2": "ice"}).astype({"count": "Int64"})
+    cells["region"] = np.where(cells.y < PAPER_SIDE / 2, "South", "North")
+    cells.round(4).to_csv(folder / "simulated_cells.csv", index=False)
+    (folder / "spec.toml").write_text(EXAMPLE_SPEC, encoding="utf-8")
+    return folder / "spec.toml"
+
+
+def _covariates(
+    shape: tuple[int, int], stretch: float, rng: np.random.Generator
+) -> dict[str, np.ndarray]:
+    """Each mixes four of ten fields. They are drawn again if two correlate beyond 0.75.
+
+    Unlike the paper's they are in standard units, or many a landscape would be all but empty.
+    """
+    while True:
+        fields = np.array(
+            [_field(shape, stretch * rng.uniform(5, 100), rng) for _ in range(N_FIELDS)]
+        )
+        mixed = [rng.standard_normal(4) @ rng.permutation(fields)[:4] for _ in COVARIATES]
+        if np.abs(np.corrcoef(mixed) - np.eye(len(mixed))).max() <= 0.75:
+            return dict(zip(COVARIATES, stats.zscore(mixed, axis=1), strict=True))
+
+
+def _field(shape: tuple[int, int], reach: float, rng: np.random.Generator) -> np.ndarray:
+    """Exponentially correlated, as a sum of waves whose frequencies are bivariate Cauchy."""
+    frequencies = rng.standard_normal((2, N_WAVES)) / np.abs(rng.standard_normal(N_WAVES)) / reach
+    down, across = (
+        np.exp(1j * np.outer(np.arange(n), one)) for n, one in zip(shape, frequencies, strict=True)
+    )
+    phases = np.exp(2j * np.pi * rng.random(N_WAVES))
+    return np.sqrt(2 / N_WAVES) * ((down * phases) @ across.T).real.ravel()
+
+
+def _balanced(x: np.ndarray, y: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    """A systematic sample along quadrants, shuffled at every scale: a random tessellation."""
+    address = np.zeros(len(x), np.int64)
+    for level in reversed(range(int(max(x.max(), y.max())).bit_length())):
+        parents = np.unique(address, return_inverse=True)[1]
+        orders = rng.random((parents.max() + 1, 4)).argsort(axis=1)
+        address = 4 * address + orders[parents, 2 * (y >> level & 1) + (x >> level & 1)]
+    return np.argsort(address)[((np.arange(count) + rng.random()) * len(x) / count).astype(int)]
