@@ -14,8 +14,8 @@ from envbayes.models.abundance import simulate
 
 PARTS = ("abundance", "abundance-size")
 CASE = CASES / "abundance-seal.toml"
-# Long enough that each baseline's smallest ESS is itself well estimated.
-NUTPIE_DRAWS, JAGS_DRAWS = 10_000, 10_000
+# The baselines mix slowly, so shorter chains would say little about their ESS.
+NUTPIE_DRAWS, JAGS_DRAWS = 10_000, 8_000
 SIZES = ((100, 100), (250, 400))
 
 
@@ -61,10 +61,10 @@ def main(scratch: Path, parts: list[str]) -> None:
             for sampler in samplers:
                 runs[sampler] = one = run("seals", spatial, sampler)
                 print(row(f"{form}, {sampler}", one), flush=True)
-                lines.append(
+                lines += (sampler != "default") * [
                     f"{form}: the default is {rate(runs['default']) / rate(one):,.1f} times as "
                     f"fast as {sampler}, whose intercept is {one['intercept']:.2f}"
-                )
+                ]
         print("", *lines, "", sep="\n")
     if "abundance-size" in parts:
         print(HEADER)

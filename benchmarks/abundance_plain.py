@@ -91,16 +91,16 @@ def jags(model: Abundance, draws: int, folder: Path) -> dict[str, Any]:
         names += ["axes", "spatial_precision"]
     noise = priors["noise_precision"]
     folder.mkdir(exist_ok=True)
-    (folder / "model").write_text(
+    (folder / "seals.bug").write_text(
         JAGS_MODEL % (spatial[0], noise["alpha"], noise["beta"], spatial[1])
     )
-    (folder / "data").write_text("".join(_dump(*one) for one in data.items()))
+    (folder / "seals.R").write_text("".join(_dump(*one) for one in data.items()))
 
     def chain(number: int) -> np.ndarray:
         start = f'.RNG.name <- "base::Mersenne-Twister"\n.RNG.seed <- {number + 1}\n'
         start += _dump("coefficients", model.laplace.weights[: len(data["zeros"])])
         (folder / f"start{number}").write_text(start + "noise_precision <- 1\n")
-        script = ["load glm", "model in model", "data in data", "compile"]
+        script = ["load glm", "model in seals.bug", "data in seals.R", "compile"]
         script += [f"parameters in start{number}", "initialize", "update 1000"]
         script += [*(f"monitor {name}" for name in names), f"update {draws}"]
         (folder / f"run{number}").write_text("\n".join([*script, f"coda *, stem(out{number})\n"]))

@@ -14,7 +14,6 @@ from envbayes.inference.posterior_plot import plot_posteriors
 from envbayes.inference.sampling import tracked
 from envbayes.inference.story import Chart
 
-LOO_DRAWS = 1000  # about this many are used, which bounds the memory
 
 
 class Comparison:
@@ -101,7 +100,7 @@ def _same(one: np.ndarray, other: np.ndarray) -> bool:
 def _loo(fits: Mapping[str, Fit], progressbar: bool) -> pd.DataFrame:
     rows, pointwise = {}, {}
     for label, fit in tracked(fits.items(), "Leaving out observations", progressbar):
-        thin = max(fit.sampler.chains * fit.sampler.draws // LOO_DRAWS, 1)
+        thin = max(fit.sampler.chains * fit.sampler.draws // fit.loo_draws(), 1)
         # The count of doubtful observations takes the place of ArviZ's warning.
         with warnings.catch_warnings(action="ignore"):
             score = arviz_stats.loo(fit.log_likelihood(thin), pointwise=True)

@@ -138,6 +138,10 @@ class Fit[ModelT: Model](Posterior, ABC):
         """A few numbers to set side by side when fits are compared."""
         return {}
 
+    def loo_draws(self) -> int:
+        """About how many draws a comparison's LOO uses, which bounds its time and memory."""
+        return 1000
+
     def loo_conditions(self) -> dict[str, np.ndarray]:
         """What two fits must share for their LOO scores to be comparable, by description."""
         observed = self.idata["observed_data"].data_vars.values()

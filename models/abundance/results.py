@@ -32,6 +32,9 @@ if TYPE_CHECKING:
     from envbayes.models.abundance.model import Abundance  # noqa: F401
 
 
+LOO_NUMBERS = 5_000_000
+
+
 class AbundanceFit(Fit["Abundance"]):
     @property
     def prediction(self) -> Prediction:
@@ -176,6 +179,10 @@ class AbundanceFit(Fit["Abundance"]):
         total = self._totals.loc[EVERYWHERE, "total"]
         numbers = {f"total_{name}": float(total[name]) for name in ("q05", "q50", "q95")}
         return numbers | {"cells_outside_hull": self._outside}
+
+    def loo_draws(self) -> int:
+        """A few large counts weigh heavily on a spatial effect, so more draws are worth having."""
+        return max(super().loo_draws(), LOO_NUMBERS // len(self.model.cells.surveyed))
 
     def loo_conditions(self) -> dict[str, np.ndarray]:
         return super().loo_conditions() | {"kind of response": np.array([self.model.presence])}
