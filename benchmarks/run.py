@@ -6,10 +6,11 @@ from pathlib import Path
 
 import abundance
 import analog
+import clusters
 import cylindrical
 import grouped
 
-BENCHMARKS = (analog, grouped, cylindrical, abundance)
+BENCHMARKS = (analog, grouped, cylindrical, abundance, clusters)
 
 if __name__ == "__main__":
     every = [part for benchmark in BENCHMARKS for part in benchmark.PARTS]

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from formulaic.errors import DataMismatchWarning, FormulaicError
 
-from envbayes.data.errors import InputError, listing
+from envbayes.data.errors import InputError, Problems, listing
 
 FUNCTIONS = {
     name: getattr(np, name)
@@ -21,6 +21,7 @@ BUILT_IN = ("I", "C")  # arithmetic, and numbers as categories
 # These learn from all rows, so a further group would change every other group's design.
 LEARNING = ("bs", "center", "cr", "poly", "scale", "standardize")
 HIGHEST_DEGREE = 9
+COLLINEAR = 1e-7  # of a column's length; its square is what X'X must still resolve
 ARITHMETIC = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.Pow, ast.Mod, ast.USub, ast.UAdd)
 
 
@@ -84,6 +85,33 @@ class Design:
                     "Correct the values, or the formula."
                 )
         return values[:, ~self.is_offset], values[:, self.is_offset].sum(axis=1)
+
+
+def check_rank(design: np.ndarray, names: list[str], row: str) -> None:
+    """Each column in turn must add something to those before it. `row` says what a row is."""
+    if len(design) < len(names):
+        raise InputError(
+            f"options.formula: has {len(names)} terms, but only {len(design)} {row}s. "
+            "Remove some terms."
+        )
+    lengths, problems, kept = np.linalg.norm(design, axis=0), Problems(), list[int]()
+    unit = np.linalg.qr(design / np.where(lengths > 0, lengths, 1), mode="r")
+    for number, name in enumerate(names):
+        weights = np.linalg.lstsq(unit[:, kept], unit[:, number])[0]
+        if not lengths[number]:
+            problems.add(
+                f"options.formula: {name} is zero in every {row}, so its effect cannot be "
+                "learnt. Remove it, or merge that category with another."
+            )
+        elif np.linalg.norm(unit[:, number] - unit[:, kept] @ weights) < COLLINEAR:
+            others = [names[one] for one in np.array(kept)[np.abs(weights) > 1e3 * COLLINEAR]]
+            problems.add(
+                f"options.formula: {name} is collinear with {listing(others, 20)} among the "
+                f"{row}s. Remove one of them, or centre a column that lies far from zero."
+            )
+        else:
+            kept.append(number)
+    problems.raise_any()
 
 
 def _evaluate(terms: Any, frame: pd.DataFrame) -> Any:

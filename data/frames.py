@@ -4,6 +4,7 @@ import json
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
@@ -14,6 +15,7 @@ from envbayes.data.tables import Table
 
 type Levels = Mapping[str, pd.Index]
 
+AXES = ("x", "y", "lon", "lat")
 FILL_IN = "Fill it in, or remove the row."
 
 
@@ -40,11 +42,27 @@ def formula_column(table: Table, name: str, levels: Levels | None) -> Any:
     return pd.Categorical(values) if levels is None else table.numbers(name)
 
 
+def read_positions(table: Table, roles: Mapping[str, Any]) -> dict[str, np.ndarray]:
+    """By column, for those of `AXES` that have one."""
+    found = {}
+    for role in filter(roles.__contains__, AXES):
+        name, limit = roles[role], {"lon": 360, "lat": 90}.get(role, np.inf)
+        found[name] = values = table.numbers(name)
+        table.reject(np.isnan(values), name, "is missing", "Fill it in.")
+        table.reject(abs(values) > limit, name, "is not in degrees", "Correct it, or use x and y.")
+    return found
+
+
+def id_order(ids: np.ndarray) -> np.ndarray:
+    """A fixed order for ids, by length first, so that numbers sort as numbers."""
+    return np.lexsort([ids, np.char.str_len(ids)])
+
+
 def levels_in(frame: pd.DataFrame) -> Levels:
     return {str(name): one.cat.categories for name, one in frame.items() if one.dtype == "category"}
 
 
-def to_dataset(frame: pd.DataFrame, roles: Mapping[str, str]) -> xr.Dataset:
+def to_dataset(frame: pd.DataFrame, roles: Mapping[str, Any]) -> xr.Dataset:
     """The columns' own names may not be legal in NetCDF, so they are numbered."""
     variables = {}
     for number, (name, column) in enumerate(frame.items()):

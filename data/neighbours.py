@@ -11,6 +11,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
+from envbayes.data.circular import unwrapped
 from envbayes.data.errors import InputError
 
 EARTH_RADIUS = 6371.0088  # km
@@ -45,9 +46,8 @@ class Neighbours:
     @classmethod
     def within(cls, x: Any, y: Any, distance: float, geographic: bool = False) -> Neighbours:
         """Sites at most `distance` apart: in km if x and y are longitudes and latitudes."""
-        tree = KDTree(_points(x, y, geographic))
-        if geographic:
-            distance = 2 * EARTH_RADIUS * np.sin(min(distance / EARTH_RADIUS, np.pi) / 2)
+        tree = KDTree(as_points(x, y, geographic))
+        distance = chord(distance, geographic)
         if (count := (tree.count_neighbors(tree, distance) - tree.n) // 2) > MOST_PAIRS:
             raise InputError(
                 f"that distance makes {count:,} pairs of neighbours, which would need "
@@ -83,7 +83,7 @@ class Neighbours:
 
 def nearest_distances(x: Any, y: Any, geographic: bool = False) -> np.ndarray:
     """From each site to its nearest other, in the units that `Neighbours.within` takes."""
-    points = _points(x, y, geographic)
+    points = as_points(x, y, geographic)
     chords = KDTree(points).query(points, 2)[0][:, 1]
     return 2 * EARTH_RADIUS * np.arcsin(chords / (2 * EARTH_RADIUS)) if geographic else chords
 
@@ -108,5 +108,21 @@ def on_sphere(lon: Any, lat: Any) -> np.ndarray:
     return np.column_stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
 
 
-def _points(x: Any, y: Any, geographic: bool) -> np.ndarray:
+def as_points(x: Any, y: Any, geographic: bool) -> np.ndarray:
     return EARTH_RADIUS * on_sphere(x, y) if geographic else np.column_stack([x, y]).astype(float)
+
+
+def chord(distance: float, geographic: bool) -> float:
+    """A distance along the ground, as one between `as_points`."""
+    if not geographic:
+        return distance
+    return 2 * EARTH_RADIUS * np.sin(min(distance / EARTH_RADIUS, np.pi) / 2)
+
+
+def flattened(x: np.ndarray, y: np.ndarray, geographic: bool) -> tuple[Any, Any, float]:
+    """Positions to draw, whole across the date line, and how much to stretch y."""
+    if not geographic:
+        return x, y, 1.0
+    angles = np.deg2rad(x)
+    x = np.rad2deg(unwrapped(angles, np.angle(np.exp(1j * angles).sum())))
+    return x, y, 1 / np.cos(np.deg2rad(y.mean()))

@@ -1,5 +1,6 @@
 """The [data.NAME] tables of a spec: where a file is, and how to read it."""
 
+from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -7,6 +8,7 @@ import numpy as np
 import xarray as xr
 from pydantic import AfterValidator, Field, ValidationInfo
 
+from envbayes.data.cells import header_key
 from envbayes.data.counts import Frequency, read_counts
 from envbayes.data.covariates import read_covariates
 from envbayes.data.errors import InputError, Problems, listing
@@ -15,6 +17,12 @@ from envbayes.data.indices import read_indices
 from envbayes.data.months import month_starts, parse_period
 from envbayes.data.netcdf import is_netcdf
 from envbayes.data.settings import OneOrMore, Period, Settings
+from envbayes.data.tables import Table, read_table
+
+type Rivals = tuple[tuple[str, ...], tuple[str, ...]]  # two sets of roles, of which one serves
+
+POSITIONS: Rivals = ("x", "y"), ("lon", "lat")
+USUAL: dict[str, Any] = {"usual": True}  # an optional key that `envbayes init` leaves switched on
 
 
 def _existing(file: Path, info: ValidationInfo) -> Path:
@@ -57,13 +65,48 @@ class TableSource(TableFormat):
     file: File = Field(examples=["table.csv"])
     """CSV (plain or gzip), Excel or Parquet, relative to this spec."""
 
+    def table(self, expect: Sequence[str]) -> Table:
+        return read_table(self.file, expect, **self.file_format())
+
+    def file_format(self) -> dict[str, Any]:
+        return self.model_dump(include=set(TableFormat.model_fields))
+
+
+class Columns(Settings):
+    """Which of a table's columns plays which role. A source may mix it with `TableSource`."""
+
+    def named(self) -> dict[str, Any]:
+        """The column, or columns, of each role that has any."""
+        return {key: name for key, name in self if key not in TableSource.model_fields and name}
+
+    def headers(self) -> list[str]:
+        return [str(one) for name in self.named().values() for one in np.atleast_1d(name)]
+
+    def find(
+        self, table: Table, rivals: Sequence[Rivals], skip: Collection[str] = ()
+    ) -> dict[str, Any]:
+        """The roles that were named, and others whose own name heads a column."""
+        roles, taken = self.named(), {*map(header_key, self.headers()), *skip}
+        every = [key for key in type(self).model_fields if key not in TableSource.model_fields]
+        found = {role for role in every if table.has(role) and role not in taken}
+        for first, second in rivals:
+            named = [ways for ways in (first, second) if roles.keys() & set(ways)]
+            if len(named) == 2:
+                raise InputError(f"{table.source}: name `{first[0]}` or `{second[0]}`, not both.")
+            whole = [ways for ways in (first, second) if found.issuperset(ways)]
+            chosen = next(iter(named + whole), ())
+            if absent := set(chosen) - found - roles.keys():
+                raise InputError(f"{table.source}: name the column of `{absent.pop()}` too.")
+            found -= {*first, *second} - set(chosen)
+        return {role: roles.get(role, role) for role in every if role in {*found, *roles}}
+
 
 class CountsSource(TableSource):
-    site: str | None = Field(None, examples=["site"], json_schema_extra={"usual": True})
+    site: str | None = Field(None, examples=["site"], json_schema_extra=USUAL)
     """The column of site ids. Leave it out if each site has its own column."""
-    time: str | None = Field(None, examples=["year"], json_schema_extra={"usual": True})
+    time: str | None = Field(None, examples=["year"], json_schema_extra=USUAL)
     """The column of years or dates. Leave it out if each time has its own column."""
-    count: str | None = Field(None, examples=["count"], json_schema_extra={"usual": True})
+    count: str | None = Field(None, examples=["count"], json_schema_extra=USUAL)
     """The column of counts, blank where there was no survey. Leave it out for a wide table."""
     lon: str | None = Field(None, examples=["lon"])
     """The column of longitudes, which with `lat` gives maps and spatial smoothing."""

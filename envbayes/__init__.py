@@ -15,6 +15,8 @@ if TYPE_CHECKING:
     from envbayes.data.grids import read_grid
     from envbayes.data.indices import read_indices
     from envbayes.data.neighbours import Neighbours
+    from envbayes.data.satscan import read_satscan
+    from envbayes.data.shapes import read_shapes
     from envbayes.data.tables import read_table
     from envbayes.data.vectors import read_vectors
     from envbayes.inference.forecast.backtest import Backtest
@@ -51,6 +53,8 @@ __all__ = [
     "read_edges",
     "read_grid",
     "read_indices",
+    "read_satscan",
+    "read_shapes",
     "read_spec",
     "read_table",
     "read_vectors",
@@ -80,6 +84,8 @@ _HOMES = {
     "read_edges": "data.edges",
     "read_grid": "data.grids",
     "read_indices": "data.indices",
+    "read_satscan": "data.satscan",
+    "read_shapes": "data.shapes",
     "read_spec": "spec",
     "read_table": "data.tables",
     "read_vectors": "data.vectors",

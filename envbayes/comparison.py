@@ -15,7 +15,6 @@ from envbayes.inference.sampling import tracked
 from envbayes.inference.story import Chart
 
 
-
 class Comparison:
     """What `compare` returns.
 
@@ -85,6 +84,8 @@ def _parameters(fits: Mapping[str, Fit]) -> pd.DataFrame:
 
 
 def _loo_obstacle(fits: Mapping[str, Fit]) -> str:
+    if obstacle := max(fit.loo_obstacle for fit in fits.values()):
+        return obstacle
     first, *others = (fit.loo_conditions() for fit in fits.values())
     for other in others:
         for what in first | other:

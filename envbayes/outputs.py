@@ -35,6 +35,8 @@ def write_outputs(result: Fit | Backtest | Comparison, folder: str | Path) -> No
             result.save(scratch / FIT_FILE)
             tables["parameters"] = result.summary().reset_index()
             report = fit_report(result)
+            for name, text in result.files().items():
+                (scratch / name).write_text(text, encoding="utf-8")
         elif isinstance(result, Backtest):
             report = backtest_report(result)
         else:

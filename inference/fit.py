@@ -30,6 +30,7 @@ class Fit[ModelT: Model](Posterior, ABC):
     """A model with its posterior draws, which are in `idata`."""
 
     sampled: ClassVar[bool] = True
+    loo_obstacle: ClassVar[str] = ""  # why LOO is not valid for this model, if it is not
 
     def __init__(self, model: ModelT, idata: xr.DataTree, sampler: Sampler) -> None:
         super().__init__(idata, sampler)
@@ -133,6 +134,10 @@ class Fit[ModelT: Model](Posterior, ABC):
 
     def finish(self, progressbar: bool) -> None:
         """Work to do once after sampling. What it puts into `idata` is saved."""
+
+    def files(self) -> dict[str, str]:
+        """Further text files for the output folder, by name."""
+        return {}
 
     def headline(self) -> dict[str, Any]:
         """A few numbers to set side by side when fits are compared."""

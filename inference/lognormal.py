@@ -57,4 +57,4 @@ def _random(
 
 def poisson_lognormal_counts(name: str, mu: Any, sd: Any, **options: Any) -> Any:
     """A vector of counts whose log intensities are normal about `mu`, with one `sd`."""
-    return pm.CustomDist(name, mu, sd, logp=logp, random=_random, dtype="int64", **options)
+    return pm.CustomDist(name, mu, sd, logp=logp, random=_random, **{"dtype": "int64"} | options)

@@ -159,6 +159,8 @@ def add_parameter(
     prior = prior.deepcopy()
     if dims:
         prior.dims = dims
+    if prior.distribution == "LogitNormal":  # PyMC leaves it bounded, where NUTS would diverge
+        prior.parameters["default_transform"] = pm.distributions.transforms.logodds
     variable = prior.create_variable(name)
     if grid is not None:
         inside = (variable >= grid[0]) & (variable <= grid[-1])

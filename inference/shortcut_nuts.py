@@ -63,7 +63,10 @@ class Target:
             {name: np.shape(fixed[name]) for name in fixed},
         )
         if rest:
-            values, point = [model.rvs_to_values[one] for one in rest], starting_point(model, start)
+            values, point = (
+                [model.rvs_to_values[one] for one in rest],
+                starting_point(model, unbounded(model, start or {})),
+            )
             first = np.concatenate([point[one.name].ravel() for one in values])
             self.centre, vector = np.append(self.centre, first), pt.dvector("vector")
             swaps = dict(zip(values, unflatten(vector, values, point), strict=True))
@@ -133,6 +136,12 @@ def sample(
     posterior = labelled(model, draws).assign_attrs(sampling_time=time.perf_counter() - started)
     stats = xr.concat([one for _, one in chains], "chain").assign_coords(chain=posterior["chain"])
     return xr.DataTree.from_dict({"posterior": posterior, "sample_stats": stats})
+
+
+def unbounded(model: pm.Model, start: Mapping[str, Any]) -> dict[str, Any]:
+    """The starting values that no prior can rule out: those of free variables with no bounds."""
+    plain = {one.name for one in model.free_RVs if model.rvs_to_transforms[one] is None}
+    return {name: value for name, value in start.items() if name in plain}
 
 
 def _compile(vector: Any, logp: Any, natural: Any) -> tuple[Any, Any]:

@@ -13,6 +13,7 @@ from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 # Okabe and Ito's colours, which stay distinct with colour blindness.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 GREY = "#8a8f98"
+LEGEND: dict[str, Any] = {"frameon": False, "ncols": 6, "loc": "outside lower center"}
 
 
 @dataclass(frozen=True)

@@ -25,6 +25,7 @@ REGISTRY = {
         "CylindricalField", "Split a map of currents, winds or waves into regimes"
     ),
     "abundance": Entry("Abundance", "Map and total a population from counts in some cells"),
+    "clusters": Entry("Clusters", "Find areas of raised disease risk, in space or space and time"),
 }
 
 

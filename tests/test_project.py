@@ -52,7 +52,8 @@ def test_the_wheel_holds_every_module_under_one_name(tmp_path):
     with zipfile.ZipFile(next(tmp_path.glob("dist/*.whl"))) as wheel:
         files = {name for name in wheel.namelist() if ".dist-info/" not in name}
     modules = {f"envbayes/{path.as_posix().removeprefix('envbayes/')}" for path in SOURCES}
-    assert files == modules | {"envbayes/py.typed", "envbayes/templates/report.html"}
+    examples = {f"envbayes/data/examples/{path.name}" for path in ROOT.glob("data/examples/*")}
+    assert files == modules | examples | {"envbayes/py.typed", "envbayes/templates/report.html"}
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.name)

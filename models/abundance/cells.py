@@ -6,33 +6,13 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from envbayes.data.cells import header_key
 from envbayes.data.errors import InputError, Problems, listing
-from envbayes.data.frames import Levels, formula_column, levels_in
+from envbayes.data.frames import AXES, Levels, formula_column, id_order, levels_in, read_positions
 from envbayes.data.tables import Table
-from envbayes.models.abundance.options import Roles
 
 LARGEST_COUNT = 2**31 - 1
 MOST_REGIONS = 2000  # each keeps all its draws
 ROUNDING = 1e-6
-RIVALS = (("effort",), ("surveyed_area",)), (("x", "y"), ("lon", "lat"))
-
-
-def find_roles(table: Table, given: Roles) -> dict[str, str]:
-    """The roles that were named, and those whose own name heads a column."""
-    roles = given.named()
-    taken = set(map(header_key, roles.values()))
-    found = {role for role in Roles.model_fields if table.has(role) and role not in taken}
-    for first, second in RIVALS:
-        named = [ways for ways in (first, second) if roles.keys() & set(ways)]
-        if len(named) == 2:
-            raise InputError(f"cells: name `{first[0]}` or `{second[0]}`, not both.")
-        whole = [ways for ways in (first, second) if found.issuperset(ways)]
-        chosen = next(iter(named + whole), ())
-        if absent := set(chosen) - found - roles.keys():
-            raise InputError(f"cells: name the column of `{absent.pop()}` too.")
-        found -= {*first, *second} - set(chosen)
-    return {role: roles.get(role, role) for role in Roles.model_fields if role in {*found, *roles}}
 
 
 class Cells:
@@ -57,13 +37,12 @@ class Cells:
         self.given = self._frame(table, columns, levels)
         self.levels = levels_in(self.given)
         count, effort, area = self._survey(table, ids)
-        # Numbers sort as numbers: by length first.
-        order = np.lexsort([ids, np.char.str_len(ids)])
+        order = id_order(ids)
         self.in_file_order = np.argsort(order)
         self.ids, self.frame = ids[order], self.given.iloc[order]
         self.count, self.effort, self.area = count[order], effort[order], area[order]
         self.surveyed = np.flatnonzero((self.effort > 0) & ("count" in roles))
-        self.axes = [role for role in ("x", "y", "lon", "lat") if role in roles]
+        self.axes = [role for role in AXES if role in roles]
         self.positions = [self.frame[roles[role]].to_numpy(float) for role in self.axes]
         names = table.words(roles["region"])[order] if "region" in roles else np.full(len(ids), "")
         self.regions = pd.Series(names).groupby(names).indices
@@ -97,13 +76,15 @@ class Cells:
     def _frame(self, table: Table, columns: Sequence[str], levels: Levels | None) -> pd.DataFrame:
         values, problems = {}, Problems()
         for role, name in self.roles.items():
+            if role in AXES:
+                continue
             with problems.gather():
                 read = table.words if role in ("cell", "region") else table.numbers
                 values[name] = read(name)
-                if role in ("area", "x", "y", "lon", "lat"):
+                if role == "area":
                     table.reject(np.isnan(values[name]), name, "is missing", "Fill it in.")
-                if role == "lat":
-                    table.reject(abs(values[name]) > 90, name, "is no latitude", "Correct it.")
+        with problems.gather():
+            values |= read_positions(table, self.roles)
         for name in columns:
             with problems.gather():
                 values[name] = formula_column(table, name, levels)

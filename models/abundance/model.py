@@ -18,6 +18,7 @@ from envbayes.data.formulas import Formula
 from envbayes.data.frames import as_table, to_dataset
 from envbayes.data.moran import check_size
 from envbayes.data.neighbour_rules import Chosen, choose_neighbours
+from envbayes.data.sources import POSITIONS
 from envbayes.data.tables import Table
 from envbayes.inference import shortcut_nuts
 from envbayes.inference.model import Model
@@ -25,7 +26,7 @@ from envbayes.inference.priors import Prior, PriorOrConstant, element_priors, sp
 from envbayes.inference.sampling import sample
 from envbayes.inference.shortcut_nuts import Target
 from envbayes.models.abundance import graph
-from envbayes.models.abundance.cells import Cells, find_roles
+from envbayes.models.abundance.cells import Cells
 from envbayes.models.abundance.density import Standardised
 from envbayes.models.abundance.families import family_of
 from envbayes.models.abundance.laplace import USUAL, Laplace, approximate
@@ -42,6 +43,8 @@ from envbayes.models.abundance.results import AbundanceFit
 from envbayes.models.abundance.simulate import write_example
 from envbayes.models.abundance.steps import LATENT, PaperGibbs
 from envbayes.models.abundance.terms import Terms
+
+RIVALS = (("effort",), ("surveyed_area",)), POSITIONS
 
 
 class Abundance(Model[AbundanceOptions, AbundanceFit]):
@@ -83,7 +86,7 @@ class Abundance(Model[AbundanceOptions, AbundanceFit]):
             super().__init__(priors, options)
         with problems.gather():
             self._table, saved = as_table(cells, "cells")
-            roles = find_roles(self._table, Roles.parse(saved | named, "columns"))
+            roles = Roles.parse(saved | named, "columns").find(self._table, RIVALS)
         with problems.gather():
             edges = None if neighbours is None else as_edges(neighbours, "neighbours")
         problems.raise_any()
@@ -222,11 +225,8 @@ class Abundance(Model[AbundanceOptions, AbundanceFit]):
         return type(self)(self._table, self.data.get("neighbours"), priors=priors, **arguments)
 
     def _first_coefficients(self) -> dict[str, np.ndarray]:
-        """The likeliest, unless a user's prior fixes or bounds them."""
-        variable = self.graph["coefficients"]
-        if variable not in self.graph.free_RVs or self.graph.rvs_to_transforms[variable]:
-            return {}
-        return {"coefficients": self.laplace.weights[: len(self.terms.names)]}
+        likeliest = self.laplace.weights[: len(self.terms.names)]
+        return shortcut_nuts.unbounded(self.graph, {"coefficients": likeliest})
 
     def _prior_names(self) -> list[str]:
         used = {

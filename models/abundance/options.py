@@ -8,19 +8,18 @@ from pydantic import Field, FiniteFloat, field_validator, model_validator
 from envbayes.data.edges import read_edges
 from envbayes.data.formulas import Formula
 from envbayes.data.settings import OneOrMore, Settings, Whole
-from envbayes.data.sources import Sources, TableFormat, TableSource
-from envbayes.data.tables import Table, read_table
+from envbayes.data.sources import USUAL, Columns, Sources, TableSource
+from envbayes.data.tables import Table
 from envbayes.inference.priors import Parameter, Prior
 from envbayes.inference.sampling import Sampler
 from envbayes.inference.support import POSITIVE, Support
 
 type FamilyName = Literal["poisson_lognormal", "negative_binomial", "poisson", "presence"]
 
-USUAL: dict[str, Any] = {"usual": True}
 NOISE = "noise_precision"
 
 
-class Roles(Settings):
+class Roles(Columns):
     """A role that is not set takes the column of its own name, if there is one."""
 
     count: str = "count"
@@ -44,15 +43,10 @@ class Roles(Settings):
     lat: str | None = Field(None, examples=["lat"])
     """The column of latitudes."""
 
-    def named(self) -> dict[str, str]:
-        """The column of each role that has one."""
-        return {key: name for key, name in self if key in Roles.model_fields and name is not None}
-
 
 class CellsSource(Roles, TableSource):
     def read(self) -> Table:
-        file_format = self.model_dump(include=set(TableFormat.model_fields))
-        return read_table(self.file, list(self.named().values()), **file_format)
+        return self.table(self.headers())
 
 
 class NeighboursSource(TableSource):
@@ -62,8 +56,7 @@ class NeighboursSource(TableSource):
     """The column with the other."""
 
     def read(self) -> xr.DataArray:
-        file_format = self.model_dump(include=set(TableFormat.model_fields))
-        return read_edges(self.file, self.first, self.to, **file_format)
+        return read_edges(self.file, self.first, self.to, **self.file_format())
 
 
 class AbundanceSources(Sources):

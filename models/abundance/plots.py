@@ -7,11 +7,10 @@ import pandas as pd
 from matplotlib.colors import LinearSegmentedColormap, LogNorm, Normalize
 from matplotlib.ticker import FuncFormatter
 
-from envbayes.data.circular import unwrapped
 from envbayes.data.errors import InputError
 from envbayes.data.neighbour_rules import lattice_of
-from envbayes.data.neighbours import nearest_distances
-from envbayes.inference.story import COLOURS, GREY, Chart, log_axis, panels, plain
+from envbayes.data.neighbours import flattened, nearest_distances
+from envbayes.inference.story import COLOURS, GREY, LEGEND, Chart, log_axis, panels, plain
 from envbayes.models.abundance.cells import Cells
 from envbayes.models.abundance.prediction import Prediction
 
@@ -19,7 +18,6 @@ BLUE, ORANGE = COLOURS[:2]
 HULL_COLOURS = LinearSegmentedColormap.from_list(
     "hull", [(0, "#dfeaf2"), (0.5, BLUE), (0.5, "#f6a96b"), (1, "#a32d00")]
 )
-LEGEND: dict[str, Any] = {"frameon": False, "ncols": 4, "loc": "outside lower center"}
 PLAIN = FuncFormatter(lambda value, _: f"{value:,.10g}")
 MOST_EFFECTS, MOST_MARKS = 12, 2000
 DECADES = 4  # that a logarithmic colour scale spans at most
@@ -31,11 +29,8 @@ class Canvas:
     def __init__(self, cells: Cells) -> None:
         if not cells.axes:
             raise InputError("the cells have no positions to map. Name x and y, or lon and lat.")
-        (self.x, self.y), self.stretch = cells.positions, 1.0
-        if cells.geographic:
-            angles = np.deg2rad(self.x)
-            self.x = np.rad2deg(unwrapped(angles, np.angle(np.exp(1j * angles).sum())))
-            self.stretch = 1 / np.cos(np.deg2rad(self.y.mean()))
+        x, y = cells.positions
+        self.x, self.y, self.stretch = flattened(x, y, cells.geographic)
         gap = np.median(nearest_distances(self.x, self.y * self.stretch)) or 1.0
         width, height = np.ptp(self.x) + gap, np.ptp(self.y) * self.stretch + gap
         self.height = float(np.clip(3.5 * height / width, 1.5, 4.5))

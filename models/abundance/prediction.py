@@ -153,7 +153,10 @@ class Predictor:
         data = xr.Dataset(
             {name: ("cell", column.to_numpy()) for name, column in table.items()}
             | {
-                "totals": (("chain", "draw", *dims), np.moveaxis(totals, -1, 0).copy().reshape(shape)),
+                "totals": (
+                    ("chain", "draw", *dims),
+                    np.moveaxis(totals, -1, 0).copy().reshape(shape),
+                ),
                 "n_cells": (dims, (members @ sides).astype(np.int64)),
                 "baseline_total": (dims, baseline.totals),
                 "baseline_se": (dims, baseline.errors),

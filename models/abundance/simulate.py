@@ -82,9 +82,7 @@ def simulate(
         options.model_copy(update={"family": "poisson"}) if family == "presence" else options
     )
     while True:  # a population that is huge, or all in one place, is drawn again
-        coefficients = rng.normal(
-            [intercept, *[0] * 9], np.repeat([0.25, 2.5, 5], [1, 3, 6]) ** -0.5
-        )
+        coefficients = rng.normal([intercept, *[0] * 9], np.repeat([4, 2.5, 5], [1, 3, 6]) ** -0.5)
         predictor = np.column_stack([*terms.values()]) @ coefficients
         animals = counter.replicate(predictor[:, None], np.array([noise_precision]), rng)[:, 0]
         crowded = np.sort(animals)[size - size // 45 :].sum() > 0.9 * animals.sum()

@@ -10,15 +10,14 @@ import pandas as pd
 import xarray as xr
 from scipy import stats
 
-from envbayes.data.errors import InputError, Problems, listing
-from envbayes.data.formulas import Design, Formula
+from envbayes.data.errors import InputError, Problems
+from envbayes.data.formulas import Design, Formula, check_rank
 from envbayes.data.moran import moran_basis, roughness
 from envbayes.data.neighbours import Neighbours
 from envbayes.models.abundance.cells import Cells
 from envbayes.models.abundance.options import PUBLISHED_THRESHOLD, AbundanceOptions
 
 USUAL_VECTORS = 50
-COLLINEAR = 1e-7  # of a column's length; its square is what X'X must still resolve
 
 
 @dataclass(frozen=True)
@@ -55,7 +54,7 @@ class Terms:
         self.fixed, self.offset = self.formula(cells.frame, cells.source)
         problems, self.smooths = Problems(), []
         with problems.gather():
-            _check_rank(self.fixed[cells.surveyed], self.names)
+            check_rank(self.fixed[cells.surveyed], self.names, "surveyed cell")
         for column in options.smooth or ():
             with problems.gather():
                 self.smooths.append(self._smooth(column))
@@ -144,30 +143,3 @@ class Terms:
                 "of its knots' reach. Move them, or raise its `bandwidth`."
             )
         return smooth
-
-
-def _check_rank(design: np.ndarray, names: list[str]) -> None:
-    """Each column in turn must add something to those before it, among the surveyed cells."""
-    if len(design) < len(names):
-        raise InputError(
-            f"options.formula: has {len(names)} terms, but only {len(design)} cells were surveyed. "
-            "Remove some terms."
-        )
-    lengths, problems, kept = np.linalg.norm(design, axis=0), Problems(), list[int]()
-    unit = np.linalg.qr(design / np.where(lengths > 0, lengths, 1), mode="r")
-    for number, name in enumerate(names):
-        weights = np.linalg.lstsq(unit[:, kept], unit[:, number])[0]
-        if not lengths[number]:
-            problems.add(
-                f"options.formula: {name} is zero in every surveyed cell, so its effect cannot be "
-                "learnt. Remove it, or merge that category with another."
-            )
-        elif np.linalg.norm(unit[:, number] - unit[:, kept] @ weights) < COLLINEAR:
-            others = [names[one] for one in np.array(kept)[np.abs(weights) > 1e3 * COLLINEAR]]
-            problems.add(
-                f"options.formula: {name} is collinear with {listing(others, 20)} among the "
-                "surveyed cells. Remove one of them, or centre a column that lies far from zero."
-            )
-        else:
-            kept.append(number)
-    problems.raise_any()

@@ -1,7 +1,6 @@
 """Figures of a cylindrical fit. Arrays over sites are in the order of `Sites`."""
 
 from collections.abc import Iterable, Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,9 +11,9 @@ from matplotlib.ticker import MaxNLocator
 
 from envbayes.data.circular import TURN, unwrapped
 from envbayes.data.errors import InputError
-from envbayes.data.neighbours import nearest_distances
+from envbayes.data.neighbours import flattened, nearest_distances
 from envbayes.inference.potts.em import Parameters
-from envbayes.inference.story import COLOURS, GREY, Chart, panels, plain
+from envbayes.inference.story import COLOURS, GREY, LEGEND, Chart, panels, plain
 from envbayes.models.cylindrical.distribution import mean_speed
 from envbayes.models.cylindrical.emission import CylindricalEmission
 from envbayes.models.cylindrical.sites import Sites
@@ -22,7 +21,6 @@ from envbayes.models.cylindrical.sites import Sites
 MOST_ACROSS, MOST_POINTS = 80, 3000
 N_SECTORS, N_BINS, N_COLUMNS = 16, 14, 3
 COMPASS = ("N", "E", "S", "W")
-LEGEND: dict[str, Any] = {"frameon": False, "ncols": 6, "loc": "outside lower center"}
 
 
 def palette(n_classes: int) -> np.ndarray:
@@ -37,10 +35,8 @@ def speed_label(sites: Sites) -> str:
 def arrow_map(sites: Sites, probabilities: np.ndarray) -> Chart:
     if not sites.axes:
         raise InputError("the sites have no positions to map. Name lon and lat, or x and y.")
-    (x, y), data, stretch = sites.positions, sites.emission, 1.0
-    if sites.geographic:
-        x = np.rad2deg(unwrapped(np.deg2rad(x), np.angle(np.exp(1j * np.deg2rad(x)).sum())))
-        stretch = 1 / np.cos(np.deg2rad(y.mean()))
+    (x, y), data = sites.positions, sites.emission
+    x, y, stretch = flattened(x, y, sites.geographic)
     gap = np.median(nearest_distances(x, y * stretch))
     width, height = np.ptp(x) + 4 * gap, np.ptp(y) * stretch + 4 * gap
     figure, (ax,) = panels(1, 1, (9, float(np.clip(1.2 + 8 * height / width, 3, 9.5))))

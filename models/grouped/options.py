@@ -6,8 +6,7 @@ from pydantic import Field, field_validator
 
 from envbayes.data.formulas import Formula
 from envbayes.data.settings import OneOrMore, Settings
-from envbayes.data.sources import Sources, TableFormat, TableSource
-from envbayes.data.tables import read_table
+from envbayes.data.sources import Columns, Sources, TableSource
 from envbayes.inference.priors import Parameter, Prior
 from envbayes.inference.support import POSITIVE, Support
 
@@ -16,7 +15,7 @@ type Family = Literal["normal", "poisson", "negative_binomial", "binomial"]
 LOG_DISPERSION = "log_dispersion"  # its name as a pooled term
 
 
-class Roles(Settings):
+class Roles(Columns):
     group: str = "group"
     """The column that names each row's group: an animal, a site or a study."""
     response: str = "response"
@@ -30,15 +29,10 @@ class Roles(Settings):
     standard_error: str | None = Field(None, examples=["se"])
     """For the normal family, a column of known standard errors, as in a meta-analysis."""
 
-    def named(self) -> dict[str, str]:
-        """The column of each role that has one."""
-        return {key: name for key, name in self if key in Roles.model_fields and name is not None}
-
 
 class ObservationsSource(Roles, TableSource):
     def read(self) -> Any:
-        file_format = self.model_dump(include=set(TableFormat.model_fields))
-        return read_table(self.file, list(self.named().values()), **file_format)
+        return self.table(self.headers())
 
 
 class GroupedSources(Sources):

@@ -8,12 +8,11 @@ import pandas as pd
 
 from envbayes.inference.checks import SMALLEST_ESS
 from envbayes.inference.recursive.diagnostics import LARGEST_K
-from envbayes.inference.story import COLOURS, GREY, Chart, log_axis, panels, plain
+from envbayes.inference.story import COLOURS, GREY, LEGEND, Chart, log_axis, panels, plain
 
 MOST_TERMS = 4
 MOST_NAMED = 100
 BLUE, ORANGE = COLOURS[:2]
-LEGEND: dict[str, Any] = {"frameon": False, "ncols": 4, "loc": "outside lower center"}
 
 
 def forest(coefficients: pd.DataFrame, population: pd.DataFrame, terms: Sequence[str]) -> Chart:

@@ -1,0 +1,99 @@
+"""Windows a second against a statsmodels GLM for each, and time and memory on large maps."""
+
+import json
+import sys
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import statsmodels.api as sm
+from measure import measure
+from threadpoolctl import threadpool_limits
+
+import envbayes as eb
+from envbayes.models.clusters import simulate
+from envbayes.models.clusters.scan import Scan
+
+PARTS = ("clusters", "clusters-size")
+LIKELIHOODS = ("poisson", "binomial", "mixed", "zip")
+SIZES = ((3000, 0, "poisson"), (30_000, 200, "poisson"), (3000, 200, "mixed"))
+N_GLMS, N_ROUNDS = 400, 5
+
+
+def speeds(folder: str) -> dict[str, Any]:
+    """On the demo's New York map and one core. Every method is given the same windows."""
+    Path(folder).mkdir(exist_ok=True)
+    base: Any = eb.read_spec(eb.Clusters.write_example(Path(folder))).model
+    models = {name: base.with_options(likelihood=name) for name in LIKELIHOODS}
+    windows, cases, offset = (
+        base.windows,
+        base.areas.cases[:, 0],
+        np.log(base.likelihood.expected[:, 0]),
+    )
+    kept, rng = np.flatnonzero(windows.kept), np.random.default_rng(1)
+
+    def glms() -> int:
+        for window in rng.choice(kept, N_GLMS):
+            inside = np.zeros(len(cases))
+            inside[windows.members(window)] = 1
+            sm.GLM(cases, inside, sm.families.Poisson(), offset).fit()
+        return N_GLMS
+
+    def scan(model: Any) -> int:
+        """Its tables and grids are made anew, and count in its time."""
+        arguments = model.null.nuisance, model.priors["log_risk"], windows, model.intervals
+        return sum(
+            int(np.isfinite(one[0]).sum())
+            for *_, one in Scan(model.likelihood, *arguments).results()
+        )
+
+    rates: dict[str, list[float]] = {}
+    with threadpool_limits(1):
+        for _ in range(N_ROUNDS + 1):  # in turn, so that noise falls on all alike
+            for name in ("statsmodels", *models):
+                started = time.perf_counter()
+                count = scan(models[name]) if name in models else glms()
+                rates.setdefault(name, []).append(count / (time.perf_counter() - started))
+    return {"rates": {name: np.median(values[1:]) for name, values in rates.items()}}
+
+
+def large(n_areas: str, cap: str, likelihood: Any, folder: str) -> dict[str, Any]:
+    """The defaults, with 999 replicates and every output."""
+    made = simulate(n_areas=int(n_areas), likelihood=likelihood, cluster_size=40, seed=1)
+    model = eb.Clusters(made.areas, likelihood=likelihood, max_areas=int(cap) or None)
+    fit = model.fit(seed=1, cores=2, progressbar=False)
+    eb.write_outputs(fit, folder)
+    wrong = int((fit.areas().significant != made.truth["inside"].values[:, 0]).sum())
+    return fit.results() | {"wrong": wrong}
+
+
+def main(scratch: Path, parts: list[str]) -> None:
+    results, cache = scratch / "results.json", scratch / "cache"
+
+    def run(*arguments: Any) -> dict[str, Any]:
+        arguments = *arguments, scratch / "out"
+        return measure([__file__, str(results), *map(str, arguments)], results, cache)
+
+    if "clusters" in parts:
+        rates = run("speeds")["rates"]
+        print("| Method | Windows a second | Against statsmodels |\n|---|--:|--:|")
+        for name, rate in rates.items():
+            print(f"| {name} | {rate:,.0f} | {rate / rates['statsmodels']:,.0f} |")
+    if "clusters-size" in parts:
+        print(
+            "| Areas | Likelihood | Windows | Wall, s | Peak, GB | Areas misplaced |\n"
+            "|--:|---|--:|--:|--:|--:|"
+        )
+        for size in ((300, 0, "poisson"), (300, 0, "poisson"), *SIZES):
+            one = run("large", *size)
+            print(
+                f"| {size[0]:,} | {size[2]} | {one['n_windows']:,} | {one['wall']:.0f} | "
+                f"{one['peak']:.2f} | {one['wrong']} |",
+                flush=True,
+            )
+
+
+if __name__ == "__main__":
+    file, kind, *arguments = sys.argv[1:]
+    Path(file).write_text(json.dumps(globals()[kind](*arguments)))

@@ -1,0 +1,172 @@
+"""What a user may set: data tables, options and priors."""
+
+from typing import Annotated, Any, Literal, Self
+
+import pandas as pd
+import xarray as xr
+from pydantic import BeforeValidator, Field, field_validator, model_validator
+
+from envbayes.data.formulas import Formula
+from envbayes.data.satscan import Unit, read_satscan
+from envbayes.data.settings import OneOrMore, Settings, Whole
+from envbayes.data.shapes import read_shapes
+from envbayes.data.sources import USUAL, Columns, File, Sources, TableSource
+from envbayes.data.timeline import as_label
+from envbayes.inference.priors import Parameter, Prior
+from envbayes.inference.support import POSITIVE, Support
+
+type LikelihoodName = Literal["poisson", "binomial", "mixed", "zip"]
+type Time = Annotated[int | str, BeforeValidator(as_label)]
+
+RISK, PRECISION, ZEROS = "log_risk", "area_precision", "zero_share"
+
+
+class Roles(Columns):
+    area: str = "area"
+    """The column of ids."""
+    cases: str = "cases"
+    """The column of cases. They may be fractions."""
+    population: str | None = Field(None, examples=["population"], json_schema_extra=USUAL)
+    """The column of people at risk, cases included."""
+    controls: str | None = Field(None, examples=["controls"])
+    """Or that of people who are not cases."""
+    expected: str | None = Field(None, examples=["expected"])
+    """Or that of expected cases."""
+    strata: OneOrMore[str] | None = Field(None, examples=[["age", "sex"]])
+    """Columns that split an area's rows. Expected cases are standardised over them."""
+    time: str | None = Field(None, examples=["year"])
+    """The column of years, dates or whole numbers, for clusters in space and time."""
+    x: str | None = Field(None, examples=["x"], json_schema_extra=USUAL)
+    """With `y`, the area's projected position. Without a position, its shape's centre serves."""
+    y: str | None = Field(None, examples=["y"], json_schema_extra=USUAL)
+    """The position's other coordinate."""
+    lon: str | None = Field(None, examples=["lon"])
+    """Or, with `lat`, its position in degrees, for great-circle distances."""
+    lat: str | None = Field(None, examples=["lat"])
+    """The column of latitudes."""
+
+
+class AreasSource(Roles, TableSource):
+    def read(self) -> Any:
+        return self.table(self.headers())
+
+
+class SatscanSource(Settings):
+    cases: File = Field(examples=["study.cas"])
+    """The case file."""
+    coordinates: File = Field(examples=["study.geo"])
+    """The coordinates file."""
+    population: File | None = Field(None, examples=["study.pop"], json_schema_extra=USUAL)
+    """The population file."""
+    controls: File | None = Field(None, examples=["study.ctl"])
+    """Or the control file."""
+    positions: Literal["latlong", "cartesian"] | None = Field(None, examples=["latlong"])
+    """"latlong" or "cartesian". By default the first, if the numbers allow it."""
+    unit: Unit | None = Field(None, examples=["month"])
+    """Merges the cases' dates by "year" or "month"."""
+    period: tuple[Time, Time] | None = Field(None, examples=[[1973, 1991]])
+    """The study's first and last time, if they are not those of the cases."""
+    encoding: str | None = Field(None, examples=["cp1250"])
+    """The text encoding, if it is not UTF-8, UTF-16 or Windows-1252."""
+
+    def read(self) -> pd.DataFrame:
+        return read_satscan(**self.model_dump())
+
+
+class ShapesSource(Settings):
+    file: File = Field(examples=["areas.geojson"])
+    """GeoJSON, or a shapefile, plain or zipped."""
+    area: str = "area"
+    """The field of ids."""
+
+    def read(self) -> xr.Dataset:
+        return read_shapes(self.file, self.area)
+
+
+class ClustersSources(Sources):
+    areas: AreasSource | None = Field(None, json_schema_extra=USUAL)
+    """A row for each area, or for each of its times and strata."""
+    satscan: SatscanSource | None = None
+    """Or SaTScan's files, in place of that table."""
+    shapes: ShapesSource | None = None
+    """The areas' outlines, for maps and clusters.geojson."""
+
+    @model_validator(mode="after")
+    def _one_table(self) -> Self:
+        if (self.areas is None) == (self.satscan is None):
+            raise ValueError("give [data.areas] or [data.satscan], and only one.")
+        return self
+
+    def read(self) -> dict[str, Any]:
+        data = super().read()
+        satscan = data.pop("satscan")
+        return data | (self.areas.named() if self.areas else {"areas": satscan})
+
+
+class ClustersOptions(Settings):
+    likelihood: LikelihoodName = "poisson"
+    """"poisson", "binomial", "mixed" (Poisson with area effects) or "zip" (with extra zeros)."""
+    formula: str = "1"
+    """Covariates to adjust the expected cases for, as in "deprivation + I(age**2)"."""
+    max_share: float = Field(0.5, gt=0, le=0.9)
+    """The largest share of the map that a window may hold."""
+    share_of: Literal["expected", "population"] = "expected"
+    """Whether that is a share of "expected" cases, before any covariates, or of "population"."""
+    max_areas: Whole | None = Field(None, ge=1, examples=[200])
+    """The most areas in a window."""
+    max_radius: float | None = Field(None, ge=0, allow_inf_nan=False, examples=[50.0])
+    """A window's largest radius: km for lon and lat, or else the units of x and y."""
+    scan: Literal["retrospective", "prospective", "spatial"] = "retrospective"
+    """A cluster may end at any time, at the last ("prospective"), or span all ("spatial")."""
+    max_duration: Whole | None = Field(None, ge=1, examples=[5])
+    """The most periods in a cluster. By default, half of them."""
+    period: tuple[Time, Time] | None = Field(None, examples=[[1985, 1989]])
+    """The first and last time to search. All times still set the expected cases."""
+    time_trend: Literal["period", "linear", "none"] = "period"
+    """Adjusts for a level in each "period", for a "linear" trend, or for "none"."""
+    refit_level: bool | None = Field(None, examples=[True])
+    """Whether "mixed" and "zip" fit their own overall level. By default, where BIC favours it."""
+    n_replicates: Whole = Field(999, ge=19)
+    """Maps simulated with no cluster, for the p-values."""
+    alpha: float = Field(0.05, gt=0, lt=1)
+    """A cluster is significant if its p-value is at most this."""
+    max_clusters: Whole = Field(10, ge=1, le=200)
+    """The most clusters that are listed."""
+    prior_clusters: float = Field(0.5, gt=0, le=100)
+    """The number expected beforehand, for each area's probability of lying in one."""
+    variant: Literal["default", "published"] = "default"
+    """"published" defaults to the paper's prior on area effects, and never refits the level."""
+
+    @field_validator("formula")
+    @classmethod
+    def _check_formula(cls, text: str) -> str:
+        Formula(text, whole=True)
+        return text
+
+    @model_validator(mode="after")
+    def _enough_replicates(self) -> Self:
+        if self.alpha * (self.n_replicates + 1) < 1:
+            raise ValueError("no p-value could be as small as `alpha`. Raise `n_replicates`.")
+        return self
+
+
+PARAMETERS = {
+    RISK: Parameter(
+        "A cluster's log relative risk, or under the binomial its log odds ratio.",
+        Support(),
+        Prior("Normal", mu=0, sigma=10),
+    ),
+    PRECISION: Parameter(
+        "Under the mixed likelihood, one over the variance of the areas' own log risks.",
+        POSITIVE,
+        Prior("LogNormal", mu=3, sigma=2),
+    ),
+    ZEROS: Parameter(
+        "Under the zip likelihood, the share of counts that are extra zeros.",
+        Support(0, 1),
+        Prior("LogitNormal", mu=-1, tau=0.2),
+    ),
+}
+PUBLISHED_PRECISION = Prior("Gamma", alpha=1, beta=0.00005)
+# A Bayes factor under a vague prior is as small as the prior is wide, so it says little.
+PLAUSIBLE_EXCESS = Prior("HalfNormal", sigma=1)

@@ -1,0 +1,113 @@
+"""Simulated maps with the truth behind them, and the demo's real one."""
+
+from dataclasses import dataclass
+from importlib.resources import files
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import special
+
+from envbayes.data.errors import InputError
+from envbayes.models.clusters.options import ClustersOptions, LikelihoodName
+
+EXAMPLE_SPEC = """\
+# Leukaemia in 281 census tracts of upstate New York, 1978 to 1982 (Waller and Gotway 2004), from
+# the R package spData (CC0). Cases with no known tract were shared out, which left fractions.
+# To adjust for covariates, add formula = "owners + over_65 + exposure" to the options.
+model = "clusters"
+
+[data.areas]
+file = "new_york.csv"
+area = "tract"
+cases = "cases"
+population = "population"
+x = "x"
+y = "y"
+
+[data.shapes]
+file = "new_york.geojson.gz"
+area = "tract"
+
+[options]
+max_share = 0.15
+
+[sampler]
+seed = 1
+"""
+
+
+@dataclass(frozen=True)
+class Simulation:
+    """`areas` goes to `Clusters`; `truth` holds what made it."""
+
+    areas: pd.DataFrame
+    truth: xr.Dataset
+
+
+def simulate(
+    *,
+    n_areas: int = 100,
+    n_times: int = 1,
+    likelihood: LikelihoodName = "poisson",
+    mean_cases: float = 8.0,
+    cluster_size: int = 8,
+    cluster_times: int | None = None,
+    relative_risk: float = 2.0,
+    covariate_effect: float = 0.0,
+    area_sd: float = 0.3,
+    zero_share: float = 0.2,
+    seed: int | None = None,
+) -> Simulation:
+    """Areas scattered over a square of 100 by 100, with lognormal populations and one cluster.
+
+    The cluster covers the last `cluster_times` periods, or all. A `relative_risk` of 1 means none.
+    The column `covariate` is standard normal. Under the binomial, a fifth of people are cases.
+    """
+    ClustersOptions.parse({"likelihood": likelihood}, "simulate")
+    if (
+        not 0 < cluster_size <= n_areas
+        or not 0 < (cluster_times or 1) <= n_times
+        or relative_risk <= 0
+    ):
+        raise InputError("simulate: the cluster must fit in the map, and have a risk above zero.")
+    rng, shape = np.random.default_rng(seed), (n_areas, n_times)
+    points, covariate = rng.uniform(0, 100, (n_areas, 2)), rng.standard_normal(n_areas)
+    rate = 0.2 if likelihood == "binomial" else 0.001
+    people = np.ceil(rng.lognormal(-0.125, 0.5, (n_areas, 1)) * mean_cases / rate) * np.ones(shape)
+    inside = np.zeros(shape, bool)
+    nearest = np.argsort(np.hypot(*(points - points[rng.integers(n_areas)]).T))[:cluster_size]
+    inside[nearest, -(cluster_times or n_times) :] = relative_risk != 1
+    shift = np.log(relative_risk) * inside + covariate_effect * covariate[:, None]
+    if likelihood == "mixed":
+        shift = shift + rng.normal(0, area_sd, (n_areas, 1))
+    if likelihood == "binomial":
+        cases = rng.binomial(people.astype(int), special.expit(special.logit(rate) + shift))
+    else:
+        cases = rng.poisson(people * rate * np.exp(shift))
+    if likelihood == "zip":
+        cases *= rng.random(shape) >= zero_share
+    ids, times = (
+        [f"{n + 1:0{len(str(n_areas))}d}" for n in range(n_areas)],
+        2001 + np.arange(n_times),
+    )
+    areas = pd.DataFrame(
+        {"area": ids, "x": points[:, 0], "y": points[:, 1], "covariate": covariate}
+    )
+    areas = areas.loc[areas.index.repeat(n_times)].reset_index(drop=True)
+    areas = areas.assign(
+        time=np.tile(times, n_areas), population=people.ravel(), cases=cases.ravel()
+    )
+    truth = xr.Dataset(
+        {"inside": (("area", "time"), inside), "log_risk": np.log(relative_risk)},
+        {"area": ids, "time": times},
+    )
+    return Simulation(areas if n_times > 1 else areas.drop(columns="time"), truth)
+
+
+def write_example(folder: Path) -> Path:
+    for name in ("new_york.csv", "new_york.geojson.gz"):
+        (folder / name).write_bytes((files("envbayes.data") / "examples" / name).read_bytes())
+    (folder / "spec.toml").write_text(EXAMPLE_SPEC, encoding="utf-8")
+    return folder / "spec.toml"

@@ -1,0 +1,101 @@
+"""False alarms on simulated maps, and the simulation behind the paper's Table 1."""
+
+from functools import partial
+from itertools import product
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import envbayes as eb
+from envbayes.inference.executor import run_jobs
+from envbayes.inference.sampling import Sampler
+from envbayes.models.clusters import simulate
+from helpers import SHARED, needs_shared
+
+NULLS = {
+    "poisson": ({}, {}),
+    "covariate": ({"covariate_effect": 0.5}, {"formula": "covariate"}),
+    "space-time": ({"n_times": 4, "mean_cases": 2}, {}),
+    "binomial": ({"likelihood": "binomial"}, {"likelihood": "binomial"}),
+    "mixed": ({"likelihood": "mixed"}, {"likelihood": "mixed"}),
+    "zip": ({"likelihood": "zip", "mean_cases": 3}, {"likelihood": "zip"}),
+    "mixed as poisson": ({"likelihood": "mixed"}, {}),
+}
+
+
+def alarms(null, seed):
+    made, options = NULLS[null]
+    areas = simulate(n_areas=50, relative_risk=1, seed=seed, **made).areas
+    model = eb.Clusters(areas, n_replicates=39, max_share=0.3, max_clusters=3, **options)
+    table = model.search(seed=seed, cores=1, progressbar=False)
+    return table.significant.any(), (table.prob_no_excess < 0.05).any()
+
+
+@pytest.mark.parametrize(
+    ("null", "n_maps"),
+    [
+        ("poisson", 150),
+        ("mixed", 60),
+        *(pytest.param(one, 600, marks=pytest.mark.validation) for one in NULLS),
+    ],
+)
+def test_about_one_map_in_twenty_raises_an_alarm(null, n_maps):
+    job = partial(alarms, null)
+    ours, papers = np.sum(run_jobs(job, range(n_maps), Sampler(), "Maps", False, job), axis=0)
+    print(f"{null}: {ours / n_maps:.1%} of {n_maps} maps; the paper's rule, {papers / n_maps:.1%}")
+    assert papers > n_maps / 2
+    if null == "mixed as poisson":
+        assert ours > 0.15 * n_maps
+    else:
+        assert stats.binomtest(ours, n_maps, 0.05).pvalue > 0.001
+
+
+def scenario(zones, setting):
+    """As the paper has it, the 129 cases are spread with no regard to population."""
+    strength, risk, size, zeros = setting
+    rng, rows = np.random.default_rng([int(10 * risk), size, zeros, len(strength)]), []
+    for _ in range(100):
+        covariate = rng.permutation(stats.zscore(zones.y, ddof=1)) / (
+            3 if strength == "mild" else 1
+        )
+        centre = zones.iloc[rng.integers(40)]
+        inside = (
+            np.hypot(zones.x - centre.x, zones.y - centre.y).rank(method="first").to_numpy() <= size
+        )
+        means = np.exp(covariate) * risk**inside * (rng.permutation(40) >= 6 * zeros)
+        areas = zones.assign(
+            covariate=covariate, expected=129 / 40, cases=rng.multinomial(129, means / means.sum())
+        )
+        for likelihood, formula in product(("poisson", "mixed", "zip"), ("1", "covariate")):
+            model = eb.Clusters(areas, likelihood=likelihood, formula=formula, variant="published")
+            found = np.zeros(40, bool)
+            for one in model.selection.clusters:
+                found[one.cylinder.members] = one.results["prob_no_excess"] < 0.05
+            scores = found.sum(), found[inside].mean(), 1 - found[~inside].mean()
+            rows.append((strength, likelihood, formula != "1", risk, size, zeros, *scores))
+    keys = ["covariate", "likelihood", "adjusted", "risk", "size", "zeros"]
+    return (
+        pd.DataFrame(rows, columns=[*keys, "found", "sensitivity", "specificity"])
+        .groupby(keys)
+        .mean()
+    )
+
+
+@needs_shared
+@pytest.mark.validation
+def test_the_papers_table_1():
+    zones = pd.read_csv(SHARED / "data/navarre/brainnav.csv")[["x", "y"]].assign(area=range(40))
+    settings = [*product(("mild", "strong"), (1.5, 3), (5, 15), (False, True))]
+    table = pd.concat(
+        run_jobs(partial(scenario, zones), settings, Sampler(), "Settings", False)
+    ).sort_index()
+    print(table.unstack("zeros").swaplevel(axis=1).sort_index(axis=1).round(2).to_string())
+    print(table.groupby(["likelihood", "adjusted", "zeros"]).mean().round(2).unstack().to_string())
+    # What the paper concludes from its table.
+    by = {key: table.groupby(key).mean() for key in ("risk", "adjusted", "likelihood")}
+    assert by["risk"].sensitivity[3] > by["risk"].sensitivity[1.5] + 0.2
+    assert by["adjusted"].specificity[True] > by["adjusted"].specificity[False]
+    assert by["likelihood"].specificity["mixed"] > by["likelihood"].specificity["poisson"]
+    assert table.sensitivity["mild", "poisson", True, 3, 5, False] > 0.85
