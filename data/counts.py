@@ -16,7 +16,6 @@ from envbayes.data.tables import Table, read_table, year_in
 Frequency = Literal["year", "quarter", "month", "week", "day"]
 
 LARGEST_COUNT = 10**9
-TOTALS = ("total", "totals", "grand total", "sum")
 
 
 class Columns(NamedTuple):
@@ -135,8 +134,7 @@ def _from_table(
     sites = np.arange(len(table.cells)).astype(str)  # stands in, if the ids are at fault
     with problems.gather():
         sites = table.text(site)
-        totals = pd.Series(sites).str.casefold().isin(TOTALS)
-        table.reject(totals, site, "is a total, not a site", "Remove it.")
+        table.reject_totals(sites, site, "a site")
     with problems.gather():
         times, frequency = _times(table, sites, time, month, frequency, day_first)
     with problems.gather():

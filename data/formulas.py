@@ -4,12 +4,13 @@ import ast
 import re
 import warnings
 from collections.abc import Iterator
-from typing import Any
+from typing import Annotated, Any
 
 import formulaic
 import numpy as np
 import pandas as pd
 from formulaic.errors import DataMismatchWarning, FormulaicError
+from pydantic import AfterValidator
 
 from envbayes.data.errors import InputError, Problems, listing
 
@@ -56,6 +57,14 @@ class Formula:
         return max(
             (one for one in self.terms if factor in one.factors), key=lambda t: len(t.factors)
         )
+
+
+def _checked(text: str) -> str:
+    Formula(text, whole=True)
+    return text
+
+
+WholeFormula = Annotated[str, AfterValidator(_checked)]  # an option that holds one
 
 
 class Design:

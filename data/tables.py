@@ -15,6 +15,7 @@ from envbayes.data.errors import InputError, listing, suggest
 MISSING = {"", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", ".", "-", "--"}
 AS_MISSING = "Correct it, or list it under `missing` if it marks a missing value."
 SUSPECT_CODES = (-99.99, -99.9, -99, -999, -999.9, -9999, -9.99, 999, 9999, 99.99)
+TOTALS = ("total", "totals", "grand total", "sum")
 # 1,234 and 1.234 are each a fraction in one country and a thousand-odd in another.
 AMBIGUOUS = r"[+-]?[1-9]\d{0,2}[.,]\d{3}"
 
@@ -50,6 +51,11 @@ class Table:
         """Wrap a data frame. Named index levels count as columns."""
         levels = [name for name in frame.index.names if name and name not in frame.columns]
         return cls(frame.reset_index(levels) if levels else frame, source)
+
+    def naming(self, ids: np.ndarray, unit: str) -> Self:
+        """The same table, whose messages give each row's id as well as its number."""
+        rows = [f"{row} ({unit} {one})" for row, one in zip(self.cells.index, ids, strict=True)]
+        return replace(self, cells=self.cells.set_axis(rows))
 
     def has(self, name: str) -> bool:
         return header_key(name) in map(header_key, self.cells.columns)
@@ -87,6 +93,11 @@ class Table:
             far = np.abs(values - ordinary.mean()) > 6 * ordinary.std()
             mend = "List it under `missing`, or blank it."
             self.reject(far & suspect, name, "looks like a missing code", mend)
+
+    def reject_totals(self, ids: np.ndarray, name: str, unit: str) -> None:
+        """A spreadsheet's row of sums would otherwise count everything twice."""
+        totals = pd.Series(ids).str.casefold().isin(TOTALS)
+        self.reject(totals, name, f"is a total, not {unit}", "Remove it.")
 
     def text(self, name: str) -> np.ndarray:
         """A column of ids. They stay text, so 007 keeps its zeros and NA is a name."""

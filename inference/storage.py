@@ -48,12 +48,13 @@ def save(fit: Fit, path: Path) -> None:
             data = data.to_dataset(name=name).assign_attrs(array_name=str(data.name or ""))
         groups[INPUT + name] = data
     tree = xr.DataTree.from_dict({name: group.drop_encoding() for name, group in groups.items()})
+    priors = model.given_priors | model.priors  # the options may have no use for a given one
     tree.attrs = {
         "envbayes_format": FORMAT_VERSION,
         "envbayes_version": version("envbayes"),
         "model": model.name,
         "options": model.options.model_dump_json(),
-        "priors": json.dumps({name: dump_prior(prior) for name, prior in model.priors.items()}),
+        "priors": json.dumps({name: dump_prior(prior) for name, prior in priors.items()}),
         "given_priors": json.dumps(list(model.given_priors)),
         "sampler": fit.sampler.model_dump_json(exclude=PLACES),
         "total_seconds": fit.total_seconds,
@@ -85,7 +86,7 @@ def load(path: Path, model_class: Callable[[str], type[Model]]) -> Fit:
                 arguments[name] = group[name].rename(group.attrs["array_name"] or None)
         # Saved priors and bases win over what this release would choose or compute.
         model = model_class(attrs["model"])(**arguments, priors=json.loads(attrs["priors"]))
-        priors = model.priors
+        priors = model.given_priors | model.priors
         model.given_priors = {key: priors[key] for key in json.loads(attrs["given_priors"])}
         model.prepared = groups.pop(PREPARED)
         saved = {key: one for key, one in json.loads(attrs["sampler"]).items() if key not in PLACES}

@@ -1,7 +1,6 @@
 """A table of cells: checked, and put in a fixed order so that a file's own changes no result."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -31,9 +30,7 @@ class Cells:
     ) -> None:
         self.source, self.roles, self.notes = table.source, dict(roles), list[str]()
         ids = self._ids(table)
-        if "cell" in roles:  # every message then names the cell
-            rows = [f"{row} (cell {one})" for row, one in zip(table.cells.index, ids, strict=True)]
-            table = replace(table, cells=table.cells.set_axis(rows))
+        table = table.naming(ids, "cell") if "cell" in roles else table
         self.given = self._frame(table, columns, levels)
         self.levels = levels_in(self.given)
         count, effort, area = self._survey(table, ids)
@@ -69,6 +66,7 @@ class Cells:
         if "cell" not in self.roles:
             return np.arange(1, len(table.cells) + 1).astype(str)
         ids = table.text(self.roles["cell"])
+        table.reject_totals(ids, self.roles["cell"], "a cell")
         mend = "Give each cell one row, with its visits' counts and efforts added up."
         table.reject(pd.Series(ids).duplicated(), self.roles["cell"], "is listed twice", mend)
         return ids.astype(str)

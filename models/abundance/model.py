@@ -216,12 +216,7 @@ class Abundance(Model[AbundanceOptions, AbundanceFit]):
 
     def _rebuild(self, priors: Mapping[str, Any], options: Mapping[str, Any]) -> Self:
         """From the whole table, as another formula may need its other columns."""
-        roles, priors = dict(self.cells.roles), dict(priors)
-        if "coefficients" in priors and "coefficient_precision" in priors:
-            priors.pop(
-                next(name for name in self.given_priors if name.startswith("coefficient")), None
-            )
-        arguments = roles | self.options.model_dump() | dict(options)
+        arguments = self.cells.roles | self.options.model_dump() | dict(options)
         return type(self)(self._table, self.data.get("neighbours"), priors=priors, **arguments)
 
     def _first_coefficients(self) -> dict[str, np.ndarray]:

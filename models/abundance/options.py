@@ -3,10 +3,10 @@
 from typing import Annotated, Any, Literal, Self
 
 import xarray as xr
-from pydantic import Field, FiniteFloat, field_validator, model_validator
+from pydantic import Field, FiniteFloat, model_validator
 
 from envbayes.data.edges import read_edges
-from envbayes.data.formulas import Formula
+from envbayes.data.formulas import WholeFormula
 from envbayes.data.settings import OneOrMore, Settings, Whole
 from envbayes.data.sources import USUAL, Columns, Sources, TableSource
 from envbayes.data.tables import Table
@@ -74,7 +74,7 @@ class AbundanceOptions(Settings):
     """"poisson_lognormal", "negative_binomial", "poisson" or "presence"."""
     link: Literal["logit", "cloglog"] | None = Field(None, examples=["cloglog"])
     """For presence: "logit", the default, or "cloglog"."""
-    formula: str = "1"
+    formula: WholeFormula = "1"
     """The covariates, as in "depth + ice + I(ice**2)". An intercept is implied."""
     smooth: OneOrMore[str] | None = Field(None, examples=[["depth", "ice"]])
     """Columns that each get a smooth effect."""
@@ -102,12 +102,6 @@ class AbundanceOptions(Settings):
     """"published" has the paper's priors, Moran threshold and sampler as its defaults."""
     method: Literal["nuts", "gibbs"] | None = Field(None, examples=["gibbs"])
     """"nuts" integrates out each cell's noise; "gibbs" is the paper's sampler."""
-
-    @field_validator("formula")
-    @classmethod
-    def _check_formula(cls, text: str) -> str:
-        Formula(text, whole=True)
-        return text
 
     @model_validator(mode="after")
     def _check_together(self) -> Self:

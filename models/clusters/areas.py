@@ -1,7 +1,6 @@
 """A table of areas: checked, standardised over strata, and laid out by area and time."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -28,8 +27,8 @@ class Areas:
     def __init__(self, table: Table, roles: Mapping[str, Any], columns: Sequence[str]) -> None:
         self.source, self.roles, self.notes = table.source, dict(roles), list[str]()
         ids = table.text(roles["area"]).astype(str)
-        labels = [f"{row} (area {one})" for row, one in zip(table.cells.index, ids, strict=True)]
-        table = replace(table, cells=table.cells.set_axis(labels))
+        table.reject_totals(ids, roles["area"], "an area")
+        table = table.naming(ids, "area")
         self.given = given = self._read(table, columns)
         distinct = np.unique(ids)
         self.ids = distinct[id_order(distinct)]

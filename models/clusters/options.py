@@ -4,9 +4,9 @@ from typing import Annotated, Any, Literal, Self
 
 import pandas as pd
 import xarray as xr
-from pydantic import BeforeValidator, Field, field_validator, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
-from envbayes.data.formulas import Formula
+from envbayes.data.formulas import WholeFormula
 from envbayes.data.satscan import Unit, read_satscan
 from envbayes.data.settings import OneOrMore, Settings, Whole
 from envbayes.data.shapes import read_shapes
@@ -106,7 +106,7 @@ class ClustersSources(Sources):
 class ClustersOptions(Settings):
     likelihood: LikelihoodName = "poisson"
     """"poisson", "binomial", "mixed" (Poisson with area effects) or "zip" (with extra zeros)."""
-    formula: str = "1"
+    formula: WholeFormula = "1"
     """Covariates to adjust the expected cases for, as in "deprivation + I(age**2)"."""
     max_share: float = Field(0.5, gt=0, le=0.9)
     """The largest share of the map that a window may hold."""
@@ -136,12 +136,6 @@ class ClustersOptions(Settings):
     """The number expected beforehand, for each area's probability of lying in one."""
     variant: Literal["default", "published"] = "default"
     """"published" defaults to the paper's prior on area effects, and never refits the level."""
-
-    @field_validator("formula")
-    @classmethod
-    def _check_formula(cls, text: str) -> str:
-        Formula(text, whole=True)
-        return text
 
     @model_validator(mode="after")
     def _enough_replicates(self) -> Self:

@@ -101,7 +101,9 @@ def _path(shape: Any) -> Any:
 
 
 def _ratio_key(figure: Chart, image: Any, axes: Any) -> None:
-    bar = figure.colorbar(image, ax=axes, shrink=0.7, extend="both", label="Times the expected")
+    bar = figure.colorbar(
+        image, ax=axes, shrink=0.7, panchor=False, extend="both", label="Times the expected"
+    )
     bar.set_ticks([1 / 3, 0.5, 1, 2, 3], labels=["1/3", "1/2", "1", "2", "3"])
     bar.minorticks_off()
 

@@ -268,6 +268,7 @@ def change(column, value, surveyed=True):
         (change("area", None, False), {}, "column 'area'.*is missing"),
         (change("area", 0), {}, "no room for the count"),
         (change("count", 1.5), {}, "is not a count"),
+        (change("cell", "Total"), {}, "is a total, not a cell"),
         (change("cell", 300), {}, "listed twice"),
         (change("x1", None, False), {"smooth": "x1"}, r"\(cell \d+\), column 'x1'.*is missing"),
         (change("x1", -9999, False), {"formula": "x1"}, "looks like a missing code"),
@@ -303,11 +304,13 @@ def test_bad_input(example, edit, options, message):
         eb.Abundance(edit(example.cells) if edit else example.cells, **options)
 
 
-def test_what_is_adapted_is_noted(example):
+def test_what_is_adapted_is_noted(example, tmp_path):
     cells = change("count", None)(example.cells)
     model = eb.Abundance(cells, family="presence", priors={"noise_precision": 2})
     for note, words in zip(
         model.notes, ("effort but no count", "as a presence", "no use"), strict=True
     ):
         assert words in note
+    model.fit(**RUN).save(tmp_path / "fit.nc")
+    assert eb.load(tmp_path).model.notes == model.notes
     assert "whole cell" in eb.Abundance(example.cells.drop(columns="effort")).notes[0]

@@ -236,6 +236,7 @@ def first_has(**values):
     [
         (first_has(population=0, cases=2), {}, r"\(area 01\).*where no case is expected"),
         (first_has(cases=np.nan), {}, r"\(area 01\).*is missing"),
+        (first_has(area="TOTAL"), {}, "is a total, not an area"),
         (first_has(cases=-1), {}, "below zero"),
         (first_has(area="02"), {}, "listed twice.*`time` or `strata`"),
         (
