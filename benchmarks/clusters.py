@@ -26,11 +26,9 @@ def speeds(folder: str) -> dict[str, Any]:
     Path(folder).mkdir(exist_ok=True)
     base: Any = eb.read_spec(eb.Clusters.write_example(Path(folder))).model
     models = {name: base.with_options(likelihood=name) for name in LIKELIHOODS}
-    windows, cases, offset = (
-        base.windows,
-        base.areas.cases[:, 0],
-        np.log(base.likelihood.expected[:, 0]),
-    )
+    windows = base.windows
+    cases = base.areas.cases[:, 0]
+    offset = np.log(base.likelihood.expected[:, 0])
     kept, rng = np.flatnonzero(windows.kept), np.random.default_rng(1)
 
     def glms() -> int:

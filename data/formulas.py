@@ -37,8 +37,8 @@ class Formula:
         text = text.strip().removeprefix("~")
         if "~" in (bare := re.sub(r"`[^`]*`", "", text)) or "|" in bare:
             raise InputError(
-                'give only the covariates, as in "depth + I(year - 2000)". The response and the '
-                "like are named with the data."
+                'give only the covariates, as in "depth + I(year - 2000)". The response, and any '
+                "groups, are named with the data."
             )
         try:
             self.terms: Any = formulaic.Formula(text)
@@ -180,7 +180,7 @@ def _learnt_from(node: Any) -> Any:
         case ast.Call(func=ast.Name(id=name)) if name in (*LEARNING, "s", "te"):
             raise InputError(
                 f"is not allowed. Use scale(x), center(x) or poly(x, 2), up to degree "
-                f"{HIGHEST_DEGREE}, or list the column under `smooth`."
+                f"{HIGHEST_DEGREE}. A model that has smooths lists them under `smooth`."
             )
     return node
 

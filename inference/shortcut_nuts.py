@@ -58,15 +58,11 @@ class Target:
         fixed = {
             one.name: one.get_value() for one in model.data_vars if one.name in shortcut.inputs
         }
-        self.centre, shapes = (
-            np.zeros(shortcut.size),
-            {name: np.shape(fixed[name]) for name in fixed},
-        )
+        self.centre = np.zeros(shortcut.size)
+        shapes = {name: np.shape(fixed[name]) for name in fixed}
         if rest:
-            values, point = (
-                [model.rvs_to_values[one] for one in rest],
-                starting_point(model, unbounded(model, start or {})),
-            )
+            values = [model.rvs_to_values[one] for one in rest]
+            point = starting_point(model, unbounded(model, start or {}))
             first = np.concatenate([point[one.name].ravel() for one in values])
             self.centre, vector = np.append(self.centre, first), pt.dvector("vector")
             swaps = dict(zip(values, unflatten(vector, values, point), strict=True))

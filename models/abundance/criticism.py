@@ -53,10 +53,8 @@ class Replicates:
         return groups.mean().assign(error=np.sqrt(groups["variance"].sum()) / groups.size())
 
     def checks(self) -> list[Check]:
-        zeros, (low, high) = (
-            int((self.counts == 0).sum()),
-            np.quantile(self.binned[0], [TAIL, 1 - TAIL]),
-        )
+        zeros = int((self.counts == 0).sum())
+        (low, high) = np.quantile(self.binned[0], [TAIL, 1 - TAIL])
         calmer = float((self.excess > 0).mean())
         return [
             Check(

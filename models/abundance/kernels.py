@@ -43,12 +43,10 @@ def pull_back(
 
     They include the likelihood's, whose gradient in the weights is `score`.
     """
-    logp, by_white, by_given, by_slope = (
-        0.0,
-        np.empty_like(white),
-        np.zeros_like(given),
-        score.copy(),
-    )
+    logp = 0.0
+    by_white = np.empty_like(white)
+    by_given = np.zeros_like(given)
+    by_slope = score.copy()
     for j in range(len(white)):
         precision, weight = given[owner[j]], weights[j]
         diagonal = curvature[j] + precision

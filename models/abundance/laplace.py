@@ -64,10 +64,8 @@ def approximate(
         weights, information, score = _mode(
             design, penalty, weights, partial(densities, noise=noise)
         )
-        covariance, before = (
-            solve(information + penalty, np.eye(len(weights))),
-            [*precisions, noise],
-        )
+        covariance = solve(information + penalty, np.eye(len(weights)))
+        before = [*precisions, noise]
         for number in np.flatnonzero(free):
             at, own, old = blocks[number].columns, blocks[number].penalty, precisions[number]
             used = len(own) - old * (covariance[at, at] * own).sum()

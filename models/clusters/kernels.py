@@ -57,10 +57,8 @@ def gains(
             out[k] = cases * risks[k] - expected * (exp(risks[k]) - 1)
         return
     for k in range(len(risks)):
-        row, first = (
-            out[k * width : (k + 1) * width],
-            _lagrange((risks[k] - grid[0]) / grid[1], len(table), weights),
-        )
+        row = out[k * width : (k + 1) * width]
+        first = _lagrange((risks[k] - grid[0]) / grid[1], len(table), weights)
         plain = cases * risks[k] - expected * (exp(risks[k]) - 1)
         row[:] = plain
         for j in range(ORDER):
@@ -86,10 +84,8 @@ def _refit(
         first += 1
     while peaks[last] < floor:
         last -= 1
-    short_left, short_right = (
-        first == 0 and span[0] > bounds[0],
-        last == N_NODES - 1 and span[1] < bounds[1],
-    )
+    short_left = first == 0 and span[0] > bounds[0]
+    short_right = last == N_NODES - 1 and span[1] < bounds[1]
     if not (short_left or short_right or last - first + 1 < FEWEST_INSIDE):
         return False
     low = risks[first - 1] if first else span[0]
@@ -196,12 +192,10 @@ def posteriors(
     out, table = np.full((N_RESULTS, len(order)), np.nan), np.empty(tables.shape[1:])
     risks, peaks, weights = np.empty(N_NODES), np.empty(N_NODES), np.empty(ORDER)
     gain, mass, flat = np.empty(N_NODES * width), np.empty(N_NODES * width), table.ravel()
-    pieces, tops, spans, sums = (
-        np.empty((len(bounds), 6)),
-        bounds[:, 0].copy(),
-        bounds.copy(),
-        np.empty(6),
-    )
+    pieces = np.empty((len(bounds), 6))
+    tops = bounds[:, 0].copy()
+    spans = bounds.copy()
+    sums = np.empty(6)
     for centre in range(len(starts) - 1):
         cases = expected = 0.0
         flat[:], spans[:] = 0, bounds

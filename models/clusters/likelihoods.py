@@ -49,10 +49,8 @@ class Likelihood(ABC):
         That is (area, 2) cases and expected cases for a Poisson part, and an (area, risk, nuisance)
         table, which the next interval may overwrite.
         """
-        plain, done = (
-            np.stack([self.cases, self.expected], axis=-1) * self._plain[..., None],
-            set[int](),
-        )
+        plain = np.stack([self.cases, self.expected], axis=-1) * self._plain[..., None]
+        done = set[int]()
         table = np.zeros((len(plain), len(risks), len(nuisances)), np.float32)
         for first, end in intervals:
             if not done <= (wanted := set(range(first, end))):
@@ -183,10 +181,8 @@ class Mixed(Likelihood):
         self, intervals: Array, risks: Array, nuisances: Array
     ) -> Iterator[tuple[Array, Array]]:
         cases, expected, size = self.cases[self.used], self.expected[self.used], len(self.cases)
-        table, growth = (
-            np.zeros((size, len(risks), len(nuisances)), np.float32),
-            np.exp([*risks, 0]),
-        )
+        table = np.zeros((size, len(risks), len(nuisances)), np.float32)
+        growth = np.exp([*risks, 0])
         counts = cases.sum(axis=1).repeat(len(growth))
         for first, end in intervals:
             outside = expected[:, :first].sum(axis=1) + expected[:, end:].sum(axis=1)

@@ -82,10 +82,8 @@ class Atlas:
             for part in polygons_of(whole):
                 ax.plot(*part.exterior.xy, color="k", scalex=False, scaley=False, **style)
             if label:
-                corner, halo = (
-                    (whole.bounds[2], whole.centroid.y),
-                    [withStroke(linewidth=3, foreground="w")],
-                )
+                corner = (whole.bounds[2], whole.centroid.y)
+                halo = [withStroke(linewidth=3, foreground="w")]
                 ax.annotate(
                     number,
                     corner,

@@ -37,10 +37,8 @@ class ClustersFit(Fit["Clusters"]):
 
     def __init__(self, model: Clusters, idata: xr.DataTree, sampler: Sampler) -> None:
         super().__init__(model, idata, sampler)
-        model.cylinders, model.level = (
-            findings.cylinders_in(idata["clusters"]),
-            float(self.scan.level),
-        )
+        model.cylinders = findings.cylinders_in(idata["clusters"])
+        model.level = float(self.scan.level)
 
     @property
     def scan(self) -> xr.Dataset:
@@ -146,10 +144,8 @@ class ClustersFit(Fit["Clusters"]):
     @cached_property
     def _areas(self) -> pd.DataFrame:
         model = self.model
-        cases, expected = (
-            model.areas.cases.sum(axis=1),
-            model.prepared["expected"].values.sum(axis=1),
-        )
+        cases = model.areas.cases.sum(axis=1)
+        expected = model.prepared["expected"].values.sum(axis=1)
         table = pd.DataFrame(
             {"observed": cases, "expected": expected}, pd.Index(model.areas.ids, name="area")
         )
@@ -182,10 +178,8 @@ class ClustersFit(Fit["Clusters"]):
         """Each area's posterior mean of cases, from significant clusters and its own effect."""
         data, rng = self.model.likelihood, self.rng(0)
         risks = self.draws(RISK) * self.clusters().significant.to_numpy()
-        picks, total = (
-            np.linspace(0, len(risks) - 1, N_DRAWS).astype(int),
-            np.zeros(len(data.cases)),
-        )
+        picks = np.linspace(0, len(risks) - 1, N_DRAWS).astype(int)
+        total = np.zeros(len(data.cases))
         for draw in picks:
             means = self._means(risks[draw]).sum(axis=1)
             if isinstance(data, Mixed):

@@ -147,10 +147,8 @@ def occupancy(
             if centre < n:
                 own = mass[starts[centre] : stop[centre]]
                 level = own[-1] + math.log1p(-uniforms[sweep, slot, 1])
-                firsts[slot], held[slot] = (
-                    starts[centre],
-                    starts[centre] + np.searchsorted(own, level),
-                )
+                firsts[slot] = starts[centre]
+                held[slot] = starts[centre] + np.searchsorted(own, level)
                 if held[slot] != before:
                     taken = np.zeros(n, np.bool_)
                     taken[order[firsts[slot] : held[slot] + 1]] = True

@@ -88,10 +88,8 @@ def simulate(
         cases = rng.poisson(people * rate * np.exp(shift))
     if likelihood == "zip":
         cases *= rng.random(shape) >= zero_share
-    ids, times = (
-        [f"{n + 1:0{len(str(n_areas))}d}" for n in range(n_areas)],
-        2001 + np.arange(n_times),
-    )
+    ids = [f"{n + 1:0{len(str(n_areas))}d}" for n in range(n_areas)]
+    times = 2001 + np.arange(n_times)
     areas = pd.DataFrame(
         {"area": ids, "x": points[:, 0], "y": points[:, 1], "covariate": covariate}
     )

@@ -56,10 +56,8 @@ class Gains:
     def best(
         self, windows: Windows, intervals: np.ndarray, taken: np.ndarray | None = None
     ) -> tuple[float, int, int]:
-        free, parts = (
-            windows.clear_of(taken),
-            self.likelihood.parts(intervals, self.risks, self.nuisance),
-        )
+        free = windows.clear_of(taken)
+        parts = self.likelihood.parts(intervals, self.risks, self.nuisance)
         found = [scan_kernels.best_gain(*free, self._gains(*one)) for one in parts]
         interval = int(np.argmax([gain for gain, _ in found]))
         gain, window = found[interval]

@@ -62,11 +62,9 @@ def slopes(function, at):
 )
 def test_the_density_for_nuts_is_the_graphs(options):
     model = eb.Abundance(CELLS, **WHOLE | options)
-    target, graph_logp, rng = (
-        model.target(),
-        interpreted_logp(model.graph),
-        np.random.default_rng(0),
-    )
+    target = model.target()
+    graph_logp = interpreted_logp(model.graph)
+    rng = np.random.default_rng(0)
     target.compile()
 
     def flat(position):

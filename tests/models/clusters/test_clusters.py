@@ -173,11 +173,9 @@ def test_kulldorffs_statistics_are_likelihood_ratios():
         fit = eb.Clusters(table, controls="controls", likelihood=likelihood, n_replicates=19).fit(
             **RUN
         )
-        every, total, people = (
-            fit.windows().query("observed > expected"),
-            table.cases.sum(),
-            table.population.sum(),
-        )
+        every = fit.windows().query("observed > expected")
+        total = table.cases.sum()
+        people = table.population.sum()
         cases = np.array([every.observed, total - every.observed])
         sizes = np.array([every.expected, total - every.expected]) * people / total
 

@@ -96,11 +96,9 @@ def test_windows_match_a_brute_force_grid(likelihood, prior):
 @pytest.mark.parametrize("likelihood", LIKELIHOODS)
 def test_a_window_matches_nuts_on_pymcs_own_distributions(likelihood):
     model = small(likelihood, max_clusters=1)
-    data, found, inside = (
-        model.likelihood,
-        model.selection.clusters[0].results,
-        np.zeros(model.areas.shape),
-    )
+    data = model.likelihood
+    found = model.selection.clusters[0].results
+    inside = np.zeros(model.areas.shape)
     inside[model.cylinders[0].cells], cases = 1, data.cases.astype(int)
     with pm.Model():
         shift = pm.Normal("log_risk", 0, 10) * inside
