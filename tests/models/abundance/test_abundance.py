@@ -159,7 +159,7 @@ def test_extrapolation_and_misfit_are_warned_of(example):
     cells = example.cells.copy()
     slope = eb.Abundance(cells, formula="x1").laplace.weights[1]
     far = cells.index[cells["count"].isna()][:20]
-    cells.loc[far, "x1"] += 4 / slope
+    cells.loc[far, "x1"] = ((slope * cells.x1).max() + 1) / slope  # richer than any other cell
     fit = eb.Abundance(cells, formula="x1", family="poisson").fit(**RUN)
     assert not fit.cells().inside_hull.iloc[far].any()
     assert {"extrapolation", "dispersion"} <= {check.name for check in fit.check().failures}
