@@ -42,6 +42,14 @@ def formula_column(table: Table, name: str, levels: Levels | None) -> Any:
     return pd.Categorical(values) if levels is None else table.numbers(name)
 
 
+def checked_column(table: Table, name: str, levels: Levels | None) -> Any:
+    """`formula_column`, refusing a number that looks like a code for a missing one."""
+    values = formula_column(table, name, levels)
+    if values.dtype.kind == "f":
+        table.reject_codes(values, name)
+    return values
+
+
 def read_positions(table: Table, roles: Mapping[str, Any]) -> dict[str, np.ndarray]:
     """By column, for those of `AXES` that have one."""
     found = {}

@@ -1,5 +1,6 @@
 """Named checks of a fit, each failure with advice."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -55,6 +56,13 @@ def element_names(draws: xr.DataArray) -> list[str]:
         return [str(draws.name)]
     cells = pd.MultiIndex.from_product(labels)
     return [f"{draws.name}[{', '.join(map(str, cell))}]" for cell in cells]
+
+
+def describe_draws(draws: np.ndarray, labels: Sequence[str]) -> pd.DataFrame:
+    """The mean, sd and 95% interval of each column of (draw, label) values."""
+    lower, upper = np.quantile(draws, [0.025, 0.975], axis=0)
+    columns = {"mean": draws.mean(axis=0), "sd": draws.std(axis=0), "lower": lower, "upper": upper}
+    return pd.DataFrame(columns, list(labels))
 
 
 def summarise(posterior: xr.Dataset) -> pd.DataFrame:

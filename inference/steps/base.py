@@ -58,6 +58,7 @@ class Step(BlockedStep):
     """A step method whose tuning starts afresh for each chain, so cores never change the draws."""
 
     _state_class = StepMethodState
+    parts: Sequence["Step"] = ()  # steps that this one drives, which share its chain and tuning
 
     def __init__(self, vars: Any, *, model: pm.Model, rng: Any = None) -> None:
         self.vars = get_value_vars_from_user_vars(vars, model)
@@ -69,6 +70,13 @@ class Step(BlockedStep):
         super().setup_chain(rng, tune, draws)
         self.tune, self.n_tune = tune > 0, tune
         self.restart()
+        for part in self.parts:
+            part.setup_chain(self.rng, tune, draws)
+
+    def stop_tuning(self) -> None:
+        super().stop_tuning()
+        for part in self.parts:
+            part.stop_tuning()
 
     def restart(self) -> None:
         """Forget whatever was learnt from an earlier chain."""

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from envbayes.data.errors import InputError, Problems, listing
-from envbayes.data.frames import AXES, Levels, formula_column, id_order, levels_in, read_positions
+from envbayes.data.frames import AXES, Levels, checked_column, id_order, levels_in, read_positions
 from envbayes.data.tables import Table
 
 LARGEST_COUNT = 2**31 - 1
@@ -85,9 +85,7 @@ class Cells:
             values |= read_positions(table, self.roles)
         for name in columns:
             with problems.gather():
-                values[name] = formula_column(table, name, levels)
-                if values[name].dtype.kind == "f":
-                    table.reject_codes(values[name], name)
+                values[name] = checked_column(table, name, levels)
         problems.raise_any()
         return pd.DataFrame(values, table.cells.index)
 

@@ -14,7 +14,7 @@ from envbayes.data.cells import as_text
 from envbayes.data.errors import InputError, listing
 from envbayes.data.frames import as_table
 from envbayes.data.tables import Table
-from envbayes.inference.checks import Check
+from envbayes.inference.checks import Check, describe_draws
 from envbayes.inference.fit import Fit
 from envbayes.inference.story import Chart, Story
 from envbayes.models.abundance import criticism, effects, narrative, plots
@@ -51,7 +51,7 @@ class AbundanceFit(Fit["Abundance"]):
         `regions` names sets of cells by their ids, in place of the table's own. They may overlap.
         """
         if regions is None:
-            return self.prediction.totals()
+            return self._totals.copy()
         numbers = {name: np.unique(self._numbers(ids, name)) for name, ids in regions.items()}
         return self._predictor.predict(numbers).totals()
 
@@ -91,15 +91,8 @@ class AbundanceFit(Fit["Abundance"]):
 
     def coefficients(self) -> pd.DataFrame:
         """The formula's terms: mean, sd and 95% interval."""
-        draws = self.weights[: len(self.model.terms.names)]
-        lower, upper = np.quantile(draws, [0.025, 0.975], axis=1)
-        columns = {
-            "mean": draws.mean(axis=1),
-            "sd": draws.std(axis=1),
-            "lower": lower,
-            "upper": upper,
-        }
-        return pd.DataFrame(columns, pd.Index(self.model.terms.names, name="term"))
+        names = self.model.terms.names
+        return describe_draws(self.weights[: len(names)].T, names).rename_axis("term")
 
     def effects(self) -> pd.DataFrame:
         """The expected result in a typical cell as each covariate runs over the map's range."""

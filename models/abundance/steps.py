@@ -148,16 +148,6 @@ class PaperGibbs(Step):
             else:
                 self.parts.append(ElementSlice([variable], **shared))
 
-    def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
-        super().setup_chain(rng, tune, draws)
-        for part in self.parts:
-            part.setup_chain(self.rng, tune, draws)
-
-    def stop_tuning(self) -> None:
-        super().stop_tuning()
-        for part in self.parts:
-            part.stop_tuning()
-
     def step(self, point: Point) -> tuple[Point, Stats]:
         for _ in range(self.sweeps):
             for part in self.parts:

@@ -9,7 +9,7 @@ import pandas as pd
 from envbayes.data.cells import as_text
 from envbayes.data.dates import read_dates
 from envbayes.data.errors import InputError, Problems, listing
-from envbayes.data.frames import AXES, formula_column, id_order, read_positions
+from envbayes.data.frames import AXES, checked_column, id_order, read_positions
 from envbayes.data.tables import Table
 
 AMOUNTS = ("cases", "population", "controls", "expected")
@@ -81,9 +81,7 @@ class Areas:
             with problems.gather():
                 if name in roles.get("strata", ()):
                     raise InputError(f"options.formula: '{name}' is a stratum already. Remove it.")
-                values[name] = formula_column(table, name, None)
-                if values[name].dtype.kind == "f":
-                    table.reject_codes(values[name], name)
+                values[name] = checked_column(table, name, None)
         problems.raise_any()
         return pd.DataFrame(values, table.cells.index)
 

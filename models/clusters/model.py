@@ -156,11 +156,7 @@ class Clusters(Model[ClustersOptions, ClustersFit]):
 
     @cached_property
     def null(self) -> Null:
-        data = self.kind(
-            self.areas.cases, self.prepared["expected"].to_numpy(), self.adjustment.trials
-        )
-        nuisance = Nuisance(self.kind, self.priors.get(self.kind.nuisance or ""))
-        return Null(data, nuisance, self.adjustment, self.windows, self.intervals)
+        return Null(self._unscaled, self.nuisance, self.adjustment, self.windows, self.intervals)
 
     @cached_property
     def level(self) -> float:
@@ -174,16 +170,11 @@ class Clusters(Model[ClustersOptions, ClustersFit]):
 
     @cached_property
     def likelihood(self) -> Likelihood:
-        data = self.kind(
-            self.areas.cases, self.prepared["expected"].to_numpy(), self.adjustment.trials
-        )
-        return data.scaled(self.level)
+        return self._unscaled.scaled(self.level)
 
     @cached_property
     def scan(self) -> Scan:
-        return Scan(
-            self.likelihood, self.null.nuisance, self.priors[RISK], self.windows, self.intervals
-        )
+        return Scan(self.likelihood, self.nuisance, self.priors[RISK], self.windows, self.intervals)
 
     @cached_property
     def selection(self) -> Selection:
@@ -221,7 +212,7 @@ class Clusters(Model[ClustersOptions, ClustersFit]):
         if "selection" not in vars(self):
             self.selection = select(self.scan, self.options.max_clusters, progressbar)
         groups = findings.groups(self, sampler, progressbar)
-        shortcut = graph.FinalLikelihood(self.likelihood, self.null.nuisance, self.cylinders)
+        shortcut = graph.FinalLikelihood(self.likelihood, self.nuisance, self.cylinders)
         start = {RISK: np.array([one.results["log_risk"] for one in self.selection.clusters])}
         target = shortcut_nuts.Target(self.graph, shortcut, start)
         idata = shortcut_nuts.sample(self.graph, target, sampler, progressbar, self.target_accept)
@@ -232,6 +223,11 @@ class Clusters(Model[ClustersOptions, ClustersFit]):
         for name, group in groups.items():
             idata[name] = group
         return idata
+
+    @cached_property
+    def _unscaled(self) -> Likelihood:
+        expected = self.prepared["expected"].to_numpy()
+        return self.kind(self.areas.cases, expected, self.adjustment.trials)
 
     def _rebuild(self, priors: Mapping[str, Any], options: Mapping[str, Any]) -> Self:
         """From the whole table, as another formula may need its other columns."""
@@ -256,7 +252,7 @@ class Clusters(Model[ClustersOptions, ClustersFit]):
                     "numbers as arguments, and no transform."
                 )
         prior_tables(json.dumps(dump_prior(self.priors[RISK])))
-        Nuisance(self.kind, self.priors.get(self.kind.nuisance or ""))
+        self.nuisance = Nuisance(self.kind, self.priors.get(self.kind.nuisance or ""))
 
     def _match(self, shapes: xr.Dataset) -> np.ndarray:
         """Each area's outline. Its centre is the area's position, if it has no other."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy import special, stats
@@ -14,6 +15,8 @@ from envbayes.models.clusters.likelihoods import Likelihood, Poisson
 from envbayes.models.clusters.nuisance import Nuisance
 from envbayes.models.clusters.statistic import Ratios, statistic_for
 from envbayes.models.clusters.windows import Windows
+
+type Job = tuple[Sequence[int], np.ndarray]  # a seed, and the nuisance of each replicate
 
 BATCH = 50
 TIED = 1 - 1e-5  # a replicate that ties with the data counts against them, whatever the rounding
@@ -30,7 +33,7 @@ class Null:
     windows: Windows
     intervals: np.ndarray
 
-    @property
+    @cached_property
     def bernoulli(self) -> bool:
         """Kulldorff's Bernoulli model has one chance for all, so it cannot be adjusted."""
         trials = self.likelihood.trials
@@ -57,10 +60,13 @@ class Null:
         jobs = [
             ((sampler.seed or 0, 3, at), values[at : at + BATCH]) for at in range(0, count, BATCH)
         ]
-        self._batch((0, values[:1]))  # compiles here, and so not in every worker
-        return np.vstack(run_jobs(self._batch, jobs, sampler, "Simulating maps", progressbar))
+        found = run_jobs(self._batch, jobs, sampler, "Simulating maps", progressbar, self._warm_up)
+        return np.vstack(found)
 
-    def _batch(self, job: tuple[Sequence[int] | int, np.ndarray]) -> np.ndarray:
+    def _warm_up(self, job: Job) -> None:
+        self._batch((job[0], job[1][:1]))
+
+    def _batch(self, job: Job) -> np.ndarray:
         rng, data, found = np.random.default_rng(job[0]), self.likelihood, []
         for value in job[1]:
             cases = data.simulate(value, rng)

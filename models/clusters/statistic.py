@@ -64,12 +64,9 @@ class Gains:
         return gain, window, interval
 
     def of(self, cylinder: Cylinder) -> float:
-        return float(self.profile(cylinder).max(initial=0))
-
-    def profile(self, cylinder: Cylinder) -> np.ndarray:
         interval = np.array([cylinder[1:]])
         parts = self.likelihood.only(cylinder.members).parts(interval, self.risks, self.nuisance)
-        return self._gains(*next(parts)).sum(axis=0)
+        return float(self._gains(*next(parts)).sum(axis=0).max(initial=0))
 
     def _gains(self, totals: np.ndarray, table: np.ndarray) -> np.ndarray:
         return (totals @ self.poisson + table[..., 0]).astype(np.float32)

@@ -149,22 +149,12 @@ class CylindricalGibbs(Step):
         self.term, self.walk = FieldTerm(table_in(model["labels"])), ClassWalk(model, data, window)
         self.spatial = GraphFunction(model, values_of(model, [SPATIAL]))
         shortcut = Shortcut(["labels"], [SPATIAL], self.term)
-        self.scalars = [
+        self.parts = [
             ScalarSlice([one], shortcut=shortcut, model=model, rng=self.rng)
             for one in model.free_RVs
             if not one.ndim
         ]
         self.restart()
-
-    def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
-        super().setup_chain(rng, tune, draws)
-        for step in self.scalars:
-            step.setup_chain(self.rng, tune, draws)
-
-    def stop_tuning(self) -> None:
-        super().stop_tuning()
-        for step in self.scalars:
-            step.stop_tuning()
 
     def restart(self) -> None:
         self.walk.restart()
@@ -175,7 +165,7 @@ class CylindricalGibbs(Step):
         point = point | {"labels": labels}
         self.term.agreement = potts.agreement(self.field.pairs, labels)
         for _ in range(self.sweeps):
-            for step in self.scalars:
+            for step in self.parts:
                 point = step.step(point)[0]
             point, classes = self.walk.move(point, self.tune, self.rng)
             if self.n_steps >= SETTLING * self.n_tune:

@@ -12,7 +12,7 @@ import xarray as xr
 from envbayes.data.errors import InputError, suggest
 from envbayes.data.frames import as_table
 from envbayes.data.tables import Table
-from envbayes.inference.checks import Check
+from envbayes.inference.checks import Check, describe_draws
 from envbayes.inference.fit import Fit
 from envbayes.inference.priors import Prior
 from envbayes.inference.recursive import sequential
@@ -150,7 +150,7 @@ class GroupedFit(Fit["Grouped"], Pooled):
         terms, ess = list(self.model.layout.pooled), self.effective_draws()
         draws = {name: self.term_draws(name) for name in POPULATION}
         draws["new_group"] = self.new_group().to_numpy().reshape(-1, len(terms))
-        tables = {name: _describe(values, terms) for name, values in draws.items()}
+        tables = {name: describe_draws(values, terms) for name, values in draws.items()}
         for name in POPULATION:
             worth = ess.reindex([f"{name}[{term}]" for term in terms], fill_value=np.inf)
             tables[name]["mcse"] = tables[name].sd / np.sqrt(worth.to_numpy())
@@ -170,12 +170,6 @@ class GroupedFit(Fit["Grouped"], Pooled):
         sizes, tables = [len(rows.response) for rows in groups.values()], {}
         for term in filter(draws.__contains__, (*layout.terms, LOG_DISPERSION)):
             own = {name: alone[name].sel(term=term).to_numpy() for name in ("alone", "alone_sd")}
-            table = _describe(draws[term], list(groups))
+            table = describe_draws(draws[term], list(groups))
             tables[term] = table.assign(**own, pooled=term in layout.pooled, n_observations=sizes)
         return pd.concat(tables, names=["term", "group"])
-
-
-def _describe(draws: np.ndarray, labels: list[str]) -> pd.DataFrame:
-    lower, upper = np.quantile(draws, [0.025, 0.975], axis=0)
-    columns = {"mean": draws.mean(axis=0), "sd": draws.std(axis=0), "lower": lower, "upper": upper}
-    return pd.DataFrame(columns, labels)

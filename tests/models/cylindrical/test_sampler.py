@@ -80,7 +80,7 @@ def test_the_kernels_densities_are_the_graphs(square, other):
         by_site = kernels.log_densities(data.data, classes, *data.settings)[labels, np.arange(9)]
         assert by_site.sum() == pytest.approx(likelihood)
         step.term.agreement = potts.agreement(step.field.pairs, labels)
-        gaps.append(logp(point) - prior.sum() - likelihood - step.scalars[0].logp(point))
+        gaps.append(logp(point) - prior.sum() - likelihood - step.parts[0].logp(point))
     np.testing.assert_allclose(gaps, 0, atol=1e-8)
 
 
