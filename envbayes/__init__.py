@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from envbayes.inference.recursive.two_stage import TwoStage
     from envbayes.inference.steps import GridGibbs, MeanFieldEM, ProposalRecursive, SwendsenWang
     from envbayes.models.cylindrical import Cylindrical
+    from envbayes.models.harvest import HarvestLeslie
     from envbayes.outputs import load, write_outputs
     from envbayes.spec import read_spec
 
@@ -36,6 +37,7 @@ __all__ = [
     "Comparison",
     "Cylindrical",
     "GridGibbs",
+    "HarvestLeslie",
     "InputError",
     "MeanFieldEM",
     "Neighbours",
@@ -68,6 +70,7 @@ _HOMES = {
     "Comparison": "comparison",
     "Cylindrical": "models.cylindrical",
     "GridGibbs": "inference.steps",
+    "HarvestLeslie": "models.harvest",
     "MeanFieldEM": "inference.steps",
     "Neighbours": "data.neighbours",
     "Potts": "inference.potts.distribution",

@@ -12,7 +12,7 @@ from matplotlib.ticker import MaxNLocator
 from envbayes.data.circular import TURN
 from envbayes.inference.priors import Prior
 from envbayes.inference.story import COLOURS, Chart, log_axis, panels, plain
-from envbayes.inference.support import log_density
+from envbayes.inference.support import is_nested, log_density
 
 if TYPE_CHECKING:
     from envbayes.inference.fit import Fit
@@ -63,7 +63,7 @@ def _panel(ax: Any, name: str, fits: Mapping[str, Fit], colours: Mapping[str, st
         shares = np.histogram(values, edges)[0] / len(values)
         ax.stairs(shares, edges, fill=True, color=colour, alpha=0.5)
         # A hierarchical prior has no density in closed form.
-        if not any(isinstance(value, Prior) for value in prior.parameters.values()):
+        if not is_nested(prior):
             middles = (edges[:-1] + edges[1:]) / 2
             at = middles + TURN * np.arange(-2, 3)[:, None] if angle else middles[None]
             mass = np.exp(log_density(prior, at.astype(int) if whole else at)).sum(axis=0)

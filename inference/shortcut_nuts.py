@@ -4,7 +4,7 @@ Only the remaining priors are compiled, which takes a second or two where a whol
 """
 
 import time
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any, Protocol
 
@@ -24,7 +24,14 @@ from envbayes.inference.steps.base import values_of
 from envbayes.inference.support import INTERPRETED
 
 CAREFUL = 0.99  # the acceptance rate of a second try
-STATS = ["diverging", "energy", "logp", "n_steps", "step_size", "depth"]
+STATS = {
+    "diverging": "any",
+    "energy": "sum",
+    "logp": "sum",
+    "n_steps": "sum",
+    "step_size": "min",
+    "depth": "max",
+}
 
 
 class SmoothShortcut(Protocol):
@@ -53,7 +60,8 @@ class Target:
     ) -> None:
         self.shortcut = shortcut
         rest = [one for one in model.free_RVs if one.name not in shortcut.replaces]
-        self.kept = [one.name for one in rest + model.deterministics]
+        derived = [one for one in model.deterministics if one.name not in shortcut.replaces]
+        self.kept = [one.name for one in rest + derived]
         self.functions: Any = None
         fixed = {
             one.name: one.get_value() for one in model.data_vars if one.name in shortcut.inputs
@@ -90,7 +98,8 @@ class Target:
     def natural(self, position: np.ndarray) -> np.ndarray:
         if not self.kept:
             return self.fixed
-        return np.concatenate([self.functions[0](position[self.shortcut.size :]), self.fixed])
+        (kept,) = self.functions[0](position[self.shortcut.size :])
+        return np.concatenate([kept, self.fixed]) if len(self.fixed) else kept
 
     def __call__(self, position: np.ndarray) -> tuple[float, np.ndarray]:
         size, natural = self.shortcut.size, self.natural(position)
@@ -113,24 +122,44 @@ class Target:
 
 
 def sample(
-    model: pm.Model, target: Target, sampler: Sampler, progressbar: bool, target_accept: float
+    model: pm.Model,
+    target: Target | Sequence[Target],
+    sampler: Sampler,
+    progressbar: bool,
+    target_accept: float,
 ) -> xr.DataTree:
-    """Each chain is a job for the executor, since threads would queue for Python's lock."""
-    target.compile()
-    target(target.centre)  # compiles here, and so not in every worker
-    seeds = np.random.SeedSequence(sampler.seed).generate_state(sampler.chains).tolist()
-    started = time.perf_counter()
+    """Each chain is a job for the executor, since threads would queue for Python's lock.
+
+    Several targets are independent parts of the model, along the first dimension of each of its
+    variables. They are sampled apart, and a draw's statistics are the worst or the sum of theirs.
+    """
+    parts = [target] if isinstance(target, Target) else target
+    for part in parts:
+        part.compile()
+        part(part.centre)  # compiles here, and so not in every worker
+    seeds = np.random.SeedSequence(sampler.seed).generate_state(len(parts) * sampler.chains)
+    seeds, waiting = seeds.reshape(len(parts), -1).tolist(), [*range(len(parts))]
+    started, chains = time.perf_counter(), {}
     for accept in (target_accept, CAREFUL):
         settings = {"draws": sampler.draws, "tune": max(sampler.tune, 1), "target_accept": accept}
-        chains = run_jobs(
-            partial(_chain, target, settings), seeds, sampler, "Sampling", progressbar
-        )
-        if accept == CAREFUL or not any(stats["diverging"].any() for _, stats in chains):
+        jobs = [(parts[n], settings, seed) for n in waiting for seed in seeds[n]]
+        ended = iter(run_jobs(lambda job: _chain(*job), jobs, sampler, "Sampling", progressbar))
+        chains |= {n: [next(ended) for _ in seeds[n]] for n in waiting}
+        waiting = [n for n in waiting if any(stats["diverging"].any() for _, stats in chains[n])]
+        if accept == CAREFUL or not waiting:
             break
-        log.warning("Some transitions diverged, so the chains start again with smaller steps.")
-    draws = {name: np.array([one[name] for one, _ in chains]) for name in chains[0][0]}
+        log.warning("Some transitions diverged, so those chains start again with smaller steps.")
+    by_chain = [*zip(*chains.values(), strict=True)]
+    draws = {
+        name: np.array([np.stack([one[name] for one, _ in chain], axis=1) for chain in by_chain])
+        for name in chains[0][0][0]
+    }
+    if isinstance(target, Target):
+        draws = {name: values[:, :, 0] for name, values in draws.items()}
     posterior = labelled(model, draws).assign_attrs(sampling_time=time.perf_counter() - started)
-    stats = xr.concat([one for _, one in chains], "chain").assign_coords(chain=posterior["chain"])
+    every = xr.combine_nested([[one for _, one in chain] for chain in by_chain], ["chain", "part"])
+    stats = xr.Dataset({name: getattr(every[name], how)("part") for name, how in STATS.items()})
+    stats = stats.assign_coords(chain=posterior["chain"])
     return xr.DataTree.from_dict({"posterior": posterior, "sample_stats": stats})
 
 
@@ -144,10 +173,10 @@ def _compile(vector: Any, logp: Any, natural: Any) -> tuple[Any, Any]:
     """The natural values; and the priors' log density, with the gradient by the chain rule."""
     weights = pt.dvector("weights")
     gradient = pt.grad(logp + (weights * natural).sum(), vector)
-    return (
-        pm.compile([vector], natural, trust_input=True),
-        pm.compile([vector, weights], [logp, gradient], trust_input=True),
-    )
+    functions = [([vector], [natural]), ([vector, weights], [logp, gradient])]
+    values, density = (pm.compile(*one, mode="NUMBA") for one in functions)
+    # PyTensor's wrappers would take longer than the code in them. nutpie also calls it directly.
+    return values.vm.jit_fn, density.vm.jit_fn
 
 
 def _chain(
@@ -171,7 +200,7 @@ def _chain(
     if len(positions) != settings["draws"]:
         raise KeyboardInterrupt
     draws = [*map(target.variables, positions)]
-    stats = trace["sample_stats"].to_dataset()[STATS].drop_attrs()
+    stats = trace["sample_stats"].to_dataset()[[*STATS]].drop_attrs()
     return {name: np.array([one[name] for one in draws]) for name in draws[0]}, stats
 
 

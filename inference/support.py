@@ -82,8 +82,7 @@ def prior_grid(prior: Prior | float, support: Support) -> tuple[np.ndarray, floa
         _check_constant(prior, support)
         return np.array([int(prior)]), 0.0
     bounds = [prior.parameters[key] for key in ("lower", "upper") if key in prior.parameters]
-    nested = any(isinstance(value, Prior) for value in prior.parameters.values())
-    if nested or typical_value(prior).dtype.kind == "f":
+    if is_nested(prior) or typical_value(prior).dtype.kind == "f":
         raise InputError(
             f"the parameter takes {support}. Use a discrete prior with fixed arguments, such as "
             "DiscreteUniform, Poisson or BetaBinomial."
@@ -127,6 +126,23 @@ def log_density(prior: Prior, values: Any) -> np.ndarray:
         return np.full(np.shape(values), np.nan)
     with warnings.catch_warnings(action="ignore"):
         return pm.logp(_distribution(prior), values).eval(mode=INTERPRETED)
+
+
+def draw_prior(prior: Prior | float, size: int, rng: np.random.Generator) -> np.ndarray:
+    """Independent draws of a scalar parameter, each with its own hyperparameters."""
+    if not isinstance(prior, Prior):
+        return np.full(size, prior, float)
+    arguments = {key: draw_prior(value, size, rng) for key, value in prior.parameters.items()}
+    variable = prior.pymc_distribution.dist(**arguments, size=size)
+    if prior.transform:
+        variable = getattr(pt, prior.transform)(variable)
+    with warnings.catch_warnings(action="ignore"):
+        return pm.draw(variable, random_seed=rng, mode=INTERPRETED)
+
+
+def is_nested(prior: Prior | float) -> bool:
+    """Whether any of its arguments has a prior of its own."""
+    return isinstance(prior, Prior) and any(isinstance(v, Prior) for v in prior.parameters.values())
 
 
 def _distribution(prior: Prior) -> Any:

@@ -1,0 +1,107 @@
+"""What a user may set: the table's columns, options and priors."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import BeforeValidator, Field, FiniteFloat
+
+from envbayes.data.cells import as_text
+from envbayes.data.settings import OneOrMore, Settings, Whole
+from envbayes.data.sources import USUAL, Columns, Sources, TableSource
+from envbayes.data.tables import Table
+from envbayes.inference.priors import Parameter, Prior
+from envbayes.inference.support import POSITIVE, Support
+
+type Label = Annotated[str, BeforeValidator(as_text)]  # a class may be typed as 1.5
+type Rate = Annotated[FiniteFloat, Field(gt=0.2, lt=5)]
+
+ALPHA, BETA = "survivorship_alpha", "survivorship_beta"
+JUVENILE, ADULT = "juvenile_harvest", "adult_harvest"
+RATES = (ALPHA, BETA, JUVENILE, ADULT)
+VARIANCE, EFFECT = "year_variance", "year_effect"
+SHARES, RATIO = "age_distribution", "harvest_ratio"
+
+
+class Roles(Columns):
+    """A role that is not set takes the column of its own name, if there is one."""
+
+    year: Label | None = Field(None, examples=["year"], json_schema_extra=USUAL)
+    """The column of years or seasons (2009-10). Leave it out if each year has its own column."""
+    age: Label | None = Field(None, examples=["age"], json_schema_extra=USUAL)
+    """The column of age classes. Leave it out if each class has its own column."""
+    count: Label | None = Field(None, examples=["count"], json_schema_extra=USUAL)
+    """In a long table, the column of animals aged. Blank means not known."""
+    ages: OneOrMore[Label] | None = Field(None, examples=[["0.5", "1.5", "2.5", "3.5+"]])
+    """In a wide table, the classes' columns, youngest first. By default, those that name an age."""
+    group: OneOrMore[Label] | None = Field(None, examples=[["unit", "sex"]])
+    """The columns that tell populations apart. Each population gets its own estimates."""
+
+
+class HarvestSource(Roles, TableSource):
+    def read(self) -> Table:
+        return self.table(self.headers())
+
+
+class HarvestSources(Sources):
+    harvest: HarvestSource
+    """How many of each year's aged animals were in each class."""
+
+    def read(self) -> dict[str, Any]:
+        return super().read() | self.harvest.named()
+
+
+class HarvestOptions(Settings):
+    age_order: OneOrMore[Label] | None = Field(None, examples=[["Fawn", "Yearling", "Adult"]])
+    """The classes, youngest first, if their names do not give it. Each spans one year."""
+    unaged: OneOrMore[Label] | None = Field(None, examples=[["Unknown"]])
+    """Labels of animals that were not aged, which are left out."""
+    plus_group: bool | None = Field(None, examples=[True])
+    """Whether the oldest class pools all older animals. By default, if its name says so (4+)."""
+    max_age: Whole | None = Field(None, ge=3, le=200, examples=[12])
+    """The longest life, in years. A pooled class needs it; otherwise the oldest class ends it."""
+    juvenile_classes: Whole = Field(1, ge=1)
+    """How many of the youngest classes are hunted as juveniles."""
+    absent: Literal["missing", "zero"] | None = Field(None, examples=["zero"])
+    """What it means if a year does not list a class: "missing", the default, or "zero"."""
+    variance: Literal["shared", "by_age"] = "shared"
+    """The year effects have one variance ("shared"), or one for each class ("by_age")."""
+    growth_rate: Rate | dict[Label, Rate] = 1.0
+    """The population's known factor of growth in a year, or a table of them by population."""
+    variant: Literal["default", "published"] = "default"
+    """"published" has the paper's priors, and takes the kill from the animals that outlive it."""
+
+
+PARAMETERS = {
+    ALPHA: Parameter(
+        "The first shape of the Beta distribution of natural lifespans. Below 1, many die young.",
+        POSITIVE,
+        Prior("LogNormal", mu=0, sigma=1),
+        vector=True,
+    ),
+    BETA: Parameter(
+        "Its second shape. Above 1, few come near the longest life.",
+        POSITIVE,
+        Prior("LogNormal", mu=0, sigma=1),
+        vector=True,
+    ),
+    JUVENILE: Parameter(
+        "A juvenile's chance of being killed in a year's hunt.",
+        Support(0, 1),
+        Prior("Uniform", lower=0, upper=1),
+        vector=True,
+    ),
+    ADULT: Parameter(
+        "An adult's chance of being killed in a year's hunt.",
+        Support(0, 1),
+        Prior("Uniform", lower=0, upper=1),
+        vector=True,
+    ),
+    VARIANCE: Parameter(
+        "The variance, between years, of the logit of a class's share of the population.",
+        POSITIVE,
+        Prior("Gamma", alpha=0.5, beta=2),  # its root is half-normal, with a scale of 0.5
+        vector=True,
+    ),
+}
+
+# The paper's Gamma(0.01, 0.01) on the precision.
+PUBLISHED = {VARIANCE: Prior("InverseGamma", alpha=0.01, beta=0.01)}
