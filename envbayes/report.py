@@ -15,7 +15,7 @@ from envbayes.inference.checks import Checks
 from envbayes.inference.fit import Fit
 from envbayes.inference.forecast.backtest import Backtest
 from envbayes.inference.model import Model
-from envbayes.inference.posterior_plot import plot_posteriors
+from envbayes.inference.posterior_plot import MOST_PANELS, plot_posteriors
 from envbayes.inference.priors import describe_prior
 from envbayes.inference.story import Chart, Exhibit, Story
 
@@ -30,8 +30,9 @@ def fit_report(fit: Fit) -> str:
         table = fit.parameters().reset_index()
         names = table.parameter.str.partition("[")[0]
         table.insert(1, "meaning", [model.parameters[name].description for name in names])
+        caption = PRIOR_CAPTION + f" {MOST_PANELS} of them are shown." * (len(table) > MOST_PANELS)
         details = [
-            Exhibit("Priors and posteriors", PRIOR_CAPTION, plot_posteriors({"posterior": fit})),
+            Exhibit("Priors and posteriors", caption, plot_posteriors({"posterior": fit})),
             Exhibit("", "Lower and upper are the ends of the 95% interval.", table),
         ]
         work = (

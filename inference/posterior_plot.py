@@ -7,6 +7,7 @@ from itertools import cycle
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.ticker import MaxNLocator
 
 from envbayes.data.circular import TURN
@@ -17,12 +18,17 @@ from envbayes.inference.support import is_nested, log_density
 if TYPE_CHECKING:
     from envbayes.inference.fit import Fit
 
+MOST_PANELS = 60
+
 
 def plot_posteriors(fits: Mapping[str, Fit]) -> Chart:
     """A panel for each parameter that has a prior: posteriors filled, priors dashed."""
     # A prior that many values share has no one posterior to set beside it.
     shown = {label: fit.parameters().dropna().index for label, fit in fits.items()}
     names = list(dict.fromkeys(name for index in shown.values() for name in index))
+    # Where there are too many, each vector shows its first elements.
+    places = pd.Series(names).groupby([name.partition("[")[0] for name in names]).cumcount()
+    names = [names[n] for n in sorted(places.sort_values(kind="stable").index[:MOST_PANELS])]
     columns = min(len(names), 4)
     rows = -(-len(names) // columns)
     figure, axes = panels(rows, columns, (9, 0.5 + 2.3 * rows))

@@ -53,12 +53,20 @@ class SmoothShortcut(Protocol):
 
 
 class Target:
-    """The whole log density, over the shortcut's coordinates and then the other variables."""
+    """The whole log density, over the shortcut's coordinates and then the other variables.
+
+    `adaptation` is nutpie's. "diag" is far quicker where there are hundreds of coordinates and
+    nearly all are independent.
+    """
 
     def __init__(
-        self, model: pm.Model, shortcut: SmoothShortcut, start: Mapping[str, Any] | None = None
+        self,
+        model: pm.Model,
+        shortcut: SmoothShortcut,
+        start: Mapping[str, Any] | None = None,
+        adaptation: str = "low_rank",
     ) -> None:
-        self.shortcut = shortcut
+        self.shortcut, self.adaptation = shortcut, adaptation
         rest = [one for one in model.free_RVs if one.name not in shortcut.replaces]
         derived = [one for one in model.deterministics if one.name not in shortcut.replaces]
         self.kept = [one.name for one in rest + derived]
@@ -193,8 +201,8 @@ def _chain(
         ["position"],
         make_initial_point_fn=partial(_scattered, target),
     )
-    options = {"chains": 1, "adaptation": "low_rank", "save_warmup": False, "progress_bar": False}
-    trace = nutpie.sample(compiled, seed=seed, **settings, **options)
+    options = {"chains": 1, "save_warmup": False, "progress_bar": False}
+    trace = nutpie.sample(compiled, seed=seed, adaptation=target.adaptation, **settings, **options)
     positions = trace["posterior"]["position"].to_numpy()[0]
     # nutpie swallows Ctrl-C and returns what it has, which must not pass for a finished fit.
     if len(positions) != settings["draws"]:

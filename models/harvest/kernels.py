@@ -64,8 +64,8 @@ def log_survivorship(x: np.ndarray, alpha: float, beta: float) -> np.ndarray:
             value, weight = value + scale, 1.0
         elif x[i] > 0:
             dead, by_alpha, by_beta = _lower_tail(x[i], alpha, beta)
-            alive = -math.expm1(dead + scale)
-            value, weight = math.log(alive), -math.exp(dead + scale) / alive
+            dead, alive = math.exp(dead + scale), -math.expm1(dead + scale)
+            value, weight = math.log1p(-dead) if dead < 0.5 else math.log(alive), -dead / alive
         else:
             continue
         found[0, i] = value

@@ -15,7 +15,6 @@ from envbayes.inference import shortcut_nuts
 from envbayes.inference.model import Model
 from envbayes.inference.priors import PriorOrConstant, element_priors, split_prior
 from envbayes.inference.sampling import Sampler
-from envbayes.inference.shortcut_nuts import Target
 from envbayes.inference.support import is_nested
 from envbayes.models.harvest import graph
 from envbayes.models.harvest.density import Standardised
@@ -28,6 +27,7 @@ from envbayes.models.harvest.options import (
     Roles,
 )
 from envbayes.models.harvest.results import HarvestFit
+from envbayes.models.harvest.ridge import RidgeTarget
 from envbayes.models.harvest.samples import Samples
 from envbayes.models.harvest.simulate import write_example
 from envbayes.models.harvest.table import as_harvest
@@ -52,7 +52,6 @@ class Harvest(Model[HarvestOptions, HarvestFit]):
     title = "Age structure from harvests"
     parameters = PARAMETERS
     sources_class = HarvestSources
-    target_accept = 0.9
     options_class = HarvestOptions
     fit_class = HarvestFit
 
@@ -101,7 +100,7 @@ class Harvest(Model[HarvestOptions, HarvestFit]):
         return found
 
     def default_sampler(self) -> dict[str, Any]:
-        return {"tune": 600, "draws": 1500}
+        return {"tune": 500}
 
     def priors_of(self, group: int) -> dict[str, PriorOrConstant]:
         """One population's own, out of any that list a value for each."""
@@ -111,11 +110,17 @@ class Harvest(Model[HarvestOptions, HarvestFit]):
         }
 
     def build_graph(self) -> pm.Model:
-        return self._part(None if self.samples.grouped else 0)[0]
+        counts = self.shaped(self.samples.counts)
+        return self._graph(counts, None if self.samples.grouped else 0)
 
-    def target(self, group: int | None = None) -> Target:
+    def target(self, group: int | None = None) -> RidgeTarget:
         """What NUTS samples, for one population or for all of them together."""
-        return Target(*self._part(group if self.samples.grouped else 0))
+        counts, group = self.samples.counts, group if self.samples.grouped else 0
+        if group is not None:
+            counts = counts.isel(group=group, drop=True)
+        growth = self.growth if group is None else self.growth[group]
+        shortcut = Standardised(counts, self.classes, growth, self.odds)
+        return RidgeTarget(self._graph(counts, group), shortcut, counts, self.classes)
 
     def draw(self, sampler: Sampler, progressbar: bool) -> xr.DataTree:
         # Populations are tied together only by a prior that has a prior of its own.
@@ -132,13 +137,11 @@ class Harvest(Model[HarvestOptions, HarvestFit]):
         """Without its group dimension, if the table names no populations."""
         return array if self.samples.grouped else array.isel(group=0, drop=True)
 
-    def _part(self, group: int | None) -> tuple[pm.Model, Standardised]:
-        counts, growth, priors = self.samples.counts, self.growth, self.priors
-        if group is not None:
-            counts, priors = counts.isel(group=group, drop=True), self.priors_of(group)
-            growth = growth[group, ...]
-        model = graph.build(counts, self.classes, growth, priors, self.options)
-        return model, Standardised(counts, self.classes, growth, self.odds)
+    def _graph(self, counts: xr.DataArray, group: int | None) -> pm.Model:
+        if group is None:
+            return graph.build(counts, self.classes, self.growth, self.priors, self.options)
+        growth, priors = self.growth[group, ...], self.priors_of(group)
+        return graph.build(counts, self.classes, growth, priors, self.options)
 
     def _rebuild(self, priors: Mapping[str, Any], options: Mapping[str, Any]) -> Self:
         """From the table as it was given, since other options may read it otherwise."""

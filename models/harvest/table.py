@@ -20,7 +20,7 @@ from envbayes.models.harvest.options import Roles
 RIVALS = ((("age",), ("ages",)),)
 KEY, VALUE = "\0key", "\0value"  # a melted table's columns, named as no file could name one
 SEASON = re.compile(r"([12]\d{3}) ?[-\u2013/] ?([12]\d{3})")
-RESERVED = ("year", "age", "mean", "sd", "lower", "upper", "quantity")
+RESERVED = ("year", "age", "mean", "sd", "lower", "upper", "quantity", "measure", "first", "last")
 SUSPECT_COUNTS = (999, 9999, 99999)
 
 
