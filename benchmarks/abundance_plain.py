@@ -4,17 +4,13 @@ Both get the model's own design and priors. Their ESS is over the parameters tha
 and leaves out each cell's noise.
 """
 
-import subprocess
-import time
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import peers
 import pymc as pm
-import xarray as xr
 
-from envbayes.inference.checks import summarise
 from envbayes.models.abundance import Abundance
 
 JAGS_MODEL = """\
@@ -51,16 +47,6 @@ def arrays(model: Abundance) -> dict[str, np.ndarray]:
     return found
 
 
-def scores(posterior: xr.Dataset, seconds: float) -> dict[str, Any]:
-    summary = summarise(posterior)
-    return {
-        "min_ess_bulk": summary.ess_bulk.min(),
-        "max_rhat": summary.rhat.max(),
-        "sampling_seconds": seconds,
-        "intercept": summary["mean"].filter(like="coefficients").iloc[0],
-    }
-
-
 def nutpie(model: Abundance, draws: int) -> dict[str, Any]:
     """Non-centred noise and spatial weights, under `pm.sample`'s defaults."""
     data, priors = arrays(model), model.priors
@@ -78,11 +64,10 @@ def nutpie(model: Abundance, draws: int) -> dict[str, Any]:
         options = {"quiet": True, "compute_convergence_checks": False}
         idata = pm.sample(draws, chains=4, cores=2, random_seed=1, nuts_sampler="nutpie", **options)
     posterior = idata["posterior"].to_dataset().drop_vars(["noise", "white"], errors="ignore")
-    return scores(posterior, posterior.attrs["sampling_time"])
+    return peers.scores(posterior, posterior.attrs["sampling_time"], intercept="coefficients")
 
 
 def jags(model: Abundance, draws: int, folder: Path) -> dict[str, Any]:
-    """With its glm module, as four processes of one chain, two at a time."""
     data, priors = arrays(model), model.priors
     spatial, names = ["", ""], ["coefficients", "noise_precision"]
     if "basis" in data:
@@ -90,33 +75,7 @@ def jags(model: Abundance, draws: int, folder: Path) -> dict[str, Any]:
         spatial = ["+ inprod(basis[i, ], axes)", JAGS_SPATIAL % (prior["mu"], prior["sigma"] ** -2)]
         names += ["axes", "spatial_precision"]
     noise = priors["noise_precision"]
-    folder.mkdir(exist_ok=True)
-    (folder / "seals.bug").write_text(
-        JAGS_MODEL % (spatial[0], noise["alpha"], noise["beta"], spatial[1])
-    )
-    (folder / "seals.R").write_text("".join(_dump(*one) for one in data.items()))
-
-    def chain(number: int) -> np.ndarray:
-        start = f'.RNG.name <- "base::Mersenne-Twister"\n.RNG.seed <- {number + 1}\n'
-        start += _dump("coefficients", model.laplace.weights[: len(data["zeros"])])
-        (folder / f"start{number}").write_text(start + "noise_precision <- 1\n")
-        script = ["load glm", "model in seals.bug", "data in seals.R", "compile"]
-        script += [f"parameters in start{number}", "initialize", "update 1000"]
-        script += [*(f"monitor {name}" for name in names), f"update {draws}"]
-        (folder / f"run{number}").write_text("\n".join([*script, f"coda *, stem(out{number})\n"]))
-        subprocess.run(["jags", f"run{number}"], cwd=folder, check=True, capture_output=True)
-        return np.loadtxt(folder / f"out{number}chain1.txt")[:, 1].reshape(-1, draws).T
-
-    model.laplace  # noqa: B018, as its starting values are not part of JAGS's time
-    started = time.perf_counter()
-    with ThreadPoolExecutor(2) as pool:
-        values = np.array([*pool.map(chain, range(4))])
-    seconds = time.perf_counter() - started
-    labels = np.loadtxt(folder / "out0index.txt", str, usecols=0)
-    columns = {name: (("chain", "draw"), values[..., n]) for n, name in enumerate(labels)}
-    return scores(xr.Dataset(columns), seconds)
-
-
-def _dump(name: str, values: np.ndarray) -> str:
-    text = f"c({', '.join(map(repr, values.ravel('F').tolist()))})"
-    return f"{name} <- structure({text}, .Dim = c({', '.join(map(str, values.shape))}))\n"
+    text = JAGS_MODEL % (spatial[0], noise["alpha"], noise["beta"], spatial[1])
+    start = {"coefficients": model.laplace.weights[: len(data["zeros"])], "noise_precision": 1}
+    posterior, seconds = peers.jags(text, data, start, names, draws, folder)
+    return peers.scores(posterior, seconds, intercept="coefficients")

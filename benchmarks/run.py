@@ -9,8 +9,9 @@ import analog
 import clusters
 import cylindrical
 import grouped
+import harvest
 
-BENCHMARKS = (analog, grouped, cylindrical, abundance, clusters)
+BENCHMARKS = (analog, grouped, cylindrical, abundance, clusters, harvest)
 
 if __name__ == "__main__":
     every = [part for benchmark in BENCHMARKS for part in benchmark.PARTS]

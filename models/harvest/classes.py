@@ -91,7 +91,7 @@ def arrange(
     if len(labels) < FEWEST:
         raise InputError(
             f"there {'is only one class' if len(labels) == 1 else 'are only two classes'} "
-            f"({listing(labels)}), from which nothing can be learnt of survival. Give three or more."
+            f"({listing(labels)}), which tell nothing of survival. Give three or more."
         )
     if options.juvenile_classes >= len(labels):
         raise InputError(

@@ -44,7 +44,9 @@ class Learning:
 
         before, after = _unbounded(before), _unbounded(after)
         free = np.ptp(before, axis=0) > 0
-        width = [np.ptp(np.quantile(one, [0.025, 0.975], axis=0), axis=0) for one in (after, before)]
+        width = [
+            np.ptp(np.quantile(one, [0.025, 0.975], axis=0), axis=0) for one in (after, before)
+        ]
         narrowing = np.divide(*width, out=np.full(len(names), np.nan), where=free)
         leaning = np.where(free, _from_priors(before, after, free), np.nan)
         verdict = np.select(
@@ -52,6 +54,11 @@ class Learning:
             [FIXED, NOT, WEAKLY],
             IDENTIFIED,
         )
+        # The juveniles' number is the adults' curve carried back, and two classes show no bend.
+        if free[-4:-2].any():
+            few = (~classes.juvenile).sum() <= 2
+            resting = verdict[0 if few else -5 : -4]
+            resting[resting == IDENTIFIED] = WEAKLY
         # Deaths in the hunt and natural deaths leave the same ages, whatever the counts.
         if free[-1] and free[-4:-2].any():
             verdict[-4:] = np.where(free[-4:], NOT, FIXED)

@@ -38,7 +38,9 @@ class HarvestLeslie:
         if not ((self.harvest >= 0) & (self.harvest < 1)).all():
             raise InputError("harvest: is a chance. Give numbers from 0 to below 1.")
         if not (np.isfinite(self.fertility) & (self.fertility >= 0)).all() or not self._young(1):
-            raise InputError("fertility: give numbers from 0 up, above 0 at an age that is reached.")
+            raise InputError(
+                "fertility: give numbers from 0 up, above 0 at an age that is reached."
+            )
 
     @classmethod
     def from_beta(

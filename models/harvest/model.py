@@ -52,6 +52,7 @@ class Harvest(Model[HarvestOptions, HarvestFit]):
     title = "Age structure from harvests"
     parameters = PARAMETERS
     sources_class = HarvestSources
+    target_accept = 0.92
     options_class = HarvestOptions
     fit_class = HarvestFit
 
@@ -100,7 +101,7 @@ class Harvest(Model[HarvestOptions, HarvestFit]):
         return found
 
     def default_sampler(self) -> dict[str, Any]:
-        return {"tune": 500}
+        return {"tune": 500, "draws": 1500}
 
     def priors_of(self, group: int) -> dict[str, PriorOrConstant]:
         """One population's own, out of any that list a value for each."""

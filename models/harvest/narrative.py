@@ -124,7 +124,7 @@ def _unidentified(learnt: pd.DataFrame, n_populations: int) -> str:
         if len(names := shares.quantity[shares.verdict == verdict].str[len(SHARES) + 1 : -1]):
             where = " in some populations" * bool(len(names) < names.nunique() * n_populations)
             classes = listing(map(repr, names.unique()))
-            parts.append(f"These classes' shares are {verdict}{where}: {classes}.")
+            parts.append(f"The shares of {classes} are {verdict}{where}.")
     if (shares.verdict == IDENTIFIED).all():
         parts.append("The age distribution is identified, given the model's curve of survivorship.")
     return " ".join(parts)

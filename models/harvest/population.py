@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
-from scipy import special
+from scipy import special, stats
 
 from envbayes.inference.checks import describe_draws
 from envbayes.models.harvest import kernels
@@ -16,8 +16,8 @@ from envbayes.models.harvest.options import EFFECT, RATES, SHARES, VARIANCE
 if TYPE_CHECKING:
     from envbayes.models.harvest.results import HarvestFit
 
-POINTS = 64  # pairs of them, for the integral over a year's effects
-WIDER = 1.1
+POINTS = 256  # of the integral over a year's effects
+PROPOSAL = stats.t(12)
 
 
 class Population:
@@ -79,15 +79,17 @@ class Population:
     def log_likelihood(self, at: np.ndarray) -> np.ndarray:
         """(draw, year), by importance sampling in the coordinates that NUTS uses."""
         data, counts = approximations(self.counts), np.nan_to_num(self.counts)
-        half = self.fit.rng(3).normal(0, WIDER, (POINTS, counts.shape[1] + 1))
-        points, found = np.vstack([half, -half]), np.empty((len(at), len(counts)))
-        proposal = -(points**2).sum(axis=1) / (2 * WIDER**2)
+        even = stats.qmc.Sobol(counts.shape[1] + 1, rng=self.fit.rng(3)).random(POINTS)
+        points, found = PROPOSAL.ppf(even), np.empty((len(at), len(counts)))
+        proposal = PROPOSAL.logpdf(points).sum(axis=1)
         # The points' own error in integrating a standard normal is divided out.
         whole = special.logsumexp(-(points**2).sum(axis=1) / 2 - proposal)
         settings = self.classes.n_juvenile, self.fit.model.odds
         for row, draw in enumerate(at):
             log_shares = np.log(self.shares[draw])
-            terms = kernels.class_terms(log_shares, self.rates[draw], self.variance[draw], *settings)
+            terms = kernels.class_terms(
+                log_shares, self.rates[draw], self.variance[draw], *settings
+            )
             weights = kernels.year_evidence(terms, data, points) - proposal
             found[row] = np.logaddexp.reduce(weights, axis=1) - whole
         ways = np.log(counts.sum(axis=1)) - special.gammaln(counts + 1).sum(axis=1)

@@ -29,7 +29,7 @@ class HarvestFit(Fit["Harvest"]):
     """Where the table has `group` columns, each table here starts with them."""
 
     def ages(self, before_hunt: bool = False) -> pd.DataFrame:
-        """Each class's share of the population just after the hunt, beside its share of the kill."""
+        """Each class's share of the population after the hunt, beside its share of the kill."""
         return self._table(lambda one: one.ages(before_hunt))
 
     def ages_by_year(self) -> pd.DataFrame:

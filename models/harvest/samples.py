@@ -43,8 +43,8 @@ class Samples:
             rare = ~(counts.mean("year") > RARE)
             if not (counts == 0).any() and (absent & rare).sum() > max(absent.sum() / 2, 2):
                 raise InputError(
-                    f"the table has no zero, and leaves out {int(absent.sum()):,} counts, mostly of "
-                    f"rare classes ({listing(self._names(absent), 3)}). Set `absent` to \"zero\" if "
+                    f"the table has no zero, and omits {int(absent.sum()):,} counts, mostly of "
+                    f'rare classes ({listing(self._names(absent), 3)}). Set `absent` to "zero" if '
                     'no such animal was aged, or to "missing" if the counts are not known.'
                 )
             self.notes.append(
@@ -60,7 +60,7 @@ class Samples:
             raise InputError("no year has an aged animal and counts of two classes. Check them.")
         if len(empty := counts["group"][~useful.any("year")]):
             self.notes.append(
-                f"These populations have no usable year and are left out: {'; '.join(empty.values)}."
+                f"Populations with no usable year are left out: {'; '.join(empty.values)}."
             )
         counts, useful = (one.sel(group=useful.any("year")) for one in (counts, useful))
         if (lost := ~useful & counts.notnull().any("age")).any():
