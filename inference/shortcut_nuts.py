@@ -145,9 +145,9 @@ def sample(
     for part in parts:
         part.compile()
         part(part.centre)  # compiles here, and so not in every worker
-    seeds = np.random.SeedSequence(sampler.seed).generate_state(len(parts) * sampler.chains)
-    seeds, waiting = seeds.reshape(len(parts), -1).tolist(), [*range(len(parts))]
-    started, chains = time.perf_counter(), {}
+    states = np.random.SeedSequence(sampler.seed).generate_state(len(parts) * sampler.chains)
+    seeds, waiting = states.reshape(len(parts), -1).tolist(), [*range(len(parts))]
+    started, chains = time.perf_counter(), dict[int, list[Any]]()
     for accept in (target_accept, CAREFUL):
         settings = {"draws": sampler.draws, "tune": max(sampler.tune, 1), "target_accept": accept}
         jobs = [(parts[n], settings, seed) for n in waiting for seed in seeds[n]]

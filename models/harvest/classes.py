@@ -33,8 +33,8 @@ def read_age(label: str) -> Age | None:
     text = re.sub(r" ?(\u00bd|\b1/2)", ".5", header_key(label))
     if not (found := AGE.fullmatch(text)):
         return None
-    first, last = (found[end] and float(found[end].replace(",", ".")) for end in ("first", "last"))
-    return Age(first, last, any(found[part] for part in ("over", "sign", "words")))
+    first, last = (float((found[end] or "0").replace(",", ".")) for end in ("first", "last"))
+    return Age(first, last or None, any(found[part] for part in ("over", "sign", "words")))
 
 
 def names_an_age(label: str) -> bool:
@@ -148,7 +148,7 @@ def _numbered(ages: dict[str, Age]) -> tuple[list[str], np.ndarray, int]:
         )
     # In 0-1, 1-2, 2-3 a range stops short of its end. In 1-2, 3-5 it includes it.
     touching = any(age.last in firsts for age in ages.values())
-    labels, starts, reached = [], [], firsts[0]
+    labels, starts, reached = list[str](), [], firsts[0]
     for name, age in ages.items():
         if age.first < reached:
             raise InputError(f"the classes '{labels[-1]}' and '{name}' overlap. Correct them.")

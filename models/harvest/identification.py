@@ -47,7 +47,7 @@ class Learning:
         width = [
             np.ptp(np.quantile(one, [0.025, 0.975], axis=0), axis=0) for one in (after, before)
         ]
-        narrowing = np.divide(*width, out=np.full(len(names), np.nan), where=free)
+        narrowing = width[0] / np.where(free, width[1], np.nan)
         leaning = np.where(free, _from_priors(before, after, free), np.nan)
         verdict = np.select(
             [~free, narrowing > WIDE, (narrowing > NARROW) | (leaning > LEANING)],

@@ -110,7 +110,7 @@ class HarvestFit(Fit["Harvest"]):
         return super().loo_conditions() | {"missing counts": known}
 
     def headline(self) -> dict[str, Any]:
-        numbers = {}
+        numbers: dict[str, Any] = {}
         for one in self.populations[: plots.MOST_GROUPS]:
             whose = f"[{one.label}]" if one.label else ""
             young = one.shares[:, self.model.classes.juvenile].sum(axis=1)

@@ -41,7 +41,7 @@ class Samples:
             return counts.where(~absent, 0)
         if meaning is None and absent.any():
             rare = ~(counts.mean("year") > RARE)
-            if not (counts == 0).any() and (absent & rare).sum() > max(absent.sum() / 2, 2):
+            if not (counts == 0).any() and (absent & rare).sum() > max(int(absent.sum()) / 2, 2):
                 raise InputError(
                     f"the table has no zero, and omits {int(absent.sum()):,} counts, mostly of "
                     f'rare classes ({listing(self._names(absent), 3)}). Set `absent` to "zero" if '

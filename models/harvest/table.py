@@ -101,7 +101,7 @@ def _lengthened(
     else:
         order = [*roles.get("ages", ())]
         chosen = order or [name for name in others if names_an_age(name)]
-        keep, columns = [year, *groups], (year, KEY, VALUE)
+        keep, columns = [year, *groups], (str(year), KEY, VALUE)
     if not (chosen and keep[0]):
         raise InputError(
             f"{table.source}: its layout is not clear from the columns "
