@@ -5,6 +5,7 @@ from typing import Annotated, Any, Self, get_args
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, ValidationError
 
+from envbayes.data.cells import as_text
 from envbayes.data.errors import InputError, suggest
 from envbayes.data.months import parse_period
 
@@ -36,6 +37,7 @@ def _distinct(values: tuple[Any, ...]) -> tuple[Any, ...]:
 
 
 type OneOrMore[T] = Annotated[tuple[T, ...], BeforeValidator(_as_tuple), AfterValidator(_distinct)]
+type Label = Annotated[str, BeforeValidator(as_text)]  # it may be typed as a number
 Whole = Annotated[int, BeforeValidator(_not_boolean)]
 Period = Annotated[tuple[str, str], BeforeValidator(_ends_as_text), AfterValidator(_valid_period)]
 

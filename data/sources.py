@@ -72,12 +72,15 @@ class TableSource(TableFormat):
         return self.model_dump(include=set(TableFormat.model_fields))
 
 
+NOT_ROLES = {*TableSource.model_fields, "day_first"}
+
+
 class Columns(Settings):
     """Which of a table's columns plays which role. A source may mix it with `TableSource`."""
 
     def named(self) -> dict[str, Any]:
         """The column, or columns, of each role that has any."""
-        return {key: name for key, name in self if key not in TableSource.model_fields and name}
+        return {key: name for key, name in self if key not in NOT_ROLES and name}
 
     def headers(self) -> list[str]:
         return [str(one) for name in self.named().values() for one in np.atleast_1d(name)]
@@ -87,7 +90,7 @@ class Columns(Settings):
     ) -> dict[str, Any]:
         """The roles that were named, and others whose own name heads a column."""
         roles, taken = self.named(), {*map(header_key, self.headers()), *skip}
-        every = [key for key in type(self).model_fields if key not in TableSource.model_fields]
+        every = [key for key in type(self).model_fields if key not in NOT_ROLES]
         found = {role for role in every if table.has(role) and role not in taken}
         for first, second in rivals:
             named = [ways for ways in (first, second) if roles.keys() & set(ways)]

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from envbayes.data.edges import read_edges
     from envbayes.data.grids import read_grid
     from envbayes.data.indices import read_indices
+    from envbayes.data.monitors import read_monitors
     from envbayes.data.neighbours import Neighbours
     from envbayes.data.satscan import read_satscan
     from envbayes.data.shapes import read_shapes
@@ -57,6 +58,7 @@ __all__ = [
     "read_indices",
     "read_satscan",
     "read_shapes",
+    "read_monitors",
     "read_spec",
     "read_table",
     "read_vectors",
@@ -89,6 +91,7 @@ _HOMES = {
     "read_indices": "data.indices",
     "read_satscan": "data.satscan",
     "read_shapes": "data.shapes",
+    "read_monitors": "data.monitors",
     "read_spec": "spec",
     "read_table": "data.tables",
     "read_vectors": "data.vectors",

@@ -19,6 +19,7 @@ from pytensor.graph.replace import graph_replace
 from envbayes.data.errors import log
 from envbayes.inference.executor import run_jobs
 from envbayes.inference.graphs import compile_once, dissect, labelled, starting_point, unflatten
+from envbayes.inference.remainder import Remainder
 from envbayes.inference.sampling import Sampler
 from envbayes.inference.steps.base import values_of
 from envbayes.inference.support import INTERPRETED
@@ -52,7 +53,7 @@ class SmoothShortcut(Protocol):
         """The free variables that the coordinates stand for."""
 
 
-class Target:
+class Target(Remainder):
     """The whole log density, over the shortcut's coordinates and then the other variables.
 
     `adaptation` is nutpie's. "diag" is far quicker where there are hundreds of coordinates and
@@ -66,48 +67,12 @@ class Target:
         start: Mapping[str, Any] | None = None,
         adaptation: str = "low_rank",
     ) -> None:
+        super().__init__(model, shortcut.replaces, shortcut.inputs, start)
         self.shortcut, self.adaptation = shortcut, adaptation
-        rest = [one for one in model.free_RVs if one.name not in shortcut.replaces]
-        derived = [one for one in model.deterministics if one.name not in shortcut.replaces]
-        self.kept = [one.name for one in rest + derived]
-        self.functions: Any = None
-        fixed = {
-            one.name: one.get_value() for one in model.data_vars if one.name in shortcut.inputs
-        }
-        self.centre = np.zeros(shortcut.size)
-        shapes = {name: np.shape(fixed[name]) for name in fixed}
-        if rest:
-            values = [model.rvs_to_values[one] for one in rest]
-            point = starting_point(model, unbounded(model, start or {}))
-            first = np.concatenate([point[one.name].ravel() for one in values])
-            self.centre, vector = np.append(self.centre, first), pt.dvector("vector")
-            swaps = dict(zip(values, unflatten(vector, values, point), strict=True))
-            outputs = graph_replace([model.logp(rest), *values_of(model, self.kept)], swaps)
-            constants = {one: pt.as_tensor(one.get_value()) for one in dissect(outputs).data}
-            logp, *natural = graph_replace(outputs, constants) if constants else outputs
-            found = pm.compile([vector], natural, mode=INTERPRETED)(first)
-            shapes |= {name: one.shape for name, one in zip(self.kept, found, strict=True)}
-            self.graph = vector, logp, pt.concatenate([one.ravel() for one in natural])
-            self.key = "shortcut", dissect(self.graph).structure
-        # Where each variable lies, in one array of the kept values and then the fixed ones.
-        names, self.shapes = [*self.kept, *fixed], shapes
-        ends = np.cumsum([np.prod(shapes[name], dtype=int) for name in names])
-        self.places = dict(zip(names, np.split(np.arange(ends[-1]), ends[:-1]), strict=True))
-        self.given = np.concatenate([self.places[name] for name in shortcut.inputs])
-        self.fixed = np.concatenate([[], *map(np.ravel, fixed.values())])
-
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"functions": None}
-
-    def compile(self) -> None:
-        if self.kept:
-            self.functions = compile_once(self.key, partial(_compile, *self.graph))
+        self.centre = np.append(np.zeros(shortcut.size), self.start)
 
     def natural(self, position: np.ndarray) -> np.ndarray:
-        if not self.kept:
-            return self.fixed
-        (kept,) = self.functions[0](position[self.shortcut.size :])
-        return np.concatenate([kept, self.fixed]) if len(self.fixed) else kept
+        return self.values(position[self.shortcut.size :])
 
     def __call__(self, position: np.ndarray) -> tuple[float, np.ndarray]:
         size, natural = self.shortcut.size, self.natural(position)
@@ -118,14 +83,14 @@ class Target:
         by_natural = np.zeros(len(natural))
         by_natural[self.given] = by_given
         prior, by_rest = self.functions[1](
-            position[size:], by_natural[: len(natural) - len(self.fixed)]
+            position[size:], by_natural[: self.n_kept]
         )
         return logp + float(prior), np.concatenate([gradient, by_rest])
 
     def variables(self, position: np.ndarray) -> dict[str, np.ndarray]:
         natural = self.natural(position)
         own = self.shortcut.variables(position[: self.shortcut.size], natural[self.given])
-        rest = {name: natural[self.places[name]].reshape(self.shapes[name]) for name in self.kept}
+        rest = {name: natural[self.places[name]] for name in self.kept}
         return {**own, **rest}
 
 
@@ -169,22 +134,6 @@ def sample(
     stats = xr.Dataset({name: getattr(every[name], how)("part") for name, how in STATS.items()})
     stats = stats.assign_coords(chain=posterior["chain"])
     return xr.DataTree.from_dict({"posterior": posterior, "sample_stats": stats})
-
-
-def unbounded(model: pm.Model, start: Mapping[str, Any]) -> dict[str, Any]:
-    """The starting values that no prior can rule out: those of free variables with no bounds."""
-    plain = {one.name for one in model.free_RVs if model.rvs_to_transforms[one] is None}
-    return {name: value for name, value in start.items() if name in plain}
-
-
-def _compile(vector: Any, logp: Any, natural: Any) -> tuple[Any, Any]:
-    """The natural values; and the priors' log density, with the gradient by the chain rule."""
-    weights = pt.dvector("weights")
-    gradient = pt.grad(logp + (weights * natural).sum(), vector)
-    functions = [([vector], [natural]), ([vector, weights], [logp, gradient])]
-    values, density = (pm.compile(*one, mode="NUMBA") for one in functions)
-    # PyTensor's wrappers would take longer than the code in them. nutpie also calls it directly.
-    return values.vm.jit_fn, density.vm.jit_fn
 
 
 def _chain(

@@ -50,7 +50,7 @@ def slice_move(
     return trial, found
 
 
-def _tuned(scale: float, move: float, n_tuned: int) -> float:
+def tuned_width(scale: float, move: float, n_tuned: int) -> float:
     return scale + (4 * abs(move) - scale) / min(n_tuned + 1, 50)
 
 
@@ -113,7 +113,7 @@ class ScalarSlice(ScalarStep):
     def move(self, value: float, current: float, logp: Callable[[Any], float]) -> float:
         trial, _ = slice_move(value, current, logp, self.scale, self.rng)
         if self.tune:
-            self.scale = _tuned(self.scale, trial - value, self.n_tuned)
+            self.scale = tuned_width(self.scale, trial - value, self.n_tuned)
         return trial
 
 
@@ -166,5 +166,5 @@ class ElementSlice(Step):
             scale = self.scales.get(at, 1.0)
             values.flat[at], current = slice_move(old, current, partial(logp, at), scale, self.rng)
             if self.tune:
-                self.scales[at] = _tuned(scale, values.flat[at] - old, self.n_tuned)
+                self.scales[at] = tuned_width(scale, values.flat[at] - old, self.n_tuned)
         return point, [{}]

@@ -22,6 +22,7 @@ from envbayes.data.sources import POSITIONS
 from envbayes.data.tables import Table
 from envbayes.inference import shortcut_nuts
 from envbayes.inference.model import Model
+from envbayes.inference.remainder import unbounded
 from envbayes.inference.priors import Prior, PriorOrConstant, element_priors, split_prior
 from envbayes.inference.sampling import sample
 from envbayes.inference.shortcut_nuts import Target
@@ -221,7 +222,7 @@ class Abundance(Model[AbundanceOptions, AbundanceFit]):
 
     def _first_coefficients(self) -> dict[str, np.ndarray]:
         likeliest = self.laplace.weights[: len(self.terms.names)]
-        return shortcut_nuts.unbounded(self.graph, {"coefficients": likeliest})
+        return unbounded(self.graph, {"coefficients": likeliest})
 
     def _prior_names(self) -> list[str]:
         used = {

@@ -5,13 +5,12 @@ from typing import Annotated, Any, Literal
 from pydantic import BeforeValidator, Field, FiniteFloat
 
 from envbayes.data.cells import as_text
-from envbayes.data.settings import OneOrMore, Settings, Whole
+from envbayes.data.settings import Label, OneOrMore, Settings, Whole
 from envbayes.data.sources import USUAL, Columns, Sources, TableSource
 from envbayes.data.tables import Table
 from envbayes.inference.priors import Parameter, Prior
 from envbayes.inference.support import POSITIVE, Support
 
-type Label = Annotated[str, BeforeValidator(as_text)]  # a class may be typed as 1.5
 type Rate = Annotated[FiniteFloat, Field(gt=0.2, lt=5)]
 
 ALPHA, BETA = "survivorship_alpha", "survivorship_beta"

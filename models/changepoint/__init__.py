@@ -1,0 +1,15 @@
+"""Change points in a monitoring network: whether, when and by how much one area changed."""
+
+from envbayes.models.changepoint.model import ChangePoint
+from envbayes.models.changepoint.published import ChangePointEstimate
+from envbayes.models.changepoint.results import ChangePointFit
+from envbayes.models.changepoint.simulate import Simulation, add_shift, simulate
+
+__all__ = [
+    "ChangePoint",
+    "ChangePointEstimate",
+    "ChangePointFit",
+    "Simulation",
+    "add_shift",
+    "simulate",
+]
