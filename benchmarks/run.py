@@ -6,12 +6,13 @@ from pathlib import Path
 
 import abundance
 import analog
+import changepoint
 import clusters
 import cylindrical
 import grouped
 import harvest
 
-BENCHMARKS = (analog, grouped, cylindrical, abundance, clusters, harvest)
+BENCHMARKS = (analog, grouped, cylindrical, abundance, clusters, harvest, changepoint)
 
 if __name__ == "__main__":
     every = [part for benchmark in BENCHMARKS for part in benchmark.PARTS]

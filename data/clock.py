@@ -36,7 +36,9 @@ def read_times(
 ) -> Times:
     """Where zones differ, as with summer time, all are put into the most westerly."""
     codes, texts = pd.factorize(table.words(name))
-    found = [next(filter(None, (one.fullmatch(t.casefold()) for one in STAMPS)), None) for t in texts]
+    found = [
+        next(filter(None, (one.fullmatch(t.casefold()) for one in STAMPS)), None) for t in texts
+    ]
     dates = np.array([one["date"] if one else text for one, text in zip(found, texts, strict=True)])
     alone = pd.DataFrame({name: pd.Categorical(dates)[codes]}, table.cells.index)
     days, _ = read_dates(replace(table, cells=alone), name, day_first=day_first)

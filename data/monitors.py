@@ -49,22 +49,26 @@ def read_monitors(
     """Read one or more files of daily or hourly readings. An hour is stamped with its start.
 
     A table is long, or has a column for each station, or has the columns H01 to H24. Files from
-    Air Quality Ontario need no keys, and bring their stations' `lon` and `lat`.
+    Air Quality Ontario need no keys, and bring their stations' `lon` and `lat`. The attribute
+    `note` tells of any rows that were set aside.
     """
     columns = MonitorColumns(station=station, time=time, value=value, hour=hour)
-    rows, positions = [], {}
+    rows, positions, notes = [], dict[str, Any](), []
     for path in map(Path, [file] if isinstance(file, str | Path) else file):
         if portal := read_portal(path, **file_format):
             table, positions = portal.table, positions | portal.positions
+            notes += portal.notes
             own = MonitorColumns.model_validate({"station": "Station ID", "time": "Date"})
             rows.append(_rows(table, own, day_first))
         else:
-            rows.append(_rows(read_table(path, columns.headers(), **file_format), columns, day_first))
+            rows.append(
+                _rows(read_table(path, columns.headers(), **file_format), columns, day_first)
+            )
     readings = _gridded(pd.concat(rows, ignore_index=True))
     if positions.keys() >= {*readings["station"].values}:
         lon, lat = np.transpose([positions[one] for one in readings["station"].values])
         readings = readings.assign_coords(lon=("station", lon), lat=("station", lat))
-    return readings
+    return readings.assign_attrs(note=" ".join(notes)) if notes else readings
 
 
 def as_readings(given: Any, columns: MonitorColumns, day_first: bool | None) -> xr.DataArray:

@@ -22,6 +22,7 @@ CODES = (9999, -999)
 class Portal(NamedTuple):
     table: Table
     positions: dict[str, tuple[float, float]]
+    notes: list[str]
 
 
 def read_portal(
@@ -52,7 +53,15 @@ def read_portal(
     frame = pd.DataFrame([*rows.values()], [*rows], COLUMNS, object)
     if len(kinds := frame["Pollutant"].map(header_key).unique()) > 1:
         raise InputError(f"{path}: mixes the pollutants {listing(kinds)}. Give one.")
-    return Portal(Table(frame, str(path), (*CODES, *missing), decimal, header[1]), positions)
+    # The portal itself sometimes gives two days one date, so that is not the user's to mend.
+    frame, notes = frame.drop_duplicates(), []
+    if (twice := frame.duplicated(COLUMNS[:3], keep=False)).any():
+        notes.append(
+            f"{path.name}: rows {listing(frame.index[twice])} share a date ("
+            f"{listing(frame['Date'][twice].unique())}) but differ, so they count as missing."
+        )
+    table = Table(frame[~twice], str(path), (*CODES, *missing), decimal, header[1])
+    return Portal(table, positions, notes)
 
 
 def _position(details: dict[str, str]) -> tuple[float, float] | None:

@@ -11,18 +11,14 @@ from typing import Any, Protocol
 import numpy as np
 import nutpie
 import pymc as pm
-import pytensor.tensor as pt
 import xarray as xr
 from nutpie.compiled_pyfunc import from_pyfunc
-from pytensor.graph.replace import graph_replace
 
 from envbayes.data.errors import log
 from envbayes.inference.executor import run_jobs
-from envbayes.inference.graphs import compile_once, dissect, labelled, starting_point, unflatten
+from envbayes.inference.graphs import labelled
 from envbayes.inference.remainder import Remainder
 from envbayes.inference.sampling import Sampler
-from envbayes.inference.steps.base import values_of
-from envbayes.inference.support import INTERPRETED
 
 CAREFUL = 0.99  # the acceptance rate of a second try
 STATS = {
@@ -82,9 +78,7 @@ class Target(Remainder):
             return logp, gradient
         by_natural = np.zeros(len(natural))
         by_natural[self.given] = by_given
-        prior, by_rest = self.functions[1](
-            position[size:], by_natural[: self.n_kept]
-        )
+        prior, by_rest = self.functions[1](position[size:], by_natural[: self.n_kept])
         return logp + float(prior), np.concatenate([gradient, by_rest])
 
     def variables(self, position: np.ndarray) -> dict[str, np.ndarray]:

@@ -27,7 +27,9 @@ REGISTRY = {
     "abundance": Entry("Abundance", "Map and total a population from counts in some cells"),
     "clusters": Entry("Clusters", "Find areas of raised disease risk, in space or space and time"),
     "harvest": Entry("Harvest", "Estimate a hunted population's age structure from its harvest"),
-    "changepoint": Entry("ChangePoint", "Find when a monitored area changed against a control area"),
+    "changepoint": Entry(
+        "ChangePoint", "Find when a monitored area changed against a control area"
+    ),
 }
 
 

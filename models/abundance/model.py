@@ -22,8 +22,8 @@ from envbayes.data.sources import POSITIONS
 from envbayes.data.tables import Table
 from envbayes.inference import shortcut_nuts
 from envbayes.inference.model import Model
-from envbayes.inference.remainder import unbounded
 from envbayes.inference.priors import Prior, PriorOrConstant, element_priors, split_prior
+from envbayes.inference.remainder import unbounded
 from envbayes.inference.sampling import sample
 from envbayes.inference.shortcut_nuts import Target
 from envbayes.models.abundance import graph

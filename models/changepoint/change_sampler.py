@@ -79,7 +79,9 @@ class Series:
         hits, misses = np.bincount(self.kinds, on), np.bincount(self.kinds, ~on)
         chances = np.vstack([values[:2], offers[:, :2]])
         scores = special.xlogy(hits, chances) + special.xlog1py(misses, -chances)
-        values = np.append(chances[(scores + rng.gumbel(size=scores.shape)).argmax(axis=0), [0, 1]], values[2:])
+        values = np.append(
+            chances[(scores + rng.gumbel(size=scores.shape)).argmax(axis=0), [0, 1]], values[2:]
+        )
         current = self.log_evidence(on, values)
         for offer in offers:
             for k in np.flatnonzero(offer[2:] != values[2:]) + 2:

@@ -8,8 +8,7 @@ from __future__ import annotations
 
 import time
 from functools import partial
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -17,9 +16,8 @@ import xarray as xr
 from sklearn.covariance import ledoit_wolf
 
 from envbayes.inference.executor import run_jobs
-from envbayes.inference.priors import Prior, PriorOrConstant
+from envbayes.inference.priors import Prior
 from envbayes.inference.sampling import Sampler
-from envbayes.inference.support import draw_prior
 from envbayes.models.changepoint import graph
 from envbayes.models.changepoint.change_sampler import Series
 from envbayes.models.changepoint.network import Network
@@ -102,7 +100,9 @@ def gathered(shifts: pd.DataFrame, threshold: float) -> pd.DataFrame:
     while True:
         chances = np.array([left[:, window].any(axis=1).mean() for window in windows])
         if chances.max() < threshold:
-            return pd.DataFrame(sorted(rows), columns=COLUMNS)
+            return pd.DataFrame(sorted(rows), columns=COLUMNS).astype(
+                dict.fromkeys(COLUMNS[1:5], float)
+            )
         sizes = abs(left).mean(axis=0) * (chances >= threshold)
         window = windows[at := int(sizes.argmax() if sizes.any() else chances.argmax())]
         total = left[:, window].sum(axis=1)[left[:, window].any(axis=1)]

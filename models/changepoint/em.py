@@ -25,7 +25,9 @@ class Area:
     def __init__(self, network: Network, number: int, filled: np.ndarray) -> None:
         calendar, self.at = network.calendar, network.members(number)
         self.order, self.robust = network.options.order, network.options.loss != "least_squares"
-        self.y, self.seen = (np.ascontiguousarray(one[:, self.at]) for one in (filled, network.seen))
+        self.y, self.seen = (
+            np.ascontiguousarray(one[:, self.at]) for one in (filled, network.seen)
+        )
         weights, self.history = network.weights[self.at][:, self.at], calendar.history
         self.weights, self.roots = compressed(weights), np.linalg.eigvals(weights.toarray())
         n = len(calendar.periods)
@@ -61,19 +63,29 @@ class Area:
         seasonal = (plain.T @ (plain * trust.sum(axis=1)[:, None])).toarray()
         whole = np.block([[seasonal, across], [across.T, products]])
         gram = whole[:-1, :-1] + DAMPING * np.eye(len(self.theta))
-        self.theta = linalg.cho_solve(linalg.cho_factor(gram), whole[-1, :-1] + DAMPING * self.theta)
+        self.theta = linalg.cho_solve(
+            linalg.cho_factor(gram), whole[-1, :-1] + DAMPING * self.theta
+        )
 
         own = self.y - self.daily[:, None] - offsets
         for lag, coefficient in enumerate(self.gamma, 1):
             own -= coefficient * np.roll(self.y, lag, 0)
         near = self._near(own)
         if len(self.at) > 1:
-            a, b, c = (np.vdot(trust * one, other) for one, other in [(own, own), (own, near), (near, near)])
+            a, b, c = (
+                np.vdot(trust * one, other)
+                for one, other in [(own, own), (own, near), (near, near)]
+            )
 
             def loss(rho: float) -> float:
-                return np.log(a - 2 * rho * b + rho**2 * c) / 2 - np.log(abs(1 - rho * self.roots)).mean()
+                return (
+                    np.log(a - 2 * rho * b + rho**2 * c) / 2
+                    - np.log(abs(1 - rho * self.roots)).mean()
+                )
 
-            self.rho = optimize.minimize_scalar(loss, bounds=(-0.99, 0.99), options={"xatol": 1e-7}).x
+            self.rho = optimize.minimize_scalar(
+                loss, bounds=(-0.99, 0.99), options={"xatol": 1e-7}
+            ).x
         self.errors = (own - self.rho * near) * (self.history >= self.order)[:, None]
         sizes = abs(self.errors[self.seen & (trust > 0)])
         self.scale = MAD_TO_SD * np.median(sizes) if self.robust else np.sqrt((sizes**2).mean())
@@ -111,7 +123,10 @@ def estimate(network: Network) -> xr.DataTree:
     intercept = (intercept + network.centre * kept) * known
     found = {
         "intercept": (dims[names.LEVEL], intercept),
-        names.LEVEL: (dims[names.LEVEL], intercept / kept + (sd * effects[kinds] @ network.shares)[:, None]),
+        names.LEVEL: (
+            dims[names.LEVEL],
+            intercept / kept + (sd * effects[kinds] @ network.shares)[:, None],
+        ),
         names.SINE: (dims[names.SINE], sine * known),
         names.COSINE: (dims[names.COSINE], cosine),
         names.RHO: ("area", [area.rho for area in areas]),
@@ -119,9 +134,15 @@ def estimate(network: Network) -> xr.DataTree:
     }
     found |= {names.GAMMA: (("area", "lag"), gamma)} if gamma.size else {}
     found |= {names.TYPE: ("type", sd * effects)} if network.types else {}
-    attrs = {"sampling_time": time.perf_counter() - started, "iterations": iterations, "moved": moved}
+    attrs = {
+        "sampling_time": time.perf_counter() - started,
+        "iterations": iterations,
+        "moved": moved,
+    }
     point = xr.Dataset(found, attrs=attrs)
-    point = point.assign_coords({k: v for k, v in graph.coordinates(network).items() if k in point.dims})
+    point = point.assign_coords(
+        {k: v for k, v in graph.coordinates(network).items() if k in point.dims}
+    )
     errors = np.empty(filled.shape, np.float32)
     for area in areas:
         errors[:, area.at] = sd * area.errors

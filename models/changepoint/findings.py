@@ -36,7 +36,11 @@ class Findings(Fit["ChangePoint"]):
         """Each area's level in each season, beside the plain mean of its readings."""
         network, parts = self.model.network, []
         for name, level, raw, counts in zip(
-            network.areas, self._levels.swapaxes(0, 1), network.raw_levels(), network.counts, strict=True
+            network.areas,
+            self._levels.swapaxes(0, 1),
+            network.raw_levels(),
+            network.counts,
+            strict=True,
         ):
             part = self._by_period(level).assign(raw=raw, n_readings=counts)
             parts.append(part.assign(area=name)[["area", *part]][counts > 0])
@@ -104,7 +108,10 @@ class Findings(Fit["ChangePoint"]):
 
     def headline(self) -> dict[str, Any]:
         table = self.change_points()
-        return {"change_points": ", ".join(table.date) or "none", "total_shift": table["shift"].sum()}
+        return {
+            "change_points": ", ".join(table.date) or "none",
+            "total_shift": table["shift"].sum(),
+        }
 
     def model_results(self) -> dict[str, Any]:
         network = self.model.network

@@ -61,14 +61,18 @@ def build(network: Network, priors: Mapping[str, PriorOrConstant]) -> pm.Model:
         today = departure = y - mean_of(network, terms)
         if order := network.options.order:
             partial = add_parameter(names.PARTIAL, priors[names.PARTIAL], dims=("lag",))
-            gamma = pm.Deterministic(names.GAMMA, pt.stack(from_partial(partial, order)), dims="lag")
+            gamma = pm.Deterministic(
+                names.GAMMA, pt.stack(from_partial(partial, order)), dims="lag"
+            )
             for lag in range(1, order + 1):
                 today -= gamma[lag - 1] * pt.roll(departure, lag, 0) * (history >= lag)[:, None]
 
         rho = add_parameter(names.RHO, priors[names.RHO])
         errors = today - rho * today @ network.weights.T.toarray()
         sigma = add_parameter(names.SIGMA, priors[names.SIGMA], dims=("area",))
-        noise = pm.StudentT.dist(add_parameter(names.NU, priors[names.NU]), sigma=sigma[network.area])
+        noise = pm.StudentT.dist(
+            add_parameter(names.NU, priors[names.NU]), sigma=sigma[network.area]
+        )
         roots = network.eigenvalues
         determinant = pt.log((1 - rho * roots.real) ** 2 + (rho * roots.imag) ** 2).sum() / 2
         pm.Potential(names.ERRORS, pm.logp(noise, errors).sum() + len(history) * determinant)
@@ -83,13 +87,19 @@ def build_changes(
     priors: Mapping[str, PriorOrConstant],
 ) -> pm.Model:
     """Of the periods' centred differences, with the shifts and each season's baseline summed out."""
-    with pm.Model(coords={"period": periods.index, "start": periods.index[1:]}, model=None) as model:
+    with pm.Model(
+        coords={"period": periods.index, "start": periods.index[1:]}, model=None
+    ) as model:
         chance, odd_chance, shift_sd, drift_sd, correlation = (
             add_parameter(name, priors[name]) for name in names.CHANGE_PRIORS
         )
         change = pm.Bernoulli("change", chance, dims="start")
         odd = pm.Bernoulli("odd", odd_chance, dims="period")
-        at, number, season = np.arange(len(periods)), periods.number.values, periods.season.cat.codes
+        at, number, season = (
+            np.arange(len(periods)),
+            periods.number.values,
+            periods.season.cat.codes,
+        )
         shared = pt.concatenate([[0], change.cumsum()])[np.minimum.outer(at, at)]
         total = covariance + baseline_sd**2 * np.equal.outer(season.values, season.values)
         total += drift_sd**2 * correlation ** abs(number - number[:, None])

@@ -25,7 +25,9 @@ def neighbour_means(z: np.ndarray, weights: Sparse, near: np.ndarray) -> None:
 
 
 @kernel
-def whiten(z: np.ndarray, near: np.ndarray, rho: float, lags: np.ndarray, errors: np.ndarray) -> None:
+def whiten(
+    z: np.ndarray, near: np.ndarray, rho: float, lags: np.ndarray, errors: np.ndarray
+) -> None:
     for t in range(len(z)):
         errors[t] = 0
         for lag in range(min(lags.shape[1], t + 1)):
@@ -151,7 +153,11 @@ def normal_equations(
     """
     starts, columns, values = design
     n, gram, score = errors.shape[1], np.zeros((len(kinds), len(kinds))), np.zeros(len(kinds))
-    at, kind, value = np.empty(2 * len(kinds), np.int64), np.empty(2 * len(kinds), np.int64), np.empty(2 * len(kinds))
+    at, kind, value = (
+        np.empty(2 * len(kinds), np.int64),
+        np.empty(2 * len(kinds), np.int64),
+        np.empty(2 * len(kinds)),
+    )
     filtered = np.empty(6)
     for block in range(len(edges) - 1):
         products, pulls = np.zeros((6, 6, n)), np.zeros((6, n))

@@ -96,7 +96,9 @@ class ChangePoint(Model[ChangePointOptions, Any]):
         for name in names.SCALED:
             usual = priors[name]
             scaled = isinstance(usual, Prior)
-            priors[name] = Prior("HalfNormal", sigma=usual["sigma"] * unit) if scaled else usual * unit
+            priors[name] = (
+                Prior("HalfNormal", sigma=usual["sigma"] * unit) if scaled else usual * unit
+            )
         priors["change_probability"] = Prior("Beta", alpha=1, beta=int(network.usable.sum()) - 2)
         if len(network.ids) == 1:
             priors |= {names.RHO: 0, "station_sd": 1e-3 * unit}
@@ -110,7 +112,7 @@ class ChangePoint(Model[ChangePointOptions, Any]):
         return found
 
     def default_sampler(self) -> dict[str, Any]:
-        return {"tune": 100, "draws": 750, "sweeps": 1 + int(4 * (1 - self.network.seen.mean()))}
+        return {"tune": 100, "draws": 600, "sweeps": 1 + int(4 * (1 - self.network.seen.mean()))}
 
     def build_graph(self) -> pm.Model:
         if self.published:
@@ -118,7 +120,9 @@ class ChangePoint(Model[ChangePointOptions, Any]):
         return graph.build(self.network, self.priors)
 
     def step(self, sweeps: int = 1) -> GstarGibbs:
-        return GstarGibbs(self.graph.free_RVs, network=self.network, sweeps=sweeps, model=self.graph)
+        return GstarGibbs(
+            self.graph.free_RVs, network=self.network, sweeps=sweeps, model=self.graph
+        )
 
     def steps(self) -> list[Any]:
         return [self.step()]
@@ -128,7 +132,9 @@ class ChangePoint(Model[ChangePointOptions, Any]):
             return em.estimate(self.network)
         idata = chains.sample(self, sampler, progressbar)
         changes.add_to(idata, self, sampler, progressbar)
-        idata["observed_data"] = xr.Dataset({"value": ("reading", self.network.y[self.network.seen])})
+        idata["observed_data"] = xr.Dataset(
+            {"value": ("reading", self.network.y[self.network.seen])}
+        )
         return idata
 
     def _daily(self, given: Any, columns: Mapping[str, Any]) -> xr.Dataset:
@@ -139,7 +145,10 @@ class ChangePoint(Model[ChangePointOptions, Any]):
             if given.attrs.get("rule") != rule:
                 raise InputError("observations: give the readings as a data frame or an array.")
             return given
-        self._readings = as_readings(given, _parsed(MonitorColumns, columns), columns.get("day_first"))
+        self._readings = as_readings(
+            given, _parsed(MonitorColumns, columns), columns.get("day_first")
+        )
+        notes += filter(None, [self._readings.attrs.get("note")])
         daily = to_daily(self._readings, self.options.daily, self.options.completeness, notes)
         return daily.to_dataset().assign_attrs(rule=rule, note=" ".join(notes))
 
@@ -163,9 +172,13 @@ class ChangePoint(Model[ChangePointOptions, Any]):
         problems, used = Problems(), self.default_priors()
         for name, prior in self.given_priors.items():
             if name not in used:
-                problems.add(f"priors.{name}: these options and data have no use for it. Remove it.")
+                problems.add(
+                    f"priors.{name}: these options and data have no use for it. Remove it."
+                )
             elif len(split_prior(prior)) not in (1, len(labels := self._elements(name))):
-                problems.add(f"priors.{name}: give one value, or one for each of {listing(labels)}.")
+                problems.add(
+                    f"priors.{name}: give one value, or one for each of {listing(labels)}."
+                )
         problems.raise_any()
 
 

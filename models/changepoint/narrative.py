@@ -22,7 +22,10 @@ def story(fit: Findings) -> Story:
     compared = len(network.areas) > 1
     subject = "Against the control area, the treatment area" if compared else "The network's level"
     largest = found.loc[found["shift"].abs().nlargest(MOST_TOLD).index.sort_values()]
-    told = [_change(fit, row, subject if not n else "It") for n, (_, row) in enumerate(largest.iterrows())]
+    told = [
+        _change(fit, row, subject if not n else "It")
+        for n, (_, row) in enumerate(largest.iterrows())
+    ]
     answer = [" ".join(told) or _nothing(fit, subject)]
     if told:
         answer.append(
@@ -54,7 +57,9 @@ def story(fit: Findings) -> Story:
         caption = f"The largest errors, in robust sds. outliers.csv has all beyond {LIMIT}."
         table = outliers[:MOST_OUTLIERS].astype({"date": str})
         exhibits.append(Exhibit("Outliers", caption, table))
-    return Story(f"Change points in {len(network.ids):,} stations' readings", answer, exhibits, _method(fit))
+    return Story(
+        f"Change points in {len(network.ids):,} stations' readings", answer, exhibits, _method(fit)
+    )
 
 
 def _change(fit: Findings, row: Any, subject: str) -> str:

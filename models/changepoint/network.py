@@ -36,6 +36,7 @@ class Network:
         self.calendar = seasons.cut(readings.indexes["time"], options.seasons or usual)
         _check_size(len(self.calendar.days), readings.sizes["station"], len(self.calendar.periods))
         inside = readings.reindex(time=self.calendar.days).dropna("station", how="all")
+        inside["time"] = self.calendar.days  # a loaded fit's are in other units
         if outside := int(readings.count() - inside.count()):
             self.notes.append(f"{outside:,} readings fall in no season, and are left out.")
         self.ids = inside["station"].to_numpy()
@@ -57,7 +58,9 @@ class Network:
     def weights(self) -> sparse.csr_array:
         """The published variant models each area apart, so its weights stay within them."""
         apart = self.options.variant == "published"
-        parts = [*map(self.members, range(len(self.areas)))] if apart else [np.arange(len(self.ids))]
+        parts = (
+            [*map(self.members, range(len(self.areas)))] if apart else [np.arange(len(self.ids))]
+        )
         blocks = [
             spatial_weights(self.stations.isel(station=at), self._given_weights, self.options)
             for at in parts
@@ -138,7 +141,10 @@ def _known(
 ) -> list[str]:
     """Every station that is listed, once the other tables are found to name no others."""
     known = stations["station"].values.tolist()
-    named = {"observations": readings["station"].values, "options.treatment": options.treatment or ()}
+    named = {
+        "observations": readings["station"].values,
+        "options.treatment": options.treatment or (),
+    }
     if weights is not None:
         named["weights"] = np.union1d(weights["first"], weights["second"])
     for where, ids in named.items():

@@ -9,7 +9,9 @@ from envbayes.models.changepoint.network import Network
 LIMIT = 5  # robust sds of the area's errors
 
 
-def flagged(network: Network, errors: np.ndarray, rho: np.ndarray, gamma: np.ndarray) -> pd.DataFrame:
+def flagged(
+    network: Network, errors: np.ndarray, rho: np.ndarray, gamma: np.ndarray
+) -> pd.DataFrame:
     """From the largest down. `rho` and `gamma` have a row for each area.
 
     A bad reading also upsets its neighbours and its next days. Those are not flagged for its sake.

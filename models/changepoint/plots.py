@@ -33,7 +33,13 @@ def station_map(network: Network) -> Chart:
         for kind, name in enumerate(types or [""]):
             if (at := (network.area == number) & (network.type == kind if types else True)).any():
                 style = {"color": COLOURS[number], "label": plain(f"{area} {name}".strip())}
-                ax.scatter(x[at], y[at], 12 + 50 * network.seen.mean(axis=0)[at], marker=MARKERS[kind], **style)
+                ax.scatter(
+                    x[at],
+                    y[at],
+                    12 + 50 * network.seen.mean(axis=0)[at],
+                    marker=MARKERS[kind],
+                    **style,
+                )
     ax.set_aspect(stretch, "datalim")
     ax.set(xlabel="Longitude" if found[2] else "x", ylabel="Latitude" if found[2] else "y")
     figure.legend(**LEGEND)

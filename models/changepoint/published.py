@@ -23,7 +23,9 @@ def pelt(series: pd.Series, penalty: float | None) -> pd.DataFrame:
     search = ruptures.Pelt(model="l2", min_size=2, jump=1).fit(series.to_numpy() / sd)
     starts = search.predict(pen=penalty or 3 * np.log(len(series)))[:-1]
     means = [part.mean() for part in np.split(series.to_numpy(), starts)]
-    return pd.DataFrame({"date": series.index[starts], "probability": np.nan, "shift": np.diff(means)})
+    return pd.DataFrame(
+        {"date": series.index[starts], "probability": np.nan, "shift": np.diff(means)}
+    )
 
 
 class ChangePointEstimate(PointFit, Findings):
@@ -48,7 +50,8 @@ class ChangePointEstimate(PointFit, Findings):
             RHO: {"mean": float(share @ rho), "sd": None},
             GAMMA: (share @ gamma).tolist(),
             "areas": {
-                name: {RHO: rho[n], GAMMA: gamma[n].tolist()} for n, name in enumerate(network.areas)
+                name: {RHO: rho[n], GAMMA: gamma[n].tolist()}
+                for n, name in enumerate(network.areas)
             },
         }
 

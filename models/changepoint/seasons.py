@@ -23,7 +23,11 @@ def season_of_day(seasons: Seasons) -> tuple[np.ndarray, np.ndarray]:
     if not seasons:
         raise InputError('give at least one season, as in { year = "01-01" }.')
     spans = [[*map(_day, np.atleast_1d(span))] for span in seasons.values()]
-    starts, owner, since = np.array([span[0] for span in spans]), np.full(366, -1), np.zeros(366, int)
+    starts, owner, since = (
+        np.array([span[0] for span in spans]),
+        np.full(366, -1),
+        np.zeros(366, int),
+    )
     for number, (name, (first, *last)) in enumerate(zip(seasons, spans, strict=True)):
         # A season that ends on 28 February keeps the leap day, unless another starts on it.
         end = [day + (day == LEAP_DAY - 1 and LEAP_DAY not in starts) for day in last]

@@ -85,7 +85,9 @@ def simulate(
     """
     rng = np.random.default_rng(seed)
     days = pd.date_range("2000-12-01", f"{2000 + n_years}-11-30", name="time", unit="s")
-    ids = pd.Index([f"S{n:0{len(str(n_stations))}d}" for n in range(1, n_stations + 1)], name="station")
+    ids = pd.Index(
+        [f"S{n:0{len(str(n_stations))}d}" for n in range(1, n_stations + 1)], name="station"
+    )
     stations = pd.DataFrame(rng.uniform(0, 200, (n_stations, 2)).round(1), ids, ["x", "y"])
     stations["type"] = rng.permutation(np.resize(["rural", "urban"], n_stations))
     treated = (stations.x.rank(method="first") > 0.6 * n_stations).to_numpy()
@@ -100,7 +102,9 @@ def simulate(
     offsets = 0.3 * (stations.type == "urban").to_numpy() + rng.normal(0, 0.15, n_stations)
     errors = noise_scale * rng.standard_t(degrees_of_freedom, (len(days), n_stations))
     field = departures(errors, weights, spatial_dependence, autoregression, np.arange(len(days)))
-    complete = xr.DataArray(field + level[:, None] + np.outer(change, treated) + offsets, [days, ids])
+    complete = xr.DataArray(
+        field + level[:, None] + np.outer(change, treated) + offsets, [days, ids]
+    )
 
     place = (np.linspace(0, 1, len(days))[:, None] - rng.random(n_stations)) % 1
     long = 2 * missing / 3

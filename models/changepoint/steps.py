@@ -30,13 +30,26 @@ class GstarGibbs(Step):
     name = "gstar_gibbs"
 
     def __init__(
-        self, vars: Any, *, network: Network, sweeps: int, model: pm.Model, rng: Any = None, **_: Any
+        self,
+        vars: Any,
+        *,
+        network: Network,
+        sweeps: int,
+        model: pm.Model,
+        rng: Any = None,
+        **_: Any,
     ) -> None:
         super().__init__(vars, model=model, rng=rng)
         self.network, self.sweeps, self.order = network, sweeps, network.options.order
         self.terms = [*graph.dimensions(network)]
         self.scales = [*dict.fromkeys(names.SCALES[name] for name in self.terms)]
-        inputs = [names.RHO, *[names.PARTIAL] * bool(self.order), names.SIGMA, names.NU, *self.scales]
+        inputs = [
+            names.RHO,
+            *[names.PARTIAL] * bool(self.order),
+            names.SIGMA,
+            names.NU,
+            *self.scales,
+        ]
         self.rest = Remainder(model, [*self.terms, names.MISSING, names.GAMMA], inputs)
         self.rest.compile()
         self.weights, self.users = compressed(network.weights), compressed(network.weights.T)
@@ -105,7 +118,9 @@ class GstarGibbs(Step):
         return -np.log(sd).sum() - (((self.theta - centre) / sd) ** 2).sum() / 2
 
     def dependence_logp(self) -> Callable[[Values], float]:
-        products = kernels.lag_products(self.z, self.near, self.precisions, self.history, self.order)
+        products = kernels.lag_products(
+            self.z, self.near, self.precisions, self.history, self.order
+        )
 
         def logp(values: Values) -> float:
             rho = float(values[names.RHO])

@@ -2,9 +2,8 @@
 
 from typing import Annotated, Any, Literal
 
-from pydantic import BeforeValidator, Field, FiniteFloat
+from pydantic import Field, FiniteFloat
 
-from envbayes.data.cells import as_text
 from envbayes.data.settings import Label, OneOrMore, Settings, Whole
 from envbayes.data.sources import USUAL, Columns, Sources, TableSource
 from envbayes.data.tables import Table

@@ -1,0 +1,112 @@
+"""A small network against plain nutpie, time as networks grow, and the PM10 case."""
+
+import json
+import sys
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import peers
+import pymc as pm
+import pytensor.tensor as pt
+from measure import CASES, HEADER, measure, rate, row
+
+import envbayes as eb
+from envbayes.models.changepoint import simulate
+
+PARTS = ("changepoint", "changepoint-size")
+CASE = CASES / "changepoint-pm10.toml"
+SIZES = ((20, 4), (20, 40), (200, 4))
+
+
+def simulated(n_stations: Any, n_years: Any) -> Any:
+    run = simulate(n_stations=int(n_stations), n_years=int(n_years), missing=0.5, seed=1)
+    return eb.ChangePoint(run.observations, run.stations, treatment=run.treatment)
+
+
+def small(folder: str) -> dict[str, Any]:
+    results = simulated(12, 2).fit(seed=1, cores=2, progressbar=False).results()
+    return results | {"rho": results["spatial_dependence"]["mean"]}
+
+
+def plain(folder: str) -> dict[str, Any]:
+    """The same model and priors without the change points. Its ESS leaves out the imputed values."""
+    model = simulated(12, 2)
+    network, priors, calendar = model.network, model.priors, model.network.calendar
+    shape, gaps = (2, len(calendar.periods)), np.nonzero(~network.seen)
+    with pm.Model():
+        rho, gamma, nu, station_sd = (
+            priors[name].create_variable(name)
+            for name in (
+                "spatial_dependence",
+                "partial_autocorrelation",
+                "degrees_of_freedom",
+                "station_sd",
+            )
+        )
+        sigma = pm.HalfNormal("sigma", priors["noise_scale"]["sigma"], shape=2)
+        level = pm.Normal("level", network.centre, priors["level_sd"], shape=shape)
+        sine = pm.Normal("sine", 0, priors["cycle_sd"], shape=shape)
+        cosine = pm.Normal("cosine", 0, priors["cycle_sd"], shape=(2, 4))
+        daily = level[:, calendar.period] + sine[:, calendar.period] * np.sin(calendar.angle)
+        daily += cosine[:, calendar.season] * np.cos(calendar.angle)
+        kind = pm.Normal("kind", 0, priors["type_sd"], shape=2)
+        station = pm.Normal("station", 0, station_sd, shape=len(network.ids))
+        imputed = pm.Flat("imputed", shape=len(gaps[0]), initval=network.rough_filling()[gaps])
+        y = pt.as_tensor(np.nan_to_num(network.y))[gaps].set(imputed)
+        departure = y - daily.T[:, network.area] - kind[network.type] - station
+        today = departure[1:].inc(-gamma * departure[:-1])
+        weights = network.weights.toarray()
+        noise = pm.StudentT.dist(nu, sigma=sigma[network.area])
+        determinant = pt.linalg.slogdet(np.eye(len(weights)) - rho * weights)[1]
+        fit = pm.logp(noise, today - rho * today @ weights.T).sum()
+        pm.Potential("fit", fit + len(network.y) * determinant)
+        options = {"quiet": True, "compute_convergence_checks": False}
+        idata = pm.sample(
+            600, tune=600, chains=4, cores=2, random_seed=1, nuts_sampler="nutpie", **options
+        )
+    posterior = idata["posterior"].to_dataset().drop_vars("imputed")
+    return peers.scores(posterior, posterior.attrs["sampling_time"], rho="spatial_dependence")
+
+
+def sized(n_stations: str, n_years: str, folder: str) -> dict[str, Any]:
+    """Short chains of equal length, which show the cost of a sweep."""
+    model = simulated(n_stations, n_years)
+    return model.fit(
+        seed=1, cores=2, chains=2, tune=30, draws=50, sweeps=3, progressbar=False
+    ).results()
+
+
+def pm10(folder: str) -> dict[str, Any]:
+    eb.write_outputs(fit := eb.read_spec(CASE, ["sampler.cores=2"]).fit(progressbar=False), folder)
+    return fit.results()
+
+
+def main(scratch: Path, parts: list[str]) -> None:
+    results, cache = scratch / "results.json", scratch / "cache"
+
+    def run(*arguments: Any) -> dict[str, Any]:
+        arguments = *arguments, scratch / "out"
+        return measure([__file__, str(results), *map(str, arguments)], results, cache)
+
+    print(
+        HEADER, row("12 stations, 2 years, compiling", ours := run("small")), sep="\n", flush=True
+    )
+    if "changepoint" in parts:
+        print(row("The same, plain nutpie", theirs := run("plain")))
+        print(
+            f"\n{rate(ours) / rate(theirs):,.1f} times as fast as nutpie. The spatial dependence is "
+            f"{ours['rho']:.3f}, and by nutpie {theirs['rho']:.3f}.\n",
+            flush=True,
+        )
+    if "changepoint-size" in parts:
+        for size in SIZES:
+            print(row("{} stations, {} years".format(*size), run("sized", *size)), flush=True)
+        if CASE.exists():
+            print(row("PM10", one := run("pm10")))
+            print(f"Converged: {one['converged']}. Change points: {one['change_points']}")
+
+
+if __name__ == "__main__":
+    file, kind, *arguments = sys.argv[1:]
+    Path(file).write_text(json.dumps(globals()[kind](*arguments)))

@@ -1,0 +1,199 @@
+"""Change point fits as a user meets them."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import envbayes as eb
+from envbayes.inference.executor import run_jobs
+from envbayes.inference.sampling import Sampler
+from envbayes.models.changepoint import seasons, simulate
+from helpers import ROOT
+
+SHIFTS = {"2002-06-01": 0.4, "2004-01-15": -0.5}
+SHORT = {"seed": 1, "chains": 2, "tune": 40, "draws": 200, "sweeps": 1, "progressbar": False}
+
+
+@pytest.fixture(scope="module")
+def run():
+    return simulate(n_stations=10, n_years=5, shifts=SHIFTS, n_faults=6, seed=1)
+
+
+@pytest.fixture(scope="module")
+def build(run):
+    def build(observations=run.observations, stations=run.stations, **options):
+        return eb.ChangePoint(observations, stations, **{"treatment": run.treatment} | options)
+
+    return build
+
+
+@pytest.fixture(scope="module")
+def fit(build):
+    return build().fit(**SHORT)
+
+
+def test_shifts_and_parameters_are_recovered(fit, run):
+    found, summary = fit.change_points(), fit.summary()
+    assert (abs(pd.to_datetime(found.date) - pd.to_datetime([*SHIFTS])).dt.days <= 46).all()
+    assert (abs(found["shift"] - [*SHIFTS.values()]) < found.upper - found.lower).all()
+    for name in ("spatial_dependence", "autoregression[1]", "noise_scale[control]"):
+        truth = np.ravel(run.truth[name.partition("[")[0]])[0]
+        assert abs(summary.loc[name, "mean"] - truth) < 4 * summary.loc[name, "sd"]
+    assert fit.candidates().set_index("date").probability["2002-06-01"] > 0.9
+    assert "missing" not in fit.idata["posterior"]
+
+
+def test_gaps_are_filled_with_honest_intervals(fit, run):
+    filled, truth = fit.filled(), run.complete
+    inside = ((filled.lower <= truth) & (truth <= filled.upper)).where(~filled.observed)
+    assert float(inside.mean()) == pytest.approx(0.95, abs=0.015)
+    xr.testing.assert_equal(filled.value.where(filled.observed), run.observations)
+    assert abs(filled.value - truth).mean() < abs(fit.model.network.rough_filling() - truth).mean()
+
+
+def test_faults_are_flagged_and_their_echoes_are_not(fit, run):
+    flagged = fit.outliers().set_index(["date", "station"]).index
+    faults = run.truth["faults"].to_series().loc[lambda marked: marked].index
+    assert faults.isin(flagged).all()
+    next_days = [(day + pd.Timedelta(days=1), station) for day, station in faults]
+    assert not flagged.isin(next_days).any()
+    assert len(flagged) < 0.01 * run.observations.count()
+
+
+def test_outputs_are_written_and_a_loaded_fit_repeats_them(fit, tmp_path):
+    eb.write_outputs(fit, tmp_path)
+    results, loaded = json.loads((tmp_path / "results.json").read_text()), eb.load(tmp_path)
+    assert results["change_points"][0].keys() >= {"date", "probability", "shift"}
+    for name, table in fit.tables().items():
+        pd.testing.assert_frame_equal(loaded.tables()[name], table)
+    again = loaded.posterior_predictive(thin=50)
+    spreads = [
+        float(again[one]["value"].std()) for one in ("posterior_predictive", "observed_data")
+    ]
+    assert spreads[0] == pytest.approx(spreads[1], rel=0.05)
+    assert len(loaded.change_graph.free_RVs) == 5
+    assert loaded.plot_station("S01", "2002-01", "2002-12").png()
+    assert "missing values" in eb.compare({"one": fit, "two": loaded}).loo_note
+
+
+def test_neither_cores_nor_row_order_change_a_draw(build, run):
+    rows = run.observations.to_dataframe().reset_index().sample(frac=1, random_state=1)
+    brief = SHORT | {"tune": 25, "draws": 10}
+    one = build().fit(**brief, cores=1)
+    two = build(rows, run.stations[::-1]).fit(**brief, cores=2)
+    for group in ("posterior", "changes", "field"):
+        xr.testing.assert_equal(one.idata[group].to_dataset(), two.idata[group].to_dataset())
+
+
+def test_one_station_with_no_autoregression_is_a_network(run):
+    alone = run.complete.isel(station=[0]) + 2.0 * (
+        run.complete["time"] >= np.datetime64("2003-06")
+    )
+    fit = eb.ChangePoint(alone, order=0, priors={"shift_sd": 2}).fit(**SHORT)
+    assert fit.change_points().date.tolist() == ["2003-06-01"]
+    assert not fit.check()["autocorrelation"].passed
+    assert "The network's level rose" in fit.story().answer[0]
+
+
+def test_a_season_with_no_data_in_one_area_is_skipped(build, run):
+    readings = run.observations.copy()
+    readings.loc["2001-03":"2001-05", run.treatment] = np.nan
+    fit = build(readings).fit(**SHORT | {"draws": 30})
+    assert "2001-03-01" in fit.model.notes[0]
+    assert len(fit.differences()) == 19
+    assert "2001-03-01" not in fit.candidates().date.tolist()
+
+
+@pytest.mark.parametrize("loss", ["huber", "least_squares"])
+def test_the_papers_estimator_finds_a_shift_on_the_datas_scale(loss, tmp_path):
+    run = simulate(shifts={"2005-06-01": 0.6}, missing=0.05, seed=2)
+    options = {"treatment": run.treatment, "variant": "published", "loss": loss}
+    fit = eb.ChangePoint(run.observations, run.stations, **options).fit()
+    largest = fit.change_points().nlargest(1, "shift").iloc[0]
+    assert fit.converged
+    assert largest.date == "2005-06-01"
+    assert largest["shift"] == pytest.approx(0.6, abs=0.1)
+    assert fit.results()["spatial_dependence"]["mean"] == pytest.approx(0.7, abs=0.1)
+    eb.write_outputs(fit, tmp_path)
+    pd.testing.assert_frame_equal(eb.load(tmp_path).change_points(), fit.change_points())
+
+
+def test_seasons_wrap_the_year_and_keep_leap_days():
+    days = pd.date_range("2003-01-01", "2004-12-31", unit="s")
+    periods = seasons.cut(days, seasons.PUBLISHED).periods
+    winters = periods[periods.season == "winter"]
+    assert ((winters.end - winters.start).dt.days + 1).tolist() == [149, 150, 149]
+    assert winters.index.tolist() == ["2002-11-02", "2003-11-02", "2004-11-02"]
+    calendar = seasons.cut(days, {"cold": ("12-01", "02-28")})
+    assert "2004-02-29" in calendar.days
+    assert calendar.history[calendar.days.get_loc("2003-12-01")] == 0
+
+
+def test_weights_are_nearest_by_distance_or_given(build, run):
+    apart = np.hypot(*(np.subtract.outer(*[run.stations[axis].to_numpy()] * 2) for axis in "xy"))
+    np.fill_diagonal(apart, np.inf)
+    nearest = build(n_neighbours=1).network.weights.toarray()
+    np.testing.assert_array_equal(nearest.argmax(axis=1), apart.argmin(axis=1))
+    inverse = pd.DataFrame((apart < 120) / apart, run.stations.station, run.stations.station)
+    expected = inverse.div(inverse.sum(axis=1), axis=0)
+    np.testing.assert_allclose(build(neighbour_distance=120).network.weights.toarray(), expected)
+    np.testing.assert_allclose(
+        build(stations=None, weights=inverse).network.weights.toarray(), expected
+    )
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"treatment": ["S01", "S99"]}, "'S99' is not among the stations"),
+        ({"treatment": ["S01"]}, "treatment area 1 station"),
+        ({"neighbour_distance": 1}, "have no neighbour"),
+        ({"stations": None}, "give their positions"),
+        ({"seasons": {"a": ("01-01", "06-30"), "b": ("06-01", "12-31")}}, "overlap"),
+        ({"seasons": {"a": "31-12"}}, "month first"),
+        ({"loss": "huber"}, "need variant"),
+        ({"daily": "max_8h"}, "no hours"),
+        ({"order": 0, "priors": {"partial_autocorrelation": 0.5}}, "no use"),
+    ],
+)
+def test_bad_options_name_their_cause(build, options, message):
+    with pytest.raises(eb.InputError, match=message):
+        build(**options)
+
+
+def test_bad_readings_name_their_cause(build, run):
+    readings = run.complete.copy()
+    readings[5:8, 2] = 0
+    with pytest.raises(eb.InputError, match=r"3 of the readings .* 2000-12-06, S03.*log1p"):
+        build(readings, transform="log")
+    with pytest.raises(eb.InputError, match="a longer record"):
+        build(readings[:200])
+    with pytest.raises(eb.InputError, match="'S01' is not among"):
+        build(stations=run.stations[1:])
+
+
+def test_the_format_4_file_still_opens():
+    fit = eb.load(ROOT / "tests/fixtures/changepoint-format-4.nc")
+    expected = pd.read_csv(ROOT / "tests/fixtures/changepoint-format-4.csv")
+    np.testing.assert_allclose(fit.differences()[["mean", "fitted"]], expected[["mean", "fitted"]])
+    assert fit.story().answer
+
+
+def alarms(job):
+    drift_sd, seed = job
+    run = simulate(n_stations=10, n_years=6, missing=0.5, drift_sd=drift_sd, seed=seed)
+    model = eb.ChangePoint(run.observations, run.stations, treatment=run.treatment)
+    fits = model.fit(**SHORT | {"chains": 1}), model.with_options(variant="published").fit()
+    return [len(fit.change_points()) > 0 for fit in fits]
+
+
+@pytest.mark.validation
+@pytest.mark.parametrize("drift_sd", [0, 0.08])
+def test_networks_with_no_change_seldom_raise_an_alarm(drift_sd):
+    jobs = [(drift_sd, seed) for seed in range(100)]
+    ours, papers = np.mean(run_jobs(alarms, jobs, Sampler(), "Networks", False, alarms), axis=0)
+    print(f"\nDrift {drift_sd}: {ours:.0%} raise an alarm, and {papers:.0%} by the paper's method")
+    assert ours <= 0.05
