@@ -30,7 +30,7 @@ def small(folder: str) -> dict[str, Any]:
 
 
 def plain(folder: str) -> dict[str, Any]:
-    """The same model and priors without the change points. Its ESS leaves out the imputed values."""
+    """The same model and priors without the change points. Its ESS omits the imputed values."""
     model = simulated(12, 2)
     network, priors, calendar = model.network, model.priors, model.network.calendar
     shape, gaps = (2, len(calendar.periods)), np.nonzero(~network.seen)
@@ -95,7 +95,7 @@ def main(scratch: Path, parts: list[str]) -> None:
     if "changepoint" in parts:
         print(row("The same, plain nutpie", theirs := run("plain")))
         print(
-            f"\n{rate(ours) / rate(theirs):,.1f} times as fast as nutpie. The spatial dependence is "
+            f"\n{rate(ours) / rate(theirs):,.1f} times as fast as nutpie. Spatial dependence is "
             f"{ours['rho']:.3f}, and by nutpie {theirs['rho']:.3f}.\n",
             flush=True,
         )

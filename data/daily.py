@@ -3,6 +3,7 @@
 from typing import Literal
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from envbayes.data.errors import InputError
@@ -26,14 +27,14 @@ def to_daily(
 
     An 8-hour mean needs that share of its own hours too, and belongs to the day on which it ends.
     """
-    frame = readings.to_pandas()
+    frame = pd.DataFrame(readings.to_numpy(), readings.indexes["time"])
     if is_daily(readings):
         if how == "max_8h":
             raise InputError("options.daily: the readings are daily, with no hours. Remove it.")
         days = frame.groupby(frame.index.floor("D")).first()
     elif how is None:
         raise InputError(
-            'options.daily: is needed, as a station has several readings in a day. Set it to "mean" '
+            'options.daily: is needed, as a station has several readings a day. Set it to "mean" '
             'or "max_8h"; if the readings are meant to be daily, remove the repeats.'
         )
     else:

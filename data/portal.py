@@ -1,4 +1,4 @@
-"""Hourly files from the Air Quality Ontario portal: blocks of days, each below its station's details."""
+"""Hourly files from Air Quality Ontario: blocks of days, each below its station's details."""
 
 import csv
 import io

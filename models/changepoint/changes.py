@@ -95,7 +95,7 @@ def gathered(shifts: pd.DataFrame, threshold: float) -> pd.DataFrame:
 
     A change in mid-season shows as two steps, which are added up here.
     """
-    left, dates, rows = shifts.to_numpy().copy(), shifts.columns, []
+    left, dates, rows = shifts.to_numpy().copy(), shifts.columns, list[Any]()
     windows = [slice(max(at - 1, 0), at + 2) for at in range(len(dates))]
     while True:
         chances = np.array([left[:, window].any(axis=1).mean() for window in windows])

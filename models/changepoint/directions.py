@@ -1,6 +1,6 @@
 """How the missing values move along with the coefficients.
 
-Were they held still, a long gap would pin its station's effect and its area's level. So the days are
+Were they held still, a long gap would pin its station's effect and its area's level. So days are
 cut into blocks, and a station that is absent from a block follows its present neighbours, much as
 its conditional mean would. Any such choice leaves the posterior as it is.
 """
@@ -59,7 +59,7 @@ def compressed(matrix: sparse.sparray) -> tuple[np.ndarray, np.ndarray, np.ndarr
 
 def _edges(network: Network) -> np.ndarray:
     period, edges = network.calendar.period, [0]
-    for length in np.bincount(period):
+    for length in np.bincount(period).tolist():
         seen, pieces = network.seen[edges[-1] : edges[-1] + length], 1
         for area in range(len(network.areas)):
             shares = seen[:, network.members(area)].mean(axis=0)

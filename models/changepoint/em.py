@@ -105,7 +105,7 @@ def estimate(network: Network) -> xr.DataTree:
     started, filled = time.perf_counter(), (network.rough_filling() - network.centre) / network.sd
     areas = [Area(network, number, filled) for number in range(len(network.areas))]
     kinds = network.type if network.types else np.zeros(len(network.ids), int)
-    last, moved, iterations = 0.0, np.inf, 0
+    last, moved, iterations = np.zeros(1), np.inf, 0
     while moved > TOLERANCE and iterations < MOST_ITERATIONS:
         effects = np.bincount(kinds, filled.mean(axis=0)) / np.bincount(kinds) - filled.mean()
         for area in areas:

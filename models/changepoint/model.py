@@ -94,7 +94,7 @@ class ChangePoint(Model[ChangePointOptions, Any]):
         # A power of two, so that like networks share their compiled priors.
         unit = 2.0 ** round(np.log2(network.sd))
         for name in names.SCALED:
-            usual = priors[name]
+            usual: Any = priors[name]
             scaled = isinstance(usual, Prior)
             priors[name] = (
                 Prior("HalfNormal", sigma=usual["sigma"] * unit) if scaled else usual * unit

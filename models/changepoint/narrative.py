@@ -28,16 +28,16 @@ def story(fit: Findings) -> Story:
     ]
     answer = [" ".join(told) or _nothing(fit, subject)]
     if told:
+        raw, own = (listing(map("{:+.2g}".format, largest[one])) for one in ("raw_shift", "shift"))
         answer.append(
-            f"Plain means of the readings give {listing(f'{one:+.2g}' for one in largest.raw_shift)} "
-            f"for the model's {listing(f'{one:+.2g}' for one in largest['shift'])}; they also move "
-            "when stations open or close. A change point says when, and not why: check the "
-            "stations' own histories for new instruments."
+            f"Plain means of the readings give {raw} for the model's {own}; they also move when "
+            "stations open or close. A change point says when, and not why: check the stations' "
+            "own histories for new instruments."
         )
     answer.append(
         f"The record is {len(network.y):,} days at {len(network.ids):,} "
         f"station{'s' * (len(network.ids) > 1)}, of which {1 - network.seen.mean():.0%} are "
-        f"missing. {len(outliers):,} of the {network.seen.sum():,} readings are flagged as outliers."
+        f"missing. {len(outliers):,} of the {network.seen.sum():,} readings are outliers."
     )
 
     bars = "Bars are 95% intervals. " * fit.sampled
@@ -74,10 +74,11 @@ def _change(fit: Findings, row: Any, subject: str) -> str:
         text += " in its square root"
     if not fit.sampled:
         return f"{text} from {row.date}."
+    chance = "over 0.99" if row.probability > 0.99 else f"{row.probability:.2f}"
     ends = [row.lower, row.upper][:: 1 if row["shift"] > 0 else -1]
     return (
         f"{text} (95% interval {size(ends[0])} to {size(ends[1])}) within a season of {row.date}, "
-        f"with a probability of {'over 0.99' if row.probability > 0.99 else f'{row.probability:.2f}'}."
+        f"with a probability of {chance}."
     )
 
 
@@ -95,7 +96,8 @@ def _method(fit: Findings) -> list[str]:
     options, seasons = fit.model.options, fit.model.network.calendar.periods.season.cat.categories
     text = (
         f"Each area has a level and a cycle for each season of each year ({listing(seasons, 12)}). "
-        f"A station's departure from them follows its neighbours' and its own, to lag {options.order}. "
+        "A station's departure from them follows its neighbours' and its own past, to lag "
+        f"{options.order}. "
     )
     if not fit.sampled:
         loss = "least squares" if options.loss == "least_squares" else "Huber's loss"

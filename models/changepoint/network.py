@@ -114,7 +114,7 @@ class Network:
         for number, name in enumerate(self.areas if self.options.treatment else ()):
             if (count := len(self.members(number))) < FEWEST_STATIONS:
                 raise InputError(
-                    f"options.treatment: leaves the {name} area {count} station{'s' * (count != 1)} "
+                    f"options.treatment: gives the {name} area {count} station{'s' * (count != 1)} "
                     f"with readings. Give each area at least {FEWEST_STATIONS}."
                 )
         periods = self.calendar.periods
@@ -141,7 +141,7 @@ def _known(
 ) -> list[str]:
     """Every station that is listed, once the other tables are found to name no others."""
     known = stations["station"].values.tolist()
-    named = {
+    named: dict[str, Any] = {
         "observations": readings["station"].values,
         "options.treatment": options.treatment or (),
     }
@@ -160,7 +160,7 @@ def _check_size(n_days: int, n_stations: int, n_periods: int) -> None:
     if (cells := n_days * n_stations) > MOST_CELLS or n_stations > MOST_STATIONS:
         raise InputError(
             f"{n_stations:,} stations over {n_days:,} days would need "
-            f"{(cells * BYTES_A_CELL + 100 * n_stations**2) / 1e9:.0f} GB for each core. Give at most "
+            f"{(cells * BYTES_A_CELL + 100 * n_stations**2) / 1e9:.0f} GB a core. Give at most "
             f"{MOST_STATIONS:,} stations and {MOST_CELLS:,} station-days."
         )
     if n_periods > MOST_PERIODS:

@@ -98,7 +98,7 @@ class ChangePointOptions(Settings):
     completeness: FiniteFloat = Field(0.75, gt=0, le=1)
     """The share of its hours that a day needs."""
     seasons: Seasons | None = Field(None, examples=[{"cold": "11-01", "warm": "04-01"}])
-    """Each season's first day, or its first and last. By default, December to February and so on."""
+    """Each season's first day, or its first and last. By default, three months from December."""
     order: Whole = Field(1, ge=0, le=SHORTEST)
     """The days that the autoregression looks back."""
     n_neighbours: Whole | None = Field(None, ge=1, examples=[4])

@@ -49,7 +49,9 @@ class ChangePointFit(Findings):
         coords = {name: posterior[name].to_numpy() for name in ("chain", "draw")}
         values = np.empty((*map(len, coords.values()), network.seen.sum()), np.float32)
         for at in np.ndindex(values.shape[:2]):
-            one = self.model.priors | {str(name): v.values[at] for name, v in posterior.items()}
+            one: dict[str, Any] = self.model.priors | {
+                str(name): v.values[at] for name, v in posterior.items()
+            }
             sigma = np.broadcast_to(one[SIGMA], len(network.areas))[network.area]
             errors = sigma * rng.standard_t(one[NU], network.y.shape)
             field = departures(errors, network.weights, one[RHO], one.get(GAMMA, ()), history)
@@ -77,7 +79,7 @@ class ChangePointFit(Findings):
     @cached_property
     def _shifts(self) -> pd.DataFrame:
         shift = self.idata["changes"]["shift"]
-        return pd.DataFrame(np.vstack(shift.values), columns=shift["start"].values)
+        return pd.DataFrame(np.concatenate(shift.to_numpy()), columns=shift["start"].values)
 
     def _change_points(self) -> pd.DataFrame:
         return changes.gathered(self._shifts, self.model.options.threshold)
@@ -94,5 +96,5 @@ class ChangePointFit(Findings):
 
     def _dependence(self) -> tuple[np.ndarray, np.ndarray]:
         n = len(self.model.network.areas)
-        gamma = self.draws(GAMMA).mean(axis=0) if self.model.options.order else []
+        gamma = self.draws(GAMMA).mean(axis=0) if self.model.options.order else np.empty(0)
         return np.full(n, self.draws(RHO).mean()), np.tile(gamma, (n, 1))

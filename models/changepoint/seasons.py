@@ -51,7 +51,7 @@ def _day(text: str) -> int:
 
 @dataclass(frozen=True)
 class Calendar:
-    """The days that are modelled. `periods` has each one's `season`, `start`, `end` and `number`."""
+    """The days that are modelled. `periods` has a `season`, `start`, `end` and `number`."""
 
     days: pd.DatetimeIndex
     period: np.ndarray

@@ -144,7 +144,7 @@ def add_shift(
 
 def write_example(folder: Path) -> Path:
     run = simulate(shifts={"2005-06-01": float(np.log(0.8))}, n_faults=12, seed=1)
-    table = np.exp(run.observations.to_pandas()).round(1).rename_axis("date")
+    table = pd.DataFrame(np.exp(run.observations.to_pandas())).round(1).rename_axis("date")
     table.to_csv(folder / "simulated_readings.csv")
     run.stations.to_csv(folder / "simulated_stations.csv", index=False)
     spec = EXAMPLE_SPEC.format(str(run.treatment).replace("'", '"'))

@@ -141,7 +141,7 @@ class GstarGibbs(Step):
         self.theta = self.theta + change
 
     def _coefficients(self, rho: float) -> None:
-        """The stations' sd with every coefficient integrated out, which has no funnel; then those."""
+        """The stations' sd, with the coefficients integrated out to avoid a funnel; then those."""
         gram, score = self.equations(rho)
         centre, sd = self._prior(self.values())
         score, n = score + gram @ (self.theta - centre), len(self.network.ids)
@@ -161,7 +161,7 @@ class GstarGibbs(Step):
         self._slice(self.scales[-1:], logp)
         scale, inner, white = factor(self.values())
         stations = scale * _solve(inner, white + self.rng.standard_normal(n), True)
-        # The other coefficients overshoot their mean, as the missing values do, and as far as needed.
+        # The other coefficients overshoot their mean, as the missing values do.
         old, reflection = self.theta - centre, min(1.5 * len(self.gaps) / self.z.size, 0.8)
         noise = math.sqrt(1 - reflection**2) * self.rng.standard_normal(len(first))
         noise -= reflection * (root.T @ old[:-n] - first + across @ old[-n:])
