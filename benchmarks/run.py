@@ -6,13 +6,14 @@ from pathlib import Path
 
 import abundance
 import analog
+import calibration
 import changepoint
 import clusters
 import cylindrical
 import grouped
 import harvest
 
-BENCHMARKS = (analog, grouped, cylindrical, abundance, clusters, harvest, changepoint)
+BENCHMARKS = (analog, grouped, cylindrical, abundance, clusters, harvest, changepoint, calibration)
 
 if __name__ == "__main__":
     every = [part for benchmark in BENCHMARKS for part in benchmark.PARTS]

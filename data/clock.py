@@ -27,7 +27,7 @@ class Times(NamedTuple):
     """`moments` are as written, but for those whose zone differs from `offset` minutes past UTC."""
 
     moments: np.ndarray
-    offset: int
+    offset: int | None  # None if no zone is written
     closing: bool  # hours run to 24, so each is named by its end
 
 
@@ -50,7 +50,7 @@ def read_times(
     minutes = np.array([_minutes(one) if one else -1 if hour else 0 for one in found])[codes]
     table.reject((minutes < 0) | (minutes > DAY), name, "is no time of day", "Write it as 13:00.")
     zones = np.array([_zone(one) for one in found])[codes]
-    offset = 0
+    offset = None
     if not np.isnan(zones).all():
         table.reject(np.isnan(zones), name, "has no time zone, unlike other rows", "Add it.")
         offset = int(zones.min())

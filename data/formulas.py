@@ -96,12 +96,13 @@ class Design:
         return values[:, ~self.is_offset], values[:, self.is_offset].sum(axis=1)
 
 
-def check_rank(design: np.ndarray, names: list[str], row: str) -> None:
+def check_rank(
+    design: np.ndarray, names: list[str], row: str, key: str = "options.formula"
+) -> None:
     """Each column in turn must add something to those before it. `row` says what a row is."""
     if len(design) < len(names):
         raise InputError(
-            f"options.formula: has {len(names)} terms, but only {len(design)} {row}s. "
-            "Remove some terms."
+            f"{key}: has {len(names)} terms, but only {len(design)} {row}s. Remove some terms."
         )
     lengths, problems, kept = np.linalg.norm(design, axis=0), Problems(), list[int]()
     unit = np.linalg.qr(design / np.where(lengths > 0, lengths, 1), mode="r")
@@ -109,13 +110,13 @@ def check_rank(design: np.ndarray, names: list[str], row: str) -> None:
         weights = np.linalg.lstsq(unit[:, kept], unit[:, number])[0]
         if not lengths[number]:
             problems.add(
-                f"options.formula: {name} is zero in every {row}, so its effect cannot be "
+                f"{key}: {name} is zero in every {row}, so its effect cannot be "
                 "learnt. Remove it, or merge that category with another."
             )
         elif np.linalg.norm(unit[:, number] - unit[:, kept] @ weights) < COLLINEAR:
             others = [names[one] for one in np.array(kept)[np.abs(weights) > 1e3 * COLLINEAR]]
             problems.add(
-                f"options.formula: {name} is collinear with {listing(others, 20)} among the "
+                f"{key}: {name} is collinear with {listing(others, 20)} among the "
                 f"{row}s. Remove one of them, or centre a column that lies far from zero."
             )
         else:

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from envbayes.data.edges import read_edges
     from envbayes.data.grids import read_grid
     from envbayes.data.indices import read_indices
+    from envbayes.data.model_grids import read_model_grid
     from envbayes.data.monitors import read_monitors
     from envbayes.data.neighbours import Neighbours
     from envbayes.data.satscan import read_satscan
@@ -56,6 +57,7 @@ __all__ = [
     "read_edges",
     "read_grid",
     "read_indices",
+    "read_model_grid",
     "read_monitors",
     "read_satscan",
     "read_shapes",
@@ -91,6 +93,7 @@ _HOMES = {
     "read_indices": "data.indices",
     "read_satscan": "data.satscan",
     "read_shapes": "data.shapes",
+    "read_model_grid": "data.model_grids",
     "read_monitors": "data.monitors",
     "read_spec": "spec",
     "read_table": "data.tables",

@@ -10,8 +10,8 @@ import pandas as pd
 
 from envbayes.comparison import Comparison
 from envbayes.inference import storage
+from envbayes.inference.evaluation import Evaluation
 from envbayes.inference.fit import Fit
-from envbayes.inference.forecast.backtest import Backtest
 from envbayes.models import model_class
 from envbayes.report import backtest_report, comparison_report, fit_report
 
@@ -24,7 +24,7 @@ def load(path: str | Path) -> Fit:
     return storage.load(path / FIT_FILE if path.is_dir() else path, model_class)
 
 
-def write_outputs(result: Fit | Backtest | Comparison, folder: str | Path) -> None:
+def write_outputs(result: Fit | Evaluation | Comparison, folder: str | Path) -> None:
     """Write results.json, the CSV tables, report.html and, for a fit, fit.nc.
 
     Nothing in the folder is replaced until all of them are complete.
@@ -37,10 +37,11 @@ def write_outputs(result: Fit | Backtest | Comparison, folder: str | Path) -> No
             report = fit_report(result)
             for name, text in result.files().items():
                 (scratch / name).write_text(text, encoding="utf-8")
-        elif isinstance(result, Backtest):
-            report = backtest_report(result)
-        else:
+            result.write_more(scratch)
+        elif isinstance(result, Comparison):
             report = comparison_report(result)
+        else:
+            report = backtest_report(result)
         _write_tables(tables, scratch)
         (scratch / "report.html").write_text(report, encoding="utf-8")
         results = json.dumps(_finite(result.results()), indent=2, allow_nan=False)

@@ -12,8 +12,8 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from envbayes.comparison import Comparison
 from envbayes.inference.checks import Checks
+from envbayes.inference.evaluation import Evaluation
 from envbayes.inference.fit import Fit
-from envbayes.inference.forecast.backtest import Backtest
 from envbayes.inference.model import Model
 from envbayes.inference.posterior_plot import MOST_PANELS, plot_posteriors
 from envbayes.inference.priors import describe_prior
@@ -47,16 +47,18 @@ def fit_report(fit: Fit) -> str:
     return _render(fit.story(), warnings, model.notes, checks, details, run)
 
 
-def backtest_report(backtest: Backtest) -> str:
+def backtest_report(backtest: Evaluation) -> str:
     sampler, checks = backtest.sampler, backtest.check()
     priors = backtest.model.given_priors
     swapped = ", ".join(f"{name} {describe_prior(prior)}" for name, prior in priors.items())
-    run = [
-        _settings(backtest.model, without="target"),
-        f"Priors were the defaults{f', except for {swapped}' if priors else ''}.",
-        f"Each fit had {sampler.chains} chains of {sampler.draws:,} draws, after {sampler.tune:,} "
-        f"of tuning. All took {backtest.total_seconds:.0f} s. The seed was {sampler.seed}.",
-    ]
+    run = [_settings(backtest.model, without="target")]
+    if backtest.model.fit_class.sampled:
+        run += [
+            f"Priors were the defaults{f', except for {swapped}' if priors else ''}.",
+            f"Each fit had {sampler.chains} chains of {sampler.draws:,} draws, after "
+            f"{sampler.tune:,} of tuning.",
+        ]
+    run += [f"All took {backtest.total_seconds:.0f} s. The seed was {sampler.seed}."]
     warnings = [check.message for check in checks.failures]
     return _render(backtest.story(), warnings, backtest.notes, checks, run=run)
 

@@ -7,9 +7,10 @@ from pathlib import Path
 from typing import Any
 
 from envbayes.data.errors import InputError, Problems, suggest
+from envbayes.data.settings import Settings
+from envbayes.inference.evaluation import Evaluation
 from envbayes.inference.fit import Fit
-from envbayes.inference.forecast.backtest import Backtest, BacktestOptions
-from envbayes.inference.forecast.model import CountForecast
+from envbayes.inference.forecast.backtest import BacktestOptions
 from envbayes.inference.model import Model
 from envbayes.inference.priors import parse_priors
 from envbayes.inference.sampling import Sampler
@@ -24,10 +25,10 @@ class Spec:
 
     model: Model
     sampler: Sampler
-    backtest_options: BacktestOptions | None = None
+    backtest_options: Settings | None = None
 
-    def backtest(self, *, progressbar: bool = True) -> Backtest:
-        if self.backtest_options is None or not isinstance(self.model, CountForecast):
+    def backtest(self, *, progressbar: bool = True) -> Evaluation:
+        if self.backtest_options is None or not hasattr(self.model, "backtest"):
             raise InputError(f"the {self.model.name} model has no backtest. Use `fit`.")
         given = self.backtest_options.model_dump() | self.sampler.arguments()
         return self.model.backtest(progressbar=progressbar, **given)
@@ -45,7 +46,7 @@ class Spec:
 def read_spec(file: str | Path, overrides: Sequence[str] = (), *, backtest: bool = False) -> Spec:
     """Build a spec's model. Each override is `dotted.key=value`, with the value in TOML.
 
-    With `backtest`, the model is aimed at the last of the backtest's targets rather than its own,
+    With `backtest`, a forecast is aimed at the last of the backtest's targets rather than its own,
     so the data need reach no further than that.
     """
     path, problems = Path(file), Problems()
@@ -76,8 +77,8 @@ def read_spec(file: str | Path, overrides: Sequence[str] = (), *, backtest: bool
         kind.options_class.parse(options, "options")
     plan = None
     with problems.gather(here):
-        if issubclass(kind, CountForecast):
-            plan = BacktestOptions.parse(document.get("backtest", {}), "backtest")
+        if kind.backtest_class:
+            plan = kind.backtest_class.parse(document.get("backtest", {}), "backtest")
         elif "backtest" in document:
             raise InputError(f"backtest: the {kind.name} model has none. Remove it.")
     with problems.gather(here):
@@ -89,7 +90,7 @@ def read_spec(file: str | Path, overrides: Sequence[str] = (), *, backtest: bool
     problems.raise_any()
 
     with problems.gather(here):
-        if backtest and plan:
+        if backtest and isinstance(plan, BacktestOptions):
             options = options | {"target": plan.last_target(data["counts"])}
         model = kind(**data, priors=priors, **options)
     problems.raise_any()

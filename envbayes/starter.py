@@ -5,8 +5,6 @@ from typing import Any
 
 from envbayes.data.settings import Settings
 from envbayes.data.sources import USUAL
-from envbayes.inference.forecast.backtest import BacktestOptions
-from envbayes.inference.forecast.model import CountForecast
 from envbayes.inference.priors import dump_prior
 from envbayes.models import REGISTRY, model_class
 
@@ -33,8 +31,8 @@ def starter_spec(name: str) -> str:
     for key, parameter in kind.parameters.items():
         line = f"{key} = {_toml(dump_prior(parameter.default))}"
         lines += [f"# {parameter.description}", f"# {line}"]
-    if issubclass(kind, CountForecast):
-        lines += ["", "# For `envbayes backtest`.", "[backtest]", *_settings(BacktestOptions)]
+    if kind.backtest_class:
+        lines += ["", "# For `envbayes backtest`.", "[backtest]", *_settings(kind.backtest_class)]
     lines += ["", "[sampler]", *_settings(kind.sampler_class)]
     return "\n".join(lines)
 

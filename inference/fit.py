@@ -139,6 +139,9 @@ class Fit[ModelT: Model](Posterior, ABC):
         """Further text files for the output folder, by name."""
         return {}
 
+    def write_more(self, folder: Path) -> None:
+        """Write any files that are not text, or too large to hold in memory."""
+
     def headline(self) -> dict[str, Any]:
         """A few numbers to set side by side when fits are compared."""
         return {}

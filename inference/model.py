@@ -32,6 +32,7 @@ class Model[OptionsT: Settings, FitT: Fit](ABC):
     parameters: ClassVar[Mapping[str, Parameter]]
     sources_class: ClassVar[type[Sources]]
     sampler_class: ClassVar[type[Sampler]] = Sampler
+    backtest_class: ClassVar[type[Settings] | None] = None  # if it has a method `backtest`
     target_accept: ClassVar[float] = TARGET_ACCEPT
     options_class: type[OptionsT]
     fit_class: type[FitT]

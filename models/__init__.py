@@ -30,6 +30,7 @@ REGISTRY = {
     "changepoint": Entry(
         "ChangePoint", "Find when a monitored area changed against a control area"
     ),
+    "calibration": Entry("Calibration", "Correct a weather or dispersion model by stations"),
 }
 
 

@@ -15,6 +15,7 @@ from envbayes.data.errors import InputError, Problems, listing, log
 from envbayes.data.settings import OneOrMore, Settings
 from envbayes.data.timeline import Label, Timeline
 from envbayes.inference.checks import Check, Checks
+from envbayes.inference.evaluation import over_folds
 from envbayes.inference.executor import GRAPH_LOCK, run_jobs
 from envbayes.inference.forecast import backtest_story, plots
 from envbayes.inference.forecast.fit import ALL_SITES, SCORES, whole_counts
@@ -100,17 +101,7 @@ class Backtest:
 
     def check(self) -> Checks:
         """Each of the fits' checks, which passes if it did in every fold."""
-        merged = []
-        for checks in zip(*self._checks, strict=True):
-            failed = {
-                t: one for t, one in zip(self.folds.index, checks, strict=True) if not one.passed
-            }
-            first = next(iter(failed.values()), checks[0])
-            detail = f"Passed in all {len(checks)} fits."
-            if failed:
-                detail = f"Failed for {listing(failed)}. In the first: {first.detail}"
-            merged.append(Check(first.name, not failed, detail, first.advice))
-        return Checks(*merged)
+        return over_folds(dict(zip(self.folds.index, self._checks, strict=True)))
 
     def plot_scores(self) -> Chart:
         """Squared error and CRPS at each time, for the model and every baseline."""

@@ -16,6 +16,8 @@ from envbayes.inference.model import Model
 class CountForecast[OptionsT: ForecastOptions, FitT: ForecastFit](Model[OptionsT, FitT]):
     """A subclass's constructor sets `counts`, as `as_counts` returns them, and their `split`."""
 
+    backtest_class = BacktestOptions
+
     counts: xr.DataArray
     split: Split
 

@@ -86,7 +86,7 @@ def build_changes(
     baseline_sd: float,
     priors: Mapping[str, PriorOrConstant],
 ) -> pm.Model:
-    """Of the periods' centred differences, with the shifts and the seasons' baselines summed out."""
+    """Of the centred differences, with the shifts and the seasons' baselines summed out."""
     with pm.Model(
         coords={"period": periods.index, "start": periods.index[1:]}, model=None
     ) as model:

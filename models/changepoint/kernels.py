@@ -55,7 +55,7 @@ def log_tails(errors: np.ndarray, inverse: np.ndarray) -> float:
 def draw_precisions(
     errors: np.ndarray, sigma: np.ndarray, nu: float, rng: np.random.Generator, out: np.ndarray
 ) -> None:
-    """Student's t is normal given a gamma precision, here drawn as by Marsaglia and Tsang (2000)."""
+    """Student's t is normal given a gamma precision, drawn as by Marsaglia and Tsang (2000)."""
     shape = (nu + 1) / 2
     d = shape + (shape < 1) - 1 / 3
     c = 1 / math.sqrt(9 * d)

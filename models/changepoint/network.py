@@ -1,6 +1,7 @@
 """The readings as the model sees them: by day and station, transformed, with areas and weights."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd

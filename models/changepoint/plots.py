@@ -7,11 +7,10 @@ import pandas as pd
 import xarray as xr
 from matplotlib.collections import LineCollection
 from matplotlib.colors import LinearSegmentedColormap
-from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 
 from envbayes.data.errors import InputError, suggest
 from envbayes.data.neighbours import flattened
-from envbayes.inference.story import COLOURS, GREY, LEGEND, Chart, panels, plain
+from envbayes.inference.story import COLOURS, GREY, LEGEND, Chart, date_axis, panels, plain
 from envbayes.models.changepoint.network import Network
 from envbayes.models.changepoint.stations import positions
 
@@ -121,7 +120,6 @@ def _estimates(ax: Any, rows: pd.DataFrame, colour: str, label: str, style: str)
 
 
 def _dated(figure: Chart, ax: Any) -> Chart:
-    ax.xaxis.set_major_locator(locator := AutoDateLocator())
-    ax.xaxis.set_major_formatter(ConciseDateFormatter(locator))
+    date_axis(ax)
     figure.legend(**LEGEND)
     return figure

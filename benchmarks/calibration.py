@@ -1,0 +1,92 @@
+"""The structured likelihood against the dense one, time as records grow, and the two cases."""
+
+import json
+import sys
+import timeit
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from measure import CASES, measure
+from scipy import linalg
+from threadpoolctl import threadpool_limits
+
+import envbayes as eb
+from envbayes.models.calibration import likelihood, priors, simulate
+
+PARTS = ("calibration",)
+RUNS = {
+    "MESA, maximum likelihood, compiling": ("mesa", "ml"),
+    "MESA, Bayesian": ("mesa", "bayes"),
+    "UWME, maximum likelihood": ("uwme", "ml"),
+}
+
+
+def dense(readings: likelihood.Readings, given: np.ndarray, parts: Any) -> float:
+    """Only the value, and with the small covariances made beforehand."""
+    times, sites = np.nonzero(readings.seen)
+    residual, *fields = (one[np.ix_(sites, sites)] for one in parts)
+    total = residual * (times[:, None] == times)
+    for function, field in zip(readings.basis[times].T, fields, strict=True):
+        total += np.outer(function, function) * field
+    root = linalg.cholesky(total, lower=True, overwrite_a=True, check_finite=False)
+    left = readings.residuals(given[: len(readings.design)])[readings.seen]
+    white = linalg.solve_triangular(root, left, lower=True, check_finite=False)
+    return -(white @ white + len(white) * np.log(2 * np.pi)) / 2 - np.log(root.diagonal()).sum()
+
+
+def timed(model: Any) -> tuple[np.ndarray, float, float]:
+    given = np.concatenate([priors.least_squares(model)[0], *priors.typical(model).values()])
+    value = likelihood.evaluate(model.readings, given)[0]
+    times = timeit.repeat(lambda: likelihood.evaluate(model.readings, given), number=10, repeat=9)
+    return given, value, np.median(times) / 10
+
+
+def case(name: str, method: str, folder: str) -> dict[str, Any]:
+    settings = [f"options.method={method}", "sampler.cores=2"]
+    fit = eb.read_spec(CASES / f"calibration-{name}.toml", settings).fit(progressbar=False)
+    eb.write_outputs(fit, folder)
+    return fit.results()
+
+
+@threadpool_limits.wrap(limits=1)
+def main(scratch: Path, parts: list[str]) -> None:
+    for n_days in (90, 900):
+        run = simulate(n_days=n_days, side=8, seed=1)
+        model = eb.Calibration(run.observations, run.sites, grid=run.grid, value="wind", n_basis=2)
+        print(f"{n_days} simulated days: {1e3 * timed(model)[2]:.1f} ms an evaluation")
+    if not CASES.exists():
+        print("The cases are absent, so their benchmarks are left out. Set ENVBAYES_SHARED.")
+        return
+    mesa: Any = eb.read_spec(CASES / "calibration-mesa.toml").model
+    given, value, seconds = timed(mesa)
+    covariance = likelihood.Covariance(mesa.readings, given[len(mesa.readings.design) :])
+    arguments = (
+        mesa.readings,
+        given,
+        [covariance.residual_covariance(), *map(covariance.field_covariance, range(3))],
+    )
+    plain = np.median(timeit.repeat(lambda: dense(*arguments), number=1, repeat=3))
+    print(
+        f"MESA: {1e3 * seconds:.2f} ms with the gradient, and {plain:.2f} s dense without it: "
+        f"{plain / seconds:,.0f} times. They differ by {abs(value - dense(*arguments)):.0e}.\n"
+    )
+    print(
+        "| Run | Converged | Smallest ESS | Fitting, s | Wall, s | Peak, GB |\n"
+        "|---|---|--:|--:|--:|--:|"
+    )
+    results = scratch / "results.json"
+    for name, which in RUNS.items():
+        one = measure(
+            [__file__, str(results), *which, str(scratch / which[0])], results, scratch / "cache"
+        )
+        print(
+            f"| {name} | {one['converged']} | {one.get('min_ess_bulk', np.nan):,.0f} | "
+            f"{one['sampling_seconds']:.1f} | {one['wall']:.0f} | {one['peak']:.2f} |",
+            flush=True,
+        )
+
+
+if __name__ == "__main__":
+    file, *arguments = sys.argv[1:]
+    Path(file).write_text(json.dumps(case(*arguments)))

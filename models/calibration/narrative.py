@@ -1,0 +1,121 @@
+"""The words of a calibration's reports."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from envbayes.data.errors import listing
+from envbayes.inference.checks import Check
+from envbayes.inference.story import Exhibit, Story
+from envbayes.models.calibration.scoring import LINEAR, MODEL, RAW, scores
+
+if TYPE_CHECKING:
+    from envbayes.models.calibration.backtest import SiteBacktest
+    from envbayes.models.calibration.model import Calibration
+    from envbayes.models.calibration.results import Calibrated
+
+COVERAGE = (0.88, 0.99)
+SCORES = "Lower is better, but for the biases, which should be near 0, and the coverage, near 0.95."
+
+
+def score_checks(table: pd.DataFrame) -> list[Check]:
+    coverage, ours, line = table.coverage_95[MODEL], table.rmse[MODEL], table.rmse[LINEAR]
+    return [
+        Check(
+            "coverage",
+            bool(COVERAGE[0] <= coverage <= COVERAGE[1]),
+            f"At sites left out, {coverage:.1%} of readings lie in the 95% intervals; that should "
+            f"be {COVERAGE[0]:.0%} to {COVERAGE[1]:.0%}.",
+            "Try a `transform`, `nugget_by` or site covariates, and look for a faulty station.",
+        ),
+        Check(
+            "skill",
+            bool(ours <= line),
+            f"Their RMSE is {ours:.3g}, and that of a linear correction {line:.3g}.",
+            "The stations say little about each other. Add site covariates, or use the line.",
+        ),
+    ]
+
+
+def story(fit: Calibrated) -> Story:
+    model, table = fit.model, scores(fit.cross_validation())
+    answer = [
+        _verdict(table),
+        "Those scores keep this fit's basis functions and covariances, so they flatter it a "
+        "little. `envbayes backtest` fits everything again.",
+    ]
+    times, unit = model.table["time"].to_numpy(), " km" * model.sites.geographic
+    if ahead := (times > model.times[-1]).sum():
+        answer.append(f"It forecasts {ahead:,} times past the last reading, to {times[-1]}.")
+    caption = (
+        f"Circles are the readings. Hatched places lie over {model.sites.far:.3g}{unit} from any "
+        "station, where nothing tests the correction."
+    )
+    exhibits = [
+        Exhibit("Maps", caption, fit.plot_maps()),
+        Exhibit(
+            "Series",
+            "Each site is predicted from the others, up to any forecast.",
+            fit.plot_series(),
+        ),
+        Exhibit("Read against predicted", "At sites left out.", fit.plot_observed()),
+        Exhibit("", SCORES, table.reset_index()),
+    ]
+    if len(model.basis.names) > 1:
+        caption = "Each site weighs these by its own coefficients. Any band is their 95% range."
+        exhibits.append(Exhibit("Temporal basis functions", caption, fit.plot_bases()))
+    if len(tried := fit.basis_scores()):
+        caption = f"The number was chosen by {model.options.criterion.upper()}."
+        exhibits.append(Exhibit("", caption, tried.reset_index()))
+    if not fit.sampled:
+        caption = "A range's or variance's se is that of its log, and blank if nothing bounds it."
+        exhibits.append(Exhibit("Estimates", caption, fit.summary().reset_index()))
+    return Story(
+        f"Calibration of {model.quantity} at {len(model.sites.ids):,} sites",
+        answer,
+        exhibits,
+        _method(model),
+    )
+
+
+def backtest_story(backtest: SiteBacktest) -> Story:
+    model, table = backtest.model, backtest.summary()
+    method = (
+        f"The {len(model.sites.ids):,} sites were left out in {len(backtest.folds)} folds. Each "
+        "fold's parameters, and estimated basis functions, were fitted without them. Sites that "
+        "share a position or an id were left out together."
+    )
+    exhibits = [
+        Exhibit("Scores", SCORES, table.reset_index()),
+        Exhibit("Read against predicted", "", backtest.plot_observed()),
+        Exhibit(
+            "Each site", "The calibration is the better below the line.", backtest.plot_sites()
+        ),
+    ]
+    return Story(
+        f"Backtest of the calibration of {model.quantity}", [_verdict(table)], exhibits, [method]
+    )
+
+
+def _verdict(table: pd.DataFrame) -> str:
+    raw = f"{table.rmse[RAW]:.3g} for the raw model and " if RAW in table.index else ""
+    return (
+        f"At sites it has not seen, the calibration's RMSE is {table.rmse[MODEL]:.3g}, against "
+        f"{raw}{table.rmse[LINEAR]:.3g} for a plain linear correction. "
+        f"{table.coverage_95[MODEL]:.1%} of their readings lie in the 95% intervals."
+    )
+
+
+def _method(model: Calibration) -> list[str]:
+    options, count = model.options, len(model.basis.names) - 1
+    scale = "" if options.transform == "none" else f"On the {options.transform} scale, "
+    outputs = f"a multiple of {listing(model.output_names)}, plus " * bool(model.output_names)
+    text = (
+        f"{scale}a reading is {outputs}a constant and {count} temporal basis "
+        f"function{'s' * (count != 1)} whose coefficients vary over space, plus a residual that is "
+        f"correlated in space and new at each time. Covariances are {options.covariance}. "
+        f"The fit is by {'NUTS' if options.bayesian else 'maximum likelihood'}."
+    )
+    return [text[0].upper() + text[1:]]

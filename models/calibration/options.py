@@ -1,0 +1,167 @@
+"""What a user may set: the tables' columns, options and priors."""
+
+from typing import Any, Literal
+
+from pydantic import Field, FiniteFloat
+
+from envbayes.data.model_grids import ModelGrid, read_model_grid
+from envbayes.data.settings import OneOrMore, Settings, Whole
+from envbayes.data.sources import USUAL, Columns, File, Sources, TableSource
+from envbayes.data.tables import Table
+from envbayes.data.transforms import Transform
+from envbayes.inference.priors import Parameter, Prior
+from envbayes.inference.support import POSITIVE, Support
+
+GAMMA, ALPHA = "output_coefficients", "field_coefficients"
+FIELD = ("field_range", "field_sill", "field_nugget")
+RESIDUAL = ("residual_range", "residual_sill", "residual_nugget")
+COVARIANCE = (*FIELD, *RESIDUAL)
+CONSTANT = "const"
+
+
+class SiteColumns(Columns):
+    site: str | None = Field(None, examples=["site"], json_schema_extra=USUAL)
+    """The column of site ids."""
+    lon: str | None = Field(None, examples=["lon"])
+    """The column of longitudes. Distances are then great circles, in km."""
+    lat: str | None = Field(None, examples=["lat"])
+    """The column of latitudes."""
+    x: str | None = Field(None, examples=["easting"])
+    """The column of projected positions, in place of `lon`."""
+    y: str | None = Field(None, examples=["northing"])
+    """In place of `lat`."""
+
+
+class ReadingColumns(SiteColumns):
+    """A role that is not set takes the column of its own name, if there is one."""
+
+    time: str | None = Field(None, examples=["time"], json_schema_extra=USUAL)
+    """The column of dates, with or without a time of day."""
+    value: str | None = Field(None, examples=["value"], json_schema_extra=USUAL)
+    """The column of readings. A blank one is predicted, also at a future time."""
+    model_output: OneOrMore[str] | None = Field(None, examples=[["wrf"]], json_schema_extra=USUAL)
+    """The columns of model output. The first is the raw baseline."""
+    hour: str | None = Field(None, examples=["hour"])
+    """The column of hours, if they stand apart from the dates."""
+    day_first: bool | None = Field(None, examples=[True])
+    """Whether 03/04/2009 is in April, if no other date settles it."""
+
+
+class TrendColumns(Columns):
+    time: str | None = Field(None, examples=["time"], json_schema_extra=USUAL)
+    """The column of dates. Every other column is a basis function."""
+    day_first: bool | None = Field(None, examples=[True])
+    """Whether 03/04/2009 is in April, if no other date settles it."""
+
+
+type Given = tuple[Table, Any]  # a table, with the columns that were named for it
+
+
+class ObservationsSource(ReadingColumns, TableSource):
+    def read(self) -> Given:
+        return self.table(self.headers()), self
+
+
+class SitesSource(SiteColumns, TableSource):
+    def read(self) -> Given:
+        return self.table(self.headers()), self
+
+
+class TrendsSource(TrendColumns, TableSource):
+    def read(self) -> Given:
+        return self.table(self.headers()), self
+
+
+class GridSource(Settings):
+    file: OneOrMore[File] = Field(examples=["wrfout.nc"])
+    """One NetCDF file or a list, in CF's layout or WRF's."""
+    variables: OneOrMore[str] | None = Field(None, examples=[["T2"]])
+    """The fields to use. By default WRF's wind speed, or else the file's only field."""
+    speed: tuple[str, str] | None = Field(None, examples=[["U10", "V10"]])
+    """Two components, whose length is used."""
+    select: dict[str, float | str] | None = Field(None, examples=[{"level": 0}])
+    """The level to take from any further dimension."""
+
+    def read(self) -> ModelGrid:
+        return read_model_grid(**self.model_dump())
+
+
+class CalibrationSources(Sources):
+    observations: ObservationsSource
+    """The stations' readings, and any model output at them."""
+    sites: SitesSource | None = None
+    """Each site's position and covariates, if the observations do not hold them."""
+    trends: TrendsSource | None = None
+    """Your own temporal basis functions. Otherwise they are estimated."""
+    grid: GridSource | None = None
+    """Gridded model output, which is read at the stations and corrected everywhere."""
+
+
+class CalibrationOptions(Settings):
+    method: Literal["bayes", "ml"] | None = Field(None, examples=["ml"])
+    """"bayes", the default, samples the posterior. "ml" is for networks of hundreds of sites."""
+    variant: Literal["default", "published"] = "default"
+    """"published" shapes the basis functions on the raw readings, and defaults to "ml"."""
+    transform: Transform = "none"
+    """Of the readings: "none", "sqrt", "log" or "log1p". Results are transformed back."""
+    transform_output: bool = True
+    """Whether the model output is transformed too, as when it is the same quantity."""
+    n_basis: Whole | None = Field(None, ge=0, le=10, examples=[2])
+    """The temporal basis functions beside the constant. By default, by cross-validation."""
+    criterion: Literal["bic", "aic", "mse", "r2"] = "bic"
+    """What that cross-validation goes by."""
+    covariance: Literal["exponential", "matern"] = "exponential"
+    """Of every spatial field: "exponential" or "matern"."""
+    smoothness: Literal[0.5, 1.5, 2.5] = 1.5  # type: ignore[valid-type]
+    """The Matern covariance's: 0.5, 1.5 or 2.5."""
+    field_covariates: dict[str, tuple[str, ...]] | OneOrMore[str] | None = Field(
+        None, examples=[{"const": ["elevation"], "V1": ["elevation"]}]
+    )
+    """Site columns that explain each basis function's coefficient, or one list for them all."""
+    field_nugget: bool = True
+    """Whether those coefficients also differ between sites that stand together."""
+    nugget_by: str | None = Field(None, examples=["type"])
+    """A site column, each of whose values has its own variance of local noise."""
+    utc_offset: FiniteFloat = Field(0, ge=-14, le=14)
+    """The hours by which the tables' times are ahead of UTC, where they do not say."""
+    far_distance: FiniteFloat | None = Field(None, gt=0, examples=[20])
+    """Places this far from every station are marked. By default, from the stations' spacing."""
+
+    @property
+    def bayesian(self) -> bool:
+        return self.method == "bayes" if self.method else self.variant == "default"
+
+    def covariates_of(self, field: str) -> tuple[str, ...]:
+        given = self.field_covariates
+        return given.get(field, ()) if isinstance(given, dict) else given or ()
+
+    @property
+    def covariates(self) -> list[str]:
+        fields = self.field_covariates if isinstance(self.field_covariates, dict) else [CONSTANT]
+        return [*dict.fromkeys(name for field in fields for name in self.covariates_of(field))]
+
+
+class FoldOptions(Settings):
+    folds: Whole | None = Field(None, ge=2, examples=[5])
+    """The sets of sites to leave out. By default each alone, or 10 sets of over 25 sites."""
+
+
+def _scaled(description: str, support: Support = POSITIVE, vector: bool = True) -> Parameter:
+    usual = (
+        Prior("LogNormal", mu=0, sigma=1.5)
+        if support.lower == 0
+        else Prior("Normal", mu=0, sigma=10)
+    )
+    return Parameter(f"{description} The default is scaled to the data.", support, usual, vector)
+
+
+PARAMETERS = {
+    GAMMA: _scaled("The coefficient of each model output.", Support()),
+    ALPHA: _scaled("Those of each basis function's intercept and site covariates.", Support()),
+    FIELD[0]: _scaled("The distance over which each basis function's coefficient changes."),
+    FIELD[1]: _scaled("That coefficient's spatial variance."),
+    FIELD[2]: _scaled("Its further variance between sites that stand together."),
+    RESIDUAL[0]: _scaled("The distance over which one time's residuals change.", vector=False),
+    RESIDUAL[1]: _scaled("The residuals' spatial variance.", vector=False),
+    RESIDUAL[2]: _scaled("The variance of local noise, for each type of site."),
+}

@@ -1,0 +1,157 @@
+"""The structured likelihood and kriging against their dense forms, and the sampler's proofs."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from scipy import stats
+from scipy.spatial.distance import cdist
+
+import envbayes as eb
+from envbayes.inference import shortcut_nuts
+from envbayes.models.calibration import graph, likelihood
+from envbayes.models.calibration.kriging import Kriging
+from helpers import assert_mean, assert_uniform, rank
+
+TIMES = pd.date_range("2020-01-01", periods=7)
+TRENDS = pd.DataFrame({"time": TIMES, "V1": np.sin(np.arange(7.0))})
+# The coefficients, then the fields' ranges, sills and nuggets, then the residual's.
+GIVEN = np.array([0.6, 1, 0.3, -0.2, 4, 7, 0.5, 0.2, 0.1, 0.05, 3, 0.4, 0.1, 0.3])
+
+
+def network(n_sites, seed=0):
+    rng = np.random.default_rng(seed)
+    sites = pd.DataFrame(rng.uniform(0, 10, (n_sites, 3)), columns=["x", "y", "height"])
+    sites = sites.assign(site=np.arange(n_sites), type=np.resize([*"ab"], n_sites))
+    rows = sites.merge(TRENDS, "cross").assign(wrf=rng.normal(size=7 * n_sites))
+    return rows.assign(
+        value=np.where(rng.random(len(rows)) < 0.25, np.nan, rng.normal(size=len(rows)))
+    )
+
+
+def build(rows, **options):
+    usual = {"model_output": "wrf", "nugget_by": "type", "field_covariates": {"const": ["height"]}}
+    return eb.Calibration(rows, trends=TRENDS, **usual | options)
+
+
+def dense(rows, given, smoothness=0.5):
+    """The manual's equations, over all the rows at once."""
+    _, ranges, sills, nuggets, (reach, sill), noise = np.split(given, [4, 6, 8, 10, 12])
+    apart = cdist(rows[["x", "y"]], rows[["x", "y"]]) * np.sqrt(2 * smoothness)
+
+    def correlation(h):
+        return np.exp(-h) * (1 + h * (smoothness > 1) + h**2 / 3 * (smoothness > 2))
+
+    same = {key: np.equal.outer(*[rows[key].to_numpy()] * 2) for key in ("site", "time")}
+    total = sill * correlation(apart / reach) * same["time"] + np.diag(
+        noise[(rows.type == "b") * 1]
+    )
+    for i, f in enumerate([np.ones(len(rows)), rows.V1.to_numpy()]):
+        own = nuggets[i] + likelihood.JITTER * sills[i] * (smoothness > 1)
+        total += np.outer(f, f) * (sills[i] * correlation(apart / ranges[i]) + own * same["site"])
+    return np.column_stack([rows.wrf, np.ones(len(rows)), rows.height, rows.V1]), total
+
+
+@pytest.mark.parametrize(("n_sites", "smoothness"), [(6, 0.5), (6, 1.5), (55, 2.5)])
+def test_the_likelihood_and_its_gradient_are_the_dense_ones(n_sites, smoothness):
+    rows = network(n_sites).dropna()
+    readings = build(rows, covariance="matern", smoothness=smoothness).readings
+
+    def plain(given):
+        design, total = dense(rows, given, smoothness)
+        return stats.multivariate_normal(design @ given[:4], total).logpdf(rows.value)
+
+    value, gradient = likelihood.evaluate(readings, GIVEN)
+    assert value == pytest.approx(plain(GIVEN), abs=1e-8)
+    slopes = [(plain(GIVEN + h) - plain(GIVEN - h)) / 2e-6 for h in 1e-6 * np.eye(len(GIVEN))]
+    np.testing.assert_allclose(gradient, slopes, rtol=1e-5, atol=1e-5)
+
+
+@pytest.mark.parametrize("known", [True, False])
+def test_predictions_are_dense_kriging(known):
+    """At gaps of fitted sites, at a new site, and at a time with no reading."""
+    rows = network(7)
+    rows.loc[(rows.site == 6) | (rows.time == TIMES[-1]), "value"] = np.nan
+    model, seen, (design, total) = build(rows), rows.value.notna().to_numpy(), dense(rows, GIVEN)
+    # A huge prior variance stands for unknown coefficients.
+    total = total + (not known) * 1e6 * design @ design.T
+    weights = np.linalg.solve(total[seen][:, seen], total[seen][:, ~seen])
+    prior = known * design @ GIVEN[:4]
+    mean = prior[~seen] + (rows.value - prior)[seen] @ weights
+    variance = (total[~seen][:, ~seen] - total[~seen][:, seen] @ weights).diagonal()
+
+    table, times = model.table, model.table["time"].to_numpy()
+    kriging = Kriging(model, model.readings, GIVEN[4:], GIVEN[:4] if known else None)
+    found = kriging(table, times, table["output"].to_numpy(), model.basis(times))
+    np.testing.assert_allclose(
+        found.swapaxes(1, 2).reshape(2, -1)[:, ~seen], [mean, variance], 1e-4, 1e-5
+    )
+
+
+PRIORS = {
+    "output_coefficients": eb.Prior("Normal", mu=0.5, sigma=0.3),
+    "field_coefficients": eb.Prior("Normal", mu=0, sigma=[1, 0.1, 0.5]),
+    "field_range": 5,
+    "field_sill": eb.Prior("LogNormal", mu=-1.5, sigma=0.5),
+    "field_nugget": 0.05,
+    "residual_range": eb.Prior("Gamma", alpha=4, beta=1),
+    "residual_sill": eb.Prior("Gamma", alpha=4, beta=8),
+    "residual_nugget": eb.Prior("LogNormal", mu=-1, sigma=0.5),
+}
+
+
+def from_prior(rng):
+    coefficients = rng.normal([0.5, 0, 0, 0], [0.3, 1, 0.1, 0.5])
+    fields = [5, 5, *rng.lognormal(-1.5, 0.5, 2), 0.05, 0.05]
+    return np.array([*coefficients, *fields, *rng.gamma(4, [1, 1 / 8]), *rng.lognormal(-1, 0.5, 2)])
+
+
+def joined(draws):
+    parts = [
+        draws[name].reshape(len(draws["residual_sill"]), -1) for name in PRIORS if name in draws
+    ]
+    return np.hstack(parts)
+
+
+FREE = [0, 1, 2, 3, 6, 7, 10, 11, 12, 13]
+
+
+def test_the_sampler_has_the_graphs_density_and_gradient():
+    model = build(network(4), priors=PRIORS)
+    target = shortcut_nuts.Target(model.graph, graph.Direct(model.readings, model.graph))
+    position = target.centre + np.random.default_rng(1).normal(0, 0.3, len(target.centre))
+    (value, gradient), point = target(position), target.point(position)
+    assert value == pytest.approx(model.graph.compile_logp(mode="FAST_COMPILE")(point))
+    np.testing.assert_allclose(gradient, model.graph.compile_dlogp(mode="FAST_COMPILE")(point))
+
+
+def test_draws_match_importance_sampling_from_the_prior():
+    rows, rng = network(4).dropna().query("time < '2020-01-04'"), np.random.default_rng(2)
+    offers, weights = np.array([from_prior(rng) for _ in range(5000)]), []
+    for given in offers:
+        design, total = dense(rows, given)
+        weights.append(stats.multivariate_normal.pdf(rows.value, design @ given[:4], total))
+    weights = np.array(weights) / sum(weights)
+    fit = build(rows, priors=PRIORS).fit(seed=1, chains=1, draws=1500, tune=200, progressbar=False)
+    draws = joined(
+        {name: one.to_numpy()[0] for name, one in fit.idata["posterior"].data_vars.items()}
+    )
+    for own, exact in zip(draws.T, offers.T[FREE], strict=True):
+        assert_mean(own, weights @ exact, np.linalg.norm(weights * (exact - weights @ exact)))
+    assert isinstance(fit.posterior_predictive()["posterior_predictive"]["value"], xr.DataArray)
+
+
+@pytest.mark.parametrize("replicates", [15, pytest.param(100, marks=pytest.mark.validation)])
+def test_simulation_based_calibration(replicates):
+    rows, rng, ranks = network(5).dropna(), np.random.default_rng(3), []
+    for seed in range(replicates):
+        design, total = dense(rows, truth := from_prior(rng))
+        model = build(
+            rows.assign(value=rng.multivariate_normal(design @ truth[:4], total)), priors=PRIORS
+        )
+        target = shortcut_nuts.Target(model.graph, graph.Direct(model.readings, model.graph))
+        draws, _ = shortcut_nuts._chain(target, {"draws": 100, "tune": 100}, seed)
+        ranks.append(
+            [rank(*pair, rng) for pair in zip(truth[FREE], joined(draws)[::3].T, strict=True)]
+        )
+    assert_uniform(ranks)
