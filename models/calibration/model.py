@@ -183,7 +183,7 @@ class Calibration(Model[CalibrationOptions, Any]):
         return found
 
     def default_sampler(self) -> dict[str, Any]:
-        return {"tune": 400, "draws": 600}
+        return {"tune": 400}
 
     def build_graph(self) -> pm.Model:
         if not self.options.bayesian:

@@ -62,7 +62,7 @@ def simulate(
     """
     rng, n = np.random.default_rng(seed), 24 * n_days + horizon
     times = pd.date_range("2016-01-01", periods=n, freq="h", name="time")
-    lon, lat = np.meshgrid(*(np.linspace(*ends, num=side) for ends in BOX))
+    lon, lat = np.meshgrid(*(np.linspace(low, high, side) for low, high in BOX))
     cells = rng.choice(np.flatnonzero(lon > BOX[0].mean() - 0.08), n_sites, replace=False)
     points = as_points(lon.ravel(), lat.ravel(), True)
     distances = cdist(points, points)
