@@ -12,8 +12,19 @@ import clusters
 import cylindrical
 import grouped
 import harvest
+import modes
 
-BENCHMARKS = (analog, grouped, cylindrical, abundance, clusters, harvest, changepoint, calibration)
+BENCHMARKS = (
+    analog,
+    grouped,
+    cylindrical,
+    abundance,
+    clusters,
+    harvest,
+    changepoint,
+    calibration,
+    modes,
+)
 
 if __name__ == "__main__":
     every = [part for benchmark in BENCHMARKS for part in benchmark.PARTS]

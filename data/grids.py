@@ -39,16 +39,12 @@ def read_grid(
     """
     with open_netcdf(file) as dataset:
         source = str(file)
-        field = _name_axes(
+        field = name_axes(
             select_levels(pick_variable(dataset, variable, source), select, source), source
         )
         field = field.assign_coords(time=decode_time(field.time, dataset, source))
-        field = _crop(_sort(field, source), period, region, source).load()
-    field = _blank_fills(field, missing)
-    if mask is not None:
-        field = _apply_mask(field, mask_file or file, mask, mask_keep, region)
-    elif mask_file is not None or mask_keep is not None:
-        raise InputError(f"{file}: set `mask` to the name of the mask variable.")
+        field = crop(sort_axes(field, source), period, region, source).load()
+    field = masked(_blank_fills(field, missing), file, mask, mask_keep, mask_file, region)
     return _require_values(field, source)
 
 
@@ -65,12 +61,12 @@ def as_grid(field: xr.DataArray | xr.Dataset, source: str = "the grid") -> xr.Da
             f"{source}: is a {type(field).__name__}. Give an xarray DataArray with time, latitude "
             "and longitude; envbayes.read_grid reads one from a file."
         )
-    field = _name_axes(field, source)
+    field = name_axes(field, source)
     field = field.assign_coords(time=decode_time(field.time, xr.Dataset(), source))
-    return _require_values(_blank_fills(_sort(field, source)), source)
+    return _require_values(_blank_fills(sort_axes(field, source)), source)
 
 
-def _name_axes(field: xr.DataArray, source: str, axes: Sequence[str] = tuple(AXES)) -> xr.DataArray:
+def name_axes(field: xr.DataArray, source: str, axes: Sequence[str] = tuple(AXES)) -> xr.DataArray:
     found = {axis_of(field[dim]): dim for dim in field.dims if dim in field.coords}
     if absent := [axis for axis in axes if axis not in found]:
         raise InputError(
@@ -90,7 +86,7 @@ def _name_axes(field: xr.DataArray, source: str, axes: Sequence[str] = tuple(AXE
     )
 
 
-def _sort(field: xr.DataArray, source: str) -> xr.DataArray:
+def sort_axes(field: xr.DataArray, source: str) -> xr.DataArray:
     if "time" in field.dims:
         times, repeats = np.unique(field.time, return_counts=True)
         if (repeats > 1).any():
@@ -109,7 +105,7 @@ def _sort(field: xr.DataArray, source: str) -> xr.DataArray:
     return field.assign_coords(lat=np.round(lat, 4), lon=lon).sortby("lat")
 
 
-def _crop(
+def crop(
     field: xr.DataArray,
     period: Sequence[str | int] | None,
     region: Mapping[str, Sequence[float]] | None,
@@ -140,7 +136,7 @@ def _crop(
                 f"{source}: has no cell with {axis} in {list(edges)}; it covers "
                 f"{values[0]:g} to {values[-1]:g}. Change `region`."
             )
-        field = _sort(field.isel({axis: inside}), source)
+        field = sort_axes(field.isel({axis: inside}), source)
     return field
 
 
@@ -155,17 +151,22 @@ def _blank_fills(field: xr.DataArray, missing: Sequence[float] = ()) -> xr.DataA
     return xr.DataArray(values, coords, tuple(AXES), field.name, attrs)
 
 
-def _apply_mask(
+def masked(
     field: xr.DataArray,
-    file: str | Path,
-    name: str,
+    own_file: str | Path,
+    name: str | None,
     keep: float | None,
+    mask_file: str | Path | None,
     region: Mapping[str, Sequence[float]] | None,
 ) -> xr.DataArray:
-    source = str(file)
+    if name is None:
+        if mask_file is not None or keep is not None:
+            raise InputError(f"{own_file}: set `mask` to the name of the mask variable.")
+        return field
+    source = str(file := mask_file or own_file)
     with open_netcdf(file) as dataset:
-        mask = _name_axes(pick_variable(dataset, name, source), source, ("lat", "lon"))
-        mask = _crop(_sort(mask, source), None, region, source).load()
+        mask = name_axes(pick_variable(dataset, name, source), source, ("lat", "lon"))
+        mask = crop(sort_axes(mask, source), None, region, source).load()
     if keep is None:
         # Files disagree on whether 1 is land or sea, so it is never guessed.
         raise InputError(

@@ -25,6 +25,7 @@ def read_indices(
     month: str | None = None,
     columns: Sequence[str] | None = None,
     day_first: bool | None = None,
+    monthly: bool = False,
     **file_format: Any,
 ) -> xr.DataArray:
     """Read one file, or several, into a monthly (time, index) array.
@@ -32,6 +33,7 @@ def read_indices(
     A table has a column of dates (`time`), or of years beside one of months (`month`), and a
     column for each index; `columns` picks some. It may instead have a row for each year and a
     column for each month, as NOAA's text files do, and the index then takes the file's name.
+    With `monthly`, a table with coarser times is refused.
     `file_format` takes the settings of `read_table`.
     """
     parts, problems = [], Problems()
@@ -41,7 +43,9 @@ def read_indices(
             table = _read_noaa(path, file_format.get("missing", ()))
             if table is None:
                 table = read_table(path, expect, **file_format)
-                parts.append(_from_table(table, path.stem, time, month, columns, day_first))
+                parts.append(
+                    _from_table(table, path.stem, time, month, columns, day_first, monthly)
+                )
             else:
                 parts.append(_from_table(table, path.stem))
     problems.raise_any()
@@ -51,7 +55,9 @@ def read_indices(
     return joined
 
 
-def as_indices(indices: pd.DataFrame | pd.Series | xr.DataArray, source: str) -> xr.DataArray:
+def as_indices(
+    indices: pd.DataFrame | pd.Series | xr.DataArray, source: str, monthly: bool = False
+) -> xr.DataArray:
     """Check indices held in memory, and give them the form that `read_indices` returns."""
     if isinstance(indices, xr.DataArray):
         if "time" not in indices.dims:
@@ -66,7 +72,7 @@ def as_indices(indices: pd.DataFrame | pd.Series | xr.DataArray, source: str) ->
                 "column. envbayes.read_indices reads one from a file, and read_grid a field."
             )
         table = Table.from_frame(frame.rename_axis("time"), source)
-    return _from_table(table, "index")
+    return _from_table(table, "index", monthly=monthly)
 
 
 def _read_noaa(path: Path, missing: Sequence[str | float]) -> Table | None:
@@ -100,6 +106,7 @@ def _from_table(
     month: str | None = None,
     columns: Sequence[str] | None = None,
     day_first: bool | None = None,
+    monthly: bool = False,
 ) -> xr.DataArray:
     time = time or next(filter(table.has, TIME_NAMES), None)
     if time is None:
@@ -134,6 +141,8 @@ def _from_table(
     if len(frame) < len(months):
         log.warning("%s: is finer than monthly, so it was averaged by month.", table.source)
     span = {"year": 12, "quarter": 3}.get(precision) or int(np.gcd.reduce(np.diff(frame.index)))
+    if span > 1 and monthly:
+        raise InputError(f"{table.source}: has a value every {span} months. Give one for each.")
     if span > 1:
         # A value that sums up a period is not known until that period ends.
         log.warning(

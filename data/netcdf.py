@@ -32,14 +32,14 @@ def is_netcdf(file: Path) -> bool:
     return file.suffix.casefold() in (".nc", ".nc4", ".cdf")
 
 
-def open_netcdf(file: str | Path) -> xr.Dataset:
+def open_netcdf(file: str | Path, group: str | None = None) -> xr.Dataset:
     try:
         # Path() keeps the NetCDF library from taking the name for a web address.
         path = Path(file).resolve(strict=True)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", message=".*multiple fill values")
             return xr.open_dataset(
-                path, engine="netcdf4", decode_times=False, decode_timedelta=False
+                path, engine="netcdf4", group=group, decode_times=False, decode_timedelta=False
             )
     except (OSError, ValueError) as error:
         raise InputError(f"{file}: cannot be read as NetCDF ({error}). Check the file.") from None

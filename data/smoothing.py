@@ -70,7 +70,9 @@ def smooth(days: np.ndarray, values: np.ndarray, precision: np.ndarray) -> Curve
         return size + n * np.log(noise * variance), states, np.linalg.inv(last @ last.T), variance
 
     bounds = np.log([[step, min(span, 1000 * np.diff(days).min()) + step], [1e-4, 1e3]])
-    starts = [[reach, noise] for reach in np.linspace(bounds[0, 0], bounds[0, 1], 5) for noise in (-4, 0)]
+    starts = [
+        [reach, noise] for reach in np.linspace(bounds[0, 0], bounds[0, 1], 5) for noise in (-4, 0)
+    ]
     best = optimize.minimize(
         lambda logs: posterior(logs)[0],
         min(starts, key=lambda logs: posterior(np.array(logs))[0]),

@@ -9,9 +9,11 @@ from envbayes.models import REGISTRY
 
 if TYPE_CHECKING:
     from envbayes.comparison import Comparison, compare
+    from envbayes.data.climatology import climatology
     from envbayes.data.counts import read_counts
     from envbayes.data.covariates import read_covariates
     from envbayes.data.edges import read_edges
+    from envbayes.data.fields import read_field
     from envbayes.data.grids import read_grid
     from envbayes.data.indices import read_indices
     from envbayes.data.model_grids import read_model_grid
@@ -49,12 +51,14 @@ __all__ = [
     "Sequential",
     "SwendsenWang",
     "TwoStage",
+    "climatology",
     "compare",
     "hull",
     "load",
     "read_counts",
     "read_covariates",
     "read_edges",
+    "read_field",
     "read_grid",
     "read_indices",
     "read_model_grid",
@@ -93,6 +97,8 @@ _HOMES = {
     "read_indices": "data.indices",
     "read_satscan": "data.satscan",
     "read_shapes": "data.shapes",
+    "read_field": "data.fields",
+    "climatology": "data.climatology",
     "read_model_grid": "data.model_grids",
     "read_monitors": "data.monitors",
     "read_spec": "spec",

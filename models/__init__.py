@@ -31,6 +31,7 @@ REGISTRY = {
         "ChangePoint", "Find when a monitored area changed against a control area"
     ),
     "calibration": Entry("Calibration", "Correct a weather or dispersion model by stations"),
+    "modes": Entry("Modes", "Find a climate field's leading patterns, and what drives each"),
 }
 
 

@@ -188,7 +188,7 @@ class Calibration(Model[CalibrationOptions, Any]):
     def build_graph(self) -> pm.Model:
         if not self.options.bayesian:
             raise InputError('maximum likelihood has no graph. Set method = "bayes".')
-        return graph.build(self.readings, self.coords, self.priors)
+        return graph.build(graph.likelihood(self.readings, self.coords), self.coords, self.priors)
 
     def draw(self, sampler: Sampler, progressbar: bool) -> xr.DataTree:
         checking.check_lengths(self)
@@ -196,7 +196,9 @@ class Calibration(Model[CalibrationOptions, Any]):
             return estimate(self)
         parts = np.split(priors.least_squares(self)[0], [len(self.output_names)])
         start = dict(zip((names.GAMMA, names.ALPHA), parts, strict=True))
-        target = shortcut_nuts.Target(self.graph, graph.Direct(self.readings, self.graph), start)
+        target = shortcut_nuts.Target(
+            self.graph, graph.likelihood(self.readings, self.coords), start
+        )
         idata = shortcut_nuts.sample(self.graph, target, sampler, progressbar, self.target_accept)
         idata["observed_data"] = xr.Dataset({"value": ("reading", self.y[self.readings.seen])})
         return idata

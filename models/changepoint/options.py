@@ -124,7 +124,7 @@ class ChangePointOptions(Settings):
 
 class ChangePointSampler(Sampler):
     sweeps: Whole = Field(1, ge=1, examples=[3])
-    """Updates of everything for each draw. By default 1 to 4, as more of the days are missing."""
+    """Updates of everything for each draw. By default 1 to 5, as more of the days are missing."""
 
 
 CHANCE = Support(0, 1, closed=(0,))

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,11 +12,11 @@ from scipy import linalg
 from envbayes.inference.autoregression import from_partial
 from envbayes.inference.remainder import Remainder
 from envbayes.inference.steps.base import Point, Stats, Step
-from envbayes.inference.steps.scalar import slice_move, tuned_width
 from envbayes.models.changepoint import graph, kernels
 from envbayes.models.changepoint import options as names
 from envbayes.models.changepoint.directions import Directions, compressed
 from envbayes.models.changepoint.network import Network
+from envbayes.models.changepoint.scalars import Coordinate
 
 type Values = dict[str, np.ndarray]
 
@@ -55,11 +56,12 @@ class GstarGibbs(Step):
         self.weights, self.users = compressed(network.weights), compressed(network.weights.T)
         self.basis, self.history = network.calendar.basis, network.calendar.history
         self.gaps = np.flatnonzero(~network.seen)
+        self.reflection = min(1.7 * len(self.gaps) / network.y.size, 0.85)
         self.restart()
 
     def restart(self) -> None:
         self.last: Point | None = None  # the point that the fields below are in step with
-        self.widths, self.n_tuned = np.ones(len(self.rest.start)), 0
+        self.movers, self.n_tuned = [Coordinate(self.reflection) for _ in self.rest.start], 0
         self.directions, self.slant = Directions(self.network, FIRST_RHO), 0.0
         self.z, self.near, self.errors, self.precisions = np.empty((4, *self.network.y.shape))
 
@@ -92,13 +94,13 @@ class GstarGibbs(Step):
         return self.rest.named(self.rest.values(self.vector if vector is None else vector))
 
     def sweep(self) -> None:
-        self._slice([names.SIGMA, names.NU], self.noise_logp)
+        self._update([names.SIGMA, names.NU], self.noise_logp)
         now = self.values()
         sigma, nu = now[names.SIGMA][self.network.area], float(now[names.NU])
         kernels.draw_precisions(self.errors, sigma, nu, self.rng, self.precisions)
         self._coefficients(float(now[names.RHO]))
-        self._slice(self.scales[:-1], self.scale_logp)
-        self._slice([names.RHO, names.PARTIAL], self.dependence_logp())
+        self._update(self.scales[:-1], self.scale_logp)
+        self._update([names.RHO, names.PARTIAL], self.dependence_logp())
         self._whiten()
         if len(self.gaps):
             given = self.precisions, self.network.seen, self.users, self.rho, self.lags
@@ -158,11 +160,11 @@ class GstarGibbs(Step):
             _, inner, white = factor(values)
             return white @ white / 2 - np.log(inner.diagonal()).sum()
 
-        self._slice(self.scales[-1:], logp)
+        self._update(self.scales[-1:], logp)
         scale, inner, white = factor(self.values())
         stations = scale * _solve(inner, white + self.rng.standard_normal(n), True)
         # The other coefficients overshoot their mean, as the missing values do.
-        old, reflection = self.theta - centre, min(1.5 * len(self.gaps) / self.z.size, 0.8)
+        old, reflection = self.theta - centre, self.reflection
         noise = math.sqrt(1 - reflection**2) * self.rng.standard_normal(len(first))
         noise -= reflection * (root.T @ old[:-n] - first + across @ old[-n:])
         first += noise - across @ stations
@@ -184,12 +186,12 @@ class GstarGibbs(Step):
         self.lags = self._filter(now) * (np.arange(self.order + 1) <= self.history[:, None])
         kernels.whiten(self.z, self.near, self.rho, self.lags, self.errors)
 
-    def _slice(self, parameters: list[str], likelihood: Callable[[Values], float]) -> None:
+    def _update(self, parameters: list[str], likelihood: Callable[[Values], float]) -> None:
         """Each coordinate of these parameters in turn, those of any hyperpriors among them."""
         way, current = np.zeros(len(self.vector)), None
 
-        def logp(distance: float) -> float:
-            vector = self.vector + distance * way
+        def logp(at: int, value: float) -> float:
+            vector = self.vector + (value - self.vector[at]) * way
             try:
                 found = self.rest.logp(vector) + likelihood(self.values(vector))
             except (ValueError, OverflowError):  # so far out that the arithmetic fails
@@ -202,12 +204,11 @@ class GstarGibbs(Step):
                 # Lighter tails need a wider core, so the two move together.
                 way[self.rest.coordinates(names.SIGMA)] = self.slant * (name == names.NU)
                 way[at] = 1
+                old, own = float(self.vector[at]), partial(logp, at)
                 with np.errstate(all="ignore"):
-                    current = logp(0.0) if current is None else current
-                    distance, current = slice_move(0.0, current, logp, self.widths[at], self.rng)
-                self.vector = self.vector + distance * way
-                if self.tune:
-                    self.widths[at] = tuned_width(self.widths[at], distance, min(self.n_tuned, 15))
+                    current = own(old) if current is None else current
+                    new, current = self.movers[at].move(old, current, own, self.tune, self.rng)
+                self.vector = self.vector + (new - old) * way
 
 
 def _root(matrix: np.ndarray) -> np.ndarray:

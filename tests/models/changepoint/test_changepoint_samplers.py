@@ -13,6 +13,7 @@ from scipy import stats
 import envbayes as eb
 from envbayes.models.changepoint import chains, graph, kernels
 from envbayes.models.changepoint.change_sampler import Series
+from envbayes.models.changepoint.scalars import Coordinate
 from envbayes.models.changepoint.simulate import departures
 from helpers import assert_mean, assert_uniform, rank
 
@@ -201,3 +202,17 @@ def test_change_points_are_calibrated():
         pairs = [(chance, values[:, 0]), (sd, values[:, 3]), (baseline[0], baselines[:, 0])]
         ranks.append([rank(*pair, rng) for pair in [*pairs, (sizes[1], drawn[:, 1])]])
     assert_uniform(ranks)
+
+
+def test_the_overshooting_move_keeps_a_skewed_density():
+    mover, rng, draws = Coordinate(0.85), np.random.default_rng(5), [1.0]
+    mover.anchor, mover.width, mover.acceptance = 1.5, 1.0, 1.0
+
+    def logp(x):
+        return 6 * x - np.exp(x)
+
+    for _ in range(20_000):
+        draws.append(mover.move(draws[-1], logp(draws[-1]), logp, False, rng)[0])
+    assert_mean(np.exp(draws), 6)
+    assert_mean((np.exp(draws) - 6) ** 2, 6)
+    assert np.corrcoef(draws[1:], draws[:-1])[0, 1] < -0.3

@@ -1,0 +1,173 @@
+"""Figures of a field's modes and their drivers."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from matplotlib.ticker import MaxNLocator, PercentFormatter
+from scipy import stats
+
+from envbayes.inference.story import COLOURS, GREY, LEGEND, Chart, date_axis, panels, plain
+from envbayes.models.modes.maps import Z
+
+BLUE, ORANGE = COLOURS[:2]
+MOST_MAPS, SIDE = 9, 200  # the second is in cells, beyond which a map is thinned
+LAGS, PAST = 36, 60
+
+
+def scree(table: pd.DataFrame, n_modes: int) -> Chart:
+    figure, (ax,) = panels(1, 1, (9, 3))
+    for rows, colour, label in ((table[:n_modes], BLUE, "Kept"), (table[n_modes:], GREY, "Left")):
+        ax.errorbar(
+            rows.eof, rows.explained_variance, rows.north_error, fmt="o", color=colour, label=label
+        )
+    ax.set(xlabel="EOF", ylabel="Share of the variance", ylim=(0, None))
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.yaxis.set_major_formatter(PercentFormatter(1, 0))
+    figure.legend(**LEGEND)
+    return figure
+
+
+def modes(series: pd.DataFrame, patterns: xr.DataArray | None, shares: list[float]) -> Chart:
+    n, widths = series["mode"].nunique(), [1] if patterns is None else [2, 3]
+    figure, axes = panels(n, len(widths), (9, 0.5 + 2.2 * n), width_ratios=widths)
+    for row, (mode, rows) in zip(axes.reshape(n, -1), series.groupby("mode"), strict=True):
+        if patterns is not None:
+            _paint(figure, row[0], patterns.sel(mode=mode), f"Mode {mode}: {shares[mode - 1]:.0%}")
+        row[-1].plot(rows.time, rows.value, color=GREY, lw=0.8, label="Series")
+        row[-1].plot(rows.time, rows.fitted, color=BLUE, lw=1.2, label="Its regression")
+        date_axis(row[-1])
+    figure.legend(*axes[-1].get_legend_handles_labels(), **LEGEND)
+    return figure
+
+
+def forest(table: pd.DataFrame) -> Chart:
+    """A panel for each term, as their units differ."""
+    figure, axes = _grid(table.term.nunique(), 4, 0.9 + 0.3 * table["mode"].nunique())
+    for ax, (term, rows) in zip(axes, table.groupby("term", sort=False), strict=True):
+        at = rows["mode"].to_numpy()
+        ax.errorbar(
+            rows.ols,
+            at + 0.22,
+            xerr=Z * rows.ols_sd,
+            fmt=".",
+            color=GREY,
+            lw=1,
+            label="Least squares",
+        )
+        ax.hlines(at, rows.lower, rows.upper, BLUE, lw=2)
+        ax.plot(rows["mean"], at, "o", color=BLUE, label="With ARMA errors")
+        ax.axvline(0, color="k", lw=0.6)
+        ax.set(
+            title=_title(term), yticks=at, ylim=(at[-1] + 0.6, 0.5), ylabel="Mode" * (ax is axes[0])
+        )
+        ax.locator_params("x", nbins=4)
+    figure.legend(*axes[0].get_legend_handles_labels(), **LEGEND)
+    return figure
+
+
+def effects(found: xr.Dataset) -> Chart:
+    n = found.sizes["term"]
+    figure, axes = _grid(n, 2 if n in (1, 2, 4) else 3, 2.7)
+    for ax, (term, one) in zip(
+        axes, ((t, found.sel(term=t)) for t in found["term"].values), strict=True
+    ):
+        _paint(figure, ax, one["mean"], _title(str(term)))
+        if (unsure := _thinned((one["lower"] < 0) & (one["upper"] > 0))).any() and min(
+            unsure.shape
+        ) > 1:
+            hatch = ax.contourf(
+                unsure.lon, unsure.lat, unsure * 1.0, [0.5, 1.5], colors="none", hatches=["//"]
+            )
+            hatch.set_edgecolor(GREY)
+    return figure
+
+
+def climatology(found: xr.Dataset) -> Chart:
+    shown = {"Whole year": found["annual_mean"]} if "lat" in found.dims else {}
+    if shown and "season" in found.dims:
+        shown |= {
+            str(name): found["seasonal_mean"].sel(season=name) for name in found["season"].values
+        }
+    figure, axes = _grid(len(shown) + 1, 2 if len(shown) in (1, 3) else 3, 2.7)
+    limits = (
+        np.nanquantile([_thinned(one) for one in shown.values()], [0.01, 0.99]) if shown else None
+    )
+    for ax, (title, one) in zip(axes, shown.items(), strict=False):
+        _paint(figure, ax, one, plain(title), limits)
+    cycle = found["monthly_mean"]
+    if shown:
+        cycle = (
+            _thinned(cycle).weighted(np.cos(np.deg2rad(_thinned(cycle).lat))).mean(["lat", "lon"])
+        )
+    axes[-1].plot(range(12), cycle, "o-", color=BLUE)
+    axes[-1].set_xticks(range(12), [*"JFMAMJJASOND"])
+    axes[-1].set(title="Yearly cycle", ylabel=plain(found["monthly_mean"].attrs["units"]))
+    return figure
+
+
+def residuals(series: pd.DataFrame) -> Chart:
+    n = series["mode"].nunique()
+    figure, axes = panels(n, 3, (9, 0.5 + 1.6 * n), width_ratios=[3, 2, 1.5], sharex="col")
+    for (over, lagged, shape), (mode, rows) in zip(
+        axes.reshape(n, 3), series.groupby("mode"), strict=True
+    ):
+        values, lags = rows.residual, range(1, min(LAGS, len(rows) // 3) + 1)
+        over.plot(rows.time, values, color=BLUE, lw=0.6)
+        over.set_ylabel(f"Mode {mode}")
+        date_axis(over)
+        lagged.axhspan(*Z / np.sqrt(len(rows)) * np.array([-1, 1]), color=GREY, alpha=0.25, lw=0)
+        lagged.vlines(lags, 0, [values.autocorr(lag) for lag in lags], BLUE)
+        shape.plot(*stats.probplot(values, fit=False), ".", color=BLUE, ms=3)
+        shape.axline((0, 0), slope=1, color="k", lw=0.6)
+    for ax, title in zip(
+        axes, ("Residuals", "Autocorrelation", "Against the normal"), strict=False
+    ):
+        ax.set_title(title, fontsize=10)
+    return figure
+
+
+def forecast(past: pd.DataFrame, future: pd.DataFrame) -> Chart:
+    n = past["mode"].nunique()
+    figure, axes = panels(n, 1, (9, 0.7 + 1.6 * n), sharex=True)
+    for ax, (mode, rows) in zip(axes, future.groupby("mode"), strict=True):
+        before = past[past["mode"] == mode][-PAST:]
+        ax.plot(before.time, before.value, color="k", lw=0.8, label="Series")
+        ax.fill_between(
+            rows.time, rows.lower, rows.upper, color=BLUE, alpha=0.2, lw=0, label="95% interval"
+        )
+        ax.plot(rows.time, rows["mean"], ".-", color=BLUE, label="Forecast")
+        ax.plot(rows.time, rows.climatology, color=ORANGE, lw=0.8, label="Climatology")
+        ax.set_ylabel(f"Mode {mode}")
+        date_axis(ax)
+    figure.legend(*axes[0].get_legend_handles_labels(), **LEGEND)
+    return figure
+
+
+def _title(term: str) -> str:
+    return "trend, a decade" if term == "trend" else plain(term)
+
+
+def _grid(n: int, most: int, height: float) -> tuple[Chart, Any]:
+    rows = -(-n // most)
+    figure, axes = panels(rows, min(n, most), (9, 0.4 + height * rows))
+    for ax in axes[n:]:
+        ax.remove()
+    return figure, axes[:n]
+
+
+def _thinned(field: xr.DataArray) -> xr.DataArray:
+    return field.thin({axis: -(-field.sizes[axis] // SIDE) for axis in ("lat", "lon")})
+
+
+def _paint(figure: Chart, ax: Any, field: xr.DataArray, title: str, limits: Any = None) -> None:
+    """About zero, unless it has `limits`. Grey cells have no value."""
+    field = _thinned(field)
+    low, high = np.array([-1, 1]) * (float(abs(field).max()) or 1) if limits is None else limits
+    colours = "RdBu_r" if limits is None else "viridis"
+    image = ax.pcolormesh(field.lon, field.lat, field, cmap=colours, vmin=low, vmax=high)
+    ax.set(title=title, facecolor="#d9d9d9", aspect=1 / np.cos(np.deg2rad(float(field.lat.mean()))))
+    ax.tick_params(labelsize=8)
+    ax.locator_params(nbins=4)
+    figure.colorbar(image, ax=ax, shrink=0.8, label=plain(field.attrs.get("units", "")))

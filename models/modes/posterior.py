@@ -1,0 +1,50 @@
+"""The posterior of each mode's regression."""
+
+from functools import cached_property
+
+import numpy as np
+import xarray as xr
+
+from envbayes.models.modes import residuals
+from envbayes.models.modes.graph import DIMS
+from envbayes.models.modes.results import Draws, Drivers
+
+
+class ModesFit(Drivers):
+    def posterior_predictive(self, thin: int | None = None) -> xr.DataTree:
+        """New series, with new ARMA errors."""
+        idata, rng, design = self._thinned(thin), self.rng(3), self.model.design.to_numpy()
+        at = np.arange(len(self._draws[0].sd)).reshape(self.sampler.chains, -1)[:, ::thin]
+        values = np.empty((*at.shape, *self.model.series.shape))
+        for mode, one in enumerate(self._draws):
+            for place, n in np.ndenumerate(at):
+                errors = one.sd[n] * residuals.simulated(one.partials[n], one.p, len(design), rng)
+                values[*place, mode] = design @ one.coefficients[n] + errors
+        coords = {name: idata["posterior"][name].to_numpy() for name in ("chain", "draw")}
+        array = xr.DataArray(
+            values,
+            coords | dict(idata["observed_data"]["series"].indexes),
+            (*coords, "mode", "time"),
+        )
+        idata["posterior_predictive"] = xr.Dataset(
+            {"series": array}, attrs={"sample_dims": [*coords]}
+        )
+        return idata
+
+    @cached_property
+    def _draws(self) -> list[Draws]:
+        model, size, found = self.model, self.sampler.chains * self.sampler.draws, []
+        for name, dims in DIMS.items():
+            draws = self.draws(name) if name in model.priors else np.zeros(size)
+            shape = size, *(len(model.coords[dim]) for dim in dims)
+            found.append(np.broadcast_to(draws.T, shape[::-1]).T.astype(float))
+        coefficients, ar, ma, sd = found
+        return [
+            Draws(
+                coefficients[:, n],
+                np.ascontiguousarray(np.hstack([ar[:, n], ma[:, n]])),
+                model.order[0],
+                sd[:, n],
+            )
+            for n in range(len(model.series))
+        ]
