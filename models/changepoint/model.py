@@ -112,7 +112,7 @@ class ChangePoint(Model[ChangePointOptions, Any]):
         return found
 
     def default_sampler(self) -> dict[str, Any]:
-        return {"tune": 100, "draws": 700, "sweeps": int(5.5 - 4 * self.network.seen.mean())}
+        return {"tune": 100, "draws": 900, "sweeps": int(5.5 - 4 * self.network.seen.mean())}
 
     def build_graph(self) -> pm.Model:
         if self.published:
