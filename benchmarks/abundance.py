@@ -1,13 +1,11 @@
 """The seal survey against plain nutpie, JAGS and the paper's sampler, and memory as maps grow."""
 
-import json
 import shutil
-import sys
 from pathlib import Path
 from typing import Any
 
 import abundance_plain as plain
-from measure import CASES, HEADER, measure, rate, row
+from measure import CASES, HEADER, rate, row, runner, serve
 
 import envbayes as eb
 from envbayes.models.abundance import simulate
@@ -44,12 +42,7 @@ def grid(n_rows: str, n_columns: str, folder: str) -> dict[str, Any]:
 
 
 def main(scratch: Path, parts: list[str]) -> None:
-    results, cache = scratch / "results.json", scratch / "cache"
-
-    def run(*arguments: Any) -> dict[str, Any]:
-        arguments = *arguments, scratch / "out"
-        return measure([__file__, str(results), *map(str, arguments)], results, cache)
-
+    run = runner(__file__, scratch)
     if "abundance" in parts and not CASE.exists():
         print("The seal survey is absent, so its benchmark is left out. Set ENVBAYES_SHARED.")
     elif "abundance" in parts:
@@ -75,5 +68,4 @@ def main(scratch: Path, parts: list[str]) -> None:
 
 
 if __name__ == "__main__":
-    file, kind, *arguments = sys.argv[1:]
-    Path(file).write_text(json.dumps(globals()[kind](*arguments)))
+    serve(globals())

@@ -1,13 +1,11 @@
 """The structured likelihood against the dense one, time as records grow, and the two cases."""
 
-import json
-import sys
 import timeit
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from measure import CASES, measure
+from measure import CASES, runner, serve
 from scipy import linalg
 from threadpoolctl import threadpool_limits
 
@@ -75,11 +73,8 @@ def main(scratch: Path, parts: list[str]) -> None:
         "| Run | Converged | Smallest ESS | Fitting, s | Wall, s | Peak, GB |\n"
         "|---|---|--:|--:|--:|--:|"
     )
-    results = scratch / "results.json"
     for name, which in RUNS.items():
-        one = measure(
-            [__file__, str(results), *which, str(scratch / which[0])], results, scratch / "cache"
-        )
+        one = runner(__file__, scratch)("case", *which)
         print(
             f"| {name} | {one['converged']} | {one.get('min_ess_bulk', np.nan):,.0f} | "
             f"{one['sampling_seconds']:.1f} | {one['wall']:.0f} | {one['peak']:.2f} |",
@@ -88,5 +83,4 @@ def main(scratch: Path, parts: list[str]) -> None:
 
 
 if __name__ == "__main__":
-    file, *arguments = sys.argv[1:]
-    Path(file).write_text(json.dumps(case(*arguments)))
+    serve(globals())

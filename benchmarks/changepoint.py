@@ -1,7 +1,5 @@
 """A small network against plain nutpie, time as networks grow, and the PM10 case."""
 
-import json
-import sys
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +7,7 @@ import numpy as np
 import peers
 import pymc as pm
 import pytensor.tensor as pt
-from measure import CASES, HEADER, measure, rate, row
+from measure import CASES, HEADER, rate, row, runner, serve
 
 import envbayes as eb
 from envbayes.models.changepoint import simulate
@@ -30,7 +28,7 @@ def small(folder: str) -> dict[str, Any]:
 
 
 def plain(folder: str) -> dict[str, Any]:
-    """The same model and priors without the change points. Its ESS omits the imputed values."""
+    """The same model without the change points. Its ESS omits the imputed values."""
     model = simulated(12, 2)
     network, priors, calendar = model.network, model.priors, model.network.calendar
     shape, gaps = (2, len(calendar.periods)), np.nonzero(~network.seen)
@@ -50,11 +48,14 @@ def plain(folder: str) -> dict[str, Any]:
         cosine = pm.Normal("cosine", 0, priors["cycle_sd"], shape=(2, 4))
         daily = level[:, calendar.period] + sine[:, calendar.period] * np.sin(calendar.angle)
         daily += cosine[:, calendar.season] * np.cos(calendar.angle)
-        kind = pm.Normal("kind", 0, priors["type_sd"], shape=2)
-        station = pm.Normal("station", 0, station_sd, shape=len(network.ids))
+        # Effects that sum to zero in each area, as NUTS could not cross their ridge with the levels.
+        kind = pm.Normal("kind", 0, priors["type_sd"]) * (network.type - 0.5)
+        sizes, order = np.bincount(network.area), np.argsort(np.argsort(network.area, stable=True))
+        parts = [pm.ZeroSumNormal(f"in{n}", station_sd, shape=size) for n, size in enumerate(sizes)]
+        station = pt.concatenate(parts)[order]
         imputed = pm.Flat("imputed", shape=len(gaps[0]), initval=network.rough_filling()[gaps])
         y = pt.as_tensor(np.nan_to_num(network.y))[gaps].set(imputed)
-        departure = y - daily.T[:, network.area] - kind[network.type] - station
+        departure = y - daily.T[:, network.area] - kind - station
         today = departure[1:].inc(-gamma * departure[:-1])
         weights = network.weights.toarray()
         noise = pm.StudentT.dist(nu, sigma=sigma[network.area])
@@ -83,12 +84,7 @@ def pm10(folder: str) -> dict[str, Any]:
 
 
 def main(scratch: Path, parts: list[str]) -> None:
-    results, cache = scratch / "results.json", scratch / "cache"
-
-    def run(*arguments: Any) -> dict[str, Any]:
-        arguments = *arguments, scratch / "out"
-        return measure([__file__, str(results), *map(str, arguments)], results, cache)
-
+    run = runner(__file__, scratch)
     print(
         HEADER, row("12 stations, 2 years, compiling", ours := run("small")), sep="\n", flush=True
     )
@@ -108,5 +104,4 @@ def main(scratch: Path, parts: list[str]) -> None:
 
 
 if __name__ == "__main__":
-    file, kind, *arguments = sys.argv[1:]
-    Path(file).write_text(json.dumps(globals()[kind](*arguments)))
+    serve(globals())

@@ -1,14 +1,12 @@
 """The bear case against JAGS, the paper's tool; a refit; and time as a table grows."""
 
-import json
 import shutil
-import sys
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import peers
-from measure import CASES, HEADER, measure, rate, row
+from measure import CASES, HEADER, rate, row, runner, serve
 
 import envbayes as eb
 from envbayes.models.harvest import simulate
@@ -70,12 +68,7 @@ def years(n_years: str, folder: str) -> dict[str, Any]:
 
 
 def main(scratch: Path, parts: list[str]) -> None:
-    results, cache = scratch / "results.json", scratch / "cache"
-
-    def run(*arguments: Any) -> dict[str, Any]:
-        arguments = *arguments, scratch / "out"
-        return measure([__file__, str(results), *map(str, arguments)], results, cache)
-
+    run = runner(__file__, scratch)
     print(HEADER, row("18 simulated years, compiling", run("years", 18)), sep="\n")
     print(row("180 simulated years", run("years", 180)), flush=True)
     if not CASE.exists():
@@ -93,5 +86,4 @@ def main(scratch: Path, parts: list[str]) -> None:
 
 
 if __name__ == "__main__":
-    file, kind, *arguments = sys.argv[1:]
-    Path(file).write_text(json.dumps(globals()[kind](*arguments)))
+    serve(globals())

@@ -5,6 +5,7 @@ import os
 import subprocess
 import sys
 import time
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -36,6 +37,23 @@ def measure(arguments: list[str], results: Path, cache: Path) -> dict[str, Any]:
         raise subprocess.CalledProcessError(process.returncode, arguments)
     wall = time.perf_counter() - started
     return json.loads(results.read_text()) | {"wall": wall, "peak": peak / 1e9}
+
+
+def runner(script: str, scratch: Path) -> Callable[..., dict[str, Any]]:
+    """Measures the script's function of a given name. Its last argument is an output folder."""
+    results = scratch / "results.json"
+
+    def run(*arguments: Any) -> dict[str, Any]:
+        words = map(str, (script, results, *arguments, scratch / "out"))
+        return measure([*words], results, scratch / "cache")
+
+    return run
+
+
+def serve(functions: dict[str, Any]) -> None:
+    """The script's side of `runner`."""
+    file, name, *arguments = sys.argv[1:]
+    Path(file).write_text(json.dumps(functions[name](*arguments)))
 
 
 def _memory(process: psutil.Process) -> int:

@@ -1,7 +1,5 @@
 """Both routes against their peers on the TRMM case, and a field that is larger than its memory."""
 
-import json
-import sys
 import time
 import warnings
 from itertools import product
@@ -14,7 +12,7 @@ import peers
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
-from measure import CASES, HEADER, measure, rate, row
+from measure import CASES, HEADER, rate, row, runner, serve
 from threadpoolctl import threadpool_limits
 
 import envbayes as eb
@@ -35,7 +33,10 @@ def scanned(folder: str) -> dict[str, Any]:
     prior, n = model.priors["coefficients"], len(model.series)
     with pm.Model():
         weights = pm.Normal("weights", prior["mu"], prior["sigma"], shape=(n, len(prior["mu"])))
-        first, second, ma = pm.TruncatedNormal("partials", 0, 0.5, lower=-1, upper=1, shape=(3, n))
+        first, second, ma = (
+            pm.TruncatedNormal(name, 0, 0.5, lower=-1, upper=1, shape=n)
+            for name in ("first", "second", "ma")
+        )
         errors = model.series.T - model.design.to_numpy() @ weights.T
         filtered = (
             errors[1:].inc(-first * (1 - second) * errors[:-1])[2:].inc(-second * errors[:-2])
@@ -112,12 +113,7 @@ def large(path: str, folder: str) -> dict[str, Any]:
 
 
 def main(scratch: Path, parts: list[str]) -> None:
-    results, cache = scratch / "results.json", scratch / "cache"
-
-    def run(*arguments: Any) -> dict[str, Any]:
-        arguments = *arguments, scratch / "out"
-        return measure([__file__, str(results), *map(str, arguments)], results, cache)
-
+    run = runner(__file__, scratch)
     print(HEADER)
     if "modes" in parts and CASE.exists():
         print(row("TRMM, compiling", default := run("ours")), flush=True)
@@ -131,5 +127,4 @@ def main(scratch: Path, parts: list[str]) -> None:
 
 
 if __name__ == "__main__":
-    file, kind, *arguments = sys.argv[1:]
-    Path(file).write_text(json.dumps(globals()[kind](*arguments)))
+    serve(globals())

@@ -31,7 +31,7 @@ def story(fit: HarvestFit) -> Story:
     populations, n_classes = fit.populations, len(fit.model.classes.labels)
     learnt = fit.identification()
     answer = [_one(populations[0]) if len(populations) == 1 else _several(populations)]
-    answer += [_unidentified(learnt, len(populations))]
+    answer += filter(None, [_unidentified(learnt, len(populations))])
     if n_classes in NUMBERS:
         answer.append(
             f"{NUMBERS[n_classes]} classes say little about survivorship. The model can match "
