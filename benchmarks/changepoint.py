@@ -48,10 +48,12 @@ def plain(folder: str) -> dict[str, Any]:
         cosine = pm.Normal("cosine", 0, priors["cycle_sd"], shape=(2, 4))
         daily = level[:, calendar.period] + sine[:, calendar.period] * np.sin(calendar.angle)
         daily += cosine[:, calendar.season] * np.cos(calendar.angle)
-        # Effects that sum to zero in each area, as NUTS could not cross their ridge with the levels.
+        # The effects sum to zero in each area, which spares NUTS their ridge with the levels.
         kind = pm.Normal("kind", 0, priors["type_sd"]) * (network.type - 0.5)
         sizes, order = np.bincount(network.area), np.argsort(np.argsort(network.area, stable=True))
-        parts = [pm.ZeroSumNormal(f"in{n}", station_sd, shape=size) for n, size in enumerate(sizes)]
+        parts = [
+            pm.ZeroSumNormal(f"in{n}", station_sd, shape=(size,)) for n, size in enumerate(sizes)
+        ]
         station = pt.concatenate(parts)[order]
         imputed = pm.Flat("imputed", shape=len(gaps[0]), initval=network.rough_filling()[gaps])
         y = pt.as_tensor(np.nan_to_num(network.y))[gaps].set(imputed)
