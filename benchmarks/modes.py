@@ -1,5 +1,6 @@
 """Both routes against their peers on the TRMM case, and a field that is larger than its memory."""
 
+import os
 import time
 import warnings
 from itertools import product
@@ -21,6 +22,7 @@ from envbayes.models.modes import simulate
 PARTS = ("modes", "modes-size")
 CASE = CASES / "modes-trmm.toml"
 YEARS, SHAPE = 40, (720, 1450)
+CAP = 10**9  # bytes
 
 
 def ours(folder: str) -> dict[str, Any]:
@@ -106,6 +108,9 @@ def write_large(path: Path) -> None:
 
 
 def large(path: str, folder: str) -> dict[str, Any]:
+    import resource  # which Windows lacks
+
+    resource.setrlimit(resource.RLIMIT_DATA, (CAP, CAP))
     indices = simulate(n_years=YEARS, seed=1).indices
     fit = eb.Modes(eb.read_field(path), indices).fit(seed=1, cores=1, progressbar=False)
     eb.write_outputs(fit, folder)
@@ -122,6 +127,7 @@ def main(scratch: Path, parts: list[str]) -> None:
         one = run("likelihoods")
         print(f"Maximum likelihood: {one['ours']:.2f} s, and {one['theirs']:.2f} s by the peers.\n")
     if "modes-size" in parts:
+        os.environ["OPENBLAS_NUM_THREADS"] = "1"  # each thread's buffer would count against the cap
         write_large(path := scratch / "large.nc")
         print(row(f"{path.stat().st_size / 1e9:.1f} GB of field", run("large", path)))
 
