@@ -86,9 +86,9 @@ def load(path: Path, model_class: Callable[[str], type[Model]]) -> Fit:
                 arguments[name] = group[name].rename(group.attrs["array_name"] or None)
         # Saved priors and bases win over what this release would choose or compute.
         model = model_class(attrs["model"])(**arguments, priors=json.loads(attrs["priors"]))
+        model.prepared = groups.pop(PREPARED)  # first, as default priors may be scaled by it
         priors = model.given_priors | model.priors
         model.given_priors = {key: priors[key] for key in json.loads(attrs["given_priors"])}
-        model.prepared = groups.pop(PREPARED)
         saved = {key: one for key, one in json.loads(attrs["sampler"]).items() if key not in PLACES}
         sampler = model.sampler_class.parse(saved, "sampler")
         fit = model.fit_class(model, xr.DataTree.from_dict(groups), sampler)

@@ -83,7 +83,8 @@ def test_outputs_hold_a_cf_grid_and_a_loaded_fit_repeats_them(fit, run, tmp_path
         assert (file.attrs["Conventions"], file["mean"].attrs["units"]) == ("CF-1.8", "m s-1")
         assert file["time"][-1] == run.future.time.max()
         np.testing.assert_allclose(file["upper"], loaded.predict_grid()["upper"], rtol=1e-6)
-        assert file["sd"].where(file["far"]).mean() > file["sd"].where(file["far"] == 0).mean()
+        width = np.sqrt(file["upper"]) - np.sqrt(file["median"])
+        assert width.where(file["far"]).mean() > width.where(file["far"] == 0).mean()
     assert json.loads((tmp_path / "results.json").read_text())["n_basis"] >= 1
 
 

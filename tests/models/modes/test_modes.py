@@ -94,7 +94,7 @@ def test_the_rotated_modes_are_xeofs(run, standardize):
     assert (xr.corr(ours["series"], turned.scores(), "time") > 0.9999).all()
 
 
-def test_masks_constants_gaps_and_chunks(run, fit, monkeypatch, tmp_path):
+def test_masks_constants_gaps_and_chunks(run, fit, quick, monkeypatch, tmp_path):
     field = run.field.where(np.random.default_rng(1).random(run.field.shape) > 0.15)
     field[:, 0, 0], field[:, 0, 1], field[100:, 0, 2] = np.nan, 7, np.nan
     whole = eb.Modes(field, method="ml", n_modes=3).fit()
@@ -107,9 +107,9 @@ def test_masks_constants_gaps_and_chunks(run, fit, monkeypatch, tmp_path):
     for module in (fields, eb.models.modes.model):
         monkeypatch.setattr(module, "SMALL", 1000)
     field.to_netcdf(tmp_path / "rain.nc")
-    chunked = eb.Modes(eb.read_field(tmp_path / "rain.nc"), method="ml", n_modes=3)
+    chunked = eb.Modes(eb.read_field(tmp_path / "rain.nc"), n_modes=3)
     assert len(chunked.field.chunks[1]) > 5
-    chunked.fit().save(tmp_path / "fit.nc")
+    chunked.fit(**quick).save(tmp_path / "fit.nc")
     xr.testing.assert_allclose(
         eb.load(tmp_path / "fit.nc").patterns().drop_vars("mode"), found.drop_vars("mode")
     )
