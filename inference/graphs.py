@@ -70,9 +70,13 @@ def _describe(op: Any) -> Any:
     return str(op), [str(getattr(op, name)) for name in getattr(op, "__props__", ())]
 
 
+def exact_rounding() -> Any:
+    """With fastmath, fresh and cached code round differently, and so would two workers."""
+    return pytensor.config.change_flags(numba__fastmath=False)
+
+
 def compile_once[T](key: Any, build: Callable[[], T]) -> T:
-    # With fastmath, fresh and cached code round differently, and so would two workers.
-    with GRAPH_LOCK, pytensor.config.change_flags(numba__fastmath=False):
+    with GRAPH_LOCK, exact_rounding():
         if key not in _compiled:
             ignore_blas_warning()
             if len(_compiled) == MOST_COMPILED:

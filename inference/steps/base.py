@@ -11,6 +11,8 @@ from pymc.step_methods.compound import BlockedStep, StepMethodState
 from pymc.util import get_value_vars_from_user_vars
 from pytensor.graph.traversal import ancestors
 
+from envbayes.inference.graphs import exact_rounding
+
 type Point = dict[str, np.ndarray]
 type Stats = list[dict[str, Any]]
 
@@ -35,7 +37,19 @@ class GraphFunction:
         needed = set(ancestors(outputs))
         inputs = [value for value in model.value_vars if value in needed]
         self.types = {value.name: value.dtype for value in inputs}
-        self.function = pm.compile(inputs, list(outputs), trust_input=True)
+        self.graph = inputs, list(outputs)
+        self._compile()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"function": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._compile()
+
+    def _compile(self) -> None:
+        with exact_rounding():
+            self.function = pm.compile(*self.graph, trust_input=True)
 
     def __call__(self, point: Point) -> list[np.ndarray]:
         return self.function(*[np.asarray(point[name], kind) for name, kind in self.types.items()])
