@@ -47,7 +47,7 @@ def write(
     patterns: xr.DataArray, climate: xr.Dataset, effects: Iterable[xr.Dataset], path: Path
 ) -> None:
     """The effects come one term at a time, and are kept in single precision."""
-    found = climate.assign(pattern=patterns).astype("float32")
+    found = climate.assign(pattern=patterns).astype("float32", copy=False)
     if parts := [one[["mean", "lower", "upper"]].astype("float32") for one in effects]:
         joined = xr.concat(parts, "term")
         found = found.assign({f"effect_{name}": one for name, one in joined.items()})

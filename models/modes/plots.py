@@ -74,7 +74,7 @@ def effects(found: xr.Dataset) -> Chart:
         axes, ((t, found.sel(term=t)) for t in found["term"].values), strict=True
     ):
         _paint(figure, ax, one["mean"], _title(str(term)))
-        if (unsure := _thinned((one["lower"] < 0) & (one["upper"] > 0))).any() and min(
+        if (unsure := thinned((one["lower"] < 0) & (one["upper"] > 0))).any() and min(
             unsure.shape
         ) > 1:
             hatch = ax.contourf(
@@ -92,15 +92,13 @@ def climatology(found: xr.Dataset) -> Chart:
         }
     figure, axes = _grid(len(shown) + 1, 2 if len(shown) in (1, 3) else 3, 2.7)
     limits = (
-        np.nanquantile([_thinned(one) for one in shown.values()], [0.01, 0.99]) if shown else None
+        np.nanquantile([thinned(one) for one in shown.values()], [0.01, 0.99]) if shown else None
     )
     for ax, (title, one) in zip(axes, shown.items(), strict=False):
         _paint(figure, ax, one, plain(title), limits)
     cycle = found["monthly_mean"]
     if shown:
-        cycle = (
-            _thinned(cycle).weighted(np.cos(np.deg2rad(_thinned(cycle).lat))).mean(["lat", "lon"])
-        )
+        cycle = thinned(cycle).weighted(np.cos(np.deg2rad(thinned(cycle).lat))).mean(["lat", "lon"])
     axes[-1].plot(range(12), cycle, "o-", color=BLUE)
     axes[-1].set_xticks(range(12), [*"JFMAMJJASOND"])
     axes[-1].set(title="Yearly cycle", ylabel=plain(found["monthly_mean"].attrs["units"]))
@@ -157,13 +155,13 @@ def _grid(n: int, most: int, height: float) -> tuple[Chart, Any]:
     return figure, axes[:n]
 
 
-def _thinned(field: xr.DataArray) -> xr.DataArray:
+def thinned(field: xr.DataArray) -> xr.DataArray:
     return field.thin({axis: -(-field.sizes[axis] // SIDE) for axis in ("lat", "lon")})
 
 
 def _paint(figure: Chart, ax: Any, field: xr.DataArray, title: str, limits: Any = None) -> None:
     """About zero, unless it has `limits`. Grey cells have no value."""
-    field = _thinned(field)
+    field = thinned(field)
     low, high = np.array([-1, 1]) * (float(abs(field).max()) or 1) if limits is None else limits
     colours = "RdBu_r" if limits is None else "viridis"
     image = ax.pcolormesh(field.lon, field.lat, field, cmap=colours, vmin=low, vmax=high)

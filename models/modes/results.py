@@ -112,16 +112,19 @@ class Drivers(Fit["Modes"]):
 
     def effects(self, terms: Any = None) -> xr.Dataset:
         """What one unit of an index, a decade or an event does in each cell, through the modes."""
+        return self._effects(terms, self.patterns())
+
+    def _effects(self, terms: Any, patterns: xr.DataArray) -> xr.Dataset:
         every = [*self.model.design]
         chosen = self._mapped if terms is None else [*np.atleast_1d(terms)]
         if unknown := [name for name in chosen if name not in every]:
             raise InputError(f"terms: there is no '{unknown[0]}'. {suggest(unknown[0], every)}")
         draws = np.array([one.coefficients[:, [*map(every.index, chosen)]] for one in self._draws])
         moments = (
-            xr.DataArray(one, {"mode": self.patterns()["mode"], "term": np.array(chosen, str)})
+            xr.DataArray(one, {"mode": patterns["mode"], "term": np.array(chosen, str)})
             for one in (draws.mean(axis=1), draws.var(axis=1))
         )
-        return maps.combined(self.patterns(), *moments)
+        return maps.combined(patterns, *moments)
 
     def climatology(self) -> xr.Dataset:
         """The base period's annual, monthly and seasonal means."""
@@ -182,7 +185,8 @@ class Drivers(Fit["Modes"]):
         return plots.forest(table[table.term.isin(self._mapped or [INTERCEPT])])
 
     def plot_effects(self) -> Chart:
-        return plots.effects(self.effects(self._mapped[-plots.MOST_MAPS :]))
+        shown = self._mapped[-plots.MOST_MAPS :], plots.thinned(self.patterns())
+        return plots.effects(self._effects(*shown))
 
     def plot_climatology(self) -> Chart:
         return plots.climatology(self.climatology())
