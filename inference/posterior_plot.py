@@ -12,7 +12,7 @@ from matplotlib.ticker import MaxNLocator
 
 from envbayes.data.circular import TURN
 from envbayes.inference.priors import Prior
-from envbayes.inference.story import COLOURS, Chart, log_axis, panels, plain
+from envbayes.inference.story import COLOURS, Chart, log_axis, panel_grid, plain
 from envbayes.inference.support import is_nested, log_density
 
 if TYPE_CHECKING:
@@ -29,15 +29,11 @@ def plot_posteriors(fits: Mapping[str, Fit]) -> Chart:
     # Where there are too many, each vector shows its first elements.
     places = pd.Series(names).groupby([name.partition("[")[0] for name in names]).cumcount()
     names = [names[n] for n in sorted(places.sort_values(kind="stable").index[:MOST_PANELS])]
-    columns = min(len(names), 4)
-    rows = -(-len(names) // columns)
-    figure, axes = panels(rows, columns, (9, 0.5 + 2.3 * rows))
+    figure, axes = panel_grid(len(names), 4, 2.3)
     colours = dict(zip(fits, cycle(COLOURS), strict=False))
-    for ax, name in zip(axes, names, strict=False):
+    for ax, name in zip(axes, names, strict=True):
         having = {label: fit for label, fit in fits.items() if name in shown[label]}
         _panel(ax, name, having, colours)
-    for ax in axes[len(names) :]:
-        ax.remove()
     handles = [axes[0].fill([], [], color=colours[label], alpha=0.5)[0] for label in fits]
     handles += axes[0].plot([], [], "k--", lw=1)
     labels = map(plain, fits)

@@ -54,6 +54,15 @@ def panels(rows: int, columns: int, size: tuple[float, float], **options: Any) -
     return figure, axes
 
 
+def panel_grid(n: int, most: int, height: float, **options: Any) -> tuple[Chart, Any]:
+    """A figure with just `n` axes, at `most` so many to a row of this height."""
+    rows = -(-n // most)
+    figure, axes = panels(rows, min(n, most), (9, 0.5 + height * rows), **options)
+    for ax in axes[n:]:
+        ax.remove()
+    return figure, axes[:n]
+
+
 def log_axis(ax: Any) -> None:
     """Make the x axis logarithmic, with a few plain numbers."""
     ax.set_xscale("log")

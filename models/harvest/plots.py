@@ -7,7 +7,16 @@ import numpy as np
 import pandas as pd
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-from envbayes.inference.story import COLOURS, GREY, LEGEND, Chart, log_axis, panels, plain
+from envbayes.inference.story import (
+    COLOURS,
+    GREY,
+    LEGEND,
+    Chart,
+    log_axis,
+    panel_grid,
+    panels,
+    plain,
+)
 from envbayes.models.harvest.options import RATIO, SHARES
 
 BLUE, ORANGE = COLOURS[:2]
@@ -40,7 +49,7 @@ def by_year(tables: Tables, meaning: str) -> Chart:
         for label, table in [*tables.items()][: n_shown(n_classes)]
         for age, rows in table.groupby("age", sort=False)
     ]
-    figure, axes = _grid(len(parts), 3 if n_classes in (3, 6, 9) else 4, 1.6)
+    figure, axes = panel_grid(len(parts), 3 if n_classes in (3, 6, 9) else 4, 1.6)
     years = np.unique(np.concatenate([rows.year for _, rows in parts]))
     for ax, (title, rows) in zip(axes, parts, strict=True):
         ax.vlines(rows.year, rows.lower, rows.upper, color=BLUE, alpha=0.35, lw=3)
@@ -84,15 +93,7 @@ def learning(tables: Tables) -> Chart:
 def _by_group(tables: Tables) -> tuple[Chart, Any]:
     n = min(len(tables), MOST_GROUPS)
     narrow = len(next(iter(tables.values()))) <= 4
-    return _grid(n, min(n, 4 if narrow else 2), 3.2 if n < 3 else 2.2, sharey=True)
-
-
-def _grid(n: int, columns: int, height: float, **options: Any) -> tuple[Chart, Any]:
-    rows = -(-n // columns)
-    figure, axes = panels(rows, columns, (9, 0.5 + height * rows), **options)
-    for ax in axes[n:]:
-        ax.remove()
-    return figure, axes[:n]
+    return panel_grid(n, 4 if narrow else 2, 3.2 if n < 3 else 2.2, sharey=True)
 
 
 def _classes(ax: Any, labels: list[str], title: str, n_panels: int) -> np.ndarray:

@@ -8,7 +8,16 @@ import xarray as xr
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 from scipy import stats
 
-from envbayes.inference.story import COLOURS, GREY, LEGEND, Chart, date_axis, panels, plain
+from envbayes.inference.story import (
+    COLOURS,
+    GREY,
+    LEGEND,
+    Chart,
+    date_axis,
+    panel_grid,
+    panels,
+    plain,
+)
 from envbayes.models.modes.maps import Z
 
 BLUE, ORANGE = COLOURS[:2]
@@ -44,7 +53,7 @@ def modes(series: pd.DataFrame, patterns: xr.DataArray | None, shares: list[floa
 
 def forest(table: pd.DataFrame) -> Chart:
     """A panel for each term, as their units differ."""
-    figure, axes = _grid(table.term.nunique(), 4, 0.9 + 0.3 * table["mode"].nunique())
+    figure, axes = panel_grid(table.term.nunique(), 4, 0.9 + 0.3 * table["mode"].nunique())
     for ax, (term, rows) in zip(axes, table.groupby("term", sort=False), strict=True):
         at = rows["mode"].to_numpy()
         ax.errorbar(
@@ -69,7 +78,7 @@ def forest(table: pd.DataFrame) -> Chart:
 
 def effects(found: xr.Dataset) -> Chart:
     n = found.sizes["term"]
-    figure, axes = _grid(n, 2 if n in (1, 2, 4) else 3, 2.7)
+    figure, axes = panel_grid(n, 2 if n in (1, 2, 4) else 3, 2.7)
     for ax, (term, one) in zip(
         axes, ((t, found.sel(term=t)) for t in found["term"].values), strict=True
     ):
@@ -90,7 +99,7 @@ def climatology(found: xr.Dataset) -> Chart:
         shown |= {
             str(name): found["seasonal_mean"].sel(season=name) for name in found["season"].values
         }
-    figure, axes = _grid(len(shown) + 1, 2 if len(shown) in (1, 3) else 3, 2.7)
+    figure, axes = panel_grid(len(shown) + 1, 2 if len(shown) in (1, 3) else 3, 2.7)
     limits = (
         np.nanquantile([thinned(one) for one in shown.values()], [0.01, 0.99]) if shown else None
     )
@@ -145,14 +154,6 @@ def forecast(past: pd.DataFrame, future: pd.DataFrame) -> Chart:
 
 def _title(term: str) -> str:
     return "trend, a decade" if term == "trend" else plain(term)
-
-
-def _grid(n: int, most: int, height: float) -> tuple[Chart, Any]:
-    rows = -(-n // most)
-    figure, axes = panels(rows, min(n, most), (9, 0.4 + height * rows))
-    for ax in axes[n:]:
-        ax.remove()
-    return figure, axes[:n]
 
 
 def thinned(field: xr.DataArray) -> xr.DataArray:

@@ -46,6 +46,10 @@ class Drivers(Fit["Modes"]):
 
     def series(self) -> pd.DataFrame:
         """Each mode's series, its regression, and the standardised residual after the ARMA."""
+        return self._series.copy()
+
+    @cached_property
+    def _series(self) -> pd.DataFrame:
         model, parts = self.model, {}
         for mode, (y, draws) in enumerate(zip(model.series, self._draws, strict=True), 1):
             fitted = model.design.to_numpy() @ draws.coefficients.mean(axis=0)
