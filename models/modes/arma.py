@@ -37,7 +37,7 @@ def fit(
     def profile(point: np.ndarray) -> tuple[float, np.ndarray]:
         white, size, _, _ = kernels.whiten(np.tanh(point), p, columns)
         upper = np.linalg.qr(white, "r")
-        return (size + n * np.log(2 * np.pi * np.e * upper[-1, -1] ** 2 / n)) / 2, upper
+        return (size + n + n * np.log(2 * np.pi * upper[-1, -1] ** 2 / n)) / 2, upper
 
     point, converged, starts = np.zeros(p + q), True, [np.zeros(p + q)]
     if near and len(near.partials):
