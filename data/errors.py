@@ -42,6 +42,18 @@ class Problems:
             raise InputError(*self.found)
 
 
+@contextmanager
+def needs_extra(extra: str, feature: str) -> Iterator[None]:
+    """Put an optional package's import under this, so that its absence names the extra."""
+    try:
+        yield
+    except ImportError as error:
+        raise InputError(
+            f"{feature} cannot be used without the extra `{extra}` ({error}). Install it with: "
+            f"pip install 'envbayes[{extra}]'"
+        ) from None
+
+
 def listing(items: Iterable[object], most: int = 6) -> str:
     """Join the first few items, and count the rest."""
     names = [str(item) for item in items]

@@ -1,7 +1,7 @@
 """A field kept as a file for each month or year, such as NASA's TRMM and GPM granules."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -16,16 +16,20 @@ RAIN = "precipitation"
 HOURLY = re.compile(r"mm ?(/ ?(h|hr|hour)|(h|hr|hour)-1)")
 
 
-def files_in(given: str | Path | Sequence[str | Path]) -> list[Path]:
-    """A folder stands for its NetCDF files. Any others in it are named in a note."""
+def files_in(
+    given: str | Path | Sequence[str | Path],
+    kind: str = "NetCDF",
+    is_kind: Callable[[Path], bool] = is_netcdf,
+) -> list[Path]:
+    """A folder stands for its files of one kind. Any others in it are named in a note."""
     found = []
     for path in map(Path, [given] if isinstance(given, str | Path) else given):
         inside = sorted(one for one in path.glob("[!.]*") if one.is_file()) if path.is_dir() else []
-        if others := [one.name for one in inside if not is_netcdf(one)]:
-            log.warning("%s: these are not NetCDF, and are not read: %s", path, listing(others))
+        if others := [one.name for one in inside if not is_kind(one)]:
+            log.warning("%s: these are not %s, and are not read: %s", path, kind, listing(others))
         if path.is_dir() and len(others) == len(inside):
-            raise InputError(f"{path}: holds no NetCDF file. Download the files as NetCDF.")
-        found += [*filter(is_netcdf, inside)] if path.is_dir() else [path]
+            raise InputError(f"{path}: holds no {kind} file. Download the files as {kind}.")
+        found += [*filter(is_kind, inside)] if path.is_dir() else [path]
     return found
 
 

@@ -32,7 +32,15 @@ def _existing(file: Path, info: ValidationInfo) -> Path:
     return path
 
 
+def _file_or_folder(path: Path, info: ValidationInfo) -> Path:
+    path = (info.context or {}).get("folder", Path()) / path.expanduser()
+    if not path.exists():
+        raise ValueError(f"there is no file or folder {path}. Give its path, relative to the spec.")
+    return path
+
+
 File = Annotated[Path, AfterValidator(_existing)]
+FileOrFolder = Annotated[Path, AfterValidator(_file_or_folder)]
 
 
 class Sources(Settings):

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from envbayes.data.fields import read_field
     from envbayes.data.grids import read_grid
     from envbayes.data.indices import read_indices
+    from envbayes.data.lidar import match_profiles, read_caliop, read_earlinet
     from envbayes.data.model_grids import read_model_grid
     from envbayes.data.monitors import read_monitors
     from envbayes.data.neighbours import Neighbours
@@ -55,8 +56,11 @@ __all__ = [
     "compare",
     "hull",
     "load",
+    "match_profiles",
+    "read_caliop",
     "read_counts",
     "read_covariates",
+    "read_earlinet",
     "read_edges",
     "read_field",
     "read_grid",
@@ -90,6 +94,9 @@ _HOMES = {
     "compare": "comparison",
     "hull": "inference.hull",
     "load": "outputs",
+    "match_profiles": "data.lidar",
+    "read_caliop": "data.lidar",
+    "read_earlinet": "data.lidar",
     "read_counts": "data.counts",
     "read_covariates": "data.covariates",
     "read_edges": "data.edges",

@@ -118,6 +118,12 @@ class Fit[ModelT: Model](Posterior, ABC):
             return self.idata
         return self.idata.isel(draw=slice(None, None, thin), missing_dims="ignore")
 
+    def _draw_numbers(self, thin: int | None) -> np.ndarray:
+        """Where the draws of `_thinned` lie in those of `draws`."""
+        sizes = self.idata["posterior"].sizes
+        numbers = np.arange(sizes["chain"] * sizes["draw"])
+        return numbers.reshape(sizes["chain"], -1)[:, ::thin].ravel()
+
     # What a model supplies.
 
     @abstractmethod

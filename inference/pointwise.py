@@ -3,7 +3,7 @@
 They are filled a draw at a time, in single precision, so memory is never more than the result.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,16 @@ def log_likelihood(graph: pm.Model, idata: xr.DataTree) -> xr.Dataset:
 
 def replicates(graph: pm.Model, idata: xr.DataTree, rng: np.random.Generator) -> xr.Dataset:
     return _for_each_draw(graph, idata, graph.observed_RVs, int(rng.integers(2**32)))
+
+
+def attach(
+    idata: xr.DataTree, group: str, name: str, values: Any, axes: Mapping[Any, Any]
+) -> xr.DataTree:
+    """Add a model's own values, which have a row for each draw, with the chains joined."""
+    coords = {dim: idata["posterior"][dim].to_numpy() for dim in ("chain", "draw")} | dict(axes)
+    array = xr.DataArray(np.reshape(values, [*map(len, coords.values())]), coords, [*coords])
+    idata[group] = xr.Dataset({name: array}, attrs={"sample_dims": ["chain", "draw"]})
+    return idata
 
 
 def _for_each_draw(

@@ -32,6 +32,9 @@ REGISTRY = {
     ),
     "calibration": Entry("Calibration", "Correct a weather or dispersion model by stations"),
     "modes": Entry("Modes", "Find a climate field's leading patterns, and what drives each"),
+    "colocation": Entry(
+        "Colocation", "Compare satellite with ground profiles, by smoothing length"
+    ),
 }
 
 

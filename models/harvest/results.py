@@ -13,6 +13,7 @@ import xarray as xr
 from envbayes.data.errors import InputError, listing, suggest
 from envbayes.inference.checks import Check, describe_draws
 from envbayes.inference.fit import Fit
+from envbayes.inference.pointwise import attach
 from envbayes.inference.story import Chart, Story
 from envbayes.models.harvest import criticism, identification, narrative, plots
 from envbayes.models.harvest.leslie import HarvestLeslie
@@ -87,7 +88,7 @@ class HarvestFit(Fit["Harvest"]):
         idata, at = self._thinned(thin), self._draw_numbers(thin)
         counts = np.stack([one.replicates(at) for one in self.populations], axis=1)
         like = idata["observed_data"]["count"]
-        return self._with(idata, "posterior_predictive", counts, dict(like.indexes))
+        return attach(idata, "posterior_predictive", "count", counts, dict(like.indexes))
 
     def log_likelihood(self, thin: int | None = None) -> xr.DataTree:
         """Of each year's counts, with its effects integrated out, so LOO predicts a new year."""
@@ -95,8 +96,8 @@ class HarvestFit(Fit["Harvest"]):
         values = np.hstack([one.log_likelihood(at) for one in self.populations])
         if self.model.samples.grouped:
             labels = [f"{one.label}, {year}" for one in self.populations for year in one.years]
-            return self._with(idata, "log_likelihood", values, {"group_year": labels})
-        return self._with(idata, "log_likelihood", values, {"year": self.populations[0].years})
+            return attach(idata, "log_likelihood", "count", values, {"group_year": labels})
+        return attach(idata, "log_likelihood", "count", values, {"year": self.populations[0].years})
 
     @cached_property
     def populations(self) -> list[Population]:
@@ -187,15 +188,3 @@ class HarvestFit(Fit["Harvest"]):
         if group is not None and group not in labels:
             raise InputError(f"group: there is no population '{group}'. {suggest(group, labels)}")
         return [one for one in self.populations if group in (None, one.label)]
-
-    def _draw_numbers(self, thin: int | None) -> np.ndarray:
-        sizes = self.idata["posterior"].sizes
-        numbers = np.arange(sizes["chain"] * sizes["draw"])
-        return numbers.reshape(sizes["chain"], -1)[:, ::thin].ravel()
-
-    @staticmethod
-    def _with(idata: xr.DataTree, group: str, values: np.ndarray, axes: Any) -> xr.DataTree:
-        coords = {name: idata["posterior"][name].to_numpy() for name in ("chain", "draw")} | axes
-        array = xr.DataArray(values.reshape([*map(len, coords.values())]), coords, [*coords])
-        idata[group] = xr.Dataset({"count": array}, attrs={"sample_dims": ["chain", "draw"]})
-        return idata

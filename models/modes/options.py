@@ -1,17 +1,16 @@
 """What a user may set: the files, options and priors."""
 
-from pathlib import Path
 from typing import Annotated, Any, Literal
 
 import xarray as xr
-from pydantic import AfterValidator, ConfigDict, Field, FiniteFloat, ValidationInfo
+from pydantic import AfterValidator, ConfigDict, Field, FiniteFloat
 
 from envbayes.data.climatology import Season, season_months
 from envbayes.data.errors import InputError, listing
 from envbayes.data.fields import read_field
 from envbayes.data.indices import read_indices
 from envbayes.data.settings import OneOrMore, Period, Settings, Whole
-from envbayes.data.sources import USUAL, File, GridFormat, Sources, TableFormat
+from envbayes.data.sources import USUAL, File, FileOrFolder, GridFormat, Sources, TableFormat
 from envbayes.inference.priors import Parameter, Prior
 from envbayes.inference.support import POSITIVE, Support
 
@@ -21,20 +20,13 @@ type Order = Annotated[Whole, Field(ge=0, le=13)]
 COEFFICIENTS, AR, MA, SIGMA = "coefficients", "ar_partial", "ma_partial", "noise_sd"
 
 
-def _file_or_folder(path: Path, info: ValidationInfo) -> Path:
-    path = (info.context or {}).get("folder", Path()) / path.expanduser()
-    if not path.exists():
-        raise ValueError(f"there is no file or folder {path}. Give its path, relative to the spec.")
-    return path
-
-
 def _valid_season(season: Season) -> Season:
     season_months(season)
     return season
 
 
 class FieldSource(GridFormat):
-    file: OneOrMore[Annotated[Path, AfterValidator(_file_or_folder)]] = Field(examples=["rain.nc"])
+    file: OneOrMore[FileOrFolder] = Field(examples=["rain.nc"])
     """A CF NetCDF file, a list of them, or a folder, as of monthly TRMM or GPM files."""
     missing: tuple[float, ...] = Field((), examples=[[-999]])
     """Codes for a missing value that the file does not declare."""

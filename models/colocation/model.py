@@ -1,0 +1,156 @@
+"""Differences between a satellite's profiles and a ground instrument's, by smoothing length."""
+
+import time
+from collections.abc import Mapping
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import pymc as pm
+import xarray as xr
+
+from envbayes.data.errors import InputError, Problems, listing
+from envbayes.data.tables import Table
+from envbayes.inference import shortcut_nuts
+from envbayes.inference.model import Model
+from envbayes.inference.priors import PriorOrConstant, element_priors, split_prior
+from envbayes.inference.sampling import Sampler
+from envbayes.models.colocation import graph, predictive, rmse
+from envbayes.models.colocation.bands import summarise
+from envbayes.models.colocation.density import Density
+from envbayes.models.colocation.effects import Effects
+from envbayes.models.colocation.options import (
+    CORRELATION,
+    PARAMETERS,
+    RANGE,
+    RELATIVE_BIAS,
+    SCALE,
+    SHARING,
+    SPREADS,
+    ColocationOptions,
+    ColocationSources,
+    Roles,
+)
+from envbayes.models.colocation.pairs import MOST_STATIONS, Pairs, as_pairs
+from envbayes.models.colocation.published import ColocationEstimate, Compared
+from envbayes.models.colocation.results import ColocationFit
+from envbayes.models.colocation.simulate import write_example
+from envbayes.models.colocation.whitening import Whitened
+
+
+class Colocation(Model[ColocationOptions, Compared]):
+    """Splits the differences between two instruments into a bias, their errors and a mismatch.
+
+    Parameters
+    ----------
+    pairs
+        A row for each profile, altitude and smoothing length: a data frame, such as
+        `envbayes.match_profiles` gives, or a table from `envbayes.read_table`.
+    priors
+        A `Prior` or a constant for any parameter in `model.priors`.
+    **options
+        The columns of any roles that are not named after them, then `zones` and the rest that
+        `envbayes init colocation` lists.
+    """
+
+    name = "colocation"
+    title = "Satellite against ground profiles"
+    parameters = PARAMETERS
+    sources_class = ColocationSources
+    options_class = ColocationOptions
+    fit_class = ColocationFit
+
+    def __init__(
+        self,
+        pairs: pd.DataFrame | Table | xr.Dataset,
+        *,
+        priors: Mapping[str, Any] | None = None,
+        **options: Any,
+    ) -> None:
+        roles = {key: options.pop(key) for key in Roles.model_fields if key in options}
+        super().__init__(priors, options)
+        self.data = {"pairs": (saved := as_pairs(pairs, roles))}
+        self.pairs = Pairs(saved, self.options.zones)
+        self.units = self.options.units or saved.attrs.get("units", "")
+        self.notes += self.pairs.notes
+        if self.options.variant == "published":
+            self.fit_class = ColocationEstimate
+        else:
+            self._lay_out()
+
+    @classmethod
+    def write_example(cls, folder: Path) -> Path:
+        return write_example(folder)
+
+    def default_priors(self) -> dict[str, PriorOrConstant]:
+        if not self.fit_class.sampled:
+            return {}
+        unused = {*SPREADS} - {*self.effects.spreads}
+        unused |= set() if self.effects.gaps else {CORRELATION, SHARING}
+        unused |= set() if self.bands.satellite.any() else {SCALE, SHARING}
+        return {name: one for name, one in super().default_priors().items() if name not in unused}
+
+    @cached_property
+    def priors(self) -> dict[str, PriorOrConstant]:
+        usual = self.default_priors()
+        return {name: self.given_priors.get(name, prior) for name, prior in usual.items()}
+
+    def scalar_priors(self) -> dict[str, PriorOrConstant]:
+        found: dict[str, PriorOrConstant] = {}
+        for name, prior in self.priors.items():
+            found |= element_priors(name, prior, self._elements(name)) or {name: prior}
+        return found
+
+    def default_sampler(self) -> dict[str, Any]:
+        return {"tune": 400, "draws": 1500}
+
+    def build_graph(self) -> pm.Model:
+        if not self.fit_class.sampled:
+            raise InputError("the published variant has no model. Use the default `variant`.")
+        return graph.build(self.pairs, self.bands, self.effects, self.priors)
+
+    def draw(self, sampler: Sampler, progressbar: bool) -> xr.DataTree:
+        started = time.perf_counter()
+        estimate = rmse.resample(self.pairs, self.options.n_bootstrap, sampler.seed)
+        estimate.attrs["sampling_time"] = time.perf_counter() - started
+        if not self.fit_class.sampled:
+            return xr.DataTree.from_dict({"estimate": estimate})
+        target = Whitened(self.graph, Density(self.bands, self.effects, self.priors))
+        started = time.perf_counter()
+        target.settle()
+        searched = time.perf_counter() - started
+        idata = shortcut_nuts.sample(self.graph, target, sampler, progressbar, self.target_accept)
+        idata["posterior"].attrs["sampling_time"] += searched
+        idata["estimate"], idata["observed_data"] = estimate, predictive.observed(self)
+        return idata
+
+    def _lay_out(self) -> None:
+        if (n_stations := len(self.pairs.stations)) > MOST_STATIONS:
+            raise InputError(
+                f"pairs: has {n_stations:,} stations, and the model takes {MOST_STATIONS}. Fit "
+                'them by region, or set variant = "published".'
+            )
+        self.bands = summarise(self.pairs)
+        self.effects = Effects(self.pairs)
+        if unused := self.bands.n_unused:
+            self.notes.append(
+                f"{unused:,} of {len(self.pairs.rows):,} rows are at levels or lengths that much "
+                "of their profile lacks. The RMSE counts them, but the model does not."
+            )
+        if idle := [name for name in self.given_priors if name not in self.priors]:
+            self.notes.append(f"These data have no use for the priors of {listing(idle)}.")
+        problems = Problems()
+        for name, prior in self.priors.items():
+            if len(split_prior(prior)) not in (1, len(labels := self._elements(name))):
+                problems.add(
+                    f"priors.{name}: give one value, or one for each of {listing(labels)}."
+                )
+        problems.raise_any()
+
+    def _elements(self, name: str) -> list[str]:
+        cells = [
+            f"{station}, {zone}" for station in self.pairs.stations for zone in self.pairs.zones
+        ]
+        labels = {RELATIVE_BIAS: cells, RANGE: self.pairs.zones, CORRELATION: self.effects.gaps}
+        return labels.get(name, [])

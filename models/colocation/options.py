@@ -1,0 +1,150 @@
+"""What a user may set: the files or the table's columns, options and priors."""
+
+from typing import Any, Literal, Self
+
+from pydantic import Field, FiniteFloat, field_validator, model_validator
+
+from envbayes.data.lidar.matching import Matching, match
+from envbayes.data.settings import Label, OneOrMore, Settings, Whole
+from envbayes.data.sources import USUAL, Columns, FileOrFolder, Sources, TableSource
+from envbayes.inference.priors import Parameter, Prior
+from envbayes.inference.support import POSITIVE, Support
+
+LEVEL, RELATIVE_BIAS, RANGE = "mismatch_level", "relative_bias", "vertical_range"
+CORRELATION, SCALE, SHARING = "length_correlation", "satellite_scale", "noise_sharing"
+FREEDOM, EFFECT, BIAS, MISMATCH = "degrees_of_freedom", "effect", "bias", "mismatch_variance"
+CURVE_SPREADS = ("station_spread", "zone_spread", "cell_spread", "curve_size", "curve_spread")
+SPREADS = (*CURVE_SPREADS, "correlation_spread", "profile_spread", "layer_spread", "tilt_spread")
+DIMS = {RELATIVE_BIAS: ("station", "zone"), RANGE: ("zone",), CORRELATION: ("gap",)}
+
+
+class Roles(Columns):
+    station: Label = "station"
+    """The column of ground stations."""
+    profile: Label = "profile"
+    """The column that tells a station's overpasses apart, such as their dates."""
+    altitude: Label = "altitude"
+    """The column of altitudes, in metres."""
+    smoothing: Label = "smoothing"
+    """The column of lengths over which the satellite's values were averaged, in km."""
+    satellite: Label = "satellite"
+    """The column of the satellite's values."""
+    ground: Label = "ground"
+    """The column of the ground instrument's values, in the same units."""
+    satellite_uncertainty: Label = "satellite_uncertainty"
+    """The column of the stated standard uncertainties of the satellite's averages."""
+    ground_uncertainty: Label = "ground_uncertainty"
+    """The same for the ground instrument."""
+
+
+class PairsSource(Roles, TableSource):
+    pass
+
+
+class GroundSource(Settings):
+    file: OneOrMore[FileOrFolder] = Field(examples=["earlinet"])
+    """A NetCDF file, a list of them, or a folder."""
+
+
+class SatelliteSource(Settings):
+    file: OneOrMore[FileOrFolder] = Field(examples=["caliop"])
+    """An HDF4 file, a list of them, or a folder."""
+
+
+class ColocationSources(Sources):
+    pairs: PairsSource | None = Field(None, json_schema_extra=USUAL)
+    """Values that are already matched: a row for each profile, altitude and smoothing length."""
+    ground: GroundSource | None = None
+    """In place of `pairs`: EARLINET's optical profiles."""
+    satellite: SatelliteSource | None = None
+    """With `ground`: CALIOP's level-2 aerosol profiles. They need the extra `lidar`."""
+    matching: Matching | None = None
+    """How `ground` and `satellite` are paired."""
+
+    @model_validator(mode="after")
+    def _one_route(self) -> Self:
+        files = self.ground, self.satellite
+        if any([*files, self.matching]) if self.pairs else not all(files):
+            raise ValueError("give [data.pairs] alone, or else [data.ground] and [data.satellite].")
+        return self
+
+    def read(self) -> dict[str, Any]:
+        if self.pairs:
+            return {"pairs": self.pairs.table(self.pairs.headers())} | self.pairs.named()
+        assert self.ground and self.satellite
+        rules = self.matching or Matching.parse({}, "matching")
+        return {"pairs": match(self.ground.file, self.satellite.file, rules)}
+
+
+class ColocationOptions(Settings):
+    zones: tuple[FiniteFloat, ...] = (2500, 5500)
+    """The altitudes at which a new zone starts, in metres. With none, there is one zone."""
+    units: str | None = Field(None, examples=["m-1 sr-1"])
+    """The values' units, for the report. Lidar files give their own."""
+    n_bootstrap: Whole = Field(2000, ge=100, le=100_000)
+    """How often each station's profiles are resampled, for the intervals of the RMSE."""
+    variant: Literal["default", "published"] = "default"
+    """"published" gives the paper's RMSE and budget alone, with no model."""
+
+    @field_validator("zones")
+    @classmethod
+    def _rising(cls, zones: tuple[float, ...]) -> tuple[float, ...]:
+        if [*zones] != sorted({*zones}):
+            raise ValueError("should rise, as in [2500, 5500].")
+        return zones
+
+
+def _spread(of: str, scale: float) -> Parameter:
+    return Parameter(f"The spread {of}.", Support(0, closed=(0,)), Prior("HalfNormal", sigma=scale))
+
+
+PARAMETERS = {
+    RELATIVE_BIAS: Parameter(
+        "Satellite less ground, by station and zone, in multiples of the typical difference.",
+        Support(),
+        Prior("Normal", mu=0, sigma=2),
+    ),
+    LEVEL: Parameter(
+        "The mean log mismatch variance, with the typical difference as the unit.",
+        Support(),
+        Prior("Normal", mu=0, sigma=2),
+    ),
+    "station_spread": _spread("of the log mismatch variance between stations", 1),
+    "zone_spread": _spread("of the log mismatch variance between zones", 2),
+    "cell_spread": _spread("of what is peculiar to one station's zone", 1),
+    "curve_size": _spread("over lengths of the curve that all stations and zones share", 1),
+    "curve_spread": _spread("of each station's and zone's departures from that curve", 0.5),
+    "profile_spread": _spread("of the log mismatch variance between profiles", 1),
+    "layer_spread": _spread("of what is peculiar to one profile's zone", 1),
+    "tilt_spread": _spread(
+        "of its slope over lengths, by which profiles' best lengths differ", 0.5
+    ),
+    RANGE: Parameter(
+        "By zone, the height in metres over which the mismatch's correlation falls to 1/e.",
+        POSITIVE,
+        Prior("LogNormal", mu=5.7, sigma=1.5),
+        vector=True,
+    ),
+    CORRELATION: Parameter(
+        "The mismatch's correlation between each length and the next.",
+        Support(0, 1),
+        Prior("Beta", alpha=1.5, beta=1.5),
+        vector=True,
+    ),
+    "correlation_spread": _spread("of log(-log) of that, between stations and zones", 0.5),
+    SCALE: Parameter(
+        "The factor by which the satellite's stated uncertainty is to be multiplied.",
+        POSITIVE,
+        Prior("LogNormal", mu=0, sigma=1),
+    ),
+    SHARING: Parameter(
+        "How far the satellite's errors are shared between lengths. It is 1 for nested averages.",
+        Support(0, 1, closed=(0, 1)),
+        Prior("Uniform", lower=0, upper=1),
+    ),
+    FREEDOM: Parameter(
+        "The Student-t's degrees of freedom. Below about 10, outliers are common.",
+        Support(2),
+        Prior("Pareto", alpha=1, m=2),
+    ),
+}
