@@ -9,6 +9,7 @@ import analog
 import calibration
 import changepoint
 import clusters
+import colocation
 import cylindrical
 import grouped
 import harvest
@@ -24,6 +25,7 @@ BENCHMARKS = (
     changepoint,
     calibration,
     modes,
+    colocation,
 )
 
 if __name__ == "__main__":

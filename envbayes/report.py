@@ -129,7 +129,8 @@ def _cell(value: Any) -> str:
     if isinstance(value, bool):
         return "yes" if value else "no"
     if isinstance(value, float):
-        return "" if math.isnan(value) else f"{value:,.1f}" if abs(value) >= 100 else f"{value:.3g}"
+        text = f"{value:,.1f}".removesuffix(".0") if 100 <= abs(value) < 1e15 else f"{value:.3g}"
+        return "" if math.isnan(value) else text
     return str(value)
 
 

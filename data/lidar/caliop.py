@@ -97,7 +97,9 @@ def read_track(file: str | Path) -> xr.Dataset:
         columns = (_get(content, name, file) for name in names)
         latitude, longitude, stamp, night = (one[:, one.shape[1] // 2] for one in columns)
     # A time is written as yymmdd, and the day's fraction.
-    days = pd.to_datetime((stamp // 1 + 20_000_000).astype(int), format="%Y%m%d", errors="coerce")
+    days = pd.to_datetime(
+        (stamp // 1 + 20_000_000).astype(int).astype(str), format="%Y%m%d", errors="coerce"
+    )
     time = days.to_numpy("datetime64[s]") + np.round(stamp % 1 * 86400).astype("timedelta64[s]")
     known = (abs(latitude) <= 90) & (abs(longitude) <= 180) & ~np.isnat(time)
     coords = {"time": time, "night": night == 1}

@@ -41,12 +41,13 @@ class Bands:
     ground_shared: np.ndarray
 
 
-def summarise(pairs: Pairs) -> Bands:
+def summarise(pairs: Pairs, unit: float | None = None) -> Bands:
+    """By default, the unit is the median size of a difference."""
     rows, n_zones = pairs.rows, pairs.shape[1]
     sizes = rows.difference.abs()
     if not sizes.any():
         raise InputError("pairs: the two instruments' values are the same. Check the columns.")
-    unit = float(sizes[sizes > 0].median())
+    unit = unit or float(sizes[sizes > 0].median())
     columns = ["difference", "satellite_uncertainty", "ground_uncertainty", "ground"]
     values, altitude, k = rows[columns].to_numpy() / unit, rows.altitude.to_numpy(), rows.k.values
     keys, sums, spectra, n_used = [], [], [], 0

@@ -65,9 +65,9 @@ class Density:
         kernels.follow_back(
             self.follows, self.station, by_moved, by_cells.reshape(self.reference.shape)
         )
-        by_curves, by_logs = by_cells[:, : len(x)], by_cells[:, len(x) :]
+        by_curves, by_logits = by_cells[:, : len(x)], by_cells[:, len(x) :]
         by_scaled = np.concatenate(
-            [by_curves.ravel() @ self.effects.design, by_logs.ravel(), by_own]
+            [by_curves.ravel() @ self.effects.design, by_logits.ravel(), by_own]
         )
         by_effect, rate = by_scaled * spread - effect, spread * self.information * shrink
         moves = pull * shrink * (1 - rate * spread) - rate * effect
@@ -76,7 +76,7 @@ class Density:
         by_every[AT_LEVEL] = by_length.sum()
         by_every[OWN_SPREADS] -= every[OWN_SPREADS] * (self.effects.excess @ by_length)
         usual = every[likelihood.correlations]
-        by_every[likelihood.correlations] = by_logs.sum(axis=0) / (usual * np.log(usual))
+        by_every[likelihood.correlations] = by_logits.sum(axis=0) / (usual * (1 - usual))
         return logp, by_effect * np.sqrt(shrink), by_every[likelihood.used]
 
     def variables(self, own: np.ndarray, given: np.ndarray) -> Mapping[str, np.ndarray]:

@@ -74,8 +74,9 @@ def conditionals(
     own, correlation = local[0] - spreads[-3:] ** 2 @ effects.excess / 2, 0.0
     if effects.gaps:
         own = own + local[1] * effects.position
-        power = xp.exp(effect[effects.correlations]).reshape((-1, n_lengths - 1))
-        correlation = (given[CORRELATION] ** power)[:, before][cell]
+        odds = xp.exp(effect[effects.correlations]).reshape((-1, n_lengths - 1))
+        odds = odds * given[CORRELATION] / (1 - given[CORRELATION])
+        correlation = (odds / (1 + odds))[:, before][cell]
 
     mismatch = xp.exp(log_variance[bands.cell] + own)[bands.stretch]
     mismatch = mismatch * band_shares(xp, bands.spectra, given[RANGE])[bands.spectrum, None]

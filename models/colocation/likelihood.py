@@ -4,7 +4,7 @@ from collections.abc import Collection
 from typing import Any
 
 import numpy as np
-from scipy.special import digamma, gammaln
+from scipy.special import digamma, expit, gammaln, logit
 
 from envbayes.models.colocation import kernels
 from envbayes.models.colocation.bands import Bands, previous
@@ -28,7 +28,7 @@ OWN_SPREADS = slice(AT_LEVEL - 3, AT_LEVEL)
 class Likelihood:
     """The compiled likelihood, in terms of what the effects add up to.
 
-    `cells` has a row for each station's zone: its log mismatch variances, then log(-log) of its
+    `cells` has a row for each station's zone: its log mismatch variances, then the logits of its
     correlations. `own` is the overpasses' effects times their spreads. `every` is all the
     parameters.
     """
@@ -58,16 +58,16 @@ class Likelihood:
         effects, x = self.effects, self.effects.position
         curves = (effects.design @ scaled[effects.curves]).reshape(-1, len(x))
         curves += every[AT_LEVEL] - every[OWN_SPREADS] ** 2 @ effects.excess / 2
-        logs = scaled[effects.correlations].reshape(len(curves), -1)
-        return np.hstack([curves, logs + np.log(-np.log(every[self.correlations]))])
+        logits = scaled[effects.correlations].reshape(len(curves), -1)
+        return np.hstack([curves, logits + logit(every[self.correlations])])
 
     def __call__(self, cells: np.ndarray, own: np.ndarray, every: np.ndarray) -> tuple[Any, ...]:
         """By stretch and length, less `constant`. Then the whole's gradient in each argument."""
         x, n = self.effects.position, self.counts
         scale, sharing, nu = every[AT_LEVEL + 1 : len(SCALARS)]
         shares, slopes = kernels.spectrum(self.spectra, every[self.ranges])
-        logs, correlation = -np.exp(cells[:, len(x) :]), np.zeros((len(cells), len(x)))
-        correlation[:, 1:] = np.exp(logs)
+        correlation = np.zeros((len(cells), len(x)))
+        correlation[:, 1:] = expit(cells[:, len(x) :])
         shape = -1, len(layers := self.effects.layers), self.effects.n_overpasses
         variances = kernels.stretch_variances(
             cells, self.cell, (layers @ own.reshape(shape)).ravel(), x
@@ -78,12 +78,15 @@ class Likelihood:
 
         by_curves, by_own = kernels.stretch_gradients(by_variance, self.cell, len(cells), x)
         by_own = (layers.T @ by_own[: len(own)].reshape(shape)).ravel()
-        by_logs, by_every = by_correlation.reshape(-1, len(x))[:, 1:] * logs, np.zeros(len(every))
+        by_logits, by_every = (
+            (by_correlation.reshape(-1, len(x)) * (1 - correlation))[:, 1:],
+            np.zeros(len(every)),
+        )
         by_nu = self.repeats @ (digamma((nu + n) / 2) - digamma(nu / 2) - n / (nu - 2)) / 2
         by_every[AT_LEVEL + 1 : len(SCALARS)] = scalars * (2 * scale, 1, 1) + (0, 0, by_nu)
         by_every[self.ranges] = np.bincount(self.zone, by_shares * slopes, self.effects.shape[1])
         by_every[self.biases] = by_bias
-        return logp, np.hstack([by_curves, by_logs]), by_own, by_every
+        return logp, np.hstack([by_curves, by_logits]), by_own, by_every
 
 
 def constant(nu: float, n: np.ndarray) -> np.ndarray:

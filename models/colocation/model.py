@@ -58,6 +58,7 @@ class Colocation(Model[ColocationOptions, Compared]):
     title = "Satellite against ground profiles"
     parameters = PARAMETERS
     sources_class = ColocationSources
+    target_accept = 0.9
     options_class = ColocationOptions
     fit_class = ColocationFit
 

@@ -131,7 +131,7 @@ PARAMETERS = {
         Prior("Beta", alpha=1.5, beta=1.5),
         vector=True,
     ),
-    "correlation_spread": _spread("of log(-log) of that, between stations and zones", 0.5),
+    "correlation_spread": _spread("of its logit between stations and zones", 0.5),
     SCALE: Parameter(
         "The factor by which the satellite's stated uncertainty is to be multiplied.",
         POSITIVE,

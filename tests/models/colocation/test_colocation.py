@@ -1,0 +1,150 @@
+import json
+
+import arviz as az
+import numpy as np
+import pandas as pd
+import pytest
+
+import envbayes as eb
+from envbayes.models.colocation import simulate
+from helpers import ROOT
+
+SPEC = """model = "colocation"
+data.ground.file = "earlinet"
+data.satellite.file = "caliop"
+data.matching = { n_levels = 60, lengths = [5, 25, 45, 105] }
+sampler = { seed = 1, chains = 2, tune = 250, draws = 300 }
+"""
+
+
+@pytest.fixture(scope="module")
+def run():
+    return simulate((14, 14), (25, 45), lengths=(5, 25, 45, 105), n_levels=60, noise=0.3, seed=2)
+
+
+@pytest.fixture(scope="module")
+def matched(run, tmp_path_factory):
+    run.write(folder := tmp_path_factory.mktemp("overpasses"))
+    (folder / "spec.toml").write_text(SPEC)
+    return eb.read_spec(folder / "spec.toml").fit(progressbar=False)
+
+
+def published(pairs, **options):
+    return eb.Colocation(pairs, variant="published", **options).fit(seed=1)
+
+
+def test_files_give_back_the_best_length_and_the_mismatch(run, matched):
+    results = matched.results()
+    assert results["best_smoothing"] == results["model_least_mismatch"] == {"S1": 25, "S2": 45}
+    for name in ("mismatch_variance", "bias", "satellite_scale"):
+        draws = matched.draws(name)
+        assert (abs(draws.mean(axis=0) - run.truth[name].values) < 4 * draws.std(axis=0)).all(), (
+            name
+        )
+    draws = matched.draws("mismatch_variance")
+    assert (draws.std(axis=0) < 0.3 * draws.mean(axis=0)).all()
+    totals = matched.mismatch().groupby(["station", "zone"]).probability_best.sum()
+    np.testing.assert_allclose(totals, 1)
+
+
+def test_outputs_and_replicates(matched, tmp_path):
+    eb.write_outputs(matched, tmp_path)
+    assert "cannot identify those covariances" in (tmp_path / "report.html").read_text()
+    again = published(eb.read_table(tmp_path / "pairs.csv")).results()["rmse"]
+    for station, values in json.loads((tmp_path / "results.json").read_text())["rmse"].items():
+        assert values == pytest.approx(again[station])
+    idata = matched.posterior_predictive(3)
+    below = (idata.posterior_predictive.dataset < idata.observed_data.dataset).mean(
+        ["chain", "draw"]
+    )
+    assert 0.4 < below.profile_rmse.mean() < 0.6 and 0.1 < below.profile_rmse.std() < 0.33
+    assert az.loo(matched.log_likelihood(3)).n_data_points == 28
+
+
+def test_the_papers_statistics_are_those_of_the_table(run):
+    pairs = run.pairs.sample(frac=0.9, random_state=1).assign(satellite_uncertainty=3e-7)
+    fit, squares = published(pairs), (pairs.satellite - pairs.ground) ** 2
+    expected = squares.groupby([pairs.station, pairs.smoothing]).mean()
+    assert fit.results()["rmse"]["S2"]["45"] == pytest.approx(expected["S2", 45] ** 0.5, 1e-12, 0)
+    zone = pd.cut(pairs.altitude, [0, 2500, 5500, 1e5])
+    by_zone = squares.groupby([pairs.station, zone, pairs.smoothing]).mean()
+    np.testing.assert_allclose(fit.rmse().query("zone != 'all'").rmse, by_zone**0.5)
+    stated = (pairs.ground_uncertainty**2).groupby([pairs.station, pairs.smoothing]).mean() + 9e-14
+    budget = fit.budget().query("zone == 'all'")
+    np.testing.assert_allclose(budget.mismatch_variance, expected - stated)
+    assert budget.negative.any() and not fit.check()["budget"].passed
+    assert fit.results()["rmse_upper"] == published(pairs[::-1]).results()["rmse_upper"]
+
+
+def test_intervals_treat_the_profile_as_the_unit(run):
+    """Levels that only repeat others add no information."""
+    repeated = pd.concat([run.pairs, run.pairs.assign(altitude=run.pairs.altitude + 1e-3)])
+    np.testing.assert_allclose(published(repeated).rmse().lower, published(run.pairs).rmse().lower)
+    lone = published(run.pairs[run.pairs.profile == run.pairs.profile[0]])
+    assert lone.rmse().lower.isna().all() and not lone.check()["profiles"].passed
+
+
+def test_units_change_nothing_but_the_scale(run):
+    columns = run.pairs.filter(regex="satellite|ground")
+    small, large = (eb.Colocation(one) for one in (run.pairs, run.pairs.assign(**columns * 1e6)))
+    np.testing.assert_allclose(small.bands.squares, large.bands.squares)
+    assert large.bands.unit == pytest.approx(1e6 * small.bands.unit)
+
+
+def test_gaps_are_noted(run):
+    pairs = run.pairs.copy()
+    pairs.loc[:4, "ground"] = pairs.loc[70:72, "satellite_uncertainty"] = np.nan
+    notes = " ".join(eb.Colocation(pairs, zones=[2500, 20_000]).notes)
+    for words in ("5 rows lack", "3 rows have no satellite", "from 20 km", "the model does not"):
+        assert words in notes
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda rows: pd.concat([rows, rows[:1]]), "twice for this profile"),
+        (lambda rows: rows.assign(altitude=rows.altitude / 1000), "looks like km"),
+        (lambda rows: rows.assign(smoothing=rows.smoothing * 1000), "not a length in km"),
+        (lambda rows: rows.assign(satellite=rows.satellite * 1000), "both in one unit"),
+        (lambda rows: rows.assign(ground=rows.ground.mask(rows.index == 3, -9999)), "missing code"),
+        (lambda rows: rows.assign(ground_uncertainty=-1e-8), "is negative"),
+        (lambda rows: rows.drop(columns="profile"), "no column 'profile'"),
+        (lambda rows: rows.assign(ground=rows.satellite), "are the same"),
+    ],
+)
+def test_bad_tables_are_refused(run, change, message):
+    with pytest.raises(eb.InputError, match=message):
+        eb.Colocation(change(run.pairs))
+
+
+def test_a_saved_fit_of_format_4_opens():
+    fit = eb.load(ROOT / "tests/fixtures/colocation-format-4.nc")
+    expected = pd.read_csv(ROOT / "tests/fixtures/colocation-format-4.csv")
+    np.testing.assert_allclose(fit.mismatch()[["mean", "upper"]], expected[["mean", "upper"]])
+    assert fit.story().answer
+
+
+@pytest.mark.validation
+def test_coverage_on_simulated_campaigns():
+    rows = []
+    for seed in range(20):
+        run = simulate((12, 16, 20), (25, 45, 105), n_levels=100, seed=seed)
+        fit = eb.Colocation(run.pairs).fit(
+            seed=seed, chains=2, draws=300, tune=250, progressbar=False
+        )
+        table, truth = (
+            fit.mismatch().query("zone != 'all'"),
+            run.truth.mismatch_variance.values.ravel(),
+        )
+        best = fit.best().query("zone == 'all'")
+        rows.append(
+            {
+                "coverage": ((table.lower < truth) & (truth < table.upper)).mean(),
+                "ratio": (table["mean"] / truth).mean(),
+                "model": (best.model_best == run.truth.best_smoothing.values).mean(),
+                "rmse": (best.smoothing == run.truth.best_smoothing.values).mean(),
+                "scale": fit.draws("satellite_scale").mean(),
+            }
+        )
+    print(found := pd.DataFrame(rows).agg(["mean", "sem"]).round(3))
+    assert found.coverage["mean"] > 0.95 - 4 * found.coverage["sem"]
