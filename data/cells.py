@@ -2,11 +2,9 @@
 
 import codecs
 import csv
-import gzip
 import io
 import re
 import unicodedata
-import zipfile
 import zlib
 from collections import Counter
 from collections.abc import Sequence
@@ -16,7 +14,9 @@ from typing import Any
 
 import pandas as pd
 
-from envbayes.data.errors import InputError, listing, log, suggest
+from envbayes.data.errors import InputError, listing, log
+from envbayes.data.limits import check_cells, check_file, gunzip
+from envbayes.data.workbooks import Row, read_parquet, read_sheets
 
 DELIMITERS = ",;\t|"
 HEADER_SEARCH_ROWS = 100
@@ -27,8 +27,6 @@ BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-
-type Row = tuple[int, list[Any]]  # its number in the file, and its cells
 
 
 def as_text(cell: Any) -> str:
@@ -61,7 +59,7 @@ def read_cells(
     """
     content = read_bytes(path)
     if content.startswith(b"PAR1"):
-        return _read_parquet(path, content), None
+        return read_parquet(path, content), None
     if content.startswith(b"PK\x03\x04"):
         return _read_excel(path, content, expect, sheet), None
     if content.startswith(b"\xd0\xcf\x11\xe0"):
@@ -72,38 +70,19 @@ def read_cells(
 def read_bytes(path: Path) -> bytes:
     """A file's content, unpacked if it is gzipped."""
     try:
+        check_file(path, path.stat().st_size)
         content = path.read_bytes()
-        return gzip.decompress(content) if content.startswith(b"\x1f\x8b") else content
+        return gunzip(path, content) if content.startswith(b"\x1f\x8b") else content
     except (OSError, EOFError, zlib.error) as error:
         raise InputError(f"{path}: cannot be read ({error}). Check the path and file.") from None
-
-
-def _read_parquet(path: Path, content: bytes) -> pd.DataFrame:
-    try:
-        frame = pd.read_parquet(io.BytesIO(content))
-    except (OSError, ValueError) as error:
-        raise InputError(f"{path}: is a damaged Parquet file ({error}). Save it again.") from None
-    frame = frame.reset_index(drop=not any(frame.index.names))
-    return frame.set_axis(pd.RangeIndex(1, len(frame) + 1))
 
 
 def _read_excel(
     path: Path, content: bytes, expect: Sequence[str], sheet: str | None
 ) -> pd.DataFrame:
-    try:
-        book = pd.read_excel(
-            io.BytesIO(content), None, header=None, dtype=object, na_filter=False, engine="openpyxl"
-        )
-    except (OSError, ValueError, KeyError, zipfile.BadZipFile):
-        raise InputError(
-            f"{path}: is an archive, not an Excel workbook. Unpack it, or save it as .xlsx or CSV."
-        ) from None
-    if sheet is not None and sheet not in book:
-        raise InputError(f"{path}: has no sheet '{sheet}'. {suggest(sheet, book)}")
     sheets = {
-        name: [(n, list(row)) for n, row in enumerate(cells.to_numpy(), 1) if _width(row)]
-        for name, cells in book.items()
-        if sheet in (None, name)
+        name: [row for row in rows if _width(row[1])]
+        for name, rows in read_sheets(path, content, sheet).items()
     }
     matches = {name: _find_header(rows, expect)[1][0] for name, rows in sheets.items() if rows}
     best = [name for name, count in matches.items() if count == max(matches.values())]
@@ -146,15 +125,24 @@ def _read_text(
                 f"{path}, row {reader.line_num}: {error}. Look for a quote that is not closed."
             ) from None
 
-    delimiter = delimiter or max(
-        DELIMITERS, key=lambda mark: _find_header(rows(mark, HEADER_SEARCH_ROWS), expect)[1]
-    )
+    def fit(mark: str) -> tuple[int, ...]:
+        """Decimal commas split the rows evenly too, but not the header."""
+        top = rows(mark, HEADER_SEARCH_ROWS)
+        position, (names, width) = _find_header(top, expect)
+        alike = sum(len(cells) == len(top[position][1]) for _, cells in top[position:])
+        return names, width > 1, alike, width
+
+    delimiter = delimiter or max(DELIMITERS, key=fit)
+    check_cells(path, text.count(delimiter) + max(map(text.count, "\r\n")))
     return _below_header(path, rows(delimiter), expect), delimiter
 
 
 def _width(cells: Any) -> int:
     """The number of cells up to the last that holds something."""
-    return next((n for n in range(len(cells), 0, -1) if as_text(cells[n - 1])), 0)
+    for n in range(len(cells), 0, -1):
+        if cells[n - 1].strip() if type(cells[n - 1]) is str else as_text(cells[n - 1]):
+            return n
+    return 0
 
 
 def _find_header(rows: list[Row], expect: Sequence[str]) -> tuple[int, tuple[int, int]]:
@@ -175,7 +163,7 @@ def _below_header(path: Path, rows: list[Row], expect: Sequence[str]) -> pd.Data
     if not body:
         raise InputError(f"{path}: has no rows of data. Give a header and at least one row.")
     for number, cells in body:
-        if len(cells) < width or _width(cells) > width:
+        if len(cells) != width and (len(cells) < width or _width(cells) > width):
             raise InputError(
                 f"{path}, row {number}: has {len(cells)} cells, but the header has {width}. "
                 "Give it one cell for each column, or remove it if it is a footnote."

@@ -16,7 +16,14 @@ MONTH_NAMES = (
     "january february march april may june july august september october november december"
 )
 YEAR, CLOCK = r"(?P<year>[12]\d{3})", r"(?:[t ]\d\d?:\d\d.*)?"
-EITHER_ORDER = rf"(?P<first>\d\d?)[-/.](?P<second>\d\d?)[-/.]{YEAR}{CLOCK}"
+DAY, MONTH = r"(?P<day>\d\d?)(?:st|nd|rd|th)?", r"(?P<month>[a-z]+)\.?"
+WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? )?"
+EITHER_ORDER = rf"(?P<first>\d\d?)[-/.] ?(?P<second>\d\d?)[-/.] ?{YEAR}{CLOCK}"
+# What spreadsheets make of dates. Neither can be read without a guess.
+GUESSES = {
+    r"\d\d?[-/.](\d\d?|[a-z]{3})[-/.]\d\d( .*)?": "has a year of two digits",
+    r"[2-5]\d{4}([.,]\d+)?": "looks like a spreadsheet's count of days",
+}
 FORMS = (
     YEAR,
     rf"{YEAR}[-/m](?P<month>\d\d?)",
@@ -26,9 +33,10 @@ FORMS = (
     rf"{YEAR}[- ]?q(?P<quarter>[1-4])",
     rf"q(?P<quarter>[1-4])[- ]?{YEAR}",
     rf"{YEAR}-?w(?P<week>\d\d)",
-    rf"(?:(?P<day>\d\d?)[- ])?(?P<month>[a-z]+)\.?[- ]{YEAR}",
-    rf"(?P<month>[a-z]+)\.? (?P<day>\d\d?),? {YEAR}",
-    rf"{YEAR}[- ](?P<month>[a-z]+)",
+    rf"{MONTH}[-/, ]*{YEAR}",
+    rf"{WEEKDAY}{DAY}[-/. ]*{MONTH}[-/, ]*{YEAR}{CLOCK}",
+    rf"{WEEKDAY}{MONTH}[-/ ]{DAY}[-/, ]+{YEAR}{CLOCK}",
+    rf"{YEAR}[-/ ]{MONTH}(?:[-/ ]{DAY}{CLOCK})?",
     EITHER_ORDER,
 )
 
@@ -93,6 +101,9 @@ def read_dates(
         day_first = failures[0] <= failures[1]
     reading = readings[0 if day_first else 1]
     unread = np.array([one is None for one in reading])
+    for form, cause in GUESSES.items():
+        guessed = unread & [bool(re.fullmatch(form, text.casefold())) for text in texts]
+        table.reject(guessed[codes], name, cause, "Format the column as 2009-05-15, and save it.")
     table.reject(unread[codes], name, "is not a date", "Write it as 2009-05 or 2009-05-15.")
     dates = [one for one in reading if one]
     precisions = pd.Series([one.precision for one in dates]).iloc[codes]

@@ -10,8 +10,9 @@ import xarray as xr
 from envbayes.data import granules, grids
 from envbayes.data.anomalies import to_monthly
 from envbayes.data.errors import InputError
+from envbayes.data.grids import without_fills
 from envbayes.data.months import describe_months, months_of, parse_period
-from envbayes.data.netcdf import UNDECLARED_FILL, decode_time, pick_variable, select_levels
+from envbayes.data.netcdf import decode_time, pick_variable, select_levels
 
 BLOCK = 2_500_000  # values that are worked on at once
 SMALL = 20_000_000  # values of a field that is simply loaded
@@ -54,7 +55,7 @@ def read_field(
             raise InputError(f"{path}: has other units than {paths[0]}. Leave one out.")
     source = str(file) if isinstance(file, str | Path) else str(paths[0])
     field = grids.crop(grids.sort_axes(xr.concat(parts, "time"), source), period, region, source)
-    field = granules.monthly_totals(_blanked(field, missing))
+    field = granules.monthly_totals(without_fills(field, missing))
     field = grids.masked(field, paths[0], mask, mask_keep, mask_file, region)
     return _monthly(field, source, period)
 
@@ -67,7 +68,7 @@ def as_field(field: xr.DataArray | xr.Dataset) -> xr.DataArray:
     field = field.assign_coords(time=decode_time(field.time, xr.Dataset(), "field"))
     if field.size > SMALL and not field.chunks:
         field = _in_rows(field, field.size)
-    return _monthly(_blanked(grids.sort_axes(field, "field")), "field", None)
+    return _monthly(without_fills(grids.sort_axes(field, "field")), "field", None)
 
 
 def blocks(field: xr.DataArray) -> Iterator[np.ndarray]:
@@ -92,15 +93,6 @@ def _rows(field: xr.DataArray, size: int) -> int:
 
 def _in_rows(field: xr.DataArray, size: int) -> xr.DataArray:
     return field.chunk({"lat": _rows(field, size)})
-
-
-def _blanked(field: xr.DataArray, missing: Sequence[float] = ()) -> xr.DataArray:
-    attrs = {key: str(field.attrs[key]) for key in ("units", "long_name") if key in field.attrs}
-    field = field if field.dtype.kind == "f" else field.astype(float)
-    usable = abs(field) < UNDECLARED_FILL
-    for code in np.array(missing, field.dtype):
-        usable &= field != code
-    return field.where(usable).drop_attrs().drop_encoding().assign_attrs(attrs)
 
 
 def _monthly(field: xr.DataArray, source: str, period: Any) -> xr.DataArray:

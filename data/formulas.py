@@ -42,8 +42,9 @@ class Formula:
             )
         try:
             self.terms: Any = formulaic.Formula(text)
-        except (FormulaicError, SyntaxError, ValueError, RecursionError) as error:
-            cause = str(error).splitlines()[0].rstrip(".")
+        except Exception as error:  # the parser trips over some stray brackets
+            known = isinstance(error, FormulaicError | SyntaxError)
+            cause = str(error).splitlines()[0].rstrip(".") if known else "it cannot be parsed"
             raise InputError(f"{text!r} is not a formula ({cause}). Correct it.") from None
         found: list[str] = []
         for factor in (factor for term in self.terms for factor in term.factors):

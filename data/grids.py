@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from envbayes.data.errors import InputError, listing
+from envbayes.data.limits import check_values
 from envbayes.data.months import describe_months, months_of, parse_period
 from envbayes.data.netcdf import (
     AXES,
@@ -43,7 +44,9 @@ def read_grid(
             select_levels(pick_variable(dataset, variable, source), select, source), source
         )
         field = field.assign_coords(time=decode_time(field.time, dataset, source))
-        field = crop(sort_axes(field, source), period, region, source).load()
+        field = crop(sort_axes(field, source), period, region, source)
+        check_values(source, field.size)
+        field = field.load()
     field = masked(_blank_fills(field, missing), file, mask, mask_keep, mask_file, region)
     return _require_values(field, source)
 
@@ -140,15 +143,19 @@ def crop(
     return field
 
 
-def _blank_fills(field: xr.DataArray, missing: Sequence[float] = ()) -> xr.DataArray:
-    values = field.to_numpy()
-    if values.dtype.kind != "f":
-        values = values.astype(float)
-    fills = ~(np.abs(values) < UNDECLARED_FILL) | np.isin(values, np.array(missing, values.dtype))
+def without_fills(field: xr.DataArray, missing: Sequence[float] = ()) -> xr.DataArray:
+    """As floats, with only its units and its long name. A field in chunks stays so."""
     attrs = {key: str(field.attrs[key]) for key in ("units", "long_name") if key in field.attrs}
-    coords = {axis: field[axis].to_numpy() for axis in AXES}
-    values = np.ascontiguousarray(np.where(fills, np.nan, values))
-    return xr.DataArray(values, coords, tuple(AXES), field.name, attrs)
+    field = field if field.dtype.kind == "f" else field.astype(float)
+    usable = abs(field) < UNDECLARED_FILL
+    for code in np.array(missing, field.dtype):
+        usable &= field != code
+    return field.where(usable).drop_attrs().drop_encoding().assign_attrs(attrs)
+
+
+def _blank_fills(field: xr.DataArray, missing: Sequence[float] = ()) -> xr.DataArray:
+    field = without_fills(field, missing)
+    return field.copy(data=np.ascontiguousarray(field.to_numpy()))
 
 
 def masked(

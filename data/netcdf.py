@@ -1,5 +1,6 @@
 """What the NetCDF readers share: opening a file, and CF's variables, axes and times."""
 
+import math
 import re
 import warnings
 from collections.abc import Mapping
@@ -8,10 +9,12 @@ from pathlib import Path
 from typing import Any
 
 import cftime
+import netCDF4
 import numpy as np
 import xarray as xr
 
 from envbayes.data.errors import InputError, listing, suggest
+from envbayes.data.limits import MOST_AXIS, check_size, memory
 from envbayes.data.months import month_number, month_starts
 
 # Each axis is known by its name, its standard name or its units.
@@ -22,6 +25,7 @@ AXES = {
 }
 # NetCDF's default fill (9.97e36) and the models' 1e20 are often left undeclared.
 UNDECLARED_FILL = 1e19
+MOST_GROWTH = 2000  # constant values pack by about 1,000; only unwritten ones pack by more
 
 
 def is_netcdf(file: Path) -> bool:
@@ -36,13 +40,34 @@ def open_netcdf(file: str | Path, group: str | None = None) -> xr.Dataset:
     try:
         # Path() keeps the NetCDF library from taking the name for a web address.
         path = Path(file).resolve(strict=True)
+        check_layout(path)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", message=".*multiple fill values")
             return xr.open_dataset(
                 path, engine="netcdf4", group=group, decode_times=False, decode_timedelta=False
             )
+    except InputError:
+        raise
     except (OSError, ValueError) as error:
         raise InputError(f"{file}: cannot be read as NetCDF ({error}). Check the file.") from None
+
+
+def check_layout(path: Path) -> int:
+    """The bytes that a file's variables would take. Opening it for use would read its axes."""
+    with netCDF4.Dataset(path) as root:
+        groups, size = [root], 0
+        for group in groups:
+            groups += group.groups.values()
+            for name, axis in group.dimensions.items():
+                check_size(f"{path}: {{}} steps of '{name}'", len(axis), MOST_AXIS, 24, "Split it.")
+            for one in group.variables.values():
+                size += math.prod(one.shape) * getattr(one.dtype, "itemsize", 64)
+    if size > max(1e9, MOST_GROWTH * (packed := path.stat().st_size)):
+        raise InputError(
+            f"{path}: its {packed:,} bytes declare {memory(size)} of values, which it cannot "
+            "hold. Download or write it again."
+        )
+    return size
 
 
 def pick_variable(dataset: xr.Dataset, variable: str | None, source: str) -> xr.DataArray:

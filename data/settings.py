@@ -36,6 +36,11 @@ def _distinct(values: tuple[Any, ...]) -> tuple[Any, ...]:
     return values
 
 
+def default_is(name: str) -> BeforeValidator:
+    """Lets `variant = "default"` stand for a model's own name for it."""
+    return BeforeValidator(lambda value: name if value == "default" else value)
+
+
 type OneOrMore[T] = Annotated[tuple[T, ...], BeforeValidator(_as_tuple), AfterValidator(_distinct)]
 type Label = Annotated[str, BeforeValidator(as_text)]  # it may be typed as a number
 Whole = Annotated[int, BeforeValidator(_not_boolean)]

@@ -18,6 +18,7 @@ from shapely.errors import ShapelyError
 
 from envbayes.data.cells import as_text, decode, header_key, read_bytes
 from envbayes.data.errors import InputError, listing, suggest
+from envbayes.data.limits import check_archive
 
 type Record = tuple[Mapping[str, Any], Any]  # a feature's properties, and its geometry
 
@@ -110,7 +111,8 @@ def _parts(path: Path, zipped: bool) -> dict[str, bytes]:
     if not zipped:
         beside = (one for one in path.parent.iterdir() if one.stem == path.stem and _is_part(one))
         return {one.suffix[1:].lower(): read_bytes(one) for one in beside}
-    with zipfile.ZipFile(path) as archive:
+    check_archive(path, content := read_bytes(path))
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
         names = [one for one in archive.namelist() if _is_part(Path(one))]
         if len(maps := [one for one in names if one.lower().endswith(".shp")]) > 1:
             raise InputError(

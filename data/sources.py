@@ -74,7 +74,9 @@ class TableSource(TableFormat):
     """CSV (plain or gzip), Excel or Parquet, relative to this spec."""
 
     def table(self, expect: Sequence[str]) -> Table:
-        return read_table(self.file, expect, **self.file_format())
+        """A role's own name also marks the header, since it serves where the role is not set."""
+        roles = [key for key in type(self).model_fields if key not in NOT_ROLES]
+        return read_table(self.file, [*expect, *roles], **self.file_format())
 
     def file_format(self) -> dict[str, Any]:
         return self.model_dump(include=set(TableFormat.model_fields))

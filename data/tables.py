@@ -12,12 +12,14 @@ import pandas as pd
 from envbayes.data.cells import as_text, header_key, read_cells
 from envbayes.data.errors import InputError, listing, suggest
 
-MISSING = {"", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", ".", "-", "--"}
+MISSING = {"", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null", "none", "missing"}
+MISSING |= {".", "?", "-", "--", "\u2013", "\u2014"}
 AS_MISSING = "Correct it, or list it under `missing` if it marks a missing value."
 SUSPECT_CODES = (-99.99, -99.9, -99, -999, -999.9, -9999, -9.99, 999, 9999, 99.99)
 TOTALS = ("total", "totals", "grand total", "sum")
 # 1,234 and 1.234 are each a fraction in one country and a thousand-odd in another.
 AMBIGUOUS = r"[+-]?[1-9]\d{0,2}[.,]\d{3}"
+PLAIN = r"-?[0-9]+(?:\.[0-9]+)?(?:[eE][+-]?[0-9]+)?"
 
 
 def as_numbers(codes: Iterable[Any]) -> np.ndarray:
@@ -146,13 +148,16 @@ class Table:
 
     def _text(self, name: str) -> pd.Series:
         column = self.column(name)
-        if column.dtype == object:  # there, 1 and True would count as one value
+        # Among cells of mixed types, 1 and True would count as one value.
+        if column.dtype == object and pd.api.types.infer_dtype(column, skipna=False) != "string":
             return column.map(as_text).astype(object)
         codes, distinct = pd.factorize(column, use_na_sentinel=False)
         text = np.array([as_text(value) for value in distinct.astype(object)], object)
         return pd.Series(text[codes], column.index, object)
 
     def _parse_numbers(self, name: str) -> np.ndarray:
+        if (plain := self._plain_numbers(name)) is not None:
+            return plain
         text = self._text(name).str.replace("\u2212", "-")
         absent = text.str.casefold().isin(MISSING | {header_key(code) for code in self.missing})
         # A spreadsheet's numeric cells need no parsing, whatever its text cells look like.
@@ -167,6 +172,20 @@ class Table:
         )
         plain = written.str.replace(rf"[^\deE+\-{decimal}]", "", regex=True).str.replace(",", ".")
         return plain.mask(typed, text).mask(absent, "nan").to_numpy().astype(float)
+
+    def _plain_numbers(self, name: str) -> np.ndarray | None:
+        """The usual case, read ten times as fast: decimal points that leave no doubt."""
+        column = self.column(name)
+        if self.decimal == "," or pd.api.types.infer_dtype(column, skipna=False) != "string":
+            return None
+        text = column.astype("string[pyarrow]")
+        written = text[~(absent := text.isin(["", "NA", "NaN"]))]
+        if not written.str.fullmatch(PLAIN).all():
+            return None
+        sure = written.str.contains(".", regex=False) & ~written.str.fullmatch(AMBIGUOUS)
+        if not (self.decimal or sure.any()) and written.str.fullmatch(AMBIGUOUS).any():
+            return None
+        return np.where(absent, "nan", column.to_numpy(object)).astype(float)
 
     def _decimal_mark(self, name: str, text: pd.Series) -> str:
         """Tell the decimal mark from this column, or failing that from the whole table."""

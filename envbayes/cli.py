@@ -1,11 +1,13 @@
 """The command line. Each command imports what it needs, so that --help is instant."""
 
 import logging
+import signal
+import threading
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -63,7 +65,7 @@ def demo(
 ) -> None:
     """Fit a model's example data, which is written to DIR/example with its spec."""
     with _speaking_plainly():
-        from envbayes.inference.storage import staged
+        from envbayes.inference.staging import staged
 
         kind, folder = model_class(model), output / "example"
         with staged(folder) as scratch:
@@ -86,6 +88,24 @@ def backtest(
     with _speaking_plainly():
         _spare_a_fit(output)
         _run(spec, output, overrides or [], quiet, backtest=True)
+
+
+@app.command()
+def extend(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="The output of `fit`.")],
+    draws: Annotated[int, typer.Option(help="How many to add to each chain.")] = 1000,
+    cores: Annotated[int | None, typer.Option(help="Chains at once. By default, all.")] = None,
+    quiet: Quiet = False,
+) -> None:
+    """Add draws to a fit, and write its results again."""
+    with _speaking_plainly():
+        from envbayes.outputs import load
+
+        if folder.is_file():
+            raise InputError(f"{folder}: is a file. Give the folder that `fit` wrote.")
+        fit = load(folder)
+        _check_writable(folder)
+        _finish(fit.extend(draws, progressbar=not quiet, cores=cores), folder, quiet)
 
 
 @app.command()
@@ -119,9 +139,7 @@ def _run(
     file: Path, output: Path, overrides: Sequence[str], quiet: bool, backtest: bool = False
 ) -> None:
     started = time.perf_counter()
-    from rich.console import Console
-
-    from envbayes.outputs import write_outputs
+    from envbayes.inference.checkpoints import discard_jobs
     from envbayes.spec import read_spec
 
     spec = read_spec(file, overrides, backtest=backtest).resuming_from(output / "store")
@@ -129,6 +147,15 @@ def _run(
     run = spec.backtest if backtest else spec.fit
     result = run(progressbar=not quiet)
     result.total_seconds = time.perf_counter() - started
+    _finish(result, output, quiet)
+    discard_jobs(output / "store")
+
+
+def _finish(result: Any, output: Path, quiet: bool) -> None:
+    from rich.console import Console
+
+    from envbayes.outputs import write_outputs
+
     if not quiet:
         typer.echo("Writing the results...", err=True)
     write_outputs(result, output)
@@ -148,7 +175,7 @@ def _spare_a_fit(folder: Path) -> None:
 
 
 def _check_writable(folder: Path) -> None:
-    from envbayes.inference.storage import staged
+    from envbayes.inference.staging import staged
 
     with staged(folder):
         pass
@@ -160,13 +187,23 @@ def _speaking_plainly() -> Iterator[None]:
     handler = logging.StreamHandler()
     handler.setFormatter(logging.Formatter("note: %(message)s"))
     log.addHandler(handler)
+    # A batch system ends a job with SIGTERM, which should tidy up as Ctrl-C does.
+    in_charge = threading.current_thread() is threading.main_thread()
+    usual = signal.signal(signal.SIGTERM, signal.default_int_handler) if in_charge else None
     try:
         yield
     except InputError as error:
         typer.echo(f"error: {error}", err=True)
         raise typer.Exit(2) from None
     except KeyboardInterrupt:
-        typer.echo("Interrupted. Earlier results are unchanged.", err=True)
+        resume = "The same command goes on from any finished groups, folds or refits."
+        typer.echo(f"Interrupted. Earlier results are unchanged. {resume}", err=True)
         raise typer.Exit(130) from None
+    except MemoryError as error:
+        mend = "Earlier results are unchanged. Lower `cores` or `draws`, or fit less data."
+        typer.echo(f"error: the memory ran out ({error}). {mend}", err=True)
+        raise typer.Exit(2) from None
     finally:
+        if usual is not None:
+            signal.signal(signal.SIGTERM, usual)
         log.removeHandler(handler)

@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -12,10 +13,12 @@ from envbayes.comparison import Comparison
 from envbayes.inference import storage
 from envbayes.inference.evaluation import Evaluation
 from envbayes.inference.fit import Fit
+from envbayes.inference.staging import staged
 from envbayes.models import model_class
 from envbayes.report import backtest_report, comparison_report, fit_report
 
 FIT_FILE = "fit.nc"
+FORMULA = re.compile(r"(?![+-]?\d*\.?\d*\Z)\s*[=+@-]")  # but not a signed number
 
 
 def load(path: str | Path) -> Fit:
@@ -29,7 +32,7 @@ def write_outputs(result: Fit | Evaluation | Comparison, folder: str | Path) -> 
 
     Nothing in the folder is replaced until all of them are complete.
     """
-    with storage.staged(Path(folder)) as scratch:
+    with staged(Path(folder)) as scratch:
         tables = result.tables()
         if isinstance(result, Fit):
             result.save(scratch / FIT_FILE)
@@ -50,7 +53,16 @@ def write_outputs(result: Fit | Evaluation | Comparison, folder: str | Path) -> 
 
 def _write_tables(tables: Mapping[str, pd.DataFrame], folder: Path) -> None:
     for name, table in tables.items():
+        table = table.rename(columns=_as_text)
+        for number, kind in enumerate(table.dtypes):
+            if kind.kind == "O":
+                table.isetitem(number, table.iloc[:, number].astype(object).map(_as_text))
         table.to_csv(folder / f"{name}.csv", index=False, float_format="%.10g")
+
+
+def _as_text(cell: Any) -> Any:
+    """A spreadsheet would run a cell such as =A1 as a formula, unless an apostrophe leads it."""
+    return f"'{cell}" if isinstance(cell, str) and FORMULA.match(cell) else cell
 
 
 def _finite(value: Any) -> Any:

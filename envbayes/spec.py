@@ -37,8 +37,8 @@ class Spec:
         return self.model.fit(progressbar=progressbar, **self.sampler.arguments())
 
     def resuming_from(self, folder: Path) -> "Spec":
-        """Keeps finished work in a folder, if the model can and the spec names no other."""
-        if dict(self.sampler).get("store", folder) is not None:
+        """Keeps finished work in a folder, unless the spec names another."""
+        if self.sampler.store is not None:
             return self
         return replace(self, sampler=self.sampler.model_copy(update={"store": folder}))
 

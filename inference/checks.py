@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from statistics import NormalDist
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,7 @@ from arviz_stats.base import array_stats
 
 LARGEST_RHAT = 1.01
 SMALLEST_ESS = 400
+Z = NormalDist().inv_cdf(0.975)  # sds to either end of a normal 95% interval
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from contextlib import ExitStack, contextmanager
 from importlib.metadata import version
 from typing import Any
 
-from envbayes.data.errors import InputError, listing, log
+from envbayes.data.errors import InputError, listing, log, needs_extra
 
 CONNECT_SECONDS = 10
 
@@ -25,13 +25,8 @@ def cluster_executor(cluster: Any) -> Iterator[Executor]:
 
 
 def _connect(address: str) -> Any:
-    try:
+    with needs_extra("dask", "sampler.executor: a cluster"):
         from distributed import Client
-    except ImportError:
-        raise InputError(
-            "sampler.executor: a cluster needs Dask. Install the extra with "
-            "`pip install 'envbayes[dask]'`, or set executor = \"local\"."
-        ) from None
     try:
         return Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
     except (OSError, TypeError, ValueError) as error:

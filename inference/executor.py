@@ -1,7 +1,8 @@
 """Runs independent jobs, such as groups or folds, in local processes or on a Dask cluster."""
 
 import multiprocessing
-import sys
+import os
+import signal
 import threading
 from collections import deque
 from collections.abc import Callable, Generator, Sequence
@@ -15,16 +16,10 @@ from threadpoolctl import threadpool_limits
 
 from envbayes.data.errors import InputError
 from envbayes.inference.cluster import cluster_executor
-from envbayes.inference.sampling import Sampler, available_cores, tracked
+from envbayes.inference.sampling import DIED, START_METHOD, Sampler, available_cores, tracked
 
 # PyTensor's compiler is not safe across threads, and a cluster's worker may have several.
 GRAPH_LOCK = threading.RLock()
-# Forking, as PyMC does for its chains, spares each worker the imports.
-START_METHOD = "fork" if sys.platform == "linux" else "spawn"
-DIED = (
-    "a worker process died, most often for lack of memory. Lower `cores`. In a script on "
-    'Windows or macOS, put the call under `if __name__ == "__main__":`.'
-)
 
 type Outcomes = Generator[tuple[int, Any]]
 
@@ -111,7 +106,9 @@ def _one_pool(
     function: Callable[[Any], Any], jobs: Sequence[Any], waiting: deque[int], workers: int
 ) -> Generator[tuple[int, Any], None, list[int]]:
     """Runs `waiting` jobs until none is left or a process dies. Returns the jobs that were lost."""
-    executor = ProcessPoolExecutor(workers, multiprocessing.get_context(START_METHOD))
+    executor = ProcessPoolExecutor(
+        workers, multiprocessing.get_context(START_METHOD), _leave_signals
+    )
     running: dict[Future, int] = {}
     lost: list[int] = []
     try:
@@ -130,7 +127,22 @@ def _one_pool(
                     yield number, error if isinstance(error, Exception) else future.result()
         return lost
     finally:
+        # After Ctrl-C or a failure, no one waits for the jobs that are still running.
+        for process in [*executor._processes.values()] if running else []:
+            process.kill()
         executor.shutdown(cancel_futures=True)
+
+
+def _leave_signals() -> None:
+    """Ctrl-C is the parent's to handle, and a worker does not outlive it."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    threading.Thread(target=_end_with, args=[multiprocessing.parent_process()], daemon=True).start()
+
+
+def _end_with(parent: Any) -> None:
+    parent.join()
+    os._exit(1)
 
 
 def _pack(function: Callable[[Any], Any], job: Any) -> bytes:

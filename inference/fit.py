@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+import time
 from abc import ABC, abstractmethod
 from dataclasses import asdict
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from threadpoolctl import threadpool_limits
 
 from envbayes.data.errors import InputError
 from envbayes.inference import pointwise, storage
@@ -23,6 +25,8 @@ if TYPE_CHECKING:
     from envbayes.inference.model import Model
     from envbayes.inference.story import Story
 
+POINTWISE = ("posterior_predictive", "log_likelihood")
+EXTENSION = 1000  # a purpose of `rng`
 NO_DRAWS = "this fit is a point estimate, with no posterior draws. Fit the default `variant`."
 
 
@@ -31,6 +35,7 @@ class Fit[ModelT: Model](Posterior, ABC):
 
     sampled: ClassVar[bool] = True
     loo_obstacle: ClassVar[str] = ""  # why LOO is not valid for this model, if it is not
+    has_pointwise: ClassVar[bool] = True  # whether it gives a log-likelihood even so
 
     def __init__(self, model: ModelT, idata: xr.DataTree, sampler: Sampler) -> None:
         super().__init__(idata, sampler)
@@ -77,9 +82,30 @@ class Fit[ModelT: Model](Posterior, ABC):
 
     def log_likelihood(self, thin: int | None = None) -> xr.DataTree:
         """Add the pointwise log-likelihood, for `az.loo`, as `posterior_predictive` does."""
+        if not self.has_pointwise:
+            raise InputError(f"there is no pointwise log-likelihood: {self.loo_obstacle}.")
         idata = self._thinned(thin)
         idata["log_likelihood"] = pointwise.log_likelihood(self.model.graph, idata)
         return idata
+
+    def extend(self, draws: int, *, progressbar: bool = True, **where: Any) -> Self:
+        """A fit with `draws` more in each chain. Takes `cores` and `executor`.
+
+        The new stretch is tuned afresh from its own seed, so R-hat also compares the two.
+        """
+        if not self.sampled:
+            raise InputError(NO_DRAWS)
+        if unknown := [key for key in where if key not in ("cores", "executor")]:
+            raise InputError(f"extend: cannot change `{unknown[0]}`. Fit the model again.")
+        started, settings = time.perf_counter(), dict(self.sampler) | where
+        more = self.sampler.parse(settings | {"draws": draws}, "sampler")
+        whole = self.sampler.parse(settings | {"draws": self.sampler.draws + more.draws}, "sampler")
+        whole.check_room(len(self._summary))
+        with threadpool_limits(1):
+            fit = type(self)(self.model, self._longer(more, whole, progressbar), whole)
+            fit.finish(progressbar)
+        fit.total_seconds = self.total_seconds + time.perf_counter() - started
+        return fit
 
     def save(self, path: str | Path) -> None:
         """Write one NetCDF file that `envbayes.load` restores and ArviZ can open."""
@@ -106,6 +132,19 @@ class Fit[ModelT: Model](Posterior, ABC):
     @cached_property
     def _story(self) -> Story:
         return self.model_story()
+
+    def _longer(self, more: Any, whole: Any, progressbar: bool) -> xr.DataTree:
+        """Groups that have draws are joined. The others do not depend on how many there are."""
+        seed = int(self.rng(EXTENSION, self.sampler.draws).integers(2**32))
+        new = self.model.draw(more.model_copy(update={"seed": seed}), progressbar)
+        groups = {name: one.to_dataset() for name, one in self.idata.children.items()}
+        groups = {name: one.copy() for name, one in groups.items() if name not in POINTWISE}
+        for name, node in new.children.items():
+            if name in groups and "draw" in (later := node.to_dataset()).dims:
+                later = later.assign_coords(draw=later["draw"] + self.sampler.draws)
+                groups[name] = xr.concat([groups[name], later], "draw", data_vars="minimal")
+        groups["posterior"].attrs["sampling_time"] += new["posterior"].attrs["sampling_time"]
+        return xr.DataTree.from_dict(groups)
 
     def _mixing(self) -> dict[str, float]:
         return {

@@ -2,7 +2,7 @@
 
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from functools import cached_property
 from pathlib import Path
 from typing import Any, ClassVar, Self
@@ -12,11 +12,19 @@ import pymc as pm
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
-from envbayes.data.errors import Problems, log
+from envbayes.data.errors import Problems, listing, log
 from envbayes.data.settings import Settings
 from envbayes.data.sources import Sources
+from envbayes.inference.checkpoints import usual_seed
 from envbayes.inference.fit import Fit
-from envbayes.inference.priors import Parameter, PriorOrConstant, describe_prior, parse_priors
+from envbayes.inference.graphs import digest
+from envbayes.inference.priors import (
+    Parameter,
+    PriorOrConstant,
+    describe_prior,
+    dump_prior,
+    parse_priors,
+)
 from envbayes.inference.sampling import TARGET_ACCEPT, Sampler, sample
 
 
@@ -51,8 +59,10 @@ class Model[OptionsT: Settings, FitT: Fit](ABC):
 
     @cached_property
     def priors(self) -> dict[str, PriorOrConstant]:
-        """Every prior by name: the user's, merged over the defaults."""
-        return self.default_priors() | self.given_priors
+        """Every prior that is in use, by name: the user's, merged over the defaults."""
+        return {
+            name: self.given_priors.get(name, one) for name, one in self.default_priors().items()
+        }
 
     @cached_property
     def prepared(self) -> xr.Dataset:
@@ -90,7 +100,26 @@ class Model[OptionsT: Settings, FitT: Fit](ABC):
 
     def sampler_from(self, given: Mapping[str, Any]) -> Sampler:
         """The user's sampler settings over the model's, with a seed drawn if they gave none."""
-        return self.sampler_class.parse(self.default_sampler() | dict(given), "sampler").seeded()
+        settings = self.sampler_class.parse(self.default_sampler() | dict(given), "sampler")
+        return settings.seeded(usual_seed(settings.store))
+
+    def fingerprint(self) -> str:
+        """The same for two models only if their data, options and priors are."""
+        parts: list[Any] = [self.name, self.options.model_dump_json()]
+        parts += [(name, dump_prior(prior)) for name, prior in sorted(self.given_priors.items())]
+        for name, data in self.data.items():
+            whole = data.to_dataset(name="values") if isinstance(data, xr.DataArray) else data
+            parts += [name, whole.attrs]
+            for key, one in whole.variables.items():
+                values = one.to_numpy()
+                parts += [key, one.attrs, values.astype(str) if one.dtype == object else values]
+        return digest(*parts)
+
+    def note_unused(self, used: Collection[str]) -> None:
+        """A prior may be idle under one set of options, and serve under the next."""
+        if unused := [name for name in self.given_priors if name not in used]:
+            note = f"These options and data have no use for the prior of {listing(unused)}."
+            self.notes += [note] * (note not in self.notes)
 
     def scalar_priors(self) -> dict[str, PriorOrConstant]:
         """`priors`, with a vector's given for each element by its name in the summary."""

@@ -23,9 +23,11 @@ def replicates(graph: pm.Model, idata: xr.DataTree, rng: np.random.Generator) ->
 def attach(
     idata: xr.DataTree, group: str, name: str, values: Any, axes: Mapping[Any, Any]
 ) -> xr.DataTree:
-    """Add a model's own values, which have a row for each draw, with the chains joined."""
+    """Add a model's own values, which run by chain, draw and `axes`. An axis may have no labels."""
     coords = {dim: idata["posterior"][dim].to_numpy() for dim in ("chain", "draw")} | dict(axes)
-    array = xr.DataArray(np.reshape(values, [*map(len, coords.values())]), coords, [*coords])
+    shape = [-1 if labels is None else len(labels) for labels in coords.values()]
+    labelled = {dim: labels for dim, labels in coords.items() if labels is not None}
+    array = xr.DataArray(np.reshape(values, shape), labelled, [*coords])
     idata[group] = xr.Dataset({name: array}, attrs={"sample_dims": ["chain", "draw"]})
     return idata
 

@@ -1,24 +1,37 @@
 """Runs a graph's chains, and shows the progress of other long loops."""
 
+import math
 import os
 import re
 import secrets
 import sys
 import warnings
 from collections.abc import Iterable, Sequence
+from pathlib import Path
 from typing import Annotated, Any, Self
 
+import numpy as np
 import pymc as pm
 import xarray as xr
-from pydantic import AfterValidator, Field
+from pydantic import AfterValidator, Field, ValidationInfo, model_validator
 from pymc.initial_point import make_initial_point_fn
 from rich.console import Console
 from rich.progress import track
 
+from envbayes.data.errors import InputError
+from envbayes.data.limits import check_size
 from envbayes.data.settings import Settings, Whole
 
 # Hierarchical posteriors have funnels, where NUTS's usual 0.8 leaves stray divergences.
 TARGET_ACCEPT = 0.85
+# Forking spares each worker the imports.
+START_METHOD = "fork" if sys.platform == "linux" else "spawn"
+MOST_STEPS, BYTES_A_STEP = 10_000_000, 2000  # over all chains, with their statistics
+MOST_VALUES, FEWER = 1_000_000_000, "Lower `draws`, `tune` or `chains`."
+DIED = (
+    "a worker process died, most often for lack of memory. Lower `cores`. In a script on "
+    'Windows or macOS, put the call under `if __name__ == "__main__":`.'
+)
 
 
 def _check_executor(value: Any) -> Any:
@@ -31,6 +44,10 @@ def _check_executor(value: Any) -> Any:
     return value
 
 
+def _beside_the_spec(folder: Path, info: ValidationInfo) -> Path:
+    return (info.context or {}).get("folder", Path()) / folder.expanduser()
+
+
 class Sampler(Settings):
     seed: Whole | None = Field(None, ge=0, examples=[1])
     """Makes the run repeatable. By default one is drawn, and saved with the fit."""
@@ -38,12 +55,27 @@ class Sampler(Settings):
     """Draws kept from each chain. By default, as many as the model's method needs."""
     tune: Whole = Field(1000, ge=0, examples=[1000])
     """Warm-up steps of each chain. By default, as many as the model's method needs."""
-    chains: Whole = Field(4, ge=1)
+    chains: Whole = Field(4, ge=1, le=1000)
     """Independent chains."""
     cores: Whole | None = Field(None, ge=1, examples=[2])
     """Chains or jobs run at once; by default, all that the machine can. No draw depends on it."""
     executor: Annotated[Any, AfterValidator(_check_executor)] = "local"
     """Where groups, folds and refits run: "local", or a Dask scheduler, as in "tcp://host:8786"."""
+    store: Annotated[Path, AfterValidator(_beside_the_spec)] | None = Field(
+        None, examples=["finished"]
+    )
+    """A folder for finished groups, folds and refits. The command line uses DIR/store."""
+
+    @model_validator(mode="after")
+    def _within_limits(self) -> Self:
+        steps = self.chains * (self.draws + self.tune)
+        check_size("{} steps", steps, MOST_STEPS, BYTES_A_STEP, FEWER)
+        return self
+
+    def check_room(self, n_values: int) -> None:
+        """Refuse draws of so many values each, if there would be too many to hold."""
+        what = f"sampler: {self.chains * self.draws:,} draws, with {{}} values in all,"
+        check_size(what, self.chains * self.draws * n_values, MOST_VALUES, 24, FEWER)
 
     def seeded(self, usual: int | None = None) -> Self:
         """These settings with a seed: the user's, or else `usual`, or else a random one."""
@@ -55,6 +87,7 @@ class Sampler(Settings):
         return {key: value for key, value in self if key in self.model_fields_set}
 
 
+ALONE = {"cores": 1, "executor": "local", "store": None}  # for a fit that is itself a job
 ONE_CORE = Sampler.model_validate({"cores": 1})
 
 
@@ -97,23 +130,31 @@ def sample(
         point = make_initial_point_fn(model=graph, overrides=starts and starts[0])(0)
         for step in steps:
             point, _ = step.step(point)
+        names = {one.name: value.name for one, value in graph.rvs_to_values.items()}
+        sampler.check_room(sum(np.size(point.get(names.get(name), 0)) for name in traced or names))
+    elif sampler.chains * sampler.draws > 20_000:  # finding the shapes takes a second
+        sampler.check_room(sum(map(math.prod, graph.eval_rv_shapes().values())))
     nuts = {} if steps else {"target_accept": target_accept}
     ignore_blas_warning()
-    idata = pm.sample(
-        **nuts,
-        model=graph,
-        step=list(steps) or None,
-        initvals=starts,
-        var_names=traced,
-        draws=sampler.draws,
-        tune=sampler.tune,
-        chains=sampler.chains,
-        cores=min(sampler.cores or available_cores(), sampler.chains),
-        random_seed=sampler.seed,
-        progressbar=progressbar,
-        quiet=not progressbar,
-        compute_convergence_checks=False,
-    )
+    try:
+        idata = pm.sample(
+            **nuts,
+            model=graph,
+            step=list(steps) or None,
+            initvals=starts,
+            var_names=traced,
+            draws=sampler.draws,
+            tune=sampler.tune,
+            chains=sampler.chains,
+            cores=min(sampler.cores or available_cores(), sampler.chains),
+            random_seed=sampler.seed,
+            mp_ctx=START_METHOD if steps else None,
+            progressbar=progressbar,
+            quiet=not progressbar,
+            compute_convergence_checks=False,
+        )
+    except (EOFError, ConnectionError):  # a chain's pipe has closed
+        raise InputError(DIED) from None
     # PyMC swallows Ctrl-C and returns what it has, which must not pass for a finished fit.
     sizes = idata.posterior.sizes
     if (sizes["chain"], sizes["draw"]) != (sampler.chains, sampler.draws):

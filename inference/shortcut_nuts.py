@@ -101,6 +101,7 @@ def sample(
     variables. They are sampled apart, and a draw's statistics are the worst or the sum of theirs.
     """
     parts = [target] if isinstance(target, Target) else target
+    sampler.check_room(sum(len(part.centre) for part in parts))
     for part in parts:
         part.compile()
         part(part.centre)  # compiles here, and so not in every worker

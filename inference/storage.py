@@ -3,9 +3,7 @@
 from __future__ import annotations
 
 import json
-import tempfile
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from importlib.metadata import version
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -13,7 +11,10 @@ from typing import TYPE_CHECKING, Any
 import xarray as xr
 
 from envbayes.data.errors import InputError
+from envbayes.data.limits import check_size
+from envbayes.data.netcdf import check_layout
 from envbayes.inference.priors import dump_prior
+from envbayes.inference.staging import staged
 
 if TYPE_CHECKING:
     from envbayes.inference.fit import Fit
@@ -21,22 +22,9 @@ if TYPE_CHECKING:
 
 FORMAT_VERSION = 4  # each format only adds to the one before, so none needs a migration
 PLACES = {"executor", "store"}  # a file from elsewhere must not choose where later work goes
+MOST_BYTES = 32_000_000_000
 INPUT = "input_"
 PREPARED = "prepared"
-
-
-@contextmanager
-def staged(folder: Path) -> Iterator[Path]:
-    """A scratch folder whose files move into `folder` only once all of them are written."""
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        scratch = tempfile.TemporaryDirectory(dir=folder, prefix=".partial-")
-    except OSError as error:
-        raise InputError(f"cannot write to {folder} ({error.strerror}). Choose another.") from None
-    with scratch as name:
-        yield Path(name)
-        for file in Path(name).iterdir():
-            file.replace(folder / file.name)
 
 
 def save(fit: Fit, path: Path) -> None:
@@ -100,10 +88,14 @@ def load(path: Path, model_class: Callable[[str], type[Model]]) -> Fit:
 
 def _open(path: Path) -> xr.DataTree:
     try:
-        with xr.open_datatree(path.resolve(strict=True), engine="netcdf4") as tree:
+        size = check_layout(path.resolve(strict=True))
+        check_size(f"{path}: {{}} bytes", size, MOST_BYTES, 2, "Open it with ArviZ, in parts.")
+        with xr.open_datatree(path.resolve(), engine="netcdf4") as tree:
             found = tree.attrs.get("envbayes_format")
             if found in range(1, FORMAT_VERSION + 1):
                 return tree.load()
+    except InputError:
+        raise
     except (OSError, RuntimeError, ValueError) as error:
         raise InputError(f"{path}: cannot be read as a saved fit ({error}).") from None
     if found is None:

@@ -6,6 +6,13 @@ from envbayes.models.analog import simulate
 QUICK = {"seed": 1, "draws": 100, "tune": 50, "chains": 2, "cores": 1, "progressbar": False}
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.path.parent.name in ("cases", "end_to_end"):
+            item.add_marker("end_to_end")
+
+
 @pytest.fixture(scope="session")
 def quick():
     """Sampler settings for fits that are compared with each other rather than with the truth."""

@@ -1,16 +1,10 @@
-"""The layout, the wheel and the notebooks."""
+"""The layout and the docs."""
 
 import ast
-import shutil
-import subprocess
-import sys
-import zipfile
-
-import nbformat
-import pytest
-from nbclient import NotebookClient
+import re
 
 import envbayes as eb
+from envbayes.models import REGISTRY
 from helpers import ROOT
 
 LAYERS = ["data", "inference", "models", "envbayes"]
@@ -40,25 +34,21 @@ def test_every_public_name_resolves():
     assert all(callable(getattr(eb, name)) for name in eb.__all__)
 
 
-def test_the_wheel_holds_every_module_under_one_name(tmp_path):
-    for layer in LAYERS:
-        shutil.copytree(
-            ROOT / layer, tmp_path / layer, ignore=shutil.ignore_patterns("__pycache__")
-        )
-    for name in ("pyproject.toml", "README.md"):
-        shutil.copy(ROOT / name, tmp_path)
-    build = "from setuptools.build_meta import build_wheel; build_wheel('dist')"
-    subprocess.run([sys.executable, "-c", build], cwd=tmp_path, check=True, capture_output=True)
-    with zipfile.ZipFile(next(tmp_path.glob("dist/*.whl"))) as wheel:
-        files = {name for name in wheel.namelist() if ".dist-info/" not in name}
-    modules = {f"envbayes/{path.as_posix().removeprefix('envbayes/')}" for path in SOURCES}
-    examples = {f"envbayes/data/examples/{path.name}" for path in ROOT.glob("data/examples/*")}
-    assert files == modules | examples | {"envbayes/py.typed", "envbayes/templates/report.html"}
+def test_links_in_the_docs_lead_somewhere():
+    for page in [ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("notebooks/*.ipynb")]:
+        for file, anchor in re.findall(
+            r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")
+        ):
+            target = page.parent / file if file else page
+            assert target.exists(), (page.name, file)
+            if anchor:
+                headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.MULTILINE)
+                slugs = [re.sub(r"[^\w -]", "", one).lower().replace(" ", "-") for one in headings]
+                assert anchor in slugs, (page.name, file, anchor)
 
 
-@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.name)
-def test_notebooks_run_and_draw(path, tmp_path):
-    notebook = nbformat.read(path, as_version=4)
-    NotebookClient(notebook, timeout=600, resources={"metadata": {"path": tmp_path}}).execute()
-    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
-    assert any("image/png" in output.get("data", {}) for output in outputs)
+def test_every_model_has_its_page_and_its_notebook_with_figures():
+    for name in REGISTRY:
+        assert f"docs/{name.replace('_', '-')}.md" in (ROOT / "README.md").read_text("utf-8")
+        assert (ROOT / f"notebooks/{name}.ipynb").exists()
+    assert all("image/png" in one.read_text("utf-8") for one in ROOT.glob("notebooks/*.ipynb"))

@@ -15,6 +15,7 @@ from envbayes.data.lidar.quantities import (
     to_metres,
     to_si,
 )
+from envbayes.data.limits import check_values
 from envbayes.data.netcdf import UNDECLARED_FILL, decode_time, open_netcdf
 
 NEEDED = ("altitude", "wavelength", "latitude", "longitude")
@@ -43,6 +44,7 @@ def read_earlinet(
             raise InputError(
                 f"{file}: holds {held[0]}, not {quantity}. Leave it out, or set `quantity`."
             )
+        check_values(file, dataset[quantity].size)
         return _profiles(_channel(dataset, wavelength, file), quantity, file)
 
 

@@ -191,10 +191,10 @@ def _overpasses(
             nearest = [min(nearest + found, key=lambda one: one.excess(rules))]
             near += [one for one in found if not one.excess(rules) and night >= rules.night_only]
     if not near:
-        night = " at night" * rules.night_only
+        when = " at night" * rules.night_only
         raise InputError(
             f"no overpass is within {rules.max_distance:g} km and {rules.max_minutes:g} minutes "
-            f"of a ground profile{night}. The nearest is {nearest[0] if nearest else 'unknown'}. "
+            f"of a ground profile{when}. The nearest is {nearest[0] if nearest else 'unknown'}. "
             "Give other files, or change `max_distance`, `max_minutes` or `night_only`."
         )
     chosen, used = [], set[Any]()

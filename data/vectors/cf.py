@@ -1,5 +1,6 @@
 """Vectors from CF NetCDF: a grid, regular or not, or a list of points."""
 
+import math
 import re
 from collections.abc import Sequence
 from typing import Any
@@ -9,6 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from envbayes.data.errors import InputError, listing
+from envbayes.data.limits import check_values
 from envbayes.data.netcdf import (
     UNDECLARED_FILL,
     axis_of,
@@ -117,6 +119,7 @@ def _on_map(array: xr.DataArray, sizes: dict[Any, int], source: str) -> np.ndarr
                 f"{source}: '{array.name}' has {array.sizes[dim]} values of '{dim}'. Pick one map, "
                 f"as with `select = {{ {dim} = {level} }}`."
             )
+    check_values(source, math.prod(sizes.values()))
     values = array.variable.squeeze(others).set_dims(sizes).to_numpy().ravel()
     return values.astype(str) if values.dtype.kind == "S" else values
 

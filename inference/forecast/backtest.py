@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import time
 from dataclasses import asdict
+from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -14,13 +15,14 @@ from pydantic import Field
 from envbayes.data.errors import InputError, Problems, listing, log
 from envbayes.data.settings import OneOrMore, Settings
 from envbayes.data.timeline import Label, Timeline
+from envbayes.inference.checkpoints import resume_jobs
 from envbayes.inference.checks import Check, Checks
 from envbayes.inference.evaluation import over_folds
-from envbayes.inference.executor import GRAPH_LOCK, run_jobs
+from envbayes.inference.executor import GRAPH_LOCK
 from envbayes.inference.forecast import backtest_story, plots
 from envbayes.inference.forecast.fit import ALL_SITES, SCORES, whole_counts
 from envbayes.inference.forecast.split import FEWEST_TIMES, Time
-from envbayes.inference.sampling import Sampler
+from envbayes.inference.sampling import ALONE, Sampler
 from envbayes.inference.story import Chart, Story
 
 if TYPE_CHECKING:
@@ -163,8 +165,9 @@ def run_backtest(
     for note in notes:
         log.warning(note)
     # A fold has the run's own seed, so it is the very fit that its target alone would give.
-    jobs = [(one, dict(sampler) | {"cores": 1, "executor": "local"}) for one in models]
-    folds = run_jobs(_fit_fold, jobs, sampler, f"Fitting {len(jobs)} folds", progressbar)
+    fit, title = partial(_fit_fold, dict(sampler) | ALONE), f"Fitting {len(models)} folds"
+    found = resume_jobs(fit, models, lambda one: [one.fingerprint()], sampler, title, progressbar)
+    folds = [Fold(*one) for one in found]
     backtest = Backtest(model, folds, sampler, notes)
     backtest.total_seconds = time.perf_counter() - started
     return backtest
@@ -190,8 +193,7 @@ def _fold_models(model: CountForecast, options: BacktestOptions) -> list[CountFo
     return [models[tick] for tick in sorted(models)]
 
 
-def _fit_fold(job: tuple[CountForecast, dict[str, Any]]) -> Fold:
-    model, sampler = job
+def _fit_fold(sampler: dict[str, Any], model: CountForecast) -> Fold:
     model = model.with_options()  # its graph and bases are freed with this copy
     model.notes = []  # the backtest has shown them
     with GRAPH_LOCK:

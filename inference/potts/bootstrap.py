@@ -3,10 +3,12 @@
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
-from envbayes.inference.executor import run_jobs
+from envbayes.inference.checkpoints import resume_jobs
+from envbayes.inference.graphs import digest
 from envbayes.inference.potts import kernels
 from envbayes.inference.potts.alignment import matching, overlap
 from envbayes.inference.potts.distribution import BURN_IN, random_field
@@ -38,7 +40,16 @@ def bootstrap(
     conditional = not _holds_its_classes(hidden, estimate, np.random.default_rng(trial))
     jobs = [seeds[first : first + JOB_SIZE] for first in range(0, n_replicates, JOB_SIZE)]
     refit = partial(_refit, hidden, estimate, conditional)
-    kept = [one for job in run_jobs(refit, jobs, sampler, "Bootstrap", progressbar) for one in job]
+    # The estimate's probabilities stand for the data, which they depend on at every site.
+    key = digest(
+        hidden.field.pairs, estimate.probabilities, estimate.spatial, *estimate.parameters.values()
+    )
+
+    def keys(job: list[np.random.SeedSequence]) -> list[Any]:
+        return [key, *(one.spawn_key for one in job)]
+
+    found = resume_jobs(refit, jobs, keys, sampler, "Bootstrap", progressbar)
+    kept = [one for job in found for one in job]
     parameters = {
         name: np.reshape([one[name] for one, _ in kept], (len(kept), *np.shape(value)))
         for name, value in estimate.parameters.items()

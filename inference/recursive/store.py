@@ -6,8 +6,8 @@ from pathlib import Path
 
 import xarray as xr
 
-from envbayes.data.errors import InputError, log
-from envbayes.inference.storage import staged
+from envbayes.data.errors import log
+from envbayes.inference.staging import staged
 
 STATE_FILE = "state.json"
 
@@ -60,14 +60,8 @@ class Store:
         key = str(draws.attrs["key"])
         self.held[key] = draws
         if self.folder:
-            try:
-                with staged(self.folder) as scratch:
-                    draws.to_netcdf(scratch / f"{key}.nc", engine="netcdf4")
-            except (OSError, RuntimeError) as error:
-                raise InputError(
-                    f"cannot write to {self.folder} ({error}). Make room, and run again: the "
-                    "groups that are there already will be kept."
-                ) from None
+            with staged(self.folder) as scratch:
+                draws.to_netcdf(scratch / f"{key}.nc", engine="netcdf4")
 
 
 def _state(folder: Path | None) -> tuple[int | None, list[str]]:

@@ -8,6 +8,7 @@ import pytensor.tensor as pt
 from pytensor.graph.traversal import ancestors
 
 from envbayes.data.errors import InputError, listing, log
+from envbayes.inference.checkpoints import usual_seed
 from envbayes.inference.potts import kernels
 from envbayes.inference.potts.bootstrap import Bootstrap, bootstrap
 from envbayes.inference.potts.distribution import parts_of
@@ -154,8 +155,9 @@ class MeanFieldEM(Step):
     def bootstrap(
         self, estimate: Estimate, n_replicates: int = 200, progressbar: bool = True, **sampler: Any
     ) -> Bootstrap:
-        """Refits to data simulated from an estimate. Takes `seed`, `cores` and `executor`."""
+        """Refits to data simulated from an estimate. Takes a sampler's keys, such as `store`."""
         settings = Sampler.parse(sampler, "sampler")
+        settings = settings.seeded(usual_seed(settings.store))
         return bootstrap(self.hidden, estimate, n_replicates, settings, progressbar)
 
     def setup_chain(self, rng: Any, tune: int, draws: int) -> None:

@@ -242,8 +242,7 @@ class Abundance(Model[AbundanceOptions, AbundanceFit]):
 
     def _check_priors(self) -> None:
         given = self.given_priors
-        if unused := [name for name in given if name not in self._prior_names()]:
-            self.notes.append(f"These options have no use for the prior of {listing(unused)}.")
+        self.note_unused(self._prior_names())
         for name, labels in self._labels().items():
             if name in given and labels and len(split_prior(given[name])) not in (1, len(labels)):
                 raise InputError(

@@ -10,6 +10,7 @@ from matplotlib.ticker import FuncFormatter
 from envbayes.data.errors import InputError
 from envbayes.data.neighbour_rules import lattice_of
 from envbayes.data.neighbours import flattened, nearest_distances
+from envbayes.inference.checks import Z
 from envbayes.inference.story import COLOURS, GREY, LEGEND, Chart, log_axis, panels, plain
 from envbayes.models.abundance.cells import Cells
 from envbayes.models.abundance.prediction import Prediction
@@ -204,7 +205,7 @@ def rootogram(table: pd.DataFrame) -> Chart:
 
 def calibration(table: pd.DataFrame) -> Chart:
     figure, (ax,) = panels(1, 1, (9, 3.6))
-    ends = ((table.fitted + side * 1.96 * table.error).clip(0, 1) for side in (-1, 1))
+    ends = ((table.fitted + side * Z * table.error).clip(0, 1) for side in (-1, 1))
     ax.plot([0, 1], [0, 1], color=GREY, lw=1)
     ax.vlines(table.fitted, *ends, color=ORANGE, label="Expected, about 95% of the time")
     ax.plot(table.fitted, table.observed, "o", color=BLUE, label="Surveyed")

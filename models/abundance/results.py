@@ -16,6 +16,7 @@ from envbayes.data.frames import as_table
 from envbayes.data.tables import Table
 from envbayes.inference.checks import Check, describe_draws
 from envbayes.inference.fit import Fit
+from envbayes.inference.pointwise import attach
 from envbayes.inference.story import Chart, Story
 from envbayes.models.abundance import criticism, effects, narrative, plots
 from envbayes.models.abundance.cells import Cells
@@ -250,12 +251,9 @@ class AbundanceFit(Fit["Abundance"]):
 
     def _pointwise(self, group: str, thin: int | None, function: Any, kind: type) -> xr.DataTree:
         idata, cells = self._thinned(thin), self.model.cells
-        shape = self.idata["posterior"].sizes["chain"], -1
-        draws = np.arange(len(self.noise)).reshape(shape)[:, ::thin].ravel()
+        draws = self._draw_numbers(thin)
         counts = cells.count[cells.surveyed, None]
         values: np.ndarray = np.empty((len(draws), len(counts)), kind).T
         for at, predictor in self.survey_predictors(draws):
             values[at] = function(counts[at], predictor, self.noise[draws])
-        array = self._labelled(values, cells.ids[cells.surveyed], idata)
-        idata[group] = xr.Dataset({"count": array}, attrs={"sample_dims": ["chain", "draw"]})
-        return idata
+        return attach(idata, group, "count", values.T, {"cell": cells.ids[cells.surveyed]})

@@ -6,7 +6,7 @@ from pydantic import Field
 
 from envbayes.data.embedding import Distance
 from envbayes.data.manifolds import Manifold
-from envbayes.data.settings import OneOrMore, Period, Whole
+from envbayes.data.settings import OneOrMore, Period, Whole, default_is
 from envbayes.data.sources import CountsSource, ForcingSource, Sources
 from envbayes.inference import count_models
 from envbayes.inference.count_models import DataModel
@@ -29,7 +29,9 @@ class AnalogSources(Sources):
 
 
 class AnalogOptions(ForecastOptions):
-    variant: Literal["memory", "calibrated", "published"] = "memory"
+    variant: Annotated[Literal["memory", "calibrated", "published"], default_is("memory")] = (
+        "memory"
+    )
     """Analogs with "memory"; the "published" model; or that one with "calibrated" intervals."""
     data_model: DataModel | None = Field(None, examples=["negative_binomial"])
     """Or "poisson"; either may start "zero_inflated_". The paper's variants default to Poisson."""

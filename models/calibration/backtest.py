@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 
 from envbayes.data.errors import Problems, log
+from envbayes.inference.checkpoints import resume_jobs
 from envbayes.inference.checks import Check, Checks
 from envbayes.inference.evaluation import over_folds
-from envbayes.inference.executor import run_jobs
-from envbayes.inference.sampling import Sampler
+from envbayes.inference.sampling import ALONE, Sampler
 from envbayes.inference.story import Chart, Story
 from envbayes.models.calibration import narrative, plots, scoring
 
@@ -100,10 +100,11 @@ def run(model: Calibration, count: int | None, sampler: Sampler, progressbar: bo
     problems.raise_any()
     for note in model.notes:
         log.warning(note)
-    alone = sampler.model_copy(update={"cores": 1, "executor": "local"})
-    found = run_jobs(
-        partial(_fold, model.without(None), alone), jobs, sampler, "Folds", progressbar
+    fit, key = (
+        partial(_fold, model.without(None), sampler.model_copy(update=ALONE)),
+        model.fingerprint(),
     )
+    found = resume_jobs(fit, jobs, lambda out: [key, out], sampler, "Folds", progressbar)
     backtest = SiteBacktest(model, found, sampler)
     backtest.total_seconds = time.perf_counter() - started
     return backtest

@@ -40,10 +40,9 @@ def check_model(model: Calibration) -> None:
     unused = [names.GAMMA] * (not model.output_names) + [names.FIELD[2]] * (
         not options.field_nugget
     )
+    model.note_unused(model.parameters.keys() - unused)
     for name, prior in model.given_priors.items():
-        if name in unused:
-            problems.add(f"priors.{name}: these options and data have no use for it. Remove it.")
-        elif not options.bayesian and (isinstance(prior, Prior) or name not in names.COVARIANCE):
+        if not options.bayesian and (isinstance(prior, Prior) or name not in names.COVARIANCE):
             problems.add(f"priors.{name}: maximum likelihood can only fix a range or a variance.")
     problems.raise_any()
     limits.check_work(model)

@@ -13,7 +13,7 @@ import xarray as xr
 
 from envbayes.data.errors import InputError, listing
 from envbayes.data.model_grids import ModelGrid
-from envbayes.inference.storage import staged
+from envbayes.inference.staging import staged
 from envbayes.models.calibration.inputs import COVARIATE
 
 if TYPE_CHECKING:

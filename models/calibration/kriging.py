@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy import stats
 
 from envbayes.data.transforms import BACK, Transform
+from envbayes.inference.checks import Z
 from envbayes.models.calibration import kernels
 from envbayes.models.calibration.likelihood import Covariance, Readings, regressors
 from envbayes.models.calibration.options import FIELD, RESIDUAL
@@ -21,7 +21,6 @@ if TYPE_CHECKING:
 
 CHUNK = 2_000_000  # numbers in a working array
 NODES, WEIGHTS = np.polynomial.hermite_e.hermegauss(24)
-Z = stats.norm.ppf(0.975)
 
 
 class Kriging:

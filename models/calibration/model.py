@@ -173,7 +173,7 @@ class Calibration(Model[CalibrationOptions, Any]):
         return transformed(array, transform, "model outputs").to_numpy()
 
     def default_priors(self) -> dict[str, PriorOrConstant]:
-        return priors.defaults(self) if self.options.bayesian else {}
+        return priors.defaults(self) if self.options.bayesian else self.given_priors
 
     def scalar_priors(self) -> dict[str, PriorOrConstant]:
         found: dict[str, PriorOrConstant] = {}

@@ -10,6 +10,7 @@ import xarray as xr
 from scipy.interpolate import RBFInterpolator
 
 from envbayes.data.neighbours import flattened
+from envbayes.inference.checks import Z
 from envbayes.inference.story import COLOURS, GREY, LEGEND, Chart, date_axis, panels, plain
 from envbayes.models.calibration.scoring import LINEAR, RAW
 
@@ -38,7 +39,7 @@ def bases(model: Calibration) -> Chart:
             shown = knots >= times[at][0]
             vector = model.prepared["vectors"].to_numpy()[row]
             ax.plot(knots[shown], vector[shown], ".", color=GREY, ms=1.5, label="Singular vector")
-        mean, width = values[at, n], 1.96 * np.sqrt(variances[at, n])
+        mean, width = values[at, n], Z * np.sqrt(variances[at, n])
         ax.fill_between(times[at], mean - width, mean + width, color=BLUE, alpha=0.25, lw=0)
         ax.plot(times[at], mean, color=BLUE, lw=0.8, label="Basis function")
         ax.set_ylabel(plain(names[row]) * (column == 0))

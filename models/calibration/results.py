@@ -16,6 +16,7 @@ from envbayes.data.errors import InputError, listing, suggest
 from envbayes.data.model_grids import as_model_grid
 from envbayes.inference.checks import Check
 from envbayes.inference.fit import Fit
+from envbayes.inference.pointwise import attach
 from envbayes.inference.story import Chart, Story
 from envbayes.models.calibration import gridded, kriging, narrative, plots, scoring
 from envbayes.models.calibration.kriging import Kriging
@@ -32,6 +33,7 @@ LARGE_FOLDS = 5
 class Calibrated(Fit["Calibration"]):
     """Predictions are of a reading, local noise included, in the readings' own units."""
 
+    has_pointwise = False
     loo_obstacle = "a reading is easy to predict from its own site. Leave out sites with `backtest`"
 
     def predictions(self) -> xr.Dataset:
@@ -123,9 +125,6 @@ class Calibrated(Fit["Calibration"]):
 
     def plot_observed(self) -> Chart:
         return plots.observed(self._held_out)
-
-    def log_likelihood(self, thin: int | None = None) -> xr.DataTree:
-        raise InputError(f"there is no pointwise log-likelihood: {self.loo_obstacle}.")
 
     def model_checks(self) -> list[Check]:
         return narrative.score_checks(scoring.scores(self._held_out))
@@ -219,7 +218,7 @@ class CalibrationFit(Calibrated):
         readings, rng, chains = self.model.readings, self.rng(2), self.sampler.chains
         thin = thin or max(chains * self.sampler.draws // DRAWS, 1)
         idata, found = self._thinned(thin), []
-        at = np.arange(chains * self.sampler.draws).reshape(chains, -1)[:, ::thin].ravel()
+        at = self._draw_numbers(thin)
         for vector, coefficients in zip(
             self._joined(COVARIANCE)[at], self._joined((GAMMA, ALPHA))[at], strict=True
         ):
@@ -233,12 +232,7 @@ class CalibrationFit(Calibrated):
             )
             mean = np.tensordot(coefficients, readings.design, 1) + readings.basis @ fields
             found.append((mean + noise)[readings.seen])
-        coords = {name: idata["posterior"][name].to_numpy() for name in ("chain", "draw")}
-        values = (*coords, "reading"), np.reshape(found, (chains, -1, len(found[0])))
-        idata["posterior_predictive"] = xr.Dataset(
-            {"value": values}, coords, {"sample_dims": [*coords]}
-        )
-        return idata
+        return attach(idata, "posterior_predictive", "value", found, {"reading": None})
 
     def _joined(self, names: tuple[str, ...]) -> np.ndarray:
         size, parts = self.sampler.chains * self.sampler.draws, []

@@ -58,7 +58,9 @@ class Summary:
 
 def sample(model: ChangePoint, sampler: ChangePointSampler, progressbar: bool) -> xr.DataTree:
     step = model.step(sampler.sweeps)
-    step.step(start(step, np.random.default_rng(0)))  # compiles here, and so not in every worker
+    point = start(step, np.random.default_rng(0))
+    sampler.check_room(sum(one.size for name, one in point.items() if name != names.MISSING))
+    step.step(point)  # compiles here, and so not in every worker
     seeds = np.random.SeedSequence(sampler.seed).spawn(sampler.chains)
     started, size = time.perf_counter(), (sampler.tune, sampler.draws, sampler.chains)
     chains = run_jobs(partial(chain, step, *size), seeds, sampler, "Sampling", progressbar)

@@ -169,13 +169,10 @@ class ChangePoint(Model[ChangePointOptions, Any]):
         problems.raise_any()
 
     def _check_priors(self) -> None:
-        problems, used = Problems(), self.default_priors()
-        for name, prior in self.given_priors.items():
-            if name not in used:
-                problems.add(
-                    f"priors.{name}: these options and data have no use for it. Remove it."
-                )
-            elif len(split_prior(prior)) not in (1, len(labels := self._elements(name))):
+        problems = Problems()
+        self.note_unused(self.priors)
+        for name, prior in self.priors.items():
+            if len(split_prior(prior)) not in (1, len(labels := self._elements(name))):
                 problems.add(
                     f"priors.{name}: give one value, or one for each of {listing(labels)}."
                 )

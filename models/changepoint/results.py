@@ -8,8 +8,8 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from envbayes.data.errors import InputError
 from envbayes.inference.checks import describe_draws
+from envbayes.inference.pointwise import attach
 from envbayes.inference.story import Chart
 from envbayes.models.changepoint import changes, graph, plots
 from envbayes.models.changepoint.findings import Findings
@@ -20,6 +20,7 @@ REPLICATES = 100
 
 
 class ChangePointFit(Findings):
+    has_pointwise = False
     loo_obstacle = "a reading's likelihood rests on the missing values, which are not stored"
 
     def candidates(self) -> pd.DataFrame:
@@ -38,9 +39,6 @@ class ChangePointFit(Findings):
         tables = self.differences(), self.change_points()
         return plots.difference(*tables, self.model.network, self.candidates())
 
-    def log_likelihood(self, thin: int | None = None) -> xr.DataTree:
-        raise InputError(f"there is no pointwise log-likelihood: {self.loo_obstacle}.")
-
     def posterior_predictive(self, thin: int | None = None) -> xr.DataTree:
         """New transformed readings. They are large, so by default it keeps about 100 draws."""
         size, network = self.sampler.chains * self.sampler.draws, self.model.network
@@ -56,10 +54,7 @@ class ChangePointFit(Findings):
             errors = sigma * rng.standard_t(one[NU], network.y.shape)
             field = departures(errors, network.weights, one[RHO], one.get(GAMMA, ()), history)
             values[at] = (field + graph.mean_of(network, one))[network.seen]
-        idata["posterior_predictive"] = xr.Dataset(
-            {"value": ((*coords, "reading"), values)}, coords, {"sample_dims": [*coords]}
-        )
-        return idata
+        return attach(idata, "posterior_predictive", "value", values, {"reading": None})
 
     def model_results(self) -> dict[str, Any]:
         scalars = describe_draws(np.column_stack([self.draws(RHO), self.draws(NU)]), [RHO, NU])

@@ -235,11 +235,7 @@ class Clusters(Model[ClustersOptions, ClustersFit]):
         return type(self)(self._table, self.data.get("shapes"), priors=priors, **arguments)
 
     def _check_priors(self) -> None:
-        if unused := [name for name in self.given_priors if name not in self.default_priors()]:
-            self.notes.append(f"This likelihood has no use for the prior of {listing(unused)}.")
-        self.priors = {
-            name: self.given_priors.get(name, one) for name, one in self.default_priors().items()
-        }
+        self.note_unused(self.priors)
         for name, prior in self.priors.items():
             if not isinstance(prior, Prior):
                 if name == RISK:

@@ -111,5 +111,5 @@ def _blocks(bands: Bands) -> tuple[np.ndarray, np.ndarray]:
         np.pad(np.transpose(one), padding).reshape(-1, kernels.BLOCK, len(one))
         for one in ([field[chain, length] for field in fields], places)
     )
-    data = np.ascontiguousarray(data.swapaxes(1, 2)).reshape(len(data), -1)
-    return data, np.ascontiguousarray(index, np.uint32)
+    blocks = np.ascontiguousarray(data.swapaxes(1, 2)).reshape(len(data), -1)
+    return blocks, np.ascontiguousarray(index, np.uint32)

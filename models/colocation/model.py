@@ -2,7 +2,6 @@
 
 import time
 from collections.abc import Mapping
-from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -60,7 +59,7 @@ class Colocation(Model[ColocationOptions, Compared]):
     sources_class = ColocationSources
     target_accept = 0.9
     options_class = ColocationOptions
-    fit_class = ColocationFit
+    fit_class: type[Compared] = ColocationFit
 
     def __init__(
         self,
@@ -79,6 +78,7 @@ class Colocation(Model[ColocationOptions, Compared]):
             self.fit_class = ColocationEstimate
         else:
             self._lay_out()
+        self.note_unused(self.priors)
 
     @classmethod
     def write_example(cls, folder: Path) -> Path:
@@ -91,11 +91,6 @@ class Colocation(Model[ColocationOptions, Compared]):
         unused |= set() if self.effects.gaps else {CORRELATION, SHARING}
         unused |= set() if self.bands.satellite.any() else {SCALE, SHARING}
         return {name: one for name, one in super().default_priors().items() if name not in unused}
-
-    @cached_property
-    def priors(self) -> dict[str, PriorOrConstant]:
-        usual = self.default_priors()
-        return {name: self.given_priors.get(name, prior) for name, prior in usual.items()}
 
     def scalar_priors(self) -> dict[str, PriorOrConstant]:
         found: dict[str, PriorOrConstant] = {}
@@ -139,8 +134,6 @@ class Colocation(Model[ColocationOptions, Compared]):
                 f"{unused:,} of {len(self.pairs.rows):,} rows are at levels or lengths that much "
                 "of their profile lacks. The RMSE counts them, but the model does not."
             )
-        if idle := [name for name in self.given_priors if name not in self.priors]:
-            self.notes.append(f"These data have no use for the priors of {listing(idle)}.")
         problems = Problems()
         for name, prior in self.priors.items():
             if len(split_prior(prior)) not in (1, len(labels := self._elements(name))):

@@ -138,7 +138,7 @@ class Pairs:
     def by_station(self, sums: np.ndarray) -> np.ndarray:
         return np.add.reduceat(sums, np.searchsorted(self.station_of, range(self.shape[0])))
 
-    def table(self, columns: Mapping[str, np.ndarray]) -> pd.DataFrame:
+    def table(self, columns: Mapping[Any, Any]) -> pd.DataFrame:
         """From arrays by station, zone and length, whose last zone is the whole column."""
         zones = pd.CategoricalIndex([*self.zones, WHOLE], [*self.zones, WHOLE])
         axes = {"station": self.stations, "zone": zones, "smoothing": self.lengths}

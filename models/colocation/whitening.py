@@ -1,6 +1,7 @@
 """Coordinates in which the posterior is near a standard normal. They affect speed alone."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -107,7 +108,7 @@ class Whitened(Target):
         effects, local, function = self.density.effects, self.density.local, super().__call__
         usual, shared = function(self.mode)[1], np.delete(np.arange(size), local)
 
-        def column(at: int | np.ndarray) -> np.ndarray:
+        def column(at: Any) -> np.ndarray:
             moved = self.mode.copy()
             moved[at] += STEP
             return np.nan_to_num((usual - function(moved)[1]) / STEP)

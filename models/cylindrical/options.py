@@ -7,7 +7,7 @@ from pydantic import Field, model_validator
 
 from envbayes.data.circular import TURN
 from envbayes.data.edges import read_edges
-from envbayes.data.settings import OneOrMore, Settings, Whole
+from envbayes.data.settings import OneOrMore, Settings, Whole, default_is
 from envbayes.data.sources import Sources, TableSource
 from envbayes.data.vectors import VectorsSource
 from envbayes.inference.priors import Parameter, Prior
@@ -49,7 +49,7 @@ class CylindricalOptions(Settings):
     """"weibull" or "gamma"."""
     calm: float | None = Field(None, gt=0, allow_inf_nan=False, examples=[0.005])
     """Speeds below this are known only to be so. By default, half the smallest that is not zero."""
-    variant: Literal["bayesian", "published"] = "bayesian"
+    variant: Annotated[Literal["bayesian", "published"], default_is("bayesian")] = "bayesian"
     """"bayesian" samples the posterior; "published" is the paper's EM estimate and bootstrap."""
     n_starts: Whole = Field(50, ge=1)
     """Short EM runs from random starts, for each number of classes."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ import xarray as xr
 from scipy.special import logsumexp
 
 from envbayes.data import circular
+from envbayes.data.circular import centred
 from envbayes.inference.checks import Check
 from envbayes.inference.potts import kernels
 from envbayes.inference.potts.constant import path_error
@@ -142,6 +144,15 @@ class PosteriorFit(CylindricalFit):
             return self.idata
         stride = -(-self.sampler.draws // len(kept))
         return self.idata.sel(draw=kept[:: max((thin or 1) // stride, 1)])
+
+    def _longer(self, more: Any, whole: Any, progressbar: bool) -> xr.DataTree:
+        """With the sweeps that the first stretch came to need."""
+        sweeps = int(self.idata["posterior"].attrs["sweeps"])
+        idata = super()._longer(more.model_copy(update={"sweeps": sweeps}), whole, progressbar)
+        if "location" in idata["posterior"]:
+            location = idata["posterior"].dataset["location"]
+            idata["posterior"]["location"] = location.copy(data=centred(location.to_numpy()))
+        return idata
 
     def _blank(self, idata: xr.DataTree, width: int) -> np.ndarray:
         size = self.sampler.chains * idata["posterior"].sizes["draw"]

@@ -111,6 +111,12 @@ class GroupedFit(Fit["Grouped"], Pooled):
     def headline(self) -> dict[str, Any]:
         return {"method": self.model.options.method, "n_groups": len(self.model.groups)}
 
+    def _longer(self, more: Any, whole: Any, progressbar: bool) -> xr.DataTree:
+        """The stored draws serve again, so only stage 2 is run, at its new length."""
+        if self.two_stage:
+            return self.model.draw(whole, progressbar)
+        return super()._longer(more, whole, progressbar)
+
     def model_results(self) -> dict[str, Any]:
         results = self.headline() | {
             "n_observations": self.idata["observed_data"].sizes["observation"]

@@ -4,12 +4,11 @@ from collections.abc import Iterable
 from pathlib import Path
 
 import xarray as xr
-from scipy import stats
 
 from envbayes.data.climatology import season_months
+from envbayes.inference.checks import Z
 from envbayes.models.modes.options import ModesOptions
 
-Z = stats.norm.ppf(0.975)
 AXES = {"lat": "degrees_north", "lon": "degrees_east"}
 
 

@@ -10,7 +10,7 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from envbayes.data.errors import InputError, Problems, listing, log
+from envbayes.data.errors import InputError, listing, log
 from envbayes.data.fields import SMALL, as_field, require_months
 from envbayes.data.indices import as_indices
 from envbayes.data.months import months_of
@@ -103,7 +103,7 @@ class Modes(Model[ModesOptions, Any]):
             Terms(self.months, known, self.options),
             self.options.order or ORDER,
         )
-        self._check_priors()
+        self.note_unused(self._prior_names())
 
     @classmethod
     def write_example(cls, folder: Path) -> Path:
@@ -197,12 +197,9 @@ class Modes(Model[ModesOptions, Any]):
         data: dict[str, Any] = self.data | {"field": self.field}
         return type(self)(**data, priors=priors, **self.options.model_dump() | {**options})
 
-    def _check_priors(self) -> None:
-        problems, absent = Problems(), {AR: not self.order[0], MA: not self.order[1]}
-        for name in self.given_priors:
-            if not self.options.bayesian or absent.get(name):
-                problems.add(f"priors.{name}: these options have no use for it. Remove it.")
-        problems.raise_any()
+    def _prior_names(self) -> list[str]:
+        absent = {AR: not self.order[0], MA: not self.order[1]}
+        return [name for name in PARAMETERS if self.options.bayesian and not absent.get(name)]
 
 
 def _as_series(series: Any) -> xr.DataArray:

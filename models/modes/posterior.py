@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 import xarray as xr
 
+from envbayes.inference.pointwise import attach
 from envbayes.models.modes import residuals
 from envbayes.models.modes.graph import DIMS
 from envbayes.models.modes.results import Draws, Drivers
@@ -14,22 +15,14 @@ class ModesFit(Drivers):
     def posterior_predictive(self, thin: int | None = None) -> xr.DataTree:
         """New series, with new ARMA errors."""
         idata, rng, design = self._thinned(thin), self.rng(3), self.model.design.to_numpy()
-        at = np.arange(len(self._draws[0].sd)).reshape(self.sampler.chains, -1)[:, ::thin]
+        at = self._draw_numbers(thin)
         values = np.empty((*at.shape, *self.model.series.shape))
         for mode, one in enumerate(self._draws):
             for place, n in np.ndenumerate(at):
                 errors = one.sd[n] * residuals.simulated(one.partials[n], one.p, len(design), rng)
                 values[*place, mode] = design @ one.coefficients[n] + errors
-        coords = {name: idata["posterior"][name].to_numpy() for name in ("chain", "draw")}
-        array = xr.DataArray(
-            values,
-            coords | dict(idata["observed_data"]["series"].indexes),
-            (*coords, "mode", "time"),
-        )
-        idata["posterior_predictive"] = xr.Dataset(
-            {"series": array}, attrs={"sample_dims": [*coords]}
-        )
-        return idata
+        axes = {dim: idata["observed_data"][dim].to_numpy() for dim in ("mode", "time")}
+        return attach(idata, "posterior_predictive", "series", values, axes)
 
     @cached_property
     def _draws(self) -> list[Draws]:

@@ -39,6 +39,7 @@ class Draws(NamedTuple):
 class Drivers(Fit["Modes"]):
     """A mode's series has an sd of one, and its pattern is in the field's units for that one."""
 
+    has_pointwise = False
     loo_obstacle = "a month's neighbours would give it away"
 
     def patterns(self) -> xr.DataArray:
@@ -203,9 +204,6 @@ class Drivers(Fit["Modes"]):
         if model.field is None:
             past["value"] = model.data["series"].to_numpy()[:, 0]
         return plots.forecast(past, self.forecast(indices, horizon))
-
-    def log_likelihood(self, thin: int | None = None) -> xr.DataTree:
-        raise InputError(f"there is no pointwise log-likelihood: {self.loo_obstacle}.")
 
     def model_checks(self) -> list[Check]:
         return residuals.checks(self._diagnostics)
