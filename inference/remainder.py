@@ -12,6 +12,7 @@ from pytensor.graph.replace import graph_replace
 from envbayes.inference.graphs import compile_once, dissect, starting_point, unflatten
 from envbayes.inference.steps.base import values_of
 from envbayes.inference.support import INTERPRETED
+from envbayes.inference.tape import taped
 
 
 class Remainder:
@@ -31,6 +32,7 @@ class Remainder:
         derived = [one for one in model.deterministics if one.name not in replaces]
         self.kept = [one.name for one in rest + derived]
         self.functions: Any = None
+        self.tape: Any = None
         fixed = {one.name: one.get_value() for one in model.data_vars if one.name in inputs}
         self.start, self.slots = np.empty(0), dict[str, np.ndarray]()
         shapes = {name: np.shape(fixed[name]) for name in fixed}
@@ -46,6 +48,7 @@ class Remainder:
             found = pm.compile([vector], natural, mode=INTERPRETED)(self.start)
             shapes |= {name: one.shape for name, one in zip(self.kept, found, strict=True)}
             self.graph = vector, logp, pt.concatenate([one.ravel() for one in natural])
+            self.tape = taped(vector, len(self.start), *self.graph[1:])
             self.key = "shortcut", dissect(self.graph).structure
         # Where each variable lies, in one array of the kept values and then the fixed ones.
         self.places = _places({name: shapes[name] for name in [*self.kept, *fixed]})
@@ -54,11 +57,11 @@ class Remainder:
         self.n_kept = sum(self.places[name].size for name in self.kept)
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"functions": None}
+        return vars(self) | {"functions": None} | ({"graph": None} if self.tape else {})
 
     def compile(self) -> None:
         if self.kept:
-            self.functions = compile_once(self.key, partial(_compile, *self.graph))
+            self.functions = self.tape or compile_once(self.key, partial(_compile, *self.graph))
 
     def values(self, vector: np.ndarray) -> np.ndarray:
         """The natural values, end to end."""
@@ -66,7 +69,7 @@ class Remainder:
             return self.fixed
         if self.functions is None:
             self.compile()
-        (kept,) = self.functions[0](vector)
+        kept = self.functions[0](vector)
         return np.concatenate([kept, self.fixed]) if len(self.fixed) else kept
 
     def named(self, values: np.ndarray) -> dict[str, np.ndarray]:
@@ -107,4 +110,4 @@ def _compile(vector: Any, logp: Any, natural: Any) -> tuple[Any, Any]:
     functions = [([vector], [natural]), ([vector, weights], [logp, gradient])]
     values, density = (pm.compile(*one, mode="NUMBA") for one in functions)
     # PyTensor's wrappers would take longer than the code in them. nutpie also calls it directly.
-    return values.vm.jit_fn, density.vm.jit_fn
+    return lambda vector: values.vm.jit_fn(vector)[0], density.vm.jit_fn

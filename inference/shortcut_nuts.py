@@ -1,6 +1,6 @@
 """nutpie on a graph whose costly terms are given, with their gradient, by a model's own code.
 
-Only the remaining priors are compiled, which takes a second or two where a whole graph takes tens.
+Only the priors remain. They go on a tape, where a whole graph takes tens of seconds to compile.
 """
 
 import time

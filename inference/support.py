@@ -57,7 +57,13 @@ def check_support(prior: Prior | float, support: Support) -> None:
     elif not isinstance(prior, Prior):
         _check_constant(prior, support)
     else:
-        typical = typical_value(prior)
+        typical, ends = typical_value(prior), [*map(prior.parameters.get, ("lower", "upper"))]
+        if (
+            all(isinstance(end, int | float) for end in ends)
+            and ends[0] == ends[1]
+            and typical.dtype.kind == "f"
+        ):
+            raise InputError("its two ends are the same. To fix a parameter, give that number.")
         if typical.dtype.kind != "f":
             raise InputError(f"{prior.distribution} gives whole numbers. Use a continuous prior.")
         if prior.transform:

@@ -49,8 +49,10 @@ def as_harvest(given: Any, named: Mapping[str, Any], unaged: Sequence[str]) -> x
     years, ages = _years(table, year), _labels(table, age, "an age class")
     labels = keys.agg(", ".join, axis=1).to_numpy() if groups else np.full(len(years), "")
     _reject_repeats(table, labels, years, ages, roles)
+    # By name, so that the order of the rows decides nothing. Numbers sort as numbers.
+    firsts = sorted(np.unique(labels, return_index=True)[1], key=lambda n: _sort_key(labels[n]))
     axes = {
-        "group": pd.unique(labels),
+        "group": labels[firsts],
         "year": np.unique(years),
         "age": [one for one in order if one in set(ages)] or pd.unique(ages),
     }
@@ -59,12 +61,16 @@ def as_harvest(given: Any, named: Mapping[str, Any], unaged: Sequence[str]) -> x
     counts = np.full([len(axis) for axis in axes.values()], np.nan)
     listed = np.zeros(counts.shape, np.int8)
     counts[at], listed[at] = _counts(table, count), 1
-    attrs = {"populations": keys.drop_duplicates().to_dict("list"), "notes": notes}
+    attrs = {"populations": keys.iloc[firsts].to_dict("list") if groups else {}, "notes": notes}
     return xr.Dataset(
         {"count": (tuple(axes), counts), "listed": (tuple(axes), listed)},
         {name: np.asarray(axis, int if name == "year" else str) for name, axis in axes.items()},
         {name: json.dumps(value) for name, value in attrs.items()} | {"ordered": int(bool(order))},
     )
+
+
+def _sort_key(label: str) -> tuple[str, str]:
+    return re.sub(r"\d+", lambda digits: digits[0].zfill(20), label), label
 
 
 def _from_array(array: xr.DataArray, named: Mapping[str, Any]) -> tuple[pd.DataFrame, Any]:

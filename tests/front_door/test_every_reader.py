@@ -30,7 +30,7 @@ def test_dialects_and_row_order_change_nothing(name, tmp_path):
     for dialect in DIALECTS:
         for file, (header, *rows) in tables.items():
             order = range(len(rows)) if name in IN_FILE_ORDER else rng.permutation(len(rows))
-            dialect.write(file, header, [rows[n] for n in order])
+            dialect.write(file, header, [rows[n] for n in order], ids=["profile"])
         data = eb.read_spec(spec).model.data
         if name == "modes":  # an index is named by its header
             data["indices"]["index"] = data["indices"]["index"].str.lower()

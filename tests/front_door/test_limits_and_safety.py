@@ -27,7 +27,7 @@ def test_small_files_that_expand_enormously_are_refused(tmp_path):
         for name in ("a.gz", "a.zip"):
             with pytest.raises(eb.InputError, match=r"would unpack to \d+ MB"):
                 reader(tmp_path / name)
-    pd.DataFrame({"a": pd.Categorical(["x" * 100_000] * 30_000)}).to_parquet(tmp_path / "a.parquet")
+    pd.DataFrame({"a": pd.Categorical(["x" * 100_000] * 21_000)}).to_parquet(tmp_path / "a.parquet")
     with pytest.raises(eb.InputError, match="GB of memory"):
         eb.read_table(tmp_path / "a.parquet")
 

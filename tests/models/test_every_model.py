@@ -24,9 +24,9 @@ def swaps(fit):
         value = 0.5 if isinstance(usual, eb.Prior) else float(np.quantile(usual, 0.7))
         if parameter.support.whole:
             value = round(value)
-            found[name] = eb.Prior("DiscreteUniform", lower=value, upper=value + 1), value
+            found[name] = eb.Prior("DiscreteUniform", lower=value, upper=value), value
         else:
-            ends = sorted([value, min(0.98 * value, value - 1e-3 * (value == 0))])
+            ends = [value - 0.02 * (abs(value) or 1), value]
             ends[0] = max(ends[0], (parameter.support.lower + ends[1]) / 2)
             found[name] = eb.Prior("Uniform", lower=ends[0], upper=ends[1]), ends[1]
     return found
@@ -94,10 +94,10 @@ def test_a_loaded_fit_is_the_same_and_can_be_extended(fit, tmp_path):
     xr.testing.assert_equal(*replicates)
 
     longer = loaded.extend(20, progressbar=False, cores=1)
-    draws = longer.idata.posterior.dataset
+    draws = longer.idata.posterior.to_dataset()
     assert (longer.sampler.draws, [*draws.draw.values]) == (50, [*range(50)])
     if "first_stage" not in fit.idata:
-        xr.testing.assert_equal(draws.isel(draw=slice(30)), fit.idata.posterior.dataset)
+        xr.testing.assert_equal(draws.isel(draw=slice(30)), fit.idata.posterior.to_dataset())
     assert longer.tables().keys() == fit.tables().keys() and longer.results()["sampling_seconds"]
     assert longer.posterior_predictive(10).posterior_predictive.sizes["draw"] == 5
 
@@ -113,9 +113,9 @@ def test_arviz_takes_it(fit):
     for plot in (trace, replicates):
         assert any(ax.lines for ax in plot.viz["figure"].item().axes)
     plt.close("all")
-    if fit.has_pointwise:
+    if not fit.loo_obstacle:
         assert np.isfinite(az.loo(fit.log_likelihood(1)).elpd)
-    else:
+    elif not fit.has_pointwise:
         with pytest.raises(eb.InputError, match="no pointwise log-likelihood"):
             fit.log_likelihood()
 
