@@ -10,9 +10,10 @@ import numpy as np
 from numba import njit
 
 # No fastmath: with it, freshly compiled and cached code round differently, and a seed's draws
-# would change between the first run and the second.
-kernel = njit(cache=True, error_model="numpy")
-inlined = njit(cache=True, error_model="numpy", inline="always")
+# would change between the first run and the second. It would also undo `exp`'s rounding. It has
+# to be refused, as a kernel otherwise inherits it from its first caller, and is cached so.
+kernel = njit(cache=True, error_model="numpy", fastmath=False)
+inlined = njit(cache=True, error_model="numpy", fastmath=False, inline="always")
 
 LN2_HIGH, LN2_LOW = 0.693147180369123816490, 1.90821492927058770002e-10
 ROUNDER = 1.5 * 2**52  # adding it leaves the nearest whole number in the low bits

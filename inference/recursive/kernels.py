@@ -25,7 +25,7 @@ IMPOSSIBLE = -1e12
 MOST_SHRINKS = 100
 USUAL_SHRINKS = 2.2  # slices this wide leave successive values almost independent
 
-threaded = numba.njit(cache=True, error_model="numpy", nogil=True)
+threaded = numba.njit(cache=True, error_model="numpy", fastmath=False, nogil=True)
 
 
 def call(function: Any, density: Any, *arguments: Any) -> Any:

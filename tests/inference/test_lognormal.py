@@ -1,7 +1,9 @@
+import numba
 import numpy as np
 import pytest
 from scipy import special, stats
 
+from envbayes.inference.count_kernels import exp, kernel
 from envbayes.inference.lognormal_kernels import draw_noise, poisson_lognormal
 
 NOISE = np.linspace(-9, 9, 100_001)
@@ -40,3 +42,8 @@ def test_the_noise_is_drawn_from_its_conditional(count, sd):
     mass = special.softmax(log_joint(count, mu, sd), axis=1)
     for draws, below in zip(drawn.reshape(3, -1), mass.cumsum(axis=1) - mass / 2, strict=True):
         assert stats.kstest(np.interp(draws, NOISE, below), "uniform").pvalue > 0.001 / 27
+
+
+def test_a_kernel_is_exact_even_if_a_fastmath_graph_calls_it_first():
+    fresh = numba.jit(**kernel(exp.py_func).targetoptions)(lambda x: exp(x))
+    assert numba.njit(fastmath=True)(lambda x: fresh(x))(1.0) == pytest.approx(np.e, 1e-14)
