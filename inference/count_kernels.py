@@ -12,7 +12,7 @@ from numba import njit
 # No fastmath: with it, freshly compiled and cached code round differently, and a seed's draws
 # would change between the first run and the second. It would also undo `exp`'s rounding. It has
 # to be refused, as a kernel otherwise inherits it from its first caller, and is cached so.
-kernel = njit(cache=True, error_model="numpy", fastmath=False)
+kernel = njit(cache=True, error_model="numpy", fastmath=False, no_cfunc_wrapper=True)
 inlined = njit(cache=True, error_model="numpy", fastmath=False, inline="always")
 
 LN2_HIGH, LN2_LOW = 0.693147180369123816490, 1.90821492927058770002e-10
@@ -60,6 +60,13 @@ def dot(x: np.ndarray, y: np.ndarray) -> float:
     for i in range(4 * whole, len(x)):
         a += x[i] * y[i]
     return (a + b) + (c + d)
+
+
+@kernel
+def copy_into(target: np.ndarray, values: np.ndarray) -> None:
+    """Fills the start of `target`. Assigning to a slice takes Numba seconds to compile."""
+    for n in range(len(values)):
+        target[n] = values[n]
 
 
 # In the next three, a count has the given `mean`. It is negative binomial with the given `size`,

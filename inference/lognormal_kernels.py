@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from envbayes.inference.count_kernels import exp, kernel, log
+from envbayes.inference.count_kernels import copy_into, exp, kernel, log
 
 DROP = 14.0  # the nodes reach to where the log integrand has fallen this far
 MOST_NODES = 200  # enough for an sd of 13
@@ -58,7 +58,7 @@ def _nodes(rate: np.ndarray, sd: float) -> tuple[np.ndarray, np.ndarray, int]:
 
 
 @kernel
-def _integrate(counts: np.ndarray, mu: np.ndarray, sd: float) -> np.ndarray:
+def _integrate(counts: np.ndarray, mu: np.ndarray, sd: float) -> tuple[np.ndarray, ...]:
     n = len(counts)
     centre, rate = _mode(counts, mu, sd)
     at, spacing, n_nodes = _nodes(rate, sd)
@@ -85,7 +85,7 @@ def _integrate(counts: np.ndarray, mu: np.ndarray, sd: float) -> np.ndarray:
     for i in range(n):
         term[i] = log(mass[i] * spacing[i] / math.sqrt(math.tau))
     logp = term + counts * (mu + sd * centre) - rate - centre * centre / 2
-    return np.stack((logp, first / mass, (centre * first + second) / mass))
+    return logp, first / mass, (centre * first + second) / mass
 
 
 @kernel
@@ -97,9 +97,17 @@ def poisson_lognormal(counts: np.ndarray, mu: np.ndarray, sd: float) -> np.ndarr
             stop = start + CHUNK
             part = _integrate(counts[start:stop].copy(), mu[start:stop].copy(), sd)
             for row in range(3):
-                for i in range(part.shape[1]):
-                    result[row, start + i] = part[row, i]
+                copy_into(result[row, start:], part[row])
     return result
+
+
+@kernel
+def summed(
+    counts: np.ndarray, mu: np.ndarray, sd: float, floor: float
+) -> tuple[float, np.ndarray, float]:
+    """What NUTS needs of `poisson_lognormal`, in one call: the slope in mu, between two sums."""
+    rows = poisson_lognormal(counts, np.maximum(mu, floor), sd)
+    return rows[0].sum(), rows[1], rows[2].sum()
 
 
 @kernel

@@ -70,16 +70,16 @@ class Target(Remainder):
     def natural(self, position: np.ndarray) -> np.ndarray:
         return self.values(position[self.shortcut.size :])
 
+    @np.errstate(all="ignore")
     def __call__(self, position: np.ndarray) -> tuple[float, np.ndarray]:
-        size, natural = self.shortcut.size, self.natural(position)
-        with np.errstate(all="ignore"):
-            logp, gradient, by_given = self.shortcut(position[:size], natural[self.given])
+        own, rest = position[: self.shortcut.size], position[self.shortcut.size :]
+        logp, gradient, by_given = self.shortcut(own, self.values(rest)[self.given])
         if not self.kept:
             return logp, gradient
-        by_natural = np.zeros(len(natural))
+        by_natural = np.zeros(self.n_kept + len(self.fixed))
         by_natural[self.given] = by_given
-        prior, by_rest = self.functions[1](position[size:], by_natural[: self.n_kept])
-        return logp + float(prior), np.concatenate([gradient, by_rest])
+        prior, by_rest = self.functions[1](rest, by_natural[: self.n_kept])
+        return logp + float(prior), np.concatenate((gradient, by_rest))
 
     def variables(self, position: np.ndarray) -> dict[str, np.ndarray]:
         natural = self.natural(position)

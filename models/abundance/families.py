@@ -15,7 +15,7 @@ from scipy import special
 from envbayes.inference.count_models import draw_counts
 from envbayes.inference.hull import LINKS, bounded_exp
 from envbayes.inference.lognormal import poisson_lognormal_counts
-from envbayes.inference.lognormal_kernels import poisson_lognormal
+from envbayes.inference.lognormal_kernels import poisson_lognormal, summed
 from envbayes.models.abundance.kernels import noise_given
 from envbayes.models.abundance.options import AbundanceOptions
 
@@ -103,8 +103,8 @@ class PoissonLognormal(Poisson):
 
     def score(self, count: Array, predictor: Array, precision: float) -> Score:
         sd = precision**-0.5
-        logp, by_predictor, by_sd = poisson_lognormal(count, np.maximum(predictor, -FAR), sd)
-        return logp.sum(), by_predictor, -by_sd.sum() * sd**3 / 2
+        logp, by_predictor, by_sd = summed(count, predictor, sd, -FAR)
+        return logp, by_predictor, -by_sd * sd**3 / 2
 
     def mean(self, predictor: Array, precision: Array) -> Array:
         return bounded_exp(predictor + 0.5 / precision)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from envbayes.data.nmf import PSEUDO_COUNT
-from envbayes.inference.count_kernels import dot, exp, kernel, log, log_density, score
+from envbayes.inference.count_kernels import copy_into, dot, exp, kernel, log, log_density, score
 from envbayes.models.analog.history import Basis, History
 
 NEAREST = 1e-4  # added to distances, so that a perfect analog leaves some variance
@@ -92,10 +92,10 @@ def level_of(history: History, basis: Basis, decay: float, shrinkage: float) -> 
             keep = decay if seen[i] > 0 else 1.0
             counts[i] = keep * counts[i] + new[i]
             exposure[i] = keep * exposure[i] + seen[i] * effort[i]
-    logs, flat = np.empty(level.size), level.ravel()
+    logs, flat, efforts = np.empty(level.size), level.ravel(), history.exposure.ravel()
     for n in range(len(flat)):
         logs[n] = log(flat[n])
-    flat *= history.exposure.ravel()
+        flat[n] *= efforts[n]
     return Level(level, logs.reshape(level.shape) @ basis.projector)
 
 
@@ -162,9 +162,13 @@ def variances_of(setting: Setting, vector: np.ndarray) -> np.ndarray:
     shares = np.empty_like(setting.log_spectrum)
     for k in range(len(shares)):
         shares[k] = exp(vector[SMOOTHNESS] * setting.log_spectrum[k])
-    return np.concatenate(
-        (vector[COMMON] * setting.common, vector[VARIANCE] / shares.sum() * shares)
-    )
+    first, scale = len(setting.common), vector[VARIANCE] / shares.sum()
+    variances = np.empty(first + len(shares))
+    for k in range(len(variances)):
+        variances[k] = (
+            vector[COMMON] * setting.common[k] if k < first else scale * shares[k - first]
+        )
+    return variances
 
 
 @kernel
@@ -177,8 +181,9 @@ def process_of(setting: Setting, level: np.ndarray, vector: np.ndarray, first: i
     operators, offset = np.zeros((2, n_times, n_times)), np.empty_like(level)
     shares, remoteness = np.zeros((2, n_times)), np.ones(n_times)
     if n_forced:
-        operators[0], remoteness = analog_weights(setting, vector)
-        shares[0] = analog_shares(setting, remoteness, vector[WEIGHT])[0]
+        weights, remoteness = analog_weights(setting, vector)
+        copy_into(operators.ravel(), weights.ravel())
+        copy_into(shares.ravel(), analog_shares(setting, remoteness, vector[WEIGHT])[0])
     for group, (start, stop) in enumerate(((0, n_forced), (n_forced, n_components))):
         operator, share = operators[group], shares[group]
         for t in range(n_times):
@@ -354,14 +359,16 @@ def split_hmc(
 
     The approximation's flow is followed exactly, and a kick amid each step adds what it misses.
     """
-    v = rng.standard_normal(white.shape)
+    v = np.empty(white.shape)
+    for at in np.ndindex(v.shape):  # drawn whole, it would take seconds to compile
+        v[at] = rng.standard_normal()
     before = (v * v).sum()
     for step in range(n_steps + 1):
         angle = step_size if 0 < step < n_steps else step_size / 2
         cos, sin = math.cos(angle), math.sin(angle)
         white, v = cos * white + sin * v, cos * v - sin * white
         if step < n_steps:
-            v += step_size * missed_force(history, basis, level, noise, surrogate, normal, white)
+            v = v + step_size * missed_force(history, basis, level, noise, surrogate, normal, white)
     return white, ((v * v).sum() - before) / 2
 
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from envbayes.inference.count_kernels import kernel
+from envbayes.inference.count_kernels import copy_into, kernel
 from envbayes.models.analog.kernels import VECTOR, Setting, Surrogate, marginal_logp
 
 DEGREES = 8
@@ -50,7 +50,8 @@ class Part(NamedTuple):
 @kernel
 def _fill(vector: np.ndarray, scalars: Scalars, cells: Cells, x: np.ndarray, cell: int) -> float:
     """Put the parameters that move into the vector, and return their log prior."""
-    vector[:2], total = cells.entries[cell], cells.priors[cell]
+    copy_into(vector, cells.entries[cell])
+    total = cells.priors[cell]
     for j in range(len(x)):
         position = (x[j] - scalars.low[j]) / scalars.spacing[j]
         if not 0 <= position < scalars.values.shape[1] - 1:
@@ -74,7 +75,7 @@ def over_cells(setting: Setting, forced: Part, cells: Cells, vector: np.ndarray)
     """The approximate log posterior of every cell."""
     result = cells.priors.copy()
     for cell in range(len(result)):
-        vector[:2] = cells.entries[cell]
+        copy_into(vector, cells.entries[cell])
         result[cell] += _logp(setting, forced, vector)
     return result
 
@@ -91,6 +92,16 @@ def _redraw(
             change += (DEGREES + 1) / 2 * math.log((DEGREES + new**2) / (DEGREES + white[j] ** 2))
             white[j] = new
     return scalars.centre + scalars.root @ white, change
+
+
+@kernel
+def _pick(cumulative: np.ndarray, uniform: float) -> int:
+    """By bisection, as `np.searchsorted` takes seconds to compile."""
+    low, high = 0, len(cumulative) - 1
+    while low < high:
+        middle = (low + high) // 2
+        low, high = (middle + 1, high) if cumulative[middle] <= uniform else (low, middle)
+    return low
 
 
 @kernel
@@ -118,7 +129,7 @@ def run(
         trial, other, change, kind = x, cell, 0.0, rng.random()
         chosen = of_analogs & (kind > 0.2) if kind < 0.45 else ~of_analogs
         if kind < 0.3:
-            other = int(np.searchsorted(cells.cumulative[:-1], rng.random(), side="right"))
+            other = _pick(cells.cumulative, rng.random())
             change = math.log(cells.chances[cell] / cells.chances[other])
         if kind > 0.75 and len(x):  # a random walk, which brings a chain back from the t's tails
             j = int(rng.random() * len(x))

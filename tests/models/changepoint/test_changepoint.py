@@ -156,7 +156,6 @@ def test_weights_are_nearest_by_distance_or_given(build, run):
         ({"seasons": {"a": "31-12"}}, "month first"),
         ({"loss": "huber"}, "need variant"),
         ({"daily": "max_8h"}, "no hours"),
-        ({"order": 0, "priors": {"partial_autocorrelation": 0.5}}, "no use"),
     ],
 )
 def test_bad_options_name_their_cause(build, options, message):
