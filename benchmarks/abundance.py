@@ -5,12 +5,12 @@ from pathlib import Path
 from typing import Any
 
 import abundance_plain as plain
-from measure import CASES, HEADER, rate, row, runner, serve
+from measure import CASES, HEADER, headline, rate, row, runner, serve
 
 import envbayes as eb
 from envbayes.models.abundance import simulate
 
-PARTS = ("abundance", "abundance-size")
+PARTS = ("abundance", "abundance-peers", "abundance-size")
 CASE = CASES / "abundance-seal.toml"
 # The baselines mix slowly, so shorter chains would say little about their ESS.
 NUTPIE_DRAWS, JAGS_DRAWS = 10_000, 8_000
@@ -43,10 +43,13 @@ def grid(n_rows: str, n_columns: str, folder: str) -> dict[str, Any]:
 
 def main(scratch: Path, parts: list[str]) -> None:
     run = runner(__file__, scratch)
-    if "abundance" in parts and not CASE.exists():
+    seal = bool({"abundance", "abundance-peers"} & {*parts})
+    if seal and not CASE.exists():
         print("The seal survey is absent, so its benchmark is left out. Set ENVBAYES_SHARED.")
-    elif "abundance" in parts:
-        samplers = ["default", "nutpie", "gibbs", *(["jags"] if shutil.which("jags") else [])]
+    elif seal:
+        samplers = ["default", "nutpie"]
+        if "abundance-peers" in parts:
+            samplers += ["gibbs", *(["jags"] if shutil.which("jags") else [])]
         print(HEADER, row("GLM, compiling", run("seals", "none", "default")), sep="\n")
         lines = []
         for form, spatial in (("GLM", "none"), ("Spatial", "rsr")):
@@ -58,6 +61,8 @@ def main(scratch: Path, parts: list[str]) -> None:
                     f"{form}: the default is {rate(runs['default']) / rate(one):,.1f} times as "
                     f"fast as {sampler}, whose intercept is {one['intercept']:.2f}"
                 ]
+            if form == "GLM":
+                headline("abundance", rate(runs["default"]) / rate(runs["nutpie"]), "plain nutpie")
         print("", *lines, "", sep="\n")
     if "abundance-size" in parts:
         print(HEADER)

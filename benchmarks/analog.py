@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-from measure import CASES, HEADER, measure, rate, row
+from measure import CASES, HEADER, headline, measure, rate, row
 
 from envbayes.models.analog import simulate
 
@@ -76,5 +76,7 @@ def main(scratch: Path, parts: list[str]) -> None:
         many = show("10,670 sites, short", fit(scratch, large, *short))
         for key in ("sampling_seconds", "wall"):
             ratios[f"Ten times the sites, {key}"] = many[key] / few[key]
+    if ratio := ratios.get("Speed over memory: the paper's scheme"):
+        headline("analog", ratio, "the paper's scheme")
     for name, ratio in ratios.items():
         print(f"{name}: {ratio:.1f} times")

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from measure import CASES, runner, serve
+from measure import CASES, headline, runner, serve
 from scipy import linalg
 from threadpoolctl import threadpool_limits
 
@@ -65,6 +65,7 @@ def main(scratch: Path, parts: list[str]) -> None:
         [covariance.residual_covariance(), *map(covariance.field_covariance, range(3))],
     )
     plain = np.median(timeit.repeat(lambda: dense(*arguments), number=1, repeat=3))
+    headline("calibration", plain / seconds, "the dense likelihood")
     print(
         f"MESA: {1e3 * seconds:.2f} ms with the gradient, and {plain:.2f} s dense without it: "
         f"{plain / seconds:,.0f} times. They differ by {abs(value - dense(*arguments)):.0e}.\n"

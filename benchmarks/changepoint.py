@@ -7,7 +7,7 @@ import numpy as np
 import peers
 import pymc as pm
 import pytensor.tensor as pt
-from measure import CASES, HEADER, rate, row, runner, serve
+from measure import CASES, HEADER, headline, rate, row, runner, serve
 
 import envbayes as eb
 from envbayes.models.changepoint import simulate
@@ -92,6 +92,7 @@ def main(scratch: Path, parts: list[str]) -> None:
     )
     if "changepoint" in parts:
         print(row("The same, plain nutpie", theirs := run("plain")))
+        headline("changepoint", rate(ours) / rate(theirs), "plain nutpie")
         print(
             f"\n{rate(ours) / rate(theirs):,.1f} times as fast as nutpie. Spatial dependence is "
             f"{ours['rho']:.3f}, and by nutpie {theirs['rho']:.3f}.\n",

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 import statsmodels.api as sm
-from measure import measure
+from measure import headline, measure
 from threadpoolctl import threadpool_limits
 
 import envbayes as eb
@@ -75,6 +75,7 @@ def main(scratch: Path, parts: list[str]) -> None:
 
     if "clusters" in parts:
         rates = run("speeds")["rates"]
+        headline("clusters", rates["poisson"] / rates["statsmodels"], "statsmodels")
         print("| Method | Windows a second | Against statsmodels |\n|---|--:|--:|")
         for name, rate in rates.items():
             print(f"| {name} | {rate:,.0f} | {rate / rates['statsmodels']:,.0f} |")

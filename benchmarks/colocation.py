@@ -5,7 +5,7 @@ from typing import Any
 
 import peers
 import pymc as pm
-from measure import HEADER, rate, row, runner, serve
+from measure import HEADER, headline, rate, row, runner, serve
 
 import envbayes as eb
 from envbayes.models.colocation import simulate
@@ -40,6 +40,7 @@ def main(scratch: Path, parts: list[str]) -> None:
         print(row("1,430 profiles", run("ours", 10)), flush=True)
     if "colocation" in parts:
         print(row("143 profiles, plain nutpie", other := run("plain")))
+        headline("colocation", rate(default) / rate(other), "plain nutpie")
         print(
             f"\n{rate(default) / rate(other):,.1f} times as fast as plain nutpie. The satellite's "
             f"scale is {default['scale']:.3f}, and by nutpie {other['scale']:.3f}.\n"

@@ -9,7 +9,7 @@ from typing import Any
 
 import pandas as pd
 import pymc as pm
-from measure import HEADER, measure, rate, row
+from measure import HEADER, headline, measure, rate, row
 
 import envbayes as eb
 from envbayes.inference.checks import summarise
@@ -129,6 +129,7 @@ def main(scratch: Path, parts: list[str]) -> None:
     if "grouped" in parts:
         own = run("`TwoStage` on a plain PyMC group model", "own_model", 200, 5000)
         whole = run("Joint nutpie", "joint", 200, 5000)
+        headline("grouped", rate(usual) / rate(whole), "joint nutpie")
         for label, one in (("Cold", cold), ("Warm", usual), ("A user's model", own)):
             lines.append(f"{label}: {rate(one) / rate(whole):.1f} times joint nutpie's ESS/s")
         # Only in the cold run is the changed population graph new to the compiler's cache.

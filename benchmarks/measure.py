@@ -13,6 +13,7 @@ from typing import Any
 import psutil
 
 CASES = Path(os.environ.get("ENVBAYES_SHARED", "../shared")) / "cases"
+RATIOS: dict[str, str] = {}  # each model's headline in this run, for the overview
 HEADER = """\
 | Run | Smallest ESS | R-hat | Sampling, s | ESS/s | Wall, s | Peak, GB |
 |---|--:|--:|--:|--:|--:|--:|"""
@@ -67,6 +68,10 @@ def row(name: str, run: dict[str, Any]) -> str:
         f"| {name} | {run['min_ess_bulk']:,.0f} | {run['max_rhat']:.3f} | "
         f"{run['sampling_seconds']:.1f} | {rate(run):.1f} | {run['wall']:.0f} | {run['peak']:.2f} |"
     )
+
+
+def headline(model: str, ratio: float, baseline: str) -> None:
+    RATIOS[model] = f"{ratio:,.1f} times {baseline}"
 
 
 def rate(run: dict[str, Any]) -> float:

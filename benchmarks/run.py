@@ -14,6 +14,7 @@ import cylindrical
 import grouped
 import harvest
 import modes
+import overview
 
 BENCHMARKS = (
     analog,
@@ -26,13 +27,17 @@ BENCHMARKS = (
     calibration,
     modes,
     colocation,
+    overview,
 )
 
 if __name__ == "__main__":
     every = [part for benchmark in BENCHMARKS for part in benchmark.PARTS]
-    if unknown := set(sys.argv[1:]) - set(every):
+    asked = [
+        one for part in sys.argv[1:] for one in (overview.PARTS if part == "overview" else [part])
+    ]
+    if unknown := set(asked) - set(every):
         sys.exit(f"There is no part {unknown.pop()}. Choose from: {', '.join(every)}.")
     for benchmark in BENCHMARKS:
-        if parts := [part for part in sys.argv[1:] or every if part in benchmark.PARTS]:
+        if parts := [part for part in asked or every if part in benchmark.PARTS]:
             with tempfile.TemporaryDirectory() as folder:
                 benchmark.main(Path(folder), parts)
