@@ -96,7 +96,11 @@ class AnalogForecast(CountForecast[AnalogOptions, AnalogFit]):
         self.notes += self.forcing.notes
 
         self.grids: dict[str, np.ndarray] = {}
-        self.note_unused(self.priors)
+        for name in self.given_priors.keys() - self.default_priors().keys():
+            problems.add(
+                f"priors.{name}: is no parameter of the {given.variant} variant with these "
+                f"options, which has {listing(self.default_priors(), most=20)}. Remove it."
+            )
         for name, (support, reason) in self._supports().items():
             with problems.gather():
                 self._add_grid(name, support, reason)

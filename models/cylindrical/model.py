@@ -79,7 +79,6 @@ class CylindricalField(Model[CylindricalOptions, CylindricalFit]):
         self.sites = Sites(vectors, edges, self.options)
         self.notes += self.sites.notes
         self.published = self.options.variant == "published"
-        self.note_unused(self.default_priors())
         self.fit_class = published.EstimateFit if self.published else PosteriorFit
 
     @property

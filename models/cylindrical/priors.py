@@ -35,6 +35,10 @@ def check(priors: Priors, options: CylindricalOptions) -> None:
     problems = Problems()
     for name, prior in priors.items():
         with problems.gather(f"priors.{name}: "):
+            if options.variant == "published":
+                raise InputError(
+                    'the published variant has no priors. Remove it, or use "bayesian".'
+                )
             parts = split_prior(prior)
             if len(parts) > 1 and options.n_classes != (len(parts),):
                 raise InputError(f"lists {len(parts)} classes. Set `n_classes` to that number.")

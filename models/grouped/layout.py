@@ -62,8 +62,8 @@ class Layout:
             )
             nested = isinstance(prior, Prior) and Prior in map(type, prior.parameters.values())
             if not terms:
-                continue
-            if len(split_prior(prior)) not in (1, len(terms)):
+                problems.add(f"priors.{name}: with these options the model has none. Remove it.")
+            elif len(split_prior(prior)) not in (1, len(terms)):
                 problems.add(f"priors.{name}: give one value, or one for each of {listing(terms)}.")
             elif nested and name in ("unpooled", "dispersion"):
                 problems.add(

@@ -89,7 +89,6 @@ class Grouped(Model[GroupedOptions, GroupedFit]):
         self.notes += [*self.observations.notes, *self._remarks()]
         if isinstance(observations, xr.Dataset):
             self.notes = list(dict.fromkeys(json.loads(observations.attrs["notes"]) + self.notes))
-        self.note_unused(self.priors)
         self.store = Store()
         self._table: Table | None = table  # another formula may need its other columns
         self._update: tuple[Grouped, xr.DataTree, dict[str, Rows]] | None = None
@@ -112,9 +111,7 @@ class Grouped(Model[GroupedOptions, GroupedFit]):
         swapped = parse_priors({**(priors or {}), **named}, self.parameters)
         self.layout.check(swapped)
         model = self._copy("graph")
-        model.given_priors, model.notes = self.given_priors | swapped, [*self.notes]
-        model.priors = {name: swapped.get(name, one) for name, one in self.priors.items()}
-        model.note_unused(model.priors)
+        model.given_priors, model.priors = self.given_priors | swapped, self.priors | swapped
         return model
 
     def with_population(self, population_model: Callable[[list[str]], pm.Model]) -> TwoStage:

@@ -83,8 +83,11 @@ class PoissonVAR(CountForecast[VAROptions, PoissonVARFit]):
             if given is not None:
                 self.data["covariates"] = given
                 self.design = design_matrix(given, split.training.site.to_numpy())
+            elif "effect_sd" in self.given_priors:
+                raise InputError(
+                    "priors.effect_sd: there are no covariates. Add some, or remove it."
+                )
         problems.raise_any()
-        self.note_unused(self.priors)
 
     @classmethod
     def write_example(cls, folder: Path) -> Path:

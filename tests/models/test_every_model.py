@@ -127,8 +127,5 @@ def test_its_names_agree_with_the_others(fit):
     if "variant" in type(fit.model.options).model_fields:
         for variant in ("default", "published"):
             assert type(fit.model.options).parse({"variant": variant}, "options")
-    for name in [name for name in fit.model.parameters if name not in fit.model.priors][:1]:
-        other = fit.model.with_priors({name: fit.model.parameters[name].default})
-        assert name in other.priors or f"no use for the prior of {name}" in " ".join(other.notes)
     with pytest.raises(eb.InputError, match=r"steps would need [\d,]+ GB"):
         fit.model.fit(draws=10**9)

@@ -196,3 +196,10 @@ def test_networks_with_no_change_seldom_raise_an_alarm(drift_sd):
     ours, papers = np.mean(run_jobs(alarms, jobs, Sampler(), "Networks", False, alarms), axis=0)
     print(f"\nDrift {drift_sd}: {ours:.0%} raise an alarm, and {papers:.0%} by the paper's method")
     assert ours <= 0.05
+
+
+def test_an_idle_prior_gets_a_note():
+    run = simulate(n_stations=8, n_years=2, seed=1)
+    options = {"treatment": run.treatment, "order": 0, "priors": {"partial_autocorrelation": 0.5}}
+    model = eb.ChangePoint(run.observations, run.stations, **options)
+    assert "partial_autocorrelation" not in model.priors and "no use" in model.notes[-1]
