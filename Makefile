@@ -4,7 +4,7 @@ COMPILED := .venv/.compiled
 # Tests of one file share their fits, so a file stays on one worker.
 PYTEST := $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
 
-.PHONY: install links demo test test-end-to-end lint validate bench notebooks
+.PHONY: install links demo test test-slow lint validate bench notebooks
 
 install: $(INSTALLED) $(COMPILED) links
 
@@ -29,10 +29,10 @@ demo: install
 	$(BIN)/envbayes demo -o out/demo
 
 test: install
-	$(PYTEST) -m 'not (end_to_end or validation)'
+	$(PYTEST) -m 'not (slow or validation)'
 
-test-end-to-end: install
-	$(PYTEST) -m 'end_to_end and not validation'
+test-slow: install
+	$(PYTEST) -m 'slow and not validation'
 
 lint: install
 	$(BIN)/ruff check .

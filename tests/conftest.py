@@ -10,7 +10,7 @@ QUICK = {"seed": 1, "draws": 100, "tune": 50, "chains": 2, "cores": 1, "progress
 def pytest_collection_modifyitems(items):
     for item in items:
         if item.path.parent.name in ("cases", "end_to_end"):
-            item.add_marker("end_to_end")
+            item.add_marker("slow")
 
 
 @pytest.fixture(scope="session")

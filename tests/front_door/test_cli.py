@@ -45,6 +45,7 @@ def test_help_and_list_import_nothing_heavy():
     assert result.stdout.startswith("analog       Forecast")
 
 
+@pytest.mark.slow
 def test_demo_writes_every_output(demo):
     names = {path.name for path in demo.iterdir()}
     tables = {
@@ -78,6 +79,7 @@ def test_failed_checks_warn_but_succeed(short):
     assert set(eb.load(folder).draws("n_analogs")) <= {14, 15}
 
 
+@pytest.mark.slow
 def test_compare(demo, short, tmp_path):
     assert run("compare", demo, short[0], "-o", tmp_path).exit_code == 0
     assert set(json.loads((tmp_path / "results.json").read_text())["loo"]) == {"demo", "short"}
@@ -103,6 +105,7 @@ def test_init_prints_a_spec_that_runs_at_the_defaults(demo, tmp_path):
     assert model.with_priors(shown).given_priors == model.priors
 
 
+@pytest.mark.slow
 def test_backtest_needs_no_data_past_its_last_target(demo, tmp_path):
     spec, end = demo / "example/spec.toml", "--set=data.forcing.period=[1900, 2010]"
     result = run(

@@ -20,6 +20,8 @@ from envbayes.inference.executor import finish_jobs, run_jobs
 from envbayes.inference.sampling import Sampler
 from envbayes.models.cylindrical import simulate as simulate_vectors
 
+pytestmark = pytest.mark.slow
+
 GROUPS = hierarchy.simulated(sizes=(1, 2, 3, 5, 8, 13, 21, 34))
 RUN = {"seed": 1, "draws": 200, "tune": 200, "chains": 2, "progressbar": False}
 

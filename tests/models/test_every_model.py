@@ -12,6 +12,8 @@ from envbayes.inference import executor, sampling
 from envbayes.models import REGISTRY
 from helpers import ROOT
 
+pytestmark = pytest.mark.slow
+
 RUN = {"seed": 1, "chains": 2, "draws": 30, "tune": 30, "progressbar": False}
 
 
@@ -79,7 +81,6 @@ def test_two_cores_give_the_same_draws(fit):
     assert_same(fit, fit.model.with_priors().fit(**RUN, cores=2))
 
 
-@pytest.mark.end_to_end
 def test_spawned_workers_give_the_same_draws(fit, monkeypatch):
     for module in (executor, sampling):
         monkeypatch.setattr(module, "START_METHOD", "spawn")

@@ -13,6 +13,8 @@ from envbayes.inference.recursive import kernels
 from envbayes.inference.recursive.diagnostics import pareto_k
 from helpers import assert_mean, assert_uniform, rank, replicate_counts
 
+pytestmark = pytest.mark.slow
+
 GROUPS = hierarchy.simulated()
 NAMES = list(GROUPS)
 VAGUE = pm.Normal.dist(0, 10)

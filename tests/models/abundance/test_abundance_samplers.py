@@ -16,6 +16,8 @@ from envbayes.models.abundance import kernels, simulate
 from envbayes.models.abundance.steps import GammaPrecision
 from helpers import assert_mean, assert_uniform, rank, replicate_counts
 
+pytestmark = pytest.mark.slow
+
 CELLS = simulate(grid_shape=(6, 6), n_surveyed=24, effort=0.5, intercept=0.5, seed=2).cells
 CELLS["area"] = np.linspace(0.5, 2, 36)
 WHOLE = {"formula": "x1 + offset(x2 / 5)", "smooth": ["x2", "x3"], "n_knots": 3, "spatial": "rsr"}

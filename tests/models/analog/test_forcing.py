@@ -26,6 +26,7 @@ def test_no_basis_sees_forcing_after_the_origin(build, example):
 
 
 @pytest.mark.parametrize("variant", ["memory", "published"])
+@pytest.mark.slow
 def test_a_mixture_weighs_its_bases_and_neighbour_counts(build, quick, variant, tmp_path):
     options = {"forcing_basis": ["eof", "laplacian"], "n_neighbours": [6, 15, 30], "n_eofs": 3}
     lags = eb.Prior("DiscreteUniform", lower=6, upper=8)

@@ -13,6 +13,8 @@ from envbayes.models.analog.density import Density
 from envbayes.models.analog.history import History
 from helpers import assert_mean, assert_uniform, rank
 
+pytestmark = pytest.mark.slow
+
 P = eb.Prior
 PRIORS = {
     "n_lags": P("DiscreteUniform", lower=10, upper=12),

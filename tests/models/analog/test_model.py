@@ -69,6 +69,7 @@ def test_training_stops_at_the_origin(build, lead, last):
 
 
 @pytest.mark.parametrize("variant", ["memory", "calibrated"])
+@pytest.mark.slow
 def test_gaps_of_every_kind_are_fitted_and_noted(build, example, quick, variant):
     counts = example.counts[example.counts.time != 2005].copy()
     counts.loc[counts.site == "S001", "count"] = 0
@@ -110,6 +111,7 @@ SWAPS = {
 
 
 @pytest.mark.parametrize("kind", ["fit", "paper_fit"])
+@pytest.mark.slow
 def test_each_prior_is_honoured(request, quick, kind):
     before = request.getfixturevalue(kind).model
     swaps = {name: swap for name, swap in SWAPS.items() if name in before.priors}

@@ -38,6 +38,7 @@ def test_published_intervals_are_narrower(fit, build, quick):
 
 
 @pytest.mark.parametrize("overdispersion", [0.0, 0.3])
+@pytest.mark.slow
 def test_forecasts_of_simulated_years_are_skilful_and_calibrated(quick, overdispersion):
     example = simulate(n_sites=100, n_years=70, overdispersion=overdispersion, seed=2)
     fit = eb.AnalogForecast(

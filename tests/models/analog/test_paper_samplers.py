@@ -12,6 +12,8 @@ from envbayes.models.analog import simulate
 from envbayes.models.analog.paper import kernels, process
 from helpers import assert_mean, assert_uniform, rank, replicate_counts
 
+pytestmark = pytest.mark.slow
+
 PRIORS = {
     "n_lags": eb.Prior("DiscreteUniform", lower=10, upper=12),
     "n_analogs": eb.Prior("Categorical", p=[0, 0.2, 0.3, 0.5]),

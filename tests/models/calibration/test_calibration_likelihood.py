@@ -13,6 +13,8 @@ from envbayes.models.calibration import graph, likelihood
 from envbayes.models.calibration.kriging import Kriging
 from helpers import assert_mean, assert_uniform, rank
 
+pytestmark = pytest.mark.slow
+
 TIMES = pd.date_range("2020-01-01", periods=7)
 TRENDS = pd.DataFrame({"time": TIMES, "V1": np.sin(np.arange(7.0))})
 # The coefficients, then the fields' ranges, sills and nuggets, then the residual's.

@@ -17,6 +17,8 @@ from envbayes.models.changepoint.scalars import Coordinate
 from envbayes.models.changepoint.simulate import departures
 from helpers import assert_mean, assert_uniform, rank
 
+pytestmark = pytest.mark.slow
+
 # Two short seasons a year, with a break between the years.
 SEASONS = {"early": ("01-01", "01-12"), "late": ("01-13", "01-24")}
 DAYS = pd.DatetimeIndex([f"{year}-01-{day}" for year in (2001, 2002) for day in range(1, 25)])

@@ -17,6 +17,8 @@ from envbayes.models.clusters.selection import membership
 from envbayes.models.clusters.windows import Cylinder
 from helpers import assert_mean, assert_uniform, replicate_counts
 
+pytestmark = pytest.mark.slow
+
 LIKELIHOODS = ["poisson", "binomial", "mixed", "zip"]
 RUN = {"seed": 1, "draws": 2000, "chains": 2, "progressbar": False}
 

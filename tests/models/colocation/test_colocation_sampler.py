@@ -10,6 +10,8 @@ from envbayes.models.colocation.density import Density
 from envbayes.models.colocation.whitening import Whitened
 from helpers import assert_mean, assert_uniform, rank
 
+pytestmark = pytest.mark.slow
+
 FIXED = {"length_correlation": 0.7, "noise_sharing": 0.5, "vertical_range": 600}
 FIXED |= {"curve_size": 0.5, "correlation_spread": 0.3, "tilt_spread": 0.2}
 FREE = {"mismatch_level": stats.norm(0, 2), "relative_bias": stats.norm(0, 2)}

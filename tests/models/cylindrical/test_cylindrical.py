@@ -51,6 +51,7 @@ def errors(fit, truth):
 
 
 @pytest.mark.parametrize("variant", ["bayesian", "published"])
+@pytest.mark.slow
 def test_table_1_gives_back_its_parameters_and_two_classes(example, variant):
     model = eb.CylindricalField(example.vectors, neighbour_distance=3, variant=variant)
     fit = model.fit(seed=1, progressbar=False)
@@ -225,6 +226,7 @@ def test_files_of_format_3_still_open(name):
     assert fit.story().answer
 
 
+@pytest.mark.slow
 def test_the_demo_converges_and_reports(tmp_path):
     result = CliRunner().invoke(app, ["demo", "cylindrical", "-q", "-o", str(tmp_path)])
     assert (result.exit_code, result.output) == (0, "")

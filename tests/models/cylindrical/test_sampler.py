@@ -18,6 +18,8 @@ from envbayes.models.cylindrical.steps import CylindricalGibbs
 from helpers import assert_mean, assert_uniform, rank, replicate_counts
 from lattices import exact_posterior, labellings
 
+pytestmark = pytest.mark.slow
+
 TINY = {"n_classes": 2, "lattice": "rook", "n_starts": 2}
 LONG = {"seed": 1, "draws": 4000, "tune": 300, "chains": 2, "sweeps": 2, "progressbar": False}
 # Priors that tell the classes apart, so that no marginal is a half by symmetry.

@@ -85,6 +85,7 @@ def test_the_two_stages_densities_add_up_to_the_joint_graphs(family, options):
     np.testing.assert_allclose(part.compile_dlogp(**slow)(alone), slopes, rtol=1e-5, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_methods_agree_and_cover_the_truth(fit, joint):
     assert_agree(fit, joint)
     # A small group's posterior is a scale mixture with long tails, so sds cannot measure them.
@@ -112,6 +113,7 @@ def test_a_population_prior_is_honoured_and_refits_no_group(fit):
     assert comparison.plot().png()
 
 
+@pytest.mark.slow
 def test_the_groups_own_priors_are_honoured():
     table = simulate(family="normal", n_groups=4, seed=1).observations
     tight = {
@@ -133,6 +135,7 @@ def test_the_groups_own_priors_are_honoured():
     assert fit.story().answer
 
 
+@pytest.mark.slow
 def test_updates_match_all_at_once(fit, joint):
     later = (np.arange(len(TABLE)) % 4 == 3) | (TABLE.group == "G05")
     model = build(TABLE[~later], priors=fit.model.priors)
@@ -141,6 +144,7 @@ def test_updates_match_all_at_once(fit, joint):
     assert_agree(updated, joint)
 
 
+@pytest.mark.slow
 def test_a_joint_fit_updates_by_its_own_draws(fit, joint):
     more = TABLE[TABLE.group == "G10"][:3]
     updated = joint.update(more, progressbar=False)
@@ -203,6 +207,7 @@ def test_the_groups_can_take_another_population(fit):
     assert other.idata.posterior["sd"].shape == (2, 100, 2)
 
 
+@pytest.mark.slow
 def test_the_demo_reports_and_a_second_run_fits_nothing(tmp_path):
     def run(*arguments):
         result = CliRunner().invoke(

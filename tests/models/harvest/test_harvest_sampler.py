@@ -10,6 +10,8 @@ from envbayes.inference import shortcut_nuts
 from envbayes.models.harvest import kernels
 from helpers import assert_mean, assert_uniform, rank
 
+pytestmark = pytest.mark.slow
+
 RATES = ["survivorship_alpha", "survivorship_beta", "juvenile_harvest", "adult_harvest"]
 
 
