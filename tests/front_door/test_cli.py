@@ -20,6 +20,11 @@ def run(*arguments):
 
 
 @pytest.fixture(scope="module")
+def files(tmp_path_factory):
+    return eb.AnalogForecast.write_example(tmp_path_factory.mktemp("example")).parent
+
+
+@pytest.fixture(scope="module")
 def demo(tmp_path_factory):
     folder = tmp_path_factory.mktemp("runs") / "demo"
     result = run("demo", "-o", folder)
@@ -29,12 +34,10 @@ def demo(tmp_path_factory):
 
 
 @pytest.fixture(scope="module")
-def short(demo):
-    folder = demo.with_name("short")
+def short(files):
+    folder = files / "short"
     prior = 'priors.n_analogs={ dist = "DiscreteUniform", lower = 14, upper = 15 }'
-    return folder, run(
-        "fit", demo / "example/spec.toml", "-o", folder, "-q", "--set", prior, *SHORT
-    )
+    return folder, run("fit", files / "spec.toml", "-o", folder, "-q", "--set", prior, *SHORT)
 
 
 def test_help_and_list_import_nothing_heavy():
@@ -89,10 +92,10 @@ def test_compare(demo, short, tmp_path):
     assert run("compare", demo, "-o", tmp_path).exit_code == 2
 
 
-def test_init_prints_a_spec_that_runs_at_the_defaults(demo, tmp_path):
+def test_init_prints_a_spec_that_runs_at_the_defaults(files, tmp_path):
     text = run("init", "analog").stdout
-    shutil.copy(demo / "example/simulated_sst.nc", tmp_path / "field.nc")
-    counts = pd.read_csv(demo / "example/simulated_counts.csv").rename(columns={"time": "year"})
+    shutil.copy(files / "simulated_sst.nc", tmp_path / "field.nc")
+    counts = pd.read_csv(files / "simulated_counts.csv").rename(columns={"time": "year"})
     counts.to_csv(tmp_path / "table.csv")
     (tmp_path / "spec.toml").write_text(text)
     model = eb.read_spec(tmp_path / "spec.toml").model
@@ -124,13 +127,13 @@ def test_backtest_needs_no_data_past_its_last_target(demo, tmp_path):
     assert "would be lost" in run("backtest", spec, "-o", demo).stderr
 
 
-def test_an_analog_spec_serves_the_var_model(demo):
-    model = eb.read_spec(demo / "example/spec.toml", ["model=poisson_var"]).model
+def test_an_analog_spec_serves_the_var_model(files):
+    model = eb.read_spec(files / "spec.toml", ["model=poisson_var"]).model
     assert "does not use the forcing" in model.notes[0]
     assert set(tomllib.loads(run("init", "poisson_var").stdout)["data"]) == {"counts"}
 
 
-def test_all_of_a_specs_errors_come_together(demo, tmp_path):
+def test_all_of_a_specs_errors_come_together(files, tmp_path):
     mistakes = {
         "options.trget=2000": "Did you mean 'target'",
         "options.survey_month=13": "less than or equal to 12",
@@ -144,7 +147,7 @@ def test_all_of_a_specs_errors_come_together(demo, tmp_path):
         "options.lead": "KEY=VALUE",
     }
     overrides = [f"--set={mistake}" for mistake in mistakes]
-    result = run("fit", demo / "example/spec.toml", "-o", tmp_path / "out", *overrides)
+    result = run("fit", files / "spec.toml", "-o", tmp_path / "out", *overrides)
     assert result.exit_code == 2
     for advice in mistakes.values():
         assert advice in result.stderr
@@ -170,8 +173,8 @@ def test_bad_specs(tmp_path, text, message):
     assert message in result.stderr
 
 
-def test_an_unusable_output_folder_is_found_before_sampling(demo):
-    result = run("fit", demo / "example/spec.toml", "-o", demo / "fit.nc")
+def test_an_unusable_output_folder_is_found_before_sampling(files):
+    result = run("fit", files / "spec.toml", "-o", files / "spec.toml")
     assert result.exit_code == 2
     assert "cannot write to" in result.stderr
     assert not result.stdout
