@@ -12,8 +12,8 @@ import pandas as pd
 from envbayes.data.cells import as_text, header_key, read_cells
 from envbayes.data.errors import InputError, listing, suggest
 
-MISSING = {"", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null", "none", "missing"}
-MISSING |= {".", "?", "-", "--", "\u2013", "\u2014"}
+MISSING = {"", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", ".", "-", "--"}
+NO_NUMBER = MISSING | {"n.a.", "missing", "?", "\u2013", "\u2014"}  # these may name a category
 AS_MISSING = "Correct it, or list it under `missing` if it marks a missing value."
 SUSPECT_CODES = (-99.99, -99.9, -99, -999, -999.9, -9999, -9.99, 999, 9999, 99.99)
 TOTALS = ("total", "totals", "grand total", "sum")
@@ -159,7 +159,7 @@ class Table:
         if (plain := self._plain_numbers(name)) is not None:
             return plain
         text = self._text(name).str.replace("\u2212", "-")
-        absent = text.str.casefold().isin(MISSING | {header_key(code) for code in self.missing})
+        absent = text.str.casefold().isin(NO_NUMBER | {header_key(code) for code in self.missing})
         # A spreadsheet's numeric cells need no parsing, whatever its text cells look like.
         typed = ~absent & self.column(name).astype(object).map(type).isin([int, float]).to_numpy()
         written = text.mask(absent | typed, "0")
