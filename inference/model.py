@@ -23,6 +23,7 @@ from envbayes.inference.priors import (
     PriorOrConstant,
     describe_prior,
     dump_prior,
+    element_priors,
     parse_priors,
 )
 from envbayes.inference.sampling import TARGET_ACCEPT, Sampler, sample
@@ -123,7 +124,15 @@ class Model[OptionsT: Settings, FitT: Fit](ABC):
 
     def scalar_priors(self) -> dict[str, PriorOrConstant]:
         """`priors`, with a vector's given for each element by its name in the summary."""
-        return self.priors
+        found: dict[str, PriorOrConstant] = {}
+        for name, prior in self.priors.items():
+            labels = self._elements(name)
+            found |= element_priors(name, prior, labels) if labels else {name: prior}
+        return found
+
+    def _elements(self, name: str) -> list[str]:
+        """The labels of a parameter that is a vector."""
+        return []
 
     def __repr__(self) -> str:
         options = ", ".join(f"{key}={value!r}" for key, value in self.options if value is not None)

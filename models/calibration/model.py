@@ -14,7 +14,7 @@ from envbayes.data.model_grids import as_model_grid
 from envbayes.data.transforms import transformed
 from envbayes.inference import shortcut_nuts
 from envbayes.inference.model import Model
-from envbayes.inference.priors import PriorOrConstant, element_priors
+from envbayes.inference.priors import PriorOrConstant
 from envbayes.inference.sampling import Sampler
 from envbayes.models.calibration import backtest, bases, checking, graph, inputs, limits, priors
 from envbayes.models.calibration import options as names
@@ -175,12 +175,8 @@ class Calibration(Model[CalibrationOptions, Any]):
     def default_priors(self) -> dict[str, PriorOrConstant]:
         return priors.defaults(self) if self.options.bayesian else self.given_priors
 
-    def scalar_priors(self) -> dict[str, PriorOrConstant]:
-        found: dict[str, PriorOrConstant] = {}
-        for name, prior in self.priors.items():
-            labels = [label for dim in graph.DIMS[name] for label in self.coords[dim]]
-            found |= element_priors(name, prior, labels) or {name: prior}
-        return found
+    def _elements(self, name: str) -> list[str]:
+        return [label for dim in graph.DIMS[name] for label in self.coords[dim]]
 
     def default_sampler(self) -> dict[str, Any]:
         return {"tune": 400}

@@ -14,7 +14,7 @@ from envbayes.data.errors import InputError, Problems, listing
 from envbayes.data.monitors import MonitorColumns, as_readings
 from envbayes.data.tables import Table
 from envbayes.inference.model import Model
-from envbayes.inference.priors import Prior, PriorOrConstant, element_priors, split_prior
+from envbayes.inference.priors import Prior, PriorOrConstant, split_prior
 from envbayes.models.changepoint import chains, changes, em, graph, published
 from envbayes.models.changepoint import options as names
 from envbayes.models.changepoint.network import Network
@@ -104,12 +104,6 @@ class ChangePoint(Model[ChangePointOptions, Any]):
             priors |= {names.RHO: 0, "station_sd": 1e-3 * unit}
         unused = [names.PARTIAL] * (not self.options.order) + ["type_sd"] * (not network.types)
         return {} if self.published else {k: v for k, v in priors.items() if k not in unused}
-
-    def scalar_priors(self) -> dict[str, PriorOrConstant]:
-        found: dict[str, PriorOrConstant] = {}
-        for name, prior in self.priors.items():
-            found |= element_priors(name, prior, self._elements(name)) or {name: prior}
-        return found
 
     def default_sampler(self) -> dict[str, Any]:
         return {"tune": 100, "draws": 900, "sweeps": int(5.5 - 4 * self.network.seen.mean())}

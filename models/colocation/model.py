@@ -13,7 +13,7 @@ from envbayes.data.errors import InputError, Problems, listing
 from envbayes.data.tables import Table
 from envbayes.inference import shortcut_nuts
 from envbayes.inference.model import Model
-from envbayes.inference.priors import PriorOrConstant, element_priors, split_prior
+from envbayes.inference.priors import PriorOrConstant, split_prior
 from envbayes.inference.sampling import Sampler
 from envbayes.models.colocation import graph, predictive, rmse
 from envbayes.models.colocation.bands import summarise
@@ -91,12 +91,6 @@ class Colocation(Model[ColocationOptions, Compared]):
         unused |= set() if self.effects.gaps else {CORRELATION, SHARING}
         unused |= set() if self.bands.satellite.any() else {SCALE, SHARING}
         return {name: one for name, one in super().default_priors().items() if name not in unused}
-
-    def scalar_priors(self) -> dict[str, PriorOrConstant]:
-        found: dict[str, PriorOrConstant] = {}
-        for name, prior in self.priors.items():
-            found |= element_priors(name, prior, self._elements(name)) or {name: prior}
-        return found
 
     def default_sampler(self) -> dict[str, Any]:
         return {"tune": 400, "draws": 1500}
