@@ -1,9 +1,17 @@
 """Typed settings (options, sampler, data tables) whose errors read as advice."""
 
 from collections.abc import Iterable, Mapping
+from pathlib import Path
 from typing import Annotated, Any, Self, get_args
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, ValidationError
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    ValidationError,
+    ValidationInfo,
+)
 
 from envbayes.data.cells import as_text
 from envbayes.data.errors import InputError, suggest
@@ -34,6 +42,10 @@ def _distinct(values: tuple[Any, ...]) -> tuple[Any, ...]:
     if not 0 < len(set(values)) == len(values):
         raise ValueError("should list one or more values, each of them once.")
     return values
+
+
+def beside_the_spec(path: Path, info: ValidationInfo) -> Path:
+    return (info.context or {}).get("folder", Path()) / path.expanduser()
 
 
 def default_is(name: str) -> BeforeValidator:

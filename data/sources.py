@@ -16,7 +16,7 @@ from envbayes.data.grids import read_grid
 from envbayes.data.indices import read_indices
 from envbayes.data.months import month_starts, parse_period
 from envbayes.data.netcdf import is_netcdf
-from envbayes.data.settings import OneOrMore, Period, Settings
+from envbayes.data.settings import OneOrMore, Period, Settings, beside_the_spec
 from envbayes.data.tables import Table, read_table
 
 type Rivals = tuple[tuple[str, ...], tuple[str, ...]]  # two sets of roles, of which one serves
@@ -26,14 +26,14 @@ USUAL: dict[str, Any] = {"usual": True}  # an optional key that `envbayes init` 
 
 
 def _existing(file: Path, info: ValidationInfo) -> Path:
-    path = (info.context or {}).get("folder", Path()) / file.expanduser()
+    path = beside_the_spec(file, info)
     if not path.is_file():
         raise ValueError(f"there is no file {path}. Give its path, relative to the spec.")
     return path
 
 
 def _file_or_folder(path: Path, info: ValidationInfo) -> Path:
-    path = (info.context or {}).get("folder", Path()) / path.expanduser()
+    path = beside_the_spec(path, info)
     if not path.exists():
         raise ValueError(f"there is no file or folder {path}. Give its path, relative to the spec.")
     return path

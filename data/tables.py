@@ -174,7 +174,7 @@ class Table:
         return plain.mask(typed, text).mask(absent, "nan").to_numpy().astype(float)
 
     def _plain_numbers(self, name: str) -> np.ndarray | None:
-        """The usual case, read ten times as fast: decimal points that leave no doubt."""
+        """The usual case, matched a column at a time: decimal points that leave no doubt."""
         column = self.column(name)
         if self.decimal == "," or pd.api.types.infer_dtype(column, skipna=False) != "string":
             return None

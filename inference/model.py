@@ -25,6 +25,7 @@ from envbayes.inference.priors import (
     dump_prior,
     element_priors,
     parse_priors,
+    split_prior,
 )
 from envbayes.inference.sampling import TARGET_ACCEPT, Sampler, sample
 
@@ -119,8 +120,19 @@ class Model[OptionsT: Settings, FitT: Fit](ABC):
     def note_unused(self, used: Collection[str]) -> None:
         """A prior may be idle under one set of options, and serve under the next."""
         if unused := [name for name in self.given_priors if name not in used]:
-            note = f"These options and data have no use for the prior of {listing(unused)}."
-            self.notes += [note] * (note not in self.notes)
+            self.notes.append(
+                f"These options and data have no use for the prior of {listing(unused)}."
+            )
+
+    def check_lists(self) -> None:
+        """A prior that lists its arguments needs one for each of `_elements`."""
+        problems = Problems()
+        for name, prior in self.priors.items():
+            if len(split_prior(prior)) not in (1, len(labels := self._elements(name))):
+                problems.add(
+                    f"priors.{name}: give one value, or one for each of {listing(labels)}."
+                )
+        problems.raise_any()
 
     def scalar_priors(self) -> dict[str, PriorOrConstant]:
         """`priors`, with a vector's given for each element by its name in the summary."""

@@ -13,14 +13,14 @@ from typing import Annotated, Any, Self
 import numpy as np
 import pymc as pm
 import xarray as xr
-from pydantic import AfterValidator, Field, ValidationInfo, model_validator
+from pydantic import AfterValidator, Field, model_validator
 from pymc.initial_point import make_initial_point_fn
 from rich.console import Console
 from rich.progress import track
 
 from envbayes.data.errors import InputError
 from envbayes.data.limits import check_size
-from envbayes.data.settings import Settings, Whole
+from envbayes.data.settings import Settings, Whole, beside_the_spec
 
 # Hierarchical posteriors have funnels, where NUTS's usual 0.8 leaves stray divergences.
 TARGET_ACCEPT = 0.85
@@ -44,10 +44,6 @@ def _check_executor(value: Any) -> Any:
     return value
 
 
-def _beside_the_spec(folder: Path, info: ValidationInfo) -> Path:
-    return (info.context or {}).get("folder", Path()) / folder.expanduser()
-
-
 class Sampler(Settings):
     seed: Whole | None = Field(None, ge=0, examples=[1])
     """Makes the run repeatable. By default one is drawn, and saved with the fit."""
@@ -61,7 +57,7 @@ class Sampler(Settings):
     """Chains or jobs run at once; by default, all that the machine can. No draw depends on it."""
     executor: Annotated[Any, AfterValidator(_check_executor)] = "local"
     """Where groups, folds and refits run: "local", or a Dask scheduler, as in "tcp://host:8786"."""
-    store: Annotated[Path, AfterValidator(_beside_the_spec)] | None = Field(
+    store: Annotated[Path, AfterValidator(beside_the_spec)] | None = Field(
         None, examples=["finished"]
     )
     """A folder for finished groups, folds and refits. The command line uses DIR/store."""

@@ -10,11 +10,11 @@ import pymc as pm
 import xarray as xr
 
 from envbayes.data.daily import to_daily
-from envbayes.data.errors import InputError, Problems, listing
+from envbayes.data.errors import InputError, Problems
 from envbayes.data.monitors import MonitorColumns, as_readings
 from envbayes.data.tables import Table
 from envbayes.inference.model import Model
-from envbayes.inference.priors import Prior, PriorOrConstant, split_prior
+from envbayes.inference.priors import Prior, PriorOrConstant
 from envbayes.models.changepoint import chains, changes, em, graph, published
 from envbayes.models.changepoint import options as names
 from envbayes.models.changepoint.network import Network
@@ -83,7 +83,8 @@ class ChangePoint(Model[ChangePointOptions, Any]):
         self.network = Network(readings.reset_coords(drop=True), stations, weights, self.options)
         self.network.weights  # noqa: B018, so that a station with no neighbour is refused now
         self.notes += [*filter(None, [daily.attrs["note"]]), *self.network.notes]
-        self._check_priors()
+        self.note_unused(self.priors)
+        self.check_lists()
 
     @classmethod
     def write_example(cls, folder: Path) -> Path:
@@ -160,16 +161,6 @@ class ChangePoint(Model[ChangePointOptions, Any]):
             problems.add("options: give only one of n_neighbours, neighbour_distance and weights.")
         if not self.published and (options.loss or options.penalty):
             problems.add('options: `loss` and `penalty` need variant = "published". Remove them.')
-        problems.raise_any()
-
-    def _check_priors(self) -> None:
-        problems = Problems()
-        self.note_unused(self.priors)
-        for name, prior in self.priors.items():
-            if len(split_prior(prior)) not in (1, len(labels := self._elements(name))):
-                problems.add(
-                    f"priors.{name}: give one value, or one for each of {listing(labels)}."
-                )
         problems.raise_any()
 
 

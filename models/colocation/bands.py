@@ -71,9 +71,13 @@ def summarise(pairs: Pairs, unit: float | None = None) -> Bands:
     return Bands(unit, unused, cell, overpass, stretch, spectrum, distinct.T, **joined)
 
 
+def earlier(n_lengths: int) -> np.ndarray:
+    """The index of the length before. The first length, which is never linked, has its own."""
+    return np.arange(-1, n_lengths - 1).clip(0)
+
+
 def previous(values: np.ndarray) -> np.ndarray:
-    """The values at the length before. The first length, which is never linked, keeps its own."""
-    return values[:, np.arange(-1, np.shape(values)[1] - 1).clip(0)]
+    return values[:, earlier(values.shape[1])]
 
 
 def _largest_block(valid: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -88,7 +92,7 @@ def _sums(grid: np.ndarray, edges: np.ndarray) -> dict[str, np.ndarray]:
     """Each is (band, length), from values by length and level."""
     present = ~np.isnan(grid[0, :, 0])
     difference, satellite, ground, reference = np.nan_to_num(grid)
-    before = np.arange(-1, len(present) - 1).clip(0)
+    before = earlier(len(present))
     linked = present & present[before] & (before < range(len(present)))
     repeats = linked & (difference == difference[before]).all(axis=1)
     basis = dct(np.eye(edges[-1]), norm="ortho", axis=0)

@@ -8,7 +8,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from envbayes.inference.priors import PriorOrConstant, add_parameter
-from envbayes.models.colocation.bands import Bands, previous
+from envbayes.models.colocation.bands import Bands, earlier, previous
 from envbayes.models.colocation.effects import Effects
 from envbayes.models.colocation.kernels import ALMOST
 from envbayes.models.colocation.options import (
@@ -65,7 +65,7 @@ def conditionals(
     """The log mismatch variance by cell and length; and by chain and length, the slope on the
     length before and the variance that is left. `xp` is NumPy or PyTensor."""
     n_lengths, cell = effects.shape[2], bands.cell[bands.stretch]
-    before = np.arange(-1, n_lengths - 1).clip(0)
+    before = earlier(n_lengths)
     spreads = xp.stack([given.get(name, 0.0) for name in SPREADS])
     effect = given[EFFECT] * spreads[effects.spread]
     log_variance = (given[LEVEL] + effects.design @ effect[effects.curves]).reshape((-1, n_lengths))

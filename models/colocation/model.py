@@ -9,11 +9,11 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from envbayes.data.errors import InputError, Problems, listing
+from envbayes.data.errors import InputError
 from envbayes.data.tables import Table
 from envbayes.inference import shortcut_nuts
 from envbayes.inference.model import Model
-from envbayes.inference.priors import PriorOrConstant, split_prior
+from envbayes.inference.priors import PriorOrConstant
 from envbayes.inference.sampling import Sampler
 from envbayes.models.colocation import graph, predictive, rmse
 from envbayes.models.colocation.bands import summarise
@@ -128,13 +128,7 @@ class Colocation(Model[ColocationOptions, Compared]):
                 f"{unused:,} of {len(self.pairs.rows):,} rows are at levels or lengths that much "
                 "of their profile lacks. The RMSE counts them, but the model does not."
             )
-        problems = Problems()
-        for name, prior in self.priors.items():
-            if len(split_prior(prior)) not in (1, len(labels := self._elements(name))):
-                problems.add(
-                    f"priors.{name}: give one value, or one for each of {listing(labels)}."
-                )
-        problems.raise_any()
+        self.check_lists()
 
     def _elements(self, name: str) -> list[str]:
         cells = [
