@@ -1,23 +1,29 @@
-BIN := .venv/bin
-INSTALLED := .venv/.installed
-COMPILED := .venv/.compiled
-# Tests of one file share their fits, so a file stays on one worker.
-PYTEST := $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
+VENV := .venv
+CONSTRAINTS := constraints.txt
+BIN := $(VENV)/bin
+INSTALLED := $(VENV)/.installed
+COMPILED := $(VENV)/.compiled
+# A model's tests share fits and compiled code, so they stay on one worker: see tests/selection.py.
+PYTEST := $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadgroup --no-loadscope-reorder
+MODEL :=
+ONLY := $(if $(MODEL),--model $(MODEL))
 
 .PHONY: install links demo test test-slow lint validate bench notebooks
 
 install: $(INSTALLED) $(COMPILED) links
 
 $(BIN)/python:
-	python="$(or $(PYTHON),$$(sh scripts/find-python))" && "$$python" -m venv .venv
+	python="$(or $(PYTHON),$$(sh scripts/find-python))" && "$$python" -m venv $(VENV)
 
-$(INSTALLED): pyproject.toml constraints.txt | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable '.[dev]'
+# pip would byte-compile on one core, and the packages' own tests too.
+$(INSTALLED): pyproject.toml $(CONSTRAINTS) | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --no-compile --constraint $(CONSTRAINTS) --editable '.[dev]'
+	-@$(BIN)/python -m compileall -qq -j 0 -x '/tests/' $(VENV)/lib
 	touch $@
 
 # Numba's cache of a kernel does not notice a change to one that it calls in another file.
 $(COMPILED): $(shell find inference models -name '*kernels.py') | $(BIN)/python
-	@find inference models -name '*.nb[ic]' -delete && touch $@
+	@find $(or $(NUMBA_CACHE_DIR),inference models) -name '*.nb[ic]' -delete && touch $@
 
 # Type checkers cannot follow setuptools' package-dir, so give them the installed layout.
 links:
@@ -29,10 +35,10 @@ demo: install
 	$(BIN)/envbayes demo -o out/demo
 
 test: install
-	$(PYTEST) -m 'not (slow or validation)'
+	$(PYTEST) $(ONLY) -m 'not (slow or validation)'
 
 test-slow: install
-	$(PYTEST) -m 'slow and not validation'
+	$(PYTEST) $(ONLY) -m 'slow and not validation'
 
 lint: install
 	$(BIN)/ruff check .
@@ -40,7 +46,7 @@ lint: install
 	cd .typing && ../$(BIN)/mypy --config-file ../pyproject.toml --cache-dir ../.mypy_cache -p envbayes
 
 validate: install
-	$(BIN)/pytest -m validation -s
+	$(BIN)/pytest $(ONLY) -m validation -s
 
 bench: install
 	$(BIN)/python benchmarks/run.py $(PARTS)

@@ -1,16 +1,36 @@
+import gc
+
 import pytest
 
 import envbayes as eb
+import kernel_lock
+import selection
+from envbayes.models import REGISTRY
 from envbayes.models.analog import simulate
 
 QUICK = {"seed": 1, "draws": 100, "tune": 50, "chains": 2, "cores": 1, "progressbar": False}
 
 
+def pytest_addoption(parser):
+    parser.addoption("--model", choices=list(REGISTRY), help="Run only this model's tests.")
+
+
+def pytest_configure():
+    kernel_lock.install()
+    gc.set_threshold(50_000)  # compilers make many small objects, and each collection visits all
+
+
 @pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(items):
+def pytest_collection_modifyitems(config, items):
+    if model := config.getoption("model"):
+        others = [item for item in items if selection.model_of(item) != model]
+        config.hook.pytest_deselected(items=others)
+        items[:] = [item for item in items if selection.model_of(item) == model]
+    items.sort(key=selection.longest_first)
     for item in items:
-        if item.path.parent.name in ("cases", "end_to_end"):
-            item.add_marker("slow")
+        item.add_marker(pytest.mark.xdist_group(selection.group_of(item)))
+        if item.path.parent.name == "cases":
+            item.add_marker("validation")
 
 
 @pytest.fixture(scope="session")

@@ -13,15 +13,17 @@ from typer.testing import CliRunner
 from envbayes.cli import app
 
 ROOT = Path(__file__).parents[1]
+FIXTURES = ROOT / "tests/fixtures"
 SHARED = Path(os.environ.get("ENVBAYES_SHARED", ROOT.parent / "shared"))
 needs_shared = pytest.mark.skipif(
     not (SHARED / "cases").is_dir(), reason="the real data are absent: set ENVBAYES_SHARED"
 )
 
-# Simulation-based calibration: a few replicates in CI, and the full run under `make validate`.
-replicate_counts = pytest.mark.parametrize(
-    "replicates", [100, pytest.param(2000, marks=pytest.mark.validation)]
-)
+
+def replicate_counts(few=100, many=2000):
+    """For simulation-based calibration. A broken sampler fails the few long before the many end."""
+    counts = [pytest.param(count, marks=pytest.mark.validation) for count in (few, many)]
+    return pytest.mark.parametrize("replicates", counts)
 
 
 def white_noise(field):

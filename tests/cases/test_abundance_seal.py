@@ -53,10 +53,7 @@ def test_loo_ranks_the_forms(results, folder):
     assert loo.doubtful.max() <= 8
 
 
-@pytest.mark.parametrize(
-    "form",
-    ["glm", *(pytest.param(one, marks=pytest.mark.validation) for one in ("spatial", "smooth"))],
-)
+@pytest.mark.parametrize("form", ["glm", "spatial", "smooth"])
 def test_gibbs_and_nuts_agree(results, folder, form):
     changes = [*FORMS[form], "options.method=gibbs", *(["sampler.sweeps=50"] * (form == "glm"))]
     gibbs = eb.read_spec(SHARED / f"cases/{CASE}.toml", changes).fit(progressbar=False)

@@ -57,7 +57,6 @@ def test_few_analogs(run, tmp_path):
     assert set(eb.load(tmp_path).draws("n_analogs")) <= {2, 3, 4}
 
 
-@pytest.mark.validation
 @pytest.mark.parametrize("species", ["mallard", "pintail"])
 def test_backtest_of_ten_years(species):
     overrides = [f"data.counts.count={species}", "data.counts.region=stratum"]
@@ -76,7 +75,6 @@ def test_backtest_of_ten_years(species):
         assert results["converged"]
 
 
-@pytest.mark.validation
 @pytest.mark.parametrize("year", [1999, 2009])
 def test_the_papers_table_2(year):
     models = {

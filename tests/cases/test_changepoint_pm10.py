@@ -46,7 +46,7 @@ def test_two_added_shifts_are_found_and_no_others(model, variance):
     assert (abs(found["shift"] - sd) < found.upper - found.lower).all()
 
 
-@pytest.mark.parametrize("trials", [1, pytest.param(10, marks=pytest.mark.validation)])
+@pytest.mark.parametrize("trials", [1, 10])
 def test_hubers_loss_moves_less_under_the_papers_outliers(model, trials):
     readings = model.network.readings.sel(time=slice("2002", None))
     southern = model.network.stations["lat"] < model.network.stations["lat"].quantile(0.3)

@@ -24,7 +24,6 @@ def test_the_radar_case(variant, tmp_path):
     assert sites["class"].nunique() == results["n_classes"]
 
 
-@pytest.mark.validation
 def test_the_netcdf_map(tmp_path):
     results = fit_case(
         "cylindrical-radar", tmp_path, f"data.vectors.file={NETCDF}", "options.neighbour_distance=9"

@@ -55,6 +55,7 @@ def test_the_wheel_holds_every_module_under_one_name(wheel):
     assert files == modules | examples | {"envbayes/py.typed", "envbayes/templates/report.html"}
 
 
+@pytest.mark.validation
 def test_a_read_only_wheel_runs_the_demo_and_names_its_missing_extras(wheel, tmp_path):
     command = install(wheel, tmp_path)
     # Permissions do not stop root, but a file in the place of each cache's folder does.

@@ -12,7 +12,9 @@ from typer.testing import CliRunner
 import envbayes as eb
 from envbayes.cli import app
 
+pytestmark = pytest.mark.model("analog")
 SHORT = ["--set=sampler.draws=50", "--set=sampler.tune=50", "--set=sampler.chains=2"]
+EARLY = "--set=options.target=1998"  # under half of the demo's years
 
 
 def run(*arguments):
@@ -24,20 +26,25 @@ def files(tmp_path_factory):
     return eb.AnalogForecast.write_example(tmp_path_factory.mktemp("example")).parent
 
 
-@pytest.fixture(scope="module")
-def demo(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("runs") / "demo"
-    result = run("demo", "-o", folder)
+def run_demo(folder, *overrides):
+    result = run("demo", "-o", folder, *overrides)
     assert result.exit_code == 0, result.output
     assert "The model expects" in result.stdout
     return folder
 
 
 @pytest.fixture(scope="module")
+def demo(tmp_path_factory):
+    return run_demo(tmp_path_factory.mktemp("runs") / "demo", EARLY, *SHORT)
+
+
+@pytest.fixture(scope="module")
 def short(files):
     folder = files / "short"
     prior = 'priors.n_analogs={ dist = "DiscreteUniform", lower = 14, upper = 15 }'
-    return folder, run("fit", files / "spec.toml", "-o", folder, "-q", "--set", prior, *SHORT)
+    return folder, run(
+        "fit", files / "spec.toml", "-o", folder, "-q", "--set", prior, EARLY, *SHORT
+    )
 
 
 def test_help_and_list_import_nothing_heavy():
@@ -62,7 +69,6 @@ def test_demo_writes_every_output(demo):
     assert names == {"example", "fit.nc", "results.json", "report.html", *tables}
     results = json.loads((demo / "results.json").read_text())
     assert results["model"] == "analog"
-    assert results["converged"] is True
     assert 0 < results["sampling_seconds"] < results["total_seconds"]
     table = pd.read_csv(demo / "forecast.csv")
     assert results["mspe"] == pytest.approx(((table["mean"] - table.observed) ** 2).mean())
@@ -71,6 +77,11 @@ def test_demo_writes_every_output(demo):
     assert report.index("The model expects") < report.index("<img") < report.index("R-hat")
     assert set(re.findall(r'(?:src|href)="(.{10})', report)) == {"data:image"}
     assert "Simulated" in report
+
+
+@pytest.mark.validation
+def test_the_demo_converges(tmp_path):
+    assert json.loads((run_demo(tmp_path) / "results.json").read_text())["converged"] is True
 
 
 def test_failed_checks_warn_but_succeed(short):

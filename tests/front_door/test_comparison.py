@@ -3,6 +3,8 @@ import pytest
 
 import envbayes as eb
 
+pytestmark = [pytest.mark.slow, pytest.mark.model("analog")]
+
 
 @pytest.mark.filterwarnings("ignore:Estimated shape parameter")
 def test_loo_agrees_with_arviz(paper_fit, quick):

@@ -47,6 +47,7 @@ def interrupt_after(n, monkeypatch):
 
 
 @pytest.mark.parametrize("kind", [signal.SIGINT, signal.SIGTERM])
+@pytest.mark.slow
 def test_a_signal_ends_the_workers_and_spares_earlier_results(tmp_path, kind):
     eb.load(ROOT / "tests/fixtures/harvest-format-4.nc").save(tmp_path / "fit.nc")
     before = contents(tmp_path)
@@ -102,6 +103,8 @@ def test_ctrl_c_waits_until_all_files_have_moved(tmp_path, monkeypatch):
     assert contents(tmp_path).keys() == {*"abc"}
 
 
+@pytest.mark.model("analog")
+@pytest.mark.slow
 def test_a_backtest_resumes_with_its_seed_but_not_on_other_data(fit, tmp_path, monkeypatch, caplog):
     model, run = fit.model, {"chains": 1, "draws": 20, "tune": 10, "cores": 1, "progressbar": False}
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
@@ -120,6 +123,8 @@ def test_a_backtest_resumes_with_its_seed_but_not_on_other_data(fit, tmp_path, m
     assert len({one.fingerprint() for one in others}) == 4
 
 
+@pytest.mark.model("cylindrical")
+@pytest.mark.slow
 def test_a_bootstrap_resumes_past_a_damaged_file(tmp_path, monkeypatch, caplog):
     options = {"n_classes": 2, "n_starts": 5, "variant": "published", "n_bootstrap": 40}
     model, run = eb.CylindricalField(simulate(seed=1).vectors, **options), {"seed": 1, "cores": 1}

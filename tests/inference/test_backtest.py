@@ -9,6 +9,8 @@ from envbayes.inference.executor import run_jobs
 from envbayes.inference.sampling import Sampler
 from helpers import assert_mean
 
+pytestmark = [pytest.mark.slow, pytest.mark.model("analog")]
+
 
 @pytest.fixture(scope="module")
 def backtest(fit, quick):

@@ -49,6 +49,7 @@ def test_an_address_gives_the_draws_of_a_local_run(client, local):
     assert len(client.get_task_stream()) - before >= len(GROUPS)
 
 
+@pytest.mark.model("analog")
 def test_a_backtest_runs_there_too(client, build, quick):
     model, short = build(variant="calibrated"), quick | {"draws": 20, "tune": 10, "chains": 1}
     here, there = (model.backtest([2018], **short, executor=one) for one in ("local", client))

@@ -28,6 +28,7 @@ def test_a_linear_gaussian_model_has_cooks_hull(method):
     assert 0 < found.inside.sum() < len(NEW)
 
 
+@pytest.mark.validation
 def test_a_bambi_fit():
     table = pd.DataFrame(FITTED[:, 1:], columns=["a", "b"])
     table["y"] = table.a + np.random.default_rng(1).normal(size=30)

@@ -13,6 +13,7 @@ from envbayes.inference.steps import ScalarSlice
 from helpers import assert_mean
 from lattices import exact_posterior, labellings
 
+pytestmark = pytest.mark.model("cylindrical")
 SQUARE = eb.Neighbours.lattice(3, 3)
 # A triangle with a tail, a pair, and a site by itself.
 ISLANDS = eb.Neighbours.from_pairs([(0, 1), (1, 2), (2, 0), (2, 3), (4, 5)], 7)
@@ -77,6 +78,7 @@ def test_each_sweep_by_itself_matches_enumeration(graph, share):
         assert_mean(np.array(drawn)[:, site] == k, exact[k, site], label=(k, site))
 
 
+@pytest.mark.slow
 def test_swendsen_wang_in_a_users_model_matches_enumeration():
     y, means = np.array([-1.1, -0.4, 0.3, -0.8, 0.1, 1.2, -0.2, 0.9, 0.5]), np.array([-0.7, 0.7])
     with pm.Model():
@@ -117,6 +119,7 @@ def counts():
         return model, eb.MeanFieldEM([labels]), y
 
 
+@pytest.mark.slow
 def test_em_fits_any_emission_and_ignores_its_priors(counts):
     _, step, y = counts
     found = step.search(5, seed=1)
@@ -133,6 +136,7 @@ def test_em_fits_any_emission_and_ignores_its_priors(counts):
     np.testing.assert_array_equal(again.parameters["rate"], refits.parameters["rate"])
 
 
+@pytest.mark.slow
 def test_pm_sample_drives_em_one_iteration_at_a_time(counts, caplog):
     model, step, _ = counts
     idata = pm.sample(60, tune=0, chains=1, step=step, model=model, random_seed=1, **QUIET)

@@ -98,7 +98,7 @@ def test_scalar_steps_match_a_conjugate_posterior(step):
     assert_mean(draws**2, 3 * 4 / 3**2)
 
 
-@replicate_counts
+@replicate_counts()
 @pytest.mark.parametrize("scalar_step", [ScalarSlice, ScalarMetropolis])
 def test_calibration_on_a_change_point_model(scalar_step, replicates):
     rng, times = np.random.default_rng(2), np.arange(8)

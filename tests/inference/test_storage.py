@@ -8,6 +8,8 @@ import xarray as xr
 import envbayes as eb
 from helpers import ROOT
 
+pytestmark = [pytest.mark.slow, pytest.mark.model("analog")]
+
 
 @pytest.fixture
 def saved(fit, tmp_path):

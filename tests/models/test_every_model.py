@@ -81,6 +81,7 @@ def test_two_cores_give_the_same_draws(fit):
     assert_same(fit, fit.model.with_priors().fit(**RUN, cores=2))
 
 
+@pytest.mark.validation
 def test_spawned_workers_give_the_same_draws(fit, monkeypatch):
     for module in (executor, sampling):
         monkeypatch.setattr(module, "START_METHOD", "spawn")

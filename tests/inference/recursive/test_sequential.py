@@ -6,6 +6,7 @@ import xarray as xr
 import envbayes as eb
 from helpers import assert_mean
 
+pytestmark = [pytest.mark.slow, pytest.mark.model("grouped")]
 RUN = {"seed": 1, "cores": 1, "progressbar": False}
 
 

@@ -13,7 +13,7 @@ from envbayes.inference.recursive import kernels
 from envbayes.inference.recursive.diagnostics import pareto_k
 from helpers import assert_mean, assert_uniform, rank, replicate_counts
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.model("grouped")]
 
 GROUPS = hierarchy.simulated()
 NAMES = list(GROUPS)
@@ -148,7 +148,7 @@ def compiled_step(first, working=VAGUE):
         return eb.ProposalRecursive([model["theta"]], first, working, population=shared)
 
 
-@replicate_counts
+@replicate_counts()
 def test_simulation_based_calibration(replicates):
     rng, ranks = np.random.default_rng(4), []
     for _ in range(replicates):

@@ -11,6 +11,7 @@ import hierarchy
 from envbayes.inference.recursive import first_stage
 from helpers import assert_mean
 
+pytestmark = [pytest.mark.slow, pytest.mark.model("grouped")]
 GROUPS = hierarchy.simulated()
 RUN = {"seed": 1, "cores": 1, "progressbar": False}
 SHORT = RUN | {"draws": 100, "tune": 100, "chains": 2, "mend": False}
@@ -54,7 +55,7 @@ def test_it_matches_the_closed_form_with_groups_of_one(fit):
 
 
 @pytest.mark.parametrize("group_model", [through_a_rate, bounded])
-@pytest.mark.slow
+@pytest.mark.validation
 def test_transformed_working_priors_cancel(group_model):
     fit = two_stage(GROUPS, group_model).fit(**RUN)
     assert_exact(fit)
@@ -80,7 +81,7 @@ def test_a_working_prior_that_cuts_the_posterior_is_caught():
     assert "g5" not in check.detail
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_the_stated_monte_carlo_error_covers_both_stages():
     """With so few stored draws their error rules, and the second stage's ESS alone would not."""
     truth, errors = hierarchy.exact(GROUPS)["mu"][0][0], []
@@ -108,7 +109,6 @@ def test_one_compilation_serves_every_group_and_refit(monkeypatch):
     assert fit.idata.posterior.noise.dims == ("chain", "draw", "group")
 
 
-@pytest.mark.slow
 def test_data_outside_pm_data_are_never_shared(caplog):
     def baked(values):
         with pm.Model() as model:
@@ -172,7 +172,7 @@ def test_a_new_group_costs_one_fit_and_a_new_population_none(fit):
     )
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_batches_match_the_posterior_of_all_at_once(fit):
     rng = np.random.default_rng(1)
     batches = {"g4": rng.normal(1.8, 1, 3), "g0": rng.normal(2, 1, 200)}

@@ -39,7 +39,7 @@ def spatial(example):
 @pytest.mark.parametrize(
     "family", ["poisson_lognormal", "negative_binomial", "poisson", "presence"]
 )
-@pytest.mark.slow
+@pytest.mark.validation
 def test_each_family_recovers_its_truth(family, tmp_path):
     presence = family == "presence"
     made = simulate(

@@ -177,7 +177,7 @@ def test_a_tiny_posterior_and_its_total_match_quadrature(method, conjugate):
         assert any(isinstance(one, ElementSlice) for one in model.steps()[0].parts) != conjugate
 
 
-@replicate_counts
+@replicate_counts()
 @pytest.mark.parametrize("method", ["nuts", "gibbs"])
 def test_calibration(gibbs, from_prior, method, replicates):
     (model, step), rng, ranks = gibbs, np.random.default_rng(1), []

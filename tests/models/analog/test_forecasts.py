@@ -6,6 +6,7 @@ import pytest
 import envbayes as eb
 from helpers import white_noise
 
+pytestmark = pytest.mark.slow
 PREDICTED = ["site", "time", "mean", "lower", "upper"]
 
 

@@ -8,13 +8,15 @@ import envbayes as eb
 from envbayes.models.analog import simulate
 from helpers import assert_mean, white_noise
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def long():
     return simulate(n_sites=40, n_years=60, grid_shape=(4, 6), seed=2)
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_a_real_forcing_takes_the_weight_and_noise_does_not(long, quick):
     driven, idle = (
         eb.AnalogForecast(long.counts, forcing, target=2011).fit(**quick)
@@ -31,7 +33,7 @@ def test_a_real_forcing_takes_the_weight_and_noise_does_not(long, quick):
     assert mspe["analog"] < mspe.drop("analog").min()
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_levels_that_drift_are_followed(long, quick):
     rng = np.random.default_rng(0)
     intensity = 30 * np.exp(rng.normal(0, 0.15, (40, 60)).cumsum(axis=1))
@@ -68,7 +70,7 @@ def test_effort_scales_the_forecast_and_the_baselines(build, example, quick, var
 
 
 @pytest.mark.parametrize("variant", ["memory", "published"])
-@pytest.mark.slow
+@pytest.mark.validation
 def test_extra_zeros_and_dispersion_are_recovered(build, example, quick, variant):
     rng, n = np.random.default_rng(0), len(example.counts)
     values = rng.poisson(rng.gamma(5, 8, n)) * (rng.random(n) > 0.25)
@@ -81,7 +83,6 @@ def test_extra_zeros_and_dispersion_are_recovered(build, example, quick, variant
     assert 0.15 < draws[draws > 0].var() / draws[draws > 0].mean() ** 2 < 0.4  # 0.225 in truth
 
 
-@pytest.mark.slow
 def test_monthly_counts_keep_their_seasons_and_their_origin(example, quick, tmp_path):
     rng, months = np.random.default_rng(0), pd.date_range("2015-01", "2019-12", freq="MS")
     peak = np.repeat([[1], [7]], 4, axis=0)  # half the sites fill in winter, and half in summer

@@ -8,10 +8,11 @@ from pymc.initial_point import make_initial_point_fn
 from scipy import special, stats
 
 import envbayes as eb
+from envbayes.inference.support import INTERPRETED
 from envbayes.models.analog import kernels, simulate
 from envbayes.models.analog.density import Density
 from envbayes.models.analog.history import History
-from helpers import assert_mean, assert_uniform, rank
+from helpers import assert_mean, assert_uniform, rank, replicate_counts
 
 pytestmark = pytest.mark.slow
 
@@ -130,7 +131,7 @@ def graph_case(request, build, example):
         | {"n_lags": np.array(10 + n), "n_analogs": np.array(1 + n), "basis_index": np.array(n % 2)}
         for n in range(3)
     ]
-    return model, model.graph.compile_logp(), points
+    return model, model.graph.compile_logp(mode=INTERPRETED), points
 
 
 def test_the_sweeps_densities_differ_as_the_graphs_do(graph_case):
@@ -187,8 +188,9 @@ def reference(tiny):
     return draws, weights
 
 
-@pytest.mark.parametrize("draws", [1500, pytest.param(25_000, marks=pytest.mark.validation)])
+@pytest.mark.parametrize("draws", [1500, 25_000])
 @pytest.mark.parametrize("method", ["hmc", "metropolis"])
+@pytest.mark.validation
 def test_draws_and_forecasts_match_importance_sampling(tiny, reference, method, draws):
     model = tiny.with_options(method=method)
     model.prepared = tiny.prepared
@@ -208,7 +210,7 @@ def test_draws_and_forecasts_match_importance_sampling(tiny, reference, method, 
     assert_mean(forecast.sum(axis=0), fit.forecast()["mean"].sum())
 
 
-@pytest.mark.parametrize("replicates", [20, pytest.param(400, marks=pytest.mark.validation)])
+@replicate_counts(20, 400)
 @pytest.mark.parametrize("method", ["hmc", "metropolis"])
 def test_calibration_by_simulation(tiny, method, replicates):
     """Given the first counts and the basis, the whole model is generative."""
@@ -242,7 +244,7 @@ def test_calibration_by_simulation(tiny, method, replicates):
     assert_uniform(ranks)
 
 
-@pytest.mark.parametrize("context", [None, "spawn"])
+@pytest.mark.parametrize("context", [None, pytest.param("spawn", marks=pytest.mark.validation)])
 def test_cores_and_start_method_do_not_change_the_draws(tiny, context):
     run = {"model": tiny.graph, "step": tiny.steps(), "tune": 60, "chains": 2, "random_seed": 1}
     run |= {"quiet": True, "compute_convergence_checks": False}

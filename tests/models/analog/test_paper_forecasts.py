@@ -9,6 +9,8 @@ import envbayes as eb
 from envbayes.models.analog import simulate
 from helpers import assert_mean
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def fit(paper_fit):
@@ -38,7 +40,7 @@ def test_published_intervals_are_narrower(fit, build, quick):
 
 
 @pytest.mark.parametrize("overdispersion", [0.0, 0.3])
-@pytest.mark.slow
+@pytest.mark.validation
 def test_forecasts_of_simulated_years_are_skilful_and_calibrated(quick, overdispersion):
     example = simulate(n_sites=100, n_years=70, overdispersion=overdispersion, seed=2)
     fit = eb.AnalogForecast(

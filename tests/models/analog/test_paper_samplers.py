@@ -57,7 +57,7 @@ def graph_case(request, build, example):
         }
         for log_variance in (-3.0, 0.0, 2.0, 5.0)
     ]
-    return model.graph, model.graph.compile_logp(), model.steps(), points
+    return model.graph, model.graph.compile_logp(mode="FAST_COMPILE"), model.steps(), points
 
 
 def test_grid_and_scalar_densities_differ_as_the_graphs_do(graph_case):
@@ -87,7 +87,7 @@ def test_grid_and_scalar_densities_differ_as_the_graphs_do(graph_case):
 @pytest.mark.parametrize("jump", [0.05, 1.0])
 def test_coefficient_densities_and_gradients_are_the_graphs(graph_case, jump):
     graph, logp, (*_, step), points = graph_case
-    gradient_of = graph.compile_dlogp([graph["coefficients"]])
+    gradient_of = graph.compile_dlogp([graph["coefficients"]], mode="FAST_COMPILE")
     for t, point in enumerate(points):
         old, weights, sd = step.conditions(point)
         new = old.copy()
@@ -161,8 +161,9 @@ def summaries(draws):
         yield f"product {t} {j}", beta[..., t, j] * beta[..., t - 1, j]
 
 
-@pytest.mark.parametrize("draws", [4000, pytest.param(100_000, marks=pytest.mark.validation)])
+@pytest.mark.parametrize("draws", [4000, 100_000])
 @pytest.mark.parametrize("method", ["hmc", "metropolis"])
+@pytest.mark.validation
 def test_draws_match_importance_sampling(tiny, reference, method, draws):
     model, sampler = tiny.with_options(method=method), Sampler(seed=1, draws=draws, tune=300)
     posterior = sample(model.graph, model.steps(), None, sampler, False).posterior
@@ -174,7 +175,7 @@ def test_draws_match_importance_sampling(tiny, reference, method, draws):
         assert_mean(values, mean, np.linalg.norm(weights * (truth - mean)), label)
 
 
-@replicate_counts
+@replicate_counts()
 @pytest.mark.parametrize("kernel", ["surrogate", "hmc", "metropolis"])
 def test_calibration_of_each_coefficient_kernel(tiny, kernel, replicates):
     """The whole process stage is not generative, but a year that is nobody's analog is."""
@@ -220,7 +221,7 @@ def test_bias_correction(mean):
     assert process.location_for(np.array(mean)) == pytest.approx(exact, abs=1e-8)
 
 
-@pytest.mark.parametrize("context", [None, "spawn"])
+@pytest.mark.parametrize("context", [None, pytest.param("spawn", marks=pytest.mark.validation)])
 def test_cores_and_start_method_do_not_change_the_draws(tiny, context):
     run = {"model": tiny.graph, "step": tiny.steps(), "tune": 40, "chains": 2, "random_seed": 1}
     run |= {"quiet": True, "compute_convergence_checks": False}

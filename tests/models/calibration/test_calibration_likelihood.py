@@ -11,7 +11,7 @@ import envbayes as eb
 from envbayes.inference import shortcut_nuts
 from envbayes.models.calibration import graph, likelihood
 from envbayes.models.calibration.kriging import Kriging
-from helpers import assert_mean, assert_uniform, rank
+from helpers import assert_mean, assert_uniform, rank, replicate_counts
 
 pytestmark = pytest.mark.slow
 
@@ -143,7 +143,7 @@ def test_draws_match_importance_sampling_from_the_prior():
     assert isinstance(fit.posterior_predictive()["posterior_predictive"]["value"], xr.DataArray)
 
 
-@pytest.mark.parametrize("replicates", [15, pytest.param(100, marks=pytest.mark.validation)])
+@replicate_counts(15, 100)
 def test_simulation_based_calibration(replicates):
     rows, rng, ranks = network(5).dropna(), np.random.default_rng(3), []
     for seed in range(replicates):

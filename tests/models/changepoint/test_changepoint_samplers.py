@@ -15,7 +15,7 @@ from envbayes.models.changepoint import chains, graph, kernels
 from envbayes.models.changepoint.change_sampler import Series
 from envbayes.models.changepoint.scalars import Coordinate
 from envbayes.models.changepoint.simulate import departures
-from helpers import assert_mean, assert_uniform, rank
+from helpers import assert_mean, assert_uniform, rank, replicate_counts
 
 pytestmark = pytest.mark.slow
 
@@ -125,6 +125,7 @@ def test_precisions_are_gamma(nu):
     assert stats.kstest(drawn.ravel(), exact.cdf).pvalue > 0.001
 
 
+@pytest.mark.validation
 def test_pm_sample_with_the_step_agrees_with_nuts(model):
     settings = {"model": model.graph, "random_seed": 1, "quiet": True, "cores": 1, "chains": 2}
     ours = pm.sample(2500, tune=100, step=model.steps(), **settings)["posterior"]
@@ -138,7 +139,7 @@ def test_pm_sample_with_the_step_agrees_with_nuts(model):
                 assert_mean(shape(own), shape(other).mean(), error, f"{name}[{at}]")
 
 
-@pytest.mark.parametrize("replicates", [25, pytest.param(200, marks=pytest.mark.validation)])
+@replicate_counts(25, 200)
 def test_simulation_based_calibration(model, replicates):
     rng, ranks = np.random.default_rng(3), []
     for seed in range(replicates):
@@ -192,6 +193,7 @@ def test_change_points_match_enumeration_over_their_graph():
     assert_mean(values[:, 0], weights.sum(axis=1) @ (2 + steps) / 12)
 
 
+@pytest.mark.validation
 def test_change_points_are_calibrated():
     rng, ranks, number = np.random.default_rng(4), [], PERIODS.number.to_numpy()
     for seed in range(100):

@@ -14,6 +14,7 @@ from envbayes.inference.sampling import Sampler
 from envbayes.models.clusters import simulate
 from helpers import SHARED, needs_shared
 
+pytestmark = pytest.mark.validation
 NULLS = {
     "poisson": ({}, {}),
     "covariate": ({"covariate_effect": 0.5}, {"formula": "covariate"}),
@@ -35,11 +36,7 @@ def alarms(null, seed):
 
 @pytest.mark.parametrize(
     ("null", "n_maps"),
-    [
-        ("poisson", 150),
-        ("mixed", 60),
-        *(pytest.param(one, 600, marks=pytest.mark.validation) for one in NULLS),
-    ],
+    [("poisson", 150), ("mixed", 60), *((one, 600) for one in NULLS)],
 )
 def test_about_one_map_in_twenty_raises_an_alarm(null, n_maps):
     job = partial(alarms, null)
@@ -84,7 +81,6 @@ def scenario(zones, setting):
 
 
 @needs_shared
-@pytest.mark.validation
 def test_the_papers_table_1():
     zones = pd.read_csv(SHARED / "data/navarre/brainnav.csv")[["x", "y"]].assign(area=range(40))
     settings = [*product(("mild", "strong"), (1.5, 3), (5, 15), (False, True))]

@@ -69,6 +69,7 @@ def test_too_many_windows_are_refused(monkeypatch):
         eb.Clusters(AREAS).search()
 
 
+@pytest.mark.slow
 def test_row_order_and_cores_change_nothing():
     one, other = (
         eb.Clusters(table, n_replicates=199).fit(**RUN, cores=cores)
@@ -83,6 +84,7 @@ def test_row_order_and_cores_change_nothing():
 
 
 @pytest.mark.parametrize("likelihood", ["poisson", "binomial", "mixed", "zip"])
+@pytest.mark.slow
 def test_a_planted_cluster_is_found_and_saved(likelihood, tmp_path):
     made = simulate(
         n_areas=150,
@@ -124,6 +126,7 @@ def test_format_4_opens():
     assert fit.geojson()["features"][0]["geometry"]["type"] == "MultiPolygon"
 
 
+@pytest.mark.slow
 def test_cylinders_and_the_time_trend():
     made = simulate(
         n_areas=40, n_times=8, cluster_times=2, cluster_size=5, relative_risk=2.5, seed=1
@@ -148,6 +151,7 @@ def test_cylinders_and_the_time_trend():
     assert one.dic == found["retrospective"].dic[1]
 
 
+@pytest.mark.slow
 def test_strata_explain_a_false_cluster():
     rng, old = np.random.default_rng(0), np.where(AREAS.x < 30, 0.6, 0.1)
     parts = [
@@ -166,6 +170,7 @@ def test_strata_explain_a_false_cluster():
     assert not model.search(seed=1).significant.any()
 
 
+@pytest.mark.slow
 def test_kulldorffs_statistics_are_likelihood_ratios():
     table = simulate(n_areas=30, likelihood="binomial", seed=1).areas
     table["controls"] = table.population - table.cases
@@ -190,6 +195,7 @@ def test_kulldorffs_statistics_are_likelihood_ratios():
         assert fit.kulldorff().statistic[1] == pytest.approx(ratios.max())
 
 
+@pytest.mark.slow
 def test_extra_variation_is_warned_of_and_priors_are_honoured():
     table = simulate(n_areas=60, likelihood="mixed", area_sd=0.6, relative_risk=1, seed=1).areas
     model = eb.Clusters(table, n_replicates=19, max_clusters=2)
@@ -207,6 +213,7 @@ def test_extra_variation_is_warned_of_and_priors_are_honoured():
     assert published.level == 0
 
 
+@pytest.mark.slow
 def test_the_demo_maps_new_york_and_the_starter_spec_reads(tmp_path):
     runner = CliRunner()
     assert runner.invoke(app, ["demo", "clusters", "-q", "-o", str(tmp_path)]).exit_code == 0

@@ -96,6 +96,7 @@ def test_windows_match_a_brute_force_grid(likelihood, prior):
 
 
 @pytest.mark.parametrize("likelihood", LIKELIHOODS)
+@pytest.mark.validation
 def test_a_window_matches_nuts_on_pymcs_own_distributions(likelihood):
     model = small(likelihood, max_clusters=1)
     data = model.likelihood
@@ -153,7 +154,7 @@ def test_the_final_models_shortcut_is_its_graph(likelihood):
     assert np.ptp(gaps) < 1e-5
 
 
-@replicate_counts
+@replicate_counts()
 @pytest.mark.parametrize("likelihood", LIKELIHOODS)
 def test_calibration(likelihood, replicates):
     priors = {"log_risk": eb.Prior("Normal", mu=0.3, sigma=0.7)}

@@ -8,7 +8,7 @@ import envbayes as eb
 from envbayes.models.colocation import bands, graph, predictive, simulate
 from envbayes.models.colocation.density import Density
 from envbayes.models.colocation.whitening import Whitened
-from helpers import assert_mean, assert_uniform, rank
+from helpers import assert_mean, assert_uniform, rank, replicate_counts
 
 pytestmark = pytest.mark.slow
 
@@ -130,7 +130,7 @@ def test_the_posterior_and_the_marginal_likelihood_match_importance_sampling():
     )
 
 
-@pytest.mark.parametrize("replicates", [10, pytest.param(400, marks=pytest.mark.validation)])
+@replicate_counts(10, 400)
 def test_calibration(replicates):
     template, rng, ranks = tiny(3, 6), np.random.default_rng(1), []
     rows = template.pairs.rows.assign(satellite_uncertainty=0.5, ground_uncertainty=0.2, ground=1.0)

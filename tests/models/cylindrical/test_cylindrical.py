@@ -51,7 +51,7 @@ def errors(fit, truth):
 
 
 @pytest.mark.parametrize("variant", ["bayesian", "published"])
-@pytest.mark.slow
+@pytest.mark.validation
 def test_table_1_gives_back_its_parameters_and_two_classes(example, variant):
     model = eb.CylindricalField(example.vectors, neighbour_distance=3, variant=variant)
     fit = model.fit(seed=1, progressbar=False)
@@ -83,6 +83,7 @@ def test_intervals_cover_the_truth_of_table_1(variant):
 
 
 @pytest.mark.parametrize("name", ["fit", "published"])
+@pytest.mark.slow
 def test_a_rotation_changes_only_the_locations(name, vectors, request):
     """It takes both classes close to north, so their intervals cross the cut."""
     first, turn = request.getfixturevalue(name), 208.0
@@ -98,6 +99,7 @@ def test_a_rotation_changes_only_the_locations(name, vectors, request):
     np.testing.assert_allclose(second.spatial_dependence(), first.spatial_dependence(), rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_row_order_and_cores_change_nothing(fit, vectors):
     order = np.random.default_rng(1).permutation(len(vectors))
     other = eb.CylindricalField(vectors.iloc[order], **SMALL).fit(**QUICK, cores=1)
@@ -105,6 +107,7 @@ def test_row_order_and_cores_change_nothing(fit, vectors):
     np.testing.assert_array_equal(other.sites().probability, fit.sites().probability.iloc[order])
 
 
+@pytest.mark.slow
 def test_calm_and_missing_sites_are_kept_and_counted(fit):
     results, sites = fit.results(), fit.sites()
     assert [results[f"n_{what}"] for what in ("sites", "calm", "missing")] == [297, 2, 3]
@@ -114,6 +117,7 @@ def test_calm_and_missing_sites_are_kept_and_counted(fit):
     assert sum("Calm" in note or "no vector" in note for note in results["notes"]) == 2
 
 
+@pytest.mark.slow
 def test_every_kind_of_graph_and_an_island(example):
     table = example.vectors
     queen = eb.CylindricalField(table).sites.neighbours
@@ -129,6 +133,7 @@ def test_every_kind_of_graph_and_an_island(example):
     assert "The map" not in [exhibit.title for exhibit in fit.story().exhibits]
 
 
+@pytest.mark.slow
 def test_every_prior_is_honoured(fit, tmp_path):
     swapped = fit.model.with_priors(
         location=eb.Prior("VonMises", mu=-1.0, kappa=600),
@@ -151,6 +156,7 @@ def test_every_prior_is_honoured(fit, tmp_path):
     assert comparison.plot().png()
 
 
+@pytest.mark.slow
 def test_arviz_takes_the_fit(fit):
     assert len(az.summary(fit.idata)) == len(fit.summary()) == 13
     replicates = fit.posterior_predictive(5)["posterior_predictive"]
@@ -160,6 +166,7 @@ def test_arviz_takes_the_fit(fit):
     assert az.loo(fit.log_likelihood()).n_data_points == 294
 
 
+@pytest.mark.slow
 def test_a_large_map_keeps_the_labels_of_some_draws(fit, monkeypatch):
     monkeypatch.setattr(sampling, "MOST_LABELS", 297 * 80)
     thinned = fit.model.fit(**QUICK)
@@ -168,6 +175,7 @@ def test_a_large_map_keeps_the_labels_of_some_draws(fit, monkeypatch):
     xr.testing.assert_equal(found, expected)
 
 
+@pytest.mark.slow
 def test_an_estimate_never_passes_for_a_posterior(published, fit):
     assert "posterior" not in published.idata.children
     assert "max_rhat" not in published.results()
@@ -177,6 +185,7 @@ def test_an_estimate_never_passes_for_a_posterior(published, fit):
             call()
 
 
+@pytest.mark.slow
 def test_mean_field_em_on_the_graph_reaches_the_same_estimate(fit, published):
     with fit.model.graph as graph:
         step = eb.MeanFieldEM([graph["labels"]], emission=fit.model.sites.emission, rng=1)
@@ -187,6 +196,7 @@ def test_mean_field_em_on_the_graph_reaches_the_same_estimate(fit, published):
     np.testing.assert_allclose(found, published.classes()["scale"], rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_one_regime_is_found_to_be_one_and_a_spurious_class_is_caught():
     one = {name: [value] for name, value in zip(NAMES, (1, 0.7, 3, 0.4, 0.2), strict=True)}
     table = simulate(grid_shape=(10, 10), seed=1, **one).vectors
@@ -198,6 +208,7 @@ def test_one_regime_is_found_to_be_one_and_a_spurious_class_is_caught():
     assert {"em", "classes"} == {check.name for check in crowded.check().failures}
 
 
+@pytest.mark.slow
 def test_directions_by_the_compass_point_do_not_collapse_a_class(example):
     u, v = example.vectors.u, example.vectors.v
     points = (np.rad2deg(np.arctan2(u, v)) / 22.5).round() * 22.5
@@ -208,6 +219,7 @@ def test_directions_by_the_compass_point_do_not_collapse_a_class(example):
 
 
 @pytest.mark.parametrize("name", ["fit", "published"])
+@pytest.mark.slow
 def test_a_saved_fit_is_whole(name, request, tmp_path):
     fit = request.getfixturevalue(name)
     eb.write_outputs(fit, tmp_path)
@@ -226,7 +238,7 @@ def test_files_of_format_3_still_open(name):
     assert fit.story().answer
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_the_demo_converges_and_reports(tmp_path):
     result = CliRunner().invoke(app, ["demo", "cylindrical", "-q", "-o", str(tmp_path)])
     assert (result.exit_code, result.output) == (0, "")

@@ -11,6 +11,7 @@ from envbayes.models.cylindrical.distribution import NAMES, draw
 from envbayes.models.cylindrical.emission import CylindricalEmission
 from helpers import assert_mean
 
+pytestmark = pytest.mark.slow
 FAMILIES = list(product(["wrapped_cauchy", "von_mises"], ["weibull", "gamma"]))
 every_family = pytest.mark.parametrize("families", FAMILIES, ids="-".join)
 

@@ -125,7 +125,7 @@ def test_with_every_class_parameter_fixed_the_dependence_keeps_its_prior(square)
     assert fit.classes()["scale"].tolist() == pytest.approx([0.3, 0.3])
 
 
-@replicate_counts
+@replicate_counts()
 def test_simulation_based_calibration(replicates):
     rng, ranks = np.random.default_rng(1), []
     model = eb.CylindricalField(simulate(grid_shape=(4, 5), seed=1).vectors, priors=PRIORS, **TINY)
@@ -162,6 +162,7 @@ def test_switched_draws_are_put_back():
     assert (labels == reference).all()
 
 
+@pytest.mark.validation
 def test_spawned_chains_give_the_same_draws(square):
     settings = {"step": step_of(square), "model": square.graph, "random_seed": 1, "chains": 2}
     settings |= {"draws": 20, "tune": 20, "quiet": True, "compute_convergence_checks": False}

@@ -85,7 +85,7 @@ def test_the_two_stages_densities_add_up_to_the_joint_graphs(family, options):
     np.testing.assert_allclose(part.compile_dlogp(**slow)(alone), slopes, rtol=1e-5, atol=1e-5)
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_the_methods_agree_and_cover_the_truth(fit, joint):
     assert_agree(fit, joint)
     # A small group's posterior is a scale mixture with long tails, so sds cannot measure them.
@@ -95,6 +95,7 @@ def test_the_methods_agree_and_cover_the_truth(fit, joint):
     assert fit.coefficients().n_observations.min() == 1
 
 
+@pytest.mark.slow
 def test_a_population_prior_is_honoured_and_refits_no_group(fit):
     narrow = eb.Prior("Normal", mu=[0, 0.3], sigma=[5, 0.001])
     model = fit.model.with_priors(population_mean=narrow, population_sd=0.5)
@@ -135,7 +136,7 @@ def test_the_groups_own_priors_are_honoured():
     assert fit.story().answer
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_updates_match_all_at_once(fit, joint):
     later = (np.arange(len(TABLE)) % 4 == 3) | (TABLE.group == "G05")
     model = build(TABLE[~later], priors=fit.model.priors)
@@ -144,7 +145,7 @@ def test_updates_match_all_at_once(fit, joint):
     assert_agree(updated, joint)
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_a_joint_fit_updates_by_its_own_draws(fit, joint):
     more = TABLE[TABLE.group == "G10"][:3]
     updated = joint.update(more, progressbar=False)
@@ -152,6 +153,7 @@ def test_a_joint_fit_updates_by_its_own_draws(fit, joint):
     assert_agree(updated, fit.update(more, progressbar=False))
 
 
+@pytest.mark.slow
 def test_a_new_group_is_drawn_from_the_population(fit):
     rows = pd.DataFrame({"group": ["G10", "unseen"], "x1": 1.0, "exposure": 2.0})
     known, new = fit.predict(rows).itertuples()
@@ -173,6 +175,7 @@ def test_the_baseline_is_an_ordinary_glm():
     np.testing.assert_allclose(alone.alone_sd, np.sqrt(covariance.diagonal()), rtol=0.01)
 
 
+@pytest.mark.slow
 def test_a_saved_fit_predicts_alike_and_keeps_its_groups(fit, tmp_path):
     fit.save(tmp_path / "fit.nc")
     loaded = eb.load(tmp_path)
@@ -195,6 +198,7 @@ def test_a_file_of_format_3_still_opens():
     assert fit.story().answer
 
 
+@pytest.mark.slow
 def test_the_groups_can_take_another_population(fit):
     def heavy_tailed(names):
         with pm.Model(coords={"group": names, "term": ["Intercept", "x1"]}) as model:
@@ -207,7 +211,7 @@ def test_the_groups_can_take_another_population(fit):
     assert other.idata.posterior["sd"].shape == (2, 100, 2)
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_the_demo_reports_and_a_second_run_fits_nothing(tmp_path):
     def run(*arguments):
         result = CliRunner().invoke(

@@ -8,7 +8,7 @@ from scipy import special, stats
 import envbayes as eb
 from envbayes.inference import shortcut_nuts
 from envbayes.models.harvest import kernels
-from helpers import assert_mean, assert_uniform, rank
+from helpers import assert_mean, assert_uniform, rank, replicate_counts
 
 pytestmark = pytest.mark.slow
 
@@ -148,7 +148,7 @@ def test_a_years_likelihood_has_its_effects_integrated_out(tiny):
             assert value == pytest.approx(np.log(plain), abs=0.05)
 
 
-@pytest.mark.parametrize("replicates", [25, pytest.param(500, marks=pytest.mark.validation)])
+@replicate_counts(25, 500)
 def test_simulation_based_calibration(replicates):
     rng, ranks = np.random.default_rng(3), []
     truth, chances = from_prior(rng, replicates, 3, 5, 7)

@@ -10,7 +10,7 @@ from statsmodels.tsa.arima_process import arma_acovf
 import envbayes as eb
 from envbayes.inference import shortcut_nuts
 from envbayes.models.modes import arma, kernels, residuals, simulate
-from helpers import assert_mean, assert_uniform, rank
+from helpers import assert_mean, assert_uniform, rank, replicate_counts
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -119,7 +119,7 @@ def test_draws_match_importance_sampling_from_the_prior():
         assert_mean(own, weights @ exact, np.linalg.norm(weights * (exact - weights @ exact)))
 
 
-@pytest.mark.parametrize("replicates", [20, pytest.param(200, marks=pytest.mark.validation)])
+@replicate_counts(20, 200)
 def test_simulation_based_calibration(replicates):
     rng, ranks = np.random.default_rng(3), []
     for seed in range(replicates):

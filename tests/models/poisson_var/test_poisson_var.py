@@ -19,6 +19,7 @@ def fit(example):
     return model.fit(seed=1, draws=300, tune=200, chains=2, progressbar=False)
 
 
+@pytest.mark.slow
 def test_the_truth_is_recovered(fit, example):
     wetland_sd = example.covariates.wetland.std()
     for name, truth in (("noise_sd", 0.3), ("site_sd", 0.5), ("effects", 0.4 * wetland_sd)):
@@ -30,6 +31,7 @@ def test_the_truth_is_recovered(fit, example):
     assert fit.effects().low[0] > 1
 
 
+@pytest.mark.slow
 def test_forecasts_follow_the_transition_and_widen(fit):
     basis, coefficients = fit.model.prepared.basis.values, fit.draws("coefficients")
     step = np.einsum("djk,dk->dj", fit.transition().values, coefficients[:, -1])
@@ -42,11 +44,13 @@ def test_forecasts_follow_the_transition_and_widen(fit):
     assert far > 1.2 * near
 
 
+@pytest.mark.slow
 def test_a_year_with_no_survey_is_less_certain(fit):
     spread = fit.idata.posterior.coefficients.std(["chain", "draw"]).diff("time").sum("component")
     assert spread.idxmax() == 2000
 
 
+@pytest.mark.slow
 def test_it_saves_reports_and_serves_arviz(fit, tmp_path):
     eb.write_outputs(fit, tmp_path)
     assert eb.load(tmp_path).results() == fit.results()
