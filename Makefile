@@ -3,12 +3,14 @@ CONSTRAINTS := constraints.txt
 BIN := $(VENV)/bin
 INSTALLED := $(VENV)/.installed
 COMPILED := $(VENV)/.compiled
+LOWEST := .venv-lowest
 # A model's tests share fits and compiled code, so they stay on one worker: see tests/selection.py.
 PYTEST := $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadgroup --no-loadscope-reorder
 MODEL :=
+OTHER := HEAD
 ONLY := $(if $(MODEL),--model $(MODEL))
 
-.PHONY: install links demo test test-slow lint validate bench notebooks
+.PHONY: install links demo test test-slow test-lowest lint validate compare-commits bench notebooks
 
 install: $(INSTALLED) $(COMPILED) links
 
@@ -40,13 +42,24 @@ test: install
 test-slow: install
 	$(PYTEST) $(ONLY) -m 'slow and not validation'
 
+# Old versions get caches of their own, as compiled code does not carry between versions.
+test-lowest: install
+	mkdir -p $(LOWEST)/numba
+	$(BIN)/python scripts/lowest-versions.py > $(LOWEST)/constraints.txt
+	NUMBA_CACHE_DIR=$(CURDIR)/$(LOWEST)/numba \
+	PYTENSOR_FLAGS=base_compiledir=$(CURDIR)/$(LOWEST)/pytensor \
+	$(MAKE) test VENV=$(LOWEST) CONSTRAINTS=$(LOWEST)/constraints.txt PYTHON=$(BIN)/python
+
 lint: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	cd .typing && ../$(BIN)/mypy --config-file ../pyproject.toml --cache-dir ../.mypy_cache -p envbayes
 
-validate: install
+validate: install $(if $(MODEL),,test-lowest)
 	$(BIN)/pytest $(ONLY) -m validation -s
+
+compare-commits: install
+	$(BIN)/python scripts/compare-commits.py $(OTHER) $(ONLY)
 
 bench: install
 	$(BIN)/python benchmarks/run.py $(PARTS)
