@@ -74,14 +74,17 @@ def test_demo_writes_every_output(demo):
     assert results["mspe"] == pytest.approx(((table["mean"] - table.observed) ** 2).mean())
 
     report = (demo / "report.html").read_text(encoding="utf-8")
-    assert report.index("The model expects") < report.index("<img") < report.index("R-hat")
+    assert report.index("The model expects") < report.index("<img")
     assert set(re.findall(r'(?:src|href)="(.{10})', report)) == {"data:image"}
     assert "Simulated" in report
 
 
 @pytest.mark.validation
-def test_the_demo_converges(tmp_path):
-    assert json.loads((run_demo(tmp_path) / "results.json").read_text())["converged"] is True
+def test_the_demo_converges_so_its_report_ends_with_the_checks(tmp_path):
+    demo = run_demo(tmp_path)
+    assert json.loads((demo / "results.json").read_text())["converged"] is True
+    report = (demo / "report.html").read_text(encoding="utf-8")
+    assert report.index("The model expects") < report.index("<img") < report.index("R-hat")
 
 
 def test_failed_checks_warn_but_succeed(short):
