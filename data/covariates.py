@@ -10,7 +10,7 @@ import xarray as xr
 
 from envbayes.data.cells import as_text, header_key
 from envbayes.data.errors import InputError, Problems, listing
-from envbayes.data.tables import MISSING, Table, read_table
+from envbayes.data.tables import MISSING, Table, matches, read_table
 
 
 def read_covariates(
@@ -59,7 +59,7 @@ def covariate(table: Table, name: str, mend: str) -> np.ndarray:
         # Mostly numbers means that any word is a slip, which `numbers` then points at.
         codes = MISSING - {"none"} | {header_key(code) for code in table.missing}
         table.reject(cells.str.casefold().isin(codes), name, "is missing", mend)
-        if cells.str.fullmatch(r"[-+\u2212\d.,eE' \u00a0\u202f]*\d").mean() <= 0.5:
+        if matches(cells, r"[-+\u2212\d.,eE' \u00a0\u202f]*\d").mean() <= 0.5:
             return cells.to_numpy(dtype=str)
     numbers = table.numbers(name)
     table.reject(np.isnan(numbers), name, "is missing", mend)

@@ -33,7 +33,8 @@ def _number_pattern(decimal: str) -> str:
     return rf"[+-]?(?:{whole}(?:{point}\d*)?|{point}\d+)(?:[eE][+-]?\d+)?"
 
 
-def _matches(text: pd.Series, pattern: str) -> pd.Series:
+def matches(text: pd.Series, pattern: str) -> pd.Series:
+    """By Python's rules. `Series.str` may hand a pattern to Arrow, which lacks some escapes."""
     return text.map(re.compile(pattern).fullmatch).notna()
 
 
@@ -165,7 +166,7 @@ class Table:
         written = text.mask(absent | typed, "0")
         decimal = self.decimal or self._decimal_mark(name, written)
         self.reject(
-            ~_matches(written, _number_pattern(decimal)),
+            ~matches(written, _number_pattern(decimal)),
             name,
             "is not a number",
             AS_MISSING,
@@ -189,7 +190,7 @@ class Table:
 
     def _decimal_mark(self, name: str, text: pd.Series) -> str:
         """Tell the decimal mark from this column, or failing that from the whole table."""
-        doubtful = _matches(text, AMBIGUOUS)
+        doubtful = matches(text, AMBIGUOUS)
         marks = _marks_in(text)
         if not marks and doubtful.any():
             marks = _marks_in(pd.Series(self.cells.to_numpy().ravel(), dtype=object))
@@ -202,7 +203,7 @@ class Table:
 def _marks_in(cells: pd.Series) -> set[str]:
     """The decimal marks that some cell can only be read with."""
     text = pd.Series([cell.strip() for cell in cells.unique() if isinstance(cell, str)])
-    point, comma = (_matches(text, _number_pattern(mark)) for mark in ".,")
+    point, comma = (matches(text, _number_pattern(mark)) for mark in ".,")
     return {mark for mark, only in ((".", point & ~comma), (",", comma & ~point)) if only.any()}
 
 
