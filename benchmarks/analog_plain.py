@@ -17,7 +17,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 import envbayes as eb
-from envbayes.inference.checks import summarise
+from envbayes.inference.diagnostics.checks import summarise
 from envbayes.models.analog import AnalogForecast
 from envbayes.models.analog.paper.process import location_for
 

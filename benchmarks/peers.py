@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from envbayes.inference.checks import summarise
+from envbayes.inference.diagnostics.checks import summarise
 
 
 def scores(posterior: xr.Dataset, seconds: float, **means: str) -> dict[str, Any]:

@@ -4,30 +4,30 @@ from importlib import import_module
 from importlib.metadata import version
 from typing import TYPE_CHECKING, Any
 
-from envbayes.data.errors import InputError
+from envbayes.data.core.errors import InputError
 from envbayes.models import REGISTRY
 
 if TYPE_CHECKING:
     from envbayes.comparison import Comparison, compare
-    from envbayes.data.climatology import climatology
-    from envbayes.data.counts import read_counts
-    from envbayes.data.covariates import read_covariates
-    from envbayes.data.edges import read_edges
-    from envbayes.data.fields import read_field
-    from envbayes.data.grids import read_grid
-    from envbayes.data.indices import read_indices
-    from envbayes.data.lidar import match_profiles, read_caliop, read_earlinet
-    from envbayes.data.model_grids import read_model_grid
-    from envbayes.data.monitors import read_monitors
-    from envbayes.data.neighbours import Neighbours
-    from envbayes.data.satscan import read_satscan
-    from envbayes.data.shapes import read_shapes
-    from envbayes.data.tables import read_table
-    from envbayes.data.vectors import read_vectors
+    from envbayes.data.grids.climatology import climatology
+    from envbayes.data.grids.fields import read_field
+    from envbayes.data.grids.grids import read_grid
+    from envbayes.data.grids.model_grids import read_model_grid
+    from envbayes.data.readers.counts import read_counts
+    from envbayes.data.readers.covariates import read_covariates
+    from envbayes.data.readers.indices import read_indices
+    from envbayes.data.readers.lidar import match_profiles, read_caliop, read_earlinet
+    from envbayes.data.readers.monitors import read_monitors
+    from envbayes.data.readers.satscan import read_satscan
+    from envbayes.data.readers.vectors import read_vectors
+    from envbayes.data.space.edges import read_edges
+    from envbayes.data.space.neighbours import Neighbours
+    from envbayes.data.space.shapes import read_shapes
+    from envbayes.data.tables.tables import read_table
+    from envbayes.inference.core.priors import Prior
+    from envbayes.inference.diagnostics.hull import hull
     from envbayes.inference.forecast.backtest import Backtest
-    from envbayes.inference.hull import hull
     from envbayes.inference.potts.distribution import Potts
-    from envbayes.inference.priors import Prior
     from envbayes.inference.recursive.sequential import Sequential
     from envbayes.inference.recursive.two_stage import TwoStage
     from envbayes.inference.steps import GridGibbs, MeanFieldEM, ProposalRecursive, SwendsenWang
@@ -84,33 +84,33 @@ _HOMES = {
     "GridGibbs": "inference.steps",
     "HarvestLeslie": "models.harvest",
     "MeanFieldEM": "inference.steps",
-    "Neighbours": "data.neighbours",
+    "Neighbours": "data.space.neighbours",
     "Potts": "inference.potts.distribution",
-    "Prior": "inference.priors",
+    "Prior": "inference.core.priors",
     "ProposalRecursive": "inference.steps",
     "Sequential": "inference.recursive.sequential",
     "SwendsenWang": "inference.steps",
     "TwoStage": "inference.recursive.two_stage",
     "compare": "comparison",
-    "hull": "inference.hull",
+    "hull": "inference.diagnostics.hull",
     "load": "outputs",
-    "match_profiles": "data.lidar",
-    "read_caliop": "data.lidar",
-    "read_earlinet": "data.lidar",
-    "read_counts": "data.counts",
-    "read_covariates": "data.covariates",
-    "read_edges": "data.edges",
-    "read_grid": "data.grids",
-    "read_indices": "data.indices",
-    "read_satscan": "data.satscan",
-    "read_shapes": "data.shapes",
-    "read_field": "data.fields",
-    "climatology": "data.climatology",
-    "read_model_grid": "data.model_grids",
-    "read_monitors": "data.monitors",
+    "match_profiles": "data.readers.lidar",
+    "read_caliop": "data.readers.lidar",
+    "read_earlinet": "data.readers.lidar",
+    "read_counts": "data.readers.counts",
+    "read_covariates": "data.readers.covariates",
+    "read_edges": "data.space.edges",
+    "read_grid": "data.grids.grids",
+    "read_indices": "data.readers.indices",
+    "read_satscan": "data.readers.satscan",
+    "read_shapes": "data.space.shapes",
+    "read_field": "data.grids.fields",
+    "climatology": "data.grids.climatology",
+    "read_model_grid": "data.grids.model_grids",
+    "read_monitors": "data.readers.monitors",
     "read_spec": "spec",
-    "read_table": "data.tables",
-    "read_vectors": "data.vectors",
+    "read_table": "data.tables.tables",
+    "read_vectors": "data.readers.vectors",
     "write_outputs": "outputs",
 } | {entry.class_name: f"models.{name}" for name, entry in REGISTRY.items()}
 

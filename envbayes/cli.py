@@ -12,7 +12,7 @@ from typing import Annotated, Any
 import typer
 
 from envbayes import __version__
-from envbayes.data.errors import InputError, log
+from envbayes.data.core.errors import InputError, log
 from envbayes.models import REGISTRY, model_class
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
@@ -65,7 +65,7 @@ def demo(
 ) -> None:
     """Fit a model's example data, which is written to DIR/example with its spec."""
     with _speaking_plainly():
-        from envbayes.inference.staging import staged
+        from envbayes.inference.jobs.staging import staged
 
         kind, folder = model_class(model), output / "example"
         with staged(folder) as scratch:
@@ -139,7 +139,7 @@ def _run(
     file: Path, output: Path, overrides: Sequence[str], quiet: bool, backtest: bool = False
 ) -> None:
     started = time.perf_counter()
-    from envbayes.inference.checkpoints import discard_jobs
+    from envbayes.inference.jobs.cache import discard_jobs
     from envbayes.spec import read_spec
 
     spec = read_spec(file, overrides, backtest=backtest).resuming_from(output / "store")
@@ -175,7 +175,7 @@ def _spare_a_fit(folder: Path) -> None:
 
 
 def _check_writable(folder: Path) -> None:
-    from envbayes.inference.staging import staged
+    from envbayes.inference.jobs.staging import staged
 
     with staged(folder):
         pass

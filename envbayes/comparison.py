@@ -8,11 +8,11 @@ import arviz_stats
 import numpy as np
 import pandas as pd
 
-from envbayes.data.errors import InputError
-from envbayes.inference.fit import NO_DRAWS, Fit
-from envbayes.inference.posterior_plot import plot_posteriors
-from envbayes.inference.sampling import tracked
-from envbayes.inference.story import Chart
+from envbayes.data.core.errors import InputError
+from envbayes.inference.core.fit import NO_DRAWS, Fit
+from envbayes.inference.mcmc.sampling import tracked
+from envbayes.inference.reporting.figures import Chart
+from envbayes.inference.reporting.posterior_plot import plot_posteriors
 
 
 class Comparison:

@@ -10,10 +10,10 @@ from typing import Any
 import pandas as pd
 
 from envbayes.comparison import Comparison
-from envbayes.inference import storage
-from envbayes.inference.evaluation import Evaluation
-from envbayes.inference.fit import Fit
-from envbayes.inference.staging import staged
+from envbayes.inference.core import storage
+from envbayes.inference.core.fit import Fit
+from envbayes.inference.jobs.staging import staged
+from envbayes.inference.reporting.evaluation import Evaluation
 from envbayes.models import model_class
 from envbayes.report import backtest_report, comparison_report, fit_report
 

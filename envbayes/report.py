@@ -11,13 +11,13 @@ import pandas as pd
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from envbayes.comparison import Comparison
-from envbayes.inference.checks import Checks
-from envbayes.inference.evaluation import Evaluation
-from envbayes.inference.fit import Fit
-from envbayes.inference.model import Model
-from envbayes.inference.posterior_plot import MOST_PANELS, plot_posteriors
-from envbayes.inference.priors import describe_prior
-from envbayes.inference.story import Chart, Exhibit, Story
+from envbayes.inference.core.fit import Fit
+from envbayes.inference.core.model import Model
+from envbayes.inference.core.priors import describe_prior
+from envbayes.inference.diagnostics.checks import Checks
+from envbayes.inference.reporting.evaluation import Evaluation
+from envbayes.inference.reporting.figures import Chart, Exhibit, Story
+from envbayes.inference.reporting.posterior_plot import MOST_PANELS, plot_posteriors
 
 PACKAGES = ("envbayes", "pymc", "pytensor", "arviz", "numba", "numpy")
 PRIOR_CAPTION = "Where a posterior follows its dashed prior, the data say little about it."

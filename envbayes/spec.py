@@ -6,14 +6,14 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from envbayes.data.errors import InputError, Problems, suggest
-from envbayes.data.settings import Settings
-from envbayes.inference.evaluation import Evaluation
-from envbayes.inference.fit import Fit
+from envbayes.data.core.errors import InputError, Problems, suggest
+from envbayes.data.core.settings import Settings
+from envbayes.inference.core.fit import Fit
+from envbayes.inference.core.model import Model
+from envbayes.inference.core.priors import parse_priors
 from envbayes.inference.forecast.backtest import BacktestOptions
-from envbayes.inference.model import Model
-from envbayes.inference.priors import parse_priors
-from envbayes.inference.sampling import Sampler
+from envbayes.inference.mcmc.sampling import Sampler
+from envbayes.inference.reporting.evaluation import Evaluation
 from envbayes.models import REGISTRY, model_class
 
 SECTIONS = ("model", "data", "options", "priors", "sampler", "backtest")

@@ -3,9 +3,9 @@
 import json
 from typing import Any
 
-from envbayes.data.settings import Settings
-from envbayes.data.sources import USUAL
-from envbayes.inference.priors import dump_prior
+from envbayes.data.core.settings import Settings
+from envbayes.data.core.sources import USUAL
+from envbayes.inference.core.priors import dump_prior
 from envbayes.models import REGISTRY, model_class
 
 

@@ -5,10 +5,10 @@ from __future__ import annotations
 from importlib import import_module
 from typing import TYPE_CHECKING, NamedTuple
 
-from envbayes.data.errors import InputError, suggest
+from envbayes.data.core.errors import InputError, suggest
 
 if TYPE_CHECKING:
-    from envbayes.inference.model import Model
+    from envbayes.inference.core.model import Model
 
 
 class Entry(NamedTuple):

@@ -13,7 +13,7 @@ import pandas as pd
 import shapefile
 import shapely
 
-from envbayes.data.shapes import outlines, read_shapes
+from envbayes.data.space.shapes import outlines, read_shapes
 
 COLUMNS = {
     "AREAKEY": "tract",

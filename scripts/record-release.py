@@ -20,7 +20,7 @@ import typer
 
 import envbayes as eb
 from envbayes.cli import app
-from envbayes.data.settings import Settings
+from envbayes.data.core.settings import Settings
 from envbayes.models import REGISTRY, model_class
 from envbayes.spec import SECTIONS
 

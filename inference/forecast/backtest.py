@@ -12,18 +12,18 @@ import pandas as pd
 import xarray as xr
 from pydantic import Field
 
-from envbayes.data.errors import InputError, Problems, listing, log
-from envbayes.data.settings import OneOrMore, Settings
-from envbayes.data.timeline import Label, Timeline
-from envbayes.inference.checkpoints import resume_jobs
-from envbayes.inference.checks import Check, Checks
-from envbayes.inference.evaluation import over_folds
-from envbayes.inference.executor import GRAPH_LOCK
+from envbayes.data.core.errors import InputError, Problems, listing, log
+from envbayes.data.core.settings import OneOrMore, Settings
+from envbayes.data.time.timeline import Label, Timeline
+from envbayes.inference.diagnostics.checks import Check, Checks
 from envbayes.inference.forecast import backtest_story, plots
 from envbayes.inference.forecast.fit import ALL_SITES, SCORES, whole_counts
 from envbayes.inference.forecast.split import FEWEST_TIMES, Time
-from envbayes.inference.sampling import ALONE, Sampler
-from envbayes.inference.story import Chart, Story
+from envbayes.inference.jobs.cache import resume_jobs
+from envbayes.inference.jobs.executor import GRAPH_LOCK
+from envbayes.inference.mcmc.sampling import ALONE, Sampler
+from envbayes.inference.reporting.evaluation import over_folds
+from envbayes.inference.reporting.figures import Chart, Story
 
 if TYPE_CHECKING:
     from envbayes.inference.forecast.model import CountForecast

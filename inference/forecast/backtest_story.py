@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from envbayes.inference.forecast.narrative import amount, score_table, versus_best
-from envbayes.inference.story import Exhibit, Story
+from envbayes.inference.reporting.figures import Exhibit, Story
 
 if TYPE_CHECKING:
     from envbayes.inference.forecast.backtest import Backtest

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from envbayes.data.nmf import site_means
-from envbayes.inference.dispersion import Dispersion
+from envbayes.data.bases.nmf import site_means
+from envbayes.inference.diagnostics.scores import Prediction
+from envbayes.inference.distributions.dispersion import Dispersion
 from envbayes.inference.forecast.split import Split
-from envbayes.inference.scores import Prediction
 
 DRAWS = 1000
 

@@ -9,15 +9,15 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from envbayes.data.counts import natural_order
-from envbayes.data.errors import InputError, log
-from envbayes.data.months import month_label
-from envbayes.inference.fit import Fit
+from envbayes.data.core.errors import InputError, log
+from envbayes.data.readers.counts import natural_order
+from envbayes.data.time.months import month_label
+from envbayes.inference.core.fit import Fit
+from envbayes.inference.diagnostics.scores import Prediction
 from envbayes.inference.forecast import plots
 from envbayes.inference.forecast.baselines import BASELINES, HINDCAST_BASELINES, Baseline
-from envbayes.inference.sampling import Sampler
-from envbayes.inference.scores import Prediction
-from envbayes.inference.story import Chart
+from envbayes.inference.mcmc.sampling import Sampler
+from envbayes.inference.reporting.figures import Chart
 
 if TYPE_CHECKING:
     from envbayes.inference.forecast.model import CountForecast

@@ -6,11 +6,11 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from envbayes.data.timeline import Label
+from envbayes.data.time.timeline import Label
+from envbayes.inference.core.model import Model
 from envbayes.inference.forecast.backtest import Backtest, BacktestOptions, run_backtest
 from envbayes.inference.forecast.fit import ForecastFit
 from envbayes.inference.forecast.split import ForecastOptions, Split
-from envbayes.inference.model import Model
 
 
 class CountForecast[OptionsT: ForecastOptions, FitT: ForecastFit](Model[OptionsT, FitT]):

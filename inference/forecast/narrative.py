@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from envbayes.inference.story import Exhibit, Story
+from envbayes.inference.reporting.figures import Exhibit, Story
 
 if TYPE_CHECKING:
     from envbayes.inference.forecast.fit import ForecastFit

@@ -10,7 +10,7 @@ from matplotlib.colors import PowerNorm
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.ticker import MaxNLocator, PercentFormatter, StrMethodFormatter
 
-from envbayes.inference.story import COLOURS, GREY, Chart, panels
+from envbayes.inference.reporting.figures import COLOURS, GREY, Chart, panels
 
 PIT_BINS = 20
 

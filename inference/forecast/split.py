@@ -8,12 +8,12 @@ import numpy as np
 import xarray as xr
 from pydantic import AfterValidator, BeforeValidator, Field
 
-from envbayes.data.dates import date_in
-from envbayes.data.errors import InputError, listing
-from envbayes.data.months import month_label
-from envbayes.data.seasons import seasonal_factors
-from envbayes.data.settings import Settings, Whole
-from envbayes.data.timeline import Timeline, as_label
+from envbayes.data.core.errors import InputError, listing
+from envbayes.data.core.settings import Settings, Whole
+from envbayes.data.time.dates import date_in
+from envbayes.data.time.months import month_label
+from envbayes.data.time.seasons import seasonal_factors
+from envbayes.data.time.timeline import Timeline, as_label
 
 FEWEST_TIMES = 4
 MOST_HELD_OUT = 10

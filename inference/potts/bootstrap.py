@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from envbayes.inference.checkpoints import resume_jobs
-from envbayes.inference.graphs import digest
+from envbayes.inference.core.graphs import digest
+from envbayes.inference.jobs.cache import resume_jobs
+from envbayes.inference.mcmc.sampling import Sampler
 from envbayes.inference.potts import kernels
 from envbayes.inference.potts.alignment import matching, overlap
 from envbayes.inference.potts.distribution import BURN_IN, random_field
 from envbayes.inference.potts.em import SMALLEST_CLASS, Estimate, HiddenField, Parameters
-from envbayes.inference.sampling import Sampler
 
 JOB_SIZE = 10
 N_TRIALS = 20

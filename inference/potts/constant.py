@@ -11,10 +11,10 @@ import numpy as np
 import xarray as xr
 from scipy.interpolate import PchipInterpolator
 
-from envbayes.data.neighbours import Neighbours
-from envbayes.inference.executor import run_jobs
+from envbayes.data.space.neighbours import Neighbours
+from envbayes.inference.jobs.executor import run_jobs
+from envbayes.inference.mcmc.sampling import ONE_CORE, Sampler
 from envbayes.inference.potts import kernels
-from envbayes.inference.sampling import ONE_CORE, Sampler
 
 PASSES = ("upwards", "downwards")
 N_BATCHES = 16

@@ -11,8 +11,8 @@ from pymc.distributions.dist_math import check_parameters
 from pymc.distributions.shape_utils import rv_size_is_none
 from pytensor.tensor.random.op import RandomVariable
 
-from envbayes.data.errors import InputError
-from envbayes.data.neighbours import Neighbours
+from envbayes.data.core.errors import InputError
+from envbayes.data.space.neighbours import Neighbours
 from envbayes.inference.potts import kernels
 from envbayes.inference.potts.constant import sample_path, table_of
 

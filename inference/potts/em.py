@@ -9,7 +9,7 @@ from typing import Protocol, Self
 import numpy as np
 from scipy.sparse.csgraph import dijkstra
 
-from envbayes.data.neighbours import Neighbours
+from envbayes.data.space.neighbours import Neighbours
 from envbayes.inference.potts import kernels
 from envbayes.inference.potts.likelihood import log_likelihood
 

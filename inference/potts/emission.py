@@ -12,7 +12,7 @@ from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 from scipy.optimize import minimize
 
-from envbayes.data.errors import InputError, listing
+from envbayes.data.core.errors import InputError, listing
 from envbayes.inference.potts.distribution import parts_of
 from envbayes.inference.potts.em import Parameters
 from envbayes.inference.steps.base import GraphFunction, Point

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from envbayes.data.neighbours import Neighbours
-from envbayes.inference.count_kernels import exp, inlined, kernel, log
+from envbayes.data.space.neighbours import Neighbours
+from envbayes.inference.distributions.count_kernels import exp, inlined, kernel, log
 
 NEGLIGIBLE = -40.0  # a log weight that cannot change a sum of order one
 LARGEST_SPATIAL = 12.0  # beyond it, no two neighbours ever differ

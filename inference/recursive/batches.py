@@ -8,8 +8,8 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.traversal import ancestors
 
-from envbayes.data.errors import InputError
-from envbayes.inference.graphs import DrawFunction, shapes_of
+from envbayes.data.core.errors import InputError
+from envbayes.inference.core.graphs import DrawFunction, shapes_of
 
 
 def log_likelihood(model: pm.Model, first: pm.Model) -> DrawFunction:

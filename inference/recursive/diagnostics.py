@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from arviz_stats.base import array_stats
 
-from envbayes.data.errors import listing
-from envbayes.inference.checks import LARGEST_RHAT, SMALLEST_ESS, Check
+from envbayes.data.core.errors import listing
+from envbayes.inference.diagnostics.checks import LARGEST_RHAT, SMALLEST_ESS, Check
 from envbayes.inference.recursive import kernels
 from envbayes.inference.recursive.chain import CALL_WORK
 from envbayes.inference.recursive.pool import Pool

@@ -11,9 +11,9 @@ import pytensor.tensor as pt
 import xarray as xr
 from scipy.linalg import solve_triangular
 
-from envbayes.inference.checks import summarise
-from envbayes.inference.executor import GRAPH_LOCK
-from envbayes.inference.graphs import DrawFunction, shapes_of
+from envbayes.inference.core.graphs import DrawFunction, shapes_of
+from envbayes.inference.diagnostics.checks import summarise
+from envbayes.inference.jobs.executor import GRAPH_LOCK
 from envbayes.inference.recursive import batches, working
 from envbayes.inference.recursive.nuts import Nuts
 from envbayes.inference.recursive.proposals import LOG_WEIGHT, as_proposals, flatten

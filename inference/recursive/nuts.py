@@ -16,9 +16,8 @@ from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor.elemwise import Elemwise
 
-from envbayes.data.errors import InputError
-from envbayes.inference.executor import GRAPH_LOCK
-from envbayes.inference.graphs import (
+from envbayes.data.core.errors import InputError
+from envbayes.inference.core.graphs import (
     compile_once,
     dissect,
     labelled,
@@ -26,7 +25,8 @@ from envbayes.inference.graphs import (
     unflatten,
     varies_by_observation,
 )
-from envbayes.inference.support import INTERPRETED
+from envbayes.inference.core.support import INTERPRETED
+from envbayes.inference.jobs.executor import GRAPH_LOCK
 
 LARGEST_DROP = 1000  # of the log density, from the initial point to a chain's start
 

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 from scipy.spatial import KDTree
 
-from envbayes.data.errors import InputError, listing, log
+from envbayes.data.core.errors import InputError, listing, log
 from envbayes.inference.recursive.population import Population
 from envbayes.inference.recursive.proposals import LOG_WEIGHT, PROPOSAL, flatten
 

@@ -2,8 +2,8 @@
 
 import pandas as pd
 
-from envbayes.inference.checks import SMALLEST_ESS, Check
-from envbayes.inference.posterior import Posterior
+from envbayes.inference.core.posterior import Posterior
+from envbayes.inference.diagnostics.checks import SMALLEST_ESS, Check
 from envbayes.inference.recursive import diagnostics
 
 ADVICE = "Leave `mend` on and raise `group_draws`, or fit the joint model."

@@ -15,16 +15,16 @@ from pymc.model.transform.optimization import freeze_dims_and_data
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 
-from envbayes.data.errors import InputError
-from envbayes.inference.graphs import (
+from envbayes.data.core.errors import InputError
+from envbayes.inference.core.graphs import (
     compile_once,
     dissect,
     shapes_of,
     starting_point,
     unflatten,
 )
+from envbayes.inference.core.support import INTERPRETED
 from envbayes.inference.recursive import kernels
-from envbayes.inference.support import INTERPRETED
 
 COUPLING_TRIALS = 8
 

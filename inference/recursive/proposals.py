@@ -11,9 +11,9 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from envbayes.data.errors import InputError, Problems, suggest
-from envbayes.inference.checks import summarise
-from envbayes.inference.graphs import apart
+from envbayes.data.core.errors import InputError, Problems, suggest
+from envbayes.inference.core.graphs import apart
+from envbayes.inference.diagnostics.checks import summarise
 from envbayes.inference.recursive import working
 
 PROPOSAL, LOG_WEIGHT = "proposal", "log_weight"

@@ -8,12 +8,12 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from envbayes.inference.checks import element_names
-from envbayes.inference.graphs import labelled
+from envbayes.inference.core.graphs import labelled
+from envbayes.inference.diagnostics.checks import element_names
+from envbayes.inference.mcmc.sampling import Sampler, available_cores, sample, tracked
 from envbayes.inference.recursive import diagnostics
 from envbayes.inference.recursive.chain import BATCH, Draws
 from envbayes.inference.recursive.proposals import flatten
-from envbayes.inference.sampling import Sampler, available_cores, sample, tracked
 from envbayes.inference.steps.recursive import ProposalRecursive, Ready
 
 

@@ -13,15 +13,15 @@ import pymc as pm
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
-from envbayes.data.errors import InputError
-from envbayes.inference.checks import Check, summarise
-from envbayes.inference.executor import GRAPH_LOCK, run_jobs
-from envbayes.inference.graphs import built, varies_by_observation
-from envbayes.inference.posterior import Posterior
+from envbayes.data.core.errors import InputError
+from envbayes.inference.core.graphs import built, varies_by_observation
+from envbayes.inference.core.posterior import Posterior
+from envbayes.inference.diagnostics.checks import Check, summarise
+from envbayes.inference.jobs.executor import GRAPH_LOCK, run_jobs
+from envbayes.inference.mcmc.sampling import Sampler
 from envbayes.inference.recursive import batches, diagnostics, kernels
 from envbayes.inference.recursive.nuts import Nuts
 from envbayes.inference.recursive.proposals import FEWEST_DRAWS, flatten
-from envbayes.inference.sampling import Sampler
 
 MOVES_A_DRAW = 5  # accepted proposals between the draws that are kept
 ADVICE = "Few earlier draws lie where the new posterior does. Let the update rejuvenate them."

@@ -2,8 +2,8 @@
 
 from pydantic import Field
 
-from envbayes.data.settings import Whole
-from envbayes.inference.sampling import Sampler
+from envbayes.data.core.settings import Whole
+from envbayes.inference.mcmc.sampling import Sampler
 
 
 class TwoStageSampler(Sampler):

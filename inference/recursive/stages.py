@@ -11,10 +11,10 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from envbayes.data.errors import InputError, listing, log
-from envbayes.inference.checks import SMALLEST_ESS
-from envbayes.inference.executor import finish_jobs
-from envbayes.inference.graphs import digest
+from envbayes.data.core.errors import InputError, listing, log
+from envbayes.inference.core.graphs import digest
+from envbayes.inference.diagnostics.checks import SMALLEST_ESS
+from envbayes.inference.jobs.executor import finish_jobs
 from envbayes.inference.recursive import diagnostics, first_stage
 from envbayes.inference.recursive.first_stage import Group, Guide, Job
 from envbayes.inference.recursive.second_stage import SecondStage

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import xarray as xr
 
-from envbayes.data.errors import log
-from envbayes.inference.staging import staged
+from envbayes.data.core.errors import log
+from envbayes.inference.jobs.staging import staged
 
 STATE_FILE = "state.json"
 

@@ -11,9 +11,9 @@ import pymc as pm
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
-from envbayes.data.errors import InputError, listing, log, suggest
-from envbayes.inference.checks import Check
-from envbayes.inference.graphs import built, digest, dissect, shapes_of
+from envbayes.data.core.errors import InputError, listing, log, suggest
+from envbayes.inference.core.graphs import built, digest, dissect, shapes_of
+from envbayes.inference.diagnostics.checks import Check
 from envbayes.inference.recursive import batches
 from envbayes.inference.recursive.first_stage import Group
 from envbayes.inference.recursive.pooled import Pooled

@@ -8,9 +8,9 @@ import pytensor.tensor as pt
 from pymc.logprob.basic import conditional_logp
 from pytensor.graph.traversal import ancestors
 
-from envbayes.data.errors import InputError, suggest
-from envbayes.inference.graphs import DrawFunction
-from envbayes.inference.priors import Prior
+from envbayes.data.core.errors import InputError, suggest
+from envbayes.inference.core.graphs import DrawFunction
+from envbayes.inference.core.priors import Prior
 
 
 def from_model(model: pm.Model, pooled: Sequence[str]) -> DrawFunction:

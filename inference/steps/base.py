@@ -11,7 +11,7 @@ from pymc.step_methods.compound import BlockedStep, StepMethodState
 from pymc.util import get_value_vars_from_user_vars
 from pytensor.graph.traversal import ancestors
 
-from envbayes.inference.graphs import exact_rounding
+from envbayes.inference.core.graphs import exact_rounding
 
 type Point = dict[str, np.ndarray]
 type Stats = list[dict[str, Any]]

@@ -12,7 +12,8 @@ from pymc.distributions.truncated import TruncatedRV
 from pymc.exceptions import SamplingError
 from pytensor.graph.traversal import ancestors
 
-from envbayes.data.errors import InputError, suggest
+from envbayes.data.core.errors import InputError, suggest
+from envbayes.inference.core.support import INTERPRETED
 from envbayes.inference.steps.base import (
     GraphFunction,
     Point,
@@ -22,7 +23,6 @@ from envbayes.inference.steps.base import (
     conditional_logp,
     values_of,
 )
-from envbayes.inference.support import INTERPRETED
 
 LARGEST_GRID = 1_000_000
 

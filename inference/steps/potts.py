@@ -7,8 +7,9 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.traversal import ancestors
 
-from envbayes.data.errors import InputError, listing, log
-from envbayes.inference.checkpoints import usual_seed
+from envbayes.data.core.errors import InputError, listing, log
+from envbayes.inference.jobs.cache import usual_seed
+from envbayes.inference.mcmc.sampling import Sampler
 from envbayes.inference.potts import kernels
 from envbayes.inference.potts.bootstrap import Bootstrap, bootstrap
 from envbayes.inference.potts.distribution import parts_of
@@ -20,7 +21,6 @@ from envbayes.inference.potts.emission import (
     emission_graph,
     emission_variables,
 )
-from envbayes.inference.sampling import Sampler
 from envbayes.inference.steps.base import GraphFunction, Point, Stats, Step
 
 

@@ -10,9 +10,9 @@ import xarray as xr
 from pymc.util import get_value_vars_from_user_vars
 from pytensor.graph.traversal import ancestors
 
-from envbayes.data.errors import InputError
-from envbayes.inference.checks import Checks
-from envbayes.inference.graphs import unflatten
+from envbayes.data.core.errors import InputError
+from envbayes.inference.core.graphs import unflatten
+from envbayes.inference.diagnostics.checks import Checks
 from envbayes.inference.recursive import diagnostics
 from envbayes.inference.recursive.chain import Chain
 from envbayes.inference.recursive.pool import Pool

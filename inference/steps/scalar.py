@@ -10,7 +10,7 @@ import numpy as np
 import pymc as pm
 from pymc.exceptions import SamplingError
 
-from envbayes.data.errors import InputError
+from envbayes.data.core.errors import InputError
 from envbayes.inference.steps.base import (
     GraphFunction,
     Point,

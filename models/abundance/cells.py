@@ -5,9 +5,16 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from envbayes.data.errors import InputError, Problems, listing
-from envbayes.data.frames import AXES, Levels, checked_column, id_order, levels_in, read_positions
-from envbayes.data.tables import Table
+from envbayes.data.core.errors import InputError, Problems, listing
+from envbayes.data.tables.frames import (
+    AXES,
+    Levels,
+    checked_column,
+    id_order,
+    levels_in,
+    read_positions,
+)
+from envbayes.data.tables.tables import Table
 
 LARGEST_COUNT = 2**31 - 1
 MOST_REGIONS = 2000  # each keeps all its draws

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from envbayes.inference.checks import Check
+from envbayes.inference.diagnostics.checks import Check
 
 if TYPE_CHECKING:
     from envbayes.models.abundance.results import AbundanceFit

@@ -12,10 +12,10 @@ import pymc as pm
 import pytensor.tensor as pt
 from scipy import special
 
-from envbayes.inference.count_models import draw_counts
-from envbayes.inference.hull import LINKS, bounded_exp
-from envbayes.inference.lognormal import poisson_lognormal_counts
-from envbayes.inference.lognormal_kernels import poisson_lognormal, summed
+from envbayes.inference.diagnostics.hull import LINKS, bounded_exp
+from envbayes.inference.distributions.count_models import draw_counts
+from envbayes.inference.distributions.lognormal import poisson_lognormal_counts
+from envbayes.inference.distributions.lognormal_kernels import poisson_lognormal, summed
 from envbayes.models.abundance.kernels import noise_given
 from envbayes.models.abundance.options import AbundanceOptions
 

@@ -9,7 +9,7 @@ import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
 
-from envbayes.inference.priors import PriorOrConstant, add_parameter
+from envbayes.inference.core.priors import PriorOrConstant, add_parameter
 from envbayes.models.abundance.families import Family
 from envbayes.models.abundance.options import NOISE
 from envbayes.models.abundance.terms import Terms

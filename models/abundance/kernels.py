@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from envbayes.inference.count_kernels import dot, exp, inlined, kernel
-from envbayes.inference.lognormal_kernels import draw_noise
+from envbayes.inference.distributions.count_kernels import dot, exp, inlined, kernel
+from envbayes.inference.distributions.lognormal_kernels import draw_noise
 
 ACCEPTANCE = 0.44
 

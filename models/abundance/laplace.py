@@ -10,8 +10,8 @@ import numpy as np
 import xarray as xr
 from scipy import linalg, optimize
 
-from envbayes.inference.priors import Prior, PriorOrConstant, split_prior
-from envbayes.inference.support import typical_value
+from envbayes.inference.core.priors import Prior, PriorOrConstant, split_prior
+from envbayes.inference.core.support import typical_value
 from envbayes.models.abundance.families import Family
 from envbayes.models.abundance.options import NOISE
 from envbayes.models.abundance.terms import Block, Terms

@@ -11,21 +11,21 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from envbayes.data.cells import header_key
-from envbayes.data.edges import as_edges, by_id, numbered
-from envbayes.data.errors import InputError, Problems, listing, log
-from envbayes.data.formulas import Formula
-from envbayes.data.frames import as_table, to_dataset
-from envbayes.data.moran import check_size
-from envbayes.data.neighbour_rules import Chosen, choose_neighbours
-from envbayes.data.sources import POSITIONS
-from envbayes.data.tables import Table
-from envbayes.inference import shortcut_nuts
-from envbayes.inference.model import Model
-from envbayes.inference.priors import Prior, PriorOrConstant, element_priors, split_prior
-from envbayes.inference.remainder import unbounded
-from envbayes.inference.sampling import sample
-from envbayes.inference.shortcut_nuts import Target
+from envbayes.data.bases.moran import check_size
+from envbayes.data.core.errors import InputError, Problems, listing, log
+from envbayes.data.core.sources import POSITIONS
+from envbayes.data.space.edges import as_edges, by_id, numbered
+from envbayes.data.space.neighbour_rules import Chosen, choose_neighbours
+from envbayes.data.tables.cells import header_key
+from envbayes.data.tables.formulas import Formula
+from envbayes.data.tables.frames import as_table, to_dataset
+from envbayes.data.tables.tables import Table
+from envbayes.inference.core.model import Model
+from envbayes.inference.core.priors import Prior, PriorOrConstant, element_priors, split_prior
+from envbayes.inference.logp.prior_logp import unbounded
+from envbayes.inference.mcmc import nuts
+from envbayes.inference.mcmc.nuts import Target
+from envbayes.inference.mcmc.sampling import sample
 from envbayes.models.abundance import graph
 from envbayes.models.abundance.cells import Cells
 from envbayes.models.abundance.density import Standardised
@@ -206,9 +206,7 @@ class Abundance(Model[AbundanceOptions, AbundanceFit]):
             )
             idata = idata.drop_nodes(["constant_data", "sample_stats"], errors="ignore")
         else:
-            idata = shortcut_nuts.sample(
-                model, self.target(), sampler, progressbar, self.target_accept
-            )
+            idata = nuts.sample(model, self.target(), sampler, progressbar, self.target_accept)
         idata["posterior"].attrs["sampling_time"] += seconds
         seen = self.cells.surveyed
         observed = {"count": ("cell", self.cells.count[seen].astype(np.int64))}

@@ -5,14 +5,14 @@ from typing import Annotated, Any, Literal, Self
 import xarray as xr
 from pydantic import Field, FiniteFloat, model_validator
 
-from envbayes.data.edges import read_edges
-from envbayes.data.formulas import WholeFormula
-from envbayes.data.settings import OneOrMore, Settings, Whole
-from envbayes.data.sources import USUAL, Columns, Sources, TableSource
-from envbayes.data.tables import Table
-from envbayes.inference.priors import Parameter, Prior
-from envbayes.inference.sampling import Sampler
-from envbayes.inference.support import POSITIVE, Support
+from envbayes.data.core.settings import OneOrMore, Settings, Whole
+from envbayes.data.core.sources import USUAL, Columns, Sources, TableSource
+from envbayes.data.space.edges import read_edges
+from envbayes.data.tables.formulas import WholeFormula
+from envbayes.data.tables.tables import Table
+from envbayes.inference.core.priors import Parameter, Prior
+from envbayes.inference.core.support import POSITIVE, Support
+from envbayes.inference.mcmc.sampling import Sampler
 
 type FamilyName = Literal["poisson_lognormal", "negative_binomial", "poisson", "presence"]
 

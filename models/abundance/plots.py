@@ -7,11 +7,19 @@ import pandas as pd
 from matplotlib.colors import LinearSegmentedColormap, LogNorm, Normalize
 from matplotlib.ticker import FuncFormatter
 
-from envbayes.data.errors import InputError
-from envbayes.data.neighbour_rules import lattice_of
-from envbayes.data.neighbours import flattened, nearest_distances
-from envbayes.inference.checks import Z
-from envbayes.inference.story import COLOURS, GREY, LEGEND, Chart, log_axis, panels, plain
+from envbayes.data.core.errors import InputError
+from envbayes.data.space.neighbour_rules import lattice_of
+from envbayes.data.space.neighbours import flattened, nearest_distances
+from envbayes.inference.diagnostics.checks import Z
+from envbayes.inference.reporting.figures import (
+    COLOURS,
+    GREY,
+    LEGEND,
+    Chart,
+    log_axis,
+    panels,
+    plain,
+)
 from envbayes.models.abundance.cells import Cells
 from envbayes.models.abundance.prediction import Prediction
 

@@ -12,8 +12,8 @@ import pandas as pd
 import xarray as xr
 from scipy import sparse
 
-from envbayes.inference.hull import METHODS, SLACK, prediction_variance
-from envbayes.inference.sampling import tracked
+from envbayes.inference.diagnostics.hull import METHODS, SLACK, prediction_variance
+from envbayes.inference.mcmc.sampling import tracked
 from envbayes.models.abundance.baseline import expansion
 from envbayes.models.abundance.cells import Cells
 

@@ -10,14 +10,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from envbayes.data.cells import as_text
-from envbayes.data.errors import InputError, listing
-from envbayes.data.frames import as_table
-from envbayes.data.tables import Table
-from envbayes.inference.checks import Check, describe_draws
-from envbayes.inference.fit import Fit
-from envbayes.inference.pointwise import attach
-from envbayes.inference.story import Chart, Story
+from envbayes.data.core.errors import InputError, listing
+from envbayes.data.tables.cells import as_text
+from envbayes.data.tables.frames import as_table
+from envbayes.data.tables.tables import Table
+from envbayes.inference.core.fit import Fit
+from envbayes.inference.diagnostics.checks import Check, describe_draws
+from envbayes.inference.diagnostics.pointwise import attach
+from envbayes.inference.reporting.figures import Chart, Story
 from envbayes.models.abundance import criticism, effects, narrative, plots
 from envbayes.models.abundance.cells import Cells
 from envbayes.models.abundance.options import NOISE

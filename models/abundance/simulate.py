@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 from scipy import stats
 
-from envbayes.data.errors import InputError
+from envbayes.data.core.errors import InputError
 from envbayes.models.abundance.families import family_of
 from envbayes.models.abundance.options import AbundanceOptions, FamilyName
 

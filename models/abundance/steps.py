@@ -11,9 +11,9 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.basic import GammaRV
 from scipy.linalg import lapack
 
+from envbayes.inference.core.support import INTERPRETED
 from envbayes.inference.steps import ElementSlice, Step
 from envbayes.inference.steps.base import GraphFunction, Point, Stats, values_of
-from envbayes.inference.support import INTERPRETED
 from envbayes.models.abundance import kernels
 from envbayes.models.abundance.options import NOISE
 from envbayes.models.abundance.terms import Block

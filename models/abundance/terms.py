@@ -10,10 +10,10 @@ import pandas as pd
 import xarray as xr
 from scipy import stats
 
-from envbayes.data.errors import InputError, Problems
-from envbayes.data.formulas import Design, Formula, check_rank
-from envbayes.data.moran import moran_basis, roughness
-from envbayes.data.neighbours import Neighbours
+from envbayes.data.bases.moran import moran_basis, roughness
+from envbayes.data.core.errors import InputError, Problems
+from envbayes.data.space.neighbours import Neighbours
+from envbayes.data.tables.formulas import Design, Formula, check_rank
 from envbayes.models.abundance.cells import Cells
 from envbayes.models.abundance.options import PUBLISHED_THRESHOLD, AbundanceOptions
 

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from envbayes.inference.count_kernels import size_terms
-from envbayes.inference.count_models import DISPERSION, size_for
+from envbayes.inference.distributions.count_kernels import size_terms
+from envbayes.inference.distributions.count_models import DISPERSION, size_for
 from envbayes.models.analog import kernels
 from envbayes.models.analog.history import Basis, History
 from envbayes.models.analog.search import Neighbours

@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from envbayes.data.anomalies import monthly_anomalies, to_monthly
-from envbayes.data.eof import area_weight, fit_eofs, project
-from envbayes.data.errors import InputError, listing
-from envbayes.data.grids import as_grid
-from envbayes.data.indices import as_indices
-from envbayes.data.manifolds import manifold_scores
-from envbayes.data.months import describe_months, month_label, months_of, parse_period
+from envbayes.data.bases.eof import area_weight, fit_eofs, project
+from envbayes.data.bases.manifolds import manifold_scores
+from envbayes.data.core.errors import InputError, listing
+from envbayes.data.grids.anomalies import monthly_anomalies, to_monthly
+from envbayes.data.grids.grids import as_grid
+from envbayes.data.readers.indices import as_indices
+from envbayes.data.time.months import describe_months, month_label, months_of, parse_period
 from envbayes.models.analog.options import PAPER_N_EOFS, ForcingBasis
 
 SMALLEST_SHARE = 0.5  # of its values, for a cell or a month to be used

@@ -7,9 +7,9 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from envbayes.data.nmf import PSEUDO_COUNT
-from envbayes.inference.count_models import observe, size_for
-from envbayes.inference.priors import PriorOrConstant, add_parameters
+from envbayes.data.bases.nmf import PSEUDO_COUNT
+from envbayes.inference.core.priors import PriorOrConstant, add_parameters
+from envbayes.inference.distributions.count_models import observe, size_for
 from envbayes.models.analog.history import Basis, History, by_visit
 from envbayes.models.analog.kernels import NEAREST
 from envbayes.models.analog.search import Neighbours

@@ -5,7 +5,7 @@ from typing import NamedTuple, Self
 import numpy as np
 import xarray as xr
 
-from envbayes.data.nmf import PSEUDO_COUNT
+from envbayes.data.bases.nmf import PSEUDO_COUNT
 from envbayes.inference.forecast.split import Split
 
 

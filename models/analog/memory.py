@@ -9,11 +9,11 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from envbayes.data.errors import InputError
-from envbayes.data.nmf import site_means
-from envbayes.data.spatial import spatial_basis
-from envbayes.inference.dispersion import Dispersion
-from envbayes.inference.priors import PriorOrConstant
+from envbayes.data.bases.nmf import site_means
+from envbayes.data.bases.spatial import spatial_basis
+from envbayes.data.core.errors import InputError
+from envbayes.inference.core.priors import PriorOrConstant
+from envbayes.inference.distributions.dispersion import Dispersion
 from envbayes.models.analog import graph, kernels, metropolis
 from envbayes.models.analog.density import LEVEL, Density
 from envbayes.models.analog.history import Basis, History, later_times

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
+from envbayes.inference.diagnostics.scores import Prediction
 from envbayes.inference.forecast.fit import FORECAST
 from envbayes.inference.forecast.narrative import rounded, span
-from envbayes.inference.scores import Prediction
-from envbayes.inference.story import Chart, Exhibit, Story
+from envbayes.inference.reporting.figures import Chart, Exhibit, Story
 from envbayes.models.analog import narrative, plots
 from envbayes.models.analog.prediction import Analogs, Outlook, Past, decompose, run_forward
 from envbayes.models.analog.results import AnalogFit

@@ -11,14 +11,14 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from envbayes.data.counts import as_counts
-from envbayes.data.embedding import embed
-from envbayes.data.errors import InputError, Problems, listing
-from envbayes.inference import count_models
+from envbayes.data.bases.embedding import embed
+from envbayes.data.core.errors import InputError, Problems, listing
+from envbayes.data.readers.counts import as_counts
+from envbayes.inference.core.priors import Prior, PriorOrConstant
+from envbayes.inference.core.support import Support, log_density, prior_grid
+from envbayes.inference.distributions import count_models
 from envbayes.inference.forecast.model import CountForecast
 from envbayes.inference.forecast.split import Split
-from envbayes.inference.priors import Prior, PriorOrConstant
-from envbayes.inference.support import Support, log_density, prior_grid
 from envbayes.models.analog import narrative
 from envbayes.models.analog.forcing import Embedding, Forcing, as_forcing
 from envbayes.models.analog.memory import Memory

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from envbayes.inference.forecast import narrative
-from envbayes.inference.story import Exhibit, Story
+from envbayes.inference.reporting.figures import Exhibit, Story
 from envbayes.models.analog.forcing import BASIS_NAMES
 
 if TYPE_CHECKING:

@@ -4,15 +4,15 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from envbayes.data.embedding import Distance
-from envbayes.data.manifolds import Manifold
-from envbayes.data.settings import OneOrMore, Period, Whole, default_is
-from envbayes.data.sources import CountsSource, ForcingSource, Sources
-from envbayes.inference import count_models
-from envbayes.inference.count_models import DataModel
+from envbayes.data.bases.embedding import Distance
+from envbayes.data.bases.manifolds import Manifold
+from envbayes.data.core.settings import OneOrMore, Period, Whole, default_is
+from envbayes.data.core.sources import CountsSource, ForcingSource, Sources
+from envbayes.inference.core.priors import Parameter, Prior
+from envbayes.inference.core.support import POSITIVE, Support
+from envbayes.inference.distributions import count_models
+from envbayes.inference.distributions.count_models import DataModel
 from envbayes.inference.forecast.split import ForecastOptions
-from envbayes.inference.priors import Parameter, Prior
-from envbayes.inference.support import POSITIVE, Support
 
 ForcingBasis = Literal["eof", Manifold]
 

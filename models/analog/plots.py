@@ -8,11 +8,11 @@ import xarray as xr
 from matplotlib.colors import CenteredNorm
 from matplotlib.ticker import PercentFormatter
 
-from envbayes.data.embedding import superimpose
-from envbayes.data.timeline import Label
+from envbayes.data.bases.embedding import superimpose
+from envbayes.data.time.timeline import Label
 from envbayes.inference.forecast.plots import along_time, draw_map, has_positions
 from envbayes.inference.forecast.split import Split
-from envbayes.inference.story import COLOURS, GREY, Chart, panels
+from envbayes.inference.reporting.figures import COLOURS, GREY, Chart, panels
 
 
 def contributions(table: pd.DataFrame, training: xr.DataArray) -> Chart:

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from envbayes.data.nmf import PSEUDO_COUNT
-from envbayes.inference.count_models import draw_counts, size_for
-from envbayes.inference.scores import Prediction
+from envbayes.data.bases.nmf import PSEUDO_COUNT
+from envbayes.inference.diagnostics.scores import Prediction
+from envbayes.inference.distributions.count_models import draw_counts, size_for
 from envbayes.models.analog import kernels
 from envbayes.models.analog.history import by_visit
 

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from envbayes.inference.checks import Check
+from envbayes.inference.diagnostics.checks import Check
 from envbayes.inference.forecast.fit import ForecastFit
-from envbayes.inference.story import Chart
+from envbayes.inference.reporting.figures import Chart
 from envbayes.models.analog import plots
 
 if TYPE_CHECKING:

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pytensor.tensor as pt
 
-from envbayes.data.embedding import Distance, embed, pairwise_distances, squared_distances
-from envbayes.data.manifolds import WITH_NEIGHBOURS
+from envbayes.data.bases.embedding import Distance, embed, pairwise_distances, squared_distances
+from envbayes.data.bases.manifolds import WITH_NEIGHBOURS
 from envbayes.models.analog.forcing import Embedding
 from envbayes.models.analog.options import ForcingBasis
 

@@ -8,8 +8,8 @@ import pandas as pd
 import xarray as xr
 from scipy import special
 
-from envbayes.data.months import month_number, month_starts
-from envbayes.inference.dispersion import Dispersion
+from envbayes.data.time.months import month_number, month_starts
+from envbayes.inference.distributions.dispersion import Dispersion
 from envbayes.models.analog.paper.process import draw_coefficients
 
 SPIN_UP_YEARS = 8  # of forcing before the first survey, for the longest trajectories

@@ -8,7 +8,7 @@ import pymc as pm
 from pymc.exceptions import SamplingError
 from scipy import optimize
 
-from envbayes.inference.count_models import DISPERSION
+from envbayes.inference.distributions.count_models import DISPERSION
 from envbayes.inference.steps.base import Point, Stats, Step
 from envbayes.inference.steps.elliptical import Ellipse, Pace, slice_share
 from envbayes.models.analog import kernels

@@ -9,9 +9,9 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from envbayes.data.embedding import Distance
-from envbayes.inference.count_models import DataModel
-from envbayes.inference.priors import PriorOrConstant
+from envbayes.data.bases.embedding import Distance
+from envbayes.inference.core.priors import PriorOrConstant
+from envbayes.inference.distributions.count_models import DataModel
 
 if TYPE_CHECKING:
     from envbayes.models.analog.model import AnalogForecast

@@ -10,12 +10,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from envbayes.data.errors import Problems, log
-from envbayes.inference.checkpoints import resume_jobs
-from envbayes.inference.checks import Check, Checks
-from envbayes.inference.evaluation import over_folds
-from envbayes.inference.sampling import ALONE, Sampler
-from envbayes.inference.story import Chart, Story
+from envbayes.data.core.errors import Problems, log
+from envbayes.inference.diagnostics.checks import Check, Checks
+from envbayes.inference.jobs.cache import resume_jobs
+from envbayes.inference.mcmc.sampling import ALONE, Sampler
+from envbayes.inference.reporting.evaluation import over_folds
+from envbayes.inference.reporting.figures import Chart, Story
 from envbayes.models.calibration import narrative, plots, scoring
 
 if TYPE_CHECKING:

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from envbayes.data.errors import InputError, listing
-from envbayes.data.smoothing import Curve, smooth
+from envbayes.data.bases.smoothing import Curve, smooth
+from envbayes.data.core.errors import InputError, listing
 from envbayes.models.calibration.options import CONSTANT
 
 FEWEST_READINGS = 10  # of a site that helps to shape the functions

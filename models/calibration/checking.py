@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 import xarray as xr
 
-from envbayes.data.errors import InputError, Problems, listing, suggest
-from envbayes.data.formulas import check_rank
-from envbayes.inference.priors import Prior, split_prior
+from envbayes.data.core.errors import InputError, Problems, listing, suggest
+from envbayes.data.tables.formulas import check_rank
+from envbayes.inference.core.priors import Prior, split_prior
 from envbayes.models.calibration import bases, graph, limits
 from envbayes.models.calibration import options as names
 

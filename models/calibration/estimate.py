@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from envbayes.inference.checks import Check, element_names
-from envbayes.inference.fit import PointFit
+from envbayes.inference.core.fit import PointFit
+from envbayes.inference.diagnostics.checks import Check, element_names
 from envbayes.models.calibration import graph, kriging, maximum, priors
 from envbayes.models.calibration.kriging import Kriging
 from envbayes.models.calibration.options import COVARIANCE

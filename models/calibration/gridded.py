@@ -11,9 +11,9 @@ import netCDF4
 import numpy as np
 import xarray as xr
 
-from envbayes.data.errors import InputError, listing
-from envbayes.data.model_grids import ModelGrid
-from envbayes.inference.staging import staged
+from envbayes.data.core.errors import InputError, listing
+from envbayes.data.grids.model_grids import ModelGrid
+from envbayes.inference.jobs.staging import staged
 from envbayes.models.calibration.inputs import COVARIATE
 
 if TYPE_CHECKING:

@@ -7,15 +7,15 @@ import pandas as pd
 import xarray as xr
 from scipy.spatial import KDTree
 
-from envbayes.data.cells import as_text, header_key
-from envbayes.data.clock import read_times
-from envbayes.data.errors import InputError, listing
-from envbayes.data.frames import AXES, as_table, checked_column, id_order, read_positions
-from envbayes.data.model_grids import ModelGrid
-from envbayes.data.monitors import TIME_NAMES
-from envbayes.data.neighbours import as_points
-from envbayes.data.sources import POSITIONS
-from envbayes.data.tables import Table
+from envbayes.data.core.errors import InputError, listing
+from envbayes.data.core.sources import POSITIONS
+from envbayes.data.grids.model_grids import ModelGrid
+from envbayes.data.readers.monitors import TIME_NAMES
+from envbayes.data.space.neighbours import as_points
+from envbayes.data.tables.cells import as_text, header_key
+from envbayes.data.tables.frames import AXES, as_table, checked_column, id_order, read_positions
+from envbayes.data.tables.tables import Table
+from envbayes.data.time.clock import read_times
 from envbayes.models.calibration.options import CONSTANT, CalibrationOptions
 
 COVARIATE = "covariate_"  # and its number, as a column's own name may not be legal in NetCDF

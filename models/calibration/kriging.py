@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from envbayes.data.transforms import BACK, Transform
-from envbayes.inference.checks import Z
+from envbayes.data.tables.transforms import BACK, Transform
+from envbayes.inference.diagnostics.checks import Z
 from envbayes.models.calibration import kernels
 from envbayes.models.calibration.likelihood import Covariance, Readings, regressors
 from envbayes.models.calibration.options import FIELD, RESIDUAL

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from envbayes.data.errors import InputError
+from envbayes.data.core.errors import InputError
 from envbayes.models.calibration import bases
 from envbayes.models.calibration.options import CalibrationOptions
 

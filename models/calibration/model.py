@@ -9,13 +9,13 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from envbayes.data.errors import InputError, listing
-from envbayes.data.model_grids import as_model_grid
-from envbayes.data.transforms import transformed
-from envbayes.inference import shortcut_nuts
-from envbayes.inference.model import Model
-from envbayes.inference.priors import PriorOrConstant
-from envbayes.inference.sampling import Sampler
+from envbayes.data.core.errors import InputError, listing
+from envbayes.data.grids.model_grids import as_model_grid
+from envbayes.data.tables.transforms import transformed
+from envbayes.inference.core.model import Model
+from envbayes.inference.core.priors import PriorOrConstant
+from envbayes.inference.mcmc import nuts
+from envbayes.inference.mcmc.sampling import Sampler
 from envbayes.models.calibration import backtest, bases, checking, graph, inputs, limits, priors
 from envbayes.models.calibration import options as names
 from envbayes.models.calibration.estimate import CalibrationEstimate, estimate
@@ -192,10 +192,8 @@ class Calibration(Model[CalibrationOptions, Any]):
             return estimate(self)
         parts = np.split(priors.least_squares(self)[0], [len(self.output_names)])
         start = dict(zip((names.GAMMA, names.ALPHA), parts, strict=True))
-        target = shortcut_nuts.Target(
-            self.graph, graph.likelihood(self.readings, self.coords), start
-        )
-        idata = shortcut_nuts.sample(self.graph, target, sampler, progressbar, self.target_accept)
+        target = nuts.Target(self.graph, graph.likelihood(self.readings, self.coords), start)
+        idata = nuts.sample(self.graph, target, sampler, progressbar, self.target_accept)
         idata["observed_data"] = xr.Dataset({"value": ("reading", self.y[self.readings.seen])})
         return idata
 

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from envbayes.data.errors import listing
-from envbayes.inference.checks import Check
-from envbayes.inference.story import Exhibit, Story
+from envbayes.data.core.errors import listing
+from envbayes.inference.diagnostics.checks import Check
+from envbayes.inference.reporting.figures import Exhibit, Story
 from envbayes.models.calibration.scoring import LINEAR, MODEL, RAW, scores
 
 if TYPE_CHECKING:

@@ -4,13 +4,13 @@ from typing import Any, Literal
 
 from pydantic import Field, FiniteFloat
 
-from envbayes.data.model_grids import ModelGrid, read_model_grid
-from envbayes.data.settings import OneOrMore, Settings, Whole
-from envbayes.data.sources import USUAL, Columns, File, Sources, TableSource
-from envbayes.data.tables import Table
-from envbayes.data.transforms import Transform
-from envbayes.inference.priors import Parameter, Prior
-from envbayes.inference.support import POSITIVE, Support
+from envbayes.data.core.settings import OneOrMore, Settings, Whole
+from envbayes.data.core.sources import USUAL, Columns, File, Sources, TableSource
+from envbayes.data.grids.model_grids import ModelGrid, read_model_grid
+from envbayes.data.tables.tables import Table
+from envbayes.data.tables.transforms import Transform
+from envbayes.inference.core.priors import Parameter, Prior
+from envbayes.inference.core.support import POSITIVE, Support
 
 GAMMA, ALPHA = "output_coefficients", "field_coefficients"
 FIELD = ("field_range", "field_sill", "field_nugget")

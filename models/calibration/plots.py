@@ -9,9 +9,17 @@ import pandas as pd
 import xarray as xr
 from scipy.interpolate import RBFInterpolator
 
-from envbayes.data.neighbours import flattened
-from envbayes.inference.checks import Z
-from envbayes.inference.story import COLOURS, GREY, LEGEND, Chart, date_axis, panels, plain
+from envbayes.data.space.neighbours import flattened
+from envbayes.inference.diagnostics.checks import Z
+from envbayes.inference.reporting.figures import (
+    COLOURS,
+    GREY,
+    LEGEND,
+    Chart,
+    date_axis,
+    panels,
+    plain,
+)
 from envbayes.models.calibration.scoring import LINEAR, RAW
 
 if TYPE_CHECKING:

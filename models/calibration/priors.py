@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from envbayes.inference.priors import Prior, PriorOrConstant
+from envbayes.inference.core.priors import Prior, PriorOrConstant
 from envbayes.models.calibration.options import ALPHA, FIELD, GAMMA, RESIDUAL
 
 if TYPE_CHECKING:

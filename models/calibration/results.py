@@ -12,12 +12,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from envbayes.data.errors import InputError, listing, suggest
-from envbayes.data.model_grids import as_model_grid
-from envbayes.inference.checks import Check
-from envbayes.inference.fit import Fit
-from envbayes.inference.pointwise import attach
-from envbayes.inference.story import Chart, Story
+from envbayes.data.core.errors import InputError, listing, suggest
+from envbayes.data.grids.model_grids import as_model_grid
+from envbayes.inference.core.fit import Fit
+from envbayes.inference.diagnostics.checks import Check
+from envbayes.inference.diagnostics.pointwise import attach
+from envbayes.inference.reporting.figures import Chart, Story
 from envbayes.models.calibration import gridded, kriging, narrative, plots, scoring
 from envbayes.models.calibration.kriging import Kriging
 from envbayes.models.calibration.likelihood import Covariance

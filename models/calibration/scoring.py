@@ -10,8 +10,8 @@ import xarray as xr
 from scipy import sparse, stats
 from scipy.sparse.csgraph import connected_components
 
-from envbayes.data.errors import InputError
-from envbayes.data.transforms import BACK
+from envbayes.data.core.errors import InputError
+from envbayes.data.tables.transforms import BACK
 from envbayes.models.calibration.kriging import summary
 from envbayes.models.calibration.sites import Sites
 

@@ -9,7 +9,7 @@ import xarray as xr
 from scipy import signal
 from scipy.spatial.distance import cdist
 
-from envbayes.data.neighbours import as_points
+from envbayes.data.space.neighbours import as_points
 
 BOX = np.array([[-71.7, -71.3], [-33.1, -32.7]])
 EXAMPLE_SPEC = """\

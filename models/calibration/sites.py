@@ -9,8 +9,8 @@ import pandas as pd
 import xarray as xr
 from scipy.spatial.distance import cdist
 
-from envbayes.data.errors import InputError, listing
-from envbayes.data.neighbours import EARTH_RADIUS, as_points, nearest_distances
+from envbayes.data.core.errors import InputError, listing
+from envbayes.data.space.neighbours import EARTH_RADIUS, as_points, nearest_distances
 from envbayes.models.calibration.inputs import COVARIATE
 from envbayes.models.calibration.options import CalibrationOptions
 

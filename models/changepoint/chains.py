@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from envbayes.inference.autoregression import from_partial
-from envbayes.inference.executor import run_jobs
-from envbayes.inference.graphs import labelled
+from envbayes.inference.core.graphs import labelled
+from envbayes.inference.distributions.autoregression import from_partial
+from envbayes.inference.jobs.executor import run_jobs
 from envbayes.models.changepoint import graph
 from envbayes.models.changepoint import options as names
 from envbayes.models.changepoint.steps import GstarGibbs

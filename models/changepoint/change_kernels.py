@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from envbayes.inference.count_kernels import dot, kernel
+from envbayes.inference.distributions.count_kernels import dot, kernel
 
 
 @kernel

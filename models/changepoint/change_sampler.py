@@ -8,8 +8,8 @@ import pandas as pd
 from scipy import special
 from scipy.linalg import lapack
 
-from envbayes.inference.priors import PriorOrConstant
-from envbayes.inference.support import draw_prior
+from envbayes.inference.core.priors import PriorOrConstant
+from envbayes.inference.core.support import draw_prior
 from envbayes.models.changepoint.change_kernels import draw_candidates
 from envbayes.models.changepoint.options import CHANGE_PRIORS
 

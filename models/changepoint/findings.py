@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from envbayes.data.transforms import BACK
-from envbayes.inference.checks import Check
-from envbayes.inference.fit import Fit
-from envbayes.inference.story import Chart, Story
+from envbayes.data.tables.transforms import BACK
+from envbayes.inference.core.fit import Fit
+from envbayes.inference.diagnostics.checks import Check
+from envbayes.inference.reporting.figures import Chart, Story
 from envbayes.models.changepoint import narrative, outliers, plots
 
 if TYPE_CHECKING:

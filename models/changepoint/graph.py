@@ -8,8 +8,8 @@ import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 
-from envbayes.inference.autoregression import from_partial
-from envbayes.inference.priors import PriorOrConstant, add_parameter
+from envbayes.inference.core.priors import PriorOrConstant, add_parameter
+from envbayes.inference.distributions.autoregression import from_partial
 from envbayes.models.changepoint import options as names
 from envbayes.models.changepoint.network import Network
 

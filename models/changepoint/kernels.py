@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from envbayes.inference.count_kernels import kernel, log
+from envbayes.inference.distributions.count_kernels import kernel, log
 
 type Sparse = tuple[np.ndarray, np.ndarray, np.ndarray]
 

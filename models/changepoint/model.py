@@ -9,12 +9,12 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from envbayes.data.daily import to_daily
-from envbayes.data.errors import InputError, Problems
-from envbayes.data.monitors import MonitorColumns, as_readings
-from envbayes.data.tables import Table
-from envbayes.inference.model import Model
-from envbayes.inference.priors import Prior, PriorOrConstant
+from envbayes.data.core.errors import InputError, Problems
+from envbayes.data.readers.monitors import MonitorColumns, as_readings
+from envbayes.data.tables.tables import Table
+from envbayes.data.time.daily import to_daily
+from envbayes.inference.core.model import Model
+from envbayes.inference.core.priors import Prior, PriorOrConstant
 from envbayes.models.changepoint import chains, changes, em, graph, published
 from envbayes.models.changepoint import options as names
 from envbayes.models.changepoint.network import Network

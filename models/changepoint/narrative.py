@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from envbayes.data.errors import listing
-from envbayes.inference.story import Exhibit, Story
+from envbayes.data.core.errors import listing
+from envbayes.inference.reporting.figures import Exhibit, Story
 from envbayes.models.changepoint.outliers import LIMIT
 from envbayes.models.changepoint.stations import positions
 

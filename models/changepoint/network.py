@@ -8,8 +8,8 @@ import pandas as pd
 import xarray as xr
 from scipy import sparse
 
-from envbayes.data.errors import InputError, listing, suggest
-from envbayes.data.transforms import transformed
+from envbayes.data.core.errors import InputError, listing, suggest
+from envbayes.data.tables.transforms import transformed
 from envbayes.models.changepoint import seasons
 from envbayes.models.changepoint.options import ChangePointOptions
 from envbayes.models.changepoint.stations import spatial_weights

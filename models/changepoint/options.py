@@ -4,14 +4,14 @@ from typing import Any, Literal
 
 from pydantic import Field, FiniteFloat, field_validator
 
-from envbayes.data.daily import Daily
-from envbayes.data.monitors import MonitorColumns, read_monitors
-from envbayes.data.settings import Label, OneOrMore, Settings, Whole
-from envbayes.data.sources import USUAL, Columns, File, Sources, TableFormat, TableSource
-from envbayes.data.transforms import Transform
-from envbayes.inference.priors import Parameter, Prior
-from envbayes.inference.sampling import Sampler
-from envbayes.inference.support import POSITIVE, Support
+from envbayes.data.core.settings import Label, OneOrMore, Settings, Whole
+from envbayes.data.core.sources import USUAL, Columns, File, Sources, TableFormat, TableSource
+from envbayes.data.readers.monitors import MonitorColumns, read_monitors
+from envbayes.data.tables.transforms import Transform
+from envbayes.data.time.daily import Daily
+from envbayes.inference.core.priors import Parameter, Prior
+from envbayes.inference.core.support import POSITIVE, Support
+from envbayes.inference.mcmc.sampling import Sampler
 from envbayes.models.changepoint.seasons import SHORTEST, Seasons, season_of_day
 from envbayes.models.changepoint.stations import as_stations, as_weights
 

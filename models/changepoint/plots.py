@@ -8,9 +8,17 @@ import xarray as xr
 from matplotlib.collections import LineCollection
 from matplotlib.colors import LinearSegmentedColormap
 
-from envbayes.data.errors import InputError, suggest
-from envbayes.data.neighbours import flattened
-from envbayes.inference.story import COLOURS, GREY, LEGEND, Chart, date_axis, panels, plain
+from envbayes.data.core.errors import InputError, suggest
+from envbayes.data.space.neighbours import flattened
+from envbayes.inference.reporting.figures import (
+    COLOURS,
+    GREY,
+    LEGEND,
+    Chart,
+    date_axis,
+    panels,
+    plain,
+)
 from envbayes.models.changepoint.network import Network
 from envbayes.models.changepoint.stations import positions
 

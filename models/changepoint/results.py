@@ -8,9 +8,9 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from envbayes.inference.checks import describe_draws
-from envbayes.inference.pointwise import attach
-from envbayes.inference.story import Chart
+from envbayes.inference.diagnostics.checks import describe_draws
+from envbayes.inference.diagnostics.pointwise import attach
+from envbayes.inference.reporting.figures import Chart
 from envbayes.models.changepoint import changes, graph, plots
 from envbayes.models.changepoint.findings import Findings
 from envbayes.models.changepoint.options import GAMMA, NU, RHO, SIGMA

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from envbayes.data.errors import InputError
+from envbayes.data.core.errors import InputError
 
 type Seasons = dict[str, str | tuple[str, str]]
 

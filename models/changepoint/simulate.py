@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 from scipy import sparse
 
-from envbayes.data.transforms import BACK, FORWARD, Transform
+from envbayes.data.tables.transforms import BACK, FORWARD, Transform
 from envbayes.models.changepoint.options import ChangePointOptions
 from envbayes.models.changepoint.stations import spatial_weights
 

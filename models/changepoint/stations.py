@@ -10,10 +10,10 @@ import xarray as xr
 from scipy import sparse
 from scipy.spatial import KDTree
 
-from envbayes.data.errors import InputError, listing
-from envbayes.data.frames import AXES, as_table, read_positions
-from envbayes.data.neighbours import SLACK, as_points, chord
-from envbayes.data.sources import POSITIONS
+from envbayes.data.core.errors import InputError, listing
+from envbayes.data.core.sources import POSITIONS
+from envbayes.data.space.neighbours import SLACK, as_points, chord
+from envbayes.data.tables.frames import AXES, as_table, read_positions
 
 if TYPE_CHECKING:
     from envbayes.models.changepoint.options import ChangePointOptions, StationColumns

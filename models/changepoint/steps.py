@@ -9,8 +9,8 @@ import numpy as np
 import pymc as pm
 from scipy import linalg
 
-from envbayes.inference.autoregression import from_partial
-from envbayes.inference.remainder import Remainder
+from envbayes.inference.distributions.autoregression import from_partial
+from envbayes.inference.logp.prior_logp import Remainder
 from envbayes.inference.steps.base import Point, Stats, Step
 from envbayes.models.changepoint import graph, kernels
 from envbayes.models.changepoint import options as names

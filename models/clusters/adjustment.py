@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from envbayes.data.errors import InputError, listing
-from envbayes.data.formulas import Design, Formula, check_rank
+from envbayes.data.core.errors import InputError, listing
+from envbayes.data.tables.formulas import Design, Formula, check_rank
 from envbayes.models.clusters.areas import Areas
 from envbayes.models.clusters.options import ClustersOptions
 

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from envbayes.data.cells import as_text
-from envbayes.data.dates import read_dates
-from envbayes.data.errors import InputError, Problems, listing
-from envbayes.data.frames import AXES, checked_column, id_order, read_positions
-from envbayes.data.tables import Table
+from envbayes.data.core.errors import InputError, Problems, listing
+from envbayes.data.tables.cells import as_text
+from envbayes.data.tables.frames import AXES, checked_column, id_order, read_positions
+from envbayes.data.tables.tables import Table
+from envbayes.data.time.dates import read_dates
 
 AMOUNTS = ("cases", "population", "controls", "expected")
 CUTS = {"year": 4, "quarter": 7, "month": 7, "day": 10}  # of an ISO date

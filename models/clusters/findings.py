@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from envbayes.data.errors import InputError
-from envbayes.inference.sampling import Sampler
+from envbayes.data.core.errors import InputError
+from envbayes.inference.mcmc.sampling import Sampler
 from envbayes.models.clusters.replicates import p_values
 from envbayes.models.clusters.scan import RESULTS, Fine
 from envbayes.models.clusters.selection import membership

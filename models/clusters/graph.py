@@ -11,9 +11,9 @@ import pymc as pm
 import pytensor.tensor as pt
 from scipy import special
 
-from envbayes.inference.count_models import draw_counts
-from envbayes.inference.lognormal import poisson_lognormal_counts
-from envbayes.inference.priors import PriorOrConstant, add_parameter
+from envbayes.inference.core.priors import PriorOrConstant, add_parameter
+from envbayes.inference.distributions.count_models import draw_counts
+from envbayes.inference.distributions.lognormal import poisson_lognormal_counts
 from envbayes.models.clusters.areas import Areas
 from envbayes.models.clusters.likelihoods import Binomial, Likelihood, Mixed
 from envbayes.models.clusters.nuisance import Nuisance

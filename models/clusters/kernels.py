@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from envbayes.inference.count_kernels import exp, inlined, kernel
+from envbayes.inference.distributions.count_kernels import exp, inlined, kernel
 
 N_NODES, ORDER = 24, 8
 NODES, WEIGHTS = np.polynomial.legendre.leggauss(N_NODES)

@@ -12,7 +12,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from scipy import special
 
-from envbayes.inference.lognormal_kernels import poisson_lognormal
+from envbayes.inference.distributions.lognormal_kernels import poisson_lognormal
 from envbayes.models.clusters import kernels
 from envbayes.models.clusters.options import PRECISION, ZEROS
 

@@ -12,17 +12,17 @@ import pymc as pm
 import shapely
 import xarray as xr
 
-from envbayes.data.cells import as_text
-from envbayes.data.errors import InputError, Problems, listing
-from envbayes.data.formulas import Formula
-from envbayes.data.frames import as_table, to_dataset
-from envbayes.data.shapes import as_shapes, outlines
-from envbayes.data.sources import POSITIONS
-from envbayes.data.tables import Table
-from envbayes.inference import shortcut_nuts
-from envbayes.inference.model import Model
-from envbayes.inference.priors import Prior, PriorOrConstant, dump_prior, element_priors
-from envbayes.inference.sampling import Sampler
+from envbayes.data.core.errors import InputError, Problems, listing
+from envbayes.data.core.sources import POSITIONS
+from envbayes.data.space.shapes import as_shapes, outlines
+from envbayes.data.tables.cells import as_text
+from envbayes.data.tables.formulas import Formula
+from envbayes.data.tables.frames import as_table, to_dataset
+from envbayes.data.tables.tables import Table
+from envbayes.inference.core.model import Model
+from envbayes.inference.core.priors import Prior, PriorOrConstant, dump_prior, element_priors
+from envbayes.inference.mcmc import nuts
+from envbayes.inference.mcmc.sampling import Sampler
 from envbayes.models.clusters import findings, graph
 from envbayes.models.clusters.adjustment import Adjustment
 from envbayes.models.clusters.areas import Areas
@@ -214,8 +214,8 @@ class Clusters(Model[ClustersOptions, ClustersFit]):
         groups = findings.groups(self, sampler, progressbar)
         shortcut = graph.FinalLikelihood(self.likelihood, self.nuisance, self.cylinders)
         start = {RISK: np.array([one.results["log_risk"] for one in self.selection.clusters])}
-        target = shortcut_nuts.Target(self.graph, shortcut, start)
-        idata = shortcut_nuts.sample(self.graph, target, sampler, progressbar, self.target_accept)
+        target = nuts.Target(self.graph, shortcut, start)
+        idata = nuts.sample(self.graph, target, sampler, progressbar, self.target_accept)
         labels, cases = graph.observations(self.areas, self.likelihood)
         groups["observed_data"] = xr.Dataset(
             {"cases": ("observation", cases)}, {"observation": labels}

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from envbayes.data.errors import listing
-from envbayes.inference.story import Exhibit, Story
+from envbayes.data.core.errors import listing
+from envbayes.inference.reporting.figures import Exhibit, Story
 
 if TYPE_CHECKING:
     from envbayes.models.clusters.results import ClustersFit

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from scipy import interpolate, optimize, special
 
-from envbayes.data.errors import InputError
-from envbayes.inference.priors import Prior, PriorOrConstant, dump_prior, parse_prior
-from envbayes.inference.support import log_density
+from envbayes.data.core.errors import InputError
+from envbayes.inference.core.priors import Prior, PriorOrConstant, dump_prior, parse_prior
+from envbayes.inference.core.support import log_density
 from envbayes.models.clusters import kernels
 from envbayes.models.clusters.likelihoods import Likelihood
 

@@ -6,14 +6,14 @@ import pandas as pd
 import xarray as xr
 from pydantic import BeforeValidator, Field, model_validator
 
-from envbayes.data.formulas import WholeFormula
-from envbayes.data.satscan import Unit, read_satscan
-from envbayes.data.settings import OneOrMore, Settings, Whole
-from envbayes.data.shapes import read_shapes
-from envbayes.data.sources import USUAL, Columns, File, Sources, TableSource
-from envbayes.data.timeline import as_label
-from envbayes.inference.priors import Parameter, Prior
-from envbayes.inference.support import POSITIVE, Support
+from envbayes.data.core.settings import OneOrMore, Settings, Whole
+from envbayes.data.core.sources import USUAL, Columns, File, Sources, TableSource
+from envbayes.data.readers.satscan import Unit, read_satscan
+from envbayes.data.space.shapes import read_shapes
+from envbayes.data.tables.formulas import WholeFormula
+from envbayes.data.time.timeline import as_label
+from envbayes.inference.core.priors import Parameter, Prior
+from envbayes.inference.core.support import POSITIVE, Support
 
 type LikelihoodName = Literal["poisson", "binomial", "mixed", "zip"]
 type Time = Annotated[int | str, BeforeValidator(as_label)]

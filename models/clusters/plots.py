@@ -14,9 +14,9 @@ from matplotlib.patheffects import withStroke
 from matplotlib.ticker import MaxNLocator
 from shapely.plotting import patch_from_polygon
 
-from envbayes.data.neighbours import flattened
-from envbayes.data.shapes import polygons_of
-from envbayes.inference.story import COLOURS, GREY, LEGEND, Chart, panels, plain
+from envbayes.data.space.neighbours import flattened
+from envbayes.data.space.shapes import polygons_of
+from envbayes.inference.reporting.figures import COLOURS, GREY, LEGEND, Chart, panels, plain
 
 if TYPE_CHECKING:
     from envbayes.models.clusters.model import Clusters

@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 from scipy import special, stats
 
-from envbayes.inference.executor import run_jobs
-from envbayes.inference.sampling import Sampler
+from envbayes.inference.jobs.executor import run_jobs
+from envbayes.inference.mcmc.sampling import Sampler
 from envbayes.models.clusters import scan_kernels
 from envbayes.models.clusters.adjustment import Adjustment
 from envbayes.models.clusters.likelihoods import Likelihood, Poisson

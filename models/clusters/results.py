@@ -12,12 +12,12 @@ import shapely
 import xarray as xr
 from scipy import stats
 
-from envbayes.data.shapes import polygons_of
-from envbayes.inference.checks import Check
-from envbayes.inference.fit import Fit
-from envbayes.inference.lognormal_kernels import draw_noise
-from envbayes.inference.sampling import Sampler
-from envbayes.inference.story import Chart, Story
+from envbayes.data.space.shapes import polygons_of
+from envbayes.inference.core.fit import Fit
+from envbayes.inference.diagnostics.checks import Check
+from envbayes.inference.distributions.lognormal_kernels import draw_noise
+from envbayes.inference.mcmc.sampling import Sampler
+from envbayes.inference.reporting.figures import Chart, Story
 from envbayes.models.clusters import findings, narrative, plots
 from envbayes.models.clusters.likelihoods import Binomial, Mixed
 from envbayes.models.clusters.options import PRECISION, RISK

@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from envbayes.data.errors import InputError
-from envbayes.inference.priors import Prior, dump_prior, parse_prior
-from envbayes.inference.sampling import tracked
-from envbayes.inference.support import log_density
+from envbayes.data.core.errors import InputError
+from envbayes.inference.core.priors import Prior, dump_prior, parse_prior
+from envbayes.inference.core.support import log_density
+from envbayes.inference.mcmc.sampling import tracked
 from envbayes.models.clusters import kernels
 from envbayes.models.clusters.likelihoods import Likelihood, Poisson
 from envbayes.models.clusters.nuisance import Nuisance

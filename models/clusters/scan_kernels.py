@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from envbayes.inference.count_kernels import exp, inlined, kernel
+from envbayes.inference.distributions.count_kernels import exp, inlined, kernel
 
 OFFSET, POISSON, BERNOULLI = range(3)  # the paper's model with no intercept, and Kulldorff's two
 

@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 from scipy import special
 
-from envbayes.data.errors import InputError
+from envbayes.data.core.errors import InputError
 from envbayes.models.clusters.options import ClustersOptions, LikelihoodName
 
 EXAMPLE_SPEC = """\

@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 
-from envbayes.data.errors import InputError
-from envbayes.data.neighbours import SLACK, as_points, chord
+from envbayes.data.core.errors import InputError
+from envbayes.data.space.neighbours import SLACK, as_points, chord
 from envbayes.models.clusters import scan_kernels
 
 MOST_WINDOWS, BYTES_A_WINDOW = 40_000_000, 110

@@ -7,7 +7,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from envbayes.inference.priors import PriorOrConstant, add_parameter
+from envbayes.inference.core.priors import PriorOrConstant, add_parameter
 from envbayes.models.colocation.bands import Bands, earlier, previous
 from envbayes.models.colocation.effects import Effects
 from envbayes.models.colocation.kernels import ALMOST

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from envbayes.inference.count_kernels import dot, exp, kernel, log
+from envbayes.inference.distributions.count_kernels import dot, exp, kernel, log
 
 ALMOST = 1 - 1e-9  # keeps a variance positive where two lengths are all but the same
 BLOCK = 64

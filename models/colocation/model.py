@@ -9,12 +9,12 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from envbayes.data.errors import InputError
-from envbayes.data.tables import Table
-from envbayes.inference import shortcut_nuts
-from envbayes.inference.model import Model
-from envbayes.inference.priors import PriorOrConstant
-from envbayes.inference.sampling import Sampler
+from envbayes.data.core.errors import InputError
+from envbayes.data.tables.tables import Table
+from envbayes.inference.core.model import Model
+from envbayes.inference.core.priors import PriorOrConstant
+from envbayes.inference.mcmc import nuts
+from envbayes.inference.mcmc.sampling import Sampler
 from envbayes.models.colocation import graph, predictive, rmse
 from envbayes.models.colocation.bands import summarise
 from envbayes.models.colocation.density import Density
@@ -110,7 +110,7 @@ class Colocation(Model[ColocationOptions, Compared]):
         started = time.perf_counter()
         target.settle()
         searched = time.perf_counter() - started
-        idata = shortcut_nuts.sample(self.graph, target, sampler, progressbar, self.target_accept)
+        idata = nuts.sample(self.graph, target, sampler, progressbar, self.target_accept)
         idata["posterior"].attrs["sampling_time"] += searched
         idata["estimate"], idata["observed_data"] = estimate, predictive.observed(self)
         return idata

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from envbayes.data.errors import listing
-from envbayes.inference.story import Exhibit, Story
+from envbayes.data.core.errors import listing
+from envbayes.inference.reporting.figures import Exhibit, Story
 from envbayes.models.colocation import plots
 from envbayes.models.colocation.options import SCALE
 from envbayes.models.colocation.pairs import WHOLE, label

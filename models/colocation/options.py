@@ -4,11 +4,11 @@ from typing import Any, Literal, Self
 
 from pydantic import Field, FiniteFloat, field_validator, model_validator
 
-from envbayes.data.lidar.matching import Matching, match
-from envbayes.data.settings import Label, OneOrMore, Settings, Whole
-from envbayes.data.sources import USUAL, Columns, FileOrFolder, Sources, TableSource
-from envbayes.inference.priors import Parameter, Prior
-from envbayes.inference.support import POSITIVE, Support
+from envbayes.data.core.settings import Label, OneOrMore, Settings, Whole
+from envbayes.data.core.sources import USUAL, Columns, FileOrFolder, Sources, TableSource
+from envbayes.data.readers.lidar.matching import Matching, match
+from envbayes.inference.core.priors import Parameter, Prior
+from envbayes.inference.core.support import POSITIVE, Support
 
 LEVEL, RELATIVE_BIAS, RANGE = "mismatch_level", "relative_bias", "vertical_range"
 CORRELATION, SCALE, SHARING = "length_correlation", "satellite_scale", "noise_sharing"

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from envbayes.data.errors import InputError, Problems, listing
-from envbayes.data.frames import as_table, id_order, to_dataset
-from envbayes.data.lidar.matching import MEASURED
-from envbayes.data.tables import Table
+from envbayes.data.core.errors import InputError, Problems, listing
+from envbayes.data.readers.lidar.matching import MEASURED
+from envbayes.data.tables.frames import as_table, id_order, to_dataset
+from envbayes.data.tables.tables import Table
 from envbayes.models.colocation.options import Roles
 
 KEYS = ["station", "profile", "altitude", "smoothing"]

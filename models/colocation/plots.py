@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from matplotlib import colormaps
 
-from envbayes.inference.story import COLOURS, LEGEND, Chart, panel_grid, panels, plain
+from envbayes.inference.reporting.figures import COLOURS, LEGEND, Chart, panel_grid, panels, plain
 from envbayes.models.colocation.pairs import WHOLE, label
 
 MOST_STATIONS, MOST_PROFILES = 18, 12

@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from envbayes.data.errors import InputError, listing, suggest
-from envbayes.inference.checks import Check
-from envbayes.inference.fit import Fit, PointFit
-from envbayes.inference.story import Chart, Story
+from envbayes.data.core.errors import InputError, listing, suggest
+from envbayes.inference.core.fit import Fit, PointFit
+from envbayes.inference.diagnostics.checks import Check
+from envbayes.inference.reporting.figures import Chart, Story
 from envbayes.models.colocation import narrative, plots, rmse
 from envbayes.models.colocation.options import Roles
 from envbayes.models.colocation.pairs import WHOLE, label

@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from envbayes.inference.checks import Check, describe_draws
-from envbayes.inference.pointwise import attach
-from envbayes.inference.story import Chart, Story
+from envbayes.inference.diagnostics.checks import Check, describe_draws
+from envbayes.inference.diagnostics.pointwise import attach
+from envbayes.inference.reporting.figures import Chart, Story
 from envbayes.models.colocation import narrative, plots, predictive
 from envbayes.models.colocation.options import BIAS, DIMS, EFFECT, MISMATCH, SCALE
 from envbayes.models.colocation.pairs import WHOLE

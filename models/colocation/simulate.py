@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from envbayes.data.errors import InputError
-from envbayes.data.lidar import writers
-from envbayes.data.lidar.averaging import SEGMENT
-from envbayes.data.lidar.matching import LENGTHS, MEASURED
+from envbayes.data.core.errors import InputError
+from envbayes.data.readers.lidar import writers
+from envbayes.data.readers.lidar.averaging import SEGMENT
+from envbayes.data.readers.lidar.matching import LENGTHS, MEASURED
 from envbayes.models.colocation.options import BIAS, MISMATCH, SCALE
 from envbayes.models.colocation.pairs import zone_names
 

@@ -9,8 +9,8 @@ import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
 from scipy import special, stats
 
-from envbayes.data.circular import TURN
-from envbayes.data.errors import InputError, suggest
+from envbayes.data.core.errors import InputError, suggest
+from envbayes.data.space.circular import TURN
 
 DirectionFamily = Literal["wrapped_cauchy", "von_mises"]
 SpeedFamily = Literal["weibull", "gamma"]

@@ -7,9 +7,9 @@ import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
 
+from envbayes.inference.core.priors import Prior, PriorOrConstant, add_parameter
+from envbayes.inference.core.support import in_double
 from envbayes.inference.potts.distribution import Potts
-from envbayes.inference.priors import Prior, PriorOrConstant, add_parameter
-from envbayes.inference.support import in_double
 from envbayes.models.cylindrical.distribution import (
     NAMES,
     Cylindrical,

@@ -5,14 +5,14 @@ from typing import Annotated, Literal, Self
 import xarray as xr
 from pydantic import Field, model_validator
 
-from envbayes.data.circular import TURN
-from envbayes.data.edges import read_edges
-from envbayes.data.settings import OneOrMore, Settings, Whole, default_is
-from envbayes.data.sources import Sources, TableSource
-from envbayes.data.vectors import VectorsSource
-from envbayes.inference.priors import Parameter, Prior
-from envbayes.inference.sampling import Sampler
-from envbayes.inference.support import POSITIVE, Support
+from envbayes.data.core.settings import OneOrMore, Settings, Whole, default_is
+from envbayes.data.core.sources import Sources, TableSource
+from envbayes.data.readers.vectors import VectorsSource
+from envbayes.data.space.circular import TURN
+from envbayes.data.space.edges import read_edges
+from envbayes.inference.core.priors import Parameter, Prior
+from envbayes.inference.core.support import POSITIVE, Support
+from envbayes.inference.mcmc.sampling import Sampler
 from envbayes.models.cylindrical.distribution import DirectionFamily, SpeedFamily
 
 MOST_CLASSES = 20

@@ -9,11 +9,11 @@ from matplotlib.colors import to_rgba_array
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
-from envbayes.data.circular import TURN, unwrapped
-from envbayes.data.errors import InputError
-from envbayes.data.neighbours import flattened, nearest_distances
+from envbayes.data.core.errors import InputError
+from envbayes.data.space.circular import TURN, unwrapped
+from envbayes.data.space.neighbours import flattened, nearest_distances
 from envbayes.inference.potts.em import Parameters
-from envbayes.inference.story import COLOURS, GREY, LEGEND, Chart, panels, plain
+from envbayes.inference.reporting.figures import COLOURS, GREY, LEGEND, Chart, panels, plain
 from envbayes.models.cylindrical.distribution import mean_speed
 from envbayes.models.cylindrical.emission import CylindricalEmission
 from envbayes.models.cylindrical.sites import Sites

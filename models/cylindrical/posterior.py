@@ -9,9 +9,9 @@ import pandas as pd
 import xarray as xr
 from scipy.special import logsumexp
 
-from envbayes.data import circular
-from envbayes.data.circular import centred
-from envbayes.inference.checks import Check
+from envbayes.data.space import circular
+from envbayes.data.space.circular import centred
+from envbayes.inference.diagnostics.checks import Check
 from envbayes.inference.potts import kernels
 from envbayes.inference.potts.constant import path_error
 from envbayes.inference.potts.em import Parameters

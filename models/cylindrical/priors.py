@@ -5,10 +5,10 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from envbayes.data.circular import TURN
-from envbayes.data.errors import InputError, Problems
-from envbayes.inference.priors import Prior, PriorOrConstant, split_prior
-from envbayes.inference.support import Support, check_support
+from envbayes.data.core.errors import InputError, Problems
+from envbayes.data.space.circular import TURN
+from envbayes.inference.core.priors import Prior, PriorOrConstant, split_prior
+from envbayes.inference.core.support import Support, check_support
 from envbayes.models.cylindrical.options import PARAMETERS, SPATIAL, CylindricalOptions
 from envbayes.models.cylindrical.sites import Sites
 

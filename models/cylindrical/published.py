@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from envbayes.data.circular import unwrapped
-from envbayes.inference.checks import Check, element_names
-from envbayes.inference.fit import PointFit
+from envbayes.data.space.circular import unwrapped
+from envbayes.inference.core.fit import PointFit
+from envbayes.inference.diagnostics.checks import Check, element_names
+from envbayes.inference.mcmc.sampling import Sampler
 from envbayes.inference.potts.bootstrap import bootstrap
 from envbayes.inference.potts.em import Estimate, HiddenField, Parameters
-from envbayes.inference.sampling import Sampler
 from envbayes.models.cylindrical.distribution import NAMES
 from envbayes.models.cylindrical.options import SPATIAL
 from envbayes.models.cylindrical.results import CylindricalFit

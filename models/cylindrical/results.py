@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from envbayes.data.circular import TURN, unwrapped
-from envbayes.inference.checks import Check
-from envbayes.inference.fit import Fit
+from envbayes.data.space.circular import TURN, unwrapped
+from envbayes.inference.core.fit import Fit
+from envbayes.inference.diagnostics.checks import Check
 from envbayes.inference.potts.em import SMALLEST_CLASS, Parameters
-from envbayes.inference.story import Chart, Story
+from envbayes.inference.reporting.figures import Chart, Story
 from envbayes.models.cylindrical import narrative, plots
 from envbayes.models.cylindrical.distribution import NAMES, mean_speed
 from envbayes.models.cylindrical.options import SPATIAL

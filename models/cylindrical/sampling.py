@@ -6,14 +6,14 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from envbayes.data.circular import TURN, centred
-from envbayes.data.errors import log
-from envbayes.inference.checks import Checks, convergence_checks, summarise
+from envbayes.data.core.errors import log
+from envbayes.data.space.circular import TURN, centred
+from envbayes.inference.core.priors import Prior, element_priors
+from envbayes.inference.core.support import log_density
+from envbayes.inference.diagnostics.checks import Checks, convergence_checks, summarise
+from envbayes.inference.mcmc.sampling import sample
 from envbayes.inference.potts.alignment import matching
 from envbayes.inference.potts.em import Estimate
-from envbayes.inference.priors import Prior, element_priors
-from envbayes.inference.sampling import sample
-from envbayes.inference.support import log_density
 from envbayes.models.cylindrical.distribution import NAMES
 from envbayes.models.cylindrical.options import CylindricalSampler
 from envbayes.models.cylindrical.priors import Priors, exchangeable, window

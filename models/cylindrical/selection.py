@@ -5,10 +5,10 @@ from functools import partial
 import numpy as np
 import xarray as xr
 
-from envbayes.data.circular import TURN
-from envbayes.inference.executor import run_jobs
+from envbayes.data.space.circular import TURN
+from envbayes.inference.jobs.executor import run_jobs
+from envbayes.inference.mcmc.sampling import Sampler
 from envbayes.inference.potts.em import Estimate, HiddenField
-from envbayes.inference.sampling import Sampler
 from envbayes.models.cylindrical.distribution import NAMES, mean_speed
 from envbayes.models.cylindrical.options import SPATIAL, CylindricalOptions
 from envbayes.models.cylindrical.sites import Sites

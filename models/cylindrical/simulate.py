@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from envbayes.data.errors import InputError, Problems
-from envbayes.data.neighbours import Neighbours
+from envbayes.data.core.errors import InputError, Problems
+from envbayes.data.space.neighbours import Neighbours
+from envbayes.inference.core.priors import parse_priors
 from envbayes.inference.potts.distribution import random_field
-from envbayes.inference.priors import parse_priors
 from envbayes.models.cylindrical import priors
 from envbayes.models.cylindrical.distribution import NAMES, DirectionFamily, SpeedFamily, draw
 from envbayes.models.cylindrical.options import PARAMETERS, SPATIAL, CylindricalOptions

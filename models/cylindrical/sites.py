@@ -5,11 +5,11 @@ import json
 import numpy as np
 import xarray as xr
 
-from envbayes.data.circular import TURN
-from envbayes.data.edges import numbered
-from envbayes.data.errors import InputError
-from envbayes.data.neighbour_rules import choose_neighbours
-from envbayes.data.neighbours import Neighbours
+from envbayes.data.core.errors import InputError
+from envbayes.data.space.circular import TURN
+from envbayes.data.space.edges import numbered
+from envbayes.data.space.neighbour_rules import choose_neighbours
+from envbayes.data.space.neighbours import Neighbours
 from envbayes.models.cylindrical.emission import CylindricalEmission
 from envbayes.models.cylindrical.options import CylindricalOptions
 

@@ -10,7 +10,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.exceptions import SamplingError
 
-from envbayes.data.circular import TURN
+from envbayes.data.space.circular import TURN
 from envbayes.inference.potts import kernels as potts
 from envbayes.inference.potts.alignment import overlap
 from envbayes.inference.potts.constant import log_constant

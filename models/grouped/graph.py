@@ -11,7 +11,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.logprob.transforms import Transform
 
-from envbayes.inference.priors import PriorOrConstant, add_parameter
+from envbayes.inference.core.priors import PriorOrConstant, add_parameter
 from envbayes.models.grouped.layout import Layout
 from envbayes.models.grouped.likelihood import log_likelihood
 from envbayes.models.grouped.observations import Rows

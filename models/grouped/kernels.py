@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from envbayes.inference.count_kernels import dot, exp, inlined, kernel, log
+from envbayes.inference.distributions.count_kernels import dot, exp, inlined, kernel, log
 
 NORMAL, POISSON, NEGATIVE_BINOMIAL, BINOMIAL = range(4)
 

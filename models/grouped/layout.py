@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from envbayes.data.errors import Problems, listing, suggest
-from envbayes.inference.priors import Prior, PriorOrConstant, split_prior
+from envbayes.data.core.errors import Problems, listing, suggest
+from envbayes.inference.core.priors import Prior, PriorOrConstant, split_prior
 from envbayes.models.grouped.observations import Observations
 from envbayes.models.grouped.options import LOG_DISPERSION, Family, GroupedOptions
 

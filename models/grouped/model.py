@@ -12,12 +12,12 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from envbayes.data.errors import InputError, Problems, listing
-from envbayes.data.frames import as_table
-from envbayes.data.tables import Table
-from envbayes.inference.graphs import digest
-from envbayes.inference.model import Model
-from envbayes.inference.priors import (
+from envbayes.data.core.errors import InputError, Problems, listing
+from envbayes.data.tables.frames import as_table
+from envbayes.data.tables.tables import Table
+from envbayes.inference.core.graphs import digest
+from envbayes.inference.core.model import Model
+from envbayes.inference.core.priors import (
     PriorOrConstant,
     dump_prior,
     element_priors,

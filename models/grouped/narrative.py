@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from envbayes.data.errors import listing
-from envbayes.inference.story import Exhibit, Story
+from envbayes.data.core.errors import listing
+from envbayes.inference.reporting.figures import Exhibit, Story
 from envbayes.models.grouped import plots
 from envbayes.models.grouped.options import LOG_DISPERSION
 

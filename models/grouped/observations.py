@@ -12,11 +12,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from envbayes.data.errors import InputError, Problems, listing
-from envbayes.data.formulas import Design, Formula
-from envbayes.data.frames import Levels, formula_column, levels_in, to_dataset
-from envbayes.data.tables import Table
-from envbayes.inference.graphs import digest
+from envbayes.data.core.errors import InputError, Problems, listing
+from envbayes.data.tables.formulas import Design, Formula
+from envbayes.data.tables.frames import Levels, formula_column, levels_in, to_dataset
+from envbayes.data.tables.tables import Table
+from envbayes.inference.core.graphs import digest
 from envbayes.models.grouped.options import Family, Roles
 
 COUNTS = ("poisson", "negative_binomial")

@@ -4,11 +4,11 @@ from typing import Any, Literal
 
 from pydantic import Field, field_validator
 
-from envbayes.data.formulas import Formula
-from envbayes.data.settings import OneOrMore, Settings
-from envbayes.data.sources import Columns, Sources, TableSource
-from envbayes.inference.priors import Parameter, Prior
-from envbayes.inference.support import POSITIVE, Support
+from envbayes.data.core.settings import OneOrMore, Settings
+from envbayes.data.core.sources import Columns, Sources, TableSource
+from envbayes.data.tables.formulas import Formula
+from envbayes.inference.core.priors import Parameter, Prior
+from envbayes.inference.core.support import POSITIVE, Support
 
 type Family = Literal["normal", "poisson", "negative_binomial", "binomial"]
 

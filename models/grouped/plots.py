@@ -6,9 +6,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from envbayes.inference.checks import SMALLEST_ESS
+from envbayes.inference.diagnostics.checks import SMALLEST_ESS
 from envbayes.inference.recursive.diagnostics import LARGEST_K
-from envbayes.inference.story import COLOURS, GREY, LEGEND, Chart, log_axis, panels, plain
+from envbayes.inference.reporting.figures import (
+    COLOURS,
+    GREY,
+    LEGEND,
+    Chart,
+    log_axis,
+    panels,
+    plain,
+)
 
 MOST_TERMS = 4
 MOST_NAMED = 100

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from envbayes.data.errors import listing, log
+from envbayes.data.core.errors import listing, log
 from envbayes.models.grouped.baselines import expected
 from envbayes.models.grouped.layout import Layout
 from envbayes.models.grouped.observations import Rows

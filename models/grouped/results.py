@@ -9,18 +9,18 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from envbayes.data.errors import InputError, suggest
-from envbayes.data.frames import as_table
-from envbayes.data.tables import Table
-from envbayes.inference.checks import Check, describe_draws
-from envbayes.inference.fit import Fit
-from envbayes.inference.priors import Prior
+from envbayes.data.core.errors import InputError, suggest
+from envbayes.data.tables.frames import as_table
+from envbayes.data.tables.tables import Table
+from envbayes.inference.core.fit import Fit
+from envbayes.inference.core.priors import Prior
+from envbayes.inference.diagnostics.checks import Check, describe_draws
+from envbayes.inference.mcmc.sampling import Sampler
 from envbayes.inference.recursive import sequential
 from envbayes.inference.recursive.pooled import Pooled
 from envbayes.inference.recursive.proposals import unpack
 from envbayes.inference.recursive.store import Store
-from envbayes.inference.sampling import Sampler
-from envbayes.inference.story import Chart, Story
+from envbayes.inference.reporting.figures import Chart, Story
 from envbayes.models.grouped import narrative, plots, prediction
 from envbayes.models.grouped.options import LOG_DISPERSION
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from envbayes.data.errors import InputError
+from envbayes.data.core.errors import InputError
 from envbayes.models.grouped.layout import Layout
 from envbayes.models.grouped.options import Family, GroupedOptions
 from envbayes.models.grouped.prediction import observe

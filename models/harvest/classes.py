@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from envbayes.data.cells import header_key
-from envbayes.data.errors import InputError, listing, suggest
+from envbayes.data.core.errors import InputError, listing, suggest
+from envbayes.data.tables.cells import header_key
 from envbayes.models.harvest.options import HarvestOptions
 
 NUMBER = r"(?:\d{1,2}(?:[.,][05]0*)?|[.,]5)"

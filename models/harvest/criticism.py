@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from envbayes.data.errors import listing
-from envbayes.inference.checks import Check
+from envbayes.data.core.errors import listing
+from envbayes.inference.diagnostics.checks import Check
 from envbayes.models.harvest.population import Population
 
 LEVEL = 0.05  # the chance of any false warning, over all populations

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from envbayes.inference.checks import describe_draws
-from envbayes.inference.priors import PriorOrConstant, describe_prior
-from envbayes.inference.support import draw_prior
+from envbayes.inference.core.priors import PriorOrConstant, describe_prior
+from envbayes.inference.core.support import draw_prior
+from envbayes.inference.diagnostics.checks import describe_draws
 from envbayes.models.harvest import kernels
 from envbayes.models.harvest.density import life_table
 from envbayes.models.harvest.options import RATES, RATIO, SHARES

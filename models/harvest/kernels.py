@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from envbayes.inference.count_kernels import exp, inlined, kernel, log
+from envbayes.inference.distributions.count_kernels import exp, inlined, kernel, log
 
 MOST_TERMS = 100_000
 

@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 from scipy import optimize, stats
 
-from envbayes.data.errors import InputError
+from envbayes.data.core.errors import InputError
 
 
 @dataclass(frozen=True, eq=False)

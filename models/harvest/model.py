@@ -9,13 +9,13 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from envbayes.data.errors import InputError, Problems, listing, suggest
-from envbayes.data.tables import Table
-from envbayes.inference import shortcut_nuts
-from envbayes.inference.model import Model
-from envbayes.inference.priors import PriorOrConstant, element_priors, split_prior
-from envbayes.inference.sampling import Sampler
-from envbayes.inference.support import is_nested
+from envbayes.data.core.errors import InputError, Problems, listing, suggest
+from envbayes.data.tables.tables import Table
+from envbayes.inference.core.model import Model
+from envbayes.inference.core.priors import PriorOrConstant, element_priors, split_prior
+from envbayes.inference.core.support import is_nested
+from envbayes.inference.mcmc import nuts
+from envbayes.inference.mcmc.sampling import Sampler
 from envbayes.models.harvest import graph
 from envbayes.models.harvest.density import Standardised
 from envbayes.models.harvest.options import (
@@ -127,7 +127,7 @@ class Harvest(Model[HarvestOptions, HarvestFit]):
         # Populations are tied together only by a prior that has a prior of its own.
         apart = self.samples.grouped and not any(map(is_nested, self.priors.values()))
         targets = [*map(self.target, range(len(self.growth)) if apart else [None])]
-        idata = shortcut_nuts.sample(
+        idata = nuts.sample(
             self.graph, targets if apart else targets[0], sampler, progressbar, self.target_accept
         )
         counts = self.samples.counts.fillna(0).astype(np.int64)

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from envbayes.data.errors import listing
-from envbayes.inference.story import Exhibit, Story
+from envbayes.data.core.errors import listing
+from envbayes.inference.reporting.figures import Exhibit, Story
 from envbayes.models.harvest import plots
 from envbayes.models.harvest.identification import IDENTIFIED, NOT, WEAKLY
 from envbayes.models.harvest.options import ADULT, ALPHA, BETA, JUVENILE, RATIO, SHARES

@@ -4,11 +4,11 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field, FiniteFloat
 
-from envbayes.data.settings import Label, OneOrMore, Settings, Whole
-from envbayes.data.sources import USUAL, Columns, Sources, TableSource
-from envbayes.data.tables import Table
-from envbayes.inference.priors import Parameter, Prior
-from envbayes.inference.support import POSITIVE, Support
+from envbayes.data.core.settings import Label, OneOrMore, Settings, Whole
+from envbayes.data.core.sources import USUAL, Columns, Sources, TableSource
+from envbayes.data.tables.tables import Table
+from envbayes.inference.core.priors import Parameter, Prior
+from envbayes.inference.core.support import POSITIVE, Support
 
 type Rate = Annotated[FiniteFloat, Field(gt=0.2, lt=5)]
 

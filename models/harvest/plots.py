@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-from envbayes.inference.story import (
+from envbayes.inference.reporting.figures import (
     COLOURS,
     GREY,
     LEGEND,

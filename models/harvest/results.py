@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from envbayes.data.errors import InputError, listing, suggest
-from envbayes.inference.checks import Check, describe_draws
-from envbayes.inference.fit import Fit
-from envbayes.inference.pointwise import attach
-from envbayes.inference.story import Chart, Story
+from envbayes.data.core.errors import InputError, listing, suggest
+from envbayes.inference.core.fit import Fit
+from envbayes.inference.diagnostics.checks import Check, describe_draws
+from envbayes.inference.diagnostics.pointwise import attach
+from envbayes.inference.reporting.figures import Chart, Story
 from envbayes.models.harvest import criticism, identification, narrative, plots
 from envbayes.models.harvest.leslie import HarvestLeslie
 from envbayes.models.harvest.options import RATES, RATIO, SHARES

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from envbayes.data.errors import InputError, listing
+from envbayes.data.core.errors import InputError, listing
 from envbayes.models.harvest.classes import AgeClasses, arrange
 from envbayes.models.harvest.options import HarvestOptions
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from envbayes.data.errors import InputError
+from envbayes.data.core.errors import InputError
 from envbayes.models.harvest.leslie import HarvestLeslie
 from envbayes.models.harvest.options import RATIO, SHARES
 

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from envbayes.inference.checks import Check
-from envbayes.inference.fit import PointFit
+from envbayes.inference.core.fit import PointFit
+from envbayes.inference.diagnostics.checks import Check
 from envbayes.models.modes import arma, kernels
 from envbayes.models.modes.maps import Z
 from envbayes.models.modes.results import Draws, Drivers

@@ -5,8 +5,8 @@ from pathlib import Path
 
 import xarray as xr
 
-from envbayes.data.climatology import season_months
-from envbayes.inference.checks import Z
+from envbayes.data.grids.climatology import season_months
+from envbayes.inference.diagnostics.checks import Z
 from envbayes.models.modes.options import ModesOptions
 
 AXES = {"lat": "degrees_north", "lon": "degrees_east"}

@@ -10,15 +10,15 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from envbayes.data.errors import InputError, listing, log
-from envbayes.data.fields import SMALL, as_field, require_months
-from envbayes.data.indices import as_indices
-from envbayes.data.months import months_of
-from envbayes.inference import shortcut_nuts
-from envbayes.inference.compiled_term import CompiledTerm
-from envbayes.inference.model import Model
-from envbayes.inference.priors import Prior, PriorOrConstant, element_priors, split_prior
-from envbayes.inference.sampling import Sampler
+from envbayes.data.core.errors import InputError, listing, log
+from envbayes.data.grids.fields import SMALL, as_field, require_months
+from envbayes.data.readers.indices import as_indices
+from envbayes.data.time.months import months_of
+from envbayes.inference.core.model import Model
+from envbayes.inference.core.priors import Prior, PriorOrConstant, element_priors, split_prior
+from envbayes.inference.logp.compiled_term import CompiledTerm
+from envbayes.inference.mcmc import nuts
+from envbayes.inference.mcmc.sampling import Sampler
 from envbayes.models.modes import arma, graph, patterns
 from envbayes.models.modes.estimate import ModesEstimate, estimate
 from envbayes.models.modes.options import (
@@ -179,9 +179,9 @@ class Modes(Model[ModesOptions, Any]):
                 )
         return graph.build(self.likelihood, self.coords, self.priors)
 
-    def target(self) -> shortcut_nuts.Target:
+    def target(self) -> nuts.Target:
         start = {COEFFICIENTS: np.linalg.lstsq(self.design, self.series.T)[0].T}
-        return shortcut_nuts.Target(self.graph, self.likelihood, start)
+        return nuts.Target(self.graph, self.likelihood, start)
 
     def draw(self, sampler: Sampler, progressbar: bool) -> xr.DataTree:
         for note in patterns.notes(self.prepared):
@@ -189,7 +189,7 @@ class Modes(Model[ModesOptions, Any]):
         if not self.options.bayesian:
             return estimate(self)
         target = self.target()
-        idata = shortcut_nuts.sample(self.graph, target, sampler, progressbar, self.target_accept)
+        idata = nuts.sample(self.graph, target, sampler, progressbar, self.target_accept)
         idata["observed_data"] = self.prepared[["series"]].drop_attrs()
         return idata
 

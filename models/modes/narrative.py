@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from envbayes.data.errors import listing
-from envbayes.data.months import describe_months
-from envbayes.inference.story import Exhibit, Story
+from envbayes.data.core.errors import listing
+from envbayes.data.time.months import describe_months
+from envbayes.inference.reporting.figures import Exhibit, Story
 from envbayes.models.modes import patterns
 from envbayes.models.modes.plots import MOST_MAPS
 from envbayes.models.modes.terms import TREND

@@ -5,14 +5,14 @@ from typing import Annotated, Any, Literal
 import xarray as xr
 from pydantic import AfterValidator, ConfigDict, Field, FiniteFloat
 
-from envbayes.data.climatology import Season, season_months
-from envbayes.data.errors import InputError, listing
-from envbayes.data.fields import read_field
-from envbayes.data.indices import read_indices
-from envbayes.data.settings import OneOrMore, Period, Settings, Whole
-from envbayes.data.sources import USUAL, File, FileOrFolder, GridFormat, Sources, TableFormat
-from envbayes.inference.priors import Parameter, Prior
-from envbayes.inference.support import POSITIVE, Support
+from envbayes.data.core.errors import InputError, listing
+from envbayes.data.core.settings import OneOrMore, Period, Settings, Whole
+from envbayes.data.core.sources import USUAL, File, FileOrFolder, GridFormat, Sources, TableFormat
+from envbayes.data.grids.climatology import Season, season_months
+from envbayes.data.grids.fields import read_field
+from envbayes.data.readers.indices import read_indices
+from envbayes.inference.core.priors import Parameter, Prior
+from envbayes.inference.core.support import POSITIVE, Support
 
 type Lags = OneOrMore[Annotated[Whole, Field(ge=0, le=120)]]
 type Order = Annotated[Whole, Field(ge=0, le=13)]

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from envbayes.data import eof
-from envbayes.data.errors import InputError
-from envbayes.data.fields import blocks, require_months
-from envbayes.data.months import describe_months, months_of, parse_period
+from envbayes.data.bases import eof
+from envbayes.data.core.errors import InputError
+from envbayes.data.grids.fields import blocks, require_months
+from envbayes.data.time.months import describe_months, months_of, parse_period
 from envbayes.models.modes.options import ModesOptions
 
 SPECTRUM = 21  # eigenvalues that are kept

@@ -8,7 +8,7 @@ import xarray as xr
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 from scipy import stats
 
-from envbayes.inference.story import (
+from envbayes.inference.reporting.figures import (
     COLOURS,
     GREY,
     LEGEND,

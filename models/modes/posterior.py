@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 import xarray as xr
 
-from envbayes.inference.pointwise import attach
+from envbayes.inference.diagnostics.pointwise import attach
 from envbayes.models.modes import residuals
 from envbayes.models.modes.graph import DIMS
 from envbayes.models.modes.results import Draws, Drivers

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 from scipy import signal
 
-from envbayes.data.errors import listing
-from envbayes.inference.checks import Check
+from envbayes.data.core.errors import listing
+from envbayes.inference.diagnostics.checks import Check
 from envbayes.models.modes import kernels
 
 LEVEL, LAGS = 0.05, 24

@@ -11,12 +11,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from envbayes.data.errors import InputError, suggest
-from envbayes.data.indices import as_indices
-from envbayes.data.months import month_starts
-from envbayes.inference.checks import Check, describe_draws
-from envbayes.inference.fit import Fit
-from envbayes.inference.story import Chart, Story
+from envbayes.data.core.errors import InputError, suggest
+from envbayes.data.readers.indices import as_indices
+from envbayes.data.time.months import month_starts
+from envbayes.inference.core.fit import Fit
+from envbayes.inference.diagnostics.checks import Check, describe_draws
+from envbayes.inference.reporting.figures import Chart, Story
 from envbayes.models.modes import kernels, maps, narrative, patterns, plots, residuals
 from envbayes.models.modes.terms import CYCLE, INTERCEPT
 

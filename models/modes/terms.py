@@ -4,10 +4,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from envbayes.data.climatology import season_months
-from envbayes.data.errors import InputError, Problems, listing, suggest
-from envbayes.data.formulas import check_rank
-from envbayes.data.months import describe_months, months_of, parse_period
+from envbayes.data.core.errors import InputError, Problems, listing, suggest
+from envbayes.data.grids.climatology import season_months
+from envbayes.data.tables.formulas import check_rank
+from envbayes.data.time.months import describe_months, months_of, parse_period
 from envbayes.models.modes.options import ModesOptions
 
 INTERCEPT, CYCLE, TREND = "Intercept", "yearly cycle", "trend"

@@ -9,9 +9,9 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.transforms import ZeroSumTransform
 
+from envbayes.inference.core.priors import PriorOrConstant, add_parameters
+from envbayes.inference.distributions.lognormal import poisson_lognormal_counts
 from envbayes.inference.forecast.split import Split
-from envbayes.inference.lognormal import poisson_lognormal_counts
-from envbayes.inference.priors import PriorOrConstant, add_parameters
 
 
 def observations(split: Split) -> tuple[np.ndarray, np.ndarray]:

@@ -9,14 +9,14 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from envbayes.data.counts import as_counts
-from envbayes.data.covariates import as_covariates, design_matrix
-from envbayes.data.errors import InputError, Problems
-from envbayes.data.manifolds import kernel_pca
-from envbayes.data.nmf import PSEUDO_COUNT
+from envbayes.data.bases.manifolds import kernel_pca
+from envbayes.data.bases.nmf import PSEUDO_COUNT
+from envbayes.data.core.errors import InputError, Problems
+from envbayes.data.readers.counts import as_counts
+from envbayes.data.readers.covariates import as_covariates, design_matrix
+from envbayes.inference.core.priors import PriorOrConstant
 from envbayes.inference.forecast.model import CountForecast
 from envbayes.inference.forecast.split import Split
-from envbayes.inference.priors import PriorOrConstant
 from envbayes.models.poisson_var import graph
 from envbayes.models.poisson_var.options import PARAMETERS, VAROptions, VARSources
 from envbayes.models.poisson_var.results import PoissonVARFit

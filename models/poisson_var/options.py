@@ -2,11 +2,11 @@
 
 from pydantic import Field
 
-from envbayes.data.settings import Whole
-from envbayes.data.sources import CountsSource, CovariatesSource, ForcingSource, Sources
+from envbayes.data.core.settings import Whole
+from envbayes.data.core.sources import CountsSource, CovariatesSource, ForcingSource, Sources
+from envbayes.inference.core.priors import Parameter, Prior
+from envbayes.inference.core.support import POSITIVE, Support
 from envbayes.inference.forecast.split import ForecastOptions
-from envbayes.inference.priors import Parameter, Prior
-from envbayes.inference.support import POSITIVE, Support
 
 
 class VARSources(Sources):

@@ -3,7 +3,7 @@
 import xarray as xr
 
 from envbayes.inference.forecast.plots import along_time
-from envbayes.inference.story import COLOURS, GREY, Chart, panels
+from envbayes.inference.reporting.figures import COLOURS, GREY, Chart, panels
 
 MOST_PANELS = 9
 

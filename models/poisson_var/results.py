@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from envbayes.inference.count_models import draw_counts
+from envbayes.inference.diagnostics.scores import Prediction
+from envbayes.inference.distributions.count_models import draw_counts
 from envbayes.inference.forecast import narrative
 from envbayes.inference.forecast.fit import ForecastFit
-from envbayes.inference.scores import Prediction
-from envbayes.inference.story import Chart, Exhibit, Story
+from envbayes.inference.reporting.figures import Chart, Exhibit, Story
 from envbayes.models.poisson_var import graph, plots
 
 if TYPE_CHECKING:

@@ -4,11 +4,11 @@ import pytest
 import xarray as xr
 from scipy.spatial import procrustes
 
-from envbayes.data.anomalies import monthly_anomalies, to_monthly
-from envbayes.data.embedding import embed, squared_distances, superimpose
-from envbayes.data.eof import fit_eofs, project
-from envbayes.data.months import parse_period
-from envbayes.data.nmf import nndsvd, offset_nmf
+from envbayes.data.bases.embedding import embed, squared_distances, superimpose
+from envbayes.data.bases.eof import fit_eofs, project
+from envbayes.data.bases.nmf import nndsvd, offset_nmf
+from envbayes.data.grids.anomalies import monthly_anomalies, to_monthly
+from envbayes.data.time.months import parse_period
 
 
 @pytest.fixture

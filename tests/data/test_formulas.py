@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 from envbayes import InputError
-from envbayes.data.formulas import Design, Formula
+from envbayes.data.tables.formulas import Design, Formula
 
 FRAME = pd.DataFrame(
     {"x": [1.0, 2.0, 4.0], "sea ice": [0.0, 1.0, 3.0], "kind": pd.Categorical(["b", "a", "b"])}

@@ -4,7 +4,7 @@ import pytest
 import xarray as xr
 
 import envbayes as eb
-from envbayes.data.months import months_of
+from envbayes.data.time.months import months_of
 from helpers import SHARED, needs_shared
 
 # It crosses the date line, where the two longitude conventions sort differently.

@@ -11,9 +11,9 @@ import xarray as xr
 from pyhdf.SD import SD, SDC
 
 import envbayes as eb
-from envbayes.data.lidar import caliop, writers
-from envbayes.data.lidar.matching import MEASURED
-from envbayes.data.lidar.quantities import to_si
+from envbayes.data.readers.lidar import caliop, writers
+from envbayes.data.readers.lidar.matching import MEASURED
+from envbayes.data.readers.lidar.quantities import to_si
 from envbayes.models.colocation import simulate
 from helpers import SHARED, needs_shared
 

@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 
 import envbayes as eb
-from envbayes.data.daily import to_daily
+from envbayes.data.time.daily import to_daily
 from helpers import SHARED, needs_shared
 
 HOURS = pd.date_range("2020-02-28", periods=72, freq="h", name="time")

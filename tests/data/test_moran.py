@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import envbayes as eb
-from envbayes.data.moran import moran_basis, roughness
+from envbayes.data.bases.moran import moran_basis, roughness
 
 ROWS, COLUMNS = np.divmod(np.arange(144), 12)
 GRAPHS = {

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 import envbayes as eb
-from envbayes.data import neighbours
-from envbayes.data.edges import as_edges, by_id, numbered
-from envbayes.data.neighbours import lattice_steps
+from envbayes.data.space import neighbours
+from envbayes.data.space.edges import as_edges, by_id, numbered
+from envbayes.data.space.neighbours import lattice_steps
 
 
 def test_lattices_have_the_pairs_they_should():

@@ -7,8 +7,8 @@ from scipy import stats
 from sklearn.manifold import spectral_embedding
 from sklearn.neighbors import kneighbors_graph
 
-from envbayes.data.manifolds import manifold_scores
-from envbayes.data.spatial import spatial_basis
+from envbayes.data.bases.manifolds import manifold_scores
+from envbayes.data.bases.spatial import spatial_basis
 
 
 @pytest.fixture(scope="module")

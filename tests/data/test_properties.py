@@ -13,9 +13,9 @@ from hypothesis import strategies as st
 
 import envbayes as eb
 from dialects import CHOICES, Dialect
-from envbayes.data.dates import read_dates
-from envbayes.data.formulas import Design, Formula
-from envbayes.data.tables import Table
+from envbayes.data.tables.formulas import Design, Formula
+from envbayes.data.tables.tables import Table
+from envbayes.data.time.dates import read_dates
 from envbayes.models import REGISTRY, model_class
 from envbayes.models.colocation import simulate
 

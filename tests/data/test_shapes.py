@@ -9,7 +9,7 @@ import shapefile
 import shapely
 
 import envbayes as eb
-from envbayes.data.shapes import outlines
+from envbayes.data.space.shapes import outlines
 
 SQUARE = [[0, 0], [0, 1], [1, 1], [1, 0], [0, 0]]
 BOW_TIE = [[1, 0], [2, 1], [2, 0], [1, 1], [1, 0]]

@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 
 import envbayes as eb
-from envbayes.data.counts import as_counts
+from envbayes.data.readers.counts import as_counts
 
 ROLES = {"site": "Pond", "time": "Year", "count": "Ducks", "lon": "x", "lat": "y"}
 TEXT = """Pond,Year,Ducks,x,y

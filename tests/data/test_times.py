@@ -6,10 +6,10 @@ import pytest
 import xarray as xr
 
 import envbayes as eb
-from envbayes.data.counts import as_counts
-from envbayes.data.covariates import design_matrix
-from envbayes.data.seasons import seasonal_factors
-from envbayes.data.sources import ForcingSource
+from envbayes.data.core.sources import ForcingSource
+from envbayes.data.readers.counts import as_counts
+from envbayes.data.readers.covariates import design_matrix
+from envbayes.data.time.seasons import seasonal_factors
 from envbayes.inference.forecast.split import ForecastOptions, Split
 from helpers import SHARED, needs_shared
 

@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 
 import envbayes as eb
-from envbayes.data.vectors import as_vectors
+from envbayes.data.readers.vectors import as_vectors
 
 # North, east, south-west, calm and missing.
 U, V = np.array([0, 2, -3, 0, np.nan]), np.array([1, 0, -3, 0, np.nan])

@@ -16,9 +16,9 @@ from typer.testing import CliRunner
 
 import envbayes as eb
 from envbayes.cli import app
-from envbayes.inference import checkpoints
-from envbayes.inference.sampling import Sampler, sample
-from envbayes.inference.staging import staged
+from envbayes.inference.jobs import cache
+from envbayes.inference.jobs.staging import staged
+from envbayes.inference.mcmc.sampling import Sampler, sample
 from envbayes.models import model_class
 from envbayes.models.cylindrical import simulate
 from helpers import ROOT
@@ -36,14 +36,14 @@ def wait_for(condition, process):
 
 def interrupt_after(n, monkeypatch):
     """Ctrl-C, once `n` jobs have been kept beside the seed."""
-    write = checkpoints._write
+    write = cache._write
 
     def then_stop(file, value):
         write(file, value)
         if len([*file.parent.glob("*.json")]) > n:
             raise KeyboardInterrupt
 
-    monkeypatch.setattr(checkpoints, "_write", then_stop)
+    monkeypatch.setattr(cache, "_write", then_stop)
 
 
 @pytest.mark.parametrize("kind", [signal.SIGINT, signal.SIGTERM])

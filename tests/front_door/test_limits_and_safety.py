@@ -12,8 +12,8 @@ import pandas as pd
 import pytest
 
 import envbayes as eb
-from envbayes.data import limits
-from envbayes.inference import sampling
+from envbayes.data.core import limits
+from envbayes.inference.mcmc import sampling
 from envbayes.models.colocation import simulate
 from helpers import ROOT
 

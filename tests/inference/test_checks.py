@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from envbayes.inference.checks import Checks, convergence_checks, summarise
+from envbayes.inference.diagnostics.checks import Checks, convergence_checks, summarise
 
 NOISE = np.random.default_rng(0).normal(size=(4, 1000))
 

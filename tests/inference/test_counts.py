@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from envbayes.inference import count_kernels
-from envbayes.inference.count_models import draw_counts
+from envbayes.inference.distributions import count_kernels
+from envbayes.inference.distributions.count_models import draw_counts
 from envbayes.inference.steps.elliptical import Ellipse
 from helpers import assert_mean
 

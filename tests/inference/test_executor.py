@@ -14,10 +14,10 @@ from distributed import Client, LocalCluster
 
 import envbayes as eb
 import hierarchy
-from envbayes.inference import cluster as connection
-from envbayes.inference import executor
-from envbayes.inference.executor import finish_jobs, run_jobs
-from envbayes.inference.sampling import Sampler
+from envbayes.inference.jobs import cluster as connection
+from envbayes.inference.jobs import executor
+from envbayes.inference.jobs.executor import finish_jobs, run_jobs
+from envbayes.inference.mcmc.sampling import Sampler
 from envbayes.models.cylindrical import simulate as simulate_vectors
 
 pytestmark = pytest.mark.slow

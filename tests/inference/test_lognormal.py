@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from envbayes.inference.count_kernels import exp, kernel
-from envbayes.inference.lognormal_kernels import draw_noise, poisson_lognormal
+from envbayes.inference.distributions.count_kernels import exp, kernel
+from envbayes.inference.distributions.lognormal_kernels import draw_noise, poisson_lognormal
 
 NOISE = np.linspace(-9, 9, 100_001)
 

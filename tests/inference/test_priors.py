@@ -3,8 +3,8 @@ import json
 import pytest
 
 import envbayes as eb
-from envbayes.inference.priors import Parameter, dump_prior, parse_priors
-from envbayes.inference.support import POSITIVE, Support, prior_grid
+from envbayes.inference.core.priors import Parameter, dump_prior, parse_priors
+from envbayes.inference.core.support import POSITIVE, Support, prior_grid
 
 P = eb.Prior
 COUNT = Support(1, 20, whole=True)

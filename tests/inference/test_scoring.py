@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from envbayes.inference.dispersion import Dispersion
+from envbayes.inference.diagnostics.scores import Prediction, crps
+from envbayes.inference.distributions.dispersion import Dispersion
 from envbayes.inference.forecast.baselines import HINDCAST_BASELINES
 from envbayes.inference.forecast.split import ForecastOptions, Split
-from envbayes.inference.scores import Prediction, crps
 from helpers import assert_mean, assert_uniform
 
 

@@ -7,9 +7,9 @@ import pytest
 from scipy import stats
 
 import envbayes as eb
-from envbayes.inference.priors import add_parameter
-from envbayes.inference.remainder import Remainder
-from envbayes.inference.support import INTERPRETED
+from envbayes.inference.core.priors import add_parameter
+from envbayes.inference.core.support import INTERPRETED
+from envbayes.inference.logp.prior_logp import Remainder
 
 P, SD = eb.Prior, eb.Prior("HalfNormal", sigma=2)
 USUAL = [

@@ -8,7 +8,8 @@ import pytest
 import xarray as xr
 
 import envbayes as eb
-from envbayes.inference import executor, sampling
+from envbayes.inference.jobs import executor
+from envbayes.inference.mcmc import sampling
 from envbayes.models import REGISTRY
 from helpers import ROOT
 

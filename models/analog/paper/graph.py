@@ -8,10 +8,10 @@ import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
 
-from envbayes.data.nmf import site_means
-from envbayes.inference.count_models import observe, size_for
+from envbayes.data.bases.nmf import site_means
+from envbayes.inference.core.priors import PriorOrConstant, add_parameters
+from envbayes.inference.distributions.count_models import observe, size_for
 from envbayes.inference.forecast.split import Split
-from envbayes.inference.priors import PriorOrConstant, add_parameters
 from envbayes.models.analog.paper.process import EPSILON
 from envbayes.models.analog.search import Neighbours
 

@@ -6,7 +6,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from envbayes.inference.count_kernels import dot, inlined, kernel, log, log_density, score
+from envbayes.inference.distributions.count_kernels import (
+    dot,
+    inlined,
+    kernel,
+    log,
+    log_density,
+    score,
+)
 from envbayes.models.analog.paper.process import EPSILON, location_for, truncated_moments
 
 # With z = coefficient / sd and u = analog mean / sd, the process density is an exponential family:

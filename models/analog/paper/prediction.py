@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from envbayes.data.nmf import PSEUDO_COUNT, offset_nmf
-from envbayes.inference.dispersion import Dispersion
+from envbayes.data.bases.nmf import PSEUDO_COUNT, offset_nmf
+from envbayes.inference.diagnostics.scores import Prediction
+from envbayes.inference.distributions.dispersion import Dispersion
 from envbayes.inference.forecast.split import Split
-from envbayes.inference.sampling import tracked
-from envbayes.inference.scores import Prediction
+from envbayes.inference.mcmc.sampling import tracked
 from envbayes.models.analog.paper.process import draw_coefficients
 
 SITES_AT_ONCE = 200

@@ -5,16 +5,16 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from envbayes.data.nmf import site_means
-from envbayes.inference.checks import Check
-from envbayes.inference.count_models import draw_counts, size_for
-from envbayes.inference.dispersion import Dispersion
+from envbayes.data.bases.nmf import site_means
+from envbayes.inference.diagnostics.checks import Check
+from envbayes.inference.diagnostics.scores import Prediction
+from envbayes.inference.distributions.count_models import draw_counts, size_for
+from envbayes.inference.distributions.dispersion import Dispersion
 from envbayes.inference.forecast.baselines import HINDCAST_BASELINES
 from envbayes.inference.forecast.fit import CALIBRATION
 from envbayes.inference.forecast.narrative import CLOSE, amount, relative, span
 from envbayes.inference.forecast.split import Split
-from envbayes.inference.scores import Prediction
-from envbayes.inference.story import Story
+from envbayes.inference.reporting.figures import Story
 from envbayes.models.analog import narrative
 from envbayes.models.analog.paper.prediction import Intensity, calibrate, total_from_errors
 from envbayes.models.analog.paper.process import draw_coefficients

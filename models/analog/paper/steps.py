@@ -11,12 +11,12 @@ import pymc as pm
 import xarray as xr
 from pytensor.graph.traversal import ancestors
 
-from envbayes.inference import count_models
-from envbayes.inference.count_kernels import log_density, size_terms
+from envbayes.inference.core.support import INTERPRETED
+from envbayes.inference.distributions import count_models
+from envbayes.inference.distributions.count_kernels import log_density, size_terms
 from envbayes.inference.forecast.split import Split
 from envbayes.inference.steps import GridGibbs, ScalarMetropolis, ScalarSlice, Shortcut, Step
 from envbayes.inference.steps.base import GraphFunction, Point, Stats, values_of
-from envbayes.inference.support import INTERPRETED
 from envbayes.models.analog.paper import kernels
 from envbayes.models.analog.paper.graph import usual_counts
 from envbayes.models.analog.search import CHOICES, Neighbours

@@ -8,9 +8,9 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from envbayes.data.errors import InputError
-from envbayes.data.nmf import offset_nmf
-from envbayes.inference.priors import Prior, PriorOrConstant
+from envbayes.data.bases.nmf import offset_nmf
+from envbayes.data.core.errors import InputError
+from envbayes.inference.core.priors import Prior, PriorOrConstant
 from envbayes.models.analog.paper import graph, steps
 from envbayes.models.analog.paper.results import COUNTS_PER_COEFFICIENT, PaperFit, typical_total
 from envbayes.models.analog.variant import Variant

@@ -9,9 +9,9 @@ import pytest
 from scipy import special, stats
 
 import envbayes as eb
-from envbayes.inference import shortcut_nuts
+from envbayes.inference.core.support import INTERPRETED
+from envbayes.inference.mcmc import nuts
 from envbayes.inference.steps import ElementSlice
-from envbayes.inference.support import INTERPRETED
 from envbayes.models.abundance import kernels, simulate
 from envbayes.models.abundance.steps import GammaPrecision
 from helpers import assert_mean, assert_uniform, rank, replicate_counts
@@ -189,7 +189,7 @@ def test_calibration(gibbs, from_prior, method, replicates):
         if method == "nuts":
             target.shortcut.score = partial(model.family.score, counts)
             settings = {"draws": 200, "tune": 150, "target_accept": 0.9}
-            draws = on_values(shortcut_nuts._chain(target, settings, number)[0])
+            draws = on_values(nuts._chain(target, settings, number)[0])
             draws = {name: one[::4] for name, one in draws.items()}
         else:
             step.parts[0].survey[0], points = counts, [on_values(truth)]

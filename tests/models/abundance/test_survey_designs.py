@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 import envbayes as eb
-from envbayes.inference.executor import run_jobs
-from envbayes.inference.sampling import Sampler
+from envbayes.inference.jobs.executor import run_jobs
+from envbayes.inference.mcmc.sampling import Sampler
 from envbayes.models.abundance import simulate
 
 FORMULA = "x1 * x2 + I(x1**2) + I(x2**2)"  # x3 is withheld

@@ -8,7 +8,7 @@ from pymc.initial_point import make_initial_point_fn
 from scipy import special, stats
 
 import envbayes as eb
-from envbayes.inference.support import INTERPRETED
+from envbayes.inference.core.support import INTERPRETED
 from envbayes.models.analog import kernels, simulate
 from envbayes.models.analog.density import Density
 from envbayes.models.analog.history import History

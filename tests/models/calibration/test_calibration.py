@@ -8,9 +8,10 @@ import pytest
 import xarray as xr
 
 import envbayes as eb
-from envbayes.data import model_grids, smoothing
-from envbayes.inference.executor import run_jobs
-from envbayes.inference.sampling import Sampler
+from envbayes.data.bases import smoothing
+from envbayes.data.grids import model_grids
+from envbayes.inference.jobs.executor import run_jobs
+from envbayes.inference.mcmc.sampling import Sampler
 from envbayes.models.calibration import bases, kriging, scoring, simulate
 from helpers import ROOT
 

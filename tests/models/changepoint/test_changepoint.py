@@ -8,8 +8,8 @@ import pytest
 import xarray as xr
 
 import envbayes as eb
-from envbayes.inference.executor import run_jobs
-from envbayes.inference.sampling import Sampler
+from envbayes.inference.jobs.executor import run_jobs
+from envbayes.inference.mcmc.sampling import Sampler
 from envbayes.models.changepoint import seasons, simulate
 from helpers import ROOT
 

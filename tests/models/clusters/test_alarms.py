@@ -9,8 +9,8 @@ import pytest
 from scipy import stats
 
 import envbayes as eb
-from envbayes.inference.executor import run_jobs
-from envbayes.inference.sampling import Sampler
+from envbayes.inference.jobs.executor import run_jobs
+from envbayes.inference.mcmc.sampling import Sampler
 from envbayes.models.clusters import simulate
 from helpers import SHARED, needs_shared
 

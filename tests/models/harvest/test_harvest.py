@@ -9,7 +9,7 @@ import pytest
 import xarray as xr
 
 import envbayes as eb
-from envbayes.inference import graphs
+from envbayes.inference.core import graphs
 from envbayes.models.harvest import criticism, simulate
 from helpers import ROOT
 

@@ -6,7 +6,7 @@ import xarray as xr
 from scipy import special, stats
 
 import envbayes as eb
-from envbayes.inference import shortcut_nuts
+from envbayes.inference.mcmc import nuts
 from envbayes.models.harvest import kernels
 from helpers import assert_mean, assert_uniform, rank, replicate_counts
 
@@ -154,9 +154,7 @@ def test_simulation_based_calibration(replicates):
     truth, chances = from_prior(rng, replicates, 3, 5, 7)
     for n, counts in enumerate(rng.multinomial(60, chances)):
         target = eb.Harvest(table(counts), plus_group=True, max_age=7).target()
-        draws, _ = shortcut_nuts._chain(
-            target, {"draws": 400, "tune": 200, "target_accept": 0.92}, n
-        )
+        draws, _ = nuts._chain(target, {"draws": 400, "tune": 200, "target_accept": 0.92}, n)
         first = {name: values.reshape(400, -1)[::8, 0] for name, values in draws.items()}
         ranks.append([rank(values[n].flat[0], first[name], rng) for name, values in truth.items()])
     assert_uniform(ranks)

@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 import envbayes as eb
-from envbayes.inference.executor import run_jobs
-from envbayes.inference.sampling import Sampler
+from envbayes.inference.jobs.executor import run_jobs
+from envbayes.inference.mcmc.sampling import Sampler
 from envbayes.models.harvest import simulate
 from envbayes.models.harvest.simulate import SCENARIOS
 

@@ -8,7 +8,7 @@ from statsmodels.tsa.arima.model import ARIMA
 from statsmodels.tsa.arima_process import arma_acovf
 
 import envbayes as eb
-from envbayes.inference import shortcut_nuts
+from envbayes.inference.mcmc import nuts
 from envbayes.models.modes import arma, kernels, residuals, simulate
 from helpers import assert_mean, assert_uniform, rank, replicate_counts
 
@@ -101,7 +101,7 @@ def sampled(y, draws, seed):
     model = eb.Modes(
         pd.Series(y, MONTHS), anomalies=False, harmonics=0, order=(1, 1), priors=PRIORS
     )
-    found, _ = shortcut_nuts._chain(model.target(), {"draws": draws, "tune": 150}, seed)
+    found, _ = nuts._chain(model.target(), {"draws": draws, "tune": 150}, seed)
     return np.hstack([found[name].reshape(draws, -1) for name in PRIORS])
 
 

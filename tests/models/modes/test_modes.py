@@ -9,10 +9,10 @@ import xarray as xr
 import xeofs
 
 import envbayes as eb
-from envbayes.data import fields
-from envbayes.data.anomalies import monthly_anomalies
-from envbayes.inference.executor import run_jobs
-from envbayes.inference.sampling import Sampler
+from envbayes.data.grids import fields
+from envbayes.data.grids.anomalies import monthly_anomalies
+from envbayes.inference.jobs.executor import run_jobs
+from envbayes.inference.mcmc.sampling import Sampler
 from envbayes.models.modes import simulate
 from helpers import ROOT
 

@@ -1,0 +1,1 @@
+"""Errors, settings, a spec's data sources, and limits on size."""

@@ -1,0 +1,207 @@
+"""The [data.NAME] tables of a spec: where a file is, and how to read it."""
+
+from collections.abc import Collection, Sequence
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import numpy as np
+import xarray as xr
+from pydantic import AfterValidator, Field, ValidationInfo
+
+from envbayes.data.core.errors import InputError, Problems, listing
+from envbayes.data.core.settings import OneOrMore, Period, Settings, beside_the_spec
+from envbayes.data.grids.grids import read_grid
+from envbayes.data.grids.netcdf import is_netcdf
+from envbayes.data.readers.counts import Frequency, read_counts
+from envbayes.data.readers.covariates import read_covariates
+from envbayes.data.readers.indices import read_indices
+from envbayes.data.tables.cells import header_key
+from envbayes.data.tables.tables import Table, read_table
+from envbayes.data.time.months import month_starts, parse_period
+
+type Rivals = tuple[tuple[str, ...], tuple[str, ...]]  # two sets of roles, of which one serves
+
+POSITIONS: Rivals = ("x", "y"), ("lon", "lat")
+USUAL: dict[str, Any] = {"usual": True}  # an optional key that `envbayes init` leaves switched on
+
+
+def _existing(file: Path, info: ValidationInfo) -> Path:
+    path = beside_the_spec(file, info)
+    if not path.is_file():
+        raise ValueError(f"there is no file {path}. Give its path, relative to the spec.")
+    return path
+
+
+def _file_or_folder(path: Path, info: ValidationInfo) -> Path:
+    path = beside_the_spec(path, info)
+    if not path.exists():
+        raise ValueError(f"there is no file or folder {path}. Give its path, relative to the spec.")
+    return path
+
+
+File = Annotated[Path, AfterValidator(_existing)]
+FileOrFolder = Annotated[Path, AfterValidator(_file_or_folder)]
+
+
+class Sources(Settings):
+    """All of a model's data tables. Each field has a `read` method."""
+
+    def read(self) -> dict[str, Any]:
+        """The model constructor's data arguments."""
+        data, problems = {}, Problems()
+        for name, source in self:
+            with problems.gather():
+                data[name] = None if source is None else source.read()
+        problems.raise_any()
+        return data
+
+
+class TableFormat(Settings):
+    sheet: str | None = Field(None, examples=["Sheet1"])
+    """The Excel sheet, if more than one could be meant."""
+    encoding: str | None = Field(None, examples=["cp1250"])
+    """The text encoding, if it is not UTF-8, UTF-16 or Windows-1252."""
+    delimiter: str | None = Field(None, min_length=1, max_length=1, examples=[";"])
+    """The character between cells, if it is not a comma, semicolon, tab or bar."""
+    decimal: Literal[".", ","] | None = Field(None, examples=[","])
+    """The decimal mark, if the file leaves it in doubt."""
+    missing: tuple[float | str, ...] = Field((), examples=[[-999]])
+    """Codes for a missing value, beside blank, NA and the like."""
+
+
+class TableSource(TableFormat):
+    file: File = Field(examples=["table.csv"])
+    """CSV (plain or gzip), Excel or Parquet, relative to this spec."""
+
+    def table(self, expect: Sequence[str]) -> Table:
+        """A role's own name also marks the header, since it serves where the role is not set."""
+        roles = [key for key in type(self).model_fields if key not in NOT_ROLES]
+        return read_table(self.file, [*expect, *roles], **self.file_format())
+
+    def file_format(self) -> dict[str, Any]:
+        return self.model_dump(include=set(TableFormat.model_fields))
+
+
+NOT_ROLES = {*TableSource.model_fields, "day_first"}
+
+
+class Columns(Settings):
+    """Which of a table's columns plays which role. A source may mix it with `TableSource`."""
+
+    def named(self) -> dict[str, Any]:
+        """The column, or columns, of each role that has any."""
+        return {key: name for key, name in self if key not in NOT_ROLES and name}
+
+    def headers(self) -> list[str]:
+        return [str(one) for name in self.named().values() for one in np.atleast_1d(name)]
+
+    def find(
+        self, table: Table, rivals: Sequence[Rivals], skip: Collection[str] = ()
+    ) -> dict[str, Any]:
+        """The roles that were named, and others whose own name heads a column."""
+        roles, taken = self.named(), {*map(header_key, self.headers()), *skip}
+        every = [key for key in type(self).model_fields if key not in NOT_ROLES]
+        found = {role for role in every if table.has(role) and role not in taken}
+        for first, second in rivals:
+            named = [ways for ways in (first, second) if roles.keys() & set(ways)]
+            if len(named) == 2:
+                raise InputError(f"{table.source}: name `{first[0]}` or `{second[0]}`, not both.")
+            whole = [ways for ways in (first, second) if found.issuperset(ways)]
+            chosen = next(iter(named + whole), ())
+            if absent := set(chosen) - found - roles.keys():
+                raise InputError(f"{table.source}: name the column of `{absent.pop()}` too.")
+            found -= {*first, *second} - set(chosen)
+        return {role: roles.get(role, role) for role in every if role in {*found, *roles}}
+
+
+class CountsSource(TableSource):
+    site: str | None = Field(None, examples=["site"], json_schema_extra=USUAL)
+    """The column of site ids. Leave it out if each site has its own column."""
+    time: str | None = Field(None, examples=["year"], json_schema_extra=USUAL)
+    """The column of years or dates. Leave it out if each time has its own column."""
+    count: str | None = Field(None, examples=["count"], json_schema_extra=USUAL)
+    """The column of counts, blank where there was no survey. Leave it out for a wide table."""
+    lon: str | None = Field(None, examples=["lon"])
+    """The column of longitudes, which with `lat` gives maps and spatial smoothing."""
+    lat: str | None = Field(None, examples=["lat"])
+    """The column of latitudes."""
+    effort: str | None = Field(None, examples=["km"])
+    """The column of survey effort, in any unit to which counts are proportional."""
+    region: str | None = Field(None, examples=["stratum"])
+    """The column of regions, each of which gets a forecast of its total."""
+    month: str | None = Field(None, examples=["month"])
+    """The column of months, if `time` holds only the year of a more frequent survey."""
+    frequency: Frequency | None = Field(None, examples=["month"])
+    """The "year", "quarter", "month", "week" or "day". By default the dates show which."""
+    day_first: bool | None = Field(None, examples=[True])
+    """Whether 03/04/2009 is in April, if no other date settles it."""
+
+    def read(self) -> xr.DataArray:
+        return read_counts(**self.model_dump())
+
+
+class CovariatesSource(TableSource):
+    site: str = "site"
+    """The column of site ids."""
+    columns: OneOrMore[str] | None = Field(None, examples=[["wetland", "soil"]])
+    """The covariates, as numbers or categories. By default, every other column."""
+
+    def read(self) -> xr.Dataset:
+        return read_covariates(**self.model_dump())
+
+
+class Region(Settings):
+    lon: tuple[float, float] | None = None
+    lat: tuple[float, float] | None = None
+
+
+class GridFormat(Settings):
+    variable: str | None = Field(None, examples=["sst"])
+    """The variable to read, if the file holds more than one field."""
+    period: Period | None = Field(None, examples=[["1965-01", "2014-10"]])
+    """The first and last month to read."""
+    region: Region | None = Field(None, examples=[{"lon": [124, -70], "lat": [-30, 60]}])
+    """West to east, and south to north, in either longitude convention."""
+    select: dict[str, float | str] | None = Field(None, examples=[{"depth": 5}])
+    """The level to take from any further dimension."""
+    mask: str | None = Field(None, examples=["lsmask"])
+    """A land-sea mask variable, if unwanted cells are not already missing."""
+    mask_keep: float | None = Field(None, examples=[1])
+    """The mask's value in the cells to keep."""
+    mask_file: File | None = Field(None, examples=["lsmask.nc"])
+    """The mask's file, if it has its own."""
+
+
+class ForcingSource(TableFormat, GridFormat):
+    """A gridded field or climate indices, told apart by the file's content."""
+
+    file: OneOrMore[File] = Field(examples=["field.nc"])
+    """A CF NetCDF field; or indices, in one or a list of tables or NOAA text files."""
+    time: str | None = Field(None, examples=["date"])
+    """A table's column of dates or years, if it is not called time, date or year."""
+    month: str | None = Field(None, examples=["month"])
+    """A table's column of months, if `time` holds years."""
+    columns: OneOrMore[str] | None = Field(None, examples=[["nino34", "pdo"]])
+    """The indices to read. By default, every other column."""
+    day_first: bool | None = Field(None, examples=[True])
+    """Whether 03/04/2009 is in April, if no other date settles it."""
+
+    def read(self) -> xr.DataArray:
+        given = self.model_dump(exclude_defaults=True, exclude_none=True, exclude={"file"})
+        file, gridded = self.file[0], any(map(is_netcdf, self.file))
+        foreign = given.keys() - {"period", "missing"}
+        grid_keys = GridFormat.model_fields.keys()
+        if foreign := foreign - grid_keys if gridded else foreign & grid_keys:
+            kind = "a NetCDF field" if gridded else "not NetCDF, so is read as a table of indices"
+            raise InputError(f"{file}: is {kind}. Remove the keys {listing(sorted(foreign))}.")
+        if gridded:
+            if len(self.file) > 1 or any(isinstance(code, str) for code in self.missing):
+                raise InputError(f"{file}: give one NetCDF file, and only numbers as `missing`.")
+            return read_grid(file, **given)
+        period = given.pop("period", None)
+        indices = read_indices(self.file, **given)
+        if period:
+            indices = indices.sel(time=slice(*month_starts(np.array(parse_period(period)))))
+            if not indices.size:
+                raise InputError(f"{file}: has nothing in {list(period)}. Change `period`.")
+        return indices

@@ -1,0 +1,1 @@
+"""Gridded fields: NetCDF and CF decoding, anomalies and climatologies."""

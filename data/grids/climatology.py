@@ -1,0 +1,60 @@
+"""Means of a monthly field by month, by year, or by seasons that may run over New Year."""
+
+import re
+from collections.abc import Mapping, Sequence
+from typing import Literal
+
+import numpy as np
+import xarray as xr
+
+from envbayes.data.core.errors import InputError
+from envbayes.data.grids.fields import as_field
+from envbayes.data.time.dates import month_in
+from envbayes.data.time.months import months_of
+
+type Season = str | tuple[int | str, ...]
+
+
+def season_months(season: str | Sequence[int | str]) -> list[int]:
+    """In order, from "Oct-Feb" or from a list of months."""
+    parts = re.split(r" ?(?:-|\u2013| to ) ?", season) if isinstance(season, str) else season
+    months = [month_in(str(one).strip()) or 0 for one in parts]
+    if not months or 0 in months or (isinstance(season, str) and len(months) > 2):
+        raise InputError(f'{season!r} is no season. Write it as "Oct-Feb", or list its months.')
+    if isinstance(season, str):
+        return [(months[0] + n - 1) % 12 + 1 for n in range((months[-1] - months[0]) % 12 + 1)]
+    if len({*months}) < len(months):
+        raise InputError(f"{season!r} has a month twice. List each once.")
+    return months
+
+
+def climatology(
+    field: xr.DataArray,
+    by: Literal["month", "year"] | Mapping[str, str | Sequence[int | str]] = "month",
+    *,
+    each_year: bool = False,
+) -> xr.DataArray:
+    """The mean of each calendar month, each whole year, or each of some named seasons.
+
+    With `each_year`, seasons are given for every year in which they begin and run their course.
+    A large field gives a result that is not yet computed.
+    """
+    field = as_field(field)
+    if by == "month":
+        return field.groupby("time.month").mean(keep_attrs=True)
+    if by == "year":
+        return climatology(field, {"year": "Jan-Dec"}, each_year=True).squeeze("season", drop=True)
+    if not isinstance(by, Mapping):
+        raise InputError('by: give "month", "year" or seasons, as in {"dry": "Oct-Feb"}.')
+    numbers, found = months_of(field.time), []
+    for name, season in by.items():
+        months = season_months(season)
+        at = np.flatnonzero(np.isin(numbers % 12 + 1, months))
+        years = (numbers[at] - months[0] + 1) // 12
+        whole = np.bincount(years, minlength=1)[years] == len(months)
+        if not whole.any():
+            raise InputError(f"the field never covers the whole of '{name}'. Give a longer one.")
+        part = field[at[whole]].assign_coords(year=("time", years[whole]))
+        found.append(part.groupby("year").mean() if each_year else part.mean("time"))
+    joined = xr.concat(found, "season", join="outer").assign_coords(season=[*by])
+    return joined.assign_attrs(field.attrs)

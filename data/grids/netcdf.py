@@ -1,0 +1,142 @@
+"""What the NetCDF readers share: opening a file, and CF's variables, axes and times."""
+
+import math
+import re
+import warnings
+from collections.abc import Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import cftime
+import netCDF4
+import numpy as np
+import xarray as xr
+
+from envbayes.data.core.errors import InputError, listing, suggest
+from envbayes.data.core.limits import MOST_AXIS, check_size, memory
+from envbayes.data.time.months import month_number, month_starts
+
+# Each axis is known by its name, its standard name or its units.
+AXES = {
+    "time": ("time|valid_time|t|date", r"\w+ since .*"),
+    "lat": ("lat|latitude", "degrees?_?n(orth)?"),
+    "lon": ("lon|longitude", "degrees?_?e(ast)?"),
+}
+# NetCDF's default fill (9.97e36) and the models' 1e20 are often left undeclared.
+UNDECLARED_FILL = 1e19
+MOST_GROWTH = 2000  # constant values pack by about 1,000; only unwritten ones pack by more
+
+
+def is_netcdf(file: Path) -> bool:
+    # A file that is named as one but damaged should get a NetCDF reader's message.
+    with suppress(OSError), file.open("rb") as content:
+        if content.read(4) in (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF"):
+            return True
+    return file.suffix.casefold() in (".nc", ".nc4", ".cdf")
+
+
+def open_netcdf(file: str | Path, group: str | None = None) -> xr.Dataset:
+    try:
+        # Path() keeps the NetCDF library from taking the name for a web address.
+        path = Path(file).resolve(strict=True)
+        check_layout(path)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", message=".*multiple fill values")
+            return xr.open_dataset(
+                path, engine="netcdf4", group=group, decode_times=False, decode_timedelta=False
+            )
+    except InputError:
+        raise
+    except (OSError, ValueError) as error:
+        raise InputError(f"{file}: cannot be read as NetCDF ({error}). Check the file.") from None
+
+
+def check_layout(path: Path) -> int:
+    """The bytes that a file's variables would take. Opening it for use would read its axes."""
+    with netCDF4.Dataset(path) as root:
+        groups, size = [root], 0
+        for group in groups:
+            groups += group.groups.values()
+            for name, axis in group.dimensions.items():
+                check_size(f"{path}: {{}} steps of '{name}'", len(axis), MOST_AXIS, 24, "Split it.")
+            for one in group.variables.values():
+                size += math.prod(one.shape) * getattr(one.dtype, "itemsize", 64)
+    if size > max(1e9, MOST_GROWTH * (packed := path.stat().st_size)):
+        raise InputError(
+            f"{path}: its {packed:,} bytes declare {memory(size)} of values, which it cannot "
+            "hold. Download or write it again."
+        )
+    return size
+
+
+def pick_variable(dataset: xr.Dataset, variable: str | None, source: str) -> xr.DataArray:
+    if variable is None:
+        fields = [str(name) for name, values in dataset.data_vars.items() if values.ndim >= 3]
+        if len(fields) != 1:
+            choices = listing(fields or dataset.data_vars, most=20)
+            raise InputError(f"{source}: set `variable` to the field to read: {choices}.")
+        variable = fields[0]
+    if variable not in dataset.variables:
+        hint = suggest(variable, dataset.data_vars)
+        raise InputError(f"{source}: has no variable '{variable}'. {hint}")
+    return dataset[variable]
+
+
+def select_levels[T: (xr.DataArray, xr.Dataset)](
+    field: T, select: Mapping[str, Any] | None, source: str
+) -> T:
+    for dim, level in (select or {}).items():
+        if dim not in field.dims:
+            raise InputError(f"{source}: has no dimension '{dim}'. {suggest(dim, field.dims)}")
+        try:
+            field = field.sel({dim: level}, drop=True)
+        except (KeyError, IndexError, TypeError):
+            levels = listing(field[dim].to_numpy(), most=12)
+            raise InputError(f"{source}: '{dim}' has no level {level}. It has {levels}.") from None
+    return field
+
+
+def axis_of(coordinate: xr.DataArray) -> str | None:
+    names = (coordinate.name, coordinate.attrs.get("standard_name"))
+    for axis, (name, units) in AXES.items():
+        if any(re.fullmatch(name, str(label), re.IGNORECASE) for label in names):
+            return axis
+        if re.fullmatch(units, str(coordinate.attrs.get("units")), re.IGNORECASE):
+            return axis
+    return "time" if coordinate.dtype.kind == "M" else None
+
+
+def decode_time(time: xr.DataArray, dataset: xr.Dataset, source: str) -> np.ndarray:
+    """Dates in the standard calendar, whichever calendar the file uses."""
+    values = time.to_numpy()
+    if values.dtype.kind == "M":
+        return values.astype("datetime64[s]")
+    try:
+        if values.dtype.kind in "iuf":
+            values = _interval_middles(values, dataset.get(time.attrs.get("bounds", "")))
+            units = time.attrs["units"]
+            # Months have no fixed length, so cftime takes this common unit in one calendar only.
+            calendar = "360_day" if units.startswith("month") else time.attrs.get("calendar")
+            values = cftime.num2date(values, units, calendar or "standard")
+        parts = [(d.year, d.month, d.day, 3600 * d.hour + 60 * d.minute + d.second) for d in values]
+    except (KeyError, ValueError, AttributeError, OverflowError):
+        raise InputError(
+            f"{source}: its times are not dates (units: {time.attrs.get('units')!r}). "
+            "Give dates, or numbers with units such as 'days since 1970-01-01'."
+        ) from None
+    year, month, day, seconds = np.array(parts, dtype=int).reshape(-1, 4).T
+    months = month_number(year, month)
+    dates = month_starts(months) + (86400 * (day - 1) + seconds).astype("timedelta64[s]")
+    # 30 February stays in February, and in order.
+    latest = month_starts(months + 1) - (32 - day).astype("timedelta64[s]")
+    return np.where(dates < month_starts(months + 1), dates, latest)
+
+
+def _interval_middles(values: np.ndarray, bounds: xr.DataArray | None) -> np.ndarray:
+    """Some models stamp January's mean 1 February; its bounds tell the true month."""
+    if bounds is None or bounds.shape != (len(values), 2):
+        return values
+    low, high = np.sort(bounds.to_numpy().astype(float)).T
+    usable = (low <= values) & (values <= high) & (high - low < UNDECLARED_FILL)
+    return np.where(usable, (low + high) / 2, values)

@@ -1,0 +1,294 @@
+"""Counts by site and time, from long or wide tables, checked and put in one fixed order."""
+
+import re
+from pathlib import Path
+from typing import Any, Literal, NamedTuple, get_args
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from envbayes.data.core.errors import InputError, Problems, listing, log, suggest
+from envbayes.data.tables.cells import as_text, header_key
+from envbayes.data.tables.tables import Table, read_table, year_in
+from envbayes.data.time.dates import date_in, read_dates
+
+Frequency = Literal["year", "quarter", "month", "week", "day"]
+
+LARGEST_COUNT = 10**9
+
+
+class Columns(NamedTuple):
+    """The column that plays each role."""
+
+    site: str | None = None
+    time: str | None = None
+    count_: str | None = None  # a tuple already has a `count`
+    lon: str | None = None
+    lat: str | None = None
+    month: str | None = None
+    effort: str | None = None
+    region: str | None = None
+
+    @property
+    def named(self) -> list[str]:
+        return [name for name in self if name]
+
+
+def read_counts(
+    file: str | Path,
+    *,
+    site: str | None = None,
+    time: str | None = None,
+    count: str | None = None,
+    lon: str | None = None,
+    lat: str | None = None,
+    month: str | None = None,
+    effort: str | None = None,
+    region: str | None = None,
+    frequency: Frequency | None = None,
+    day_first: bool | None = None,
+    **file_format: Any,
+) -> xr.DataArray:
+    """Read counts into a (site, time) array, with NaN where a site was not surveyed.
+
+    The arguments up to `region` name columns. A long table has `site`, `time` and `count`. A wide
+    table has either `site` and a column for each time, or `time` and a column for each site.
+    Times become years, or dates if the `frequency` is higher; by default the data show which.
+    `file_format` takes the settings of `read_table`.
+    """
+    columns = Columns(site, time, count, lon, lat, month, effort, region)
+    table = read_table(file, columns.named, **file_format)
+    return _from_table(table, columns, frequency, day_first)
+
+
+def as_counts(counts: pd.DataFrame | xr.DataArray) -> xr.DataArray:
+    """Check counts held in memory, and give them the form that `read_counts` returns.
+
+    A data frame is long (`site`, `time` or `year`, `count`, and optionally `lon`, `lat`, `month`,
+    `effort` and `region`), or wide with sites along one axis and times along the other.
+    """
+    frequency = None
+    if isinstance(counts, xr.DataArray):
+        if set(counts.dims) not in ({"site", "time"}, {"site", "year"}):
+            raise InputError(f"counts: has dimensions {counts.dims}. Name them site and time.")
+        if "time" in counts.coords and counts.time.dtype.kind == "M":
+            frequency = counts.attrs.get("survey_frequency")
+        counts = counts.to_dataframe("count").reset_index()
+    if not isinstance(counts, pd.DataFrame):
+        raise InputError(
+            f"counts: is a {type(counts).__name__}. Give a pandas DataFrame or an xarray "
+            "DataArray; envbayes.read_counts reads one from a file."
+        )
+    table = Table.from_frame(counts, "counts")
+    names = [name.rstrip("_") for name in Columns._fields]
+    columns = Columns(*(name if table.has(name) else None for name in names))
+    if columns.time:
+        columns = columns._replace(month=None)
+    elif table.has("year"):
+        columns = columns._replace(time="year")
+    site, time, count = columns[:3]
+    n_times = len(_time_columns(table))
+    if not (site or time or count) and n_times:
+        table = Table.from_frame(counts.rename_axis("site"), "counts")
+        columns = columns._replace(site="site")
+    elif not (site and time and count) and not (site and n_times) and not _by_time(counts):
+        raise InputError(
+            f"counts: has the columns {listing(counts.columns, most=12)}. Rename them to site, "
+            "time and count (and lon and lat, for maps), or give a table of sites by years."
+        )
+    elif not (site or time):
+        table = Table.from_frame(counts.rename_axis("time"), "counts")
+        columns = columns._replace(time="time")
+    return _from_table(table, columns, frequency, None)
+
+
+def _by_time(frame: pd.DataFrame) -> bool:
+    """Whether each row of a frame is a different time."""
+    named = [name for name in frame.columns if header_key(name) in ("time", "year")]
+    labels = [as_text(label) for label in (frame[named[0]] if named else frame.index)]
+    return all(map(year_in, labels)) and 0 < len(set(labels)) == len(labels)
+
+
+def _time_columns(table: Table) -> list[str]:
+    return [name for name in map(as_text, table.cells.columns) if year_in(name)]
+
+
+def _from_table(
+    table: Table, columns: Columns, frequency: Frequency | None, day_first: bool | None
+) -> xr.DataArray:
+    site, time, count, lon, lat, month, effort, region = columns
+    if bool(lon) != bool(lat):
+        raise InputError(f"{table.source}: give both `lon` and `lat`, or neither.")
+    if frequency not in (None, *get_args(Frequency)):
+        raise InputError(f"frequency: is {frequency!r}. {suggest(frequency, get_args(Frequency))}")
+    problems = Problems()
+    for name in columns.named:
+        with problems.gather():
+            table.column(name)
+    problems.raise_any()
+    if not (site and time and count):
+        table = _stack(table, columns)
+        site, time, count = site or "site", time or "time", "count"
+
+    sites = np.arange(len(table.cells)).astype(str)  # stands in, if the ids are at fault
+    with problems.gather():
+        sites = table.text(site)
+        table.reject_totals(sites, site, "a site")
+    with problems.gather():
+        times, frequency = _times(table, sites, time, month, frequency, day_first)
+    with problems.gather():
+        values = _whole_counts(table, count)
+        if effort:
+            values, efforts = _with_effort(table, effort, values)
+    problems.raise_any()
+    _reject_duplicates(table, sites, times)
+
+    ids = pd.Index(sorted(set(sites), key=natural_order))
+    times, at = np.unique(times, return_inverse=True)
+    rows = ids.get_indexer(sites)
+
+    def matrix(cells: np.ndarray) -> np.ndarray:
+        result = np.full((len(ids), len(times)), np.nan)
+        result[rows, at] = cells
+        return result
+
+    coords: dict[str, Any] = {"site": ids.to_numpy(dtype=str), "time": times}
+    if lon and lat:
+        coords["lon"] = ("site", _positions(table, lon, rows, -180, 360))
+        coords["lat"] = ("site", _positions(table, lat, rows, -90, 90))
+    if region:
+        regions = table.by_site(rows, table.text(region), region)
+        coords["region"] = ("site", regions.to_numpy(dtype=str))
+    if effort:
+        coords["effort"] = (("site", "time"), matrix(efforts))
+    attrs = {} if frequency == "year" else {"survey_frequency": frequency}
+    return xr.DataArray(matrix(values), coords, ("site", "time"), "count", attrs)
+
+
+def _times(
+    table: Table,
+    sites: np.ndarray,
+    time: str,
+    month: str | None,
+    frequency: Frequency | None,
+    day_first: bool | None,
+) -> tuple[np.ndarray, Frequency]:
+    """Each row's year, or the date on which its period starts."""
+    labels = table.words(time)
+    # 200905 is a month, though no year can be told in it.
+    compact = all(re.fullmatch(r"\d{6}", label) and date_in(label) for label in set(labels))
+    if frequency in (None, "year") and not compact:
+        years = table.years(time)
+        visits = pd.Series(table.words(month) if month else labels).groupby([sites, years])
+        # A few sites with two visits in a year are a yearly survey's slips, not another design.
+        if frequency or (visits.transform("nunique") > 1).mean() < 0.5:
+            return years, "year"
+    dates, precision = read_dates(table, time, month, day_first)
+    if precision == "year":
+        raise InputError(f"{table.source}: '{time}' holds only years. Name the `month` column.")
+
+    months, days = dates.astype("datetime64[M]"), dates.astype(np.int64)
+    starts = {
+        "quarter": months - months.astype(np.int64) % 3,
+        "month": months,
+        "week": dates - (days + 3) % 7,  # Mondays
+        "day": dates,
+    }
+    if frequency == "year":
+        return dates.astype("datetime64[Y]").astype(np.int64) + 1970, "year"
+    if frequency is None:
+        visits = pd.Series(days)
+        shared = {
+            name: (visits.groupby([sites, starts[name]]).transform("nunique") > 1).mean() > 0.1
+            for name in ("month", "week")
+        }
+        regular = np.gcd.reduce(days - days[0]) > 1
+        frequency = (
+            "month" if not shared["month"] else "day" if regular or shared["week"] else "week"
+        )
+        if (starts[frequency] != dates).any():
+            log.warning(
+                "%s: its dates were read by %s. Else set `frequency`.", table.source, frequency
+            )
+    return starts[frequency].astype("datetime64[s]"), frequency
+
+
+def _stack(table: Table, columns: Columns) -> Table:
+    """Make a wide table long."""
+    site, time, count = columns[:3]
+    taken = {header_key(name) for name in columns.named}
+    others = [name for name in map(as_text, table.cells.columns) if header_key(name) not in taken]
+    stacked = [name for name in others if year_in(name) or date_in(name)] if site else others
+    of_sites = columns.lon or columns.region
+    if count or bool(site) == bool(time) or not stacked or (time and of_sites):
+        raise InputError(
+            f"{table.source}: name its `site`, `time` and `count` columns. For a wide table, name "
+            "only `site` (with a column for each year) or only `time` (with one for each site)."
+        )
+    if unused := [name for name in others if name not in stacked]:
+        log.warning("%s: these columns are not years, so not read: %s", table.source, unused)
+    return table.melt(stacked, columns.named, key="time" if site else "site", value="count")
+
+
+def _whole_counts(table: Table, name: str) -> np.ndarray:
+    values = table.numbers(name)
+    problems = Problems()
+    for bad, cause, mend in (
+        (values < 0, "is negative", "If it marks no survey, blank it or list it under `missing`."),
+        (values % 1 > 0, "is not a whole number", "Give raw counts, not densities or estimates."),
+        (values > LARGEST_COUNT, "is too large for a count", "Correct it."),
+    ):
+        with problems.gather():
+            table.reject(bad, name, cause, mend)
+    problems.raise_any()
+    if np.isnan(values).all():
+        raise InputError(f"{table.source}: column '{name}' holds no counts. Name another.")
+    return values
+
+
+def _with_effort(table: Table, name: str, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The counts and their effort. No effort and no animals is no survey."""
+    effort = table.numbers(name)
+    problems = Problems()
+    for bad, cause, mend in (
+        (effort < 0, "is a negative effort", "Correct it, or list it under `missing`."),
+        (np.isnan(effort) & (counts >= 0), "leaves a count without its effort", "Fill it in."),
+        ((effort == 0) & (counts > 0), "is no effort, yet animals were counted", "Correct one."),
+    ):
+        with problems.gather():
+            table.reject(bad, name, cause, mend)
+    problems.raise_any()
+    if idle := int(((effort == 0) & (counts == 0)).sum()):
+        log.warning("%s: %d zeros with no effort are taken as not surveyed.", table.source, idle)
+    return np.where(effort > 0, counts, np.nan), np.where(effort > 0, effort, np.nan)
+
+
+def _reject_duplicates(table: Table, sites: np.ndarray, times: np.ndarray) -> None:
+    repeats = np.flatnonzero(pd.MultiIndex.from_arrays([sites, times]).duplicated())
+    if len(repeats):
+        site, time = sites[repeats[0]], times[repeats[0]]
+        rows = table.cells.index[(sites == site) & (times == time)]
+        what = "site-times" if times.dtype.kind == "M" else "site-years"
+        raise InputError(
+            f"{table.source}, rows {listing(rows)}: site '{site}' has more than one count for "
+            f"{str(time)[:10]} (duplicate {what} in all: {len(repeats):,}). Keep one row, or sum "
+            "them. If surveys are more frequent, give their dates and set `frequency`."
+        )
+
+
+def _positions(table: Table, name: str, rows: np.ndarray, low: int, high: int) -> np.ndarray:
+    """One coordinate for each site; the median, where its rows differ."""
+    values = table.numbers(name)
+    mend = "Give degrees, and check that `lon` and `lat` are not swapped."
+    table.reject((values < low) | (values > high), name, f"is not within {low} to {high}", mend)
+    by_site = pd.Series(values).groupby(rows)
+    if moved := int((by_site.nunique() > 1).sum()):
+        log.warning("%s: '%s' varies at %d sites; maps use its median.", table.source, name, moved)
+    return by_site.median().to_numpy()
+
+
+def natural_order(site: str) -> tuple[list[str | int], str]:
+    """Sorts site 2 before site 10."""
+    parts = re.split(r"(\d+)", site)
+    return [int(part) if n % 2 else part for n, part in enumerate(parts)], site

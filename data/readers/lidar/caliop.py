@@ -1,0 +1,160 @@
+"""CALIOP's level-2 aerosol profiles (05kmAPro), which are HDF4 files."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from envbayes.data.core.errors import InputError, listing, needs_extra
+from envbayes.data.readers.lidar.quantities import UNITS, check_quantity, to_si
+
+VARIABLES = {
+    ("backscatter", 532): "Total_Backscatter_Coefficient{}_532",
+    ("backscatter", 1064): "Backscatter_Coefficient{}_1064",
+    ("extinction", 532): "Extinction_Coefficient{}_532",
+    ("extinction", 1064): "Extinction_Coefficient{}_1064",
+}
+FEATURES, SCORE, CONTROL = "Atmospheric_Volume_Description", "CAD_Score", "Extinction_QC_Flag_{}"
+CLEAR_AIR, AEROSOLS = 1, (3, 4)  # in the three lowest bits of FEATURES
+FILLS = (-9999, -333, -444)
+# The screens of CALIPSO's level-3 product.
+SOUND_RETRIEVALS, CONFIDENT, DIVERGED = (0, 1, 16, 18), (-100, -20), 99.9
+
+
+def is_hdf4(file: Path) -> bool:
+    with file.open("rb") as content:
+        return content.read(4) == b"\x0e\x03\x13\x01" or file.suffix.casefold() == ".hdf"
+
+
+def pyhdf(module: str) -> Any:
+    with needs_extra("lidar", "CALIOP's HDF4 files"):
+        import_module("pyhdf.VS")  # it must be loaded before an HDF object opens a table
+        return import_module(f"pyhdf.{module}")
+
+
+def read_caliop(
+    file: str | Path,
+    quantity: str | None = None,
+    wavelength: float = 532,
+    *,
+    rows: slice = slice(None),
+    screening: bool = True,
+    clear_air: str = "zero",
+) -> xr.Dataset:
+    """`value` and `uncertainty` by profile and altitude, in metres. Clouds and fills are missing.
+
+    By default, it is backscatter if the file has that. `screening` also leaves out retrievals that
+    are flagged as doubtful. Air in which no layer was found is "zero" or "missing".
+    """
+    check_quantity(quantity)
+    if clear_air not in ("zero", "missing"):
+        raise InputError(f'clear_air: is {clear_air!r}. Give "zero" or "missing".')
+    profiles = read_track(file).isel(profile=rows)
+    with _opened(file) as content:
+        quantity, name = _choose(content.datasets(), quantity, wavelength, file)
+        value, raw = (_get(content, name.format(part), file, rows) for part in ("", "_Uncertainty"))
+        factor, raw_factor = (
+            to_si(content.select(one).attributes().get("units"), quantity, f"{file}: {one}")
+            for one in (name.format(""), name.format("_Uncertainty"))
+        )
+        altitude = _altitudes(file, value.shape[1])
+
+        def flags(name: str) -> np.ndarray:
+            """Each level has a flag for its upper half and one for its lower."""
+            return _get(content, name, file, rows).astype(int).reshape(*value.shape, -1)
+
+        kind = flags(FEATURES) & 7
+        aerosol, clear = np.isin(kind, AEROSOLS), kind == CLEAR_AIR
+        valid = ~np.isin(value, FILLS) & aerosol.any(axis=2)
+        unknown = np.isin(raw, FILLS) | (raw < 0) | (raw >= DIVERGED)
+        usable = np.ones(value.shape, bool)
+        if screening:
+            score, control = flags(SCORE), flags(CONTROL.format(round(wavelength))) % 2**16
+            sound = (score >= CONFIDENT[0]) & (score <= CONFIDENT[1])
+            valid &= (clear | aerosol & sound & np.isin(control, SOUND_RETRIEVALS)).all(axis=2)
+            # A retrieval works downwards, so all below one that diverged are spoilt.
+            usable = ~np.logical_or.accumulate(raw >= DIVERGED, axis=1)
+    empty = np.where(clear.all(axis=2) & usable & (clear_air == "zero"), 0.0, np.nan)
+    valid &= usable
+    fields = {
+        "value": np.where(valid, value * factor, empty),
+        "uncertainty": np.where(valid & ~unknown, raw * raw_factor, empty),
+    }
+    profiles = profiles.assign({key: (("profile", "altitude"), one) for key, one in fields.items()})
+    about = {"quantity": quantity, "wavelength": float(wavelength), "units": UNITS[quantity]}
+    return profiles.assign_coords(altitude=altitude).sortby("altitude").assign_attrs(about)
+
+
+def read_track(file: str | Path) -> xr.Dataset:
+    """The place and time of each profile's middle. A whole granule's is quick to read."""
+    with _opened(file) as content:
+        names = "Latitude", "Longitude", "Profile_UTC_Time", "Day_Night_Flag"
+        columns = (_get(content, name, file) for name in names)
+        latitude, longitude, stamp, night = (one[:, one.shape[1] // 2] for one in columns)
+    # A time is written as yymmdd, and the day's fraction.
+    days = pd.to_datetime(
+        (stamp // 1 + 20_000_000).astype(int).astype(str), format="%Y%m%d", errors="coerce"
+    )
+    time = days.to_numpy("datetime64[s]") + np.round(stamp % 1 * 86400).astype("timedelta64[s]")
+    known = (abs(latitude) <= 90) & (abs(longitude) <= 180) & ~np.isnat(time)
+    coords = {"time": time, "night": night == 1}
+    coords |= {"latitude": np.where(known, latitude, np.nan), "longitude": longitude}
+    found = {name: ("profile", values) for name, values in coords.items()}
+    return xr.Dataset(coords=found, attrs={"source": str(file)})
+
+
+@contextmanager
+def _opened(file: str | Path) -> Iterator[Any]:
+    try:
+        with ExitStack() as stack:
+            content = pyhdf("SD").SD(str(file))
+            stack.callback(content.end)
+            yield content
+    except InputError:
+        raise
+    except (pyhdf("error").HDF4Error, ValueError, IndexError) as error:
+        raise InputError(
+            f"{file}: cannot be read as CALIOP's HDF4 ({error}). Check the path and the file."
+        ) from None
+
+
+def _get(content: Any, name: str, file: str | Path, rows: slice = slice(None)) -> np.ndarray:
+    if name not in (held := content.datasets()):
+        raise InputError(
+            f"{file}: has no {name}. Give a level-2 aerosol profile file (05kmAPro), and keep that "
+            "variable in any subset."
+        )
+    first, last, step = rows.indices(held[name][1][0])
+    return np.asarray(content.select(name)[first:last], float)[::step]
+
+
+def _choose(
+    held: dict[str, Any], quantity: str | None, wavelength: float, file: str | Path
+) -> tuple[str, str]:
+    offered = [key for key, name in VARIABLES.items() if name.format("") in held]
+    for key in offered:
+        if quantity in (None, key[0]) and wavelength == key[1]:
+            return key[0], VARIABLES[key]
+    found = listing(f"{name} at {line} nm" for name, line in offered) or "no aerosol profiles"
+    raise InputError(
+        f"{file}: holds {found}, not {quantity or 'anything'} at {wavelength:g} nm. Both "
+        "instruments need one quantity and wavelength: give other files, or set `quantity` and "
+        "`wavelength`."
+    )
+
+
+def _altitudes(file: str | Path, size: int) -> np.ndarray:
+    with ExitStack() as stack:
+        stack.callback((whole := pyhdf("HDF").HDF(str(file))).close)
+        stack.callback((tables := whole.vstart()).end)
+        stack.callback((table := tables.attach("metadata")).detach)
+        table.setfields("Lidar_Data_Altitudes")
+        kilometres = np.array(table.read()[0][0], float)
+    if len(kilometres) != size or (np.diff(kilometres) >= 0).any():
+        raise InputError(f"{file}: its altitudes do not fit its profiles. Download it again.")
+    return 1000 * kilometres

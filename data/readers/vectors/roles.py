@@ -1,0 +1,97 @@
+"""Which column or variable of a file of vectors holds what."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from typing import Any, Literal, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from envbayes.data.core.errors import InputError, listing
+from envbayes.data.core.settings import OneOrMore, Settings
+from envbayes.data.tables.tables import Table
+
+VECTORS = (("u", "v"), ("direction", "speed"))
+POSITIONS = (("lon", "lat"), ("x", "y"))
+COLUMNS = ("site", "flag", *(role for pair in VECTORS + POSITIONS for role in pair))
+
+
+class Roles(Settings):
+    u: str | None = Field(None, examples=["u"])
+    """The eastward component. Columns and variables with these keys' own names need no key."""
+    v: str | None = Field(None, examples=["v"])
+    """The northward component."""
+    direction: str | None = Field(None, examples=["direction"])
+    """The bearing, clockwise from north, which with `speed` takes the place of u and v."""
+    speed: str | None = Field(None, examples=["speed"])
+    """The speed, or any other size, such as a wave's height."""
+    convention: Literal["towards", "from"] | None = Field(None, examples=["from"])
+    """Whether `direction` is "towards", as for currents, or "from", as for winds and waves."""
+    angle_units: Literal["degrees", "radians"] | None = Field(None, examples=["degrees"])
+    """"degrees" or "radians". By default the file or the values show which."""
+    units: str | None = Field(None, examples=["m/s"])
+    """The speed's units, as a label."""
+    lon: str | None = Field(None, examples=["lon"])
+    """The longitudes."""
+    lat: str | None = Field(None, examples=["lat"])
+    """The latitudes."""
+    x: str | None = Field(None, examples=["x"])
+    """Eastings on a plane, which with `y` take the place of lon and lat."""
+    y: str | None = Field(None, examples=["y"])
+    """Northings."""
+    site: str | None = Field(None, examples=["site"])
+    """The sites' ids. By default they are numbered from 1."""
+    flag: str | None = Field(None, examples=["qc_primary_flag"])
+    """A quality flag. NetCDF and CODAR files' own flags need no key."""
+    flag_keep: OneOrMore[float | str] | None = Field(None, examples=[[1, 2]])
+    """The flag's values at the vectors to use."""
+    select: dict[str, float | str] | None = Field(None, examples=[{"time": "2022-02-21 12:00"}])
+    """The time or level to take from a NetCDF file that has several."""
+
+    @model_validator(mode="after")
+    def _one_of_each(self) -> Self:
+        for first, second in (VECTORS, POSITIONS):
+            if self.names_any(first) and self.names_any(second):
+                raise ValueError(
+                    f"give {' and '.join(first)}, or {' and '.join(second)}, not both."
+                )
+        return self
+
+    def names_any(self, roles: tuple[str, ...]) -> bool:
+        return any(getattr(self, role) for role in roles)
+
+    def found(self, find: Callable[[str], str | None], source: str, held: Iterable[Any]) -> Self:
+        """These roles, with those that the user left out looked up by `find` among `held`."""
+        found = {"site": self.site or find("site")}
+        for pairs in (VECTORS, POSITIONS):
+            named = [pair for pair in pairs if self.names_any(pair)]
+            for pair in named or pairs:
+                names = {role: getattr(self, role) or find(role) for role in pair}
+                if all(names.values()):
+                    found |= names
+                    break
+            else:
+                if named or pairs is VECTORS:
+                    wanted = ", or ".join(f"`{a}` and `{b}`" for a, b in named or pairs)
+                    raise InputError(
+                        f"{source}: say what it calls {wanted}. It has {listing(held, 20)}."
+                    )
+        if "u" in found and (self.convention or self.angle_units):
+            raise InputError(
+                f"{source}: u and v always point towards the east and north. Remove `convention` "
+                "and `angle_units`, or name `direction` and `speed`."
+            )
+        return self.model_copy(update=found)
+
+
+@dataclass
+class Raw:
+    """A file's vectors as a table, with what the file itself says of them."""
+
+    table: Table
+    roles: Roles
+    factor: float = 1.0  # from its speeds to `roles.units`
+    cells: dict[str, np.ndarray] = field(default_factory=dict)  # each site's row and column
+    flagged: np.ndarray | None = None
+    n_left_out: int = 0  # flagged cells of a grid, which are not in the table
+    notes: list[str] = field(default_factory=list)

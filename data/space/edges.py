@@ -1,0 +1,109 @@
+"""Lists of neighbours by id: a table of pairs, or a GAL file."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from envbayes.data.core.errors import InputError, listing, log
+from envbayes.data.space.neighbours import Neighbours
+from envbayes.data.tables.cells import as_text, decode, read_bytes
+from envbayes.data.tables.tables import Table, read_table
+
+# The number of records alone, or between a zero and the names of the map and its key.
+GAL_START = re.compile(r"\s*(?:(\d+)|0[ \t]+(\d+)[^\r\n]*)[ \t]*[\r\n]+\s*\S+[ \t]+\d+[ \t]*[\r\n]")
+BINARY = (b"PAR1", b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+
+
+def read_edges(
+    file: str | Path, site: str = "site", neighbour: str = "neighbour", **file_format: Any
+) -> xr.DataArray:
+    """Read a GAL file, or a table with a row for each pair of neighbours, as (pair, end) ids."""
+    content = read_bytes(Path(file))
+    if not content.startswith(BINARY) and re.match(rb"[^a-zA-Z]{0,20}?\d", content):
+        text = decode(Path(file), content, file_format.get("encoding"))
+        if start := GAL_START.match(text):
+            return _read_gal(str(file), text, int(start[1] or start[2]))
+    return _edges(read_table(file, [site, neighbour], **file_format), site, neighbour)
+
+
+def as_edges(edges: Any, name: str = "edges") -> xr.DataArray:
+    """Pairs of ids, from `read_edges`, a data frame with two columns or a list of pairs."""
+    try:
+        frame = pd.DataFrame(np.asarray(edges, object), columns=["site", "neighbour"])
+    except ValueError:
+        raise InputError(f"{name}: give two ids for each pair of neighbours.") from None
+    pairs = _edges(Table(frame, name), "site", "neighbour")
+    return pairs.assign_attrs(edges.attrs) if isinstance(edges, xr.DataArray) else pairs
+
+
+def by_id(edges: xr.DataArray, sites: np.ndarray) -> xr.DataArray:
+    """The pairs, with a GAL file's row numbers turned into the ids of `sites`, in their order."""
+    ids = edges.to_numpy()
+    if edges.attrs.get("n_rows") == len(sites) and not set(ids.flat) <= set(sites):
+        log.warning("The GAL file numbers the rows of the data, so their order must be its own.")
+        ids = sites[ids.astype(int) - edges.attrs["first_row"]].astype(str)
+    return xr.DataArray(ids, dims=edges.dims)
+
+
+def numbered(
+    edges: xr.DataArray, sites: np.ndarray, name: str = "edges", unit: str = "site"
+) -> Neighbours:
+    """The graph of some pairs of ids, with the sites numbered as they stand in `sites`."""
+    ids = edges.to_numpy().ravel()
+    numbers = pd.Index(sites).get_indexer(ids)
+    if len(unknown := pd.unique(ids[numbers < 0])):
+        raise InputError(
+            f"{name}: {listing(unknown)} are not among the {unit}s ({listing(sites, 3)}). Correct "
+            f"them, or name the data's column of ids as `{unit}`."
+        )
+    return Neighbours.from_pairs(numbers.reshape(-1, 2), len(sites))
+
+
+def _edges(table: Table, site: str, neighbour: str) -> xr.DataArray:
+    ends = np.column_stack([table.text(site), table.text(neighbour)]).astype(str)
+    table.reject(ends[:, 0] == ends[:, 1], neighbour, "is its own neighbour", "Remove the row.")
+    return xr.DataArray(ends, dims=("pair", "end"))
+
+
+def _read_gal(source: str, text: str, n_records: int) -> xr.DataArray:
+    """A record is a line with an id and a count, and then a line with that many neighbours."""
+    lines = ((n, as_text(line).split()) for n, line in enumerate(text.splitlines(), 1))
+    filled = (line for line in lines if line[1])
+    next(filled)
+    records: dict[str, list[str]] = {}
+    for number, words in filled:
+        where = f"{source}, line {number}"
+        if len(words) != 2 or not words[1].isdecimal():
+            raise InputError(
+                f"{where}: should hold an id and its number of neighbours. Correct it."
+            )
+        site, count = words[0], int(words[1])
+        others = next(filled, (0, []))[1] if count else []
+        if len(others) != count:
+            raise InputError(
+                f"{where}: gives {site} {count} neighbours, but the next line lists {len(others)}. "
+                "Correct it."
+            )
+        if site in records or site in others:
+            cause = "is listed twice" if site in records else "is its own neighbour"
+            raise InputError(f"{where}: {site} {cause}. Remove one.")
+        records[site] = others
+    if len(records) != n_records:
+        raise InputError(
+            f"{source}: has {len(records):,} records, but its first line says {n_records:,}. It "
+            "may be cut short; export it again."
+        )
+    pairs = [(site, other) for site, others in records.items() for other in others]
+    if not pairs:
+        raise InputError(f"{source}: lists no pair. Give at least one.")
+    if unknown := [other for _, other in pairs if other not in records]:
+        raise InputError(f"{source}: the neighbours {listing(unknown)} have no record. Add each.")
+    edges = xr.DataArray(np.array(pairs), dims=("pair", "end"))
+    for first in (0, 1):
+        if records.keys() == set(map(str, range(first, first + n_records))):
+            edges.attrs = {"first_row": first, "n_rows": n_records}
+    return edges

@@ -1,0 +1,1 @@
+"""Tables of any common format, and formulas over their columns."""

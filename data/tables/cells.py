@@ -1,0 +1,176 @@
+"""Turns a table file into rows of cells: formats, encodings, delimiters and the header row."""
+
+import codecs
+import csv
+import io
+import re
+import unicodedata
+import zlib
+from collections import Counter
+from collections.abc import Sequence
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from envbayes.data.core.errors import InputError, listing, log
+from envbayes.data.core.limits import check_cells, check_file, gunzip
+from envbayes.data.tables.workbooks import Row, read_parquet, read_sheets
+
+DELIMITERS = ",;\t|"
+HEADER_SEARCH_ROWS = 100
+BYTE_ORDER_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def as_text(cell: Any) -> str:
+    """A cell as the user would have typed it: a spreadsheet's 260102.0 is the id 260102."""
+    if isinstance(cell, str):
+        return " ".join(unicodedata.normalize("NFC", cell).split())
+    if pd.isna(cell):
+        return ""
+    if isinstance(cell, float) and cell.is_integer():
+        return str(int(cell))
+    return str(cell)
+
+
+def header_key(name: Any) -> str:
+    """Headers match whatever their letter case and spacing."""
+    return as_text(name).casefold()
+
+
+def read_cells(
+    path: Path,
+    expect: Sequence[str],
+    *,
+    sheet: str | None = None,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+) -> tuple[pd.DataFrame, str | None]:
+    """The cells below the header, indexed by their row in the file, and a text file's delimiter.
+
+    The format is told from the content, since file names often lie.
+    """
+    content = read_bytes(path)
+    if content.startswith(b"PAR1"):
+        return read_parquet(path, content), None
+    if content.startswith(b"PK\x03\x04"):
+        return _read_excel(path, content, expect, sheet), None
+    if content.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError(f"{path}: is an old or encrypted Excel file. Save it as .xlsx or CSV.")
+    return _read_text(path, decode(path, content, encoding), expect, delimiter)
+
+
+def read_bytes(path: Path) -> bytes:
+    """A file's content, unpacked if it is gzipped."""
+    try:
+        check_file(path, path.stat().st_size)
+        content = path.read_bytes()
+        return gunzip(path, content) if content.startswith(b"\x1f\x8b") else content
+    except (OSError, EOFError, zlib.error) as error:
+        raise InputError(f"{path}: cannot be read ({error}). Check the path and file.") from None
+
+
+def _read_excel(
+    path: Path, content: bytes, expect: Sequence[str], sheet: str | None
+) -> pd.DataFrame:
+    sheets = {
+        name: [row for row in rows if _width(row[1])]
+        for name, rows in read_sheets(path, content, sheet).items()
+    }
+    matches = {name: _find_header(rows, expect)[1][0] for name, rows in sheets.items() if rows}
+    best = [name for name, count in matches.items() if count == max(matches.values())]
+    if len(best) > 1:
+        raise InputError(f"{path}: the table could be on sheets {listing(best)}. Set `sheet`.")
+    return _below_header(path, sheets[best[0]] if best else [], expect)
+
+
+def decode(path: Path, content: bytes, encoding: str | None) -> str:
+    marked = next((name for mark, name in BYTE_ORDER_MARKS if content.startswith(mark)), None)
+    if not marked and content[:200].count(0) > len(content[:200]) / 3:
+        marked = "utf-16-be" if content[0] == 0 else "utf-16-le"
+    chosen = encoding or marked
+    try:
+        text = content.decode(chosen or "utf-8")
+    except (UnicodeError, LookupError) as error:
+        if chosen:
+            raise InputError(f"{path}: is not {chosen} text ({error}). Set `encoding`.") from None
+        if re.search("[\u00c0-\u00ff]", content.decode(errors="ignore")):
+            raise InputError(
+                f"{path}: mixes UTF-8 with another encoding ({error}). Save it again as UTF-8, "
+                "or set `encoding`."
+            ) from None
+        log.warning("%s is not UTF-8, so it is read as Windows-1252. Else set `encoding`.", path)
+        text = content.decode("cp1252", errors="replace")
+    if "\0" in text:
+        raise InputError(f"{path}: is not a table. Give a CSV, Excel or Parquet file.")
+    return text.lstrip("\ufeff").rstrip("\x1a")
+
+
+def _read_text(
+    path: Path, text: str, expect: Sequence[str], delimiter: str | None
+) -> tuple[pd.DataFrame, str]:
+    def rows(mark: str, most: int | None = None) -> list[Row]:
+        reader = csv.reader(io.StringIO(text, newline=""), delimiter=mark, skipinitialspace=True)
+        try:
+            return [(reader.line_num, row) for row in islice(reader, most) if _width(row)]
+        except csv.Error as error:
+            raise InputError(
+                f"{path}, row {reader.line_num}: {error}. Look for a quote that is not closed."
+            ) from None
+
+    def fit(mark: str) -> tuple[int, ...]:
+        """Decimal commas split the rows evenly too, but not the header."""
+        top = rows(mark, HEADER_SEARCH_ROWS)
+        position, (names, width) = _find_header(top, expect)
+        alike = sum(len(cells) == len(top[position][1]) for _, cells in top[position:])
+        return names, width > 1, alike, width
+
+    delimiter = delimiter or max(DELIMITERS, key=fit)
+    check_cells(path, text.count(delimiter) + max(map(text.count, "\r\n")))
+    return _below_header(path, rows(delimiter), expect), delimiter
+
+
+def _width(cells: Any) -> int:
+    """The number of cells up to the last that holds something."""
+    for n in range(len(cells), 0, -1):
+        if cells[n - 1].strip() if type(cells[n - 1]) is str else as_text(cells[n - 1]):
+            return n
+    return 0
+
+
+def _find_header(rows: list[Row], expect: Sequence[str]) -> tuple[int, tuple[int, int]]:
+    """The header's position, and how well it fits: (names found, columns)."""
+    top = [cells for _, cells in rows[:HEADER_SEARCH_ROWS]]
+    if not top:
+        return 0, (0, 0)
+    wanted = {header_key(name) for name in expect}
+    usual = Counter(map(_width, top)).most_common(1)[0][0]
+    fits = [(len(wanted & set(map(header_key, row))), _width(row) >= usual) for row in top]
+    position = fits.index(max(fits))
+    return position, (fits[position][0], _width(top[position]))
+
+
+def _below_header(path: Path, rows: list[Row], expect: Sequence[str]) -> pd.DataFrame:
+    position, (_, width) = _find_header(rows, expect)
+    body = rows[position + 1 :]
+    if not body:
+        raise InputError(f"{path}: has no rows of data. Give a header and at least one row.")
+    for number, cells in body:
+        if len(cells) != width and (len(cells) < width or _width(cells) > width):
+            raise InputError(
+                f"{path}, row {number}: has {len(cells)} cells, but the header has {width}. "
+                "Give it one cell for each column, or remove it if it is a footnote."
+            )
+    return pd.DataFrame(
+        [cells[:width] for _, cells in body],
+        index=[number for number, _ in body],
+        columns=[as_text(name) for name in rows[position][1][:width]],
+        dtype=object,
+    )

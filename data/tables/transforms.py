@@ -1,0 +1,45 @@
+"""Transforms of a measured response, and the way back."""
+
+from collections.abc import Callable
+from typing import Any, Literal
+
+import numpy as np
+import xarray as xr
+
+from envbayes.data.core.errors import InputError
+
+type Transform = Literal["none", "sqrt", "log", "log1p"]
+
+FORWARD: dict[str, Callable[[Any], Any]] = {
+    "none": np.positive,
+    "sqrt": np.sqrt,
+    "log": np.log,
+    "log1p": np.log1p,
+}
+BACK: dict[str, Callable[[Any], Any]] = {
+    "none": np.positive,
+    "sqrt": lambda root: np.maximum(root, 0) ** 2,
+    "log": np.exp,
+    "log1p": np.expm1,
+}
+REFUSED = {
+    "sqrt": ("negative", '"none"'),
+    "log": ("zero or negative", '"log1p", which allows zeros,'),
+    "log1p": ("-1 or less", '"none"'),
+}
+
+
+def transformed(values: xr.DataArray, transform: Transform, what: str = "values") -> xr.DataArray:
+    """Refuses values that the transform has no answer for, and says where the first is."""
+    with np.errstate(all="ignore"):
+        found = FORWARD[transform](values)
+    if count := int((bad := values.notnull() & ~np.isfinite(found)).sum()):
+        first = values[np.unravel_index(bad.to_numpy().argmax(), bad.shape)]
+        labels = (str(first[dim].values).removesuffix("T00:00:00") for dim in values.dims)
+        kind, other = REFUSED[transform]
+        raise InputError(
+            f"options.transform: {count:,} of the {what} {'is' if count == 1 else 'are'} {kind}, "
+            f"which has no {transform} (the first at {', '.join(labels)}). Use {other} or list any "
+            "code for a missing value under `missing`."
+        )
+    return found

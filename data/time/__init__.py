@@ -1,0 +1,1 @@
+"""Dates, times of day and the calendars of surveys."""

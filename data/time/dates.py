@@ -1,0 +1,119 @@
+"""Dates as people write them: 2009-05-15, May 2009, 2009Q2, 15/05/2009 and so on."""
+
+import re
+from datetime import date
+from typing import Literal, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from envbayes.data.tables.tables import Table
+
+type Precision = Literal["year", "quarter", "month", "day"]
+
+# Not `calendar`'s, which follow the locale.
+MONTH_NAMES = (
+    "january february march april may june july august september october november december"
+)
+YEAR, CLOCK = r"(?P<year>[12]\d{3})", r"(?:[t ]\d\d?:\d\d.*)?"
+DAY, MONTH = r"(?P<day>\d\d?)(?:st|nd|rd|th)?", r"(?P<month>[a-z]+)\.?"
+WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? )?"
+EITHER_ORDER = rf"(?P<first>\d\d?)[-/.] ?(?P<second>\d\d?)[-/.] ?{YEAR}{CLOCK}"
+# What spreadsheets make of dates. Neither can be read without a guess.
+GUESSES = {
+    r"\d\d?[-/.](\d\d?|[a-z]{3})[-/.]\d\d( .*)?": "has a year of two digits",
+    r"[2-5]\d{4}([.,]\d+)?": "looks like a spreadsheet's count of days",
+}
+FORMS = (
+    YEAR,
+    rf"{YEAR}[-/m](?P<month>\d\d?)",
+    rf"{YEAR}[-/.](?P<month>\d\d?)[-/.](?P<day>\d\d?){CLOCK}",
+    rf"{YEAR}(?P<month>\d\d)(?P<day>\d\d)?",
+    rf"(?P<month>\d\d?)[-/]{YEAR}",
+    rf"{YEAR}[- ]?q(?P<quarter>[1-4])",
+    rf"q(?P<quarter>[1-4])[- ]?{YEAR}",
+    rf"{YEAR}-?w(?P<week>\d\d)",
+    rf"{MONTH}[-/, ]*{YEAR}",
+    rf"{WEEKDAY}{DAY}[-/. ]*{MONTH}[-/, ]*{YEAR}{CLOCK}",
+    rf"{WEEKDAY}{MONTH}[-/ ]{DAY}[-/, ]+{YEAR}{CLOCK}",
+    rf"{YEAR}[-/ ]{MONTH}(?:[-/ ]{DAY}{CLOCK})?",
+    EITHER_ORDER,
+)
+
+
+class Date(NamedTuple):
+    """The first day of what was written, and how much time that names."""
+
+    start: date
+    precision: Precision
+
+
+def month_in(text: str) -> int | None:
+    """The month in 5, 05, May or Sept."""
+    text = text.casefold().rstrip(".")
+    if text.isdecimal():
+        return int(text) if 1 <= int(text) <= 12 else None
+    names = (n for n, name in enumerate(MONTH_NAMES.split(), 1) if name.startswith(text))
+    return next(names, None) if len(text) >= 3 else None
+
+
+def date_in(text: str, day_first: bool | None = None) -> Date | None:
+    """The date in a text. One such as 03/04/2009 is read only if `day_first` is given."""
+    found = next(filter(None, (re.fullmatch(form, text.casefold()) for form in FORMS)), None)
+    if found is None:
+        return None
+    parts = {key: value for key, value in found.groupdict().items() if value}
+    if "first" in parts:
+        if day_first is None:
+            return None
+        order = ("day", "month") if day_first else ("month", "day")
+        parts |= dict(zip(order, (parts["first"], parts["second"]), strict=True))
+    year = int(parts["year"])
+    try:
+        if "week" in parts:
+            return Date(date.fromisocalendar(year, int(parts["week"]), 1), "day")
+        if "quarter" in parts:
+            return Date(date(year, 3 * int(parts["quarter"]) - 2, 1), "quarter")
+        start = date(year, month_in(parts.get("month", "1")) or 0, int(parts.get("day", 1)))
+    except ValueError:
+        return None
+    return Date(start, "day" if "day" in parts else "month" if "month" in parts else "year")
+
+
+def read_dates(
+    table: Table, name: str, month: str | None = None, day_first: bool | None = None
+) -> tuple[np.ndarray, Precision]:
+    """A column of dates, or of years beside a column of months, and their precision."""
+    if month:
+        years, months = table.years(name), pd.Series(table.words(month)).map(month_in)
+        table.reject(months.isna(), month, "is not a month", "Give 1 to 12, or its name.")
+        numbers = 12 * (years - 1970) + months.to_numpy(dtype=int) - 1
+        return numbers.astype("datetime64[M]").astype("datetime64[D]"), "month"
+
+    codes, texts = pd.factorize(table.words(name))
+    readings = [[date_in(text, order) for text in texts] for order in (True, False)]
+    if day_first is None:
+        failures = [reading.count(None) for reading in readings]
+        if failures == [0, 0]:
+            differs = np.array([one != other for one, other in zip(*readings, strict=True)])
+            mend = "Set `day_first` to true or false, or write dates as 2009-05-15."
+            table.reject(differs[codes], name, "could have its day or its month first", mend)
+        day_first = failures[0] <= failures[1]
+    reading = readings[0 if day_first else 1]
+    unread = np.array([one is None for one in reading])
+    for form, cause in GUESSES.items():
+        guessed = unread & [bool(re.fullmatch(form, text.casefold())) for text in texts]
+        table.reject(guessed[codes], name, cause, "Format the column as 2009-05-15, and save it.")
+    table.reject(unread[codes], name, "is not a date", "Write it as 2009-05 or 2009-05-15.")
+    dates = [one for one in reading if one]
+    precisions = pd.Series([one.precision for one in dates]).iloc[codes]
+    usual = precisions.mode().iloc[0]
+    vague = (precisions == "year") & (usual != "year")
+    table.reject(vague, name, "has no month, unlike the other rows", "Add it.")
+    table.reject(
+        (precisions != "year") & (usual == "year"),
+        name,
+        "is not a bare year, as most are",
+        "Cut it.",
+    )
+    return np.array([one.start for one in dates], "datetime64[D]")[codes], usual

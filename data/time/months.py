@@ -1,0 +1,46 @@
+"""Calendar months as integers, so that lags and gaps are plain arithmetic."""
+
+import re
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+import xarray as xr
+
+from envbayes.data.core.errors import InputError, listing
+
+
+def month_number[T: (int, np.ndarray)](year: T, month: int | T) -> T:
+    return 12 * year + month - 1
+
+
+def months_of(time: xr.DataArray) -> np.ndarray:
+    return month_number(time.dt.year.to_numpy(), time.dt.month.to_numpy())
+
+
+def month_starts(months: np.ndarray) -> np.ndarray:
+    return (months - month_number(1970, 1)).astype("datetime64[M]").astype("datetime64[s]")
+
+
+def month_label(month: int) -> str:
+    return f"{month // 12:04d}-{month % 12 + 1:02d}"
+
+
+def describe_months(months: Iterable[int]) -> str:
+    """Months as runs: '1985-06 to 1989-12, 1994-03'."""
+    ordered = np.unique(list(months))
+    runs = np.split(ordered, np.flatnonzero(np.diff(ordered) > 1) + 1)
+    return listing(
+        " to ".join(month_label(month) for month in sorted({run[0], run[-1]})) for run in runs
+    )
+
+
+def parse_period(period: Sequence[object]) -> tuple[int, int]:
+    """The first and last month of a period such as ["1965-01", "2014-10"] or [1970, 1999]."""
+    ends = [re.fullmatch(r"(\d{4})(?:-(0?[1-9]|1[0-2])(?:-\d\d?)?)?", str(end)) for end in period]
+    if len(ends) != 2 or not (ends[0] and ends[1]):
+        raise InputError(f'{period!r} is not a period. Write it as ["1970-01", "1999-12"].')
+    first = month_number(int(ends[0][1]), int(ends[0][2] or 1))
+    last = month_number(int(ends[1][1]), int(ends[1][2] or 12))
+    if first > last:
+        raise InputError(f"the period {period!r} ends before it starts. Put the earlier end first.")
+    return first, last

@@ -1,0 +1,1 @@
+"""The base classes of models, estimators and results, with priors and storage."""

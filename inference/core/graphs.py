@@ -1,0 +1,180 @@
+"""Tells a user's graphs apart from their data, so that each is compiled only once."""
+
+import hashlib
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import cloudpickle
+import numpy as np
+import pymc as pm
+import pytensor
+import xarray as xr
+from pymc.initial_point import make_initial_point_fn
+from pytensor.compile.ops import FromFunctionOp
+from pytensor.graph.basic import Constant
+from pytensor.graph.replace import graph_replace
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor.sharedvar import TensorSharedVariable
+
+from envbayes.data.core.errors import InputError
+from envbayes.inference.jobs.executor import GRAPH_LOCK
+from envbayes.inference.mcmc.sampling import ignore_blas_warning
+
+MOST_COMPILED = 64
+_compiled: dict[Any, Any] = {}
+
+
+class Anatomy(NamedTuple):
+    """Two graphs with one `structure` differ only in the values of their `data`."""
+
+    structure: str
+    data: list[Any]
+
+    def values(self) -> list[np.ndarray]:
+        return [variable.get_value() for variable in self.data]
+
+    def key(self) -> str:
+        return digest(self.structure, *self.values())
+
+
+def digest(*parts: Any) -> str:
+    """A name for some arrays and text, which is the same in every process."""
+    summary = hashlib.sha256()
+    for part in parts:
+        if isinstance(part, np.ndarray):
+            summary.update(f"{part.dtype}{part.shape}".encode() + part.tobytes())
+        else:
+            summary.update(repr(part).encode())
+    return summary.hexdigest()[:32]
+
+
+def dissect(outputs: Sequence[Any]) -> Anatomy:
+    variables = list(ancestors(outputs))
+    number = {variable: n for n, variable in enumerate(variables)}
+    parts: list[Any] = [[number[output] for output in outputs]]
+    for variable in variables:
+        parts.append(str(variable.type))
+        if node := variable.owner:
+            parts += [_describe(node.op), variable.index, [number[one] for one in node.inputs]]
+        else:
+            parts.append(variable.data if isinstance(variable, Constant) else variable.name)
+    data = [variable for variable in variables if isinstance(variable, TensorSharedVariable)]
+    return Anatomy(digest(*parts), data)
+
+
+def _describe(op: Any) -> Any:
+    if hasattr(op, "inner_outputs"):
+        return str(op), dissect(op.inner_outputs).structure
+    if isinstance(op, FromFunctionOp) or not type(op).__module__.startswith(("pytensor", "pymc")):
+        return cloudpickle.dumps(op)  # a user's own operation may hold data
+    return str(op), [str(getattr(op, name)) for name in getattr(op, "__props__", ())]
+
+
+def exact_rounding() -> Any:
+    """With fastmath, fresh and cached code round differently, and so would two workers."""
+    return pytensor.config.change_flags(numba__fastmath=False)
+
+
+def compile_once[T](key: Any, build: Callable[[], T]) -> T:
+    with GRAPH_LOCK, exact_rounding():
+        if key not in _compiled:
+            ignore_blas_warning()
+            if len(_compiled) == MOST_COMPILED:
+                del _compiled[next(iter(_compiled))]
+            _compiled[key] = build()
+        return _compiled[key]
+
+
+class DrawFunction:
+    """A scalar expression in some of a model's variables, to evaluate at many of their draws."""
+
+    def __init__(self, output: Any, variables: Mapping[str, Any]) -> None:
+        blanks = {variable: variable.type(name) for name, variable in variables.items()}
+        self.output = graph_replace(output, blanks, strict=False)
+        self.inputs = [one for one in ancestors([self.output]) if one in set(blanks.values())]
+        self.anatomy = dissect([self.output])
+
+    def __call__(self, draws: Mapping[Any, Any]) -> np.ndarray:
+        """Each array of `draws` has the draws on its first axis."""
+        if absent := [one.name for one in self.inputs if one.name not in draws]:
+            raise InputError(f"the draws lack '{absent[0]}', which the model needs. Keep it.")
+        arrays = [np.ascontiguousarray(draws[one.name], one.dtype) for one in self.inputs]
+        data = self.anatomy.values()
+        results = np.empty(len(next(iter(draws.values()))))
+        with GRAPH_LOCK:
+            function = compile_once(self.anatomy.structure, self._compile)
+            for n in range(len(results)):
+                results[n] = function(*[array[n, ...] for array in arrays], *data)
+        return results
+
+    def within(self, model: pm.Model) -> Any:
+        """The expression in a model's variables of the same names."""
+        swaps = {one: one.type.filter_variable(model[one.name]) for one in self.inputs}
+        return graph_replace(self.output, swaps)
+
+    def _compile(self) -> Any:
+        slots = {variable: variable.type() for variable in self.anatomy.data}
+        output = graph_replace(self.output, slots, strict=False)
+        return pm.compile([*self.inputs, *slots.values()], output, trust_input=True)
+
+
+def apart(function: Callable[[Any], Any], argument: Any) -> Any:
+    """Call a user's function so that a model which it opens cannot join one that is open."""
+    if pm.Model.get_context(error_if_none=False) is None:
+        return function(argument)
+    with pm.Model(model=None):
+        return function(argument)
+
+
+def built(function: Callable[..., Any], argument: Any) -> pm.Model:
+    """The model that a user's function makes."""
+    model = apart(function, argument)
+    if not isinstance(model, pm.Model):
+        name = getattr(function, "__name__", "the function")
+        raise InputError(f"{name} returned {type(model).__name__}. Return its pm.Model.")
+    return model
+
+
+def starting_point(model: pm.Model, given: Any = None) -> dict[str, np.ndarray]:
+    """The model's initial values on the unconstrained scale, found without compiling."""
+    with pytensor.config.change_flags(mode="FAST_COMPILE"):
+        return make_initial_point_fn(model=model, overrides=given)(0)
+
+
+def shapes_of(model: pm.Model, names: Sequence[str]) -> list[tuple[int, ...]]:
+    shapes = [model[name].shape for name in names]
+    return [tuple(map(int, shape)) for shape in pm.compile([], shapes, mode="FAST_COMPILE")()]
+
+
+def varies_by_observation(deterministic: Any, model: pm.Model) -> bool:
+    """True if it is an array made from an array of data. Such a one is too large to store."""
+    roots = set(ancestors([deterministic], model.free_RVs))
+    return bool(deterministic.ndim) and any(one.ndim and one in roots for one in model.data_vars)
+
+
+def labelled(
+    model: pm.Model, draws: Mapping[str, np.ndarray], first_dims: Mapping[str, str] | None = None
+) -> xr.Dataset:
+    """Draws by chain, with the model's dimensions. `first_dims` names some that it does not."""
+    variables, size = {}, next(iter(draws.values())).shape
+    coords: dict[str, Any] = {"chain": np.arange(size[0]), "draw": np.arange(size[1])}
+    for name, values in draws.items():
+        named = list(model.named_vars_to_dims.get(name) or [None] * (values.ndim - 2))
+        if first_dims and name in first_dims:
+            named[0] = named[0] or first_dims[name]
+        dims = [dim or f"{name}_dim_{n}" for n, dim in enumerate(named)]
+        variables[name] = ("chain", "draw", *dims), values
+        coords |= {dim: list(model.coords[dim]) for dim in dims if model.coords.get(dim)}
+    return xr.Dataset(variables, coords)
+
+
+def unflatten(vector: Any, values: Sequence[Any], point: Mapping[str, np.ndarray]) -> list[Any]:
+    """Cut the last axis of a symbolic array into variables that are shaped as in `point`."""
+    pieces, first = [], 0
+    for value in values:
+        shape = point[value.name].shape
+        size = int(np.prod(shape[vector.ndim - 1 :]))
+        piece = vector[..., first : first + size].reshape(shape).astype(value.dtype)
+        pieces.append(value.type.filter_variable(piece))
+        first += size
+    return pieces

@@ -1,0 +1,1 @@
+"""Checks, summaries, scores, pointwise groups and the hull."""

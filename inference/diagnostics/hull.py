@@ -1,0 +1,133 @@
+"""The generalised independent variable hull (Conn, Johnson and Boveng 2015), for any fit."""
+
+from collections.abc import Callable
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+import xarray as xr
+from scipy import special, stats
+
+from envbayes.data.core.errors import InputError, suggest
+
+type Method = Literal["delta", "variance"]
+
+METHODS: tuple[Method, ...] = ("delta", "variance")
+LARGEST_LOG = 300.0  # the square of its exponential is still finite
+SLACK = 1 + 1e-9  # a point with a sampled one's covariates is inside, whatever the rounding
+CHUNK = 2_000_000  # numbers
+
+
+class Link(NamedTuple):
+    forward: Callable[[Any], Any]
+    inverse: Callable[[Any], Any]
+    slope: Callable[[Any], Any]  # of the inverse
+
+
+def bounded_exp(predictor: np.ndarray) -> np.ndarray:
+    return np.exp(np.minimum(predictor, LARGEST_LOG))
+
+
+LINKS = {
+    "identity": Link(np.asarray, np.asarray, np.ones_like),
+    "log": Link(np.log, bounded_exp, bounded_exp),
+    "logit": Link(special.logit, special.expit, stats.logistic.pdf),
+    "probit": Link(special.ndtri, special.ndtr, stats.norm.pdf),
+    "cloglog": Link(
+        lambda chance: np.log(-np.log1p(-chance)),
+        lambda predictor: -np.expm1(-bounded_exp(predictor)),
+        lambda predictor: np.exp(predictor - bounded_exp(predictor)),
+    ),
+}
+
+
+def prediction_variance(predictor: np.ndarray, link: str, method: Method) -> np.ndarray:
+    """Of each point's mean response, from (point, draw) values of its linear predictor."""
+    if method == "delta":
+        return LINKS[link].slope(np.median(predictor, axis=1)) ** 2 * predictor.var(axis=1)
+    return LINKS[link].inverse(predictor).var(axis=1)
+
+
+def hull(
+    draws: Any,
+    sampled: Any,
+    *,
+    link: str = "identity",
+    method: Method = "delta",
+    scale: Literal["link", "response"] = "link",
+) -> xr.Dataset:
+    """Which predictions extrapolate: those less certain than any at the points that were fitted.
+
+    Parameters
+    ----------
+    draws
+        The linear predictor at the points to judge: a posterior variable with `chain` and `draw`
+        (or `sample`), or a (draw, point) or (chain, draw, point) array.
+    sampled
+        The same at the fitted points, or a boolean for each point of `draws` that marks them.
+    link
+        "identity", "log", "logit", "probit" or "cloglog".
+    method
+        "delta" scales the predictor's variance by the squared slope of the inverse link at its
+        median. "variance" takes the posterior variance of the mean response itself.
+    scale
+        "response" if the draws are of the mean response, as Bambi's `predict` gives them.
+
+    Returns
+    -------
+    Each point's `variance`, its `ratio` to the largest at a fitted point, and `inside`.
+    """
+    for name, value, choices in (
+        ("link", link, list(LINKS)),
+        ("method", method, METHODS),
+        ("scale", scale, ("link", "response")),
+    ):
+        if value not in choices:
+            raise InputError(f"{name}: {value!r} is not known. {suggest(value, choices)}")
+    variance = _variances(draws, "draws", link, method, scale)
+    if (marks := np.asarray(sampled)).dtype == bool:
+        if isinstance(sampled, xr.DataArray) and set(sampled.dims) == set(variance.dims):
+            marks = (
+                sampled.reindex_like(variance, fill_value=False).transpose(*variance.dims).values
+            )
+        if marks.shape != variance.shape or not marks.any():
+            raise InputError(
+                f"sampled: should mark one or more of the points, whose shape is {variance.shape}."
+            )
+        limit = variance.to_numpy()[marks].max()
+    else:
+        limit = _variances(sampled, "sampled", link, method, scale).to_numpy().max()
+    if not limit > 0:
+        raise InputError("sampled: the predictor never varies there. Give its posterior draws.")
+    parts = {"variance": variance, "ratio": variance / limit, "inside": variance <= limit * SLACK}
+    return xr.Dataset(parts, attrs={"limit": limit})
+
+
+def _variances(draws: Any, name: str, link: str, method: Method, scale: str) -> xr.DataArray:
+    if isinstance(draws, np.ndarray | list) and np.ndim(draws) in (2, 3):
+        draws = xr.DataArray(draws, dims=("chain", "draw", "point")[-np.ndim(draws) :])
+    dims = draws.dims if isinstance(draws, xr.DataArray) else ()
+    if not (over := [dim for dim in ("chain", "draw", "sample") if dim in dims]):
+        raise InputError(
+            f'{name}: should be posterior draws at each point, such as idata.posterior["eta"], or '
+            "an array of (draw, point)."
+        )
+    like = draws.isel(dict.fromkeys(over, 0), drop=True)
+    values = draws.transpose(*over, ...).to_numpy().reshape(-1, like.size)
+    parts = []
+    for part in np.array_split(values, min(-(-values.size // CHUNK), like.size), axis=1):
+        with np.errstate(all="ignore"):
+            predictor = np.asarray(part.T, float)
+            if scale == "response":
+                predictor = LINKS[link].forward(_off_the_ends(predictor, link))
+        if not np.isfinite(predictor).all():
+            raise InputError(f"{name}: has values that the {link} link cannot take. Check `scale`.")
+        parts.append(prediction_variance(predictor, link, method))
+    return xr.DataArray(np.concatenate(parts).reshape(like.shape), like.coords, like.dims)
+
+
+def _off_the_ends(means: np.ndarray, link: str) -> np.ndarray:
+    """A far prediction may have been rounded to 0 or 1, where a link is infinite."""
+    if link == "identity":
+        return means
+    means = np.where(means == 0, np.finfo(float).tiny, means)
+    return means if link == "log" else np.where(means == 1, np.nextafter(1, 0), means)

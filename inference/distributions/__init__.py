@@ -1,0 +1,1 @@
+"""The families of observations, and densities that models share."""

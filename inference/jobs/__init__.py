@@ -1,0 +1,1 @@
+"""Independent jobs: where they run, and how their results are kept."""

@@ -1,0 +1,1 @@
+"""Compiled log densities that stand in for parts of a graph."""

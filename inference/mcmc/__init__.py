@@ -1,0 +1,1 @@
+"""The driver of chains, their starts, and NUTS."""

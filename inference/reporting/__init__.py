@@ -1,0 +1,1 @@
+"""The parts of a report, with figures and maps."""

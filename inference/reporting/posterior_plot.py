@@ -1,0 +1,76 @@
+"""Posteriors of scalar parameters, for one fit or several."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from itertools import cycle
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.ticker import MaxNLocator
+
+from envbayes.data.space.circular import TURN
+from envbayes.inference.core.priors import Prior
+from envbayes.inference.core.support import is_nested, log_density
+from envbayes.inference.reporting.figures import COLOURS, Chart, log_axis, panel_grid, plain
+
+if TYPE_CHECKING:
+    from envbayes.inference.core.fit import Fit
+
+MOST_PANELS = 60
+
+
+def plot_posteriors(fits: Mapping[str, Fit]) -> Chart:
+    """A panel for each parameter that has a prior: posteriors filled, priors dashed."""
+    # A prior that many values share has no one posterior to set beside it.
+    shown = {label: fit.parameters().dropna().index for label, fit in fits.items()}
+    names = list(dict.fromkeys(name for index in shown.values() for name in index))
+    # Where there are too many, each vector shows its first elements.
+    places = pd.Series(names).groupby([name.partition("[")[0] for name in names]).cumcount()
+    names = [names[n] for n in sorted(places.sort_values(kind="stable").index[:MOST_PANELS])]
+    figure, axes = panel_grid(len(names), 4, 2.3)
+    colours = dict(zip(fits, cycle(COLOURS), strict=False))
+    for ax, name in zip(axes, names, strict=True):
+        having = {label: fit for label, fit in fits.items() if name in shown[label]}
+        _panel(ax, name, having, colours)
+    handles = [axes[0].fill([], [], color=colours[label], alpha=0.5)[0] for label in fits]
+    handles += axes[0].plot([], [], "k--", lw=1)
+    labels = map(plain, fits)
+    figure.legend(handles, [*labels, "prior"], frameon=False, ncols=5, loc="outside lower center")
+    return figure
+
+
+def _panel(ax: Any, name: str, fits: Mapping[str, Fit], colours: Mapping[str, str]) -> None:
+    draws = {label: fit.draws(name) for label, fit in fits.items()}
+    parameter = name.partition("[")[0]
+    whole = all(fit.model.parameters[parameter].support.whole for fit in fits.values())
+    angle = any(fit.model.parameters[parameter].angle for fit in fits.values())
+    ends = np.array([np.quantile(values, [0.001, 0.999]) for values in draws.values()])
+    low, high = ends.min(), ends.max()
+    if whole:
+        edges = np.arange(np.floor(low) - 2.5, np.ceil(high) + 3)
+        ax.xaxis.set_major_locator(MaxNLocator(5, integer=True))
+    elif low > 0 and high > 30 * low and not angle:
+        edges = np.geomspace(low, high, 41)
+        log_axis(ax)
+    else:
+        edges = np.linspace(low, high, 41) if high > low else low + np.linspace(-0.5, 0.5, 41)
+        ax.locator_params("x", nbins=4)
+    for label, values in draws.items():
+        prior, colour = fits[label].model.scalar_priors()[name], colours[label]
+        if not isinstance(prior, Prior):
+            ax.axvline(prior, color=colour, lw=2)
+            continue
+        shares = np.histogram(values, edges)[0] / len(values)
+        ax.stairs(shares, edges, fill=True, color=colour, alpha=0.5)
+        # A hierarchical prior has no density in closed form.
+        if not is_nested(prior):
+            middles = (edges[:-1] + edges[1:]) / 2
+            at = middles + TURN * np.arange(-2, 3)[:, None] if angle else middles[None]
+            mass = np.exp(log_density(prior, at.astype(int) if whole else at)).sum(axis=0)
+            style = "steps-mid" if whole else "default"
+            ax.plot(middles, mass * np.diff(edges), "--", color=colour, lw=1, drawstyle=style)
+    title = name.replace("[", "\n[", 1) if len(name) > 18 else name
+    ax.set(xlabel=plain(title), yticks=[], ylim=(0, None))
+    ax.spines["left"].set_visible(False)
