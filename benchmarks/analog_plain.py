@@ -17,7 +17,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 import envbayes as eb
-from envbayes.inference.diagnostics.checks import summarise
+from envbayes.inference.diagnostics.checks import summarize
 from envbayes.models.analog import AnalogForecast
 from envbayes.models.analog.paper.process import location_for
 
@@ -73,7 +73,7 @@ def main(spec: str, results: str, *overrides: str) -> None:
             pm.sample(5, tune=5, chains=1, initvals=starts[0], quiet=True)
             run = {"chains": chains, "cores": 2, "initvals": starts, "callback": keep_time}
             posterior = pm.sample(length, tune=length, random_seed=1, quiet=True, **run).posterior
-        summary = summarise(posterior.to_dataset())
+        summary = summarize(posterior.to_dataset())
         measured = posterior.attrs["sampling_time"], summary.ess_bulk.min(), summary.rhat.max()
     except TimeoutError:
         # The best that it could have done: finish now, with every draw independent.

@@ -16,13 +16,13 @@ from envbayes.inference.potts.constant import step_after
 from envbayes.inference.potts.distribution import BURN_IN
 from envbayes.inference.potts.em import (
     LONG_RUN,
+    MIN_CLASS,
     N_LONG_RUNS,
     SHORT_RUN,
-    SMALLEST_CLASS,
     TOLERANCE,
     HiddenField,
 )
-from envbayes.inference.potts.kernels import LARGEST_SPATIAL
+from envbayes.inference.potts.kernels import MAX_SPATIAL
 from envbayes.inference.potts.likelihood import PAST_THE_PEAK, sweeps_a_rung
 from envbayes.models.cylindrical.distribution import draw
 from envbayes.models.cylindrical.kernels import TIGHTEST
@@ -114,12 +114,12 @@ class Plain:
         observed = (weights * around).sum()
         spatial = optimize.minimize_scalar(
             lambda rho: log_sum_exp(rho * around).sum() - rho * observed,
-            bounds=(0, LARGEST_SPATIAL),
+            bounds=(0, MAX_SPATIAL),
         ).x
         classes = maximise(x, y, weights, state.classes)
         settled = abs(found - state.log_likelihood) < TOLERANCE * len(x)
         collapsed = classes[:, 1].max() >= TIGHTEST or classes[:, 2].max() >= 130
-        spurious = collapsed or weights.sum(axis=0).min() < SMALLEST_CLASS
+        spurious = collapsed or weights.sum(axis=0).min() < MIN_CLASS
         return State(classes, spatial, weights, found, settled, spurious)
 
     def run(self, x: np.ndarray, y: np.ndarray, state: State, most: int) -> State:
@@ -174,7 +174,7 @@ class Plain:
         total = best = log_sum_exp(emission).sum() - len(x) * np.log(n_classes)
         rng, at, step, slope = np.random.default_rng(0), 0.0, 0.0, 0.0
         given, free = emission.argmax(axis=1), rng.integers(n_classes, size=len(x))
-        while at < LARGEST_SPATIAL and total >= best - PAST_THE_PEAK:
+        while at < MAX_SPATIAL and total >= best - PAST_THE_PEAK:
             chains = (
                 self.gibbs(given, emission, at, rng),
                 self.prior_sweeps(free, n_classes, at, rng),

@@ -12,7 +12,7 @@ import pymc as pm
 from measure import HEADER, headline, measure, rate, row
 
 import envbayes as eb
-from envbayes.inference.diagnostics.checks import summarise
+from envbayes.inference.diagnostics.checks import summarize
 from envbayes.inference.recursive.proposals import unpack
 from envbayes.inference.recursive.second_stage import SecondStage
 from envbayes.models.grouped import graph, simulate
@@ -104,7 +104,7 @@ def joint(n_groups: int, n_observations: int) -> dict[str, Any]:
         model=plain, chains=4, cores=2, random_seed=1, quiet=True, nuts_sampler="nutpie"
     )
     whole = time.perf_counter() - started
-    summary = summarise(idata["posterior"].to_dataset()[["population_mean", "population_sd"]])
+    summary = summarize(idata["posterior"].to_dataset()[["population_mean", "population_sd"]])
     return {
         "min_ess_bulk": summary.ess_bulk.min(),
         "max_rhat": summary.rhat.max(),

@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from envbayes.inference.diagnostics.checks import summarise
+from envbayes.inference.diagnostics.checks import summarize
 
 
 def scores(posterior: xr.Dataset, seconds: float, **means: str) -> dict[str, Any]:
     """Each of `means` gets the mean of the first parameter whose name holds its text."""
-    summary = summarise(posterior)
+    summary = summarize(posterior)
     return {
         "min_ess_bulk": summary.ess_bulk.min(),
         "max_rhat": summary.rhat.max(),

@@ -1,9 +1,11 @@
 """Published hierarchical models for ecology, environmental health and climate."""
 
+import sys
 from importlib import import_module
 from importlib.metadata import version
 from typing import TYPE_CHECKING, Any
 
+from envbayes.data.core.aliases import MovedModules
 from envbayes.data.core.errors import InputError
 from envbayes.models import REGISTRY
 
@@ -35,6 +37,8 @@ if TYPE_CHECKING:
     from envbayes.models.harvest import HarvestLeslie
     from envbayes.outputs import load, write_outputs
     from envbayes.spec import read_spec
+
+sys.meta_path.append(MovedModules())
 
 __version__ = version("envbayes")
 __all__ = [

@@ -160,7 +160,7 @@ def _finish(result: Any, output: Path, quiet: bool) -> None:
         typer.echo("Writing the results...", err=True)
     write_outputs(result, output)
     if not quiet:
-        answer = "\n\n".join(result.story().answer)
+        answer = "\n\n".join(result.report().answer)
         Console(markup=False, highlight=False).print(f"\n{answer}\n")
         typer.echo(f"Report: {output / 'report.html'}")
     for check in result.check().failures:
@@ -200,8 +200,8 @@ def _speaking_plainly() -> Iterator[None]:
         typer.echo(f"Interrupted. Earlier results are unchanged. {resume}", err=True)
         raise typer.Exit(130) from None
     except MemoryError as error:
-        mend = "Earlier results are unchanged. Lower `cores` or `draws`, or fit less data."
-        typer.echo(f"error: the memory ran out ({error}). {mend}", err=True)
+        fix = "Earlier results are unchanged. Lower `cores` or `draws`, or fit less data."
+        typer.echo(f"error: the memory ran out ({error}). {fix}", err=True)
         raise typer.Exit(2) from None
     finally:
         if usual is not None:

@@ -12,12 +12,13 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from envbayes.comparison import Comparison
 from envbayes.inference.core.fit import Fit
-from envbayes.inference.core.model import Model
+from envbayes.inference.core.legacy import Model
 from envbayes.inference.core.priors import describe_prior
 from envbayes.inference.diagnostics.checks import Checks
 from envbayes.inference.reporting.evaluation import Evaluation
-from envbayes.inference.reporting.figures import Chart, Exhibit, Story
-from envbayes.inference.reporting.posterior_plot import MOST_PANELS, plot_posteriors
+from envbayes.inference.reporting.figures import Chart
+from envbayes.inference.reporting.posterior_plot import MAX_PANELS, plot_posteriors
+from envbayes.inference.reporting.report import Report, Section
 
 PACKAGES = ("envbayes", "pymc", "pytensor", "arviz", "numba", "numpy")
 PRIOR_CAPTION = "Where a posterior follows its dashed prior, the data say little about it."
@@ -30,10 +31,10 @@ def fit_report(fit: Fit) -> str:
         table = fit.parameters().reset_index()
         names = table.parameter.str.partition("[")[0]
         table.insert(1, "meaning", [model.parameters[name].description for name in names])
-        caption = PRIOR_CAPTION + f" {MOST_PANELS} of them are shown." * (len(table) > MOST_PANELS)
+        caption = PRIOR_CAPTION + f" {MAX_PANELS} of them are shown." * (len(table) > MAX_PANELS)
         details = [
-            Exhibit("Priors and posteriors", caption, plot_posteriors({"posterior": fit})),
-            Exhibit("", "Lower and upper are the ends of the 95% interval.", table),
+            Section("Priors and posteriors", caption, plot_posteriors({"posterior": fit})),
+            Section("", "Lower and upper are the ends of the 95% interval.", table),
         ]
         work = (
             f"{sampler.chains} chains of {sampler.draws:,} draws, after {sampler.tune:,} of tuning,"
@@ -44,7 +45,7 @@ def fit_report(fit: Fit) -> str:
     ]
     checks = fit.check()
     warnings = [check.message for check in checks.failures]
-    return _render(fit.story(), warnings, model.notes, checks, details, run)
+    return _render(fit.report(), warnings, model.notes, checks, details, run)
 
 
 def backtest_report(backtest: Evaluation) -> str:
@@ -60,7 +61,7 @@ def backtest_report(backtest: Evaluation) -> str:
         ]
     run += [f"All took {backtest.total_seconds:.0f} s. The seed was {sampler.seed}."]
     warnings = [check.message for check in checks.failures]
-    return _render(backtest.story(), warnings, backtest.notes, checks, run=run)
+    return _render(backtest.report(), warnings, backtest.notes, checks, run=run)
 
 
 def _settings(model: Model, without: str = "") -> str:
@@ -69,10 +70,10 @@ def _settings(model: Model, without: str = "") -> str:
 
 
 def comparison_report(comparison: Comparison) -> str:
-    exhibits = [
-        Exhibit("Posteriors", PRIOR_CAPTION, comparison.plot()),
-        Exhibit("Fits", "Each model's own headline numbers.", comparison.overview.reset_index()),
-        Exhibit(
+    sections = [
+        Section("Posteriors", PRIOR_CAPTION, comparison.plot()),
+        Section("Fits", "Each model's own headline numbers.", comparison.overview.reset_index()),
+        Section(
             "Parameters",
             "Lower and upper are the ends of the 95% interval.",
             comparison.parameters.reset_index(),
@@ -80,14 +81,14 @@ def comparison_report(comparison: Comparison) -> str:
     ]
     if comparison.loo is not None:
         caption = "A higher elpd is better. Doubtful counts the observations with a high Pareto k."
-        exhibits.append(Exhibit("Leave-one-out scores", caption, comparison.loo.reset_index()))
+        sections.append(Section("Leave-one-out scores", caption, comparison.loo.reset_index()))
     answer = [_largest_shift(comparison.parameters), comparison.loo_note]
     warnings = [
         f"'{label}': {check.message}"
         for label, fit in comparison.fits.items()
         for check in fit.check().failures
     ]
-    return _render(Story(f"Comparison of {len(comparison.fits)} fits", answer, exhibits), warnings)
+    return _render(Report(f"Comparison of {len(comparison.fits)} fits", answer, sections), warnings)
 
 
 def _largest_shift(parameters: pd.DataFrame) -> str:
@@ -101,11 +102,11 @@ def _largest_shift(parameters: pd.DataFrame) -> str:
 
 
 def _render(
-    story: Story,
+    report: Report,
     warnings: Sequence[str],
     notes: Sequence[str] = (),
     checks: Checks | None = None,
-    details: Sequence[Exhibit] = (),
+    details: Sequence[Section] = (),
     run: Sequence[str] = (),
 ) -> str:
     environment = Environment(
@@ -115,7 +116,7 @@ def _render(
     environment.tests["table"] = lambda content: isinstance(content, pd.DataFrame)
     versions = [f"{name} {version(name)}" for name in PACKAGES]
     return environment.get_template("report.html").render(
-        story=story,
+        report=report,
         warnings=warnings,
         notes=notes,
         checks=[] if checks is None else list(checks.values()),

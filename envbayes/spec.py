@@ -9,10 +9,10 @@ from typing import Any
 from envbayes.data.core.errors import InputError, Problems, suggest
 from envbayes.data.core.settings import Settings
 from envbayes.inference.core.fit import Fit
-from envbayes.inference.core.model import Model
+from envbayes.inference.core.legacy import Model
 from envbayes.inference.core.priors import parse_priors
 from envbayes.inference.forecast.backtest import BacktestOptions
-from envbayes.inference.mcmc.sampling import Sampler
+from envbayes.inference.mcmc.settings import Sampler
 from envbayes.inference.reporting.evaluation import Evaluation
 from envbayes.models import REGISTRY, model_class
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple
 from envbayes.data.core.errors import InputError, suggest
 
 if TYPE_CHECKING:
-    from envbayes.inference.core.model import Model
+    from envbayes.inference.core.legacy import Model
 
 
 class Entry(NamedTuple):

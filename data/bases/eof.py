@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 import xarray as xr
 
-MOST_DISTINCT = 10
+MAX_DISTINCT = 10
 
 
 def area_weight(lat: xr.DataArray) -> xr.DataArray:
@@ -43,7 +43,7 @@ def north_errors(variances: np.ndarray, series: np.ndarray) -> np.ndarray:
 
 def distinct_modes(variances: np.ndarray, errors: np.ndarray) -> int:
     """Up to the last gap that is wider than its error, before three in a row that are not."""
-    apart, count = (-np.diff(variances) > errors[:-1])[:MOST_DISTINCT], 0
+    apart, count = (-np.diff(variances) > errors[:-1])[:MAX_DISTINCT], 0
     while apart[count : count + 3].any():
         count += int(apart[count:].argmax()) + 1
     return max(count, 1)

@@ -8,18 +8,18 @@ from scipy.sparse.linalg import LinearOperator, eigsh, splu
 from envbayes.data.core.errors import InputError
 from envbayes.data.space.neighbours import Neighbours
 
-LARGEST_BASIS = 200_000_000  # numbers
+MAX_BASIS = 200_000_000  # numbers
 BYTES_A_NUMBER = 40  # the eigensolver holds several arrays of the basis's size
 FIRST_TRY, SECOND_LOOK = 64, 3  # vectors
 ZERO = 1e-8
 
 
 def check_size(n_sites: int, n_vectors: int) -> None:
-    if n_sites * n_vectors > LARGEST_BASIS:
+    if n_sites * n_vectors > MAX_BASIS:
         raise InputError(
             f"{n_vectors:,} spatial vectors on {n_sites:,} cells would need "
             f"{n_sites * n_vectors * BYTES_A_NUMBER / 1e9:,.0f} GB. Set `n_vectors` to at most "
-            f"{LARGEST_BASIS // n_sites:,}."
+            f"{MAX_BASIS // n_sites:,}."
         )
 
 

@@ -10,8 +10,8 @@ from scipy.spatial.distance import cdist
 from envbayes.data.bases.nmf import PSEUDO_COUNT
 from envbayes.data.space.neighbours import on_sphere
 
-MOST_KNOTS = 400  # bounds the work, which is then linear in the sites
-MOST_STRONG, N_SHUFFLES = 12, 9
+MAX_KNOTS = 400  # bounds the work, which is then linear in the sites
+MAX_STRONG, N_SHUFFLES = 12, 9
 MARGIN = 1.5  # a pattern that only just beats the noise is itself mostly noise
 
 
@@ -74,10 +74,10 @@ def _smooth_factor(rates: xr.DataArray) -> np.ndarray:
 
 def _spread_out(points: np.ndarray) -> np.ndarray:
     """Knots, each the point farthest from those before it."""
-    if len(points) <= MOST_KNOTS:
+    if len(points) <= MAX_KNOTS:
         return points
     chosen, nearest = [0], np.full(len(points), np.inf)
-    while len(chosen) < MOST_KNOTS:
+    while len(chosen) < MAX_KNOTS:
         nearest = np.minimum(nearest, ((points - points[chosen[-1]]) ** 2).sum(axis=1))
         chosen.append(int(nearest.argmax()))
     return points[chosen]
@@ -100,7 +100,7 @@ def _standing_out(changes: np.ndarray) -> np.ndarray:
     (n_sites, n_times), rng = changes.shape, np.random.default_rng(0)
     _, values, series = np.linalg.svd(changes, full_matrices=False)
     turns = np.arange(n_times) + rng.integers(n_times, size=(N_SHUFFLES, n_sites, 1))
-    for n in range(min(MOST_STRONG, min(n_sites, n_times) // 5), 0, -1):
+    for n in range(min(MAX_STRONG, min(n_sites, n_times) // 5), 0, -1):
         rest = changes - changes @ series[:n].T @ series[:n]
         # Taking patterns out takes some of the noise with them.
         rest *= np.sqrt(n_sites * n_times / ((n_sites - n) * (n_times - n)))

@@ -9,7 +9,7 @@ log = logging.getLogger("envbayes")
 
 
 class InputError(ValueError):
-    """Bad input. Each problem names its cause and how to mend it."""
+    """Bad input. Each problem names its cause and how to fix it."""
 
     def __init__(self, *problems: str) -> None:
         super().__init__(*problems)

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Annotated, Any, Self, get_args
+from typing import TYPE_CHECKING, Annotated, Any, Self, get_args
 
 from pydantic import (
     AfterValidator,
@@ -11,8 +11,10 @@ from pydantic import (
     ConfigDict,
     ValidationError,
     ValidationInfo,
+    model_validator,
 )
 
+from envbayes.data.core import aliases
 from envbayes.data.core.errors import InputError, suggest
 from envbayes.data.tables.cells import as_text
 from envbayes.data.time.months import parse_period
@@ -63,6 +65,26 @@ class Settings(BaseModel):
     """A group of named settings. The docstring under each field is its line in `envbayes init`."""
 
     model_config = ConfigDict(extra="forbid", frozen=True, use_attribute_docstrings=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_released_keys(cls, given: Any) -> Any:
+        return cls.current_keys(given) if isinstance(given, Mapping) else given
+
+    if not TYPE_CHECKING:  # a type checker would take any misspelt field for an alias
+
+        def __getattr__(self, name: str) -> Any:
+            owner = type(self).__name__
+            if key := aliases.KEYS.get(owner, {}).get(name):
+                return aliases.released_choice(owner, key, getattr(self, key))
+            return super().__getattr__(name)
+
+    @classmethod
+    def current_keys(cls, given: Mapping[str, Any]) -> dict[str, Any]:
+        """`given`, with any released keys and choices under their current names."""
+        if not cls.model_fields.keys() >= {*aliases.KEYS.get(cls.__name__, {}).values()}:
+            return dict(given)  # the class does not have its newer keys yet
+        return aliases.current_keys(cls.__name__, given)
 
     @classmethod
     def parse(cls, given: Any, where: str, **context: Any) -> Self:

@@ -1,1 +1,5 @@
 """Gridded fields: NetCDF and CF decoding, anomalies and climatologies."""
+
+from envbayes.data.core.aliases import released_names
+
+__getattr__ = released_names(__name__)

@@ -14,7 +14,7 @@ import numpy as np
 import xarray as xr
 
 from envbayes.data.core.errors import InputError, listing, suggest
-from envbayes.data.core.limits import MOST_AXIS, check_size, memory
+from envbayes.data.core.limits import MAX_AXIS, check_size, memory
 from envbayes.data.time.months import month_number, month_starts
 
 # Each axis is known by its name, its standard name or its units.
@@ -25,7 +25,7 @@ AXES = {
 }
 # NetCDF's default fill (9.97e36) and the models' 1e20 are often left undeclared.
 UNDECLARED_FILL = 1e19
-MOST_GROWTH = 2000  # constant values pack by about 1,000; only unwritten ones pack by more
+MAX_GROWTH = 2000  # constant values pack by about 1,000; only unwritten ones pack by more
 
 
 def is_netcdf(file: Path) -> bool:
@@ -59,10 +59,10 @@ def check_layout(path: Path) -> int:
         for group in groups:
             groups += group.groups.values()
             for name, axis in group.dimensions.items():
-                check_size(f"{path}: {{}} steps of '{name}'", len(axis), MOST_AXIS, 24, "Split it.")
+                check_size(f"{path}: {{}} steps of '{name}'", len(axis), MAX_AXIS, 24, "Split it.")
             for one in group.variables.values():
                 size += math.prod(one.shape) * getattr(one.dtype, "itemsize", 64)
-    if size > max(1e9, MOST_GROWTH * (packed := path.stat().st_size)):
+    if size > max(1e9, MAX_GROWTH * (packed := path.stat().st_size)):
         raise InputError(
             f"{path}: its {packed:,} bytes declare {memory(size)} of values, which it cannot "
             "hold. Download or write it again."

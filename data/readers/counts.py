@@ -15,7 +15,7 @@ from envbayes.data.time.dates import date_in, read_dates
 
 Frequency = Literal["year", "quarter", "month", "week", "day"]
 
-LARGEST_COUNT = 10**9
+MAX_COUNT = 10**9
 
 
 class Columns(NamedTuple):
@@ -234,13 +234,13 @@ def _stack(table: Table, columns: Columns) -> Table:
 def _whole_counts(table: Table, name: str) -> np.ndarray:
     values = table.numbers(name)
     problems = Problems()
-    for bad, cause, mend in (
+    for bad, cause, fix in (
         (values < 0, "is negative", "If it marks no survey, blank it or list it under `missing`."),
         (values % 1 > 0, "is not a whole number", "Give raw counts, not densities or estimates."),
-        (values > LARGEST_COUNT, "is too large for a count", "Correct it."),
+        (values > MAX_COUNT, "is too large for a count", "Correct it."),
     ):
         with problems.gather():
-            table.reject(bad, name, cause, mend)
+            table.reject(bad, name, cause, fix)
     problems.raise_any()
     if np.isnan(values).all():
         raise InputError(f"{table.source}: column '{name}' holds no counts. Name another.")
@@ -251,13 +251,13 @@ def _with_effort(table: Table, name: str, counts: np.ndarray) -> tuple[np.ndarra
     """The counts and their effort. No effort and no animals is no survey."""
     effort = table.numbers(name)
     problems = Problems()
-    for bad, cause, mend in (
+    for bad, cause, fix in (
         (effort < 0, "is a negative effort", "Correct it, or list it under `missing`."),
         (np.isnan(effort) & (counts >= 0), "leaves a count without its effort", "Fill it in."),
         ((effort == 0) & (counts > 0), "is no effort, yet animals were counted", "Correct one."),
     ):
         with problems.gather():
-            table.reject(bad, name, cause, mend)
+            table.reject(bad, name, cause, fix)
     problems.raise_any()
     if idle := int(((effort == 0) & (counts == 0)).sum()):
         log.warning("%s: %d zeros with no effort are taken as not surveyed.", table.source, idle)
@@ -280,8 +280,8 @@ def _reject_duplicates(table: Table, sites: np.ndarray, times: np.ndarray) -> No
 def _positions(table: Table, name: str, rows: np.ndarray, low: int, high: int) -> np.ndarray:
     """One coordinate for each site; the median, where its rows differ."""
     values = table.numbers(name)
-    mend = "Give degrees, and check that `lon` and `lat` are not swapped."
-    table.reject((values < low) | (values > high), name, f"is not within {low} to {high}", mend)
+    fix = "Give degrees, and check that `lon` and `lat` are not swapped."
+    table.reject((values < low) | (values > high), name, f"is not within {low} to {high}", fix)
     by_site = pd.Series(values).groupby(rows)
     if moved := int((by_site.nunique() > 1).sum()):
         log.warning("%s: '%s' varies at %d sites; maps use its median.", table.source, name, moved)

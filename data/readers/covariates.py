@@ -52,17 +52,17 @@ def design_matrix(covariates: xr.Dataset, sites: np.ndarray) -> pd.DataFrame:
     return design - design.mean()
 
 
-def covariate(table: Table, name: str, mend: str) -> np.ndarray:
+def covariate(table: Table, name: str, fix: str) -> np.ndarray:
     """A column with no gaps, as numbers or else as the names of categories."""
     if not pd.api.types.is_any_real_numeric_dtype(table.column(name)):
         cells = pd.Series(table.words(name))
         # Mostly numbers means that any word is a slip, which `numbers` then points at.
         codes = MISSING - {"none"} | {header_key(code) for code in table.missing}
-        table.reject(cells.str.casefold().isin(codes), name, "is missing", mend)
+        table.reject(cells.str.casefold().isin(codes), name, "is missing", fix)
         if matches(cells, r"[-+\u2212\d.,eE' \u00a0\u202f]*\d").mean() <= 0.5:
             return cells.to_numpy(dtype=str)
     numbers = table.numbers(name)
-    table.reject(np.isnan(numbers), name, "is missing", mend)
+    table.reject(np.isnan(numbers), name, "is missing", fix)
     return numbers
 
 

@@ -19,7 +19,7 @@ from envbayes.data.time.clock import read_times
 
 KEY, VALUE = "\0station", "\0value"  # a melted table's columns, named as no file could name one
 TIME_NAMES = ("time", "date", "datetime", "day")
-MOST_READINGS = 200_000_000
+MAX_READINGS = 200_000_000
 HOUR = np.timedelta64(1, "h")
 
 
@@ -131,7 +131,7 @@ def _gridded(rows: pd.DataFrame) -> xr.DataArray:
         )
     at, times = pd.factorize(rows.time, sort=True)
     which, ids = pd.factorize(rows.station)
-    if (size := len(times) * len(ids)) > MOST_READINGS:
+    if (size := len(times) * len(ids)) > MAX_READINGS:
         raise InputError(
             f"{len(ids):,} stations at {len(times):,} times would need {size * 8 / 1e9:.0f} GB. "
             "Check the `station` column, or average the readings by hour or day."

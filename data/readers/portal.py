@@ -53,7 +53,7 @@ def read_portal(
     frame = pd.DataFrame([*rows.values()], [*rows], COLUMNS, object)
     if len(kinds := frame["Pollutant"].map(header_key).unique()) > 1:
         raise InputError(f"{path}: mixes the pollutants {listing(kinds)}. Give one.")
-    # The portal itself sometimes gives two days one date, so that is not the user's to mend.
+    # The portal itself sometimes gives two days one date, so that is not the user's to fix.
     frame, notes = frame.drop_duplicates(), []
     if (twice := frame.duplicated(COLUMNS[:3], keep=False)).any():
         notes.append(

@@ -14,7 +14,7 @@ from envbayes.data.time.dates import read_dates
 type Unit = Literal["year", "month", "day"]
 
 CODES = {"year": "Y", "month": "M", "day": "D"}
-MOST_ROWS = 20_000_000
+MAX_ROWS = 20_000_000
 MID_YEAR = 181  # days from New Year to the first of July, when a census with no date is taken
 
 
@@ -50,7 +50,7 @@ def read_satscan(
         log.warning("The third column of %s is read as times, and not as a covariate.", cases)
     counted = [sick] if population else [sick, other]
     clock = _Clock(counted if sick.width - n_strata == 3 else [], unit, period)
-    if len(places) * clock.size > MOST_ROWS:
+    if len(places) * clock.size > MAX_ROWS:
         raise InputError(
             f"{cases}: {len(places):,} areas at {clock.size:,} times are too many. Set a longer "
             "`unit`, or a shorter `period`."
@@ -93,9 +93,9 @@ class _Lines:
         self.table = Table(pd.DataFrame([*rows.values()], [*rows], names, object), str(file))
 
     def numbers(self, column: int) -> np.ndarray:
-        name, mend = str(column + 1), "Give one, and no header."
+        name, fix = str(column + 1), "Give one, and no header."
         words = pd.Series(self.table.words(name))
-        self.table.reject(~words.str.contains(r"\d"), name, "is not a number", mend)
+        self.table.reject(~words.str.contains(r"\d"), name, "is not a number", fix)
         return self.table.numbers(name)
 
     def amounts(self, column: int) -> np.ndarray:

@@ -15,7 +15,7 @@ from envbayes.data.core.errors import InputError
 from envbayes.data.space.circular import unwrapped
 
 EARTH_RADIUS = 6371.0088  # km
-MOST_PAIRS = 20_000_000
+MAX_PAIRS = 20_000_000
 BYTES_A_PAIR = 100
 SLACK = 1 + 1e-9  # sites at just the band's distance are in it, whatever the rounding
 
@@ -48,7 +48,7 @@ class Neighbours:
         """Sites at most `distance` apart: in km if x and y are longitudes and latitudes."""
         tree = KDTree(as_points(x, y, geographic))
         distance = chord(distance, geographic)
-        if (count := (tree.count_neighbors(tree, distance) - tree.n) // 2) > MOST_PAIRS:
+        if (count := (tree.count_neighbors(tree, distance) - tree.n) // 2) > MAX_PAIRS:
             raise InputError(
                 f"that distance makes {count:,} pairs of neighbours, which would need "
                 f"{count * BYTES_A_PAIR / 1e9:,.0f} GB. Shorten it."

@@ -74,7 +74,7 @@ class Table:
             raise InputError(f"{self.source}: has {len(found)} columns '{name}'. Rename them.")
         return self.cells.iloc[:, found[0]]
 
-    def reject(self, bad: Any, name: str, cause: str, mend: str) -> None:
+    def reject(self, bad: Any, name: str, cause: str, fix: str) -> None:
         """Raise an error that points at the first cell where `bad` is true, if there is one."""
         rows = np.flatnonzero(bad)
         if not len(rows):
@@ -86,7 +86,7 @@ class Table:
         others = f" Also in rows {listing(self.cells.index[rows[1:]])}." if len(rows) > 1 else ""
         raise InputError(
             f"{self.source}, row {self.cells.index[first]}, column '{name}': "
-            f"{repr(value) if value else 'the blank cell'} {cause}. {mend}{others}"
+            f"{repr(value) if value else 'the blank cell'} {cause}. {fix}{others}"
         )
 
     def reject_codes(self, values: np.ndarray, name: str) -> None:
@@ -94,8 +94,8 @@ class Table:
         suspect = np.isin(values, SUSPECT_CODES)
         if len(ordinary := values[np.isfinite(values) & ~suspect]):
             far = np.abs(values - ordinary.mean()) > 6 * ordinary.std()
-            mend = "List it under `missing`, or blank it."
-            self.reject(far & suspect, name, "looks like a missing code", mend)
+            fix = "List it under `missing`, or blank it."
+            self.reject(far & suspect, name, "looks like a missing code", fix)
 
     def reject_totals(self, ids: np.ndarray, name: str, unit: str) -> None:
         """A spreadsheet's row of sums would otherwise count everything twice."""
@@ -195,8 +195,8 @@ class Table:
         if not marks and doubtful.any():
             marks = _marks_in(pd.Series(self.cells.to_numpy().ravel(), dtype=object))
             if len(marks) != 1 and (self.delimiter == ";" or text.str.contains(",").any()):
-                mend = 'Set `decimal` to "." or ",".'
-                self.reject(doubtful, name, "could be a fraction or a number of thousands", mend)
+                fix = 'Set `decimal` to "." or ",".'
+                self.reject(doubtful, name, "could be a fraction or a number of thousands", fix)
         return "," if marks == {","} else "."
 
 

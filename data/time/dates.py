@@ -96,8 +96,8 @@ def read_dates(
         failures = [reading.count(None) for reading in readings]
         if failures == [0, 0]:
             differs = np.array([one != other for one, other in zip(*readings, strict=True)])
-            mend = "Set `day_first` to true or false, or write dates as 2009-05-15."
-            table.reject(differs[codes], name, "could have its day or its month first", mend)
+            fix = "Set `day_first` to true or false, or write dates as 2009-05-15."
+            table.reject(differs[codes], name, "could have its day or its month first", fix)
         day_first = failures[0] <= failures[1]
     reading = readings[0 if day_first else 1]
     unread = np.array([one is None for one in reading])

@@ -20,11 +20,11 @@ from envbayes.inference.core.posterior import Posterior
 from envbayes.inference.core.priors import Prior, describe_prior
 from envbayes.inference.diagnostics import pointwise
 from envbayes.inference.diagnostics.checks import Check, element_names
-from envbayes.inference.mcmc.sampling import Sampler
+from envbayes.inference.mcmc.settings import Sampler
 
 if TYPE_CHECKING:
-    from envbayes.inference.core.model import Model
-    from envbayes.inference.reporting.figures import Story
+    from envbayes.inference.core.legacy import Model
+    from envbayes.inference.reporting.report import Report
 
 POINTWISE = ("posterior_predictive", "log_likelihood")
 EXTENSION = 1000  # a purpose of `rng`
@@ -126,13 +126,13 @@ class Fit[ModelT: Model](Posterior, ABC):
             "notes": self.model.notes,
         }
 
-    def story(self) -> Story:
+    def report(self) -> Report:
         """The answer in words, with its figures. The report and the terminal share one."""
-        return self._story
+        return self._report
 
     @cached_property
-    def _story(self) -> Story:
-        return self.model_story()
+    def _report(self) -> Report:
+        return self.build_report()
 
     def _longer(self, more: Any, whole: Any, progressbar: bool) -> xr.DataTree:
         """Groups that have draws are joined. The others do not depend on how many there are."""
@@ -175,7 +175,7 @@ class Fit[ModelT: Model](Posterior, ABC):
         """The model's CSV tables, by file stem."""
 
     @abstractmethod
-    def model_story(self) -> Story:
+    def build_report(self) -> Report:
         """The model's part of the report."""
 
     def finish(self, progressbar: bool) -> None:

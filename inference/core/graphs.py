@@ -20,11 +20,11 @@ from envbayes.data.core.errors import InputError
 from envbayes.inference.jobs.executor import GRAPH_LOCK
 from envbayes.inference.mcmc.sampling import ignore_blas_warning
 
-MOST_COMPILED = 64
+MAX_COMPILED = 64
 _compiled: dict[Any, Any] = {}
 
 
-class Anatomy(NamedTuple):
+class GraphSignature(NamedTuple):
     """Two graphs with one `structure` differ only in the values of their `data`."""
 
     structure: str
@@ -48,7 +48,7 @@ def digest(*parts: Any) -> str:
     return summary.hexdigest()[:32]
 
 
-def dissect(outputs: Sequence[Any]) -> Anatomy:
+def graph_signature(outputs: Sequence[Any]) -> GraphSignature:
     variables = list(ancestors(outputs))
     number = {variable: n for n, variable in enumerate(variables)}
     parts: list[Any] = [[number[output] for output in outputs]]
@@ -59,12 +59,12 @@ def dissect(outputs: Sequence[Any]) -> Anatomy:
         else:
             parts.append(variable.data if isinstance(variable, Constant) else variable.name)
     data = [variable for variable in variables if isinstance(variable, TensorSharedVariable)]
-    return Anatomy(digest(*parts), data)
+    return GraphSignature(digest(*parts), data)
 
 
 def _describe(op: Any) -> Any:
     if hasattr(op, "inner_outputs"):
-        return str(op), dissect(op.inner_outputs).structure
+        return str(op), graph_signature(op.inner_outputs).structure
     if isinstance(op, FromFunctionOp) or not type(op).__module__.startswith(("pytensor", "pymc")):
         return cloudpickle.dumps(op)  # a user's own operation may hold data
     return str(op), [str(getattr(op, name)) for name in getattr(op, "__props__", ())]
@@ -79,7 +79,7 @@ def compile_once[T](key: Any, build: Callable[[], T]) -> T:
     with GRAPH_LOCK, exact_rounding():
         if key not in _compiled:
             ignore_blas_warning()
-            if len(_compiled) == MOST_COMPILED:
+            if len(_compiled) == MAX_COMPILED:
                 del _compiled[next(iter(_compiled))]
             _compiled[key] = build()
         return _compiled[key]
@@ -92,17 +92,17 @@ class DrawFunction:
         blanks = {variable: variable.type(name) for name, variable in variables.items()}
         self.output = graph_replace(output, blanks, strict=False)
         self.inputs = [one for one in ancestors([self.output]) if one in set(blanks.values())]
-        self.anatomy = dissect([self.output])
+        self.signature = graph_signature([self.output])
 
     def __call__(self, draws: Mapping[Any, Any]) -> np.ndarray:
         """Each array of `draws` has the draws on its first axis."""
         if absent := [one.name for one in self.inputs if one.name not in draws]:
             raise InputError(f"the draws lack '{absent[0]}', which the model needs. Keep it.")
         arrays = [np.ascontiguousarray(draws[one.name], one.dtype) for one in self.inputs]
-        data = self.anatomy.values()
+        data = self.signature.values()
         results = np.empty(len(next(iter(draws.values()))))
         with GRAPH_LOCK:
-            function = compile_once(self.anatomy.structure, self._compile)
+            function = compile_once(self.signature.structure, self._compile)
             for n in range(len(results)):
                 results[n] = function(*[array[n, ...] for array in arrays], *data)
         return results
@@ -113,7 +113,7 @@ class DrawFunction:
         return graph_replace(self.output, swaps)
 
     def _compile(self) -> Any:
-        slots = {variable: variable.type() for variable in self.anatomy.data}
+        slots = {variable: variable.type() for variable in self.signature.data}
         output = graph_replace(self.output, slots, strict=False)
         return pm.compile([*self.inputs, *slots.values()], output, trust_input=True)
 

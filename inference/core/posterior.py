@@ -5,11 +5,12 @@ from functools import cached_property
 import pandas as pd
 import xarray as xr
 
-from envbayes.inference.diagnostics.checks import Check, Checks, convergence_checks, summarise
-from envbayes.inference.mcmc.sampling import Sampler
+from envbayes.data.core.aliases import Aliased
+from envbayes.inference.diagnostics.checks import Check, Checks, convergence_checks, summarize
+from envbayes.inference.mcmc.settings import Sampler
 
 
-class Posterior:
+class Posterior(Aliased):
     """Posterior draws, which are in `idata`."""
 
     def __init__(self, idata: xr.DataTree, sampler: Sampler) -> None:
@@ -38,7 +39,7 @@ class Posterior:
 
     @cached_property
     def _summary(self) -> pd.DataFrame:
-        return summarise(self.idata["posterior"].to_dataset())
+        return summarize(self.idata["posterior"].to_dataset())
 
     @cached_property
     def _convergence(self) -> list[Check]:

@@ -18,11 +18,11 @@ from envbayes.inference.jobs.staging import staged
 
 if TYPE_CHECKING:
     from envbayes.inference.core.fit import Fit
-    from envbayes.inference.core.model import Model
+    from envbayes.inference.core.legacy import Model
 
 FORMAT_VERSION = 4  # each format only adds to the one before, so none needs a migration
 PLACES = {"executor", "store"}  # a file from elsewhere must not choose where later work goes
-MOST_BYTES = 32_000_000_000
+MAX_BYTES = 32_000_000_000
 INPUT = "input_"
 PREPARED = "prepared"
 
@@ -89,7 +89,7 @@ def load(path: Path, model_class: Callable[[str], type[Model]]) -> Fit:
 def _open(path: Path) -> xr.DataTree:
     try:
         size = check_layout(path.resolve(strict=True))
-        check_size(f"{path}: {{}} bytes", size, MOST_BYTES, 2, "Open it with ArviZ, in parts.")
+        check_size(f"{path}: {{}} bytes", size, MAX_BYTES, 2, "Open it with ArviZ, in parts.")
         with xr.open_datatree(path.resolve(), engine="netcdf4") as tree:
             found = tree.attrs.get("envbayes_format")
             if found in range(1, FORMAT_VERSION + 1):

@@ -18,9 +18,9 @@ from envbayes.data.core.errors import InputError
 # These graphs run once, so compiling them would cost more than it saves.
 INTERPRETED = Mode(linker="py", optimizer=None)
 # A Poisson or like prior cannot be given bounds. It is cut to fit if it loses no more than this.
-LARGEST_CUT = 0.05
+MAX_CUT = 0.05
 NEGLIGIBLE = 1e-9
-LARGEST_GRID_VALUE = 10_000
+MAX_GRID_VALUE = 10_000
 TRANSFORMS = {"exp": (0, math.inf), "softplus": (0, math.inf), "sigmoid": (0, 1)}  # their ranges
 
 
@@ -93,10 +93,10 @@ def prior_grid(prior: Prior | float, support: Support) -> tuple[np.ndarray, floa
             f"the parameter takes {support}. Use a discrete prior with fixed arguments, such as "
             "DiscreteUniform, Poisson or BetaBinomial."
         )
-    values = np.arange(support.lower, min(support.upper, LARGEST_GRID_VALUE) + 1).astype(np.int64)
+    values = np.arange(support.lower, min(support.upper, MAX_GRID_VALUE) + 1).astype(np.int64)
     mass = np.exp(log_density(prior, values))
     cut = 1 - mass.sum()
-    if cut > LARGEST_CUT or not all(support.holds(bound) for bound in bounds):
+    if cut > MAX_CUT or not all(support.holds(bound) for bound in bounds):
         raise InputError(
             f"this {prior.distribution} prior reaches outside the parameter's support, which is "
             f"{support}. Move it inside."

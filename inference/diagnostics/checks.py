@@ -9,8 +9,8 @@ import pandas as pd
 import xarray as xr
 from arviz_stats.base import array_stats
 
-LARGEST_RHAT = 1.01
-SMALLEST_ESS = 400
+MAX_RHAT = 1.01
+MIN_ESS = 400
 Z = NormalDist().inv_cdf(0.975)  # sds to either end of a normal 95% interval
 
 
@@ -67,12 +67,12 @@ def describe_draws(draws: np.ndarray, labels: Sequence[str]) -> pd.DataFrame:
     return pd.DataFrame(columns, list(labels))
 
 
-def summarise(posterior: xr.Dataset) -> pd.DataFrame:
+def summarize(posterior: xr.Dataset) -> pd.DataFrame:
     """Moments, a 95% interval, R-hat and effective sample sizes for each scalar parameter."""
-    return pd.concat(_summarise_one(draws) for draws in posterior.data_vars.values())
+    return pd.concat(_summarize_one(draws) for draws in posterior.data_vars.values())
 
 
-def _summarise_one(variable: xr.DataArray) -> pd.DataFrame:
+def _summarize_one(variable: xr.DataArray) -> pd.DataFrame:
     draws = variable.transpose(..., "chain", "draw").to_numpy()
     draws = draws.reshape(-1, *draws.shape[-2:])
     whole = draws.dtype.kind != "f"
@@ -108,9 +108,9 @@ def convergence_checks(summary: pd.DataFrame, sample_stats: xr.Dataset) -> list[
     checks = [
         Check(
             "rhat",
-            bool(rhat <= LARGEST_RHAT),
+            bool(rhat <= MAX_RHAT),
             f"The largest R-hat is {rhat:.3f} ({summary.rhat.idxmax()}); "
-            f"it should be at most {LARGEST_RHAT}.",
+            f"it should be at most {MAX_RHAT}.",
             "The chains disagree. Raise `tune` and `draws`; if that fails, narrow the priors.",
         )
     ]
@@ -119,9 +119,9 @@ def convergence_checks(summary: pd.DataFrame, sample_stats: xr.Dataset) -> list[
         checks.append(
             Check(
                 f"ess_{kind}",
-                bool(ess.min() >= SMALLEST_ESS),
+                bool(ess.min() >= MIN_ESS),
                 f"The smallest {kind} effective sample size is {ess.min():,.0f} ({ess.idxmin()}); "
-                f"it should be at least {SMALLEST_ESS}.",
+                f"it should be at least {MIN_ESS}.",
                 f"{affects} carry noticeable Monte Carlo error. Raise `draws`.",
             )
         )

@@ -12,7 +12,7 @@ from envbayes.data.core.errors import InputError, suggest
 type Method = Literal["delta", "variance"]
 
 METHODS: tuple[Method, ...] = ("delta", "variance")
-LARGEST_LOG = 300.0  # the square of its exponential is still finite
+MAX_LOG = 300.0  # the square of its exponential is still finite
 SLACK = 1 + 1e-9  # a point with a sampled one's covariates is inside, whatever the rounding
 CHUNK = 2_000_000  # numbers
 
@@ -24,7 +24,7 @@ class Link(NamedTuple):
 
 
 def bounded_exp(predictor: np.ndarray) -> np.ndarray:
-    return np.exp(np.minimum(predictor, LARGEST_LOG))
+    return np.exp(np.minimum(predictor, MAX_LOG))
 
 
 LINKS = {

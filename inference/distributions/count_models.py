@@ -17,7 +17,7 @@ DataModel = Literal[
 ]
 
 DISPERSION = ("dispersion_linear", "dispersion_quadratic")
-LARGEST_RATE = 1e15  # NumPy's Poisson fails not far above this
+MAX_RATE = 1e15  # NumPy's Poisson fails not far above this
 # These inverse gammas allow any dispersion, but none so slight that it is Poisson by another name.
 # A chain would spend its time on that plateau.
 PARAMETERS = {
@@ -71,4 +71,4 @@ def draw_counts(mean: np.ndarray, size: Any, zero: Any, rng: np.random.Generator
         mean = mean / (1 - zero) * (rng.random(mean.shape) >= zero)
     if size is not None:
         mean = rng.gamma(size, mean / size)
-    return rng.poisson(np.minimum(mean, LARGEST_RATE))
+    return rng.poisson(np.minimum(mean, MAX_RATE))

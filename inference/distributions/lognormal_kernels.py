@@ -11,7 +11,7 @@ import numpy as np
 from envbayes.inference.distributions.count_kernels import copy_into, exp, kernel, log
 
 DROP = 14.0  # the nodes reach to where the log integrand has fallen this far
-MOST_NODES = 200  # enough for an sd of 13
+MAX_NODES = 200  # enough for an sd of 13
 CHUNK = 512  # its working arrays stay in the processor's nearest cache
 
 
@@ -53,7 +53,7 @@ def _nodes(rate: np.ndarray, sd: float) -> tuple[np.ndarray, np.ndarray, int]:
     span = below + above
     # The spacing resolves the peak and the cliff, each to about 1e-6.
     needed = (span * np.sqrt((1 + variance * rate) / 1.2 + 2 * variance)).max()
-    steps = int(needed) + 1 if needed < MOST_NODES else MOST_NODES
+    steps = int(needed) + 1 if needed < MAX_NODES else MAX_NODES
     return -below, span / steps, steps + 1
 
 

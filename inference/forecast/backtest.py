@@ -12,18 +12,20 @@ import pandas as pd
 import xarray as xr
 from pydantic import Field
 
+from envbayes.data.core.aliases import Aliased
 from envbayes.data.core.errors import InputError, Problems, listing, log
 from envbayes.data.core.settings import OneOrMore, Settings
 from envbayes.data.time.timeline import Label, Timeline
 from envbayes.inference.diagnostics.checks import Check, Checks
-from envbayes.inference.forecast import backtest_story, plots
+from envbayes.inference.forecast import backtest_report, plots
 from envbayes.inference.forecast.fit import ALL_SITES, SCORES, whole_counts
-from envbayes.inference.forecast.split import FEWEST_TIMES, Time
+from envbayes.inference.forecast.split import MIN_TIMES, Time
 from envbayes.inference.jobs.cache import resume_jobs
 from envbayes.inference.jobs.executor import GRAPH_LOCK
-from envbayes.inference.mcmc.sampling import ALONE, Sampler
+from envbayes.inference.mcmc.settings import ALONE, Sampler
 from envbayes.inference.reporting.evaluation import over_folds
-from envbayes.inference.reporting.figures import Chart, Story
+from envbayes.inference.reporting.figures import Chart
+from envbayes.inference.reporting.report import Report
 
 if TYPE_CHECKING:
     from envbayes.inference.forecast.model import CountForecast
@@ -56,7 +58,7 @@ class Fold(NamedTuple):
     labels: dict[str, str]
 
 
-class Backtest:
+class Backtest(Aliased):
     """What `model.backtest` returns.
 
     Attributes
@@ -121,8 +123,8 @@ class Backtest:
         """The forecast total at each time, with what was then counted."""
         return plots.totals(self.totals[self.totals.region == ALL_SITES])
 
-    def story(self) -> Story:
-        return backtest_story.tell(self)
+    def report(self) -> Report:
+        return backtest_report.tell(self)
 
     def tables(self) -> dict[str, pd.DataFrame]:
         return {
@@ -179,7 +181,7 @@ def _fold_models(model: CountForecast, options: BacktestOptions) -> list[CountFo
     targets = options.targets
     if targets is None:
         later = split.surveyed[len(split.surveyed) // 2 :][-DEFAULT_FOLDS:]
-        ready = [t for t in later if split.known(split.surveyed, t).sum() >= FEWEST_TIMES]
+        ready = [t for t in later if split.known(split.surveyed, t).sum() >= MIN_TIMES]
         targets = tuple(split.timeline.labels(ready or later[-1:]))
     for target in targets:
         with problems.gather(f"backtest.targets, {target}: "):

@@ -16,7 +16,7 @@ from envbayes.inference.core.fit import Fit
 from envbayes.inference.diagnostics.scores import Prediction
 from envbayes.inference.forecast import plots
 from envbayes.inference.forecast.baselines import BASELINES, HINDCAST_BASELINES, Baseline
-from envbayes.inference.mcmc.sampling import Sampler
+from envbayes.inference.mcmc.settings import Sampler
 from envbayes.inference.reporting.figures import Chart
 
 if TYPE_CHECKING:

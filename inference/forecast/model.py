@@ -7,7 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from envbayes.data.time.timeline import Label
-from envbayes.inference.core.model import Model
+from envbayes.inference.core.legacy import Model
 from envbayes.inference.forecast.backtest import Backtest, BacktestOptions, run_backtest
 from envbayes.inference.forecast.fit import ForecastFit
 from envbayes.inference.forecast.split import ForecastOptions, Split

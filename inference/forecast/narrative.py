@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from envbayes.inference.reporting.figures import Exhibit, Story
+from envbayes.inference.reporting.report import Report, Section
 
 if TYPE_CHECKING:
     from envbayes.inference.forecast.fit import ForecastFit
@@ -18,9 +18,9 @@ CLOSE = 0.03  # errors within this share of each other are called about the same
 
 
 def tell(
-    fit: ForecastFit, findings: Sequence[str], exhibits: Sequence[Exhibit], method: Sequence[str]
-) -> Story:
-    """The outlook, its score and its totals, followed by a model's own findings and exhibits."""
+    fit: ForecastFit, findings: Sequence[str], sections: Sequence[Section], method: Sequence[str]
+) -> Report:
+    """The outlook, its score and its totals, followed by a model's own findings and sections."""
     model, timeline = fit.model, fit.split.timeline
     kind = "Hindcast" if model.options.hindcast else "Forecast"
     when = str(model.target)
@@ -28,7 +28,7 @@ def tell(
         year, month = divmod(int(timeline.months(fit.split.target)), 12)
         when = f"{calendar.month_name[month + 1]} {year}"
     shared = [
-        Exhibit(
+        Section(
             "Where the counts are expected",
             "A site's count should fall between its lower and upper bound in about 19 surveys out "
             "of 20. On maps, an open circle is a site with no value. forecast.csv has every site.",
@@ -41,7 +41,7 @@ def tell(
         shared.append(score_table(fit.scores(), fit.labels))
         answer.append(_skill(fit))
     title = f"{kind} of counts for {when}"
-    return Story(title, [*answer, *filter(None, findings)], [*shared, *exhibits], method)
+    return Report(title, [*answer, *filter(None, findings)], [*shared, *sections], method)
 
 
 def amount(value: float) -> str:
@@ -71,7 +71,7 @@ def versus_best(scores: pd.DataFrame, labels: Mapping[str, str]) -> str:
     )
 
 
-def score_table(scores: pd.DataFrame, labels: Mapping[str, str]) -> Exhibit:
+def score_table(scores: pd.DataFrame, labels: Mapping[str, str]) -> Section:
     table = pd.DataFrame(
         {
             "Prediction": [labels[name].capitalize() for name in scores.index],
@@ -81,7 +81,7 @@ def score_table(scores: pd.DataFrame, labels: Mapping[str, str]) -> Exhibit:
             "Inside 95% interval": scores.coverage_95.map("{:.1%}".format),
         }
     )
-    return Exhibit(
+    return Section(
         "Did it beat the simple rules?",
         "Smaller is better for the squared error, and for CRPS, which also judges the stated "
         "uncertainty. The simple rules use only each site's own counts, with intervals learnt "
@@ -126,7 +126,7 @@ def _skill(fit: ForecastFit) -> str:
     )
 
 
-def _totals_table(fit: ForecastFit) -> Exhibit:
+def _totals_table(fit: ForecastFit) -> Section:
     totals = fit.totals()
 
     def interval(lower: pd.Series, upper: pd.Series) -> list[str]:
@@ -149,4 +149,4 @@ def _totals_table(fit: ForecastFit) -> Exhibit:
     caption = "Sums of the counts at the survey's sites, not estimates of the whole population."
     if len(totals) == 1:
         caption += " Name a `region` column to get a row for each region."
-    return Exhibit("Totals", caption, table)
+    return Section("Totals", caption, table)

@@ -15,8 +15,8 @@ from envbayes.data.time.months import month_label
 from envbayes.data.time.seasons import seasonal_factors
 from envbayes.data.time.timeline import Timeline, as_label
 
-FEWEST_TIMES = 4
-MOST_HELD_OUT = 10
+MIN_TIMES = 4
+MAX_HELD_OUT = 10
 
 
 def _is_a_time(label: Any) -> Any:
@@ -78,7 +78,7 @@ class Split:
     def held_out(self) -> np.ndarray:
         """The training times nearest the target, whose errors are most like its own."""
         order = np.argsort(np.abs(self.times - self.target), kind="stable")
-        return np.sort(self.times[order[:MOST_HELD_OUT]])
+        return np.sort(self.times[order[:MAX_HELD_OUT]])
 
     @cached_property
     def exposure(self) -> np.ndarray:
@@ -136,11 +136,11 @@ class Split:
 
     def _check_training(self) -> None:
         noun = self.timeline.noun
-        if len(self.times) < FEWEST_TIMES:
+        if len(self.times) < MIN_TIMES:
             raise InputError(
                 f"counts: {len(self.times)} {noun}s are there to learn from for "
                 f"{self.timeline.label(self.target)} (origin "
-                f"{month_label(int(self.origins(self.target)))}), but at least {FEWEST_TIMES} are "
+                f"{month_label(int(self.origins(self.target)))}), but at least {MIN_TIMES} are "
                 f"needed. Choose a later `target`, set `hindcast`, or add {noun}s."
             )
         if not self.training.sum() > 0:

@@ -22,7 +22,7 @@ from envbayes.inference.core.storage import PLACES
 from envbayes.inference.diagnostics.checks import Check
 from envbayes.inference.jobs.executor import finish_jobs, run_jobs
 from envbayes.inference.jobs.staging import staged
-from envbayes.inference.mcmc.sampling import Sampler
+from envbayes.inference.mcmc.settings import Sampler
 
 JOBS, SEED_FILE = "jobs", "seed.json"
 

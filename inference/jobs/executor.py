@@ -16,7 +16,8 @@ from threadpoolctl import threadpool_limits
 
 from envbayes.data.core.errors import InputError
 from envbayes.inference.jobs.cluster import cluster_executor
-from envbayes.inference.mcmc.sampling import DIED, START_METHOD, Sampler, available_cores, tracked
+from envbayes.inference.mcmc.sampling import DIED, START_METHOD, available_cores, tracked
+from envbayes.inference.mcmc.settings import Sampler
 
 # PyTensor's compiler is not safe across threads, and a cluster's worker may have several.
 GRAPH_LOCK = threading.RLock()

@@ -9,13 +9,13 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.replace import graph_replace
 
-from envbayes.inference.core.graphs import compile_once, dissect, starting_point, unflatten
+from envbayes.inference.core.graphs import compile_once, graph_signature, starting_point, unflatten
 from envbayes.inference.core.support import INTERPRETED
 from envbayes.inference.logp.tape import taped
 from envbayes.inference.steps.base import values_of
 
 
-class Remainder:
+class PriorLogp:
     """The variables that are not in `replaces`, as functions of one unconstrained vector.
 
     `inputs` names those that the model's code reads, of which any may be fixed.
@@ -43,13 +43,15 @@ class Remainder:
             self.start, vector = self.vector(point), pt.dvector("vector")
             swaps = dict(zip(values, unflatten(vector, values, point), strict=True))
             outputs = graph_replace([model.logp(rest), *values_of(model, self.kept)], swaps)
-            constants = {one: pt.as_tensor(one.get_value()) for one in dissect(outputs).data}
+            constants = {
+                one: pt.as_tensor(one.get_value()) for one in graph_signature(outputs).data
+            }
             logp, *natural = graph_replace(outputs, constants) if constants else outputs
             found = pm.compile([vector], natural, mode=INTERPRETED)(self.start)
             shapes |= {name: one.shape for name, one in zip(self.kept, found, strict=True)}
             self.graph = vector, logp, pt.concatenate([one.ravel() for one in natural])
             self.tape = taped(vector, len(self.start), *self.graph[1:])
-            self.key = "shortcut", dissect(self.graph).structure
+            self.key = "shortcut", graph_signature(self.graph).structure
         # Where each variable lies, in one array of the kept values and then the fixed ones.
         self.places = _places({name: shapes[name] for name in [*self.kept, *fixed]})
         self.given = np.concatenate([self.places[name].ravel() for name in inputs])

@@ -17,8 +17,8 @@ from nutpie.compiled_pyfunc import from_pyfunc
 from envbayes.data.core.errors import log
 from envbayes.inference.core.graphs import labelled
 from envbayes.inference.jobs.executor import run_jobs
-from envbayes.inference.logp.prior_logp import Remainder
-from envbayes.inference.mcmc.sampling import Sampler
+from envbayes.inference.logp.prior_logp import PriorLogp
+from envbayes.inference.mcmc.settings import Sampler
 
 CAREFUL = 0.99  # the acceptance rate of a second try
 STATS = {
@@ -49,7 +49,7 @@ class SmoothShortcut(Protocol):
         """The free variables that the coordinates stand for."""
 
 
-class Target(Remainder):
+class Target(PriorLogp):
     """The whole log density, over the shortcut's coordinates and then the other variables.
 
     `adaptation` is nutpie's. "diag" is far quicker where there are hundreds of coordinates and

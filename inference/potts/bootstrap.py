@@ -9,11 +9,11 @@ import numpy as np
 
 from envbayes.inference.core.graphs import digest
 from envbayes.inference.jobs.cache import resume_jobs
-from envbayes.inference.mcmc.sampling import Sampler
+from envbayes.inference.mcmc.settings import Sampler
 from envbayes.inference.potts import kernels
 from envbayes.inference.potts.alignment import matching, overlap
 from envbayes.inference.potts.distribution import BURN_IN, random_field
-from envbayes.inference.potts.em import SMALLEST_CLASS, Estimate, HiddenField, Parameters
+from envbayes.inference.potts.em import MIN_CLASS, Estimate, HiddenField, Parameters
 
 JOB_SIZE = 10
 N_TRIALS = 20
@@ -76,7 +76,7 @@ def _holds_its_classes(hidden: HiddenField, estimate: Estimate, rng: np.random.G
     observed, n_classes = hidden.emission.observed, len(estimate.probabilities)
     fields = (simulate_labels(hidden, estimate, False, rng) for _ in range(N_TRIALS))
     smallest = [np.bincount(labels[observed], minlength=n_classes).min() for labels in fields]
-    return bool(np.median(smallest) >= SMALLEST_CLASS)
+    return bool(np.median(smallest) >= MIN_CLASS)
 
 
 def _refit(

@@ -13,14 +13,14 @@ from scipy.interpolate import PchipInterpolator
 
 from envbayes.data.space.neighbours import Neighbours
 from envbayes.inference.jobs.executor import run_jobs
-from envbayes.inference.mcmc.sampling import ONE_CORE, Sampler
+from envbayes.inference.mcmc.settings import ONE_CORE, Sampler
 from envbayes.inference.potts import kernels
 
 PASSES = ("upwards", "downwards")
 N_BATCHES = 16
 WORTH = 100  # independent fields that a rung should be worth
 # The work on a rung, in sites and pairs visited, so that large fields take a bounded time.
-LEAST_WORK, MOST_WORK = 2e6, 1e8
+LEAST_WORK, MAX_WORK = 2e6, 1e8
 FINEST_STEP = 0.004
 
 
@@ -76,11 +76,11 @@ def _climb(
     pairs: np.ndarray, n_sites: int, n_classes: int, effort: float, way: str
 ) -> tuple[np.ndarray, np.ndarray]:
     upwards = way == PASSES[0]
-    means = {0.0: len(pairs) / n_classes, kernels.LARGEST_SPATIAL: float(len(pairs))}
+    means = {0.0: len(pairs) / n_classes, kernels.MAX_SPATIAL: float(len(pairs))}
     rng = np.random.default_rng(PASSES.index(way))
     labels = rng.integers(n_classes if upwards else 1, size=n_sites)
-    spatial = 0.0 if upwards else kernels.LARGEST_SPATIAL
-    while 0 <= spatial <= kernels.LARGEST_SPATIAL and n_classes > 1:
+    spatial = 0.0 if upwards else kernels.MAX_SPATIAL
+    while 0 <= spatial <= kernels.MAX_SPATIAL and n_classes > 1:
         drawn = _rung(pairs, labels, n_classes, spatial, effort, rng)
         means.setdefault(spatial, drawn.mean())
         spatial += step_after(spatial, drawn) * (1 if upwards else -1)
@@ -106,7 +106,7 @@ def _rung(
     batch = math.ceil(effort * min(LEAST_WORK / size, 8000) / N_BATCHES)
     sweeps(2 * batch + 2)
     drawn = sweeps(N_BATCHES * batch)
-    while 2 * len(drawn) * size <= effort * MOST_WORK:
+    while 2 * len(drawn) * size <= effort * MAX_WORK:
         error = drawn.reshape(N_BATCHES, -1).mean(axis=1).var(ddof=1) / N_BATCHES
         if error * effort * WORTH <= drawn.var():
             break

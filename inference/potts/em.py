@@ -16,7 +16,7 @@ from envbayes.inference.potts.likelihood import log_likelihood
 SHORT_RUN, LONG_RUN = 15, 1000  # iterations
 N_LONG_RUNS = 10
 TOLERANCE = 1e-6  # for each observed site, as a relative change would depend on the data's units
-SMALLEST_CLASS = 10  # observed sites
+MIN_CLASS = 10  # observed sites
 
 type Parameters = dict[str, np.ndarray]
 
@@ -80,7 +80,7 @@ class HiddenField:
         parameters = emission.maximise(weights, estimate.parameters)
         settled = abs(found - estimate.log_likelihood) < TOLERANCE * self.n_observed
         spurious = not math.isfinite(found) or emission.degenerate(parameters)
-        spurious = spurious or min(weights @ emission.observed) < SMALLEST_CLASS
+        spurious = spurious or min(weights @ emission.observed) < MIN_CLASS
         count = estimate.iterations + 1
         return Estimate(parameters, spatial, weights, found, count, bool(settled), bool(spurious))
 

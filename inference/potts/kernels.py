@@ -13,7 +13,7 @@ from envbayes.data.space.neighbours import Neighbours
 from envbayes.inference.distributions.count_kernels import exp, inlined, kernel, log
 
 NEGLIGIBLE = -40.0  # a log weight that cannot change a sum of order one
-LARGEST_SPATIAL = 12.0  # beyond it, no two neighbours ever differ
+MAX_SPATIAL = 12.0  # beyond it, no two neighbours ever differ
 
 
 class Field(NamedTuple):
@@ -293,7 +293,7 @@ def _moments(around: np.ndarray, spatial: float) -> tuple[np.ndarray, np.ndarray
 @kernel
 def best_spatial(weights: np.ndarray, around: np.ndarray, spatial: float) -> float:
     """The M step for the dependence: Newton's method on a concave pseudo-likelihood."""
-    observed, low, high = (weights * around).sum(), -1.0, 2 * LARGEST_SPATIAL
+    observed, low, high = (weights * around).sum(), -1.0, 2 * MAX_SPATIAL
     for _ in range(60):
         zeroth, first, second = _moments(around, spatial)
         score, information = observed, 0.0
@@ -306,7 +306,7 @@ def best_spatial(weights: np.ndarray, around: np.ndarray, spatial: float) -> flo
         low, high = (spatial, high) if score > 0 else (low, spatial)
         trial = spatial + score / information
         trial = trial if low <= trial <= high else (low + high) / 2
-        spatial, before = min(max(trial, 0.0), LARGEST_SPATIAL), spatial
+        spatial, before = min(max(trial, 0.0), MAX_SPATIAL), spatial
         if abs(spatial - before) < 1e-5:  # Newton's next step would be about its square
             break
     return spatial

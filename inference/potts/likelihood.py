@@ -13,12 +13,12 @@ from envbayes.inference.potts import kernels
 from envbayes.inference.potts.constant import step_after
 
 WORK = 3e5  # sites and pairs visited on a rung
-FEWEST_SWEEPS, MOST_SWEEPS = 30, 1000
+MIN_SWEEPS, MAX_SWEEPS = 30, 1000
 PAST_THE_PEAK = 5.0  # a fall in log-likelihood
 
 
 def sweeps_a_rung(field: kernels.Field) -> int:
-    return int(np.clip(WORK / (len(field.order) + len(field.pairs)), FEWEST_SWEEPS, MOST_SWEEPS))
+    return int(np.clip(WORK / (len(field.order) + len(field.pairs)), MIN_SWEEPS, MAX_SWEEPS))
 
 
 def log_likelihood(field: kernels.Field, emission: np.ndarray, spatial: float | None) -> float:
@@ -32,7 +32,7 @@ def log_likelihood(field: kernels.Field, emission: np.ndarray, spatial: float | 
         return total
     rng, count = np.random.default_rng(0), sweeps_a_rung(field)
     given, free = emission.argmax(axis=0), rng.integers(n_classes, size=n_sites)
-    at, step, slope, end = 0.0, 0.0, 0.0, spatial or kernels.LARGEST_SPATIAL
+    at, step, slope, end = 0.0, 0.0, 0.0, spatial or kernels.MAX_SPATIAL
     while True:
         seen = kernels.gibbs(field, given, emission, at, count, kernels.seed_from(rng))
         prior = kernels.prior_sweeps(

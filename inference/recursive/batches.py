@@ -64,5 +64,5 @@ def _is_prior(name: str, model: pm.Model, first: pm.Model) -> bool:
     used = set(ancestors([model[name]], model.free_RVs))
     if name not in first.named_vars or not used.isdisjoint(model.data_vars):
         return False
-    one, other = (_of_parameters(each[name], each).anatomy.key() for each in (model, first))
+    one, other = (_of_parameters(each[name], each).signature.key() for each in (model, first))
     return one == other

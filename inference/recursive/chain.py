@@ -14,7 +14,7 @@ FIRST_WINDOW = 25
 BATCH = 100  # draws between looks for Ctrl-C
 WANTED_AUTOCORRELATION_TIME = 1.5
 # Bounds the sweeps in a draw. A call of the density costs about as much as 120 of its elements.
-MOST_WORK, CALL_WORK = 300_000, 120
+MAX_WORK, CALL_WORK = 300_000, 120
 
 
 class Draws(NamedTuple):
@@ -95,5 +95,5 @@ class Chain:
         # A short window understates the slowest mode, so sweeps are added but never removed.
         wanted = self.sweeps * (1 + lag_one) / (1 - lag_one) / WANTED_AUTOCORRELATION_TIME
         calls = 3 * len(self.moving) + self.proposals * (len(self.rows) if self.coupled else 1)
-        most = MOST_WORK // (calls * (len(self.rows) * self.pool.stored.shape[1] + CALL_WORK))
+        most = MAX_WORK // (calls * (len(self.rows) * self.pool.stored.shape[1] + CALL_WORK))
         self.sweeps = max(min(int(wanted), most), self.sweeps)

@@ -8,18 +8,18 @@ import pandas as pd
 from arviz_stats.base import array_stats
 
 from envbayes.data.core.errors import listing
-from envbayes.inference.diagnostics.checks import LARGEST_RHAT, SMALLEST_ESS, Check
+from envbayes.inference.diagnostics.checks import MAX_RHAT, MIN_ESS, Check
 from envbayes.inference.recursive import kernels
 from envbayes.inference.recursive.chain import CALL_WORK
 from envbayes.inference.recursive.pool import Pool
 from envbayes.inference.recursive.population import Population
 from envbayes.inference.recursive.proposals import BEYOND
 
-LARGEST_K = 0.7  # Vehtari and others (2024)
+MAX_K = 0.7  # Vehtari and others (2024)
 SLIGHT_TAIL = 0.35
 LOWEST_ACCEPTANCE = 0.02
-MOST_DIVERGING = 0.001
-MOST_AT_EDGE = 0.01
+MAX_DIVERGING = 0.001
+MAX_AT_EDGE = 0.01
 MARGIN = 1.25  # draws that only just pass are mended too, as they might fail in another run
 BLOCKS = 20  # runs of stored draws, long enough to count as independent
 WORK = 50_000_000  # bounds the density's evaluations, by their elements
@@ -129,8 +129,8 @@ def poor_proposals(table: pd.DataFrame, margin: Any = 1.0) -> pd.Series:
     """With a `margin` above 1, those that only just pass count as poor too."""
     return ~(
         (table.acceptance >= LOWEST_ACCEPTANCE * margin)
-        & (table.effective_draws >= SMALLEST_ESS * margin)
-        & (table.pareto_k <= LARGEST_K / margin)
+        & (table.effective_draws >= MIN_ESS * margin)
+        & (table.pareto_k <= MAX_K / margin)
     )
 
 
@@ -141,7 +141,7 @@ def weakest_groups(error: np.ndarray, wanted: float) -> np.ndarray:
 
 
 def poor_first_stage(table: pd.DataFrame) -> pd.Series:
-    return (table.first_stage_rhat > LARGEST_RHAT) | (table.first_stage_diverging > MOST_DIVERGING)
+    return (table.first_stage_rhat > MAX_RHAT) | (table.first_stage_diverging > MAX_DIVERGING)
 
 
 def proposal_checks(table: pd.DataFrame, advice: str) -> list[Check]:
@@ -159,13 +159,13 @@ def proposal_checks(table: pd.DataFrame, advice: str) -> list[Check]:
 
     return [
         check("acceptance", "acceptance rate of stored draws", ".1%", LOWEST_ACCEPTANCE, True),
-        check("effective_draws", "effective number of distinct draws", ",.0f", SMALLEST_ESS, True),
-        check("pareto_k", "Pareto k of stored draws", ".2f", LARGEST_K, False),
+        check("effective_draws", "effective number of distinct draws", ",.0f", MIN_ESS, True),
+        check("pareto_k", "Pareto k of stored draws", ".2f", MAX_K, False),
     ]
 
 
 def group_checks(table: pd.DataFrame, advice: str) -> list[Check]:
-    unsettled, cut = table.index[poor_first_stage(table)], table.index[table.at_edge > MOST_AT_EDGE]
+    unsettled, cut = table.index[poor_first_stage(table)], table.index[table.at_edge > MAX_AT_EDGE]
     return [
         *proposal_checks(table, f"The stored draws miss the posterior. {advice}"),
         Check(

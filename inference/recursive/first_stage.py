@@ -12,7 +12,7 @@ import xarray as xr
 from scipy.linalg import solve_triangular
 
 from envbayes.inference.core.graphs import DrawFunction, shapes_of
-from envbayes.inference.diagnostics.checks import summarise
+from envbayes.inference.diagnostics.checks import summarize
 from envbayes.inference.jobs.executor import GRAPH_LOCK
 from envbayes.inference.recursive import batches, working
 from envbayes.inference.recursive.nuts import Nuts
@@ -21,7 +21,7 @@ from envbayes.inference.recursive.proposals import LOG_WEIGHT, as_proposals, fla
 CHAINS = 2
 EXTRA_FREEDOM = 3  # beyond the dimension; tails this heavy bound most populations' weights
 TARGET_ACCEPT = (0.8, 0.9, 0.95, 0.99)  # by the number of refits
-MOST_GROWTH = 8
+MAX_GROWTH = 8
 
 
 @dataclass(frozen=True)
@@ -93,7 +93,7 @@ def fit_group(job: Job) -> xr.Dataset:
     posterior, diverging = nuts.sample(
         job.seed,
         chains=CHAINS,
-        draws=job.draws * min(2**job.refits, MOST_GROWTH),
+        draws=job.draws * min(2**job.refits, MAX_GROWTH),
         tune=job.tune * min(1 + job.refits, 3),
         target_accept=TARGET_ACCEPT[min(job.refits, len(TARGET_ACCEPT) - 1)],
     )
@@ -109,7 +109,7 @@ def fit_group(job: Job) -> xr.Dataset:
     proposals = as_proposals(posterior, job.pooled, log_prior, float(diverging.mean()))
     # The pooled variables' chains can agree while another's do not.
     if others := [one.name for one in nuts.model.free_RVs if one.name not in job.pooled]:
-        proposals.attrs["rhat"] = max(proposals.rhat, summarise(posterior[others]).rhat.max())
+        proposals.attrs["rhat"] = max(proposals.rhat, summarize(posterior[others]).rhat.max())
     return proposals.assign_attrs(refits=job.refits)
 
 

@@ -22,7 +22,7 @@ type Density = Callable[[np.ndarray, np.ndarray], np.ndarray]
 SIGNATURE = numba.float64[::1](numba.float64[::1], numba.float64[:, ::1])
 # Stands for a zero density, so that a chain which starts at one can still find its way out.
 IMPOSSIBLE = -1e12
-MOST_SHRINKS = 100
+MAX_SHRINKS = 100
 USUAL_SHRINKS = 2.2  # slices this wide leave successive values almost independent
 
 threaded = numba.njit(cache=True, error_model="numpy", fastmath=False, nogil=True)
@@ -93,7 +93,7 @@ def _slice(
     level = terms.sum() - rng.standard_exponential()
     left = -width * rng.random()
     right, trial = left + width, np.empty_like(psi)
-    for shrinks in range(MOST_SHRINKS):
+    for shrinks in range(MAX_SHRINKS):
         distance = left + (right - left) * rng.random()
         for k in range(len(psi)):
             trial[k] = psi[k] + distance * axis[k]
@@ -108,7 +108,7 @@ def _slice(
             left = distance
         else:
             right = distance
-    return MOST_SHRINKS
+    return MAX_SHRINKS
 
 
 @threaded

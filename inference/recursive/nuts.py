@@ -19,7 +19,7 @@ from pytensor.tensor.elemwise import Elemwise
 from envbayes.data.core.errors import InputError
 from envbayes.inference.core.graphs import (
     compile_once,
-    dissect,
+    graph_signature,
     labelled,
     starting_point,
     unflatten,
@@ -28,7 +28,7 @@ from envbayes.inference.core.graphs import (
 from envbayes.inference.core.support import INTERPRETED
 from envbayes.inference.jobs.executor import GRAPH_LOCK
 
-LARGEST_DROP = 1000  # of the log density, from the initial point to a chain's start
+MAX_DROP = 1000  # of the log density, from the initial point to a chain's start
 
 
 class Nuts:
@@ -49,12 +49,15 @@ class Nuts:
             ]
             extra, *outputs = model.replace_rvs_by_values([pt.as_tensor(extra), *self.kept])
             outputs = [model.logp() + extra, *outputs]
-            anatomy, self.start = dissect([*outputs, *model.value_vars]), starting_point(model)
-            self.template = compile_once(
-                (anatomy.structure, *(one.shape for one in self.start.values())),
-                lambda: _Template(outputs, model.value_vars, anatomy.data, self.start),
+            signature, self.start = (
+                graph_signature([*outputs, *model.value_vars]),
+                starting_point(model),
             )
-            self.data = anatomy.values()
+            self.template = compile_once(
+                (signature.structure, *(one.shape for one in self.start.values())),
+                lambda: _Template(outputs, model.value_vars, signature.data, self.start),
+            )
+            self.data = signature.values()
 
     def sample(
         self, seed: int, start: Mapping[str, Any] | None = None, **settings: Any
@@ -92,7 +95,7 @@ class Nuts:
         centre, scale = self._flat(self.start), 1.0
         points: list[np.ndarray] = []
         with np.errstate(all="ignore"):
-            floor = np.nan_to_num(self.template.logp(centre), nan=-np.inf) - LARGEST_DROP
+            floor = np.nan_to_num(self.template.logp(centre), nan=-np.inf) - MAX_DROP
             while len(points) < count and scale > 1e-12:
                 point = centre + scale * rng.uniform(-1, 1, len(centre))
                 if floor < self.template.logp(point) < np.inf:

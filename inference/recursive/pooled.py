@@ -3,7 +3,7 @@
 import pandas as pd
 
 from envbayes.inference.core.posterior import Posterior
-from envbayes.inference.diagnostics.checks import SMALLEST_ESS, Check
+from envbayes.inference.diagnostics.checks import MIN_ESS, Check
 from envbayes.inference.recursive import diagnostics
 
 ADVICE = "Leave `mend` on and raise `group_draws`, or fit the joint model."
@@ -28,9 +28,7 @@ class Pooled(Posterior):
         if len(worth):
             detail = (
                 f"The stored draws are worth {worth.min():,.0f} independent ones for "
-                f"{worth.idxmin()}; they should be worth at least {SMALLEST_ESS}."
+                f"{worth.idxmin()}; they should be worth at least {MIN_ESS}."
             )
-            checks.append(
-                Check("first_stage_ess", bool(worth.min() >= SMALLEST_ESS), detail, ADVICE)
-            )
+            checks.append(Check("first_stage_ess", bool(worth.min() >= MIN_ESS), detail, ADVICE))
         return checks

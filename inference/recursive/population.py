@@ -18,7 +18,7 @@ from pytensor.graph.traversal import ancestors
 from envbayes.data.core.errors import InputError
 from envbayes.inference.core.graphs import (
     compile_once,
-    dissect,
+    graph_signature,
     shapes_of,
     starting_point,
     unflatten,
@@ -68,7 +68,9 @@ class Population:
     def density(self) -> Any:
         """The compiled function that `kernels` describes."""
         output = self._coupled_terms if self.coupled else self._terms
-        return compile_once(("density", dissect([output]).structure), lambda: self._jit(output))
+        return compile_once(
+            ("density", graph_signature([output]).structure), lambda: self._jit(output)
+        )
 
     def find_coupling(self, stored: np.ndarray, starts: np.ndarray) -> None:
         """See whether any group's term changes with another group's stored draws.
@@ -101,7 +103,9 @@ class Population:
         if not variables:
             return {}
         outputs = self._flat(self.model.replace_rvs_by_values(variables))
-        function = compile_once(("expand", dissect(outputs).structure), lambda: self._bind(outputs))
+        function = compile_once(
+            ("expand", graph_signature(outputs).structure), lambda: self._bind(outputs)
+        )
         draws = zip(*(function(*one) for one in zip(psi, theta, strict=True)), strict=True)
         return {one.name: np.array(values) for one, values in zip(variables, draws, strict=True)}
 
@@ -165,7 +169,9 @@ class Population:
         pieces = unflatten(self.psi, self.values, self.start)
         pieces += unflatten(self.theta, groups, self.start)
         swaps = dict(zip([*self.values, *groups], pieces, strict=True))
-        swaps |= {one: one.type.make_constant(one.get_value()) for one in dissect(outputs).data}
+        swaps |= {
+            one: one.type.make_constant(one.get_value()) for one in graph_signature(outputs).data
+        }
         return graph_replace(list(outputs), swaps, strict=False) if outputs else []
 
     def _bind(self, outputs: Sequence[Any], **options: Any) -> Any:

@@ -13,12 +13,12 @@ import xarray as xr
 
 from envbayes.data.core.errors import InputError, Problems, suggest
 from envbayes.inference.core.graphs import apart
-from envbayes.inference.diagnostics.checks import summarise
+from envbayes.inference.diagnostics.checks import summarize
 from envbayes.inference.recursive import working
 
 PROPOSAL, LOG_WEIGHT = "proposal", "log_weight"
 BEYOND = 0.1  # how far past the outermost draws to look for an edge, in their sds
-FEWEST_DRAWS = 50
+MIN_DRAWS = 50
 
 type LogDensity = Callable[[Mapping[Any, Any]], np.ndarray]
 
@@ -37,7 +37,7 @@ def as_proposals(
     """`log_prior` is the working prior: a function of the draws, or its value at each."""
     posterior = posterior.transpose("chain", "draw", ...)
     size = posterior.sizes["chain"] * posterior.sizes["draw"]
-    if size < FEWEST_DRAWS:
+    if size < MIN_DRAWS:
         raise InputError(f"has only {size} draws. Draw a few thousand.")
     values = {name: one.to_numpy().reshape(size, *one.shape[2:]) for name, one in posterior.items()}
     log_weight = -(log_prior(values) if callable(log_prior) else log_prior)
@@ -46,7 +46,7 @@ def as_proposals(
             "has draws that are not finite, or that the working prior rules out. Give the prior "
             "under which they were drawn, on the same scale."
         )
-    summary = summarise(posterior[list(pooled)])
+    summary = summarize(posterior[list(pooled)])
     quality = {"rhat": summary.rhat.max(), "ess": summary.ess_bulk.min()}
     variables = {name: ((PROPOSAL, *posterior[name].dims[2:]), values[name]) for name in values}
     return xr.Dataset(

@@ -10,7 +10,8 @@ import xarray as xr
 
 from envbayes.inference.core.graphs import labelled
 from envbayes.inference.diagnostics.checks import element_names
-from envbayes.inference.mcmc.sampling import Sampler, available_cores, sample, tracked
+from envbayes.inference.mcmc.sampling import available_cores, sample, tracked
+from envbayes.inference.mcmc.settings import Sampler
 from envbayes.inference.recursive import diagnostics
 from envbayes.inference.recursive.chain import BATCH, Draws
 from envbayes.inference.recursive.proposals import flatten

@@ -16,12 +16,12 @@ from threadpoolctl import threadpool_limits
 from envbayes.data.core.errors import InputError
 from envbayes.inference.core.graphs import built, varies_by_observation
 from envbayes.inference.core.posterior import Posterior
-from envbayes.inference.diagnostics.checks import Check, summarise
+from envbayes.inference.diagnostics.checks import Check, summarize
 from envbayes.inference.jobs.executor import GRAPH_LOCK, run_jobs
-from envbayes.inference.mcmc.sampling import Sampler
+from envbayes.inference.mcmc.settings import Sampler
 from envbayes.inference.recursive import batches, diagnostics, kernels
 from envbayes.inference.recursive.nuts import Nuts
-from envbayes.inference.recursive.proposals import FEWEST_DRAWS, flatten
+from envbayes.inference.recursive.proposals import MIN_DRAWS, flatten
 
 MOVES_A_DRAW = 5  # accepted proposals between the draws that are kept
 ADVICE = "Few earlier draws lie where the new posterior does. Let the update rejuvenate them."
@@ -57,7 +57,7 @@ class Sequential:
         for name, shape in batches.parameter_shapes(self.graph).items():
             if name not in posterior or posterior[name].shape[2:] != shape:
                 raise InputError(f"the draws need '{name}', of shape {shape}. Use the same model.")
-        if posterior.sizes["draw"] < FEWEST_DRAWS:
+        if posterior.sizes["draw"] < MIN_DRAWS:
             raise InputError(f"there are only {posterior.sizes['draw']} draws. Draw thousands.")
         stale = [
             one.name for one in self.graph.deterministics if varies_by_observation(one, self.graph)
@@ -179,7 +179,7 @@ def _warm_up(job: tuple[Build, Build, dict[str, np.ndarray]]) -> None:
 def _judge(log_weight: np.ndarray, draws: xr.Dataset, efficiency: float | None) -> dict[str, Any]:
     """Copies of one draw, from an earlier update, count as one with their weights added."""
     if efficiency is None:
-        efficiency = min(summarise(draws).ess_bulk.min() / log_weight.size, 1)
+        efficiency = min(summarize(draws).ess_bulk.min() / log_weight.size, 1)
     weights = log_weight.ravel().copy()
     acceptance = kernels.normalise(weights)
     joined = {str(name): one.values.reshape(log_weight.size, -1) for name, one in draws.items()}

@@ -3,7 +3,7 @@
 from pydantic import Field
 
 from envbayes.data.core.settings import Whole
-from envbayes.inference.mcmc.sampling import Sampler
+from envbayes.inference.mcmc.settings import Sampler
 
 
 class TwoStageSampler(Sampler):

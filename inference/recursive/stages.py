@@ -13,7 +13,7 @@ import xarray as xr
 
 from envbayes.data.core.errors import InputError, listing, log
 from envbayes.inference.core.graphs import digest
-from envbayes.inference.diagnostics.checks import SMALLEST_ESS
+from envbayes.inference.diagnostics.checks import MIN_ESS
 from envbayes.inference.jobs.executor import finish_jobs
 from envbayes.inference.recursive import diagnostics, first_stage
 from envbayes.inference.recursive.first_stage import Group, Guide, Job
@@ -21,7 +21,7 @@ from envbayes.inference.recursive.second_stage import SecondStage
 from envbayes.inference.recursive.settings import TwoStageSampler
 from envbayes.inference.recursive.store import Store
 
-MOST_ROUNDS = 5
+MAX_ROUNDS = 5
 WANTED_ESS = 1500  # of the stored draws, for each population parameter
 TRIAL = {"chains": 2, "tune": 200, "draws": 200}
 
@@ -73,7 +73,7 @@ class Stages:
     def second(self) -> xr.DataTree:
         """Pool the groups, and mend those whose draws miss the posterior."""
         started, sampler = time.perf_counter(), self.sampler
-        model, rounds = self.population(list(self.draws)), MOST_ROUNDS * sampler.mend
+        model, rounds = self.population(list(self.draws)), MAX_ROUNDS * sampler.mend
         # New draws often need mending, which a short trial finds sooner than a full run.
         trying = rounds > 0 and self._new().sum() > 1
         while True:
@@ -115,7 +115,7 @@ class Stages:
         poor = table.index[
             diagnostics.poor_proposals(table, np.where(new, diagnostics.MARGIN, 1))
             | diagnostics.poor_first_stage(table)
-            | diagnostics.weakest_groups(stage.error, SMALLEST_ESS)
+            | diagnostics.weakest_groups(stage.error, MIN_ESS)
             | (diagnostics.weakest_groups(stage.error, WANTED_ESS) & new & (table.refits < 2))
         ]
         if not len(poor):

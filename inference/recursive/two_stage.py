@@ -12,7 +12,7 @@ import xarray as xr
 from threadpoolctl import threadpool_limits
 
 from envbayes.data.core.errors import InputError, listing, log, suggest
-from envbayes.inference.core.graphs import built, digest, dissect, shapes_of
+from envbayes.inference.core.graphs import built, digest, graph_signature, shapes_of
 from envbayes.inference.diagnostics.checks import Check
 from envbayes.inference.recursive import batches
 from envbayes.inference.recursive.first_stage import Group
@@ -200,10 +200,10 @@ def _identify(model: pm.Model) -> tuple[str, str]:
     if not model.observed_RVs + model.potentials:
         raise InputError("its model observes nothing. Give the likelihood `observed`.")
     variables = model.free_RVs + model.deterministics
-    anatomy = dissect([model.logp(), *model.replace_rvs_by_values(variables)])
+    signature = graph_signature([model.logp(), *model.replace_rvs_by_values(variables)])
     dims = [model.named_vars_to_dims.get(one.name, ()) for one in model.free_RVs]
     labels = [[(dim, model.coords.get(dim)) for dim in own] for own in dims]
-    return anatomy.structure, digest(anatomy.key(), [one.name for one in variables], labels)
+    return signature.structure, digest(signature.key(), [one.name for one in variables], labels)
 
 
 class TwoStageFit(Pooled):

@@ -7,8 +7,8 @@ import pandas as pd
 
 from envbayes.data.core.errors import listing
 from envbayes.inference.diagnostics.checks import Check, Checks
-from envbayes.inference.mcmc.sampling import Sampler
-from envbayes.inference.reporting.figures import Story
+from envbayes.inference.mcmc.settings import Sampler
+from envbayes.inference.reporting.report import Report
 
 
 class Evaluation(Protocol):
@@ -21,7 +21,7 @@ class Evaluation(Protocol):
 
     def check(self) -> Checks: ...
 
-    def story(self) -> Story: ...
+    def report(self) -> Report: ...
 
     def tables(self) -> dict[str, pd.DataFrame]: ...
 

@@ -1,12 +1,9 @@
-"""What a fit has to say in a report, and the look that all figures share."""
+"""The look that all figures share."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
 from io import BytesIO
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
@@ -15,23 +12,6 @@ from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 GREY = "#8a8f98"
 LEGEND: dict[str, Any] = {"frameon": False, "ncols": 6, "loc": "outside lower center"}
-
-
-@dataclass(frozen=True)
-class Exhibit:
-    """A figure or table, with the words that a reader needs to use it."""
-
-    title: str
-    caption: str
-    content: "Chart | pd.DataFrame"
-
-
-@dataclass(frozen=True)
-class Story:
-    title: str
-    answer: Sequence[str]  # paragraphs, the most important first
-    exhibits: Sequence[Exhibit]
-    method: Sequence[str] = field(default_factory=list)
 
 
 class Chart(Figure):

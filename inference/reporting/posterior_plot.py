@@ -18,7 +18,7 @@ from envbayes.inference.reporting.figures import COLOURS, Chart, log_axis, panel
 if TYPE_CHECKING:
     from envbayes.inference.core.fit import Fit
 
-MOST_PANELS = 60
+MAX_PANELS = 60
 
 
 def plot_posteriors(fits: Mapping[str, Fit]) -> Chart:
@@ -28,7 +28,7 @@ def plot_posteriors(fits: Mapping[str, Fit]) -> Chart:
     names = list(dict.fromkeys(name for index in shown.values() for name in index))
     # Where there are too many, each vector shows its first elements.
     places = pd.Series(names).groupby([name.partition("[")[0] for name in names]).cumcount()
-    names = [names[n] for n in sorted(places.sort_values(kind="stable").index[:MOST_PANELS])]
+    names = [names[n] for n in sorted(places.sort_values(kind="stable").index[:MAX_PANELS])]
     figure, axes = panel_grid(len(names), 4, 2.3)
     colours = dict(zip(fits, cycle(COLOURS), strict=False))
     for ax, name in zip(axes, names, strict=True):

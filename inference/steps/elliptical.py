@@ -135,7 +135,7 @@ def slice_share(acceptance: float) -> float:
 class Pace:
     """Learns how often to repeat a move, so that its slowest parameter forgets where it was."""
 
-    MOST_REPEATS, CORRELATION = 8, 0.55  # from one draw to the next
+    MAX_REPEATS, CORRELATION = 8, 0.55  # from one draw to the next
 
     def __init__(self, positions: list[int], fewest: int = 1) -> None:
         self.positions, self.repeats = positions, fewest
@@ -153,4 +153,4 @@ class Pace:
             jumps = ((after - before) ** 2).mean(axis=0)[varies] / after.var(axis=0)[varies]
             correlation = min(max(1 - jumps.min() / 2, 0.01), 0.99)
             needed = math.log(self.CORRELATION) / math.log(correlation)
-            self.repeats = min(max(math.ceil(needed), self.repeats), self.MOST_REPEATS)
+            self.repeats = min(max(math.ceil(needed), self.repeats), self.MAX_REPEATS)

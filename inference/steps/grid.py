@@ -24,7 +24,7 @@ from envbayes.inference.steps.base import (
     values_of,
 )
 
-LARGEST_GRID = 1_000_000
+MAX_GRID = 1_000_000
 
 
 class GridGibbs(Step):
@@ -66,9 +66,9 @@ class GridGibbs(Step):
         elements = [(name, at) for name in self.grids for at in np.ndindex(start[name].shape)]
         self.blocks = [elements] if joint else [[element] for element in elements]
         size = max(math.prod(len(self.grids[name]) for name, _ in block) for block in self.blocks)
-        if size > LARGEST_GRID:
+        if size > MAX_GRID:
             raise InputError(
-                f"GridGibbs would evaluate more than {LARGEST_GRID:,} values for each draw. "
+                f"GridGibbs would evaluate more than {MAX_GRID:,} values for each draw. "
                 "Set joint=False, or give smaller `grids`."
             )
         if shortcut and (any(at for _, at in elements) or set(self.grids) - set(shortcut.inputs)):
@@ -169,7 +169,7 @@ def _full_range(model: pm.Model, variable: Any) -> np.ndarray:
     bounds = [pt.as_tensor(bound) for bound in bounds]
     if set(model.free_RVs).isdisjoint(ancestors(bounds)):
         lower, upper = (bound.eval(mode=INTERPRETED).astype(float) for bound in bounds)
-        if upper.max() - lower.min() < LARGEST_GRID:
+        if upper.max() - lower.min() < MAX_GRID:
             return np.arange(lower.min(), upper.max() + 1)
     raise InputError(
         f"'{variable.name}' has no small, fixed range of values. Give GridGibbs its grid, as in "

@@ -9,7 +9,7 @@ from pytensor.graph.traversal import ancestors
 
 from envbayes.data.core.errors import InputError, listing, log
 from envbayes.inference.jobs.cache import usual_seed
-from envbayes.inference.mcmc.sampling import Sampler
+from envbayes.inference.mcmc.settings import Sampler
 from envbayes.inference.potts import kernels
 from envbayes.inference.potts.bootstrap import Bootstrap, bootstrap
 from envbayes.inference.potts.distribution import parts_of

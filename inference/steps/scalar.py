@@ -21,7 +21,7 @@ from envbayes.inference.steps.base import (
     values_of,
 )
 
-MOST_STEPS_OUT = 20
+MAX_STEPS_OUT = 20
 
 
 def slice_move(
@@ -36,12 +36,12 @@ def slice_move(
     left = value - scale * rng.random()
     right = left + scale
     # Splitting the limit at random keeps the move reversible when the limit is reached.
-    steps_left = int(MOST_STEPS_OUT * rng.random())
+    steps_left = int(MAX_STEPS_OUT * rng.random())
     for _ in range(steps_left):
         if logp(left) < level:
             break
         left -= scale
-    for _ in range(MOST_STEPS_OUT - 1 - steps_left):
+    for _ in range(MAX_STEPS_OUT - 1 - steps_left):
         if logp(right) < level:
             break
         right += scale

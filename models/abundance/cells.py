@@ -16,8 +16,8 @@ from envbayes.data.tables.frames import (
 )
 from envbayes.data.tables.tables import Table
 
-LARGEST_COUNT = 2**31 - 1
-MOST_REGIONS = 2000  # each keeps all its draws
+MAX_COUNT = 2**31 - 1
+MAX_REGIONS = 2000  # each keeps all its draws
 ROUNDING = 1e-6
 
 
@@ -51,10 +51,10 @@ class Cells:
         names = table.words(roles["region"])[order] if "region" in roles else np.full(len(ids), "")
         self.regions = pd.Series(names).groupby(names).indices
         self.regions.pop("", None)
-        if len(self.regions) > MOST_REGIONS:
+        if len(self.regions) > MAX_REGIONS:
             raise InputError(
                 f"{self.source}: '{roles['region']}' names {len(self.regions):,} regions. Merge "
-                f"them into {MOST_REGIONS:,} or fewer."
+                f"them into {MAX_REGIONS:,} or fewer."
             )
 
     def __len__(self) -> int:
@@ -74,8 +74,8 @@ class Cells:
             return np.arange(1, len(table.cells) + 1).astype(str)
         ids = table.text(self.roles["cell"])
         table.reject_totals(ids, self.roles["cell"], "a cell")
-        mend = "Give each cell one row, with its visits' counts and efforts added up."
-        table.reject(pd.Series(ids).duplicated(), self.roles["cell"], "is listed twice", mend)
+        fix = "Give each cell one row, with its visits' counts and efforts added up."
+        table.reject(pd.Series(ids).duplicated(), self.roles["cell"], "is listed twice", fix)
         return ids.astype(str)
 
     def _frame(self, table: Table, columns: Sequence[str], levels: Levels | None) -> pd.DataFrame:
@@ -104,26 +104,26 @@ class Cells:
                 return self.given[roles[role]].to_numpy(float)
             return np.full(len(ids), otherwise)
 
-        def refuse(role: str, bad: np.ndarray, cause: str, mend: str) -> None:
+        def refuse(role: str, bad: np.ndarray, cause: str, fix: str) -> None:
             if role in roles:
                 with problems.gather():
-                    table.reject(bad, roles[role], cause, mend)
+                    table.reject(bad, roles[role], cause, fix)
 
         count, area = column("count", np.nan), column("area", 1.0)
         kind = "surveyed_area" if "surveyed_area" in roles else "effort"
         effort, has_count = column(kind, 1.0), ~np.isnan(count)
         whole = area if kind == "surveyed_area" else np.ones(len(ids))
-        bad = has_count & ((count < 0) | (count % 1 != 0) | (count > LARGEST_COUNT))
+        bad = has_count & ((count < 0) | (count % 1 != 0) | (count > MAX_COUNT))
         refuse("count", bad, "is not a count", "Correct it, or list it under `missing`.")
         refuse("area", area < 0, "is below zero", "Correct it.")
         refuse("area", (area == 0) & (count > 0), "leaves no room for the count", "Correct it.")
         refuse(kind, effort < 0, "is below zero", "Correct it, or list it under `missing`.")
-        mend = (
+        fix = (
             "Give it in the units of `area`."
             if kind == "surveyed_area"
             else "Give a share from 0 to 1, or name the column as `surveyed_area`."
         )
-        refuse(kind, effort > whole * (1 + ROUNDING), "is more than the whole cell", mend)
+        refuse(kind, effort > whole * (1 + ROUNDING), "is more than the whole cell", fix)
         refuse(
             kind,
             (has_count & np.isnan(effort)) | ((count > 0) & (effort == 0)),

@@ -17,7 +17,7 @@ from envbayes.models.abundance.options import NOISE
 from envbayes.models.abundance.terms import Block, Terms
 
 STEP = 0.01  # of the predictor, in its finite differences
-MOST_ROUNDS, MOST_NEWTON = 15, 50
+MAX_ROUNDS, MAX_NEWTON = 15, 50
 USUAL = 1.5  # a log precision, beyond that of an effect with unit variance
 SPREAD = 2.0  # the sd of each log precision's working prior
 
@@ -59,7 +59,7 @@ def approximate(
     level = np.log(count.sum()) - np.logaddexp.reduce(offset)
     fixed = design[:, blocks[0].columns]
     weights[blocks[0].columns] = np.linalg.lstsq(fixed, np.full(len(fixed), level))[0]
-    for _ in range(MOST_ROUNDS):
+    for _ in range(MAX_ROUNDS):
         penalty = penalty_of(blocks, precisions)
         weights, information, score = _mode(
             design, penalty, weights, partial(densities, noise=noise)
@@ -124,7 +124,7 @@ def _mode(
     densities: Callable[[np.ndarray], np.ndarray],
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The likeliest weights, and the likelihood's information and gradient there."""
-    for _ in range(MOST_NEWTON):
+    for _ in range(MAX_NEWTON):
         predictor = design @ weights
         below, at, above = (densities(predictor + step) for step in (-STEP, 0, STEP))
         curvature = ((2 * at - below - above) / STEP**2).clip(min=0)

@@ -20,7 +20,7 @@ from envbayes.data.tables.cells import header_key
 from envbayes.data.tables.formulas import Formula
 from envbayes.data.tables.frames import as_table, to_dataset
 from envbayes.data.tables.tables import Table
-from envbayes.inference.core.model import Model
+from envbayes.inference.core.legacy import Model
 from envbayes.inference.core.priors import Prior, PriorOrConstant, element_priors, split_prior
 from envbayes.inference.logp.prior_logp import unbounded
 from envbayes.inference.mcmc import nuts

@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 
 from envbayes.data.core.errors import listing
-from envbayes.inference.reporting.figures import Exhibit, Story
-from envbayes.models.abundance.plots import MOST_EFFECTS
-from envbayes.models.abundance.prediction import EVERYWHERE, LARGEST_SHARE
+from envbayes.inference.reporting.report import Report, Section
+from envbayes.models.abundance.plots import MAX_EFFECTS
+from envbayes.models.abundance.prediction import EVERYWHERE, MAX_SHARE
 
 if TYPE_CHECKING:
     from envbayes.models.abundance.results import AbundanceFit
 
-MOST_REGIONS = 40
+MAX_REGIONS = 40
 FAMILIES = {
     "poisson_lognormal": "Poisson, with lognormal noise in each cell",
     "negative_binomial": "negative binomial",
@@ -24,37 +24,37 @@ FAMILIES = {
 }
 
 
-def story(fit: AbundanceFit) -> Story:
+def report(fit: AbundanceFit) -> Report:
     model, totals = fit.model, fit.totals()
     whole, shares = totals.loc[EVERYWHERE], fit.prediction.share_outside
     answer = [_total(fit, whole), _hull(whole, shares), _baseline(fit, whole.loc["total"])]
-    exhibits = []
+    sections = []
     if model.cells.axes:
         caption = (
             "A cell is outside the hull, in orange, if its prediction is less certain than that of "
             "any surveyed cell. The survey is in the first map's colours"
         )
         caption += "." if model.presence else ", with each count scaled up to its whole cell."
-        exhibits.append(Exhibit("Maps", caption, fit.plot_map()))
-    exhibits.append(Exhibit("The total", "Its posterior distribution.", fit.plot_totals()))
+        sections.append(Section("Maps", caption, fit.plot_map()))
+    sections.append(Section("The total", "Its posterior distribution.", fit.plot_totals()))
     if len(shares) > 1:
         table = totals.xs("total", level="part")[["n_cells", "q50", "lower", "upper", "baseline"]]
         table = table.rename(columns={"q50": "median"}).round().map("{:,.0f}".format)
         table["outside the hull"] = shares.map("{:.0%}".format)
         caption = "Lower and upper are the ends of the 95% interval. totals.csv has every region."
-        exhibits.append(Exhibit("Regions", caption, table[: MOST_REGIONS + 1].reset_index()))
+        sections.append(Section("Regions", caption, table[: MAX_REGIONS + 1].reset_index()))
     if model.columns:
         whose = "surveyed cells" if model.presence else "animals counted"
         caption = f"Each covariate over the map's range, with the others typical of the {whose}."
-        if len(model.columns) > MOST_EFFECTS:
-            caption += f" The first {MOST_EFFECTS} are shown."
-        exhibits.append(Exhibit("Covariates", caption, fit.plot_effects()))
+        if len(model.columns) > MAX_EFFECTS:
+            caption += f" The first {MAX_EFFECTS} are shown."
+        sections.append(Section("Covariates", caption, fit.plot_effects()))
     scale = f"On the {model.family.link} scale, with 95% intervals."
-    exhibits.append(Exhibit("Coefficients", scale, fit.coefficients().reset_index()))
+    sections.append(Section("Coefficients", scale, fit.coefficients().reset_index()))
     caption = f"The {'points' if model.presence else 'bars'} should mostly end within the lines."
-    exhibits.append(Exhibit("Does the model fit the survey?", caption, fit.plot_rootogram()))
+    sections.append(Section("Does the model fit the survey?", caption, fit.plot_rootogram()))
     title = f"{'Presence' if model.presence else 'Abundance'} in {len(model.cells):,} cells"
-    return Story(title, answer, exhibits, _method(fit))
+    return Report(title, answer, sections, _method(fit))
 
 
 def _number(value: float) -> str:
@@ -86,10 +86,10 @@ def _hull(whole: pd.DataFrame, shares: pd.Series) -> str:
         f"for {shares.iloc[0]:.0%} of the total. The other cells hold "
         f"{_estimate(whole.loc['inside_hull'])}."
     )
-    if shares.iloc[0] > LARGEST_SHARE:
+    if shares.iloc[0] > MAX_SHARE:
         text += " That is the safer figure to quote."
-    if len(exposed := shares.index[1:][shares.iloc[1:] > LARGEST_SHARE]):
-        text += f" These regions rest on it for over {LARGEST_SHARE:.0%}: {listing(exposed)}."
+    if len(exposed := shares.index[1:][shares.iloc[1:] > MAX_SHARE]):
+        text += f" These regions rest on it for over {MAX_SHARE:.0%}: {listing(exposed)}."
     return text
 
 

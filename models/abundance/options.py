@@ -12,7 +12,7 @@ from envbayes.data.tables.formulas import WholeFormula
 from envbayes.data.tables.tables import Table
 from envbayes.inference.core.priors import Parameter, Prior
 from envbayes.inference.core.support import POSITIVE, Support
-from envbayes.inference.mcmc.sampling import Sampler
+from envbayes.inference.mcmc.settings import Sampler
 
 type FamilyName = Literal["poisson_lognormal", "negative_binomial", "poisson", "presence"]
 

@@ -28,7 +28,7 @@ HULL_COLOURS = LinearSegmentedColormap.from_list(
     "hull", [(0, "#dfeaf2"), (0.5, BLUE), (0.5, "#f6a96b"), (1, "#a32d00")]
 )
 PLAIN = FuncFormatter(lambda value, _: f"{value:,.10g}")
-MOST_EFFECTS, MOST_MARKS = 12, 2000
+MAX_EFFECTS, MAX_MARKS = 12, 2000
 DECADES = 4  # that a logarithmic colour scale spans at most
 
 
@@ -146,7 +146,7 @@ def totals(prediction: Prediction, presence: bool) -> Chart:
 
 
 def effects(table: pd.DataFrame, cells: Cells, presence: bool) -> Chart:
-    names = table.covariate.unique()[:MOST_EFFECTS]
+    names = table.covariate.unique()[:MAX_EFFECTS]
     if not len(names):
         raise InputError("the model has no covariates to plot. Give a `formula` or a `smooth`.")
     columns = 2 if len(names) == 4 else min(len(names), 3)
@@ -167,7 +167,7 @@ def effects(table: pd.DataFrame, cells: Cells, presence: bool) -> Chart:
         ax.plot(x, one["median"], color=BLUE, label="Median")
         for ends in ((x[0], known.min()), (known.max(), x[-1])):
             ax.axvspan(*ends, color=ORANGE, alpha=0.18, lw=0, label="Beyond the survey's range")
-        marks = np.sort(known)[:: -(-len(known) // MOST_MARKS)]
+        marks = np.sort(known)[:: -(-len(known) // MAX_MARKS)]
         style = {"color": GREY, "ms": 6, "mew": 0.5, "transform": ax.get_xaxis_transform()}
         ax.plot(marks, np.full(len(marks), 0.02), "|", label="Surveyed cells", **style)
     for ax in axes[len(names) :]:

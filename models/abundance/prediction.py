@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from envbayes.models.abundance.results import AbundanceFit
 
 CHUNK = 1_000_000  # numbers
-LARGEST_SHARE = 0.1  # of a total, that may come from outside the hull without a warning
+MAX_SHARE = 0.1  # of a total, that may come from outside the hull without a warning
 PARTS = ("total", "inside_hull", "outside_hull")
 QUANTILES = {"lower": 0.025, "q05": 0.05, "q50": 0.5, "q95": 0.95, "upper": 0.975}
 EVERYWHERE = "all cells"

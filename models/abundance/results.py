@@ -17,13 +17,14 @@ from envbayes.data.tables.tables import Table
 from envbayes.inference.core.fit import Fit
 from envbayes.inference.diagnostics.checks import Check, describe_draws
 from envbayes.inference.diagnostics.pointwise import attach
-from envbayes.inference.reporting.figures import Chart, Story
+from envbayes.inference.reporting.figures import Chart
+from envbayes.inference.reporting.report import Report
 from envbayes.models.abundance import criticism, effects, narrative, plots
 from envbayes.models.abundance.cells import Cells
 from envbayes.models.abundance.options import NOISE
 from envbayes.models.abundance.prediction import (
     EVERYWHERE,
-    LARGEST_SHARE,
+    MAX_SHARE,
     Prediction,
     Predictor,
     chunks,
@@ -163,10 +164,10 @@ class AbundanceFit(Fit["Abundance"]):
         shares, outside = self.prediction.share_outside, self._outside
         detail = (
             f"{shares.iloc[0]:.0%} of the total comes from the {outside:,} cells outside the hull, "
-            f"where the model extrapolates; it should be at most {LARGEST_SHARE:.0%}."
+            f"where the model extrapolates; it should be at most {MAX_SHARE:.0%}."
         )
         advice = "Quote the total inside the hull too, simplify the model, or survey those cells."
-        hull = Check("extrapolation", bool(shares.iloc[0] <= LARGEST_SHARE), detail, advice)
+        hull = Check("extrapolation", bool(shares.iloc[0] <= MAX_SHARE), detail, advice)
         return [hull] if self.model.presence else [hull, *self._replicates.checks()]
 
     def headline(self) -> dict[str, Any]:
@@ -212,8 +213,8 @@ class AbundanceFit(Fit["Abundance"]):
         extra = {"effects": self._effects} if self.model.columns else {}
         return {name: table.reset_index() for name, table in tables.items()} | extra
 
-    def model_story(self) -> Story:
-        return narrative.story(self)
+    def build_report(self) -> Report:
+        return narrative.report(self)
 
     @property
     def _predictor(self) -> Predictor:

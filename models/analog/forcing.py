@@ -16,7 +16,7 @@ from envbayes.data.readers.indices import as_indices
 from envbayes.data.time.months import describe_months, month_label, months_of, parse_period
 from envbayes.models.analog.options import PAPER_N_EOFS, ForcingBasis
 
-SMALLEST_SHARE = 0.5  # of its values, for a cell or a month to be used
+MIN_SHARE = 0.5  # of its values, for a cell or a month to be used
 BASIS_NAMES = {
     "eof": "EOFs",
     "laplacian": "Laplacian eigenmaps",
@@ -68,12 +68,12 @@ class Forcing:
         self.months = months_of(self.field.time)
         present = self.field.notnull().to_numpy()
         known = present[(self.months <= cutoff) & present.any(axis=(1, 2))]
-        self.cells = known.sum(axis=0) >= max(SMALLEST_SHARE * len(known), 1)
+        self.cells = known.sum(axis=0) >= max(MIN_SHARE * len(known), 1)
         if self.indices is not None:
             self.cells[:] = True
         # With nothing before the cutoff, errors should still say what the field does cover.
         judged_by = self.cells if self.cells.any() else present.any(axis=0)
-        needed = SMALLEST_SHARE if self.indices is None else 1
+        needed = MIN_SHARE if self.indices is None else 1
         self.usable = present[:, judged_by].mean(axis=1) >= needed
         self.training = self.usable & (self.months <= cutoff)
         self.base_period = parse_period(base_period) if base_period else (self.months[0], cutoff)

@@ -25,7 +25,7 @@ from envbayes.models.analog.variant import Variant
 if TYPE_CHECKING:
     from envbayes.models.analog.model import AnalogForecast
 
-MOST_PATTERNS = 64
+MAX_PATTERNS = 64
 # The analogs act on the patterns that hold this much of the counts' changes. The many minor ones
 # are mostly local noise, and would outvote the few that a climate drives.
 FORCED_SHARE = 0.75
@@ -47,7 +47,7 @@ class Memory(Variant):
                 f"counts: return to a site counted before at only {len(self.times)} training "
                 "times, but at least 3 are needed. Check that the `site` ids repeat."
             )
-        self.n_basis = model.options.n_basis or min(MOST_PATTERNS, -(-n_sites // 3))
+        self.n_basis = model.options.n_basis or min(MAX_PATTERNS, -(-n_sites // 3))
         if self.n_basis > n_sites:
             raise InputError(
                 f"options.n_basis: is {self.n_basis}, but there are only {n_sites:,} sites. Lower "

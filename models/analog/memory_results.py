@@ -12,7 +12,8 @@ from threadpoolctl import threadpool_limits
 from envbayes.inference.diagnostics.scores import Prediction
 from envbayes.inference.forecast.fit import FORECAST
 from envbayes.inference.forecast.narrative import rounded, span
-from envbayes.inference.reporting.figures import Chart, Exhibit, Story
+from envbayes.inference.reporting.figures import Chart
+from envbayes.inference.reporting.report import Report, Section
 from envbayes.models.analog import narrative, plots
 from envbayes.models.analog.prediction import Analogs, Outlook, Past, decompose, run_forward
 from envbayes.models.analog.results import AnalogFit
@@ -68,7 +69,7 @@ class MemoryFit(AnalogFit):
     def tables(self) -> dict[str, pd.DataFrame]:
         return super().tables() | {"contributions": self.contributions()}
 
-    def model_story(self) -> Story:
+    def build_report(self) -> Report:
         share, weight, terms = (
             self.forcing_share(),
             self.draws("analog_weight"),
@@ -98,7 +99,7 @@ class MemoryFit(AnalogFit):
                 "Poisson counts vary less than most surveys do, so each site's interval may be too "
                 "narrow. The default data model learns that variation."
             )
-        exhibit = Exhibit(
+        section = Section(
             "What moved the forecast",
             "Each site starts from its level, a mean of its own counts that favours recent ones. "
             "The anomaly is what lasts of the latest regional highs and lows. The analogs are the "
@@ -110,7 +111,7 @@ class MemoryFit(AnalogFit):
             f"with {self.model.prepared.sizes['component']} spatial patterns, and split into an "
             "analog term and an anomaly that fades."
         )
-        return narrative.tell(self, findings, [exhibit], method)
+        return narrative.tell(self, findings, [section], method)
 
     @property
     def _memory(self) -> Memory:

@@ -23,7 +23,7 @@ from envbayes.models.analog import narrative
 from envbayes.models.analog.forcing import Embedding, Forcing, as_forcing
 from envbayes.models.analog.memory import Memory
 from envbayes.models.analog.options import (
-    PAPER_MOST_ANALOGS,
+    PAPER_MAX_ANALOGS,
     PARAMETERS,
     AnalogOptions,
     AnalogSources,
@@ -157,7 +157,7 @@ class AnalogForecast(CountForecast[AnalogOptions, AnalogFit]):
         for name, (support, _) in self._supports().items():
             if name != "n_lags":
                 most = (
-                    min(support.upper, PAPER_MOST_ANALOGS) if name == "n_analogs" else support.upper
+                    min(support.upper, PAPER_MAX_ANALOGS) if name == "n_analogs" else support.upper
                 )
                 priors[name] = Prior("DiscreteUniform", lower=support.lower, upper=most)
         return {name: priors[name] for name in PARAMETERS if name in priors}

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from envbayes.inference.forecast import narrative
-from envbayes.inference.reporting.figures import Exhibit, Story
+from envbayes.inference.reporting.report import Report, Section
 from envbayes.models.analog.forcing import BASIS_NAMES
 
 if TYPE_CHECKING:
@@ -19,18 +19,18 @@ if TYPE_CHECKING:
 SLIGHT, LARGE = 0.05, 0.4  # the forcing's shares at which the report changes its words
 
 
-def tell(fit: AnalogFit, findings: Sequence[str], own: Sequence[Exhibit], method: str) -> Story:
-    """The report, around a variant's own findings, exhibits and method."""
-    noun, exhibits = fit.split.timeline.noun, list(own)
+def tell(fit: AnalogFit, findings: Sequence[str], own: Sequence[Section], method: str) -> Report:
+    """The report, around a variant's own findings, sections and method."""
+    noun, sections = fit.split.timeline.noun, list(own)
     if len(fit.analogs()):
-        exhibits += [
-            Exhibit(
+        sections += [
+            Section(
                 f"Which {noun}s were the analogs",
                 f"Tall bars are the {noun}s whose climate, in the run-up to the survey, was most "
                 "like this one's. Below are the counts in those surveys.",
                 fit.plot_analogs(),
             ),
-            Exhibit(
+            Section(
                 "How alike the climate was",
                 "The forcing's path up to the origin, which is the dot, for the three heaviest "
                 "analogs. The nearer the two lines, the better the analog. Under the Procrustes "
@@ -47,12 +47,12 @@ def tell(fit: AnalogFit, findings: Sequence[str], own: Sequence[Exhibit], method
             }
         )
         caption = "The forecast averages over these, with the weights that the counts gave them."
-        exhibits.append(Exhibit("How the analogs were found", caption, table))
+        sections.append(Section("How the analogs were found", caption, table))
     credit = (
         "The analog method is that of McDermott, Wikle and Millspaugh, A hierarchical "
         "spatio-temporal analog forecasting model for count data."
     )
-    return narrative.tell(fit, findings, exhibits, [f"{method} {_forcing(fit)}", credit])
+    return narrative.tell(fit, findings, sections, [f"{method} {_forcing(fit)}", credit])
 
 
 def verdict_on_forcing(share: float) -> str:

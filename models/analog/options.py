@@ -16,7 +16,7 @@ from envbayes.inference.forecast.split import ForecastOptions
 
 ForcingBasis = Literal["eof", Manifold]
 
-PAPER_N_EOFS, PAPER_MOST_ANALOGS = 16, 15
+PAPER_N_EOFS, PAPER_MAX_ANALOGS = 16, 15
 PAPER_NEIGHBOURS = tuple(range(6, 37, 3))
 SHARE = Support(0, 1, closed=(0,))
 
@@ -65,7 +65,7 @@ PARAMETERS = {
     "n_analogs": Parameter(
         "Surveys averaged as analogs. The default's upper end falls if there are few.",
         Support(lower=1, whole=True),
-        Prior("DiscreteUniform", lower=1, upper=PAPER_MOST_ANALOGS),
+        Prior("DiscreteUniform", lower=1, upper=PAPER_MAX_ANALOGS),
     ),
     "bandwidth": Parameter(
         "How slowly an analog's weight falls with its squared distance.",

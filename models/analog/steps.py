@@ -45,7 +45,7 @@ class MemorySweep(Step):
 
     name = "memory_sweep"
     stats_dtypes_shapes: ClassVar[dict[str, Any]] = {"acceptance": (float, [])}
-    TARGET_ACCEPTANCE, MOST_STEPS = 0.8, 40
+    TARGET_ACCEPTANCE, MAX_STEPS = 0.8, 40
     SUBCHAIN_STEPS = 24
 
     def __init__(
@@ -151,7 +151,7 @@ class MemorySweep(Step):
 
     def move_coefficients(self, state: State) -> tuple[State, float]:
         # A quarter orbit takes a normal to an independent point.
-        n_steps = min(math.ceil(math.pi / 2 / self.step_size), self.MOST_STEPS)
+        n_steps = min(math.ceil(math.pi / 2 / self.step_size), self.MAX_STEPS)
         size = self.step_size * self.rng.uniform(0.8, 1.2)
         given = *self.density.data(state.values), state.surrogate, state.normal, state.white
         white, kinetic = kernels.split_hmc(*given, size, n_steps, self.rng)

@@ -10,12 +10,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from envbayes.data.core.aliases import Aliased
 from envbayes.data.core.errors import Problems, log
 from envbayes.inference.diagnostics.checks import Check, Checks
 from envbayes.inference.jobs.cache import resume_jobs
-from envbayes.inference.mcmc.sampling import ALONE, Sampler
+from envbayes.inference.mcmc.settings import ALONE, Sampler
 from envbayes.inference.reporting.evaluation import over_folds
-from envbayes.inference.reporting.figures import Chart, Story
+from envbayes.inference.reporting.figures import Chart
+from envbayes.inference.reporting.report import Report
 from envbayes.models.calibration import narrative, plots, scoring
 
 if TYPE_CHECKING:
@@ -24,7 +26,7 @@ if TYPE_CHECKING:
 type Fold = tuple[pd.DataFrame, dict[str, Any], list[Check]]
 
 
-class SiteBacktest:
+class SiteBacktest(Aliased):
     """What `model.backtest` returns.
 
     Attributes
@@ -65,8 +67,8 @@ class SiteBacktest:
         """Each site's error when it was left out, against that of the baselines."""
         return plots.site_errors(self.predictions)
 
-    def story(self) -> Story:
-        return narrative.backtest_story(self)
+    def report(self) -> Report:
+        return narrative.backtest_report(self)
 
     def tables(self) -> dict[str, pd.DataFrame]:
         tables = {"scores": self.summary(), "site_scores": self.by_site(), "folds": self.folds}

@@ -8,9 +8,9 @@ from envbayes.data.bases.smoothing import Curve, smooth
 from envbayes.data.core.errors import InputError, listing
 from envbayes.models.calibration.options import CONSTANT
 
-FEWEST_READINGS = 10  # of a site that helps to shape the functions
+MIN_READINGS = 10  # of a site that helps to shape the functions
 FOLDS, ROUNDS = 10, 30
-SMALLEST_GAIN = 0.01  # of the variance, under the criteria that no further function can worsen
+MIN_GAIN = 0.01  # of the variance, under the criteria that no further function can worsen
 STORED = {"weights": ("harmonic",), "states": ("knot", "state"), "end": ("state", "state_2")}
 
 
@@ -21,7 +21,7 @@ def in_days(times: np.ndarray) -> np.ndarray:
 def usable(values: np.ndarray) -> np.ndarray:
     """The (time, site) columns that have enough readings, and vary."""
     frame = pd.DataFrame(values)
-    return values[:, (frame.count() >= FEWEST_READINGS) & (frame.std() > 0)]
+    return values[:, (frame.count() >= MIN_READINGS) & (frame.std() > 0)]
 
 
 def unexplained(values: np.ndarray, outputs: np.ndarray) -> np.ndarray:
@@ -87,7 +87,7 @@ def choose(scores: pd.DataFrame, criterion: str) -> int:
     if criterion in ("aic", "bic"):
         return int(scores[criterion].argmin())
     explained = scores.r2 if criterion == "r2" else -scores.mse / scores.mse[0]
-    return int((explained - SMALLEST_GAIN * scores.index).argmax())
+    return int((explained - MIN_GAIN * scores.index).argmax())
 
 
 def stored(found: list[Curve], vectors: np.ndarray) -> xr.Dataset:

@@ -19,7 +19,7 @@ from envbayes.data.time.clock import read_times
 from envbayes.models.calibration.options import CONSTANT, CalibrationOptions
 
 COVARIATE = "covariate_"  # and its number, as a column's own name may not be legal in NetCDF
-MOST_CELLS = 30_000_000
+MAX_CELLS = 30_000_000
 
 
 def with_columns(given: Any, kind: Any, named: dict[str, Any], name: str) -> tuple[Table, Any]:
@@ -115,7 +115,7 @@ def gather(
         roles["value"] if fitted is None else "",
         *np.atleast_1d(roles.get("model_output", [])),
     ]
-    if (size := len(names) * len(moments) * len(places)) > MOST_CELLS:
+    if (size := len(names) * len(moments) * len(places)) > MAX_CELLS:
         raise InputError(
             f"{len(places):,} sites at {len(moments):,} times need {size * 100 / 1e9:.0f} GB. "
             "Put the readings on common times, such as whole hours, or fit a shorter period."

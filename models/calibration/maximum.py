@@ -7,7 +7,7 @@ import numpy as np
 from envbayes.models.calibration.likelihood import Profile, Readings
 
 CHEAP = 2e9  # flops of an evaluation, below which there are more starts and an exact Hessian
-MOST_STEPS, LONGEST_STEP = 200, 2.0
+MAX_STEPS, LONGEST_STEP = 200, 2.0
 LOWEST, HIGHEST = 12.0, 7.0  # how far a log may go from its start
 STEP = 1e-4
 
@@ -52,7 +52,7 @@ def _climb(
     logs, gain, last = np.zeros(len(start)), np.inf, None
     here: Profile | None = Profile(readings, start)
     steps = 0
-    while here and (steps := steps + 1) <= MOST_STEPS:
+    while here and (steps := steps + 1) <= MAX_STEPS:
         gradient, information = here.covariance.gradient(here.solved), here.information()
         found = here.value, start * np.exp(logs), here.coefficients, here.spread
         here = None  # frees its memory for the next

@@ -12,10 +12,10 @@ import xarray as xr
 from envbayes.data.core.errors import InputError, listing
 from envbayes.data.grids.model_grids import as_model_grid
 from envbayes.data.tables.transforms import transformed
-from envbayes.inference.core.model import Model
+from envbayes.inference.core.legacy import Model
 from envbayes.inference.core.priors import PriorOrConstant
 from envbayes.inference.mcmc import nuts
-from envbayes.inference.mcmc.sampling import Sampler
+from envbayes.inference.mcmc.settings import Sampler
 from envbayes.models.calibration import backtest, bases, checking, graph, inputs, limits, priors
 from envbayes.models.calibration import options as names
 from envbayes.models.calibration.estimate import CalibrationEstimate, estimate

@@ -8,7 +8,7 @@ import pandas as pd
 
 from envbayes.data.core.errors import listing
 from envbayes.inference.diagnostics.checks import Check
-from envbayes.inference.reporting.figures import Exhibit, Story
+from envbayes.inference.reporting.report import Report, Section
 from envbayes.models.calibration.scoring import LINEAR, MODEL, RAW, scores
 
 if TYPE_CHECKING:
@@ -39,7 +39,7 @@ def score_checks(table: pd.DataFrame) -> list[Check]:
     ]
 
 
-def story(fit: Calibrated) -> Story:
+def report(fit: Calibrated) -> Report:
     model, table = fit.model, scores(fit.cross_validation())
     answer = [
         _verdict(table),
@@ -53,49 +53,49 @@ def story(fit: Calibrated) -> Story:
         f"Circles are the readings. Hatched places lie over {model.sites.far:.3g}{unit} from any "
         "station, where nothing tests the correction."
     )
-    exhibits = [
-        Exhibit("Maps", caption, fit.plot_maps()),
-        Exhibit(
+    sections = [
+        Section("Maps", caption, fit.plot_maps()),
+        Section(
             "Series",
             "Each site is predicted from the others, up to any forecast.",
             fit.plot_series(),
         ),
-        Exhibit("Read against predicted", "At sites left out.", fit.plot_observed()),
-        Exhibit("", SCORES, table.reset_index()),
+        Section("Read against predicted", "At sites left out.", fit.plot_observed()),
+        Section("", SCORES, table.reset_index()),
     ]
     if len(model.basis.names) > 1:
         caption = "Each site weighs these by its own coefficients. Any band is their 95% range."
-        exhibits.append(Exhibit("Temporal basis functions", caption, fit.plot_bases()))
+        sections.append(Section("Temporal basis functions", caption, fit.plot_bases()))
     if len(tried := fit.basis_scores()):
         caption = f"The number was chosen by {model.options.criterion.upper()}."
-        exhibits.append(Exhibit("", caption, tried.reset_index()))
+        sections.append(Section("", caption, tried.reset_index()))
     if not fit.sampled:
         caption = "A range's or variance's se is that of its log, and blank if nothing bounds it."
-        exhibits.append(Exhibit("Estimates", caption, fit.summary().reset_index()))
-    return Story(
+        sections.append(Section("Estimates", caption, fit.summary().reset_index()))
+    return Report(
         f"Calibration of {model.quantity} at {len(model.sites.ids):,} sites",
         answer,
-        exhibits,
+        sections,
         _method(model),
     )
 
 
-def backtest_story(backtest: SiteBacktest) -> Story:
+def backtest_report(backtest: SiteBacktest) -> Report:
     model, table = backtest.model, backtest.summary()
     method = (
         f"The {len(model.sites.ids):,} sites were left out in {len(backtest.folds)} folds. Each "
         "fold's parameters, and estimated basis functions, were fitted without them. Sites that "
         "share a position or an id were left out together."
     )
-    exhibits = [
-        Exhibit("Scores", SCORES, table.reset_index()),
-        Exhibit("Read against predicted", "", backtest.plot_observed()),
-        Exhibit(
+    sections = [
+        Section("Scores", SCORES, table.reset_index()),
+        Section("Read against predicted", "", backtest.plot_observed()),
+        Section(
             "Each site", "The calibration is the better below the line.", backtest.plot_sites()
         ),
     ]
-    return Story(
-        f"Backtest of the calibration of {model.quantity}", [_verdict(table)], exhibits, [method]
+    return Report(
+        f"Backtest of the calibration of {model.quantity}", [_verdict(table)], sections, [method]
     )
 
 

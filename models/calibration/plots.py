@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 
 BLUE, ORANGE = COLOURS[:2]
 SHOWN = 150  # times of a series
-MOST_POINTS, SIDE = 5000, 60
+MAX_POINTS, SIDE = 5000, 60
 TITLES = {"mean": "Calibrated", RAW: "Raw model", f"{LINEAR}_mean": "Linear correction"}
 
 
@@ -137,7 +137,7 @@ def series(held_out: pd.DataFrame, future: xr.Dataset, sites: list[str]) -> Char
 
 
 def observed(rows: pd.DataFrame) -> Chart:
-    columns, rows = [name for name in TITLES if name in rows], rows[:: -(-len(rows) // MOST_POINTS)]
+    columns, rows = [name for name in TITLES if name in rows], rows[:: -(-len(rows) // MAX_POINTS)]
     figure, axes = panels(1, len(columns), (9, 3.2), sharey=True)
     for ax, name in zip(axes, columns, strict=True):
         ax.plot(rows[name], rows.observed, ".", color=BLUE, ms=2, alpha=0.25)

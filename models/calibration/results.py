@@ -17,7 +17,8 @@ from envbayes.data.grids.model_grids import as_model_grid
 from envbayes.inference.core.fit import Fit
 from envbayes.inference.diagnostics.checks import Check
 from envbayes.inference.diagnostics.pointwise import attach
-from envbayes.inference.reporting.figures import Chart, Story
+from envbayes.inference.reporting.figures import Chart
+from envbayes.inference.reporting.report import Report
 from envbayes.models.calibration import gridded, kriging, narrative, plots, scoring
 from envbayes.models.calibration.kriging import Kriging
 from envbayes.models.calibration.likelihood import Covariance
@@ -167,8 +168,8 @@ class Calibrated(Fit["Calibration"]):
         if self._has_grid:
             self.predict_grid(file=folder / "prediction.nc").close()
 
-    def model_story(self) -> Story:
-        return narrative.story(self)
+    def build_report(self) -> Report:
+        return narrative.report(self)
 
     @property
     def _has_grid(self) -> bool:

@@ -17,7 +17,7 @@ from sklearn.covariance import ledoit_wolf
 
 from envbayes.inference.core.priors import Prior
 from envbayes.inference.jobs.executor import run_jobs
-from envbayes.inference.mcmc.sampling import Sampler
+from envbayes.inference.mcmc.settings import Sampler
 from envbayes.models.changepoint import graph
 from envbayes.models.changepoint.change_sampler import Series
 from envbayes.models.changepoint.network import Network

@@ -13,7 +13,7 @@ from envbayes.models.changepoint.network import Network
 
 HUBER = 1.345
 MAD_TO_SD = 1.4826
-TOLERANCE, MOST_ITERATIONS = 1e-4, 1000  # the first is in the readings' sds
+TOLERANCE, MAX_ITERATIONS = 1e-4, 1000  # the first is in the readings' sds
 DAMPING = 1e-6  # holds still a coefficient that has no data, and changes no solution
 
 
@@ -106,7 +106,7 @@ def estimate(network: Network) -> xr.DataTree:
     areas = [Area(network, number, filled) for number in range(len(network.areas))]
     kinds = network.type if network.types else np.zeros(len(network.ids), int)
     last, moved, iterations = np.zeros(1), np.inf, 0
-    while moved > TOLERANCE and iterations < MOST_ITERATIONS:
+    while moved > TOLERANCE and iterations < MAX_ITERATIONS:
         effects = np.bincount(kinds, filled.mean(axis=0)) / np.bincount(kinds) - filled.mean()
         for area in areas:
             area.maximise(effects[kinds])

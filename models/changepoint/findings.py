@@ -13,13 +13,14 @@ import xarray as xr
 from envbayes.data.tables.transforms import BACK
 from envbayes.inference.core.fit import Fit
 from envbayes.inference.diagnostics.checks import Check
-from envbayes.inference.reporting.figures import Chart, Story
+from envbayes.inference.reporting.figures import Chart
+from envbayes.inference.reporting.report import Report
 from envbayes.models.changepoint import narrative, outliers, plots
 
 if TYPE_CHECKING:
     from envbayes.models.changepoint.model import ChangePoint  # noqa: F401
 
-LARGEST_CORRELATION = 0.2
+MAX_CORRELATION = 0.2
 
 
 class Findings(Fit["ChangePoint"]):
@@ -101,9 +102,9 @@ class Findings(Fit["ChangePoint"]):
         lag = max(found, key=lambda lag: abs(found[lag]))
         detail = (
             f"The errors' largest autocorrelation is {found[lag]:.2f}, at lag {lag}; it should be "
-            f"within {LARGEST_CORRELATION} of zero."
+            f"within {MAX_CORRELATION} of zero."
         )
-        passed = bool(abs(found[lag]) <= LARGEST_CORRELATION)
+        passed = bool(abs(found[lag]) <= MAX_CORRELATION)
         return [Check("autocorrelation", passed, detail, "Raise `order`, or shorten the seasons.")]
 
     def headline(self) -> dict[str, Any]:
@@ -133,8 +134,8 @@ class Findings(Fit["ChangePoint"]):
             "filled": filled.reset_index(),
         }
 
-    def model_story(self) -> Story:
-        return narrative.story(self)
+    def build_report(self) -> Report:
+        return narrative.report(self)
 
     @cached_property
     def _outliers(self) -> pd.DataFrame:

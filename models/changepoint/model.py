@@ -13,7 +13,7 @@ from envbayes.data.core.errors import InputError, Problems
 from envbayes.data.readers.monitors import MonitorColumns, as_readings
 from envbayes.data.tables.tables import Table
 from envbayes.data.time.daily import to_daily
-from envbayes.inference.core.model import Model
+from envbayes.inference.core.legacy import Model
 from envbayes.inference.core.priors import Prior, PriorOrConstant
 from envbayes.models.changepoint import chains, changes, em, graph, published
 from envbayes.models.changepoint import options as names

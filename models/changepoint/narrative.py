@@ -7,21 +7,21 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from envbayes.data.core.errors import listing
-from envbayes.inference.reporting.figures import Exhibit, Story
+from envbayes.inference.reporting.report import Report, Section
 from envbayes.models.changepoint.outliers import LIMIT
 from envbayes.models.changepoint.stations import positions
 
 if TYPE_CHECKING:
     from envbayes.models.changepoint.findings import Findings
 
-MOST_TOLD, MOST_OUTLIERS = 5, 10
+MAX_TOLD, MAX_OUTLIERS = 5, 10
 
 
-def story(fit: Findings) -> Story:
+def report(fit: Findings) -> Report:
     network, found, outliers = fit.model.network, fit.change_points(), fit.outliers()
     compared = len(network.areas) > 1
     subject = "Against the control area, the treatment area" if compared else "The network's level"
-    largest = found.loc[found["shift"].abs().nlargest(MOST_TOLD).index.sort_values()]
+    largest = found.loc[found["shift"].abs().nlargest(MAX_TOLD).index.sort_values()]
     told = [
         _change(fit, row, subject if not n else "It")
         for n, (_, row) in enumerate(largest.iterrows())
@@ -43,22 +43,22 @@ def story(fit: Findings) -> Story:
     bars = "Bars are 95% intervals. " * fit.sampled
     title = "The difference and its change points" if compared else "Change points"
     cycle = "What recurs each year is taken out." if fit.sampled else "The steps are PELT's."
-    exhibits = [Exhibit(title, bars + cycle, fit.plot_difference())]
+    sections = [Section(title, bars + cycle, fit.plot_difference())]
     if len(found):
         caption = "Shifts are on the scale of the transformed readings."
-        exhibits.append(Exhibit("", caption, found.dropna(axis=1, how="all")))
+        sections.append(Section("", caption, found.dropna(axis=1, how="all")))
     caption = f"{bars}Each is for all the area's stations, whether or not they were running."
-    exhibits.append(Exhibit("Seasonal levels", caption, fit.plot_levels()))
+    sections.append(Section("Seasonal levels", caption, fit.plot_levels()))
     if positions(network.stations) and len(network.ids) > 1:
         caption = "Lines join neighbours. A larger mark has more readings."
-        exhibits.append(Exhibit("Stations", caption, fit.plot_map()))
-    exhibits.append(Exhibit("Coverage", "White is missing.", fit.plot_coverage()))
+        sections.append(Section("Stations", caption, fit.plot_map()))
+    sections.append(Section("Coverage", "White is missing.", fit.plot_coverage()))
     if len(outliers):
         caption = f"The largest errors, in robust sds. outliers.csv has all beyond {LIMIT}."
-        table = outliers[:MOST_OUTLIERS].astype({"date": str})
-        exhibits.append(Exhibit("Outliers", caption, table))
-    return Story(
-        f"Change points in {len(network.ids):,} stations' readings", answer, exhibits, _method(fit)
+        table = outliers[:MAX_OUTLIERS].astype({"date": str})
+        sections.append(Section("Outliers", caption, table))
+    return Report(
+        f"Change points in {len(network.ids):,} stations' readings", answer, sections, _method(fit)
     )
 
 

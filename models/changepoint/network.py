@@ -14,9 +14,9 @@ from envbayes.models.changepoint import seasons
 from envbayes.models.changepoint.options import ChangePointOptions
 from envbayes.models.changepoint.stations import spatial_weights
 
-FEWEST_STATIONS, FEWEST_PERIODS = 2, 4
-MOST_CELLS, BYTES_A_CELL = 20_000_000, 400
-MOST_STATIONS, MOST_PERIODS = 3000, 600
+MIN_STATIONS, MIN_PERIODS = 2, 4
+MAX_CELLS, BYTES_A_CELL = 20_000_000, 400
+MAX_STATIONS, MAX_PERIODS = 3000, 600
 
 
 class Network:
@@ -113,10 +113,10 @@ class Network:
 
     def _check_areas(self) -> None:
         for number, name in enumerate(self.areas if self.options.treatment else ()):
-            if (count := len(self.members(number))) < FEWEST_STATIONS:
+            if (count := len(self.members(number))) < MIN_STATIONS:
                 raise InputError(
                     f"options.treatment: gives the {name} area {count} station{'s' * (count != 1)} "
-                    f"with readings. Give each area at least {FEWEST_STATIONS}."
+                    f"with readings. Give each area at least {MIN_STATIONS}."
                 )
         periods = self.calendar.periods
         for name, counts in zip(self.areas, self.counts, strict=True):
@@ -127,10 +127,10 @@ class Network:
                 )
         if skipped := int(np.ptp(periods.number)) + 1 - len(periods):
             self.notes.append(f"{skipped} of the seasons have no reading at all, and are skipped.")
-        if (count := self.usable.sum()) < FEWEST_PERIODS:
+        if (count := self.usable.sum()) < MIN_PERIODS:
             raise InputError(
                 f"{count} of the seasons have readings in every area, and a change point needs "
-                f"{FEWEST_PERIODS}. Give a longer record, or shorter `seasons`."
+                f"{MIN_PERIODS}. Give a longer record, or shorter `seasons`."
             )
 
 
@@ -158,13 +158,13 @@ def _known(
 
 
 def _check_size(n_days: int, n_stations: int, n_periods: int) -> None:
-    if (cells := n_days * n_stations) > MOST_CELLS or n_stations > MOST_STATIONS:
+    if (cells := n_days * n_stations) > MAX_CELLS or n_stations > MAX_STATIONS:
         raise InputError(
             f"{n_stations:,} stations over {n_days:,} days would need "
             f"{(cells * BYTES_A_CELL + 100 * n_stations**2) / 1e9:.0f} GB a core. Give at most "
-            f"{MOST_STATIONS:,} stations and {MOST_CELLS:,} station-days."
+            f"{MAX_STATIONS:,} stations and {MAX_CELLS:,} station-days."
         )
-    if n_periods > MOST_PERIODS:
+    if n_periods > MAX_PERIODS:
         raise InputError(
-            f"the record has {n_periods:,} seasons, and the limit is {MOST_PERIODS}. Lengthen them."
+            f"the record has {n_periods:,} seasons, and the limit is {MAX_PERIODS}. Lengthen them."
         )

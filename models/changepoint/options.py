@@ -11,7 +11,7 @@ from envbayes.data.tables.transforms import Transform
 from envbayes.data.time.daily import Daily
 from envbayes.inference.core.priors import Parameter, Prior
 from envbayes.inference.core.support import POSITIVE, Support
-from envbayes.inference.mcmc.sampling import Sampler
+from envbayes.inference.mcmc.settings import Sampler
 from envbayes.models.changepoint.seasons import SHORTEST, Seasons, season_of_day
 from envbayes.models.changepoint.stations import as_stations, as_weights
 

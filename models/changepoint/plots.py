@@ -24,7 +24,7 @@ from envbayes.models.changepoint.stations import positions
 
 BLUE, ORANGE = COLOURS[:2]
 MARKERS = "os^Dv<>"
-MOST_LABELS, MOST_COLUMNS = 80, 600
+MAX_LABELS, MAX_COLUMNS = 80, 600
 SCALES = {"none": "", "sqrt": " (square root)", "log": " (log)", "log1p": " (log of one more)"}
 
 
@@ -55,18 +55,18 @@ def station_map(network: Network) -> Chart:
 
 def coverage(network: Network) -> Chart:
     days, n = network.calendar.days, len(network.ids)
-    step = pd.Timedelta(days=-(-(days[-1] - days[0]).days // MOST_COLUMNS))
+    step = pd.Timedelta(days=-(-(days[-1] - days[0]).days // MAX_COLUMNS))
     shares = pd.DataFrame(network.seen, days).resample(step).mean().fillna(0)
     edges = shares.index.append(shares.index[-1:] + step)
     order = np.lexsort([network.seen.argmax(axis=0), network.area])
-    figure, (ax,) = panels(1, 1, (9, 1.2 + 0.1 * min(max(n, 10), MOST_LABELS)))
+    figure, (ax,) = panels(1, 1, (9, 1.2 + 0.1 * min(max(n, 10), MAX_LABELS)))
     for number, area in enumerate(network.areas):
         rows = np.flatnonzero(network.area[order] == number)
         shades = LinearSegmentedColormap.from_list(area, ["white", COLOURS[number]])
         bounds = np.append(rows, rows[-1] + 1) - 0.5
         ax.pcolormesh(edges, bounds, shares.to_numpy().T[order[rows]], cmap=shades, vmin=0, vmax=1)
         ax.fill([], [], color=COLOURS[number], label=area)
-    labelled = np.arange(n if n <= MOST_LABELS else 0)
+    labelled = np.arange(n if n <= MAX_LABELS else 0)
     ax.set_yticks(labelled, map(plain, network.ids[order[labelled]]), fontsize=6.5)
     ax.invert_yaxis()
     return _dated(figure, ax)

@@ -79,15 +79,15 @@ def spatial_weights(
         rows, columns = (ids.get_indexer(given[end].values) for end in ("first", "second"))
         kept = (rows >= 0) & (columns >= 0)
         rows, columns, values = rows[kept], columns[kept], given["weight"].values[kept]
-        mend = "Add them to the weights."
+        fix = "Add them to the weights."
     elif found := positions(stations):
         rows, columns, values = _by_distance(as_points(*found), found[2], options)
-        mend = "Raise `neighbour_distance`, or use `n_neighbours`."
+        fix = "Raise `neighbour_distance`, or use `n_neighbours`."
     else:
         raise InputError("stations: give their positions (lon and lat, or x and y), or weights.")
     totals = np.bincount(rows, values, len(ids))
     if len(alone := ids[totals == 0]):
-        raise InputError(f"stations {listing(alone)} have no neighbour in their network. {mend}")
+        raise InputError(f"stations {listing(alone)} have no neighbour in their network. {fix}")
     return sparse.csr_array((values / totals[rows], (rows, columns)), (len(ids),) * 2)
 
 

@@ -10,7 +10,7 @@ import pymc as pm
 from scipy import linalg
 
 from envbayes.inference.distributions.autoregression import from_partial
-from envbayes.inference.logp.prior_logp import Remainder
+from envbayes.inference.logp.prior_logp import PriorLogp
 from envbayes.inference.steps.base import Point, Stats, Step
 from envbayes.models.changepoint import graph, kernels
 from envbayes.models.changepoint import options as names
@@ -51,7 +51,7 @@ class GstarGibbs(Step):
             names.NU,
             *self.scales,
         ]
-        self.rest = Remainder(model, [*self.terms, names.MISSING, names.GAMMA], inputs)
+        self.rest = PriorLogp(model, [*self.terms, names.MISSING, names.GAMMA], inputs)
         self.rest.compile()
         self.weights, self.users = compressed(network.weights), compressed(network.weights.T)
         self.basis, self.history = network.calendar.basis, network.calendar.history

@@ -10,7 +10,7 @@ from envbayes.data.tables.formulas import Design, Formula, check_rank
 from envbayes.models.clusters.areas import Areas
 from envbayes.models.clusters.options import ClustersOptions
 
-MOST_STEPS, LONGEST_STEP = 50, 3.0  # the second, in the linear predictor
+MAX_STEPS, LONGEST_STEP = 50, 3.0  # the second, in the linear predictor
 TINY = 1e-12
 
 
@@ -58,7 +58,7 @@ class Adjustment:
         design, slopes = self.design, np.zeros(len(self.design))
         totals = (self._sum(one) + TINY for one in (cases, self._moments(self.offset)[0]))
         levels = np.log(np.divide(*totals))
-        for _ in range(MOST_STEPS):
+        for _ in range(MAX_STEPS):
             mean, weight = self._moments(self.offset + levels + np.tensordot(slopes, design, 1))
             mass = self._sum(weight) + TINY
             centres = self._sum(weight * design) / mass

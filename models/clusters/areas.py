@@ -14,7 +14,7 @@ from envbayes.data.time.dates import read_dates
 
 AMOUNTS = ("cases", "population", "controls", "expected")
 CUTS = {"year": 4, "quarter": 7, "month": 7, "day": 10}  # of an ISO date
-FEWEST_AREAS = 3
+MIN_AREAS = 3
 
 
 class Areas:
@@ -107,12 +107,10 @@ class Areas:
 
     def _check_rows(self, table: Table, cell: np.ndarray, strata: np.ndarray) -> None:
         twice = pd.DataFrame({"cell": cell, "stratum": strata}).duplicated()
-        mend = "Merge its rows, or name the columns that tell them apart as `time` or `strata`."
-        table.reject(twice, self.roles["area"], "is listed twice", mend)
-        if len(self.ids) < FEWEST_AREAS:
-            raise InputError(
-                f"{self.source}: has {len(self.ids)} areas. Give {FEWEST_AREAS} or more."
-            )
+        fix = "Merge its rows, or name the columns that tell them apart as `time` or `strata`."
+        table.reject(twice, self.roles["area"], "is listed twice", fix)
+        if len(self.ids) < MIN_AREAS:
+            raise InputError(f"{self.source}: has {len(self.ids)} areas. Give {MIN_AREAS} or more.")
         area, time = np.divmod(np.unique(cell), len(self.times))
         if len(short := np.flatnonzero(np.bincount(area) < len(self.times))):
             absent = np.setdiff1d(range(len(self.times)), time[area == short[0]])
@@ -134,12 +132,12 @@ class Areas:
             raise InputError(f"{self.source}: has no cases in '{self.roles['cases']}'. Check it.")
         for basis in (given.get("expected"), people):
             if basis is not None:
-                mend = "Correct the cases, or give the area its population or expected cases."
+                fix = "Correct the cases, or give the area its population or expected cases."
                 table.reject(
                     (cases > 0) & (basis == 0),
                     self.roles["cases"],
                     "is where no case is expected",
-                    mend,
+                    fix,
                 )
         if "expected" in given:
             return cases, people, given["expected"]

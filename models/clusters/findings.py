@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from envbayes.data.core.errors import InputError
-from envbayes.inference.mcmc.sampling import Sampler
+from envbayes.inference.mcmc.settings import Sampler
 from envbayes.models.clusters.replicates import p_values
 from envbayes.models.clusters.scan import RESULTS, Fine
 from envbayes.models.clusters.selection import membership
@@ -20,7 +20,7 @@ from envbayes.models.clusters.windows import Cylinder
 if TYPE_CHECKING:
     from envbayes.models.clusters.model import Clusters
 
-MOST_ROWS, BYTES_A_ROW = 20_000_000, 200
+MAX_ROWS, BYTES_A_ROW = 20_000_000, 200
 COLUMNS = ("dic", "log_risk", "log_risk_sd", "log_risk_lower", "log_risk_upper", "prob_no_excess")
 
 
@@ -99,7 +99,7 @@ def cylinders_in(group: Any) -> list[Cylinder]:
 def every_window(model: Clusters, best: int | None) -> pd.DataFrame:
     """By rising DIC."""
     windows, areas, parts = model.windows, model.areas, []
-    if (count := best or int(windows.kept.sum()) * len(model.intervals)) > MOST_ROWS:
+    if (count := best or int(windows.kept.sum()) * len(model.intervals)) > MAX_ROWS:
         raise InputError(
             f"{count:,} windows would need {count * BYTES_A_ROW / 1e9:,.0f} GB. Ask for the best "
             "of them, as in `windows(1000)`."

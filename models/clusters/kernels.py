@@ -16,7 +16,7 @@ NODES, WEIGHTS = np.polynomial.legendre.leggauss(N_NODES)
 DENOMINATORS = np.array(
     [np.prod([k - j for j in range(ORDER) if j != k]) for k in range(ORDER)], float
 )
-DROP, FEWEST_INSIDE = 10.0, 10  # a range ends this far below its peak, and has so many nodes above
+DROP, MIN_INSIDE = 10.0, 10  # a range ends this far below its peak, and has so many nodes above
 REACH, PRIOR_STEP = 64, 2**-10  # priors are tabulated this far from zero, and this finely
 N_RESULTS = 6
 PRECISION, SHARE = 1, 2  # kinds of nuisance, on the log and the logit scale
@@ -86,7 +86,7 @@ def _refit(
         last -= 1
     short_left = first == 0 and span[0] > bounds[0]
     short_right = last == N_NODES - 1 and span[1] < bounds[1]
-    if not (short_left or short_right or last - first + 1 < FEWEST_INSIDE):
+    if not (short_left or short_right or last - first + 1 < MIN_INSIDE):
         return False
     low = risks[first - 1] if first else span[0]
     high = risks[last + 1] if last < N_NODES - 1 else span[1]

@@ -19,10 +19,10 @@ from envbayes.data.tables.cells import as_text
 from envbayes.data.tables.formulas import Formula
 from envbayes.data.tables.frames import as_table, to_dataset
 from envbayes.data.tables.tables import Table
-from envbayes.inference.core.model import Model
+from envbayes.inference.core.legacy import Model
 from envbayes.inference.core.priors import Prior, PriorOrConstant, dump_prior, element_priors
 from envbayes.inference.mcmc import nuts
-from envbayes.inference.mcmc.sampling import Sampler
+from envbayes.inference.mcmc.settings import Sampler
 from envbayes.models.clusters import findings, graph
 from envbayes.models.clusters.adjustment import Adjustment
 from envbayes.models.clusters.areas import Areas
@@ -44,7 +44,7 @@ from envbayes.models.clusters.selection import Selection, select
 from envbayes.models.clusters.simulate import write_example
 from envbayes.models.clusters.windows import Cylinder, Limits, Windows, intervals
 
-MOST_CYLINDERS = 2_000_000_000
+MAX_CYLINDERS = 2_000_000_000
 RIVALS = (("population",), ("controls",)), POSITIONS
 BASES = {"population", "controls", "expected"}
 
@@ -147,9 +147,9 @@ class Clusters(Model[ClustersOptions, ClustersFit]):
         found = Windows.around(
             areas.positions, areas.geographic, np.sum(weights, axis=1), at_risk, limits
         )
-        if (count := len(found.order) * len(self.intervals)) > MOST_CYLINDERS:
+        if (count := len(found.order) * len(self.intervals)) > MAX_CYLINDERS:
             raise InputError(
-                f"there are {count:,} windows in space and time. Get below {MOST_CYLINDERS:,} "
+                f"there are {count:,} windows in space and time. Get below {MAX_CYLINDERS:,} "
                 "by `max_areas`, `max_duration`, `period` or a prospective scan."
             )
         return found

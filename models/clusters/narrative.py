@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from envbayes.data.core.errors import listing
-from envbayes.inference.reporting.figures import Exhibit, Story
+from envbayes.inference.reporting.report import Report, Section
 
 if TYPE_CHECKING:
     from envbayes.models.clusters.results import ClustersFit
 
-MOST_TOLD = 3
+MAX_TOLD = 3
 LIKELIHOODS = {
     "poisson": "Poisson",
     "binomial": "binomial",
@@ -23,13 +23,13 @@ LIKELIHOODS = {
 PLACE = ["centre", "size", "start", "end", "observed", "expected"]
 
 
-def story(fit: ClustersFit) -> Story:
+def report(fit: ClustersFit) -> Report:
     table, scan, baseline = fit.clusters(), fit.scan, fit.kulldorff()
     found = table[table.significant]
     answer = [_verdict(fit, len(found))]
     answer += [
         _cluster(fit, number, row)
-        for number, row in (found if len(found) else table[:1])[:MOST_TOLD].iterrows()
+        for number, row in (found if len(found) else table[:1])[:MAX_TOLD].iterrows()
     ]
     if len(rest := table[~table.significant]) and len(found):
         answer.append(
@@ -48,34 +48,34 @@ def story(fit: ClustersFit) -> Story:
     )
     ours = table.filter([*PLACE, "dic", "adjusted_dic", "log_risk", "p_value", "significant"])
     theirs = baseline.filter([*PLACE, "statistic", "p_value", "gumbel_p_value"])
-    exhibits = [
-        Exhibit(
+    sections = [
+        Section(
             "Maps",
             "The fitted risk counts only significant clusters and any area effects. "
             "The chance of lying in a cluster weighs every window, and not only those listed. The "
             f"chance that there is any cluster is {1 - float(scan['prob_count'][0]):.0%}.",
             fit.plot_map(),
         ),
-        Exhibit(
+        Section(
             "Clusters",
             f"With none, the DIC is {scan.null_dic:,.1f}. The adjusted DIC is that of a cluster "
             "together with those above it.",
             ours.reset_index(),
         ),
-        Exhibit("Close up", "Each area's cases over its expected cases.", fit.plot_clusters()),
-        Exhibit(
+        Section("Close up", "Each area's cases over its expected cases.", fit.plot_clusters()),
+        Section(
             "Could it be chance?",
             "A map with no cluster still has a best window. A cluster must beat nearly all those.",
             fit.plot_replicates(),
         ),
-        Exhibit("Kulldorff's scan", "The baseline, on the same windows.", theirs.reset_index()),
+        Section("Kulldorff's scan", "The baseline, on the same windows.", theirs.reset_index()),
     ]
     if len(adjustment := fit.adjustment()) > 1:
-        exhibits.append(
-            Exhibit("Covariates", "Their regression with no cluster.", adjustment.reset_index())
+        sections.append(
+            Section("Covariates", "Their regression with no cluster.", adjustment.reset_index())
         )
-    return Story(
-        f"Clusters among {len(fit.model.areas.ids):,} areas", answer, exhibits, _method(fit)
+    return Report(
+        f"Clusters among {len(fit.model.areas.ids):,} areas", answer, sections, _method(fit)
     )
 
 

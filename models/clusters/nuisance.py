@@ -15,7 +15,7 @@ from envbayes.models.clusters.likelihoods import Likelihood
 
 FINE, COARSE = 0.002, 0.25  # steps of the prior's table, and of the likelihood's spline
 DROP = 10.0
-FEWEST_NODES, MOST_NODES = 12, 48
+MIN_NODES, MAX_NODES = 12, 48
 
 
 class Nuisance:
@@ -78,7 +78,7 @@ class Nuisance:
         low, high = self.values[np.flatnonzero(posteriors.max(axis=0) > -DROP)[[0, -1]]]
         slopes = np.gradient(posteriors.clip(min=-2 * DROP), self.values, axis=1)
         sharpness = np.sqrt((special.softmax(posteriors, axis=1) * slopes**2).sum(axis=1).max())
-        size = int(np.clip((high - low) * sharpness, FEWEST_NODES, MOST_NODES))
+        size = int(np.clip((high - low) * sharpness, MIN_NODES, MAX_NODES))
         width = max(high - low, FINE) / size
         nodes = low + width * (np.arange(size) + 0.5)
         return nodes, np.interp(nodes, self.values, self.log_prior) + np.log(width)

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 
 BLUE, ORANGE = COLOURS[:2]
 RATIOS: dict[str, Any] = {"cmap": "RdBu_r", "norm": LogNorm(1 / 3, 3)}
-MOST_CLOSE_UPS = 3
+MAX_CLOSE_UPS = 3
 
 
 class Atlas:
@@ -132,7 +132,7 @@ def maps(model: Clusters, areas: pd.DataFrame, table: pd.DataFrame) -> Chart:
 
 
 def close_ups(model: Clusters, table: pd.DataFrame) -> Chart:
-    atlas, table, timed = Atlas(model), table.head(MOST_CLOSE_UPS), model.areas.timed
+    atlas, table, timed = Atlas(model), table.head(MAX_CLOSE_UPS), model.areas.timed
     figure, axes = panels(1 + timed, len(table), (9, 3.3 + 2.7 * timed))
     for column, (number, row) in enumerate(table.iterrows()):
         cylinder = model.cylinders[column]

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special, stats
 
 from envbayes.inference.jobs.executor import run_jobs
-from envbayes.inference.mcmc.sampling import Sampler
+from envbayes.inference.mcmc.settings import Sampler
 from envbayes.models.clusters import scan_kernels
 from envbayes.models.clusters.adjustment import Adjustment
 from envbayes.models.clusters.likelihoods import Likelihood, Poisson
@@ -20,7 +20,7 @@ type Job = tuple[Sequence[int], np.ndarray]  # a seed, and the nuisance of each 
 
 BATCH = 50
 TIED = 1 - 1e-5  # a replicate that ties with the data counts against them, whatever the rounding
-MOST_PEOPLE = 10**9  # that NumPy can draw from without replacement
+MAX_PEOPLE = 10**9  # that NumPy can draw from without replacement
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,7 @@ class Null:
     def bernoulli(self) -> bool:
         """Kulldorff's Bernoulli model has one chance for all, so it cannot be adjusted."""
         trials = self.likelihood.trials
-        if trials is None or (trials % 1 != 0).any() or trials.sum() >= MOST_PEOPLE:
+        if trials is None or (trials % 1 != 0).any() or trials.sum() >= MAX_PEOPLE:
             return False
         chances = self.likelihood.expected[trials > 0] / trials[trials > 0]
         return bool(np.ptp(chances) < 1e-9 * chances.max())

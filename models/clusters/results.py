@@ -16,8 +16,9 @@ from envbayes.data.space.shapes import polygons_of
 from envbayes.inference.core.fit import Fit
 from envbayes.inference.diagnostics.checks import Check
 from envbayes.inference.distributions.lognormal_kernels import draw_noise
-from envbayes.inference.mcmc.sampling import Sampler
-from envbayes.inference.reporting.figures import Chart, Story
+from envbayes.inference.mcmc.settings import Sampler
+from envbayes.inference.reporting.figures import Chart
+from envbayes.inference.reporting.report import Report
 from envbayes.models.clusters import findings, narrative, plots
 from envbayes.models.clusters.likelihoods import Binomial, Mixed
 from envbayes.models.clusters.options import PRECISION, RISK
@@ -26,7 +27,7 @@ from envbayes.models.clusters.windows import shift_of
 if TYPE_CHECKING:
     from envbayes.models.clusters.model import Clusters
 
-MOST_WRITTEN = 200_000  # windows, beyond which there is no windows.csv
+MAX_WRITTEN = 200_000  # windows, beyond which there is no windows.csv
 N_DRAWS = 200
 
 
@@ -132,14 +133,14 @@ class ClustersFit(Fit["Clusters"]):
         tables = {"clusters": self.clusters(), "areas": self._areas, "kulldorff": self.kulldorff()}
         tables = {name: table.reset_index() for name, table in tables.items()}
         return tables | (
-            {"windows": self.windows()} if self.scan.n_distinct_windows <= MOST_WRITTEN else {}
+            {"windows": self.windows()} if self.scan.n_distinct_windows <= MAX_WRITTEN else {}
         )
 
     def files(self) -> dict[str, str]:
         return {"clusters.geojson": json.dumps(self.geojson())}
 
-    def model_story(self) -> Story:
-        return narrative.story(self)
+    def build_report(self) -> Report:
+        return narrative.report(self)
 
     @cached_property
     def _areas(self) -> pd.DataFrame:

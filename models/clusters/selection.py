@@ -10,7 +10,7 @@ from envbayes.models.clusters.windows import Cylinder, Windows
 
 NO_EXCESS = 0.05  # the paper's limit on the chance that a cluster's log risk is negative
 PENALTY = 1e9  # ranks a window that misses that limit after all that meet it
-MOST_WORK, FEWEST_SWEEPS, MOST_SWEEPS = 1e9, 400, 10_000  # the work is sweeps times windows
+MAX_WORK, MIN_SWEEPS, MAX_SWEEPS = 1e9, 400, 10_000  # the work is sweeps times windows
 
 
 class Selection(NamedTuple):
@@ -58,7 +58,7 @@ def membership(
     with np.errstate(divide="ignore"):
         log_weights = log_excess + np.log(shares * expected / (most * shares.sum()))
     mass = scan_kernels.running_mass(windows.starts, log_weights)
-    sweeps = int(np.clip(MOST_WORK / len(mass), FEWEST_SWEEPS, MOST_SWEEPS))
+    sweeps = int(np.clip(MAX_WORK / len(mass), MIN_SWEEPS, MAX_SWEEPS))
     covered, sizes = scan_kernels.occupancy(
         windows.starts, windows.order, mass, most, rng.random((sweeps, most, 2))
     )

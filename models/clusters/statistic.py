@@ -10,7 +10,7 @@ from envbayes.models.clusters.likelihoods import Likelihood, Poisson
 from envbayes.models.clusters.nuisance import Nuisance
 from envbayes.models.clusters.windows import Cylinder, Windows
 
-N_RISKS, LARGEST_RISK = 16, 7.0
+N_RISKS, MAX_RISK = 16, 7.0
 
 
 class Ratios:
@@ -49,7 +49,7 @@ class Gains:
         level, value, _ = nuisance.likeliest(likelihood)
         self.likelihood, self.nuisance = likelihood.scaled(level), np.array([value])
         self.risks = np.geomspace(
-            min(2 / np.sqrt(likelihood.cases.sum() + 1), 0.2), LARGEST_RISK, N_RISKS
+            min(2 / np.sqrt(likelihood.cases.sum() + 1), 0.2), MAX_RISK, N_RISKS
         )
         self.poisson = np.array([self.risks, -np.expm1(self.risks)])
 

@@ -16,7 +16,7 @@ from envbayes.data.core.errors import InputError
 from envbayes.data.space.neighbours import SLACK, as_points, chord
 from envbayes.models.clusters import scan_kernels
 
-MOST_WINDOWS, BYTES_A_WINDOW = 40_000_000, 110
+MAX_WINDOWS, BYTES_A_WINDOW = 40_000_000, 110
 CHUNK = 1_000_000  # numbers
 
 
@@ -104,11 +104,11 @@ class Limits(NamedTuple):
     def check(self, count: int, n_centres: int, n_areas: int) -> None:
         """From the first centres, well before the memory is spent."""
         likely = count * n_areas / max(n_centres, min(n_areas, 200))
-        if count > MOST_WINDOWS or likely > 2 * MOST_WINDOWS:
+        if count > MAX_WINDOWS or likely > 2 * MAX_WINDOWS:
             raise InputError(
                 f"the map has about {likely:,.0f} windows, which would need "
                 f"{likely * BYTES_A_WINDOW / 1e9:,.0f} GB. Set `max_areas` to at most "
-                f"{MOST_WINDOWS // n_areas:,}, or lower `max_share` or `max_radius`."
+                f"{MAX_WINDOWS // n_areas:,}, or lower `max_share` or `max_radius`."
             )
 
 

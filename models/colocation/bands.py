@@ -41,7 +41,7 @@ class Bands:
     ground_shared: np.ndarray
 
 
-def summarise(pairs: Pairs, unit: float | None = None) -> Bands:
+def summarize(pairs: Pairs, unit: float | None = None) -> Bands:
     """By default, the unit is the median size of a difference."""
     rows, n_zones = pairs.rows, pairs.shape[1]
     sizes = rows.difference.abs()

@@ -8,7 +8,7 @@ from scipy.linalg import helmert
 from envbayes.models.colocation.options import SPREADS
 from envbayes.models.colocation.pairs import Pairs, label
 
-MOST_CURVES = 11
+MAX_CURVES = 11
 
 
 class Effects:
@@ -53,6 +53,6 @@ def _curves(x: np.ndarray) -> np.ndarray:
     distance = abs(x[:, None] - x) * np.sqrt(3) / 1.5
     centring = np.eye(len(x)) - 1 / len(x)
     sizes, modes = np.linalg.eigh(centring @ ((1 + distance) * np.exp(-distance)) @ centring)
-    sizes, modes = sizes[:0:-1][:MOST_CURVES].clip(1e-12), modes[:, :0:-1][:, :MOST_CURVES]
+    sizes, modes = sizes[:0:-1][:MAX_CURVES].clip(1e-12), modes[:, :0:-1][:, :MAX_CURVES]
     modes = modes * np.sign(modes[0]) * np.sqrt(len(x) * sizes / (sizes.sum() or 1))
     return np.column_stack([np.ones(len(x)), modes])

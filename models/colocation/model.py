@@ -11,12 +11,12 @@ import xarray as xr
 
 from envbayes.data.core.errors import InputError
 from envbayes.data.tables.tables import Table
-from envbayes.inference.core.model import Model
+from envbayes.inference.core.legacy import Model
 from envbayes.inference.core.priors import PriorOrConstant
 from envbayes.inference.mcmc import nuts
-from envbayes.inference.mcmc.sampling import Sampler
+from envbayes.inference.mcmc.settings import Sampler
 from envbayes.models.colocation import graph, predictive, rmse
-from envbayes.models.colocation.bands import summarise
+from envbayes.models.colocation.bands import summarize
 from envbayes.models.colocation.density import Density
 from envbayes.models.colocation.effects import Effects
 from envbayes.models.colocation.options import (
@@ -31,7 +31,7 @@ from envbayes.models.colocation.options import (
     ColocationSources,
     Roles,
 )
-from envbayes.models.colocation.pairs import MOST_STATIONS, Pairs, as_pairs
+from envbayes.models.colocation.pairs import MAX_STATIONS, Pairs, as_pairs
 from envbayes.models.colocation.published import ColocationEstimate, Compared
 from envbayes.models.colocation.results import ColocationFit
 from envbayes.models.colocation.simulate import write_example
@@ -116,12 +116,12 @@ class Colocation(Model[ColocationOptions, Compared]):
         return idata
 
     def _lay_out(self) -> None:
-        if (n_stations := len(self.pairs.stations)) > MOST_STATIONS:
+        if (n_stations := len(self.pairs.stations)) > MAX_STATIONS:
             raise InputError(
-                f"pairs: has {n_stations:,} stations, and the model takes {MOST_STATIONS}. Fit "
+                f"pairs: has {n_stations:,} stations, and the model takes {MAX_STATIONS}. Fit "
                 'them by region, or set variant = "published".'
             )
-        self.bands = summarise(self.pairs)
+        self.bands = summarize(self.pairs)
         self.effects = Effects(self.pairs)
         if unused := self.bands.n_unused:
             self.notes.append(

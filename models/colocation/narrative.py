@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from envbayes.data.core.errors import listing
-from envbayes.inference.reporting.figures import Exhibit, Story
+from envbayes.inference.reporting.report import Report, Section
 from envbayes.models.colocation import plots
 from envbayes.models.colocation.options import SCALE
 from envbayes.models.colocation.pairs import WHOLE, label
@@ -31,10 +31,10 @@ HEADINGS = {
     "model_least_mismatch": "least mismatch, km",
     "probability_least_mismatch": "its probability ",
 }
-MOST_ROWS, SURE = 72, 0.8
+MAX_ROWS, SURE = 72, 0.8
 
 
-def published(fit: Compared) -> Story:
+def published(fit: Compared) -> Report:
     pairs, best = fit.model.pairs, fit.best()
     whole = best[best.zone == WHOLE]
     units = f" {fit.model.units}" * bool(fit.model.units)
@@ -46,28 +46,28 @@ def published(fit: Compared) -> Story:
     )
     if len(pairs.lengths) == 1:
         answer = f"At the one length, {label(pairs.lengths[0])} km, the RMSE is {size}{units}."
-    some = f" The first {plots.MOST_STATIONS} stations are shown."
-    some *= len(pairs.stations) > plots.MOST_STATIONS
+    some = f" The first {plots.MAX_STATIONS} stations are shown."
+    some *= len(pairs.stations) > plots.MAX_STATIONS
     bars = "Bars are 95% intervals from resampling whole profiles."
-    rest = " best.csv has the other rows." * (len(best) > MOST_ROWS)
-    table = best[:MOST_ROWS].drop(columns=["lower", "upper"]).rename(columns=HEADINGS)
-    exhibits = [
-        Exhibit(
+    rest = " best.csv has the other rows." * (len(best) > MAX_ROWS)
+    table = best[:MAX_ROWS].drop(columns=["lower", "upper"]).rename(columns=HEADINGS)
+    sections = [
+        Section(
             "RMSE by smoothing length", f"Over the whole column. {bars}{some}", fit.plot_rmse()
         ),
-        Exhibit("", f'The zone "{WHOLE}" is the whole column.{rest}', table),
-        Exhibit("RMSE by station", f"A point for each length.{some}", fit.plot_stations()),
-        Exhibit("RMSE by zone", f"{bars} Each zone has its own scale.{some}", fit.plot_zones()),
-        Exhibit(
+        Section("", f'The zone "{WHOLE}" is the whole column.{rest}', table),
+        Section("RMSE by station", f"A point for each length.{some}", fit.plot_stations()),
+        Section("RMSE by zone", f"{bars} Each zone has its own scale.{some}", fit.plot_zones()),
+        Section(
             "Stated uncertainties",
             "The satellite's are dashed, and the ground's solid. On the right, they are divided by "
             f"the mean size of the values.{some}",
             fit.plot_uncertainty(),
         ),
-        Exhibit(
+        Section(
             "Uncertainty budget", f"At each station's best length. {COVARIANCES}", _budget(fit)
         ),
-        Exhibit(
+        Section(
             "Paired profiles",
             "The overpass with the median error at each station, with one stated uncertainty to "
             "either side.",
@@ -78,14 +78,14 @@ def published(fit: Compared) -> Story:
         "The RMSE is over every level that both instruments have. Its intervals, from "
         f"{fit.model.options.n_bootstrap:,} resamples, treat a profile as one observation."
     )
-    return Story(TITLE, [answer], exhibits, [method])
+    return Report(TITLE, [answer], sections, [method])
 
 
-def posterior(fit: ColocationFit) -> Story:
+def posterior(fit: ColocationFit) -> Report:
     plain, best = published(fit), fit.best()
     whole, answer = best[best.zone == WHOLE], [*plain.answer]
-    exhibits = [
-        Exhibit(
+    sections = [
+        Section(
             "Mismatch",
             "What the bias and both instruments' errors leave unexplained, with 95% intervals. "
             "Each zone has its own scale.",
@@ -95,7 +95,7 @@ def posterior(fit: ColocationFit) -> Story:
     if len(fit.model.pairs.lengths) > 1:
         answer.append(_verdict(whole))
         caption = "The probability, in percent, that a length gives the least expected error."
-        exhibits.insert(0, Exhibit("Which length is the best?", caption, fit.plot_best()))
+        sections.insert(0, Section("Which length is the best?", caption, fit.plot_best()))
     bias = fit.bias()
     clear = bias[bias.lower * bias.upper > 0]
     words = "No station's bias is clearly different from zero."
@@ -107,15 +107,15 @@ def posterior(fit: ColocationFit) -> Story:
         )
     answer.append(f"{_scale(fit)} {words}".strip())
     caption = "Satellite less ground. Lower and upper are the ends of the 95% interval."
-    exhibits.append(Exhibit("Bias", caption, bias[:MOST_ROWS]))
+    sections.append(Section("Bias", caption, bias[:MAX_ROWS]))
     method = (
         "The model takes a difference as a bias, a mismatch and the two instruments' errors, with "
         "heavy tails. The mismatch is correlated over altitude and between lengths. Its variance "
         "is a smooth curve in the length, pooled over stations and zones, about which each profile "
         f"has its own level and tilt. {COVARIANCES}"
     )
-    ordered = [*plain.exhibits[:2], *exhibits, *plain.exhibits[2:]]
-    return Story(TITLE, answer, ordered, [*plain.method, method])
+    ordered = [*plain.sections[:2], *sections, *plain.sections[2:]]
+    return Report(TITLE, answer, ordered, [*plain.method, method])
 
 
 def _choices(whole: pd.DataFrame, column: str) -> str:

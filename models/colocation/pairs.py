@@ -18,7 +18,7 @@ from envbayes.models.colocation.options import Roles
 KEYS = ["station", "profile", "altitude", "smoothing"]
 UNCERTAINTIES = ["satellite_uncertainty", "ground_uncertainty"]
 WHOLE = "all"  # the zone that is the whole column
-LOWEST_TOP, LONGEST, MOST_LENGTHS, MOST_STATIONS = 120, 5000, 60, 60
+LOWEST_TOP, LONGEST, MAX_LENGTHS, MAX_STATIONS = 120, 5000, 60, 60
 
 
 def as_pairs(given: Any, roles: Mapping[str, Any]) -> xr.Dataset:
@@ -84,10 +84,10 @@ def _check_scales(frame: pd.DataFrame, source: str) -> None:
             "Give metres."
         )
     lengths = frame.smoothing.unique()
-    if len(lengths) > MOST_LENGTHS or len({*map(label, lengths)}) < len(lengths):
+    if len(lengths) > MAX_LENGTHS or len({*map(label, lengths)}) < len(lengths):
         raise InputError(
             f"{source}: has {len(lengths):,} smoothing lengths, some nearly the same. Round them "
-            f"to {MOST_LENGTHS} or fewer, which the profiles share."
+            f"to {MAX_LENGTHS} or fewer, which the profiles share."
         )
     above, below = (frame[key].abs()[frame[key] != 0].median() for key in ("satellite", "ground"))
     if max(above / below, below / above) > 200:

@@ -10,7 +10,7 @@ from matplotlib import colormaps
 from envbayes.inference.reporting.figures import COLOURS, LEGEND, Chart, panel_grid, panels, plain
 from envbayes.models.colocation.pairs import WHOLE, label
 
-MOST_STATIONS, MOST_PROFILES = 18, 12
+MAX_STATIONS, MAX_PROFILES = 18, 12
 LENGTH = "Smoothing length, km"
 
 
@@ -82,7 +82,7 @@ def probabilities(table: pd.DataFrame) -> Chart:
 
 
 def profiles(rows: pd.DataFrame, axis: str) -> Chart:
-    shown = [one for _, one in rows.groupby("p")][:MOST_PROFILES]
+    shown = [one for _, one in rows.groupby("p")][:MAX_PROFILES]
     figure, axes = panel_grid(len(shown), 6, 4, sharey=True)
     for ax, one in zip(axes, shown, strict=True):
         # A line breaks where levels are missing.

@@ -10,7 +10,8 @@ import pandas as pd
 from envbayes.data.core.errors import InputError, listing, suggest
 from envbayes.inference.core.fit import Fit, PointFit
 from envbayes.inference.diagnostics.checks import Check
-from envbayes.inference.reporting.figures import Chart, Story
+from envbayes.inference.reporting.figures import Chart
+from envbayes.inference.reporting.report import Report
 from envbayes.models.colocation import narrative, plots, rmse
 from envbayes.models.colocation.options import Roles
 from envbayes.models.colocation.pairs import WHOLE, label
@@ -18,7 +19,7 @@ from envbayes.models.colocation.pairs import WHOLE, label
 if TYPE_CHECKING:
     from envbayes.models.colocation.model import Colocation  # noqa: F401
 
-FEWEST_PROFILES = 8
+MIN_PROFILES = 8
 CELL = ["station", "zone"]
 
 
@@ -87,7 +88,7 @@ class Compared(Fit["Colocation"]):
 
     def model_checks(self) -> list[Check]:
         budget, sizes = self.budget(), self.model.pairs.overpasses.station.value_counts(sort=False)
-        stations, few = budget.station[budget.negative].unique(), sizes[sizes < FEWEST_PROFILES]
+        stations, few = budget.station[budget.negative].unique(), sizes[sizes < MIN_PROFILES]
         where = f" at {listing(stations)}" * bool(len(stations))
         return [
             Check(
@@ -103,13 +104,13 @@ class Compared(Fit["Colocation"]):
                 "profiles",
                 few.empty,
                 f"The fewest profiles at a station are {sizes.min():,} ({sizes.idxmin()}).",
-                f"With under {FEWEST_PROFILES}, as at {listing(few.index)}, resampling gives "
+                f"With under {MIN_PROFILES}, as at {listing(few.index)}, resampling gives "
                 "intervals that are too narrow. Add overpasses.",
             ),
         ]
 
     def headline(self) -> dict[str, Any]:
-        best = self._whole(self.best())[: plots.MOST_STATIONS]
+        best = self._whole(self.best())[: plots.MAX_STATIONS]
         return {f"best_smoothing[{one.station}]": one.smoothing for one in best.itertuples()}
 
     def model_results(self) -> dict[str, Any]:
@@ -137,7 +138,7 @@ class Compared(Fit["Colocation"]):
             found["pairs"] = self.model.pairs.rows[[*Roles.model_fields]]
         return found
 
-    def model_story(self) -> Story:
+    def build_report(self) -> Report:
         return narrative.published(self)
 
     @cached_property

@@ -12,14 +12,15 @@ import xarray as xr
 
 from envbayes.inference.diagnostics.checks import Check, describe_draws
 from envbayes.inference.diagnostics.pointwise import attach
-from envbayes.inference.reporting.figures import Chart, Story
+from envbayes.inference.reporting.figures import Chart
+from envbayes.inference.reporting.report import Report
 from envbayes.models.colocation import narrative, plots, predictive
 from envbayes.models.colocation.options import BIAS, DIMS, EFFECT, MISMATCH, SCALE
 from envbayes.models.colocation.pairs import WHOLE
 from envbayes.models.colocation.published import CELL, Compared, nested
 from envbayes.models.colocation.rmse import share_least, with_whole
 
-MOST_OUTSIDE = 0.25
+MAX_OUTSIDE = 0.25
 
 
 class ColocationFit(Compared):
@@ -83,11 +84,11 @@ class ColocationFit(Compared):
     def model_checks(self) -> list[Check]:
         detail = f"The model's interval misses the resampled one for {self._outside:.0%} of RMSEs."
         advice = "The model does not describe these differences well. Rely on the RMSE itself."
-        agreement = Check("agreement", self._outside <= MOST_OUTSIDE, detail, advice)
+        agreement = Check("agreement", self._outside <= MAX_OUTSIDE, detail, advice)
         return [*super().model_checks(), agreement]
 
     def headline(self) -> dict[str, Any]:
-        best = self._whole(self.best())[: plots.MOST_STATIONS]
+        best = self._whole(self.best())[: plots.MAX_STATIONS]
         return {f"model_best[{one.station}]": one.model_best for one in best.itertuples()}
 
     def model_results(self) -> dict[str, Any]:
@@ -107,7 +108,7 @@ class ColocationFit(Compared):
     def tables(self) -> dict[str, pd.DataFrame]:
         return super().tables() | {"mismatch": self.mismatch(), "bias": self.bias()}
 
-    def model_story(self) -> Story:
+    def build_report(self) -> Report:
         return narrative.posterior(self)
 
     @cached_property

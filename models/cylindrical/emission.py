@@ -10,9 +10,9 @@ from envbayes.models.cylindrical import kernels
 from envbayes.models.cylindrical.distribution import NAMES, DirectionFamily, SpeedFamily, draw
 
 LAGUERRE = np.polynomial.laguerre.laggauss(8)
-LARGEST_KAPPA = 1 / (2 * (1 - kernels.TIGHTEST))
+MAX_KAPPA = 1 / (2 * (1 - kernels.TIGHTEST))
 # Shapes at which a class's speeds differ by less than a hundredth.
-COLLAPSED_SHAPE = {"weibull": 130, "gamma": kernels.LARGEST_SHAPE}
+COLLAPSED_SHAPE = {"weibull": 130, "gamma": kernels.MAX_SHAPE}
 
 
 class CylindricalEmission:
@@ -63,7 +63,7 @@ class CylindricalEmission:
         return dict(zip(NAMES, classes, strict=True))
 
     def degenerate(self, parameters: Parameters) -> bool:
-        tightest = LARGEST_KAPPA if self.families[0] == "von_mises" else kernels.TIGHTEST
+        tightest = MAX_KAPPA if self.families[0] == "von_mises" else kernels.TIGHTEST
         return not (
             max(parameters["concentration"]) < tightest
             and max(parameters["shape"]) < COLLAPSED_SHAPE[self.families[1]]
@@ -112,7 +112,7 @@ def _fit_von_mises(data: np.ndarray, weights: np.ndarray, classes: np.ndarray) -
     for _ in range(4):  # Newton's method
         ratio = special.i1e(kappa) / special.i0e(kappa)
         kappa -= (ratio - length) / (1 - ratio**2 - ratio / kappa)
-    classes[:2] = np.arctan2(sin, cos), np.minimum(kappa, LARGEST_KAPPA)
+    classes[:2] = np.arctan2(sin, cos), np.minimum(kappa, MAX_KAPPA)
 
 
 def _fit_gamma(log_speed: np.ndarray, used: np.ndarray, classes: np.ndarray) -> None:

@@ -15,7 +15,7 @@ from envbayes.inference.distributions.count_kernels import dot, exp, inlined, ke
 COS, SIN, SPEED, LOG_SPEED, HAS_DIRECTION, HAS_SPEED, CALM = range(7)
 LOG_TURN = math.log(2 * math.pi)
 TIGHTEST = 0.9995  # a mean resultant length; tied directions would take it to 1
-LARGEST_SHAPE = 1e4
+MAX_SHAPE = 1e4
 
 
 @inlined
@@ -243,7 +243,7 @@ def fit_weibull(log_speed: np.ndarray, weights: np.ndarray, classes: np.ndarray)
             step = (1 / shape - mean) / (second / zeroth - mean**2 + 1 / shape**2)
             step = min(max(step, -shape / 2), shape)
             shape += step
-            if abs(step) < 1e-5 * shape or shape > LARGEST_SHAPE:
+            if abs(step) < 1e-5 * shape or shape > MAX_SHAPE:
                 break
         classes[2, k] = shape
         classes[3, k] = math.exp(middle + (math.log(zeroth / total) + step * mean) / shape)

@@ -13,9 +13,9 @@ from envbayes.data.core.errors import Problems
 from envbayes.data.readers.vectors import as_vectors
 from envbayes.data.readers.vectors.roles import Roles
 from envbayes.data.space.edges import as_edges, by_id
-from envbayes.inference.core.model import Model
+from envbayes.inference.core.legacy import Model
 from envbayes.inference.core.priors import PriorOrConstant, element_priors
-from envbayes.inference.mcmc.sampling import ONE_CORE, Sampler
+from envbayes.inference.mcmc.settings import ONE_CORE, Sampler
 from envbayes.inference.potts.constant import sample_path
 from envbayes.models.cylindrical import graph, priors, published, sampling
 from envbayes.models.cylindrical.options import (

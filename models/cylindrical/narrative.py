@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from envbayes.data.core.errors import listing
-from envbayes.inference.reporting.figures import Exhibit, Story
+from envbayes.inference.reporting.report import Report, Section
 
 if TYPE_CHECKING:
     from envbayes.models.cylindrical.results import CylindricalFit
@@ -28,30 +28,30 @@ DIFFUSE = {"wrapped_cauchy": 0.25, "von_mises": 0.5}  # the same mean resultant 
 FAMILIES = {"wrapped_cauchy": "wrapped Cauchy", "von_mises": "von Mises", "weibull": "Weibull"}
 
 
-def story(fit: CylindricalFit) -> Story:
+def report(fit: CylindricalFit) -> Report:
     model = fit.model
     classes = [_class(fit, k, row) for k, row in fit.classes().iterrows()]
     answer = [_overview(fit), *classes, _dependence(fit), _choice(fit)]
     source = "posterior predictive" if fit.sampled else "simulated from the estimate"
-    exhibits = [
-        Exhibit(
+    sections = [
+        Section(
             "The classes on the cylinder",
             "Each density holds 50%, 80% and 95% within its lines. Sites are coloured by their "
             "probability of that class, and the left and right edges join. Each has its own "
             "speed axis.",
             fit.plot_densities(),
         ),
-        Exhibit(
+        Section(
             "The classes' parameters",
             "With 95% intervals, which for a direction run clockwise.",
             _parameters(fit),
         ),
-        Exhibit(
+        Section(
             "How many classes?",
             "Lower is better. The grey marks are the simple baselines.",
             fit.plot_bic(),
         ),
-        Exhibit(
+        Section(
             "Does the model fit?",
             f"Wedges and bars count each class's directions and speeds. Black lines span 95% of "
             f"replicate maps ({source}), so most should end within theirs.",
@@ -63,9 +63,9 @@ def story(fit: CylindricalFit) -> Story:
             "Colours are paler where the class is less certain. Arrows point where the flow goes, "
             "and none is drawn longer than twice the key."
         )
-        exhibits.insert(0, Exhibit("The map", caption, fit.plot_map()))
-    return Story(
-        "Regimes of direction and speed", list(filter(None, answer)), exhibits, _method(fit)
+        sections.insert(0, Section("The map", caption, fit.plot_map()))
+    return Report(
+        "Regimes of direction and speed", list(filter(None, answer)), sections, _method(fit)
     )
 
 

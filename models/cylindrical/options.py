@@ -12,10 +12,10 @@ from envbayes.data.space.circular import TURN
 from envbayes.data.space.edges import read_edges
 from envbayes.inference.core.priors import Parameter, Prior
 from envbayes.inference.core.support import POSITIVE, Support
-from envbayes.inference.mcmc.sampling import Sampler
+from envbayes.inference.mcmc.settings import Sampler
 from envbayes.models.cylindrical.distribution import DirectionFamily, SpeedFamily
 
-MOST_CLASSES = 20
+MAX_CLASSES = 20
 SPATIAL = "spatial_dependence"
 
 
@@ -37,7 +37,7 @@ class CylindricalSources(Sources):
 
 
 class CylindricalOptions(Settings):
-    n_classes: OneOrMore[Annotated[Whole, Field(ge=1, le=MOST_CLASSES)]] = (2, 3, 4, 5)
+    n_classes: OneOrMore[Annotated[Whole, Field(ge=1, le=MAX_CLASSES)]] = (2, 3, 4, 5)
     """The numbers of classes among which BIC chooses. A single number fixes it."""
     neighbour_distance: float | None = Field(None, gt=0, allow_inf_nan=False, examples=[4.5])
     """Sites this close are neighbours: km for lon and lat, or else the units of x and y."""

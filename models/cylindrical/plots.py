@@ -18,7 +18,7 @@ from envbayes.models.cylindrical.distribution import mean_speed
 from envbayes.models.cylindrical.emission import CylindricalEmission
 from envbayes.models.cylindrical.sites import Sites
 
-MOST_ACROSS, MOST_POINTS = 80, 3000
+MAX_ACROSS, MAX_POINTS = 80, 3000
 N_SECTORS, N_BINS, N_COLUMNS = 16, 14, 3
 COMPASS = ("N", "E", "S", "W")
 
@@ -46,10 +46,10 @@ def arrow_map(sites: Sites, probabilities: np.ndarray) -> Chart:
     handles = [Line2D([], [], color=one, lw=4, label=f"Class {k}") for k, one in enumerate(pure, 1)]
     whole = data.whole
     shown = np.flatnonzero(whole)
-    if max(width, height) > MOST_ACROSS * gap:  # colour every site, under an arrow for each block
+    if max(width, height) > MAX_ACROSS * gap:  # colour every site, under an arrow for each block
         side = max(740 * gap / max(width, height), 1)
         ax.scatter(x, y, side**2, 0.2 + 0.8 * colours, marker="s", lw=0)
-        gap = 2 * max(width, height) / MOST_ACROSS
+        gap = 2 * max(width, height) / MAX_ACROSS
         blocks = np.column_stack([x, y * stretch])[shown] / gap
         central = np.argsort(np.abs(blocks % 1 - 0.5).sum(axis=1))
         shown = shown[central[np.unique(blocks[central] // 1, axis=0, return_index=True)[1]]]
@@ -96,7 +96,7 @@ def densities(sites: Sites, parameters: Parameters, probabilities: np.ndarray) -
     rows = -(-n_classes // columns)
     figure, axes = panels(rows, columns, (9, 0.5 + 2.9 * rows))
     whole = np.flatnonzero(data.whole)
-    shown = whole[:: -(-len(whole) // MOST_POINTS)]
+    shown = whole[:: -(-len(whole) // MAX_POINTS)]
     tops = fastest(data, parameters, probabilities)
     for k, (ax, colour, top) in enumerate(zip(axes, palette(n_classes), tops, strict=False)):
         # The cylinder is cut opposite the class's own direction, so that its peak stays whole.

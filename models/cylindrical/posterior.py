@@ -19,8 +19,8 @@ from envbayes.models.cylindrical.distribution import NAMES
 from envbayes.models.cylindrical.options import SPATIAL
 from envbayes.models.cylindrical.results import CylindricalFit
 
-LARGEST_GAP, MOST_DISPUTED = 0.3, 0.01
-LARGEST_PATH_ERROR = 0.5  # in posterior sds
+MAX_GAP, MAX_DISPUTED = 0.3, 0.01
+MAX_PATH_ERROR = 0.5  # in posterior sds
 
 
 class PosteriorFit(CylindricalFit):
@@ -84,13 +84,13 @@ class PosteriorFit(CylindricalFit):
         return {"observed data": data.data}
 
     def sampler_checks(self) -> list[Check]:
-        disputed = (np.ptp(self._by_chain, axis=0).max(axis=0) > LARGEST_GAP).mean()
+        disputed = (np.ptp(self._by_chain, axis=0).max(axis=0) > MAX_GAP).mean()
         checks = [
             Check(
                 "labels",
-                bool(disputed <= MOST_DISPUTED),
-                f"The chains' class probabilities differ by over {LARGEST_GAP} at {disputed:.1%} "
-                f"of the sites; that should be at most {MOST_DISPUTED:.0%}.",
+                bool(disputed <= MAX_DISPUTED),
+                f"The chains' class probabilities differ by over {MAX_GAP} at {disputed:.1%} "
+                f"of the sites; that should be at most {MAX_DISPUTED:.0%}.",
                 "They have found different maps. Raise `sweeps`, or lower `n_classes`.",
             )
         ]
@@ -99,9 +99,9 @@ class PosteriorFit(CylindricalFit):
             error = path_error(self.model.prepared["path"], agreements) / self.draws(SPATIAL).std()
             detail = (
                 f"Simulating it leaves an error of {error:.2f} posterior sds in {SPATIAL}; that "
-                f"should be at most {LARGEST_PATH_ERROR}."
+                f"should be at most {MAX_PATH_ERROR}."
             )
-            passed = bool(error <= LARGEST_PATH_ERROR)
+            passed = bool(error <= MAX_PATH_ERROR)
             checks.append(Check("normalising_constant", passed, detail, "Raise `path_effort`."))
         return checks
 

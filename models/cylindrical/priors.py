@@ -12,7 +12,7 @@ from envbayes.inference.core.support import Support, check_support
 from envbayes.models.cylindrical.options import PARAMETERS, SPATIAL, CylindricalOptions
 from envbayes.models.cylindrical.sites import Sites
 
-LARGEST_KAPPA = 700
+MAX_KAPPA = 700
 
 type Priors = Mapping[str, PriorOrConstant]
 
@@ -70,8 +70,8 @@ def _check_location(prior: PriorOrConstant) -> None:
         or any(isinstance(value, Prior) for value in given.values())
     ):
         raise InputError("lies on a circle. Use VonMises or Uniform, with fixed arguments.")
-    if given.get("kappa", 0) > LARGEST_KAPPA:
-        raise InputError(f"PyMC's VonMises overflows above kappa = {LARGEST_KAPPA}. Lower it.")
+    if given.get("kappa", 0) > MAX_KAPPA:
+        raise InputError(f"PyMC's VonMises overflows above kappa = {MAX_KAPPA}. Lower it.")
     angles = [given.get(key, 0) for key in ("mu", "lower", "upper")]
     if max(np.abs(angles).max(), angles[2] - angles[1]) > TURN + 1e-3:
         raise InputError("reaches beyond one turn. Give it in radians.")

@@ -13,7 +13,7 @@ import xarray as xr
 from envbayes.data.space.circular import unwrapped
 from envbayes.inference.core.fit import PointFit
 from envbayes.inference.diagnostics.checks import Check, element_names
-from envbayes.inference.mcmc.sampling import Sampler
+from envbayes.inference.mcmc.settings import Sampler
 from envbayes.inference.potts.bootstrap import bootstrap
 from envbayes.inference.potts.em import Estimate, HiddenField, Parameters
 from envbayes.models.cylindrical.distribution import NAMES
@@ -23,7 +23,7 @@ from envbayes.models.cylindrical.results import CylindricalFit
 if TYPE_CHECKING:
     from envbayes.models.cylindrical.model import CylindricalField
 
-MOST_LOST = 0.25
+MAX_LOST = 0.25
 
 
 def draw(
@@ -80,10 +80,10 @@ class EstimateFit(PointFit, CylindricalFit):
             return super().model_checks()
         detail = (
             f"{self._n_lost} of {total} refits lost a class or did not settle, and were left out; "
-            f"that should be at most {MOST_LOST:.0%}."
+            f"that should be at most {MAX_LOST:.0%}."
         )
         advice = 'The intervals are too narrow. Use variant = "bayesian".'
-        lost = Check("bootstrap", self._n_lost <= MOST_LOST * total, detail, advice)
+        lost = Check("bootstrap", self._n_lost <= MAX_LOST * total, detail, advice)
         return [*super().model_checks(), lost]
 
     def method(self) -> str:

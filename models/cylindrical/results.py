@@ -13,8 +13,9 @@ import pandas as pd
 from envbayes.data.space.circular import TURN, unwrapped
 from envbayes.inference.core.fit import Fit
 from envbayes.inference.diagnostics.checks import Check
-from envbayes.inference.potts.em import SMALLEST_CLASS, Parameters
-from envbayes.inference.reporting.figures import Chart, Story
+from envbayes.inference.potts.em import MIN_CLASS, Parameters
+from envbayes.inference.reporting.figures import Chart
+from envbayes.inference.reporting.report import Report
 from envbayes.models.cylindrical import narrative, plots
 from envbayes.models.cylindrical.distribution import NAMES, mean_speed
 from envbayes.models.cylindrical.options import SPATIAL
@@ -113,8 +114,8 @@ class CylindricalFit(Fit["CylindricalField"]):
         tables = {"sites": self.sites(), "classes": self.intervals(), "bic": self.bic()}
         return {name: table.reset_index() for name, table in tables.items()}
 
-    def model_story(self) -> Story:
-        return narrative.story(self)
+    def build_report(self) -> Report:
+        return narrative.report(self)
 
     def model_checks(self) -> list[Check]:
         data = self.model.sites.emission
@@ -126,9 +127,9 @@ class CylindricalFit(Fit["CylindricalField"]):
             "A class has collapsed onto tied values."
             if collapsed
             else f"The smallest class has {smallest:,.1f} observed sites; it should have "
-            f"{SMALLEST_CLASS} or more."
+            f"{MIN_CLASS} or more."
         )
-        passed = bool(smallest >= SMALLEST_CLASS and not collapsed)
+        passed = bool(smallest >= MIN_CLASS and not collapsed)
         return [Check("classes", passed, detail, "That class is spurious. Lower `n_classes`.")]
 
     def headline(self) -> dict[str, Any]:

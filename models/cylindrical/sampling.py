@@ -10,7 +10,7 @@ from envbayes.data.core.errors import log
 from envbayes.data.space.circular import TURN, centred
 from envbayes.inference.core.priors import Prior, element_priors
 from envbayes.inference.core.support import log_density
-from envbayes.inference.diagnostics.checks import Checks, convergence_checks, summarise
+from envbayes.inference.diagnostics.checks import Checks, convergence_checks, summarize
 from envbayes.inference.mcmc.sampling import sample
 from envbayes.inference.potts.alignment import matching
 from envbayes.inference.potts.em import Estimate
@@ -20,8 +20,8 @@ from envbayes.models.cylindrical.priors import Priors, exchangeable, window
 from envbayes.models.cylindrical.sites import Sites
 from envbayes.models.cylindrical.steps import CylindricalGibbs
 
-MOST_LABELS = 50_000_000  # a byte each; beyond that, only some draws keep theirs
-MOST_SWEEPS, MOST_WORK = 150, 500_000  # for a draw; the work is sweeps times sites
+MAX_LABELS = 50_000_000  # a byte each; beyond that, only some draws keep theirs
+MAX_SWEEPS, MAX_WORK = 150, 500_000  # for a draw; the work is sweeps times sites
 WANTED_ESS = 1200  # at the bare 400, one of so many R-hats would fail by chance
 
 
@@ -41,17 +41,17 @@ def draw(
         reference=start["labels"],
         window=window(priors["location"]),
         sweeps=sampler.sweeps,
-        thin=-(-n_sites * sampler.chains * sampler.draws // MOST_LABELS),
+        thin=-(-n_sites * sampler.chains * sampler.draws // MAX_LABELS),
         model=graph,
     )
     fixed = not sampler.model_fields_set.isdisjoint({"sweeps", "draws"})
-    most = 0 if fixed else min(MOST_SWEEPS, MOST_WORK // n_sites)
+    most = 0 if fixed else min(MAX_SWEEPS, MAX_WORK // n_sites)
     starts, seconds = [start] * sampler.chains, 0.0
     while True:
         idata, starts = _run(graph, step, starts, sampler, exchangeable(priors), progressbar)
         posterior = idata["posterior"]
         seconds += posterior.attrs["sampling_time"]
-        summary = summarise(posterior.to_dataset())
+        summary = summarize(posterior.to_dataset())
         if 2 * step.sweeps > most or Checks(*convergence_checks(summary, xr.Dataset())):
             break
         short = WANTED_ESS / max(summary.ess_bulk.min(), 1)

@@ -7,7 +7,7 @@ import xarray as xr
 
 from envbayes.data.space.circular import TURN
 from envbayes.inference.jobs.executor import run_jobs
-from envbayes.inference.mcmc.sampling import Sampler
+from envbayes.inference.mcmc.settings import Sampler
 from envbayes.inference.potts.em import Estimate, HiddenField
 from envbayes.models.cylindrical.distribution import NAMES, mean_speed
 from envbayes.models.cylindrical.options import SPATIAL, CylindricalOptions

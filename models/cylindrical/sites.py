@@ -13,9 +13,9 @@ from envbayes.data.space.neighbours import Neighbours
 from envbayes.models.cylindrical.emission import CylindricalEmission
 from envbayes.models.cylindrical.options import CylindricalOptions
 
-MOST_SITES = 2_000_000
+MAX_SITES = 2_000_000
 BYTES_A_SITE = 4000
-FEWEST_VECTORS = 5
+MIN_VECTORS = 5
 COARSE_STEPS = (45, 30, 22.5, 15, 10, 5)  # degrees
 
 
@@ -28,10 +28,10 @@ class Sites:
     def __init__(
         self, vectors: xr.Dataset, edges: xr.DataArray | None, options: CylindricalOptions
     ) -> None:
-        if (n := vectors.sizes["site"]) > MOST_SITES:
+        if (n := vectors.sizes["site"]) > MAX_SITES:
             raise InputError(
                 f"vectors: {n:,} sites would need {n * BYTES_A_SITE / 1e9:.0f} GB. Crop or thin "
-                f"the map to {MOST_SITES:,}."
+                f"the map to {MAX_SITES:,}."
             )
         self.geographic = "lon" in vectors.coords
         self.axes = (
@@ -64,10 +64,10 @@ class Sites:
         direction, speed = (self.vectors[name].to_numpy() for name in ("direction", "speed"))
         calm = options.calm or speed[speed > 0].min(initial=np.inf) / 2
         whole = np.isfinite(direction) & (speed >= calm)
-        if whole.sum() < FEWEST_VECTORS:
+        if whole.sum() < MIN_VECTORS:
             raise InputError(
                 f"vectors: {whole.sum()} sites have a direction and a speed that is not calm. Give "
-                f"at least {FEWEST_VECTORS}, and check `calm` and any flags."
+                f"at least {MIN_VECTORS}, and check `calm` and any flags."
             )
         for name, values in (("direction", np.exp(1j * direction[whole])), ("speed", speed[whole])):
             if np.allclose(values, values[0], rtol=1e-9, atol=0):

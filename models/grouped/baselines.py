@@ -11,8 +11,8 @@ from envbayes.models.grouped.layout import Layout, Scales
 from envbayes.models.grouped.observations import Rows
 from envbayes.models.grouped.options import LOG_DISPERSION, Family
 
-MOST_STEPS = 100
-LARGEST_STEP = 2.0  # in any row's log or logit, which keeps Newton's method from overshooting
+MAX_STEPS = 100
+MAX_STEP = 2.0  # in any row's log or logit, which keeps Newton's method from overshooting
 
 
 def expected(family: Family, predictor: np.ndarray, trials: np.ndarray) -> np.ndarray:
@@ -46,7 +46,7 @@ def glm(rows: Rows, layout: Layout, scales: Scales) -> tuple[np.ndarray, np.ndar
     scaled, family = design * sd, layout.family
     values, usual = np.zeros(len(sd)), math.exp(2 * scales.log_dispersion)
     variance, freedom = usual, max(len(response) - len(sd), 0)  # the dispersion, squared
-    for _ in range(MOST_STEPS):
+    for _ in range(MAX_STEPS):
         mean = expected(family, scaled @ values + offset, known)
         residual = response - mean
         if family == "normal":
@@ -62,9 +62,9 @@ def glm(rows: Rows, layout: Layout, scales: Scales) -> tuple[np.ndarray, np.ndar
         )
         step = covariance @ (scaled.T @ score - values)
         largest = 0 if family == "normal" else np.abs(scaled @ step).max()
-        values += step / max(largest / LARGEST_STEP, 1)
+        values += step / max(largest / MAX_STEP, 1)
         before = variance
-        if layout.dispersed and freedom and largest < LARGEST_STEP:
+        if layout.dispersed and freedom and largest < MAX_STEP:
             if family == "normal":
                 found = ((response - scaled @ values - offset) ** 2).sum() / freedom
             else:

@@ -16,7 +16,7 @@ from envbayes.data.core.errors import InputError, Problems, listing
 from envbayes.data.tables.frames import as_table
 from envbayes.data.tables.tables import Table
 from envbayes.inference.core.graphs import digest
-from envbayes.inference.core.model import Model
+from envbayes.inference.core.legacy import Model
 from envbayes.inference.core.priors import (
     PriorOrConstant,
     dump_prior,

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from envbayes.data.core.errors import listing
-from envbayes.inference.reporting.figures import Exhibit, Story
+from envbayes.inference.reporting.report import Report, Section
 from envbayes.models.grouped import plots
 from envbayes.models.grouped.options import LOG_DISPERSION
 
@@ -21,25 +21,23 @@ SUBJECTS = {"Intercept": "the intercept", LOG_DISPERSION: "the log of the disper
 FEW_GROUPS = 5
 
 
-def story(fit: GroupedFit) -> Story:
+def report(fit: GroupedFit) -> Report:
     model, population = fit.model, fit.population()
     roles, layout = model.observations.roles, model.layout
     terms = sorted(layout.pooled, key=lambda term: term in SUBJECTS)
-    answer = [_finding(fit, population, term) for term in terms[: plots.MOST_TERMS]]
+    answer = [_finding(fit, population, term) for term in terms[: plots.MAX_TERMS]]
     answer.append(_pooling(fit, population, terms[0]))
     if len(model.groups) < FEW_GROUPS:
         answer.append("So few groups say little about their spread, so its prior matters.")
-    some = (
-        f" The first {plots.MOST_TERMS} terms are shown." if len(terms) > plots.MOST_TERMS else ""
-    )
-    exhibits = [
-        Exhibit("The groups", f"Means and 95% intervals.{some}", fit.plot_forest()),
-        Exhibit(
+    some = f" The first {plots.MAX_TERMS} terms are shown." if len(terms) > plots.MAX_TERMS else ""
+    sections = [
+        Section("The groups", f"Means and 95% intervals.{some}", fit.plot_forest()),
+        Section(
             "What pooling did",
             "The less a group's own rows say, the further it is drawn towards the population.",
             fit.plot_shrinkage(),
         ),
-        Exhibit(
+        Section(
             "The population",
             "Lower and upper are the ends of the 95% interval, and mcse is the mean's Monte Carlo "
             "error. Ungrouped is the estimate of one GLM that ignores the groups.",
@@ -49,8 +47,8 @@ def story(fit: GroupedFit) -> Story:
     if fit.two_stage:
         caption = "A point for each group. It should lie right of one limit, and below the other."
         figure = plots.proposals(fit.diagnostics())
-        exhibits.append(Exhibit("Do the stored draws suffice?", caption, figure))
-    return Story(f"{roles.response} by {roles.group}", answer, exhibits, _method(fit))
+        sections.append(Section("Do the stored draws suffice?", caption, figure))
+    return Report(f"{roles.response} by {roles.group}", answer, sections, _method(fit))
 
 
 def _method(fit: GroupedFit) -> list[str]:

@@ -21,7 +21,7 @@ from envbayes.models.grouped.options import Family, Roles
 
 COUNTS = ("poisson", "negative_binomial")
 ONLY_FOR = {"trials": ("binomial",), "exposure": COUNTS, "standard_error": ("normal",)}
-LARGEST_COUNT = 2**31 - 1
+MAX_COUNT = 2**31 - 1
 
 
 @dataclass(frozen=True)
@@ -132,17 +132,17 @@ class Observations:
         if response and self.family == "binomial":
             most = columns[self.roles.trials] if self.roles.trials else 1
             cause = "is more than the row's trials" if self.roles.trials else "is not 0 or 1"
-            mend = "Correct it." if self.roles.trials else "Name the column of trials by `trials`."
-            table.reject(columns[self.roles.response] > most, self.roles.response, cause, mend)
+            fix = "Correct it." if self.roles.trials else "Name the column of trials by `trials`."
+            table.reject(columns[self.roles.response] > most, self.roles.response, cause, fix)
         return pd.DataFrame(columns, table.cells.index)
 
     def _numbers(self, table: Table, role: str, name: str) -> np.ndarray:
         values = table.numbers(name)
         table.reject(np.isnan(values), name, "is missing", "Fill it in, or remove the row.")
         if role == "trials" or (role == "response" and self.family != "normal"):
-            bad = (values < 0) | (values % 1 != 0) | (values > LARGEST_COUNT)
-            mend = "Correct it, list it under `missing`, or choose another family."
-            table.reject(bad, name, "is not a count", mend)
+            bad = (values < 0) | (values % 1 != 0) | (values > MAX_COUNT)
+            fix = "Correct it, list it under `missing`, or choose another family."
+            table.reject(bad, name, "is not a count", fix)
         elif role in ("exposure", "standard_error"):
             table.reject(values <= 0, name, "is not above zero", "Correct it, or remove the row.")
         return values

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from envbayes.inference.diagnostics.checks import SMALLEST_ESS
-from envbayes.inference.recursive.diagnostics import LARGEST_K
+from envbayes.inference.diagnostics.checks import MIN_ESS
+from envbayes.inference.recursive.diagnostics import MAX_K
 from envbayes.inference.reporting.figures import (
     COLOURS,
     GREY,
@@ -18,16 +18,16 @@ from envbayes.inference.reporting.figures import (
     plain,
 )
 
-MOST_TERMS = 4
-MOST_NAMED = 100
+MAX_TERMS = 4
+MAX_NAMED = 100
 BLUE, ORANGE = COLOURS[:2]
 
 
 def forest(coefficients: pd.DataFrame, population: pd.DataFrame, terms: Sequence[str]) -> Chart:
-    terms = terms[:MOST_TERMS]
+    terms = terms[:MAX_TERMS]
     leading = next((term for term in terms if term != "Intercept"), terms[0])
     order = coefficients.loc[leading].sort_values("mean").index
-    named = len(order) <= MOST_NAMED
+    named = len(order) <= MAX_NAMED
     height = 2 + (0.28 if len(order) < 20 else 0.16) * len(order) if named else 8
     figure, axes = panels(1, len(terms), (9, height), sharey=True)
     rows, gap = np.arange(len(order)), 1 if named else len(order) / 30
@@ -69,7 +69,7 @@ def _alone(ax: Any, table: pd.DataFrame, rows: np.ndarray, size: float) -> None:
 
 
 def shrinkage(coefficients: pd.DataFrame, population: pd.DataFrame, terms: Sequence[str]) -> Chart:
-    terms = terms[:MOST_TERMS]
+    terms = terms[:MAX_TERMS]
     figure, axes = panels(1, len(terms), (9, 3.9))
     for ax, term in zip(axes, terms, strict=True):
         table, new = coefficients.loc[term], population.loc[("new_group", term)]
@@ -97,10 +97,10 @@ def proposals(table: pd.DataFrame) -> Chart:
             )
             axes[1].plot(table.effective_draws[some], shapes[some], "o", **style)
     for ax in axes:
-        ax.axvline(SMALLEST_ESS, color=GREY, ls="--", lw=1, label="Limit")
+        ax.axvline(MIN_ESS, color=GREY, ls="--", lw=1, label="Limit")
         ax.set(xlabel="Effective number of distinct draws", xlim=(0, None))
     axes[0].set(ylabel="Proposals accepted, %", ylim=(0, 103))
-    axes[1].axhline(LARGEST_K, color=GREY, ls="--", lw=1)
+    axes[1].axhline(MAX_K, color=GREY, ls="--", lw=1)
     axes[1].set(ylabel="Pareto k")
     figure.legend(*axes[0].get_legend_handles_labels(), **LEGEND)
     return figure

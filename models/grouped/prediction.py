@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from envbayes.models.grouped.results import GroupedFit
 
 CHUNK = 500  # rows at a time, which bounds the memory
-LARGEST_RATE = 1e15  # NumPy's Poisson sampler refuses much more
+MAX_RATE = 1e15  # NumPy's Poisson sampler refuses much more
 COLUMNS = ["mean", "median", "lower", "upper", "observation_lower", "observation_upper", "baseline"]
 
 
@@ -64,7 +64,7 @@ def observe(
         return rng.binomial(known.astype(np.int64), mean)
     if layout.dispersed:
         mean = rng.gamma(dispersion**-2, mean * dispersion**2)
-    return rng.poisson(np.minimum(mean, LARGEST_RATE))
+    return rng.poisson(np.minimum(mean, MAX_RATE))
 
 
 def _terms(fit: GroupedFit, group: int) -> tuple[np.ndarray, np.ndarray]:

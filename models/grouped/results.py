@@ -15,12 +15,13 @@ from envbayes.data.tables.tables import Table
 from envbayes.inference.core.fit import Fit
 from envbayes.inference.core.priors import Prior
 from envbayes.inference.diagnostics.checks import Check, describe_draws
-from envbayes.inference.mcmc.sampling import Sampler
+from envbayes.inference.mcmc.settings import Sampler
 from envbayes.inference.recursive import sequential
 from envbayes.inference.recursive.pooled import Pooled
 from envbayes.inference.recursive.proposals import unpack
 from envbayes.inference.recursive.store import Store
-from envbayes.inference.reporting.figures import Chart, Story
+from envbayes.inference.reporting.figures import Chart
+from envbayes.inference.reporting.report import Report
 from envbayes.models.grouped import narrative, plots, prediction
 from envbayes.models.grouped.options import LOG_DISPERSION
 
@@ -142,8 +143,8 @@ class GroupedFit(Fit["Grouped"], Pooled):
             tables["diagnostics"] = found
         return {name: table.reset_index() for name, table in tables.items()}
 
-    def model_story(self) -> Story:
-        return narrative.story(self)
+    def build_report(self) -> Report:
+        return narrative.report(self)
 
     def _terms(self, term: str | None) -> list[str]:
         pooled = list(self.model.layout.pooled)

@@ -11,7 +11,7 @@ from envbayes.inference.diagnostics.checks import Check
 from envbayes.models.harvest.population import Population
 
 LEVEL = 0.05  # the chance of any false warning, over all populations
-FEWEST_YEARS = 5
+MIN_YEARS = 5
 REPLICATES = 1000
 MEASURES = ("juveniles' share", "adults' mean class")
 
@@ -37,7 +37,7 @@ def _trend(years: np.ndarray, counts: np.ndarray, scores: np.ndarray) -> dict[st
     """
     totals, pooled = counts.sum(axis=1), counts.sum(axis=0)
     years, counts, totals = (one[totals > 0] for one in (years, counts, totals))
-    if len(years) < FEWEST_YEARS or len(set(scores[pooled > 0])) < 2:
+    if len(years) < MIN_YEARS or len(set(scores[pooled > 0])) < 2:
         return dict.fromkeys(("first", "last", "p_value"), np.nan)
     means, n = counts @ scores / totals, len(years)
     sampling = np.cov(scores, aweights=pooled, ddof=0) / totals
@@ -65,7 +65,7 @@ def drift_check(table: pd.DataFrame, labels: pd.Series) -> Check:
         more = f"; and {len(found) - 3} more in drift.csv" * (len(found) > 3)
         detail = f"The age composition drifts: {'; '.join(found[:3])}{more}."
     elif table.p_value.isna().all():
-        detail = f"Drift is not tested, as that takes {FEWEST_YEARS} years with all their counts."
+        detail = f"Drift is not tested, as that takes {MIN_YEARS} years with all their counts."
     advice = (
         "The population or the hunt is changing, and the model takes both to be steady. Fit the "
         "earlier and the later years apart."

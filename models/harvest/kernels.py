@@ -12,7 +12,7 @@ import numpy as np
 
 from envbayes.inference.distributions.count_kernels import exp, inlined, kernel, log
 
-MOST_TERMS = 100_000
+MAX_TERMS = 100_000
 
 
 @kernel
@@ -35,7 +35,7 @@ def _lower_tail(x: float, a: float, b: float) -> tuple[float, float, float]:
     """
     term = total = 1.0
     by_top = by_bottom = top = bottom = 0.0
-    for n in range(MOST_TERMS):
+    for n in range(MAX_TERMS):
         upper, lower = a + b + n, a + 1 + n
         both = 1 / (upper * lower)
         term *= x * upper * upper * both

@@ -11,11 +11,11 @@ import xarray as xr
 
 from envbayes.data.core.errors import InputError, Problems, listing, suggest
 from envbayes.data.tables.tables import Table
-from envbayes.inference.core.model import Model
+from envbayes.inference.core.legacy import Model
 from envbayes.inference.core.priors import PriorOrConstant, element_priors, split_prior
 from envbayes.inference.core.support import is_nested
 from envbayes.inference.mcmc import nuts
-from envbayes.inference.mcmc.sampling import Sampler
+from envbayes.inference.mcmc.settings import Sampler
 from envbayes.models.harvest import graph
 from envbayes.models.harvest.density import Standardised
 from envbayes.models.harvest.options import (

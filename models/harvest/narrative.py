@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from envbayes.data.core.errors import listing
-from envbayes.inference.reporting.figures import Exhibit, Story
+from envbayes.inference.reporting.report import Report, Section
 from envbayes.models.harvest import plots
 from envbayes.models.harvest.identification import IDENTIFIED, NOT, WEAKLY
 from envbayes.models.harvest.options import ADULT, ALPHA, BETA, JUVENILE, RATIO, SHARES
@@ -17,7 +17,7 @@ from envbayes.models.harvest.population import Population
 if TYPE_CHECKING:
     from envbayes.models.harvest.results import HarvestFit
 
-MOST_ROWS = 60
+MAX_ROWS = 60
 NAMES = {
     ALPHA: "natural survivorship",
     BETA: "natural survivorship",
@@ -27,7 +27,7 @@ NAMES = {
 NUMBERS = {3: "Three", 4: "Four"}
 
 
-def story(fit: HarvestFit) -> Story:
+def report(fit: HarvestFit) -> Report:
     populations, n_classes = fit.populations, len(fit.model.classes.labels)
     learnt = fit.identification()
     answer = [_one(populations[0]) if len(populations) == 1 else _several(populations)]
@@ -43,36 +43,36 @@ def story(fit: HarvestFit) -> Story:
         return f" The first {n} of the populations are shown." if n < len(populations) else ""
 
     some = first(plots.n_shown(n_classes))
-    exhibits = [
-        Exhibit(
+    sections = [
+        Section(
             "Age distribution",
             "Just after the hunt. The bars are what the raw table would suggest."
-            + first(plots.MOST_GROUPS),
+            + first(plots.MAX_GROUPS),
             fit.plot_ages(),
         ),
         _table("", "ages.csv", fit.ages().rename(columns={"harvest_share": "share of the kill"})),
         _table("Harvest ratio", "harvest_ratio.csv", fit.harvest_ratio()),
-        Exhibit("By year", f"Each class has its own scale.{some}", fit.plot_years()),
-        Exhibit(
+        Section("By year", f"Each class has its own scale.{some}", fit.plot_years()),
+        Section(
             "What the data add to the priors",
             f"Where the two are about as wide, the counts say little.{some}",
             fit.plot_identification(),
         ),
-        Exhibit(
+        Section(
             "Does the model fit the table?",
             f"About 19 in 20 points should lie on their bars, with no trend or run.{some}",
             fit.plot_predictive(),
         ),
     ]
     whose = f" of {len(populations)} populations" * (len(populations) > 1)
-    return Story(f"Age structure{whose} from the harvest", answer, exhibits, _method(fit))
+    return Report(f"Age structure{whose} from the harvest", answer, sections, _method(fit))
 
 
-def _table(title: str, file: str, table: pd.DataFrame) -> Exhibit:
+def _table(title: str, file: str, table: pd.DataFrame) -> Section:
     caption = "Lower and upper are the ends of the 95% interval."
-    if len(table) > MOST_ROWS:
+    if len(table) > MAX_ROWS:
         caption += f" {file} has the other rows."
-    return Exhibit(title, caption, table[:MOST_ROWS])
+    return Section(title, caption, table[:MAX_ROWS])
 
 
 def _estimate(draws: np.ndarray, style: str) -> str:

@@ -20,7 +20,7 @@ from envbayes.inference.reporting.figures import (
 from envbayes.models.harvest.options import RATIO, SHARES
 
 BLUE, ORANGE = COLOURS[:2]
-MOST_GROUPS, MOST_PANELS = 12, 48
+MAX_GROUPS, MAX_PANELS = 12, 48
 RAW = "Share of the kill"
 
 type Tables = Mapping[str, pd.DataFrame]
@@ -28,7 +28,7 @@ type Tables = Mapping[str, pd.DataFrame]
 
 def n_shown(n_classes: int) -> int:
     """How many populations a figure by year has room for."""
-    return min(max(MOST_PANELS // n_classes, 1), MOST_GROUPS)
+    return min(max(MAX_PANELS // n_classes, 1), MAX_GROUPS)
 
 
 def ages(tables: Tables) -> Chart:
@@ -91,7 +91,7 @@ def learning(tables: Tables) -> Chart:
 
 
 def _by_group(tables: Tables) -> tuple[Chart, Any]:
-    n = min(len(tables), MOST_GROUPS)
+    n = min(len(tables), MAX_GROUPS)
     narrow = len(next(iter(tables.values()))) <= 4
     return panel_grid(n, 4 if narrow else 2, 3.2 if n < 3 else 2.2, sharey=True)
 

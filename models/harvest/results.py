@@ -14,7 +14,8 @@ from envbayes.data.core.errors import InputError, listing, suggest
 from envbayes.inference.core.fit import Fit
 from envbayes.inference.diagnostics.checks import Check, describe_draws
 from envbayes.inference.diagnostics.pointwise import attach
-from envbayes.inference.reporting.figures import Chart, Story
+from envbayes.inference.reporting.figures import Chart
+from envbayes.inference.reporting.report import Report
 from envbayes.models.harvest import criticism, identification, narrative, plots
 from envbayes.models.harvest.leslie import HarvestLeslie
 from envbayes.models.harvest.options import RATES, RATIO, SHARES
@@ -112,7 +113,7 @@ class HarvestFit(Fit["Harvest"]):
 
     def headline(self) -> dict[str, Any]:
         numbers: dict[str, Any] = {}
-        for one in self.populations[: plots.MOST_GROUPS]:
+        for one in self.populations[: plots.MAX_GROUPS]:
             whose = f"[{one.label}]" if one.label else ""
             young = one.shares[:, self.model.classes.juvenile].sum(axis=1)
             numbers |= {f"juvenile_share{whose}": young.mean(), RATIO + whose: one.ratio.mean()}
@@ -145,8 +146,8 @@ class HarvestFit(Fit["Harvest"]):
             "predictive": self._predictive,
         }
 
-    def model_story(self) -> Story:
-        return narrative.story(self)
+    def build_report(self) -> Report:
+        return narrative.report(self)
 
     @cached_property
     def _by_year(self) -> pd.DataFrame:

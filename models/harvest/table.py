@@ -159,8 +159,8 @@ def _years(table: Table, name: str) -> np.ndarray:
 def _counts(table: Table, name: str) -> np.ndarray:
     counts = table.numbers(name)
     table.reject(counts < 0, name, "is negative", AS_MISSING)
-    mend = "Give the number of animals aged, not a share or an estimate of the whole harvest."
-    table.reject(counts % 1 > 0, name, "is not a whole number", mend)
+    fix = "Give the number of animals aged, not a share or an estimate of the whole harvest."
+    table.reject(counts % 1 > 0, name, "is not a whole number", fix)
     suspect = np.isin(counts, SUSPECT_COUNTS)
     far = counts > 3 * np.nanmax(counts[~suspect], initial=0)
     table.reject(suspect & far, name, "looks like a missing code", AS_MISSING)

@@ -14,11 +14,11 @@ from envbayes.data.core.errors import InputError, listing, log
 from envbayes.data.grids.fields import SMALL, as_field, require_months
 from envbayes.data.readers.indices import as_indices
 from envbayes.data.time.months import months_of
-from envbayes.inference.core.model import Model
+from envbayes.inference.core.legacy import Model
 from envbayes.inference.core.priors import Prior, PriorOrConstant, element_priors, split_prior
 from envbayes.inference.logp.compiled_term import CompiledTerm
 from envbayes.inference.mcmc import nuts
-from envbayes.inference.mcmc.sampling import Sampler
+from envbayes.inference.mcmc.settings import Sampler
 from envbayes.models.modes import arma, graph, patterns
 from envbayes.models.modes.estimate import ModesEstimate, estimate
 from envbayes.models.modes.options import (
@@ -35,7 +35,7 @@ from envbayes.models.modes.simulate import write_example
 from envbayes.models.modes.terms import Terms
 
 ORDER = (2, 1)
-FEWEST_MONTHS, MOST_MONTHS = 36, 12_000
+MIN_MONTHS, MAX_MONTHS = 36, 12_000
 WIDTH = 2.5  # of a coefficient's prior, in the series' sds for one of its term's
 
 
@@ -92,9 +92,9 @@ class Modes(Model[ModesOptions, Any]):
             raise InputError("field: give an xarray DataArray, as `read_field` returns.")
         (source,) = self.data.values()
         self.months, self.units = months_of(source["time"]), source.attrs.get("units", "")
-        if not FEWEST_MONTHS <= len(self.months) <= MOST_MONTHS:
+        if not MIN_MONTHS <= len(self.months) <= MAX_MONTHS:
             raise InputError(
-                f"there are {len(self.months):,} months. Give {FEWEST_MONTHS} to {MOST_MONTHS:,}."
+                f"there are {len(self.months):,} months. Give {MIN_MONTHS} to {MAX_MONTHS:,}."
             )
         patterns.base_months(self.months, self.options)
         known = None if indices is None else as_indices(indices, "indices")

@@ -8,16 +8,16 @@ import pandas as pd
 
 from envbayes.data.core.errors import listing
 from envbayes.data.time.months import describe_months
-from envbayes.inference.reporting.figures import Exhibit, Story
+from envbayes.inference.reporting.report import Report, Section
 from envbayes.models.modes import patterns
-from envbayes.models.modes.plots import MOST_MAPS
+from envbayes.models.modes.plots import MAX_MAPS
 from envbayes.models.modes.terms import TREND
 
 if TYPE_CHECKING:
     from envbayes.models.modes.results import Drivers
 
 
-def story(fit: Drivers) -> Story:
+def report(fit: Drivers) -> Report:
     model, gridded, shares = fit.model, fit.model.field is not None, fit.variance_shares()
     table = fit.coefficients()
     table = table[table.term.isin(fit._mapped)]
@@ -32,38 +32,38 @@ def story(fit: Drivers) -> Story:
     lead = _kept(fit) if gridded else ""
     answer = [f"{lead} {findings[0]}".strip(), *findings[1:], _cautions(fit)]
 
-    exhibits = []
+    sections = []
     if gridded:
         caption = "Modes whose bars overlap are mixed up by chance, so keep or leave them together."
-        exhibits.append(Exhibit("How many modes?", caption, fit.plot_scree()))
+        sections.append(Section("How many modes?", caption, fit.plot_scree()))
     caption = "A pattern is the field's departure when its series stands at one." * gridded
-    exhibits.append(Exhibit("The modes" if gridded else "The series", caption, fit.plot_modes()))
+    sections.append(Section("The modes" if gridded else "The series", caption, fit.plot_modes()))
     caption = (
         "For one unit of each term, with 95% intervals. Least squares ignores the errors' memory."
     )
-    exhibits.append(Exhibit("Drivers", caption, fit.plot_coefficients()))
+    sections.append(Section("Drivers", caption, fit.plot_coefficients()))
     wide = shares.pivot(index="driver", columns="mode", values="mean").loc[
         shares.driver.unique(), shares["mode"].unique()
     ]
     wide = wide.map(lambda share: "" if pd.isna(share) else f"{share:.1%}")
     wide = wide.rename(columns=lambda one: one if one == "field" else f"mode {one}")
     caption = "Shares of the variance. The overlap is what correlated drivers add together."
-    exhibits.append(Exhibit("", caption, wide.reset_index()))
+    sections.append(Section("", caption, wide.reset_index()))
     if gridded and fit._mapped:
         caption = "For one unit of each term, through the kept modes. Hatched intervals hold zero."
-        caption += " maps.nc has the other terms." * (len(fit._mapped) > MOST_MAPS)
-        exhibits.append(Exhibit("Effects on the map", caption, fit.plot_effects()))
+        caption += " maps.nc has the other terms." * (len(fit._mapped) > MAX_MAPS)
+        sections.append(Section("Effects on the map", caption, fit.plot_effects()))
     if hasattr(fit, "nested_models"):
         caption = "Each row adds a driver to the row above, and tests it."
-        exhibits.append(Exhibit("Nested models", caption, fit.nested_models()))
-        exhibits.append(Exhibit("Estimates", "", fit.summary().reset_index()))
+        sections.append(Section("Nested models", caption, fit.nested_models()))
+        sections.append(Section("Estimates", "", fit.summary().reset_index()))
     if model.terms.horizon(None, 1):
         caption = "Given the indices' values in those months." * bool(model.terms.lagged)
-        exhibits.append(Exhibit("Forecast", caption, fit.plot_forecast()))
-    exhibits.append(Exhibit("Residuals", "Most bars should end in the band.", fit.plot_residuals()))
-    exhibits.append(Exhibit("Climatology", "", fit.plot_climatology()))
+        sections.append(Section("Forecast", caption, fit.plot_forecast()))
+    sections.append(Section("Residuals", "Most bars should end in the band.", fit.plot_residuals()))
+    sections.append(Section("Climatology", "", fit.plot_climatology()))
     title = f"{'Modes and drivers' if gridded else 'Drivers'}, {describe_months(model.months)}"
-    return Story(title, answer, exhibits, [_method(fit), *patterns.notes(model.prepared)])
+    return Report(title, answer, sections, [_method(fit), *patterns.notes(model.prepared)])
 
 
 def _kept(fit: Drivers) -> str:

@@ -21,7 +21,7 @@ from envbayes.inference.reporting.figures import (
 from envbayes.models.modes.maps import Z
 
 BLUE, ORANGE = COLOURS[:2]
-MOST_MAPS, SIDE = 9, 200  # the second is in cells, beyond which a map is thinned
+MAX_MAPS, SIDE = 9, 200  # the second is in cells, beyond which a map is thinned
 LAGS, PAST = 36, 60
 
 

@@ -16,7 +16,8 @@ from envbayes.data.readers.indices import as_indices
 from envbayes.data.time.months import month_starts
 from envbayes.inference.core.fit import Fit
 from envbayes.inference.diagnostics.checks import Check, describe_draws
-from envbayes.inference.reporting.figures import Chart, Story
+from envbayes.inference.reporting.figures import Chart
+from envbayes.inference.reporting.report import Report
 from envbayes.models.modes import kernels, maps, narrative, patterns, plots, residuals
 from envbayes.models.modes.terms import CYCLE, INTERCEPT
 
@@ -190,7 +191,7 @@ class Drivers(Fit["Modes"]):
         return plots.forest(table[table.term.isin(self._mapped or [INTERCEPT])])
 
     def plot_effects(self) -> Chart:
-        shown = self._mapped[-plots.MOST_MAPS :], plots.thinned(self.patterns())
+        shown = self._mapped[-plots.MAX_MAPS :], plots.thinned(self.patterns())
         return plots.effects(self._effects(*shown))
 
     def plot_climatology(self) -> Chart:
@@ -245,8 +246,8 @@ class Drivers(Fit["Modes"]):
             effects = (self.effects(name) for name in self._mapped)
             maps.write(self.patterns(), self.climatology(), effects, folder / "maps.nc")
 
-    def model_story(self) -> Story:
-        return narrative.story(self)
+    def build_report(self) -> Report:
+        return narrative.report(self)
 
     @property
     def _gridded(self) -> xr.Dataset:

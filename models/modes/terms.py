@@ -11,7 +11,7 @@ from envbayes.data.time.months import describe_months, months_of, parse_period
 from envbayes.models.modes.options import ModesOptions
 
 INTERCEPT, CYCLE, TREND = "Intercept", "yearly cycle", "trend"
-FEWEST_SPARE = 12  # months, beyond one for each parameter
+MIN_SPARE = 12  # months, beyond one for each parameter
 
 
 class Terms:
@@ -59,7 +59,7 @@ class Terms:
         design = self(months, self.most_harmonics)
         check_rank(design.to_numpy(), [*design], "month", "terms")
         if len(months) < (
-            needed := design.shape[1] + sum(options.order or options.max_order) + FEWEST_SPARE
+            needed := design.shape[1] + sum(options.order or options.max_order) + MIN_SPARE
         ):
             raise InputError(
                 f"these terms need {needed} months, and there are {len(months)}. Drop some."

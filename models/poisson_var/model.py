@@ -23,7 +23,7 @@ from envbayes.models.poisson_var.results import PoissonVARFit
 from envbayes.models.poisson_var.simulate import write_example
 
 USUAL_N_BASIS = 6
-MOST_KERNEL_SITES = 2000  # the kernel is learnt from these, and the others are placed among them
+MAX_KERNEL_SITES = 2000  # the kernel is learnt from these, and the others are placed among them
 
 
 class PoissonVAR(CountForecast[VAROptions, PoissonVARFit]):
@@ -108,7 +108,7 @@ class PoissonVAR(CountForecast[VAROptions, PoissonVARFit]):
         anomalies = np.nan_to_num(logs - np.nanmean(logs, axis=1, keepdims=True))
         basis = np.ones((len(logs), 1))
         if self.n_basis > 1:
-            known = anomalies[:: -(-len(logs) // MOST_KERNEL_SITES)]
+            known = anomalies[:: -(-len(logs) // MAX_KERNEL_SITES)]
             scores = kernel_pca(known, anomalies, self.n_basis - 1)
             scores = scores[:, scores.std(axis=0) > 1e-8]
             basis = np.hstack([basis, (scores - scores.mean(axis=0)) / scores.std(axis=0)])

@@ -5,12 +5,12 @@ import xarray as xr
 from envbayes.inference.forecast.plots import along_time
 from envbayes.inference.reporting.figures import COLOURS, GREY, Chart, panels
 
-MOST_PANELS = 9
+MAX_PANELS = 9
 
 
 def dynamics(coefficients: xr.DataArray) -> Chart:
     ends = coefficients.quantile([0.025, 0.5, 0.975], ["chain", "draw"])
-    shown = ends.component.to_numpy()[:MOST_PANELS]
+    shown = ends.component.to_numpy()[:MAX_PANELS]
     columns = min(len(shown), 3)
     rows = -(-len(shown) // columns)
     figure, axes = panels(rows, columns, (9, 0.6 + 2.1 * rows), sharey=True)

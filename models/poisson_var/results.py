@@ -12,7 +12,8 @@ from envbayes.inference.diagnostics.scores import Prediction
 from envbayes.inference.distributions.count_models import draw_counts
 from envbayes.inference.forecast import narrative
 from envbayes.inference.forecast.fit import ForecastFit
-from envbayes.inference.reporting.figures import Chart, Exhibit, Story
+from envbayes.inference.reporting.figures import Chart
+from envbayes.inference.reporting.report import Report, Section
 from envbayes.models.poisson_var import graph, plots
 
 if TYPE_CHECKING:
@@ -82,7 +83,7 @@ class PoissonVARFit(ForecastFit["PoissonVAR"]):
         # The basis is fitted to the counts, so LOO would always favour the larger one.
         return super().loo_conditions() | {"basis": self.model.prepared.basis.to_numpy()}
 
-    def model_story(self) -> Story:
+    def build_report(self) -> Report:
         results, persistence = self.model_results(), self.draws("persistence")
         low, high = np.quantile(persistence, [0.025, 0.975])
         finding = (
@@ -96,13 +97,13 @@ class PoissonVARFit(ForecastFit["PoissonVAR"]):
                 "grows without limit, so forecast only a short way ahead."
             )
         caption = "The first pattern is the same at every site. Bands are 95% intervals."
-        exhibits = [Exhibit("How the patterns moved", caption, self.plot_dynamics())]
+        sections = [Section("How the patterns moved", caption, self.plot_dynamics())]
         if len(effects := self.effects()):
             caption = (
                 "What one standard deviation of a covariate, or a category against the first, "
                 "multiplies a site's mean by. Low and high are the ends of the 95% interval."
             )
-            exhibits.append(Exhibit("Covariates", caption, effects.rename(columns=str.capitalize)))
+            sections.append(Section("Covariates", caption, effects.rename(columns=str.capitalize)))
         method = [
             f"Counts from {narrative.span(self)} gave each site a mean. Their departures from it "
             f"were reduced to {results['n_basis']} spatial patterns by kernel PCA, and each "
@@ -110,7 +111,7 @@ class PoissonVARFit(ForecastFit["PoissonVAR"]):
             "This is the comparison model of McDermott, Wikle and Millspaugh, A hierarchical "
             "spatio-temporal analog forecasting model for count data.",
         ]
-        return narrative.tell(self, [finding], exhibits, method)
+        return narrative.tell(self, [finding], sections, method)
 
     def _coefficients_at(self, tick: int, rng: np.random.Generator) -> np.ndarray:
         ticks, coefficients = self.model.ticks, self.draws("coefficients")

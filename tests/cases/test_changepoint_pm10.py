@@ -6,7 +6,7 @@ import pytest
 
 import envbayes as eb
 from envbayes.inference.jobs.executor import run_jobs
-from envbayes.inference.mcmc.sampling import Sampler
+from envbayes.inference.mcmc.settings import Sampler
 from envbayes.models.changepoint import add_shift
 from helpers import SHARED, fit_case, needs_shared
 

@@ -26,7 +26,7 @@ def test_a_band_on_the_globe_crosses_the_date_line():
 
 
 def test_too_many_pairs_are_refused_before_they_are_made(monkeypatch):
-    monkeypatch.setattr(neighbours, "MOST_PAIRS", 100)
+    monkeypatch.setattr(neighbours, "MAX_PAIRS", 100)
     with pytest.raises(eb.InputError, match=r"4,950 pairs.*Shorten"):
         eb.Neighbours.within(np.arange(100), np.zeros(100), 1000)
 

@@ -18,7 +18,8 @@ import envbayes as eb
 from envbayes.cli import app
 from envbayes.inference.jobs import cache
 from envbayes.inference.jobs.staging import staged
-from envbayes.inference.mcmc.sampling import Sampler, sample
+from envbayes.inference.mcmc.sampling import sample
+from envbayes.inference.mcmc.settings import Sampler
 from envbayes.models import model_class
 from envbayes.models.cylindrical import simulate
 from helpers import ROOT
@@ -117,7 +118,7 @@ def test_a_backtest_resumes_with_its_seed_but_not_on_other_data(fit, tmp_path, m
         pd.testing.assert_frame_equal(
             getattr(resumed, name), getattr(whole, name), check_dtype=False
         )
-    assert resumed.check() == whole.check() and resumed.story().answer == whole.story().answer
+    assert resumed.check() == whole.check() and resumed.report().answer == whole.report().answer
     more = eb.AnalogForecast(**model.data | {"counts": model.counts + 1}, **dict(model.options))
     others = model, more, model.with_priors(n_lags=3), model.with_options(lead=6)
     assert len({one.fingerprint() for one in others}) == 4

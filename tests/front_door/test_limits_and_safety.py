@@ -53,14 +53,14 @@ def test_a_netcdf_file_that_only_declares_its_values_is_refused(tmp_path, side, 
 
 
 def test_limits_on_cells_grids_and_draws(example, tmp_path, monkeypatch):
-    monkeypatch.setattr(limits, "MOST_CELLS", 10)
-    monkeypatch.setattr(limits, "MOST_VALUES", 10)
+    monkeypatch.setattr(limits, "MAX_CELLS", 10)
+    monkeypatch.setattr(limits, "MAX_VALUES", 10)
     (tmp_path / "a.csv").write_text("a,b\n" + "1,2\n" * 10)
     example.forcing.to_netcdf(tmp_path / "a.nc")
     for reader, name in ((eb.read_table, "a.csv"), (eb.read_grid, "a.nc")):
         with pytest.raises(eb.InputError, match="of memory, and the limit is 10"):
             reader(tmp_path / name)
-    monkeypatch.setattr(sampling, "MOST_VALUES", 10_000)
+    monkeypatch.setattr(sampling, "MAX_VALUES", 10_000)
     with pytest.raises(eb.InputError, match=r"850 draws.* MB of memory"):
         eb.load(ROOT / "tests/fixtures/colocation-format-4.nc").extend(400)
 

@@ -6,7 +6,7 @@ import pytest
 
 import envbayes as eb
 from envbayes.inference.jobs.executor import run_jobs
-from envbayes.inference.mcmc.sampling import Sampler
+from envbayes.inference.mcmc.settings import Sampler
 from helpers import assert_mean
 
 pytestmark = [pytest.mark.slow, pytest.mark.model("analog")]

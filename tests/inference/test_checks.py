@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from envbayes.inference.diagnostics.checks import Checks, convergence_checks, summarise
+from envbayes.inference.diagnostics.checks import Checks, convergence_checks, summarize
 
 NOISE = np.random.default_rng(0).normal(size=(4, 1000))
 
@@ -13,7 +13,7 @@ def posterior(values):
 
 
 def failures(values, stats=None):
-    checks = Checks(*convergence_checks(summarise(posterior(values)), stats or xr.Dataset()))
+    checks = Checks(*convergence_checks(summarize(posterior(values)), stats or xr.Dataset()))
     assert bool(checks) == (not checks.failures)
     assert all(check.advice in repr(checks) for check in checks.failures)
     return {check.name for check in checks.failures}
@@ -21,7 +21,7 @@ def failures(values, stats=None):
 
 def test_diagnostics_are_arvizs():
     draws = posterior(NOISE + np.roll(NOISE, 1))
-    row = summarise(draws).loc["x"]
+    row = summarize(draws).loc["x"]
     assert row.rhat == pytest.approx(float(az.rhat(draws).x))
     assert row.ess_bulk == pytest.approx(float(az.ess(draws).x))
 

@@ -17,7 +17,7 @@ import hierarchy
 from envbayes.inference.jobs import cluster as connection
 from envbayes.inference.jobs import executor
 from envbayes.inference.jobs.executor import finish_jobs, run_jobs
-from envbayes.inference.mcmc.sampling import Sampler
+from envbayes.inference.mcmc.settings import Sampler
 from envbayes.models.cylindrical import simulate as simulate_vectors
 
 pytestmark = pytest.mark.slow

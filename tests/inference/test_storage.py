@@ -59,7 +59,7 @@ def test_files_of_every_format_still_open(name):
     np.testing.assert_allclose(fit.forecast()["mean"], expected["mean"])
     np.testing.assert_array_equal(fit.forecast()["observed"], expected["observed"])
     assert eb.Prior("Gamma", alpha=2, beta=10) in fit.model.given_priors.values()
-    assert fit.story().answer
+    assert fit.report().answer
 
 
 def test_newer_and_foreign_files_are_refused(saved, example, tmp_path):

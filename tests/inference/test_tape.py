@@ -9,7 +9,7 @@ from scipy import stats
 import envbayes as eb
 from envbayes.inference.core.priors import add_parameter
 from envbayes.inference.core.support import INTERPRETED
-from envbayes.inference.logp.prior_logp import Remainder
+from envbayes.inference.logp.prior_logp import PriorLogp
 
 P, SD = eb.Prior, eb.Prior("HalfNormal", sigma=2)
 USUAL = [
@@ -34,7 +34,7 @@ USUAL = [
 def test_values_density_and_gradient(prior):
     with pm.Model(coords={"term": [*"abc"]}) as model:
         add_parameter("x", prior, dims=("term",))
-    rest, rng = Remainder(model, [], ["x"]), np.random.default_rng(1)
+    rest, rng = PriorLogp(model, [], ["x"]), np.random.default_rng(1)
     assert rest.tape
     rest.compile()
     (vector, logp, natural), weights = rest.graph, rng.normal(size=rest.n_kept)
@@ -52,6 +52,6 @@ def test_values_density_and_gradient(prior):
 def test_a_prior_that_no_tape_can_hold_is_compiled():
     with pm.Model() as model:
         add_parameter("x", P("SkewNormal", mu=0, sigma=1, alpha=3))
-    rest, point = Remainder(model, [], ["x"]), np.array([0.3])
+    rest, point = PriorLogp(model, [], ["x"]), np.array([0.3])
     assert rest.tape is None and rest.values(point) == point
     assert rest.logp(point) == pytest.approx(stats.skewnorm.logpdf(0.3, 3))

@@ -35,7 +35,7 @@ def _table() -> np.ndarray:
 
 TABLE = _table()
 HALF_LOG_TAU = math.log(math.tau) / 2
-MOST_BOUNCES = 10_000
+MAX_BOUNCES = 10_000
 GIBBS_ROUNDS = 2
 
 
@@ -270,7 +270,7 @@ def orbit(
     hit solves a quadratic, so no bounce needs trigonometry. False if there were too many.
     """
     remaining = math.tan(time / 2)
-    for _ in range(MOST_BOUNCES):
+    for _ in range(MAX_BOUNCES):
         step, wall = remaining, -1
         for j in range(len(x)):
             curve = 2 * centre[j] - x[j]

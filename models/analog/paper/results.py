@@ -14,7 +14,7 @@ from envbayes.inference.forecast.baselines import HINDCAST_BASELINES
 from envbayes.inference.forecast.fit import CALIBRATION
 from envbayes.inference.forecast.narrative import CLOSE, amount, relative, span
 from envbayes.inference.forecast.split import Split
-from envbayes.inference.reporting.figures import Story
+from envbayes.inference.reporting.report import Report
 from envbayes.models.analog import narrative
 from envbayes.models.analog.paper.prediction import Intensity, calibrate, total_from_errors
 from envbayes.models.analog.paper.process import draw_coefficients
@@ -108,7 +108,7 @@ class PaperFit(AnalogFit):
         own = {"dispersion": self.dispersion._asdict(), "held_out": self.held_out_errors()}
         return super().model_results() | own
 
-    def model_story(self) -> Story:
+    def build_report(self) -> Report:
         own, rival = self.held_out_errors().values()
         verdict = (
             "So the climate adds real information here."

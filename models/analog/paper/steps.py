@@ -149,7 +149,7 @@ class CoefficientHMC(CoefficientStep):
 
     name = "coefficient_hmc"
     DURATION = math.pi / 2  # a quarter orbit takes a normal to an independent point
-    MOST_STEPS = 32
+    MAX_STEPS = 32
     TARGET_ACCEPTANCE = 0.85
 
     def restart(self) -> None:
@@ -177,7 +177,7 @@ class CoefficientHMC(CoefficientStep):
         coefficients, quick = kernels.surrogate_sweep(coefficients, *given, self.rng)
         # Every year gets some split HMC, which frees it from a tail that the normal lacks.
         chosen = self.rng.random(len(quick)) < 0.05 + 3 * self.rejection
-        n_steps = np.minimum(np.ceil(self.DURATION / self.step_sizes), self.MOST_STEPS)
+        n_steps = np.minimum(np.ceil(self.DURATION / self.step_sizes), self.MAX_STEPS)
         sizes = np.minimum(self.DURATION / n_steps, self.step_sizes) * self.rng.uniform(0.8, 1.2)
         n_steps = chosen * n_steps.astype(int)
         coefficients, careful = kernels.hmc_sweep(coefficients, *given, sizes, n_steps, self.rng)

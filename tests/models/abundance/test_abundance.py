@@ -164,7 +164,7 @@ def test_extrapolation_and_misfit_are_warned_of(example):
     fit = eb.Abundance(cells, formula="x1", family="poisson").fit(**RUN)
     assert not fit.cells().inside_hull.iloc[far].any()
     assert {"extrapolation", "dispersion"} <= {check.name for check in fit.check().failures}
-    assert "safer figure" in fit.story().answer[1]
+    assert "safer figure" in fit.report().answer[1]
     assert not fit.effects().sampled.all()
 
 
@@ -237,7 +237,7 @@ def test_format_4_opens():
     np.testing.assert_allclose(
         fit.predict(fit.model.cells.given).cells().expected, expected.expected
     )
-    assert fit.story().answer
+    assert fit.report().answer
 
 
 def test_the_demo_and_the_starter_spec_run(tmp_path):

@@ -6,7 +6,7 @@ import pytest
 
 import envbayes as eb
 from envbayes.inference.jobs.executor import run_jobs
-from envbayes.inference.mcmc.sampling import Sampler
+from envbayes.inference.mcmc.settings import Sampler
 from envbayes.models.abundance import simulate
 
 FORMULA = "x1 * x2 + I(x1**2) + I(x2**2)"  # x3 is withheld

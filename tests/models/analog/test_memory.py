@@ -24,8 +24,8 @@ def test_a_real_forcing_takes_the_weight_and_noise_does_not(long, quick):
     )
     assert driven.results()["analog_weight"] > 0.6 > 0.3 > idle.results()["analog_weight"]
     assert driven.results()["forcing_share"] > 0.4 > 0.05 > idle.results()["forcing_share"]
-    assert "major part" in " ".join(driven.story().answer)
-    assert "tells little" in " ".join(idle.story().answer)
+    assert "major part" in " ".join(driven.report().answer)
+    assert "tells little" in " ".join(idle.report().answer)
     # One posterior forecasts ten years, each from the forcing up to its own origin.
     mspe = (
         pd.concat(driven.scores(year) for year in range(2011, 2021)).groupby("forecast").mspe.mean()
@@ -97,7 +97,7 @@ def test_monthly_counts_keep_their_seasons_and_their_origin(example, quick, tmp_
     np.testing.assert_allclose(table["mean"], intensity[:, -6], rtol=0.35)
     assert fit.results()["origin"] == fit.idata.posterior.time[-1] == "2019-04"
     assert fit.analogs().time.max() == "2018-07"
-    assert fit.story().title == "Forecast of counts for July 2019"
+    assert fit.report().title == "Forecast of counts for July 2019"
     counts.loc["2019-05":] = 999
     indices.loc["2019-05":] = 0
     assert (

@@ -85,7 +85,7 @@ def test_gaps_of_every_kind_are_fitted_and_noted(build, example, quick, variant)
     mean = fit.forecast().set_index("site")["mean"]
     assert 0 < mean["S001"] < 0.05 * mean.median()
     assert mean.index[mean.isna()].tolist() == ["S002"]
-    assert fit.story().answer
+    assert fit.report().answer
 
 
 SWAPS = {

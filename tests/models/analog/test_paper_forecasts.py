@@ -36,7 +36,7 @@ def test_published_intervals_are_narrower(fit, build, quick):
     published = build(variant="published").fit(**quick)
     widths = [one.forecast().eval("upper - lower").mean() for one in (published, fit)]
     assert widths[0] < 0.8 * widths[1]
-    assert "far too narrow" in published.story().answer[-1]
+    assert "far too narrow" in published.report().answer[-1]
 
 
 @pytest.mark.parametrize("overdispersion", [0.0, 0.3])

@@ -7,7 +7,8 @@ import xarray as xr
 from scipy import optimize, special, stats
 
 import envbayes as eb
-from envbayes.inference.mcmc.sampling import Sampler, sample
+from envbayes.inference.mcmc.sampling import sample
+from envbayes.inference.mcmc.settings import Sampler
 from envbayes.models.analog import simulate
 from envbayes.models.analog.paper import kernels, process
 from helpers import assert_mean, assert_uniform, rank, replicate_counts

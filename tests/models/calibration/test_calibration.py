@@ -11,7 +11,7 @@ import envbayes as eb
 from envbayes.data.bases import smoothing
 from envbayes.data.grids import model_grids
 from envbayes.inference.jobs.executor import run_jobs
-from envbayes.inference.mcmc.sampling import Sampler
+from envbayes.inference.mcmc.settings import Sampler
 from envbayes.models.calibration import bases, kriging, scoring, simulate
 from helpers import ROOT
 

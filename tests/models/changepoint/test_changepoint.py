@@ -9,7 +9,7 @@ import xarray as xr
 
 import envbayes as eb
 from envbayes.inference.jobs.executor import run_jobs
-from envbayes.inference.mcmc.sampling import Sampler
+from envbayes.inference.mcmc.settings import Sampler
 from envbayes.models.changepoint import seasons, simulate
 from helpers import ROOT
 
@@ -95,7 +95,7 @@ def test_one_station_with_no_autoregression_is_a_network(run):
     fit = eb.ChangePoint(alone, order=0, priors={"shift_sd": 2}).fit(**SHORT)
     assert fit.change_points().date.tolist() == ["2003-06-01"]
     assert not fit.check()["autocorrelation"].passed
-    assert "The network's level rose" in fit.story().answer[0]
+    assert "The network's level rose" in fit.report().answer[0]
 
 
 def test_a_season_with_no_data_in_one_area_is_skipped(build, run):
@@ -178,7 +178,7 @@ def test_the_format_4_file_still_opens():
     fit = eb.load(ROOT / "tests/fixtures/changepoint-format-4.nc")
     expected = pd.read_csv(ROOT / "tests/fixtures/changepoint-format-4.csv")
     np.testing.assert_allclose(fit.differences()[["mean", "fitted"]], expected[["mean", "fitted"]])
-    assert fit.story().answer
+    assert fit.report().answer
 
 
 def alarms(job):

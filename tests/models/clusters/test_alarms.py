@@ -10,7 +10,7 @@ from scipy import stats
 
 import envbayes as eb
 from envbayes.inference.jobs.executor import run_jobs
-from envbayes.inference.mcmc.sampling import Sampler
+from envbayes.inference.mcmc.settings import Sampler
 from envbayes.models.clusters import simulate
 from helpers import SHARED, needs_shared
 

@@ -64,7 +64,7 @@ def test_great_circles_cross_the_date_line():
 
 
 def test_too_many_windows_are_refused(monkeypatch):
-    monkeypatch.setattr(windows, "MOST_WINDOWS", 500)
+    monkeypatch.setattr(windows, "MAX_WINDOWS", 500)
     with pytest.raises(eb.InputError, match=r"would need.*Set `max_areas` to at most 8"):
         eb.Clusters(AREAS).search()
 
@@ -80,7 +80,7 @@ def test_row_order_and_cores_change_nothing():
     assert one.areas().index[0] == "000"
     assert "count for nothing: 020" in one.model.notes[0]
     assert "selection" in eb.compare({"one": one, "other": other}).loo_note
-    assert one.story().answer[0].startswith("No cluster")
+    assert one.report().answer[0].startswith("No cluster")
 
 
 @pytest.mark.parametrize("likelihood", ["poisson", "binomial", "mixed", "zip"])
@@ -122,7 +122,7 @@ def test_format_4_opens():
     fit = eb.load(ROOT / "tests/fixtures/clusters-format-4.nc")
     expected = pd.read_csv(ROOT / "tests/fixtures/clusters-format-4.csv")
     np.testing.assert_allclose(fit.clusters()[["dic", "p_value"]], expected[["dic", "p_value"]])
-    assert fit.story().answer
+    assert fit.report().answer
     assert fit.geojson()["features"][0]["geometry"]["type"] == "MultiPolygon"
 
 

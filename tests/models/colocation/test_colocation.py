@@ -121,7 +121,7 @@ def test_a_saved_fit_of_format_4_opens():
     fit = eb.load(ROOT / "tests/fixtures/colocation-format-4.nc")
     expected = pd.read_csv(ROOT / "tests/fixtures/colocation-format-4.csv")
     np.testing.assert_allclose(fit.mismatch()[["mean", "upper"]], expected[["mean", "upper"]])
-    assert fit.story().answer
+    assert fit.report().answer
 
 
 @pytest.mark.validation

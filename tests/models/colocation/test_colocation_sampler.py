@@ -138,7 +138,7 @@ def test_calibration(replicates):
     def with_differences(values):
         table = rows.assign(satellite=1 + values)
         model = eb.Colocation(table, zones=[], priors=FIXED)
-        model.bands = bands.summarise(model.pairs, unit=1)  # so that the prior is not the data's
+        model.bands = bands.summarize(model.pairs, unit=1)  # so that the prior is not the data's
         return model
 
     template = with_differences(rng.normal(size=len(rows)))

@@ -130,7 +130,7 @@ def test_every_kind_of_graph_and_an_island(example):
     model = eb.CylindricalField(table[["u", "v"]], apart, n_classes=2, variant="published")
     fit = model.fit(**QUICK)
     assert fit.results()["n_islands"] == 2
-    assert "The map" not in [exhibit.title for exhibit in fit.story().exhibits]
+    assert "The map" not in [section.title for section in fit.report().sections]
 
 
 @pytest.mark.slow
@@ -168,7 +168,7 @@ def test_arviz_takes_the_fit(fit):
 
 @pytest.mark.slow
 def test_a_large_map_keeps_the_labels_of_some_draws(fit, monkeypatch):
-    monkeypatch.setattr(sampling, "MOST_LABELS", 297 * 80)
+    monkeypatch.setattr(sampling, "MAX_LABELS", 297 * 80)
     thinned = fit.model.fit(**QUICK)
     xr.testing.assert_equal(thinned.idata["labels"]["class"], fit.idata["labels"]["class"][:, ::4])
     found, expected = (one.log_likelihood(8)["log_likelihood"].dataset for one in (thinned, fit))
@@ -179,7 +179,7 @@ def test_a_large_map_keeps_the_labels_of_some_draws(fit, monkeypatch):
 def test_an_estimate_never_passes_for_a_posterior(published, fit):
     assert "posterior" not in published.idata.children
     assert "max_rhat" not in published.results()
-    assert "not a posterior" in published.story().answer[0]
+    assert "not a posterior" in published.report().answer[0]
     for call in (published.log_likelihood, lambda: eb.compare({"a": fit, "b": published})):
         with pytest.raises(eb.InputError, match="point estimate"):
             call()
@@ -202,7 +202,7 @@ def test_one_regime_is_found_to_be_one_and_a_spurious_class_is_caught():
     table = simulate(grid_shape=(10, 10), seed=1, **one).vectors
     fit = eb.CylindricalField(table, n_classes=[1, 2, 3], n_starts=10).fit(**QUICK)
     assert fit.model.n_classes == 1
-    assert "form one class" in fit.story().answer[0]
+    assert "form one class" in fit.report().answer[0]
     crowded = fit.model.with_options(n_classes=12, variant="published").fit(**QUICK)
     assert not crowded.converged
     assert {"em", "classes"} == {check.name for check in crowded.check().failures}
@@ -235,7 +235,7 @@ def test_files_of_format_3_still_open(name):
     fit = eb.load(ROOT / f"tests/fixtures/{name}-format-3.nc")
     expected = pd.read_csv(ROOT / f"tests/fixtures/{name}-format-3.csv", index_col=[0, 1])
     np.testing.assert_allclose(fit.intervals(), expected)
-    assert fit.story().answer
+    assert fit.report().answer
 
 
 @pytest.mark.validation

@@ -133,7 +133,7 @@ def test_the_groups_own_priors_are_honoured():
         2 + 1.96 * np.e * np.array([-1, 1]),
         atol=0.8 * np.e,
     )
-    assert fit.story().answer
+    assert fit.report().answer
 
 
 @pytest.mark.validation
@@ -195,7 +195,7 @@ def test_a_file_of_format_3_still_opens():
     fit = eb.load(ROOT / "tests/fixtures/grouped-format-3.nc")
     expected = pd.read_csv(ROOT / "tests/fixtures/grouped-format-3.csv")
     np.testing.assert_allclose(fit.predict(expected)["mean"], expected["mean"])
-    assert fit.story().answer
+    assert fit.report().answer
 
 
 @pytest.mark.slow

@@ -53,7 +53,7 @@ def test_it_says_what_is_not_identified(one, quick):
     verdicts = one.identification().set_index("quantity").verdict
     assert verdicts["harvest_ratio"] == "weakly identified"
     assert (verdicts.iloc[-4:] == "not identified").all()
-    assert "do not identify natural survivorship" in one.story().answer[1]
+    assert "do not identify natural survivorship" in one.report().answer[1]
     known = one.model.with_priors(survivorship_alpha=1.5, survivorship_beta=2).fit(**quick)
     verdicts = known.identification().set_index("quantity").verdict
     assert verdicts[["survivorship_beta", "adult_harvest"]].tolist() == ["fixed", "identified"]
@@ -125,4 +125,4 @@ def test_the_format_4_file_still_opens():
     fit = eb.load(ROOT / "tests/fixtures/harvest-format-4.nc")
     expected = pd.read_csv(ROOT / "tests/fixtures/harvest-format-4.csv")
     np.testing.assert_allclose(fit.ages()[["mean", "upper"]], expected[["mean", "upper"]])
-    assert fit.story().answer
+    assert fit.report().answer

@@ -6,7 +6,7 @@ import pytest
 
 import envbayes as eb
 from envbayes.inference.jobs.executor import run_jobs
-from envbayes.inference.mcmc.sampling import Sampler
+from envbayes.inference.mcmc.settings import Sampler
 from envbayes.models.harvest import simulate
 from envbayes.models.harvest.simulate import SCENARIOS
 

@@ -12,7 +12,7 @@ import envbayes as eb
 from envbayes.data.grids import fields
 from envbayes.data.grids.anomalies import monthly_anomalies
 from envbayes.inference.jobs.executor import run_jobs
-from envbayes.inference.mcmc.sampling import Sampler
+from envbayes.inference.mcmc.settings import Sampler
 from envbayes.models.modes import simulate
 from helpers import ROOT
 
@@ -143,7 +143,7 @@ def test_a_raw_series_gets_its_harmonics_lags_and_events(run):
     truth = pd.Series({"cos1": 80, "sin2": 30, "dam": 120, "pacific": 0, "pacific (lag 2)": 25})
     assert (abs(table["mean"] - truth) / table.sd).max() < 4
     assert 800 < fit.forecast()["mean"].mean() < 1000
-    assert len(fit.story().exhibits) > 4
+    assert len(fit.report().sections) > 4
 
 
 def test_bad_input_names_its_cause(run):

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from envbayes.inference.forecast.narrative import amount, score_table, versus_best
-from envbayes.inference.reporting.figures import Exhibit, Story
+from envbayes.inference.reporting.report import Report, Section
 
 if TYPE_CHECKING:
     from envbayes.inference.forecast.backtest import Backtest
@@ -15,29 +15,29 @@ if TYPE_CHECKING:
 HONEST = 0.92, 0.98  # coverage of 95% intervals that is called about right
 
 
-def tell(backtest: Backtest) -> Story:
+def tell(backtest: Backtest) -> Report:
     model, times = backtest.model, backtest.folds.index
-    exhibits = [
+    sections = [
         score_table(backtest.summary(), backtest.labels),
-        Exhibit(
+        Section(
             f"Errors by {model.split.timeline.noun}",
             "Lower is better. scores.csv has every score at every time.",
             backtest.plot_scores(),
         ),
-        Exhibit("", "The squared errors (MSPE) as numbers.", _errors_table(backtest)),
-        Exhibit(
+        Section("", "The squared errors (MSPE) as numbers.", _errors_table(backtest)),
+        Section(
             "Were the intervals honest?",
             "On the left, an honest forecast follows the diagonal; below it, its intervals are too "
             "narrow. On the right, single surveys scatter because sites share good and bad times.",
             backtest.plot_coverage(),
         ),
-        Exhibit(
+        Section(
             "Where the counts fell in their forecasts",
             "The probability integral transform (PIT). Flat is right. A U means intervals that are "
             "too narrow, a hump too wide, and a slope a forecast that ran low or high.",
             backtest.plot_pit(),
         ),
-        Exhibit(
+        Section(
             "Totals",
             "Each is a sum over the sites surveyed at that time. totals.csv also has any regions.",
             backtest.plot_totals(),
@@ -54,7 +54,7 @@ def tell(backtest: Backtest) -> Story:
     )
     answer = [_skill(backtest), _honesty(backtest), model.backtest_finding(backtest.folds)]
     title = f"Backtest of {times[0]}" + (f" to {times[-1]}" if len(times) > 1 else "")
-    return Story(title, list(filter(None, answer)), exhibits, [method])
+    return Report(title, list(filter(None, answer)), sections, [method])
 
 
 def _skill(backtest: Backtest) -> str:

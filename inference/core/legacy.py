@@ -27,7 +27,8 @@ from envbayes.inference.core.priors import (
     split_prior,
 )
 from envbayes.inference.jobs.cache import usual_seed
-from envbayes.inference.mcmc.sampling import TARGET_ACCEPT, Sampler, sample
+from envbayes.inference.mcmc.sampling import TARGET_ACCEPT, sample
+from envbayes.inference.mcmc.settings import Sampler
 
 
 class Model[OptionsT: Settings, FitT: Fit](ABC):

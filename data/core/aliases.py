@@ -1,0 +1,185 @@
+"""Every released name that has a newer one. Programs, specs and saved fits may use either.
+
+To rename something public, give it the new name and add a line here.
+"""
+
+import sys
+from collections.abc import Callable, Mapping, Sequence
+from importlib import import_module
+from importlib.abc import Loader, MetaPathFinder
+from importlib.machinery import ModuleSpec
+from types import ModuleType
+from typing import Any
+
+# Keys of a spec's tables, which are also keywords, by the name of their settings class.
+KEYS = {
+    "AnalogOptions": {"data_model": "family"},
+    "ChangePointSources": {"weights": "neighbours"},
+    "ClustersOptions": {"likelihood": "family"},
+    "CylindricalSources": {"edges": "neighbours"},
+    "TwoStageSampler": {"mend": "refit"},
+    "SequentialFit.update": {"mend": "rejuvenate"},
+}
+# The values that a key may take, by settings class and key.
+CHOICES = {
+    "ClustersOptions": {"family": {"mixed": "poisson_lognormal", "zip": "zero_inflated_poisson"}},
+}
+# Attributes and methods, on every subclass of `Aliased` that has the newer name.
+MEMBERS = {"exhibits": "sections", "plot_maps": "plot_map", "story": "report"}
+# Classes and functions, in the modules that exported them.
+NAMES = {"Exhibit": "Section", "Shortcut": "CompiledLogp", "Story": "Report"}
+# Modules below `envbayes`, each with those that now hold its names.
+MODULES = {
+    "data.anomalies": ["data.grids.anomalies"],
+    "data.cells": ["data.tables.cells"],
+    "data.circular": ["data.space.circular"],
+    "data.climatology": ["data.grids.climatology"],
+    "data.clock": ["data.time.clock"],
+    "data.counts": ["data.readers.counts"],
+    "data.covariates": ["data.readers.covariates"],
+    "data.daily": ["data.time.daily"],
+    "data.dates": ["data.time.dates"],
+    "data.edges": ["data.space.edges"],
+    "data.embedding": ["data.bases.embedding"],
+    "data.eof": ["data.bases.eof"],
+    "data.errors": ["data.core.errors"],
+    "data.fields": ["data.grids.fields"],
+    "data.formulas": ["data.tables.formulas"],
+    "data.frames": ["data.tables.frames"],
+    "data.granules": ["data.grids.granules"],
+    "data.grids": ["data.grids.grids"],
+    "data.indices": ["data.readers.indices"],
+    "data.lidar": ["data.readers.lidar"],
+    "data.limits": ["data.core.limits"],
+    "data.manifolds": ["data.bases.manifolds"],
+    "data.model_grids": ["data.grids.model_grids"],
+    "data.monitors": ["data.readers.monitors"],
+    "data.months": ["data.time.months"],
+    "data.moran": ["data.bases.moran"],
+    "data.neighbour_rules": ["data.space.neighbour_rules"],
+    "data.neighbours": ["data.space.neighbours"],
+    "data.netcdf": ["data.grids.netcdf"],
+    "data.nmf": ["data.bases.nmf"],
+    "data.portal": ["data.readers.portal"],
+    "data.satscan": ["data.readers.satscan"],
+    "data.seasons": ["data.time.seasons"],
+    "data.settings": ["data.core.settings"],
+    "data.shapes": ["data.space.shapes"],
+    "data.smoothing": ["data.bases.smoothing"],
+    "data.sources": ["data.core.sources"],
+    "data.spatial": ["data.bases.spatial"],
+    "data.tables": ["data.tables.tables"],
+    "data.timeline": ["data.time.timeline"],
+    "data.transforms": ["data.tables.transforms"],
+    "data.vectors": ["data.readers.vectors"],
+    "data.workbooks": ["data.tables.workbooks"],
+    "inference.autoregression": ["inference.distributions.autoregression"],
+    "inference.checks": ["inference.diagnostics.checks"],
+    "inference.cluster": ["inference.jobs.cluster"],
+    "inference.count_models": ["inference.distributions.count_models"],
+    "inference.dispersion": ["inference.distributions.dispersion"],
+    "inference.evaluation": ["inference.reporting.evaluation"],
+    "inference.executor": ["inference.jobs.executor"],
+    "inference.fit": ["inference.core.fit"],
+    "inference.graphs": ["inference.core.graphs"],
+    "inference.hull": ["inference.diagnostics.hull"],
+    "inference.lognormal": ["inference.distributions.lognormal"],
+    "inference.model": ["inference.core.legacy"],
+    "inference.pointwise": ["inference.diagnostics.pointwise"],
+    "inference.posterior": ["inference.core.posterior"],
+    "inference.posterior_plot": ["inference.reporting.posterior_plot"],
+    "inference.priors": ["inference.core.priors"],
+    "inference.sampling": ["inference.mcmc.sampling", "inference.mcmc.settings"],
+    "inference.scores": ["inference.diagnostics.scores"],
+    "inference.staging": ["inference.jobs.staging"],
+    "inference.storage": ["inference.core.storage"],
+    "inference.story": ["inference.reporting.figures", "inference.reporting.report"],
+    "inference.support": ["inference.core.support"],
+}
+
+
+def current_keys(owner: str, given: Mapping[str, Any]) -> dict[str, Any]:
+    """Translate released keys and choices.
+
+    Parameters
+    ----------
+    owner
+        The settings class or function that takes the keys, as `KEYS` names it.
+    given
+        Values by released or current key.
+
+    Returns
+    -------
+    dict
+        The same values, by current key.
+
+    Raises
+    ------
+    ValueError
+        If a key is given under both of its names.
+    """
+    values = dict(given)
+    for old, new in KEYS.get(owner, {}).items():
+        if old not in values:
+            continue
+        if new in values:
+            raise ValueError(f"`{old}` is another name for `{new}`. Give only `{new}`.")
+        values[new] = values.pop(old)
+    for key, choices in CHOICES.get(owner, {}).items():
+        if isinstance(values.get(key), str):
+            values[key] = choices.get(values[key], values[key])
+    return values
+
+
+def released_choice(owner: str, key: str, value: Any) -> Any:
+    """The released spelling of a choice, for whatever still gives it under its released key."""
+    choices = CHOICES.get(owner, {}).get(key, {})
+    return next((old for old, new in choices.items() if new == value), value)
+
+
+class Aliased:
+    """Gives its subclasses the released names in `MEMBERS`."""
+
+    def __init_subclass__(cls, **keywords: Any) -> None:
+        super().__init_subclass__(**keywords)
+        for old, new in MEMBERS.items():
+            if new in vars(cls) or new in cls.__annotations__:
+                setattr(cls, old, _alias_of(new))
+
+
+def _alias_of(name: str) -> property:
+    return property(lambda self: getattr(self, name), doc=f"Another name for `{name}`.")
+
+
+def released_names(module: str) -> Callable[[str], Any]:
+    """A `__getattr__` for a module that finds the names which it had in a release."""
+    homes = [f"envbayes.{home}" for home in MODULES.get(module.removeprefix("envbayes."), [])]
+
+    def find(name: str) -> Any:
+        current = NAMES.get(name, name)
+        if not name.startswith("__"):
+            if current in vars(sys.modules[module]):
+                return vars(sys.modules[module])[current]
+            for home in map(import_module, homes):
+                if hasattr(home, current):
+                    return getattr(home, current)
+        raise AttributeError(f"module '{module}' has no attribute '{name}'")
+
+    return find
+
+
+class MovedModules(MetaPathFinder, Loader):
+    """Lets a program import the modules in `MODULES` from their released paths."""
+
+    def find_spec(
+        self, fullname: str, path: Sequence[str] | None = None, target: ModuleType | None = None
+    ) -> ModuleSpec | None:
+        """Claim a released path. Python asks only once it has found no file there."""
+        package, _, below = fullname.partition(".")
+        if package == "envbayes" and below in MODULES:
+            return ModuleSpec(fullname, self)
+        return None
+
+    def exec_module(self, module: ModuleType) -> None:
+        """Leave the module empty, and send each look-up on."""
+        vars(module)["__getattr__"] = released_names(module.__name__)
