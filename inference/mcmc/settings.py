@@ -33,6 +33,8 @@ class Sampler(Settings):
     """Warm-up steps of each chain. By default, as many as the model's method needs."""
     chains: Whole = Field(4, ge=1, le=1000)
     """Independent chains."""
+    target_accept: float | None = Field(None, gt=0, lt=1, examples=[0.95])
+    """NUTS's acceptance rate. A higher one takes smaller steps. By default, the model's own."""
     cores: Whole | None = Field(None, ge=1, examples=[2])
     """Chains or jobs run at once; by default, all that the machine can. No draw depends on it."""
     executor: Annotated[Any, AfterValidator(_check_executor)] = "local"

@@ -23,8 +23,8 @@ from envbayes.data.tables.tables import Table
 from envbayes.inference.core.legacy import Model
 from envbayes.inference.core.priors import Prior, PriorOrConstant, element_priors, split_prior
 from envbayes.inference.logp.prior_logp import unbounded
+from envbayes.inference.logp.target import Target
 from envbayes.inference.mcmc import nuts
-from envbayes.inference.mcmc.nuts import Target
 from envbayes.inference.mcmc.sampling import sample
 from envbayes.models.abundance import graph
 from envbayes.models.abundance.cells import Cells

@@ -14,6 +14,7 @@ from envbayes.data.grids.model_grids import as_model_grid
 from envbayes.data.tables.transforms import transformed
 from envbayes.inference.core.legacy import Model
 from envbayes.inference.core.priors import PriorOrConstant
+from envbayes.inference.logp.target import Target
 from envbayes.inference.mcmc import nuts
 from envbayes.inference.mcmc.settings import Sampler
 from envbayes.models.calibration import backtest, bases, checking, graph, inputs, limits, priors
@@ -192,7 +193,7 @@ class Calibration(Model[CalibrationOptions, Any]):
             return estimate(self)
         parts = np.split(priors.least_squares(self)[0], [len(self.output_names)])
         start = dict(zip((names.GAMMA, names.ALPHA), parts, strict=True))
-        target = nuts.Target(self.graph, graph.likelihood(self.readings, self.coords), start)
+        target = Target(self.graph, graph.likelihood(self.readings, self.coords), start)
         idata = nuts.sample(self.graph, target, sampler, progressbar, self.target_accept)
         idata["observed_data"] = xr.Dataset({"value": ("reading", self.y[self.readings.seen])})
         return idata

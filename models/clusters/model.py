@@ -21,6 +21,7 @@ from envbayes.data.tables.frames import as_table, to_dataset
 from envbayes.data.tables.tables import Table
 from envbayes.inference.core.legacy import Model
 from envbayes.inference.core.priors import Prior, PriorOrConstant, dump_prior, element_priors
+from envbayes.inference.logp.target import Target
 from envbayes.inference.mcmc import nuts
 from envbayes.inference.mcmc.settings import Sampler
 from envbayes.models.clusters import findings, graph
@@ -214,7 +215,7 @@ class Clusters(Model[ClustersOptions, ClustersFit]):
         groups = findings.groups(self, sampler, progressbar)
         shortcut = graph.FinalLikelihood(self.likelihood, self.nuisance, self.cylinders)
         start = {RISK: np.array([one.results["log_risk"] for one in self.selection.clusters])}
-        target = nuts.Target(self.graph, shortcut, start)
+        target = Target(self.graph, shortcut, start)
         idata = nuts.sample(self.graph, target, sampler, progressbar, self.target_accept)
         labels, cases = graph.observations(self.areas, self.likelihood)
         groups["observed_data"] = xr.Dataset(

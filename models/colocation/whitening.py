@@ -7,7 +7,7 @@ import numpy as np
 import pymc as pm
 from scipy import optimize
 
-from envbayes.inference.mcmc.nuts import Target
+from envbayes.inference.logp.target import Target
 from envbayes.models.colocation.density import Density
 
 ROUNDS, STEP = 5, 1e-4

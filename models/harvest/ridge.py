@@ -7,7 +7,7 @@ import pymc as pm
 import xarray as xr
 from scipy import optimize, special
 
-from envbayes.inference.mcmc.nuts import Target
+from envbayes.inference.logp.target import Target
 from envbayes.models.harvest import ridge_kernels
 from envbayes.models.harvest.classes import AgeClasses
 from envbayes.models.harvest.density import USUAL_SIZE, Standardised

@@ -17,6 +17,7 @@ from envbayes.data.time.months import months_of
 from envbayes.inference.core.legacy import Model
 from envbayes.inference.core.priors import Prior, PriorOrConstant, element_priors, split_prior
 from envbayes.inference.logp.compiled_term import CompiledTerm
+from envbayes.inference.logp.target import Target
 from envbayes.inference.mcmc import nuts
 from envbayes.inference.mcmc.settings import Sampler
 from envbayes.models.modes import arma, graph, patterns
@@ -179,9 +180,9 @@ class Modes(Model[ModesOptions, Any]):
                 )
         return graph.build(self.likelihood, self.coords, self.priors)
 
-    def target(self) -> nuts.Target:
+    def target(self) -> Target:
         start = {COEFFICIENTS: np.linalg.lstsq(self.design, self.series.T)[0].T}
-        return nuts.Target(self.graph, self.likelihood, start)
+        return Target(self.graph, self.likelihood, start)
 
     def draw(self, sampler: Sampler, progressbar: bool) -> xr.DataTree:
         for note in patterns.notes(self.prepared):

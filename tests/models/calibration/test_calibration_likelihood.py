@@ -8,6 +8,7 @@ from scipy import stats
 from scipy.spatial.distance import cdist
 
 import envbayes as eb
+from envbayes.inference.logp.target import Target
 from envbayes.inference.mcmc import nuts
 from envbayes.models.calibration import graph, likelihood
 from envbayes.models.calibration.kriging import Kriging
@@ -120,7 +121,7 @@ FREE = [0, 1, 2, 3, 6, 7, 10, 11, 12, 13]
 
 def test_the_sampler_has_the_graphs_density_and_gradient():
     model = build(network(4), priors=PRIORS)
-    target = nuts.Target(model.graph, graph.likelihood(model.readings, model.coords))
+    target = Target(model.graph, graph.likelihood(model.readings, model.coords))
     position = target.centre + np.random.default_rng(1).normal(0, 0.3, len(target.centre))
     (value, gradient), point = target(position), target.point(position)
     assert value == pytest.approx(model.graph.compile_logp(mode="FAST_COMPILE")(point))
@@ -151,7 +152,7 @@ def test_simulation_based_calibration(replicates):
         model = build(
             rows.assign(value=rng.multivariate_normal(design @ truth[:4], total)), priors=PRIORS
         )
-        target = nuts.Target(model.graph, graph.likelihood(model.readings, model.coords))
+        target = Target(model.graph, graph.likelihood(model.readings, model.coords))
         draws, _ = nuts._chain(target, {"draws": 100, "tune": 100}, seed)
         ranks.append(
             [rank(*pair, rng) for pair in zip(truth[FREE], joined(draws)[::3].T, strict=True)]

@@ -11,7 +11,7 @@ from scipy import special, stats
 
 import envbayes as eb
 from envbayes.inference.core.support import INTERPRETED
-from envbayes.inference.mcmc import nuts
+from envbayes.inference.logp.target import Target
 from envbayes.models.clusters import graph, simulate
 from envbayes.models.clusters.selection import membership
 from envbayes.models.clusters.windows import Cylinder
@@ -143,7 +143,7 @@ def test_a_window_matches_nuts_on_pymcs_own_distributions(likelihood):
 def test_the_final_models_shortcut_is_its_graph(likelihood):
     model = small(likelihood)
     shortcut = graph.FinalLikelihood(model.likelihood, model.null.nuisance, model.cylinders)
-    target, values = nuts.Target(model.graph, shortcut), model.graph.value_vars
+    target, values = Target(model.graph, shortcut), model.graph.value_vars
     target.compile()
     exact = pm.compile(values, [model.graph.logp(), model.graph.dlogp()], mode=INTERPRETED)
     gaps, count = [], len(model.cylinders)
