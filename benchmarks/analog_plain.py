@@ -17,7 +17,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 import envbayes as eb
-from envbayes.inference.diagnostics.checks import summarize
+from envbayes.inference.diagnostics.summary import summarize
 from envbayes.models.analog import AnalogForecast
 from envbayes.models.analog.paper.process import location_for
 

@@ -12,7 +12,7 @@ import pymc as pm
 from measure import HEADER, headline, measure, rate, row
 
 import envbayes as eb
-from envbayes.inference.diagnostics.checks import summarize
+from envbayes.inference.diagnostics.summary import summarize
 from envbayes.inference.recursive.proposals import unpack
 from envbayes.inference.recursive.second_stage import SecondStage
 from envbayes.models.grouped import graph, simulate

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from envbayes.inference.diagnostics.checks import summarize
+from envbayes.inference.diagnostics.summary import summarize
 
 
 def scores(posterior: xr.Dataset, seconds: float, **means: str) -> dict[str, Any]:

@@ -74,7 +74,7 @@ MODULES = {
     "data.vectors": ["data.readers.vectors"],
     "data.workbooks": ["data.tables.workbooks"],
     "inference.autoregression": ["inference.distributions.autoregression"],
-    "inference.checks": ["inference.diagnostics.checks"],
+    "inference.checks": ["inference.diagnostics.checks", "inference.diagnostics.summary"],
     "inference.cluster": ["inference.jobs.cluster"],
     "inference.count_models": ["inference.distributions.count_models"],
     "inference.dispersion": ["inference.distributions.dispersion"],

@@ -19,7 +19,8 @@ from envbayes.inference.core import storage
 from envbayes.inference.core.posterior import Posterior
 from envbayes.inference.core.priors import Prior, describe_prior
 from envbayes.inference.diagnostics import pointwise
-from envbayes.inference.diagnostics.checks import Check, element_names
+from envbayes.inference.diagnostics.checks import Check
+from envbayes.inference.diagnostics.summary import element_names
 from envbayes.inference.mcmc.settings import Sampler
 
 if TYPE_CHECKING:

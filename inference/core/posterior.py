@@ -6,7 +6,8 @@ import pandas as pd
 import xarray as xr
 
 from envbayes.data.core.aliases import Aliased
-from envbayes.inference.diagnostics.checks import Check, Checks, convergence_checks, summarize
+from envbayes.inference.diagnostics.checks import Check, Checks, convergence_checks
+from envbayes.inference.diagnostics.summary import summarize
 from envbayes.inference.mcmc.settings import Sampler
 
 

@@ -1,21 +1,30 @@
-"""Named checks of a fit, each failure with advice."""
+"""Named checks of a fit, each with advice for when it fails."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
-from statistics import NormalDist
 
-import numpy as np
 import pandas as pd
 import xarray as xr
-from arviz_stats.base import array_stats
 
 MAX_RHAT = 1.01
 MIN_ESS = 400
-Z = NormalDist().inv_cdf(0.975)  # sds to either end of a normal 95% interval
 
 
 @dataclass(frozen=True)
 class Check:
+    """The outcome of one diagnostic.
+
+    Parameters
+    ----------
+    name
+        A short identifier, such as "rhat".
+    passed
+        Whether the fit met the check's threshold.
+    detail
+        What was measured, in a sentence.
+    advice
+        What to do if the check failed.
+    """
+
     name: str
     passed: bool
     detail: str
@@ -31,17 +40,30 @@ class Check:
 
 
 class Checks(dict[str, Check]):
-    """Checks by name. True when all of them passed."""
+    """A dictionary of checks by name, which is true when all of them passed.
+
+    Parameters
+    ----------
+    *checks
+        The checks, in the order in which to show them.
+
+    Examples
+    --------
+    >>> for check in fit.check().failures:
+    ...     print(check.message)
+    """
 
     def __init__(self, *checks: Check) -> None:
         super().__init__((check.name, check) for check in checks)
 
     @property
     def failures(self) -> list[Check]:
+        """The checks that failed."""
         return [check for check in self.values() if not check.passed]
 
     @property
     def passed(self) -> bool:
+        """Whether every check passed."""
         return not self.failures
 
     def __bool__(self) -> bool:
@@ -51,59 +73,23 @@ class Checks(dict[str, Check]):
         return "\n".join(map(str, self.values()))
 
 
-def element_names(draws: xr.DataArray) -> list[str]:
-    """`name`, or `name[label, label]` for each element of an array, in C order."""
-    labels = [draws[dim].to_numpy() for dim in draws.dims if dim not in ("chain", "draw")]
-    if not labels:
-        return [str(draws.name)]
-    cells = pd.MultiIndex.from_product(labels)
-    return [f"{draws.name}[{', '.join(map(str, cell))}]" for cell in cells]
-
-
-def describe_draws(draws: np.ndarray, labels: Sequence[str]) -> pd.DataFrame:
-    """The mean, sd and 95% interval of each column of (draw, label) values."""
-    lower, upper = np.quantile(draws, [0.025, 0.975], axis=0)
-    columns = {"mean": draws.mean(axis=0), "sd": draws.std(axis=0), "lower": lower, "upper": upper}
-    return pd.DataFrame(columns, list(labels))
-
-
-def summarize(posterior: xr.Dataset) -> pd.DataFrame:
-    """Moments, a 95% interval, R-hat and effective sample sizes for each scalar parameter."""
-    return pd.concat(_summarize_one(draws) for draws in posterior.data_vars.values())
-
-
-def _summarize_one(variable: xr.DataArray) -> pd.DataFrame:
-    draws = variable.transpose(..., "chain", "draw").to_numpy()
-    draws = draws.reshape(-1, *draws.shape[-2:])
-    whole = draws.dtype.kind != "f"
-    if draws.shape[1] == 1:  # R-hat needs two chains, so compare the halves of the only one
-        draws = draws[..., draws.shape[2] % 2 :].reshape(len(draws), 2, -1)
-    lower, upper = np.quantile(draws, [0.025, 0.975], axis=(1, 2), method="inverted_cdf")
-    values = draws.astype(float)
-    with np.errstate(all="ignore"):
-        table = pd.DataFrame(
-            {
-                "mean": values.mean(axis=(1, 2)),
-                "sd": values.std(axis=(1, 2)),
-                "lower": lower,
-                "upper": upper,
-                "rhat": array_stats.rhat(values),
-                "ess_bulk": array_stats.ess(values),
-                "ess_tail": array_stats.ess(values, method="tail", prob=(0.05, 0.95)),
-            },
-            index=pd.Index(element_names(variable), name="parameter"),
-        )
-    # A discrete parameter may rightly stay at one value; a continuous one that does is stuck.
-    still = np.ptp(values, axis=(1, 2)) == 0
-    size = values[0].size
-    table.loc[still, ["rhat", "ess_bulk", "ess_tail"]] = (
-        (1, size, size) if whole else (np.inf, 0, 0)
-    )
-    return table.fillna({"rhat": np.inf, "ess_bulk": 0, "ess_tail": table.ess_bulk.fillna(0)})
-
-
 def convergence_checks(summary: pd.DataFrame, sample_stats: xr.Dataset) -> list[Check]:
-    """The thresholds are those of Vehtari and others (2021) for four chains."""
+    """Check R-hat, the effective sample sizes and any divergences.
+
+    The thresholds are those of Vehtari and others (2021) for four chains.
+
+    Parameters
+    ----------
+    summary
+        The table that `summarize` gives.
+    sample_stats
+        The sampler's statistics. Divergences are checked if it has `diverging`.
+
+    Returns
+    -------
+    list of Check
+        "rhat", "ess_bulk", "ess_tail" and, where it applies, "divergences".
+    """
     rhat = summary.rhat.max()
     checks = [
         Check(

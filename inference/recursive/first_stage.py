@@ -12,7 +12,7 @@ import xarray as xr
 from scipy.linalg import solve_triangular
 
 from envbayes.inference.core.graphs import DrawFunction, shapes_of
-from envbayes.inference.diagnostics.checks import summarize
+from envbayes.inference.diagnostics.summary import summarize
 from envbayes.inference.jobs.executor import GRAPH_LOCK
 from envbayes.inference.recursive import batches, working
 from envbayes.inference.recursive.nuts import Nuts

@@ -13,7 +13,7 @@ import xarray as xr
 
 from envbayes.data.core.errors import InputError, Problems, suggest
 from envbayes.inference.core.graphs import apart
-from envbayes.inference.diagnostics.checks import summarize
+from envbayes.inference.diagnostics.summary import summarize
 from envbayes.inference.recursive import working
 
 PROPOSAL, LOG_WEIGHT = "proposal", "log_weight"

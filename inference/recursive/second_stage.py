@@ -9,7 +9,7 @@ import pymc as pm
 import xarray as xr
 
 from envbayes.inference.core.graphs import labelled
-from envbayes.inference.diagnostics.checks import element_names
+from envbayes.inference.diagnostics.summary import element_names
 from envbayes.inference.mcmc.sampling import available_cores, sample, tracked
 from envbayes.inference.mcmc.settings import Sampler
 from envbayes.inference.recursive import diagnostics

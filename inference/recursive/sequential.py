@@ -16,7 +16,8 @@ from threadpoolctl import threadpool_limits
 from envbayes.data.core.errors import InputError
 from envbayes.inference.core.graphs import built, varies_by_observation
 from envbayes.inference.core.posterior import Posterior
-from envbayes.inference.diagnostics.checks import Check, summarize
+from envbayes.inference.diagnostics.checks import Check
+from envbayes.inference.diagnostics.summary import summarize
 from envbayes.inference.jobs.executor import GRAPH_LOCK, run_jobs
 from envbayes.inference.mcmc.settings import Sampler
 from envbayes.inference.recursive import batches, diagnostics, kernels

@@ -10,7 +10,7 @@ from matplotlib.ticker import FuncFormatter
 from envbayes.data.core.errors import InputError
 from envbayes.data.space.neighbour_rules import lattice_of
 from envbayes.data.space.neighbours import flattened, nearest_distances
-from envbayes.inference.diagnostics.checks import Z
+from envbayes.inference.diagnostics.summary import Z
 from envbayes.inference.reporting.figures import (
     COLOURS,
     GREY,

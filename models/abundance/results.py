@@ -15,8 +15,9 @@ from envbayes.data.tables.cells import as_text
 from envbayes.data.tables.frames import as_table
 from envbayes.data.tables.tables import Table
 from envbayes.inference.core.fit import Fit
-from envbayes.inference.diagnostics.checks import Check, describe_draws
+from envbayes.inference.diagnostics.checks import Check
 from envbayes.inference.diagnostics.pointwise import attach
+from envbayes.inference.diagnostics.summary import describe_draws
 from envbayes.inference.reporting.figures import Chart
 from envbayes.inference.reporting.report import Report
 from envbayes.models.abundance import criticism, effects, narrative, plots

@@ -12,7 +12,8 @@ import pandas as pd
 import xarray as xr
 
 from envbayes.inference.core.fit import PointFit
-from envbayes.inference.diagnostics.checks import Check, element_names
+from envbayes.inference.diagnostics.checks import Check
+from envbayes.inference.diagnostics.summary import element_names
 from envbayes.models.calibration import graph, kriging, maximum, priors
 from envbayes.models.calibration.kriging import Kriging
 from envbayes.models.calibration.options import COVARIANCE

@@ -11,7 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from envbayes.data.tables.transforms import BACK, Transform
-from envbayes.inference.diagnostics.checks import Z
+from envbayes.inference.diagnostics.summary import Z
 from envbayes.models.calibration import kernels
 from envbayes.models.calibration.likelihood import Covariance, Readings, regressors
 from envbayes.models.calibration.options import FIELD, RESIDUAL

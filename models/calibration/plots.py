@@ -10,7 +10,7 @@ import xarray as xr
 from scipy.interpolate import RBFInterpolator
 
 from envbayes.data.space.neighbours import flattened
-from envbayes.inference.diagnostics.checks import Z
+from envbayes.inference.diagnostics.summary import Z
 from envbayes.inference.reporting.figures import (
     COLOURS,
     GREY,

@@ -8,7 +8,8 @@ import pandas as pd
 import xarray as xr
 
 from envbayes.inference.core.fit import PointFit
-from envbayes.inference.diagnostics.checks import Check, element_names
+from envbayes.inference.diagnostics.checks import Check
+from envbayes.inference.diagnostics.summary import element_names
 from envbayes.models.changepoint import em
 from envbayes.models.changepoint.findings import Findings
 from envbayes.models.changepoint.options import GAMMA, LEVEL, RHO, SINE

@@ -8,8 +8,8 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from envbayes.inference.diagnostics.checks import describe_draws
 from envbayes.inference.diagnostics.pointwise import attach
+from envbayes.inference.diagnostics.summary import describe_draws
 from envbayes.inference.reporting.figures import Chart
 from envbayes.models.changepoint import changes, graph, plots
 from envbayes.models.changepoint.findings import Findings

@@ -10,8 +10,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from envbayes.inference.diagnostics.checks import Check, describe_draws
+from envbayes.inference.diagnostics.checks import Check
 from envbayes.inference.diagnostics.pointwise import attach
+from envbayes.inference.diagnostics.summary import describe_draws
 from envbayes.inference.reporting.figures import Chart
 from envbayes.inference.reporting.report import Report
 from envbayes.models.colocation import narrative, plots, predictive

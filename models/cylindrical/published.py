@@ -12,7 +12,8 @@ import xarray as xr
 
 from envbayes.data.space.circular import unwrapped
 from envbayes.inference.core.fit import PointFit
-from envbayes.inference.diagnostics.checks import Check, element_names
+from envbayes.inference.diagnostics.checks import Check
+from envbayes.inference.diagnostics.summary import element_names
 from envbayes.inference.mcmc.settings import Sampler
 from envbayes.inference.potts.bootstrap import bootstrap
 from envbayes.inference.potts.em import Estimate, HiddenField, Parameters

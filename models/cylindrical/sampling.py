@@ -10,7 +10,8 @@ from envbayes.data.core.errors import log
 from envbayes.data.space.circular import TURN, centred
 from envbayes.inference.core.priors import Prior, element_priors
 from envbayes.inference.core.support import log_density
-from envbayes.inference.diagnostics.checks import Checks, convergence_checks, summarize
+from envbayes.inference.diagnostics.checks import Checks, convergence_checks
+from envbayes.inference.diagnostics.summary import summarize
 from envbayes.inference.mcmc.sampling import sample
 from envbayes.inference.potts.alignment import matching
 from envbayes.inference.potts.em import Estimate

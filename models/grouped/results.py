@@ -14,7 +14,8 @@ from envbayes.data.tables.frames import as_table
 from envbayes.data.tables.tables import Table
 from envbayes.inference.core.fit import Fit
 from envbayes.inference.core.priors import Prior
-from envbayes.inference.diagnostics.checks import Check, describe_draws
+from envbayes.inference.diagnostics.checks import Check
+from envbayes.inference.diagnostics.summary import describe_draws
 from envbayes.inference.mcmc.settings import Sampler
 from envbayes.inference.recursive import sequential
 from envbayes.inference.recursive.pooled import Pooled

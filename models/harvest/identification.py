@@ -10,7 +10,7 @@ from scipy import special
 
 from envbayes.inference.core.priors import PriorOrConstant, describe_prior
 from envbayes.inference.core.support import draw_prior
-from envbayes.inference.diagnostics.checks import describe_draws
+from envbayes.inference.diagnostics.summary import describe_draws
 from envbayes.models.harvest import kernels
 from envbayes.models.harvest.density import life_table
 from envbayes.models.harvest.options import RATES, RATIO, SHARES

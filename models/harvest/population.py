@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import special, stats
 
-from envbayes.inference.diagnostics.checks import describe_draws
+from envbayes.inference.diagnostics.summary import describe_draws
 from envbayes.models.harvest import kernels
 from envbayes.models.harvest.density import approximations
 from envbayes.models.harvest.options import EFFECT, RATES, SHARES, VARIANCE

@@ -12,8 +12,9 @@ import xarray as xr
 
 from envbayes.data.core.errors import InputError, listing, suggest
 from envbayes.inference.core.fit import Fit
-from envbayes.inference.diagnostics.checks import Check, describe_draws
+from envbayes.inference.diagnostics.checks import Check
 from envbayes.inference.diagnostics.pointwise import attach
+from envbayes.inference.diagnostics.summary import describe_draws
 from envbayes.inference.reporting.figures import Chart
 from envbayes.inference.reporting.report import Report
 from envbayes.models.harvest import criticism, identification, narrative, plots

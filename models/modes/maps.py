@@ -6,7 +6,7 @@ from pathlib import Path
 import xarray as xr
 
 from envbayes.data.grids.climatology import season_months
-from envbayes.inference.diagnostics.checks import Z
+from envbayes.inference.diagnostics.summary import Z
 from envbayes.models.modes.options import ModesOptions
 
 AXES = {"lat": "degrees_north", "lon": "degrees_east"}

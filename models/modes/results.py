@@ -15,7 +15,8 @@ from envbayes.data.core.errors import InputError, suggest
 from envbayes.data.readers.indices import as_indices
 from envbayes.data.time.months import month_starts
 from envbayes.inference.core.fit import Fit
-from envbayes.inference.diagnostics.checks import Check, describe_draws
+from envbayes.inference.diagnostics.checks import Check
+from envbayes.inference.diagnostics.summary import describe_draws
 from envbayes.inference.reporting.figures import Chart
 from envbayes.inference.reporting.report import Report
 from envbayes.models.modes import kernels, maps, narrative, patterns, plots, residuals

@@ -3,7 +3,8 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from envbayes.inference.diagnostics.checks import Checks, convergence_checks, summarize
+from envbayes.inference.diagnostics.checks import Checks, convergence_checks
+from envbayes.inference.diagnostics.summary import summarize
 
 NOISE = np.random.default_rng(0).normal(size=(4, 1000))
 
