@@ -1,84 +1,32 @@
 """Compiled likelihoods of counts, over flat arrays.
 
-They use their own exp and log, which are exact to about 1e-15 and have no branch or call. The
-compiler can then work on several counts at once, which is most of these kernels' speed.
+A count has mean `mean`. It is an extra zero with probability `zero_share`, and otherwise has mean
+rate = mean / (1 - zero_share). It is then negative binomial with `size`, or Poisson if that array
+is empty. `observed` is 1 for a count that was observed and 0 for one that is missing.
 """
 
 import math
 
 import numpy as np
-from numba import njit
 
-# No fastmath: with it, freshly compiled and cached code round differently, and a seed's draws
-# would change between the first run and the second. It would also undo `exp`'s rounding. It has
-# to be refused, as a kernel otherwise inherits it from its first caller, and is cached so.
-kernel = njit(cache=True, error_model="numpy", fastmath=False, no_cfunc_wrapper=True)
-inlined = njit(cache=True, error_model="numpy", fastmath=False, inline="always")
-
-LN2_HIGH, LN2_LOW = 0.693147180369123816490, 1.90821492927058770002e-10
-ROUNDER = 1.5 * 2**52  # adding it leaves the nearest whole number in the low bits
-ROOT_HALF_BITS = 0x3FE6A09E667F3BCD
-
-
-@inlined
-def exp(x: float) -> float:
-    x = min(max(x, -700.0), 700.0)
-    shifted = x * (1 / math.log(2)) + ROUNDER
-    n = shifted - ROUNDER
-    r = x - n * LN2_HIGH - n * LN2_LOW
-    q = r * r
-    even = 1 / 24 + q * (1 / 720 + q * (1 / 40320 + q * (1 / 3628800 + q / 479001600)))
-    odd = 1 / 6 + q * (1 / 120 + q * (1 / 5040 + q * (1 / 362880 + q * (1 / 39916800))))
-    power = np.int64((np.float64(shifted).view(np.int64) + 1023) << 52).view(np.float64)
-    return (1 + (r + q * (0.5 + q * even + r * odd))) * power
-
-
-@inlined
-def log(x: float) -> float:
-    """For positive, finite x."""
-    bits = np.float64(x).view(np.int64)
-    n = (bits - ROOT_HALF_BITS) >> 52
-    mantissa = np.int64(bits - (n << 52)).view(np.float64)
-    s = (mantissa - 1) / (mantissa + 1)
-    q = s * s
-    w = q * q
-    odd = 2 / 3 + w * (2 / 7 + w * (2 / 11 + w * (2 / 15)))
-    even = 2 / 5 + w * (2 / 9 + w * (2 / 13 + w * (2 / 17)))
-    return np.int32(n) * math.log(2) + s * (2 + q * odd + w * even)
-
-
-@inlined
-def dot(x: np.ndarray, y: np.ndarray) -> float:
-    """Four running sums overlap in the processor. BLAS's rounding would depend on its threads."""
-    a = b = c = d = 0.0
-    whole = len(x) // 4
-    for n in range(whole):
-        a += x[4 * n] * y[4 * n]
-        b += x[4 * n + 1] * y[4 * n + 1]
-        c += x[4 * n + 2] * y[4 * n + 2]
-        d += x[4 * n + 3] * y[4 * n + 3]
-    for i in range(4 * whole, len(x)):
-        a += x[i] * y[i]
-    return (a + b) + (c + d)
-
-
-@kernel
-def copy_into(target: np.ndarray, values: np.ndarray) -> None:
-    """Fills the start of `target`. Assigning to a slice takes Numba seconds to compile."""
-    for n in range(len(values)):
-        target[n] = values[n]
-
-
-# In the next three, a count has the given `mean`. It is negative binomial with the given `size`,
-# or Poisson if that array is empty, and a share `zero` of counts are extra zeros.
+from envbayes.inference.distributions.jit import inlined, kernel
+from envbayes.inference.distributions.math_kernels import dot, exp, log
 
 
 @kernel
 def log_density(
-    counts: np.ndarray, seen: np.ndarray, mean: np.ndarray, size: np.ndarray, zero: float
+    counts: np.ndarray, observed: np.ndarray, mean: np.ndarray, size: np.ndarray, zero_share: float
 ) -> float:
-    """The log-likelihood, less `size_terms` and the factorials of the counts."""
-    terms, scale = np.empty_like(mean), 1 / (1 - zero)
+    """The log-likelihood, less `size_terms` and the log factorials of the counts.
+
+    Without extra zeros, it is the sum over the observed counts of
+
+        count * log(rate) - rate                                     (Poisson)
+        count * log(rate) - (count + size) * log(1 + rate / size)    (negative binomial)
+
+    Every array is (n,), or `size` is (0,).
+    """
+    terms, scale = np.empty_like(mean), 1 / (1 - zero_share)
     if len(size):
         for i in range(len(mean)):
             rate = scale * mean[i]
@@ -86,35 +34,42 @@ def log_density(
     else:
         for i in range(len(mean)):
             terms[i] = counts[i] * log(scale * mean[i]) - scale * mean[i]
-    if zero > 0:
-        rest = math.log1p(-zero)
+    if zero_share > 0:
+        log_sampled = math.log1p(-zero_share)
         for i in range(len(mean)):
-            either = log(zero + (1 - zero) * exp(terms[i]))
-            terms[i] = terms[i] + rest if counts[i] > 0 else either
-    return dot(seen, terms)
+            logp_zero = log(zero_share + (1 - zero_share) * exp(terms[i]))
+            terms[i] = terms[i] + log_sampled if counts[i] > 0 else logp_zero
+    return dot(observed, terms)
 
 
 @kernel
 def score(
-    counts: np.ndarray, seen: np.ndarray, mean: np.ndarray, size: np.ndarray, zero: float
+    counts: np.ndarray, observed: np.ndarray, mean: np.ndarray, size: np.ndarray, zero_share: float
 ) -> np.ndarray:
-    """The log-likelihood's derivative in the log of each mean."""
-    result, scale = np.empty_like(mean), 1 / (1 - zero)
+    """The log-likelihood's gradient in the log of each mean, of shape (n,).
+
+        count - rate                             (Poisson)
+        (count - rate) * size / (size + rate)    (negative binomial)
+
+    A zero's is multiplied by the probability that it is not an extra zero. Every array is (n,), or
+    `size` is (0,).
+    """
+    grad, scale = np.empty_like(mean), 1 / (1 - zero_share)
     if len(size):
         for i in range(len(mean)):
             rate = scale * mean[i]
-            result[i] = seen[i] * (counts[i] - rate) * size[i] / (size[i] + rate)
+            grad[i] = observed[i] * (counts[i] - rate) * size[i] / (size[i] + rate)
     else:
         for i in range(len(mean)):
-            result[i] = seen[i] * (counts[i] - scale * mean[i])
-    if zero > 0:
-        empty = -scale * mean
+            grad[i] = observed[i] * (counts[i] - scale * mean[i])
+    if zero_share > 0:
+        logp_zero = -scale * mean
         for i in range(len(size)):
-            empty[i] = -size[i] * log(1 - empty[i] / size[i])
+            logp_zero[i] = -size[i] * log(1 - logp_zero[i] / size[i])
         for i in range(len(mean)):
-            chance = (1 - zero) * exp(empty[i])
-            result[i] *= 1.0 if counts[i] > 0 else chance / (zero + chance)
-    return result
+            sampled_zero = (1 - zero_share) * exp(logp_zero[i])
+            grad[i] *= 1.0 if counts[i] > 0 else sampled_zero / (zero_share + sampled_zero)
+    return grad
 
 
 @inlined
@@ -127,13 +82,21 @@ def _stirling_tail(x: float) -> float:
 
 @inlined
 def _six_rising(x: float) -> float:
+    """The rising factorial x (x + 1) ... (x + 5)."""
     ends = x * (x + 5)
     return ends * (ends + 4) * (ends + 6)
 
 
 @kernel
-def size_terms(counts: np.ndarray, seen: np.ndarray, size: np.ndarray) -> float:
-    """The sum of log Gamma(count + size) - log Gamma(size) - count log(size)."""
+def size_terms(counts: np.ndarray, observed: np.ndarray, size: np.ndarray) -> float:
+    """The negative binomial's terms that hold the size but not the mean.
+
+    They are the sum over the observed counts of
+
+        log Gamma(count + size) - log Gamma(size) - count * log(size)
+
+    Every array is (n,).
+    """
     terms = np.empty_like(size)
     for i in range(len(size)):
         y, r = counts[i], size[i]
@@ -141,4 +104,4 @@ def size_terms(counts: np.ndarray, seen: np.ndarray, size: np.ndarray) -> float:
         terms[i] = (low - 0.5) * log(high / low) + y * (log(high / r) - 1)
         terms[i] += _stirling_tail(high) - _stirling_tail(low)
         terms[i] += log(_six_rising(r) / _six_rising(y + r))
-    return dot(terms, seen)
+    return dot(terms, observed)

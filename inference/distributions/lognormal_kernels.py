@@ -8,7 +8,8 @@ import math
 
 import numpy as np
 
-from envbayes.inference.distributions.count_kernels import copy_into, exp, kernel, log
+from envbayes.inference.distributions.jit import kernel
+from envbayes.inference.distributions.math_kernels import copy_into, exp, log
 
 DROP = 14.0  # the nodes reach to where the log integrand has fallen this far
 MAX_NODES = 200  # enough for an sd of 13

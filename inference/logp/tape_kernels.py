@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from envbayes.inference.distributions.count_kernels import inlined, kernel
+from envbayes.inference.distributions.jit import inlined, kernel
 
 GIVEN, ADD, SUB, MUL, DIV, POW, NEG, EXP, LOG, LOG1P, SQRT, ABS = range(12)
 SIGMOID, SOFTPLUS, GAMMALN, SWITCH, LESS, AT_MOST, EQUAL = range(12, 19)

@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from envbayes.data.space.neighbours import Neighbours
-from envbayes.inference.distributions.count_kernels import exp, inlined, kernel, log
+from envbayes.inference.distributions.jit import inlined, kernel
+from envbayes.inference.distributions.math_kernels import exp, log
 
 NEGLIGIBLE = -40.0  # a log weight that cannot change a sum of order one
 MAX_SPATIAL = 12.0  # beyond it, no two neighbours ever differ

@@ -15,7 +15,7 @@ from typing import Any
 import numba
 import numpy as np
 
-from envbayes.inference.distributions.count_kernels import kernel
+from envbayes.inference.distributions.jit import kernel
 
 type Density = Callable[[np.ndarray, np.ndarray], np.ndarray]
 

@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from envbayes.inference.distributions.count_kernels import dot, exp, inlined, kernel
+from envbayes.inference.distributions.jit import inlined, kernel
 from envbayes.inference.distributions.lognormal_kernels import draw_noise
+from envbayes.inference.distributions.math_kernels import dot, exp
 
 ACCEPTANCE = 0.44
 

@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from envbayes.inference.distributions.count_kernels import copy_into, kernel
+from envbayes.inference.distributions.jit import kernel
+from envbayes.inference.distributions.math_kernels import copy_into
 from envbayes.models.analog.kernels import VECTOR, Setting, Surrogate, marginal_logp
 
 DEGREES = 8

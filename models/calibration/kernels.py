@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from envbayes.inference.distributions.count_kernels import kernel
+from envbayes.inference.distributions.jit import kernel
 
 type Patterns = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 

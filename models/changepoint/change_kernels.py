@@ -7,7 +7,8 @@ import math
 
 import numpy as np
 
-from envbayes.inference.distributions.count_kernels import dot, kernel
+from envbayes.inference.distributions.jit import kernel
+from envbayes.inference.distributions.math_kernels import dot
 
 
 @kernel

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from envbayes.inference.distributions.count_kernels import kernel
+from envbayes.inference.distributions.jit import kernel
 from envbayes.models.changepoint.kernels import Sparse
 
 PASSES = 2  # over a day's missing values, which start from the last iteration's

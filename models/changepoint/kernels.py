@@ -8,7 +8,8 @@ import math
 
 import numpy as np
 
-from envbayes.inference.distributions.count_kernels import kernel, log
+from envbayes.inference.distributions.jit import kernel
+from envbayes.inference.distributions.math_kernels import log
 
 type Sparse = tuple[np.ndarray, np.ndarray, np.ndarray]
 

@@ -9,7 +9,8 @@ import math
 
 import numpy as np
 
-from envbayes.inference.distributions.count_kernels import exp, inlined, kernel
+from envbayes.inference.distributions.jit import inlined, kernel
+from envbayes.inference.distributions.math_kernels import exp
 
 N_NODES, ORDER = 24, 8
 NODES, WEIGHTS = np.polynomial.legendre.leggauss(N_NODES)

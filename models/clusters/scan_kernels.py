@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from envbayes.inference.distributions.count_kernels import exp, inlined, kernel
+from envbayes.inference.distributions.jit import inlined, kernel
+from envbayes.inference.distributions.math_kernels import exp
 
 OFFSET, POISSON, BERNOULLI = range(3)  # the paper's model with no intercept, and Kulldorff's two
 

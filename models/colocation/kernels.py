@@ -8,7 +8,8 @@ import math
 
 import numpy as np
 
-from envbayes.inference.distributions.count_kernels import dot, exp, kernel, log
+from envbayes.inference.distributions.jit import kernel
+from envbayes.inference.distributions.math_kernels import dot, exp, log
 
 ALMOST = 1 - 1e-9  # keeps a variance positive where two lengths are all but the same
 BLOCK = 64

@@ -10,7 +10,8 @@ import math
 
 import numpy as np
 
-from envbayes.inference.distributions.count_kernels import dot, exp, inlined, kernel, log
+from envbayes.inference.distributions.jit import inlined, kernel
+from envbayes.inference.distributions.math_kernels import dot, exp, log
 
 COS, SIN, SPEED, LOG_SPEED, HAS_DIRECTION, HAS_SPEED, CALM = range(7)
 LOG_TURN = math.log(2 * math.pi)

@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from envbayes.inference.distributions.count_kernels import dot, exp, inlined, kernel, log
+from envbayes.inference.distributions.jit import inlined, kernel
+from envbayes.inference.distributions.math_kernels import dot, exp, log
 
 NORMAL, POISSON, NEGATIVE_BINOMIAL, BINOMIAL = range(4)
 

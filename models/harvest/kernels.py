@@ -10,7 +10,8 @@ import math
 
 import numpy as np
 
-from envbayes.inference.distributions.count_kernels import exp, inlined, kernel, log
+from envbayes.inference.distributions.jit import inlined, kernel
+from envbayes.inference.distributions.math_kernels import exp, log
 
 MAX_TERMS = 100_000
 

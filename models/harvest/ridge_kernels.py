@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from envbayes.inference.distributions.count_kernels import kernel
+from envbayes.inference.distributions.jit import kernel
 from envbayes.models.harvest.kernels import log_survivorship
 
 FLOOR = 0.002  # a mortality for each unit of beta, which keeps the map tame where nearly none die

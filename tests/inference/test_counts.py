@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from envbayes.inference.distributions import count_kernels
+from envbayes.inference.distributions import count_kernels, math_kernels
 from envbayes.inference.distributions.count_models import draw_counts
 from envbayes.inference.steps.elliptical import Ellipse
 from helpers import assert_mean
@@ -10,8 +10,8 @@ from helpers import assert_mean
 
 def test_exp_and_log_are_exact():
     values = np.append(np.random.default_rng(0).normal(0, 100, 2000), [0, 1e-9, -699, 699])
-    np.testing.assert_allclose([count_kernels.exp(x) for x in values], np.exp(values), rtol=2e-15)
-    logs = [count_kernels.log(x) for x in np.exp(values)]
+    np.testing.assert_allclose([math_kernels.exp(x) for x in values], np.exp(values), rtol=2e-15)
+    logs = [math_kernels.log(x) for x in np.exp(values)]
     np.testing.assert_allclose(logs, np.log(np.exp(values)), rtol=2e-15)
 
 

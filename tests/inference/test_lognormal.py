@@ -3,8 +3,9 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from envbayes.inference.distributions.count_kernels import exp, kernel
+from envbayes.inference.distributions.jit import kernel
 from envbayes.inference.distributions.lognormal_kernels import draw_noise, poisson_lognormal
+from envbayes.inference.distributions.math_kernels import exp
 
 NOISE = np.linspace(-9, 9, 100_001)
 

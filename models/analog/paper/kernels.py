@@ -6,14 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from envbayes.inference.distributions.count_kernels import (
-    dot,
-    inlined,
-    kernel,
-    log,
-    log_density,
-    score,
-)
+from envbayes.inference.distributions.count_kernels import log_density, score
+from envbayes.inference.distributions.jit import inlined, kernel
+from envbayes.inference.distributions.math_kernels import dot, log
 from envbayes.models.analog.paper.process import EPSILON, location_for, truncated_moments
 
 # With z = coefficient / sd and u = analog mean / sd, the process density is an exponential family:
