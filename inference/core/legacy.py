@@ -26,7 +26,7 @@ from envbayes.inference.core.priors import (
     parse_priors,
     split_prior,
 )
-from envbayes.inference.jobs.cache import usual_seed
+from envbayes.inference.jobs.cache import remembered_seed
 from envbayes.inference.mcmc.sampling import TARGET_ACCEPT, sample
 from envbayes.inference.mcmc.settings import Sampler
 
@@ -104,7 +104,7 @@ class Model[OptionsT: Settings, FitT: Fit](ABC):
     def sampler_from(self, given: Mapping[str, Any]) -> Sampler:
         """The user's sampler settings over the model's, with a seed drawn if they gave none."""
         settings = self.sampler_class.parse(self.default_sampler() | dict(given), "sampler")
-        return settings.seeded(usual_seed(settings.store))
+        return settings.seeded(remembered_seed(settings.store))
 
     def fingerprint(self) -> str:
         """The same for two models only if their data, options and priors are."""

@@ -14,12 +14,12 @@ import xarray as xr
 from envbayes.data.core.errors import InputError, listing, log
 from envbayes.inference.core.graphs import digest
 from envbayes.inference.diagnostics.checks import MIN_ESS
+from envbayes.inference.jobs.cache import JobCache
 from envbayes.inference.jobs.executor import finish_jobs
 from envbayes.inference.recursive import diagnostics, first_stage
 from envbayes.inference.recursive.first_stage import Group, Guide, Job
 from envbayes.inference.recursive.second_stage import SecondStage
 from envbayes.inference.recursive.settings import TwoStageSampler
-from envbayes.inference.recursive.store import Store
 
 MAX_ROUNDS = 5
 WANTED_ESS = 1500  # of the stored draws, for each population parameter
@@ -38,7 +38,7 @@ class Stages:
     groups: Mapping[str, Group]
     population: Callable[[list[str]], pm.Model]
     pooled: Sequence[str]
-    store: Store
+    store: JobCache[xr.Dataset]
     sampler: TwoStageSampler
     progressbar: bool
     earlier: Mapping[str, Group] = field(default_factory=dict)
@@ -64,7 +64,7 @@ class Stages:
         # A group whose draws cannot take its batch is fitted afresh below.
         self._run(first_stage.weigh_batch, batches, "Weighing new data", first_stage.weigh_batch)
         for _, draws in batches.values():
-            self.store.held.pop(draws.attrs["key"], None)  # or a long run of updates keeps them all
+            self.store.release(draws.attrs["key"])  # or a long run of updates keeps them all
         jobs = {name: self._job(name) for name in self.groups if name not in self.draws}
         self.failed |= self._fit(jobs, "Fitting")
         self.draws = {name: self.draws[name] for name in self.groups if name in self.draws}
@@ -161,7 +161,7 @@ class Stages:
                 else:
                     key = self._key(name, self.groups[name].key)
                     self.draws[name] = outcome.assign_attrs(key=key)
-                    self.store.put(self.draws[name])
+                    self.store.put(key, self.draws[name])
         return {name: failed[name] for name in names if name in failed}
 
 

@@ -14,12 +14,12 @@ from threadpoolctl import threadpool_limits
 from envbayes.data.core.errors import InputError, listing, log, suggest
 from envbayes.inference.core.graphs import built, digest, graph_signature, shapes_of
 from envbayes.inference.diagnostics.checks import Check
+from envbayes.inference.jobs.cache import JobCache
 from envbayes.inference.recursive import batches
 from envbayes.inference.recursive.first_stage import Group
 from envbayes.inference.recursive.pooled import Pooled
 from envbayes.inference.recursive.settings import STAGE_TWO, TwoStageSampler
 from envbayes.inference.recursive.stages import Stages, cause_of
-from envbayes.inference.recursive.store import Store
 
 
 class Described(dict[str, Group]):
@@ -55,7 +55,7 @@ class TwoStage:
         self.groups: dict[str, Group] = {}
         self.unbuilt: dict[str, str] = {}
         self.earlier: dict[str, Group] = {}
-        self.store = Store()
+        self.store: JobCache[xr.Dataset] = JobCache()
         if isinstance(groups, Described):
             self.names, self.groups = {name: name for name in groups}, dict(groups)
         else:
@@ -91,7 +91,7 @@ class TwoStage:
         `group_tune` and `mend`. A group that fails is left out, and fails `fit.check()`.
         """
         settings = TwoStageSampler.parse(STAGE_TWO | sampler, "sampler")
-        settings = settings.seeded(self.store.usual_seed(settings.store))
+        settings = settings.seeded(self.store.remembered_seed(settings.store))
         stages = Stages(
             self.groups,
             self._population,

@@ -8,7 +8,7 @@ import pytensor.tensor as pt
 from pytensor.graph.traversal import ancestors
 
 from envbayes.data.core.errors import InputError, listing, log
-from envbayes.inference.jobs.cache import usual_seed
+from envbayes.inference.jobs.cache import remembered_seed
 from envbayes.inference.mcmc.settings import Sampler
 from envbayes.inference.potts import kernels
 from envbayes.inference.potts.bootstrap import Bootstrap, bootstrap
@@ -157,7 +157,7 @@ class MeanFieldEM(Step):
     ) -> Bootstrap:
         """Refits to data simulated from an estimate. Takes a sampler's keys, such as `store`."""
         settings = Sampler.parse(sampler, "sampler")
-        settings = settings.seeded(usual_seed(settings.store))
+        settings = settings.seeded(remembered_seed(settings.store))
         return bootstrap(self.hidden, estimate, n_replicates, settings, progressbar)
 
     def setup_chain(self, rng: Any, tune: int, draws: int) -> None:

@@ -23,12 +23,12 @@ from envbayes.inference.core.priors import (
     element_priors,
     parse_priors,
 )
+from envbayes.inference.jobs.cache import JobCache
 from envbayes.inference.recursive.first_stage import Group
 from envbayes.inference.recursive.proposals import pack
 from envbayes.inference.recursive.sequential import recursive_update
 from envbayes.inference.recursive.settings import STAGE_TWO, TwoStageSampler
 from envbayes.inference.recursive.stages import Stages
-from envbayes.inference.recursive.store import Store
 from envbayes.inference.recursive.two_stage import Described, TwoStage
 from envbayes.models.grouped import baselines, graph
 from envbayes.models.grouped.layout import Layout, Scales
@@ -89,7 +89,7 @@ class Grouped(Model[GroupedOptions, GroupedFit]):
         self.notes += [*self.observations.notes, *self._remarks()]
         if isinstance(observations, xr.Dataset):
             self.notes = list(dict.fromkeys(json.loads(observations.attrs["notes"]) + self.notes))
-        self.store = Store()
+        self.store: JobCache[xr.Dataset] = JobCache()
         self._table: Table | None = table  # another formula may need its other columns
         self._update: tuple[Grouped, xr.DataTree, dict[str, Rows]] | None = None
 
@@ -149,7 +149,7 @@ class Grouped(Model[GroupedOptions, GroupedFit]):
 
     def sampler_from(self, given: Mapping[str, Any]) -> TwoStageSampler:
         settings = TwoStageSampler.parse(self.default_sampler() | dict(given), "sampler")
-        return settings.seeded(self.store.usual_seed(settings.store))
+        return settings.seeded(self.store.remembered_seed(settings.store))
 
     def prepare(self) -> xr.Dataset:
         return baselines.fit_all(self.groups, self.layout, self.scales)

@@ -16,11 +16,11 @@ from envbayes.inference.core.fit import Fit
 from envbayes.inference.core.priors import Prior
 from envbayes.inference.diagnostics.checks import Check
 from envbayes.inference.diagnostics.summary import describe_draws
+from envbayes.inference.jobs.cache import JobCache
 from envbayes.inference.mcmc.settings import Sampler
 from envbayes.inference.recursive import sequential
 from envbayes.inference.recursive.pooled import Pooled
 from envbayes.inference.recursive.proposals import unpack
-from envbayes.inference.recursive.store import Store
 from envbayes.inference.reporting.figures import Chart
 from envbayes.inference.reporting.report import Report
 from envbayes.models.grouped import narrative, plots, prediction
@@ -36,7 +36,10 @@ class GroupedFit(Fit["Grouped"], Pooled):
     def __init__(self, model: Grouped, idata: xr.DataTree, sampler: Sampler) -> None:
         super().__init__(model, idata, sampler)
         if self.two_stage and not model.store.held:
-            model.store = Store(unpack(idata["first_stage"].to_dataset()).values(), sampler.seed)
+            groups = unpack(idata["first_stage"].to_dataset()).values()
+            model.store = JobCache(
+                {str(draws.attrs["key"]): draws for draws in groups}, sampler.seed
+            )
 
     @property
     def two_stage(self) -> bool:

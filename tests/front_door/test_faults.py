@@ -36,12 +36,12 @@ def wait_for(condition, process):
 
 
 def interrupt_after(n, monkeypatch):
-    """Ctrl-C, once `n` jobs have been kept beside the seed."""
+    """Ctrl-C, once `n` jobs have been kept."""
     write = cache._write
 
     def then_stop(file, value):
         write(file, value)
-        if len([*file.parent.glob("*.json")]) > n:
+        if file.parent.name == "jobs" and len([*file.parent.glob("*.json")]) >= n:
             raise KeyboardInterrupt
 
     monkeypatch.setattr(cache, "_write", then_stop)
