@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from envbayes.data.core.errors import InputError
-from envbayes.inference.core.fit import NO_DRAWS, Fit
+from envbayes.inference.core.fit import Fit
+from envbayes.inference.core.result import NO_DRAWS, Result
 from envbayes.inference.mcmc.sampling import tracked
 from envbayes.inference.reporting.figures import Chart
 from envbayes.inference.reporting.posterior_plot import plot_posteriors
@@ -39,18 +40,38 @@ class Comparison:
         obstacle = _loo_obstacle(self.fits) if loo else "it was not asked for"
         self.loo = None if obstacle else _loo(self.fits, progressbar)
         self.loo_note = (
-            f"There is no LOO score: {obstacle}." if self.loo is None else _read(self.loo)
+            f"There is no LOO score: {obstacle}." if self.loo is None else _loo_verdict(self.loo)
         )
 
     def plot(self) -> Chart:
-        """The posteriors laid over each other, with their priors."""
+        """Draw the posteriors over each other, with their priors.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            A panel for each parameter.
+        """
         return plot_posteriors(self.fits)
 
     def tables(self) -> dict[str, pd.DataFrame]:
+        """The comparison's tables.
+
+        Returns
+        -------
+        dict of pandas.DataFrame
+            `fits` and `parameters`, as the output folder has them.
+        """
         fits = self.overview if self.loo is None else self.overview.join(self.loo)
         return {"fits": fits.reset_index(), "parameters": self.parameters.reset_index()}
 
     def results(self) -> dict[str, Any]:
+        """The main numbers.
+
+        Returns
+        -------
+        dict
+            The content of results.json.
+        """
         return {
             "converged": bool(self.overview.converged.all()),
             "fits": self.overview.to_dict("index"),
@@ -65,16 +86,39 @@ class Comparison:
         return "\n\n".join([*(table.round(3).to_string() for table in tables), self.loo_note])
 
 
-def compare(fits: Mapping[str, Fit], *, loo: bool = True, progressbar: bool = True) -> Comparison:
-    """Set fits side by side, by name: posteriors, scores, and LOO where it is valid."""
+def compare(
+    fits: Mapping[str, Result], *, loo: bool = True, progressbar: bool = True
+) -> Comparison:
+    """Set fits side by side: posteriors, scores, and LOO where it is valid.
+
+    Parameters
+    ----------
+    fits
+        Two or more fits with posteriors, by the names that they should have in the tables.
+    loo
+        Whether to work out leave-one-out scores.
+    progressbar
+        Whether to show progress.
+
+    Returns
+    -------
+    Comparison
+        The tables and the figure. `envbayes.write_outputs` makes a report of it.
+
+    Examples
+    --------
+    >>> eb.compare({"default": fit, "narrow": other}).plot()
+    """
     if not isinstance(fits, Mapping) or len(fits) < 2:
         raise InputError('compare needs two or more fits by name, as in {"a": fit, "b": other}.')
+    posteriors = {}
     for label, fit in fits.items():
-        if not isinstance(fit, Fit):
+        if not isinstance(fit, Result):
             raise InputError(f"'{label}' is not a fit. Give what `model.fit` or `load` returns.")
-        if not fit.sampled:
+        if not (isinstance(fit, Fit) and fit.sampled):
             raise InputError(f"'{label}': {NO_DRAWS}")
-    return Comparison({str(label): fit for label, fit in fits.items()}, loo, progressbar)
+        posteriors[str(label)] = fit
+    return Comparison(posteriors, loo, progressbar)
 
 
 def _parameters(fits: Mapping[str, Fit]) -> pd.DataFrame:
@@ -94,8 +138,8 @@ def _loo_obstacle(fits: Mapping[str, Fit]) -> str:
     return ""
 
 
-def _same(one: np.ndarray, other: np.ndarray) -> bool:
-    return one.shape == other.shape and np.allclose(one, other, rtol=1e-6, atol=0)
+def _same(first: np.ndarray, other: np.ndarray) -> bool:
+    return first.shape == other.shape and np.allclose(first, other, rtol=1e-6, atol=0)
 
 
 def _loo(fits: Mapping[str, Fit], progressbar: bool) -> pd.DataFrame:
@@ -115,7 +159,7 @@ def _loo(fits: Mapping[str, Fit], progressbar: bool) -> pd.DataFrame:
     return table.rename_axis("fit")
 
 
-def _read(loo: pd.DataFrame) -> str:
+def _loo_verdict(loo: pd.DataFrame) -> str:
     gap, error = -loo.elpd_diff.iloc[1], loo.diff_se.iloc[1]
     # Below 4 a difference is too small to matter, and its standard error cannot be trusted.
     if gap > max(4, 2 * error):

@@ -11,7 +11,7 @@ import pandas as pd
 
 from envbayes.comparison import Comparison
 from envbayes.inference.core import storage
-from envbayes.inference.core.fit import Fit
+from envbayes.inference.core.result import Result
 from envbayes.inference.jobs.staging import staged
 from envbayes.inference.reporting.evaluation import Evaluation
 from envbayes.models import model_class
@@ -21,20 +21,55 @@ FIT_FILE = "fit.nc"
 FORMULA = re.compile(r"(?![+-]?\d*\.?\d*\Z)\s*[=+@-]")  # but not a signed number
 
 
-def load(path: str | Path) -> Fit:
-    """Restore a fit from the file that `fit.save` wrote, or from a run's output folder."""
+def load(path: str | Path) -> Any:
+    """Restore a saved fit.
+
+    Parameters
+    ----------
+    path
+        The file that `fit.save` wrote, or a run's output folder.
+
+    Returns
+    -------
+    Result
+        The model's own kind of result, which predicts exactly as the original did.
+
+    Examples
+    --------
+    >>> fit = eb.load("out/mallard")
+    """
     path = Path(path)
-    return storage.load(path / FIT_FILE if path.is_dir() else path, model_class)
+    if path.is_dir():
+        path = path / FIT_FILE
+    saved = storage.read(path)
+    with storage.blaming(path):
+        arguments: dict[str, Any] = {**saved.options, **saved.inputs, "priors": saved.priors}
+        model = model_class(saved.model)(**arguments)
+        # Saved priors and bases win over what this release would choose or compute.
+        model.prepared = saved.prepared
+        priors = model.given_priors | model.priors
+        model.given_priors = {name: priors[name] for name in saved.given_priors}
+        sampler = model.sampler_class.parse(saved.sampler, "sampler")
+        result = model.result_class(model, saved.idata, sampler)
+    result.total_seconds = saved.total_seconds
+    return result
 
 
-def write_outputs(result: Fit | Evaluation | Comparison, folder: str | Path) -> None:
+def write_outputs(result: Result | Evaluation | Comparison, folder: str | Path) -> None:
     """Write results.json, the CSV tables, report.html and, for a fit, fit.nc.
 
     Nothing in the folder is replaced until all of them are complete.
+
+    Parameters
+    ----------
+    result
+        A fit, a backtest or a comparison.
+    folder
+        Where they go. It is made if need be.
     """
     with staged(Path(folder)) as scratch:
         tables = result.tables()
-        if isinstance(result, Fit):
+        if isinstance(result, Result):
             result.save(scratch / FIT_FILE)
             tables["parameters"] = result.summary().reset_index()
             report = fit_report(result)

@@ -12,9 +12,11 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from envbayes.comparison import Comparison
 from envbayes.inference.core.fit import Fit
-from envbayes.inference.core.legacy import Model
+from envbayes.inference.core.model import Model
 from envbayes.inference.core.priors import describe_prior
+from envbayes.inference.core.result import Result
 from envbayes.inference.diagnostics.checks import Checks
+from envbayes.inference.diagnostics.summary import prob_label
 from envbayes.inference.reporting.evaluation import Evaluation
 from envbayes.inference.reporting.figures import Chart
 from envbayes.inference.reporting.posterior_plot import MAX_PANELS, plot_posteriors
@@ -22,19 +24,23 @@ from envbayes.inference.reporting.report import Report, Section
 
 PACKAGES = ("envbayes", "pymc", "pytensor", "arviz", "numba", "numpy")
 PRIOR_CAPTION = "Where a posterior follows its dashed prior, the data say little about it."
+INTERVAL_CAPTION = f"Lower and upper are the ends of the {prob_label()} interval."
 
 
-def fit_report(fit: Fit) -> str:
+def fit_report(fit: Result) -> str:
+    """The HTML of a fit's report."""
     model, sampler = fit.model, fit.sampler
     details, work = [], "The estimate"
-    if fit.sampled:
+    if isinstance(fit, Fit) and fit.sampled:
         table = fit.parameters().reset_index()
         names = table.parameter.str.partition("[")[0]
         table.insert(1, "meaning", [model.parameters[name].description for name in names])
-        caption = PRIOR_CAPTION + f" {MAX_PANELS} of them are shown." * (len(table) > MAX_PANELS)
+        caption = PRIOR_CAPTION
+        if len(table) > MAX_PANELS:
+            caption += f" {MAX_PANELS} of them are shown."
         details = [
             Section("Priors and posteriors", caption, plot_posteriors({"posterior": fit})),
-            Section("", "Lower and upper are the ends of the 95% interval.", table),
+            Section("", INTERVAL_CAPTION, table),
         ]
         work = (
             f"{sampler.chains} chains of {sampler.draws:,} draws, after {sampler.tune:,} of tuning,"
@@ -49,11 +55,12 @@ def fit_report(fit: Fit) -> str:
 
 
 def backtest_report(backtest: Evaluation) -> str:
+    """The HTML of a backtest's report."""
     sampler, checks = backtest.sampler, backtest.check()
     priors = backtest.model.given_priors
     swapped = ", ".join(f"{name} {describe_prior(prior)}" for name, prior in priors.items())
     run = [_settings(backtest.model, without="target")]
-    if backtest.model.fit_class.sampled:
+    if backtest.model.result_class.sampled:
         run += [
             f"Priors were the defaults{f', except for {swapped}' if priors else ''}.",
             f"Each fit had {sampler.chains} chains of {sampler.draws:,} draws, after "
@@ -70,12 +77,13 @@ def _settings(model: Model, without: str = "") -> str:
 
 
 def comparison_report(comparison: Comparison) -> str:
+    """The HTML of a comparison's report."""
     sections = [
         Section("Posteriors", PRIOR_CAPTION, comparison.plot()),
         Section("Fits", "Each model's own headline numbers.", comparison.overview.reset_index()),
         Section(
             "Parameters",
-            "Lower and upper are the ends of the 95% interval.",
+            INTERVAL_CAPTION,
             comparison.parameters.reset_index(),
         ),
     ]

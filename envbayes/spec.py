@@ -8,9 +8,9 @@ from typing import Any
 
 from envbayes.data.core.errors import InputError, Problems, suggest
 from envbayes.data.core.settings import Settings
-from envbayes.inference.core.fit import Fit
-from envbayes.inference.core.legacy import Model
+from envbayes.inference.core.model import Model
 from envbayes.inference.core.priors import parse_priors
+from envbayes.inference.core.result import Result
 from envbayes.inference.forecast.backtest import BacktestOptions
 from envbayes.inference.mcmc.settings import Sampler
 from envbayes.inference.reporting.evaluation import Evaluation
@@ -21,33 +21,97 @@ SECTIONS = ("model", "data", "options", "priors", "sampler", "backtest")
 
 @dataclass(frozen=True)
 class Spec:
-    """A spec whose files have been read and checked."""
+    """A spec whose files have been read and checked.
+
+    Attributes
+    ----------
+    model
+        The model, with the spec's data, options and priors.
+    sampler, backtest_options
+        Its tables [sampler] and [backtest].
+    """
 
     model: Model
     sampler: Sampler
     backtest_options: Settings | None = None
 
     def backtest(self, *, progressbar: bool = True) -> Evaluation:
+        """Run the model's backtest, with the spec's settings.
+
+        Parameters
+        ----------
+        progressbar
+            Whether to show progress.
+
+        Returns
+        -------
+        Evaluation
+            What `model.backtest` returns.
+        """
         if self.backtest_options is None or not hasattr(self.model, "backtest"):
             raise InputError(f"the {self.model.name} model has no backtest. Use `fit`.")
         given = self.backtest_options.model_dump() | self.sampler.arguments()
         return self.model.backtest(progressbar=progressbar, **given)
 
-    def fit(self, *, progressbar: bool = True) -> Fit:
+    def fit(self, *, progressbar: bool = True) -> Result:
+        """Fit the model, with the spec's settings.
+
+        Parameters
+        ----------
+        progressbar
+            Whether to show progress.
+
+        Returns
+        -------
+        Result
+            What `model.fit` returns.
+        """
         return self.model.fit(progressbar=progressbar, **self.sampler.arguments())
 
     def resuming_from(self, folder: Path) -> "Spec":
-        """Keeps finished work in a folder, unless the spec names another."""
+        """Keep finished work in a folder, unless the spec names another.
+
+        Parameters
+        ----------
+        folder
+            The default for the sampler's `store`.
+
+        Returns
+        -------
+        Spec
+            The same spec with a `store`.
+        """
         if self.sampler.store is not None:
             return self
         return replace(self, sampler=self.sampler.model_copy(update={"store": folder}))
 
 
 def read_spec(file: str | Path, overrides: Sequence[str] = (), *, backtest: bool = False) -> Spec:
-    """Build a spec's model. Each override is `dotted.key=value`, with the value in TOML.
+    """Read a spec and its data, and build its model.
 
-    With `backtest`, a forecast is aimed at the last of the backtest's targets rather than its own,
-    so the data need reach no further than that.
+    Parameters
+    ----------
+    file
+        A TOML spec.
+    overrides
+        Each is ``dotted.key=value``, with the value in TOML, as the command line's `--set` takes.
+    backtest
+        Aim a forecast at the last of the backtest's targets rather than at its own, so that the
+        data need reach no further than that.
+
+    Returns
+    -------
+    Spec
+        The model and the settings, ready to fit.
+
+    Raises
+    ------
+    InputError
+        With every problem that was found in the spec and its data.
+
+    Examples
+    --------
+    >>> fit = eb.read_spec("mallard.toml", ["options.target=2009"]).fit()
     """
     path, problems = Path(file), Problems()
     document = _read_toml(path)
@@ -92,7 +156,7 @@ def read_spec(file: str | Path, overrides: Sequence[str] = (), *, backtest: bool
     with problems.gather(here):
         if backtest and isinstance(plan, BacktestOptions):
             options = options | {"target": plan.last_target(data["counts"])}
-        model = kind(**data, priors=priors, **options)
+        model = kind(**data | {"priors": priors} | options)
     problems.raise_any()
     return Spec(model, sampler, plan)
 

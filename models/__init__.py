@@ -8,10 +8,12 @@ from typing import TYPE_CHECKING, NamedTuple
 from envbayes.data.core.errors import InputError, suggest
 
 if TYPE_CHECKING:
-    from envbayes.inference.core.legacy import Model
+    from envbayes.inference.core.model import Model
 
 
 class Entry(NamedTuple):
+    """A model's class, which its package exports, and its line in `envbayes list`."""
+
     class_name: str
     summary: str
 
@@ -39,6 +41,7 @@ REGISTRY = {
 
 
 def model_class(name: object) -> type[Model]:
+    """Import the model that a spec calls `name`."""
     if not isinstance(name, str) or name not in REGISTRY:
         raise InputError(f"there is no model '{name}'. {suggest(name, REGISTRY)}")
     return getattr(import_module(f"envbayes.models.{name}"), REGISTRY[name].class_name)

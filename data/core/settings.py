@@ -47,6 +47,7 @@ def _distinct(values: tuple[Any, ...]) -> tuple[Any, ...]:
 
 
 def beside_the_spec(path: Path, info: ValidationInfo) -> Path:
+    """A path from a spec, resolved against that spec's folder."""
     return (info.context or {}).get("folder", Path()) / path.expanduser()
 
 
@@ -88,11 +89,31 @@ class Settings(BaseModel):
 
     @classmethod
     def parse(cls, given: Any, where: str, **context: Any) -> Self:
-        """Validate `given`, reporting all of its errors together under the name `where`."""
+        """Validate some settings.
+
+        Parameters
+        ----------
+        given
+            The values, by current or released key.
+        where
+            The name of their table, such as "options", which starts each error.
+        **context
+            What validators need to know, such as the spec's `folder`.
+
+        Returns
+        -------
+        Settings
+            The checked values.
+
+        Raises
+        ------
+        InputError
+            With all of the errors together.
+        """
         try:
             return cls.model_validate(given, context=context)
         except ValidationError as error:
-            raise InputError(*(cls._explain(one, where) for one in error.errors())) from None
+            raise InputError(*(cls._explain(fault, where) for fault in error.errors())) from None
 
     @classmethod
     def fields_by_key(cls) -> dict[str, Any]:

@@ -1,12 +1,9 @@
-"""The base class of every fitted model."""
+"""The base class of every result that has a posterior."""
 
 from __future__ import annotations
 
 import time
-from abc import ABC, abstractmethod
-from dataclasses import asdict
 from functools import cached_property
-from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
@@ -15,39 +12,54 @@ import xarray as xr
 from threadpoolctl import threadpool_limits
 
 from envbayes.data.core.errors import InputError
-from envbayes.inference.core import storage
+from envbayes.inference.core.model import Model
 from envbayes.inference.core.posterior import Posterior
 from envbayes.inference.core.priors import Prior, describe_prior
+from envbayes.inference.core.result import NO_DRAWS, Result
 from envbayes.inference.diagnostics import pointwise
 from envbayes.inference.diagnostics.checks import Check
-from envbayes.inference.diagnostics.summary import element_names
+from envbayes.inference.diagnostics.summary import DEFAULT_PROB, element_names
 from envbayes.inference.mcmc.settings import Sampler
+from envbayes.inference.reporting.figures import Chart
+from envbayes.inference.reporting.posterior_plot import plot_posteriors
 
 if TYPE_CHECKING:
-    from envbayes.inference.core.legacy import Model
-    from envbayes.inference.reporting.report import Report
+    from distributed import Client
 
 POINTWISE = ("posterior_predictive", "log_likelihood")
 EXTENSION = 1000  # a purpose of `rng`
-NO_DRAWS = "this fit is a point estimate, with no posterior draws. Fit the default `variant`."
 
 
-class Fit[ModelT: Model](Posterior, ABC):
-    """A model with its posterior draws, which are in `idata`."""
+class Fit[ModelT: Model](Result[ModelT], Posterior):
+    """A fitted model with its posterior draws, which are in `idata`.
+
+    Attributes
+    ----------
+    loo_obstacle
+        Why LOO is not valid for this model, if it is not.
+    has_pointwise
+        Whether it gives a pointwise log-likelihood, valid for LOO or not.
+    """
 
     sampled: ClassVar[bool] = True
-    loo_obstacle: ClassVar[str] = ""  # why LOO is not valid for this model, if it is not
-    has_pointwise: ClassVar[bool] = True  # whether it gives a log-likelihood even so
+    loo_obstacle: ClassVar[str] = ""
+    has_pointwise: ClassVar[bool] = True
 
-    def __init__(self, model: ModelT, idata: xr.DataTree, sampler: Sampler) -> None:
-        super().__init__(idata, sampler)
-        self.model = model
-        self.total_seconds = 0.0
+    def parameters(self, prob: float = DEFAULT_PROB) -> pd.DataFrame:
+        """Set each prior beside its posterior.
 
-    def parameters(self) -> pd.DataFrame:
-        """The prior, posterior mean, sd and 95% interval of each parameter that has a prior."""
+        Parameters
+        ----------
+        prob
+            The probability of the equal-tailed intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The `prior`, `mean`, `sd`, `lower` and `upper` of each scalar that has a prior.
+        """
         priors = self.model.scalar_priors()
-        table = self._summary.reindex(list(priors))[["mean", "sd", "lower", "upper"]]
+        table = self.summary(prob).reindex(list(priors))[["mean", "sd", "lower", "upper"]]
         for name, prior in priors.items():
             if not isinstance(prior, Prior):
                 table.loc[name] = prior, 0, prior, prior
@@ -55,94 +67,128 @@ class Fit[ModelT: Model](Posterior, ABC):
         return table
 
     def draws(self, name: str) -> np.ndarray:
-        """The draws of a parameter or of `name[label]`, with the chains joined.
+        """The draws of one parameter, with the chains joined.
 
-        One that is fixed is repeated.
+        Parameters
+        ----------
+        name
+            The parameter, or one element as `summary` names it, such as ``"coefficients[depth]"``.
+
+        Returns
+        -------
+        numpy.ndarray
+            Shape (chain * draw, ...). A parameter that is fixed is repeated.
         """
-        posterior, whole = self.idata["posterior"].to_dataset(), name.partition("[")[0]
+        posterior = self.idata["posterior"].to_dataset()
+        variable = name.partition("[")[0]
         size = posterior.sizes["chain"] * posterior.sizes["draw"]
-        if whole not in posterior:
-            return np.full(size, self.model.priors[whole])
-        values = posterior[whole].to_numpy()
-        if name == whole:
+        if variable not in posterior:
+            return np.full(size, self.model.priors[variable])
+        values = posterior[variable].to_numpy()
+        if name == variable:
             return values.reshape(size, *values.shape[2:])
-        return values.reshape(size, -1)[:, element_names(posterior[whole]).index(name)]
+        return values.reshape(size, -1)[:, element_names(posterior[variable]).index(name)]
 
-    def rng(self, *purpose: int) -> np.random.Generator:
-        """Random numbers set by the fit's seed, so that predictions repeat, also after loading."""
-        keys = [key % 2**32 for key in purpose]  # a date before 1970 is negative; a seed cannot be
-        return np.random.default_rng([self.sampler.seed or 0, 1, *keys])
+    def plot(self) -> Chart:
+        """Draw each parameter's posterior over its prior."""
+        return plot_posteriors({"posterior": self})
 
     def posterior_predictive(self, thin: int | None = None) -> xr.DataTree:
-        """Add replicates of the observed data to `idata` and return it, for `az.plot_ppc_*`.
+        """Draw replicates of the observed data, for ArviZ's `plot_ppc_*`.
 
-        With `thin`, the result is a copy with every `thin`-th draw, and `idata` is left alone.
+        Parameters
+        ----------
+        thin
+            Use every `thin`-th draw. The result is then a copy, and `idata` is left alone.
+
+        Returns
+        -------
+        xarray.DataTree
+            `idata`, with the group `posterior_predictive`.
         """
         idata = self._thinned(thin)
         idata["posterior_predictive"] = pointwise.replicates(self.model.graph, idata, self.rng())
         return idata
 
     def log_likelihood(self, thin: int | None = None) -> xr.DataTree:
-        """Add the pointwise log-likelihood, for `az.loo`, as `posterior_predictive` does."""
+        """Work out the pointwise log-likelihood, for ArviZ's `loo`.
+
+        Parameters
+        ----------
+        thin
+            Use every `thin`-th draw. The result is then a copy, and `idata` is left alone.
+
+        Returns
+        -------
+        xarray.DataTree
+            `idata`, with the group `log_likelihood`.
+        """
         if not self.has_pointwise:
             raise InputError(f"there is no pointwise log-likelihood: {self.loo_obstacle}.")
         idata = self._thinned(thin)
         idata["log_likelihood"] = pointwise.log_likelihood(self.model.graph, idata)
         return idata
 
-    def extend(self, draws: int, *, progressbar: bool = True, **where: Any) -> Self:
-        """A fit with `draws` more in each chain. Takes `cores` and `executor`.
+    def extend(
+        self,
+        draws: int,
+        *,
+        cores: int | None = None,
+        executor: str | Client | None = None,
+        progressbar: bool = True,
+        **fixed: Any,
+    ) -> Self:
+        """Add draws to each chain.
 
         The new stretch is tuned afresh from its own seed, so R-hat also compares the two.
+
+        Parameters
+        ----------
+        draws
+            How many to add to each chain.
+        cores, executor
+            Where they run, as for `Model.fit`. By default, where the fit did.
+        progressbar
+            Whether to show progress.
+        **fixed
+            Refused: the other settings stay those of the fit.
+
+        Returns
+        -------
+        Fit
+            A new fit, with the draws of both.
         """
         if not self.sampled:
             raise InputError(NO_DRAWS)
-        if unknown := [key for key in where if key not in ("cores", "executor")]:
-            raise InputError(f"extend: cannot change `{unknown[0]}`. Fit the model again.")
-        started, settings = time.perf_counter(), dict(self.sampler) | where
-        more = self.sampler.parse(settings | {"draws": draws}, "sampler")
-        whole = self.sampler.parse(settings | {"draws": self.sampler.draws + more.draws}, "sampler")
-        whole.check_room(len(self._summary))
+        if fixed:
+            raise InputError(f"extend: cannot change `{next(iter(fixed))}`. Fit the model again.")
+        started = time.perf_counter()
+        settings = dict(self.sampler)
+        settings["cores"] = self.sampler.cores if cores is None else cores
+        settings["executor"] = self.sampler.executor if executor is None else executor
+        added = self.sampler.parse(settings | {"draws": draws}, "sampler")
+        total = self.sampler.parse(
+            settings | {"draws": self.sampler.draws + added.draws}, "sampler"
+        )
+        total.check_room(len(self._summary))
         with threadpool_limits(1):
-            fit = type(self)(self.model, self._longer(more, whole, progressbar), whole)
+            fit = type(self)(self.model, self._longer(added, total, progressbar), total)
             fit.finish(progressbar)
         fit.total_seconds = self.total_seconds + time.perf_counter() - started
         return fit
 
-    def save(self, path: str | Path) -> None:
-        """Write one NetCDF file that `envbayes.load` restores and ArviZ can open."""
-        storage.save(self, Path(path))
-
-    def results(self) -> dict[str, Any]:
-        """The content of results.json."""
-        return {
-            "model": self.model.name,
-            "converged": self.converged,
-            "sampling_seconds": self.sampling_seconds,
-            "total_seconds": self.total_seconds,
-            **self._mixing(),
-            "seed": self.sampler.seed,
-            **self.model_results(),
-            "checks": [asdict(check) for check in self.check().values()],
-            "notes": self.model.notes,
-        }
-
-    def report(self) -> Report:
-        """The answer in words, with its figures. The report and the terminal share one."""
-        return self._report
-
-    @cached_property
-    def _report(self) -> Report:
-        return self.build_report()
-
-    def _longer(self, more: Any, whole: Any, progressbar: bool) -> xr.DataTree:
+    def _longer(self, added: Sampler, total: Sampler, progressbar: bool) -> xr.DataTree:
         """Groups that have draws are joined. The others do not depend on how many there are."""
         seed = int(self.rng(EXTENSION, self.sampler.draws).integers(2**32))
-        new = self.model.draw(more.model_copy(update={"seed": seed}), progressbar)
-        groups = {name: one.to_dataset() for name, one in self.idata.children.items()}
-        groups = {name: one.copy() for name, one in groups.items() if name not in POINTWISE}
+        new = self.model.draw(added.model_copy(update={"seed": seed}), progressbar)
+        groups = {
+            name: node.to_dataset().copy()
+            for name, node in self.idata.children.items()
+            if name not in POINTWISE
+        }
         for name, node in new.children.items():
-            if name in groups and "draw" in (later := node.to_dataset()).dims:
+            later = node.to_dataset()
+            if name in groups and "draw" in later.dims:
                 later = later.assign_coords(draw=later["draw"] + self.sampler.draws)
                 groups[name] = xr.concat([groups[name], later], "draw", data_vars="minimal")
         groups["posterior"].attrs["sampling_time"] += new["posterior"].attrs["sampling_time"]
@@ -165,29 +211,7 @@ class Fit[ModelT: Model](Posterior, ABC):
         numbers = np.arange(sizes["chain"] * sizes["draw"])
         return numbers.reshape(sizes["chain"], -1)[:, ::thin].ravel()
 
-    # What a model supplies.
-
-    @abstractmethod
-    def model_results(self) -> dict[str, Any]:
-        """The model's own keys of results.json."""
-
-    @abstractmethod
-    def tables(self) -> dict[str, pd.DataFrame]:
-        """The model's CSV tables, by file stem."""
-
-    @abstractmethod
-    def build_report(self) -> Report:
-        """The model's part of the report."""
-
-    def finish(self, progressbar: bool) -> None:
-        """Work to do once after sampling. What it puts into `idata` is saved."""
-
-    def files(self) -> dict[str, str]:
-        """Further text files for the output folder, by name."""
-        return {}
-
-    def write_more(self, folder: Path) -> None:
-        """Write any files that are not text, or too large to hold in memory."""
+    # What a model may supply.
 
     def headline(self) -> dict[str, Any]:
         """A few numbers to set side by side when fits are compared."""
@@ -216,8 +240,8 @@ class PointFit(Fit):
         """Wall time of the estimation."""
         return float(self.idata["estimate"].attrs["sampling_time"])
 
-    def parameters(self) -> pd.DataFrame:
-        return self.summary()
+    def parameters(self, prob: float = DEFAULT_PROB) -> pd.DataFrame:
+        return self.summary(prob)
 
     def draws(self, name: str) -> np.ndarray:
         raise InputError(NO_DRAWS)

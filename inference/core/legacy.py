@@ -1,7 +1,8 @@
-"""The base class of every model."""
+# mypy: ignore-errors
+"""The base class of the models that do not yet declare their estimators."""
 
 import time
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Collection, Mapping
 from functools import cached_property
 from pathlib import Path
@@ -15,6 +16,7 @@ from threadpoolctl import threadpool_limits
 from envbayes.data.core.errors import Problems, listing, log
 from envbayes.data.core.settings import Settings
 from envbayes.data.core.sources import Sources
+from envbayes.inference.core import model as declarative
 from envbayes.inference.core.fit import Fit
 from envbayes.inference.core.graphs import digest
 from envbayes.inference.core.priors import (
@@ -30,8 +32,10 @@ from envbayes.inference.jobs.cache import remembered_seed
 from envbayes.inference.mcmc.sampling import TARGET_ACCEPT, sample
 from envbayes.inference.mcmc.settings import Sampler
 
+Base: Any = declarative.Model
 
-class Model[OptionsT: Settings, FitT: Fit](ABC):
+
+class Model[OptionsT: Settings, FitT: Fit](Base):
     """Checked data, options and priors, and the graph that they make.
 
     A subclass's constructor takes its data by the names in `sources_class`, then `priors`, then
@@ -59,6 +63,13 @@ class Model[OptionsT: Settings, FitT: Fit](ABC):
         problems.raise_any()
         # Remarks on what was left out or adapted, shown before sampling and in the report.
         self.notes: list[str] = []
+
+    @property
+    def result_class(self) -> type[FitT]:
+        return self.fit_class
+
+    def build_data(self) -> Any:
+        return self.data
 
     @cached_property
     def priors(self) -> dict[str, PriorOrConstant]:

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 from pymc_extras.prior import Prior
+from pytensor.tensor import TensorVariable
 
 from envbayes.data.core.errors import InputError, Problems, suggest
 from envbayes.inference.core.support import TRANSFORMS, Support, check_support
@@ -26,19 +27,43 @@ DISTRIBUTIONS = sorted(
 
 @dataclass(frozen=True)
 class Parameter:
-    """A model parameter whose prior a user may swap."""
+    """A model parameter whose prior a user may swap.
+
+    Attributes
+    ----------
+    description
+        One line, for `envbayes init` and the report.
+    support
+        The values that it can take. A prior that reaches outside them is refused.
+    default
+        Its prior, or a constant.
+    """
 
     description: str
     support: Support
     default: PriorOrConstant
     vector: bool = False  # its prior's arguments may then list a value for each element
     angle: bool = False  # in radians; its draws may lie a turn outside its prior's range
+    dims: tuple[str, ...] = ()  # its prior's arguments may list a value along the last
 
 
 def parse_priors(
     given: Mapping[str, Any] | None, parameters: Mapping[str, Parameter]
 ) -> dict[str, PriorOrConstant]:
-    """Check a user's priors by name, form and support, and report all errors together."""
+    """Check a user's priors by name, form and support, and report all errors together.
+
+    Parameters
+    ----------
+    given
+        By parameter: a `Prior`, a number, or a spec's table.
+    parameters
+        The model's parameters.
+
+    Returns
+    -------
+    dict
+        A `Prior` or a number for each name in `given`.
+    """
     if not isinstance(given, Mapping | None):
         raise InputError("priors: should be a table of priors by parameter name.")
     parsed, problems = {}, Problems()
@@ -47,8 +72,10 @@ def parse_priors(
             if name not in parameters:
                 raise InputError(f"the model has no such parameter. {suggest(name, parameters)}")
             parsed[name] = prior = parse_prior(value)
-            for one in split_prior(prior) if parameters[name].vector else [prior]:
-                check_support(one, parameters[name].support)
+            for element in (
+                split_prior(prior) if parameters[name].vector or parameters[name].dims else [prior]
+            ):
+                check_support(element, parameters[name].support)
     problems.raise_any()
     return parsed
 
@@ -111,7 +138,7 @@ def element_priors(
 ) -> dict[str, PriorOrConstant]:
     """A vector's prior for each element, by that element's name in a summary."""
     parts = zip(labels, cycle(split_prior(prior)))
-    return {f"{name}[{label}]": one for label, one in parts}
+    return {f"{name}[{label}]": element for label, element in parts}
 
 
 def dump_prior(prior: Any) -> Any:
@@ -126,6 +153,7 @@ def dump_prior(prior: Any) -> Any:
 
 
 def describe_prior(prior: PriorOrConstant) -> str:
+    """A prior in a few words, such as ``Gamma(alpha=2, beta=10)`` or ``fixed at 3``."""
     if not isinstance(prior, Prior):
         return f"fixed at {prior:g}"
     arguments = ", ".join(f"{key}={_describe(value)}" for key, value in prior.parameters.items())
@@ -142,15 +170,32 @@ def _describe(argument: Any) -> str:
 
 def add_parameters(
     priors: Mapping[str, PriorOrConstant], grids: Mapping[str, np.ndarray] | None = None
-) -> dict[str, Any]:
-    """Add every parameter to the model in context."""
+) -> dict[str, TensorVariable]:
+    """Add every scalar parameter to the model in context, as `add_parameter` does."""
     return {name: add_parameter(name, priors[name], (grids or {}).get(name)) for name in priors}
 
 
 def add_parameter(
     name: str, prior: PriorOrConstant, grid: np.ndarray | None = None, dims: tuple[str, ...] = ()
-) -> Any:
-    """Add a parameter to the model in context. A whole-number one is held within its `grid`."""
+) -> TensorVariable:
+    """Add a parameter to the model in context.
+
+    Parameters
+    ----------
+    name
+        The variable's name in the graph.
+    prior
+        Its prior. A constant becomes `pm.Data`.
+    grid
+        The values of a whole-number parameter, which is then held within them.
+    dims
+        Its dims, which the model in context must have.
+
+    Returns
+    -------
+    TensorVariable
+        The parameter.
+    """
     if not isinstance(prior, Prior):
         shape = [len(pm.modelcontext(None).coords[dim]) for dim in dims]
         value = np.full(shape, prior, dtype=float if grid is None else np.int64)

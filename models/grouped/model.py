@@ -218,7 +218,7 @@ class Grouped(Model[GroupedOptions, GroupedFit]):
         model = copy(self)
         model.store, model._update = self.store.copy(), None
         for name in stale:
-            vars(model).pop(name, None)
+            vars(model).pop(name, None)  # type: ignore[attr-defined]
         return model
 
     def _rebuild(self, priors: Mapping[str, Any], options: Mapping[str, Any]) -> Self:

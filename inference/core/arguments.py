@@ -1,0 +1,80 @@
+"""Sorts the arguments of a model's constructor into data, column roles, options and priors."""
+
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+from envbayes.data.core.errors import InputError
+from envbayes.data.core.settings import Settings
+
+
+class Arguments(NamedTuple):
+    """A constructor's arguments by kind, under their current names, and not yet validated."""
+
+    inputs: dict[str, Any]
+    columns: dict[str, Any]
+    options: dict[str, Any]
+    priors: Mapping[str, Any] | None
+
+
+def passed_arguments(function: Callable[..., Any], variables: Mapping[str, Any]) -> dict[str, Any]:
+    """The arguments of a call that are not at their defaults, with those of any `**` among them.
+
+    Parameters
+    ----------
+    function
+        The function that was called.
+    variables
+        Its ``locals()``.
+
+    Returns
+    -------
+    dict
+        The arguments by name.
+    """
+    passed: dict[str, Any] = {}
+    for name, parameter in inspect.signature(function).parameters.items():
+        if parameter.kind == parameter.VAR_KEYWORD:
+            passed |= variables[name]
+        elif name != "self" and variables[name] is not parameter.default:
+            passed[name] = variables[name]
+    return passed
+
+
+def current_names(keywords: Mapping[str, Any], *classes: type[Settings]) -> dict[str, Any]:
+    """The keywords, with the released keys and choices of these settings translated."""
+    try:
+        for settings_class in classes:
+            keywords = settings_class.current_keys(keywords)
+    except ValueError as error:
+        raise InputError(str(error)) from None
+    return dict(keywords)
+
+
+def sort_arguments(
+    keywords: Mapping[str, Any],
+    sources_class: type[Settings],
+    column_classes: Sequence[type[Settings]],
+) -> Arguments:
+    """Sort a constructor's arguments by kind.
+
+    Parameters
+    ----------
+    keywords
+        The arguments, by their current names.
+    sources_class
+        Its fields name the data. One that was not passed is None.
+    column_classes
+        Their fields name the column roles.
+
+    Returns
+    -------
+    Arguments
+        Whatever is not known counts as an option, so that the options' check refuses it.
+    """
+    options = dict(keywords)
+    priors = options.pop("priors", None)
+    inputs = {name: options.pop(name, None) for name in sources_class.model_fields}
+    roles = {key for kind in column_classes for key in (*kind.model_fields, *kind.fields_by_key())}
+    columns = {key: options.pop(key) for key in list(options) if key in roles}
+    return Arguments(inputs, columns, options, priors)

@@ -1,0 +1,166 @@
+"""The ways to fit a model. A model lists those that it offers, by the option `method`."""
+
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, Protocol
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+from pymc.step_methods.compound import BlockedStep
+
+from envbayes.data.core.errors import InputError
+from envbayes.inference.logp.target import Target
+from envbayes.inference.mcmc import nuts, sampling
+from envbayes.inference.mcmc.settings import Sampler
+
+
+class Sampleable(Protocol):
+    """What the MCMC estimators ask of a model. `Model` describes each member."""
+
+    @property
+    def graph(self) -> pm.Model: ...
+
+    def nuts_target(self) -> Target | Sequence[Target] | None: ...
+
+    def steps(self) -> list[BlockedStep]: ...
+
+    def starts(self, chains: int, rng: np.random.Generator) -> list[dict[str, Any]] | None: ...
+
+
+@dataclass(frozen=True)
+class Estimator[ModelT](ABC):
+    """A way to fit a model. Subclass it for a way that those in this module do not cover.
+
+    Attributes
+    ----------
+    result_class
+        The `Result` that holds what `run` returns.
+    defaults
+        Sampler settings in place of the general ones, or a function of the model that gives them.
+    has_graph
+        Whether it fits the model's graph. If not, the model has no graph and takes no priors.
+    """
+
+    has_graph: ClassVar[bool] = True
+
+    result_class: type
+    defaults: Mapping[str, Any] | Callable[[ModelT], Mapping[str, Any]] = field(
+        default_factory=dict, kw_only=True
+    )
+
+    def default_settings(self, model: ModelT) -> dict[str, Any]:
+        """The sampler settings that it needs for this model, unless the user sets them."""
+        if callable(self.defaults):
+            return dict(self.defaults(model))
+        return dict(self.defaults)
+
+    def check_settings(self, model: ModelT, sampler: Sampler) -> None:
+        """Refuse sampler settings that it cannot honour. By default, those that only NUTS has."""
+        if sampler.target_accept is not None:
+            raise InputError("sampler.target_accept: this `method` does not use NUTS. Remove it.")
+
+    @abstractmethod
+    def run(self, model: ModelT, sampler: Sampler, progressbar: bool) -> xr.DataTree:
+        """Fit the model.
+
+        Parameters
+        ----------
+        model
+            The model, with `prepared` worked out.
+        sampler
+            The run's settings, with a seed.
+        progressbar
+            Whether to show progress.
+
+        Returns
+        -------
+        xarray.DataTree
+            A group `posterior` or `estimate` with the attribute `sampling_time`, and any others.
+        """
+
+
+@dataclass(frozen=True, kw_only=True)
+class NUTS[ModelT: Sampleable](Estimator[ModelT]):
+    """NUTS, by nutpie: on the model's `nuts_target` if it has one, or else on its graph.
+
+    Attributes
+    ----------
+    target_accept
+        The acceptance rate to tune for, unless the user sets one.
+    """
+
+    target_accept: float = sampling.TARGET_ACCEPT
+
+    def check_settings(self, model: ModelT, sampler: Sampler) -> None:
+        pass
+
+    def run(self, model: ModelT, sampler: Sampler, progressbar: bool) -> xr.DataTree:
+        graph = _with_free_variables(model.graph)
+        target_accept = sampler.target_accept or self.target_accept
+        started = time.perf_counter()
+        target = model.nuts_target()
+        if target is None:
+            starts = model.starts(sampler.chains, np.random.default_rng(sampler.seed))
+            return sampling.sample(graph, [], starts, sampler, progressbar, target_accept)
+        # Finding a target's coordinates is tuning too, so it counts as sampling time.
+        seconds = time.perf_counter() - started
+        idata = nuts.sample(graph, target, sampler, progressbar, target_accept)
+        idata["posterior"].attrs["sampling_time"] += seconds
+        return idata
+
+
+@dataclass(frozen=True, kw_only=True)
+class StepMethods[ModelT: Sampleable](Estimator[ModelT]):
+    """The model's own `steps`, from its `starts`. PyMC assigns steps to any other variables.
+
+    Attributes
+    ----------
+    step_settings
+        The sampler's settings that `steps` takes as keywords, such as `sweeps`.
+    untraced
+        Variables whose draws are too large to keep.
+    """
+
+    step_settings: tuple[str, ...] = ()
+    untraced: tuple[str, ...] = ()
+
+    def run(self, model: ModelT, sampler: Sampler, progressbar: bool) -> xr.DataTree:
+        graph = _with_free_variables(model.graph)
+        starts = model.starts(sampler.chains, np.random.default_rng(sampler.seed))
+        steps = model.steps(**{key: getattr(sampler, key) for key in self.step_settings})
+        traced = None
+        if self.untraced:
+            names = [variable.name for variable in graph.free_RVs + graph.deterministics]
+            traced = [name for name in names if name not in self.untraced]
+        return sampling.sample(graph, steps, starts, sampler, progressbar, traced=traced)
+
+
+@dataclass(frozen=True, kw_only=True)
+class PointEstimator[ModelT](Estimator[ModelT]):
+    """An estimate with no posterior, such as that of maximum likelihood or EM.
+
+    Attributes
+    ----------
+    estimate
+        A function that takes the arguments of `run`, and returns a group `estimate`, with any
+        others. Its time is recorded, unless it gives a `sampling_time` itself.
+    """
+
+    has_graph = False
+
+    estimate: Callable[[ModelT, Sampler, bool], xr.DataTree]
+
+    def run(self, model: ModelT, sampler: Sampler, progressbar: bool) -> xr.DataTree:
+        started = time.perf_counter()
+        idata = self.estimate(model, sampler, progressbar)
+        idata["estimate"].attrs.setdefault("sampling_time", time.perf_counter() - started)
+        return idata
+
+
+def _with_free_variables(graph: pm.Model) -> pm.Model:
+    if not graph.free_RVs:
+        raise InputError("priors: every parameter is fixed. Give one a distribution.")
+    return graph

@@ -1,0 +1,452 @@
+"""The base class of every model."""
+
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from itertools import product
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, ClassVar, Self
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+from pymc.step_methods.compound import BlockedStep
+from threadpoolctl import threadpool_limits
+
+from envbayes.data.core.errors import InputError, Problems, listing, log
+from envbayes.data.core.settings import Settings
+from envbayes.data.core.sources import Sources
+from envbayes.inference.core.arguments import current_names, passed_arguments, sort_arguments
+from envbayes.inference.core.declarations import ModelData, Variant
+from envbayes.inference.core.estimators import Estimator
+from envbayes.inference.core.graphs import digest
+from envbayes.inference.core.priors import (
+    Parameter,
+    PriorOrConstant,
+    describe_prior,
+    dump_prior,
+    element_priors,
+    parse_priors,
+    split_prior,
+)
+from envbayes.inference.core.result import Result
+from envbayes.inference.jobs.cache import usual_seed
+from envbayes.inference.logp.target import Target
+from envbayes.inference.mcmc.settings import ONE_CORE, Sampler
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+type Coords = Mapping[str, Sequence[Any]]
+
+
+class Model[OptionsT: Settings, DataT: ModelData, ResultT: Result](ABC):
+    """Checked data, options and priors, and the graph that they make.
+
+    A subclass sets the class attributes, lists its arguments in a constructor that calls
+    ``super().__init__(locals())``, and supplies `build_data` and `build_graph`. The other methods
+    below those two are optional. docs/adding-a-model.md has a complete example.
+
+    Attributes
+    ----------
+    data
+        The checked data.
+    options, resolved_options
+        The options as they were given, and with the variant's defaults filled in.
+    variant
+        The defaults that the option `variant` stands for.
+    estimator
+        What the option `method` stands for.
+    inputs, columns
+        The data as `convert_inputs` left them, and the column roles that were named.
+    given_priors
+        The priors that the user set.
+    notes
+        What was left out, guessed or adapted. Each is shown before sampling, and in the report.
+    """
+
+    name: ClassVar[str]  # its key in the registry
+    title: ClassVar[str]
+    parameters: ClassVar[Mapping[str, Parameter]]
+    sources_class: ClassVar[type[Sources]]  # a field for each data argument
+    column_classes: ClassVar[tuple[type[Settings], ...]] = ()  # a field for each column role
+    options_class: type[OptionsT]
+    variants: ClassVar[Mapping[str, Variant]] = {"default": Variant()}
+    estimators: ClassVar[Mapping[str, Estimator]]  # by `method`, with the default first
+    sampler_class: ClassVar[type[Sampler]] = Sampler
+    backtest_class: ClassVar[type[Settings] | None] = None  # if it has a method `backtest`
+
+    def __init__(self, arguments: Mapping[str, Any]) -> None:
+        # The constructor that lists the arguments, as a user's subclass may wrap it.
+        keywords = passed_arguments(arguments["__class__"].__init__, arguments)
+        keywords = current_names(keywords, self.sources_class, self.options_class)
+        inputs, self.columns, options, priors = sort_arguments(
+            keywords, self.sources_class, self.column_classes
+        )
+        problems = Problems()
+        with problems.gather():
+            self.options = self.options_class.parse(options, "options")
+        with problems.gather():
+            self.given_priors = parse_priors(priors, self.parameters)
+        with problems.gather():
+            self.inputs = self.convert_inputs(inputs, self.columns)
+        problems.raise_any()
+
+        self.variant = self.variants[getattr(self.options, "variant", "default")]
+        unset = [key for key in self.variant.options if getattr(self.options, key) is None]
+        defaults = {key: self.variant.options[key] for key in unset}
+        self.resolved_options = self.options.model_copy(update=defaults)
+        method = getattr(self.resolved_options, "method", None)
+        self.estimator = self.estimators[method or next(iter(self.estimators))]
+
+        self.data = self.build_data()
+        self.notes = list(self.data.notes)
+        with problems.gather():
+            self.check_priors()
+        with problems.gather():
+            self._check_lengths(self.data_coords())
+        problems.raise_any()
+        self._note_unused_priors()
+
+    @cached_property
+    def priors(self) -> dict[str, PriorOrConstant]:
+        """Every prior that is in use, by name: the user's, merged over the defaults."""
+        names, known = self._names_in_use(), self.given_priors
+        if not known.keys() >= set(names):  # a default may need `prepared`, which is slow
+            known = self.default_priors() | known
+        return {name: known[name] for name in names}
+
+    @cached_property
+    def prepared(self) -> xr.Dataset:
+        """What is worked out from the data before sampling, such as bases. A fit saves it."""
+        # BLAS's rounding depends on its thread count, and a chain magnifies the last digit.
+        with threadpool_limits(1):
+            return self.prepare(ONE_CORE, False)
+
+    @cached_property
+    def coords(self) -> dict[str, Sequence[Any]]:
+        """The labels along each of the parameters' dims."""
+        return {**self.data_coords(), **self.prepared_coords()}
+
+    @cached_property
+    def graph(self) -> pm.Model:
+        """The model, as a PyMC graph."""
+        if not self.estimator.has_graph:
+            bayesian = next(name for name, kind in self.estimators.items() if kind.has_graph)
+            raise InputError(f'a point estimate has no graph. Set method = "{bayesian}".')
+        self._check_lengths(self.coords)
+        return self.build_graph()
+
+    @property
+    def result_class(self) -> type[ResultT]:
+        """The class of what `fit` returns."""
+        return self.estimator.result_class
+
+    def with_priors(self, priors: Mapping[str, Any] | None = None, /, **named: Any) -> Self:
+        """The same model with some priors swapped.
+
+        Parameters
+        ----------
+        priors, **named
+            A `Prior`, or a number that fixes the parameter, by the names in `model.priors`.
+
+        Returns
+        -------
+        Model
+            A new model, which shares the work that does not depend on priors.
+
+        Examples
+        --------
+        >>> model.with_priors(year_variance=eb.Prior("Exponential", lam=4)).fit(seed=1)
+        """
+        model = self._rebuilt({"priors": {**self.given_priors, **(priors or {}), **named}})
+        if "prepared" in vars(self):
+            model.prepared = self.prepared
+        model.inherit(self)
+        return model
+
+    def with_options(self, **options: Any) -> Self:
+        """The same data and priors under other options.
+
+        Parameters
+        ----------
+        **options
+            Any of the constructor's keywords.
+
+        Returns
+        -------
+        Model
+            A new model.
+
+        Examples
+        --------
+        >>> model.with_options(variant="published").fit(seed=1)
+        """
+        model = self._rebuilt(current_names(options, self.sources_class, self.options_class))
+        model.inherit(self)
+        return model
+
+    def fit(
+        self,
+        *,
+        seed: int | None = None,
+        draws: int | None = None,
+        tune: int | None = None,
+        chains: int | None = None,
+        target_accept: float | None = None,
+        cores: int | None = None,
+        executor: "str | Client | None" = None,
+        store: str | Path | None = None,
+        progressbar: bool = True,
+        **method_settings: Any,
+    ) -> ResultT:
+        """Fit the model, by its `method`.
+
+        Parameters
+        ----------
+        seed
+            Makes the run repeatable. By default one is drawn, and saved with the fit.
+        draws, tune
+            Each chain's kept draws and warm-up steps. By default, what the method needs.
+        chains
+            The number of independent chains, by default 4.
+        target_accept
+            NUTS's acceptance rate. A higher one takes smaller steps.
+        cores
+            Chains or jobs run at once; by default, all that the machine can. No draw depends on it.
+        executor
+            Where chains and other jobs run: "local", or a Dask client or scheduler's address.
+        store
+            A folder for finished groups and refits, from which an interrupted run goes on.
+        progressbar
+            Whether to show progress.
+        **method_settings
+            `sweeps` for `Abundance`, `ChangePoint` and `CylindricalField`; and `group_draws`,
+            `group_tune` and `refit` for `Grouped`. `envbayes init MODEL` explains them.
+
+        Returns
+        -------
+        Result
+            A `Fit` with a posterior, or a `PointEstimate` if the method gives none.
+
+        Examples
+        --------
+        >>> fit = model.fit(seed=1, target_accept=0.95)
+        >>> fit.check()
+        """
+        keywords = passed_arguments(Model.fit, locals())
+        keywords.pop("progressbar", None)
+        started = time.perf_counter()
+        sampler = self.sampler_from(keywords)
+        for note in self.notes:
+            log.warning(note)
+        with threadpool_limits(1):
+            result = self.result_class(self, self.draw(sampler, progressbar), sampler)
+            result.finish(progressbar)
+        result.total_seconds = time.perf_counter() - started
+        return result
+
+    def draw(self, sampler: Sampler, progressbar: bool) -> xr.DataTree:
+        """Run the estimator, without the work that `fit` does afterwards.
+
+        Parameters
+        ----------
+        sampler
+            What `sampler_from` returns.
+        progressbar
+            Whether to show progress.
+
+        Returns
+        -------
+        xarray.DataTree
+            The estimator's groups, with `observed_data`.
+        """
+        if "prepared" not in vars(self):
+            with threadpool_limits(1):
+                self.prepared = self.prepare(sampler, progressbar)
+        idata = self.estimator.run(self, sampler, progressbar)
+        observed = self.observed_data()
+        if observed is not None:
+            idata["observed_data"] = observed
+        return idata
+
+    def sampler_from(self, keywords: Mapping[str, Any]) -> Sampler:
+        """The settings of a run.
+
+        Parameters
+        ----------
+        keywords
+            Those of `fit`.
+
+        Returns
+        -------
+        Sampler
+            The keywords over the estimator's defaults, with a seed drawn if there was none.
+        """
+        settings = self.estimator.default_settings(self) | dict(keywords)
+        sampler = self.sampler_class.parse(settings, "sampler")
+        self.estimator.check_settings(self, sampler)
+        return sampler.seeded(self.default_seed(sampler.store))
+
+    def scalar_priors(self) -> dict[str, PriorOrConstant]:
+        """`priors`, with an array's given for each element by its name in the summary."""
+        scalars: dict[str, PriorOrConstant] = {}
+        for name, prior in self.priors.items():
+            if dims := self.dims_of(name):
+                cells = product(*(self.coords[dim] for dim in dims))
+                scalars |= element_priors(name, prior, (", ".join(map(str, c)) for c in cells))
+            else:
+                scalars[name] = prior
+        return scalars
+
+    def fingerprint(self) -> str:
+        """A digest that is the same for two models only if their data, options and priors are."""
+        parts: list[Any] = [self.name, self.options.model_dump_json()]
+        parts += [(name, dump_prior(prior)) for name, prior in sorted(self.given_priors.items())]
+        for name, data in self.data.items():
+            dataset = data.to_dataset(name="values") if isinstance(data, xr.DataArray) else data
+            parts += [name, dataset.attrs]
+            for key, variable in dataset.variables.items():
+                values = variable.to_numpy()
+                if values.dtype == object:
+                    values = values.astype(str)
+                parts += [key, variable.attrs, values]
+        return digest(*parts)
+
+    def __repr__(self) -> str:
+        options = ", ".join(f"{key}={value!r}" for key, value in self.options if value is not None)
+        priors = [f"  {name}: {describe_prior(prior)}" for name, prior in self.priors.items()]
+        return "\n".join([f"{type(self).__name__}({options})", *priors])
+
+    def _rebuilt(self, changes: Mapping[str, Any]) -> Self:
+        arguments = self.inputs | self.columns | self.options.model_dump()
+        return type(self)(**arguments | {"priors": self.given_priors} | dict(changes))
+
+    def _names_in_use(self) -> list[str]:
+        return self.parameter_names() if self.estimator.has_graph else []
+
+    def _note_unused_priors(self) -> None:
+        # No error, since a prior may be idle under one set of options and serve under the next.
+        in_use = self._names_in_use()
+        if unused := [name for name in self.given_priors if name not in in_use]:
+            self.notes.append(
+                f"These options and data have no use for the prior of {listing(unused)}."
+            )
+
+    def _check_lengths(self, coords: Coords) -> None:
+        """A prior that lists its arguments needs one for each label of its last dim."""
+        problems = Problems()
+        for name in self._names_in_use():
+            length = len(split_prior(self.given_priors[name])) if name in self.given_priors else 1
+            dims = self.dims_of(name)
+            if length == 1:
+                continue
+            if not dims:
+                problems.add(f"priors.{name}: give one value.")
+            elif dims[-1] in coords and length != len(coords[dims[-1]]):
+                labels = [str(label) for label in coords[dims[-1]]]
+                if any("," in label for label in labels):
+                    labels = [f"({label})" for label in labels]
+                problems.add(
+                    f"priors.{name}: give one value, or one for each of {listing(labels, 20)}."
+                )
+        problems.raise_any()
+
+    # What a model supplies.
+
+    @abstractmethod
+    def build_data(self) -> DataT:
+        """Check `inputs` under `resolved_options`, leaving all slow work to `prepare`."""
+
+    @abstractmethod
+    def build_graph(self) -> pm.Model:
+        """The graph of `data` and `prepared` under `priors`."""
+
+    @staticmethod
+    def convert_inputs(inputs: dict[str, Any], columns: dict[str, Any]) -> dict[str, Any]:
+        """Read and check whatever needs no options, so that its errors come beside theirs.
+
+        Parameters
+        ----------
+        inputs
+            The constructor's data arguments.
+        columns
+            The column roles that were named.
+
+        Returns
+        -------
+        dict
+            The same arguments, in a form that the constructor takes again with the same columns.
+            `with_options` starts from them, so they keep whatever other options may need.
+        """
+        return inputs
+
+    def prepare(self, sampler: Sampler, progressbar: bool) -> xr.Dataset:
+        """Work out `prepared`. It may depend on the data and options, but not on the priors.
+
+        Parameters
+        ----------
+        sampler
+            Says where any jobs run. The result must not depend on it.
+        progressbar
+            Whether to show progress.
+
+        Returns
+        -------
+        xarray.Dataset
+            Bases and the like.
+        """
+        return xr.Dataset()
+
+    def parameter_names(self) -> list[str]:
+        """The parameters that these data and options use. It must not need `prepared`."""
+        return list(self.parameters)
+
+    def dims_of(self, name: str) -> tuple[str, ...]:
+        """A parameter's dims. Override this where they depend on the data or options."""
+        return self.parameters[name].dims
+
+    def data_coords(self) -> Coords:
+        """The labels of the parameters' dims that the data and options settle."""
+        return {}
+
+    def prepared_coords(self) -> Coords:
+        """The labels of the dims that need `prepared` or other slow work."""
+        return {}
+
+    def default_priors(self) -> dict[str, PriorOrConstant]:
+        """The parameters' and the variant's defaults. Extend this to scale some to the data."""
+        defaults = {name: parameter.default for name, parameter in self.parameters.items()}
+        return defaults | dict(self.variant.priors)
+
+    def check_priors(self) -> None:  # noqa: B027
+        """Refuse `given_priors` that are within their support, but that cannot be honoured."""
+
+    def observed_data(self) -> xr.Dataset | None:
+        """The group `observed_data`, if the estimator's own will not do."""
+        return None
+
+    def nuts_target(self) -> Target | Sequence[Target] | None:
+        """A compiled density for NUTS, or one for each independent part. None means the graph."""
+        return None
+
+    def steps(self) -> list[BlockedStep]:
+        """The model's step methods, as ``pm.sample(model=model.graph, step=...)`` takes them."""
+        return []
+
+    def starts(self, chains: int, rng: np.random.Generator) -> list[dict[str, Any]] | None:
+        """Starting values for each chain, if PyMC's own will not do."""
+        return None
+
+    def default_seed(self, store: Path | None) -> int | None:
+        """The seed of a run that is given none: that of the run which left its jobs in `store`."""
+        return usual_seed(store)
+
+    def inherit(self, previous: Self) -> None:  # noqa: B027
+        """Take finished work from the model whose `with_priors` or `with_options` made this one."""
+
+    @classmethod
+    def write_example(cls, folder: Path) -> Path:
+        """Write the data and spec of `envbayes demo` into a folder, and return the spec's path."""
+        raise InputError(f"the {cls.name} model has no example. Start from `envbayes init`.")
