@@ -33,8 +33,19 @@ if TYPE_CHECKING:
     from envbayes.inference.recursive.sequential import Sequential
     from envbayes.inference.recursive.two_stage import TwoStage
     from envbayes.inference.steps import GridGibbs, MeanFieldEM, ProposalRecursive, SwendsenWang
+    from envbayes.models.abundance import Abundance as Abundance
+    from envbayes.models.analog import AnalogForecast as AnalogForecast
+    from envbayes.models.calibration import Calibration as Calibration
+    from envbayes.models.changepoint import ChangePoint as ChangePoint
+    from envbayes.models.clusters import Clusters as Clusters
+    from envbayes.models.colocation import Colocation as Colocation
     from envbayes.models.cylindrical import Cylindrical
+    from envbayes.models.cylindrical import CylindricalField as CylindricalField
+    from envbayes.models.grouped import Grouped as Grouped
+    from envbayes.models.harvest import Harvest as Harvest
     from envbayes.models.harvest import HarvestLeslie
+    from envbayes.models.modes import Modes as Modes
+    from envbayes.models.poisson_var import PoissonVAR as PoissonVAR
     from envbayes.outputs import load, write_outputs
     from envbayes.spec import read_spec
 
@@ -116,13 +127,14 @@ _HOMES = {
     "read_table": "data.tables.tables",
     "read_vectors": "data.readers.vectors",
     "write_outputs": "outputs",
-} | {entry.class_name: f"models.{name}" for name, entry in REGISTRY.items()}
+}
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
+    homes = _HOMES | {entry.class_name: f"models.{key}" for key, entry in REGISTRY.items()}
+    if name not in homes:
         raise AttributeError(f"module 'envbayes' has no attribute '{name}'")
-    return getattr(import_module(f"envbayes.{_HOMES[name]}"), name)
+    return getattr(import_module(f"envbayes.{homes[name]}"), name)
 
 
 def __dir__() -> list[str]:

@@ -10,6 +10,7 @@ from envbayes.models import REGISTRY, model_class
 
 
 def starter_spec(name: str) -> str:
+    """A model's spec in TOML, with every key at its default and explained."""
     kind = model_class(name)
     lines = [
         f"# {REGISTRY[name].summary}.",

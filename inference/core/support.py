@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from numpy.typing import ArrayLike
 from pymc.distributions.distribution import support_point
 from pymc.logprob.utils import ParameterValueError
 from pymc_extras.prior import Prior
@@ -42,6 +43,7 @@ class Support:
         return f"numbers between {self.lower:g} and {self.upper:g}"
 
     def holds(self, value: float) -> bool:
+        """Whether a parameter may be fixed at this value."""
         if self.whole:
             return self.lower <= value <= self.upper and value % 1 == 0
         return self.lower < value < self.upper or value in self.closed
@@ -126,7 +128,7 @@ def typical_value(prior: Prior) -> np.ndarray:
         ) from None
 
 
-def log_density(prior: Prior, values: Any) -> np.ndarray:
+def log_density(prior: Prior, values: ArrayLike) -> np.ndarray:
     """A prior's log density, with any hyperparameters typical; NaN if it is transformed."""
     if prior.transform:
         return np.full(np.shape(values), np.nan)
@@ -151,7 +153,7 @@ def is_nested(prior: Prior | float) -> bool:
     return isinstance(prior, Prior) and any(isinstance(v, Prior) for v in prior.parameters.values())
 
 
-def _distribution(prior: Prior) -> Any:
+def _distribution(prior: Prior) -> pt.TensorVariable:
     arguments = {
         key: typical_value(value) if isinstance(value, Prior) else value
         for key, value in prior.parameters.items()
@@ -161,7 +163,7 @@ def _distribution(prior: Prior) -> Any:
 
 
 def in_double(arguments: dict[str, Any]) -> dict[str, np.ndarray]:
-    """PyTensor works on a bare number in single precision, where a VonMises soon overflows."""
+    """The arguments as doubles. In PyTensor's single precision a VonMises soon overflows."""
     return {key: np.asarray(value, float) for key, value in arguments.items()}
 
 
