@@ -31,7 +31,7 @@ from envbayes.inference.core.priors import (
     split_prior,
 )
 from envbayes.inference.core.result import Result
-from envbayes.inference.jobs.cache import usual_seed
+from envbayes.inference.jobs.cache import remembered_seed
 from envbayes.inference.logp.target import Target
 from envbayes.inference.mcmc.settings import ONE_CORE, Sampler
 
@@ -441,7 +441,7 @@ class Model[OptionsT: Settings, DataT: ModelData, ResultT: Result](ABC):
 
     def default_seed(self, store: Path | None) -> int | None:
         """The seed of a run that is given none: that of the run which left its jobs in `store`."""
-        return usual_seed(store)
+        return remembered_seed(store)
 
     def inherit(self, previous: Self) -> None:  # noqa: B027
         """Take finished work from the model whose `with_priors` or `with_options` made this one."""

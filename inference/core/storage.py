@@ -19,7 +19,6 @@ from envbayes.inference.jobs.staging import staged
 # Earlier formats differ only in some names, which a model translates as it would a program's.
 FORMAT_VERSION = 5
 LOCAL_SETTINGS = {"executor", "store"}  # a file from elsewhere must not choose where work goes
-PLACES = LOCAL_SETTINGS
 MAX_BYTES = 32_000_000_000
 MIN_COMPRESSED = 1000  # values in an array
 INPUT = "input_"
