@@ -1,10 +1,11 @@
 """How well stored draws cover the posterior that they are proposals for."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from arviz_stats.base import array_stats
 
 from envbayes.data.core.errors import listing
@@ -13,16 +14,16 @@ from envbayes.inference.recursive import kernels
 from envbayes.inference.recursive.chain import CALL_WORK
 from envbayes.inference.recursive.pool import Pool
 from envbayes.inference.recursive.population import Population
-from envbayes.inference.recursive.proposals import BEYOND
+from envbayes.inference.recursive.proposals import EDGE_DISTANCE
 
 MAX_K = 0.7  # Vehtari and others (2024)
-SLIGHT_TAIL = 0.35
-LOWEST_ACCEPTANCE = 0.02
+SLIGHT_TAIL = 0.35  # a Hill estimate below this means nearly even weights
+MIN_ACCEPTANCE = 0.02
 MAX_DIVERGING = 0.001
 MAX_AT_EDGE = 0.01
-MARGIN = 1.25  # draws that only just pass are mended too, as they might fail in another run
+MARGIN = 1.25  # draws that only just pass are replaced too, as they might fail in another run
 BLOCKS = 20  # runs of stored draws, long enough to count as independent
-WORK = 50_000_000  # bounds the density's evaluations, by their elements
+MAX_WORK = 50_000_000  # bounds the density's evaluations, by their elements
 
 
 def pareto_k(weights: np.ndarray) -> float:
@@ -45,7 +46,9 @@ def draws_to_use(population: Population, pool: Pool, available: int) -> np.ndarr
     """Evenly spaced draws of the second stage, as many as can be weighed quickly."""
     calls = len(pool.stored) if population.coupled else np.diff(pool.starts).max()
     work = calls * (population.n_groups * pool.stored.shape[1] + CALL_WORK)
-    return np.linspace(0, available - 1, min(np.clip(WORK // work, 32, 400), available), dtype=int)
+    return np.linspace(
+        0, available - 1, min(np.clip(MAX_WORK // work, 32, 400), available), dtype=int
+    )
 
 
 def diagnose(
@@ -53,94 +56,121 @@ def diagnose(
     pool: Pool,
     psi: np.ndarray,
     theta: np.ndarray,
-    each: Callable[..., Any] = map,
+    each: Callable[..., Iterable[Any]] = map,
 ) -> tuple[pd.DataFrame, np.ndarray]:
-    """A table of the groups, and each block's probability under each of the draws given.
+    """Weigh the stored draws by their conditional probability, averaged over second-stage draws.
 
-    A stored draw's weight is its conditional probability, averaged over the draws. `each` maps a
-    function over them, and may do so in threads.
+    Parameters
+    ----------
+    population, pool
+        The population, and the groups' stored draws.
+    psi, theta
+        Draws of the second stage, (n_draws, n_psi) and (n_draws, n_groups, n_pooled).
+    each
+        Maps a function over those draws, and may do so in threads.
+
+    Returns
+    -------
+    table : pd.DataFrame
+        Each group's diagnostics.
+    blocks : np.ndarray
+        The probability of each block of stored draws at each draw, (n_draws, n_groups * BLOCKS).
     """
     density, starts = population.density(), pool.starts
     arrays = pool.stored, pool.log_weight, starts, population.coupled
     cuts = np.linspace(starts[:-1], starts[1:], BLOCKS, endpoint=False, dtype=int).T.ravel()
     weights, acceptance, blocks = np.zeros(len(pool.stored)), np.zeros(population.n_groups), []
     for first in range(0, len(psi), 8):  # a few at a time, to bound the memory
-        for given, rate in each(
+        for probability, rate in each(
             lambda n: kernels.call(kernels.conditionals, density, *arrays, psi[n], theta[n]),
             range(len(psi))[first : first + 8],
         ):
-            weights += given / len(psi)
+            weights += probability / len(psi)
             acceptance += rate / len(psi)
-            blocks.append(np.add.reduceat(given, cuts))
+            blocks.append(np.add.reduceat(probability, cuts))
 
     rows = []
     for j, draws in enumerate(pool.groups.values()):
-        own, facts = weights[starts[j] : starts[j + 1]], draws.attrs
+        group_weights, attrs = weights[starts[j] : starts[j + 1]], draws.attrs
         rows.append(
             {
                 "acceptance": acceptance[j],
-                "effective_draws": min(facts["ess"] / len(own), 1) / (own @ own),
-                "pareto_k": pareto_k(own),
-                "stored_draws": len(own),
-                "first_stage_rhat": float(facts["rhat"]),
-                "first_stage_diverging": float(facts["diverging"]),
-                "at_edge": _at_edge(density, pool, j, own, facts, psi[0], theta[0]),
-                "refits": int(facts["refits"]),
+                "effective_draws": min(attrs["ess"] / len(group_weights), 1)
+                / (group_weights @ group_weights),
+                "pareto_k": pareto_k(group_weights),
+                "stored_draws": len(group_weights),
+                "first_stage_rhat": float(attrs["rhat"]),
+                "first_stage_diverging": float(attrs["diverging"]),
+                "at_edge": _at_edge(density, pool, j, group_weights, draws, psi[0], theta[0]),
+                "refits": int(attrs["refits"]),
             }
         )
     return pd.DataFrame(rows, pd.Index(list(pool.groups), name="group")), np.array(blocks)
 
 
 def _at_edge(
-    density: Any,
+    density: kernels.Density,
     pool: Pool,
     j: int,
     weights: np.ndarray,
-    facts: Mapping[str, Any],
+    draws: xr.Dataset,
     psi: np.ndarray,
     theta: np.ndarray,
 ) -> float:
     """The weight beside a bound of the working prior that the population does not share."""
     stored, share = pool.stored[pool.starts[j] : pool.starts[j + 1]], 0.0
-    for edges in map(np.atleast_1d, (facts["lower"], facts["upper"])):
+    for edges in map(np.atleast_1d, (draws.attrs["lower"], draws.attrs["upper"])):
         for k in np.flatnonzero(np.isfinite(edges)):
             probe = theta.copy()
             probe[j, k] = edges[k]
             if np.isfinite(density(psi, probe)).all():
-                near = np.abs(stored[:, k] - edges[k]) < 3 * BEYOND * stored[:, k].std()
+                near = np.abs(stored[:, k] - edges[k]) < 3 * EDGE_DISTANCE * stored[:, k].std()
                 share = max(share, weights[near].sum())
     return share
 
 
 def first_stage_error(draws: np.ndarray, blocks: np.ndarray) -> np.ndarray:
-    """The variance that each group's stored draws add to each column's mean, over its own.
+    """The Monte Carlo variance that each group's stored draws add to each parameter's mean.
 
     The stored draws are a sample too, and no length of the second stage removes their error. A
-    block's influence on a mean is its probability's covariance with the parameter. One over a
-    row's sum is an effective sample size.
+    block's influence on a mean is its probability's covariance with the parameter.
+
+    Parameters
+    ----------
+    draws
+        Draws of the population's parameters, (n_draws, n_parameters).
+    blocks
+        As `diagnose` returns them, for the same draws.
+
+    Returns
+    -------
+    np.ndarray
+        (n_parameters, n_groups), as a share of each parameter's posterior variance. One over a
+        row's sum is an effective sample size.
     """
-    spread = draws.std(axis=0)
-    standard = (draws - draws.mean(axis=0)) / np.where(spread > 0, spread, 1)
+    sd = draws.std(axis=0)
+    standard = (draws - draws.mean(axis=0)) / np.where(sd > 0, sd, 1)
     influence = (standard.T @ blocks / len(draws)).reshape(-1, blocks.shape[1] // BLOCKS, BLOCKS)
     return (influence**2).sum(axis=2) * BLOCKS / (BLOCKS - 1)
 
 
-def poor_proposals(table: pd.DataFrame, margin: Any = 1.0) -> pd.Series:
-    """With a `margin` above 1, those that only just pass count as poor too."""
+def poor_proposals(table: pd.DataFrame, margin: float | np.ndarray = 1.0) -> pd.Series:
+    """Which rows fail a check of their weights or, with a `margin` above 1, only just pass."""
     return ~(
-        (table.acceptance >= LOWEST_ACCEPTANCE * margin)
+        (table.acceptance >= MIN_ACCEPTANCE * margin)
         & (table.effective_draws >= MIN_ESS * margin)
         & (table.pareto_k <= MAX_K / margin)
     )
 
 
-def weakest_groups(error: np.ndarray, wanted: float) -> np.ndarray:
-    """Those with more than their share of the error, in any parameter short of a `wanted` ESS."""
-    short = error[error.sum(axis=1) > 1 / wanted]
+def weakest_groups(error: np.ndarray, target_ess: float) -> np.ndarray:
+    """Which groups add more than their share of `error` to a parameter below `target_ess`."""
+    short = error[error.sum(axis=1) > 1 / target_ess]
     return (short >= short.mean(axis=1, keepdims=True)).any(axis=0)
 
 
 def poor_first_stage(table: pd.DataFrame) -> pd.Series:
+    """Which groups' first-stage chains disagree or diverge."""
     return (table.first_stage_rhat > MAX_RHAT) | (table.first_stage_diverging > MAX_DIVERGING)
 
 
@@ -158,13 +188,14 @@ def proposal_checks(table: pd.DataFrame, advice: str) -> list[Check]:
         return Check(name, not len(poor), detail + named, advice)
 
     return [
-        check("acceptance", "acceptance rate of stored draws", ".1%", LOWEST_ACCEPTANCE, True),
+        check("acceptance", "acceptance rate of stored draws", ".1%", MIN_ACCEPTANCE, True),
         check("effective_draws", "effective number of distinct draws", ",.0f", MIN_ESS, True),
         check("pareto_k", "Pareto k of stored draws", ".2f", MAX_K, False),
     ]
 
 
 def group_checks(table: pd.DataFrame, advice: str) -> list[Check]:
+    """All the checks of a table from `diagnose`. `advice` is for draws that miss the posterior."""
     unsettled, cut = table.index[poor_first_stage(table)], table.index[table.at_edge > MAX_AT_EDGE]
     return [
         *proposal_checks(table, f"The stored draws miss the posterior. {advice}"),

@@ -1,11 +1,25 @@
 """Compiled Metropolis moves among stored draws.
 
-The groups' stored draws lie end to end in `stored`, a row each, and group j has the rows from
-`starts[j]` to `starts[j + 1]`. A row's `log_weight` is minus its log working prior, plus the
-log-likelihood of any data that came after it was drawn.
+The target is p(psi, theta) * prod_j exp(log_weight[rows[j]]), where p is the population's density
+and theta[j] = stored[rows[j]]. All the kernels use these names:
 
-`density(psi, theta)` is a population graph's own compiled log density: a term for each group, then
-the rest. Where the groups are `coupled`, as by a spatial prior, all of it is in the rest.
+stored : (n_stored, n_pooled)
+    The groups' first-stage draws of the pooled variables, end to end.
+starts : (n_groups + 1,)
+    Group j has the rows from `starts[j]` up to `starts[j + 1]`.
+log_weight : (n_stored,)
+    Minus a row's log working prior, plus the log-likelihood of any data that came after it.
+rows : (n_groups,)
+    Each group's current row of `stored`.
+theta : (n_groups, n_pooled)
+    The values in those rows.
+psi : (n_psi,)
+    The population's parameters, on their unconstrained scale.
+terms : (n_groups + 1,)
+    `density(psi, theta)`, which sums to log p: a term for each group, then the shared term.
+coupled : bool
+    Whether the groups depend on each other given `psi`, as under a spatial prior. All of log p is
+    then in the shared term, and the groups move one at a time.
 """
 
 import math
@@ -14,28 +28,32 @@ from typing import Any
 
 import numba
 import numpy as np
+from numba.core.dispatcher import Dispatcher
 
 from envbayes.inference.distributions.jit import kernel
 
 type Density = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 SIGNATURE = numba.float64[::1](numba.float64[::1], numba.float64[:, ::1])
+SHARED = -1  # the position of the term that belongs to no single group
 # Stands for a zero density, so that a chain which starts at one can still find its way out.
 IMPOSSIBLE = -1e12
 MAX_SHRINKS = 100
-USUAL_SHRINKS = 2.2  # slices this wide leave successive values almost independent
+TARGET_SHRINKS = 2.2  # slices this wide leave successive values almost independent
 
+# Releases the GIL, so that chains can run in threads.
 threaded = numba.njit(cache=True, error_model="numpy", fastmath=False, nogil=True)
 
 
-def call(function: Any, density: Any, *arguments: Any) -> Any:
+def call(function: Dispatcher, density: Density, *arguments: object) -> Any:
     """Call a kernel with `density` as a pointer, so that one cached kernel serves every graph."""
     types = (numba.types.FunctionType(SIGNATURE), *map(numba.typeof, arguments))
     return function.compile(types)(density, *arguments)
 
 
 @kernel
-def _terms(density: Density, psi: np.ndarray, theta: np.ndarray) -> np.ndarray:
+def _logp_terms(density: Density, psi: np.ndarray, theta: np.ndarray) -> np.ndarray:
+    """`density(psi, theta)`, with `IMPOSSIBLE` for any term that is lower or is not finite."""
     terms = density(psi, theta)
     for j in range(len(terms)):
         if not IMPOSSIBLE < terms[j] < math.inf:
@@ -44,7 +62,8 @@ def _terms(density: Density, psi: np.ndarray, theta: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def _put(theta: np.ndarray, j: int, stored: np.ndarray, row: int) -> None:
+def _copy_row(theta: np.ndarray, j: int, stored: np.ndarray, row: int) -> None:
+    """theta[j] = stored[row], without the cost of making two views."""
     for k in range(theta.shape[1]):
         theta[j, k] = stored[row, k]
 
@@ -63,19 +82,27 @@ def _propose(
     terms: np.ndarray,
     rng: np.random.Generator,
 ) -> int:
-    """One proposal for each of some groups that are independent. Returns how many are accepted."""
+    """One independence Metropolis move for each of the groups from `first` up to `last`.
+
+    Group j proposes one of its rows uniformly, and accepts it with probability min(1, r), where
+
+    log r = log p(psi, theta') - log p(psi, theta) + log_weight[row'] - log_weight[row].
+
+    The groups must be independent given `psi`, as one call of `density` serves them all. `theta`,
+    `rows` and `terms` are updated in place. Returns the number of proposals accepted.
+    """
     trial = np.empty_like(rows)
     for j in range(first, last):
         trial[j] = starts[j] + int(rng.random() * (starts[j + 1] - starts[j]))
-        _put(theta, j, stored, trial[j])
-    new, accepted = _terms(density, psi, theta), 0
+        _copy_row(theta, j, stored, trial[j])
+    proposed, accepted = _logp_terms(density, psi, theta), 0
     for j in range(first, last):
-        gain = (new[j] - terms[j]) + (new[-1] - terms[-1])
-        if gain + log_weight[trial[j]] - log_weight[rows[j]] > -rng.standard_exponential():
-            rows[j], terms[j], terms[-1] = trial[j], new[j], new[-1]
+        log_ratio = (proposed[j] - terms[j]) + (proposed[SHARED] - terms[SHARED])
+        if log_ratio + log_weight[trial[j]] - log_weight[rows[j]] > -rng.standard_exponential():
+            rows[j], terms[j], terms[SHARED] = trial[j], proposed[j], proposed[SHARED]
             accepted += 1
         else:
-            _put(theta, j, stored, rows[j])
+            _copy_row(theta, j, stored, rows[j])
     return accepted
 
 
@@ -89,7 +116,12 @@ def _slice(
     width: float,
     rng: np.random.Generator,
 ) -> int:
-    """Slice sampling along an axis, by shrinkage alone (Neal 2003). Returns the shrinks."""
+    """One slice move of `psi` along `axis`, (n_psi,), by shrinkage alone (Neal 2003).
+
+    The slice is {d: log p(psi + d * axis, theta) >= log p(psi, theta) - e}, where e is standard
+    exponential. The first interval for d has the given `width`, and lies at random about 0.
+    `psi` and `terms` are updated in place. Returns the number of times that the interval shrank.
+    """
     level = terms.sum() - rng.standard_exponential()
     left = -width * rng.random()
     right, trial = left + width, np.empty_like(psi)
@@ -97,12 +129,12 @@ def _slice(
         distance = left + (right - left) * rng.random()
         for k in range(len(psi)):
             trial[k] = psi[k] + distance * axis[k]
-        new = _terms(density, trial, theta)
-        if new.sum() >= level:
+        proposed = _logp_terms(density, trial, theta)
+        if proposed.sum() >= level:
             for k in range(len(psi)):
                 psi[k] = trial[k]
             for j in range(len(terms)):
-                terms[j] = new[j]
+                terms[j] = proposed[j]
             return shrinks
         if distance < 0:
             left = distance
@@ -128,18 +160,30 @@ def run(
     draws: int,
     rng: np.random.Generator,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Draws of `psi` and `rows`, and each draw's share of accepted proposals.
+    """Advance a chain by `draws` draws, each of `sweeps` sweeps.
 
-    A sweep makes `proposals` for each group, then moves `psi` along each of `axes`. The arrays
+    A sweep makes `proposals` Metropolis moves for each group, and then a slice move of `psi` along
+    each of `axes`, (n_axes, n_psi). After each of those, its entry of `widths`, (n_axes,), is
+    tuned:
+
+    log width += tuning_rate * (TARGET_SHRINKS - min(shrinks, 8))
+
     `psi`, `rows` and `widths` are updated in place.
+
+    Returns
+    -------
+    psi_draws : (draws, n_psi)
+    row_draws : (draws, n_groups)
+    accepted : (draws,)
+        The share of each draw's proposals that were accepted.
     """
     n_groups = len(rows)
     block = 1 if coupled else n_groups
     theta = np.empty((n_groups, stored.shape[1]))
     for j in range(n_groups):
-        _put(theta, j, stored, rows[j])
-    terms = _terms(density, psi, theta)
-    all_psi, all_rows = np.empty((draws, len(psi))), np.empty((draws, n_groups), np.int64)
+        _copy_row(theta, j, stored, rows[j])
+    terms = _logp_terms(density, psi, theta)
+    psi_draws, row_draws = np.empty((draws, len(psi))), np.empty((draws, n_groups), np.int64)
     accepted = np.zeros(draws)
     for draw in range(draws):
         for _ in range(sweeps):
@@ -160,12 +204,12 @@ def run(
                     ) / (sweeps * proposals * n_groups)
             for k in range(len(axes)):
                 shrinks = _slice(density, psi, theta, terms, axes[k], widths[k], rng)
-                widths[k] *= math.exp(tuning_rate * (USUAL_SHRINKS - min(shrinks, 8)))
+                widths[k] *= math.exp(tuning_rate * (TARGET_SHRINKS - min(shrinks, 8)))
         for k in range(len(psi)):
-            all_psi[draw, k] = psi[k]
+            psi_draws[draw, k] = psi[k]
         for j in range(n_groups):
-            all_rows[draw, j] = rows[j]
-    return all_psi, all_rows, accepted
+            row_draws[draw, j] = rows[j]
+    return psi_draws, row_draws, accepted
 
 
 @threaded
@@ -178,7 +222,20 @@ def conditionals(
     psi: np.ndarray,
     current: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each stored draw's probability given `psi` and the other groups, and each acceptance rate."""
+    """Each stored draw's probability, given `psi` and the other groups' values in `current`.
+
+    `current` is (n_groups, n_pooled). For a row of group j, theta is `current` with
+    theta[j] = stored[row], and
+
+    weights[row] is proportional to p(psi, theta) * exp(log_weight[row])
+
+    Returns
+    -------
+    weights : (n_stored,)
+        They sum to 1 within each group.
+    acceptance : (n_groups,)
+        The expected acceptance rate of each group's proposals.
+    """
     n_groups = len(current)
     block = 1 if coupled else n_groups
     weights, acceptance = np.empty(len(stored)), np.zeros(n_groups)
@@ -188,12 +245,12 @@ def conditionals(
             longest = max(longest, starts[j + 1] - starts[j])
         for i in range(longest):
             for j in range(first, first + block):
-                _put(theta, j, stored, min(starts[j] + i, starts[j + 1] - 1))
-            terms = _terms(density, psi, theta)
+                _copy_row(theta, j, stored, min(starts[j] + i, starts[j + 1] - 1))
+            terms = _logp_terms(density, psi, theta)
             for j in range(first, first + block):
                 row = starts[j] + i
                 if row < starts[j + 1]:
-                    weights[row] = terms[j] + terms[-1] + log_weight[row]
+                    weights[row] = terms[j] + terms[SHARED] + log_weight[row]
     for j in range(n_groups):
         acceptance[j] = normalise(weights[starts[j] : starts[j + 1]])
     return weights, acceptance
@@ -201,14 +258,14 @@ def conditionals(
 
 @kernel
 def normalise(weights: np.ndarray) -> float:
-    """Turn log weights into probabilities, in place, and return the sampler's acceptance rate.
+    """Turn log weights, (n,), into probabilities w in place, and return the acceptance rate.
 
-    That rate is the mean over pairs of the smaller weight, times their number. Draws half a run
-    apart stand for all pairs.
+    An independence sampler that proposes uniformly accepts at the rate sum_ik min(w[i], w[k]) / n.
+    Draws half a run apart stand for all pairs, which gives sum_i min(w[i], w[i - n // 2]).
     """
-    n, best, total, rate = len(weights), weights.max(), 0.0, 0.0
+    n, peak, total, rate = len(weights), weights.max(), 0.0, 0.0
     for i in range(n):
-        weights[i] = math.exp(weights[i] - best)
+        weights[i] = math.exp(weights[i] - peak)
         total += weights[i]
     for i in range(n):
         weights[i] /= total
@@ -219,7 +276,12 @@ def normalise(weights: np.ndarray) -> float:
 
 @kernel
 def independence_chain(log_weight: np.ndarray, thin: int, rng: np.random.Generator) -> np.ndarray:
-    """As many rows as there are weights, from a chain that proposes each row alike."""
+    """Draw n rows with probabilities proportional to exp(`log_weight`), (n,), by Metropolis moves.
+
+    A move proposes a row uniformly, and accepts it with probability
+    min(1, exp(log_weight[row'] - log_weight[row])). The chain starts at the heaviest row, warms up
+    for n / 10 draws, and makes `thin` moves for each draw. Returns the rows, (n,).
+    """
     n = len(log_weight)
     rows, row = np.empty(n, np.int64), int(np.argmax(log_weight))
     for draw in range(-n // 10, n):

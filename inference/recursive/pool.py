@@ -1,7 +1,6 @@
 """All groups' proposals, lined up with a population model's pooled variables."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -13,7 +12,24 @@ from envbayes.inference.recursive.proposals import LOG_WEIGHT, PROPOSAL, flatten
 
 
 class Pool:
-    """Holds `stored`, `log_weight` and `starts` as `kernels` describes them."""
+    """All groups' proposals in the population's order, as the arrays that the kernels take.
+
+    Parameters
+    ----------
+    groups
+        Each group's proposals, by its label or in order.
+    population
+        The population whose pooled variables they must match.
+
+    Attributes
+    ----------
+    groups : dict
+        The proposals by label, in the population's order.
+    dim : str
+        The name of the groups' dimension.
+    stored, log_weight, starts : np.ndarray
+        As `kernels` describes them.
+    """
 
     def __init__(
         self, groups: Mapping[str, xr.Dataset] | Sequence[xr.Dataset], population: Population
@@ -24,47 +40,60 @@ class Pool:
         for name, draws in self.groups.items():
             _check_match(name, draws, population)
         parts = self.groups.values()
-        self.stored = np.concatenate([flatten(one.variables, self.pooled) for one in parts])
+        self.stored = np.concatenate([flatten(part.variables, self.pooled) for part in parts])
         self.stored = np.ascontiguousarray(self.stored, float)
-        self.log_weight = np.concatenate([one.variables[LOG_WEIGHT].values for one in parts])
-        self.starts = np.cumsum([0, *(one.sizes[PROPOSAL] for one in parts)])
+        self.log_weight = np.concatenate([part.variables[LOG_WEIGHT].values for part in parts])
+        self.starts = np.cumsum([0, *(part.sizes[PROPOSAL] for part in parts)])
 
     def pick(self, rng: np.random.Generator) -> np.ndarray:
+        """A random row of `stored` for each group."""
         return rng.integers(self.starts[:-1], self.starts[1:])
 
     def locate(self, theta: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """The rows from which draws of `theta` came. Equal rows share them by their weights."""
+        """Find the stored rows that some draws of the pooled variables came from.
+
+        `theta` is (n_draws, n_groups, n_pooled), and the rows are (n_draws, n_groups). Where
+        several rows are equal, one is drawn by their weights.
+        """
         rows = np.empty(theta.shape[:2], np.int64)
         for j, (first, last) in enumerate(zip(self.starts, self.starts[1:], strict=False)):
-            distinct, kind = np.unique(self.stored[first:last], axis=0, return_inverse=True)
-            found = KDTree(distinct).query(theta[:, j])[1]
-            order, log_weight = np.argsort(kind, kind="stable"), self.log_weight[first:last]
-            best = np.full(len(distinct), -np.inf)
-            np.maximum.at(best, kind, log_weight)
-            weights = np.exp(log_weight - best[kind])
-            shares = (weights / np.bincount(kind, weights)[kind])[order].cumsum()
-            at = np.searchsorted(shares, found + rng.uniform(1e-9, 1 - 1e-9, len(found)))
-            rows[:, j] = first + order[at]
+            distinct, copy_of = np.unique(self.stored[first:last], axis=0, return_inverse=True)
+            nearest = KDTree(distinct).query(theta[:, j])[1]
+            order, log_weight = np.argsort(copy_of, kind="stable"), self.log_weight[first:last]
+            peak = np.full(len(distinct), -np.inf)
+            np.maximum.at(peak, copy_of, log_weight)
+            weights = np.exp(log_weight - peak[copy_of])
+            cumulative = (weights / np.bincount(copy_of, weights)[copy_of])[order].cumsum()
+            positions = np.searchsorted(
+                cumulative, nearest + rng.uniform(1e-9, 1 - 1e-9, len(nearest))
+            )
+            rows[:, j] = first + order[positions]
         return rows
 
     def gather(self, rows: np.ndarray, skip: Sequence[str] = ()) -> xr.Dataset:
-        """The groups' variables at rows of shape (chain, draw, group)."""
+        """The groups' variables but those in `skip`, at `rows` of shape (chain, draw, group)."""
         first, *others = self.groups.values()
         gathered, ragged = {}, []
-        for name, like in first.drop_vars([LOG_WEIGHT, *skip], errors="ignore").items():
-            if any(name not in one or one[name].shape[1:] != like.shape[1:] for one in others):
+        for name, template in first.drop_vars([LOG_WEIGHT, *skip], errors="ignore").items():
+            if any(
+                name not in part or part[name].shape[1:] != template.shape[1:] for part in others
+            ):
                 ragged.append(name)
                 continue
-            values = np.concatenate([one.variables[name].values for one in (first, *others)])
-            coords = {dim: like[dim] for dim in like.dims[1:] if dim in like.coords}
-            dims = ("chain", "draw", self.dim, *like.dims[1:])
+            values = np.concatenate([part.variables[name].values for part in (first, *others)])
+            coords = {dim: template[dim] for dim in template.dims[1:] if dim in template.coords}
+            dims = ("chain", "draw", self.dim, *template.dims[1:])
             gathered[name] = xr.DataArray(values[rows], coords, dims)
         if ragged:
             log.warning(f"The posterior omits {listing(ragged)}, whose shape differs by group.")
         return xr.Dataset(gathered)
 
 
-def _in_order(groups: Any, labels: Any, n_groups: int) -> dict[str, xr.Dataset]:
+def _in_order(
+    groups: Mapping[str, xr.Dataset] | Sequence[xr.Dataset],
+    labels: Sequence[object] | None,
+    n_groups: int,
+) -> dict[str, xr.Dataset]:
     if len(groups) != n_groups:
         raise InputError(
             f"there are {len(groups):,} groups, but the population's pooled variables have "
@@ -93,11 +122,14 @@ def _check_match(group: str, draws: xr.Dataset, population: Population) -> None:
                 "the population. Give it the groups there as its first dimension, then the same."
             )
         dims = model.named_vars_to_dims.get(name, ())[1:]
-        for theirs, ours in zip(variable.dims[1:], dims, strict=False):
-            labels, wanted = list(draws.indexes.get(theirs, ())), list(model.coords.get(ours) or ())
-            named = labels and wanted and isinstance(labels[0], type(wanted[0]))
-            if named and labels != wanted:
+        for group_dim, population_dim in zip(variable.dims[1:], dims, strict=False):
+            labels, expected = (
+                list(draws.indexes.get(group_dim, ())),
+                list(model.coords.get(population_dim) or ()),
+            )
+            named = labels and expected and isinstance(labels[0], type(expected[0]))
+            if named and labels != expected:
                 raise InputError(
                     f"'{name}' has the elements {listing(labels)} in group {group}, but "
-                    f"{listing(wanted)} in the population. Use the same, in the same order."
+                    f"{listing(expected)} in the population. Use the same, in the same order."
                 )

@@ -1,57 +1,156 @@
-"""Prior-proposal-recursive updating (Hooten, Johnson and Brost 2021), for any PyMC model."""
+"""A user's own model, fitted to a first batch of data and updated by each later one."""
 
 from __future__ import annotations
 
-import time
 from collections.abc import Callable, Sequence
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pymc as pm
 import xarray as xr
-from threadpoolctl import threadpool_limits
 
 from envbayes.data.core.errors import InputError
 from envbayes.inference.core.graphs import built, varies_by_observation
 from envbayes.inference.core.posterior import Posterior
 from envbayes.inference.diagnostics.checks import Check
-from envbayes.inference.diagnostics.summary import summarize
-from envbayes.inference.jobs.executor import GRAPH_LOCK, run_jobs
 from envbayes.inference.mcmc.settings import Sampler
-from envbayes.inference.recursive import batches, diagnostics, kernels
-from envbayes.inference.recursive.nuts import Nuts
-from envbayes.inference.recursive.proposals import MIN_DRAWS, flatten
-
-MOVES_A_DRAW = 5  # accepted proposals between the draws that are kept
-ADVICE = "Few earlier draws lie where the new posterior does. Let the update rejuvenate them."
-
-type Build = Callable[[], pm.Model]
-type Whole = Callable[[], Sequence[pm.Model]]
+from envbayes.inference.recursive import batches
+from envbayes.inference.recursive.proposals import MIN_DRAWS
+from envbayes.inference.recursive.settings import DaskClient, passed_keywords
+from envbayes.inference.recursive.updating import (
+    history,
+    recursive_update,
+    sample_all_batches,
+    update_checks,
+)
 
 
 class Sequential:
-    """A model whose data come in batches.
+    """A model whose data come in batches, so that its posterior is updated without a full refit.
 
-    `batch_model` is a function from one batch to a `pm.Model` with the priors and that batch's
-    likelihood, given any earlier batches. `batch` is the first.
+    Parameters
+    ----------
+    batch_model
+        A function from one batch to a `pm.Model`, with the priors and that batch's likelihood given
+        any earlier batches. Its parameters must be the same for every batch.
+    batch
+        The first batch, in any form that `batch_model` takes.
+
+    Attributes
+    ----------
+    graph : pm.Model
+        The first batch's model, whose priors are the ones used.
+
+    Examples
+    --------
+    >>> def survey(values):
+    ...     with pm.Model() as model:
+    ...         pm.Normal("y", pm.Normal("mu", 0, 10), 1, observed=pm.Data("values", values))
+    ...     return model
+    >>> fit = eb.Sequential(survey, [0.1, 0.4]).fit(seed=1)
+    >>> fit.update([0.3, 0.8]).summary()
     """
 
     def __init__(self, batch_model: Callable[[Any], pm.Model], batch: Any) -> None:
         self.batch_model, self.batch = batch_model, batch
         self.graph = built(batch_model, batch)
 
-    def fit(self, *, progressbar: bool = True, **sampler: Any) -> SequentialFit:
-        """Sample the first batch's posterior by NUTS. Takes a spec's [sampler] keys."""
-        settings = Sampler.parse({"draws": 2000} | sampler, "sampler").seeded()
-        idata = _fresh(
+    def fit(
+        self,
+        *,
+        seed: int | None = None,
+        draws: int | None = None,
+        tune: int | None = None,
+        chains: int | None = None,
+        cores: int | None = None,
+        executor: str | DaskClient | None = None,
+        store: str | Path | None = None,
+        progressbar: bool = True,
+        **others: object,
+    ) -> SequentialFit:
+        """Sample the first batch's posterior by NUTS.
+
+        A keyword that is None takes its default.
+
+        Parameters
+        ----------
+        seed
+            Makes the run and its updates repeatable. By default one is drawn.
+        draws, tune, chains
+            The kept draws (2,000) and warm-up steps (1,000) in each of the chains (4).
+        cores
+            Jobs run at once; by default, all that the machine can. No draw depends on it.
+        executor
+            Where the jobs run: "local" (the default), a Dask scheduler's address, or a Dask client.
+        store
+            Accepted as by every `fit`. This one keeps nothing there.
+        progressbar
+            Whether to show progress.
+        **others
+            Any other key of a spec's [sampler]. An unknown keyword is refused.
+
+        Returns
+        -------
+        SequentialFit
+            The posterior, ready to `update`.
+
+        Raises
+        ------
+        InputError
+            If a setting is wrong, or the model has a discrete parameter.
+        """
+        passed = passed_keywords(
+            "Sampler",
+            others,
+            seed=seed,
+            draws=draws,
+            tune=tune,
+            chains=chains,
+            cores=cores,
+            executor=executor,
+            store=store,
+        )
+        settings = Sampler.parse({"draws": 2000} | passed, "sampler").seeded()
+        idata = sample_all_batches(
             lambda: [self.graph], settings, np.random.default_rng(settings.seed), progressbar
         )
         return SequentialFit(self.batch_model, [self.batch], idata, settings)
 
-    def from_draws(self, idata: xr.DataTree, **sampler: Any) -> SequentialFit:
-        """Start from the first batch's posterior as any sampler drew it."""
+    def from_draws(
+        self,
+        idata: xr.DataTree,
+        *,
+        seed: int | None = None,
+        tune: int | None = None,
+        cores: int | None = None,
+        executor: str | DaskClient | None = None,
+        **others: object,
+    ) -> SequentialFit:
+        """Start from the first batch's posterior as any sampler drew it.
+
+        Parameters
+        ----------
+        idata
+            ArviZ data with a posterior of all the model's free variables. It sets `chains` and
+            `draws`.
+        seed, tune, cores, executor
+            As for `fit`. They serve the updates.
+        **others
+            Any other key of a spec's [sampler]. An unknown keyword is refused.
+
+        Returns
+        -------
+        SequentialFit
+            The same draws, ready to `update`.
+
+        Raises
+        ------
+        InputError
+            If the draws are too few, or do not match the model.
+        """
         if not isinstance(idata, xr.DataTree) or "posterior" not in idata.children:
             raise InputError("from_draws takes ArviZ data with a posterior, as pm.sample returns.")
         posterior = idata["posterior"].to_dataset().transpose("chain", "draw", ...)
@@ -61,19 +160,42 @@ class Sequential:
         if posterior.sizes["draw"] < MIN_DRAWS:
             raise InputError(f"there are only {posterior.sizes['draw']} draws. Draw thousands.")
         stale = [
-            one.name for one in self.graph.deterministics if varies_by_observation(one, self.graph)
+            variable.name
+            for variable in self.graph.deterministics
+            if varies_by_observation(variable, self.graph)
         ]
         posterior = posterior.drop_vars(stale, errors="ignore")
         posterior.attrs = {"sampling_time": 0.0} | posterior.attrs
         size = {"chains": posterior.sizes["chain"], "draws": posterior.sizes["draw"]}
         groups = {"posterior": posterior, "sample_stats": idata.children.get("sample_stats")}
-        tree = xr.DataTree.from_dict({key: one for key, one in groups.items() if one is not None})
-        settings = Sampler.parse(sampler | size, "sampler").seeded()
+        tree = xr.DataTree.from_dict(
+            {key: group for key, group in groups.items() if group is not None}
+        )
+        passed = passed_keywords(
+            "Sampler", others, seed=seed, tune=tune, cores=cores, executor=executor
+        )
+        settings = Sampler.parse(passed | size, "sampler").seeded()
         return SequentialFit(self.batch_model, [self.batch], tree, settings)
 
 
 class SequentialFit(Posterior):
-    """The posterior after some `batches`."""
+    """The posterior of a `Sequential` model after some batches.
+
+    Parameters
+    ----------
+    batch_model
+        The function from one batch to its `pm.Model`.
+    batches
+        The batches so far, which a rejuvenation needs.
+    idata
+        ArviZ data. After an update it has the group `updates`, with the diagnostics.
+    sampler
+        The run's settings, with its seed.
+
+    Notes
+    -----
+    Each parameter is kept as the attribute of the same name.
+    """
 
     def __init__(
         self,
@@ -86,155 +208,93 @@ class SequentialFit(Posterior):
         self.batch_model, self.batches = batch_model, list(batches)
 
     def update(
-        self, batch: Any, *, progressbar: bool = True, mend: bool = True, **sampler: Any
+        self,
+        batch: Any,
+        *,
+        seed: int | None = None,
+        draws: int | None = None,
+        tune: int | None = None,
+        chains: int | None = None,
+        cores: int | None = None,
+        executor: str | DaskClient | None = None,
+        store: str | Path | None = None,
+        rejuvenate: bool | None = None,
+        progressbar: bool = True,
+        **others: object,
     ) -> SequentialFit:
-        """The posterior after one more batch, from the present draws and that batch alone.
+        """Update the posterior by one more batch, from the present draws and that batch alone.
 
-        With `mend`, draws that have worn too thin are rejuvenated by NUTS on all the batches.
+        Parameters
+        ----------
+        batch
+            The new data, in the form that `batch_model` takes.
+        seed, tune, cores, executor, store
+            As for `Sequential.fit`. One that is None stays as it was in this fit.
+        draws, chains
+            An update keeps this fit's, and refuses any others.
+        rejuvenate
+            Whether to run NUTS on all the batches if too few distinct draws remain, which costs as
+            much as a refit. By default, true.
+        progressbar
+            Whether to show progress.
+        **others
+            `mend`, another name for `rejuvenate`. An unknown keyword is refused.
+
+        Returns
+        -------
+        SequentialFit
+            The posterior given all the batches. This fit is unchanged.
+
+        Raises
+        ------
+        InputError
+            If the batch's model has other parameters, or its likelihood is zero at every draw.
         """
-        settings = Sampler.parse(self.sampler.arguments() | sampler, "sampler")
-        every = [*self.batches, batch]
-        builds = [partial(built, self.batch_model, one) for one in every]
+        passed = passed_keywords(
+            "SequentialFit.update",
+            others,
+            seed=seed,
+            draws=draws,
+            tune=tune,
+            chains=chains,
+            cores=cores,
+            executor=executor,
+            store=store,
+            rejuvenate=rejuvenate,
+        )
+        rejuvenate = bool(passed.pop("rejuvenate", True))
+        settings = Sampler.parse(self.sampler.arguments() | passed, "sampler")
+        all_batches = [*self.batches, batch]
+        builds = [partial(built, self.batch_model, data) for data in all_batches]
         ends = builds[0], builds[-1]
         idata = recursive_update(
-            self.idata, ends, lambda: [build() for build in builds], settings, mend, progressbar
+            self.idata,
+            ends,
+            lambda: [build() for build in builds],
+            settings,
+            rejuvenate,
+            progressbar,
         )
-        return SequentialFit(self.batch_model, every, idata, settings)
+        return SequentialFit(self.batch_model, all_batches, idata, settings)
 
     def diagnostics(self) -> pd.DataFrame:
-        """For each update: the acceptance rate, effective number of distinct draws and Pareto k."""
+        """How well the draws before each update covered the posterior after it.
+
+        Returns
+        -------
+        pd.DataFrame
+            A row for each update, by batch: its `acceptance` rate, `effective_draws` and
+            `pareto_k`, the ESS per draw (`efficiency`) of the last NUTS run, and whether it was
+            `rejuvenated`.
+        """
         return history(self.idata)
 
     def sampler_checks(self) -> list[Check]:
+        """Check every update since NUTS last made the draws. These count towards `converged`.
+
+        Returns
+        -------
+        list of Check
+            `acceptance`, `effective_draws` and `pareto_k`, or none if there was no such update.
+        """
         return update_checks(self.idata)
-
-
-def history(idata: xr.DataTree) -> pd.DataFrame:
-    found = idata.children.get("updates")
-    return pd.DataFrame() if found is None else found.to_dataset().to_dataframe()
-
-
-def update_checks(idata: xr.DataTree) -> list[Check]:
-    """None for fresh draws. Otherwise those of every update since the draws were last fresh."""
-    table = history(idata)
-    if table.empty or table.rejuvenated.iloc[-1]:
-        return []
-    since = table[table.rejuvenated[::-1].cumsum()[::-1] == 0]
-    return diagnostics.proposal_checks(since.rename("batch {}".format), ADVICE)
-
-
-def recursive_update(
-    idata: xr.DataTree,
-    ends: tuple[Build, Build],
-    whole: Whole,
-    sampler: Sampler,
-    mend: bool,
-    progressbar: bool,
-) -> xr.DataTree:
-    """Update a posterior by one batch.
-
-    `ends` build the first batch's model and the new one's, and `whole` models that hold all the
-    data between them. The result's group `updates` has a row of diagnostics for each update so far.
-    """
-    started, earlier = time.perf_counter(), history(idata)
-    number = len(earlier) + 2
-    rng = np.random.default_rng([sampler.seed or 0, 2, number])
-    posterior = idata["posterior"].to_dataset()
-    if (posterior.sizes["chain"], posterior.sizes["draw"]) != (sampler.chains, sampler.draws):
-        raise InputError("an update keeps the fit's `chains` and `draws`. Leave them out.")
-    free = [one.name for one in ends[0]().free_RVs]
-    chains = [
-        {name: posterior[name].values[n] for name in free} for n in range(posterior.sizes["chain"])
-    ]
-    jobs = [(*ends, chain) for chain in chains]
-    with threadpool_limits(1):
-        weighed = run_jobs(_weigh, jobs, sampler, "Weighing the batch", progressbar, _warm_up)
-        worn = not earlier.empty and not earlier.rejuvenated.iloc[-1]
-        efficiency = earlier.efficiency.iloc[-1] if worn else None
-        row = _judge(np.array(weighed), posterior[free], efficiency)
-        thin = int(np.ceil(MOVES_A_DRAW / max(row["acceptance"], 1e-3)))
-        rows = np.array([kernels.independence_chain(one, thin, rng) for one in weighed])
-        updated = _resample(idata, rows)
-        poor = diagnostics.poor_proposals(pd.DataFrame([row]), diagnostics.MARGIN).item()
-        row["rejuvenated"] = mend and poor
-        if row["rejuvenated"]:
-            last = updated["posterior"].to_dataset().isel(draw=-1)
-            starts = [{name: last[name].values[n] for name in free} for n in range(len(chains))]
-            updated = _fresh(whole, sampler, rng, progressbar, starts)
-    table = pd.DataFrame([*earlier.to_dict("records"), row])
-    updated["updates"] = table.set_axis(pd.RangeIndex(2, number + 1, name="batch")).to_xarray()
-    updated["posterior"].attrs = {"sampling_time": time.perf_counter() - started}
-    return updated
-
-
-def _weigh(job: tuple[Build, Build, dict[str, np.ndarray]]) -> np.ndarray:
-    first, last, draws = job
-    with GRAPH_LOCK:
-        return batches.at_draws(batches.log_likelihood(last(), first()), draws)
-
-
-def _warm_up(job: tuple[Build, Build, dict[str, np.ndarray]]) -> None:
-    _weigh((*job[:2], {name: values[:1] for name, values in job[2].items()}))
-
-
-def _judge(log_weight: np.ndarray, draws: xr.Dataset, efficiency: float | None) -> dict[str, Any]:
-    """Copies of one draw, from an earlier update, count as one with their weights added."""
-    if efficiency is None:
-        efficiency = min(summarize(draws).ess_bulk.min() / log_weight.size, 1)
-    weights = log_weight.ravel().copy()
-    acceptance = kernels.normalise(weights)
-    joined = {str(name): one.values.reshape(log_weight.size, -1) for name, one in draws.items()}
-    if any(one.dtype.kind == "f" for one in joined.values()):
-        kind = np.unique(flatten(joined, list(joined)), axis=0, return_inverse=True)[1]
-        weights = np.bincount(kind, weights)
-    return {
-        "acceptance": acceptance,
-        "effective_draws": efficiency / (weights @ weights),
-        "pareto_k": diagnostics.pareto_k(weights),
-        "efficiency": efficiency,
-    }
-
-
-def _resample(idata: xr.DataTree, rows: np.ndarray) -> xr.DataTree:
-    """Each chain proposes from its own draws, so R-hat still compares independent runs."""
-    groups, chains = {}, np.arange(len(rows))[:, None]
-    for name in {"posterior", "sample_stats"} & set(idata.children):
-        group = idata[name].to_dataset()
-        if name == "sample_stats":
-            # A divergence casts doubt on the whole run, whether or not its draw is chosen again.
-            groups[name] = group[[key for key in group if key == "diverging"]]
-        else:
-            groups[name] = group.copy(data={k: v.values[chains, rows] for k, v in group.items()})
-    return xr.DataTree.from_dict(dict(sorted(groups.items())))
-
-
-def _fresh(
-    whole: Whole,
-    sampler: Sampler,
-    rng: np.random.Generator,
-    progressbar: bool,
-    starts: Sequence[dict[str, Any]] | None = None,
-) -> xr.DataTree:
-    """NUTS on all the data, with a job for each chain."""
-    started, settings = time.perf_counter(), {"draws": sampler.draws, "tune": sampler.tune}
-    jobs = [
-        (whole, settings | {"seed": int(seed), "start": starts and starts[n]})
-        for n, seed in enumerate(rng.integers(2**62, size=sampler.chains))
-    ]
-    chains = run_jobs(_chain, jobs, sampler, "Sampling all the data", progressbar, _sampler)
-    posterior = xr.concat([draws for draws, _ in chains], "chain")
-    posterior = posterior.assign_coords(chain=np.arange(sampler.chains))
-    posterior.attrs["sampling_time"] = time.perf_counter() - started
-    diverging = ("chain", "draw"), np.concatenate([flags for _, flags in chains])
-    stats = xr.Dataset({"diverging": diverging}, {"chain": posterior.chain, "draw": posterior.draw})
-    return xr.DataTree.from_dict({"posterior": posterior, "sample_stats": stats})
-
-
-def _sampler(job: tuple[Whole, dict[str, Any]]) -> Nuts:
-    with GRAPH_LOCK:
-        models = job[0]()
-        return Nuts(models[0], batches.later_batches(models))
-
-
-def _chain(job: tuple[Whole, dict[str, Any]]) -> tuple[xr.Dataset, np.ndarray]:
-    return _sampler(job).sample(chains=1, target_accept=0.9, **job[1])

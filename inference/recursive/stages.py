@@ -4,7 +4,6 @@ import time
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,22 +16,37 @@ from envbayes.inference.diagnostics.checks import MIN_ESS
 from envbayes.inference.jobs.cache import JobCache
 from envbayes.inference.jobs.executor import finish_jobs
 from envbayes.inference.recursive import diagnostics, first_stage
-from envbayes.inference.recursive.first_stage import Group, Guide, Job
+from envbayes.inference.recursive.first_stage import Group, GroupJob, StudentPrior
 from envbayes.inference.recursive.second_stage import SecondStage
 from envbayes.inference.recursive.settings import TwoStageSampler
 
 MAX_ROUNDS = 5
-WANTED_ESS = 1500  # of the stored draws, for each population parameter
+TARGET_ESS = 1500  # of the stored draws, for each population parameter
 TRIAL = {"chains": 2, "tune": 200, "draws": 200}
 
 
 @dataclass
 class Stages:
-    """`population` builds the model for some groups' names.
+    """One run of two-stage sampling: call `first`, and then `second`.
 
-    `earlier` has each group that just gained a batch: its key before that, and models that end
-    with the batch's. After a run, `draws` has the proposals of the groups that succeeded, and
-    `failed` the others' causes.
+    Attributes
+    ----------
+    groups
+        The groups, by name.
+    population
+        Builds the population's model for a list of the groups' names.
+    pooled
+        The pooled variables' names.
+    store
+        The cache of first-stage draws, which the run reads and adds to.
+    sampler, progressbar
+        The run's settings, with a seed, and whether to show progress.
+    earlier
+        Each group that has just gained a batch, with its key from before that batch.
+    draws, failed
+        The proposals of each group that succeeded, and the cause for each that did not.
+    fits, seconds
+        The number of group fits so far, and the wall time of `first`.
     """
 
     groups: Mapping[str, Group]
@@ -52,15 +66,15 @@ class Stages:
         started = time.perf_counter()
         self.store.open(self.sampler.store, self.sampler.seed)
         for name, group in self.groups.items():
-            if (draws := self.store.get(self._key(name, group.key))) is not None:
+            draws = self.store.get(self._key(name, group.key))
+            if draws is not None:
                 self.draws[name] = draws
-        batches = {
-            name: (before, draws)
-            for name, before in self.earlier.items()
-            if name in self.groups
-            and name not in self.draws
-            and (draws := self.store.get(self._key(name, before.key))) is not None
-        }
+        batches = {}
+        for name, before in self.earlier.items():
+            if name in self.groups and name not in self.draws:
+                draws = self.store.get(self._key(name, before.key))
+                if draws is not None:
+                    batches[name] = before, draws
         # A group whose draws cannot take its batch is fitted afresh below.
         self._run(first_stage.weigh_batch, batches, "Weighing new data", first_stage.weigh_batch)
         for _, draws in batches.values():
@@ -71,58 +85,64 @@ class Stages:
         self.seconds += time.perf_counter() - started
 
     def second(self) -> xr.DataTree:
-        """Pool the groups, and mend those whose draws miss the posterior."""
+        """Pool the groups, refit those whose draws miss the posterior, and return the result."""
         started, sampler = time.perf_counter(), self.sampler
-        model, rounds = self.population(list(self.draws)), MAX_ROUNDS * sampler.mend
-        # New draws often need mending, which a short trial finds sooner than a full run.
-        trying = rounds > 0 and self._new().sum() > 1
+        model = self.population(list(self.draws))
+        rounds_left = MAX_ROUNDS if sampler.refit else 0
+        # New draws often need a refit, which a short trial finds sooner than a full run.
+        trial = rounds_left > 0 and self._is_new().sum() > 1
         while True:
-            last = time.perf_counter()
-            settings = sampler.model_copy(update=TRIAL if trying else {})
+            last_started = time.perf_counter()
+            settings = sampler.model_copy(update=TRIAL if trial else {})
             stage = SecondStage(model, self.pooled, self.draws, settings, self.progressbar)
-            mended = rounds > 0 and self._mend(stage, trying)
-            if not (mended or trying):
+            refitted = rounds_left > 0 and self._refit(stage, trial)
+            if not (refitted or trial):
                 break
-            rounds -= mended
-            trying = mended and rounds > 0
+            if refitted:
+                rounds_left -= 1
+            trial = refitted and rounds_left > 0
         idata, now = stage.idata(), time.perf_counter()
-        if sampler.mend:
+        if sampler.refit:
             self.store.settle(draws.key for draws in self.draws.values())
         idata["posterior"].attrs = {
             "sampling_time": self.seconds + now - started,
             "first_stage_time": self.seconds,
-            "mending_time": last - started,
-            "second_stage_time": now - last,
+            "mending_time": last_started - started,
+            "second_stage_time": now - last_started,
             "group_fits": self.fits,
         }
         return idata
 
     def failure(self) -> InputError:
-        """Names the failed groups, each cause once."""
+        """An error that names the failed groups, with each cause once."""
         causes: dict[str, list[str]] = {}
         for name, cause in self.failed.items():
             causes.setdefault(cause, []).append(name)
         return InputError(*(f"group {listing(names)}: {cause}" for cause, names in causes.items()))
 
-    def _new(self) -> np.ndarray:
-        return np.array([one.attrs["key"] not in self.store.settled for one in self.draws.values()])
+    def _is_new(self) -> np.ndarray:
+        """For each group, whether its draws have yet to serve a finished fit."""
+        return np.array(
+            [draws.attrs["key"] not in self.store.settled for draws in self.draws.values()]
+        )
 
-    def _mend(self, stage: SecondStage, trial: bool) -> bool:
+    def _refit(self, stage: SecondStage, trial: bool) -> bool:
+        """Refit the groups that a run of stage 2 found poor. Returns whether any was refitted."""
         # A trial asks more of new draws than the checks do, so that the full run passes. Asking
         # it of the others would often refit them when a group is added or a prior swapped.
         table = stage.table
-        new = pd.Series(self._new() & trial, list(self.draws))[table.index]
+        new = pd.Series(self._is_new() & trial, list(self.draws))[table.index]
         poor = table.index[
             diagnostics.poor_proposals(table, np.where(new, diagnostics.MARGIN, 1))
             | diagnostics.poor_first_stage(table)
             | diagnostics.weakest_groups(stage.error, MIN_ESS)
-            | (diagnostics.weakest_groups(stage.error, WANTED_ESS) & new & (table.refits < 2))
+            | (diagnostics.weakest_groups(stage.error, TARGET_ESS) & new & (table.refits < 2))
         ]
         if not len(poor):
             return False
-        fresh = stage.predictive()
+        predicted = stage.predictive()
         jobs = {
-            name: self._job(name, int(table.refits[name]) + 1, Guide.around(fresh[name]))
+            name: self._job(name, int(table.refits[name]) + 1, StudentPrior.around(predicted[name]))
             for name in poor
         }
         failed = self._fit(jobs, "Refitting")
@@ -130,27 +150,31 @@ class Stages:
             log.warning(f"Group {name} keeps its draws, as it could not be refitted: {cause}")
         return len(failed) < len(jobs)
 
-    def _job(self, name: str, refits: int = 0, guide: Guide | None = None) -> Job:
+    def _job(self, name: str, refits: int = 0, student: StudentPrior | None = None) -> GroupJob:
         # A group's seed comes from its name, so its draws do not depend on which others there are.
         sampler = self.sampler
         seed = int(digest(sampler.seed, name, refits)[:15], 16)
         sizes = sampler.group_draws, sampler.group_tune
-        return Job(self.groups[name], self.pooled, seed, *sizes, refits, guide)
+        return GroupJob(self.groups[name], self.pooled, seed, *sizes, refits, student)
 
     def _key(self, name: str, group_key: str) -> str:
         sampler = self.sampler
         sizes = sampler.group_draws, sampler.group_tune
         return digest(name, group_key, list(self.pooled), sampler.seed, *sizes)
 
-    def _fit(self, jobs: Mapping[str, Job], doing: str) -> dict[str, str]:
+    def _fit(self, jobs: Mapping[str, GroupJob], verb: str) -> dict[str, str]:
         self.fits += len(jobs)
-        description = f"{doing} {len(jobs):,} groups"
+        description = f"{verb} {len(jobs):,} groups"
         return self._run(first_stage.fit_group, jobs, description, first_stage.prepare)
 
-    def _run(
-        self, function: Any, jobs: Mapping[str, Any], description: str, warm_up: Any
+    def _run[JobT](
+        self,
+        function: Callable[[JobT], xr.Dataset],
+        jobs: Mapping[str, JobT],
+        description: str,
+        warm_up: Callable[[JobT], object],
     ) -> dict[str, str]:
-        """Stores each result as it comes, and returns the causes of the failures."""
+        """Run jobs and store each result as it comes. Returns the causes of the failures."""
         names, failed = list(jobs), {}
         arguments = list(jobs.values()), self.sampler, description, self.progressbar, warm_up
         with closing(finish_jobs(function, *arguments)) as outcomes:
@@ -166,6 +190,7 @@ class Stages:
 
 
 def cause_of(error: Exception) -> str:
+    """An error as a short cause, for a note about a group."""
     if isinstance(error, InputError):
         return str(error)
     return f"{type(error).__name__}: {(str(error).splitlines() or [''])[0]}"

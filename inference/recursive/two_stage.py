@@ -5,7 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping, Sequence
 from copy import copy
 from functools import partial
-from typing import Any
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import pymc as pm
 import xarray as xr
@@ -18,12 +19,22 @@ from envbayes.inference.jobs.cache import JobCache
 from envbayes.inference.recursive import batches
 from envbayes.inference.recursive.first_stage import Group
 from envbayes.inference.recursive.pooled import Pooled
-from envbayes.inference.recursive.settings import STAGE_TWO, TwoStageSampler
+from envbayes.inference.recursive.settings import (
+    STAGE_TWO,
+    DaskClient,
+    TwoStageSampler,
+    passed_keywords,
+)
 from envbayes.inference.recursive.stages import Stages, cause_of
 
+if TYPE_CHECKING:
+    from pandas.api.typing import DataFrameGroupBy, SeriesGroupBy
 
-class Described(dict[str, Group]):
-    """Groups whose models and keys are known already."""
+type GroupData = Mapping[Any, Any] | DataFrameGroupBy | SeriesGroupBy
+
+
+class PreparedGroups(dict[str, Group]):
+    """Groups by name whose models and keys are known already."""
 
 
 class TwoStage:
@@ -40,13 +51,39 @@ class TwoStage:
         first dimension.
     groups
         Each group's data by its name, in any form that `group_model` takes; or a pandas `groupby`.
+
+    Attributes
+    ----------
+    pooled : list of str
+        The pooled variables' names.
+    store : JobCache
+        The first-stage draws of the groups that have been fitted, which later fits use again.
+
+    Raises
+    ------
+    InputError
+        If no group's model can be built, or the two models have no variable to pool.
+
+    Examples
+    --------
+    >>> def site(values):
+    ...     with pm.Model() as model:
+    ...         theta = pm.Normal("theta", 0, 10)
+    ...         pm.Normal("y", theta, 1, observed=pm.Data("values", values))
+    ...     return model
+    >>> def region(names):
+    ...     with pm.Model(coords={"site": names}) as model:
+    ...         pm.Normal("theta", pm.Normal("mu", 0, 2), pm.HalfNormal("tau", 1), dims="site")
+    ...     return model
+    >>> fit = eb.TwoStage(site, region, {"a": [0.1, 0.4], "b": [1.2, 0.9]}).fit(seed=1)
+    >>> fit.summary()
     """
 
     def __init__(
         self,
         group_model: Callable[[Any], pm.Model],
         population_model: Callable[[list[Any]], pm.Model],
-        groups: Any,
+        groups: GroupData,
     ) -> None:
         if not (callable(group_model) and callable(population_model)):
             raise InputError("TwoStage takes two functions, each of which returns a pm.Model.")
@@ -56,26 +93,65 @@ class TwoStage:
         self.unbuilt: dict[str, str] = {}
         self.earlier: dict[str, Group] = {}
         self.store: JobCache[xr.Dataset] = JobCache()
-        if isinstance(groups, Described):
+        if isinstance(groups, PreparedGroups):
             self.names, self.groups = {name: name for name in groups}, dict(groups)
         else:
-            self._take(groups, replace=True)
+            self._add_groups(groups, replace=True)
         self.pooled = self._find_pooled()
 
     def with_population(self, population_model: Callable[[list[Any]], pm.Model]) -> TwoStage:
-        """Another population for the same groups. Those that are fitted already stay so."""
+        """Put the same groups under another population.
+
+        Parameters
+        ----------
+        population_model
+            A function from the list of the groups' names to the population's `pm.Model`.
+
+        Returns
+        -------
+        TwoStage
+            A new model, which keeps the first-stage draws of the groups that are unchanged.
+        """
         model = self._copy()
         model.population_model = population_model
         model.pooled = model._find_pooled()
         return model
 
-    def with_groups(self, groups: Any) -> TwoStage:
-        """Add groups, or replace the data of those with the same names."""
+    def with_groups(self, groups: GroupData) -> TwoStage:
+        """Add groups, or replace the data of those with the same names.
+
+        Parameters
+        ----------
+        groups
+            Each group's data by its name, or a pandas `groupby`.
+
+        Returns
+        -------
+        TwoStage
+            A new model, which keeps the first-stage draws of the groups that are unchanged.
+        """
         model = self._copy()
-        model._take(groups, replace=True)
+        model._add_groups(groups, replace=True)
         return model
 
-    def without(self, *names: Any) -> TwoStage:
+    def without(self, *names: object) -> TwoStage:
+        """Drop some groups.
+
+        Parameters
+        ----------
+        *names
+            The groups' names.
+
+        Returns
+        -------
+        TwoStage
+            A new model, which keeps the first-stage draws of the groups that are unchanged.
+
+        Raises
+        ------
+        InputError
+            If there is no such group.
+        """
         model = self._copy()
         for name in map(str, names):
             if name not in model.names:
@@ -84,13 +160,73 @@ class TwoStage:
                 table.pop(name, None)
         return model
 
-    def fit(self, *, progressbar: bool = True, **sampler: Any) -> TwoStageFit:
+    def fit(
+        self,
+        *,
+        seed: int | None = None,
+        draws: int | None = None,
+        tune: int | None = None,
+        chains: int | None = None,
+        cores: int | None = None,
+        executor: str | DaskClient | None = None,
+        store: str | Path | None = None,
+        group_draws: int | None = None,
+        group_tune: int | None = None,
+        refit: bool | None = None,
+        progressbar: bool = True,
+        **others: object,
+    ) -> TwoStageFit:
         """Fit the groups that are not yet fitted, and pool them all.
 
-        Takes `seed`, `draws`, `tune`, `chains`, `cores`, `executor`, `store`, `group_draws`,
-        `group_tune` and `mend`. A group that fails is left out, and fails `fit.check()`.
+        A keyword that is None takes its default.
+
+        Parameters
+        ----------
+        seed
+            Makes the run repeatable. By default that of the last run of this model or of `store`,
+            so that its groups serve again, or else a random one.
+        draws, tune, chains
+            Stage 2's kept draws (2,000) and warm-up draws (500) in each of its chains (4).
+        cores
+            Jobs run at once; by default, all that the machine can. No draw depends on it.
+        executor
+            Where the jobs run: "local" (the default), a Dask scheduler's address, or a Dask client.
+        store
+            A folder that keeps each group's draws, so that an interrupted run resumes.
+        group_draws, group_tune
+            The stored draws (1,000) and warm-up steps (300) of each of a group's two chains.
+        refit
+            Whether to refit groups whose stored draws miss the posterior. By default, true.
+        progressbar
+            Whether to show progress.
+        **others
+            `mend`, another name for `refit`. An unknown keyword is refused.
+
+        Returns
+        -------
+        TwoStageFit
+            The posterior. A group that fails is left out of it, and fails `fit.check()`.
+
+        Raises
+        ------
+        InputError
+            If a setting is wrong, or every group fails.
         """
-        settings = TwoStageSampler.parse(STAGE_TWO | sampler, "sampler")
+        passed = passed_keywords(
+            "TwoStageSampler",
+            others,
+            seed=seed,
+            draws=draws,
+            tune=tune,
+            chains=chains,
+            cores=cores,
+            executor=executor,
+            store=store,
+            group_draws=group_draws,
+            group_tune=group_tune,
+            refit=refit,
+        )
+        settings = TwoStageSampler.parse(STAGE_TWO | passed, "sampler")
         settings = settings.seeded(self.store.remembered_seed(settings.store))
         stages = Stages(
             self.groups,
@@ -122,20 +258,20 @@ class TwoStage:
             setattr(model, name, getattr(self, name).copy())
         return model
 
-    def _take(self, groups: Any, replace: bool) -> None:
+    def _add_groups(self, groups: GroupData, replace: bool) -> None:
         """Build every group's model now, which finds its errors before any sampling."""
-        given = dict(iter(groups)) if hasattr(groups, "ngroups") else groups
-        if not isinstance(given, Mapping) or not given:
+        by_label = dict(iter(groups)) if hasattr(groups, "ngroups") else groups
+        if not isinstance(by_label, Mapping) or not by_label:
             raise InputError("groups: give a dict of each group's data by its name, or a groupby.")
-        if len(set(map(str, given))) < len(given):
+        if len(set(map(str, by_label))) < len(by_label):
             raise InputError("groups: two have the same name, as text. Rename one.")
         structures, causes = set(), {}
-        for label, data in given.items():
+        for label, data in by_label.items():
             name, build = str(label), partial(built, self.group_model, data)
             before = None if replace else self.groups.get(name)
             if not replace and name in self.unbuilt:
                 raise InputError(
-                    f"group {name}: its first data failed. Mend them by `with_groups`."
+                    f"group {name}: its first data failed. Replace them by `with_groups`."
                 )
             self.names[name] = label
             try:
@@ -164,32 +300,37 @@ class TwoStage:
             )
 
     def _find_pooled(self) -> list[str]:
+        """The names of the population's free variables that the groups have too."""
         group = next(iter(self.groups.values())).models[0]()
         population = self._population(list(self.groups))
-        free = {one.name for one in group.free_RVs}
-        own = free | {one.name for one in group.deterministics}
-        common = [one for one in population.free_RVs + population.deterministics if one.name in own]
-        names, pooled = [one.name for one in common], []
+        free = {rv.name for rv in group.free_RVs}
+        in_group = free | {variable.name for variable in group.deterministics}
+        common = [
+            variable
+            for variable in population.free_RVs + population.deterministics
+            if variable.name in in_group
+        ]
+        names, pooled = [variable.name for variable in common], []
         shapes = zip(shapes_of(group, names), shapes_of(population, names), strict=True)
-        for variable, (one, every) in zip(common, shapes, strict=True):
-            name, wanted = variable.name, (len(self.groups), *one)
-            if every == wanted and variable in population.free_RVs:
+        for variable, (group_shape, shape) in zip(common, shapes, strict=True):
+            name, expected = variable.name, (len(self.groups), *group_shape)
+            if shape == expected and variable in population.free_RVs:
                 pooled.append(name)
-            elif name in free and every == wanted:
+            elif name in free and shape == expected:
                 raise InputError(
                     f"'{name}' is a Deterministic in the population. Make it a free variable "
                     "there, in the centred form, or pool a Deterministic of the group's model."
                 )
             elif name in free:
                 raise InputError(
-                    f"'{name}' has the shape {every} in the population, where {wanted} would give "
-                    "each group its own. Groups cannot share a parameter of their likelihoods: "
-                    "pool it, or rename one of the two if they are different things."
+                    f"'{name}' has the shape {shape} in the population, where {expected} would "
+                    "give each group its own. Groups cannot share a parameter of their "
+                    "likelihoods: pool it, or rename one of the two if they are different things."
                 )
         if not pooled:
             raise InputError(
                 f"no variable of the population has a row for each of the {len(self.groups):,} "
-                f"groups and the name of one of theirs, which are {listing(sorted(own))}. "
+                f"groups and the name of one of theirs, which are {listing(sorted(in_group))}. "
                 "Name them alike."
             )
         return pooled
@@ -201,13 +342,33 @@ def _identify(model: pm.Model) -> tuple[str, str]:
         raise InputError("its model observes nothing. Give the likelihood `observed`.")
     variables = model.free_RVs + model.deterministics
     signature = graph_signature([model.logp(), *model.replace_rvs_by_values(variables)])
-    dims = [model.named_vars_to_dims.get(one.name, ()) for one in model.free_RVs]
-    labels = [[(dim, model.coords.get(dim)) for dim in own] for own in dims]
-    return signature.structure, digest(signature.key(), [one.name for one in variables], labels)
+    dims = [model.named_vars_to_dims.get(rv.name, ()) for rv in model.free_RVs]
+    labels = [[(dim, model.coords.get(dim)) for dim in rv_dims] for rv_dims in dims]
+    return signature.structure, digest(
+        signature.key(), [variable.name for variable in variables], labels
+    )
 
 
 class TwoStageFit(Pooled):
-    """`first_stage` has each group's stored draws, and `failed` the cause for each one left out."""
+    """The posterior of a `TwoStage` model, as its `fit` returns it.
+
+    Parameters
+    ----------
+    model
+        The model that was fitted.
+    idata
+        ArviZ data, with the groups `posterior`, `sample_stats` and `diagnostics`.
+    sampler
+        The run's settings, with its seed.
+    first_stage
+        Each group's stored draws, by name.
+    failed
+        The cause for each group that was left out, by name.
+
+    Notes
+    -----
+    Each parameter is kept as the attribute of the same name.
+    """
 
     def __init__(
         self,
@@ -220,20 +381,77 @@ class TwoStageFit(Pooled):
         super().__init__(idata, sampler)
         self.model, self.first_stage, self.failed = model, dict(first_stage), dict(failed)
 
-    def update(self, groups: Any, *, progressbar: bool = True, **sampler: Any) -> TwoStageFit:
-        """The posterior after further data, given by group as before.
+    def update(
+        self,
+        groups: GroupData,
+        *,
+        seed: int | None = None,
+        draws: int | None = None,
+        tune: int | None = None,
+        chains: int | None = None,
+        cores: int | None = None,
+        executor: str | DaskClient | None = None,
+        store: str | Path | None = None,
+        group_draws: int | None = None,
+        group_tune: int | None = None,
+        refit: bool | None = None,
+        progressbar: bool = True,
+        **others: object,
+    ) -> TwoStageFit:
+        """Update the posterior with further data.
 
         A new group costs one fit. A known group's stored draws are weighed by its batch's
         likelihood, and it is refitted only if too few of them remain.
+
+        Parameters
+        ----------
+        groups
+            The new data by group, or a pandas `groupby`.
+        seed, draws, tune, chains, cores, executor, store, group_draws, group_tune, refit
+            As for `TwoStage.fit`. One that is None stays as it was in this fit.
+        progressbar
+            Whether to show progress.
+        **others
+            `mend`, another name for `refit`. An unknown keyword is refused.
+
+        Returns
+        -------
+        TwoStageFit
+            The posterior given all the data. This fit is unchanged.
+
+        Examples
+        --------
+        >>> fit = fit.update({"b": [1.1], "c": [0.3, 0.7]})
         """
+        passed = passed_keywords(
+            "TwoStageSampler",
+            others,
+            seed=seed,
+            draws=draws,
+            tune=tune,
+            chains=chains,
+            cores=cores,
+            executor=executor,
+            store=store,
+            group_draws=group_draws,
+            group_tune=group_tune,
+            refit=refit,
+        )
         model = self.model._copy()
-        model._take(groups, replace=False)
-        return model.fit(progressbar=progressbar, **self.sampler.arguments() | sampler)
+        model._add_groups(groups, replace=False)
+        return model.fit(progressbar=progressbar, **self.sampler.arguments() | passed)
 
     def model_checks(self) -> list[Check]:
+        """Check that no group was left out.
+
+        Returns
+        -------
+        list of Check
+            The check `groups`.
+        """
         causes = [f"{name} ({cause})" for name, cause in self.failed.items()]
         detail = f"These groups failed, and are left out: {listing(causes)}."
-        advice = "Mend their data by `fit.model.with_groups`, or drop them by `fit.model.without`."
+        advice = "Fix their data by `fit.model.with_groups`, or drop them by `fit.model.without`."
         return [
             Check("groups", not causes, detail if causes else "All groups were fitted.", advice)
         ]

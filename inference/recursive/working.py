@@ -1,28 +1,44 @@
 """The density of a working prior, on the scale on which the population takes its parameters."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Literal
 
 import pymc as pm
 import pytensor.tensor as pt
+import xarray as xr
 from pymc.logprob.basic import conditional_logp
 from pytensor.graph.traversal import ancestors
+from pytensor.tensor import TensorVariable
 
 from envbayes.data.core.errors import InputError, suggest
 from envbayes.inference.core.graphs import DrawFunction
 from envbayes.inference.core.priors import Prior
 
+type Distribution = Prior | TensorVariable | Literal["flat"]
+type WorkingPrior = pm.Model | Distribution | Mapping[str, Distribution]
+
 
 def from_model(model: pm.Model, pooled: Sequence[str]) -> DrawFunction:
-    """The prior that a group's model gives its pooled variables, given any others that they use.
+    """The log prior that a group's model gives its pooled variables.
 
-    A pooled `Deterministic` gets the density of its one free variable, with the Jacobian.
+    Parameters
+    ----------
+    model
+        The group's model.
+    pooled
+        The pooled variables' names. A `Deterministic` gets the density of its one free variable,
+        with the Jacobian.
+
+    Returns
+    -------
+    DrawFunction
+        Their joint log density, conditional on any other variables that their priors use.
     """
     for name in set(pooled) - set(model.named_vars):
         raise InputError(f"the group's model has no '{name}'. {suggest(name, model.named_vars)}")
     sources = [_source(model, name) for name in pooled]
-    above = set(ancestors(sources)) - set(sources)
-    names = [*pooled, *(one.name for one in model.free_RVs if one in above)]
+    parents = set(ancestors(sources)) - set(sources)
+    names = [*pooled, *(rv.name for rv in model.free_RVs if rv in parents)]
     values = {name: model[name].type(name) for name in names}
     try:
         if len(set(sources)) < len(sources):
@@ -36,8 +52,9 @@ def from_model(model: pm.Model, pooled: Sequence[str]) -> DrawFunction:
     return DrawFunction(pt.add(0.0, *(terms[values[name]].sum() for name in pooled)), values)
 
 
-def _source(model: pm.Model, name: str) -> Any:
-    found = [one for one in ancestors([model[name]], model.free_RVs) if one in model.free_RVs]
+def _source(model: pm.Model, name: str) -> TensorVariable:
+    """The one free variable that a pooled variable is, or is made from."""
+    found = [rv for rv in ancestors([model[name]], model.free_RVs) if rv in model.free_RVs]
     if len(found) != 1:
         raise InputError(
             f"'{name}' is made from {len(found)} free variables of the group's model, so its "
@@ -46,16 +63,31 @@ def _source(model: pm.Model, name: str) -> Any:
     return found[0]
 
 
-def from_distributions(priors: Mapping[str, Any], likes: Mapping[str, Any]) -> DrawFunction:
-    """Each prior is a `Prior`, a PyMC `.dist` or "flat". `likes` are arrays of the draws."""
+def from_distributions(
+    priors: Mapping[str, Distribution], draws: Mapping[str, xr.DataArray]
+) -> DrawFunction:
+    """The log density of independent working priors.
+
+    Parameters
+    ----------
+    priors
+        A `Prior`, a PyMC `.dist` or "flat" for each pooled variable.
+    draws
+        Each pooled variable's draws along a first axis, which give its shape and type.
+
+    Returns
+    -------
+    DrawFunction
+        The sum of the priors' log densities.
+    """
     values, total = {}, pt.zeros(())
-    for name, like in likes.items():
+    for name, array in draws.items():
         prior = priors.get(name)
-        values[name] = pt.tensor(name, dtype=str(like.dtype), shape=like.shape[1:])
+        values[name] = pt.tensor(name, dtype=str(array.dtype), shape=array.shape[1:])
         if isinstance(prior, Prior):
-            if any(isinstance(one, Prior) for one in prior.parameters.values()):
+            if any(isinstance(value, Prior) for value in prior.parameters.values()):
                 raise InputError(f"working_prior: that of '{name}' is nested. Give its pm.Model.")
-            shape, transform = like.shape[1:], prior.transform
+            shape, transform = array.shape[1:], prior.transform
             prior = prior.pymc_distribution.dist(**prior.parameters, shape=shape)
             prior = getattr(pt, transform)(prior) if transform else prior
         if isinstance(prior, pt.TensorVariable):

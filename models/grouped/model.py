@@ -26,10 +26,10 @@ from envbayes.inference.core.priors import (
 from envbayes.inference.jobs.cache import JobCache
 from envbayes.inference.recursive.first_stage import Group
 from envbayes.inference.recursive.proposals import pack
-from envbayes.inference.recursive.sequential import recursive_update
 from envbayes.inference.recursive.settings import STAGE_TWO, TwoStageSampler
 from envbayes.inference.recursive.stages import Stages
-from envbayes.inference.recursive.two_stage import Described, TwoStage
+from envbayes.inference.recursive.two_stage import PreparedGroups, TwoStage
+from envbayes.inference.recursive.updating import recursive_update
 from envbayes.models.grouped import baselines, graph
 from envbayes.models.grouped.layout import Layout, Scales
 from envbayes.models.grouped.observations import Observations, Rows
@@ -116,7 +116,7 @@ class Grouped(Model[GroupedOptions, GroupedFit]):
 
     def with_population(self, population_model: Callable[[list[str]], pm.Model]) -> TwoStage:
         """These groups under a population of your own, with a variable `pooled` (group, term)."""
-        model = TwoStage(self._from_table, population_model, Described(self._first_stage()))
+        model = TwoStage(self._from_table, population_model, PreparedGroups(self._first_stage()))
         model.store = self.store.copy()
         return model
 
@@ -192,7 +192,7 @@ class Grouped(Model[GroupedOptions, GroupedFit]):
             _, idata, batch = self._update
             build = partial(graph.joint, self.layout, self.priors, list(self.groups), batch)
             return recursive_update(
-                idata, (build, build), lambda: [self.graph], sampler, sampler.mend, progressbar
+                idata, (build, build), lambda: [self.graph], sampler, sampler.refit, progressbar
             )
         return super().draw(sampler, progressbar)
 

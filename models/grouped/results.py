@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from functools import cached_property
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -18,9 +19,10 @@ from envbayes.inference.diagnostics.checks import Check
 from envbayes.inference.diagnostics.summary import describe_draws
 from envbayes.inference.jobs.cache import JobCache
 from envbayes.inference.mcmc.settings import Sampler
-from envbayes.inference.recursive import sequential
+from envbayes.inference.recursive import updating
 from envbayes.inference.recursive.pooled import Pooled
 from envbayes.inference.recursive.proposals import unpack
+from envbayes.inference.recursive.settings import DaskClient, passed_keywords
 from envbayes.inference.reporting.figures import Chart
 from envbayes.inference.reporting.report import Report
 from envbayes.models.grouped import narrative, plots, prediction
@@ -72,18 +74,68 @@ class GroupedFit(Fit["Grouped"], Pooled):
         return prediction.predict(self, self.model.observations.covariates(as_table(rows)[0]))
 
     def update(
-        self, observations: pd.DataFrame | Table, *, progressbar: bool = True, **sampler: Any
+        self,
+        observations: pd.DataFrame | Table,
+        *,
+        seed: int | None = None,
+        draws: int | None = None,
+        tune: int | None = None,
+        chains: int | None = None,
+        target_accept: float | None = None,
+        cores: int | None = None,
+        executor: str | DaskClient | None = None,
+        store: str | Path | None = None,
+        group_draws: int | None = None,
+        group_tune: int | None = None,
+        refit: bool | None = None,
+        progressbar: bool = True,
+        **others: object,
     ) -> GroupedFit:
-        """The posterior after further rows, of known groups or new ones. Takes `fit`'s keys."""
+        """Update the posterior with further rows, of known groups or new ones.
+
+        Parameters
+        ----------
+        observations
+            The new rows, with the columns of the model's table.
+        seed, draws, tune, chains, target_accept, cores, executor, store, group_draws, group_tune
+            As for `Grouped.fit`. One that is None stays as it was in this fit.
+        refit
+            Whether to return to the data where the stored draws miss the new posterior. It too
+            stays as it was by default.
+        progressbar
+            Whether to show progress.
+        **others
+            `mend`, another name for `refit`. An unknown keyword is refused.
+
+        Returns
+        -------
+        GroupedFit
+            The posterior given all the rows. This fit is unchanged.
+        """
+        passed = passed_keywords(
+            "TwoStageSampler",
+            others,
+            seed=seed,
+            draws=draws,
+            tune=tune,
+            chains=chains,
+            target_accept=target_accept,
+            cores=cores,
+            executor=executor,
+            store=store,
+            group_draws=group_draws,
+            group_tune=group_tune,
+            refit=refit,
+        )
         model = self.model.with_batch(observations, self.idata)
-        return model.fit(progressbar=progressbar, **self.sampler.arguments() | sampler)
+        return model.fit(progressbar=progressbar, **self.sampler.arguments() | passed)
 
     def diagnostics(self) -> pd.DataFrame:
         """The stored draws' acceptance rate, effective number and Pareto k.
 
         It has a row for each group or, in a joint fit, for each update.
         """
-        return super().diagnostics() if self.two_stage else sequential.history(self.idata)
+        return super().diagnostics() if self.two_stage else updating.history(self.idata)
 
     def effective_draws(self) -> pd.Series:
         if self.two_stage:
@@ -111,7 +163,7 @@ class GroupedFit(Fit["Grouped"], Pooled):
         return np.broadcast_to(draws.reshape(-1, *[1] * len(shape)), (len(draws), *shape))
 
     def sampler_checks(self) -> list[Check]:
-        return super().sampler_checks() if self.two_stage else sequential.update_checks(self.idata)
+        return super().sampler_checks() if self.two_stage else updating.update_checks(self.idata)
 
     def headline(self) -> dict[str, Any]:
         return {"method": self.model.options.method, "n_groups": len(self.model.groups)}

@@ -55,12 +55,12 @@ def test_updates_match_the_posterior_of_all_at_once(fit):
 
 def test_a_surprising_batch_fails_the_checks_or_is_rejuvenated(fit):
     surprise = batch(200, 4, slope=2)
-    worn = fit.update(surprise, mend=False, progressbar=False)
+    worn = fit.update(surprise, rejuvenate=False, progressbar=False)
     assert {"effective_draws", "pareto_k"} <= {check.name for check in worn.check().failures}
-    mended = fit.update(surprise, progressbar=False)
-    assert mended.diagnostics().rejuvenated.item()
-    assert_exact(mended)
-    later = mended.update(batch(5, 5, slope=2), progressbar=False)
+    rejuvenated = fit.update(surprise, progressbar=False)
+    assert rejuvenated.diagnostics().rejuvenated.item()
+    assert_exact(rejuvenated)
+    later = rejuvenated.update(batch(5, 5, slope=2), progressbar=False)
     assert_exact(later, later.diagnostics().effective_draws.iloc[-1])
 
 
@@ -84,3 +84,10 @@ def test_bad_batches_are_refused(fit):
 
     with pytest.raises(eb.InputError, match="Keep them the same"):
         eb.Sequential(latent, np.zeros(2)).from_draws(fit.idata).update(np.zeros(3), cores=1)
+
+
+def test_mend_is_another_name_for_rejuvenate(fit):
+    surprise = batch(200, 4, slope=2)
+    assert not fit.update(surprise, mend=False, progressbar=False).diagnostics().rejuvenated.any()
+    with pytest.raises(eb.InputError, match="Give only `rejuvenate`"):
+        fit.update(surprise, mend=False, rejuvenate=True)

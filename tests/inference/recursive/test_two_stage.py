@@ -14,7 +14,7 @@ from helpers import assert_mean
 pytestmark = [pytest.mark.slow, pytest.mark.model("grouped")]
 GROUPS = hierarchy.simulated()
 RUN = {"seed": 1, "cores": 1, "progressbar": False}
-SHORT = RUN | {"draws": 100, "tune": 100, "chains": 2, "mend": False}
+SHORT = RUN | {"draws": 100, "tune": 100, "chains": 2, "refit": False}
 
 
 def two_stage(groups=GROUPS, group_model=hierarchy.group_model):
@@ -63,15 +63,15 @@ def test_transformed_working_priors_cancel(group_model):
         np.testing.assert_allclose(np.log(fit.idata.posterior.rate), fit.idata.posterior.theta)
 
 
-def test_a_misplaced_working_prior_fails_until_it_is_mended():
+def test_a_misplaced_working_prior_fails_until_it_is_refitted():
     model = two_stage(GROUPS, partial(hierarchy.group_model, mean=3.0, sd=0.5))
-    missed = model.fit(**RUN, mend=False)
+    missed = model.fit(**RUN, refit=False)
     assert not missed.converged
     assert not missed.check()["effective_draws"].passed
     assert not missed.check()["pareto_k"].passed
-    mended = model.fit(**RUN)
-    assert mended.diagnostics().refits["g0"] > 0
-    assert_exact(mended)
+    refitted = model.fit(**RUN)
+    assert refitted.diagnostics().refits["g0"] > 0
+    assert_exact(refitted)
 
 
 def test_a_working_prior_that_cuts_the_posterior_is_caught():
@@ -86,7 +86,9 @@ def test_the_stated_monte_carlo_error_covers_both_stages():
     """With so few stored draws their error rules, and the second stage's ESS alone would not."""
     truth, errors = hierarchy.exact(GROUPS)["mu"][0][0], []
     for seed in range(12):
-        fit = two_stage().fit(**RUN | {"seed": seed, "group_draws": 50, "chains": 2, "mend": False})
+        fit = two_stage().fit(
+            **RUN | {"seed": seed, "group_draws": 50, "chains": 2, "refit": False}
+        )
         mu = fit.idata.posterior.mu
         errors.append(float(mu.mean() - truth) / float(mu.std()) * fit.effective_draws().mu ** 0.5)
     assert 0.4 < np.sqrt(np.mean(np.square(errors))) < 1.8  # chi-squared's 0.999 range
@@ -103,7 +105,7 @@ def test_one_compilation_serves_every_group_and_refit(monkeypatch):
             pm.Normal("y", theta, pm.LogNormal("noise", 0, 0.3), observed=y)
         return model
 
-    fit = two_stage(GROUPS, own_noise).fit(**SHORT | {"mend": True})
+    fit = two_stage(GROUPS, own_noise).fit(**SHORT | {"refit": True})
     assert len(calls) == 1
     assert fits(fit) > len(GROUPS)
     assert fit.idata.posterior.noise.dims == ("chain", "draw", "group")
@@ -176,10 +178,10 @@ def test_a_new_group_costs_one_fit_and_a_new_population_none(fit):
 def test_batches_match_the_posterior_of_all_at_once(fit):
     rng = np.random.default_rng(1)
     batches = {"g4": rng.normal(1.8, 1, 3), "g0": rng.normal(2, 1, 200)}
-    unmended = fit.update(batches, progressbar=False, mend=False)
-    assert fits(unmended) == 0
-    assert "(g0)" in unmended.check()["effective_draws"].detail
-    assert not unmended.check()
+    weighed = fit.update(batches, progressbar=False, refit=False)
+    assert fits(weighed) == 0
+    assert "(g0)" in weighed.check()["effective_draws"].detail
+    assert not weighed.check()
     updated = fit.update(batches, progressbar=False)
     assert updated.diagnostics().refits["g4"] == fit.diagnostics().refits["g4"]
     assert_exact(updated, GROUPS | {k: np.append(GROUPS[k], v) for k, v in batches.items()})
@@ -194,9 +196,9 @@ def test_failed_groups_are_named_and_the_others_kept(caplog):
     assert fit.failed.keys() == {"empty", "huge"}
     assert "empty (IndexError" in fit.check()["groups"].detail
     assert "group huge" in caplog.text
-    mended = fit.model.without("empty").with_groups({"huge": np.ones(3)}).fit(**SHORT)
-    assert fits(mended) == 1
-    assert mended.check()["groups"].passed
+    refitted = fit.model.without("empty").with_groups({"huge": np.ones(3)}).fit(**SHORT)
+    assert fits(refitted) == 1
+    assert refitted.check()["groups"].passed
 
 
 def shared_parameter(names):
@@ -223,3 +225,20 @@ def non_centred(names):
 def test_a_population_that_does_not_fit_is_refused_at_once(population, message):
     with pytest.raises(eb.InputError, match=message):
         eb.TwoStage(hierarchy.group_model, population, GROUPS)
+
+
+def test_an_update_keeps_the_settings_that_it_is_not_given(fit):
+    updated = fit.update({"g5": np.ones(1)}, draws=50, tune=None, mend=False, progressbar=False)
+    assert updated.sampler.arguments() == fit.sampler.arguments() | {"draws": 50, "refit": False}
+    assert "chains" not in updated.sampler.model_fields_set
+    assert updated.sampler.mend is False
+    assert updated.update({"g5": np.ones(1)}, mend=False, progressbar=False).sampler.draws == 50
+
+
+@pytest.mark.parametrize(
+    ("keywords", "message"),
+    [({"refit": True, "mend": False}, "Give only `refit`"), ({"refti": None}, "mean 'refit'")],
+)
+def test_bad_keywords_are_refused(keywords, message):
+    with pytest.raises(eb.InputError, match=message):
+        two_stage().fit(**keywords)

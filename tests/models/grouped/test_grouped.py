@@ -15,7 +15,7 @@ from envbayes.models.grouped.observations import Rows
 from helpers import ROOT, assert_mean
 
 RUN = {"seed": 1, "progressbar": False}
-SHORT = RUN | {"draws": 100, "tune": 100, "chains": 2, "cores": 1, "mend": False}
+SHORT = RUN | {"draws": 100, "tune": 100, "chains": 2, "cores": 1, "refit": False}
 EXAMPLE = simulate(n_groups=10, seed=2)
 TABLE = EXAMPLE.observations
 
@@ -99,7 +99,7 @@ def test_the_methods_agree_and_cover_the_truth(fit, joint):
 def test_a_population_prior_is_honoured_and_refits_no_group(fit):
     narrow = eb.Prior("Normal", mu=[0, 0.3], sigma=[5, 0.001])
     model = fit.model.with_priors(population_mean=narrow, population_sd=0.5)
-    other = model.fit(progressbar=False, mend=False)
+    other = model.fit(progressbar=False, refit=False)
     assert other.results()["group_fits"] == 0
     assert other.results()["population_mean"]["x1"]["mean"] == pytest.approx(0.3, abs=0.001)
     assert other.results()["population_sd"]["x1"] == pytest.approx(

@@ -1,0 +1,202 @@
+"""Prior-proposal-recursive updating of a posterior's draws (Hooten, Johnson and Brost 2021)."""
+
+import time
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import xarray as xr
+from threadpoolctl import threadpool_limits
+
+from envbayes.data.core.errors import InputError
+from envbayes.inference.diagnostics.checks import Check
+from envbayes.inference.diagnostics.summary import summarize
+from envbayes.inference.jobs.executor import GRAPH_LOCK, run_jobs
+from envbayes.inference.mcmc.settings import Sampler
+from envbayes.inference.recursive import batches, diagnostics, kernels
+from envbayes.inference.recursive.nuts import Nuts
+from envbayes.inference.recursive.proposals import flatten
+
+MOVES_PER_DRAW = 5  # accepted proposals between the draws that are kept
+ADVICE = "Few earlier draws lie where the new posterior does. Let the update rejuvenate them."
+
+type BuildModel = Callable[[], pm.Model]
+type BuildModels = Callable[[], Sequence[pm.Model]]
+type Point = dict[str, np.ndarray]
+
+
+class _WeighJob(NamedTuple):
+    first: BuildModel
+    batch: BuildModel
+    draws: dict[str, np.ndarray]  # of one chain
+
+
+class _ChainJob(NamedTuple):
+    all_batches: BuildModels
+    seed: int
+    draws: int
+    tune: int
+    start: Point | None
+
+
+def history(idata: xr.DataTree) -> pd.DataFrame:
+    """The diagnostics of each update so far, by batch. It is empty if there was none."""
+    updates = idata.children.get("updates")
+    return pd.DataFrame() if updates is None else updates.to_dataset().to_dataframe()
+
+
+def update_checks(idata: xr.DataTree) -> list[Check]:
+    """The checks of every update since NUTS last made the draws."""
+    table = history(idata)
+    if table.empty or table.rejuvenated.iloc[-1]:
+        return []
+    since = table[table.rejuvenated[::-1].cumsum()[::-1] == 0]
+    return diagnostics.proposal_checks(since.rename("batch {}".format), ADVICE)
+
+
+def recursive_update(
+    idata: xr.DataTree,
+    ends: tuple[BuildModel, BuildModel],
+    all_batches: BuildModels,
+    sampler: Sampler,
+    rejuvenate: bool,
+    progressbar: bool,
+) -> xr.DataTree:
+    """Update a posterior by one batch.
+
+    Parameters
+    ----------
+    idata
+        The posterior before the batch.
+    ends
+        Functions that build the first batch's model and the new batch's.
+    all_batches
+        A function that builds models which hold all the data between them, for rejuvenation.
+    sampler
+        The settings. Its `chains` and `draws` must be those of `idata`.
+    rejuvenate
+        Whether to run NUTS on all the data if too few distinct draws remain.
+    progressbar
+        Whether to show progress.
+
+    Returns
+    -------
+    xr.DataTree
+        The new posterior. Its group `updates` has a row of diagnostics for each update so far.
+    """
+    started, earlier = time.perf_counter(), history(idata)
+    number = len(earlier) + 2
+    rng = np.random.default_rng([sampler.seed or 0, 2, number])
+    posterior = idata["posterior"].to_dataset()
+    if (posterior.sizes["chain"], posterior.sizes["draw"]) != (sampler.chains, sampler.draws):
+        raise InputError("an update keeps the fit's `chains` and `draws`. Leave them out.")
+    free = [rv.name for rv in ends[0]().free_RVs]
+    chains = [
+        {name: posterior[name].values[n] for name in free} for n in range(posterior.sizes["chain"])
+    ]
+    jobs = [_WeighJob(*ends, chain) for chain in chains]
+    with threadpool_limits(1):
+        log_weights = run_jobs(_weigh, jobs, sampler, "Weighing the batch", progressbar, _warm_up)
+        resampled = not earlier.empty and not earlier.rejuvenated.iloc[-1]
+        efficiency = earlier.efficiency.iloc[-1] if resampled else None
+        row = _diagnose(np.array(log_weights), posterior[free], efficiency)
+        thin = int(np.ceil(MOVES_PER_DRAW / max(row["acceptance"], 1e-3)))
+        rows = np.array([kernels.independence_chain(chain, thin, rng) for chain in log_weights])
+        updated = _resample(idata, rows)
+        poor = diagnostics.poor_proposals(pd.DataFrame([row]), diagnostics.MARGIN).item()
+        row["rejuvenated"] = rejuvenate and poor
+        if row["rejuvenated"]:
+            last = updated["posterior"].to_dataset().isel(draw=-1)
+            starts = [{name: last[name].values[n] for name in free} for n in range(len(chains))]
+            updated = sample_all_batches(all_batches, sampler, rng, progressbar, starts)
+    table = pd.DataFrame([*earlier.to_dict("records"), row])
+    updated["updates"] = table.set_axis(pd.RangeIndex(2, number + 1, name="batch")).to_xarray()
+    updated["posterior"].attrs = {"sampling_time": time.perf_counter() - started}
+    return updated
+
+
+def _weigh(job: _WeighJob) -> np.ndarray:
+    with GRAPH_LOCK:
+        return batches.at_draws(batches.log_likelihood(job.batch(), job.first()), job.draws)
+
+
+def _warm_up(job: _WeighJob) -> None:
+    _weigh(job._replace(draws={name: values[:1] for name, values in job.draws.items()}))
+
+
+def _diagnose(
+    log_weight: np.ndarray, draws: xr.Dataset, efficiency: float | None
+) -> dict[str, float]:
+    """An update's diagnostics, from the batch's `log_weight`, (chain, draw), at the `draws`.
+
+    `efficiency` is the ESS per draw of the last run of NUTS, or None if `draws` are that run's.
+    Copies of one draw, from an earlier update, count as one with their weights added.
+    """
+    if efficiency is None:
+        efficiency = min(summarize(draws).ess_bulk.min() / log_weight.size, 1)
+    weights = log_weight.ravel().copy()
+    acceptance = kernels.normalise(weights)
+    joined = {str(name): array.values.reshape(log_weight.size, -1) for name, array in draws.items()}
+    if any(array.dtype.kind == "f" for array in joined.values()):
+        copy_of = np.unique(flatten(joined, list(joined)), axis=0, return_inverse=True)[1]
+        weights = np.bincount(copy_of, weights)
+    return {
+        "acceptance": acceptance,
+        "effective_draws": efficiency / (weights @ weights),
+        "pareto_k": diagnostics.pareto_k(weights),
+        "efficiency": efficiency,
+    }
+
+
+def _resample(idata: xr.DataTree, rows: np.ndarray) -> xr.DataTree:
+    """The draws at `rows`, (chain, draw).
+
+    Each chain takes from its own draws, so R-hat still compares independent runs.
+    """
+    groups, chains = {}, np.arange(len(rows))[:, None]
+    for name in {"posterior", "sample_stats"} & set(idata.children):
+        group = idata[name].to_dataset()
+        if name == "sample_stats":
+            # A divergence casts doubt on the whole run, whether or not its draw is chosen again.
+            groups[name] = group[[key for key in group if key == "diverging"]]
+        else:
+            groups[name] = group.copy(data={k: v.values[chains, rows] for k, v in group.items()})
+    return xr.DataTree.from_dict(dict(sorted(groups.items())))
+
+
+def sample_all_batches(
+    all_batches: BuildModels,
+    sampler: Sampler,
+    rng: np.random.Generator,
+    progressbar: bool,
+    starts: Sequence[Point] | None = None,
+) -> xr.DataTree:
+    """Run NUTS on all the data, with a job for each chain, from its point in `starts` if any."""
+    started = time.perf_counter()
+    jobs = [
+        _ChainJob(
+            all_batches, int(seed), sampler.draws, sampler.tune, starts[n] if starts else None
+        )
+        for n, seed in enumerate(rng.integers(2**62, size=sampler.chains))
+    ]
+    chains = run_jobs(_run_chain, jobs, sampler, "Sampling all the data", progressbar, _nuts)
+    posterior = xr.concat([draws for draws, _ in chains], "chain")
+    posterior = posterior.assign_coords(chain=np.arange(sampler.chains))
+    posterior.attrs["sampling_time"] = time.perf_counter() - started
+    diverging = ("chain", "draw"), np.concatenate([flags for _, flags in chains])
+    stats = xr.Dataset({"diverging": diverging}, {"chain": posterior.chain, "draw": posterior.draw})
+    return xr.DataTree.from_dict({"posterior": posterior, "sample_stats": stats})
+
+
+def _nuts(job: _ChainJob) -> Nuts:
+    with GRAPH_LOCK:
+        models = job.all_batches()
+        return Nuts(models[0], batches.later_batches(models))
+
+
+def _run_chain(job: _ChainJob) -> tuple[xr.Dataset, np.ndarray]:
+    return _nuts(job).sample(
+        seed=job.seed, start=job.start, chains=1, draws=job.draws, tune=job.tune, target_accept=0.9
+    )
