@@ -18,7 +18,26 @@ BRIDGE = 1e-3  # in edges, spread over all points, so that no graph falls into p
 def manifold_scores(
     method: Manifold, known: np.ndarray, later: np.ndarray, n_modes: int, n_neighbours: int = 0
 ) -> np.ndarray:
-    """Coordinates (row, mode) of the known rows, and then of the later ones."""
+    """Embed rows in a few nonlinear coordinates.
+
+    Parameters
+    ----------
+    method
+        A Laplacian eigenmap, a locally linear embedding, a diffusion map or kernel PCA.
+    known
+        The rows from which the embedding is learnt, shape (row, feature).
+    later
+        Further rows to place in it, shape (row, feature). There may be none.
+    n_modes
+        The number of coordinates.
+    n_neighbours
+        The size of a neighbourhood, for the methods in `WITH_NEIGHBOURS`.
+
+    Returns
+    -------
+    numpy.ndarray
+        Shape (row, mode): the known rows, and then the later ones.
+    """
     # Half a second to import, which a loaded fit need not pay.
     from sklearn.manifold import LocallyLinearEmbedding
 
@@ -32,14 +51,18 @@ def manifold_scores(
         )
         scores = lle.fit_transform(known)
         return np.vstack([scores, lle.transform(later)]) if len(later) else scores
-    squared, onward = (cdist(rows, known, "sqeuclidean") for rows in (known, later))
+    squared, later_squared = (cdist(rows, known, "sqeuclidean") for rows in (known, later))
     if method == "laplacian":
-        return _laplacian_eigenmap(squared, onward, n_modes, n_neighbours)
-    return _diffusion_map(squared, onward, n_modes)
+        return _laplacian_eigenmap(squared, later_squared, n_modes, n_neighbours)
+    return _diffusion_map(squared, later_squared, n_modes)
 
 
 def kernel_pca(known: np.ndarray, rows: np.ndarray, n_modes: int) -> np.ndarray:
-    """The scores of `rows` under a Gaussian kernel as wide as the known rows' median distance."""
+    """Score `rows` on the kernel principal components of `known`. Both are (row, feature).
+
+    The kernel is `exp(-d^2 / m)`, where m is the median squared distance between known rows. The
+    result is (row, mode).
+    """
     from sklearn.decomposition import KernelPCA
 
     gamma = 1 / _median(cdist(known, known, "sqeuclidean"))
@@ -52,20 +75,22 @@ def _median(squared: np.ndarray) -> float:
 
 
 def _laplacian_eigenmap(
-    squared: np.ndarray, onward: np.ndarray, n_modes: int, n_neighbours: int
+    squared: np.ndarray, later_squared: np.ndarray, n_modes: int, n_neighbours: int
 ) -> np.ndarray:
-    """Belkin and Niyogi's (2001), where an edge joins two points if either is near the other."""
-    reach = np.sort(squared, axis=1)[:, n_neighbours]
-    edges = (squared <= np.maximum.outer(reach, reach)) & ~np.eye(len(squared), dtype=bool)
-    own_reach = np.sort(onward, axis=1)[:, n_neighbours - 1]
-    later_edges = onward <= np.maximum.outer(own_reach, reach)
+    """Belkin and Niyogi's (2001) eigenmap. An edge joins two points if either is near the other."""
+    radius = np.sort(squared, axis=1)[:, n_neighbours]
+    edges = (squared <= np.maximum.outer(radius, radius)) & ~np.eye(len(squared), dtype=bool)
+    later_radius = np.sort(later_squared, axis=1)[:, n_neighbours - 1]
+    later_edges = later_squared <= np.maximum.outer(later_radius, radius)
     bridge = BRIDGE / len(squared)
     return _walk_modes(edges + bridge, later_edges + bridge, n_modes)[1]
 
 
-def _diffusion_map(squared: np.ndarray, onward: np.ndarray, n_modes: int) -> np.ndarray:
-    """Coifman and Lafon's (2006), with the density divided out, after one step of the walk."""
-    kernel, later = (np.exp(-one / _median(squared)) + 1e-300 for one in (squared, onward))
+def _diffusion_map(squared: np.ndarray, later_squared: np.ndarray, n_modes: int) -> np.ndarray:
+    """Coifman and Lafon's (2006) map, with the density divided out, after one step of the walk."""
+    kernel, later = (
+        np.exp(-distances / _median(squared)) + 1e-300 for distances in (squared, later_squared)
+    )
     density = kernel.sum(axis=1)
     values, scores = _walk_modes(kernel / np.outer(density, density), later / density, n_modes)
     return scores * values

@@ -16,43 +16,72 @@ MARGIN = 1.5  # a pattern that only just beats the noise is itself mostly noise
 
 
 class SpatialBasis(NamedTuple):
-    """`patterns` (site, component) are orthonormal under the sites' weights.
+    """Patterns over sites, orthonormal under the sites' weights.
 
-    The common ones come first: 1 at every site, and then any that stand out in the data. Smooth
+    The common patterns come first: 1 at every site, and then any that stand out in the data. Smooth
     ones follow, from broad to fine.
+
+    Attributes
+    ----------
+    patterns
+        Shape (site, component).
+    common
+        Each common pattern's share of the common patterns' variance in the data.
+    spectrum
+        Each smooth pattern's eigenvalue, relative to the first.
+    shares
+        Each pattern's share of the changes that all the patterns explain, shape (component,).
     """
 
     patterns: np.ndarray
-    common: np.ndarray  # each common pattern's share of their variance in the data
-    spectrum: np.ndarray  # each smooth one's eigenvalue, relative to the first
-    shares: np.ndarray  # each pattern's share of the changes in the data that they all hold
+    common: np.ndarray
+    spectrum: np.ndarray
+    shares: np.ndarray
 
 
-def spatial_basis(rates: xr.DataArray, weights: np.ndarray, most: int) -> SpatialBasis:
-    """At most `most` patterns for (site, time) `rates`, under weights that sum to one.
+def spatial_basis(rates: xr.DataArray, weights: np.ndarray, max_patterns: int) -> SpatialBasis:
+    """Find the patterns in which sites' log rates change together.
 
-    The smooth patterns are eigenvectors of a correlation that falls with distance or, for sites
-    without positions, that holds within regions.
+    The smooth patterns are eigenvectors of a correlation `exp(-distance / length_scale)` or, for
+    sites without positions, of one that holds within regions.
+
+    Parameters
+    ----------
+    rates
+        Dimensions (site, time), with any coordinates `lon` and `lat`, or `region`.
+    weights
+        Shape (site,), summing to one.
+    max_patterns
+        The largest number of patterns.
+
+    Returns
+    -------
+    SpatialBasis
+        The patterns and their variances.
     """
     root = np.sqrt(weights)[:, None]
     # Changes, not departures from a mean: sites that each drift would otherwise make a pattern.
     logs = pd.DataFrame(np.log(rates.to_numpy() + PSEUDO_COUNT))
     changes = (logs - logs.ffill(axis=1).shift(axis=1)).fillna(0).to_numpy()[:, 1:]
-    everywhere = ((weights @ changes) ** 2).sum() + 1e-6
+    overall_variance = ((weights @ changes) ** 2).sum() + 1e-6
     smooth, changes = (root * (part - weights @ part) for part in (_smooth_factor(rates), changes))
 
     # A pattern keeps only its smooth part, unless the rest stands out from noise by itself.
-    span = _eigen(smooth, most - 1)[0]
-    caught = span @ (span.T @ changes)
-    rough = _standing_out(changes - caught)
-    broad = _standing_out(changes - changes @ rough @ rough.T)
-    strong, variances = _eigen(np.hstack([changes @ rough, caught @ broad]), most - 1)
+    span = _eigen(smooth, max_patterns - 1)[0]
+    smooth_changes = span @ (span.T @ changes)
+    rough = _significant_series(changes - smooth_changes)
+    broad = _significant_series(changes - changes @ rough @ rough.T)
+    strong, variances = _eigen(
+        np.hstack([changes @ rough, smooth_changes @ broad]), max_patterns - 1
+    )
 
-    rest, values = _eigen(smooth - strong @ (strong.T @ smooth), most - 1 - len(variances))
-    common = np.append(everywhere, variances)
-    held = np.append(common, ((rest.T @ changes) ** 2).sum(axis=1))
+    rest, values = _eigen(smooth - strong @ (strong.T @ smooth), max_patterns - 1 - len(variances))
+    common = np.append(overall_variance, variances)
+    explained = np.append(common, ((rest.T @ changes) ** 2).sum(axis=1))
     patterns = np.hstack([root, strong, rest]) / root
-    return SpatialBasis(patterns, common / common.sum(), values / values[:1], held / held.sum())
+    return SpatialBasis(
+        patterns, common / common.sum(), values / values[:1], explained / explained.sum()
+    )
 
 
 def _smooth_factor(rates: xr.DataArray) -> np.ndarray:
@@ -60,11 +89,14 @@ def _smooth_factor(rates: xr.DataArray) -> np.ndarray:
     if "lon" in rates.coords:
         points = on_sphere(rates.lon.to_numpy(), rates.lat.to_numpy())
         placed = np.isfinite(points).all(axis=1)
-        if len(knots := _spread_out(np.unique(points[placed], axis=0))) > 1:
-            apart = cdist(knots, knots)
-            reach = np.median(apart[apart > 0])
-            values, vectors = np.linalg.eigh(np.exp(-apart / reach))
-            factor = np.exp(-cdist(points, knots) / reach) @ (vectors / np.sqrt(values.clip(1e-9)))
+        knots = _farthest_points(np.unique(points[placed], axis=0))
+        if len(knots) > 1:
+            distances = cdist(knots, knots)
+            length_scale = np.median(distances[distances > 0])
+            values, vectors = np.linalg.eigh(np.exp(-distances / length_scale))
+            factor = np.exp(-cdist(points, knots) / length_scale) @ (
+                vectors / np.sqrt(values.clip(1e-9))
+            )
             return np.where(placed[:, None], factor, factor[placed].mean(axis=0))
     if "region" in rates.coords:
         regions = rates.region.to_numpy()
@@ -72,7 +104,7 @@ def _smooth_factor(rates: xr.DataArray) -> np.ndarray:
     return np.ones((rates.sizes["site"], 1))
 
 
-def _spread_out(points: np.ndarray) -> np.ndarray:
+def _farthest_points(points: np.ndarray) -> np.ndarray:
     """Knots, each the point farthest from those before it."""
     if len(points) <= MAX_KNOTS:
         return points
@@ -83,28 +115,30 @@ def _spread_out(points: np.ndarray) -> np.ndarray:
     return points[chosen]
 
 
-def _eigen(factor: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
+def _eigen(factor: np.ndarray, max_vectors: int) -> tuple[np.ndarray, np.ndarray]:
     """The leading eigenvectors and eigenvalues of factor @ factor.T."""
     vectors, values, _ = np.linalg.svd(factor, full_matrices=False)
-    n = min(most, int((values > 1e-4 * values.max(initial=0) + 1e-9).sum()))
+    n = min(max_vectors, int((values > 1e-4 * values.max(initial=0) + 1e-9).sum()))
     vectors = vectors[:, :n]
     return vectors * np.sign(vectors[abs(vectors).argmax(axis=0), range(n)]), values[:n] ** 2
 
 
-def _standing_out(changes: np.ndarray) -> np.ndarray:
-    """The (time, pattern) series of the leading patterns that beat shuffles of what they leave.
+def _significant_series(changes: np.ndarray) -> np.ndarray:
+    """The (time, pattern) series of the leading patterns that beat shuffles of their residuals.
 
-    A shuffle turns each site's series round by its own amount. That keeps its noise, and breaks
-    only what sites share.
+    A shuffle shifts each site's series circularly by a random amount. That keeps its noise, and
+    breaks only what sites share.
     """
     (n_sites, n_times), rng = changes.shape, np.random.default_rng(0)
     _, values, series = np.linalg.svd(changes, full_matrices=False)
-    turns = np.arange(n_times) + rng.integers(n_times, size=(N_SHUFFLES, n_sites, 1))
+    shifts = np.arange(n_times) + rng.integers(n_times, size=(N_SHUFFLES, n_sites, 1))
     for n in range(min(MAX_STRONG, min(n_sites, n_times) // 5), 0, -1):
-        rest = changes - changes @ series[:n].T @ series[:n]
+        residuals = changes - changes @ series[:n].T @ series[:n]
         # Taking patterns out takes some of the noise with them.
-        rest *= np.sqrt(n_sites * n_times / ((n_sites - n) * (n_times - n)))
-        shuffles = (np.take_along_axis(rest, turn % n_times, axis=1) for turn in turns)
-        if all(values[n - 1] > MARGIN * np.linalg.norm(one, 2) + 1e-9 for one in shuffles):
+        residuals *= np.sqrt(n_sites * n_times / ((n_sites - n) * (n_times - n)))
+        shuffles = (np.take_along_axis(residuals, shift % n_times, axis=1) for shift in shifts)
+        if all(
+            values[n - 1] > MARGIN * np.linalg.norm(shuffled, 2) + 1e-9 for shuffled in shuffles
+        ):
             return series[:n].T
     return series[:0].T
