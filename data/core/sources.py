@@ -19,7 +19,9 @@ from envbayes.data.tables.cells import header_key
 from envbayes.data.tables.tables import Table, read_table
 from envbayes.data.time.months import month_starts, parse_period
 
-type Rivals = tuple[tuple[str, ...], tuple[str, ...]]  # two sets of roles, of which one serves
+type Rivals = tuple[
+    tuple[str, ...], tuple[str, ...]
+]  # two sets of roles, of which a table uses one
 
 POSITIONS: Rivals = ("x", "y"), ("lon", "lat")
 USUAL: dict[str, Any] = {"usual": True}  # an optional key that `envbayes init` leaves switched on
@@ -44,10 +46,21 @@ FileOrFolder = Annotated[Path, AfterValidator(_file_or_folder)]
 
 
 class Sources(Settings):
-    """All of a model's data tables. Each field has a `read` method."""
+    """All of a model's data tables, each a field with a `read` method."""
 
     def read(self) -> dict[str, Any]:
-        """The model constructor's data arguments."""
+        """Read every source.
+
+        Returns
+        -------
+        dict
+            The data arguments of the model's constructor, with None for a source that is not set.
+
+        Raises
+        ------
+        InputError
+            With the problems of all the sources together.
+        """
         data, problems = {}, Problems()
         for name, source in self:
             with problems.gather():
@@ -57,6 +70,8 @@ class Sources(Settings):
 
 
 class TableFormat(Settings):
+    """How a table file is written, where its content leaves that in doubt."""
+
     sheet: str | None = Field(None, examples=["Sheet1"])
     """The Excel sheet, if more than one could be meant."""
     encoding: str | None = Field(None, examples=["cp1250"])
@@ -70,15 +85,30 @@ class TableFormat(Settings):
 
 
 class TableSource(TableFormat):
+    """A table file and its format."""
+
     file: File = Field(examples=["table.csv"])
     """CSV (plain or gzip), Excel or Parquet, relative to this spec."""
 
     def table(self, expect: Sequence[str]) -> Table:
-        """A role's own name also marks the header, since it serves where the role is not set."""
+        """Read the file as a table.
+
+        Parameters
+        ----------
+        expect
+            Headers that mark the header row. The roles' names are added, since a role that is not
+            set takes the column of that name.
+
+        Returns
+        -------
+        Table
+            The file's cells.
+        """
         roles = [key for key in type(self).model_fields if key not in NOT_ROLES]
         return read_table(self.file, [*expect, *roles], **self.file_format())
 
     def file_format(self) -> dict[str, Any]:
+        """Return the format settings, as keywords of `read_table`."""
         return self.model_dump(include=set(TableFormat.model_fields))
 
 
@@ -89,32 +119,57 @@ class Columns(Settings):
     """Which of a table's columns plays which role. A source may mix it with `TableSource`."""
 
     def named(self) -> dict[str, Any]:
-        """The column, or columns, of each role that has any."""
+        """Return the column, or columns, of each role that is set."""
         return {key: name for key, name in self if key not in NOT_ROLES and name}
 
     def headers(self) -> list[str]:
-        return [str(one) for name in self.named().values() for one in np.atleast_1d(name)]
+        """Return the names of all the columns that the roles are set to."""
+        return [str(name) for names in self.named().values() for name in np.atleast_1d(names)]
 
     def find(
         self, table: Table, rivals: Sequence[Rivals], skip: Collection[str] = ()
     ) -> dict[str, Any]:
-        """The roles that were named, and others whose own name heads a column."""
+        """Match roles to a table's columns. A role that is not set takes the column of its name.
+
+        Parameters
+        ----------
+        table
+            The table to look in.
+        rivals
+            Pairs of sets of roles, such as `POSITIONS`. Only one set of each pair is used: the one
+            that the user set, or else the first that the table has in full.
+        skip
+            Roles that are not looked up by their name.
+
+        Returns
+        -------
+        dict
+            The column, or columns, of each role that has any.
+
+        Raises
+        ------
+        InputError
+            If both sets of a pair are set, or one is incomplete.
+        """
         roles, taken = self.named(), {*map(header_key, self.headers()), *skip}
-        every = [key for key in type(self).model_fields if key not in NOT_ROLES]
-        found = {role for role in every if table.has(role) and role not in taken}
+        all_roles = [key for key in type(self).model_fields if key not in NOT_ROLES]
+        found = {role for role in all_roles if table.has(role) and role not in taken}
         for first, second in rivals:
-            named = [ways for ways in (first, second) if roles.keys() & set(ways)]
+            named = [group for group in (first, second) if roles.keys() & set(group)]
             if len(named) == 2:
                 raise InputError(f"{table.source}: name `{first[0]}` or `{second[0]}`, not both.")
-            whole = [ways for ways in (first, second) if found.issuperset(ways)]
-            chosen = next(iter(named + whole), ())
+            complete = [group for group in (first, second) if found.issuperset(group)]
+            candidates = named + complete
+            chosen = candidates[0] if candidates else ()
             if absent := set(chosen) - found - roles.keys():
                 raise InputError(f"{table.source}: name the column of `{absent.pop()}` too.")
             found -= {*first, *second} - set(chosen)
-        return {role: roles.get(role, role) for role in every if role in {*found, *roles}}
+        return {role: roles.get(role, role) for role in all_roles if role in {*found, *roles}}
 
 
 class CountsSource(TableSource):
+    """A table of counts by site and time."""
+
     site: str | None = Field(None, examples=["site"], json_schema_extra=USUAL)
     """The column of site ids. Leave it out if each site has its own column."""
     time: str | None = Field(None, examples=["year"], json_schema_extra=USUAL)
@@ -137,25 +192,33 @@ class CountsSource(TableSource):
     """Whether 03/04/2009 is in April, if no other date settles it."""
 
     def read(self) -> xr.DataArray:
+        """Read the file with `read_counts`."""
         return read_counts(**self.model_dump())
 
 
 class CovariatesSource(TableSource):
+    """A table of covariates by site."""
+
     site: str = "site"
     """The column of site ids."""
     columns: OneOrMore[str] | None = Field(None, examples=[["wetland", "soil"]])
     """The covariates, as numbers or categories. By default, every other column."""
 
     def read(self) -> xr.Dataset:
+        """Read the file with `read_covariates`."""
         return read_covariates(**self.model_dump())
 
 
 class Region(Settings):
+    """A box of longitudes (west, east) and latitudes (south, north)."""
+
     lon: tuple[float, float] | None = None
     lat: tuple[float, float] | None = None
 
 
 class GridFormat(Settings):
+    """Which part of a NetCDF file to read."""
+
     variable: str | None = Field(None, examples=["sst"])
     """The variable to read, if the file holds more than one field."""
     period: Period | None = Field(None, examples=[["1965-01", "2014-10"]])
@@ -187,19 +250,21 @@ class ForcingSource(TableFormat, GridFormat):
     """Whether 03/04/2009 is in April, if no other date settles it."""
 
     def read(self) -> xr.DataArray:
-        given = self.model_dump(exclude_defaults=True, exclude_none=True, exclude={"file"})
+        """Read a NetCDF file with `read_grid`, and any others with `read_indices`."""
+        settings = self.model_dump(exclude_defaults=True, exclude_none=True, exclude={"file"})
         file, gridded = self.file[0], any(map(is_netcdf, self.file))
-        foreign = given.keys() - {"period", "missing"}
+        specific = settings.keys() - {"period", "missing"}
         grid_keys = GridFormat.model_fields.keys()
-        if foreign := foreign - grid_keys if gridded else foreign & grid_keys:
+        inapplicable = specific - grid_keys if gridded else specific & grid_keys
+        if inapplicable:
             kind = "a NetCDF field" if gridded else "not NetCDF, so is read as a table of indices"
-            raise InputError(f"{file}: is {kind}. Remove the keys {listing(sorted(foreign))}.")
+            raise InputError(f"{file}: is {kind}. Remove the keys {listing(sorted(inapplicable))}.")
         if gridded:
             if len(self.file) > 1 or any(isinstance(code, str) for code in self.missing):
                 raise InputError(f"{file}: give one NetCDF file, and only numbers as `missing`.")
-            return read_grid(file, **given)
-        period = given.pop("period", None)
-        indices = read_indices(self.file, **given)
+            return read_grid(file, **settings)
+        period = settings.pop("period", None)
+        indices = read_indices(self.file, **settings)
         if period:
             indices = indices.sel(time=slice(*month_starts(np.array(parse_period(period)))))
             if not indices.size:

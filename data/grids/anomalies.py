@@ -10,9 +10,17 @@ from envbayes.data.time.months import describe_months, month_starts, months_of
 
 
 def to_monthly(field: xr.DataArray) -> xr.DataArray:
-    """One value for each month from the first to the last, stamped on the first day.
+    """Put a field on a complete monthly axis, each month stamped on its first day.
 
-    Finer steps are averaged, and absent months are NaN.
+    Parameters
+    ----------
+    field
+        Any array with a sorted `time` dimension.
+
+    Returns
+    -------
+    xarray.DataArray
+        Every month from the first to the last. Finer steps are averaged, and absent months are NaN.
     """
     months = months_of(field.time)
     field = field.assign_coords(time=month_starts(months))
@@ -22,9 +30,24 @@ def to_monthly(field: xr.DataArray) -> xr.DataArray:
 
 
 def monthly_anomalies(field: xr.DataArray, base_period: tuple[int, int]) -> xr.DataArray:
-    """Subtract each cell's mean for that calendar month, taken over the base period.
+    """Subtract each cell's mean for the calendar month, taken over a base period.
 
-    The field's first dimension is time. The period's ends are month numbers.
+    Parameters
+    ----------
+    field
+        A monthly field whose first dimension is time.
+    base_period
+        The first and last month, as month numbers.
+
+    Returns
+    -------
+    xarray.DataArray
+        The anomalies, in the shape of `field`.
+
+    Raises
+    ------
+    InputError
+        If the base period has no data for some calendar month.
     """
     months = months_of(field.time)
     values = field.to_numpy().astype(float)
@@ -32,10 +55,12 @@ def monthly_anomalies(field: xr.DataArray, base_period: tuple[int, int]) -> xr.D
     empty = []
     for month in range(12):
         base = values[in_base & (months % 12 == month)]
-        seen = np.isfinite(base).sum(axis=0)
-        if not seen.any():
+        n_observed = np.isfinite(base).sum(axis=0)
+        if not n_observed.any():
             empty.append(calendar.month_name[month + 1])
-        values[months % 12 == month] -= np.nansum(base, axis=0) / np.where(seen, seen, np.nan)
+        values[months % 12 == month] -= np.nansum(base, axis=0) / np.where(
+            n_observed, n_observed, np.nan
+        )
     if empty:
         span = describe_months(range(base_period[0], base_period[1] + 1))
         raise InputError(

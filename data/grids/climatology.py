@@ -16,9 +16,9 @@ type Season = str | tuple[int | str, ...]
 
 
 def season_months(season: str | Sequence[int | str]) -> list[int]:
-    """In order, from "Oct-Feb" or from a list of months."""
+    """List a season's months (1 to 12) in order, from "Oct-Feb" or from a list of months."""
     parts = re.split(r" ?(?:-|\u2013| to ) ?", season) if isinstance(season, str) else season
-    months = [month_in(str(one).strip()) or 0 for one in parts]
+    months = [month_in(str(part).strip()) or 0 for part in parts]
     if not months or 0 in months or (isinstance(season, str) and len(months) > 2):
         raise InputError(f'{season!r} is no season. Write it as "Oct-Feb", or list its months.')
     if isinstance(season, str):
@@ -34,10 +34,36 @@ def climatology(
     *,
     each_year: bool = False,
 ) -> xr.DataArray:
-    """The mean of each calendar month, each whole year, or each of some named seasons.
+    """Average a field by calendar month, by year, or by named seasons.
 
-    With `each_year`, seasons are given for every year in which they begin and run their course.
-    A large field gives a result that is not yet computed.
+    Only complete years and seasons count. A season may run over New Year, and belongs to the year
+    in which it begins.
+
+    Parameters
+    ----------
+    field
+        A field with time, latitude and longitude, such as `read_field` returns.
+    by
+        "month", "year", or seasons by name, each a range such as "Oct-Feb" or a list of months.
+    each_year
+        Whether to keep each year's seasons apart.
+
+    Returns
+    -------
+    xarray.DataArray
+        The means, with `month`, `year` or `season` in place of time, or with both `season` and
+        `year`. A large field's are lazy.
+
+    Raises
+    ------
+    InputError
+        If a season cannot be parsed, or the field never covers the whole of it.
+
+    Examples
+    --------
+    >>> rain = eb.read_field("precipitation.nc")
+    >>> seasons = eb.climatology(rain, {"dry": "Oct-Feb", "wet": "Mar-Sep"})
+    >>> seasons.sel(season="dry").plot()
     """
     field = as_field(field)
     if by == "month":
@@ -46,15 +72,15 @@ def climatology(
         return climatology(field, {"year": "Jan-Dec"}, each_year=True).squeeze("season", drop=True)
     if not isinstance(by, Mapping):
         raise InputError('by: give "month", "year" or seasons, as in {"dry": "Oct-Feb"}.')
-    numbers, found = months_of(field.time), []
+    numbers, means = months_of(field.time), []
     for name, season in by.items():
         months = season_months(season)
-        at = np.flatnonzero(np.isin(numbers % 12 + 1, months))
-        years = (numbers[at] - months[0] + 1) // 12
-        whole = np.bincount(years, minlength=1)[years] == len(months)
-        if not whole.any():
+        steps = np.flatnonzero(np.isin(numbers % 12 + 1, months))
+        years = (numbers[steps] - months[0] + 1) // 12
+        complete = np.bincount(years, minlength=1)[years] == len(months)
+        if not complete.any():
             raise InputError(f"the field never covers the whole of '{name}'. Give a longer one.")
-        part = field[at[whole]].assign_coords(year=("time", years[whole]))
-        found.append(part.groupby("year").mean() if each_year else part.mean("time"))
-    joined = xr.concat(found, "season", join="outer").assign_coords(season=[*by])
+        part = field[steps[complete]].assign_coords(year=("time", years[complete]))
+        means.append(part.groupby("year").mean() if each_year else part.mean("time"))
+    joined = xr.concat(means, "season", join="outer").assign_coords(season=[*by])
     return joined.assign_attrs(field.attrs)

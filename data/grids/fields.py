@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -30,21 +29,58 @@ def read_field(
     mask_file: str | Path | None = None,
     missing: Sequence[float] = (),
 ) -> xr.DataArray:
-    """Read a monthly field from a file, a list of them or a folder. The keys are `read_grid`'s.
+    """Read a monthly field of any size from one or more NetCDF files.
 
-    Files with no time take it from their names, and rain in mm an hour becomes mm a month.
+    Finer times are averaged by month. A file with no time takes it from its name, and rain in mm an
+    hour becomes mm a month.
+
+    Parameters
+    ----------
+    file
+        A file, a list of files, or a folder.
+    variable
+        The variable to read, if a file holds more than one field.
+    period
+        The first and last month, as in `["1998-01", "2015-12"]`.
+    region
+        `{"lon": (west, east), "lat": (south, north)}`, in either longitude convention.
+    select
+        The level to take from each further dimension, as in `{"depth": 5}`.
+    mask
+        The name of a mask variable.
+    mask_keep
+        The mask's value in the cells to keep.
+    mask_file
+        The mask's file, if it is not the first of the field's.
+    missing
+        Codes for a missing value that the files do not declare.
+
+    Returns
+    -------
+    xarray.DataArray
+        Dimensions (time, lat, lon), each ascending, with NaN where a value is missing. A field of
+        over 20 million values stays on disk, in Dask chunks.
+
+    Raises
+    ------
+    InputError
+        If a month is absent, or the files differ in their grid or units.
+
+    Examples
+    --------
+    >>> rain = eb.read_field("trmm/", region={"lon": (-80, -35), "lat": (-20, 10)})
     """
-    paths, parts = granules.files_in(file), list[xr.DataArray]()
+    paths = granules.files_in(file)
+    parts: list[xr.DataArray] = []
     for path in paths:
         dataset, source = granules.open_granule(path), str(path)
-        granule = granules.RAIN in dataset and dataset.sizes.get("time") == 1
-        name = variable or (granules.RAIN if granule else None)
+        is_granule = granules.RAIN in dataset and dataset.sizes.get("time") == 1
+        name = variable or (granules.RAIN if is_granule else None)
         field = select_levels(pick_variable(dataset, name, source), select, source)
         dated = "time" in dataset.coords and dataset["time"].dtype.kind == "M"
         timeless = dated and "time" not in field.dims
-        field = grids.name_axes(
-            field, source, ("lat", "lon") if timeless else ("time", "lat", "lon")
-        )
+        axes = ("lat", "lon") if timeless else ("time", "lat", "lon")
+        field = grids.name_axes(field, source, axes)
         field = _in_rows(field, len(paths) * field.size)
         if timeless:
             field = field.expand_dims(time=dataset["time"].to_numpy())
@@ -56,12 +92,12 @@ def read_field(
     source = str(file) if isinstance(file, str | Path) else str(paths[0])
     field = grids.crop(grids.sort_axes(xr.concat(parts, "time"), source), period, region, source)
     field = granules.monthly_totals(without_fills(field, missing))
-    field = grids.masked(field, paths[0], mask, mask_keep, mask_file, region)
+    field = grids.apply_mask(field, paths[0], mask, mask_keep, mask_file, region)
     return _monthly(field, source, period)
 
 
 def as_field(field: xr.DataArray | xr.Dataset) -> xr.DataArray:
-    """In the form that `grids.as_grid` describes, with one value for each month."""
+    """Convert a field in memory to the form that `read_field` returns."""
     if isinstance(field, xr.Dataset):
         field = pick_variable(field, None, "field")
     field = grids.name_axes(field, "field")
@@ -72,7 +108,7 @@ def as_field(field: xr.DataArray | xr.Dataset) -> xr.DataArray:
 
 
 def blocks(field: xr.DataArray) -> Iterator[np.ndarray]:
-    """(time, cell) values in double precision, a few whole rows at once."""
+    """Yield a field's (time, cell) values in double precision, a few latitudes at a time."""
     rows = _rows(field, field.size)
     for first in range(0, field.sizes["lat"], rows):
         part = field[:, first : first + rows].compute(scheduler="synchronous")
@@ -80,7 +116,9 @@ def blocks(field: xr.DataArray) -> Iterator[np.ndarray]:
 
 
 def require_months(months: np.ndarray, wanted: np.ndarray, source: str) -> None:
-    if len(absent := np.setdiff1d(wanted, months)):
+    """Raise an `InputError` that names any of the `wanted` month numbers not among `months`."""
+    absent = np.setdiff1d(wanted, months)
+    if len(absent):
         raise InputError(
             f"{source}: has no data for {describe_months(absent)}. Add those months, or set a "
             "`period` without them."
@@ -95,7 +133,7 @@ def _in_rows(field: xr.DataArray, size: int) -> xr.DataArray:
     return field.chunk({"lat": _rows(field, size)})
 
 
-def _monthly(field: xr.DataArray, source: str, period: Any) -> xr.DataArray:
+def _monthly(field: xr.DataArray, source: str, period: Sequence[str | int] | None) -> xr.DataArray:
     months = months_of(field.time)
     first, last = parse_period(period) if period else (months[0], months[-1])
     require_months(months, np.arange(first, last + 1), source)

@@ -17,42 +17,71 @@ HOURLY = re.compile(r"mm ?(/ ?(h|hr|hour)|(h|hr|hour)-1)")
 
 
 def files_in(
-    given: str | Path | Sequence[str | Path],
+    paths: str | Path | Sequence[str | Path],
     kind: str = "NetCDF",
     is_kind: Callable[[Path], bool] = is_netcdf,
 ) -> list[Path]:
-    """A folder stands for its files of one kind. Any others in it are named in a note."""
-    found = []
-    for path in map(Path, [given] if isinstance(given, str | Path) else given):
-        inside = sorted(one for one in path.glob("[!.]*") if one.is_file()) if path.is_dir() else []
-        if others := [one.name for one in inside if not is_kind(one)]:
+    """List the files that some paths stand for.
+
+    Parameters
+    ----------
+    paths
+        Files or folders. A folder stands for its files of one kind, and any others in it are named
+        in a note.
+    kind
+        The kind's name, for messages.
+    is_kind
+        Tests whether a file is of that kind.
+
+    Returns
+    -------
+    list of pathlib.Path
+        The files, with each folder's in order of name.
+    """
+    files = []
+    for path in map(Path, [paths] if isinstance(paths, str | Path) else paths):
+        if not path.is_dir():
+            files.append(path)
+            continue
+        inside = sorted(entry for entry in path.glob("[!.]*") if entry.is_file())
+        if others := [entry.name for entry in inside if not is_kind(entry)]:
             log.warning("%s: these are not %s, and are not read: %s", path, kind, listing(others))
-        if path.is_dir() and len(others) == len(inside):
+        if len(others) == len(inside):
             raise InputError(f"{path}: holds no {kind} file. Download the files as {kind}.")
-        found += [*filter(is_kind, inside)] if path.is_dir() else [path]
-    return found
+        files += filter(is_kind, inside)
+    return files
 
 
 def open_granule(path: Path) -> xr.Dataset:
-    """GPM keeps its fields in a group. A file of one time, or none, may be dated by its name."""
+    """Open one of a field's files, and make sure that it has a time.
+
+    A file with no time, or NASA's rain at a single time, is dated by its name. GPM keeps its fields
+    in the group "Grid".
+    """
     dataset = open_netcdf(path)
     if not dataset.variables:
         dataset = open_netcdf(path, "Grid")
-    timed = [name for name in dataset.coords if axis_of(dataset[name]) == "time"]
-    nasa = HOURLY.fullmatch(str(dataset[RAIN].attrs.get("units"))) if RAIN in dataset else None
-    if timed and (dataset[timed[0]].size > 1 or not nasa):
-        return dataset if dataset[timed[0]].ndim else dataset.expand_dims(timed[0])
-    if not (date := DATE.search(path.name)):
-        if timed:
+    time_coords = [name for name in dataset.coords if axis_of(dataset[name]) == "time"]
+    is_hourly_rain = (
+        HOURLY.fullmatch(str(dataset[RAIN].attrs.get("units"))) if RAIN in dataset else None
+    )
+    if time_coords and (dataset[time_coords[0]].size > 1 or not is_hourly_rain):
+        return dataset if dataset[time_coords[0]].ndim else dataset.expand_dims(time_coords[0])
+    date = DATE.search(path.name)
+    if not date:
+        if time_coords:
             return dataset
         raise InputError(f"{path}: has no times, nor a date such as 19980101 in its name. Add one.")
     month = month_starts(np.array([month_number(int(date[1]), int(date[2]))]))
-    dataset = dataset.isel(dict.fromkeys(timed, 0), drop=True, missing_dims="ignore")
-    return dataset.drop_vars(timed, errors="ignore").assign_coords(time=month)
+    dataset = dataset.isel(dict.fromkeys(time_coords, 0), drop=True, missing_dims="ignore")
+    return dataset.drop_vars(time_coords, errors="ignore").assign_coords(time=month)
 
 
 def monthly_totals(field: xr.DataArray) -> xr.DataArray:
-    """Monthly rain in mm an hour becomes mm a month. A negative rate is NASA's missing code."""
+    """Convert monthly rain from mm an hour to mm a month. Any other field is returned as it is.
+
+    A negative rate is NASA's code for a missing value.
+    """
     months = field["time"].to_numpy().astype("datetime64[M]")
     if not HOURLY.fullmatch(str(field.attrs.get("units"))) or len({*months}) < len(months):
         return field

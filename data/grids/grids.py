@@ -32,11 +32,44 @@ def read_grid(
     mask_file: str | Path | None = None,
     missing: Sequence[float] = (),
 ) -> xr.DataArray:
-    """Read one variable of a NetCDF file, in the form that `as_grid` describes.
+    """Read one variable of a CF NetCDF file on a regular latitude-longitude grid.
 
-    `period` is the first and last month. `region` is `{"lon": (west, east), "lat": (south,
-    north)}`, in either longitude convention. `select` picks a level of any further dimension.
-    `mask` names a variable, here or in `mask_file`, that equals `mask_keep` in the cells to keep.
+    Parameters
+    ----------
+    file
+        The file's path.
+    variable
+        The variable to read, if the file holds more than one field.
+    period
+        The first and last month, as in `["1965-01", "2014-10"]`. Bare years also work.
+    region
+        `{"lon": (west, east), "lat": (south, north)}`, in either longitude convention.
+    select
+        The level to take from each further dimension, as in `{"depth": 5}`.
+    mask
+        The name of a mask variable, such as a land-sea mask.
+    mask_keep
+        The mask's value in the cells to keep.
+    mask_file
+        The mask's file, if it is not `file`.
+    missing
+        Codes for a missing value that the file does not declare.
+
+    Returns
+    -------
+    xarray.DataArray
+        Floats with dimensions (time, lat, lon), each ascending, and NaN where a value is missing.
+        Longitudes run eastwards without a break from a western edge in [-180, 180).
+
+    Raises
+    ------
+    InputError
+        If the variable or an axis cannot be found, or the selection is empty or too large.
+
+    Examples
+    --------
+    >>> pacific = {"lon": (124, -70), "lat": (-30, 60)}
+    >>> sst = eb.read_grid("sst.nc", "sst", period=["1965-01", "2014-10"], region=pacific)
     """
     with open_netcdf(file) as dataset:
         source = str(file)
@@ -47,15 +80,26 @@ def read_grid(
         field = crop(sort_axes(field, source), period, region, source)
         check_values(source, field.size)
         field = field.load()
-    field = masked(_blank_fills(field, missing), file, mask, mask_keep, mask_file, region)
+    field = apply_mask(_blank_fills(field, missing), file, mask, mask_keep, mask_file, region)
     return _require_values(field, source)
 
 
 def as_grid(field: xr.DataArray | xr.Dataset, source: str = "the grid") -> xr.DataArray:
-    """Put a field in standard form: float (time, lat, lon), each ascending, NaN where missing.
+    """Convert a field in memory to the form that `read_grid` returns.
 
-    Longitudes run eastwards without a break from a western edge in [-180, 180), so the same
-    field gives the same array in either convention.
+    The same field gives the same array in either longitude convention.
+
+    Parameters
+    ----------
+    field
+        An array with time, latitude and longitude, or a dataset that holds just one.
+    source
+        What to call the data in messages.
+
+    Returns
+    -------
+    xarray.DataArray
+        Dimensions (time, lat, lon), each ascending.
     """
     if isinstance(field, xr.Dataset):
         field = pick_variable(field, None, source)
@@ -70,6 +114,7 @@ def as_grid(field: xr.DataArray | xr.Dataset, source: str = "the grid") -> xr.Da
 
 
 def name_axes(field: xr.DataArray, source: str, axes: Sequence[str] = tuple(AXES)) -> xr.DataArray:
+    """Rename and order a field's dimensions as `axes`, and drop any others of length 1."""
     found = {axis_of(field[dim]): dim for dim in field.dims if dim in field.coords}
     if absent := [axis for axis in axes if axis not in found]:
         raise InputError(
@@ -84,12 +129,12 @@ def name_axes(field: xr.DataArray, source: str, axes: Sequence[str] = tuple(AXES
                 f"`select = {{ {dim} = {field[dim].to_numpy()[0]} }}`."
             )
     field = field.squeeze(others, drop=True).reset_coords(drop=True)
-    return field.rename({found[axis]: axis for axis in axes if found[axis] != axis}).transpose(
-        *axes
-    )
+    renames = {found[axis]: axis for axis in axes if found[axis] != axis}
+    return field.rename(renames).transpose(*axes)
 
 
 def sort_axes(field: xr.DataArray, source: str) -> xr.DataArray:
+    """Sort a field by time, latitude and longitude, with the longitudes in one unbroken run."""
     if "time" in field.dims:
         times, repeats = np.unique(field.time, return_counts=True)
         if (repeats > 1).any():
@@ -114,6 +159,7 @@ def crop(
     region: Mapping[str, Sequence[float]] | None,
     source: str,
 ) -> xr.DataArray:
+    """Cut a field to a `period` and a `region`, as `read_grid` takes them."""
     if period is not None:
         first, last = parse_period(period)
         months = months_of(field.time)
@@ -133,7 +179,8 @@ def crop(
             inside = (min(edges) <= values) & (values <= max(edges))
         else:
             west, east = edges
-            inside = (values - west) % 360 <= (360 if east - west >= 360 else (east - west) % 360)
+            width = 360 if east - west >= 360 else (east - west) % 360
+            inside = (values - west) % 360 <= width
         if not inside.any():
             raise InputError(
                 f"{source}: has no cell with {axis} in {list(edges)}; it covers "
@@ -144,7 +191,10 @@ def crop(
 
 
 def without_fills(field: xr.DataArray, missing: Sequence[float] = ()) -> xr.DataArray:
-    """As floats, with only its units and its long name. A field in chunks stays so."""
+    """Replace fill values and `missing` codes with NaN. A field in Dask chunks stays lazy.
+
+    Of the attributes, only the units and the long name are kept.
+    """
     attrs = {key: str(field.attrs[key]) for key in ("units", "long_name") if key in field.attrs}
     field = field if field.dtype.kind == "f" else field.astype(float)
     usable = abs(field) < UNDECLARED_FILL
@@ -158,19 +208,24 @@ def _blank_fills(field: xr.DataArray, missing: Sequence[float] = ()) -> xr.DataA
     return field.copy(data=np.ascontiguousarray(field.to_numpy()))
 
 
-def masked(
+def apply_mask(
     field: xr.DataArray,
-    own_file: str | Path,
+    field_file: str | Path,
     name: str | None,
     keep: float | None,
     mask_file: str | Path | None,
     region: Mapping[str, Sequence[float]] | None,
 ) -> xr.DataArray:
+    """Blank the cells in which the variable `name` is not `keep`. With no `name`, blank none.
+
+    The variable is read from `mask_file`, or else from `field_file`.
+    """
     if name is None:
         if mask_file is not None or keep is not None:
-            raise InputError(f"{own_file}: set `mask` to the name of the mask variable.")
+            raise InputError(f"{field_file}: set `mask` to the name of the mask variable.")
         return field
-    source = str(file := mask_file or own_file)
+    file = mask_file or field_file
+    source = str(file)
     with open_netcdf(file) as dataset:
         mask = name_axes(pick_variable(dataset, name, source), source, ("lat", "lon"))
         mask = crop(sort_axes(mask, source), None, region, source).load()

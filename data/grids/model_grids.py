@@ -1,8 +1,7 @@
 """A numerical model's output on any grid, WRF's included. It is read a few times at once."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -24,9 +23,27 @@ SPEED = "speed"
 
 
 class ModelGrid:
-    """`names` are the fields, `times` are in UTC, and `positions` has two (row, column) arrays.
+    """A numerical model's output, whose fields are read only when they are needed.
 
-    Its parts may be files or datasets, which follow each other in time.
+    Parameters
+    ----------
+    parts
+        Files or datasets on one grid, which together hold each time once.
+    variables, speed, select
+        See `read_model_grid`.
+
+    Attributes
+    ----------
+    names
+        The fields' names.
+    times
+        The sorted times, in UTC.
+    axes
+        `("lon", "lat")` or `("x", "y")`.
+    positions
+        The cells' coordinates on those axes, shape (2, row, column).
+    units
+        The first field's units.
     """
 
     def __init__(
@@ -34,11 +51,11 @@ class ModelGrid:
         parts: Sequence[Path | xr.Dataset],
         variables: Sequence[str] = (),
         speed: Sequence[str] = (),
-        select: dict[str, Any] | None = None,
+        select: Mapping[str, float | str] | None = None,
     ) -> None:
         self.parts, self.speed, self.select = parts, speed, select
         self.source = str(parts[0]) if isinstance(parts[0], Path) else "grid"
-        found = []
+        places = []
         for number in range(len(parts)):
             with self._open(number) as dataset:
                 if not number:
@@ -46,17 +63,37 @@ class ModelGrid:
                 elif not np.allclose(self._positions(dataset)[1], self.positions, atol=1e-4):
                     raise InputError(f"{parts[number]}: is on another grid than {self.source}.")
                 times = _times(dataset, self.dims[0], self.source)
-            found.append(pd.DataFrame({"part": number, "step": range(len(times))}, times))
-        self._places = pd.concat(found).sort_index(kind="stable")
+            places.append(pd.DataFrame({"part": number, "step": range(len(times))}, times))
+        self._places = pd.concat(places).sort_index(kind="stable")
         self.times = self._places.index.to_numpy("datetime64[s]")
-        if len(twice := self._places.index[self._places.index.duplicated()]):
+        twice = self._places.index[self._places.index.duplicated()]
+        if len(twice):
             raise InputError(
                 f"{self.source}: has {listing(twice, 3)} twice. Keep one run for each."
             )
 
     def chunks(self, times: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Some of these times, and their (field, time, cell) values."""
-        if len(absent := times[~np.isin(times, self.times)]):
+        """Read the fields at some times, in chunks that fit in memory.
+
+        Parameters
+        ----------
+        times
+            The times to read, which must be among the grid's.
+
+        Yields
+        ------
+        times : numpy.ndarray
+            The chunk's times.
+        values : numpy.ndarray
+            Shape (field, time, cell), with NaN where a value is missing.
+
+        Raises
+        ------
+        InputError
+            If the grid lacks one of the times.
+        """
+        absent = times[~np.isin(times, self.times)]
+        if len(absent):
             raise InputError(
                 f"{self.source}: has nothing for {listing(absent, 3)}. It runs from "
                 f"{self.times[0]} to {self.times[-1]}."
@@ -65,32 +102,60 @@ class ModelGrid:
         for _, run in places.groupby(places.part.diff().ne(0).cumsum().to_numpy()):
             with self._open(run.part.iloc[0]) as dataset:
                 for first in range(0, len(run), size):
-                    some = run[first : first + size]
-                    part = dataset.isel({self.dims[0]: some.step.to_numpy()})
+                    chunk = run[first : first + size]
+                    part = dataset.isel({self.dims[0]: chunk.step.to_numpy()})
                     fields = [self._field(part, name) for name in self.variables]
                     if self.speed:
-                        fields.append(np.hypot(*(self._field(part, one) for one in self.speed)))
-                    yield some.index.to_numpy("datetime64[s]"), np.array(fields)
+                        fields.append(np.hypot(*(self._field(part, name) for name in self.speed)))
+                    yield chunk.index.to_numpy("datetime64[s]"), np.array(fields)
 
     def static(self, name: str) -> np.ndarray | None:
-        """A field that does not change, such as the terrain's height, if the grid has it."""
+        """Read a field that does not change, such as the terrain's height.
+
+        Parameters
+        ----------
+        name
+            The variable's name.
+
+        Returns
+        -------
+        numpy.ndarray or None
+            Shape (cell,), or None if the grid has no such field.
+        """
         with self._open(0) as dataset:
             if name not in dataset.variables or not {*self.dims[1:]} <= {*dataset[name].dims}:
                 return None
             return self._plane(dataset, name).ravel()
 
     def subset(self, times: np.ndarray, statics: Sequence[str]) -> xr.Dataset:
-        """In memory, in a form that this class reads again."""
+        """Load some times into memory.
+
+        Parameters
+        ----------
+        times
+            The times to load.
+        statics
+            The names of unchanging fields to include, if the grid has them.
+
+        Returns
+        -------
+        xarray.Dataset
+            The fields as (time, row, column), in a form that `as_model_grid` takes.
+        """
         values = np.concatenate([part for _, part in self.chunks(times)], axis=1)
         values = values.reshape(*values.shape[:2], *self.positions[0].shape).astype(np.float32)
         plane = ("row", "column")
-        fields = {
-            name: (("time", *plane), one) for name, one in zip(self.names, values, strict=True)
+        fields: dict[str, tuple[tuple[str, ...], np.ndarray]] = {
+            name: (("time", *plane), field) for name, field in zip(self.names, values, strict=True)
         }
         for name in statics:
-            if (one := self.static(name)) is not None:
-                fields[name] = plane, one.reshape(values.shape[2:])  # type: ignore[assignment]
-        coords = {axis: (plane, one) for axis, one in zip(self.axes, self.positions, strict=True)}
+            static = self.static(name)
+            if static is not None:
+                fields[name] = plane, static.reshape(values.shape[2:])
+        coords = {
+            axis: (plane, position)
+            for axis, position in zip(self.axes, self.positions, strict=True)
+        }
         return xr.Dataset(fields, {"time": times, **coords}, {"units": self.units})
 
     def _open(self, number: int) -> xr.Dataset:
@@ -98,17 +163,20 @@ class ModelGrid:
         return open_netcdf(part) if isinstance(part, Path) else part.copy()
 
     def _describe(self, dataset: xr.Dataset, variables: Sequence[str]) -> None:
+        """Set the fields' names, dimensions, units and positions from the first part."""
         if not (variables or self.speed):
             if {"U10", "V10"} <= dataset.keys():
                 self.speed = "U10", "V10"
             else:
-                timed = [str(name) for name, one in dataset.items() if one.ndim >= 3]
+                timed = [str(name) for name, field in dataset.items() if field.ndim >= 3]
                 if "row" not in dataset.dims and len(timed) != 1:
                     raise InputError(
                         f"{self.source}: set `variables` to some of {listing(timed, 20)}."
                     )
                 variables = timed
-        self.variables, self.names = variables, [*variables, *[SPEED] * bool(self.speed)]
+        self.variables, self.names = variables, list(variables)
+        if self.speed:
+            self.names.append(SPEED)
         fields = [self._variable(dataset, name) for name in (*variables, *self.speed)]
         timed = [
             str(dim) for dim in fields[0].dims if dim == "Time" or axis_of(dataset[dim]) == "time"
@@ -132,28 +200,30 @@ class ModelGrid:
         values = self._variable(dataset, name).transpose(*self.dims).to_numpy().astype(float)
         return np.where(abs(values) < UNDECLARED_FILL, values, np.nan).reshape(len(values), -1)
 
-    def _plane(self, dataset: xr.Dataset, name: Any) -> np.ndarray:
+    def _plane(self, dataset: xr.Dataset, name: Hashable) -> np.ndarray:
         first = dataset.variables[name].isel({self.dims[0]: 0}, missing_dims="ignore")
         return first.set_dims({dim: dataset.sizes[dim] for dim in self.dims[1:]}).to_numpy()
 
     def _positions(self, dataset: xr.Dataset) -> tuple[tuple[str, str], np.ndarray]:
         found = {
             WRF_AXES.get(str(name)) or axis_of(dataset[name]) or name: name
-            for name, one in dataset.variables.items()
-            if one.ndim and {*one.dims} <= {*self.dims}
+            for name, variable in dataset.variables.items()
+            if variable.ndim and {*variable.dims} <= {*self.dims}
         }
         for axes in (("lon", "lat"), ("x", "y")):
             if {*axes} <= found.keys():
-                return axes, np.array([self._plane(dataset, found[one]) for one in axes], float)
+                return axes, np.array([self._plane(dataset, found[axis]) for axis in axes], float)
         raise InputError(f"{self.source}: has no positions. Add lon and lat, or x and y.")
 
 
-def _times(dataset: xr.Dataset, dim: Any, source: str) -> np.ndarray:
+def _times(dataset: xr.Dataset, dim: Hashable, source: str) -> np.ndarray:
     if "Times" not in dataset:
         # Times that are stored as fractions of a day miss the hour by a second or so.
         times = pd.DatetimeIndex(decode_time(dataset[dim], xr.Dataset(), source))
         return times.round("min").to_numpy("datetime64[s]")
-    texts = ["".join(np.ravel(one).astype(str)) for one in dataset["Times"].to_numpy()]
+    texts = [
+        "".join(np.ravel(characters).astype(str)) for characters in dataset["Times"].to_numpy()
+    ]
     try:
         return np.array([text.replace("_", "T", 1).replace("_", ":") for text in texts], "M8[s]")
     except ValueError:
@@ -165,21 +235,49 @@ def read_model_grid(
     variables: Sequence[str] | str | None = None,
     *,
     speed: Sequence[str] | None = None,
-    select: dict[str, Any] | None = None,
+    select: Mapping[str, float | str] | None = None,
 ) -> ModelGrid:
-    """Open one or more NetCDF files of a model's output, without loading their fields.
+    """Open a numerical model's output, in CF's or WRF's layout, without loading its fields.
 
-    `speed` names two components, whose length becomes the field "speed". With neither it nor
-    `variables`, that is WRF's U10 and V10, or else the file's only field.
+    Parameters
+    ----------
+    file
+        One or more NetCDF files on the same grid.
+    variables
+        The fields to use. With neither this nor `speed`, that is the speed of WRF's U10 and V10, or
+        else the file's only field.
+    speed
+        The names of two components, whose magnitude becomes the field "speed".
+    select
+        The level to take from each further dimension.
+
+    Returns
+    -------
+    ModelGrid
+        The grid, which reads its fields on demand.
+
+    Raises
+    ------
+    InputError
+        If a field or the positions cannot be found, the grids differ, or a time is repeated.
+
+    Examples
+    --------
+    >>> grid = eb.read_model_grid(["wrfout_2016-01.nc", "wrfout_2016-02.nc"], speed=["U10", "V10"])
+    >>> grid.names
+    ['speed']
     """
     paths = [*map(Path, [file] if isinstance(file, str | Path) else file)]
     names = [variables] if isinstance(variables, str) else variables
     return ModelGrid(paths, names or (), speed or (), select)
 
 
-def as_model_grid(given: Any) -> ModelGrid:
-    if isinstance(given, xr.DataArray):
-        given = given.to_dataset(name=given.name or "output")
-    if not isinstance(given, ModelGrid | xr.Dataset):
+def as_model_grid(grid: ModelGrid | xr.Dataset | xr.DataArray) -> ModelGrid:
+    """Wrap an xarray object as a `ModelGrid`, unless it already is one."""
+    if isinstance(grid, ModelGrid):
+        return grid
+    if isinstance(grid, xr.DataArray):
+        grid = grid.to_dataset(name=grid.name or "output")
+    if not isinstance(grid, xr.Dataset):
         raise InputError("grid: give an xarray object, or what `read_model_grid` returns.")
-    return given if isinstance(given, ModelGrid) else ModelGrid([given])
+    return ModelGrid([grid])

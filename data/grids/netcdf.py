@@ -6,7 +6,6 @@ import warnings
 from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
 import cftime
 import netCDF4
@@ -14,7 +13,7 @@ import numpy as np
 import xarray as xr
 
 from envbayes.data.core.errors import InputError, listing, suggest
-from envbayes.data.core.limits import MAX_AXIS, check_size, memory
+from envbayes.data.core.limits import MAX_AXIS, check_size, format_bytes
 from envbayes.data.time.months import month_number, month_starts
 
 # Each axis is known by its name, its standard name or its units.
@@ -29,6 +28,7 @@ MAX_GROWTH = 2000  # constant values pack by about 1,000; only unwritten ones pa
 
 
 def is_netcdf(file: Path) -> bool:
+    """Test whether a file is NetCDF, by its content or else by its extension."""
     # A file that is named as one but damaged should get a NetCDF reader's message.
     with suppress(OSError), file.open("rb") as content:
         if content.read(4) in (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF"):
@@ -37,6 +37,7 @@ def is_netcdf(file: Path) -> bool:
 
 
 def open_netcdf(file: str | Path, group: str | None = None) -> xr.Dataset:
+    """Open a local NetCDF file lazily, after `check_layout`, with its times left undecoded."""
     try:
         # Path() keeps the NetCDF library from taking the name for a web address.
         path = Path(file).resolve(strict=True)
@@ -53,24 +54,29 @@ def open_netcdf(file: str | Path, group: str | None = None) -> xr.Dataset:
 
 
 def check_layout(path: Path) -> int:
-    """The bytes that a file's variables would take. Opening it for use would read its axes."""
+    """Return the bytes that a file's variables would take, and refuse an implausible size.
+
+    This comes before xarray opens the file, since that reads its axes in full.
+    """
     with netCDF4.Dataset(path) as root:
         groups, size = [root], 0
         for group in groups:
             groups += group.groups.values()
             for name, axis in group.dimensions.items():
                 check_size(f"{path}: {{}} steps of '{name}'", len(axis), MAX_AXIS, 24, "Split it.")
-            for one in group.variables.values():
-                size += math.prod(one.shape) * getattr(one.dtype, "itemsize", 64)
-    if size > max(1e9, MAX_GROWTH * (packed := path.stat().st_size)):
+            for variable in group.variables.values():
+                size += math.prod(variable.shape) * getattr(variable.dtype, "itemsize", 64)
+    packed = path.stat().st_size
+    if size > max(1e9, MAX_GROWTH * packed):
         raise InputError(
-            f"{path}: its {packed:,} bytes declare {memory(size)} of values, which it cannot "
+            f"{path}: its {packed:,} bytes declare {format_bytes(size)} of values, which it cannot "
             "hold. Download or write it again."
         )
     return size
 
 
 def pick_variable(dataset: xr.Dataset, variable: str | None, source: str) -> xr.DataArray:
+    """Get a variable by name or, with no name, the only one of three or more dimensions."""
     if variable is None:
         fields = [str(name) for name, values in dataset.data_vars.items() if values.ndim >= 3]
         if len(fields) != 1:
@@ -84,8 +90,9 @@ def pick_variable(dataset: xr.Dataset, variable: str | None, source: str) -> xr.
 
 
 def select_levels[T: (xr.DataArray, xr.Dataset)](
-    field: T, select: Mapping[str, Any] | None, source: str
+    field: T, select: Mapping[str, object] | None, source: str
 ) -> T:
+    """Take one level of each dimension in `select`, and drop that dimension."""
     for dim, level in (select or {}).items():
         if dim not in field.dims:
             raise InputError(f"{source}: has no dimension '{dim}'. {suggest(dim, field.dims)}")
@@ -98,6 +105,7 @@ def select_levels[T: (xr.DataArray, xr.Dataset)](
 
 
 def axis_of(coordinate: xr.DataArray) -> str | None:
+    """Identify a coordinate as "time", "lat" or "lon", or return None."""
     names = (coordinate.name, coordinate.attrs.get("standard_name"))
     for axis, (name, units) in AXES.items():
         if any(re.fullmatch(name, str(label), re.IGNORECASE) for label in names):
@@ -108,7 +116,27 @@ def axis_of(coordinate: xr.DataArray) -> str | None:
 
 
 def decode_time(time: xr.DataArray, dataset: xr.Dataset, source: str) -> np.ndarray:
-    """Dates in the standard calendar, whichever calendar the file uses."""
+    """Decode a CF time coordinate to dates in the standard calendar.
+
+    Parameters
+    ----------
+    time
+        Dates, or numbers with CF's `units` and any `calendar`.
+    dataset
+        Where to find the coordinate's bounds. With bounds, a step is dated by their middle.
+    source
+        What to call the data in messages.
+
+    Returns
+    -------
+    numpy.ndarray
+        The dates, as `datetime64[s]`.
+
+    Raises
+    ------
+    InputError
+        If the values are not dates.
+    """
     values = time.to_numpy()
     if values.dtype.kind == "M":
         return values.astype("datetime64[s]")
@@ -119,7 +147,15 @@ def decode_time(time: xr.DataArray, dataset: xr.Dataset, source: str) -> np.ndar
             # Months have no fixed length, so cftime takes this common unit in one calendar only.
             calendar = "360_day" if units.startswith("month") else time.attrs.get("calendar")
             values = cftime.num2date(values, units, calendar or "standard")
-        parts = [(d.year, d.month, d.day, 3600 * d.hour + 60 * d.minute + d.second) for d in values]
+        parts = [
+            (
+                stamp.year,
+                stamp.month,
+                stamp.day,
+                3600 * stamp.hour + 60 * stamp.minute + stamp.second,
+            )
+            for stamp in values
+        ]
     except (KeyError, ValueError, AttributeError, OverflowError):
         raise InputError(
             f"{source}: its times are not dates (units: {time.attrs.get('units')!r}). "

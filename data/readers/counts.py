@@ -1,6 +1,7 @@
 """Counts by site and time, from long or wide tables, checked and put in one fixed order."""
 
 import re
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, Literal, NamedTuple, get_args
 
@@ -32,6 +33,7 @@ class Columns(NamedTuple):
 
     @property
     def named(self) -> list[str]:
+        """The names of the columns that have a role."""
         return [name for name in self if name]
 
 
@@ -48,25 +50,92 @@ def read_counts(
     region: str | None = None,
     frequency: Frequency | None = None,
     day_first: bool | None = None,
-    **file_format: Any,
+    sheet: str | None = None,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    missing: Sequence[str | float] = (),
 ) -> xr.DataArray:
-    """Read counts into a (site, time) array, with NaN where a site was not surveyed.
+    """Read counts by site and time from a long or a wide table.
 
-    The arguments up to `region` name columns. A long table has `site`, `time` and `count`. A wide
-    table has either `site` and a column for each time, or `time` and a column for each site.
-    Times become years, or dates if the `frequency` is higher; by default the data show which.
-    `file_format` takes the settings of `read_table`.
+    The columns that are named set the layout. A long table has `site`, `time` and `count`. A wide
+    one has either `site` and a column for each time, or `time` and a column for each site.
+
+    Parameters
+    ----------
+    file
+        A CSV (plain or gzip), Excel or Parquet file.
+    site
+        The column of site ids.
+    time
+        The column of years or dates.
+    count
+        The column of counts, which is blank where there was no survey.
+    lon, lat
+        The columns of longitudes and latitudes, in degrees.
+    month
+        The column of months, if `time` holds only the year of a more frequent survey.
+    effort
+        The column of survey effort, in any unit to which counts are proportional.
+    region
+        The column of regions.
+    frequency
+        "year", "quarter", "month", "week" or "day". By default the dates show which.
+    day_first
+        Whether 03/04/2009 is in April. Needed only if no other date in the column settles it.
+    sheet, encoding, delimiter, decimal, missing
+        How the file is written, where its content leaves that in doubt. See `read_table`.
+
+    Returns
+    -------
+    xarray.DataArray
+        Dimensions (site, time), both sorted, with NaN where a site was not surveyed. Times are
+        years, or the dates on which shorter periods start. Any `lon`, `lat`, `region` and `effort`
+        are coordinates.
+
+    Raises
+    ------
+    InputError
+        If a column is absent, a count is negative or fractional, or a site has two counts for one
+        time.
+
+    Examples
+    --------
+    >>> counts = eb.read_counts("long.csv", site="site", time="year", count="count")
+    >>> counts = eb.read_counts("wide.xlsx", site="site", missing=[-999])
     """
     columns = Columns(site, time, count, lon, lat, month, effort, region)
-    table = read_table(file, columns.named, **file_format)
+    table = read_table(
+        file,
+        columns.named,
+        sheet=sheet,
+        encoding=encoding,
+        delimiter=delimiter,
+        decimal=decimal,
+        missing=missing,
+    )
     return _from_table(table, columns, frequency, day_first)
 
 
 def as_counts(counts: pd.DataFrame | xr.DataArray) -> xr.DataArray:
-    """Check counts held in memory, and give them the form that `read_counts` returns.
+    """Check counts that are held in memory.
 
-    A data frame is long (`site`, `time` or `year`, `count`, and optionally `lon`, `lat`, `month`,
-    `effort` and `region`), or wide with sites along one axis and times along the other.
+    Parameters
+    ----------
+    counts
+        An array over `site` and `time` (or `year`), or a data frame. A long frame has those columns
+        and `count`, and optionally `lon`, `lat`, `month`, `effort` and `region`. A wide one has
+        sites along one axis and times along the other.
+
+    Returns
+    -------
+    xarray.DataArray
+        The form that `read_counts` returns.
+
+    Raises
+    ------
+    InputError
+        If the layout is none of those, or a count is not valid.
     """
     frequency = None
     if isinstance(counts, xr.DataArray):
@@ -92,7 +161,7 @@ def as_counts(counts: pd.DataFrame | xr.DataArray) -> xr.DataArray:
     if not (site or time or count) and n_times:
         table = Table.from_frame(counts.rename_axis("site"), "counts")
         columns = columns._replace(site="site")
-    elif not (site and time and count) and not (site and n_times) and not _by_time(counts):
+    elif not (site and time and count) and not (site and n_times) and not _rows_are_times(counts):
         raise InputError(
             f"counts: has the columns {listing(counts.columns, most=12)}. Rename them to site, "
             "time and count (and lon and lat, for maps), or give a table of sites by years."
@@ -103,7 +172,7 @@ def as_counts(counts: pd.DataFrame | xr.DataArray) -> xr.DataArray:
     return _from_table(table, columns, frequency, None)
 
 
-def _by_time(frame: pd.DataFrame) -> bool:
+def _rows_are_times(frame: pd.DataFrame) -> bool:
     """Whether each row of a frame is a different time."""
     named = [name for name in frame.columns if header_key(name) in ("time", "year")]
     labels = [as_text(label) for label in (frame[named[0]] if named else frame.index)]
@@ -145,12 +214,12 @@ def _from_table(
     _reject_duplicates(table, sites, times)
 
     ids = pd.Index(sorted(set(sites), key=natural_order))
-    times, at = np.unique(times, return_inverse=True)
+    times, time_index = np.unique(times, return_inverse=True)
     rows = ids.get_indexer(sites)
 
     def matrix(cells: np.ndarray) -> np.ndarray:
         result = np.full((len(ids), len(times)), np.nan)
-        result[rows, at] = cells
+        result[rows, time_index] = cells
         return result
 
     coords: dict[str, Any] = {"site": ids.to_numpy(dtype=str), "time": times}
@@ -199,14 +268,17 @@ def _times(
         return dates.astype("datetime64[Y]").astype(np.int64) + 1970, "year"
     if frequency is None:
         visits = pd.Series(days)
-        shared = {
+        revisited = {
             name: (visits.groupby([sites, starts[name]]).transform("nunique") > 1).mean() > 0.1
             for name in ("month", "week")
         }
         regular = np.gcd.reduce(days - days[0]) > 1
-        frequency = (
-            "month" if not shared["month"] else "day" if regular or shared["week"] else "week"
-        )
+        if not revisited["month"]:
+            frequency = "month"
+        elif regular or revisited["week"]:
+            frequency = "day"
+        else:
+            frequency = "week"
         if (starts[frequency] != dates).any():
             log.warning(
                 "%s: its dates were read by %s. Else set `frequency`.", table.source, frequency
@@ -248,7 +320,7 @@ def _whole_counts(table: Table, name: str) -> np.ndarray:
 
 
 def _with_effort(table: Table, name: str, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The counts and their effort. No effort and no animals is no survey."""
+    """The counts and their effort. A zero count with zero effort is taken as no survey."""
     effort = table.numbers(name)
     problems = Problems()
     for bad, cause, fix in (
@@ -259,8 +331,10 @@ def _with_effort(table: Table, name: str, counts: np.ndarray) -> tuple[np.ndarra
         with problems.gather():
             table.reject(bad, name, cause, fix)
     problems.raise_any()
-    if idle := int(((effort == 0) & (counts == 0)).sum()):
-        log.warning("%s: %d zeros with no effort are taken as not surveyed.", table.source, idle)
+    if n_unsurveyed := int(((effort == 0) & (counts == 0)).sum()):
+        log.warning(
+            "%s: %d zeros with no effort are taken as not surveyed.", table.source, n_unsurveyed
+        )
     return np.where(effort > 0, counts, np.nan), np.where(effort > 0, effort, np.nan)
 
 
@@ -283,12 +357,14 @@ def _positions(table: Table, name: str, rows: np.ndarray, low: int, high: int) -
     fix = "Give degrees, and check that `lon` and `lat` are not swapped."
     table.reject((values < low) | (values > high), name, f"is not within {low} to {high}", fix)
     by_site = pd.Series(values).groupby(rows)
-    if moved := int((by_site.nunique() > 1).sum()):
-        log.warning("%s: '%s' varies at %d sites; maps use its median.", table.source, name, moved)
+    if n_moved := int((by_site.nunique() > 1).sum()):
+        log.warning(
+            "%s: '%s' varies at %d sites; maps use its median.", table.source, name, n_moved
+        )
     return by_site.median().to_numpy()
 
 
 def natural_order(site: str) -> tuple[list[str | int], str]:
-    """Sorts site 2 before site 10."""
+    """Return a sort key that puts "site 2" before "site 10"."""
     parts = re.split(r"(\d+)", site)
     return [int(part) if n % 2 else part for n, part in enumerate(parts)], site

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,17 +17,67 @@ def read_covariates(
     *,
     site: str = "site",
     columns: Sequence[str] | None = None,
-    **file_format: Any,
+    sheet: str | None = None,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    missing: Sequence[str | float] = (),
 ) -> xr.Dataset:
-    """Read a table of sites. A column of numbers stays one, and a column of words is a category.
+    """Read a table of covariates by site.
 
-    `columns` picks some columns. A site may have several rows, if they agree.
+    A column of numbers is numeric, and a column of words is categorical. A site may have several
+    rows if they agree, so a file of counts can serve.
+
+    Parameters
+    ----------
+    file
+        A CSV (plain or gzip), Excel or Parquet file.
+    site
+        The column of site ids.
+    columns
+        The covariates to read. By default, every other column.
+    sheet, encoding, delimiter, decimal, missing
+        How the file is written, where its content leaves that in doubt. See `read_table`.
+
+    Returns
+    -------
+    xarray.Dataset
+        A variable for each covariate, over `site`.
+
+    Raises
+    ------
+    InputError
+        If a value is missing, or a site's rows disagree.
+
+    Examples
+    --------
+    >>> covariates = eb.read_covariates("sites.csv", columns=["wetland", "soil"])
     """
-    return _from_table(read_table(file, [site, *(columns or ())], **file_format), site, columns)
+    table = read_table(
+        file,
+        [site, *(columns or ())],
+        sheet=sheet,
+        encoding=encoding,
+        delimiter=delimiter,
+        decimal=decimal,
+        missing=missing,
+    )
+    return _from_table(table, site, columns)
 
 
 def as_covariates(covariates: pd.DataFrame | xr.Dataset) -> xr.Dataset:
-    """Check covariates held in memory, with sites as the index or in a column `site`."""
+    """Check covariates that are held in memory.
+
+    Parameters
+    ----------
+    covariates
+        A dataset, or a data frame with the sites as its index or in a column `site`.
+
+    Returns
+    -------
+    xarray.Dataset
+        The form that `read_covariates` returns.
+    """
     if isinstance(covariates, xr.Dataset):
         covariates = covariates.to_dataframe()
     if not isinstance(covariates, pd.DataFrame):
@@ -40,12 +89,34 @@ def as_covariates(covariates: pd.DataFrame | xr.Dataset) -> xr.Dataset:
 
 
 def design_matrix(covariates: xr.Dataset, sites: np.ndarray) -> pd.DataFrame:
-    """Numbers in standard units, and a centred indicator for each category but the first."""
-    if len(absent := np.setdiff1d(sites, covariates.site)):
+    """Build a centred design matrix from covariates.
+
+    Parameters
+    ----------
+    covariates
+        The result of `read_covariates`.
+    sites
+        The ids of the sites, one for each row.
+
+    Returns
+    -------
+    pandas.DataFrame
+        Each number as `(x - mean) / sd`, and a centred indicator for each category but the first.
+
+    Raises
+    ------
+    InputError
+        If a site has no covariates, or a covariate is constant.
+    """
+    absent = np.setdiff1d(sites, covariates.site)
+    if len(absent):
         raise InputError(f"covariates: lack the sites {listing(absent)}. Add a row for each.")
     frame = covariates.sel(site=sites).to_dataframe()
-    if len(same := frame.columns[frame.nunique() < 2]):
-        raise InputError(f"covariates: {listing(same)} is the same at every site. Leave it out.")
+    constant = frame.columns[frame.nunique() < 2]
+    if len(constant):
+        raise InputError(
+            f"covariates: {listing(constant)} is the same at every site. Leave it out."
+        )
     numbers = frame.select_dtypes("number")
     frame[numbers.columns] = numbers / numbers.std()
     design = pd.get_dummies(frame, prefix_sep=": ", drop_first=True, dtype=float)
@@ -53,12 +124,12 @@ def design_matrix(covariates: xr.Dataset, sites: np.ndarray) -> pd.DataFrame:
 
 
 def covariate(table: Table, name: str, fix: str) -> np.ndarray:
-    """A column with no gaps, as numbers or else as the names of categories."""
+    """Read a column as numbers or else as category names. `fix` is the advice for a missing one."""
     if not pd.api.types.is_any_real_numeric_dtype(table.column(name)):
         cells = pd.Series(table.words(name))
-        # Mostly numbers means that any word is a slip, which `numbers` then points at.
         codes = MISSING - {"none"} | {header_key(code) for code in table.missing}
         table.reject(cells.str.casefold().isin(codes), name, "is missing", fix)
+        # In a column of mostly numbers a word is a typo, which `numbers` then points at.
         if matches(cells, r"[-+\u2212\d.,eE' \u00a0\u202f]*\d").mean() <= 0.5:
             return cells.to_numpy(dtype=str)
     numbers = table.numbers(name)
@@ -68,7 +139,9 @@ def covariate(table: Table, name: str, fix: str) -> np.ndarray:
 
 def _from_table(table: Table, site: str, columns: Sequence[str] | None) -> xr.Dataset:
     sites, values, problems = table.text(site), {}, Problems()
-    others = [as_text(one) for one in table.cells.columns if header_key(one) != header_key(site)]
+    others = [
+        as_text(header) for header in table.cells.columns if header_key(header) != header_key(site)
+    ]
     for name in columns or others:
         with problems.gather():
             column = covariate(table, name, "Fill it in, or leave the column out.")
@@ -78,5 +151,5 @@ def _from_table(table: Table, site: str, columns: Sequence[str] | None) -> xr.Da
         raise InputError(f"{table.source}: has no covariates. Add a column for each.")
     ids = next(iter(values.values())).index.to_numpy(dtype=str)
     return xr.Dataset(
-        {name: ("site", np.array(list(v))) for name, v in values.items()}, {"site": ids}
+        {name: ("site", np.array(list(by_site))) for name, by_site in values.items()}, {"site": ids}
     )

@@ -3,7 +3,6 @@
 import re
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -26,23 +25,69 @@ def read_indices(
     columns: Sequence[str] | None = None,
     day_first: bool | None = None,
     monthly: bool = False,
-    **file_format: Any,
+    sheet: str | None = None,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    missing: Sequence[str | float] = (),
 ) -> xr.DataArray:
-    """Read one file, or several, into a monthly (time, index) array.
+    """Read climate indices from tables or from NOAA's text files, as monthly series.
 
-    A table has a column of dates (`time`), or of years beside one of months (`month`), and a
-    column for each index; `columns` picks some. It may instead have a row for each year and a
-    column for each month, as NOAA's text files do, and the index then takes the file's name.
-    With `monthly`, a table with coarser times is refused.
-    `file_format` takes the settings of `read_table`.
+    A table has a column of dates, or of years beside one of months, and a column for each index. It
+    may instead have a row for each year and a column for each month, as NOAA's files do, and the
+    index then takes the file's name.
+
+    Finer steps are averaged by month. A yearly or quarterly value stands from its period's last
+    month until the next is known.
+
+    Parameters
+    ----------
+    file
+        One file, or several.
+    time
+        The column of dates or years, if it is not called time, date or year.
+    month
+        The column of months, if `time` holds years.
+    columns
+        The indices to read. By default, every other column.
+    day_first
+        Whether 03/04/2009 is in April. Needed only if no other date in the column settles it.
+    monthly
+        Whether to refuse a table whose times are coarser than months.
+    sheet, encoding, delimiter, decimal, missing
+        How the file is written, where its content leaves that in doubt. See `read_table`.
+
+    Returns
+    -------
+    xarray.DataArray
+        Dimensions (time, index), with NaN where a value is missing.
+
+    Raises
+    ------
+    InputError
+        If a time or an index's name is repeated, or a value such as -99.9 looks like an undeclared
+        missing code.
+
+    Examples
+    --------
+    >>> indices = eb.read_indices(["nina34.data", "pdo.data"])
+    >>> indices = eb.read_indices("indices.csv", time="date", columns=["nino34"])
     """
     parts, problems = [], Problems()
     for path in map(Path, [file] if isinstance(file, str | Path) else file):
         with problems.gather():
             expect = [name for name in (time, month, *(columns or TIME_NAMES)) if name]
-            table = _read_noaa(path, file_format.get("missing", ()))
+            table = _read_noaa(path, missing)
             if table is None:
-                table = read_table(path, expect, **file_format)
+                table = read_table(
+                    path,
+                    expect,
+                    sheet=sheet,
+                    encoding=encoding,
+                    delimiter=delimiter,
+                    decimal=decimal,
+                    missing=missing,
+                )
                 parts.append(
                     _from_table(table, path.stem, time, month, columns, day_first, monthly)
                 )
@@ -50,7 +95,8 @@ def read_indices(
                 parts.append(_from_table(table, path.stem))
     problems.raise_any()
     joined = xr.concat(parts, "index", join="outer")
-    if len(set(names := joined["index"].to_numpy())) < len(names):
+    names = joined["index"].to_numpy()
+    if len(set(names)) < len(names):
         raise InputError(f"the indices {listing(names)} repeat a name. Give each one once.")
     return joined
 
@@ -58,7 +104,22 @@ def read_indices(
 def as_indices(
     indices: pd.DataFrame | pd.Series | xr.DataArray, source: str, monthly: bool = False
 ) -> xr.DataArray:
-    """Check indices held in memory, and give them the form that `read_indices` returns."""
+    """Check indices that are held in memory.
+
+    Parameters
+    ----------
+    indices
+        Series with a date index, a column of times or a `time` dimension.
+    source
+        What to call the data in messages.
+    monthly
+        Whether to refuse times that are coarser than months.
+
+    Returns
+    -------
+    xarray.DataArray
+        The form that `read_indices` returns.
+    """
     if isinstance(indices, xr.DataArray):
         if "time" not in indices.dims:
             raise InputError(f"{source}: has dimensions {indices.dims}. Name one of them time.")
@@ -114,11 +175,11 @@ def _from_table(
         raise InputError(f"{table.source}: set `time` to its column of dates. It has {headers}.")
     if header_key(time) == "year" and table.has("month"):
         month = month or "month"
-    taken = {header_key(one) for one in (time, month, *TIME_NAMES, "month", "day") if one}
-    others = [as_text(one) for one in table.cells.columns if header_key(one) not in taken]
-    by_month = [one for one in others if month_in(one)]
+    taken = {header_key(header) for header in (time, month, *TIME_NAMES, "month", "day") if header}
+    others = [as_text(header) for header in table.cells.columns if header_key(header) not in taken]
+    by_month = [header for header in others if month_in(header)]
     if not month and len(by_month) == 12:
-        if unused := [one for one in others if one not in by_month]:
+        if unused := [header for header in others if header not in by_month]:
             log.warning("%s: these columns are not months, so not read: %s", table.source, unused)
         table = table.melt(by_month, [time], key="month", value=name)
         month, columns = "month", [name]
@@ -148,7 +209,8 @@ def _from_table(
         log.warning(
             "%s: has a value every %d months. Each stands from the last month of its period until "
             "the next is known.",
-            *(table.source, span),
+            table.source,
+            span,
         )
         frame = pd.concat(frame.set_axis(frame.index + span - 1 + n) for n in range(span))
     frame = frame.reindex(range(frame.index.min(), frame.index.max() + 1))

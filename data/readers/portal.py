@@ -5,7 +5,7 @@ import io
 import re
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import pandas as pd
 
@@ -20,6 +20,8 @@ CODES = (9999, -999)
 
 
 class Portal(NamedTuple):
+    """A portal file's rows, its stations' (lon, lat) by id, and notes on any rows left out."""
+
     table: Table
     positions: dict[str, tuple[float, float]]
     notes: list[str]
@@ -31,31 +33,50 @@ def read_portal(
     encoding: str | None = None,
     decimal: str | None = None,
     missing: Sequence[str | float] = (),
-    **_: Any,
 ) -> Portal | None:
-    """None if the file has another layout."""
+    """Read a file from Air Quality Ontario.
+
+    Parameters
+    ----------
+    path, encoding, decimal, missing
+        See `read_table`.
+
+    Returns
+    -------
+    Portal or None
+        None if the file has another layout.
+
+    Raises
+    ------
+    InputError
+        If a row lacks some hours, or the file mixes pollutants.
+    """
     content = read_bytes(path)
-    if not (header := HEADER.search(content[:10_000].replace(b"\0", b"").decode("latin-1"))):
+    header = HEADER.search(content[:10_000].replace(b"\0", b"").decode("latin-1"))
+    if not header:
         return None
     text = io.StringIO(decode(path, content, encoding), newline="")
-    rows, positions, details = {}, {}, dict[str, str]()
+    rows, positions = {}, {}
+    details: dict[str, str] = {}
     for number, cells in enumerate(csv.reader(text, delimiter=header[1]), 1):
         first, second, *_rest = *map(as_text, cells[:2]), "", ""
         if first.isdecimal():
             if len(cells) < len(COLUMNS) or any(map(as_text, cells[len(COLUMNS) :])):
                 raise InputError(f"{path}, row {number}: does not have 24 hours. Complete it.")
             rows[number] = cells[: len(COLUMNS)]
-            if found := _position(details):
-                positions[first] = found
+            if position := _position(details):
+                positions[first] = position
             details = {}
         else:
             details[header_key(first)] = second
     frame = pd.DataFrame([*rows.values()], [*rows], COLUMNS, object)
-    if len(kinds := frame["Pollutant"].map(header_key).unique()) > 1:
-        raise InputError(f"{path}: mixes the pollutants {listing(kinds)}. Give one.")
+    pollutants = frame["Pollutant"].map(header_key).unique()
+    if len(pollutants) > 1:
+        raise InputError(f"{path}: mixes the pollutants {listing(pollutants)}. Give one.")
     # The portal itself sometimes gives two days one date, so that is not the user's to fix.
     frame, notes = frame.drop_duplicates(), []
-    if (twice := frame.duplicated(COLUMNS[:3], keep=False)).any():
+    twice = frame.duplicated(COLUMNS[:3], keep=False)
+    if twice.any():
         notes.append(
             f"{path.name}: rows {listing(frame.index[twice])} share a date ("
             f"{listing(frame['Date'][twice].unique())}) but differ, so they count as missing."

@@ -29,27 +29,63 @@ def read_satscan(
     period: tuple[int | str, int | str] | None = None,
     encoding: str | None = None,
 ) -> pd.DataFrame:
-    """A row for each area and time, with its `cases` and its `controls` or `population`.
+    """Read SaTScan's files into one table of areas.
 
-    Covariates in the files are strata, and give `expected` by indirect standardisation. `unit`
-    merges dates into months or years. `period` is the study's first and last time, which are
-    otherwise those of the cases.
+    Repeated lines are added up, and an area or time with no line has no cases. Covariates in the
+    files are strata, and give the expected cases by indirect standardisation.
+
+    Parameters
+    ----------
+    cases
+        The case file: an id, a count, any time, and the population file's covariates.
+    coordinates
+        The coordinates file: an id, and latitude and longitude or x and y.
+    population
+        The population file: an id, a census time, a number of people, and any covariates.
+    controls
+        The control file, in place of `population`: an id, a count and any time.
+    positions
+        "latlong" or "cartesian". By default the coordinates' range decides, with a note.
+    unit
+        "year", "month" or "day", to which dates are merged. By default, their precision.
+    period
+        The study's first and last time. By default, those of the cases.
+    encoding
+        The text encoding, if it is not Unicode or Windows-1252.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each area and time, with `area`, its coordinates, any `time`, `cases`, and either
+        `controls` or `population` and `expected`.
+
+    Raises
+    ------
+    InputError
+        If not exactly one of `population` and `controls` is set, or the files do not agree in their
+        areas, columns or strata.
+
+    Examples
+    --------
+    >>> areas = eb.read_satscan("study.cas", "study.geo", "study.pop", unit="year")
     """
     if (population is None) == (controls is None):
         raise InputError("SaTScan files: give `population` or `controls`, and only one.")
-    places = _places(_Lines(coordinates, encoding, 3, most=3), positions)
+    places = _places(_Lines(coordinates, encoding, 3, max_columns=3), positions)
     other = _Lines(population or controls or "", encoding, 3 if population else 2)
-    sick = _Lines(cases, encoding, 2)
+    case_lines = _Lines(cases, encoding, 2)
     n_strata = other.width - 3 if population else 0
-    if (sick.width - n_strata not in (2, 3)) or (controls and sick.width != other.width):
+    if (case_lines.width - n_strata not in (2, 3)) or (
+        controls and case_lines.width != other.width
+    ):
         raise InputError(
-            f"{cases}: has {sick.width} columns, and {other.table.source} has {other.width}. Give "
-            "cases as an id, a count, any time, and the covariates that a population file has."
+            f"{cases}: has {case_lines.width} columns, and {other.table.source} has {other.width}. "
+            "Give cases as an id, a count, any time, and the covariates that a population file has."
         )
-    if controls and sick.width == 3:
+    if controls and case_lines.width == 3:
         log.warning("The third column of %s is read as times, and not as a covariate.", cases)
-    counted = [sick] if population else [sick, other]
-    clock = _Clock(counted if sick.width - n_strata == 3 else [], unit, period)
+    counted = [case_lines] if population else [case_lines, other]
+    clock = _Clock(counted if case_lines.width - n_strata == 3 else [], unit, period)
     if len(places) * clock.size > MAX_ROWS:
         raise InputError(
             f"{cases}: {len(places):,} areas at {clock.size:,} times are too many. Set a longer "
@@ -60,7 +96,7 @@ def read_satscan(
         columns[name] = np.zeros(shape)
         np.add.at(columns[name], (lines.areas(places), clock.place(lines)), lines.amounts(1))
     if population:
-        columns |= _at_risk(sick, other, places, clock, n_strata)
+        columns |= _at_risk(case_lines, other, places, clock, n_strata)
     table = places.iloc[np.repeat(range(len(places)), clock.size)].reset_index()
     if clock.size > 1:
         table["time"] = np.tile(clock.labels, len(places))
@@ -70,17 +106,17 @@ def read_satscan(
 class _Lines:
     """A file of words between spaces, with no header. Its columns are named from "1"."""
 
-    def __init__(self, file: str | Path, encoding: str | None, fewest: int, most: int = 99) -> None:
+    def __init__(
+        self, file: str | Path, encoding: str | None, min_columns: int, max_columns: int = 99
+    ) -> None:
         text = decode(Path(file), read_bytes(Path(file)), encoding)
-        rows = {
-            n: words
-            for n, line in enumerate(text.splitlines(), 1)
-            if (words := as_text(line).split())
-        }
+        lines = enumerate((as_text(line).split() for line in text.splitlines()), 1)
+        rows = {number: words for number, words in lines if words}
         self.width = int(np.median([*map(len, rows.values())] or 0))
-        if not fewest <= self.width <= most:
+        if not min_columns <= self.width <= max_columns:
+            needed = f"{min_columns}+" if max_columns > min_columns else str(min_columns)
             raise InputError(
-                f"{file}: has {self.width} columns, but needs {fewest}{'+' * (most > fewest)}. "
+                f"{file}: has {self.width} columns, but needs {needed}. "
                 "Put spaces or tabs between them, and none within an id."
             )
         for number, words in rows.items():
@@ -112,7 +148,7 @@ class _Lines:
         words = self.table.cells.iloc[:, self.width - count :].to_numpy()
         return pd.Series([*map(" ".join, words)])
 
-    def is_whole(self, name: str) -> bool:
+    def holds_integers(self, name: str) -> bool:
         return all(word.isdecimal() and len(word) < 6 for word in self.table.words(name))
 
 
@@ -121,9 +157,8 @@ def _places(lines: _Lines, positions: str | None) -> pd.DataFrame:
     ids = pd.Index(table.text("1"), name="area")
     table.reject(ids.duplicated(), "1", "is listed twice", "Give each id one position.")
     if positions is None:
-        positions = (
-            "latlong" if max(abs(first).max() / 90, abs(second).max() / 180) <= 1 else "cartesian"
-        )
+        in_range = max(abs(first).max() / 90, abs(second).max() / 180) <= 1
+        positions = "latlong" if in_range else "cartesian"
         log.warning("%s is read as %s. Else set `positions`.", table.source, positions)
     names = ("lat", "lon") if positions == "latlong" else ("x", "y")
     return pd.DataFrame(dict(zip(names, (first, second), strict=True)), ids)
@@ -138,12 +173,12 @@ class _Clock:
         self.timed, self.code, self.first, self.size = bool(timed), "", 0, 1
         if not timed:
             return
-        if not timed[0].is_whole("3"):
+        if not timed[0].holds_integers("3"):
             precision = read_dates(timed[0].table, "3", day_first=False)[1]
-            own = "month" if precision == "quarter" else precision
-            if unit and list(CODES).index(unit) > list(CODES).index(own):
+            finest = "month" if precision == "quarter" else precision
+            if unit and list(CODES).index(unit) > list(CODES).index(finest):
                 raise InputError(f"{timed[0].table.source}: has no {unit}s. Set a longer `unit`.")
-            self.code = CODES[unit or own]
+            self.code = CODES[unit or finest]
         ticks = np.concatenate([self._ticks(lines.table, "3") for lines in timed])
         if period:
             ticks = self._ticks(Table(pd.DataFrame({"period": [*period]}), "period"), "period")
@@ -167,14 +202,12 @@ class _Clock:
     def edges(self) -> np.ndarray:
         """Where periods begin and end, on the scale of `censuses`."""
         ticks = np.append(self.ticks, self.first + self.size)
-        return (
-            ticks.astype(f"M8[{self.code}]").astype("M8[D]").astype(float)
-            if self.code
-            else ticks - 0.5
-        )
+        if not self.code:
+            return ticks - 0.5
+        return ticks.astype(f"M8[{self.code}]").astype("M8[D]").astype(float)
 
     def censuses(self, lines: _Lines) -> np.ndarray:
-        if not lines.is_whole("2"):
+        if not lines.holds_integers("2"):
             days = read_dates(lines.table, "2", day_first=False)[0].astype(float)
             return days if self.code else 1969.5 + days / 365.2425
         years = lines.numbers(1)
@@ -185,9 +218,8 @@ class _Clock:
 
     def _ticks(self, table: Table, name: str) -> np.ndarray:
         if self.code:
-            return (
-                read_dates(table, name, day_first=False)[0].astype(f"M8[{self.code}]").astype(int)
-            )
+            dates, _ = read_dates(table, name, day_first=False)
+            return dates.astype(f"M8[{self.code}]").astype(int)
         values = table.numbers(name)
         table.reject(
             ~(values % 1 == 0),
@@ -199,30 +231,40 @@ class _Clock:
 
 
 def _at_risk(
-    sick: _Lines, people: _Lines, places: pd.DataFrame, clock: _Clock, n_strata: int
+    case_lines: _Lines, people: _Lines, places: pd.DataFrame, clock: _Clock, n_strata: int
 ) -> dict[str, np.ndarray]:
-    """Populations are linear between an area's censuses, and constant beyond them."""
+    """Each area's population and expected cases in each period, both (area, time).
+
+    Populations are linear between an area's censuses, and constant beyond them.
+    """
     rows = pd.DataFrame({"area": people.areas(places), "census": clock.censuses(people)})
     rows["stratum"], rows["people"] = people.strata(n_strata), people.amounts(2)
     counts = rows.pivot_table("people", ["area", "census"], "stratum", "sum", fill_value=0)
-    if len(absent := np.setdiff1d(range(len(places)), rows.area)):
+    absent = np.setdiff1d(range(len(places)), rows.area)
+    if len(absent):
         raise InputError(f"{people.table.source}: lacks {listing(places.index[absent])}. Add each.")
     edges, weights = clock.edges(), {}
     middles, lengths = (edges[1:] + edges[:-1]) / 2, np.diff(edges) / np.diff(edges).mean()
     censuses = counts.index.get_level_values("census").to_numpy()
     blocks = counts.groupby("area").indices
     for area, at in blocks.items():
-        own = [np.interp(middles, censuses[at], one) for one in np.eye(len(at))]
-        weights[area] = np.array(own) if clock.timed else np.full((len(at), 1), 1 / len(at))
+        census_weights = [
+            np.interp(middles, censuses[at], indicator) for indicator in np.eye(len(at))
+        ]
+        weights[area] = (
+            np.array(census_weights) if clock.timed else np.full((len(at), 1), 1 / len(at))
+        )
 
-    def spread(values: np.ndarray) -> np.ndarray:
+    def interpolate(values: np.ndarray) -> np.ndarray:
         return np.array([values[at] @ weights[area] for area, at in blocks.items()])
 
-    exposure = np.concatenate([one @ lengths for one in weights.values()]) @ counts
-    strata, cases = sick.strata(n_strata), sick.amounts(1)
+    exposure = (
+        np.concatenate([area_weights @ lengths for area_weights in weights.values()]) @ counts
+    )
+    strata, cases = case_lines.strata(n_strata), case_lines.amounts(1)
     unknown = (cases > 0) & ~strata.isin(exposure.index[exposure > 0]).to_numpy()
-    sick.table.reject(unknown, "1", "has covariates that no population has", "Correct them.")
+    case_lines.table.reject(unknown, "1", "has covariates that no population has", "Correct them.")
     totals = pd.Series(cases).groupby(strata).sum().reindex(exposure.index, fill_value=0)
     rates = (totals / exposure).fillna(0).to_numpy()
-    population = spread(counts.to_numpy().sum(axis=1))
-    return {"population": population, "expected": spread(counts.to_numpy() @ rates) * lengths}
+    population = interpolate(counts.to_numpy().sum(axis=1))
+    return {"population": population, "expected": interpolate(counts.to_numpy() @ rates) * lengths}

@@ -1,12 +1,13 @@
 """Lists of neighbours by id: a table of pairs, or a GAL file."""
 
 import re
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from envbayes.data.core.errors import InputError, listing, log
 from envbayes.data.space.neighbours import Neighbours
@@ -19,19 +20,75 @@ BINARY = (b"PAR1", b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 
 
 def read_edges(
-    file: str | Path, site: str = "site", neighbour: str = "neighbour", **file_format: Any
+    file: str | Path,
+    site: str = "site",
+    neighbour: str = "neighbour",
+    *,
+    sheet: str | None = None,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    missing: Sequence[str | float] = (),
 ) -> xr.DataArray:
-    """Read a GAL file, or a table with a row for each pair of neighbours, as (pair, end) ids."""
+    """Read pairs of neighbours from a GAL file, or from a table with a row for each pair.
+
+    Parameters
+    ----------
+    file
+        The file's path. Its kind is detected from its content.
+    site, neighbour
+        A table's two columns of ids.
+    sheet, encoding, delimiter, decimal, missing
+        How the file is written, where its content leaves that in doubt. See `read_table`.
+
+    Returns
+    -------
+    xarray.DataArray
+        Ids, with dimensions (pair, end). A model counts each pair once, in both directions.
+
+    Raises
+    ------
+    InputError
+        If an id is blank, a site is its own neighbour, or a GAL file's counts do not match its
+        records.
+
+    Examples
+    --------
+    >>> neighbours = eb.read_edges("tracts.gal")
+    >>> neighbours = eb.read_edges("pairs.csv", site="from", neighbour="to")
+    """
     content = read_bytes(Path(file))
     if not content.startswith(BINARY) and re.match(rb"[^a-zA-Z]{0,20}?\d", content):
-        text = decode(Path(file), content, file_format.get("encoding"))
+        text = decode(Path(file), content, encoding)
         if start := GAL_START.match(text):
             return _read_gal(str(file), text, int(start[1] or start[2]))
-    return _edges(read_table(file, [site, neighbour], **file_format), site, neighbour)
+    table = read_table(
+        file,
+        [site, neighbour],
+        sheet=sheet,
+        encoding=encoding,
+        delimiter=delimiter,
+        decimal=decimal,
+        missing=missing,
+    )
+    return _edges(table, site, neighbour)
 
 
-def as_edges(edges: Any, name: str = "edges") -> xr.DataArray:
-    """Pairs of ids, from `read_edges`, a data frame with two columns or a list of pairs."""
+def as_edges(edges: ArrayLike, name: str = "edges") -> xr.DataArray:
+    """Check pairs of ids that are held in memory.
+
+    Parameters
+    ----------
+    edges
+        The result of `read_edges`, a data frame with two columns, or a list of pairs.
+    name
+        What to call the data in messages.
+
+    Returns
+    -------
+    xarray.DataArray
+        The form that `read_edges` returns.
+    """
     try:
         frame = pd.DataFrame(np.asarray(edges, object), columns=["site", "neighbour"])
     except ValueError:
@@ -41,7 +98,7 @@ def as_edges(edges: Any, name: str = "edges") -> xr.DataArray:
 
 
 def by_id(edges: xr.DataArray, sites: np.ndarray) -> xr.DataArray:
-    """The pairs, with a GAL file's row numbers turned into the ids of `sites`, in their order."""
+    """Replace a GAL file's row numbers with the ids in `sites`. Pairs of ids stay as they are."""
     ids = edges.to_numpy()
     if edges.attrs.get("n_rows") == len(sites) and not set(ids.flat) <= set(sites):
         log.warning("The GAL file numbers the rows of the data, so their order must be its own.")
@@ -52,10 +109,31 @@ def by_id(edges: xr.DataArray, sites: np.ndarray) -> xr.DataArray:
 def numbered(
     edges: xr.DataArray, sites: np.ndarray, name: str = "edges", unit: str = "site"
 ) -> Neighbours:
-    """The graph of some pairs of ids, with the sites numbered as they stand in `sites`."""
+    """Build the neighbour graph of some pairs of ids.
+
+    Parameters
+    ----------
+    edges
+        Ids, with dimensions (pair, end).
+    sites
+        The data's ids. Each site's number is its position here.
+    name, unit
+        What to call the pairs, and a site, in messages.
+
+    Returns
+    -------
+    Neighbours
+        The graph over all of `sites`.
+
+    Raises
+    ------
+    InputError
+        If a pair has an id that is not in `sites`.
+    """
     ids = edges.to_numpy().ravel()
     numbers = pd.Index(sites).get_indexer(ids)
-    if len(unknown := pd.unique(ids[numbers < 0])):
+    unknown = pd.unique(ids[numbers < 0])
+    if len(unknown):
         raise InputError(
             f"{name}: {listing(unknown)} are not among the {unit}s ({listing(sites, 3)}). Correct "
             f"them, or name the data's column of ids as `{unit}`."

@@ -1,4 +1,4 @@
-"""Chooses neighbours from positions: a lattice's where there is one, or else a distance band's."""
+"""Choose neighbours from positions: by a lattice where there is one, or else by distance."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -10,15 +10,18 @@ from envbayes.data.space.neighbours import Neighbours, lattice_steps, nearest_di
 
 
 class Chosen(NamedTuple):
+    """A neighbour graph, the rule that made it, and notes on anything that was guessed."""
+
     graph: Neighbours
     rule: str  # in words
     notes: tuple[str, ...] = ()
 
 
 def lattice_of(positions: Sequence[np.ndarray]) -> list[np.ndarray] | None:
-    """Each site's column and row, if both coordinates are evenly spaced."""
-    steps = [one for values in positions if (one := lattice_steps(values)) is not None]
-    return steps if len(steps) == 2 else None
+    """Return each site's column and row, or None unless both coordinates are evenly spaced."""
+    steps = [lattice_steps(values) for values in positions]
+    regular = [indices for indices in steps if indices is not None]
+    return regular if len(regular) == 2 else None
 
 
 def choose_neighbours(
@@ -28,9 +31,37 @@ def choose_neighbours(
     lattice: str | None,
     cells: Sequence[np.ndarray] | None = None,
 ) -> Chosen:
-    """Under the options `neighbour_distance` and `lattice`. `cells` are known rows and columns."""
+    """Build a neighbour graph from sites' positions.
+
+    Without a `distance`, sites on a lattice take its neighbours. For other sites the distance is
+    1.5 times the 90% quantile of the distances to the nearest site.
+
+    Parameters
+    ----------
+    positions
+        The x and y coordinates, each of shape (site,).
+    geographic
+        Whether those are longitudes and latitudes, so that distances are in km.
+    distance
+        The option `neighbour_distance`.
+    lattice
+        The option `lattice`. With "rook", cells that share only a corner are not neighbours.
+    cells
+        Each site's row and column, if they are known.
+
+    Returns
+    -------
+    Chosen
+        The graph and its rule.
+
+    Raises
+    ------
+    InputError
+        If `lattice` is set but the sites are not on one, or no two sites are close enough.
+    """
     if distance is None:
-        if cells := cells or lattice_of(positions):
+        cells = cells or lattice_of(positions)
+        if cells:
             graph = Neighbours.on_lattice(cells[0], cells[1], diagonal=lattice != "rook")
             # Scattered sites with rounded positions lie on a fine lattice too.
             if graph.degrees.mean() >= 2 or (lattice and len(graph.pairs)):

@@ -22,14 +22,40 @@ from envbayes.data.tables.cells import as_text, decode, header_key, read_bytes
 
 type Record = tuple[Mapping[str, Any], Any]  # a feature's properties, and its geometry
 
+type Projection = str | pyproj.CRS | None
+
 SHAPEFILE, ZIP = b"\x00\x00\x27\x0a", b"PK\x03\x04"
 LEVELS = ("ring", "polygon", "area")  # each one's offsets into the one before
 
 
 def read_shapes(file: str | Path, area: str = "area") -> xr.Dataset:
-    """Read GeoJSON (plain or gzip) or a shapefile (plain or zipped). `area` is the field of ids.
+    """Read areas' outlines from GeoJSON (plain or gzip) or a shapefile (plain or zipped).
 
-    A projection that the file declares is turned into longitudes and latitudes.
+    Features with one id are joined, and invalid polygons are repaired. A projection that the file
+    declares is converted to longitudes and latitudes.
+
+    Parameters
+    ----------
+    file
+        The file's path.
+    area
+        The field that holds the areas' ids.
+
+    Returns
+    -------
+    xarray.Dataset
+        Each area's `id`, and the outlines in Shapely's ragged form: `points` and the offsets of
+        rings, polygons and areas. The attribute `geographic` says whether the points can be
+        degrees, and `repaired` lists the repaired areas.
+
+    Raises
+    ------
+    InputError
+        If the file is damaged, lacks the field, or has a feature with no id or no polygon.
+
+    Examples
+    --------
+    >>> shapes = eb.read_shapes("tracts.geojson", area="GEOID")
     """
     path = Path(file)
     content = read_bytes(path)
@@ -40,8 +66,21 @@ def read_shapes(file: str | Path, area: str = "area") -> xr.Dataset:
     return _collect(str(path), records, area, projection)
 
 
-def as_shapes(shapes: Any, area: str) -> xr.Dataset:
-    """From what `read_shapes` gives, a GeoJSON mapping, or a GeoDataFrame with ids in `area`."""
+def as_shapes(shapes: object, area: str) -> xr.Dataset:
+    """Convert outlines in memory to the form that `read_shapes` returns.
+
+    Parameters
+    ----------
+    shapes
+        The result of `read_shapes`, a GeoJSON mapping or a GeoDataFrame.
+    area
+        The field that holds the areas' ids.
+
+    Returns
+    -------
+    xarray.Dataset
+        The outlines.
+    """
     if isinstance(shapes, xr.Dataset) and "points" in shapes:
         return shapes
     projection = getattr(shapes, "crs", None)
@@ -50,7 +89,7 @@ def as_shapes(shapes: Any, area: str) -> xr.Dataset:
 
 
 def outlines(shapes: xr.Dataset) -> pd.Series:
-    """Each area's MultiPolygon, by id."""
+    """Return each area's MultiPolygon, by id, from the result of `read_shapes`."""
     offsets = tuple(shapes[f"{level}_offsets"].to_numpy() for level in LEVELS)
     kind = shapely.GeometryType.MULTIPOLYGON
     return pd.Series(
@@ -58,7 +97,7 @@ def outlines(shapes: xr.Dataset) -> pd.Series:
     )
 
 
-def _geojson(path: Path, text: str) -> tuple[list[Record], Any]:
+def _geojson(path: Path, text: str) -> tuple[list[Record], Projection]:
     try:
         return _features(str(path), json.loads(text))
     except (json.JSONDecodeError, RecursionError) as error:
@@ -67,11 +106,11 @@ def _geojson(path: Path, text: str) -> tuple[list[Record], Any]:
         ) from None
 
 
-def _features(source: str, document: Any) -> tuple[list[Record], Any]:
+def _features(source: str, document: Any) -> tuple[list[Record], Projection]:
     try:
         records: list[Record] = [
-            ({"id": one.get("id")} | (one.get("properties") or {}), one["geometry"])
-            for one in document["features"]
+            ({"id": feature.get("id")} | (feature.get("properties") or {}), feature["geometry"])
+            for feature in document["features"]
         ]
         return records, (document.get("crs") or {}).get("properties", {}).get("name")
     except (KeyError, TypeError, AttributeError):
@@ -80,7 +119,7 @@ def _features(source: str, document: Any) -> tuple[list[Record], Any]:
         ) from None
 
 
-def _shapefile(path: Path, zipped: bool) -> tuple[list[Record], Any]:
+def _shapefile(path: Path, zipped: bool) -> tuple[list[Record], Projection]:
     try:
         parts = _parts(path, zipped)
         encoding = parts.get("cpg", b"").decode().strip() or "utf-8"
@@ -88,8 +127,11 @@ def _shapefile(path: Path, zipped: bool) -> tuple[list[Record], Any]:
         encoding = f"cp{encoding}" if encoding.isdecimal() else encoding
         with shapefile.Reader(**files, encoding=encoding, encodingErrors="replace") as reader:
             records = [
-                (one.record.as_dict(), one.shape.__geo_interface__ if one.shape.points else None)
-                for one in reader.iterShapeRecords()
+                (
+                    feature.record.as_dict(),
+                    feature.shape.__geo_interface__ if feature.shape.points else None,
+                )
+                for feature in reader.iterShapeRecords()
             ]
     except KeyError as error:
         raise InputError(f"{path}: lacks its .{error.args[0]} file. Keep them together.") from None
@@ -109,29 +151,33 @@ def _shapefile(path: Path, zipped: bool) -> tuple[list[Record], Any]:
 def _parts(path: Path, zipped: bool) -> dict[str, bytes]:
     """The content of a shapefile's files, by their endings."""
     if not zipped:
-        beside = (one for one in path.parent.iterdir() if one.stem == path.stem and _is_part(one))
-        return {one.suffix[1:].lower(): read_bytes(one) for one in beside}
-    check_archive(path, content := read_bytes(path))
+        beside = (
+            file for file in path.parent.iterdir() if file.stem == path.stem and _is_part(file)
+        )
+        return {file.suffix[1:].lower(): read_bytes(file) for file in beside}
+    content = read_bytes(path)
+    check_archive(path, content)
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
-        names = [one for one in archive.namelist() if _is_part(Path(one))]
-        if len(maps := [one for one in names if one.lower().endswith(".shp")]) > 1:
+        names = [name for name in archive.namelist() if _is_part(Path(name))]
+        maps = [name for name in names if name.lower().endswith(".shp")]
+        if len(maps) > 1:
             raise InputError(
                 f"{path}: holds several maps ({listing(maps)}). Unpack the one to use."
             )
-        return {Path(one).suffix[1:].lower(): archive.read(one) for one in names}
+        return {Path(name).suffix[1:].lower(): archive.read(name) for name in names}
 
 
 def _is_part(path: Path) -> bool:
-    return path.suffix.lower() in (".shp", ".dbf", ".prj", ".cpg") and not path.name.startswith(
-        "._"
-    )
+    if path.name.startswith("._"):  # macOS adds these to archives
+        return False
+    return path.suffix.lower() in (".shp", ".dbf", ".prj", ".cpg")
 
 
-def _collect(source: str, records: list[Record], area: str, projection: Any) -> xr.Dataset:
+def _collect(source: str, records: list[Record], area: str, projection: Projection) -> xr.Dataset:
     fields = {header_key(name): name for properties, _ in records for name in properties}
     if header_key(area) not in fields:
         raise InputError(f"{source}: has no field '{area}'. {suggest(area, fields.values())}")
-    pieces: dict[str, list[Any]] = {}
+    pieces: dict[str, list[shapely.Polygon]] = {}
     repaired = []
     for number, (properties, geometry) in enumerate(records, 1):
         name = as_text(properties.get(area, properties.get(fields[header_key(area)])))
@@ -149,9 +195,9 @@ def _collect(source: str, records: list[Record], area: str, projection: Any) -> 
     _, points, offsets = shapely.to_ragged_array([*map(shapely.MultiPolygon, pieces.values())])
     if projection:
         points = _in_degrees(source, points, projection)
-    variables: dict[str, Any] = {
-        f"{level}_offsets": (f"{level}_edge", one)
-        for level, one in zip(LEVELS, offsets, strict=True)
+    variables: dict[str, tuple[str | tuple[str, str], np.ndarray]] = {
+        f"{level}_offsets": (f"{level}_edge", level_offsets)
+        for level, level_offsets in zip(LEVELS, offsets, strict=True)
     }
     variables |= {"points": (("point", "axis"), points), "id": ("area", np.array([*pieces]))}
     geographic = bool((np.abs(points) <= (360, 90)).all())
@@ -160,11 +206,12 @@ def _collect(source: str, records: list[Record], area: str, projection: Any) -> 
     )
 
 
-def polygons_of(shape: Any) -> list[Any]:
-    return [one for one in shapely.get_parts(shapely.get_parts(shape)) if one.area > 0]
+def polygons_of(shape: shapely.Geometry) -> list[shapely.Polygon]:
+    """List the polygons in a geometry, leaving out any lines and points."""
+    return [part for part in shapely.get_parts(shapely.get_parts(shape)) if part.area > 0]
 
 
-def _in_degrees(source: str, points: np.ndarray, projection: Any) -> np.ndarray:
+def _in_degrees(source: str, points: np.ndarray, projection: str | pyproj.CRS) -> np.ndarray:
     try:
         transformer = pyproj.Transformer.from_crs(projection, "EPSG:4326", always_xy=True)
         return np.column_stack(transformer.transform(points[:, 0], points[:, 1], errcheck=True))

@@ -1,4 +1,4 @@
-"""Turns a table file into rows of cells: formats, encodings, delimiters and the header row."""
+"""Turn a table file into rows of cells: formats, encodings, delimiters and the header row."""
 
 import codecs
 import csv
@@ -10,7 +10,6 @@ from collections import Counter
 from collections.abc import Sequence
 from itertools import islice
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
@@ -29,8 +28,12 @@ BYTE_ORDER_MARKS = (
 )
 
 
-def as_text(cell: Any) -> str:
-    """A cell as the user would have typed it: a spreadsheet's 260102.0 is the id 260102."""
+def as_text(cell: object) -> str:
+    """Convert a cell to the text that a user would have typed.
+
+    Spaces and Unicode are normalised, a missing value becomes "", and a spreadsheet's 260102.0
+    becomes "260102".
+    """
     if isinstance(cell, str):
         return " ".join(unicodedata.normalize("NFC", cell).split())
     if pd.isna(cell):
@@ -40,8 +43,8 @@ def as_text(cell: Any) -> str:
     return str(cell)
 
 
-def header_key(name: Any) -> str:
-    """Headers match whatever their letter case and spacing."""
+def header_key(name: object) -> str:
+    """Normalise a header, so that headers match whatever their letter case and spacing."""
     return as_text(name).casefold()
 
 
@@ -53,9 +56,21 @@ def read_cells(
     encoding: str | None = None,
     delimiter: str | None = None,
 ) -> tuple[pd.DataFrame, str | None]:
-    """The cells below the header, indexed by their row in the file, and a text file's delimiter.
+    """Read the cells below a table file's header.
 
-    The format is told from the content, since file names often lie.
+    The format is detected from the content, since file extensions are often wrong.
+
+    Parameters
+    ----------
+    path, expect, sheet, encoding, delimiter
+        See `read_table`.
+
+    Returns
+    -------
+    cells : pandas.DataFrame
+        The unconverted cells, indexed by their row number in the file.
+    delimiter : str or None
+        The delimiter of a text file.
     """
     content = read_bytes(path)
     if content.startswith(b"PAR1"):
@@ -68,7 +83,7 @@ def read_cells(
 
 
 def read_bytes(path: Path) -> bytes:
-    """A file's content, unpacked if it is gzipped."""
+    """Read a file's content, and decompress it if it is gzipped."""
     try:
         check_file(path, path.stat().st_size)
         content = path.read_bytes()
@@ -80,6 +95,7 @@ def read_bytes(path: Path) -> bytes:
 def _read_excel(
     path: Path, content: bytes, expect: Sequence[str], sheet: str | None
 ) -> pd.DataFrame:
+    """Read the sheet whose header has the most of the expected names."""
     sheets = {
         name: [row for row in rows if _width(row[1])]
         for name, rows in read_sheets(path, content, sheet).items()
@@ -92,10 +108,20 @@ def _read_excel(
 
 
 def decode(path: Path, content: bytes, encoding: str | None) -> str:
-    marked = next((name for mark, name in BYTE_ORDER_MARKS if content.startswith(mark)), None)
-    if not marked and content[:200].count(0) > len(content[:200]) / 3:
-        marked = "utf-16-be" if content[0] == 0 else "utf-16-le"
-    chosen = encoding or marked
+    """Decode a text file's content.
+
+    Without an `encoding`, a byte-order mark or the zero bytes of UTF-16 decide. Failing those it is
+    UTF-8, or else Windows-1252 with a note.
+
+    Raises
+    ------
+    InputError
+        If the content is binary, mixes encodings, or is not in the stated one.
+    """
+    detected = next((name for mark, name in BYTE_ORDER_MARKS if content.startswith(mark)), None)
+    if not detected and content[:200].count(0) > len(content[:200]) / 3:
+        detected = "utf-16-be" if content[0] == 0 else "utf-16-le"
+    chosen = encoding or detected
     try:
         text = content.decode(chosen or "utf-8")
     except (UnicodeError, LookupError) as error:
@@ -116,31 +142,35 @@ def decode(path: Path, content: bytes, encoding: str | None) -> str:
 def _read_text(
     path: Path, text: str, expect: Sequence[str], delimiter: str | None
 ) -> tuple[pd.DataFrame, str]:
-    def rows(mark: str, most: int | None = None) -> list[Row]:
-        reader = csv.reader(io.StringIO(text, newline=""), delimiter=mark, skipinitialspace=True)
+    def rows(separator: str, limit: int | None = None) -> list[Row]:
+        reader = csv.reader(
+            io.StringIO(text, newline=""), delimiter=separator, skipinitialspace=True
+        )
         try:
-            return [(reader.line_num, row) for row in islice(reader, most) if _width(row)]
+            return [(reader.line_num, row) for row in islice(reader, limit) if _width(row)]
         except csv.Error as error:
             raise InputError(
                 f"{path}, row {reader.line_num}: {error}. Look for a quote that is not closed."
             ) from None
 
-    def fit(mark: str) -> tuple[int, ...]:
-        """Decimal commas split the rows evenly too, but not the header."""
-        top = rows(mark, HEADER_SEARCH_ROWS)
-        position, (names, width) = _find_header(top, expect)
-        alike = sum(len(cells) == len(top[position][1]) for _, cells in top[position:])
-        return names, width > 1, alike, width
+    def score(separator: str) -> tuple[int, ...]:
+        """Rank a delimiter. Decimal commas split the rows evenly too, but not the header."""
+        top = rows(separator, HEADER_SEARCH_ROWS)
+        position, (n_names, width) = _find_header(top, expect)
+        n_same_width = sum(len(cells) == len(top[position][1]) for _, cells in top[position:])
+        return n_names, width > 1, n_same_width, width
 
-    delimiter = delimiter or max(DELIMITERS, key=fit)
+    delimiter = delimiter or max(DELIMITERS, key=score)
     check_cells(path, text.count(delimiter) + max(map(text.count, "\r\n")))
     return _below_header(path, rows(delimiter), expect), delimiter
 
 
-def _width(cells: Any) -> int:
+def _width(cells: Sequence[object]) -> int:
     """The number of cells up to the last that holds something."""
     for n in range(len(cells), 0, -1):
-        if cells[n - 1].strip() if type(cells[n - 1]) is str else as_text(cells[n - 1]):
+        cell = cells[n - 1]
+        text = cell.strip() if type(cell) is str else as_text(cell)  # `strip` is much faster
+        if text:
             return n
     return 0
 
@@ -151,10 +181,10 @@ def _find_header(rows: list[Row], expect: Sequence[str]) -> tuple[int, tuple[int
     if not top:
         return 0, (0, 0)
     wanted = {header_key(name) for name in expect}
-    usual = Counter(map(_width, top)).most_common(1)[0][0]
-    fits = [(len(wanted & set(map(header_key, row))), _width(row) >= usual) for row in top]
-    position = fits.index(max(fits))
-    return position, (fits[position][0], _width(top[position]))
+    common_width = Counter(map(_width, top)).most_common(1)[0][0]
+    scores = [(len(wanted & set(map(header_key, row))), _width(row) >= common_width) for row in top]
+    position = scores.index(max(scores))
+    return position, (scores[position][0], _width(top[position]))
 
 
 def _below_header(path: Path, rows: list[Row], expect: Sequence[str]) -> pd.DataFrame:

@@ -10,6 +10,7 @@ import formulaic
 import numpy as np
 import pandas as pd
 from formulaic.errors import DataMismatchWarning, FormulaicError
+from formulaic.parser.types import Factor
 from pydantic import AfterValidator
 
 from envbayes.data.core.errors import InputError, Problems, listing
@@ -19,29 +20,48 @@ FUNCTIONS = {
     for name in ("abs", "cos", "exp", "log", "log10", "log1p", "log2", "sin", "sqrt")
 } | {"offset": lambda values: values}
 BUILT_IN = ("I", "C")  # arithmetic, and numbers as categories
-# These learn from all rows, so a further group would change every other group's design.
-LEARNING = ("bs", "center", "cr", "poly", "scale", "standardize")
-HIGHEST_DEGREE = 9
+ALLOWED_CALLS = (*BUILT_IN, *FUNCTIONS)
+# These depend on all the rows, so a further group would change every other group's design.
+STATEFUL = ("bs", "center", "cr", "poly", "scale", "standardize")
+MAX_DEGREE = 9
 COLLINEAR = 1e-7  # of a column's length; its square is what X'X must still resolve
 ARITHMETIC = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.Pow, ast.Mod, ast.USub, ast.UAdd)
 
 
 class Formula:
-    """The right side of a formula. It is checked before any of it is evaluated.
+    """The right side of a model formula, checked before any of it is evaluated.
 
-    `whole` says that it will see all of its rows at once, so `center`, `scale` and `poly` may learn
-    from them.
+    Parameters
+    ----------
+    text
+        The formula, as in "depth + I(year - 2000)".
+    whole
+        Whether to allow `center`, `scale` and `poly`, which depend on all the rows. That is safe
+        only if the model sees all of its rows at once.
+
+    Attributes
+    ----------
+    terms
+        The formula as formulaic parsed it.
+    columns
+        The names of the columns that it uses.
+
+    Raises
+    ------
+    InputError
+        If the text holds anything but columns, numbers, arithmetic and the allowed functions.
     """
 
     def __init__(self, text: str, whole: bool = False) -> None:
         text = text.strip().removeprefix("~")
-        if "~" in (bare := re.sub(r"`[^`]*`", "", text)) or "|" in bare:
+        unquoted = re.sub(r"`[^`]*`", "", text)
+        if "~" in unquoted or "|" in unquoted:
             raise InputError(
                 'give only the covariates, as in "depth + I(year - 2000)". The response, and any '
                 "groups, are named with the data."
             )
         try:
-            self.terms: Any = formulaic.Formula(text)
+            self.terms: Any = formulaic.Formula(text)  # its class depends on the text
         except Exception as error:  # the parser trips over some stray brackets
             known = isinstance(error, FormulaicError | SyntaxError)
             cause = str(error).splitlines()[0].rstrip(".") if known else "it cannot be parsed"
@@ -51,13 +71,12 @@ class Formula:
             if factor.eval_method.value == "lookup":
                 found.append(factor.expr)
             elif factor.eval_method.value == "python":
-                found += _columns_in(factor.expr, len(self._term_of(factor).factors) == 1, whole)
+                found += _columns_in(factor.expr, self._stands_alone(factor), whole)
         self.columns = list(dict.fromkeys(found))
 
-    def _term_of(self, factor: Any) -> Any:
-        return max(
-            (one for one in self.terms if factor in one.factors), key=lambda t: len(t.factors)
-        )
+    def _stands_alone(self, factor: Factor) -> bool:
+        """Whether a factor is in no interaction."""
+        return all(len(term.factors) == 1 for term in self.terms if factor in term.factors)
 
 
 def _checked(text: str) -> str:
@@ -65,11 +84,28 @@ def _checked(text: str) -> str:
     return text
 
 
-WholeFormula = Annotated[str, AfterValidator(_checked)]  # an option that holds one
+WholeFormula = Annotated[
+    str, AfterValidator(_checked)
+]  # the type of an option that holds a formula
 
 
 class Design:
-    """A formula with the categories that some rows gave it, to be applied to any rows."""
+    """A formula with its categories and scalings fixed, which builds design matrices.
+
+    Parameters
+    ----------
+    formula
+        The checked formula.
+    frame
+        The rows from which the categories and scalings are taken.
+
+    Attributes
+    ----------
+    names
+        The design matrix's column names, without any offsets.
+    by_term
+        Those names, by the formula's term.
+    """
 
     def __init__(self, formula: Formula, frame: pd.DataFrame) -> None:
         matrix = _evaluate(formula.terms, frame)
@@ -85,7 +121,27 @@ class Design:
             raise InputError('the formula has no terms. Use "1" for an intercept alone.')
 
     def __call__(self, frame: pd.DataFrame, source: str) -> tuple[np.ndarray, np.ndarray]:
-        """The design matrix, and the sum of the formula's offsets."""
+        """Build the design matrix of some rows.
+
+        Parameters
+        ----------
+        frame
+            The rows, with the formula's columns.
+        source
+            What to call the data in messages.
+
+        Returns
+        -------
+        design : numpy.ndarray
+            Shape (row, len(names)).
+        offset : numpy.ndarray
+            The sum of the formula's offsets, shape (row,).
+
+        Raises
+        ------
+        InputError
+            If a value is not finite, or a category is new.
+        """
         matrix = _evaluate(self.spec, frame)
         values = matrix.to_numpy(dtype=float)
         for name, bad in zip(matrix.columns, ~np.isfinite(values).T, strict=True):
@@ -100,22 +156,42 @@ class Design:
 def check_rank(
     design: np.ndarray, names: list[str], row: str, key: str = "options.formula"
 ) -> None:
-    """Each column in turn must add something to those before it. `row` says what a row is."""
+    """Refuse a design matrix whose columns are linearly dependent.
+
+    Each column is regressed on those before it, so the message can name the ones involved.
+
+    Parameters
+    ----------
+    design
+        Shape (row, column).
+    names
+        The columns' names.
+    row
+        The word for a row in messages, such as "site".
+    key
+        The setting that the message points to.
+
+    Raises
+    ------
+    InputError
+        If there are more columns than rows, or a column is zero or collinear.
+    """
     if len(design) < len(names):
         raise InputError(
             f"{key}: has {len(names)} terms, but only {len(design)} {row}s. Remove some terms."
         )
-    lengths, problems, kept = np.linalg.norm(design, axis=0), Problems(), list[int]()
-    unit = np.linalg.qr(design / np.where(lengths > 0, lengths, 1), mode="r")
+    lengths, problems = np.linalg.norm(design, axis=0), Problems()
+    kept: list[int] = []
+    triangle = np.linalg.qr(design / np.where(lengths > 0, lengths, 1), mode="r")
     for number, name in enumerate(names):
-        weights = np.linalg.lstsq(unit[:, kept], unit[:, number])[0]
+        weights = np.linalg.lstsq(triangle[:, kept], triangle[:, number])[0]
         if not lengths[number]:
             problems.add(
                 f"{key}: {name} is zero in every {row}, so its effect cannot be "
                 "learnt. Remove it, or merge that category with another."
             )
-        elif np.linalg.norm(unit[:, number] - unit[:, kept] @ weights) < COLLINEAR:
-            others = [names[one] for one in np.array(kept)[np.abs(weights) > 1e3 * COLLINEAR]]
+        elif np.linalg.norm(triangle[:, number] - triangle[:, kept] @ weights) < COLLINEAR:
+            others = [names[index] for index in np.array(kept)[np.abs(weights) > 1e3 * COLLINEAR]]
             problems.add(
                 f"{key}: {name} is collinear with {listing(others, 20)} among the "
                 f"{row}s. Remove one of them, or centre a column that lies far from zero."
@@ -125,7 +201,8 @@ def check_rank(
     problems.raise_any()
 
 
-def _evaluate(terms: Any, frame: pd.DataFrame) -> Any:
+def _evaluate(terms: formulaic.Formula | formulaic.ModelSpec, frame: pd.DataFrame) -> Any:
+    """Return formulaic's model matrix: a data frame that also has a `model_spec`."""
     context = FUNCTIONS | {"pi": np.pi}
     try:
         with (
@@ -141,12 +218,13 @@ def _evaluate(terms: Any, frame: pd.DataFrame) -> Any:
         ) from None
     except (FormulaicError, TypeError, ValueError) as error:
         raise InputError(
-            f"the formula cannot be worked out ({str(error).splitlines()[0]}). Check that it does "
+            f"the formula cannot be evaluated ({str(error).splitlines()[0]}). Check that it does "
             "no arithmetic on a column of words."
         ) from None
 
 
 def _columns_in(code: str, alone: bool, whole: bool) -> list[str]:
+    """Check the Python expression of one factor, and list the columns that it uses."""
     quoted: dict[str, str] = {}
 
     def stand_in(match: re.Match[str]) -> str:
@@ -158,7 +236,7 @@ def _columns_in(code: str, alone: bool, whole: bool) -> list[str]:
         tree = ast.parse(re.sub(r"`([^`]*)`", stand_in, code), mode="eval").body
         if mixed:
             raise InputError("mixes quotes and backticks. Rename the column.")
-        names = list(_names(_learnt_from(tree) if whole else tree, top=alone))
+        names = list(_names(_unwrap_stateful(tree) if whole else tree, top=alone))
     except (SyntaxError, ValueError, RecursionError) as error:
         cause = error if isinstance(error, InputError) else "is not arithmetic. Correct it."
         raise InputError(f"{code} {cause}") from None
@@ -168,27 +246,27 @@ def _columns_in(code: str, alone: bool, whole: bool) -> list[str]:
     return [originals.get(name, name) for name in names]
 
 
-def _learnt_from(node: Any) -> Any:
-    """The argument of a term that learns from its rows, or else the term."""
+def _unwrap_stateful(node: ast.expr) -> ast.expr:
+    """Return the argument of an allowed stateful transform, or else the expression itself."""
     match node:
         case ast.Call(
-            func=ast.Name(id="center" | "scale" | "standardize"), args=[one], keywords=[]
+            func=ast.Name(id="center" | "scale" | "standardize"), args=[argument], keywords=[]
         ):
-            return ast.UnaryOp(ast.UAdd(), one)
+            return ast.UnaryOp(ast.UAdd(), argument)
         case ast.Call(
-            func=ast.Name(id="poly"), args=[one, ast.Constant(value=int(degree))], keywords=[]
-        ) if 0 < degree <= HIGHEST_DEGREE:
-            return ast.UnaryOp(ast.UAdd(), one)
-        case ast.Call(func=ast.Name(id=name)) if name in (*LEARNING, "s", "te"):
+            func=ast.Name(id="poly"), args=[argument, ast.Constant(value=int(degree))], keywords=[]
+        ) if 0 < degree <= MAX_DEGREE:
+            return ast.UnaryOp(ast.UAdd(), argument)
+        case ast.Call(func=ast.Name(id=name)) if name in (*STATEFUL, "s", "te"):
             raise InputError(
                 f"is not allowed. Use scale(x), center(x) or poly(x, 2), up to degree "
-                f"{HIGHEST_DEGREE}. A model that has smooths lists them under `smooth`."
+                f"{MAX_DEGREE}. A model that has smooths lists them under `smooth`."
             )
     return node
 
 
-def _names(node: Any, top: bool = False) -> Iterator[str]:
-    """The columns in an expression, which may hold nothing else but numbers and known functions."""
+def _names(node: ast.expr, top: bool = False) -> Iterator[str]:
+    """Yield an expression's columns, and refuse anything but arithmetic and allowed calls."""
     match node:
         case ast.Name(id="pi") | ast.Constant(value=int() | float()):
             pass
@@ -206,16 +284,16 @@ def _names(node: Any, top: bool = False) -> Iterator[str]:
             args=[column],
             keywords=[ast.keyword(arg="levels", value=ast.List(elts=levels))],
         ):
-            list(map(ast.literal_eval, levels))
+            for level in levels:
+                ast.literal_eval(level)  # raises unless the level is a literal
             yield from _names(column)
         case ast.Call(func=ast.Name(id="offset")) if not top:
             raise InputError("must be a term of its own. Add it with a plus sign.")
-        case ast.Call(func=ast.Name(id=name), args=[one], keywords=[]) if name in (
-            *FUNCTIONS,
-            *BUILT_IN,
+        case ast.Call(func=ast.Name(id=name), args=[argument], keywords=[]) if (
+            name in ALLOWED_CALLS
         ):
-            yield from _names(one)
-        case ast.Call(func=ast.Name(id=name)) if name in LEARNING:
+            yield from _names(argument)
+        case ast.Call(func=ast.Name(id=name)) if name in STATEFUL:
             raise InputError(
                 "would change whenever data are added. Use fixed numbers, as in "
                 "I((year - 2000) / 10) + I(depth ** 2)."
@@ -223,5 +301,5 @@ def _names(node: Any, top: bool = False) -> Iterator[str]:
         case _:
             raise InputError(
                 "is not allowed. Use columns, numbers, + - * / ** % and these functions of one "
-                f"argument: {', '.join([*BUILT_IN, *FUNCTIONS])}."
+                f"argument: {', '.join(ALLOWED_CALLS)}."
             )

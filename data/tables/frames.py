@@ -1,4 +1,4 @@
-"""A user's table under a formula: its columns as a data frame, and that frame in a saved fit."""
+"""The columns that a formula uses: read from a table, and stored in a saved fit."""
 
 import json
 from collections.abc import Mapping
@@ -13,14 +13,35 @@ from envbayes.data.readers.covariates import covariate
 from envbayes.data.tables.cells import as_text
 from envbayes.data.tables.tables import Table
 
-type Levels = Mapping[str, pd.Index]
+type Levels = Mapping[str, pd.Index]  # the categories of each categorical column
+type Column = np.ndarray | pd.Categorical
 
 AXES = ("x", "y", "lon", "lat")
 FILL_IN = "Fill it in, or remove the row."
 
 
-def formula_column(table: Table, name: str, levels: Levels | None) -> Any:
-    """Numbers or categories. `levels` are those of the fitted rows, or None for those rows."""
+def formula_column(table: Table, name: str, levels: Levels | None) -> Column:
+    """Read a column as numbers or as categories.
+
+    Parameters
+    ----------
+    table
+        The table to read from.
+    name
+        The column's header.
+    levels
+        For new rows, the categories of the fitted rows. None for the fitted rows themselves.
+
+    Returns
+    -------
+    numpy.ndarray or pandas.Categorical
+        One value for each row.
+
+    Raises
+    ------
+    InputError
+        If a value is missing, or is a category that is not in `levels`.
+    """
     column = table.column(name)
     if levels and name in levels:
         words, known = table.words(name), levels[name]
@@ -42,8 +63,8 @@ def formula_column(table: Table, name: str, levels: Levels | None) -> Any:
     return pd.Categorical(values) if levels is None else table.numbers(name)
 
 
-def checked_column(table: Table, name: str, levels: Levels | None) -> Any:
-    """`formula_column`, refusing a number that looks like a code for a missing one."""
+def checked_column(table: Table, name: str, levels: Levels | None) -> Column:
+    """Read a column as `formula_column` does, and refuse an outlying code such as -999."""
     values = formula_column(table, name, levels)
     if values.dtype.kind == "f":
         table.reject_codes(values, name)
@@ -51,27 +72,55 @@ def checked_column(table: Table, name: str, levels: Levels | None) -> Any:
 
 
 def read_positions(table: Table, roles: Mapping[str, Any]) -> dict[str, np.ndarray]:
-    """By column, for those of `AXES` that have one."""
-    found = {}
-    for role in filter(roles.__contains__, AXES):
+    """Read the coordinates of those roles in `AXES` that have a column.
+
+    Parameters
+    ----------
+    table
+        The table to read from.
+    roles
+        The column of each role.
+
+    Returns
+    -------
+    dict
+        The coordinates, by column name.
+
+    Raises
+    ------
+    InputError
+        If a coordinate is missing, or a longitude or latitude is not in degrees.
+    """
+    positions = {}
+    for role in AXES:
+        if role not in roles:
+            continue
         name, limit = roles[role], {"lon": 360, "lat": 90}.get(role, np.inf)
-        found[name] = values = table.numbers(name)
+        positions[name] = values = table.numbers(name)
         table.reject(np.isnan(values), name, "is missing", "Fill it in.")
         table.reject(abs(values) > limit, name, "is not in degrees", "Correct it, or use x and y.")
-    return found
+    return positions
 
 
 def id_order(ids: np.ndarray) -> np.ndarray:
-    """A fixed order for ids, by length first, so that numbers sort as numbers."""
+    """Return the indices that sort ids by length and then by text, so that 2 comes before 10."""
     return np.lexsort([ids, np.char.str_len(ids)])
 
 
 def levels_in(frame: pd.DataFrame) -> Levels:
-    return {str(name): one.cat.categories for name, one in frame.items() if one.dtype == "category"}
+    """Return the categories of each of a frame's categorical columns."""
+    return {
+        str(name): column.cat.categories
+        for name, column in frame.items()
+        if column.dtype == "category"
+    }
 
 
 def to_dataset(frame: pd.DataFrame, roles: Mapping[str, Any]) -> xr.Dataset:
-    """The columns' own names may not be legal in NetCDF, so they are numbered."""
+    """Encode a data frame and its columns' roles for NetCDF. `as_table` reads them back.
+
+    The variables are numbered, since a column's name may not be legal in NetCDF.
+    """
     variables = {}
     for number, (name, column) in enumerate(frame.items()):
         attrs = {"column": name}
@@ -82,20 +131,36 @@ def to_dataset(frame: pd.DataFrame, roles: Mapping[str, Any]) -> xr.Dataset:
     return xr.Dataset(variables, attrs={"roles": json.dumps(roles)})
 
 
-def as_table(rows: Any, name: str = "observations") -> tuple[Table, dict[str, str]]:
-    """A table from any form that is accepted, with the roles that a saved one carries."""
+def _decode_column(variable: xr.DataArray) -> Column:
+    if "levels" not in variable.attrs:
+        return variable.values
+    return pd.Categorical.from_codes(variable.values, json.loads(variable.attrs["levels"]))
+
+
+def as_table(
+    rows: Table | pd.DataFrame | xr.Dataset, name: str = "observations"
+) -> tuple[Table, dict[str, str]]:
+    """Convert any accepted form of a table to a `Table`.
+
+    Parameters
+    ----------
+    rows
+        A table, a data frame, or a dataset from `to_dataset`.
+    name
+        What to call the data in messages.
+
+    Returns
+    -------
+    table : Table
+        The rows. A data frame's Boolean columns become 0 and 1.
+    roles : dict
+        The roles that were saved with a dataset, or else none.
+    """
     roles = {}
     if isinstance(rows, xr.Dataset) and "roles" in rows.attrs:
         roles = json.loads(rows.attrs["roles"])
         rows = pd.DataFrame(
-            {
-                one.attrs["column"]: pd.Categorical.from_codes(
-                    one.values, json.loads(one.attrs["levels"])
-                )
-                if "levels" in one.attrs
-                else one.values
-                for one in rows.values()
-            }
+            {saved.attrs["column"]: _decode_column(saved) for saved in rows.values()}
         )
     if isinstance(rows, pd.DataFrame):
         flags = dict.fromkeys(rows.select_dtypes("bool").columns, float)

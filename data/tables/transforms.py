@@ -1,4 +1,4 @@
-"""Transforms of a measured response, and the way back."""
+"""Transforms of a measured response, and their inverses."""
 
 from collections.abc import Callable
 from typing import Any, Literal
@@ -22,6 +22,7 @@ BACK: dict[str, Callable[[Any], Any]] = {
     "log": np.exp,
     "log1p": np.expm1,
 }
+# The values outside each transform's domain, and the transform to suggest for them.
 REFUSED = {
     "sqrt": ("negative", '"none"'),
     "log": ("zero or negative", '"log1p", which allows zeros,'),
@@ -30,16 +31,37 @@ REFUSED = {
 
 
 def transformed(values: xr.DataArray, transform: Transform, what: str = "values") -> xr.DataArray:
-    """Refuses values that the transform has no answer for, and says where the first is."""
+    """Apply a transform to a response.
+
+    Parameters
+    ----------
+    values
+        The response, with NaN where it is missing.
+    transform
+        A key of `FORWARD`.
+    what
+        What to call the values in messages.
+
+    Returns
+    -------
+    xarray.DataArray
+        The transformed values.
+
+    Raises
+    ------
+    InputError
+        If a value is outside the transform's domain. The message says where the first is.
+    """
     with np.errstate(all="ignore"):
-        found = FORWARD[transform](values)
-    if count := int((bad := values.notnull() & ~np.isfinite(found)).sum()):
+        result = FORWARD[transform](values)
+    bad = values.notnull() & ~np.isfinite(result)
+    if count := int(bad.sum()):
         first = values[np.unravel_index(bad.to_numpy().argmax(), bad.shape)]
         labels = (str(first[dim].values).removesuffix("T00:00:00") for dim in values.dims)
-        kind, other = REFUSED[transform]
+        kind, alternative = REFUSED[transform]
         raise InputError(
             f"options.transform: {count:,} of the {what} {'is' if count == 1 else 'are'} {kind}, "
-            f"which has no {transform} (the first at {', '.join(labels)}). Use {other} or list any "
-            "code for a missing value under `missing`."
+            f"which has no {transform} (the first at {', '.join(labels)}). Use {alternative} or "
+            "list any code for a missing value under `missing`."
         )
-    return found
+    return result

@@ -20,7 +20,7 @@ DAY, MONTH = r"(?P<day>\d\d?)(?:st|nd|rd|th)?", r"(?P<month>[a-z]+)\.?"
 WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? )?"
 EITHER_ORDER = rf"(?P<first>\d\d?)[-/.] ?(?P<second>\d\d?)[-/.] ?{YEAR}{CLOCK}"
 # What spreadsheets make of dates. Neither can be read without a guess.
-GUESSES = {
+AMBIGUOUS_FORMS = {
     r"\d\d?[-/.](\d\d?|[a-z]{3})[-/.]\d\d( .*)?": "has a year of two digits",
     r"[2-5]\d{4}([.,]\d+)?": "looks like a spreadsheet's count of days",
 }
@@ -42,27 +42,31 @@ FORMS = (
 
 
 class Date(NamedTuple):
-    """The first day of what was written, and how much time that names."""
+    """A written date: the first day that it covers, and whether it is a year, a day or between."""
 
     start: date
     precision: Precision
 
 
 def month_in(text: str) -> int | None:
-    """The month in 5, 05, May or Sept."""
+    """Parse a month such as 5, 05, May or Sept as 1 to 12. None if it is no month."""
     text = text.casefold().rstrip(".")
     if text.isdecimal():
         return int(text) if 1 <= int(text) <= 12 else None
-    names = (n for n, name in enumerate(MONTH_NAMES.split(), 1) if name.startswith(text))
-    return next(names, None) if len(text) >= 3 else None
+    if len(text) < 3:
+        return None
+    return next((n for n, name in enumerate(MONTH_NAMES.split(), 1) if name.startswith(text)), None)
 
 
 def date_in(text: str, day_first: bool | None = None) -> Date | None:
-    """The date in a text. One such as 03/04/2009 is read only if `day_first` is given."""
-    found = next(filter(None, (re.fullmatch(form, text.casefold()) for form in FORMS)), None)
-    if found is None:
+    """Parse a date in any of `FORMS`.
+
+    None if it is no date, or if it is one such as 03/04/2009 and `day_first` is not set.
+    """
+    match = next(filter(None, (re.fullmatch(form, text.casefold()) for form in FORMS)), None)
+    if match is None:
         return None
-    parts = {key: value for key, value in found.groupdict().items() if value}
+    parts = {key: value for key, value in match.groupdict().items() if value}
     if "first" in parts:
         if day_first is None:
             return None
@@ -77,13 +81,39 @@ def date_in(text: str, day_first: bool | None = None) -> Date | None:
         start = date(year, month_in(parts.get("month", "1")) or 0, int(parts.get("day", 1)))
     except ValueError:
         return None
-    return Date(start, "day" if "day" in parts else "month" if "month" in parts else "year")
+    if "day" in parts:
+        return Date(start, "day")
+    return Date(start, "month" if "month" in parts else "year")
 
 
 def read_dates(
     table: Table, name: str, month: str | None = None, day_first: bool | None = None
 ) -> tuple[np.ndarray, Precision]:
-    """A column of dates, or of years beside a column of months, and their precision."""
+    """Read a column of dates, or a column of years beside one of months.
+
+    Parameters
+    ----------
+    table
+        The table to read from.
+    name
+        The column of dates or years.
+    month
+        The column of months, if `name` holds years.
+    day_first
+        Whether 03/04/2009 is in April. Needed only if no other date in the column settles it.
+
+    Returns
+    -------
+    dates : numpy.ndarray
+        The first day that each row's date covers, as `datetime64[D]`.
+    precision : str
+        The most common precision: "year", "quarter", "month" or "day".
+
+    Raises
+    ------
+    InputError
+        If a date is unreadable or ambiguous, or bare years are mixed with finer dates.
+    """
     if month:
         years, months = table.years(name), pd.Series(table.words(month)).map(month_in)
         table.reject(months.isna(), month, "is not a month", "Give 1 to 12, or its name.")
@@ -91,29 +121,29 @@ def read_dates(
         return numbers.astype("datetime64[M]").astype("datetime64[D]"), "month"
 
     codes, texts = pd.factorize(table.words(name))
-    readings = [[date_in(text, order) for text in texts] for order in (True, False)]
+    candidates = [[date_in(text, order) for text in texts] for order in (True, False)]
     if day_first is None:
-        failures = [reading.count(None) for reading in readings]
+        failures = [chosen.count(None) for chosen in candidates]
         if failures == [0, 0]:
-            differs = np.array([one != other for one, other in zip(*readings, strict=True)])
+            differs = np.array([parsed != other for parsed, other in zip(*candidates, strict=True)])
             fix = "Set `day_first` to true or false, or write dates as 2009-05-15."
             table.reject(differs[codes], name, "could have its day or its month first", fix)
         day_first = failures[0] <= failures[1]
-    reading = readings[0 if day_first else 1]
-    unread = np.array([one is None for one in reading])
-    for form, cause in GUESSES.items():
+    chosen = candidates[0 if day_first else 1]
+    unread = np.array([parsed is None for parsed in chosen])
+    for form, cause in AMBIGUOUS_FORMS.items():
         guessed = unread & [bool(re.fullmatch(form, text.casefold())) for text in texts]
         table.reject(guessed[codes], name, cause, "Format the column as 2009-05-15, and save it.")
     table.reject(unread[codes], name, "is not a date", "Write it as 2009-05 or 2009-05-15.")
-    dates = [one for one in reading if one]
-    precisions = pd.Series([one.precision for one in dates]).iloc[codes]
-    usual = precisions.mode().iloc[0]
-    vague = (precisions == "year") & (usual != "year")
+    dates = [parsed for parsed in chosen if parsed]
+    precisions = pd.Series([parsed.precision for parsed in dates]).iloc[codes]
+    precision = precisions.mode().iloc[0]
+    vague = (precisions == "year") & (precision != "year")
     table.reject(vague, name, "has no month, unlike the other rows", "Add it.")
     table.reject(
-        (precisions != "year") & (usual == "year"),
+        (precisions != "year") & (precision == "year"),
         name,
         "is not a bare year, as most are",
-        "Cut it.",
+        "Give only its year.",
     )
-    return np.array([one.start for one in dates], "datetime64[D]")[codes], usual
+    return np.array([parsed.start for parsed in dates], "datetime64[D]")[codes], precision

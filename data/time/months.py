@@ -10,23 +10,27 @@ from envbayes.data.core.errors import InputError, listing
 
 
 def month_number[T: (int, np.ndarray)](year: T, month: int | T) -> T:
+    """Count the months since January of year 0: `12 * year + month - 1`."""
     return 12 * year + month - 1
 
 
 def months_of(time: xr.DataArray) -> np.ndarray:
+    """Return the month number of each date in a time coordinate."""
     return month_number(time.dt.year.to_numpy(), time.dt.month.to_numpy())
 
 
 def month_starts(months: np.ndarray) -> np.ndarray:
+    """Return the first day of each month number, as `datetime64[s]`."""
     return (months - month_number(1970, 1)).astype("datetime64[M]").astype("datetime64[s]")
 
 
 def month_label(month: int) -> str:
+    """Format a month number as in "2009-05"."""
     return f"{month // 12:04d}-{month % 12 + 1:02d}"
 
 
 def describe_months(months: Iterable[int]) -> str:
-    """Months as runs: '1985-06 to 1989-12, 1994-03'."""
+    """Format month numbers as runs, as in "1985-06 to 1989-12, 1994-03"."""
     ordered = np.unique(list(months))
     runs = np.split(ordered, np.flatnonzero(np.diff(ordered) > 1) + 1)
     return listing(
@@ -35,7 +39,23 @@ def describe_months(months: Iterable[int]) -> str:
 
 
 def parse_period(period: Sequence[object]) -> tuple[int, int]:
-    """The first and last month of a period such as ["1965-01", "2014-10"] or [1970, 1999]."""
+    """Parse a period's ends as month numbers.
+
+    Parameters
+    ----------
+    period
+        The first and last month or year, as in ["1965-01", "2014-10"] or [1970, 1999].
+
+    Returns
+    -------
+    tuple of int
+        The first and last month, both included.
+
+    Raises
+    ------
+    InputError
+        If it is not two months or years in order.
+    """
     ends = [re.fullmatch(r"(\d{4})(?:-(0?[1-9]|1[0-2])(?:-\d\d?)?)?", str(end)) for end in period]
     if len(ends) != 2 or not (ends[0] and ends[1]):
         raise InputError(f'{period!r} is not a period. Write it as ["1970-01", "1999-12"].')

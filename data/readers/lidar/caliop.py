@@ -1,10 +1,11 @@
 """CALIOP's level-2 aerosol profiles (05kmAPro), which are HDF4 files."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from importlib import import_module
 from pathlib import Path
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,9 @@ import xarray as xr
 
 from envbayes.data.core.errors import InputError, listing, needs_extra
 from envbayes.data.readers.lidar.quantities import UNITS, check_quantity, to_si
+
+if TYPE_CHECKING:
+    from pyhdf.SD import SD
 
 VARIABLES = {
     ("backscatter", 532): "Total_Backscatter_Coefficient{}_532",
@@ -27,11 +31,13 @@ SOUND_RETRIEVALS, CONFIDENT, DIVERGED = (0, 1, 16, 18), (-100, -20), 99.9
 
 
 def is_hdf4(file: Path) -> bool:
+    """Test whether a file is HDF4, by its content or its extension."""
     with file.open("rb") as content:
         return content.read(4) == b"\x0e\x03\x13\x01" or file.suffix.casefold() == ".hdf"
 
 
-def pyhdf(module: str) -> Any:
+def pyhdf(module: str) -> ModuleType:
+    """Import a module of the optional package pyhdf, or say how to install it."""
     with needs_extra("lidar", "CALIOP's HDF4 files"):
         import_module("pyhdf.VS")  # it must be loaded before an HDF object opens a table
         return import_module(f"pyhdf.{module}")
@@ -46,10 +52,38 @@ def read_caliop(
     screening: bool = True,
     clear_air: str = "zero",
 ) -> xr.Dataset:
-    """`value` and `uncertainty` by profile and altitude, in metres. Clouds and fills are missing.
+    """Read a granule of CALIOP's level-2 aerosol profiles (05kmAPro). It needs the extra `lidar`.
 
-    By default, it is backscatter if the file has that. `screening` also leaves out retrievals that
-    are flagged as doubtful. Air in which no layer was found is "zero" or "missing".
+    Parameters
+    ----------
+    file
+        The HDF4 file's path.
+    quantity
+        "backscatter" or "extinction". By default, backscatter if the file has it.
+    wavelength
+        532 or 1064, in nm.
+    rows
+        Which of the granule's profiles to read.
+    screening
+        Whether to leave out doubtful retrievals, as CALIPSO's level-3 product does.
+    clear_air
+        What air counts as where no layer was found: "zero" or "missing".
+
+    Returns
+    -------
+    xarray.Dataset
+        `value` and `uncertainty` by (profile, altitude), in m-1 sr-1 or m-1, with NaN for clouds
+        and fills. Altitudes are in metres above sea level. Each profile has a `time`, `latitude`,
+        `longitude` and `night`.
+
+    Raises
+    ------
+    InputError
+        If the file is not such a granule, lacks the quantity or wavelength, or has unknown units.
+
+    Examples
+    --------
+    >>> track = eb.read_caliop("granule.hdf", "extinction", rows=slice(1200, 1240))
     """
     check_quantity(quantity)
     if clear_air not in ("zero", "missing"):
@@ -57,10 +91,14 @@ def read_caliop(
     profiles = read_track(file).isel(profile=rows)
     with _opened(file) as content:
         quantity, name = _choose(content.datasets(), quantity, wavelength, file)
-        value, raw = (_get(content, name.format(part), file, rows) for part in ("", "_Uncertainty"))
-        factor, raw_factor = (
-            to_si(content.select(one).attributes().get("units"), quantity, f"{file}: {one}")
-            for one in (name.format(""), name.format("_Uncertainty"))
+        value, uncertainty = (
+            _get(content, name.format(part), file, rows) for part in ("", "_Uncertainty")
+        )
+        factor, uncertainty_factor = (
+            to_si(
+                content.select(variable).attributes().get("units"), quantity, f"{file}: {variable}"
+            )
+            for variable in (name.format(""), name.format("_Uncertainty"))
         )
         altitude = _altitudes(file, value.shape[1])
 
@@ -71,31 +109,33 @@ def read_caliop(
         kind = flags(FEATURES) & 7
         aerosol, clear = np.isin(kind, AEROSOLS), kind == CLEAR_AIR
         valid = ~np.isin(value, FILLS) & aerosol.any(axis=2)
-        unknown = np.isin(raw, FILLS) | (raw < 0) | (raw >= DIVERGED)
+        unknown = np.isin(uncertainty, FILLS) | (uncertainty < 0) | (uncertainty >= DIVERGED)
         usable = np.ones(value.shape, bool)
         if screening:
             score, control = flags(SCORE), flags(CONTROL.format(round(wavelength))) % 2**16
-            sound = (score >= CONFIDENT[0]) & (score <= CONFIDENT[1])
-            valid &= (clear | aerosol & sound & np.isin(control, SOUND_RETRIEVALS)).all(axis=2)
+            confident = (score >= CONFIDENT[0]) & (score <= CONFIDENT[1])
+            valid &= (clear | aerosol & confident & np.isin(control, SOUND_RETRIEVALS)).all(axis=2)
             # A retrieval works downwards, so all below one that diverged are spoilt.
-            usable = ~np.logical_or.accumulate(raw >= DIVERGED, axis=1)
+            usable = ~np.logical_or.accumulate(uncertainty >= DIVERGED, axis=1)
     empty = np.where(clear.all(axis=2) & usable & (clear_air == "zero"), 0.0, np.nan)
     valid &= usable
     fields = {
         "value": np.where(valid, value * factor, empty),
-        "uncertainty": np.where(valid & ~unknown, raw * raw_factor, empty),
+        "uncertainty": np.where(valid & ~unknown, uncertainty * uncertainty_factor, empty),
     }
-    profiles = profiles.assign({key: (("profile", "altitude"), one) for key, one in fields.items()})
-    about = {"quantity": quantity, "wavelength": float(wavelength), "units": UNITS[quantity]}
-    return profiles.assign_coords(altitude=altitude).sortby("altitude").assign_attrs(about)
+    profiles = profiles.assign(
+        {key: (("profile", "altitude"), values) for key, values in fields.items()}
+    )
+    attrs = {"quantity": quantity, "wavelength": float(wavelength), "units": UNITS[quantity]}
+    return profiles.assign_coords(altitude=altitude).sortby("altitude").assign_attrs(attrs)
 
 
 def read_track(file: str | Path) -> xr.Dataset:
-    """The place and time of each profile's middle. A whole granule's is quick to read."""
+    """Read only the place and time of each profile's middle, which is quick for a whole granule."""
     with _opened(file) as content:
         names = "Latitude", "Longitude", "Profile_UTC_Time", "Day_Night_Flag"
         columns = (_get(content, name, file) for name in names)
-        latitude, longitude, stamp, night = (one[:, one.shape[1] // 2] for one in columns)
+        latitude, longitude, stamp, night = (column[:, column.shape[1] // 2] for column in columns)
     # A time is written as yymmdd, and the day's fraction.
     days = pd.to_datetime(
         (stamp // 1 + 20_000_000).astype(int).astype(str), format="%Y%m%d", errors="coerce"
@@ -109,7 +149,7 @@ def read_track(file: str | Path) -> xr.Dataset:
 
 
 @contextmanager
-def _opened(file: str | Path) -> Iterator[Any]:
+def _opened(file: str | Path) -> Iterator["SD"]:
     try:
         with ExitStack() as stack:
             content = pyhdf("SD").SD(str(file))
@@ -123,20 +163,21 @@ def _opened(file: str | Path) -> Iterator[Any]:
         ) from None
 
 
-def _get(content: Any, name: str, file: str | Path, rows: slice = slice(None)) -> np.ndarray:
-    if name not in (held := content.datasets()):
+def _get(content: "SD", name: str, file: str | Path, rows: slice = slice(None)) -> np.ndarray:
+    variables = content.datasets()
+    if name not in variables:
         raise InputError(
             f"{file}: has no {name}. Give a level-2 aerosol profile file (05kmAPro), and keep that "
             "variable in any subset."
         )
-    first, last, step = rows.indices(held[name][1][0])
+    first, last, step = rows.indices(variables[name][1][0])
     return np.asarray(content.select(name)[first:last], float)[::step]
 
 
 def _choose(
-    held: dict[str, Any], quantity: str | None, wavelength: float, file: str | Path
+    variables: Mapping[str, object], quantity: str | None, wavelength: float, file: str | Path
 ) -> tuple[str, str]:
-    offered = [key for key, name in VARIABLES.items() if name.format("") in held]
+    offered = [key for key, name in VARIABLES.items() if name.format("") in variables]
     for key in offered:
         if quantity in (None, key[0]) and wavelength == key[1]:
             return key[0], VARIABLES[key]
@@ -150,9 +191,12 @@ def _choose(
 
 def _altitudes(file: str | Path, size: int) -> np.ndarray:
     with ExitStack() as stack:
-        stack.callback((whole := pyhdf("HDF").HDF(str(file))).close)
-        stack.callback((tables := whole.vstart()).end)
-        stack.callback((table := tables.attach("metadata")).detach)
+        hdf = pyhdf("HDF").HDF(str(file))
+        stack.callback(hdf.close)
+        tables = hdf.vstart()
+        stack.callback(tables.end)
+        table = tables.attach("metadata")
+        stack.callback(table.detach)
         table.setfields("Lidar_Data_Altitudes")
         kilometres = np.array(table.read()[0][0], float)
     if len(kilometres) != size or (np.diff(kilometres) >= 0).any():

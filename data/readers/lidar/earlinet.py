@@ -26,35 +26,63 @@ TOLERANCE = 2  # nm. One laser line is written as 354.7 or 355
 def read_earlinet(
     file: str | Path, quantity: str | None = None, wavelength: float | None = None
 ) -> xr.Dataset:
-    """`value` and `uncertainty` by time and altitude, in metres. Fills and clouds are missing.
+    """Read a ground lidar's optical profiles from an EARLINET NetCDF file.
 
-    By default, the quantity and the wavelength are those that the file has.
+    Parameters
+    ----------
+    file
+        The file's path. It must have the network's layout since 2019.
+    quantity
+        "backscatter" or "extinction". By default, the first of those that the file has.
+    wavelength
+        In nm. It is needed only if the file has several.
+
+    Returns
+    -------
+    xarray.Dataset
+        `value`, `uncertainty` and `resolution` by (time, altitude), with NaN for clouds and fills.
+        Values are in m-1 sr-1 or m-1, and lengths in metres. Each time has a `start` and a `stop`,
+        and the attributes give the station and its position.
+
+    Raises
+    ------
+    InputError
+        If the file lacks the quantity or wavelength, has unknown units or no valid value, or failed
+        the network's quality control.
+
+    Examples
+    --------
+    >>> profiles = eb.read_earlinet("potenza.nc", "backscatter", 532)
+    >>> profiles["value"].isel(time=0).plot(y="altitude")
     """
     check_quantity(quantity)
     with open_netcdf(file) as dataset:
-        held = [name for name in QUANTITIES if name in dataset]
+        available = [name for name in QUANTITIES if name in dataset]
         lacking = [name for name in NEEDED if name not in dataset.variables]
-        if lacking or not held:
+        if lacking or not available:
             what = listing(lacking) or "backscatter or extinction"
             raise InputError(
                 f"{file}: has no variable {what}. Give an EARLINET optical profile; download one "
                 "from before 2019 again, as the network has converted them."
             )
-        if (quantity := quantity or held[0]) not in held:
+        quantity = quantity or available[0]
+        if quantity not in available:
             raise InputError(
-                f"{file}: holds {held[0]}, not {quantity}. Leave it out, or set `quantity`."
+                f"{file}: holds {available[0]}, not {quantity}. Leave it out, or set `quantity`."
             )
         check_values(file, dataset[quantity].size)
         return _profiles(_channel(dataset, wavelength, file), quantity, file)
 
 
 def _channel(dataset: xr.Dataset, wavelength: float | None, file: str | Path) -> xr.Dataset:
-    held = np.atleast_1d(dataset["wavelength"])
-    found = np.flatnonzero(abs(held - (held if wavelength is None else wavelength)) <= TOLERANCE)
+    available = np.atleast_1d(dataset["wavelength"])
+    found = np.flatnonzero(
+        abs(available - (available if wavelength is None else wavelength)) <= TOLERANCE
+    )
     if len(found) != 1:
         wanted = f", not {wavelength:g} nm" if wavelength else ""
         raise InputError(
-            f"{file}: is at {listing(f'{one:g}' for one in held)} nm{wanted}. "
+            f"{file}: is at {listing(f'{line:g}' for line in available)} nm{wanted}. "
             "Leave it out, or set `wavelength`."
         )
     return dataset.isel(wavelength=found[0], missing_dims="ignore")
@@ -64,8 +92,8 @@ def _profiles(dataset: xr.Dataset, quantity: str, file: str | Path) -> xr.Datase
     if "time" not in dataset.dims:
         dataset = dataset.expand_dims("time")
 
-    def field(name: str, usual: float = np.nan) -> np.ndarray:
-        values = dataset.get(name, xr.DataArray(usual)).broadcast_like(dataset[quantity])
+    def field(name: str, default: float = np.nan) -> np.ndarray:
+        values = dataset.get(name, xr.DataArray(default)).broadcast_like(dataset[quantity])
         array = values.transpose("time", "altitude").to_numpy().astype(float)
         return np.where(abs(array) < UNDECLARED_FILL, array, np.nan)
 
@@ -87,7 +115,8 @@ def _profiles(dataset: xr.Dataset, quantity: str, file: str | Path) -> xr.Datase
     latitude, longitude = (float(field(name).flat[0]) for name in ("latitude", "longitude"))
     if not (abs(latitude) <= 90 and abs(longitude) <= 360):
         raise InputError(f"{file}: its latitude and longitude are not in degrees. Correct them.")
-    if not (station := str(dataset.attrs.get("station_ID", "")).strip()):
+    station = str(dataset.attrs.get("station_ID", "")).strip()
+    if not station:
         raise InputError(f"{file}: names no station. Add the attribute station_ID.")
     start, stop = _intervals(dataset, file)
     cirrus = (field("cirrus_contamination") == CIRRUS_DETECTED).any() and not cloudy.any()

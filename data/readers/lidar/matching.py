@@ -1,11 +1,11 @@
-"""Pairs each ground profile with the overpass that came closest to it."""
+"""Pair each ground profile with the overpass that came closest to it."""
 
 import datetime
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Literal, Self
 
 import numpy as np
 import pandas as pd
@@ -29,18 +29,23 @@ MINUTE = np.timedelta64(60, "s")
 
 
 class Screen(Settings):
+    """A range of altitudes to leave out of one station's ground profiles on one day."""
+
     station: Label
     date: datetime.date
     above: FiniteFloat = -math.inf
     below: FiniteFloat = math.inf
 
     def covers(self, profile: xr.Dataset) -> bool:
+        """Test whether a ground profile is from this station, and starts or stops on this day."""
         days = (profile[end].to_numpy().astype("datetime64[D]") for end in ("start", "stop"))
         here = profile.attrs["station"].casefold() == self.station.casefold()
         return here and np.datetime64(self.date) in [*days]
 
 
 class Matching(Settings):
+    """The rules by which ground profiles and overpasses are paired and averaged."""
+
     quantity: Quantity = "backscatter"
     """"backscatter" or "extinction"."""
     wavelength: Literal[532, 1064] = 532
@@ -72,7 +77,7 @@ class Matching(Settings):
     def _ordered(self) -> Self:
         if not self.altitudes[0] < self.altitudes[1]:
             raise ValueError("`altitudes` should give the lowest level first.")
-        if any(one.above >= one.below for one in self.screen):
+        if any(screen.above >= screen.below for screen in self.screen):
             raise ValueError("a screen's `above` should be lower than its `below`.")
         return self
 
@@ -89,7 +94,7 @@ class Approach:
     night: bool
 
     def excess(self, rules: Matching) -> float:
-        """How far it is out of range, as a multiple of the limits."""
+        """Measure how far out of range it is, as a multiple of the limits. Zero is in range."""
         late = max(self.minutes - rules.max_minutes, 0) / max(rules.max_minutes, 1)
         return max(self.distance / rules.max_distance - 1, 0) + late
 
@@ -102,11 +107,92 @@ class Approach:
         )
 
 
-def match_profiles(ground: Files, satellite: Files, **rules: Any) -> pd.DataFrame:
-    """The table of pairs that `Colocation` takes, from EARLINET's and CALIOP's files or folders.
+def match_profiles(
+    ground: Files,
+    satellite: Files,
+    *,
+    quantity: Quantity = "backscatter",
+    wavelength: Literal[532, 1064] = 532,
+    max_distance: float = 100,
+    max_minutes: float = 30,
+    night_only: bool = False,
+    lengths: float | Sequence[float] = LENGTHS,
+    altitudes: tuple[float, float] = (97.67, 12013),
+    n_levels: int = 200,
+    screen: Sequence[Screen | Mapping[str, object]] = (),
+    screening: bool = True,
+    clear_air: Literal["zero", "missing"] = "zero",
+    min_valid: float = 0.5,
+) -> pd.DataFrame:
+    """Pair EARLINET's ground profiles with CALIOP's overpasses, on common levels.
 
-    It takes the keys of a spec's [data.matching], such as `max_distance` and `night_only`.
+    Each ground profile is used once, and each overpass once at a station. Whatever is left out is
+    named in a note. It needs the extra `lidar`.
+
+    Parameters
+    ----------
+    ground
+        EARLINET's NetCDF files, or folders of them.
+    satellite
+        CALIOP's HDF4 files, or folders of them.
+    quantity
+        "backscatter" or "extinction".
+    wavelength
+        532 or 1064, in nm.
+    max_distance
+        The farthest that the track may pass from a station, in km.
+    max_minutes
+        The longest that an overpass may come before or after a ground measurement.
+    night_only
+        Whether to leave out overpasses by day.
+    lengths
+        The lengths of track to average over, in km.
+    altitudes
+        The lowest and the highest of the common levels, in metres above sea level.
+    n_levels
+        The number of evenly spaced levels.
+    screen
+        Altitudes of ground profiles to leave out, as for cirrus. Each has a `station` and a `date`
+        in UTC, and optionally `above` and `below`.
+    screening
+        Whether to leave out the CALIOP retrievals that are flagged as doubtful.
+    clear_air
+        What air counts as where CALIOP found no layer: "zero" or "missing".
+    min_valid
+        The fraction of a length that must be valid at a level, for its average to count.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The table that `Colocation` takes. It has a row for each `station`, `profile`, `smoothing`
+        length and `altitude`, with `satellite`, `ground`, their uncertainties, and the pair's
+        `distance` and `minutes` apart.
+
+    Raises
+    ------
+    InputError
+        If a rule or a file is not valid, or no overpass is in range.
+
+    Examples
+    --------
+    >>> pairs = eb.match_profiles("earlinet/", "caliop/", max_distance=50, night_only=True)
+    >>> model = eb.Colocation(pairs)
     """
+    rules: dict[str, object] = {
+        "quantity": quantity,
+        "wavelength": wavelength,
+        "max_distance": max_distance,
+        "max_minutes": max_minutes,
+        "night_only": night_only,
+        "altitudes": altitudes,
+        "n_levels": n_levels,
+        "screen": screen,
+        "screening": screening,
+        "clear_air": clear_air,
+        "min_valid": min_valid,
+    }
+    if lengths is not LENGTHS:  # validation would turn the default's integers into floats
+        rules["lengths"] = lengths
     pairs = match(ground, satellite, Matching.parse(rules, "matching"))
     for note in pairs.attrs["notes"]:
         log.warning(note)
@@ -114,28 +200,32 @@ def match_profiles(ground: Files, satellite: Files, **rules: Any) -> pd.DataFram
 
 
 def match(ground: Files, satellite: Files, rules: Matching) -> pd.DataFrame:
-    """What was left out is told in `attrs["notes"]`."""
+    """Pair profiles as `match_profiles` does, but leave the notes unlogged in `attrs["notes"]`."""
     notes: list[str] = []
     profiles = _ground(ground, rules, notes)
     chosen = _overpasses(profiles, files_in(satellite, "HDF4", is_hdf4), rules, notes)
     tables, problems = {}, Problems()
-    for one in chosen:
+    for approach in chosen:
         with problems.gather():
-            tables[one.file, one.profile.attrs["source"], one.row] = _pairs(one, rules)
+            tables[approach.file, approach.profile.attrs["source"], approach.row] = _pairs(
+                approach, rules
+            )
     problems.raise_any()
-    if empty := [f"{key[1]} with {key[0]}" for key, table in tables.items() if table.empty]:
+    empty = [f"{key[1]} with {key[0]}" for key, table in tables.items() if table.empty]
+    if empty:
         if len(empty) == len(tables):
             raise InputError(
                 f"no level is valid in both of {listing(empty, 3)}. Check `altitudes` and `screen`."
             )
         notes.append(f"Skipped, as no level is valid in both: {listing(empty, 20)}.")
     tables = {key: table for key, table in tables.items() if not table.empty}
-    every = len(rules.lengths)
-    if short := [key[0] for key, one in tables.items() if one.smoothing.nunique() < every]:
+    n_lengths = len(rules.lengths)
+    short = [key[0] for key, table in tables.items() if table.smoothing.nunique() < n_lengths]
+    if short:
         notes.append(f"Too short or too cloudy for some of the lengths: {listing(short)}.")
     pairs = pd.concat(tables.values(), ignore_index=True)
-    about = f"{rules.quantity} at {rules.wavelength} nm"
-    pairs.attrs = {"notes": notes, "quantity": about, "units": UNITS[rules.quantity]}
+    quantity = f"{rules.quantity} at {rules.wavelength} nm"
+    pairs.attrs = {"notes": notes, "quantity": quantity, "units": UNITS[rules.quantity]}
     return pairs
 
 
@@ -150,11 +240,11 @@ def _ground(files: Files, rules: Matching, notes: list[str]) -> list[xr.Dataset]
                 skipped.append(str(error))
     problems.raise_any()
     if not profiles:
-        raise InputError(*(f"{one} Give other files." for one in skipped))
-    notes += [f"Skipped {one}" for one in skipped]
+        raise InputError(*(f"{reason} Give other files." for reason in skipped))
+    notes += [f"Skipped {reason}" for reason in skipped]
     for screen in rules.screen:
         if not any(map(screen.covers, profiles)):
-            stations = listing(sorted({one.attrs["station"] for one in profiles}))
+            stations = listing(sorted({profile.attrs["station"] for profile in profiles}))
             problems.add(
                 f"screen: no profile is from '{screen.station}' on {screen.date}. Correct or "
                 f"remove it. The stations are {stations}."
@@ -166,11 +256,18 @@ def _ground(files: Files, rules: Matching, notes: list[str]) -> list[xr.Dataset]
 def _overpasses(
     profiles: list[xr.Dataset], files: list[Path], rules: Matching, notes: list[str]
 ) -> list[Approach]:
-    """An overpass is used once at a station, and a ground profile once."""
+    """Choose the pairs, nearest in time first. Each ground profile is used once.
+
+    An overpass is used once at a station.
+    """
     places = (
-        pd.DataFrame([one.attrs for one in profiles]).groupby(["longitude", "latitude"]).indices
+        pd.DataFrame([profile.attrs for profile in profiles])
+        .groupby(["longitude", "latitude"])
+        .indices
     )
-    start, stop = (np.array([one[end].to_numpy() for one in profiles]) for end in ("start", "stop"))
+    start, stop = (
+        np.array([profile[end].to_numpy() for profile in profiles]) for end in ("start", "stop")
+    )
     near: list[Approach] = []
     nearest: list[Approach] = []
     for file in sorted(files):
@@ -188,62 +285,82 @@ def _overpasses(
                 Approach(profiles[at[n]], str(file), row, distances[row], apart[n], night)
                 for n in np.flatnonzero(apart <= max(apart.min(), rules.max_minutes))
             ]
-            nearest = [min(nearest + found, key=lambda one: one.excess(rules))]
-            near += [one for one in found if not one.excess(rules) and night >= rules.night_only]
+            nearest = [min(nearest + found, key=lambda approach: approach.excess(rules))]
+            if night or not rules.night_only:
+                near += [approach for approach in found if not approach.excess(rules)]
     if not near:
-        when = " at night" * rules.night_only
+        when = " at night" if rules.night_only else ""
         raise InputError(
             f"no overpass is within {rules.max_distance:g} km and {rules.max_minutes:g} minutes "
             f"of a ground profile{when}. The nearest is {nearest[0] if nearest else 'unknown'}. "
             "Give other files, or change `max_distance`, `max_minutes` or `night_only`."
         )
-    chosen, used = [], set[Any]()
-    for one in sorted(near, key=lambda one: (one.minutes, one.distance)):
-        station = one.profile.attrs["station"]
-        keys = {(station, one.file), (station, _name(one.profile))}
+    chosen: list[Approach] = []
+    used: set[tuple[str, str]] = set()
+    for approach in sorted(near, key=lambda approach: (approach.minutes, approach.distance)):
+        station = approach.profile.attrs["station"]
+        keys = {(station, approach.file), (station, _name(approach.profile))}
         if not keys & used:
-            chosen.append(one)
+            chosen.append(approach)
             used |= keys
-    matched = {id(one.profile) for one in chosen}
-    for ids, cause in (
-        ({*map(id, profiles)} - {id(one.profile) for one in near}, "have no overpass in range"),
-        ({id(one.profile) for one in near} - matched, "share an overpass with a nearer profile"),
-    ):
-        if names := [Path(one.attrs["source"]).name for one in profiles if id(one) in ids]:
-            notes.append(
-                f"{len(names):,} ground profiles {cause}, and are left out: {listing(names)}."
-            )
-    if cirrus := [
-        one.profile.attrs["source"]
-        for one in chosen
-        if one.profile.attrs["unmasked_cirrus"]
-        and not any(screen.covers(one.profile) for screen in rules.screen)
-    ]:
+    notes += _unmatched_notes(profiles, near, chosen)
+    cirrus = [
+        approach.profile.attrs["source"]
+        for approach in chosen
+        if approach.profile.attrs["unmasked_cirrus"]
+        and not any(screen.covers(approach.profile) for screen in rules.screen)
+    ]
+    if cirrus:
         notes.append(
             f"These report cirrus but not where, so may need a `screen`: {listing(cirrus)}."
         )
     return chosen
 
 
+def _unmatched_notes(
+    profiles: list[xr.Dataset], near: list[Approach], chosen: list[Approach]
+) -> list[str]:
+    """Name the ground profiles that got no overpass, by cause."""
+    in_range = {id(approach.profile) for approach in near}
+    matched = {id(approach.profile) for approach in chosen}
+    notes = []
+    for ids, cause in (
+        (set(map(id, profiles)) - in_range, "have no overpass in range"),
+        (in_range - matched, "share an overpass with a nearer profile"),
+    ):
+        names = [Path(profile.attrs["source"]).name for profile in profiles if id(profile) in ids]
+        if names:
+            notes.append(
+                f"{len(names):,} ground profiles {cause}, and are left out: {listing(names)}."
+            )
+    return notes
+
+
 def _name(profile: xr.Dataset) -> str:
     return str(profile["start"].to_numpy().astype("datetime64[s]"))
 
 
-def _pairs(one: Approach, rules: Matching) -> pd.DataFrame:
+def _pairs(approach: Approach, rules: Matching) -> pd.DataFrame:
     lengths, levels = sorted(rules.lengths), np.linspace(*rules.altitudes, rules.n_levels)
     reach = math.ceil(lengths[-1] / averaging.SEGMENT / 2) + 1
-    rows = slice(max(one.row - reach, 0), one.row + reach + 1)
+    rows = slice(max(approach.row - reach, 0), approach.row + reach + 1)
     screens = rules.model_dump(include={"screening", "clear_air"})
-    track = read_caliop(one.file, rules.quantity, rules.wavelength, rows=rows, **screens)
-    above = averaging.satellite_on(levels, track, one.row - rows.start, lengths, rules.min_valid)
-    profile = one.profile.copy()
-    for screen in (screen for screen in rules.screen if screen.covers(profile)):
+    track = read_caliop(approach.file, rules.quantity, rules.wavelength, rows=rows, **screens)
+    satellite = averaging.satellite_on(
+        levels, track, approach.row - rows.start, lengths, rules.min_valid
+    )
+    profile = approach.profile.copy()
+    for screen in rules.screen:
+        if not screen.covers(profile):
+            continue
         hidden = (profile["altitude"] >= screen.above) & (profile["altitude"] <= screen.below)
         profile["value"] = profile["value"].where(~hidden)
-    below = np.broadcast_to(averaging.ground_on(levels, profile)[:, None], above.shape)
+    ground = np.broadcast_to(averaging.ground_on(levels, profile)[:, None], satellite.shape)
     table = pd.MultiIndex.from_product([lengths, levels], names=["smoothing", "altitude"])
-    pairs = pd.DataFrame(np.reshape([*above, *below], (4, -1)).T, table, MEASURED).reset_index()
+    pairs = pd.DataFrame(
+        np.reshape([*satellite, *ground], (4, -1)).T, table, MEASURED
+    ).reset_index()
     pairs.insert(0, "profile", _name(profile))
     pairs.insert(0, "station", profile.attrs["station"])
-    pairs = pairs.assign(distance=one.distance, minutes=one.minutes)
+    pairs = pairs.assign(distance=approach.distance, minutes=approach.minutes)
     return pairs.dropna(subset=["satellite", "ground"])

@@ -25,19 +25,21 @@ class NoValidData(InputError):
 
 
 def check_quantity(quantity: str | None) -> None:
+    """Raise an `InputError` unless the quantity is one of `QUANTITIES`, or None."""
     if quantity not in (None, *QUANTITIES):
         raise InputError(f"quantity: '{quantity}' is not known. {suggest(quantity, QUANTITIES)}")
 
 
 def to_metres(units: object, where: str) -> float:
-    """The factor that turns a length into metres."""
-    if (text := _symbols(units)) not in METRES:
+    """Return the factor that converts a length to metres. `where` names it in messages."""
+    text = _symbols(units)
+    if text not in METRES:
         raise InputError(f"{where} has unknown units {units!r}. Set them to 'm' or 'km'.")
     return METRES[text]
 
 
 def to_si(units: object, quantity: str, where: str) -> float:
-    """The factor that turns a quantity into its `UNITS`."""
+    """Return the factor that converts a quantity to its `UNITS`. `where` names it in messages."""
     forms = "1?/({0})", "({0})-1"
     if quantity == "backscatter":
         forms = "1?/(?:({0})(?:/?sr|sr-1)|sr/?({0}))", "({0})-1sr-1|sr-1({0})-1"

@@ -1,8 +1,8 @@
 """Which column or variable of a file of vectors holds what."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass, field
-from typing import Any, Literal, Self
+from typing import Literal, Self
 
 import numpy as np
 from pydantic import Field, model_validator
@@ -17,6 +17,8 @@ COLUMNS = ("site", "flag", *(role for pair in VECTORS + POSITIONS for role in pa
 
 
 class Roles(Settings):
+    """Which column or variable of a file of vectors holds what, and how to interpret it."""
+
     u: str | None = Field(None, examples=["u"])
     """The eastward component. Columns and variables with these keys' own names need no key."""
     v: str | None = Field(None, examples=["v"])
@@ -57,11 +59,38 @@ class Roles(Settings):
                 )
         return self
 
+    def names(self, roles: Iterable[str]) -> dict[str, str]:
+        """Return the column or variable of each of `roles` that is set."""
+        return {role: getattr(self, role) for role in roles if getattr(self, role)}
+
     def names_any(self, roles: tuple[str, ...]) -> bool:
+        """Test whether any of `roles` is set."""
         return any(getattr(self, role) for role in roles)
 
-    def found(self, find: Callable[[str], str | None], source: str, held: Iterable[Any]) -> Self:
-        """These roles, with those that the user left out looked up by `find` among `held`."""
+    def resolve(
+        self, find: Callable[[str], str | None], source: str, available: Iterable[Hashable]
+    ) -> Self:
+        """Fill in the roles that the user left out.
+
+        Parameters
+        ----------
+        find
+            Returns the column or variable of a role, or None.
+        source
+            What to call the data in messages.
+        available
+            The names that the file has, for messages.
+
+        Returns
+        -------
+        Roles
+            A copy with one complete pair of `VECTORS`, and at most one of `POSITIONS`.
+
+        Raises
+        ------
+        InputError
+            If no pair of `VECTORS` is complete, or a pair that the user began is not.
+        """
         found = {"site": self.site or find("site")}
         for pairs in (VECTORS, POSITIONS):
             named = [pair for pair in pairs if self.names_any(pair)]
@@ -74,7 +103,7 @@ class Roles(Settings):
                 if named or pairs is VECTORS:
                     wanted = ", or ".join(f"`{a}` and `{b}`" for a, b in named or pairs)
                     raise InputError(
-                        f"{source}: say what it calls {wanted}. It has {listing(held, 20)}."
+                        f"{source}: say what it calls {wanted}. It has {listing(available, 20)}."
                     )
         if "u" in found and (self.convention or self.angle_units):
             raise InputError(
@@ -85,13 +114,31 @@ class Roles(Settings):
 
 
 @dataclass
-class Raw:
-    """A file's vectors as a table, with what the file itself says of them."""
+class RawVectors:
+    """A file's vectors as a table, with what the file itself says of them.
+
+    Attributes
+    ----------
+    table
+        A row for each site.
+    roles
+        Which column holds what.
+    factor
+        The factor from the table's speeds to `roles.units`.
+    cells
+        On a grid, each site's "row" and "column".
+    flagged
+        Which rows failed a quality flag, or None if none did.
+    n_left_out
+        How many flagged cells of a grid are not in the table.
+    notes
+        What was left out or guessed.
+    """
 
     table: Table
     roles: Roles
-    factor: float = 1.0  # from its speeds to `roles.units`
-    cells: dict[str, np.ndarray] = field(default_factory=dict)  # each site's row and column
+    factor: float = 1.0
+    cells: dict[str, np.ndarray] = field(default_factory=dict)
     flagged: np.ndarray | None = None
-    n_left_out: int = 0  # flagged cells of a grid, which are not in the table
+    n_left_out: int = 0
     notes: list[str] = field(default_factory=list)

@@ -2,7 +2,7 @@
 
 import json
 import re
-from typing import Any
+from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
@@ -10,7 +10,7 @@ import xarray as xr
 
 from envbayes.data.core.errors import InputError, listing
 from envbayes.data.grids.netcdf import UNDECLARED_FILL
-from envbayes.data.readers.vectors.roles import Raw, Roles
+from envbayes.data.readers.vectors.roles import RawVectors, Roles
 from envbayes.data.space.circular import TURN
 from envbayes.data.tables.cells import as_text, header_key
 from envbayes.data.tables.tables import AS_MISSING, Table, as_numbers
@@ -19,13 +19,15 @@ ALIASES = {"lon": ("lon", "longitude", "long"), "lat": ("lat", "latitude")}
 CODES = (99, 99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 99999, 32767)
 
 
-def from_table(table: Table, roles: Roles) -> Raw:
+def from_table(table: Table, roles: Roles) -> RawVectors:
+    """Find a table's columns of vectors and positions, and apply any quality flag."""
+
     def find(role: str) -> str | None:
         return next((name for name in ALIASES.get(role, (role,)) if table.has(name)), None)
 
     if roles.select:
         raise InputError(f"{table.source}: is not NetCDF. Remove `select`.")
-    raw = Raw(table, roles.found(find, table.source, table.cells.columns))
+    raw = RawVectors(table, roles.resolve(find, table.source, table.cells.columns))
     if roles.flag:
         flag_rows(raw, roles.flag, roles.flag_keep)
     elif roles.flag_keep:
@@ -33,39 +35,40 @@ def from_table(table: Table, roles: Roles) -> Raw:
     return raw
 
 
-def flag_rows(raw: Raw, column: str, keep: tuple[Any, ...] | None) -> None:
-    """Set aside the rows whose flag is not among `keep`."""
+def flag_rows(raw: RawVectors, column: str, keep: tuple[float | str, ...] | None) -> None:
+    """Mark as flagged the rows whose value in `column` is not among `keep`, with a note."""
     values = pd.Series(raw.table.words(column))
     if keep is None:
         raise InputError(
             f"{raw.table.source}: set `flag_keep` to the values of '{column}' at good vectors. "
             f"It holds {listing(values.unique())}."
         )
-    good = values.map(header_key).isin([header_key(one) for one in keep])
+    good = values.map(header_key).isin([header_key(code) for code in keep])
     bad = ~(good | np.isin(as_numbers(values), as_numbers(keep))).to_numpy()
     if bad.any():
         raw.flagged = bad if raw.flagged is None else raw.flagged | bad
         raw.notes.append(flag_note(bad.sum(), column, sorted(set(values[bad])), "count as missing"))
 
 
-def flag_note(count: int, name: str, values: list[Any], fate: str) -> str:
-    held = listing(as_text(value) or "blank" for value in values)
+def flag_note(count: int, name: str, values: Iterable[object], outcome: str) -> str:
+    """Word the note that `count` vectors have these `values` of the flag `name`."""
+    shown = listing(as_text(value) or "blank" for value in values)
     return (
-        f"Vectors whose '{name}' is {held}: {count:,}. They {fate}. To use them, set `flag` and "
-        "`flag_keep`."
+        f"Vectors whose '{name}' is {shown}: {count:,}. They {outcome}. To use them, set `flag` "
+        "and `flag_keep`."
     )
 
 
-def standard(raw: Raw) -> xr.Dataset:
-    """See `read_vectors`."""
+def to_dataset(raw: RawVectors) -> xr.Dataset:
+    """Check a table of vectors, and convert it to the form that `read_vectors` returns."""
     table, roles, notes = raw.table, raw.roles, list(raw.notes)
     good = np.ones(len(table.cells), bool) if raw.flagged is None else ~raw.flagged
     if roles.u and roles.v:
-        u, v = (_sizes(table, name, good) for name in (roles.u, roles.v))
+        u, v = (_read_velocities(table, name, good) for name in (roles.u, roles.v))
         direction, speed = np.arctan2(u, v), np.hypot(u, v)
     else:
         name = str(roles.speed)
-        speed = _sizes(table, name, good)
+        speed = _read_velocities(table, name, good)
         table.reject(speed < 0, name, "is a negative speed", AS_MISSING)
         direction = _bearings(table, roles, good & (speed != 0), notes)
     attrs = {
@@ -77,16 +80,20 @@ def standard(raw: Raw) -> xr.Dataset:
         "direction": ("site", np.where(speed == 0, np.nan, direction % TURN)),
         "speed": ("site", speed * raw.factor),
     }
-    places = {name: ("site", one) for name, one in (_positions(table, roles) | raw.cells).items()}
+    places = {
+        name: ("site", coordinate)
+        for name, coordinate in (_positions(table, roles) | raw.cells).items()
+    }
     return xr.Dataset(values, {"site": _ids(table, roles), **places}, attrs)
 
 
-def _sizes(table: Table, name: str, good: np.ndarray) -> np.ndarray:
+def _read_velocities(table: Table, name: str, good: np.ndarray) -> np.ndarray:
+    """Read components or speeds, and refuse a code such as 999 that is far above the rest."""
     values = np.where(good, table.numbers(name), np.nan)
-    size = np.abs(values)
-    coded = np.isin(size.round(3), CODES) | (size > UNDECLARED_FILL)
-    usual = size[~coded & np.isfinite(size)].max(initial=0)
-    table.reject(coded & (size > 2 * usual), name, "looks like a missing code", AS_MISSING)
+    magnitude = np.abs(values)
+    coded = np.isin(magnitude.round(3), CODES) | (magnitude > UNDECLARED_FILL)
+    largest = magnitude[~coded & np.isfinite(magnitude)].max(initial=0)
+    table.reject(coded & (magnitude > 2 * largest), name, "looks like a missing code", AS_MISSING)
     return values
 
 
@@ -114,7 +121,7 @@ def _bearings(table: Table, roles: Roles, used: np.ndarray, notes: list[str]) ->
 
 
 def _positions(table: Table, roles: Roles) -> dict[str, np.ndarray]:
-    names = {role: name for role in ("lon", "lat", "x", "y") if (name := getattr(roles, role))}
+    names = roles.names(("lon", "lat", "x", "y"))
     found = {role: table.numbers(name) for role, name in names.items()}
     for role, values in found.items():
         table.reject(np.isnan(values), names[role], "should hold a position", "Fill it in.")
