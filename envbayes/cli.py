@@ -1,8 +1,6 @@
 """The command line. Each command imports what it needs, so that --help is instant."""
 
 import logging
-import signal
-import threading
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -13,6 +11,7 @@ import typer
 
 from envbayes import __version__
 from envbayes.data.core.errors import InputError, log
+from envbayes.inference.jobs.interrupts import interruptible
 from envbayes.models import REGISTRY, model_class
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
@@ -53,7 +52,7 @@ def list_models() -> None:
 @app.command()
 def init(model: ModelName) -> None:
     """Print a commented spec with every option and prior at its default."""
-    with _speaking_plainly():
+    with _reporting_errors():
         from envbayes.starter import starter_spec
 
         typer.echo(starter_spec(model))
@@ -64,7 +63,7 @@ def demo(
     output: Output, model: ModelName = "analog", overrides: Overrides = None, quiet: Quiet = False
 ) -> None:
     """Fit a model's example data, which is written to DIR/example with its spec."""
-    with _speaking_plainly():
+    with _reporting_errors():
         from envbayes.inference.jobs.staging import staged
 
         kind, folder = model_class(model), output / "example"
@@ -76,7 +75,7 @@ def demo(
 @app.command()
 def fit(spec: SpecFile, output: Output, overrides: Overrides = None, quiet: Quiet = False) -> None:
     """Fit a spec, and write fit.nc, results.json, tables and report.html."""
-    with _speaking_plainly():
+    with _reporting_errors():
         _run(spec, output, overrides or [], quiet)
 
 
@@ -85,7 +84,7 @@ def backtest(
     spec: SpecFile, output: Output, overrides: Overrides = None, quiet: Quiet = False
 ) -> None:
     """Fit a spec again without some times or sites, and score it against simple baselines."""
-    with _speaking_plainly():
+    with _reporting_errors():
         _spare_a_fit(output)
         _run(spec, output, overrides or [], quiet, backtest=True)
 
@@ -98,7 +97,7 @@ def extend(
     quiet: Quiet = False,
 ) -> None:
     """Add draws to a fit, and write its results again."""
-    with _speaking_plainly():
+    with _reporting_errors():
         from envbayes.outputs import load
 
         if folder.is_file():
@@ -115,7 +114,7 @@ def compare(
     quiet: Quiet = False,
 ) -> None:
     """Set fits side by side: posteriors, scores, and LOO where it is valid."""
-    with _speaking_plainly():
+    with _reporting_errors():
         from envbayes import comparison, outputs
 
         if len({folder.resolve() for folder in folders}) < 2:
@@ -128,8 +127,8 @@ def compare(
         _check_writable(output)
         result = comparison.compare(fits, progressbar=not quiet)
         outputs.write_outputs(result, output)
-        for name, one in fits.items():
-            for check in one.check().failures:
+        for name, fitted in fits.items():
+            for check in fitted.check().failures:
                 typer.echo(f"warning: {name}: {check.message}", err=True)
         if not quiet:
             typer.echo(f"{result}\n\nReport: {output / 'report.html'}")
@@ -182,16 +181,14 @@ def _check_writable(folder: Path) -> None:
 
 
 @contextmanager
-def _speaking_plainly() -> Iterator[None]:
+def _reporting_errors() -> Iterator[None]:
     """Notes go to stderr, and bad input ends the run with status 2 and no traceback."""
     handler = logging.StreamHandler()
     handler.setFormatter(logging.Formatter("note: %(message)s"))
     log.addHandler(handler)
-    # A batch system ends a job with SIGTERM, which should tidy up as Ctrl-C does.
-    in_charge = threading.current_thread() is threading.main_thread()
-    usual = signal.signal(signal.SIGTERM, signal.default_int_handler) if in_charge else None
     try:
-        yield
+        with interruptible():  # a batch system ends a job with SIGTERM
+            yield
     except InputError as error:
         typer.echo(f"error: {error}", err=True)
         raise typer.Exit(2) from None
@@ -204,6 +201,4 @@ def _speaking_plainly() -> Iterator[None]:
         typer.echo(f"error: the memory ran out ({error}). {fix}", err=True)
         raise typer.Exit(2) from None
     finally:
-        if usual is not None:
-            signal.signal(signal.SIGTERM, usual)
         log.removeHandler(handler)

@@ -11,7 +11,7 @@ import pandas as pd
 from envbayes.data.core.errors import InputError
 from envbayes.inference.core.fit import Fit
 from envbayes.inference.core.result import NO_DRAWS, Result
-from envbayes.inference.mcmc.sampling import tracked
+from envbayes.inference.jobs.progress import tracked
 from envbayes.inference.reporting.figures import Chart
 from envbayes.inference.reporting.posterior_plot import plot_posteriors
 

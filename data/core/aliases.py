@@ -89,7 +89,11 @@ MODULES = {
     "inference.posterior": ["inference.core.posterior"],
     "inference.posterior_plot": ["inference.reporting.posterior_plot"],
     "inference.priors": ["inference.core.priors"],
-    "inference.sampling": ["inference.mcmc.sampling", "inference.mcmc.settings"],
+    "inference.sampling": [
+        "inference.mcmc.sampling",
+        "inference.mcmc.settings",
+        "inference.jobs.progress",
+    ],
     "inference.scores": ["inference.diagnostics.scores"],
     "inference.staging": ["inference.jobs.staging"],
     "inference.storage": ["inference.core.storage"],

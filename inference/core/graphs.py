@@ -1,6 +1,7 @@
 """Tells a user's graphs apart from their data, so that each is compiled only once."""
 
 import hashlib
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -18,7 +19,6 @@ from pytensor.tensor.sharedvar import TensorSharedVariable
 
 from envbayes.data.core.errors import InputError
 from envbayes.inference.jobs.executor import GRAPH_LOCK
-from envbayes.inference.mcmc.sampling import ignore_blas_warning
 
 MAX_COMPILED = 64
 _compiled: dict[Any, Any] = {}
@@ -68,6 +68,11 @@ def _describe(op: Any) -> Any:
     if isinstance(op, FromFunctionOp) or not type(op).__module__.startswith(("pytensor", "pymc")):
         return cloudpickle.dumps(op)  # a user's own operation may hold data
     return str(op), [str(getattr(op, name)) for name in getattr(op, "__props__", ())]
+
+
+def ignore_blas_warning() -> None:
+    """Silence PyTensor's warning of a missing BLAS, since Numba brings its own."""
+    warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")
 
 
 def exact_rounding() -> Any:

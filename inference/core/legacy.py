@@ -191,8 +191,6 @@ class Model[OptionsT: Settings, FitT: Fit](Base):
 
     def draw(self, sampler: Any, progressbar: bool) -> xr.DataTree:
         """The posterior's draws. Override this only where chains on the graph will not do."""
-        if sampler.executor != "local":
-            log.warning("A single fit's chains run on this machine, not on the `executor`.")
         starts = self.starts(sampler.chains, np.random.default_rng(sampler.seed))
         return sample(self.graph, self.steps(), starts, sampler, progressbar, self.target_accept)
 

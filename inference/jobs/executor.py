@@ -1,28 +1,48 @@
-"""Runs independent jobs, such as groups or folds, in local processes or on a Dask cluster."""
+"""Runs independent jobs, such as chains or folds, in local processes or on a Dask cluster."""
 
 import multiprocessing
 import os
 import signal
+import sys
 import threading
 from collections import deque
-from collections.abc import Callable, Generator, Sequence
-from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, as_completed, wait
+from collections.abc import Callable, Generator, MutableSequence, Sequence
+from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wait
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import closing, suppress
+from dataclasses import dataclass
+from functools import partial
+from multiprocessing.process import BaseProcess
 from typing import Any
 
 import cloudpickle
 from threadpoolctl import threadpool_limits
 
 from envbayes.data.core.errors import InputError
-from envbayes.inference.jobs.cluster import cluster_executor
-from envbayes.inference.mcmc.sampling import DIED, START_METHOD, available_cores, tracked
+from envbayes.inference.jobs.cluster import run_on_cluster
+from envbayes.inference.jobs.interrupts import check_interrupt, interruptible
+from envbayes.inference.jobs.progress import REFRESH_SECONDS, ProgressBar, reporting_to
 from envbayes.inference.mcmc.settings import Sampler
 
 # PyTensor's compiler is not safe across threads, and a cluster's worker may have several.
 GRAPH_LOCK = threading.RLock()
+# Forking spares each worker the imports and the compiling.
+START_METHOD = "fork" if sys.platform == "linux" else "spawn"
+DIED = (
+    "a worker process died, most often for lack of memory. Lower `cores`. In a script on "
+    'Windows or macOS, put the call under `if __name__ == "__main__":`.'
+)
 
 type Outcomes = Generator[tuple[int, Any]]
+
+_worker: dict[str, Any] = {}  # what a local worker process was started with
+
+
+def available_cores() -> int:
+    """The number of cores that this process may use."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
 
 
 def run_jobs[JobT, ResultT](
@@ -32,10 +52,25 @@ def run_jobs[JobT, ResultT](
     description: str,
     progressbar: bool,
     warm_up: Callable[[JobT], object] | None = None,
+    *,
+    iterations: int = 0,
+    inherit: bool = False,
 ) -> list[ResultT]:
-    """Each job's result, in order. The first failure stops the jobs that have not begun."""
+    """Call a function on each job. The first failure is raised, and stops the other jobs.
+
+    Parameters
+    ----------
+    function, jobs, sampler, description, progressbar, warm_up, iterations, inherit
+        As for `finish_jobs`.
+
+    Returns
+    -------
+    list
+        Each job's result, in the order of `jobs`.
+    """
     results = {}
-    with closing(finish_jobs(function, jobs, sampler, description, progressbar, warm_up)) as ended:
+    arguments = function, jobs, sampler, description, progressbar, warm_up
+    with closing(finish_jobs(*arguments, iterations=iterations, inherit=inherit)) as ended:
         for number, outcome in ended:
             if isinstance(outcome, Exception):
                 raise outcome
@@ -50,53 +85,119 @@ def finish_jobs[JobT](
     description: str,
     progressbar: bool,
     warm_up: Callable[[JobT], object] | None = None,
+    *,
+    iterations: int = 0,
+    inherit: bool = False,
 ) -> Outcomes:
-    """Each job's number with its result or its exception, as soon as it ends.
+    """Call a function on each job, and yield the outcomes as they come.
 
-    `warm_up` gets the first job before local workers are forked, so they share what it compiles.
+    Closing the generator ends the jobs that are left.
+
+    Parameters
+    ----------
+    function
+        Takes one job. It must be picklable by cloudpickle, as must the jobs and results.
+    jobs
+        The argument of each call.
+    sampler
+        Its `executor` and `cores` say where the jobs run.
+    description
+        The progress bar's label.
+    progressbar
+        Whether to show progress.
+    warm_up
+        Called on the first job before local workers are forked, so they share what it compiles.
+    iterations
+        If the jobs are chains, the length of each. They must then call `report_progress` often:
+        the bar counts their draws, and Ctrl-C takes effect there.
+    inherit
+        Whether forked workers use the function and jobs as they are in memory, compiled code
+        included, in place of a pickled copy for each job.
+
+    Yields
+    ------
+    tuple
+        A job's number, and its result or its exception.
+
+    Raises
+    ------
+    InputError
+        If the cluster cannot be used, or no local worker survives.
+    KeyboardInterrupt
+        On Ctrl-C or SIGTERM, once the local workers have ended.
     """
     if not jobs:
         return
     workers = min(sampler.cores or available_cores(), len(jobs))
-    if sampler.executor != "local":
-        outcomes = _on_cluster(function, jobs, sampler.executor)
-    elif workers == 1:
-        outcomes = _here(function, jobs)
-    else:
-        if warm_up:
-            with suppress(Exception):  # the job itself will meet the error, and report it
-                warm_up(jobs[0])
-        outcomes = _in_processes(function, jobs, workers)
-    with closing(outcomes):
-        yield from tracked(outcomes, description, progressbar, len(jobs))
+    total, unit = (len(jobs) * iterations, "draws") if iterations else (len(jobs), "")
+    bar = ProgressBar(description, total, progressbar, unit)
+    batch = _Batch(function, jobs, inherit, iterations, bar, [0] * len(jobs))
+    with interruptible(deferred=iterations > 0), bar:
+        if sampler.executor != "local":
+            calls = (partial(_call, _pack(function, job)) for job in jobs)
+            outcomes = run_on_cluster(sampler.executor, calls, batch.record, batch.refresh)
+        elif workers == 1:
+            outcomes = _here(batch)
+        else:
+            if warm_up:
+                with suppress(Exception):  # the job itself will meet the error, and report it
+                    warm_up(jobs[0])
+            outcomes = _in_processes(batch, workers)
+        with closing(outcomes):
+            for number, outcome in outcomes:
+                batch.finished += 1
+                batch.record(number, iterations)
+                batch.refresh()
+                yield number, outcome
 
 
-def _here(function: Callable[[Any], Any], jobs: Sequence[Any]) -> Outcomes:
-    for number, job in enumerate(jobs):
+@dataclass
+class _Batch:
+    """The jobs of one call, and their progress. `counts` has each job's finished iterations."""
+
+    function: Callable[[Any], Any]
+    jobs: Sequence[Any]
+    inherit: bool
+    iterations: int
+    bar: ProgressBar
+    counts: MutableSequence[int]
+    finished: int = 0
+
+    def record(self, number: int, done: int) -> None:
+        self.counts[number] = max(self.counts[number], done)  # a cluster's news may come late
+
+    def refresh(self) -> None:
+        check_interrupt()
+        if self.iterations:
+            self.bar.update(sum(self.counts), f"{self.finished}/{len(self.jobs)} chains")
+        else:
+            self.bar.update(self.finished)
+
+
+def _here(batch: _Batch) -> Outcomes:
+    def show(number: int, done: int) -> None:
+        batch.record(number, done)
+        batch.refresh()
+
+    for number, job in enumerate(batch.jobs):
         try:
-            outcome = function(job)
+            with reporting_to(partial(show, number)):
+                outcome = batch.function(job)
         except Exception as error:
             outcome = error
         yield number, outcome
 
 
-def _on_cluster(function: Callable[[Any], Any], jobs: Sequence[Any], cluster: Any) -> Outcomes:
-    # The scheduler gives a lost worker's jobs to the others.
-    with cluster_executor(cluster) as executor:
-        futures = {executor.submit(_call, _pack(function, job)): n for n, job in enumerate(jobs)}
-        for future in as_completed(futures):
-            yield futures.pop(future), future.exception() or future.result()
-
-
-def _in_processes(function: Callable[[Any], Any], jobs: Sequence[Any], workers: int) -> Outcomes:
+def _in_processes(batch: _Batch, workers: int) -> Outcomes:
     """A death breaks the whole pool, so the jobs then running are each tried again alone."""
-    waiting = deque(range(len(jobs)))
+    shared: Any = multiprocessing.RawArray("q", len(batch.jobs))
+    batch.counts, waiting = shared, deque(range(len(batch.jobs)))
     while waiting:
         left = len(waiting)
-        suspects = yield from _one_pool(function, jobs, waiting, workers)
+        suspects = yield from _one_pool(batch, waiting, workers)
         died = []
         for number in suspects:
-            died += yield from _one_pool(function, jobs, deque([number]), 1)
+            died += yield from _one_pool(batch, deque([number]), 1)
         if len(died) > 1 and len(died) == left - len(waiting):
             raise InputError(DIED)  # no job survives, so the fault is in none of them
         for number in died:
@@ -104,11 +205,13 @@ def _in_processes(function: Callable[[Any], Any], jobs: Sequence[Any], workers: 
 
 
 def _one_pool(
-    function: Callable[[Any], Any], jobs: Sequence[Any], waiting: deque[int], workers: int
+    batch: _Batch, waiting: deque[int], workers: int
 ) -> Generator[tuple[int, Any], None, list[int]]:
-    """Runs `waiting` jobs until none is left or a process dies. Returns the jobs that were lost."""
+    """Run `waiting` jobs until none is left or a process dies. Return the jobs that were lost."""
+    check_interrupt()
+    inherited = batch if batch.inherit and START_METHOD == "fork" else None
     executor = ProcessPoolExecutor(
-        workers, multiprocessing.get_context(START_METHOD), _leave_signals
+        workers, multiprocessing.get_context(START_METHOD), _start_worker, (batch.counts, inherited)
     )
     running: dict[Future, int] = {}
     lost: list[int] = []
@@ -116,11 +219,15 @@ def _one_pool(
         while running or (waiting and not lost):
             try:
                 while waiting and not lost and len(running) <= workers:
-                    future = executor.submit(_call, _pack(function, jobs[waiting[0]]))
-                    running[future] = waiting.popleft()
+                    number = waiting[0]
+                    packed = None if inherited else _pack(batch.function, batch.jobs[number])
+                    running[executor.submit(_call_in_worker, number, packed)] = number
+                    waiting.popleft()
             except BrokenProcessPool:
                 lost.append(waiting.popleft())
-            for future in wait(running, return_when=FIRST_COMPLETED).done:
+            ended = wait(running, REFRESH_SECONDS, FIRST_COMPLETED).done
+            batch.refresh()
+            for future in ended:
                 number, error = running.pop(future), future.exception()
                 if isinstance(error, BrokenProcessPool):
                     lost.append(number)
@@ -129,19 +236,27 @@ def _one_pool(
         return lost
     finally:
         # After Ctrl-C or a failure, no one waits for the jobs that are still running.
-        for process in [*executor._processes.values()] if running else []:
-            process.kill()
+        if running or waiting:
+            _kill(executor)
         executor.shutdown(cancel_futures=True)
 
 
-def _leave_signals() -> None:
+def _kill(executor: ProcessPoolExecutor) -> None:
+    for process in list(executor._processes.values()):
+        process.kill()
+    # A worker that was killed while it sent a result would leave the pool waiting for the rest.
+    executor._result_queue._writer.close()  # type: ignore[attr-defined]
+
+
+def _start_worker(counts: MutableSequence[int], inherited: _Batch | None) -> None:
     """Ctrl-C is the parent's to handle, and a worker does not outlive it."""
+    _worker.update(counts=counts, inherited=inherited)
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
     threading.Thread(target=_end_with, args=[multiprocessing.parent_process()], daemon=True).start()
 
 
-def _end_with(parent: Any) -> None:
+def _end_with(parent: BaseProcess) -> None:
     parent.join()
     os._exit(1)
 
@@ -157,7 +272,17 @@ def _pack(function: Callable[[Any], Any], job: Any) -> bytes:
         ) from None
 
 
+def _call_in_worker(number: int, packed: bytes | None) -> Any:
+    counts, batch = _worker["counts"], _worker["inherited"]
+    with reporting_to(partial(counts.__setitem__, number)):
+        if packed is not None:
+            return _call(packed)
+        with threadpool_limits(1):
+            return batch.function(batch.jobs[number])
+
+
 def _call(packed: bytes) -> Any:
-    function, job = cloudpickle.loads(packed)
+    with GRAPH_LOCK:  # unpickling a step method compiles it
+        function, job = cloudpickle.loads(packed)
     with threadpool_limits(1):  # BLAS's rounding depends on its threads
         return function(job)

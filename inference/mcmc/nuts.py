@@ -1,110 +1,294 @@
-"""nutpie on a graph whose costly terms are given, with their gradient, by a model's own code.
+"""NUTS by nutpie, on a compiled target or on a whole graph.
 
-Only the priors remain. They go on a tape, where a whole graph takes tens of seconds to compile.
+A target computes its costly terms and their gradient with a model's own code, so it is ready at
+once, where a whole graph takes tens of seconds to compile.
 """
 
-import time
+import dataclasses
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from functools import partial
-from typing import Any
+from typing import Any, Protocol
+from uuid import uuid4
 
 import numpy as np
 import nutpie
 import pymc as pm
 import xarray as xr
 from nutpie.compiled_pyfunc import from_pyfunc
+from nutpie.sample import CompiledModel
 
 from envbayes.data.core.errors import log
-from envbayes.inference.core.graphs import labelled
-from envbayes.inference.jobs.executor import run_jobs
-from envbayes.inference.logp.target import Target
+from envbayes.inference.core.graphs import compile_once, exact_rounding, starting_point
+from envbayes.inference.jobs.executor import GRAPH_LOCK
+from envbayes.inference.jobs.progress import REFRESH_SECONDS, report_progress
+from envbayes.inference.mcmc.driver import (
+    Arrays,
+    ChainRunner,
+    ChainSpec,
+    Trace,
+    assemble,
+    run_chains,
+)
 from envbayes.inference.mcmc.settings import Sampler
 
-CAREFUL = 0.99  # the acceptance rate of a second try
-STATS = {
-    "diverging": "any",
-    "energy": "sum",
-    "logp": "sum",
-    "n_steps": "sum",
-    "step_size": "min",
-    "depth": "max",
+RETRY_TARGET_ACCEPT = 0.99
+# The statistics that are kept, and how those of a model's independent parts are combined.
+STATS: dict[str, Any] = {
+    "diverging": np.any,
+    "energy": np.nansum,
+    "logp": np.nansum,
+    "n_steps": np.sum,
+    "step_size": np.nanmin,
+    "depth": np.max,
 }
 
 
+class NutsTarget(Protocol):
+    """A log density over one unconstrained vector."""
+
+    @property
+    def centre(self) -> np.ndarray:
+        """The position about which chains start."""
+
+    @property
+    def adaptation(self) -> str:
+        """How nutpie adapts the mass matrix: "diag" or "low_rank"."""
+
+    def compile(self) -> None:
+        """Make the target callable in this process."""
+
+    def __call__(self, position: np.ndarray, /) -> tuple[float, np.ndarray]:
+        """The log density and its gradient."""
+
+    def variables(self, position: np.ndarray, /) -> Mapping[str, np.ndarray]:
+        """The model's variables at a position."""
+
+
 def sample(
-    model: pm.Model,
-    target: Target | Sequence[Target],
+    graph: pm.Model,
+    target: NutsTarget | Sequence[NutsTarget],
     sampler: Sampler,
     progressbar: bool,
     target_accept: float,
 ) -> xr.DataTree:
-    """Each chain is a job for the executor, since threads would queue for Python's lock.
+    """Sample a compiled target. If any chain diverges, all start again with smaller steps.
 
-    Several targets are independent parts of the model, along the first dimension of each of its
-    variables. They are sampled apart, and a draw's statistics are the worst or the sum of theirs.
+    Parameters
+    ----------
+    graph
+        The model, for its variables' dimensions and coordinates.
+    target
+        Its log density. Several targets are independent parts of the model, along the first
+        dimension of each variable. They are sampled, and started again, apart.
+    sampler
+        The seed, the number and length of the chains, and where they run.
+    progressbar
+        Whether to show progress.
+    target_accept
+        The acceptance rate to which the step size is tuned.
+
+    Returns
+    -------
+    xarray.DataTree
+        `posterior` and `sample_stats`. A draw's statistics are the worst or the sum of its parts'.
     """
-    parts = [target] if isinstance(target, Target) else target
-    sampler.check_room(sum(len(part.centre) for part in parts))
-    for part in parts:
-        part.compile()
-        part(part.centre)  # compiles here, and so not in every worker
-    states = np.random.SeedSequence(sampler.seed).generate_state(len(parts) * sampler.chains)
-    seeds, waiting = states.reshape(len(parts), -1).tolist(), [*range(len(parts))]
-    started, chains = time.perf_counter(), dict[int, list[Any]]()
-    for accept in (target_accept, CAREFUL):
-        settings = {"draws": sampler.draws, "tune": max(sampler.tune, 1), "target_accept": accept}
-        jobs = [(parts[n], settings, seed) for n in waiting for seed in seeds[n]]
-        ended = iter(run_jobs(lambda job: _chain(*job), jobs, sampler, "Sampling", progressbar))
-        chains |= {n: [next(ended) for _ in seeds[n]] for n in waiting}
-        waiting = [n for n in waiting if any(stats["diverging"].any() for _, stats in chains[n])]
-        if accept == CAREFUL or not waiting:
-            break
+    parts = list(target) if isinstance(target, Sequence) else [target]
+    runners = [TargetRunner(part, target_accept, number) for number, part in enumerate(parts)]
+    traces, seconds = run_chains(runners, sampler, progressbar)
+    diverged = [
+        number
+        for number, chains in enumerate(traces)
+        if any(chain.stats["diverging"].any() for chain in chains)
+    ]
+    if diverged and target_accept < RETRY_TARGET_ACCEPT:
         log.warning("Some transitions diverged, so those chains start again with smaller steps.")
-    by_chain = [*zip(*chains.values(), strict=True)]
-    draws = {
-        name: np.array([np.stack([one[name] for one, _ in chain], axis=1) for chain in by_chain])
-        for name in chains[0][0][0]
-    }
-    if isinstance(target, Target):
-        draws = {name: values[:, :, 0] for name, values in draws.items()}
-    posterior = labelled(model, draws).assign_attrs(sampling_time=time.perf_counter() - started)
-    every = xr.combine_nested([[one for _, one in chain] for chain in by_chain], ["chain", "part"])
-    stats = xr.Dataset({name: getattr(every[name], how)("part") for name, how in STATS.items()})
-    stats = stats.assign_coords(chain=posterior["chain"])
-    return xr.DataTree.from_dict({"posterior": posterior, "sample_stats": stats})
+        runners = [TargetRunner(parts[number], RETRY_TARGET_ACCEPT, number) for number in diverged]
+        retry = run_chains(runners, sampler, progressbar)
+        seconds += retry.seconds
+        for number, chains in zip(diverged, retry.traces, strict=True):
+            traces[number] = chains
+    if isinstance(target, Sequence):
+        return assemble(graph, [_joined(chain) for chain in zip(*traces, strict=True)], seconds)
+    return assemble(graph, traces[0], seconds)
 
 
-def _chain(
-    target: Target, settings: Mapping[str, Any], seed: int
-) -> tuple[dict[str, np.ndarray], xr.Dataset]:
-    target.compile()
-    size = len(target.centre)
-    compiled = from_pyfunc(
-        size,
-        lambda: target,
-        lambda *_: lambda position: {"position": position.copy()},
-        [np.dtype(float)],
-        [(size,)],
-        ["position"],
-        make_initial_point_fn=partial(_scattered, target),
+@dataclasses.dataclass
+class TargetRunner(ChainRunner):
+    """Chains of NUTS on a target, which is number `part` of a model's independent parts."""
+
+    target: NutsTarget
+    target_accept: float
+    part: int = 0
+
+    def draw_size(self) -> int:
+        return len(self.target.centre)
+
+    def warm_up(self) -> None:
+        self.target.compile()
+        self.target(self.target.centre)
+
+    def run(self, chain: ChainSpec) -> Trace:
+        target, size = self.target, self.draw_size()
+        with GRAPH_LOCK:
+            self.warm_up()
+        compiled = from_pyfunc(
+            size,
+            lambda: target,
+            lambda *_: lambda position: {"position": position.copy()},
+            [np.dtype(float)],
+            [(size,)],
+            ["position"],
+            make_initial_point_fn=partial(_jittered_start, target),
+        )
+        seed = chain.integer_seed(self.part)
+        trace = _one_chain(compiled, chain, seed, self.target_accept, target.adaptation)
+        draws = []
+        for position in trace.posterior["position"]:
+            draws.append(target.variables(position))
+            report_progress(chain.tune + chain.draws)
+        posterior = {name: np.array([draw[name] for draw in draws]) for name in draws[0]}
+        return Trace(posterior, {name: trace.stats[name] for name in STATS})
+
+
+class GraphRunner(ChainRunner):
+    """Chains of NUTS on a whole graph, which is compiled once in each process that needs it.
+
+    Parameters
+    ----------
+    graph
+        A model whose free variables all have gradients.
+    target_accept
+        The acceptance rate to which the step size is tuned.
+    starts
+        Each chain's initial values. By default, the model's own with jitter.
+    traced
+        The names of the variables to keep. By default, all.
+    """
+
+    def __init__(
+        self,
+        graph: pm.Model,
+        target_accept: float,
+        starts: Sequence[Mapping[str, Any]] | None = None,
+        traced: Sequence[str] | None = None,
+    ) -> None:
+        self.graph, self.target_accept, self.traced = graph, target_accept, traced
+        self.points = [starting_point(graph, start) for start in starts or [None]]
+        self.jitter = not starts
+        self.key = uuid4().hex
+        self.compiled: CompiledModel | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"compiled": None}
+
+    def draw_size(self) -> int:
+        return sum(value.size for value in self.points[0].values())
+
+    def warm_up(self) -> None:
+        with GRAPH_LOCK, exact_rounding():
+            self.compiled = self._compile()
+
+    def run(self, chain: ChainSpec) -> Trace:
+        compiled: Any = self.compiled or compile_once(self.key, self._compile)
+        if not self.jitter:
+            point = self.points[chain.number]
+            start = np.concatenate([point[value.name].ravel() for value in self.graph.value_vars])
+            compiled = dataclasses.replace(compiled, initial_point_func=lambda _: start)
+        return _one_chain(compiled, chain, pymc_seed(chain.rng()), self.target_accept, "diag")
+
+    def _compile(self) -> CompiledModel:
+        compiled = nutpie.compile_pymc_model(self.graph, var_names=self.traced)
+        compiled.initial_point_func(0)  # Numba compiles at the first call
+        return compiled
+
+
+def pymc_seed(rng: np.random.Generator) -> int:
+    """Draw the seed that `pm.sample` takes from a chain's generator before the chain starts."""
+    return int(rng.integers(2**30))
+
+
+def run_nutpie(compiled: CompiledModel, **settings: Any) -> xr.DataTree:
+    """Run nutpie on one core, and report its progress.
+
+    A plain `nutpie.sample` swallows Ctrl-C and returns the draws so far. This raises it.
+
+    Parameters
+    ----------
+    compiled
+        The model.
+    **settings
+        Passed to `nutpie.sample`.
+
+    Returns
+    -------
+    xarray.DataTree
+        nutpie's result, without the tuning draws.
+    """
+    done = 0
+
+    def count(chains: Sequence[Any]) -> None:  # nutpie calls this on its own thread
+        nonlocal done
+        done = sum(chain.finished_draws for chain in chains)
+
+    running = nutpie.sample(
+        compiled,
+        cores=1,
+        save_warmup=False,
+        progress_bar=False,
+        progress_callback=count,
+        blocking=False,
+        **settings,
     )
-    options = {"chains": 1, "save_warmup": False, "progress_bar": False}
-    trace = nutpie.sample(compiled, seed=seed, adaptation=target.adaptation, **settings, **options)
-    positions = trace["posterior"]["position"].to_numpy()[0]
-    # nutpie swallows Ctrl-C and returns what it has, which must not pass for a finished fit.
-    if len(positions) != settings["draws"]:
-        raise KeyboardInterrupt
-    draws = [*map(target.variables, positions)]
-    stats = trace["sample_stats"].to_dataset()[[*STATS]].drop_attrs()
-    return {name: np.array([one[name] for one in draws]) for name in draws[0]}, stats
+    try:
+        while True:
+            with suppress(TimeoutError):
+                return running.wait(timeout=REFRESH_SECONDS)
+            report_progress(done)
+    except BaseException:
+        with suppress(Exception):  # it may have stopped already
+            running.cancel()
+        raise
 
 
-def _scattered(target: Target, seed: int) -> np.ndarray:
+def _one_chain(
+    compiled: CompiledModel, chain: ChainSpec, seed: int, target_accept: float, adaptation: str
+) -> Trace:
+    result = run_nutpie(
+        compiled,
+        seed=seed,
+        chains=1,
+        tune=max(chain.tune, 1),  # nutpie needs one
+        draws=chain.draws,
+        target_accept=target_accept,
+        adaptation=adaptation,
+    )
+
+    def arrays(group: str) -> Arrays:
+        return {str(name): values.to_numpy()[0] for name, values in result[group].data_vars.items()}
+
+    return Trace(arrays("posterior"), arrays("sample_stats"))
+
+
+def _joined(parts: Sequence[Trace]) -> Trace:
+    """One chain of a model, from that chain of each of its independent parts."""
+    posterior = {
+        name: np.stack([part.posterior[name] for part in parts], axis=1)
+        for name in parts[0].posterior
+    }
+    stats = {
+        name: combine([part.stats[name] for part in parts], axis=0)
+        for name, combine in STATS.items()
+    }
+    return Trace(posterior, stats)
+
+
+def _jittered_start(target: NutsTarget, seed: int) -> np.ndarray:
     """A start about the centre, drawn in where a steep density would strand a chain."""
-    step = np.random.default_rng(seed).uniform(-1, 1, len(target.centre))
-    floor = target(target.centre)[0] - 10 * len(step)
+    jitter = np.random.default_rng(seed).uniform(-1, 1, len(target.centre))
+    floor = target(target.centre)[0] - 10 * len(jitter)
     for _ in range(40):
-        if target(target.centre + step)[0] > floor:
+        if target(target.centre + jitter)[0] > floor:
             break
-        step /= 2
-    return target.centre + step
+        jitter /= 2
+    return target.centre + jitter

@@ -27,6 +27,7 @@ from envbayes.inference.core.graphs import (
 )
 from envbayes.inference.core.support import INTERPRETED
 from envbayes.inference.jobs.executor import GRAPH_LOCK
+from envbayes.inference.mcmc.nuts import run_nutpie
 
 MAX_DROP = 1000  # of the log density, from the initial point to a chain's start
 
@@ -71,20 +72,10 @@ class Nuts:
         compiled = dataclasses.replace(
             compiled, initial_point_func=lambda number: points[number % len(points)]
         )
-        trace = nutpie.sample(
-            compiled,
-            seed=seed,
-            cores=1,
-            adaptation="low_rank",
-            save_warmup=False,
-            progress_bar=False,
-            **settings,
-        )
+        trace = run_nutpie(compiled, seed=seed, adaptation="low_rank", **settings)
         diverging = trace["sample_stats"]["diverging"].to_numpy()
-        # nutpie swallows Ctrl-C and returns what it has, which must not pass for a finished fit.
-        if diverging.shape != (settings["chains"], settings["draws"]):
-            raise KeyboardInterrupt
-        draws = {one.name: trace["posterior"][f"out{n}"].values for n, one in enumerate(self.kept)}
+        posterior = trace["posterior"]
+        draws = {kept.name: posterior[f"out{n}"].to_numpy() for n, kept in enumerate(self.kept)}
         return labelled(self.model, draws), diverging
 
     def _flat(self, point: Mapping[str, np.ndarray]) -> np.ndarray:

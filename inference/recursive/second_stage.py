@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from threading import Event
 
 import numpy as np
 import pymc as pm
@@ -10,7 +9,10 @@ import xarray as xr
 
 from envbayes.inference.core.graphs import labelled
 from envbayes.inference.diagnostics.summary import element_names
-from envbayes.inference.mcmc.sampling import available_cores, sample, tracked
+from envbayes.inference.jobs.executor import available_cores
+from envbayes.inference.jobs.progress import report_progress
+from envbayes.inference.mcmc.driver import ChainRunner, ChainSpec, Trace, run_chains
+from envbayes.inference.mcmc.sampling import sample
 from envbayes.inference.mcmc.settings import Sampler
 from envbayes.inference.recursive import diagnostics
 from envbayes.inference.recursive.chain import BATCH, Draws
@@ -18,8 +20,59 @@ from envbayes.inference.recursive.proposals import flatten
 from envbayes.inference.steps.recursive import ProposalRecursive, Ready
 
 
+class PoolingRunner(ChainRunner):
+    """Chains in which the kernel updates every variable, so batches of draws stay compiled."""
+
+    description = "Pooling the groups"
+
+    def __init__(self, step: ProposalRecursive) -> None:
+        self.step = step
+
+    def draw_size(self) -> int:
+        population = self.step.population
+        return len(population.flatten(population.start)) + len(self.step.pool.groups)
+
+    def warm_up(self) -> None:
+        self.step.new_chain(1, np.random.default_rng(0)).advance(1)
+
+    def run(self, chain: ChainSpec) -> Trace:
+        state = self.step.new_chain(chain.tune, chain.rng())
+
+        def advance(draws: int) -> list[Draws]:
+            batches = []
+            for done in range(0, draws, BATCH):
+                batches.append(state.advance(min(BATCH, draws - done)))
+                report_progress(state.done)
+            return batches
+
+        advance(chain.tune)
+        psi, rows, accepted = map(np.concatenate, zip(*advance(chain.draws), strict=True))
+        return Trace({"psi": psi, "rows": rows}, {"accepted": accepted})
+
+
 class SecondStage:
-    """One run. `table` has each group's diagnostics, and `error` its `first_stage_error`."""
+    """One run of the second stage, which is sampled on construction.
+
+    Parameters
+    ----------
+    model
+        The population model.
+    pooled
+        The names of its variables that have the groups as their first dimension.
+    groups
+        Each group's stored draws, as proposals.
+    sampler
+        The seed, the chains' length, and where they run.
+    progressbar
+        Whether to show progress.
+
+    Attributes
+    ----------
+    table
+        Each group's diagnostics.
+    error
+        The `first_stage_error` of each population parameter, by group.
+    """
 
     def __init__(
         self,
@@ -29,23 +82,24 @@ class SecondStage:
         sampler: Sampler,
         progressbar: bool,
     ) -> None:
-        others = [one for one in model.free_RVs if one.name not in pooled]
-        continuous = [one for one in others if one.dtype.startswith("float")]
+        others = [variable for variable in model.free_RVs if variable.name not in pooled]
+        continuous = [variable for variable in others if variable.dtype.startswith("float")]
         variables = [model[name] for name in pooled]
         self.step = ProposalRecursive(variables, Ready(groups), population=continuous, model=model)
         self.population, self.pool = self.step.population, self.step.pool
         self.model, self.sampler = model, sampler
+        if len(continuous) == len(others):
+            self.draws = self._with_kernel(progressbar)
+        else:
+            self.draws = self._with_pymc(progressbar)
+        used = diagnostics.draws_to_use(self.population, self.pool, len(self.draws.rows))
+        psi, theta = self.draws.psi[used], self.pool.stored[self.draws.rows[used]]
         with ThreadPoolExecutor(sampler.cores or available_cores()) as threads:
-            if len(continuous) == len(others):
-                self.draws = self._in_threads(threads, progressbar)
-            else:
-                self.draws = self._with_pymc(progressbar)
-            used = diagnostics.draws_to_use(self.population, self.pool, len(self.draws.rows))
-            psi, theta = self.draws.psi[used], self.pool.stored[self.draws.rows[used]]
             self.table, blocks = diagnostics.diagnose(
                 self.population, self.pool, psi, theta, threads.map
             )
-        self.shared, values = [one.name for one in others], self.population.expand(psi, theta)
+        self.shared = [variable.name for variable in others]
+        values = self.population.expand(psi, theta)
         columns = flatten(values, self.shared) if others else psi
         self.error = diagnostics.first_stage_error(columns, blocks)
 
@@ -57,19 +111,24 @@ class SecondStage:
         return dict(zip(self.pool.groups, fresh.swapaxes(0, 1), strict=True))
 
     def idata(self) -> xr.DataTree:
+        """The posterior of the population and the groups, with statistics and diagnostics."""
         size, pool, draws = (self.sampler.chains, self.sampler.draws), self.pool, self.draws
         shared = self.population.expand(draws.psi, (pool.stored[rows] for rows in draws.rows))
         shared = {name: values.reshape(*size, *values.shape[1:]) for name, values in shared.items()}
         rows = draws.rows.reshape(*size, -1)
-        own = pool.gather(rows, list(shared))
-        pooled = {name: own[name].to_numpy() for name in pool.pooled}
+        gathered = pool.gather(rows, list(shared))
+        pooled = {name: gathered[name].to_numpy() for name in pool.pooled}
         posterior = labelled(self.model, shared | pooled, dict.fromkeys(pooled, pool.dim))
-        own = own.drop_vars(pool.pooled)
+        gathered = gathered.drop_vars(pool.pooled)
         if pool.dim not in posterior.coords:
             posterior = posterior.assign_coords({pool.dim: list(pool.groups)})
         # A group's dimension may have the name of another in the population.
-        clash = [dim for dim in own.dims if posterior.sizes.get(dim) not in (None, own.sizes[dim])]
-        posterior = posterior.merge(own.rename({dim: f"own_{dim}" for dim in clash}), join="left")
+        renamed = {
+            dim: f"own_{dim}"
+            for dim, length in gathered.sizes.items()
+            if posterior.sizes.get(dim, length) != length
+        }
+        posterior = posterior.merge(gathered.rename(renamed), join="left")
         accepted = (("chain", "draw"), draws.accepted.reshape(size))
         labels = {dim: posterior[dim] for dim in ("chain", "draw")}
         return xr.DataTree.from_dict(
@@ -83,31 +142,17 @@ class SecondStage:
     def _diagnostics(self, posterior: xr.Dataset) -> xr.Dataset:
         labels = [label for name in self.shared for label in element_names(posterior[name])]
         with np.errstate(divide="ignore"):
-            worth = 1 / self.error.sum(axis=1)
+            ess = 1 / self.error.sum(axis=1)
         found = self.table.to_xarray().assign_coords(parameter=np.array(labels, str))
-        return found.assign(first_stage_ess=("parameter", worth))
+        return found.assign(first_stage_ess=("parameter", ess))
 
-    def _in_threads(self, threads: ThreadPoolExecutor, progressbar: bool) -> Draws:
-        """The kernel updates everything, so whole runs of draws stay in compiled code."""
-        sampler, stop = self.sampler, Event()
-        seeds = np.random.default_rng(sampler.seed).spawn(sampler.chains)
-
-        def run(rng: np.random.Generator) -> list[Draws]:
-            chain, parts = self.step.new_chain(sampler.tune, rng), []
-            for total in (sampler.tune, sampler.draws):
-                sizes = [min(BATCH, total - done) for done in range(0, total, BATCH)]
-                parts = [chain.advance(size) for size in sizes if not stop.is_set()]
-            return parts
-
-        try:
-            chains = tracked(threads.map(run, seeds), "Pooling the groups", progressbar, len(seeds))
-            parts = [part for chain in chains for part in chain]
-        finally:
-            stop.set()
-        return Draws(*map(np.concatenate, zip(*parts, strict=True)))
+    def _with_kernel(self, progressbar: bool) -> Draws:
+        (traces,) = run_chains([PoolingRunner(self.step)], self.sampler, progressbar).traces
+        chains = [Draws(**trace.posterior, **trace.stats) for trace in traces]
+        return Draws(*map(np.concatenate, zip(*chains, strict=True)))
 
     def _with_pymc(self, progressbar: bool) -> Draws:
-        """PyMC's own steps draw the population's discrete variables."""
+        """PyMC's gathered steps draw the population's discrete variables."""
         idata = sample(self.model, [self.step], None, self.sampler, progressbar)
         psi, theta = self.step.flat_draws(self.step.joined(idata))
         rows = self.pool.locate(theta, np.random.default_rng(self.sampler.seed))

@@ -12,7 +12,7 @@ import pymc as pm
 import xarray as xr
 
 from envbayes.data.bases.moran import check_size
-from envbayes.data.core.errors import InputError, Problems, listing, log
+from envbayes.data.core.errors import InputError, Problems, listing
 from envbayes.data.core.sources import POSITIONS
 from envbayes.data.space.edges import as_edges, by_id, numbered
 from envbayes.data.space.neighbour_rules import Chosen, choose_neighbours
@@ -197,8 +197,6 @@ class Abundance(Model[AbundanceOptions, AbundanceFit]):
         starts = self.starts(sampler.chains, np.random.default_rng(sampler.seed))
         seconds = time.perf_counter() - started
         if self.options.gibbs:
-            if sampler.executor != "local":
-                log.warning("The Gibbs sampler's chains run on this machine, not the `executor`.")
             kept = [one.name for one in model.free_RVs if one.name != LATENT]
             kept += [one.name for one in model.deterministics if one.name != "predictor"]
             idata = sample(

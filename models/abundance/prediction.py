@@ -13,7 +13,7 @@ import xarray as xr
 from scipy import sparse
 
 from envbayes.inference.diagnostics.hull import METHODS, SLACK, prediction_variance
-from envbayes.inference.mcmc.sampling import tracked
+from envbayes.inference.jobs.progress import tracked
 from envbayes.models.abundance.baseline import expansion
 from envbayes.models.abundance.cells import Cells
 

@@ -125,7 +125,7 @@ class ChangePoint(Model[ChangePointOptions, Any]):
     def draw(self, sampler: ChangePointSampler, progressbar: bool) -> xr.DataTree:
         if self.published:
             return em.estimate(self.network)
-        idata = chains.sample(self, sampler, progressbar)
+        idata = chains.sample(self.graph, self.step(sampler.sweeps), sampler, progressbar)
         changes.add_to(idata, self, sampler, progressbar)
         idata["observed_data"] = xr.Dataset(
             {"value": ("reading", self.network.y[self.network.seen])}

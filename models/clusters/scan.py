@@ -11,7 +11,7 @@ from scipy import special
 from envbayes.data.core.errors import InputError
 from envbayes.inference.core.priors import Prior, dump_prior, parse_prior
 from envbayes.inference.core.support import log_density
-from envbayes.inference.mcmc.sampling import tracked
+from envbayes.inference.jobs.progress import tracked
 from envbayes.models.clusters import kernels
 from envbayes.models.clusters.likelihoods import Likelihood, Poisson
 from envbayes.models.clusters.nuisance import Nuisance

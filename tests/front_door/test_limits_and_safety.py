@@ -13,7 +13,7 @@ import pytest
 
 import envbayes as eb
 from envbayes.data.core import limits
-from envbayes.inference.mcmc import sampling
+from envbayes.inference.mcmc import settings
 from envbayes.models.colocation import simulate
 from helpers import ROOT
 
@@ -60,7 +60,7 @@ def test_limits_on_cells_grids_and_draws(example, tmp_path, monkeypatch):
     for reader, name in ((eb.read_table, "a.csv"), (eb.read_grid, "a.nc")):
         with pytest.raises(eb.InputError, match="of memory, and the limit is 10"):
             reader(tmp_path / name)
-    monkeypatch.setattr(sampling, "MAX_VALUES", 10_000)
+    monkeypatch.setattr(settings, "MAX_VALUES", 10_000)
     with pytest.raises(eb.InputError, match=r"850 draws.* MB of memory"):
         eb.load(ROOT / "tests/fixtures/colocation-format-4.nc").extend(400)
 

@@ -9,7 +9,6 @@ import xarray as xr
 
 import envbayes as eb
 from envbayes.inference.jobs import executor
-from envbayes.inference.mcmc import sampling
 from envbayes.models import REGISTRY
 from helpers import ROOT
 
@@ -84,8 +83,7 @@ def test_two_cores_give_the_same_draws(fit):
 
 @pytest.mark.validation
 def test_spawned_workers_give_the_same_draws(fit, monkeypatch):
-    for module in (executor, sampling):
-        monkeypatch.setattr(module, "START_METHOD", "spawn")
+    monkeypatch.setattr(executor, "START_METHOD", "spawn")
     assert_same(fit, fit.model.with_priors().fit(**RUN, cores=2))
 
 

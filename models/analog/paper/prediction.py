@@ -10,7 +10,7 @@ from envbayes.data.bases.nmf import PSEUDO_COUNT, offset_nmf
 from envbayes.inference.diagnostics.scores import Prediction
 from envbayes.inference.distributions.dispersion import Dispersion
 from envbayes.inference.forecast.split import Split
-from envbayes.inference.mcmc.sampling import tracked
+from envbayes.inference.jobs.progress import tracked
 from envbayes.models.analog.paper.process import draw_coefficients
 
 SITES_AT_ONCE = 200
