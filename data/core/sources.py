@@ -19,12 +19,12 @@ from envbayes.data.tables.cells import header_key
 from envbayes.data.tables.tables import Table, read_table
 from envbayes.data.time.months import month_starts, parse_period
 
-type Rivals = tuple[
-    tuple[str, ...], tuple[str, ...]
-]  # two sets of roles, of which a table uses one
+# Two sets of roles, of which a table uses one.
+type Rivals = tuple[tuple[str, ...], tuple[str, ...]]
 
 POSITIONS: Rivals = ("x", "y"), ("lon", "lat")
-USUAL: dict[str, Any] = {"usual": True}  # an optional key that `envbayes init` leaves switched on
+# Marks an optional key that `envbayes init` does not comment out.
+USUAL: dict[str, Any] = {"usual": True}
 
 
 def _existing(file: Path, info: ValidationInfo) -> Path:

@@ -84,9 +84,8 @@ def _checked(text: str) -> str:
     return text
 
 
-WholeFormula = Annotated[
-    str, AfterValidator(_checked)
-]  # the type of an option that holds a formula
+# The type of an option that holds a formula.
+WholeFormula = Annotated[str, AfterValidator(_checked)]
 
 
 class Design:
