@@ -4,7 +4,7 @@ import json
 from typing import Any
 
 from envbayes.data.core.settings import Settings
-from envbayes.data.core.sources import USUAL
+from envbayes.data.core.sources import SHOWN_IN_INIT
 from envbayes.inference.core.priors import dump_prior
 from envbayes.models import REGISTRY, model_class
 
@@ -20,7 +20,7 @@ def starter_spec(name: str) -> str:
     for key, field in kind.sources_class.model_fields.items():
         if source := kind.sources_class.section(key):
             table = [f"[data.{key}]", *_settings(source)]
-            if not field.is_required() and field.json_schema_extra != USUAL:
+            if not field.is_required() and field.json_schema_extra != SHOWN_IN_INIT:
                 table = [line if line.startswith("#") else f"# {line}" for line in table]
             lines += ["", f"# {field.description}", *table]
     lines += ["", "[options]", *_settings(kind.options_class)]
@@ -43,7 +43,7 @@ def _settings(settings: type[Settings]) -> list[str]:
     for key, field in settings.fields_by_key().items():
         value = field.examples[0] if field.examples else field.default
         lines = [f"# {field.description}", f"{key} = {_toml(value)}"]
-        if field.is_required() or field.json_schema_extra == USUAL:
+        if field.is_required() or field.json_schema_extra == SHOWN_IN_INIT:
             needed += lines
         else:
             optional += [lines[0], f"# {lines[1]}"] if field.examples else lines

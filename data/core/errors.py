@@ -102,14 +102,14 @@ def needs_extra(extra: str, feature: str) -> Iterator[None]:
         ) from None
 
 
-def listing(items: Iterable[object], most: int = 6) -> str:
+def listing(items: Iterable[object], limit: int = 6) -> str:
     """Join the first few items with commas, and count the rest.
 
     Parameters
     ----------
     items
         What to list.
-    most
+    limit
         How many to show.
 
     Returns
@@ -118,8 +118,8 @@ def listing(items: Iterable[object], most: int = 6) -> str:
         Text such as "a, b, c and 4 more".
     """
     names = [str(item) for item in items]
-    rest = f" and {len(names) - most:,} more" if len(names) > most else ""
-    return ", ".join(names[:most]) + rest
+    rest = f" and {len(names) - limit:,} more" if len(names) > limit else ""
+    return ", ".join(names[:limit]) + rest
 
 
 def suggest(name: object, choices: Iterable[object]) -> str:
@@ -141,4 +141,4 @@ def suggest(name: object, choices: Iterable[object]) -> str:
     closest = difflib.get_close_matches(str(name).casefold(), known, n=1)
     if closest:
         return f"Did you mean '{known[closest[0]]}'?"
-    return f"Choose from: {listing(known.values(), most=20)}."
+    return f"Choose from: {listing(known.values(), limit=20)}."

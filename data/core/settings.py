@@ -58,7 +58,7 @@ def default_is(name: str) -> BeforeValidator:
 
 type OneOrMore[T] = Annotated[tuple[T, ...], BeforeValidator(_as_tuple), AfterValidator(_distinct)]
 type Label = Annotated[str, BeforeValidator(as_text)]  # it may be typed as a number
-Whole = Annotated[int, BeforeValidator(_not_boolean)]
+Integer = Annotated[int, BeforeValidator(_not_boolean)]
 Period = Annotated[tuple[str, str], BeforeValidator(_ends_as_text), AfterValidator(_valid_period)]
 
 

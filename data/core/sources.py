@@ -20,11 +20,11 @@ from envbayes.data.tables.tables import Table, read_table
 from envbayes.data.time.months import month_starts, parse_period
 
 # Two sets of roles, of which a table uses one.
-type Rivals = tuple[tuple[str, ...], tuple[str, ...]]
+type AlternativeRoles = tuple[tuple[str, ...], tuple[str, ...]]
 
-POSITIONS: Rivals = ("x", "y"), ("lon", "lat")
+POSITIONS: AlternativeRoles = ("x", "y"), ("lon", "lat")
 # Marks an optional key that `envbayes init` does not comment out.
-USUAL: dict[str, Any] = {"usual": True}
+SHOWN_IN_INIT: dict[str, Any] = {"shown_in_init": True}
 
 
 def _existing(file: Path, info: ValidationInfo) -> Path:
@@ -127,7 +127,7 @@ class Columns(Settings):
         return [str(name) for names in self.named().values() for name in np.atleast_1d(names)]
 
     def find(
-        self, table: Table, rivals: Sequence[Rivals], skip: Collection[str] = ()
+        self, table: Table, alternatives: Sequence[AlternativeRoles], skip: Collection[str] = ()
     ) -> dict[str, Any]:
         """Match roles to a table's columns. A role that is not set takes the column of its name.
 
@@ -135,7 +135,7 @@ class Columns(Settings):
         ----------
         table
             The table to look in.
-        rivals
+        alternatives
             Pairs of sets of roles, such as `POSITIONS`. Only one set of each pair is used: the one
             that the user set, or else the first that the table has in full.
         skip
@@ -154,7 +154,7 @@ class Columns(Settings):
         roles, taken = self.named(), {*map(header_key, self.headers()), *skip}
         all_roles = [key for key in type(self).model_fields if key not in NOT_ROLES]
         found = {role for role in all_roles if table.has(role) and role not in taken}
-        for first, second in rivals:
+        for first, second in alternatives:
             named = [group for group in (first, second) if roles.keys() & set(group)]
             if len(named) == 2:
                 raise InputError(f"{table.source}: name `{first[0]}` or `{second[0]}`, not both.")
@@ -170,11 +170,11 @@ class Columns(Settings):
 class CountsSource(TableSource):
     """A table of counts by site and time."""
 
-    site: str | None = Field(None, examples=["site"], json_schema_extra=USUAL)
+    site: str | None = Field(None, examples=["site"], json_schema_extra=SHOWN_IN_INIT)
     """The column of site ids. Leave it out if each site has its own column."""
-    time: str | None = Field(None, examples=["year"], json_schema_extra=USUAL)
+    time: str | None = Field(None, examples=["year"], json_schema_extra=SHOWN_IN_INIT)
     """The column of years or dates. Leave it out if each time has its own column."""
-    count: str | None = Field(None, examples=["count"], json_schema_extra=USUAL)
+    count: str | None = Field(None, examples=["count"], json_schema_extra=SHOWN_IN_INIT)
     """The column of counts, blank where there was no survey. Leave it out for a wide table."""
     lon: str | None = Field(None, examples=["lon"])
     """The column of longitudes, which with `lat` gives maps and spatial smoothing."""

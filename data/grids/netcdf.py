@@ -80,7 +80,7 @@ def pick_variable(dataset: xr.Dataset, variable: str | None, source: str) -> xr.
     if variable is None:
         fields = [str(name) for name, values in dataset.data_vars.items() if values.ndim >= 3]
         if len(fields) != 1:
-            choices = listing(fields or dataset.data_vars, most=20)
+            choices = listing(fields or dataset.data_vars, limit=20)
             raise InputError(f"{source}: set `variable` to the field to read: {choices}.")
         variable = fields[0]
     if variable not in dataset.variables:
@@ -99,7 +99,7 @@ def select_levels[T: (xr.DataArray, xr.Dataset)](
         try:
             field = field.sel({dim: level}, drop=True)
         except (KeyError, IndexError, TypeError):
-            levels = listing(field[dim].to_numpy(), most=12)
+            levels = listing(field[dim].to_numpy(), limit=12)
             raise InputError(f"{source}: '{dim}' has no level {level}. It has {levels}.") from None
     return field
 

@@ -163,7 +163,7 @@ def as_counts(counts: pd.DataFrame | xr.DataArray) -> xr.DataArray:
         columns = columns._replace(site="site")
     elif not (site and time and count) and not (site and n_times) and not _rows_are_times(counts):
         raise InputError(
-            f"counts: has the columns {listing(counts.columns, most=12)}. Rename them to site, "
+            f"counts: has the columns {listing(counts.columns, limit=12)}. Rename them to site, "
             "time and count (and lon and lat, for maps), or give a table of sites by years."
         )
     elif not (site or time):

@@ -171,7 +171,7 @@ def _from_table(
 ) -> xr.DataArray:
     time = time or next(filter(table.has, TIME_NAMES), None)
     if time is None:
-        headers = listing(table.cells.columns, most=12)
+        headers = listing(table.cells.columns, limit=12)
         raise InputError(f"{table.source}: set `time` to its column of dates. It has {headers}.")
     if header_key(time) == "year" and table.has("month"):
         month = month or "month"

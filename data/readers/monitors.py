@@ -9,7 +9,7 @@ import xarray as xr
 from pydantic import Field
 
 from envbayes.data.core.errors import InputError, listing
-from envbayes.data.core.sources import USUAL, Columns
+from envbayes.data.core.sources import SHOWN_IN_INIT, Columns
 from envbayes.data.readers.portal import HOURS, read_portal
 from envbayes.data.tables.cells import as_text, header_key
 from envbayes.data.tables.frames import as_table, id_order
@@ -25,11 +25,11 @@ HOUR = np.timedelta64(1, "h")
 class MonitorColumns(Columns):
     """A role that is not set takes the column of its own name, if there is one."""
 
-    station: str | None = Field(None, examples=["station"], json_schema_extra=USUAL)
+    station: str | None = Field(None, examples=["station"], json_schema_extra=SHOWN_IN_INIT)
     """The column of station ids. Leave it out if each station has its own column."""
-    time: str | None = Field(None, examples=["date"], json_schema_extra=USUAL)
+    time: str | None = Field(None, examples=["date"], json_schema_extra=SHOWN_IN_INIT)
     """The column of dates, with or without a time of day."""
-    value: str | None = Field(None, examples=["value"], json_schema_extra=USUAL)
+    value: str | None = Field(None, examples=["value"], json_schema_extra=SHOWN_IN_INIT)
     """In a long table, the column of readings. Blank means missing."""
     hour: str | None = Field(None, examples=["hour"])
     """The column of hours, 0 to 23 or 1 to 24, if they stand apart from the dates."""

@@ -9,7 +9,7 @@ from envbayes.data.core.errors import InputError
 from envbayes.data.space.neighbours import Neighbours, lattice_steps, nearest_distances
 
 
-class Chosen(NamedTuple):
+class NeighbourChoice(NamedTuple):
     """A neighbour graph, the rule that made it, and notes on anything that was guessed."""
 
     graph: Neighbours
@@ -30,7 +30,7 @@ def choose_neighbours(
     distance: float | None,
     lattice: str | None,
     cells: Sequence[np.ndarray] | None = None,
-) -> Chosen:
+) -> NeighbourChoice:
     """Build a neighbour graph from sites' positions.
 
     Without a `distance`, sites on a lattice take its neighbours. For other sites the distance is
@@ -51,7 +51,7 @@ def choose_neighbours(
 
     Returns
     -------
-    Chosen
+    NeighbourChoice
         The graph and its rule.
 
     Raises
@@ -66,7 +66,7 @@ def choose_neighbours(
             # Scattered sites with rounded positions lie on a fine lattice too.
             if graph.degrees.mean() >= 2 or (lattice and len(graph.pairs)):
                 corner = "" if lattice == "rook" else " or corner"
-                return Chosen(graph, f"cells that share a side{corner}")
+                return NeighbourChoice(graph, f"cells that share a side{corner}")
         if lattice:
             raise InputError("lattice: the sites do not lie on one. Set `neighbour_distance`.")
     x, y = positions
@@ -81,4 +81,4 @@ def choose_neighbours(
             f"neighbour_distance: no two sites are within {distance:g}{units}. A site's "
             f"nearest is typically {np.median(nearest):.3g}{units} away. Raise or remove it."
         )
-    return Chosen(graph, f"sites within {distance:g}{units}", tuple(notes))
+    return NeighbourChoice(graph, f"sites within {distance:g}{units}", tuple(notes))

@@ -35,7 +35,7 @@ class Formula:
     ----------
     text
         The formula, as in "depth + I(year - 2000)".
-    whole
+    stateful
         Whether to allow `center`, `scale` and `poly`, which depend on all the rows. That is safe
         only if the model sees all of its rows at once.
 
@@ -52,7 +52,7 @@ class Formula:
         If the text holds anything but columns, numbers, arithmetic and the allowed functions.
     """
 
-    def __init__(self, text: str, whole: bool = False) -> None:
+    def __init__(self, text: str, stateful: bool = False) -> None:
         text = text.strip().removeprefix("~")
         unquoted = re.sub(r"`[^`]*`", "", text)
         if "~" in unquoted or "|" in unquoted:
@@ -71,7 +71,7 @@ class Formula:
             if factor.eval_method.value == "lookup":
                 found.append(factor.expr)
             elif factor.eval_method.value == "python":
-                found += _columns_in(factor.expr, self._stands_alone(factor), whole)
+                found += _columns_in(factor.expr, self._stands_alone(factor), stateful)
         self.columns = list(dict.fromkeys(found))
 
     def _stands_alone(self, factor: Factor) -> bool:
@@ -80,12 +80,12 @@ class Formula:
 
 
 def _checked(text: str) -> str:
-    Formula(text, whole=True)
+    Formula(text, stateful=True)
     return text
 
 
 # The type of an option that holds a formula.
-WholeFormula = Annotated[str, AfterValidator(_checked)]
+FormulaText = Annotated[str, AfterValidator(_checked)]
 
 
 class Design:
@@ -222,7 +222,7 @@ def _evaluate(terms: formulaic.Formula | formulaic.ModelSpec, frame: pd.DataFram
         ) from None
 
 
-def _columns_in(code: str, alone: bool, whole: bool) -> list[str]:
+def _columns_in(code: str, alone: bool, stateful: bool) -> list[str]:
     """Check the Python expression of one factor, and list the columns that it uses."""
     quoted: dict[str, str] = {}
 
@@ -235,7 +235,7 @@ def _columns_in(code: str, alone: bool, whole: bool) -> list[str]:
         tree = ast.parse(re.sub(r"`([^`]*)`", stand_in, code), mode="eval").body
         if mixed:
             raise InputError("mixes quotes and backticks. Rename the column.")
-        names = list(_names(_unwrap_stateful(tree) if whole else tree, top=alone))
+        names = list(_names(_unwrap_stateful(tree) if stateful else tree, top=alone))
     except (SyntaxError, ValueError, RecursionError) as error:
         cause = error if isinstance(error, InputError) else "is not arithmetic. Correct it."
         raise InputError(f"{code} {cause}") from None

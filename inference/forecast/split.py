@@ -9,7 +9,7 @@ import xarray as xr
 from pydantic import AfterValidator, BeforeValidator, Field
 
 from envbayes.data.core.errors import InputError, listing
-from envbayes.data.core.settings import Settings, Whole
+from envbayes.data.core.settings import Integer, Settings
 from envbayes.data.time.dates import date_in
 from envbayes.data.time.months import month_label
 from envbayes.data.time.seasons import seasonal_factors
@@ -31,9 +31,9 @@ Time = Annotated[Any, BeforeValidator(as_label), AfterValidator(_is_a_time)]
 class ForecastOptions(Settings):
     target: Time | None = Field(None, examples=[2009])
     """The year, or date in quotes, to predict. By default the first that all the counts inform."""
-    survey_month: Whole = Field(5, ge=1, le=12)
+    survey_month: Integer = Field(5, ge=1, le=12)
     """The month of a yearly survey."""
-    lead: Whole = Field(12, ge=0)
+    lead: Integer = Field(12, ge=0)
     """Months from the forecast's origin to the survey. Nothing after the origin is used."""
     hindcast: bool = False
     """Also learn from the surveys after the target."""

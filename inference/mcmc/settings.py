@@ -8,7 +8,7 @@ from typing import Annotated, Any, Self
 from pydantic import AfterValidator, Field, model_validator
 
 from envbayes.data.core.limits import check_size
-from envbayes.data.core.settings import Settings, Whole, beside_the_spec
+from envbayes.data.core.settings import Integer, Settings, beside_the_spec
 
 MAX_STEPS, BYTES_A_STEP = 10_000_000, 2000  # over all chains, with their statistics
 MAX_VALUES, FEWER = 1_000_000_000, "Lower `draws`, `tune` or `chains`."
@@ -25,17 +25,17 @@ def _check_executor(value: Any) -> Any:
 
 
 class Sampler(Settings):
-    seed: Whole | None = Field(None, ge=0, examples=[1])
+    seed: Integer | None = Field(None, ge=0, examples=[1])
     """Makes the run repeatable. By default one is drawn, and saved with the fit."""
-    draws: Whole = Field(1000, ge=10, examples=[1000])
+    draws: Integer = Field(1000, ge=10, examples=[1000])
     """Draws kept from each chain. By default, as many as the model's method needs."""
-    tune: Whole = Field(1000, ge=0, examples=[1000])
+    tune: Integer = Field(1000, ge=0, examples=[1000])
     """Warm-up steps of each chain. By default, as many as the model's method needs."""
-    chains: Whole = Field(4, ge=1, le=1000)
+    chains: Integer = Field(4, ge=1, le=1000)
     """Independent chains."""
     target_accept: float | None = Field(None, gt=0, lt=1, examples=[0.95])
     """NUTS's acceptance rate. A higher one takes smaller steps. By default, the model's own."""
-    cores: Whole | None = Field(None, ge=1, examples=[2])
+    cores: Integer | None = Field(None, ge=1, examples=[2])
     """Chains or jobs run at once; by default, all that the machine can. No draw depends on it."""
     executor: Annotated[Any, AfterValidator(_check_executor)] = "local"
     """Where groups, folds and refits run: "local", or a Dask scheduler, as in "tcp://host:8786"."""

@@ -8,7 +8,7 @@ from pydantic import Field
 
 from envbayes.data.core import aliases
 from envbayes.data.core.errors import InputError
-from envbayes.data.core.settings import Whole
+from envbayes.data.core.settings import Integer
 from envbayes.inference.mcmc.settings import Sampler
 
 STAGE_TWO = {"draws": 2000, "tune": 500}  # its draws are cheap
@@ -24,9 +24,9 @@ class DaskClient(Protocol):
 class TwoStageSampler(Sampler):
     """A sampler's settings, with those of stage 1. `draws`, `tune` and `chains` are stage 2's."""
 
-    group_draws: Whole = Field(1000, ge=50)
+    group_draws: Integer = Field(1000, ge=50)
     """Draws stored from each of a group's two first-stage chains."""
-    group_tune: Whole = Field(300, ge=50)
+    group_tune: Integer = Field(300, ge=50)
     """Warm-up steps of each of those chains."""
     refit: bool = True
     """Refit groups whose stored draws miss the posterior, under a better working prior."""

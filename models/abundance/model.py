@@ -15,7 +15,7 @@ from envbayes.data.bases.moran import check_size
 from envbayes.data.core.errors import InputError, Problems, listing
 from envbayes.data.core.sources import POSITIONS
 from envbayes.data.space.edges import as_edges, by_id, numbered
-from envbayes.data.space.neighbour_rules import Chosen, choose_neighbours
+from envbayes.data.space.neighbour_rules import NeighbourChoice, choose_neighbours
 from envbayes.data.tables.cells import header_key
 from envbayes.data.tables.formulas import Formula
 from envbayes.data.tables.frames import as_table, to_dataset
@@ -259,7 +259,7 @@ class Abundance(Model[AbundanceOptions, AbundanceFit]):
             self.notes.append("Any count above zero is taken as a presence.")
             cells.count = cells.count.clip(max=1)
 
-    def _neighbours(self, edges: xr.DataArray | None) -> Chosen | None:
+    def _neighbours(self, edges: xr.DataArray | None) -> NeighbourChoice | None:
         """The spatial effect's graph. Listed pairs are checked even if there is no such effect."""
         cells, distance, lattice = self.cells, self.options.neighbour_distance, self.options.lattice
         if edges is not None:
@@ -268,7 +268,9 @@ class Abundance(Model[AbundanceOptions, AbundanceFit]):
             if not edges.size:
                 raise InputError("neighbours: lists no pair. Give at least one.")
             self.data["neighbours"] = edges = by_id(edges, cells.ids[cells.in_file_order])
-            chosen = Chosen(numbered(edges, cells.ids, "neighbours", "cell"), "the listed pairs")
+            chosen = NeighbourChoice(
+                numbered(edges, cells.ids, "neighbours", "cell"), "the listed pairs"
+            )
         if self.options.spatial == "none":
             return None
         if edges is None:

@@ -5,10 +5,10 @@ from typing import Annotated, Any, Literal, Self
 import xarray as xr
 from pydantic import Field, FiniteFloat, model_validator
 
-from envbayes.data.core.settings import OneOrMore, Settings, Whole
-from envbayes.data.core.sources import USUAL, Columns, Sources, TableSource
+from envbayes.data.core.settings import Integer, OneOrMore, Settings
+from envbayes.data.core.sources import SHOWN_IN_INIT, Columns, Sources, TableSource
 from envbayes.data.space.edges import read_edges
-from envbayes.data.tables.formulas import WholeFormula
+from envbayes.data.tables.formulas import FormulaText
 from envbayes.data.tables.tables import Table
 from envbayes.inference.core.priors import Parameter, Prior
 from envbayes.inference.core.support import POSITIVE, Support
@@ -24,19 +24,19 @@ class Roles(Columns):
 
     count: str = "count"
     """The column of animals counted, or of 0 and 1 for presence. Blank means not surveyed."""
-    cell: str | None = Field(None, examples=["cell"], json_schema_extra=USUAL)
+    cell: str | None = Field(None, examples=["cell"], json_schema_extra=SHOWN_IN_INIT)
     """The column of ids. Without it, the rows are numbered from 1."""
-    effort: str | None = Field(None, examples=["effort"], json_schema_extra=USUAL)
+    effort: str | None = Field(None, examples=["effort"], json_schema_extra=SHOWN_IN_INIT)
     """The share of the cell's habitat that was surveyed, up to 1. Without it, all of it was."""
     surveyed_area: str | None = Field(None, examples=["km2_seen"])
     """Or the area surveyed, in the units of `area`."""
-    area: str | None = Field(None, examples=["area"], json_schema_extra=USUAL)
+    area: str | None = Field(None, examples=["area"], json_schema_extra=SHOWN_IN_INIT)
     """The cell's area of habitat, in any unit. Without it, each has 1."""
     region: str | None = Field(None, examples=["region"])
     """The column of regions, each of which gets a total. A blank is in none."""
-    x: str | None = Field(None, examples=["x"], json_schema_extra=USUAL)
+    x: str | None = Field(None, examples=["x"], json_schema_extra=SHOWN_IN_INIT)
     """With `y`, the cell's projected position, for maps and neighbours."""
-    y: str | None = Field(None, examples=["y"], json_schema_extra=USUAL)
+    y: str | None = Field(None, examples=["y"], json_schema_extra=SHOWN_IN_INIT)
     """The position's other coordinate."""
     lon: str | None = Field(None, examples=["lon"])
     """Or, with `lat`, its position in degrees."""
@@ -74,11 +74,11 @@ class AbundanceOptions(Settings):
     """"poisson_lognormal", "negative_binomial", "poisson" or "presence"."""
     link: Literal["logit", "cloglog"] | None = Field(None, examples=["cloglog"])
     """For presence: "logit", the default, or "cloglog"."""
-    formula: WholeFormula = "1"
+    formula: FormulaText = "1"
     """The covariates, as in "depth + ice + I(ice**2)". An intercept is implied."""
     smooth: OneOrMore[str] | None = Field(None, examples=[["depth", "ice"]])
     """Columns that each get a smooth effect."""
-    n_knots: Whole = Field(8, ge=2, le=100)
+    n_knots: Integer = Field(8, ge=2, le=100)
     """A smooth's knots, evenly spaced over its column's range in all cells."""
     knots: dict[str, OneOrMore[FiniteFloat]] | None = Field(None, examples=[{"ice": [0, 0.5, 1]}])
     """Or their places, by column."""
@@ -88,7 +88,7 @@ class AbundanceOptions(Settings):
     """The sd of a smooth's kernels, by column. By default, the mean gap between its knots."""
     spatial: Literal["none", "rsr"] = "none"
     """"rsr" adds a spatial effect, by restricted spatial regression."""
-    n_vectors: Whole | None = Field(None, ge=1, examples=[100])
+    n_vectors: Integer | None = Field(None, ge=1, examples=[100])
     """The Moran vectors that it uses. By default 50, or a tenth of the cells if that is fewer."""
     moran_threshold: float | None = Field(None, ge=0, allow_inf_nan=False, examples=[0.5])
     """Or it uses all those whose Moran's I is above this."""
@@ -125,7 +125,7 @@ class AbundanceOptions(Settings):
 
 
 class AbundanceSampler(Sampler):
-    sweeps: Whole = Field(150, ge=1, examples=[150])
+    sweeps: Integer = Field(150, ge=1, examples=[150])
     """Under method = "gibbs", the updates of everything for each draw. By default 150 or 600."""
 
 

@@ -49,7 +49,7 @@ class Terms:
 
     def __init__(self, cells: Cells, options: AbundanceOptions) -> None:
         self.cells, self.options = cells, options
-        self.formula = Design(Formula(options.formula, whole=True), cells.frame)
+        self.formula = Design(Formula(options.formula, stateful=True), cells.frame)
         self.names = self.formula.names
         self.fixed, self.offset = self.formula(cells.frame, cells.source)
         problems, self.smooths = Problems(), []

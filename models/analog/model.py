@@ -99,7 +99,7 @@ class AnalogForecast(CountForecast[AnalogOptions, AnalogFit]):
         for name in self.given_priors.keys() - self.default_priors().keys():
             problems.add(
                 f"priors.{name}: is no parameter of the {given.variant} variant with these "
-                f"options, which has {listing(self.default_priors(), most=20)}. Remove it."
+                f"options, which has {listing(self.default_priors(), limit=20)}. Remove it."
             )
         for name, (support, reason) in self._supports().items():
             with problems.gather():
@@ -217,7 +217,7 @@ class AnalogForecast(CountForecast[AnalogOptions, AnalogFit]):
             ),
         }
         if len(self.views) > 1:
-            views = listing((" with ".join(view) for view in self.views), most=10)
+            views = listing((" with ".join(view) for view in self.views), limit=10)
             limits["basis_index"] = 0, len(self.views) - 1, f"It picks from: {views}."
         if len(grid := self.options.n_neighbours) > 1 and any(
             one.n_neighbours for one in self.embeddings

@@ -6,7 +6,7 @@ from pydantic import Field
 
 from envbayes.data.bases.embedding import Distance
 from envbayes.data.bases.manifolds import Manifold
-from envbayes.data.core.settings import OneOrMore, Period, Whole, default_is
+from envbayes.data.core.settings import Integer, OneOrMore, Period, default_is
 from envbayes.data.core.sources import CountsSource, ForcingSource, Sources
 from envbayes.inference.core.priors import Parameter, Prior
 from envbayes.inference.core.support import POSITIVE, Support
@@ -35,13 +35,13 @@ class AnalogOptions(ForecastOptions):
     """Analogs with "memory"; the "published" model; or that one with "calibrated" intervals."""
     data_model: DataModel | None = Field(None, examples=["negative_binomial"])
     """Or "poisson"; either may start "zero_inflated_". The paper's variants default to Poisson."""
-    n_basis: Whole | None = Field(None, ge=1, examples=[14])
+    n_basis: Integer | None = Field(None, ge=1, examples=[14])
     """Spatial patterns of the counts. By default 64 with memory and 14 without, or fewer."""
     forcing_basis: OneOrMore[ForcingBasis] = ("eof",)
     """One or more of "eof", "laplacian", "lle", "diffusion", "kernel_pca". The data weigh them."""
-    n_eofs: Whole | None = Field(None, ge=1, examples=[PAPER_N_EOFS])
+    n_eofs: Integer | None = Field(None, ge=1, examples=[PAPER_N_EOFS])
     """Modes of each forcing basis. By default 16, or fewer if the forcing is small."""
-    n_neighbours: OneOrMore[Annotated[Whole, Field(ge=2)]] = PAPER_NEIGHBOURS
+    n_neighbours: OneOrMore[Annotated[Integer, Field(ge=2)]] = PAPER_NEIGHBOURS
     """The neighbour counts over which the "laplacian" and "lle" bases are sampled."""
     distance: OneOrMore[Distance] | None = Field(None, examples=["procrustes"])
     """Compare by shape ("procrustes") or position ("euclidean"). With memory, both by default."""

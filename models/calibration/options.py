@@ -4,8 +4,8 @@ from typing import Any, Literal
 
 from pydantic import Field, FiniteFloat
 
-from envbayes.data.core.settings import OneOrMore, Settings, Whole
-from envbayes.data.core.sources import USUAL, Columns, File, Sources, TableSource
+from envbayes.data.core.settings import Integer, OneOrMore, Settings
+from envbayes.data.core.sources import SHOWN_IN_INIT, Columns, File, Sources, TableSource
 from envbayes.data.grids.model_grids import ModelGrid, read_model_grid
 from envbayes.data.tables.tables import Table
 from envbayes.data.tables.transforms import Transform
@@ -20,7 +20,7 @@ CONSTANT = "const"
 
 
 class SiteColumns(Columns):
-    site: str | None = Field(None, examples=["site"], json_schema_extra=USUAL)
+    site: str | None = Field(None, examples=["site"], json_schema_extra=SHOWN_IN_INIT)
     """The column of site ids."""
     lon: str | None = Field(None, examples=["lon"])
     """The column of longitudes. Distances are then great circles, in km."""
@@ -35,11 +35,13 @@ class SiteColumns(Columns):
 class ReadingColumns(SiteColumns):
     """A role that is not set takes the column of its own name, if there is one."""
 
-    time: str | None = Field(None, examples=["time"], json_schema_extra=USUAL)
+    time: str | None = Field(None, examples=["time"], json_schema_extra=SHOWN_IN_INIT)
     """The column of dates, with or without a time of day."""
-    value: str | None = Field(None, examples=["value"], json_schema_extra=USUAL)
+    value: str | None = Field(None, examples=["value"], json_schema_extra=SHOWN_IN_INIT)
     """The column of readings. A blank one is predicted, also at a future time."""
-    model_output: OneOrMore[str] | None = Field(None, examples=[["wrf"]], json_schema_extra=USUAL)
+    model_output: OneOrMore[str] | None = Field(
+        None, examples=[["wrf"]], json_schema_extra=SHOWN_IN_INIT
+    )
     """The columns of model output. The first is the raw baseline."""
     hour: str | None = Field(None, examples=["hour"])
     """The column of hours, if they stand apart from the dates."""
@@ -48,7 +50,7 @@ class ReadingColumns(SiteColumns):
 
 
 class TrendColumns(Columns):
-    time: str | None = Field(None, examples=["time"], json_schema_extra=USUAL)
+    time: str | None = Field(None, examples=["time"], json_schema_extra=SHOWN_IN_INIT)
     """The column of dates. Every other column is a basis function."""
     day_first: bool | None = Field(None, examples=[True])
     """Whether 03/04/2009 is in April, if no other date settles it."""
@@ -106,7 +108,7 @@ class CalibrationOptions(Settings):
     """Of the readings: "none", "sqrt", "log" or "log1p". Results are transformed back."""
     transform_output: bool = True
     """Whether the model output is transformed too, as when it is the same quantity."""
-    n_basis: Whole | None = Field(None, ge=0, le=10, examples=[2])
+    n_basis: Integer | None = Field(None, ge=0, le=10, examples=[2])
     """The temporal basis functions beside the constant. By default, by cross-validation."""
     criterion: Literal["bic", "aic", "mse", "r2"] = "bic"
     """What that cross-validation goes by."""
@@ -142,7 +144,7 @@ class CalibrationOptions(Settings):
 
 
 class FoldOptions(Settings):
-    folds: Whole | None = Field(None, ge=2, examples=[5])
+    folds: Integer | None = Field(None, ge=2, examples=[5])
     """The sets of sites to leave out. By default each alone, or 10 sets of over 25 sites."""
 
 

@@ -4,8 +4,15 @@ from typing import Any, Literal
 
 from pydantic import Field, FiniteFloat, field_validator
 
-from envbayes.data.core.settings import Label, OneOrMore, Settings, Whole
-from envbayes.data.core.sources import USUAL, Columns, File, Sources, TableFormat, TableSource
+from envbayes.data.core.settings import Integer, Label, OneOrMore, Settings
+from envbayes.data.core.sources import (
+    SHOWN_IN_INIT,
+    Columns,
+    File,
+    Sources,
+    TableFormat,
+    TableSource,
+)
 from envbayes.data.readers.monitors import MonitorColumns, read_monitors
 from envbayes.data.tables.transforms import Transform
 from envbayes.data.time.daily import Daily
@@ -49,9 +56,9 @@ class ObservationsSource(MonitorColumns, TableFormat):
 class StationColumns(Columns):
     station: str = "station"
     """The column of station ids."""
-    lon: str | None = Field(None, examples=["lon"], json_schema_extra=USUAL)
+    lon: str | None = Field(None, examples=["lon"], json_schema_extra=SHOWN_IN_INIT)
     """The column of longitudes."""
-    lat: str | None = Field(None, examples=["lat"], json_schema_extra=USUAL)
+    lat: str | None = Field(None, examples=["lat"], json_schema_extra=SHOWN_IN_INIT)
     """The column of latitudes."""
     x: str | None = Field(None, examples=["easting"])
     """The column of projected positions, in place of `lon`."""
@@ -82,7 +89,7 @@ class WeightsSource(TableSource):
 class ChangePointSources(Sources):
     observations: ObservationsSource
     """Each station's daily or hourly readings."""
-    stations: StationsSource | None = Field(None, json_schema_extra=USUAL)
+    stations: StationsSource | None = Field(None, json_schema_extra=SHOWN_IN_INIT)
     """Where each station is. Portal files, or given weights, can stand in for it."""
     weights: WeightsSource | None = None
     """Your own spatial weights. Each station's are scaled to sum to one."""
@@ -99,9 +106,9 @@ class ChangePointOptions(Settings):
     """The share of its hours that a day needs."""
     seasons: Seasons | None = Field(None, examples=[{"cold": "11-01", "warm": "04-01"}])
     """Each season's first day, or its first and last. By default, three months from December."""
-    order: Whole = Field(1, ge=0, le=SHORTEST)
+    order: Integer = Field(1, ge=0, le=SHORTEST)
     """The days that the autoregression looks back."""
-    n_neighbours: Whole | None = Field(None, ge=1, examples=[4])
+    n_neighbours: Integer | None = Field(None, ge=1, examples=[4])
     """A station's neighbours are so many of the nearest, weighted alike. By default 4."""
     neighbour_distance: FiniteFloat | None = Field(None, gt=0, examples=[150])
     """Or all within this distance (km for lon and lat), weighted by one over it."""
@@ -123,7 +130,7 @@ class ChangePointOptions(Settings):
 
 
 class ChangePointSampler(Sampler):
-    sweeps: Whole = Field(1, ge=1, examples=[3])
+    sweeps: Integer = Field(1, ge=1, examples=[3])
     """Updates of everything for each draw. By default 1 to 5, as more of the days are missing."""
 
 

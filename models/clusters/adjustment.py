@@ -29,7 +29,7 @@ class Adjustment:
     def __init__(self, areas: Areas, options: ClustersOptions) -> None:
         self.trials = _trials(areas) if options.likelihood == "binomial" else None
         self.used = areas.expected > 0
-        formula = Design(Formula(options.formula, whole=True), areas.frame)
+        formula = Design(Formula(options.formula, stateful=True), areas.frame)
         design, offset = formula(areas.frame, areas.source)
         columns = {
             name: one

@@ -6,11 +6,11 @@ import pandas as pd
 import xarray as xr
 from pydantic import BeforeValidator, Field, model_validator
 
-from envbayes.data.core.settings import OneOrMore, Settings, Whole
-from envbayes.data.core.sources import USUAL, Columns, File, Sources, TableSource
+from envbayes.data.core.settings import Integer, OneOrMore, Settings
+from envbayes.data.core.sources import SHOWN_IN_INIT, Columns, File, Sources, TableSource
 from envbayes.data.readers.satscan import Unit, read_satscan
 from envbayes.data.space.shapes import read_shapes
-from envbayes.data.tables.formulas import WholeFormula
+from envbayes.data.tables.formulas import FormulaText
 from envbayes.data.time.timeline import as_label
 from envbayes.inference.core.priors import Parameter, Prior
 from envbayes.inference.core.support import POSITIVE, Support
@@ -26,7 +26,7 @@ class Roles(Columns):
     """The column of ids."""
     cases: str = "cases"
     """The column of cases. They may be fractions."""
-    population: str | None = Field(None, examples=["population"], json_schema_extra=USUAL)
+    population: str | None = Field(None, examples=["population"], json_schema_extra=SHOWN_IN_INIT)
     """The column of people at risk, cases included."""
     controls: str | None = Field(None, examples=["controls"])
     """Or that of people who are not cases."""
@@ -36,9 +36,9 @@ class Roles(Columns):
     """Columns that split an area's rows. Expected cases are standardised over them."""
     time: str | None = Field(None, examples=["year"])
     """The column of years, dates or whole numbers, for clusters in space and time."""
-    x: str | None = Field(None, examples=["x"], json_schema_extra=USUAL)
+    x: str | None = Field(None, examples=["x"], json_schema_extra=SHOWN_IN_INIT)
     """With `y`, the area's projected position. Without a position, its shape's centre serves."""
-    y: str | None = Field(None, examples=["y"], json_schema_extra=USUAL)
+    y: str | None = Field(None, examples=["y"], json_schema_extra=SHOWN_IN_INIT)
     """The position's other coordinate."""
     lon: str | None = Field(None, examples=["lon"])
     """Or, with `lat`, its position in degrees, for great-circle distances."""
@@ -56,7 +56,7 @@ class SatscanSource(Settings):
     """The case file."""
     coordinates: File = Field(examples=["study.geo"])
     """The coordinates file."""
-    population: File | None = Field(None, examples=["study.pop"], json_schema_extra=USUAL)
+    population: File | None = Field(None, examples=["study.pop"], json_schema_extra=SHOWN_IN_INIT)
     """The population file."""
     controls: File | None = Field(None, examples=["study.ctl"])
     """Or the control file."""
@@ -84,7 +84,7 @@ class ShapesSource(Settings):
 
 
 class ClustersSources(Sources):
-    areas: AreasSource | None = Field(None, json_schema_extra=USUAL)
+    areas: AreasSource | None = Field(None, json_schema_extra=SHOWN_IN_INIT)
     """A row for each area, or for each of its times and strata."""
     satscan: SatscanSource | None = None
     """Or SaTScan's files, in place of that table."""
@@ -106,19 +106,19 @@ class ClustersSources(Sources):
 class ClustersOptions(Settings):
     likelihood: LikelihoodName = "poisson"
     """"poisson", "binomial", "mixed" (Poisson with area effects) or "zip" (with extra zeros)."""
-    formula: WholeFormula = "1"
+    formula: FormulaText = "1"
     """Covariates to adjust the expected cases for, as in "deprivation + I(age**2)"."""
     max_share: float = Field(0.5, gt=0, le=0.9)
     """The largest share of the map that a window may hold."""
     share_of: Literal["expected", "population"] = "expected"
     """Whether that is a share of "expected" cases, before any covariates, or of "population"."""
-    max_areas: Whole | None = Field(None, ge=1, examples=[200])
+    max_areas: Integer | None = Field(None, ge=1, examples=[200])
     """The most areas in a window."""
     max_radius: float | None = Field(None, ge=0, allow_inf_nan=False, examples=[50.0])
     """A window's largest radius: km for lon and lat, or else the units of x and y."""
     scan: Literal["retrospective", "prospective", "spatial"] = "retrospective"
     """A cluster may end at any time, at the last ("prospective"), or span all ("spatial")."""
-    max_duration: Whole | None = Field(None, ge=1, examples=[5])
+    max_duration: Integer | None = Field(None, ge=1, examples=[5])
     """The most periods in a cluster. By default, half of them."""
     period: tuple[Time, Time] | None = Field(None, examples=[[1985, 1989]])
     """The first and last time to search. All times still set the expected cases."""
@@ -126,11 +126,11 @@ class ClustersOptions(Settings):
     """Adjusts for a level in each "period", for a "linear" trend, or for "none"."""
     refit_level: bool | None = Field(None, examples=[True])
     """Whether "mixed" and "zip" fit their own overall level. By default, where BIC favours it."""
-    n_replicates: Whole = Field(999, ge=19)
+    n_replicates: Integer = Field(999, ge=19)
     """Maps simulated with no cluster, for the p-values."""
     alpha: float = Field(0.05, gt=0, lt=1)
     """A cluster is significant if its p-value is at most this."""
-    max_clusters: Whole = Field(10, ge=1, le=200)
+    max_clusters: Integer = Field(10, ge=1, le=200)
     """The most clusters that are listed."""
     prior_clusters: float = Field(0.5, gt=0, le=100)
     """The number expected beforehand, for each area's probability of lying in one."""

@@ -4,8 +4,8 @@ from typing import Any, Literal, Self
 
 from pydantic import Field, FiniteFloat, field_validator, model_validator
 
-from envbayes.data.core.settings import Label, OneOrMore, Settings, Whole
-from envbayes.data.core.sources import USUAL, Columns, FileOrFolder, Sources, TableSource
+from envbayes.data.core.settings import Integer, Label, OneOrMore, Settings
+from envbayes.data.core.sources import SHOWN_IN_INIT, Columns, FileOrFolder, Sources, TableSource
 from envbayes.data.readers.lidar.matching import Matching, match
 from envbayes.inference.core.priors import Parameter, Prior
 from envbayes.inference.core.support import POSITIVE, Support
@@ -52,7 +52,7 @@ class SatelliteSource(Settings):
 
 
 class ColocationSources(Sources):
-    pairs: PairsSource | None = Field(None, json_schema_extra=USUAL)
+    pairs: PairsSource | None = Field(None, json_schema_extra=SHOWN_IN_INIT)
     """Values that are already matched: a row for each profile, altitude and smoothing length."""
     ground: GroundSource | None = None
     """In place of `pairs`: EARLINET's optical profiles."""
@@ -81,7 +81,7 @@ class ColocationOptions(Settings):
     """The altitudes at which a new zone starts, in metres. With none, there is one zone."""
     units: str | None = Field(None, examples=["m-1 sr-1"])
     """The values' units, for the report. Lidar files give their own."""
-    n_bootstrap: Whole = Field(2000, ge=100, le=100_000)
+    n_bootstrap: Integer = Field(2000, ge=100, le=100_000)
     """How often each station's profiles are resampled, for the intervals of the RMSE."""
     variant: Literal["default", "published"] = "default"
     """"published" gives the paper's RMSE and budget alone, with no model."""

@@ -5,7 +5,7 @@ from typing import Annotated, Literal, Self
 import xarray as xr
 from pydantic import Field, model_validator
 
-from envbayes.data.core.settings import OneOrMore, Settings, Whole, default_is
+from envbayes.data.core.settings import Integer, OneOrMore, Settings, default_is
 from envbayes.data.core.sources import Sources, TableSource
 from envbayes.data.readers.vectors import VectorsSource
 from envbayes.data.space.circular import TURN
@@ -37,7 +37,7 @@ class CylindricalSources(Sources):
 
 
 class CylindricalOptions(Settings):
-    n_classes: OneOrMore[Annotated[Whole, Field(ge=1, le=MAX_CLASSES)]] = (2, 3, 4, 5)
+    n_classes: OneOrMore[Annotated[Integer, Field(ge=1, le=MAX_CLASSES)]] = (2, 3, 4, 5)
     """The numbers of classes among which BIC chooses. A single number fixes it."""
     neighbour_distance: float | None = Field(None, gt=0, allow_inf_nan=False, examples=[4.5])
     """Sites this close are neighbours: km for lon and lat, or else the units of x and y."""
@@ -51,9 +51,9 @@ class CylindricalOptions(Settings):
     """Speeds below this are known only to be so. By default, half the smallest that is not zero."""
     variant: Annotated[Literal["bayesian", "published"], default_is("bayesian")] = "bayesian"
     """"bayesian" samples the posterior; "published" is the paper's EM estimate and bootstrap."""
-    n_starts: Whole = Field(50, ge=1)
+    n_starts: Integer = Field(50, ge=1)
     """Short EM runs from random starts, for each number of classes."""
-    n_bootstrap: Whole = Field(200, ge=0)
+    n_bootstrap: Integer = Field(200, ge=0)
     """The published variant's refits to simulated maps, which give its intervals."""
     path_effort: float = Field(1.0, gt=0, le=1000)
     """Scales the simulation behind the field's normalising constant."""
@@ -70,7 +70,7 @@ class CylindricalOptions(Settings):
 
 
 class CylindricalSampler(Sampler):
-    sweeps: Whole = Field(5, ge=1, examples=[20])
+    sweeps: Integer = Field(5, ge=1, examples=[20])
     """Updates of everything for each draw. With this and `draws` unset, it rises as needed."""
 
 

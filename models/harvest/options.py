@@ -4,8 +4,8 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field, FiniteFloat
 
-from envbayes.data.core.settings import Label, OneOrMore, Settings, Whole
-from envbayes.data.core.sources import USUAL, Columns, Sources, TableSource
+from envbayes.data.core.settings import Integer, Label, OneOrMore, Settings
+from envbayes.data.core.sources import SHOWN_IN_INIT, Columns, Sources, TableSource
 from envbayes.data.tables.tables import Table
 from envbayes.inference.core.priors import Parameter, Prior
 from envbayes.inference.core.support import POSITIVE, Support
@@ -22,11 +22,11 @@ SHARES, RATIO = "age_distribution", "harvest_ratio"
 class Roles(Columns):
     """A role that is not set takes the column of its own name, if there is one."""
 
-    year: Label | None = Field(None, examples=["year"], json_schema_extra=USUAL)
+    year: Label | None = Field(None, examples=["year"], json_schema_extra=SHOWN_IN_INIT)
     """The column of years or seasons (2009-10). Leave it out if each year has its own column."""
-    age: Label | None = Field(None, examples=["age"], json_schema_extra=USUAL)
+    age: Label | None = Field(None, examples=["age"], json_schema_extra=SHOWN_IN_INIT)
     """The column of age classes. Leave it out if each class has its own column."""
-    count: Label | None = Field(None, examples=["count"], json_schema_extra=USUAL)
+    count: Label | None = Field(None, examples=["count"], json_schema_extra=SHOWN_IN_INIT)
     """In a long table, the column of animals aged. Blank means not known."""
     ages: OneOrMore[Label] | None = Field(None, examples=[["0.5", "1.5", "2.5", "3.5+"]])
     """In a wide table, the classes' columns, youngest first. By default, those that name an age."""
@@ -54,9 +54,9 @@ class HarvestOptions(Settings):
     """Labels of animals that were not aged, which are left out."""
     plus_group: bool | None = Field(None, examples=[True])
     """Whether the oldest class pools all older animals. By default, if its name says so (4+)."""
-    max_age: Whole | None = Field(None, ge=3, le=200, examples=[12])
+    max_age: Integer | None = Field(None, ge=3, le=200, examples=[12])
     """The longest life, in years. A pooled class needs it; otherwise the oldest class ends it."""
-    juvenile_classes: Whole = Field(1, ge=1)
+    juvenile_classes: Integer = Field(1, ge=1)
     """How many of the youngest classes are hunted as juveniles."""
     absent: Literal["missing", "zero"] | None = Field(None, examples=["zero"])
     """What it means if a year does not list a class: "missing", the default, or "zero"."""

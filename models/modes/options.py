@@ -6,16 +6,23 @@ import xarray as xr
 from pydantic import AfterValidator, ConfigDict, Field, FiniteFloat
 
 from envbayes.data.core.errors import InputError, listing
-from envbayes.data.core.settings import OneOrMore, Period, Settings, Whole
-from envbayes.data.core.sources import USUAL, File, FileOrFolder, GridFormat, Sources, TableFormat
+from envbayes.data.core.settings import Integer, OneOrMore, Period, Settings
+from envbayes.data.core.sources import (
+    SHOWN_IN_INIT,
+    File,
+    FileOrFolder,
+    GridFormat,
+    Sources,
+    TableFormat,
+)
 from envbayes.data.grids.climatology import Season, season_months
 from envbayes.data.grids.fields import read_field
 from envbayes.data.readers.indices import read_indices
 from envbayes.inference.core.priors import Parameter, Prior
 from envbayes.inference.core.support import POSITIVE, Support
 
-type Lags = OneOrMore[Annotated[Whole, Field(ge=0, le=120)]]
-type Order = Annotated[Whole, Field(ge=0, le=13)]
+type Lags = OneOrMore[Annotated[Integer, Field(ge=0, le=120)]]
+type Order = Annotated[Integer, Field(ge=0, le=13)]
 
 COEFFICIENTS, AR, MA, SIGMA = "coefficients", "ar_partial", "ma_partial", "noise_sd"
 
@@ -61,7 +68,9 @@ class IndicesSource(TimedTable):
     model_config = ConfigDict(extra="allow")
     __pydantic_extra__: dict[str, File] = Field(init=False)
 
-    file: OneOrMore[File] | None = Field(None, examples=["indices.csv"], json_schema_extra=USUAL)
+    file: OneOrMore[File] | None = Field(
+        None, examples=["indices.csv"], json_schema_extra=SHOWN_IN_INIT
+    )
     """Tables with a column for each index. Or give each a key, as in nino34 = "nina34.data"."""
     columns: OneOrMore[str] | None = Field(None, examples=[["nino34", "pdo"]])
     """The indices to take from `file`. By default, every other column."""
@@ -83,11 +92,11 @@ class IndicesSource(TimedTable):
 
 
 class ModesSources(Sources):
-    field: FieldSource | None = Field(None, json_schema_extra=USUAL)
+    field: FieldSource | None = Field(None, json_schema_extra=SHOWN_IN_INIT)
     """The gridded field."""
     series: SeriesSource | None = None
     """A single monthly series, in place of a field."""
-    indices: IndicesSource | None = Field(None, json_schema_extra=USUAL)
+    indices: IndicesSource | None = Field(None, json_schema_extra=SHOWN_IN_INIT)
     """The climate indices that may drive it."""
 
 
@@ -102,13 +111,13 @@ class ModesOptions(Settings):
     """Whether a cell counts by its area, as it does by default."""
     min_coverage: FiniteFloat = Field(0.7, gt=0, le=1)
     """The share of the months that a cell needs."""
-    n_modes: Whole | None = Field(None, ge=1, le=20, examples=[3])
+    n_modes: Integer | None = Field(None, ge=1, le=20, examples=[3])
     """By default, as many as North's rule tells apart from the rest."""
     rotation: Literal["varimax", "none"] = "varimax"
     """"varimax" gives regional patterns. With "none" they are orthogonal."""
     trend: bool = True
     """Whether each mode has a linear trend."""
-    harmonics: Whole | None = Field(None, ge=0, le=6, examples=[2])
+    harmonics: Integer | None = Field(None, ge=0, le=6, examples=[2])
     """Of the yearly cycle. By default none for anomalies, and by AIC for raw input."""
     lags: Lags | dict[str, Lags] = Field((0,), examples=[{"nino34": [0, 3]}])
     """The months by which the indices lead: for them all, or by name. By default 0."""

@@ -2,7 +2,7 @@
 
 from pydantic import Field
 
-from envbayes.data.core.settings import Whole
+from envbayes.data.core.settings import Integer
 from envbayes.data.core.sources import CountsSource, CovariatesSource, ForcingSource, Sources
 from envbayes.inference.core.priors import Parameter, Prior
 from envbayes.inference.core.support import POSITIVE, Support
@@ -19,7 +19,7 @@ class VARSources(Sources):
 
 
 class VAROptions(ForecastOptions):
-    n_basis: Whole | None = Field(None, ge=1, examples=[6])
+    n_basis: Integer | None = Field(None, ge=1, examples=[6])
     """Spatial patterns, the constant one included. By default 6, or fewer if the data are few."""
 
 

@@ -56,10 +56,10 @@ def test_values_that_a_formula_cannot_take_are_pointed_at():
 
 
 def test_a_whole_table_may_teach_its_terms():
-    design = Design(Formula("scale(x) + poly(`sea ice`, 2)", whole=True), FRAME)
+    design = Design(Formula("scale(x) + poly(`sea ice`, 2)", stateful=True), FRAME)
     matrix = design(FRAME, "table")[0]
     np.testing.assert_allclose(matrix.T @ matrix[:, 0], [3, 0, 0, 0], atol=1e-12)
     np.testing.assert_allclose(design(FRAME[2:], "table")[0], matrix[2:])
     for text in ("s(x)", "poly(x, 99999)", "scale(print(x))", "scale(offset(x))", "poly(x, x)"):
         with pytest.raises(InputError):
-            Formula(text, whole=True)
+            Formula(text, stateful=True)

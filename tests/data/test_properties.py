@@ -118,7 +118,7 @@ PIECES = [*"xy12+-*:()`'{}[]., ", "**", "I(", "log(", "C(", "open(", "__import__
 def test_a_formula_gives_numbers_or_an_error_and_runs_no_code(tmp_path, pieces):
     frame = pd.DataFrame({"x": [1.0, 2, 3], "y": [2.0, 5, 4]})
     with contextlib.chdir(tmp_path), contextlib.suppress(eb.InputError):
-        formula = Formula("".join(pieces), whole=True)
+        formula = Formula("".join(pieces), stateful=True)
         if {*formula.columns} <= {*frame}:
             assert np.isfinite(Design(formula, frame)(frame, "table")[0]).all()
     assert not [*tmp_path.iterdir()]

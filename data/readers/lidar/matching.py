@@ -13,7 +13,7 @@ import xarray as xr
 from pydantic import Field, FiniteFloat, model_validator
 
 from envbayes.data.core.errors import InputError, Problems, listing, log
-from envbayes.data.core.settings import Label, OneOrMore, Settings, Whole
+from envbayes.data.core.settings import Integer, Label, OneOrMore, Settings
 from envbayes.data.grids.granules import files_in
 from envbayes.data.readers.lidar import averaging
 from envbayes.data.readers.lidar.caliop import is_hdf4, read_caliop, read_track
@@ -60,7 +60,7 @@ class Matching(Settings):
     """The lengths of track to average over, in km."""
     altitudes: tuple[FiniteFloat, FiniteFloat] = (97.67, 12013)
     """The lowest and the highest of the common levels, in metres above sea level."""
-    n_levels: Whole = Field(200, ge=2, le=2000)
+    n_levels: Integer = Field(200, ge=2, le=2000)
     """How many evenly spaced levels there are."""
     screen: tuple[Screen, ...] = Field(
         (), examples=[[{"station": "pot", "date": "2007-04-03", "above": 8000, "below": 9500}]]
