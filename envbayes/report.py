@@ -9,6 +9,7 @@ from typing import Any
 
 import pandas as pd
 from jinja2 import Environment, PackageLoader, StrictUndefined
+from matplotlib.figure import Figure
 
 from envbayes.comparison import Comparison
 from envbayes.inference.core.fit import Fit
@@ -18,7 +19,7 @@ from envbayes.inference.core.result import Result
 from envbayes.inference.diagnostics.checks import Checks
 from envbayes.inference.diagnostics.summary import prob_label
 from envbayes.inference.reporting.evaluation import Evaluation
-from envbayes.inference.reporting.figures import Chart
+from envbayes.inference.reporting.figures import to_png
 from envbayes.inference.reporting.posterior_plot import MAX_PANELS, plot_posteriors
 from envbayes.inference.reporting.report import Report, Section
 
@@ -143,5 +144,5 @@ def _cell(value: Any) -> str:
     return str(value)
 
 
-def _png(figure: Chart) -> str:
-    return base64.b64encode(figure.png()).decode()
+def _png(figure: Figure) -> str:
+    return base64.b64encode(to_png(figure)).decode()
