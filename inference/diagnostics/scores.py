@@ -1,28 +1,64 @@
 """Scores of a forecast against what was then observed."""
 
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, field
 
 import numpy as np
+
+from envbayes.inference.diagnostics.summary import (
+    DEFAULT_PROB,
+    interval,
+)
 
 
 @dataclass(frozen=True)
 class Prediction:
-    """A forecast of several quantities: their means, and draws (quantity, draw)."""
+    """A forecast of several quantities.
+
+    Parameters
+    ----------
+    mean
+        Each quantity's mean, of shape (quantity,).
+    draws
+        Predictive draws, of shape (quantity, draw).
+    """
 
     mean: np.ndarray
     draws: np.ndarray
+    _intervals: dict[float, np.ndarray] = field(default_factory=dict, init=False, repr=False)
 
-    @cached_property
-    def interval(self) -> np.ndarray:
-        """The ends (2, quantity) of the central 95% interval. For counts they are whole."""
-        return np.quantile(self.draws, [0.025, 0.975], axis=1, method="inverted_cdf")
+    def interval(self, prob: float = DEFAULT_PROB) -> np.ndarray:
+        """Find each quantity's equal-tailed interval. For counts its ends are whole numbers.
+
+        Parameters
+        ----------
+        prob
+            The probability inside the interval.
+
+        Returns
+        -------
+        numpy.ndarray
+            The lower and upper ends, of shape (2, quantity).
+        """
+        if prob not in self._intervals:
+            self._intervals[prob] = interval(self.draws, prob, axis=1, method="inverted_cdf")
+        return self._intervals[prob]
 
     def scores(self, observed: np.ndarray) -> dict[str, float]:
-        """MSPE, correlation, CRPS and coverage, over the quantities that were observed."""
+        """Score the forecast, over the quantities that were observed.
+
+        Parameters
+        ----------
+        observed
+            Each quantity's value, or NaN where it was not observed.
+
+        Returns
+        -------
+        dict
+            `mspe`, `correlation`, `crps` and `coverage_95`.
+        """
         seen = np.isfinite(observed)
         mean, truth = self.mean[seen], observed[seen]
-        lower, upper = self.interval[:, seen]
+        lower, upper = self.interval()[:, seen]
         varies = np.ptp(mean) > 0 and np.ptp(truth) > 0
         return {
             "mspe": float(np.mean((mean - truth) ** 2)),
@@ -34,7 +70,20 @@ class Prediction:
         }
 
     def pit(self, observed: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """Each observation's rank among its draws, from 0 to 1, with ties broken at random."""
+        """Find the probability integral transform: each observation's rank among its draws.
+
+        Parameters
+        ----------
+        observed
+            Each quantity's value, or NaN where it was not observed.
+        rng
+            Breaks ties at random, so that the ranks of calibrated counts are uniform.
+
+        Returns
+        -------
+        numpy.ndarray
+            Values from 0 to 1, or NaN where nothing was observed.
+        """
         below = (self.draws < observed[:, None]).sum(axis=1)
         ties = (self.draws == observed[:, None]).sum(axis=1)
         ranks = (below + rng.random(len(observed)) * (ties + 1)) / (self.draws.shape[1] + 1)
@@ -42,7 +91,20 @@ class Prediction:
 
 
 def crps(draws: np.ndarray, observed: float) -> float:
-    """The continuous ranked probability score, E|X - y| - E|X - X'| / 2, from sorted draws."""
+    """Estimate the continuous ranked probability score, E|X - y| - E|X - X'| / 2.
+
+    Parameters
+    ----------
+    draws
+        Predictive draws X of one quantity.
+    observed
+        Its value y.
+
+    Returns
+    -------
+    float
+        In the quantity's units. Smaller is better.
+    """
     ordered, n = np.sort(draws).astype(float), len(draws)
-    spread = ordered @ (2 * np.arange(n) - n + 1) / (n * (n - 1))
-    return float(np.abs(ordered - observed).mean() - spread)
+    half_mean_difference = ordered @ (2 * np.arange(n) - n + 1) / (n * (n - 1))
+    return float(np.abs(ordered - observed).mean() - half_mean_difference)

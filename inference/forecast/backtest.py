@@ -10,6 +10,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pandas as pd
 import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 from pydantic import Field
 
 from envbayes.data.core.aliases import Aliased
@@ -17,6 +19,10 @@ from envbayes.data.core.errors import InputError, Problems, listing, log
 from envbayes.data.core.settings import OneOrMore, Settings
 from envbayes.data.time.timeline import Label, Timeline
 from envbayes.inference.diagnostics.checks import Check, Checks
+from envbayes.inference.diagnostics.summary import (
+    DEFAULT_PROB,
+    interval,
+)
 from envbayes.inference.forecast import backtest_report, plots
 from envbayes.inference.forecast.fit import ALL_SITES, SCORES, whole_counts
 from envbayes.inference.forecast.split import MIN_TIMES, Time
@@ -47,7 +53,7 @@ class BacktestOptions(Settings):
 
 
 class Fold(NamedTuple):
-    """What is kept of one fit. Its draws stay in the worker."""
+    """What is kept of one fit. Its draws stay in the worker, but for those of the totals."""
 
     summary: dict[str, Any]
     scores: pd.DataFrame
@@ -56,6 +62,7 @@ class Fold(NamedTuple):
     pit: pd.DataFrame
     checks: list[Check]
     labels: dict[str, str]
+    total_draws: np.ndarray  # (row of `totals` with an observed count, draw)
 
 
 class Backtest(Aliased):
@@ -87,6 +94,7 @@ class Backtest(Aliased):
         self.labels = folds[0].labels
         self.total_seconds = 0.0
         self._checks = [fold.checks for fold in folds]
+        self._total_draws = [fold.total_draws for fold in folds]
 
     @property
     def converged(self) -> bool:
@@ -96,9 +104,20 @@ class Backtest(Aliased):
         """Each forecast's scores, averaged over the times."""
         return self.scores.groupby("forecast", sort=False).mean()
 
-    def total_coverage(self) -> dict[str, float]:
-        """The share of observed totals inside their 95% intervals: `all_sites`, and `regions`."""
-        totals = self.totals.dropna(subset="observed")
+    def total_coverage(self, prob: float = DEFAULT_PROB) -> dict[str, float]:
+        """Measure how often the observed totals fell inside their intervals.
+
+        Parameters
+        ----------
+        prob
+            The probability inside the intervals.
+
+        Returns
+        -------
+        dict
+            The share for `all_sites` and, if there are any, for `regions`.
+        """
+        totals = self._observed_totals(prob)
         inside = totals.observed.between(totals.surveyed_lower, totals.surveyed_upper)
         kinds = np.where(totals.region == ALL_SITES, "all_sites", "regions")
         return inside.groupby(kinds).mean().to_dict()
@@ -107,21 +126,63 @@ class Backtest(Aliased):
         """Each of the fits' checks, which passes if it did in every fold."""
         return over_folds(dict(zip(self.folds.index, self._checks, strict=True)))
 
+    def plot(self) -> Chart:
+        """Draw the main figure, which is that of `plot_scores`.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return self.plot_scores()
+
     def plot_scores(self) -> Chart:
-        """Squared error and CRPS at each time, for the model and every baseline."""
+        """Plot the squared error and CRPS at each time, for the model and every baseline.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
         return plots.scores(self.scores, self.labels)
 
-    def plot_pit(self) -> Chart:
-        """The histogram of where counts fell in their forecasts, over all folds."""
-        return plots.pit(self.pit[self.model.name])
+    def plot_pit(self, *, ax: Axes | None = None) -> Figure:
+        """Plot the histogram of where counts fell in their forecasts, over all folds.
+
+        Parameters
+        ----------
+        ax
+            The axes to draw on. By default, a new figure is made.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return plots.pit(self.pit[self.model.name], ax)
 
     def plot_coverage(self) -> Chart:
-        """Achieved against stated coverage, and that of the 95% intervals at each time."""
+        """Plot achieved against stated coverage at every level, and `coverage_95` at each time.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
         return plots.coverage(self.pit, self.scores, self.labels)
 
-    def plot_totals(self) -> Chart:
-        """The forecast total at each time, with what was then counted."""
-        return plots.totals(self.totals[self.totals.region == ALL_SITES])
+    def plot_totals(self, *, prob: float = DEFAULT_PROB, ax: Axes | None = None) -> Figure:
+        """Plot the forecast total at each time, with what was then counted.
+
+        Parameters
+        ----------
+        prob
+            The probability inside the intervals.
+        ax
+            The axes to draw on. By default, a new figure is made.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        totals = self._observed_totals(prob)
+        return plots.totals(totals[totals.region == ALL_SITES], prob, ax)
 
     def report(self) -> Report:
         return backtest_report.tell(self)
@@ -153,6 +214,13 @@ class Backtest(Aliased):
             "checks": [asdict(check) for check in self.check().values()],
             "notes": self.notes,
         }
+
+    def _observed_totals(self, prob: float) -> pd.DataFrame:
+        """The rows of `totals` that have a count, with the surveyed intervals at `prob`."""
+        ends = [interval(draws, prob, axis=1, method="inverted_cdf") for draws in self._total_draws]
+        lower, upper = np.hstack(ends)
+        totals = self.totals.dropna(subset="observed")
+        return totals.assign(surveyed_lower=lower, surveyed_upper=upper)
 
     def __repr__(self) -> str:
         return f"Backtest of {listing(self.folds.index, 12)}\n{self.summary().round(3)}"
@@ -204,4 +272,5 @@ def _fit_fold(sampler: dict[str, Any], model: CountForecast) -> Fold:
     summary = {key: results[key] for key in DIAGNOSTICS}
     summary |= {key: value for key, value in fit.headline().items() if key not in SCORES}
     checks = list(fit.check().values())
-    return Fold(summary, fit.scores(), fit.forecast(), fit.totals(), fit.pit(), checks, fit.labels)
+    tables = fit.scores(), fit.forecast(), fit.totals(), fit.pit()
+    return Fold(summary, *tables, checks, fit.labels, fit._surveyed_total_draws())

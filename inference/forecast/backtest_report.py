@@ -6,16 +6,20 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
+from envbayes.inference.diagnostics.summary import (
+    prob_label,
+)
 from envbayes.inference.forecast.narrative import amount, score_table, versus_best
 from envbayes.inference.reporting.report import Report, Section
 
 if TYPE_CHECKING:
     from envbayes.inference.forecast.backtest import Backtest
 
-HONEST = 0.92, 0.98  # coverage of 95% intervals that is called about right
+GOOD_COVERAGE = 0.92, 0.98  # the range of `coverage_95` that is called about right
 
 
 def tell(backtest: Backtest) -> Report:
+    """Build a backtest's report: its skill and coverage in words, with their figures."""
     model, times = backtest.model, backtest.folds.index
     sections = [
         score_table(backtest.summary(), backtest.labels),
@@ -69,12 +73,13 @@ def _skill(backtest: Backtest) -> str:
 def _honesty(backtest: Backtest) -> str:
     coverage, totals = backtest.summary().coverage_95.iloc[0], backtest.total_coverage()
     verdict = "about right"
-    if not HONEST[0] <= coverage <= HONEST[1]:
-        verdict = "too narrow" if coverage < HONEST[0] else "on the wide side"
+    if not GOOD_COVERAGE[0] <= coverage <= GOOD_COVERAGE[1]:
+        verdict = "too narrow" if coverage < GOOD_COVERAGE[0] else "on the wide side"
     n = len(backtest.folds)
     text = (
-        f"{coverage:.1%} of the counts fell inside their 95% intervals, so those are {verdict}. "
-        f"The total fell inside its interval in {round(totals['all_sites'] * n)} of the {n}."
+        f"{coverage:.1%} of the counts fell inside their {prob_label()} intervals, so those are "
+        f"{verdict}. The total fell inside its interval in {round(totals['all_sites'] * n)} of the "
+        f"{n}."
     )
     if "regions" in totals:
         text += f" So did {totals['regions']:.0%} of the regional totals."

@@ -18,6 +18,15 @@ class Baseline:
 
     Age is in years, or in the periods of a more frequent survey. A baseline allows for effort and
     season just as a model does.
+
+    Parameters
+    ----------
+    label
+        What a report calls it.
+    decay
+        From 0, which takes the last count, to 1, which takes the plain mean.
+    later_years
+        Whether it also uses times after the one that it predicts, as a hindcast does.
     """
 
     label: str
@@ -45,26 +54,27 @@ class Baseline:
         return np.where(total > 0, rate, otherwise) * split.exposure_at(tick)
 
     def predict(self, split: Split, tick: int, rng: np.random.Generator) -> Prediction | None:
-        """The forecast, with a spread learnt from its own errors in the held-out times.
+        """The forecast, with a dispersion learnt from its own errors in the held-out times.
 
-        Without a spread its CRPS would be its absolute error, which would flatter any model.
+        As a point forecast its CRPS would be its absolute error, which would flatter any model.
         """
         mean = self.mean(split, tick)
         if mean is None:
             return None
         # A forecast of exactly zero would call any later count impossible.
         floor = 0.5 / len(split.times)
+        forecasts = {other: self.mean(split, other) for other in split.held_out}
         trials = [
             (split.observed(other), forecast.clip(floor))
-            for other in split.held_out
-            if (forecast := self.mean(split, other)) is not None
+            for other, forecast in forecasts.items()
+            if forecast is not None
         ]
         dispersion = Dispersion()
         if trials:
             observed, expected = np.concatenate(trials, axis=1)
             seen = np.isfinite(observed)
             dispersion = Dispersion.learn(observed[seen], expected[seen])
-        draws = [dispersion.draw(np.full(DRAWS, one), rng) for one in mean.clip(floor)]
+        draws = [dispersion.draw(np.full(DRAWS, rate), rng) for rate in mean.clip(floor)]
         return Prediction(mean, np.array(draws))
 
 

@@ -8,16 +8,21 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
 from envbayes.data.core.errors import InputError, log
 from envbayes.data.readers.counts import natural_order
 from envbayes.data.time.months import month_label
 from envbayes.inference.core.fit import Fit
 from envbayes.inference.diagnostics.scores import Prediction
+from envbayes.inference.diagnostics.summary import (
+    DEFAULT_PROB,
+    check_prob,
+)
 from envbayes.inference.forecast import plots
 from envbayes.inference.forecast.baselines import BASELINES, HINDCAST_BASELINES, Baseline
 from envbayes.inference.mcmc.settings import Sampler
-from envbayes.inference.reporting.figures import Chart
 
 if TYPE_CHECKING:
     from envbayes.inference.forecast.model import CountForecast
@@ -43,11 +48,25 @@ class ForecastFit[ModelT: CountForecast](Fit[ModelT]):
         self._predictions: dict[int, Prediction] = {}
         self._verdicts: dict[int, tuple[pd.DataFrame, pd.DataFrame]] = {}
 
-    def forecast(self, time: Any = None) -> pd.DataFrame:
-        """Each site's mean, 95% interval and (if surveyed) observed count."""
+    def forecast(self, time: Any = None, *, prob: float = DEFAULT_PROB) -> pd.DataFrame:
+        """Forecast the count at each site.
+
+        Parameters
+        ----------
+        time
+            A year or a date. By default, the model's target.
+        prob
+            The probability inside the intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Each `site` and `time`, with its `mean`, `lower`, `upper` and any `observed` count.
+        """
+        check_prob(prob)  # before any refit
         fit, tick = self.fit_for(time)
         prediction, counts = fit.prediction(tick), fit.split.counts
-        lower, upper = prediction.interval
+        lower, upper = prediction.interval(prob)
         columns = {"mean": prediction.mean, "lower": lower, "upper": upper}
         table = pd.DataFrame(columns, fit.split.training.site.to_numpy())
         table = table.reindex(counts.site.to_numpy())
@@ -62,24 +81,31 @@ class ForecastFit[ModelT: CountForecast](Fit[ModelT]):
         draws = xr.DataArray(fit.prediction(tick).draws.copy(), coords, ("site", "sample"), "count")
         return draws.assign_coords(time=fit.split.timeline.label(tick))
 
-    def totals(self, time: Any = None) -> pd.DataFrame:
-        """The mean and 95% interval of the count over all sites, and over each region.
+    def totals(self, time: Any = None, *, prob: float = DEFAULT_PROB) -> pd.DataFrame:
+        """Forecast the total count over all sites, and over each region.
 
-        `observed` is a sum over the sites that were surveyed, so it stands beside the forecast
-        for just those.
+        Parameters
+        ----------
+        time
+            A year or a date. By default, the model's target.
+        prob
+            The probability inside the intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Each `region` and `time`, with its `sites`, `mean`, `lower` and `upper`. The same with
+            `surveyed_` in front are for just the sites that were counted, whose sum is `observed`.
         """
+        check_prob(prob)  # before any refit
         fit, tick = self.fit_for(time)
-        training, observed = fit.split.training, fit.split.observed(tick)
-        groups = [(ALL_SITES, np.ones(len(observed), dtype=bool))]
-        if "region" in training.coords:
-            regions = training.region.to_numpy()
-            groups += [(name, regions == name) for name in sorted(set(regions), key=natural_order)]
+        observed = fit.split.observed(tick)
 
         def describe(sites: np.ndarray, prefix: str) -> dict[str, float]:
             if not sites.any():
                 return {f"{prefix}sites": 0}
             total = fit.total(tick, sites)
-            values = sites.sum(), total.mean[0], *total.interval[:, 0]
+            values = sites.sum(), total.mean[0], *total.interval(prob)[:, 0]
             keys = (prefix + key for key in ("sites", "mean", "lower", "upper"))
             return dict(zip(keys, values, strict=True))
 
@@ -88,7 +114,7 @@ class ForecastFit[ModelT: CountForecast](Fit[ModelT]):
             | describe(sites, "")
             | describe(sites & np.isfinite(observed), "surveyed_")
             | {"observed": pd.Series(observed[sites]).sum(min_count=1)}
-            for name, sites in groups
+            for name, sites in fit._regions()
         ]
         keys = ["sites", "mean", "lower", "upper"]
         columns = ["region", "time", *keys, *(f"surveyed_{key}" for key in keys), "observed"]
@@ -104,9 +130,36 @@ class ForecastFit[ModelT: CountForecast](Fit[ModelT]):
         fit, tick = self.fit_for(time)
         return fit._judge(tick)[1].copy()
 
-    def plot_maps(self, time: Any = None) -> Chart:
-        """Observed counts beside the forecast's mean, lower and upper bound."""
-        return plots.maps(self.forecast(time), self.model.counts)
+    def plot(self) -> Figure:
+        """Draw the main figure, which is that of `plot_map`.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return self.plot_map()
+
+    def plot_map(
+        self, time: Any = None, *, prob: float = DEFAULT_PROB, ax: Axes | None = None
+    ) -> Figure:
+        """Map the observed counts beside the forecast's mean, lower bound and upper bound.
+
+        Sites without positions are ranked by their means, in a single panel.
+
+        Parameters
+        ----------
+        time
+            A year or a date. By default, the model's target.
+        prob
+            The probability inside the intervals.
+        ax
+            The axes on which to draw the mean alone. By default, a new figure has every panel.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return plots.maps(self.forecast(time, prob=prob), self.model.counts, prob, ax)
 
     def fit_for(self, time: Any) -> tuple[Self, int]:
         """A fit that can predict `time` without having seen it, and that time's tick."""
@@ -172,6 +225,22 @@ class ForecastFit[ModelT: CountForecast](Fit[ModelT]):
                 "survey": ("observation", self.split.timeline.labels(tick)),
             }
         )
+
+    def _regions(self) -> list[tuple[str, np.ndarray]]:
+        """The name of each row of `totals`, with a mask of its sites."""
+        training = self.split.training
+        groups = [(ALL_SITES, np.ones(training.sizes["site"], dtype=bool))]
+        if "region" in training.coords:
+            regions = training.region.to_numpy()
+            groups += [(name, regions == name) for name in sorted(set(regions), key=natural_order)]
+        return groups
+
+    def _surveyed_total_draws(self) -> np.ndarray:
+        """Draws (row, draw) of the target's surveyed totals, for the rows that have counts."""
+        tick = self.split.target
+        surveyed = np.isfinite(self.split.observed(tick))
+        masks = [sites & surveyed for _, sites in self._regions()]
+        return np.vstack([self.total(tick, mask).draws for mask in masks if mask.any()])
 
     def _judge(self, tick: int) -> tuple[pd.DataFrame, pd.DataFrame]:
         observed, timeline = self.split.observed(tick), self.split.timeline

@@ -9,6 +9,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from envbayes.inference.diagnostics.summary import (
+    prob_label,
+)
 from envbayes.inference.reporting.report import Report, Section
 
 if TYPE_CHECKING:
@@ -20,7 +23,23 @@ CLOSE = 0.03  # errors within this share of each other are called about the same
 def tell(
     fit: ForecastFit, findings: Sequence[str], sections: Sequence[Section], method: Sequence[str]
 ) -> Report:
-    """The outlook, its score and its totals, followed by a model's own findings and sections."""
+    """Build a forecast's report: the outlook, its score and its totals, and then a model's parts.
+
+    Parameters
+    ----------
+    fit
+        The fitted model.
+    findings
+        The model's paragraphs of the answer. Empty ones are left out.
+    sections
+        The model's figures and tables.
+    method
+        Paragraphs that say how the forecast was made.
+
+    Returns
+    -------
+    Report
+    """
     model, timeline = fit.model, fit.split.timeline
     kind = "Hindcast" if model.options.hindcast else "Forecast"
     when = str(model.target)
@@ -32,7 +51,7 @@ def tell(
             "Where the counts are expected",
             "A site's count should fall between its lower and upper bound in about 19 surveys out "
             "of 20. On maps, an open circle is a site with no value. forecast.csv has every site.",
-            fit.plot_maps(),
+            fit.plot_map(),
         ),
         _totals_table(fit),
     ]
@@ -45,6 +64,7 @@ def tell(
 
 
 def amount(value: float) -> str:
+    """Format a positive number, with fewer decimals the larger it is."""
     return f"{value:,.0f}" if value >= 100 else f"{value:.1f}" if value >= 1 else f"{value:.2g}"
 
 
@@ -54,6 +74,7 @@ def rounded(value: float) -> str:
 
 
 def relative(value: float, reference: float, more: str, less: str, same: str) -> str:
+    """Compare a value with a reference in words, as in '12% above'."""
     if abs(value - reference) <= CLOSE * reference:
         return same
     if not reference:
@@ -63,22 +84,23 @@ def relative(value: float, reference: float, more: str, less: str, same: str) ->
 
 def versus_best(scores: pd.DataFrame, labels: Mapping[str, str]) -> str:
     """The model's squared error against the best baseline's. The model is the first row."""
-    own, rivals = scores.mspe.iloc[0], scores.mspe.iloc[1:]
-    versus = relative(own, rivals.min(), "larger than", "smaller than", "about equal to")
+    error, rivals = scores.mspe.iloc[0], scores.mspe.iloc[1:]
+    versus = relative(error, rivals.min(), "larger than", "smaller than", "about equal to")
     return (
-        f"The model's squared error ({amount(own)}) was {versus} that of the best simple rule, "
+        f"The model's squared error ({amount(error)}) was {versus} that of the best simple rule, "
         f"the {labels[str(rivals.idxmin())]} ({amount(rivals.min())})."
     )
 
 
 def score_table(scores: pd.DataFrame, labels: Mapping[str, str]) -> Section:
+    """The report's table of scores, with a row for the model and for each baseline."""
     table = pd.DataFrame(
         {
             "Prediction": [labels[name].capitalize() for name in scores.index],
             "Squared error (MSPE)": scores.mspe.map(amount),
             "Correlation": scores.correlation.map("{:.3f}".format).replace("nan", ""),
             "CRPS": scores.crps.map("{:.2f}".format),
-            "Inside 95% interval": scores.coverage_95.map("{:.1%}".format),
+            f"Inside {prob_label()} interval": scores.coverage_95.map("{:.1%}".format),
         }
     )
     return Section(
@@ -100,15 +122,16 @@ def span(fit: ForecastFit) -> str:
 def _outlook(fit: ForecastFit) -> str:
     split, total = fit.split, fit.totals().iloc[0]
     forecast = fit.forecast().dropna(subset="mean")
-    usual = fit.baselines["site_mean"].mean(split, split.target)
+    site_means = fit.baselines["site_mean"].mean(split, split.target)
     versus = ""
-    if usual is not None:
-        words = relative(total["mean"], usual.sum(), "above", "below", "close to")
-        versus = f" That is {words} the {rounded(usual.sum())} that their past averages would give."
+    if site_means is not None:
+        words = relative(total["mean"], site_means.sum(), "above", "below", "close to")
+        expected = rounded(site_means.sum())
+        versus = f" That is {words} the {expected} that their past averages would give."
     typical = forecast.sort_values("mean").iloc[len(forecast) // 2]
     return (
         f"The model expects a total count of about {rounded(total['mean'])} at the "
-        f"{len(forecast):,} sites in {fit.model.target}, with a 95% interval from "
+        f"{len(forecast):,} sites in {fit.model.target}, with a {prob_label()} interval from "
         f"{rounded(total.lower)} to {rounded(total.upper)}.{versus} A typical site, expected to "
         f"have {amount(typical['mean'])}, could have from {typical.lower:,.0f} to "
         f"{typical.upper:,.0f}."
@@ -120,16 +143,16 @@ def _skill(fit: ForecastFit) -> str:
     return (
         f"The {fit.model.target} survey, which the model did not see, counted "
         f"{np.nansum(observed):,.0f} at {np.isfinite(observed).sum():,} sites, and "
-        f"{scores.coverage_95.iloc[0]:.0%} of its counts fell inside their 95% intervals. "
-        f"{versus_best(scores, fit.labels)} One survey says little; `envbayes backtest` scores "
-        "many."
+        f"{scores.coverage_95.iloc[0]:.0%} of its counts fell inside their {prob_label()} "
+        f"intervals. {versus_best(scores, fit.labels)} One survey says little; `envbayes backtest` "
+        "scores many."
     )
 
 
 def _totals_table(fit: ForecastFit) -> Section:
     totals = fit.totals()
 
-    def interval(lower: pd.Series, upper: pd.Series) -> list[str]:
+    def ranges(lower: pd.Series, upper: pd.Series) -> list[str]:
         pairs = zip(lower, upper, strict=True)
         return ["" if np.isnan(a) else f"{rounded(a)} to {rounded(b)}" for a, b in pairs]
 
@@ -138,13 +161,13 @@ def _totals_table(fit: ForecastFit) -> Section:
             "Region": totals.region,
             "Sites": totals.sites.map("{:,}".format),
             "Expected": totals["mean"].map(rounded),
-            "95% interval": interval(totals.lower, totals.upper),
+            f"{prob_label()} interval": ranges(totals.lower, totals.upper),
         }
     )
     if fit.scored:
         if (totals.surveyed_sites < totals.sites).any():
             table["Sites surveyed"] = totals.surveyed_sites.map("{:,}".format)
-            table["Interval for those"] = interval(totals.surveyed_lower, totals.surveyed_upper)
+            table["Interval for those"] = ranges(totals.surveyed_lower, totals.surveyed_upper)
         table["Counted"] = totals.observed.map("{:,.0f}".format).replace("nan", "")
     caption = "Sums of the counts at the survey's sites, not estimates of the whole population."
     if len(totals) == 1:

@@ -1,25 +1,29 @@
 """Figures of an abundance fit."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.colors import LinearSegmentedColormap, LogNorm, Normalize
+from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter
 
 from envbayes.data.core.errors import InputError
-from envbayes.data.space.neighbour_rules import lattice_of
-from envbayes.data.space.neighbours import flattened, nearest_distances
-from envbayes.inference.diagnostics.summary import Z
+from envbayes.inference.diagnostics.summary import (
+    normal_multiplier,
+    prob_label,
+)
 from envbayes.inference.reporting.figures import (
     COLOURS,
     GREY,
     LEGEND,
     Chart,
+    add_legend,
     log_axis,
+    one_panel,
     panels,
     plain,
 )
+from envbayes.inference.reporting.maps import Map, Places, colour_bar, exceeded_ends
 from envbayes.models.abundance.cells import Cells
 from envbayes.models.abundance.prediction import Prediction
 
@@ -32,82 +36,65 @@ MAX_EFFECTS, MAX_MARKS = 12, 2000
 DECADES = 4  # that a logarithmic colour scale spans at most
 
 
-class Canvas:
-    """Draws a value for each cell: as tiles on a lattice, and otherwise as dots."""
-
-    def __init__(self, cells: Cells) -> None:
-        if not cells.axes:
-            raise InputError("the cells have no positions to map. Name x and y, or lon and lat.")
-        x, y = cells.positions
-        self.x, self.y, self.stretch = flattened(x, y, cells.geographic)
-        gap = np.median(nearest_distances(self.x, self.y * self.stretch)) or 1.0
-        width, height = np.ptp(self.x) + gap, np.ptp(self.y) * self.stretch + gap
-        self.height = float(np.clip(3.5 * height / width, 1.5, 4.5))
-        self.dot = max(72 * min(3.3 / width, self.height / height) * gap, 1.5)
-        self.steps = lattice_of([self.x, self.y])
-        if self.steps:
-            sides = [one.max() + 1 for one in self.steps]
-            filled = len(np.unique(self.steps[0] * sides[1] + self.steps[1]))
-            if min(sides) < 2 or filled < max(len(cells), sides[0] * sides[1] / 20):
-                self.steps = None
-
-    def paint(self, ax: Any, values: np.ndarray, title: str, **style: Any) -> Any:
-        ax.set(title=title, aspect=self.stretch)
-        ax.set_axis_off()
-        if not self.steps:
-            return ax.scatter(self.x, self.y, self.dot**2, values, lw=0, **style)
-        columns, rows = self.steps
-        image = np.full((rows.max() + 1, columns.max() + 1), np.nan)
-        image[rows, columns] = values
-        x, y = (
-            np.linspace(one.min(), one.max(), n)
-            for one, n in zip((self.x, self.y), image.shape[::-1], strict=True)
-        )
-        return ax.pcolormesh(x, y, image, **style)
-
-    def mark(self, ax: Any, at: np.ndarray, **style: Any) -> Any:
-        return ax.scatter(self.x[at], self.y[at], max(0.45 * self.dot, 1) ** 2, lw=0, **style)
-
-
-def maps(cells: Cells, table: pd.DataFrame, presence: bool) -> Chart:
-    canvas, table, seen = Canvas(cells), table.loc[cells.ids], cells.surveyed
-    figure, axes = panels(2, 2, (9, 2 * canvas.height + 0.9))
-    middle = table["mean" if presence else "median"].to_numpy()
+def maps(cells: Cells, table: pd.DataFrame, presence: bool, ax: Axes | None = None) -> Figure:
+    """The estimate, its uncertainty, the hull and the survey; on `ax`, the estimate alone."""
+    if not cells.axes:
+        raise InputError("the cells have no positions to map. Name x and y, or lon and lat.")
+    x, y = cells.positions
+    places, table = Places(x, y, cells.geographic), table.loc[cells.ids]
+    if ax is not None:
+        figure, ax = one_panel(ax)
+        _estimate_map(ax, places, table, presence)
+        return figure
+    height = places.panel_height(3.5, (1.5, 4.5), pad=places.spacing)
+    figure, axes = panels(2, 2, (9, 2 * height + 0.9))
+    norm = _estimate_map(axes[0], places, table, presence)
     width = (table.upper - table.lower).to_numpy()
-    unit = "Chance of presence" if presence else "Animals in the cell"
-
-    def key(image: Any, ax: Any, label: str, extend: str) -> Any:
-        return figure.colorbar(image, ax=ax, label=label, shrink=0.8, format=PLAIN, extend=extend)
-
-    norm: Any = Normalize(0, 1) if presence else _scale(middle)
-    title = "Presence" if presence else "Abundance (median)"
-    key(
-        canvas.paint(axes[0], middle.clip(norm.vmin), title, norm=norm),
-        axes[0],
-        unit,
-        extend=_beyond(middle, norm),
-    )
-    spread: Any = Normalize(0, 1) if presence else _scale(width)
-    image = canvas.paint(axes[1], width.clip(spread.vmin), "Uncertainty", norm=spread, cmap="magma")
-    key(image, axes[1], "Width of the 95% interval", extend=_beyond(width, spread))
-
-    ratio = np.log10(table.hull_ratio.to_numpy().clip(1e-2, 1e2))
-    ratio = np.where(table.inside_hull, ratio.clip(max=-0.02), ratio.clip(min=0.02))
-    title = f"Hull: {(~table.inside_hull).sum():,} cells outside"
-    image = canvas.paint(axes[2], ratio, title, norm=Normalize(-2, 2), cmap=HULL_COLOURS)
-    bar = key(image, axes[2], "Variance over the largest surveyed", extend="both")
-    bar.set_ticks(range(-2, 3), labels=["0.01", "0.1", "1", "10", "100"])
-
-    canvas.paint(axes[3], np.zeros(len(cells)), "The survey", cmap="Greys", vmin=-0.1, vmax=0.9)
-    found = np.full(len(cells), np.nan)
-    found[seen] = cells.count[seen] / (1 if presence else cells.effort[seen])
-    shown = np.where(found > 0, found.clip(norm.vmin), np.nan)
-    canvas.paint(axes[3], shown, "The survey (dots saw none)", norm=norm)
-    canvas.mark(axes[3], found == 0, color="0.35")
+    view = Map(axes[1], places, "Uncertainty", ticks=False)
+    _scaled_cells(view, width, presence, f"Width of the {prob_label()} interval", "magma")
+    _hull_map(axes[2], places, table)
+    _survey_map(axes[3], places, cells, presence, norm)
     return figure
 
 
-def _scale(values: np.ndarray) -> Any:
+def _estimate_map(ax: Axes, places: Places, table: pd.DataFrame, presence: bool) -> Normalize:
+    view = Map(ax, places, "Presence" if presence else "Abundance (median)", ticks=False)
+    values = table["mean" if presence else "median"].to_numpy()
+    label = "Probability of presence" if presence else "Animals in the cell"
+    return _scaled_cells(view, values, presence, label, "viridis")
+
+
+def _scaled_cells(
+    view: Map, values: np.ndarray, presence: bool, label: str, cmap: str
+) -> Normalize:
+    """Draw cells with their colour bar, and return its scale."""
+    norm = Normalize(0, 1) if presence else _scale(values)
+    # A logarithmic scale would leave zeros blank.
+    layer = view.cells(np.clip(values, norm.vmin, None), norm=norm, cmap=cmap)
+    colour_bar(layer, view.ax, label, extend=exceeded_ends(values, norm), format=PLAIN)
+    return norm
+
+
+def _hull_map(ax: Axes, places: Places, table: pd.DataFrame) -> None:
+    ratio = np.log10(table.hull_ratio.to_numpy().clip(1e-2, 1e2))
+    ratio = np.where(table.inside_hull, ratio.clip(max=-0.02), ratio.clip(min=0.02))
+    view = Map(ax, places, f"Hull: {(~table.inside_hull).sum():,} cells outside", ticks=False)
+    layer = view.cells(ratio, norm=Normalize(-2, 2), cmap=HULL_COLOURS)
+    bar = colour_bar(layer, ax, "Variance over the largest surveyed", extend="both")
+    bar.set_ticks(range(-2, 3), labels=["0.01", "0.1", "1", "10", "100"])
+
+
+def _survey_map(ax: Axes, places: Places, cells: Cells, presence: bool, norm: Normalize) -> None:
+    counts, surveyed = np.full(len(cells), np.nan), cells.surveyed
+    counts[surveyed] = cells.count[surveyed] / (1 if presence else cells.effort[surveyed])
+    view = Map(ax, places, "The survey (dots saw none)", ticks=False)
+    view.cells(np.zeros(len(cells)), cmap="Greys", norm=Normalize(-0.1, 0.9))
+    positive = np.where(counts > 0, np.clip(counts, norm.vmin, None), np.nan)
+    view.cells(positive, norm=norm, cmap="viridis")
+    view.discs(counts == 0, scale=0.45, color="0.35")
+
+
+def _scale(values: np.ndarray) -> Normalize:
     """Logarithmic if the values span much. The few largest may lie beyond it."""
     low, top = np.quantile(values, [0.05, 0.998])
     top = max(top, 1)
@@ -116,13 +103,9 @@ def _scale(values: np.ndarray) -> Any:
     return LogNorm(max(low, 1, top / 10**DECADES), top)
 
 
-def _beyond(values: np.ndarray, norm: Normalize) -> str:
-    below, above = values.min() < norm.vmin, values.max() > norm.vmax
-    return ("neither", "min", "max", "both")[int(below) + 2 * int(above)]
-
-
-def totals(prediction: Prediction, presence: bool) -> Chart:
-    figure, (ax,) = panels(1, 1, (9, 2.9))
+def totals(prediction: Prediction, presence: bool, ax: Axes | None = None) -> Figure:
+    """The posterior of the total over all cells, and over those inside the hull."""
+    figure, ax = one_panel(ax, (9, 2.9))
     draws, row = prediction.draws().isel(region=0), prediction.totals().iloc[0]
     both = draws.sel(part=["total", "inside_hull"])
     low, high = np.quantile(both, [0.001, 0.995])
@@ -141,11 +124,12 @@ def totals(prediction: Prediction, presence: bool) -> Chart:
     ax.axvline(row.baseline, color="k", ls="--", lw=1, label="The survey, plainly expanded")
     ax.set(xlabel="Cells occupied" if presence else "Animals in all", yticks=[])
     ax.spines["left"].set_visible(False)
-    figure.legend(**LEGEND)
+    add_legend(ax)
     return figure
 
 
 def effects(table: pd.DataFrame, cells: Cells, presence: bool) -> Chart:
+    """A panel for each covariate, with the expected response along it."""
     names = table.covariate.unique()[:MAX_EFFECTS]
     if not len(names):
         raise InputError("the model has no covariates to plot. Give a `formula` or a `smooth`.")
@@ -190,8 +174,9 @@ def effects(table: pd.DataFrame, cells: Cells, presence: bool) -> Chart:
     return figure
 
 
-def rootogram(table: pd.DataFrame) -> Chart:
-    figure, (ax,) = panels(1, 1, (9, 3.6))
+def rootogram(table: pd.DataFrame, ax: Axes | None = None) -> Figure:
+    """The surveyed counts' frequencies against those of replicates."""
+    figure, ax = one_panel(ax, (9, 3.6))
     at = np.arange(len(table))
     ax.bar(at, table.observed, color=BLUE, alpha=0.45, label="Surveyed")
     ax.vlines(at, table.lower, table.upper, color=ORANGE, label="95% of replicates")
@@ -207,16 +192,19 @@ def rootogram(table: pd.DataFrame) -> Chart:
         for first, last in zip(table["first"], table["last"], strict=True)
     ]
     ax.set_xticks(at, labels, rotation=60 * (max(map(len, labels)) > 3))
-    figure.legend(**LEGEND)
+    add_legend(ax)
     return figure
 
 
-def calibration(table: pd.DataFrame) -> Chart:
-    figure, (ax,) = panels(1, 1, (9, 3.6))
-    ends = ((table.fitted + side * Z * table.error).clip(0, 1) for side in (-1, 1))
+def calibration(table: pd.DataFrame, ax: Axes | None = None) -> Figure:
+    """The share of cells that saw any, against the fitted probability."""
+    figure, ax = one_panel(ax, (9, 3.6))
+    ends = (
+        (table.fitted + side * normal_multiplier() * table.error).clip(0, 1) for side in (-1, 1)
+    )
     ax.plot([0, 1], [0, 1], color=GREY, lw=1)
     ax.vlines(table.fitted, *ends, color=ORANGE, label="Expected, about 95% of the time")
     ax.plot(table.fitted, table.observed, "o", color=BLUE, label="Surveyed")
     ax.set(xlabel="Fitted chance of seeing any", ylabel="Share of cells that saw any")
-    figure.legend(**LEGEND)
+    add_legend(ax)
     return figure

@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
 from envbayes.data.core.errors import InputError, listing
 from envbayes.data.tables.cells import as_text
@@ -105,21 +107,74 @@ class AbundanceFit(Fit["Abundance"]):
         """How many surveyed cells had each count, beside replicates from the posterior."""
         return self._replicates.frequencies()
 
-    def plot_map(self) -> Chart:
-        """Abundance, its uncertainty, the hull, and the survey itself."""
-        return plots.maps(self.model.cells, self.cells(), self.model.presence)
+    def plot(self) -> Figure:
+        """Draw the main figure: the maps or, if the cells have no positions, the total.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return self.plot_map() if self.model.cells.axes else self.plot_totals()
+
+    def plot_map(self, *, ax: Axes | None = None) -> Figure:
+        """Map the abundance, its uncertainty, the hull, and the survey itself.
+
+        Parameters
+        ----------
+        ax
+            The axes on which to draw the abundance alone. By default, a new figure has every panel.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Raises
+        ------
+        InputError
+            If the cells have no positions.
+        """
+        return plots.maps(self.model.cells, self.cells(), self.model.presence, ax)
 
     def plot_effects(self) -> Chart:
+        """Plot the expected response along each covariate, with the survey's range marked.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
         return plots.effects(self._effects, self.model.cells, self.model.presence)
 
-    def plot_totals(self) -> Chart:
-        return plots.totals(self.prediction, self.model.presence)
+    def plot_totals(self, *, ax: Axes | None = None) -> Figure:
+        """Plot the posterior of the total, over all cells and inside the hull.
 
-    def plot_rootogram(self) -> Chart:
-        """For presence, where there are only two counts, a calibration plot takes its place."""
+        Parameters
+        ----------
+        ax
+            The axes to draw on. By default, a new figure is made.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return plots.totals(self.prediction, self.model.presence, ax)
+
+    def plot_rootogram(self, *, ax: Axes | None = None) -> Figure:
+        """Plot the surveyed counts' frequencies against those of replicates.
+
+        For presence, where there are only two counts, a calibration plot takes its place.
+
+        Parameters
+        ----------
+        ax
+            The axes to draw on. By default, a new figure is made.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
         if self.model.presence:
-            return plots.calibration(self._replicates.calibration())
-        return plots.rootogram(self.rootogram())
+            return plots.calibration(self._replicates.calibration(), ax)
+        return plots.rootogram(self.rootogram(), ax)
 
     def log_likelihood(self, thin: int | None = None) -> xr.DataTree:
         """With each cell's noise integrated out, so that LOO predicts an unseen cell."""

@@ -6,13 +6,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from matplotlib.colors import CenteredNorm
-from matplotlib.ticker import PercentFormatter
+from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from envbayes.data.bases.embedding import superimpose
 from envbayes.data.time.timeline import Label
-from envbayes.inference.forecast.plots import along_time, draw_map, has_positions
+from envbayes.inference.forecast.plots import along_time, has_positions, site_map
 from envbayes.inference.forecast.split import Split
 from envbayes.inference.reporting.figures import COLOURS, GREY, Chart, panels
+from envbayes.inference.reporting.maps import colour_bar
 
 
 def contributions(table: pd.DataFrame, training: xr.DataArray) -> Chart:
@@ -24,7 +25,7 @@ def contributions(table: pd.DataFrame, training: xr.DataArray) -> Chart:
     label, percent = "Change from the site's level", PercentFormatter(1, decimals=0)
     for ax, (term, title) in zip(axes, titles.items(), strict=True):
         if has_positions(training):
-            dots = draw_map(ax, training, changes[term].to_numpy(), "RdBu", norm)
+            dots = site_map(ax, training, changes[term].to_numpy(), "RdBu", norm)
             ax.set_facecolor("#c9cdd2")  # or sites that do not change would vanish
         else:
             ax.axhline(0, color=GREY, lw=1)
@@ -34,7 +35,8 @@ def contributions(table: pd.DataFrame, training: xr.DataArray) -> Chart:
             ax.label_outer()
         ax.set(title=title)
     if has_positions(training):
-        figure.colorbar(dots, ax=axes, shrink=0.8, extend="both", label=label, format=percent)
+        ticks = MaxNLocator(5, steps=[1, 2, 5, 10])
+        colour_bar(dots, axes, label, extend="both", format=percent, ticks=ticks)
     return figure
 
 

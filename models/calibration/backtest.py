@@ -60,11 +60,31 @@ class SiteBacktest(Aliased):
     def check(self) -> Checks:
         return Checks(*over_folds(self._checks).values(), *narrative.score_checks(self.summary()))
 
+    def plot(self) -> Chart:
+        """Draw the main figure, which is that of `plot_observed`.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return self.plot_observed()
+
     def plot_observed(self) -> Chart:
+        """Plot the readings against the held-out predictions and the baselines.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
         return plots.observed(self.predictions)
 
     def plot_sites(self) -> Chart:
-        """Each site's error when it was left out, against that of the baselines."""
+        """Plot each site's error when it was left out, against that of the baselines.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
         return plots.site_errors(self.predictions)
 
     def report(self) -> Report:

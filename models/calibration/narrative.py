@@ -54,7 +54,7 @@ def report(fit: Calibrated) -> Report:
         "station, where nothing tests the correction."
     )
     sections = [
-        Section("Maps", caption, fit.plot_maps()),
+        Section("Maps", caption, fit.plot_map()),
         Section(
             "Series",
             "Each site is predicted from the others, up to any forecast.",

@@ -7,19 +7,24 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 from scipy.interpolate import RBFInterpolator
 
-from envbayes.data.space.neighbours import flattened
-from envbayes.inference.diagnostics.summary import Z
+from envbayes.inference.diagnostics.summary import (
+    normal_multiplier,
+)
 from envbayes.inference.reporting.figures import (
     COLOURS,
     GREY,
     LEGEND,
     Chart,
     date_axis,
+    one_panel,
     panels,
     plain,
 )
+from envbayes.inference.reporting.maps import Map, Places, colour_bar
 from envbayes.models.calibration.scoring import LINEAR, RAW
 
 if TYPE_CHECKING:
@@ -29,9 +34,16 @@ BLUE, ORANGE = COLOURS[:2]
 SHOWN = 150  # times of a series
 MAX_POINTS, SIDE = 5000, 60
 TITLES = {"mean": "Calibrated", RAW: "Raw model", f"{LINEAR}_mean": "Linear correction"}
+MAP_TITLES = {
+    "mean": "Calibrated",
+    "sd": "Its standard deviation",
+    RAW: "Raw model",
+    "spline": "Thin-plate spline of the readings",
+}
 
 
 def bases(model: Calibration) -> Chart:
+    """A row for each temporal basis function; for a long record, also its end."""
     times, names = model.table["time"].to_numpy(), model.basis.names[1:] or model.basis.names
     (values, variances), last = model.basis(times), model.times[-1]
     spans = [slice(None), slice(-SHOWN - (times > last).sum(), None)][
@@ -47,7 +59,7 @@ def bases(model: Calibration) -> Chart:
             shown = knots >= times[at][0]
             vector = model.prepared["vectors"].to_numpy()[row]
             ax.plot(knots[shown], vector[shown], ".", color=GREY, ms=1.5, label="Singular vector")
-        mean, width = values[at, n], Z * np.sqrt(variances[at, n])
+        mean, width = values[at, n], normal_multiplier() * np.sqrt(variances[at, n])
         ax.fill_between(times[at], mean - width, mean + width, color=BLUE, alpha=0.25, lw=0)
         ax.plot(times[at], mean, color=BLUE, lw=0.8, label="Basis function")
         ax.set_ylabel(plain(names[row]) * (column == 0))
@@ -56,66 +68,90 @@ def bases(model: Calibration) -> Chart:
     return figure
 
 
-def maps(at_sites: xr.Dataset, model: Calibration, field: xr.Dataset | None) -> Chart:
-    """With no `field`, the predictions are shown at the sites."""
+def maps(
+    at_sites: xr.Dataset, model: Calibration, field: xr.Dataset | None, ax: Axes | None = None
+) -> Figure:
+    """The prediction, its sd, the raw output and a spline; on `ax`, the prediction alone.
+
+    With no `field`, the predictions are shown at the sites.
+    """
     sites, observed = model.sites, at_sites["observed"].to_numpy()
-    own = np.array(sites.positions(model.table))
+    site_x, site_y = sites.positions(model.table)
     if field is None:
-        flat = np.array(flattened(own[0], own[1], sites.geographic)[:2])
-        pad = 0.05 * np.ptp(flat, axis=1).max()
-        ends = [np.linspace(one.min() - pad, one.max() + pad, SIDE) for one in flat]
-        lattice = np.array(np.meshgrid(*ends))
+        x, y = _lattice_around(Places(site_x, site_y, sites.geographic))
     else:
-        lattice = np.array(sites.positions(field))
-    joined = np.hstack([own, lattice.reshape(2, -1)])
-    *both, stretch = flattened(joined[0], joined[1], sites.geographic)
-    points, cells = np.split(np.array(both), [len(observed)], axis=1)
-    x, y, seen = *cells.reshape(lattice.shape), ~np.isnan(observed)
-    places = xr.Dataset({axis: ("site", one) for axis, one in zip(sites.axes, cells, strict=True)})
-    far = sites.nearest(places).reshape(x.shape) > sites.far
+        x, y = sites.positions(field)
+    # The sites come first, and then the lattice's cells.
+    places = Places(np.append(site_x, x), np.append(site_y, y), sites.geographic)
+    n_sites, read = len(observed), np.flatnonzero(~np.isnan(observed))
+    x = places.wrap(x)
+    cells = xr.Dataset({sites.axes[0]: ("site", x.ravel()), sites.axes[1]: ("site", y.ravel())})
+    far = sites.nearest(cells).reshape(x.shape) > sites.far
 
     source = at_sites if field is None else field
-    layers = {"Calibrated": source["mean"], "Its standard deviation": source["sd"]}
-    layers |= {"Raw model": source[RAW]} if RAW in source else {}
-    spline = _thin_plate(points[:, seen].T * [1, stretch], observed[seen], cells.T * [1, stretch])
-    found = {title: one.to_numpy() for title, one in layers.items()}
-    found |= (
-        {} if spline is None else {"Thin-plate spline of the readings": spline.reshape(x.shape)}
-    )
-    low, high = np.nanquantile(np.append(found["Calibrated"], observed), [0.005, 0.995])
-    # The raw output shares the colours, unless it is in other units.
-    raw = np.nanquantile(found.get("Raw model", np.array(low)), [0.02, 0.98])
-    if shared := abs(raw - (low + high) / 2).max() < 3 * (high - low):
-        low, high = min(low, raw[0]), max(high, raw[1])
+    title = f"{plain(model.quantity)}, {pd.Timestamp(at_sites['time'].values):%Y-%m-%d %H:%M}"
+    layers = {"mean": source["mean"].to_numpy()}
+    if ax is None:
+        layers |= {name: source[name].to_numpy() for name in ("sd", RAW) if name in source}
+        points = np.column_stack([places.x, places.y * places.aspect])
+        spline = _thin_plate(points[read], observed[read], points[n_sites:])
+        if spline is not None:
+            layers["spline"] = spline.reshape(x.shape)
+    styles = _map_styles(layers, observed)
+    size = float(np.clip(4000 / n_sites, 5, 45))
 
-    height = float(np.clip(3.4 * stretch * np.ptp(y) / np.ptp(x), 1.8, 4))
-    figure, axes = panels(2, 2, (9, 2 * height + 1))
-    size = float(np.clip(4000 / len(observed), 5, 45))
-    for ax, (title, values) in zip(axes, found.items(), strict=False):
-        alone = "deviation" in title or (title == "Raw model" and not shared)
-        style: dict[str, Any] = {"cmap": "magma_r"} if alone else {"vmin": low, "vmax": high}
-        if values.ndim == 2:
-            image = ax.pcolormesh(x, y, values, **style)
-            dots = {"c": "white"} if alone else {"c": observed[seen], **style}
-            ax.scatter(*points[:, seen], size, edgecolors="k", lw=size / 60, zorder=3, **dots)
-            if far.any():
-                hatch = ax.contourf(x, y, far * 1.0, [0.5, 1.5], colors="none", hatches=["//"])
-                hatch.set_edgecolor(GREY)
+    def draw(panel: Axes, name: str, heading: str) -> None:
+        view, values, style = Map(panel, places, heading), layers[name], styles[name]
+        if values.ndim == 1:
+            colour_bar(view.points(values, slice(n_sites), 1.5 * size, lw=0, **style), panel)
         else:
-            image = ax.scatter(*points, 1.5 * size, values, lw=0, **style)
-        ax.set(title=title, aspect=stretch, xlim=(x.min(), x.max()), ylim=(y.min(), y.max()))
-        ax.tick_params(labelsize=8)
-        ax.locator_params(nbins=4)
-        figure.colorbar(image, ax=ax, shrink=0.8)
-    for ax in axes[len(found) :]:
-        ax.remove()
-    figure.suptitle(
-        f"{plain(model.quantity)}, {pd.Timestamp(at_sites['time'].values):%Y-%m-%d %H:%M}"
-    )
+            colour_bar(view.grid(x, y, values, **style), panel)
+            edges: dict[str, Any] = {"edgecolors": "k", "lw": size / 60, "zorder": 3}
+            if "vmin" in style:
+                view.points(observed[read], read, size, **style, **edges)
+            else:
+                view.points("white", read, size, **edges)
+            view.hatch(x, y, far)
+        panel.set(xlim=(x.min(), x.max()), ylim=(y.min(), y.max()))
+
+    if ax is not None:
+        figure, ax = one_panel(ax)
+        draw(ax, "mean", title)
+        return figure
+    height = Places(x.ravel(), y.ravel(), sites.geographic).panel_height(3.4, (1.8, 4))
+    figure, axes = panels(2, 2, (9, 2 * height + 1))
+    for panel, name in zip(axes, layers, strict=False):
+        draw(panel, name, MAP_TITLES[name])
+    for unused in axes[len(layers) :]:
+        unused.remove()
+    figure.suptitle(title)
     return figure
 
 
+def _lattice_around(places: Places) -> tuple[np.ndarray, np.ndarray]:
+    pad = 0.05 * max(np.ptp(places.x), np.ptp(places.y))
+    x, y = (np.linspace(v.min() - pad, v.max() + pad, SIDE) for v in (places.x, places.y))
+    columns, rows = np.meshgrid(x, y)
+    return columns, rows
+
+
+def _map_styles(layers: dict[str, np.ndarray], observed: np.ndarray) -> dict[str, dict[str, Any]]:
+    """Layers in the readings' units share a colour scale. The raw output may be in other units."""
+    low, high = np.nanquantile(np.append(layers["mean"], observed), [0.005, 0.995])
+    shared = {"mean", "spline"}
+    if RAW in layers:
+        raw = np.nanquantile(layers[RAW], [0.02, 0.98])
+        if abs(raw - (low + high) / 2).max() < 3 * (high - low):
+            shared.add(RAW)
+            low, high = min(low, raw[0]), max(high, raw[1])
+    return {
+        name: {"vmin": low, "vmax": high} if name in shared else {"cmap": "magma_r"}
+        for name in layers
+    }
+
+
 def series(held_out: pd.DataFrame, future: xr.Dataset, sites: list[str]) -> Chart:
+    """A panel for each site: its last held-out predictions, and then the forecast."""
     figure, axes = panels(len(sites), 1, (9, 0.6 + 1.9 * len(sites)))
     for ax, site in zip(axes, sites, strict=True):
         past = held_out[held_out.site == site][-SHOWN:]
@@ -137,6 +173,7 @@ def series(held_out: pd.DataFrame, future: xr.Dataset, sites: list[str]) -> Char
 
 
 def observed(rows: pd.DataFrame) -> Chart:
+    """Readings against each of their predictions."""
     columns, rows = [name for name in TITLES if name in rows], rows[:: -(-len(rows) // MAX_POINTS)]
     figure, axes = panels(1, len(columns), (9, 3.2), sharey=True)
     for ax, name in zip(axes, columns, strict=True):
@@ -148,6 +185,7 @@ def observed(rows: pd.DataFrame) -> Chart:
 
 
 def site_errors(rows: pd.DataFrame) -> Chart:
+    """Each site's RMSE against that of each baseline."""
     columns = [name for name in TITLES if name in rows]
     errors = (rows[columns].sub(rows.observed, axis=0) ** 2).groupby(rows.site).mean() ** 0.5
     figure, axes = panels(1, len(columns) - 1, (9, 3.6), sharey=True)

@@ -11,6 +11,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
 from envbayes.data.core.errors import InputError, listing, suggest
 from envbayes.data.grids.model_grids import as_model_grid
@@ -98,21 +100,64 @@ class Calibrated(Fit["Calibration"]):
         scores = self.model.prepared.get("scores")
         return pd.DataFrame() if scores is None else pd.DataFrame(scores.to_pandas())
 
+    def plot(self) -> Figure:
+        """Draw the main figure, which is that of `plot_map`.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return self.plot_map()
+
     def plot_bases(self) -> Chart:
+        """Plot each temporal basis function.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
         return plots.bases(self.model)
 
-    def plot_maps(self, time: Any = None) -> Chart:
-        """The prediction and its sd, the raw output, and a thin-plate spline of the readings."""
+    def plot_map(self, time: Any = None, *, ax: Axes | None = None) -> Figure:
+        """Map the prediction and its sd, the raw output, and a spline of the readings.
+
+        Parameters
+        ----------
+        time
+            One of the fit's times. By default, the one that the report shows.
+        ax
+            The axes on which to draw the prediction alone. By default, a new figure has all
+            the panels.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Raises
+        ------
+        InputError
+            If the fit has no such time.
+        """
         model, found = self.model, self._predictions
         time = np.datetime64(pd.Timestamp(model.map_time if time is None else time), "s")
         if time not in found.indexes["time"]:
             raise InputError(f"time: {time} is none of the fit's. Use predict_grid for others.")
         on_grid = self._has_grid and time in as_model_grid(model.grid).times
         field = self.predict_grid(times=time).isel(time=0) if on_grid else None
-        return plots.maps(found.sel(time=time), model, field)
+        return plots.maps(found.sel(time=time), model, field, ax)
 
     def plot_series(self, sites: Any = None) -> Chart:
-        """The end of each site's record, predicted without it, and then the forecast."""
+        """Plot the end of each site's record, predicted without it, and the forecast.
+
+        Parameters
+        ----------
+        sites
+            One site's id, or several. By default, the three with the most readings.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
         known = self._held_out.site.value_counts(sort=False).sort_values(
             ascending=False, kind="stable"
         )
@@ -125,6 +170,12 @@ class Calibrated(Fit["Calibration"]):
         return plots.series(self._held_out, future, chosen)
 
     def plot_observed(self) -> Chart:
+        """Plot the readings against the held-out predictions and the baselines.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
         return plots.observed(self._held_out)
 
     def model_checks(self) -> list[Check]:

@@ -9,11 +9,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
 from envbayes.data.tables.transforms import BACK
 from envbayes.inference.core.fit import Fit
 from envbayes.inference.diagnostics.checks import Check
-from envbayes.inference.reporting.figures import Chart
 from envbayes.inference.reporting.report import Report
 from envbayes.models.changepoint import narrative, outliers, plots
 
@@ -72,21 +73,96 @@ class Findings(Fit["ChangePoint"]):
                 found[name] = network.readings.copy(data=values)
         return xr.Dataset(found)
 
-    def plot_map(self) -> Chart:
-        return plots.station_map(self.model.network)
+    def plot(self) -> Figure:
+        """Draw the main figure, which is that of `plot_difference`.
 
-    def plot_coverage(self) -> Chart:
-        return plots.coverage(self.model.network)
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return self.plot_difference()
 
-    def plot_levels(self) -> Chart:
-        return plots.levels(self.levels(), self.model.network)
+    def plot_map(self, *, ax: Axes | None = None) -> Figure:
+        """Map the stations by area and type, with links between neighbours.
 
-    def plot_difference(self) -> Chart:
-        return plots.difference(self.differences(), self.change_points(), self.model.network)
+        Parameters
+        ----------
+        ax
+            The axes to draw on. By default, a new figure is made.
 
-    def plot_station(self, station: str, start: Any = None, end: Any = None) -> Chart:
-        """One station's readings, filled gaps and outliers, between two dates."""
-        return plots.series(self.filled().sel(time=slice(start, end)), self._outliers, station)
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Raises
+        ------
+        InputError
+            If the stations have no positions.
+        """
+        return plots.station_map(self.model.network, ax)
+
+    def plot_coverage(self, *, ax: Axes | None = None) -> Figure:
+        """Plot when each station has readings.
+
+        Parameters
+        ----------
+        ax
+            The axes to draw on. By default, a new figure is made.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return plots.coverage(self.model.network, ax)
+
+    def plot_levels(self, *, ax: Axes | None = None) -> Figure:
+        """Plot each area's level through time.
+
+        Parameters
+        ----------
+        ax
+            The axes to draw on. By default, a new figure is made.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return plots.levels(self.levels(), self.model.network, ax)
+
+    def plot_difference(self, *, ax: Axes | None = None) -> Figure:
+        """Plot the difference between the areas, or the only area's level, with its steps.
+
+        Parameters
+        ----------
+        ax
+            The axes to draw on. By default, a new figure is made.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return plots.difference(self.differences(), self.change_points(), self.model.network, ax=ax)
+
+    def plot_station(
+        self, station: str, start: Any = None, end: Any = None, *, ax: Axes | None = None
+    ) -> Figure:
+        """Plot one station's readings, filled gaps and outliers.
+
+        Parameters
+        ----------
+        station
+            The station's id.
+        start, end
+            The first and last dates to show. By default, the whole record.
+        ax
+            The axes to draw on. By default, a new figure is made.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        filled = self.filled().sel(time=slice(start, end))
+        return plots.series(filled, self._outliers, station, ax)
 
     def model_checks(self) -> list[Check]:
         network, errors = self.model.network, self.idata["field"]["errors"].to_numpy()

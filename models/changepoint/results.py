@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
 from envbayes.inference.diagnostics.pointwise import attach
 from envbayes.inference.diagnostics.summary import describe_draws
-from envbayes.inference.reporting.figures import Chart
 from envbayes.models.changepoint import changes, graph, plots
 from envbayes.models.changepoint.findings import Findings
 from envbayes.models.changepoint.options import GAMMA, NU, RHO, SIGMA
@@ -35,9 +36,21 @@ class ChangePointFit(Findings):
         given = series.periods, series.baseline_sd, self.model.priors
         return graph.build_changes(series.difference, series.covariance, *given)
 
-    def plot_difference(self) -> Chart:
+    def plot_difference(self, *, ax: Axes | None = None) -> Figure:
+        """Plot the difference with its steps, above the probability of a change at each date.
+
+        Parameters
+        ----------
+        ax
+            The axes on which to draw the difference alone. By default, a new figure has all
+            the panels.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
         tables = self.differences(), self.change_points()
-        return plots.difference(*tables, self.model.network, self.candidates())
+        return plots.difference(*tables, self.model.network, self.candidates(), ax)
 
     def posterior_predictive(self, thin: int | None = None) -> xr.DataTree:
         """New transformed readings. They are large, so by default it keeps about 100 draws."""

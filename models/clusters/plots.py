@@ -6,17 +6,26 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-import shapely
-from matplotlib.collections import PathCollection
+from matplotlib.axes import Axes
+from matplotlib.collections import Collection
 from matplotlib.colors import ListedColormap, LogNorm, Normalize
+from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.patheffects import withStroke
 from matplotlib.ticker import MaxNLocator
-from shapely.plotting import patch_from_polygon
+from numpy.typing import ArrayLike
 
-from envbayes.data.space.neighbours import flattened
-from envbayes.data.space.shapes import polygons_of
-from envbayes.inference.reporting.figures import COLOURS, GREY, LEGEND, Chart, panels, plain
+from envbayes.inference.reporting.figures import (
+    COLOURS,
+    GREY,
+    LEGEND,
+    Chart,
+    add_legend,
+    one_panel,
+    panels,
+    plain,
+)
+from envbayes.inference.reporting.maps import Map, Places, colour_bar
+from envbayes.models.clusters.windows import Cylinder
 
 if TYPE_CHECKING:
     from envbayes.models.clusters.model import Clusters
@@ -26,140 +35,99 @@ RATIOS: dict[str, Any] = {"cmap": "RdBu_r", "norm": LogNorm(1 / 3, 3)}
 MAX_CLOSE_UPS = 3
 
 
-class Atlas:
-    """Draws the areas: as their shapes, or else as dots."""
-
-    def __init__(self, model: Clusters) -> None:
-        self.model, self.paths = model, None
-        if model.outlines is None:
-            x, y = model.areas.positions
-            x, y, self.stretch = flattened(x, y, model.areas.geographic)
-            self.shapes = shapely.points(x, y)
-        else:
-            x, y = shapely.get_coordinates(model.outlines).T
-            x, y, self.stretch = flattened(x, y, bool(model.data["shapes"].attrs["geographic"]))
-            self.shapes = shapely.set_coordinates(model.outlines.copy(), np.column_stack([x, y]))
-            self.paths = [_path(one) for one in self.shapes]
-        self.box = self.frame(slice(None), 0.03)
-        ratio = np.ptp(self.box[:, 1]) * self.stretch / np.ptp(self.box[:, 0])
-        self.height = float(np.clip(3.6 * ratio, 1.8, 4.6))
-        self.dot = float(np.clip(9000 / len(self.shapes), 2, 90))
-
-    def frame(self, areas: Any, margin: float) -> np.ndarray:
-        """The corners of a box about some areas."""
-        box = shapely.total_bounds(self.shapes[areas]).reshape(2, 2)
-        whole = np.ptp(shapely.total_bounds(self.shapes).reshape(2, 2), axis=0).max() or 1.0
-        side = max(
-            np.ptp(box[:, 0]),
-            np.ptp(box[:, 1]) * self.stretch,
-            whole / np.sqrt(len(self.shapes)) * (0.5 if self.paths else 2.5),
-        )
-        return box + margin * side * np.array([[-1], [1]]) / [1, self.stretch]
-
-    def paint(
-        self, ax: Any, values: Any, title: str, box: np.ndarray | None = None, **style: Any
-    ) -> Any:
-        box = self.box if box is None else box
-        style |= {"edgecolors": "0.55", "linewidths": min(0.3, 60 / len(self.shapes))}
-        if self.paths:
-            drawn = ax.add_collection(
-                PathCollection(self.paths, array=np.asarray(values, float), **style)
-            )
-        else:
-            drawn = ax.scatter(*shapely.get_coordinates(self.shapes).T, self.dot, values, **style)
-        ax.set(title=title, aspect=self.stretch, xlim=box[:, 0], ylim=box[:, 1])
-        ax.set_axis_off()
-        return drawn
-
-    def outline(self, ax: Any, table: pd.DataFrame, label: bool = False) -> None:
-        """Solid about a significant cluster, and dashed about another."""
-        for number, significant in table.significant.items():
-            members = self.model.cylinders[number - 1].members
-            whole = shapely.union_all(shapely.make_valid(self.shapes[members]))
-            if not self.paths:
-                whole = whole.convex_hull.buffer(np.ptp(self.box[:, 0]) * np.sqrt(self.dot) / 300)
-            style = {"lw": 1.4} if significant else {"lw": 0.9, "ls": (0, (3, 1.5))}
-            for part in polygons_of(whole):
-                ax.plot(*part.exterior.xy, color="k", scalex=False, scaley=False, **style)
-            if label:
-                corner = (whole.bounds[2], whole.centroid.y)
-                halo = [withStroke(linewidth=3, foreground="w")]
-                ax.annotate(
-                    number,
-                    corner,
-                    (2, 0),
-                    textcoords="offset points",
-                    va="center",
-                    path_effects=halo,
-                )
+def _places(model: Clusters) -> Places:
+    if model.outlines is None:
+        x, y = model.areas.positions
+        return Places(x, y, model.areas.geographic)
+    return Places.from_shapes(model.outlines, bool(model.data["shapes"].attrs["geographic"]))
 
 
-def _path(shape: Any) -> Any:
-    return patch_from_polygon(shapely.orient_polygons(shape)).get_path()
+def _dot_size(places: Places) -> float:
+    return float(np.clip(9000 / len(places), 2, 90))
 
 
-def _ratio_key(figure: Chart, image: Any, axes: Any) -> None:
-    bar = figure.colorbar(
-        image, ax=axes, shrink=0.7, panchor=False, extend="both", label="Times the expected"
-    )
+def _draw_areas(view: Map, values: ArrayLike, **style: Any) -> Collection:
+    """Draw every area as its shape, or else as a dot."""
+    style |= {"edgecolors": "0.55", "linewidths": min(0.3, 60 / len(view.places))}
+    view.zoom()
+    if view.places.shapes is None:
+        return view.points(values, size=_dot_size(view.places), **style)
+    return view.cells(values, **style)
+
+
+def _outline(view: Map, cylinder: Cylinder, significant: bool, label: str = "") -> None:
+    """Solid around a significant cluster, and dashed around another."""
+    margin = np.ptp(view.ax.get_xlim()) * np.sqrt(_dot_size(view.places)) / 300
+    style: dict[str, Any] = {"lw": 1.4} if significant else {"lw": 0.9, "ls": (0, (3, 1.5))}
+    view.outline(cylinder.members, label, margin, **style)
+
+
+def _ratio_bar(layer: Collection, ax: Axes) -> None:
+    bar = colour_bar(layer, ax, "Times the expected", extend="both", panchor=False)
     bar.set_ticks([1 / 3, 0.5, 1, 2, 3], labels=["1/3", "1/2", "1", "2", "3"])
     bar.minorticks_off()
 
 
-def maps(model: Clusters, areas: pd.DataFrame, table: pd.DataFrame) -> Chart:
-    atlas = Atlas(model)
-    figure, axes = panels(2, 2, (9, 2 * atlas.height + 1.1))
-    shades = ListedColormap(["0.96", "#f08c4a"])
-    atlas.paint(
-        axes[0], areas.significant.astype(float), "Clusters", cmap=shades, norm=Normalize(0, 1)
-    )
-    atlas.outline(axes[0], table, label=True)
-    image = atlas.paint(
-        axes[1],
-        areas.prob_cluster,
-        "Chance of lying in a cluster",
-        cmap="Purples",
-        norm=Normalize(0, 1),
-    )
-    figure.colorbar(image, ax=axes[1], shrink=0.7)
-    atlas.paint(axes[2], areas.ratio.clip(lower=0.01), "Cases over expected", **RATIOS)
-    _ratio_key(figure, atlas.paint(axes[3], areas.risk, "Fitted risk", **RATIOS), axes[3])
+def maps(
+    model: Clusters, areas: pd.DataFrame, table: pd.DataFrame, ax: Axes | None = None
+) -> Figure:
+    """The clusters, their probability, and raw and fitted risk; on `ax`, the clusters alone."""
+    places = _places(model)
     keys = (("Significant", "-"), ("Could be chance", "--"))
-    figure.legend(
-        handles=[Line2D([], [], color="k", ls=line, label=name) for name, line in keys], **LEGEND
+    handles = [Line2D([], [], color="k", ls=line, label=name) for name, line in keys]
+
+    def draw_clusters(panel: Axes) -> None:
+        view = Map(panel, places, "Clusters", ticks=False)
+        shades = ListedColormap(["0.96", "#f08c4a"])
+        _draw_areas(view, areas.significant.astype(float), cmap=shades, norm=Normalize(0, 1))
+        for number, significant in table.significant.items():
+            _outline(view, model.cylinders[number - 1], significant, str(number))
+
+    if ax is not None:
+        figure, ax = one_panel(ax)
+        draw_clusters(ax)
+        add_legend(ax, handles)
+        return figure
+    figure, axes = panels(2, 2, (9, 2 * places.panel_height(3.6, (1.8, 4.6)) + 1.1))
+    draw_clusters(axes[0])
+    titles = ("Probability of lying in a cluster", "Cases over expected", "Fitted risk")
+    probability, raw, fitted = (
+        Map(panel, places, title, ticks=False)
+        for panel, title in zip(axes[1:], titles, strict=True)
     )
+    layer = _draw_areas(probability, areas.prob_cluster, cmap="Purples", norm=Normalize(0, 1))
+    colour_bar(layer, probability.ax, extend="neither")
+    _draw_areas(raw, areas.ratio.clip(lower=0.01), **RATIOS)
+    _ratio_bar(_draw_areas(fitted, areas.risk, **RATIOS), fitted.ax)
+    figure.legend(handles=handles, **LEGEND)
     return figure
 
 
 def close_ups(model: Clusters, table: pd.DataFrame) -> Chart:
-    atlas, table, timed = Atlas(model), table.head(MAX_CLOSE_UPS), model.areas.timed
+    """A map around each of the first clusters and, with times, its cases through them."""
+    places, table, timed = _places(model), table.head(MAX_CLOSE_UPS), model.areas.timed
     figure, axes = panels(1 + timed, len(table), (9, 3.3 + 2.7 * timed))
     for column, (number, row) in enumerate(table.iterrows()):
         cylinder = model.cylinders[column]
+        cases, expected = (
+            cells[:, cylinder.first : cylinder.end].sum(axis=1)
+            for cells in (model.areas.cases, model.prepared["expected"].values)
+        )
         title = f"{number}: {plain(row.centre)}\np = {row.p_value:.2g}"
-        cells = (
-            one[:, cylinder.first : cylinder.end].sum(axis=1)
-            for one in (model.areas.cases, model.prepared["expected"].values)
-        )
-        ratio = pd.Series(next(cells)) / next(cells)
-        image = atlas.paint(
-            axes[column],
-            ratio.clip(lower=0.01),
-            title,
-            atlas.frame(cylinder.members, 0.3),
-            **RATIOS,
-        )
-        atlas.outline(axes[column], table.loc[[number]])
+        view = Map(axes[column], places, title, ticks=False)
+        layer = _draw_areas(view, (pd.Series(cases) / expected).clip(lower=0.01), **RATIOS)
+        view.zoom(cylinder.members, 0.3)
+        _outline(view, cylinder, row.significant)
         if timed:
             _series(axes[len(table) + column], model, cylinder)
-    _ratio_key(figure, image, axes[len(table) - 1])
+    _ratio_bar(layer, axes[len(table) - 1])
     if timed:
         axes[len(table)].set_ylabel("Cases in its areas")
         figure.legend(*axes[-1].get_legend_handles_labels(), **LEGEND)
     return figure
 
 
-def _series(ax: Any, model: Clusters, cylinder: Any) -> None:
+def _series(ax: Axes, model: Clusters, cylinder: Cylinder) -> None:
     times, members = model.areas.times, cylinder.members
     ax.axvspan(
         cylinder.first - 0.5,
@@ -177,18 +145,19 @@ def _series(ax: Any, model: Clusters, cylinder: Any) -> None:
     ax.yaxis.set_major_locator(MaxNLocator(5, integer=True))
 
 
-def replicates(maxima: np.ndarray, table: pd.DataFrame, alpha: float) -> Chart:
-    figure, (ax,) = panels(1, 1, (9, 3))
+def replicates(
+    maxima: np.ndarray, table: pd.DataFrame, alpha: float, ax: Axes | None = None
+) -> Figure:
+    """The clusters' statistics against the largest of each replicate with no cluster."""
+    figure, ax = one_panel(ax, (9, 3))
     top = min(max(maxima.max(), table.statistic.max()), 3 * maxima.max()) * 1.03 or 1
-    ax.hist(
-        maxima, np.linspace(0, top, 61), color=GREY, alpha=0.6, label="The best on a map with none"
-    )
+    ax.hist(maxima, 60, range=(0, top), color=GREY, alpha=0.6, label="The best on a map with none")
     ax.axvline(np.quantile(maxima, 1 - alpha), color="k", ls="--", lw=1, label=f"p = {alpha:g}")
     height = ax.get_ylim()[1]
     for number, row in table.iterrows():
         at, colour = min(row.statistic, top), ORANGE if row.significant else BLUE
         reach = height * (0.95 - 0.075 * ((number - 1) % 10))
-        ax.vlines(at, 0, reach, color=colour, label="A cluster" if number == 1 else None)
+        ax.vlines(at, 0, reach, color=colour, label="A cluster" if number == 1 else "")
         ax.text(
             at,
             reach,
@@ -198,5 +167,5 @@ def replicates(maxima: np.ndarray, table: pd.DataFrame, alpha: float) -> Chart:
         )
     ax.set(xlabel="Log likelihood ratio", yticks=[])
     ax.spines["left"].set_visible(False)
-    figure.legend(**LEGEND)
+    add_legend(ax)
     return figure

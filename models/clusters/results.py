@@ -10,6 +10,8 @@ import numpy as np
 import pandas as pd
 import shapely
 import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 from scipy import stats
 
 from envbayes.data.space.shapes import polygons_of
@@ -84,19 +86,52 @@ class ClustersFit(Fit["Clusters"]):
             )
         return {"type": "FeatureCollection", "features": features}
 
-    def plot_map(self) -> Chart:
-        """The clusters, each area's chance of lying in one, and its raw and fitted risk."""
-        return plots.maps(self.model, self._areas, self.clusters())
+    def plot(self) -> Figure:
+        """Draw the main figure, which is that of `plot_map`.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return self.plot_map()
+
+    def plot_map(self, *, ax: Axes | None = None) -> Figure:
+        """Map the clusters, each area's probability of lying in one, and its raw and fitted risk.
+
+        Parameters
+        ----------
+        ax
+            The axes on which to draw the clusters alone. By default, a new figure has every panel.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return plots.maps(self.model, self._areas, self.clusters(), ax)
 
     def plot_clusters(self) -> Chart:
-        """The first clusters close up and, with times, their cases through them."""
+        """Map the first clusters close up and, with times, plot their cases through them.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
         return plots.close_ups(self.model, self.clusters())
 
-    def plot_replicates(self) -> Chart:
-        """The clusters' statistics beside the largest on maps that have none."""
-        return plots.replicates(
-            self.scan["maxima"].values[:, 0], self.clusters(), self.model.options.alpha
-        )
+    def plot_replicates(self, *, ax: Axes | None = None) -> Figure:
+        """Plot the clusters' statistics beside the largest on maps that have none.
+
+        Parameters
+        ----------
+        ax
+            The axes to draw on. By default, a new figure is made.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        maxima = self.scan["maxima"].values[:, 0]
+        return plots.replicates(maxima, self.clusters(), self.model.options.alpha, ax)
 
     def model_checks(self) -> list[Check]:
         table, most = self.clusters(), self.model.options.max_clusters

@@ -5,15 +5,28 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 import pandas as pd
 from matplotlib import colormaps
+from matplotlib.axes import Axes
 from matplotlib.colors import to_rgba_array
+from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 from envbayes.data.core.errors import InputError
 from envbayes.data.space.circular import TURN, unwrapped
-from envbayes.data.space.neighbours import flattened, nearest_distances
+from envbayes.inference.diagnostics.summary import (
+    interval,
+)
 from envbayes.inference.potts.em import Parameters
-from envbayes.inference.reporting.figures import COLOURS, GREY, LEGEND, Chart, panels, plain
+from envbayes.inference.reporting.figures import (
+    COLOURS,
+    GREY,
+    Chart,
+    add_legend,
+    one_panel,
+    panels,
+    plain,
+)
+from envbayes.inference.reporting.maps import Map, Places
 from envbayes.models.cylindrical.distribution import mean_speed
 from envbayes.models.cylindrical.emission import CylindricalEmission
 from envbayes.models.cylindrical.sites import Sites
@@ -24,60 +37,51 @@ COMPASS = ("N", "E", "S", "W")
 
 
 def palette(n_classes: int) -> np.ndarray:
+    """An RGBA colour for each class."""
     many = n_classes > len(COLOURS)
     return colormaps["tab20"](np.arange(n_classes)) if many else to_rgba_array(COLOURS[:n_classes])
 
 
 def speed_label(sites: Sites) -> str:
+    """The label of a speed axis, with any units."""
     return f"Speed, {plain(sites.units)}" if sites.units else "Speed"
 
 
-def arrow_map(sites: Sites, probabilities: np.ndarray) -> Chart:
+def arrow_map(sites: Sites, probabilities: np.ndarray, ax: Axes | None = None) -> Figure:
+    """Each site's vector in the colour of its class, from (class, site) probabilities."""
     if not sites.axes:
         raise InputError("the sites have no positions to map. Name lon and lat, or x and y.")
     (x, y), data = sites.positions, sites.emission
-    x, y, stretch = flattened(x, y, sites.geographic)
-    gap = np.median(nearest_distances(x, y * stretch))
-    width, height = np.ptp(x) + 4 * gap, np.ptp(y) * stretch + 4 * gap
-    figure, (ax,) = panels(1, 1, (9, float(np.clip(1.2 + 8 * height / width, 3, 9.5))))
+    places = Places(x, y, sites.geographic)
+    spacing = places.spacing
+    figure, ax = one_panel(ax, (9, 1.2 + places.panel_height(8, (1.8, 8.3), pad=4 * spacing)))
+    view = Map(ax, places)
     pure = palette(len(probabilities))[:, :3]
     strength = np.interp(probabilities.max(axis=0), [0.5, 1], [0.2, 1])[:, None]
     colours = 1 - strength * (1 - pure[probabilities.argmax(axis=0)])
-    handles = [Line2D([], [], color=one, lw=4, label=f"Class {k}") for k, one in enumerate(pure, 1)]
-    whole = data.whole
-    shown = np.flatnonzero(whole)
-    if max(width, height) > MAX_ACROSS * gap:  # colour every site, under an arrow for each block
-        side = max(740 * gap / max(width, height), 1)
-        ax.scatter(x, y, side**2, 0.2 + 0.8 * colours, marker="s", lw=0)
-        gap = 2 * max(width, height) / MAX_ACROSS
-        blocks = np.column_stack([x, y * stretch])[shown] / gap
-        central = np.argsort(np.abs(blocks % 1 - 0.5).sum(axis=1))
-        shown = shown[central[np.unique(blocks[central] // 1, axis=0, return_index=True)[1]]]
+    handles = [Line2D([], [], color=rgb, lw=4, label=f"Class {k}") for k, rgb in enumerate(pure, 1)]
+    shown = np.flatnonzero(data.whole)
+    side = max(places.width, places.height) + 4 * spacing
+    if side > MAX_ACROSS * spacing:  # colour every site, under an arrow for each block
+        view.discs(scale=1.6, facecolors=0.2 + 0.8 * colours)  # wide enough to leave no gaps
+        spacing = 2 * side / MAX_ACROSS
+        shown = places.one_per_block(shown, spacing)
         colours = np.zeros_like(colours)
     else:
-        for label, marker, some in (
+        for label, marker, at in (
             ("Calm", "+", data.is_calm),
-            ("No whole vector", "x", ~whole & ~data.is_calm),
+            ("No whole vector", "x", ~data.whole & ~data.is_calm),
         ):
-            if some.any():
-                ax.scatter(x[some], y[some], 20, colours[some], marker=marker, lw=0.9)
+            if at.any():
+                view.points(colours[at], at, 20, marker=marker, lw=0.9)
                 handles.append(Line2D([], [], color=GREY, marker=marker, ls="", label=label))
-    usual = float(f"{np.quantile(data.speed[whole], 0.85):.1g}")
+    reference = float(f"{np.quantile(data.speed[data.whole], 0.85):.1g}")
     north, east = data.features[shown].T
-    style = {"units": "x", "scale_units": "x", "width": 0.14 * gap, "pivot": "middle"}
-    # A jet's arrows would hide their neighbours, so lengths stop growing at twice the key's.
-    east, north = np.array([east, north]) * np.minimum(2 * usual / data.speed[shown], 1)
-    arrows = ax.quiver(
-        x[shown], y[shown], east, north, color=colours[shown], scale=usual / (1.2 * gap), **style
+    key = plain(f"{reference:g} {sites.units}")
+    view.arrows(
+        east, north, shown, spacing=spacing, reference=reference, label=key, color=colours[shown]
     )
-    key = plain(f"{usual:g} {sites.units}")
-    corner = x.min() + gap, y.max() + 2.2 * gap / stretch
-    ax.quiverkey(arrows, *corner, usual, key, coordinates="data", labelpos="E", color="k")
-    ax.set(xlim=(x.min() - 2 * gap, x.max() + 2 * gap))
-    ax.set(ylim=(y.min() - 2 * gap / stretch, y.max() + 3.2 * gap / stretch))
-    labels = ("Longitude", "Latitude") if sites.geographic else ("x", "y")
-    ax.set(aspect=stretch, xlabel=labels[0], ylabel=labels[1])
-    figure.legend(handles=handles, **LEGEND)
+    add_legend(ax, handles)
     return figure
 
 
@@ -91,6 +95,7 @@ def fastest(
 
 
 def densities(sites: Sites, parameters: Parameters, probabilities: np.ndarray) -> Chart:
+    """A panel for each class: its density on the unrolled cylinder, over the sites."""
     data, n_classes = sites.emission, len(probabilities)
     columns = min(n_classes, N_COLUMNS)
     rows = -(-n_classes // columns)
@@ -122,8 +127,11 @@ def densities(sites: Sites, parameters: Parameters, probabilities: np.ndarray) -
     return figure
 
 
-def bic(values: pd.Series, chosen: int, baselines: Mapping[str, float]) -> Chart:
-    figure, (ax,) = panels(1, 1, (9, 3.2))
+def bic(
+    values: pd.Series, chosen: int, baselines: Mapping[str, float], ax: Axes | None = None
+) -> Figure:
+    """The BIC of each number of classes, beside those of the simpler models."""
+    figure, ax = one_panel(ax, (9, 3.2))
     ax.plot(values.index, values, "o-", color=COLOURS[0], label="Hidden field")
     ax.plot(chosen, values[chosen], "o", ms=13, mfc="none", color=COLOURS[1], label="Chosen")
     ax.plot(chosen, baselines["independent"], "s", color=GREY, label="No spatial dependence")
@@ -132,7 +140,7 @@ def bic(values: pd.Series, chosen: int, baselines: Mapping[str, float]) -> Chart
         ax.text(k, 0.5, "spurious", color=GREY, ha="center", transform=ax.get_xaxis_transform())
     ax.set(xlabel="Classes", ylabel="BIC", xlim=(0.6, values.index.max() + 0.4))
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-    figure.legend(**LEGEND)
+    add_legend(ax)
     return figure
 
 
@@ -160,7 +168,7 @@ def roses(
     counts = np.array([[count(one[0], *seen), count(*one)] for one in replicates])
     observed, (low, high) = (
         counts[:, 0].mean(axis=0),
-        np.quantile(counts[:, 1], [0.025, 0.975], axis=0),
+        interval(counts[:, 1]),
     )
     columns = min(n_classes, 5)
     rows = -(-n_classes // columns)

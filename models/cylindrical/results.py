@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
 from envbayes.data.space.circular import TURN, unwrapped
 from envbayes.inference.core.fit import Fit
@@ -72,19 +74,64 @@ class CylindricalFit(Fit["CylindricalField"]):
         names = ("one_class", "independent")
         return {name: float(self.model.prepared[f"{name}_bic"]) for name in names}
 
-    def plot_map(self) -> Chart:
-        """Arrows and classes, paler where less certain. A large map shows only some arrows."""
-        return plots.arrow_map(self.model.sites, self.probabilities)
+    def plot(self) -> Figure:
+        """Draw the main figure: the map or, if the sites have no positions, the densities.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return self.plot_map() if self.model.sites.axes else self.plot_densities()
+
+    def plot_map(self, *, ax: Axes | None = None) -> Figure:
+        """Map the vectors by class, paler where less certain. A large map shows only some arrows.
+
+        Parameters
+        ----------
+        ax
+            The axes to draw on. By default, a new figure is made.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Raises
+        ------
+        InputError
+            If the sites have no positions.
+        """
+        return plots.arrow_map(self.model.sites, self.probabilities, ax)
 
     def plot_densities(self) -> Chart:
-        """Each class's density on the unrolled cylinder, over its sites."""
+        """Plot each class's density on the unrolled cylinder, over its sites.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
         return plots.densities(self.model.sites, self.point, self.probabilities)
 
-    def plot_bic(self) -> Chart:
-        return plots.bic(self.bic(), self.model.n_classes, self.baselines())
+    def plot_bic(self, *, ax: Axes | None = None) -> Figure:
+        """Plot the BIC of each number of classes, beside those of the simpler models.
+
+        Parameters
+        ----------
+        ax
+            The axes to draw on. By default, a new figure is made.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return plots.bic(self.bic(), self.model.n_classes, self.baselines(), ax)
 
     def plot_roses(self) -> Chart:
-        """Each class's directions and speeds, against what the fit would produce."""
+        """Plot each class's directions and speeds, against what the fit would produce.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
         rng, data = self.rng(1), self.model.sites.emission
         replicates = (
             (labels, *data.replicate(parameters, labels, rng))

@@ -1,32 +1,39 @@
 """Figures of a field's modes and their drivers."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 from scipy import stats
 
+from envbayes.data.core.errors import InputError, listing
+from envbayes.inference.diagnostics.summary import (
+    normal_multiplier,
+)
 from envbayes.inference.reporting.figures import (
     COLOURS,
     GREY,
     LEGEND,
     Chart,
+    add_legend,
     date_axis,
+    one_panel,
     panel_grid,
     panels,
     plain,
 )
-from envbayes.models.modes.maps import Z
+from envbayes.inference.reporting.maps import Map, Places, colour_bar
 
 BLUE, ORANGE = COLOURS[:2]
 MAX_MAPS, SIDE = 9, 200  # the second is in cells, beyond which a map is thinned
 LAGS, PAST = 36, 60
 
 
-def scree(table: pd.DataFrame, n_modes: int) -> Chart:
-    figure, (ax,) = panels(1, 1, (9, 3))
+def scree(table: pd.DataFrame, n_modes: int, ax: Axes | None = None) -> Figure:
+    """Each EOF's share of the variance, with North's sampling error."""
+    figure, ax = one_panel(ax, (9, 3))
     for rows, colour, label in ((table[:n_modes], BLUE, "Kept"), (table[n_modes:], GREY, "Left")):
         ax.errorbar(
             rows.eof, rows.explained_variance, rows.north_error, fmt="o", color=colour, label=label
@@ -34,20 +41,38 @@ def scree(table: pd.DataFrame, n_modes: int) -> Chart:
     ax.set(xlabel="EOF", ylabel="Share of the variance", ylim=(0, None))
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     ax.yaxis.set_major_formatter(PercentFormatter(1, 0))
-    figure.legend(**LEGEND)
+    add_legend(ax)
     return figure
 
 
 def modes(series: pd.DataFrame, patterns: xr.DataArray | None, shares: list[float]) -> Chart:
+    """A row for each mode: any pattern, beside its series and that series' regression."""
     n, widths = series["mode"].nunique(), [1] if patterns is None else [2, 3]
     figure, axes = panels(n, len(widths), (9, 0.5 + 2.2 * n), width_ratios=widths)
     for row, (mode, rows) in zip(axes.reshape(n, -1), series.groupby("mode"), strict=True):
         if patterns is not None:
-            _paint(figure, row[0], patterns.sel(mode=mode), f"Mode {mode}: {shares[mode - 1]:.0%}")
+            _pattern_map(row[0], patterns, mode, shares)
         row[-1].plot(rows.time, rows.value, color=GREY, lw=0.8, label="Series")
         row[-1].plot(rows.time, rows.fitted, color=BLUE, lw=1.2, label="Its regression")
         date_axis(row[-1])
     figure.legend(*axes[-1].get_legend_handles_labels(), **LEGEND)
+    return figure
+
+
+def pattern_maps(
+    patterns: xr.DataArray, shares: list[float], mode: int | None, ax: Axes | None = None
+) -> Figure:
+    """One mode's pattern or, with neither `mode` nor `ax`, a panel for each mode's."""
+    numbers = patterns["mode"].to_numpy().tolist()
+    if mode is not None and mode not in numbers:
+        raise InputError(f"mode: there is no mode {mode!r}. Choose from: {listing(numbers, 20)}.")
+    if mode is not None or ax is not None:
+        figure, ax = one_panel(ax)
+        _pattern_map(ax, patterns, mode or numbers[0], shares)
+        return figure
+    figure, axes = _map_panels(len(numbers))
+    for panel, number in zip(axes, numbers, strict=True):
+        _pattern_map(panel, patterns, number, shares)
     return figure
 
 
@@ -59,7 +84,7 @@ def forest(table: pd.DataFrame) -> Chart:
         ax.errorbar(
             rows.ols,
             at + 0.22,
-            xerr=Z * rows.ols_sd,
+            xerr=normal_multiplier() * rows.ols_sd,
             fmt=".",
             color=GREY,
             lw=1,
@@ -77,23 +102,18 @@ def forest(table: pd.DataFrame) -> Chart:
 
 
 def effects(found: xr.Dataset) -> Chart:
-    n = found.sizes["term"]
-    figure, axes = panel_grid(n, 2 if n in (1, 2, 4) else 3, 2.7)
-    for ax, (term, one) in zip(
-        axes, ((t, found.sel(term=t)) for t in found["term"].values), strict=True
-    ):
-        _paint(figure, ax, one["mean"], _title(str(term)))
-        if (unsure := thinned((one["lower"] < 0) & (one["upper"] > 0))).any() and min(
-            unsure.shape
-        ) > 1:
-            hatch = ax.contourf(
-                unsure.lon, unsure.lat, unsure * 1.0, [0.5, 1.5], colors="none", hatches=["//"]
-            )
-            hatch.set_edgecolor(GREY)
+    """A map of each term's effect, hatched where its interval holds zero."""
+    figure, axes = _map_panels(found.sizes["term"])
+    for ax, term in zip(axes, found["term"].values, strict=True):
+        effect = found.sel(term=term)
+        holds_zero = thinned((effect["lower"] < 0) & (effect["upper"] > 0))
+        view = _field_map(ax, effect["mean"], _title(str(term)))
+        view.hatch(holds_zero.lon, holds_zero.lat, holds_zero)
     return figure
 
 
 def climatology(found: xr.Dataset) -> Chart:
+    """Any maps of the annual and seasonal means, and the yearly cycle."""
     shown = {"Whole year": found["annual_mean"]} if "lat" in found.dims else {}
     if shown and "season" in found.dims:
         shown |= {
@@ -104,7 +124,7 @@ def climatology(found: xr.Dataset) -> Chart:
         np.nanquantile([thinned(one) for one in shown.values()], [0.01, 0.99]) if shown else None
     )
     for ax, (title, one) in zip(axes, shown.items(), strict=False):
-        _paint(figure, ax, one, plain(title), limits)
+        _field_map(ax, one, plain(title), limits)
     cycle = found["monthly_mean"]
     if shown:
         cycle = thinned(cycle).weighted(np.cos(np.deg2rad(thinned(cycle).lat))).mean(["lat", "lon"])
@@ -115,6 +135,7 @@ def climatology(found: xr.Dataset) -> Chart:
 
 
 def residuals(series: pd.DataFrame) -> Chart:
+    """A row for each mode: its residuals, their autocorrelation, and a normal Q-Q plot."""
     n = series["mode"].nunique()
     figure, axes = panels(n, 3, (9, 0.5 + 1.6 * n), width_ratios=[3, 2, 1.5], sharex="col")
     for (over, lagged, shape), (mode, rows) in zip(
@@ -124,7 +145,8 @@ def residuals(series: pd.DataFrame) -> Chart:
         over.plot(rows.time, values, color=BLUE, lw=0.6)
         over.set_ylabel(f"Mode {mode}")
         date_axis(over)
-        lagged.axhspan(*Z / np.sqrt(len(rows)) * np.array([-1, 1]), color=GREY, alpha=0.25, lw=0)
+        band = normal_multiplier() / np.sqrt(len(rows))
+        lagged.axhspan(-band, band, color=GREY, alpha=0.25, lw=0)
         lagged.vlines(lags, 0, [values.autocorr(lag) for lag in lags], BLUE)
         shape.plot(*stats.probplot(values, fit=False), ".", color=BLUE, ms=3)
         shape.axline((0, 0), slope=1, color="k", lw=0.6)
@@ -136,6 +158,7 @@ def residuals(series: pd.DataFrame) -> Chart:
 
 
 def forecast(past: pd.DataFrame, future: pd.DataFrame) -> Chart:
+    """A panel for each mode: the end of its series, and then its forecast."""
     n = past["mode"].nunique()
     figure, axes = panels(n, 1, (9, 0.7 + 1.6 * n), sharex=True)
     for ax, (mode, rows) in zip(axes, future.groupby("mode"), strict=True):
@@ -157,16 +180,26 @@ def _title(term: str) -> str:
 
 
 def thinned(field: xr.DataArray) -> xr.DataArray:
+    """The field with at most `SIDE` cells along each axis."""
     return field.thin({axis: -(-field.sizes[axis] // SIDE) for axis in ("lat", "lon")})
 
 
-def _paint(figure: Chart, ax: Any, field: xr.DataArray, title: str, limits: Any = None) -> None:
-    """About zero, unless it has `limits`. Grey cells have no value."""
+def _map_panels(n: int) -> tuple[Chart, np.ndarray]:
+    return panel_grid(n, 2 if n in (1, 2, 4) else 3, 2.7)
+
+
+def _pattern_map(ax: Axes, patterns: xr.DataArray, mode: int, shares: list[float]) -> None:
+    _field_map(ax, patterns.sel(mode=mode), f"Mode {mode}: {shares[mode - 1]:.0%}")
+
+
+def _field_map(ax: Axes, field: xr.DataArray, title: str, limits: np.ndarray | None = None) -> Map:
+    """Colours are centred on zero, unless there are `limits`. Grey cells have no value."""
     field = thinned(field)
     low, high = np.array([-1, 1]) * (float(abs(field).max()) or 1) if limits is None else limits
-    colours = "RdBu_r" if limits is None else "viridis"
-    image = ax.pcolormesh(field.lon, field.lat, field, cmap=colours, vmin=low, vmax=high)
-    ax.set(title=title, facecolor="#d9d9d9", aspect=1 / np.cos(np.deg2rad(float(field.lat.mean()))))
-    ax.tick_params(labelsize=8)
-    ax.locator_params(nbins=4)
-    figure.colorbar(image, ax=ax, shrink=0.8, label=plain(field.attrs.get("units", "")))
+    lon, lat = np.meshgrid(field.lon, field.lat)
+    view = Map(ax, Places(lon.ravel(), lat.ravel(), geographic=True), title)
+    cmap = "RdBu_r" if limits is None else "viridis"
+    layer = view.grid(field.lon, field.lat, field, cmap=cmap, vmin=low, vmax=high)
+    ax.set_facecolor("#d9d9d9")
+    colour_bar(layer, ax, plain(field.attrs.get("units", "")))
+    return view

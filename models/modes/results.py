@@ -10,6 +10,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pandas as pd
 import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
 from envbayes.data.core.errors import InputError, suggest
 from envbayes.data.readers.indices import as_indices
@@ -179,29 +181,110 @@ class Drivers(Fit["Modes"]):
         table = self.forecast(indices, horizon).set_index(["mode", "time"]).to_xarray()
         return maps.forecast(self._gridded, self.patterns(), table, self.model.options.anomalies)
 
-    def plot_scree(self) -> Chart:
-        return plots.scree(self.spectrum(), len(self.model.series))
+    def plot(self) -> Figure:
+        """Draw the main figure, which is that of `plot_modes`.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return self.plot_modes()
+
+    def plot_map(self, mode: int | None = None, *, ax: Axes | None = None) -> Figure:
+        """Map the modes' patterns.
+
+        Parameters
+        ----------
+        mode
+            The mode to show, counted from 1. By default all of them or, on `ax`, the first.
+        ax
+            The axes to draw on. By default, a new figure is made.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Raises
+        ------
+        InputError
+            If the fit is of a single series, or has no such mode.
+        """
+        return plots.pattern_maps(self.patterns(), self._explained, mode, ax)
+
+    def plot_scree(self, *, ax: Axes | None = None) -> Figure:
+        """Plot each EOF's share of the variance, with North's sampling error.
+
+        Parameters
+        ----------
+        ax
+            The axes to draw on. By default, a new figure is made.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return plots.scree(self.spectrum(), len(self.model.series), ax)
 
     def plot_modes(self) -> Chart:
-        """Each pattern beside its series."""
+        """Plot each mode's pattern beside its series.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
         gridded = self.model.field is not None
         return plots.modes(self.series(), self.patterns() if gridded else None, self._explained)
 
     def plot_coefficients(self) -> Chart:
+        """Plot each term's coefficients, beside those of least squares.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
         table = self.coefficients()
         return plots.forest(table[table.term.isin(self._mapped or [INTERCEPT])])
 
     def plot_effects(self) -> Chart:
+        """Map each term's effect, hatched where its interval holds zero.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
         shown = self._mapped[-plots.MAX_MAPS :], plots.thinned(self.patterns())
         return plots.effects(self._effects(*shown))
 
     def plot_climatology(self) -> Chart:
+        """Map the annual and seasonal means, and plot the yearly cycle.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
         return plots.climatology(self.climatology())
 
     def plot_residuals(self) -> Chart:
+        """Plot each mode's residuals, their autocorrelation, and a normal Q-Q plot.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
         return plots.residuals(self.series())
 
     def plot_forecast(self, indices: Any = None, horizon: int | None = None) -> Chart:
+        """Plot the end of each mode's series, and then its forecast.
+
+        Parameters
+        ----------
+        indices, horizon
+            The indices' later values and the number of months, as `forecast` takes them.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
         model, past = self.model, self.series()
         if model.field is None:
             past["value"] = model.data["series"].to_numpy()[:, 0]

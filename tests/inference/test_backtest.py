@@ -42,6 +42,20 @@ def test_figures_show_the_scores(backtest):
     assert curve[50] == pytest.approx(backtest.pit.analog.between(0.25, 0.75).mean())
 
 
+def test_the_totals_intervals_take_a_prob(backtest, fit):
+    def first_interval(prob):
+        return backtest.plot_totals(prob=prob).axes[0].collections[0].get_segments()[0][:, 1]
+
+    for prob in (0.5, 0.95):
+        ends = fit.totals(prob=prob).loc[0, ["surveyed_lower", "surveyed_upper"]]
+        assert first_interval(prob).tolist() == ends.tolist()
+    totals = backtest.totals.query("region != 'all sites'")
+    inside = totals.observed.between(totals.surveyed_lower, totals.surveyed_upper)
+    assert backtest.total_coverage()["regions"] == inside.mean()
+    assert backtest.total_coverage(prob=0.001)["regions"] < inside.mean()
+    assert backtest.plot().png() == backtest.plot_scores().png()
+
+
 def test_every_bad_target_is_named_before_any_fit(fit):
     with pytest.raises(eb.InputError) as raised:
         fit.model.backtest([2003, 2015, 2030, "2016-05"])
