@@ -1,29 +1,34 @@
 """The generalised independent variable hull (Conn, Johnson and Boveng 2015), for any fit."""
 
 from collections.abc import Callable
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 from scipy import special, stats
 
 from envbayes.data.core.errors import InputError, suggest
 
 type Method = Literal["delta", "variance"]
+type Scale = Literal["link", "response"]
 
 METHODS: tuple[Method, ...] = ("delta", "variance")
 MAX_LOG = 300.0  # the square of its exponential is still finite
 SLACK = 1 + 1e-9  # a point with a sampled one's covariates is inside, whatever the rounding
-CHUNK = 2_000_000  # numbers
+CHUNK = 2_000_000  # values held at once
 
 
 class Link(NamedTuple):
-    forward: Callable[[Any], Any]
-    inverse: Callable[[Any], Any]
-    slope: Callable[[Any], Any]  # of the inverse
+    """A link function, with its inverse and the derivative of that inverse."""
+
+    forward: Callable[[np.ndarray], np.ndarray]
+    inverse: Callable[[np.ndarray], np.ndarray]
+    inverse_derivative: Callable[[np.ndarray], np.ndarray]
 
 
 def bounded_exp(predictor: np.ndarray) -> np.ndarray:
+    """The exponential, capped so that a variance of its values cannot overflow."""
     return np.exp(np.minimum(predictor, MAX_LOG))
 
 
@@ -33,7 +38,7 @@ LINKS = {
     "logit": Link(special.logit, special.expit, stats.logistic.pdf),
     "probit": Link(special.ndtri, special.ndtr, stats.norm.pdf),
     "cloglog": Link(
-        lambda chance: np.log(-np.log1p(-chance)),
+        lambda probability: np.log(-np.log1p(-probability)),
         lambda predictor: -np.expm1(-bounded_exp(predictor)),
         lambda predictor: np.exp(predictor - bounded_exp(predictor)),
     ),
@@ -41,21 +46,38 @@ LINKS = {
 
 
 def prediction_variance(predictor: np.ndarray, link: str, method: Method) -> np.ndarray:
-    """Of each point's mean response, from (point, draw) values of its linear predictor."""
+    """Find the posterior variance of each point's mean response.
+
+    Parameters
+    ----------
+    predictor
+        Draws of the linear predictor, of shape (point, draw).
+    link, method
+        As for `hull`.
+
+    Returns
+    -------
+    numpy.ndarray
+        Of shape (point,).
+    """
     if method == "delta":
-        return LINKS[link].slope(np.median(predictor, axis=1)) ** 2 * predictor.var(axis=1)
+        derivative = LINKS[link].inverse_derivative(np.median(predictor, axis=1))
+        return derivative**2 * predictor.var(axis=1)
     return LINKS[link].inverse(predictor).var(axis=1)
 
 
 def hull(
-    draws: Any,
-    sampled: Any,
+    draws: xr.DataArray | ArrayLike,
+    sampled: xr.DataArray | ArrayLike,
     *,
     link: str = "identity",
     method: Method = "delta",
-    scale: Literal["link", "response"] = "link",
+    scale: Scale = "link",
 ) -> xr.Dataset:
-    """Which predictions extrapolate: those less certain than any at the points that were fitted.
+    """Find the predictions that extrapolate.
+
+    A point lies outside the generalised independent variable hull if its prediction has a larger
+    variance than any at the points that were fitted.
 
     Parameters
     ----------
@@ -67,14 +89,27 @@ def hull(
     link
         "identity", "log", "logit", "probit" or "cloglog".
     method
-        "delta" scales the predictor's variance by the squared slope of the inverse link at its
-        median. "variance" takes the posterior variance of the mean response itself.
+        "delta" scales the predictor's variance by the squared derivative of the inverse link at
+        its median. "variance" takes the posterior variance of the mean response itself.
     scale
         "response" if the draws are of the mean response, as Bambi's `predict` gives them.
 
     Returns
     -------
-    Each point's `variance`, its `ratio` to the largest at a fitted point, and `inside`.
+    xarray.Dataset
+        Each point's `variance`, its `ratio` to the largest at a fitted point, and whether it is
+        `inside`. That largest variance is the attribute `limit`.
+
+    Raises
+    ------
+    InputError
+        If an option is unknown, the draws have the wrong form or do not suit the link, or
+        `sampled` marks no point.
+
+    Examples
+    --------
+    >>> result = envbayes.hull(idata.posterior["eta"], surveyed, link="log")
+    >>> outside = ~result["inside"]
     """
     for name, value, choices in (
         ("link", link, list(LINKS)),
@@ -84,7 +119,8 @@ def hull(
         if value not in choices:
             raise InputError(f"{name}: {value!r} is not known. {suggest(value, choices)}")
     variance = _variances(draws, "draws", link, method, scale)
-    if (marks := np.asarray(sampled)).dtype == bool:
+    marks = np.asarray(sampled)
+    if marks.dtype == bool:
         if isinstance(sampled, xr.DataArray) and set(sampled.dims) == set(variance.dims):
             marks = (
                 sampled.reindex_like(variance, fill_value=False).transpose(*variance.dims).values
@@ -102,30 +138,33 @@ def hull(
     return xr.Dataset(parts, attrs={"limit": limit})
 
 
-def _variances(draws: Any, name: str, link: str, method: Method, scale: str) -> xr.DataArray:
+def _variances(
+    draws: xr.DataArray | ArrayLike, name: str, link: str, method: Method, scale: Scale
+) -> xr.DataArray:
     if isinstance(draws, np.ndarray | list) and np.ndim(draws) in (2, 3):
         draws = xr.DataArray(draws, dims=("chain", "draw", "point")[-np.ndim(draws) :])
     dims = draws.dims if isinstance(draws, xr.DataArray) else ()
-    if not (over := [dim for dim in ("chain", "draw", "sample") if dim in dims]):
+    sample_dims = [dim for dim in ("chain", "draw", "sample") if dim in dims]
+    if not (isinstance(draws, xr.DataArray) and sample_dims):
         raise InputError(
             f'{name}: should be posterior draws at each point, such as idata.posterior["eta"], or '
             "an array of (draw, point)."
         )
-    like = draws.isel(dict.fromkeys(over, 0), drop=True)
-    values = draws.transpose(*over, ...).to_numpy().reshape(-1, like.size)
+    like = draws.isel(dict.fromkeys(sample_dims, 0), drop=True)
+    values = draws.transpose(*sample_dims, ...).to_numpy().reshape(-1, like.size)
     parts = []
     for part in np.array_split(values, min(-(-values.size // CHUNK), like.size), axis=1):
         with np.errstate(all="ignore"):
             predictor = np.asarray(part.T, float)
             if scale == "response":
-                predictor = LINKS[link].forward(_off_the_ends(predictor, link))
+                predictor = LINKS[link].forward(_inside_link_domain(predictor, link))
         if not np.isfinite(predictor).all():
             raise InputError(f"{name}: has values that the {link} link cannot take. Check `scale`.")
         parts.append(prediction_variance(predictor, link, method))
     return xr.DataArray(np.concatenate(parts).reshape(like.shape), like.coords, like.dims)
 
 
-def _off_the_ends(means: np.ndarray, link: str) -> np.ndarray:
+def _inside_link_domain(means: np.ndarray, link: str) -> np.ndarray:
     """A far prediction may have been rounded to 0 or 1, where a link is infinite."""
     if link == "identity":
         return means

@@ -1,28 +1,60 @@
 """Posteriors of scalar parameters, for one fit or several."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from itertools import cycle
-from typing import TYPE_CHECKING, Any
+from typing import Protocol
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from envbayes.data.space.circular import TURN
-from envbayes.inference.core.priors import Prior
+from envbayes.inference.core.priors import Parameter, Prior
 from envbayes.inference.core.support import is_nested, log_density
 from envbayes.inference.reporting.figures import COLOURS, Chart, log_axis, panel_grid, plain
-
-if TYPE_CHECKING:
-    from envbayes.inference.core.fit import Fit
 
 MAX_PANELS = 60
 
 
-def plot_posteriors(fits: Mapping[str, Fit]) -> Chart:
-    """A panel for each parameter that has a prior: posteriors filled, priors dashed."""
+class HasPriors(Protocol):
+    """What the plot needs of a model."""
+
+    @property
+    def parameters(self) -> Mapping[str, Parameter]:
+        """The parameters that have priors, by name."""
+
+    def scalar_priors(self) -> Mapping[str, Prior | float]:
+        """The prior or fixed value of each scalar, by its name in the summary."""
+
+
+class HasDraws(Protocol):
+    """What the plot needs of a fit."""
+
+    @property
+    def model(self) -> HasPriors:
+        """The model that was fitted."""
+
+    def parameters(self) -> pd.DataFrame:
+        """A row for each scalar that has a prior, blank if it has no posterior of its own."""
+
+    def draws(self, name: str) -> np.ndarray:
+        """A scalar's draws, with the chains joined."""
+
+
+def plot_posteriors(fits: Mapping[str, HasDraws]) -> Chart:
+    """Plot the posterior (filled) and prior (dashed) of each scalar parameter that has a prior.
+
+    Parameters
+    ----------
+    fits
+        The fits to overlay, by their labels in the legend.
+
+    Returns
+    -------
+    Chart
+        A panel for each parameter, up to `MAX_PANELS`.
+    """
     # A prior that many values share has no one posterior to set beside it.
     shown = {label: fit.parameters().dropna().index for label, fit in fits.items()}
     names = list(dict.fromkeys(name for index in shown.values() for name in index))
@@ -32,8 +64,8 @@ def plot_posteriors(fits: Mapping[str, Fit]) -> Chart:
     figure, axes = panel_grid(len(names), 4, 2.3)
     colours = dict(zip(fits, cycle(COLOURS), strict=False))
     for ax, name in zip(axes, names, strict=True):
-        having = {label: fit for label, fit in fits.items() if name in shown[label]}
-        _panel(ax, name, having, colours)
+        with_parameter = {label: fit for label, fit in fits.items() if name in shown[label]}
+        _panel(ax, name, with_parameter, colours)
     handles = [axes[0].fill([], [], color=colours[label], alpha=0.5)[0] for label in fits]
     handles += axes[0].plot([], [], "k--", lw=1)
     labels = map(plain, fits)
@@ -41,14 +73,14 @@ def plot_posteriors(fits: Mapping[str, Fit]) -> Chart:
     return figure
 
 
-def _panel(ax: Any, name: str, fits: Mapping[str, Fit], colours: Mapping[str, str]) -> None:
+def _panel(ax: Axes, name: str, fits: Mapping[str, HasDraws], colours: Mapping[str, str]) -> None:
     draws = {label: fit.draws(name) for label, fit in fits.items()}
     parameter = name.partition("[")[0]
-    whole = all(fit.model.parameters[parameter].support.whole for fit in fits.values())
+    discrete = all(fit.model.parameters[parameter].support.whole for fit in fits.values())
     angle = any(fit.model.parameters[parameter].angle for fit in fits.values())
     ends = np.array([np.quantile(values, [0.001, 0.999]) for values in draws.values()])
     low, high = ends.min(), ends.max()
-    if whole:
+    if discrete:
         edges = np.arange(np.floor(low) - 2.5, np.ceil(high) + 3)
         ax.xaxis.set_major_locator(MaxNLocator(5, integer=True))
     elif low > 0 and high > 30 * low and not angle:
@@ -68,8 +100,8 @@ def _panel(ax: Any, name: str, fits: Mapping[str, Fit], colours: Mapping[str, st
         if not is_nested(prior):
             middles = (edges[:-1] + edges[1:]) / 2
             at = middles + TURN * np.arange(-2, 3)[:, None] if angle else middles[None]
-            mass = np.exp(log_density(prior, at.astype(int) if whole else at)).sum(axis=0)
-            style = "steps-mid" if whole else "default"
+            mass = np.exp(log_density(prior, at.astype(int) if discrete else at)).sum(axis=0)
+            style = "steps-mid" if discrete else "default"
             ax.plot(middles, mass * np.diff(edges), "--", color=colour, lw=1, drawstyle=style)
     title = name.replace("[", "\n[", 1) if len(name) > 18 else name
     ax.set(xlabel=plain(title), yticks=[], ylim=(0, None))
