@@ -564,7 +564,8 @@ def _central_longitude(longitudes: np.ndarray) -> float:
     west, span = longitudes.min(), np.ptp(longitudes)
     around = np.unique(longitudes % 360)
     gaps = np.diff(around, prepend=around[-1] - 360)
-    if span - (360 - gaps.max()) > MIN_NARROWING:
+    # A global grid that repeats its first column would save one step, however coarse that is.
+    if span - (360 - gaps.max()) > max(MIN_NARROWING, gaps.min()):
         west, span = around[gaps.argmax()], 360 - gaps.max()
     return float(west + span / 2)
 
