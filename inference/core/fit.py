@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 import xarray as xr
+from matplotlib.figure import Figure
 from threadpoolctl import threadpool_limits
 
 from envbayes.data.core.errors import InputError
@@ -20,7 +21,6 @@ from envbayes.inference.diagnostics import pointwise
 from envbayes.inference.diagnostics.checks import Check
 from envbayes.inference.diagnostics.summary import DEFAULT_PROB, element_names
 from envbayes.inference.mcmc.settings import Sampler
-from envbayes.inference.reporting.figures import Chart
 from envbayes.inference.reporting.posterior_plot import plot_posteriors
 
 if TYPE_CHECKING:
@@ -89,7 +89,7 @@ class Fit[ModelT: Model](Result[ModelT], Posterior):
             return values.reshape(size, *values.shape[2:])
         return values.reshape(size, -1)[:, element_names(posterior[variable]).index(name)]
 
-    def plot(self) -> Chart:
+    def plot(self) -> Figure:
         """Draw each parameter's posterior over its prior."""
         return plot_posteriors({"posterior": self})
 

@@ -11,13 +11,13 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 import pandas as pd
 import xarray as xr
+from matplotlib.figure import Figure
 
 from envbayes.data.core.errors import InputError
 from envbayes.inference.core import storage
 from envbayes.inference.core.checked import Checked
 from envbayes.inference.diagnostics.summary import DEFAULT_PROB
 from envbayes.inference.mcmc.settings import Sampler
-from envbayes.inference.reporting.figures import Chart
 from envbayes.inference.reporting.report import Report
 
 if TYPE_CHECKING:
@@ -132,7 +132,7 @@ class Result[ModelT: Model](Checked):
         """What `report` returns."""
 
     @abstractmethod
-    def plot(self) -> Chart:
+    def plot(self) -> Figure:
         """Draw the main figure."""
 
     def model_results(self) -> dict[str, Any]:
