@@ -16,8 +16,8 @@ from envbayes.models.clusters import simulate
 from envbayes.models.clusters.scan import Scan
 
 PARTS = ("clusters", "clusters-size")
-LIKELIHOODS = ("poisson", "binomial", "mixed", "zip")
-SIZES = ((3000, 0, "poisson"), (30_000, 200, "poisson"), (3000, 200, "mixed"))
+FAMILIES = ("poisson", "binomial", "poisson_lognormal", "zero_inflated_poisson")
+SIZES = ((3000, 0, "poisson"), (30_000, 200, "poisson"), (3000, 200, "poisson_lognormal"))
 N_GLMS, N_ROUNDS = 400, 5
 
 
@@ -25,7 +25,7 @@ def speeds(folder: str) -> dict[str, Any]:
     """On the demo's New York map and one core. Every method is given the same windows."""
     Path(folder).mkdir(exist_ok=True)
     base: Any = eb.read_spec(eb.Clusters.write_example(Path(folder))).model
-    models = {name: base.with_options(likelihood=name) for name in LIKELIHOODS}
+    models = {name: base.with_options(family=name) for name in FAMILIES}
     windows = base.windows
     cases = base.areas.cases[:, 0]
     offset = np.log(base.likelihood.expected[:, 0])
@@ -56,10 +56,10 @@ def speeds(folder: str) -> dict[str, Any]:
     return {"rates": {name: np.median(values[1:]) for name, values in rates.items()}}
 
 
-def large(n_areas: str, cap: str, likelihood: Any, folder: str) -> dict[str, Any]:
+def large(n_areas: str, cap: str, family: Any, folder: str) -> dict[str, Any]:
     """The defaults, with 999 replicates and every output."""
-    made = simulate(n_areas=int(n_areas), likelihood=likelihood, cluster_size=40, seed=1)
-    model = eb.Clusters(made.areas, likelihood=likelihood, max_areas=int(cap) or None)
+    made = simulate(n_areas=int(n_areas), family=family, cluster_size=40, seed=1)
+    model = eb.Clusters(made.areas, family=family, max_areas=int(cap) or None)
     fit = model.fit(seed=1, cores=2, progressbar=False)
     eb.write_outputs(fit, folder)
     wrong = int((fit.areas().significant != made.truth["inside"].values[:, 0]).sum())
@@ -81,7 +81,7 @@ def main(scratch: Path, parts: list[str]) -> None:
             print(f"| {name} | {rate:,.0f} | {rate / rates['statsmodels']:,.0f} |")
     if "clusters-size" in parts:
         print(
-            "| Areas | Likelihood | Windows | Wall, s | Peak, GB | Areas misplaced |\n"
+            "| Areas | Family | Windows | Wall, s | Peak, GB | Areas misplaced |\n"
             "|--:|---|--:|--:|--:|--:|"
         )
         for size in ((300, 0, "poisson"), (300, 0, "poisson"), *SIZES):

@@ -76,7 +76,6 @@ MODULES = {
     "inference.autoregression": ["inference.distributions.autoregression"],
     "inference.checks": ["inference.diagnostics.checks", "inference.diagnostics.summary"],
     "inference.cluster": ["inference.jobs.cluster"],
-    "inference.count_models": ["inference.distributions.count_models"],
     "inference.dispersion": ["inference.distributions.dispersion"],
     "inference.evaluation": ["inference.reporting.evaluation"],
     "inference.executor": ["inference.jobs.executor"],

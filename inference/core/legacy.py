@@ -98,7 +98,7 @@ class Model[OptionsT: Settings, FitT: Fit](Base):
 
     def with_options(self, **options: Any) -> Self:
         """The same data and priors under other options."""
-        return self._rebuild(self.given_priors, options)
+        return self._rebuild(self.given_priors, self.options_class.current_keys(options))
 
     def fit(self, *, progressbar: bool = True, **sampler: Any) -> FitT:
         """Sample the posterior. Takes the keys of a spec's [sampler], such as `seed`."""

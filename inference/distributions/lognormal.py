@@ -10,8 +10,8 @@ from pytensor.gradient import disconnected_type
 from pytensor.graph import Apply, Op
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
 
-from envbayes.inference.distributions.count_models import draw_counts
 from envbayes.inference.distributions.lognormal_kernels import poisson_lognormal
+from envbayes.inference.distributions.poisson import draw_poisson
 
 
 class Quadrature(Op):
@@ -52,7 +52,7 @@ def logp(counts: Any, mu: Any, sd: Any) -> Any:
 def _random(
     mu: np.ndarray, sd: np.ndarray, rng: np.random.Generator, size: Any = None
 ) -> np.ndarray:
-    return draw_counts(rng.lognormal(mu, sd, size), None, None, rng)
+    return draw_poisson(rng.lognormal(mu, sd, size), rng)
 
 
 def poisson_lognormal_counts(name: str, mu: Any, sd: Any, **options: Any) -> Any:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from envbayes.inference.diagnostics.checks import Check
+from envbayes.models.abundance.options import noise_params
 
 if TYPE_CHECKING:
     from envbayes.models.abundance.results import AbundanceFit
@@ -26,8 +27,9 @@ class Replicates:
         self.starts = _bin_starts(self.counts.max())
         self.binned = np.zeros((len(self.starts), len(noise)))
         self.excess, self.means = np.zeros(len(noise)), np.empty(len(self.counts))
+        params = noise_params(family, noise)
         for at, predictor in fit.survey_predictors(draws):
-            again, mean = family.replicate(predictor, noise, rng), family.mean(predictor, noise)
+            again, mean = family.draw(predictor, params, rng), family.mean(predictor, params)
             np.add.at(self.binned, (self._bins(again), np.arange(len(noise))), 1)
             # Freeman and Tukey's discrepancy, of the survey less that of its replicate.
             for sign, counts in ((1, self.counts[at, None]), (-1, again)):

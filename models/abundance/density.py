@@ -7,10 +7,10 @@ from itertools import pairwise
 import numpy as np
 from scipy import linalg
 
+from envbayes.inference.distributions.family import Family
 from envbayes.models.abundance import kernels
-from envbayes.models.abundance.families import Family
 from envbayes.models.abundance.laplace import Laplace, penalty_of, solve
-from envbayes.models.abundance.options import NOISE
+from envbayes.models.abundance.options import NOISE, noise_params
 from envbayes.models.abundance.terms import Block
 
 
@@ -40,8 +40,9 @@ class Standardised:
         self.ends = {block.variable: block.columns.stop - first for block in blocks}
         self.replaces = ["count", *self.ends]
         self.inputs = [*dict.fromkeys(block.precision for block in blocks)]
-        self.inputs += [NOISE] * family.noisy + ["coefficients"] * own_prior
-        self.noisy, sizes = family.noisy, [len(block.penalty) for block in blocks]
+        self.family = family
+        self.inputs += [NOISE] * len(family.parameters) + ["coefficients"] * own_prior
+        self.noisy, sizes = bool(family.parameters), [len(block.penalty) for block in blocks]
         self.owner = np.repeat(np.arange(len(blocks)), sizes)
         self.axes, self.curvature = np.zeros((self.size, self.size)), np.zeros(self.size)
         rows = np.zeros((self.size, design.shape[1] + 1))
@@ -58,7 +59,7 @@ class Standardised:
         if self.fixed.size:
             predictor += self.fixed @ given[first:]
         noise = given[self.n_blocks] if self.noisy else 1.0
-        logp, by_predictor, by_noise = self.score(predictor, noise)
+        logp, by_predictor, by_noise = self.score(predictor, noise_params(self.family, noise))
         prior, by_own, by_given, by_slope = kernels.pull_back(
             by_predictor @ self.design, along, own, given, self.owner, self.curvature, self.system
         )

@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from envbayes.models.abundance.options import noise_params
+
 if TYPE_CHECKING:
     from envbayes.models.abundance.results import AbundanceFit
 
@@ -31,7 +33,8 @@ def curves(fit: AbundanceFit) -> pd.DataFrame:
         fixed, offset = model.terms.formula(rows, "a typical cell")
         design = model.terms.covariates(rows, fixed)
         predictor = design @ fit.weights[: design.shape[1]] + offset[:, None] + np.log(area)
-        ends = np.quantile(model.family.mean(predictor, fit.noise), [0.5, 0.025, 0.975], axis=1)
+        means = model.family.mean(predictor, noise_params(model.family, fit.noise))
+        ends = np.quantile(means, [0.5, 0.025, 0.975], axis=1)
         known = column.iloc[seen]
         inside = rows[name].between(known.min(), known.max()) if column.dtype.kind == "f" else True
         tables.append(pd.DataFrame(dict(zip(COLUMNS, [name, values, *ends, inside], strict=True))))

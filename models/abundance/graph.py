@@ -10,8 +10,8 @@ import pytensor.tensor as pt
 import xarray as xr
 
 from envbayes.inference.core.priors import PriorOrConstant, add_parameter
-from envbayes.models.abundance.families import Family
-from envbayes.models.abundance.options import NOISE
+from envbayes.inference.distributions.family import Family
+from envbayes.models.abundance.options import NOISE, noise_params
 from envbayes.models.abundance.terms import Terms
 
 
@@ -47,14 +47,15 @@ def build(
         design = pm.Data("design", terms.design(prepared, seen))
         predictor = design @ pt.concatenate(weights) + pm.Data("offset", terms.offset[seen])
         exposure = pm.Data("log_exposure", np.log(cells.exposure))
-        noise = add_parameter(NOISE, priors[NOISE]) if family.noisy else None
+        noise = add_parameter(NOISE, priors[NOISE]) if family.parameters else None
         counts = pm.Data("counts", cells.count[seen].astype(np.int64))
         if latent:
             predictor = pm.Deterministic("predictor", predictor, dims="cell")
             density = pm.Normal("log_density", predictor, tau=noise, dims="cell")
             pm.Poisson("count", pt.exp(density + exposure), observed=counts, dims="cell")
         else:
-            family.observe(predictor + exposure, noise, observed=counts, dims="cell")
+            params = noise_params(family, noise)
+            family.observe("count", predictor + exposure, params, observed=counts, dims="cell")
     return model
 
 

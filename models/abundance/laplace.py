@@ -12,8 +12,8 @@ from scipy import linalg, optimize
 
 from envbayes.inference.core.priors import Prior, PriorOrConstant, split_prior
 from envbayes.inference.core.support import typical_value
-from envbayes.models.abundance.families import Family
-from envbayes.models.abundance.options import NOISE
+from envbayes.inference.distributions.family import Family
+from envbayes.models.abundance.options import NOISE, noise_params
 from envbayes.models.abundance.terms import Block, Terms
 
 STEP = 0.01  # of the predictor, in its finite differences
@@ -42,7 +42,8 @@ def approximate(
     offset = terms.offset[cells.surveyed] + np.log(cells.exposure)
 
     def densities(predictor: np.ndarray, noise: float) -> np.ndarray:
-        return family.log_density(count, (predictor + offset)[:, None], np.array([noise]))[:, 0]
+        params = noise_params(family, np.array([noise]))
+        return family.log_density(count, (predictor + offset)[:, None], params)[:, 0]
 
     def start(name: str, unit: float) -> float:
         return unit * np.exp(USUAL) if isinstance(priors[name], Prior) else priors[name]
@@ -53,7 +54,7 @@ def approximate(
         priors = {**priors, "coefficient_precision": 1.0}
     free = [isinstance(priors[block.precision], Prior) for block in blocks]
     centres = np.array([start(one.precision, units[one.precision][one.element]) for one in blocks])
-    precisions, noise = centres.copy(), start(NOISE, 1) if family.noisy else 1.0
+    precisions, noise = centres.copy(), start(NOISE, 1) if family.parameters else 1.0
 
     weights = np.zeros(design.shape[1])
     level = np.log(count.sum()) - np.logaddexp.reduce(offset)

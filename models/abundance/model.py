@@ -22,6 +22,7 @@ from envbayes.data.tables.frames import as_table, to_dataset
 from envbayes.data.tables.tables import Table
 from envbayes.inference.core.legacy import Model
 from envbayes.inference.core.priors import Prior, PriorOrConstant, element_priors, split_prior
+from envbayes.inference.distributions.families import get_family
 from envbayes.inference.logp.prior_logp import unbounded
 from envbayes.inference.logp.target import Target
 from envbayes.inference.mcmc import nuts
@@ -29,7 +30,6 @@ from envbayes.inference.mcmc.sampling import sample
 from envbayes.models.abundance import graph
 from envbayes.models.abundance.cells import Cells
 from envbayes.models.abundance.density import Standardised
-from envbayes.models.abundance.families import family_of
 from envbayes.models.abundance.laplace import USUAL, Laplace, approximate
 from envbayes.models.abundance.options import (
     NOISE,
@@ -93,7 +93,10 @@ class Abundance(Model[AbundanceOptions, AbundanceFit]):
         problems.raise_any()
 
         given = self.options
-        self.family, self.presence = family_of(given), given.family == "presence"
+        self.family, self.presence = (
+            get_family(given.family, given.link),
+            given.family == "presence",
+        )
         self.columns = [
             *dict.fromkeys([*Formula(given.formula, True).columns, *(given.smooth or ())])
         ]
@@ -192,7 +195,9 @@ class Abundance(Model[AbundanceOptions, AbundanceFit]):
         if not model.free_RVs:
             raise InputError("priors: every parameter is fixed. Give one a distribution.")
         # The likelihood is compiled first, so that the time is only the approximation's.
-        self.family.log_density(np.ones((1, 1)), np.ones((1, 1)), np.ones(1))
+        self.family.log_density(
+            np.ones((1, 1)), np.ones((1, 1)), dict.fromkeys(self.family.parameters, 1.0)
+        )
         started = time.perf_counter()
         starts = self.starts(sampler.chains, np.random.default_rng(sampler.seed))
         seconds = time.perf_counter() - started
@@ -224,7 +229,7 @@ class Abundance(Model[AbundanceOptions, AbundanceFit]):
         used = {
             "coefficient_precision": "coefficients" not in self.given_priors,
             "coefficients": "coefficients" in self.given_priors,
-            NOISE: self.family.noisy,
+            NOISE: bool(self.family.parameters),
             "smooth_precision": bool(self.options.smooth),
             "spatial_precision": self.options.spatial == "rsr",
         }

@@ -12,11 +12,17 @@ from envbayes.data.tables.formulas import FormulaText
 from envbayes.data.tables.tables import Table
 from envbayes.inference.core.priors import Parameter, Prior
 from envbayes.inference.core.support import POSITIVE, Support
+from envbayes.inference.distributions.family import Family
 from envbayes.inference.mcmc.settings import Sampler
 
 type FamilyName = Literal["poisson_lognormal", "negative_binomial", "poisson", "presence"]
 
 NOISE = "noise_precision"
+
+
+def noise_params[T](family: Family, precision: T) -> dict[str, T]:
+    """The family's auxiliary parameter, if it has one. That is always the noise's precision."""
+    return dict.fromkeys(family.parameters, precision)
 
 
 class Roles(Columns):

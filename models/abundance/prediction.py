@@ -16,6 +16,8 @@ from envbayes.inference.diagnostics.hull import METHODS, SLACK, prediction_varia
 from envbayes.inference.jobs.progress import tracked
 from envbayes.models.abundance.baseline import expansion
 from envbayes.models.abundance.cells import Cells
+from envbayes.models.abundance.completion import complete
+from envbayes.models.abundance.options import noise_params
 
 if TYPE_CHECKING:
     from envbayes.models.abundance.results import AbundanceFit
@@ -80,18 +82,24 @@ class Predictor:
     ) -> None:
         self.fit, self.cells, self.design, self.offset = fit, cells, design, offset
         self.family, self.weights, self.noise = fit.model.family, fit.weights, fit.noise
+        self.params = noise_params(self.family, self.noise)
         self.effort = np.zeros(len(cells))
         self.effort[cells.surveyed] = cells.effort[cells.surveyed]
 
     def stream(self, progressbar: bool = False) -> Iterator[tuple[Any, ...]]:
-        """Each chunk's place, its bases times the weights, its predictor, and `Family.complete`."""
+        """Each chunk's place, its bases times the weights, its predictor, and its whole cells."""
         cells, parts = self.cells, chunks(len(self.cells), len(self.noise))
         for number, at in enumerate(tracked(parts, "Predicting cells", progressbar)):
             linear = self.design(at) @ self.weights
             with np.errstate(divide="ignore"):
                 predictor = linear + (self.offset[at] + np.log(cells.area[at]))[:, None]
             survey, rng = (cells.count[at, None], self.effort[at, None]), self.fit.rng(1, number)
-            yield at, linear, predictor, *self.family.complete(*survey, predictor, self.noise, rng)
+            yield (
+                at,
+                linear,
+                predictor,
+                *complete(self.family, *survey, predictor, self.params, rng),
+            )
 
     def predict(self, regions: Mapping[Any, np.ndarray], progressbar: bool = False) -> Prediction:
         """`regions` holds the numbers of each one's cells. They may overlap."""
@@ -102,11 +110,11 @@ class Predictor:
             row = {"mean": own.mean(axis=1), "sd": own.std(axis=1)}
             ranks = np.ceil(np.array([0.025, 0.5, 0.975]) * len(self.noise)).astype(int) - 1
             row |= zip(("lower", "median", "upper"), np.sort(own)[:, ranks].T, strict=True)
-            row["expected"] = self.family.mean(predictor, self.noise).mean(axis=1)
+            row["expected"] = self.family.mean(predictor, self.params).mean(axis=1)
             if not len(cells.surveyed) and cells.effort.any():
                 with np.errstate(divide="ignore"):
                     seen = predictor + np.log(cells.effort[at, None])
-                row["expected_count"] = self.family.mean(seen, self.noise).mean(axis=1)
+                row["expected_count"] = self.family.mean(seen, self.params).mean(axis=1)
             ratios = dict(zip(METHODS, self._variances(linear) / limits[:, None], strict=True))
             row["hull_ratio"] = ratios[self.fit.model.options.hull]
             inside = row["inside_hull"] = row["hull_ratio"] <= SLACK

@@ -24,7 +24,7 @@ from envbayes.inference.reporting.figures import Chart
 from envbayes.inference.reporting.report import Report
 from envbayes.models.abundance import criticism, effects, narrative, plots
 from envbayes.models.abundance.cells import Cells
-from envbayes.models.abundance.options import NOISE
+from envbayes.models.abundance.options import NOISE, noise_params
 from envbayes.models.abundance.prediction import (
     EVERYWHERE,
     MAX_SHARE,
@@ -183,7 +183,7 @@ class AbundanceFit(Fit["Abundance"]):
 
     def posterior_predictive(self, thin: int | None = None) -> xr.DataTree:
         """New counts in the surveyed cells, with new noise."""
-        replicate = partial(self.model.family.replicate, rng=self.rng(2))
+        replicate = partial(self.model.family.draw, rng=self.rng(2))
         return self._pointwise(
             "posterior_predictive", thin, lambda _, *rest: replicate(*rest), np.int64
         )
@@ -200,7 +200,7 @@ class AbundanceFit(Fit["Abundance"]):
     @cached_property
     def noise(self) -> np.ndarray:
         """Each draw's noise precision. A family that has none ignores it."""
-        noisy = self.model.family.noisy
+        noisy = self.model.family.parameters
         return self.draws(NOISE).astype(float) if noisy else np.ones(self.weights.shape[1])
 
     def survey_predictors(self, draws: Any) -> Iterator[tuple[slice, np.ndarray]]:
@@ -312,5 +312,7 @@ class AbundanceFit(Fit["Abundance"]):
         counts = cells.count[cells.surveyed, None]
         values: np.ndarray = np.empty((len(draws), len(counts)), kind).T
         for at, predictor in self.survey_predictors(draws):
-            values[at] = function(counts[at], predictor, self.noise[draws])
+            values[at] = function(
+                counts[at], predictor, noise_params(self.model.family, self.noise[draws])
+            )
         return attach(idata, group, "count", values.T, {"cell": cells.ids[cells.surveyed]})

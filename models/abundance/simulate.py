@@ -11,8 +11,8 @@ import xarray as xr
 from scipy import stats
 
 from envbayes.data.core.errors import InputError
-from envbayes.models.abundance.families import family_of
-from envbayes.models.abundance.options import AbundanceOptions, FamilyName
+from envbayes.inference.distributions.families import get_family
+from envbayes.models.abundance.options import AbundanceOptions, FamilyName, noise_params
 
 COVARIATES = ("x1", "x2", "x3")
 PAPER_SIDE, N_FIELDS, N_WAVES = 30, 10, 1000
@@ -63,7 +63,7 @@ def simulate(
     A "balanced" survey spreads over the map, and a "convenience" one keeps near its centre. One
     seed gives one landscape under either. `intercept` is the mean of the intercept that is drawn.
     """
-    options = AbundanceOptions.parse({"family": family}, "simulate")
+    AbundanceOptions.parse({"family": family}, "simulate")
     size, rng = grid_shape[0] * grid_shape[1], np.random.default_rng(seed)
     if design not in ("balanced", "convenience") or not (
         0 < n_surveyed <= size and 0 < effort <= 1
@@ -78,13 +78,12 @@ def simulate(
     terms = {"Intercept": np.ones(size)} | covariates
     terms |= {f"I({name} ** 2)": values**2 for name, values in covariates.items()}
     terms |= {f"{a}:{b}": covariates[a] * covariates[b] for a, b in combinations(covariates, 2)}
-    counter = family_of(
-        options.model_copy(update={"family": "poisson"}) if family == "presence" else options
-    )
+    counter = get_family("poisson" if family == "presence" else family)
+    params = noise_params(counter, np.array([noise_precision]))
     while True:  # a population that is huge, or all in one place, is drawn again
         coefficients = rng.normal([intercept, *[0] * 9], np.repeat([4, 2.5, 5], [1, 3, 6]) ** -0.5)
         predictor = np.column_stack([*terms.values()]) @ coefficients
-        animals = counter.replicate(predictor[:, None], np.array([noise_precision]), rng)[:, 0]
+        animals = counter.draw(predictor[:, None], params, rng)[:, 0]
         crowded = np.sort(animals)[size - size // 45 :].sum() > 0.9 * animals.sum()
         if animals.mean(dtype=float) <= 1000 / 9 * np.exp(intercept - 2.5) and not crowded:
             break
@@ -105,7 +104,7 @@ def simulate(
             "predictor": ("cell", predictor),
             "coefficients": ("term", coefficients),
         }
-        | ({"noise_precision": noise_precision} if counter.noisy else {}),
+        | ({"noise_precision": noise_precision} if counter.parameters else {}),
         {"cell": cells.cell.to_numpy(), "term": list(terms)},
     )
     return Simulation(cells, truth)

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from envbayes.inference.distributions.count_kernels import size_terms
-from envbayes.inference.distributions.count_models import DISPERSION, size_for
 from envbayes.models.analog import kernels
 from envbayes.models.analog.history import Basis, History
+from envbayes.models.analog.noise import DISPERSION, size_for
 from envbayes.models.analog.search import Neighbours
 
 type Values = Mapping[str, Any]  # the scalar parameters, on their natural scale

@@ -9,9 +9,10 @@ import pytensor.tensor as pt
 
 from envbayes.data.bases.nmf import PSEUDO_COUNT
 from envbayes.inference.core.priors import PriorOrConstant, add_parameters
-from envbayes.inference.distributions.count_models import observe, size_for
+from envbayes.inference.distributions.family import Family
 from envbayes.models.analog.history import Basis, History, by_visit
 from envbayes.models.analog.kernels import NEAREST
+from envbayes.models.analog.noise import family_params
 from envbayes.models.analog.search import Neighbours
 
 
@@ -19,6 +20,7 @@ def build(
     history: History,
     basis: Basis,
     neighbours: Neighbours,
+    family: Family,
     priors: Mapping[str, PriorOrConstant],
     grids: Mapping[str, np.ndarray],
     coords: Mapping[str, Any],
@@ -53,8 +55,9 @@ def build(
         pm.Potential("process", pm.logp(pm.Normal.dist(expected, sd), anomaly))
 
         mean = history.exposure * level * pt.exp((coefficients - log_level) @ basis.patterns)
-        size = size_for(p, history.usual[seen], history.widening[seen])
-        observe(history.counts[seen], mean[seen], size, p.get("zero_inflation"))
+        params = family_params(p, history.usual[seen], history.widening[seen])
+        counts = history.counts[seen].astype(np.int64)
+        family.observe("counts", mean[seen], params, observed=counts, dims="observation")
     return model
 
 

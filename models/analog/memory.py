@@ -34,7 +34,7 @@ OWN = ("analog_weight", "persistence", "smoothness", "common_variance", *LEVEL)
 
 class Memory(Variant):
     fit_class = MemoryFit
-    data_model = "negative_binomial"
+    family = "negative_binomial"
     distances = ("procrustes", "euclidean")
     remembers = True
     priors: ClassVar[dict[str, PriorOrConstant]] = {name: PARAMETERS[name].default for name in OWN}
@@ -98,7 +98,13 @@ class Memory(Variant):
     def build_graph(self, coords: dict[str, Any]) -> pm.Model:
         model = self.model
         return graph.build(
-            self.history, self.basis, model.neighbours, model.priors, model.grids, coords
+            self.history,
+            self.basis,
+            model.neighbours,
+            model.family,
+            model.priors,
+            model.grids,
+            coords,
         )
 
     def steps(self) -> list[Any]:

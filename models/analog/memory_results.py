@@ -94,10 +94,10 @@ class MemoryFit(AnalogFit):
             findings.append(narrative.analogs(self))
         elif weight.mean() > 0.3:
             findings[0] += " The analogs keep their weight only as a long-run average."
-        if "poisson" in self.model.data_model:
+        if "size" not in self.model.family.parameters:
             findings.append(
                 "Poisson counts vary less than most surveys do, so each site's interval may be too "
-                "narrow. The default data model learns that variation."
+                "narrow. The default family learns that variation."
             )
         section = Section(
             "What moved the forecast",

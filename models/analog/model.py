@@ -16,12 +16,13 @@ from envbayes.data.core.errors import InputError, Problems, listing
 from envbayes.data.readers.counts import as_counts
 from envbayes.inference.core.priors import Prior, PriorOrConstant
 from envbayes.inference.core.support import Support, log_density, prior_grid
-from envbayes.inference.distributions import count_models
+from envbayes.inference.distributions.families import get_family
 from envbayes.inference.forecast.model import CountForecast
 from envbayes.inference.forecast.split import Split
 from envbayes.models.analog import narrative
 from envbayes.models.analog.forcing import Embedding, Forcing, as_forcing
 from envbayes.models.analog.memory import Memory
+from envbayes.models.analog.noise import prior_names
 from envbayes.models.analog.options import (
     PAPER_MAX_ANALOGS,
     PARAMETERS,
@@ -82,7 +83,7 @@ class AnalogForecast(CountForecast[AnalogOptions, AnalogFit]):
         self.split = split = Split(self.counts, given)
         self.notes += split.notes
         self.variant, self.fit_class = kind(self), kind.fit_class
-        self.data_model = given.data_model or kind.data_model
+        self.family = get_family(given.family or kind.family, link="identity")
         self.views = [
             View(*view) for view in product(given.forcing_basis, given.distance or kind.distances)
         ]
@@ -151,7 +152,7 @@ class AnalogForecast(CountForecast[AnalogOptions, AnalogFit]):
             "n_lags",
             "bandwidth",
             "process_variance",
-            *count_models.parameters_of(self.data_model),
+            *prior_names(self.family),
         ]
         priors = {name: PARAMETERS[name].default for name in names} | self.variant.priors
         for name, (support, _) in self._supports().items():

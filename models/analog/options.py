@@ -10,9 +10,9 @@ from envbayes.data.core.settings import Integer, OneOrMore, Period, default_is
 from envbayes.data.core.sources import CountsSource, ForcingSource, Sources
 from envbayes.inference.core.priors import Parameter, Prior
 from envbayes.inference.core.support import POSITIVE, Support
-from envbayes.inference.distributions import count_models
-from envbayes.inference.distributions.count_models import DataModel
 from envbayes.inference.forecast.split import ForecastOptions
+from envbayes.models.analog import noise
+from envbayes.models.analog.noise import FamilyName
 
 ForcingBasis = Literal["eof", Manifold]
 
@@ -33,7 +33,7 @@ class AnalogOptions(ForecastOptions):
         "memory"
     )
     """Analogs with "memory"; the "published" model; or that one with "calibrated" intervals."""
-    data_model: DataModel | None = Field(None, examples=["negative_binomial"])
+    family: FamilyName | None = Field(None, examples=["negative_binomial"])
     """Or "poisson"; either may start "zero_inflated_". The paper's variants default to Poisson."""
     n_basis: Integer | None = Field(None, ge=1, examples=[14])
     """Spatial patterns of the counts. By default 64 with memory and 14 without, or fewer."""
@@ -112,5 +112,5 @@ PARAMETERS = {
         POSITIVE,
         Prior("LogNormal", mu=-1, sigma=2),
     ),
-    **count_models.PARAMETERS,
+    **noise.PARAMETERS,
 }

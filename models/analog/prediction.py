@@ -9,9 +9,9 @@ import numpy as np
 
 from envbayes.data.bases.nmf import PSEUDO_COUNT
 from envbayes.inference.diagnostics.scores import Prediction
-from envbayes.inference.distributions.count_models import draw_counts, size_for
 from envbayes.models.analog import kernels
 from envbayes.models.analog.history import by_visit
+from envbayes.models.analog.noise import family_params
 
 if TYPE_CHECKING:
     from envbayes.models.analog.memory import Memory
@@ -165,8 +165,8 @@ def _run(
 
         mean = exposure * level * np.exp((own + analog + anomaly) @ basis.patterns)
         usual = exposure * (all_counts + PSEUDO_COUNT) / all_exposure
-        size = size_for(values, usual, 1 + 1 / n_visits)
-        counts = draw_counts(mean, size, values.get("zero_inflation"), rng)
+        params = family_params(values, usual, 1 + 1 / n_visits)
+        counts = memory.model.family.draw(mean, params, rng)
 
         recent_counts, recent_exposure = (
             decay * recent_counts + counts,

@@ -85,7 +85,8 @@ class AnalogFit(ForecastFit["AnalogForecast"]):
         model, weights = self.model, self.basis_weights()
         results = super().model_results() | {
             "variant": model.options.variant,
-            "data_model": model.data_model,
+            "family": model.family.name,
+            "data_model": model.family.name,
             "method": model.options.method,
             "n_basis": model.prepared.sizes["component"],
             "n_eofs": model.prepared.sizes["mode"],

@@ -8,12 +8,12 @@ import pymc as pm
 from pymc.exceptions import SamplingError
 from scipy import optimize
 
-from envbayes.inference.distributions.count_models import DISPERSION
 from envbayes.inference.steps.base import Point, Stats, Step
 from envbayes.inference.steps.elliptical import Ellipse, Pace, slice_share
 from envbayes.models.analog import kernels
 from envbayes.models.analog.density import Density, Values
 from envbayes.models.analog.guide import Guide, Priors
+from envbayes.models.analog.noise import DISPERSION
 
 FEW_COUNTS = 8000
 

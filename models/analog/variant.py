@@ -11,7 +11,7 @@ import xarray as xr
 
 from envbayes.data.bases.embedding import Distance
 from envbayes.inference.core.priors import PriorOrConstant
-from envbayes.inference.distributions.count_models import DataModel
+from envbayes.models.analog.noise import FamilyName
 
 if TYPE_CHECKING:
     from envbayes.models.analog.model import AnalogForecast
@@ -22,7 +22,7 @@ class Variant(ABC):
     """The variants share the forcing and the search for analogs, and differ in all else."""
 
     fit_class: ClassVar[type[AnalogFit]]
-    data_model: ClassVar[DataModel]  # the defaults
+    family: ClassVar[FamilyName]  # the defaults
     distances: ClassVar[tuple[Distance, ...]]
     remembers: ClassVar[bool]  # so takes its analogs only from earlier times
     priors: ClassVar[dict[str, PriorOrConstant]]  # its own parameters, and its own defaults

@@ -27,7 +27,7 @@ class Adjustment:
     """
 
     def __init__(self, areas: Areas, options: ClustersOptions) -> None:
-        self.trials = _trials(areas) if options.likelihood == "binomial" else None
+        self.trials = _trials(areas) if options.family == "binomial" else None
         self.used = areas.expected > 0
         formula = Design(Formula(options.formula, stateful=True), areas.frame)
         design, offset = formula(areas.frame, areas.source)
@@ -104,9 +104,7 @@ class Adjustment:
 
 def _trials(areas: Areas) -> np.ndarray:
     if areas.population is None:
-        raise InputError(
-            'options.likelihood: "binomial" needs `population` or `controls`. Name one.'
-        )
+        raise InputError('options.family: "binomial" needs `population` or `controls`. Name one.')
     if len(over := areas.ids[(areas.cases > areas.population).any(axis=1)]):
         raise InputError(
             f"{areas.source}: {listing(over)} have more cases than people. Correct them."

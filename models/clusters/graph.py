@@ -12,10 +12,10 @@ import pytensor.tensor as pt
 from scipy import special
 
 from envbayes.inference.core.priors import PriorOrConstant, add_parameter
-from envbayes.inference.distributions.count_models import draw_counts
 from envbayes.inference.distributions.lognormal import poisson_lognormal_counts
+from envbayes.inference.distributions.poisson import draw_poisson
 from envbayes.models.clusters.areas import Areas
-from envbayes.models.clusters.likelihoods import Binomial, Likelihood, Mixed
+from envbayes.models.clusters.likelihoods import Binomial, Likelihood, PoissonLognormal
 from envbayes.models.clusters.nuisance import Nuisance
 from envbayes.models.clusters.options import PRECISION, RISK, ZEROS
 from envbayes.models.clusters.windows import Cylinder, shift_of
@@ -39,7 +39,7 @@ def build(
             pm.CustomDist(
                 "cases", data.trials[used], odds, logp=_binomial, random=_draw_binomial, **observed
             )
-        elif isinstance(data, Mixed):
+        elif isinstance(data, PoissonLognormal):
             sd = add_parameter(PRECISION, priors[PRECISION]) ** -0.5
             mean = data.expected[data.used] * pt.exp(shift[data.used])
             total = pt.log(mean.sum(axis=1))
@@ -55,7 +55,7 @@ def build(
 
 def observations(areas: Areas, data: Likelihood) -> tuple[np.ndarray, np.ndarray]:
     """The labels and cases of the cells at risk; or of whole areas, where those have effects."""
-    if isinstance(data, Mixed):
+    if isinstance(data, PoissonLognormal):
         return areas.ids[data.used], data.cases[data.used].sum(axis=1)
     area, time = np.nonzero(data.expected > 0)
     times = np.array([f" {one}" * areas.timed for one in areas.times])
@@ -74,7 +74,7 @@ def _binomial(cases: Any, trials: Any, odds: Any) -> Any:
 
 def _draw_poisson(mean: Any, zeros: Any, rng: np.random.Generator, size: Any = None) -> Any:
     present = rng.random(size or mean.shape) >= zeros
-    return draw_counts(mean * present, None, None, rng).astype(float)
+    return draw_poisson(mean * present, rng).astype(float)
 
 
 def _draw_binomial(trials: Any, odds: Any, rng: np.random.Generator, size: Any = None) -> Any:

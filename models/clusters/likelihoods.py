@@ -1,6 +1,7 @@
-"""The four likelihoods. Arrays are (area, time), and `shift` is added to the linear predictor.
+"""A map's likelihood under each family, as the scan needs it: relative to the expected cases.
 
-A nuisance is on the sampler's scale: the log of a precision, or the logit of a share.
+Arrays are (area, time), and `shift` is added to the log of the risk or the odds. A nuisance is the
+family's free parameter, on the sampler's scale: the log of a precision, or the logit of a share.
 """
 
 from abc import ABC, abstractmethod
@@ -12,6 +13,8 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from scipy import special
 
+from envbayes.inference.distributions import families
+from envbayes.inference.distributions.family import Family
 from envbayes.inference.distributions.lognormal_kernels import poisson_lognormal
 from envbayes.models.clusters import kernels
 from envbayes.models.clusters.options import PRECISION, ZEROS
@@ -22,10 +25,13 @@ type Score = tuple[float, Array, float]
 
 @dataclass(frozen=True, eq=False)
 class Likelihood(ABC):
+    """The cases on a map, with those expected if it has no cluster, under one `family`."""
+
     cases: Array
     expected: Array
     trials: Any = None
 
+    family: ClassVar[Family]
     nuisance: ClassVar[str | None] = None
     kind: ClassVar[int] = 0
     span: ClassVar[tuple[float, float]] = (0, 0)  # of the nuisance
@@ -88,10 +94,15 @@ class Likelihood(ABC):
         """Add the other cells of one time to a table."""
 
     def _noise(self, nuisance: float, rng: np.random.Generator) -> Any:
+        """Draw the factors by which the family's rates differ from the expected cases."""
         return 1.0
 
 
 class Poisson(Likelihood):
+    """cases ~ Poisson(expected * exp(shift))."""
+
+    family = families.Poisson("identity")
+
     def score(self, shift: Any, nuisance: float) -> Score:
         mean = self.expected * np.exp(shift)
         return self._constant + (self.cases * shift - mean).sum(), self.cases - mean, 0.0
@@ -102,6 +113,10 @@ class Poisson(Likelihood):
 
 
 class Binomial(Likelihood):
+    """cases ~ Binomial(trials, p), where logit(p) = logit(expected / trials) + shift."""
+
+    family = families.Binomial("identity")
+
     @cached_property
     def chance(self) -> Array:
         return self.expected / np.where(self.trials > 0, self.trials, 1)
@@ -112,8 +127,7 @@ class Binomial(Likelihood):
         return logp, self.cases - self.trials * (self.chance + growth) / (1 + growth), 0.0
 
     def simulate(self, nuisance: float, rng: np.random.Generator) -> Array:
-        # Fractional populations are rounded down, so that cases never outnumber them.
-        return rng.binomial(self.trials.astype(np.int64), self.chance).astype(float)
+        return self.family.draw(self.chance, {"trials": self.trials}, rng).astype(float)
 
     @cached_property
     def _constant(self) -> float:
@@ -128,7 +142,10 @@ class Binomial(Likelihood):
         table[..., 0] += self.cases[:, time, None] * risks - self.trials[:, time, None] * growth
 
 
-class ZeroInflated(Likelihood):
+class ZeroInflatedPoisson(Likelihood):
+    """A cell has an extra zero, or else cases ~ Poisson(expected * exp(shift))."""
+
+    family: ClassVar[families.CountFamily] = families.ZeroInflatedPoisson("identity")
     nuisance, kind, span = ZEROS, kernels.SHARE, (-14, 8)
 
     def score(self, shift: Any, nuisance: float) -> Score:
@@ -156,12 +173,15 @@ class ZeroInflated(Likelihood):
             table[zeros, :, number] += logs[:, :-1] - logs[:, -1:]
 
     def _noise(self, nuisance: float, rng: np.random.Generator) -> Any:
-        return rng.random(self.cases.shape) >= special.expit(nuisance)
+        share = special.expit(nuisance)
+        mean = np.full(self.cases.shape, 1 - share)
+        return self.family.draw_rate(mean, {"zero_share": share}, rng)
 
 
-class Mixed(Likelihood):
+class PoissonLognormal(Likelihood):
     """An area keeps its effect at all times, so only its total has noise to integrate out."""
 
+    family: ClassVar[families.CountFamily] = families.PoissonLognormal()
     nuisance, kind, span = PRECISION, kernels.PRECISION, (-4, 18)
 
     @cached_property
@@ -202,12 +222,11 @@ class Mixed(Likelihood):
         return (precision := np.exp(nuisance)), precision
 
     def _noise(self, nuisance: float, rng: np.random.Generator) -> Any:
-        return rng.lognormal(0, np.exp(-nuisance / 2), (len(self.cases), 1))
+        params = {"sd": np.exp(-nuisance / 2)}
+        return self.family.draw_rate(np.zeros((len(self.cases), 1)), params, rng)
 
 
 LIKELIHOODS: dict[str, type[Likelihood]] = {
-    "poisson": Poisson,
-    "binomial": Binomial,
-    "mixed": Mixed,
-    "zip": ZeroInflated,
+    likelihood.family.name: likelihood
+    for likelihood in (Poisson, Binomial, PoissonLognormal, ZeroInflatedPoisson)
 }

@@ -63,7 +63,7 @@ class Clusters(Model[ClustersOptions, ClustersFit]):
         A `Prior` for any parameter in `model.priors`.
     **options
         The columns `area`, `cases`, `population` or `expected`, `time`, `strata`, `x` and `y`;
-        then `likelihood`, `formula`, `max_share` and the rest that `envbayes init clusters` lists.
+        then `family`, `formula`, `max_share` and the rest that `envbayes init clusters` lists.
     """
 
     name = "clusters"
@@ -85,7 +85,7 @@ class Clusters(Model[ClustersOptions, ClustersFit]):
         problems = Problems()
         with problems.gather():
             super().__init__(priors, options)
-            self.kind = LIKELIHOODS[self.options.likelihood]
+            self.kind = LIKELIHOODS[self.options.family]
             self._check_priors()
         with problems.gather():
             self._table, saved = as_table(areas, "areas")

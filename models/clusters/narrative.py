@@ -14,11 +14,11 @@ if TYPE_CHECKING:
     from envbayes.models.clusters.results import ClustersFit
 
 MAX_TOLD = 3
-LIKELIHOODS = {
+FAMILIES = {
     "poisson": "Poisson",
     "binomial": "binomial",
-    "mixed": "Poisson, with a normal effect in each area",
-    "zip": "Poisson, with extra zeros",
+    "poisson_lognormal": "Poisson, with a normal effect in each area",
+    "zero_inflated_poisson": "Poisson, with extra zeros",
 }
 PLACE = ["centre", "size", "start", "end", "observed", "expected"]
 
@@ -95,7 +95,7 @@ def _cluster(fit: ClustersFit, number: int, row: pd.Series) -> str:
     if "start" in row:
         where += f", from {row.start} to {row.end}" if row.start != row.end else f", in {row.start}"
     middle, lower, upper = np.exp([row.log_risk, row.log_risk_lower, row.log_risk_upper])
-    measure = "odds ratio" if fit.model.options.likelihood == "binomial" else "relative risk"
+    measure = "odds ratio" if fit.model.options.family == "binomial" else "relative risk"
     return (
         f"{subject} is {where}, with {round(row.observed, 1):,.10g} cases where "
         f"{row.expected:,.1f} were expected. Its {measure} is {middle:.3g} (95% interval "
@@ -105,7 +105,7 @@ def _cluster(fit: ClustersFit, number: int, row: pd.Series) -> str:
 
 def _method(fit: ClustersFit) -> list[str]:
     model, options, scan = fit.model, fit.model.options, fit.scan
-    text = f"Cases are {LIKELIHOODS[options.likelihood]}."
+    text = f"Cases are {FAMILIES[options.family]}."
     adjusted = [*model.areas.roles.get("strata", ()), *model.adjustment.names[1:]]
     if model.areas.timed and options.time_trend == "period":
         adjusted.append("each period's level")

@@ -15,7 +15,7 @@ from envbayes.data.time.timeline import as_label
 from envbayes.inference.core.priors import Parameter, Prior
 from envbayes.inference.core.support import POSITIVE, Support
 
-type LikelihoodName = Literal["poisson", "binomial", "mixed", "zip"]
+type FamilyName = Literal["poisson", "binomial", "poisson_lognormal", "zero_inflated_poisson"]
 type Time = Annotated[int | str, BeforeValidator(as_label)]
 
 RISK, PRECISION, ZEROS = "log_risk", "area_precision", "zero_share"
@@ -104,8 +104,8 @@ class ClustersSources(Sources):
 
 
 class ClustersOptions(Settings):
-    likelihood: LikelihoodName = "poisson"
-    """"poisson", "binomial", "mixed" (Poisson with area effects) or "zip" (with extra zeros)."""
+    family: FamilyName = "poisson"
+    """"poisson", "binomial", "poisson_lognormal" (area effects) or "zero_inflated_poisson"."""
     formula: FormulaText = "1"
     """Covariates to adjust the expected cases for, as in "deprivation + I(age**2)"."""
     max_share: float = Field(0.5, gt=0, le=0.9)
@@ -125,7 +125,7 @@ class ClustersOptions(Settings):
     time_trend: Literal["period", "linear", "none"] = "period"
     """Adjusts for a level in each "period", for a "linear" trend, or for "none"."""
     refit_level: bool | None = Field(None, examples=[True])
-    """Whether "mixed" and "zip" fit their own overall level. By default, where BIC favours it."""
+    """Whether to refit the level for area effects or extra zeros. By default, if BIC favours it."""
     n_replicates: Integer = Field(999, ge=19)
     """Maps simulated with no cluster, for the p-values."""
     alpha: float = Field(0.05, gt=0, lt=1)
@@ -151,12 +151,12 @@ PARAMETERS = {
         Prior("Normal", mu=0, sigma=10),
     ),
     PRECISION: Parameter(
-        "Under the mixed likelihood, one over the variance of the areas' own log risks.",
+        "Under the poisson_lognormal family, one over the variance of the areas' effects.",
         POSITIVE,
         Prior("LogNormal", mu=3, sigma=2),
     ),
     ZEROS: Parameter(
-        "Under the zip likelihood, the share of counts that are extra zeros.",
+        "Under the zero_inflated_poisson family, the share of counts that are extra zeros.",
         Support(0, 1),
         Prior("LogitNormal", mu=-1, tau=0.2),
     ),

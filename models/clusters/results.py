@@ -22,7 +22,7 @@ from envbayes.inference.mcmc.settings import Sampler
 from envbayes.inference.reporting.figures import Chart
 from envbayes.inference.reporting.report import Report
 from envbayes.models.clusters import findings, narrative, plots
-from envbayes.models.clusters.likelihoods import Binomial, Mixed
+from envbayes.models.clusters.likelihoods import Binomial, PoissonLognormal
 from envbayes.models.clusters.options import PRECISION, RISK
 from envbayes.models.clusters.windows import shift_of
 
@@ -218,7 +218,7 @@ class ClustersFit(Fit["Clusters"]):
         total = np.zeros(len(data.cases))
         for draw in picks:
             means = self._means(risks[draw]).sum(axis=1)
-            if isinstance(data, Mixed):
+            if isinstance(data, PoissonLognormal):
                 counts, sd = data.cases.sum(axis=1)[data.used], self.draws(PRECISION)[draw] ** -0.5
                 means[data.used] *= np.exp(draw_noise(counts, np.log(means[data.used]), sd, rng))
             total += means
@@ -238,5 +238,6 @@ class ClustersFit(Fit["Clusters"]):
             "dispersion",
             chance >= 0.001,
             f"Given the significant clusters, a test for extra variation has p = {chance:.2g}.",
-            'It raises false alarms. Add covariates, or try likelihood = "mixed" or "zip".',
+            'It raises false alarms. Add covariates, or try family = "poisson_lognormal" or '
+            '"zero_inflated_poisson".',
         )

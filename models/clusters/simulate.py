@@ -10,7 +10,7 @@ import xarray as xr
 from scipy import special
 
 from envbayes.data.core.errors import InputError
-from envbayes.models.clusters.options import ClustersOptions, LikelihoodName
+from envbayes.models.clusters.options import ClustersOptions, FamilyName
 
 EXAMPLE_SPEC = """\
 # Leukaemia in 281 census tracts of upstate New York, 1978 to 1982 (Waller and Gotway 2004), from
@@ -50,7 +50,7 @@ def simulate(
     *,
     n_areas: int = 100,
     n_times: int = 1,
-    likelihood: LikelihoodName = "poisson",
+    family: FamilyName = "poisson",
     mean_cases: float = 8.0,
     cluster_size: int = 8,
     cluster_times: int | None = None,
@@ -59,13 +59,18 @@ def simulate(
     area_sd: float = 0.3,
     zero_share: float = 0.2,
     seed: int | None = None,
+    **released: str,
 ) -> Simulation:
     """Areas scattered over a square of 100 by 100, with lognormal populations and one cluster.
 
     The cluster covers the last `cluster_times` periods, or all. A `relative_risk` of 1 means none.
     The column `covariate` is standard normal. Under the binomial, a fifth of people are cases.
+    `released` takes `family` under the name that it had in an earlier release.
     """
-    ClustersOptions.parse({"likelihood": likelihood}, "simulate")
+    keys = {"family": family} | ClustersOptions.current_keys(released)
+    if unknown := keys.keys() - {"family"}:
+        raise TypeError(f"simulate() got an unexpected keyword argument '{min(unknown)}'")
+    family = ClustersOptions.parse(keys, "simulate").family
     if (
         not 0 < cluster_size <= n_areas
         or not 0 < (cluster_times or 1) <= n_times
@@ -74,19 +79,19 @@ def simulate(
         raise InputError("simulate: the cluster must fit in the map, and have a risk above zero.")
     rng, shape = np.random.default_rng(seed), (n_areas, n_times)
     points, covariate = rng.uniform(0, 100, (n_areas, 2)), rng.standard_normal(n_areas)
-    rate = 0.2 if likelihood == "binomial" else 0.001
+    rate = 0.2 if family == "binomial" else 0.001
     people = np.ceil(rng.lognormal(-0.125, 0.5, (n_areas, 1)) * mean_cases / rate) * np.ones(shape)
     inside = np.zeros(shape, bool)
     nearest = np.argsort(np.hypot(*(points - points[rng.integers(n_areas)]).T))[:cluster_size]
     inside[nearest, -(cluster_times or n_times) :] = relative_risk != 1
     shift = np.log(relative_risk) * inside + covariate_effect * covariate[:, None]
-    if likelihood == "mixed":
+    if family == "poisson_lognormal":
         shift = shift + rng.normal(0, area_sd, (n_areas, 1))
-    if likelihood == "binomial":
+    if family == "binomial":
         cases = rng.binomial(people.astype(int), special.expit(special.logit(rate) + shift))
     else:
         cases = rng.poisson(people * rate * np.exp(shift))
-    if likelihood == "zip":
+    if family == "zero_inflated_poisson":
         cases *= rng.random(shape) >= zero_share
     ids = [f"{n + 1:0{len(str(n_areas))}d}" for n in range(n_areas)]
     times = 2001 + np.arange(n_times)

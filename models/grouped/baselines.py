@@ -5,21 +5,13 @@ from collections.abc import Mapping
 
 import numpy as np
 import xarray as xr
-from scipy.special import expit
 
 from envbayes.models.grouped.layout import Layout, Scales
 from envbayes.models.grouped.observations import Rows
-from envbayes.models.grouped.options import LOG_DISPERSION, Family
+from envbayes.models.grouped.options import LOG_DISPERSION
 
 MAX_STEPS = 100
 MAX_STEP = 2.0  # in any row's log or logit, which keeps Newton's method from overshooting
-
-
-def expected(family: Family, predictor: np.ndarray, trials: np.ndarray) -> np.ndarray:
-    """The mean response."""
-    if family == "normal":
-        return predictor
-    return trials * expit(predictor) if family == "binomial" else np.exp(np.minimum(predictor, 700))
 
 
 def fit_all(groups: Mapping[str, Rows], layout: Layout, scales: Scales) -> xr.Dataset:
@@ -43,16 +35,17 @@ def glm(rows: Rows, layout: Layout, scales: Scales) -> tuple[np.ndarray, np.ndar
     """
     design, offset, known, response = rows.arrays
     sd = scales.vague(layout.terms)[1]
-    scaled, family = design * sd, layout.family
+    scaled, family = design * sd, layout.distribution
+    linear = family.link == "identity"
     values, usual = np.zeros(len(sd)), math.exp(2 * scales.log_dispersion)
     variance, freedom = usual, max(len(response) - len(sd), 0)  # the dispersion, squared
     for _ in range(MAX_STEPS):
-        mean = expected(family, scaled @ values + offset, known)
+        mean = family.mean(scaled @ values + offset, layout.params(variance**0.5, known))
         residual = response - mean
-        if family == "normal":
+        if linear:
             weight = np.full(len(mean), 1 / variance) if layout.dispersed else known**-2
             score = weight * residual
-        elif family == "binomial":
+        elif family.link == "logit":
             weight, score = mean * (1 - mean / np.maximum(known, 1)), residual
         else:
             damping = 1 / (1 + variance * mean * layout.dispersed)
@@ -61,11 +54,11 @@ def glm(rows: Rows, layout: Layout, scales: Scales) -> tuple[np.ndarray, np.ndar
             scaled.T * weight @ scaled + np.eye(len(sd)), 1e-18, hermitian=True
         )
         step = covariance @ (scaled.T @ score - values)
-        largest = 0 if family == "normal" else np.abs(scaled @ step).max()
+        largest = 0 if linear else np.abs(scaled @ step).max()
         values += step / max(largest / MAX_STEP, 1)
         before = variance
         if layout.dispersed and freedom and largest < MAX_STEP:
-            if family == "normal":
+            if linear:
                 found = ((response - scaled @ values - offset) ** 2).sum() / freedom
             else:
                 excess = residual**2 * len(mean) / freedom - mean
@@ -75,5 +68,5 @@ def glm(rows: Rows, layout: Layout, scales: Scales) -> tuple[np.ndarray, np.ndar
             break
     errors = np.sqrt(covariance.diagonal()) * sd
     # A count's dispersion is known less well than a normal's, by about this much.
-    information = freedom * (2 if family == "normal" else 0.5) + 1
+    information = freedom * (2 if linear else 0.5) + 1
     return np.append(values * sd, math.log(variance) / 2), np.append(errors, information**-0.5)

@@ -35,8 +35,11 @@ def joint(
         coefficients, dispersion = _own_terms(layout, priors, model["pooled"], ("group",))
         rows = Rows.join(groups.values())
         terms = (coefficients[:, k][member] * column for k, column in enumerate(rows.design.T))
-        spread = dispersion[member] if layout.dispersed else None
-        _observe(layout, sum(terms, rows.offset), spread, rows)
+        family = layout.distribution
+        params = layout.params(dispersion[member] if layout.dispersed else None, rows.known)
+        observed = rows.response.astype("int64") if family.discrete else rows.response
+        predictor = sum(terms, rows.offset)
+        family.observe("response", predictor, params, observed=observed, dims="observation")
     return model
 
 
@@ -79,21 +82,6 @@ def _own_terms(
     elif layout.dispersed:
         dispersion = pt.exp(pooled[..., -1])
     return terms[..., layout.order], dispersion
-
-
-def _observe(layout: Layout, predictor: Any, dispersion: Any, rows: Rows) -> None:
-    known, dims = rows.known, "observation"
-    counts = {"observed": rows.response.astype("int64"), "dims": dims}
-    match layout.family:
-        case "normal":
-            sd = dispersion if layout.dispersed else known
-            pm.Normal("response", predictor, sd, observed=rows.response, dims=dims)
-        case "poisson":
-            pm.Poisson("response", pt.exp(predictor), **counts)
-        case "negative_binomial":
-            pm.NegativeBinomial("response", mu=pt.exp(predictor), alpha=dispersion**-2, **counts)
-        case "binomial":
-            pm.Binomial("response", known.astype("int64"), logit_p=predictor, **counts)
 
 
 class Shrinkage(Transform):

@@ -3,30 +3,32 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from envbayes.data.core.errors import Problems, listing, suggest
 from envbayes.inference.core.priors import Prior, PriorOrConstant, split_prior
+from envbayes.inference.distributions.families import get_family
+from envbayes.inference.distributions.family import Family
 from envbayes.models.grouped.observations import Observations
-from envbayes.models.grouped.options import LOG_DISPERSION, Family, GroupedOptions
+from envbayes.models.grouped.options import LOG_DISPERSION, FamilyName, GroupedOptions
 
 
 @dataclass(frozen=True)
 class Layout:
     """`terms` name the design's columns. `pooled` may end with the log of the dispersion."""
 
-    family: Family
+    family: FamilyName
     terms: tuple[str, ...]
     pooled: tuple[str, ...]
     dispersed: bool
 
     @classmethod
     def of(cls, observations: Observations, options: GroupedOptions) -> "Layout":
-        design, family = observations.design, options.family
-        dispersed = family == "negative_binomial" or (
-            family == "normal" and not observations.roles.standard_error
-        )
+        design, family = observations.design, observations.family
+        has_free_sd = "sd" in family.parameters and not observations.roles.standard_error
+        dispersed = has_free_sd or "size" in family.parameters
         every = [*design.names, *([LOG_DISPERSION] if dispersed else [])]
         choices = design.by_term | {name: [name] for name in every}
         choices_by_key = {_key(name): names for name, names in choices.items() if names}
@@ -38,7 +40,22 @@ class Layout:
                 problems.add(f"options.pooled: '{name}' is not a term. {suggest(name, every)}")
         problems.raise_any()
         pooled = tuple(name for name in every if name in chosen)
-        return cls(family, tuple(design.names), pooled, dispersed)
+        return cls(options.family, tuple(design.names), pooled, dispersed)
+
+    @property
+    def distribution(self) -> Family:
+        """The family that `family` names."""
+        return get_family(self.family)
+
+    def params(self, dispersion: Any, known: np.ndarray) -> dict[str, Any]:
+        """The family's auxiliary parameters, for arrays and graphs alike.
+
+        They come from a group's `dispersion`, or else from each row's `known` trials or sd.
+        """
+        parameters = self.distribution.parameters
+        if not self.dispersed:
+            return dict.fromkeys(parameters, known)
+        return {"size": dispersion**-2} if "size" in parameters else {"sd": dispersion}
 
     @property
     def unpooled(self) -> tuple[str, ...]:
@@ -91,7 +108,8 @@ class Scales:
         offset = np.concatenate([rows.offset for rows in groups])
         # A change of one on the log or logit scale is large.
         unit, level, log_dispersion = 1.0, 10 + abs(offset.mean()), -1.0
-        if layout.family == "normal":
+        linear = layout.distribution.link == "identity"
+        if linear:
             parts = [rows.response - rows.offset for rows in groups]
             response = np.concatenate(parts)
             unit = response.std() or np.abs(response).max() or 1.0
@@ -106,7 +124,7 @@ class Scales:
         carried = np.linalg.norm(size * slope)
         size = np.where(size > 0, size, 1)
         mean = np.where(level_like, math.hypot(level, 2.5 * carried) / size, 2.5 * slope)
-        usual = unit if layout.family == "normal" else 2.0
+        usual = unit if linear else 2.0
         sd = np.where(level_like, math.hypot(usual, carried) / size, slope)
         means, sds = (
             dict(zip(layout.terms, map(_round_up, one), strict=True)) for one in (mean, sd)

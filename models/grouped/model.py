@@ -164,7 +164,7 @@ class Grouped(Model[GroupedOptions, GroupedFit]):
         idata = (self._in_stages if two_stage else self._jointly)(sampler, progressbar)
         self._update = None
         response = np.concatenate([rows.response for rows in self.groups.values()])
-        response = response.astype(float if self.options.family == "normal" else np.int64)
+        response = response.astype(np.int64 if self.layout.distribution.discrete else float)
         coords = {"observation": np.arange(len(response))}
         idata["observed_data"] = xr.Dataset({"response": ("observation", response)}, coords)
         return idata

@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 import pandas as pd
@@ -17,10 +17,10 @@ from envbayes.data.tables.formulas import Design, Formula
 from envbayes.data.tables.frames import Levels, formula_column, levels_in, to_dataset
 from envbayes.data.tables.tables import Table
 from envbayes.inference.core.graphs import digest
-from envbayes.models.grouped.options import Family, Roles
+from envbayes.inference.distributions.families import get_family
+from envbayes.inference.distributions.family import Family
+from envbayes.models.grouped.options import FamilyName, Roles
 
-COUNTS = ("poisson", "negative_binomial")
-ONLY_FOR = {"trials": ("binomial",), "exposure": COUNTS, "standard_error": ("normal",)}
 MAX_COUNT = 2**31 - 1
 
 
@@ -59,13 +59,15 @@ class Rows:
 class Observations:
     """`groups` has each group's rows, in the natural order of their names."""
 
-    def __init__(self, table: Table, roles: Roles, formula: str, family: Family) -> None:
-        self.roles, self.formula, self.family = roles, Formula(formula), family
+    def __init__(self, table: Table, roles: Roles, formula: str, family: FamilyName) -> None:
+        self.roles, self.formula, self.family = roles, Formula(formula), get_family(family)
         problems = Problems()
-        for role in roles.named().keys() & ONLY_FOR.keys():
-            if family not in ONLY_FOR[role]:
+        for role in roles.named():
+            if not _takes(self.family, role):
+                offered = get_args(FamilyName.__value__)
+                names = [name for name in offered if _takes(get_family(name), role)]
                 problems.add(
-                    f"{role}: is only for the {' or '.join(ONLY_FOR[role])} family, but `family` "
+                    f"{role}: is only for the {' or '.join(names)} family, but `family` "
                     f"is {family}. Change one."
                 )
         if roles.response.casefold() in map(str.casefold, self.formula.columns):
@@ -129,7 +131,7 @@ class Observations:
                     )
                 columns[name] = formula_column(table, name, self.levels)
         problems.raise_any()
-        if response and self.family == "binomial":
+        if response and "trials" in self.family.parameters:
             most = columns[self.roles.trials] if self.roles.trials else 1
             cause = "is more than the row's trials" if self.roles.trials else "is not 0 or 1"
             fix = "Correct it." if self.roles.trials else "Name the column of trials by `trials`."
@@ -139,7 +141,7 @@ class Observations:
     def _numbers(self, table: Table, role: str, name: str) -> np.ndarray:
         values = table.numbers(name)
         table.reject(np.isnan(values), name, "is missing", "Fill it in, or remove the row.")
-        if role == "trials" or (role == "response" and self.family != "normal"):
+        if role == "trials" or (role == "response" and self.family.discrete):
             bad = (values < 0) | (values % 1 != 0) | (values > MAX_COUNT)
             fix = "Correct it, list it under `missing`, or choose another family."
             table.reject(bad, name, "is not a count", fix)
@@ -159,6 +161,16 @@ class Observations:
     def _split(self, rows: Rows) -> dict[str, Rows]:
         members = rows.frame.groupby(self.roles.group).indices
         return _by_name({str(name): rows.take(at).in_order() for name, at in members.items()})
+
+
+def _takes(family: Family, role: str) -> bool:
+    """Whether the family can use a column in that role."""
+    restricted = {
+        "trials": "trials" in family.parameters,
+        "exposure": family.link == "log",
+        "standard_error": "sd" in family.parameters,
+    }
+    return restricted.get(role, True)
 
 
 def _by_name(groups: Mapping[str, Rows]) -> dict[str, Rows]:

@@ -10,7 +10,7 @@ from envbayes.data.tables.formulas import Formula
 from envbayes.inference.core.priors import Parameter, Prior
 from envbayes.inference.core.support import POSITIVE, Support
 
-type Family = Literal["normal", "poisson", "negative_binomial", "binomial"]
+type FamilyName = Literal["normal", "poisson", "negative_binomial", "binomial"]
 
 LOG_DISPERSION = "log_dispersion"  # its name as a pooled term
 
@@ -44,7 +44,7 @@ class GroupedSources(Sources):
 
 
 class GroupedOptions(Settings):
-    family: Family = "normal"
+    family: FamilyName = "normal"
     """"normal", "poisson", "negative_binomial" or "binomial"."""
     formula: str = "1"
     """Each group's covariates, as in "depth + I((year - 2000) / 10)". An intercept is implied."""

@@ -10,8 +10,7 @@ import xarray as xr
 
 from envbayes.data.core.errors import InputError
 from envbayes.models.grouped.layout import Layout
-from envbayes.models.grouped.options import Family, GroupedOptions
-from envbayes.models.grouped.prediction import observe
+from envbayes.models.grouped.options import FamilyName, GroupedOptions
 
 EXAMPLE_SPEC = """\
 # Simulated counts at 24 sites. Copy this file and point it at your own.
@@ -42,7 +41,7 @@ class Simulation:
 
 def simulate(
     *,
-    family: Family = "poisson",
+    family: FamilyName = "poisson",
     n_groups: int = 24,
     n_observations: int | tuple[int, int] = (1, 60),
     population_mean: Sequence[float] = (1.0, 0.4),
@@ -76,7 +75,8 @@ def simulate(
         table["exposure"] = rng.integers(2, 9, len(member)) / 4
         predictor += np.log(table.exposure.to_numpy())
     layout = Layout(family, terms, terms, dispersed=family in ("normal", "negative_binomial"))
-    table["response"] = observe(layout, predictor, np.array(dispersion), trials, rng)
+    params = layout.params(np.array(dispersion), trials)
+    table["response"] = layout.distribution.draw(predictor, params, rng)
     truth = xr.Dataset(
         {
             "population_mean": ("term", list(population_mean)),

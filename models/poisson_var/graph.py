@@ -10,7 +10,7 @@ import pytensor.tensor as pt
 from pymc.distributions.transforms import ZeroSumTransform
 
 from envbayes.inference.core.priors import PriorOrConstant, add_parameters
-from envbayes.inference.distributions.lognormal import poisson_lognormal_counts
+from envbayes.inference.distributions.families import PoissonLognormal
 from envbayes.inference.forecast.split import Split
 
 
@@ -80,5 +80,6 @@ def build(
         field = site_level[:, None] + basis @ departures
         mu = field[site, survey] + np.log(split.exposure[site, survey])
         observed = counts[site, survey].astype(np.int64)
-        poisson_lognormal_counts("counts", mu, p["noise_sd"], observed=observed, dims="observation")
+        params = {"sd": p["noise_sd"]}
+        PoissonLognormal().observe("counts", mu, params, observed=observed, dims="observation")
     return model

@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from envbayes.inference.diagnostics.scores import Prediction
-from envbayes.inference.distributions.count_models import draw_counts
+from envbayes.inference.distributions.families import PoissonLognormal
 from envbayes.inference.forecast import narrative
 from envbayes.inference.forecast.fit import ForecastFit
 from envbayes.inference.reporting.figures import Chart
@@ -52,14 +52,15 @@ class PoissonVARFit(ForecastFit["PoissonVAR"]):
         model, basis = self.model, self.model.prepared.basis.to_numpy()
         average = self.draws("coefficients")[:, np.isin(model.ticks, self.split.times)].mean(axis=1)
         departure = self._coefficients_at(tick, rng) - average
-        noise_sd, exposure = self.draws("noise_sd"), self.split.exposure_at(tick)
+        family, params = PoissonLognormal(), {"sd": self.draws("noise_sd")}
+        exposure = self.split.exposure_at(tick)
         mean, counts = np.empty(len(basis)), np.empty((len(basis), len(departure)), dtype=np.int64)
         for first in range(0, len(basis), SITES_AT_ONCE):
             sites = slice(first, first + SITES_AT_ONCE)
             mu = self.draws("site_level")[:, sites].T + basis[sites] @ departure.T
             mu = np.minimum(mu + np.log(exposure[sites, None]), 40)
-            mean[sites] = np.exp(mu + noise_sd**2 / 2).mean(axis=1)
-            counts[sites] = draw_counts(rng.lognormal(mu, noise_sd), None, None, rng)
+            mean[sites] = family.mean(mu, params).mean(axis=1)
+            counts[sites] = family.draw(mu, params, rng)
         return Prediction(mean, counts)
 
     def finish(self, progressbar: bool) -> None:

@@ -60,7 +60,7 @@ def test_navarre(tmp_path):
     _, table = clusters_of("navarre", tmp_path / "poisson")
     assert table[["centre", "size", "observed"]].to_numpy().tolist() == [["ARTAJONA", 4, 17]]
     np.testing.assert_allclose(table[["expected", "dic"]], [[8.51, 138.47]], atol=0.005)
-    _, zeros = clusters_of("navarre", tmp_path / "zip", "options.likelihood=zip")
+    _, zeros = clusters_of("navarre", tmp_path / "zip", "options.family=zero_inflated_poisson")
     assert zeros[["centre", "size"]].to_numpy().tolist() == [["ARTAJONA", 4]]
     assert zeros.dic[0] < table.dic[0]
     assert 0.038 < eb.load(tmp_path / "zip").summary()["mean"]["zero_share"] < 0.397

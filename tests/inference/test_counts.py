@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 from envbayes.inference.distributions import count_kernels, math_kernels
-from envbayes.inference.distributions.count_models import draw_counts
+from envbayes.inference.distributions.families import get_family
 from envbayes.inference.steps.elliptical import Ellipse
 from helpers import assert_mean
 
@@ -21,7 +21,9 @@ def test_densities_slopes_and_draws_are_scipys(dispersed, zero):
     rng = np.random.default_rng(0)
     mean, seen = rng.lognormal(1, 2.5, 5001), (rng.random(5001) < 0.9).astype(float)
     size = rng.lognormal(1, 3, 5001) if dispersed else np.empty(0)
-    counts = draw_counts(mean, size if dispersed else None, zero, rng).astype(float)
+    name = "zero_inflated_negative_binomial" if dispersed else "zero_inflated_poisson"
+    params = {"size": size, "zero_share": zero}
+    counts = get_family(name, "identity").draw(mean, params, rng).astype(float)
 
     def exact(counts, mean):
         rate = mean / (1 - zero)

@@ -10,8 +10,9 @@ import xarray as xr
 
 from envbayes.data.bases.nmf import site_means
 from envbayes.inference.core.priors import PriorOrConstant, add_parameters
-from envbayes.inference.distributions.count_models import observe, size_for
+from envbayes.inference.distributions.family import Family
 from envbayes.inference.forecast.split import Split
+from envbayes.models.analog.noise import family_params
 from envbayes.models.analog.paper.process import EPSILON
 from envbayes.models.analog.search import Neighbours
 
@@ -20,6 +21,7 @@ def build(
     split: Split,
     prepared: xr.Dataset,
     neighbours: Neighbours,
+    family: Family,
     priors: Mapping[str, PriorOrConstant],
     grids: Mapping[str, np.ndarray],
     coords: Mapping[str, Any],
@@ -40,8 +42,9 @@ def build(
         pm.Potential("process", normal - pt.log(pm.math.invprobit(location / sd)))
 
         intensity = prepared.offset.to_numpy()[:, None] + prepared.basis.to_numpy() @ coefficients.T
-        size = size_for(p, usual_counts(split)[seen])
-        observe(counts[seen], exposure[seen] * intensity[seen], size, p.get("zero_inflation"))
+        params = family_params(p, usual_counts(split)[seen])
+        expected, observed = exposure[seen] * intensity[seen], counts[seen].astype(np.int64)
+        family.observe("counts", expected, params, observed=observed, dims="observation")
     return model
 
 

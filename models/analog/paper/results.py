@@ -8,7 +8,6 @@ import xarray as xr
 from envbayes.data.bases.nmf import site_means
 from envbayes.inference.diagnostics.checks import Check
 from envbayes.inference.diagnostics.scores import Prediction
-from envbayes.inference.distributions.count_models import draw_counts, size_for
 from envbayes.inference.distributions.dispersion import Dispersion
 from envbayes.inference.forecast.baselines import HINDCAST_BASELINES
 from envbayes.inference.forecast.fit import CALIBRATION
@@ -16,6 +15,7 @@ from envbayes.inference.forecast.narrative import CLOSE, amount, relative, span
 from envbayes.inference.forecast.split import Split
 from envbayes.inference.reporting.report import Report
 from envbayes.models.analog import narrative
+from envbayes.models.analog.noise import family_params
 from envbayes.models.analog.paper.prediction import Intensity, calibrate, total_from_errors
 from envbayes.models.analog.paper.process import draw_coefficients
 from envbayes.models.analog.results import AnalogFit
@@ -55,17 +55,17 @@ class PaperFit(AnalogFit):
         mean = np.einsum("dt,dtj->dj", self.analog_weights(tick)[0], self.draws("coefficients"))
         basis, offset = prepared.basis.to_numpy(), prepared.offset.to_numpy()
         intensity = Intensity(exposure[:, None] * basis, exposure * offset, mean, mean)
-        zero = self.scalars.get("zero_inflation")
         if self.published:
             usual = (exposure * site_means(split.training.to_numpy() / split.exposure))[:, None]
             return intensity.counts(
-                lambda rate, sites: draw_counts(
-                    rate, size_for(self.scalars, usual[sites]), zero, rng
+                lambda rate, sites: self.model.family.draw(
+                    rate, family_params(self.scalars, usual[sites]), rng
                 )
             )
         sd = np.sqrt(self.draws("process_variance"))[:, None]
         intensity = intensity._replace(coefficients=draw_coefficients(mean, sd, rng))
         intensity = intensity.narrowed(float(self.idata["calibration"]["noise_share"]))
+        zero = self.scalars.get("zero_inflation")
         return intensity.counts(lambda rate, _: self.dispersion.draw(rate, rng, zero))
 
     def total(self, tick: int, sites: np.ndarray) -> Prediction:

@@ -12,11 +12,11 @@ import xarray as xr
 from pytensor.graph.traversal import ancestors
 
 from envbayes.inference.core.support import INTERPRETED
-from envbayes.inference.distributions import count_models
 from envbayes.inference.distributions.count_kernels import log_density, size_terms
 from envbayes.inference.forecast.split import Split
 from envbayes.inference.steps import GridGibbs, ScalarMetropolis, ScalarSlice, Shortcut, Step
 from envbayes.inference.steps.base import GraphFunction, Point, Stats, values_of
+from envbayes.models.analog import noise
 from envbayes.models.analog.paper import kernels
 from envbayes.models.analog.paper.graph import usual_counts
 from envbayes.models.analog.search import CHOICES, Neighbours
@@ -48,7 +48,7 @@ class Terms:
         return dict(zip(self.inputs, inputs, strict=True))
 
     def survey(self, values: Mapping[str, Any]) -> kernels.Survey:
-        size = count_models.size_for(values, self.usual)
+        size = noise.size_for(values, self.usual)
         survey = self.poisson._replace(zero=float(values.get("zero_inflation", 0)))
         return survey if size is None else survey._replace(size=size)
 
@@ -92,7 +92,7 @@ def assign(
         for_bandwidth = Shortcut(["process"], terms.inputs, summed)
 
     behind_bandwidth = set(ancestors([graph["bandwidth"]]))
-    behind_counts = ancestors([graph[n] for n in terms.inputs if n in count_models.PARAMETERS])
+    behind_counts = ancestors([graph[n] for n in terms.inputs if n in noise.PARAMETERS])
     shortcuts = dict.fromkeys(behind_counts, Shortcut(["counts"], terms.inputs, terms.counts))
     shortcuts |= dict.fromkeys(behind_bandwidth, for_bandwidth)
     scalars = [v for v in graph.free_RVs if v.ndim == 0 and v.dtype.startswith("float")]

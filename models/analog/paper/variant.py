@@ -23,7 +23,7 @@ PAPER_N_BASIS = 14
 
 class Paper(Variant):
     fit_class = PaperFit
-    data_model = "poisson"
+    family = "poisson"
     distances = ("procrustes",)
     remembers = False
     priors: ClassVar[dict[str, PriorOrConstant]] = {
@@ -58,7 +58,13 @@ class Paper(Variant):
     def build_graph(self, coords: dict[str, Any]) -> pm.Model:
         model = self.model
         return graph.build(
-            self.split, model.prepared, model.neighbours, model.priors, model.grids, coords
+            self.split,
+            model.prepared,
+            model.neighbours,
+            model.family,
+            model.priors,
+            model.grids,
+            coords,
         )
 
     def steps(self) -> list[Any]:

@@ -11,6 +11,8 @@ from typer.testing import CliRunner
 import envbayes as eb
 from envbayes.cli import app
 from envbayes.models.abundance import prediction, simulate
+from envbayes.models.abundance.completion import complete
+from envbayes.models.abundance.options import noise_params
 from helpers import ROOT, assert_mean
 
 FORMULA = "(x1 + x2 + x3)**2 + I(x1**2) + I(x2**2) + I(x3**2)"
@@ -79,14 +81,15 @@ def test_a_cell_is_completed_as_thinning_it_would_have_it(example, options):
     hidden = {"logit": "negative_binomial", "cloglog": "poisson"}.get(family.link)
     counter = eb.Abundance(example.cells, family=hidden).family if hidden else family
     predictor, precision = np.full((1, 40_000), 0.5), np.ones(40_000)
-    whole = counter.replicate(predictor, precision, rng)[0]
+    whole = counter.draw(predictor, noise_params(counter, precision), rng)[0]
     seen = rng.binomial(whole, 0.3)
     whole = whole.clip(max=1) if hidden else whole
-    assert_mean(whole, family.mean(predictor, precision)[0, 0])
+    params = noise_params(family, precision)
+    assert_mean(whole, family.mean(predictor, params)[0, 0])
     for count in (0, 2) if not hidden else (0,):
         exact = whole[seen == count]
-        drawn = family.complete(
-            np.array([[count + 0.0]]), np.array([[0.3]]), predictor, precision, rng
+        drawn = complete(
+            family, np.array([[count + 0.0]]), np.array([[0.3]]), predictor, params, rng
         )
         for values in drawn[: 2 - bool(hidden)]:
             assert_mean(values, exact.mean(), stats.sem(exact))

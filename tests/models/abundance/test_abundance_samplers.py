@@ -13,6 +13,7 @@ from envbayes.inference.core.support import INTERPRETED
 from envbayes.inference.mcmc import nuts
 from envbayes.inference.steps import ElementSlice
 from envbayes.models.abundance import kernels, simulate
+from envbayes.models.abundance.options import noise_params
 from envbayes.models.abundance.steps import GammaPrecision
 from helpers import assert_mean, assert_uniform, rank, replicate_counts
 
@@ -88,7 +89,7 @@ def test_the_density_for_nuts_is_the_graphs(options):
     ]
     predictor = model.terms.design(model.prepared, seen) @ np.concatenate(weights)
     predictor += model.terms.offset[seen] + np.log(model.cells.exposure)
-    noise = np.atleast_1d(values.get("noise_precision", 1.0))
+    noise = noise_params(model.family, np.atleast_1d(values.get("noise_precision", 1.0)))
     found = model.family.log_density(model.cells.count[seen, None], predictor[:, None], noise)
     term = model.graph.logp([model.graph["count"]], sum=False)[0]
     exact = term.eval(on_values(values), mode=INTERPRETED, on_unused_input="ignore")

@@ -74,7 +74,7 @@ def test_effort_scales_the_forecast_and_the_baselines(build, example, quick, var
 def test_extra_zeros_and_dispersion_are_recovered(build, example, quick, variant):
     rng, n = np.random.default_rng(0), len(example.counts)
     values = rng.poisson(rng.gamma(5, 8, n)) * (rng.random(n) > 0.25)
-    options = {"variant": variant, "data_model": "zero_inflated_negative_binomial", "n_basis": 1}
+    options = {"variant": variant, "family": "zero_inflated_negative_binomial", "n_basis": 1}
     fit = build(example.counts.assign(count=values), **options).fit(**quick)
     zero = fit.draws("zero_inflation")
     assert abs(zero.mean() - 0.25) < 4 * zero.std() < 0.1

@@ -121,7 +121,7 @@ def graph_case(request, build, example):
     counts["count"] //= 6
     counts = counts.query("time != 2006 and (time > 2004 or site > 'S005')")
     priors = {name: PRIORS[name] for name in ("n_lags", "n_analogs")}
-    model = build(counts, n_basis=7, data_model=request.param, priors=priors)
+    model = build(counts, n_basis=7, family=request.param, priors=priors)
     start = make_initial_point_fn(model=model.graph, overrides=model.starts(1, rng)[0])(0)
     points = [
         {

@@ -46,7 +46,7 @@ def graph_case(request, build, example):
     rng = np.random.default_rng(0)
     counts = example.counts.assign(effort=rng.uniform(0.5, 2, len(example.counts)))
     counts["count"] //= 6
-    model = build(counts, variant="calibrated", data_model=request.param, priors=PRIORS)
+    model = build(counts, variant="calibrated", family=request.param, priors=PRIORS)
     points = [
         {value.name: np.array(rng.normal(-1)) for value in model.graph.value_vars}
         | {

@@ -19,10 +19,13 @@ NULLS = {
     "poisson": ({}, {}),
     "covariate": ({"covariate_effect": 0.5}, {"formula": "covariate"}),
     "space-time": ({"n_times": 4, "mean_cases": 2}, {}),
-    "binomial": ({"likelihood": "binomial"}, {"likelihood": "binomial"}),
-    "mixed": ({"likelihood": "mixed"}, {"likelihood": "mixed"}),
-    "zip": ({"likelihood": "zip", "mean_cases": 3}, {"likelihood": "zip"}),
-    "mixed as poisson": ({"likelihood": "mixed"}, {}),
+    "binomial": ({"family": "binomial"}, {"family": "binomial"}),
+    "poisson_lognormal": ({"family": "poisson_lognormal"}, {"family": "poisson_lognormal"}),
+    "zero_inflated_poisson": (
+        {"family": "zero_inflated_poisson", "mean_cases": 3},
+        {"family": "zero_inflated_poisson"},
+    ),
+    "lognormal as poisson": ({"family": "poisson_lognormal"}, {}),
 }
 
 
@@ -36,14 +39,14 @@ def alarms(null, seed):
 
 @pytest.mark.parametrize(
     ("null", "n_maps"),
-    [("poisson", 150), ("mixed", 60), *((one, 600) for one in NULLS)],
+    [("poisson", 150), ("poisson_lognormal", 60), *((one, 600) for one in NULLS)],
 )
 def test_about_one_map_in_twenty_raises_an_alarm(null, n_maps):
     job = partial(alarms, null)
     ours, papers = np.sum(run_jobs(job, range(n_maps), Sampler(), "Maps", False, job), axis=0)
     print(f"{null}: {ours / n_maps:.1%} of {n_maps} maps; the paper's rule, {papers / n_maps:.1%}")
     assert papers > n_maps / 2
-    if null == "mixed as poisson":
+    if null == "lognormal as poisson":
         assert ours > 0.15 * n_maps
     else:
         assert stats.binomtest(ours, n_maps, 0.05).pvalue > 0.001
@@ -65,14 +68,16 @@ def scenario(zones, setting):
         areas = zones.assign(
             covariate=covariate, expected=129 / 40, cases=rng.multinomial(129, means / means.sum())
         )
-        for likelihood, formula in product(("poisson", "mixed", "zip"), ("1", "covariate")):
-            model = eb.Clusters(areas, likelihood=likelihood, formula=formula, variant="published")
+        for family, formula in product(
+            ("poisson", "poisson_lognormal", "zero_inflated_poisson"), ("1", "covariate")
+        ):
+            model = eb.Clusters(areas, family=family, formula=formula, variant="published")
             found = np.zeros(40, bool)
             for one in model.selection.clusters:
                 found[one.cylinder.members] = one.results["prob_no_excess"] < 0.05
             scores = found.sum(), found[inside].mean(), 1 - found[~inside].mean()
-            rows.append((strength, likelihood, formula != "1", risk, size, zeros, *scores))
-    keys = ["covariate", "likelihood", "adjusted", "risk", "size", "zeros"]
+            rows.append((strength, family, formula != "1", risk, size, zeros, *scores))
+    keys = ["covariate", "family", "adjusted", "risk", "size", "zeros"]
     return (
         pd.DataFrame(rows, columns=[*keys, "found", "sensitivity", "specificity"])
         .groupby(keys)
@@ -88,10 +93,10 @@ def test_the_papers_table_1():
         run_jobs(partial(scenario, zones), settings, Sampler(), "Settings", False)
     ).sort_index()
     print(table.unstack("zeros").swaplevel(axis=1).sort_index(axis=1).round(2).to_string())
-    print(table.groupby(["likelihood", "adjusted", "zeros"]).mean().round(2).unstack().to_string())
+    print(table.groupby(["family", "adjusted", "zeros"]).mean().round(2).unstack().to_string())
     # What the paper concludes from its table.
-    by = {key: table.groupby(key).mean() for key in ("risk", "adjusted", "likelihood")}
+    by = {key: table.groupby(key).mean() for key in ("risk", "adjusted", "family")}
     assert by["risk"].sensitivity[3] > by["risk"].sensitivity[1.5] + 0.2
     assert by["adjusted"].specificity[True] > by["adjusted"].specificity[False]
-    assert by["likelihood"].specificity["mixed"] > by["likelihood"].specificity["poisson"]
+    assert by["family"].specificity["poisson_lognormal"] > by["family"].specificity["poisson"]
     assert table.sensitivity["mild", "poisson", True, 3, 5, False] > 0.85

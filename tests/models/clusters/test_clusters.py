@@ -83,20 +83,20 @@ def test_row_order_and_cores_change_nothing():
     assert one.report().answer[0].startswith("No cluster")
 
 
-@pytest.mark.parametrize("likelihood", ["poisson", "binomial", "mixed", "zip"])
+@pytest.mark.parametrize(
+    "family", ["poisson", "binomial", "poisson_lognormal", "zero_inflated_poisson"]
+)
 @pytest.mark.slow
-def test_a_planted_cluster_is_found_and_saved(likelihood, tmp_path):
+def test_a_planted_cluster_is_found_and_saved(family, tmp_path):
     made = simulate(
         n_areas=150,
-        likelihood=likelihood,
+        family=family,
         cluster_size=12,
         relative_risk=3,
         covariate_effect=0.4,
         seed=5,
     )
-    fit = eb.Clusters(made.areas, likelihood=likelihood, formula="covariate", n_replicates=99).fit(
-        **RUN
-    )
+    fit = eb.Clusters(made.areas, family=family, formula="covariate", n_replicates=99).fit(**RUN)
     first, areas, inside = fit.clusters().iloc[0], fit.areas(), made.truth["inside"].values[:, 0]
     assert first.p_value == 0.01
     assert fit.results()["n_significant"] == 1
@@ -104,7 +104,7 @@ def test_a_planted_cluster_is_found_and_saved(likelihood, tmp_path):
     assert areas.prob_cluster[inside].mean() > 0.8 > 0.05 > areas.prob_cluster[~inside].mean()
     assert fit.clusters().adjusted_dic.is_monotonic_decreasing
     assert fit.kulldorff().significant.iloc[0]
-    if likelihood == "zip":
+    if family == "zero_inflated_poisson":
         assert fit.scan.level > 0.1
     assert np.isfinite(fit.log_likelihood(2).log_likelihood["cases"]).all()
     replicates = fit.posterior_predictive(4).posterior_predictive["cases"]
@@ -172,19 +172,17 @@ def test_strata_explain_a_false_cluster():
 
 @pytest.mark.slow
 def test_kulldorffs_statistics_are_likelihood_ratios():
-    table = simulate(n_areas=30, likelihood="binomial", seed=1).areas
+    table = simulate(n_areas=30, family="binomial", seed=1).areas
     table["controls"] = table.population - table.cases
-    for likelihood in ("poisson", "binomial"):
-        fit = eb.Clusters(table, controls="controls", likelihood=likelihood, n_replicates=19).fit(
-            **RUN
-        )
+    for family in ("poisson", "binomial"):
+        fit = eb.Clusters(table, controls="controls", family=family, n_replicates=19).fit(**RUN)
         every = fit.windows().query("observed > expected")
         total = table.cases.sum()
         people = table.population.sum()
         cases = np.array([every.observed, total - every.observed])
         sizes = np.array([every.expected, total - every.expected]) * people / total
 
-        def fit_at(rate, cases=cases, sizes=sizes, poisson=likelihood == "poisson"):
+        def fit_at(rate, cases=cases, sizes=sizes, poisson=family == "poisson"):
             return (
                 stats.poisson.logpmf(cases, sizes * rate)
                 if poisson
@@ -197,18 +195,20 @@ def test_kulldorffs_statistics_are_likelihood_ratios():
 
 @pytest.mark.slow
 def test_extra_variation_is_warned_of_and_priors_are_honoured():
-    table = simulate(n_areas=60, likelihood="mixed", area_sd=0.6, relative_risk=1, seed=1).areas
+    table = simulate(
+        n_areas=60, family="poisson_lognormal", area_sd=0.6, relative_risk=1, seed=1
+    ).areas
     model = eb.Clusters(table, n_replicates=19, max_clusters=2)
     assert {check.name for check in model.fit(**RUN).check().failures} >= {
         "dispersion",
         "all_listed",
     }
     priors = {"log_risk": eb.Prior("Uniform", lower=0.2, upper=0.25), "area_precision": 2.5}
-    fit = model.with_options(likelihood="mixed").with_priors(priors).fit(**RUN)
+    fit = model.with_options(family="poisson_lognormal").with_priors(priors).fit(**RUN)
     assert fit.clusters().log_risk.between(0.2, 0.25).all()
     assert fit.summary()["mean"].between(0.2, 0.25).all()
     assert fit.scan.null_dic == pytest.approx(-2 * fit.model.likelihood.score(0, np.log(2.5))[0])
-    published = model.with_options(likelihood="mixed", variant="published")
+    published = model.with_options(family="poisson_lognormal", variant="published")
     assert published.priors["area_precision"]["beta"] == 0.00005
     assert published.level == 0
 
@@ -246,7 +246,7 @@ def first_has(**values):
         (first_has(area="02"), {}, "listed twice.*`time` or `strata`"),
         (
             first_has(population=1, cases=2),
-            {"likelihood": "binomial"},
+            {"family": "binomial"},
             "01 have more cases than people",
         ),
         (first_has(covariate=np.nan), {"formula": "covariate"}, r"\(area 01\).*is missing"),
@@ -254,7 +254,7 @@ def first_has(**values):
         (AREAS.drop(columns="population"), {}, "name a column of `population`"),
         (AREAS.drop(columns=["x", "y"]), {}, "has no positions"),
         (AREAS, {"lon": "x", "lat": "population"}, "is not in degrees"),
-        (AREAS, {"expected": "population", "likelihood": "binomial"}, "needs `population`"),
+        (AREAS, {"expected": "population", "family": "binomial"}, "needs `population`"),
         (AREAS, {"formula": "x + I(2 * x)"}, "collinear with x"),
         (AREAS, {"scan": "prospective"}, "needs times"),
         (AREAS, {"n_replicates": 19, "alpha": 0.01}, "Raise `n_replicates`"),
@@ -276,3 +276,16 @@ def first_has(**values):
 def test_bad_input(table, options, message):
     with pytest.raises(eb.InputError, match=message):
         eb.Clusters(table, **options)
+
+
+@pytest.mark.parametrize(
+    ("released", "family"), [("mixed", "poisson_lognormal"), ("zip", "zero_inflated_poisson")]
+)
+def test_a_family_answers_to_its_released_name(released, family):
+    areas = simulate(n_areas=20, likelihood=released, seed=1).areas
+    assert areas.equals(simulate(n_areas=20, family=family, seed=1).areas)
+    model = eb.Clusters(areas).with_options(likelihood=released)
+    assert model.options == eb.Clusters(areas, family=family).options
+    assert (model.likelihood.family.name, model.options.likelihood) == (family, released)
+    with pytest.raises(TypeError, match="unexpected keyword argument 'alpha'"):
+        simulate(alpha=0.1)

@@ -19,22 +19,22 @@ from helpers import assert_mean, assert_uniform, replicate_counts
 
 pytestmark = pytest.mark.slow
 
-LIKELIHOODS = ["poisson", "binomial", "mixed", "zip"]
+FAMILIES = ["poisson", "binomial", "poisson_lognormal", "zero_inflated_poisson"]
 RUN = {"seed": 1, "draws": 2000, "chains": 2, "progressbar": False}
 
 
-def small(likelihood, n_times=3, **options):
+def small(family, n_times=3, **options):
     areas = simulate(
         n_areas=15,
         n_times=n_times,
-        likelihood=likelihood,
+        family=family,
         mean_cases=3,
         cluster_size=4,
         relative_risk=2.5,
         area_sd=0.5,
         seed=3,
     ).areas
-    return eb.Clusters(areas, likelihood=likelihood, n_replicates=19, **options)
+    return eb.Clusters(areas, family=family, n_replicates=19, **options)
 
 
 @pytest.mark.parametrize("mean_cases", [0.3, 8, 1e5])
@@ -57,7 +57,7 @@ def test_poisson_windows_have_their_gamma_posteriors(mean_cases):
     np.testing.assert_allclose(table.dic, model.scan.null_dic - 2 * gain, atol=0.01)
 
 
-@pytest.mark.parametrize("likelihood", LIKELIHOODS)
+@pytest.mark.parametrize("family", FAMILIES)
 @pytest.mark.parametrize(
     "prior",
     [
@@ -67,8 +67,8 @@ def test_poisson_windows_have_their_gamma_posteriors(mean_cases):
     ],
     ids=lambda prior: prior.distribution,
 )
-def test_windows_match_a_brute_force_grid(likelihood, prior):
-    model = small(likelihood, priors={"log_risk": prior}, refit_level=True)
+def test_windows_match_a_brute_force_grid(family, prior):
+    model = small(family, priors={"log_risk": prior}, refit_level=True)
     data, nuisance = model.likelihood, model.null.nuisance
     values, log_prior = nuisance.values[::300], nuisance.log_prior[::300]
     edges = 0.1 * np.sinh(np.linspace(-6.75, 6.75, 601))
@@ -95,24 +95,24 @@ def test_windows_match_a_brute_force_grid(likelihood, prior):
     )
 
 
-@pytest.mark.parametrize("likelihood", LIKELIHOODS)
+@pytest.mark.parametrize("family", FAMILIES)
 @pytest.mark.validation
-def test_a_window_matches_nuts_on_pymcs_own_distributions(likelihood):
-    model = small(likelihood, max_clusters=1)
+def test_a_window_matches_nuts_on_pymcs_own_distributions(family):
+    model = small(family, max_clusters=1)
     data = model.likelihood
     found = model.selection.clusters[0].results
     inside = np.zeros(model.areas.shape)
     inside[model.cylinders[0].cells], cases = 1, data.cases.astype(int)
     with pm.Model():
         shift = pm.Normal("log_risk", 0, 10) * inside
-        if likelihood == "mixed":
+        if family == "poisson_lognormal":
             shift += (
                 pm.Normal("white", shape=(15, 1)) * pm.LogNormal("area_precision", 3, 2) ** -0.5
             )
-        if likelihood == "binomial":
+        if family == "binomial":
             odds = special.logit(data.chance) + shift
             pm.Binomial("cases", data.trials.astype(int), logit_p=odds, observed=cases)
-        elif likelihood == "zip":
+        elif family == "zero_inflated_poisson":
             share = pm.Deterministic("zero_share", pm.math.sigmoid(pm.Normal("odds", -1, 5**0.5)))
             pm.ZeroInflatedPoisson(
                 "cases", 1 - share, data.expected * pm.math.exp(shift), observed=cases
@@ -139,9 +139,9 @@ def test_a_window_matches_nuts_on_pymcs_own_distributions(likelihood):
         )
 
 
-@pytest.mark.parametrize("likelihood", LIKELIHOODS)
-def test_the_final_models_shortcut_is_its_graph(likelihood):
-    model = small(likelihood)
+@pytest.mark.parametrize("family", FAMILIES)
+def test_the_final_models_shortcut_is_its_graph(family):
+    model = small(family)
     shortcut = graph.FinalLikelihood(model.likelihood, model.null.nuisance, model.cylinders)
     target, values = Target(model.graph, shortcut), model.graph.value_vars
     target.compile()
@@ -155,23 +155,23 @@ def test_the_final_models_shortcut_is_its_graph(likelihood):
 
 
 @replicate_counts()
-@pytest.mark.parametrize("likelihood", LIKELIHOODS)
-def test_calibration(likelihood, replicates):
+@pytest.mark.parametrize("family", FAMILIES)
+def test_calibration(family, replicates):
     priors = {"log_risk": eb.Prior("Normal", mu=0.3, sigma=0.7)}
-    model, rng, ranks = small(likelihood, n_times=1, priors=priors), np.random.default_rng(1), []
+    model, rng, ranks = small(family, n_times=1, priors=priors), np.random.default_rng(1), []
     data, nuisance, cylinder = model.likelihood, model.null.nuisance, model.cylinders[0]
     for _ in range(replicates):
         risk, shift = rng.normal(0.3, 0.7), np.zeros(data.cases.shape)
         shift[cylinder.cells] = risk
-        if likelihood == "mixed":
+        if family == "poisson_lognormal":
             shift += rng.normal(0, rng.lognormal(3, 2) ** -0.5, shift.shape).clip(max=9)
-        if likelihood == "binomial":
+        if family == "binomial":
             cases = rng.binomial(
                 data.trials.astype(int), special.expit(special.logit(data.chance) + shift)
             )
         else:
             cases = rng.poisson(data.expected * np.exp(shift))
-        if likelihood == "zip":
+        if family == "zero_inflated_poisson":
             cases *= rng.random(shift.shape) > special.expit(rng.normal(-1, 5**0.5))
         again = type(data)(cases.astype(float), data.expected, data.trials)
         scan = type(model.scan)(again, nuisance, priors["log_risk"], model.windows, model.intervals)
@@ -211,23 +211,19 @@ def test_membership_matches_enumeration():
     assert (abs(gaps) <= 5 * stats.sem(runs)).all()
 
 
-@pytest.mark.parametrize("likelihood", ["poisson", "binomial"])
+@pytest.mark.parametrize("family", ["poisson", "binomial"])
 @pytest.mark.parametrize("trend", ["period", "linear", "none"])
-def test_the_adjustment_is_the_maximum_likelihood_glm(likelihood, trend):
-    table = simulate(
-        n_areas=30, n_times=4, likelihood=likelihood, covariate_effect=0.6, seed=1
-    ).areas
-    model = eb.Clusters(
-        table, likelihood=likelihood, formula="covariate + I(x * 1e6)", time_trend=trend
-    )
+def test_the_adjustment_is_the_maximum_likelihood_glm(family, trend):
+    table = simulate(n_areas=30, n_times=4, family=family, covariate_effect=0.6, seed=1).areas
+    model = eb.Clusters(table, family=family, formula="covariate + I(x * 1e6)", time_trend=trend)
     time = {"period": " + C(time)", "linear": " + time", "none": ""}[trend]
-    if likelihood == "poisson":
+    if family == "poisson":
         options = {"family": sm.families.Poisson(), "exposure": table.population}
     else:
         options = {"family": sm.families.Binomial(), "var_weights": table.population}
         table["cases"] /= table.population
     glm = sm.GLM.from_formula(f"cases ~ covariate + x{time}", table, **options).fit()
-    fitted = glm.mu * (table.population if likelihood == "binomial" else 1)
+    fitted = glm.mu * (table.population if family == "binomial" else 1)
     np.testing.assert_allclose(model.prepared["expected"].values.ravel(), fitted, rtol=1e-5)
     found = model.prepared.sel(term="covariate")
     np.testing.assert_allclose(
