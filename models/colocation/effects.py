@@ -1,6 +1,6 @@
 """The standard normal effects of stations, zones, lengths and profiles, and what each moves."""
 
-from itertools import product
+from itertools import pairwise, product
 
 import numpy as np
 from scipy.linalg import helmert
@@ -9,50 +9,116 @@ from envbayes.models.colocation.options import SPREADS
 from envbayes.models.colocation.pairs import Pairs, label
 
 MAX_CURVES = 11
+CURVE_LENGTH_SCALE = 1.5  # in sds of the log lengths
+
+# The place in `SPREADS` of each kind of effect's sd.
+(
+    STATION_SD,
+    ZONE_SD,
+    STATION_ZONE_SD,
+    CURVE_SD,  # the curve over the lengths that all cells share
+    DEPARTURE_SD,  # stations' and zones' departures from it
+    CORRELATION_SD,
+    PROFILE_SD,  # an overpass's level
+    PROFILE_ZONE_SD,  # its zones' departures from that
+    TILT_SD,
+) = range(len(SPREADS))
 
 
 class Effects:
-    """One vector: the curves', the correlations', then the overpasses' levels and tilts.
+    """The layout of one vector: the curves', the correlations', then the overpasses' effects.
 
-    `spread` gives each one's place in `SPREADS`. Stations and zones enter as a mean and contrasts.
+    Stations and zones enter as a mean and contrasts. A cell is one zone of one station.
+
+    Parameters
+    ----------
+    pairs
+        The matched values.
+
+    Attributes
+    ----------
+    shape : tuple of int
+        (n_stations, n_zones, n_lengths).
+    position : numpy.ndarray
+        (n_lengths,): the standardised log lengths.
+    gaps : list of str
+        A label for each pair of successive lengths.
+    labels : list of str
+        A label for each effect.
+    curves, correlations, local : slice
+        The three parts of the vector. The last is (level or tilt, zone contrast, overpass).
+    n_shared, n_overpasses : int
+        The number of effects before `local`, and of overpasses.
+    spread : numpy.ndarray
+        (n_effects,): the place in `SPREADS` of each effect's sd.
+    spreads : list of str
+        The sds that some effect uses.
+    design : numpy.ndarray
+        (n_cells * n_lengths, n_curve_effects): maps the curves' effects to log variances.
+    layers : numpy.ndarray
+        (n_zones, n_zones): maps an overpass's mean and contrasts to its zones.
+    excess : numpy.ndarray
+        (3, n_lengths): the variance of a stretch's log variance, for each unit of the squares of
+        the last three sds.
     """
 
     def __init__(self, pairs: Pairs) -> None:
         n_stations, n_zones, n_lengths = self.shape = pairs.shape
-        x = np.log(pairs.lengths)
-        self.position = (x - x.mean()) / (x.std() or 1)
-        bases = _contrasts(n_stations), _contrasts(n_zones), _curves(self.position)
-        self.design = np.ascontiguousarray(np.kron(np.kron(*bases[:2]), bases[2])[:, 1:])
-        self.gaps = [*map("{} to {}".format, *(map(label, pairs.lengths[n:]) for n in (0, 1)))]
-        found = {}
-        for i, j, k in [*product(*(range(basis.shape[1]) for basis in bases))][1:]:
-            found[f"curve {i}.{j}.{k}"] = 3 + bool(i or j) if k else bool(i) + 2 * bool(j) - 1
-        cells = [", ".join(cell) for cell in product(pairs.stations, pairs.zones)]
-        self.curves = slice(0, len(found))
-        found |= {f"correlation {cell}, {gap}": 5 for cell, gap in product(cells, self.gaps)}
-        self.correlations = slice(self.curves.stop, len(found))
-        self.n_shared, self.n_overpasses = len(found), len(pairs.overpasses)
-        self.labels, spread = [*found], [*found.values()]
-        for kind, j in product(("level", "tilt")[:n_lengths], range(n_zones)):
+        log_lengths = np.log(pairs.lengths)
+        self.position = (log_lengths - log_lengths.mean()) / (log_lengths.std() or 1)
+        stations, zones, modes = _contrasts(n_stations), _contrasts(n_zones), _curves(self.position)
+        # The first column is the overall level, which is a parameter and not an effect.
+        self.design = np.ascontiguousarray(np.kron(np.kron(stations, zones), modes)[:, 1:])
+        self.gaps = [f"{label(low)} to {label(high)}" for low, high in pairwise(pairs.lengths)]
+
+        shared = {}  # each effect's label and sd
+        for i, j, k in [*np.ndindex(n_stations, n_zones, modes.shape[1])][1:]:
+            shared[f"curve {i}.{j}.{k}"] = _curve_sd(i, j, k)
+        self.curves = slice(0, len(shared))
+        for station, zone, gap in product(pairs.stations, pairs.zones, self.gaps):
+            shared[f"correlation {station}, {zone}, {gap}"] = CORRELATION_SD
+        self.correlations = slice(self.curves.stop, len(shared))
+        self.n_shared, self.n_overpasses = len(shared), len(pairs.overpasses)
+
+        self.labels, sds = [*shared], [*shared.values()]
+        kinds = ("level", "tilt") if n_lengths > 1 else ("level",)
+        for kind, j in product(kinds, range(n_zones)):
             self.labels += [f"{kind} {j}, {name}" for name in pairs.names()]
-            spread += [8 if kind == "tilt" else 6 + bool(j)] * self.n_overpasses
-        self.spread, self.local = np.array(spread), slice(self.n_shared, len(spread))
-        self.spreads = [SPREADS[n] for n in np.unique(spread)]
-        # What each of the last three spreads' squares adds to a stretch's variance, by length.
-        self.layers, part = bases[1], 1 - 1 / n_zones
-        self.excess = np.array([x**0, part * x**0, (1 + part) * self.position**2])
+            level_sd = PROFILE_ZONE_SD if j else PROFILE_SD
+            sds += [TILT_SD if kind == "tilt" else level_sd] * self.n_overpasses
+        self.spread, self.local = np.array(sds), slice(self.n_shared, len(sds))
+        self.spreads = [SPREADS[n] for n in np.unique(sds)]
+        self.layers = zones
+        ones, contrast_variance = np.ones(n_lengths), 1 - 1 / n_zones
+        self.excess = np.array(
+            [ones, contrast_variance * ones, (1 + contrast_variance) * self.position**2]
+        )
+
+
+def _curve_sd(station: int, zone: int, mode: int) -> int:
+    """The sd of the effect with these columns of the three bases. Column 0 is the constant."""
+    if mode:
+        return DEPARTURE_SD if station or zone else CURVE_SD
+    if station and zone:
+        return STATION_ZONE_SD
+    return STATION_SD if station else ZONE_SD
 
 
 def _contrasts(n: int) -> np.ndarray:
-    """A constant, then orthonormal contrasts, which treat all `n` alike."""
+    """(n, n): a constant column, then orthonormal contrasts, which treat all `n` alike."""
     return np.vstack([np.ones(n), helmert(n)]).T
 
 
-def _curves(x: np.ndarray) -> np.ndarray:
-    """A constant, then the centred modes of a Matérn-3/2 process, of mean variance 1."""
-    distance = abs(x[:, None] - x) * np.sqrt(3) / 1.5
-    centring = np.eye(len(x)) - 1 / len(x)
-    sizes, modes = np.linalg.eigh(centring @ ((1 + distance) * np.exp(-distance)) @ centring)
-    sizes, modes = sizes[:0:-1][:MAX_CURVES].clip(1e-12), modes[:, :0:-1][:, :MAX_CURVES]
-    modes = modes * np.sign(modes[0]) * np.sqrt(len(x) * sizes / (sizes.sum() or 1))
-    return np.column_stack([np.ones(len(x)), modes])
+def _curves(position: np.ndarray) -> np.ndarray:
+    """A constant column, then the centred modes of a Matérn-3/2 process, of mean variance 1.
+
+    covariance = (1 + d) * exp(-d), where d = sqrt(3) * distance / CURVE_LENGTH_SCALE
+
+    `position` is (n_lengths,). Returns (n_lengths, 1 + n_modes), with the largest mode first.
+    """
+    distance = abs(position[:, None] - position) * np.sqrt(3) / CURVE_LENGTH_SCALE
+    centring = np.eye(len(position)) - 1 / len(position)
+    variances, modes = np.linalg.eigh(centring @ ((1 + distance) * np.exp(-distance)) @ centring)
+    variances, modes = variances[:0:-1][:MAX_CURVES].clip(1e-12), modes[:, :0:-1][:, :MAX_CURVES]
+    modes = modes * np.sign(modes[0]) * np.sqrt(len(position) * variances / (variances.sum() or 1))
+    return np.column_stack([np.ones(len(position)), modes])

@@ -1,14 +1,14 @@
 """The graph's likelihood and its gradient, from the compiled kernels."""
 
 from collections.abc import Collection
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import digamma, expit, gammaln, logit
 
 from envbayes.models.colocation import kernels
 from envbayes.models.colocation.bands import Bands, previous
-from envbayes.models.colocation.effects import Effects
+from envbayes.models.colocation.effects import PROFILE_SD, TILT_SD, Effects
 from envbayes.models.colocation.options import (
     CORRELATION,
     FREEDOM,
@@ -20,17 +20,44 @@ from envbayes.models.colocation.options import (
     SPREADS,
 )
 
+# The full parameter vector starts with these. The ranges, biases and correlations follow.
 SCALARS = (*SPREADS, LEVEL, SCALE, SHARING, FREEDOM)
 AT_LEVEL, AT_FREEDOM = map(SCALARS.index, (LEVEL, FREEDOM))
-OWN_SPREADS = slice(AT_LEVEL - 3, AT_LEVEL)
+OWN_SPREADS = slice(PROFILE_SD, TILT_SD + 1)  # the sds of the overpasses' effects
+AT_NOISE = slice(SCALARS.index(SCALE), len(SCALARS))  # the scale, the sharing and nu
+
+
+class LogpAndGrads(NamedTuple):
+    """The log density by stretch and length, and the gradient of the whole in each argument."""
+
+    logp: np.ndarray  # (n_stretches * n_lengths,), less `constant`
+    grad_cells: np.ndarray
+    grad_local: np.ndarray
+    grad_params: np.ndarray  # zero for the parameters that act through `cells` and `local`
 
 
 class Likelihood:
     """The compiled likelihood, in terms of what the effects add up to.
 
-    `cells` has a row for each station's zone: its log mismatch variances, then the logits of its
-    correlations. `own` is the overpasses' effects times their spreads. `every` is all the
-    parameters.
+    Parameters
+    ----------
+    bands
+        The data's sufficient statistics.
+    effects
+        The layout of the effects.
+    names
+        The parameters that these data have a use for.
+
+    Attributes
+    ----------
+    inputs : list of str
+        Those parameters, in the order of the full vector.
+    used : numpy.ndarray
+        Whether each element of the full vector belongs to one of them.
+    ranges, biases, correlations : slice
+        Their places in the full vector.
+    counts, repeats : numpy.ndarray
+        The distinct numbers of coefficients in a term, and how many terms have each.
     """
 
     def __init__(self, bands: Bands, effects: Effects, names: Collection[str]) -> None:
@@ -43,73 +70,137 @@ class Likelihood:
         ends = np.cumsum([*sizes.values()])
         self.ranges, self.biases, self.correlations = map(slice, ends[-4:-1], ends[-3:])
         self.cell, self.spectra = bands.cell, np.ascontiguousarray(bands.spectra)
-        self.zone = bands.spectra[0].astype(int)
-        self.terms = _blocks(bands)
+        self.zone = bands.spectra[kernels.ZONE].astype(int)
+        self.terms = pack_terms(bands)
         self.counts, self.repeats = np.unique(bands.count[bands.count > 0], return_counts=True)
 
-    def every(self, given: np.ndarray) -> np.ndarray:
-        """With zeros for the parameters that these data have no use for."""
-        every = np.zeros(len(self.used))
-        every[self.used] = given
-        return every
+    def every(self, values: np.ndarray) -> np.ndarray:
+        """The full parameter vector, from the flat values of `inputs`. The others are zero."""
+        params = np.zeros(len(self.used))
+        params[self.used] = values
+        return params
 
-    def cells(self, scaled: np.ndarray, every: np.ndarray) -> np.ndarray:
-        """From the effects times their spreads. The stretches' factors get a mean of one."""
-        effects, x = self.effects, self.effects.position
-        curves = (effects.design @ scaled[effects.curves]).reshape(-1, len(x))
-        curves += every[AT_LEVEL] - every[OWN_SPREADS] ** 2 @ effects.excess / 2
+    def cells(self, scaled: np.ndarray, params: np.ndarray) -> np.ndarray:
+        """What the shared effects add up to in each zone of each station.
+
+        log_variance = level + design @ curve effects - variance of a stretch's effects / 2
+        logit        = logit(correlation) + correlation effect
+
+        The last part of the first line gives the stretches' lognormal factors a mean of one.
+
+        Parameters
+        ----------
+        scaled
+            (n_effects,): the effects times their sds.
+        params
+            The full parameter vector.
+
+        Returns
+        -------
+        numpy.ndarray
+            (n_cells, 2 * n_lengths - 1): the log variances, then the logits.
+        """
+        effects = self.effects
+        curves = (effects.design @ scaled[effects.curves]).reshape(-1, len(effects.position))
+        curves += params[AT_LEVEL] - params[OWN_SPREADS] ** 2 @ effects.excess / 2
         logits = scaled[effects.correlations].reshape(len(curves), -1)
-        return np.hstack([curves, logits + logit(every[self.correlations])])
+        return np.hstack([curves, logits + logit(params[self.correlations])])
 
-    def __call__(self, cells: np.ndarray, own: np.ndarray, every: np.ndarray) -> tuple[Any, ...]:
-        """By stretch and length, less `constant`. Then the whole's gradient in each argument."""
-        x, n = self.effects.position, self.counts
-        scale, sharing, nu = every[AT_LEVEL + 1 : len(SCALARS)]
-        shares, slopes = kernels.spectrum(self.spectra, every[self.ranges])
-        correlation = np.zeros((len(cells), len(x)))
-        correlation[:, 1:] = expit(cells[:, len(x) :])
-        shape = -1, len(layers := self.effects.layers), self.effects.n_overpasses
-        variances = kernels.stretch_variances(
-            cells, self.cell, (layers @ own.reshape(shape)).ravel(), x
-        )
-        arrays = variances, shares, correlation.ravel(), every[self.biases]
-        found = kernels.likelihood(*arrays, scale**2, sharing, nu, *self.terms)
-        logp, by_variance, by_shares, by_correlation, by_bias, scalars = found
+    def __call__(self, cells: np.ndarray, local: np.ndarray, params: np.ndarray) -> LogpAndGrads:
+        """Evaluate the likelihood and its gradients.
 
-        by_curves, by_own = kernels.stretch_gradients(by_variance, self.cell, len(cells), x)
-        by_own = (layers.T @ by_own[: len(own)].reshape(shape)).ravel()
-        by_logits, by_every = (
-            (by_correlation.reshape(-1, len(x)) * (1 - correlation))[:, 1:],
-            np.zeros(len(every)),
+        Parameters
+        ----------
+        cells
+            (n_cells, 2 * n_lengths - 1), from `cells`.
+        local
+            (n_local,): the overpasses' effects times their sds.
+        params
+            The full parameter vector.
+
+        Returns
+        -------
+        LogpAndGrads
+            The log density leaves out `constant`, but the gradient in nu includes it.
+        """
+        position, layers = self.effects.position, self.effects.layers
+        n_cells, n_lengths, n_zones = len(cells), len(position), len(layers)
+        local_shape = -1, n_zones, self.effects.n_overpasses
+        scale, sharing, nu = params[AT_NOISE]
+
+        shares, share_derivatives = kernels.spectrum(self.spectra, params[self.ranges])
+        correlation = np.zeros((n_cells, n_lengths))
+        correlation[:, 1:] = expit(cells[:, n_lengths:])
+        stretch_effects = (layers @ local.reshape(local_shape)).ravel()
+        log_variance = kernels.stretch_variances(cells, self.cell, stretch_effects, position)
+        arrays = log_variance, shares, correlation.ravel(), params[self.biases]
+        logp, grad_log_variance, grad_log_shares, grad_log_correlation, grad_bias, grad_scalars = (
+            kernels.likelihood(*arrays, scale**2, sharing, nu, *self.terms)
         )
-        by_nu = self.repeats @ (digamma((nu + n) / 2) - digamma(nu / 2) - n / (nu - 2)) / 2
-        by_every[AT_LEVEL + 1 : len(SCALARS)] = scalars * (2 * scale, 1, 1) + (0, 0, by_nu)
-        by_every[self.ranges] = np.bincount(self.zone, by_shares * slopes, self.effects.shape[1])
-        by_every[self.biases] = by_bias
-        return logp, np.hstack([by_curves, by_logits]), by_own, by_every
+
+        # The chain rule, back through the lines above.
+        grad_curves, grad_stretch = kernels.stretch_gradients(
+            grad_log_variance, self.cell, n_cells, position
+        )
+        grad_local = (layers.T @ grad_stretch[: len(local)].reshape(local_shape)).ravel()
+        grad_logits = (grad_log_correlation.reshape(-1, n_lengths) * (1 - correlation))[:, 1:]
+        n = self.counts
+        grad_constant = self.repeats @ (digamma((nu + n) / 2) - digamma(nu / 2) - n / (nu - 2)) / 2
+        grad_ranges = np.bincount(self.zone, grad_log_shares * share_derivatives, n_zones)
+        grad_params = np.zeros(len(params))
+        grad_params[AT_NOISE] = grad_scalars * (2 * scale, 1, 1) + (0, 0, grad_constant)
+        grad_params[self.ranges] = grad_ranges
+        grad_params[self.biases] = grad_bias
+        return LogpAndGrads(logp, np.hstack([grad_curves, grad_logits]), grad_local, grad_params)
 
 
 def constant(nu: float, n: np.ndarray) -> np.ndarray:
-    """Of the log density of `n` Student-t coefficients with a common scale."""
+    """The log normalising constant of an `n`-variate Student-t with unit variance."""
     return gammaln((nu + n) / 2) - gammaln(nu / 2) - n / 2 * np.log((nu - 2) * np.pi)
 
 
-def _blocks(bands: Bands) -> tuple[np.ndarray, np.ndarray]:
-    """The kernel's `data` and `places`. The last block is filled with terms that add nothing."""
-    means, n_lengths = bands.mean * bands.root_size, bands.count.shape[1]
-    fields = [bands.count, kernels.ALMOST * bands.linked, bands.squares, bands.products]
-    fields += [previous(bands.squares), means, previous(means), bands.root_size**2]
-    fields += [bands.satellite, previous(bands.satellite), bands.satellite_shared]
-    fields += [bands.ground, previous(bands.ground), bands.ground_shared]
+def pack_terms(bands: Bands) -> tuple[np.ndarray, np.ndarray]:
+    """Lay out the terms as the `data` and `places` of `kernels.likelihood`.
+
+    The last block is filled with terms that add nothing.
+    """
+    sums, n_lengths = bands.mean * bands.root_size, bands.count.shape[1]
+    fields = {
+        kernels.COUNT: bands.count,
+        kernels.LINK: kernels.ALMOST * bands.linked,
+        kernels.SQUARES: bands.squares,
+        kernels.PRODUCTS: bands.products,
+        kernels.PREV_SQUARES: previous(bands.squares),
+        kernels.SUM: sums,
+        kernels.PREV_SUM: previous(sums),
+        kernels.N_LEVELS: bands.root_size**2,
+        kernels.SATELLITE: bands.satellite,
+        kernels.PREV_SATELLITE: previous(bands.satellite),
+        kernels.SATELLITE_SHARED: bands.satellite_shared,
+        kernels.GROUND: bands.ground,
+        kernels.PREV_GROUND: previous(bands.ground),
+        kernels.GROUND_SHARED: bands.ground_shared,
+    }
     # By length, so that neighbouring terms seldom add to the same sum.
     length, chain = np.nonzero(bands.count.T)
     stretch = bands.stretch[chain]
     cell, slot = bands.cell[stretch], stretch * n_lengths + length
-    places = slot, bands.spectrum[chain], cell * n_lengths + length, cell, slot - (length > 0)
-    padding = (0, -len(chain) % kernels.BLOCK), (0, 0)
-    data, index = (
-        np.pad(np.transpose(one), padding).reshape(-1, kernels.BLOCK, len(one))
-        for one in ([field[chain, length] for field in fields], places)
-    )
-    blocks = np.ascontiguousarray(data.swapaxes(1, 2)).reshape(len(data), -1)
-    return blocks, np.ascontiguousarray(index, np.uint32)
+    indices = {
+        kernels.AT_VARIANCE: slot,
+        kernels.AT_SHARE: bands.spectrum[chain],
+        kernels.AT_CORRELATION: cell * n_lengths + length,
+        kernels.AT_BIAS: cell,
+        kernels.AT_PREV_VARIANCE: slot - (length > 0),
+    }
+    n_blocks = -(-len(chain) // kernels.BLOCK)
+
+    def in_blocks(values: np.ndarray) -> np.ndarray:
+        return np.pad(values, (0, -len(values) % kernels.BLOCK)).reshape(n_blocks, kernels.BLOCK)
+
+    data = np.zeros((n_blocks, kernels.N_FIELDS * kernels.BLOCK))
+    for offset, field in fields.items():
+        data[:, offset : offset + kernels.BLOCK] = in_blocks(field[chain, length])
+    places = np.zeros((n_blocks, kernels.BLOCK, kernels.N_PLACES), np.uint32)
+    for column, index in indices.items():
+        places[..., column] = in_blocks(index)
+    return data, places
