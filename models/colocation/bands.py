@@ -86,7 +86,9 @@ def summarize(pairs: Pairs, unit: float | None = None) -> Bands:
         # Rounded, so that stretches on much the same levels share their spectra.
         spacing = float(f"{np.median(np.diff(levels[kept])):.3g}") if n_levels > 1 else 1.0
         edges = np.append(EDGES[n_levels > EDGES], n_levels)
-        spectra += [(zone, spacing, low / n_levels, high / n_levels) for low, high in pairwise(edges)]
+        spectra += [
+            (zone, spacing, low / n_levels, high / n_levels) for low, high in pairwise(edges)
+        ]
         keys += [(overpass, zone * len(pairs.overpasses) + overpass)] * (len(edges) - 1)
         sums.append(_sums(grid[..., kept], edges))
     distinct, spectrum = np.unique(spectra, axis=0, return_inverse=True)

@@ -15,12 +15,12 @@ CURVE_LENGTH_SCALE = 1.5  # in sds of the log lengths
 (
     STATION_SD,
     ZONE_SD,
-    STATION_ZONE_SD,
+    CELL_SD,
     CURVE_SD,  # the curve over the lengths that all cells share
     DEPARTURE_SD,  # stations' and zones' departures from it
     CORRELATION_SD,
     PROFILE_SD,  # an overpass's level
-    PROFILE_ZONE_SD,  # its zones' departures from that
+    LAYER_SD,  # its zones' departures from that
     TILT_SD,
 ) = range(len(SPREADS))
 
@@ -84,7 +84,7 @@ class Effects:
         kinds = ("level", "tilt") if n_lengths > 1 else ("level",)
         for kind, j in product(kinds, range(n_zones)):
             self.labels += [f"{kind} {j}, {name}" for name in pairs.names()]
-            level_sd = PROFILE_ZONE_SD if j else PROFILE_SD
+            level_sd = LAYER_SD if j else PROFILE_SD
             sds += [TILT_SD if kind == "tilt" else level_sd] * self.n_overpasses
         self.spread, self.local = np.array(sds), slice(self.n_shared, len(sds))
         self.spreads = [SPREADS[n] for n in np.unique(sds)]
@@ -100,7 +100,7 @@ def _curve_sd(station: int, zone: int, mode: int) -> int:
     if mode:
         return DEPARTURE_SD if station or zone else CURVE_SD
     if station and zone:
-        return STATION_ZONE_SD
+        return CELL_SD
     return STATION_SD if station else ZONE_SD
 
 
