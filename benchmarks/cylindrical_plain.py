@@ -23,7 +23,7 @@ from envbayes.inference.potts.em import (
     HiddenField,
 )
 from envbayes.inference.potts.kernels import MAX_SPATIAL
-from envbayes.inference.potts.likelihood import PAST_THE_PEAK, sweeps_a_rung
+from envbayes.inference.potts.likelihood import PAST_THE_PEAK, sweeps_per_rung
 from envbayes.models.cylindrical.distribution import draw
 from envbayes.models.cylindrical.kernels import TIGHTEST
 
@@ -170,7 +170,7 @@ class Plain:
         if state.spurious:
             return np.nan
         emission, (one, other) = log_densities(x, y, state.classes), self.hidden.neighbours.pairs.T
-        n_classes, count = len(state.classes), sweeps_a_rung(self.hidden.field)
+        n_classes, count = len(state.classes), sweeps_per_rung(self.hidden.field)
         total = best = log_sum_exp(emission).sum() - len(x) * np.log(n_classes)
         rng, at, step, slope = np.random.default_rng(0), 0.0, 0.0, 0.0
         given, free = emission.argmax(axis=1), rng.integers(n_classes, size=len(x))

@@ -5,11 +5,11 @@ from scipy.optimize import linear_sum_assignment
 
 
 def overlap(reference: np.ndarray, labels: np.ndarray, n_classes: int) -> np.ndarray:
-    """The number of sites by (class in the reference, class in `labels`)."""
+    """(n_classes, n_classes): the number of sites by class in `reference` and in `labels`."""
     cells = np.bincount(reference * n_classes + labels, minlength=n_classes**2)
     return cells.reshape(n_classes, n_classes)
 
 
 def matching(overlaps: np.ndarray) -> np.ndarray:
-    """For each class of the reference, the class that stands for it."""
+    """(n_classes,): the class matched to each of the reference's, for the most overlap in all."""
     return linear_sum_assignment(overlaps, maximize=True)[1]

@@ -3,7 +3,6 @@
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -15,16 +14,25 @@ from envbayes.inference.potts.alignment import matching, overlap
 from envbayes.inference.potts.distribution import BURN_IN, random_field
 from envbayes.inference.potts.em import MIN_CLASS, Estimate, HiddenField, Parameters
 
-JOB_SIZE = 10
-N_TRIALS = 20
+JOB_SIZE = 10  # refits
+N_TRIALS = 20  # fields drawn to see whether they hold every class
 
 
 @dataclass(frozen=True)
 class Bootstrap:
-    """Refits to simulated data, along the first axis, with their classes aligned.
+    """Refits to simulated data, with their classes aligned to the estimate's.
 
-    `n_lost` more turned spurious or did not settle. If the estimated field seldom holds every
-    class, labels are drawn given the data instead, and `conditional` is true.
+    Attributes
+    ----------
+    parameters : dict of str to numpy.ndarray
+        The classes' parameters, with the refits along the first axis.
+    spatial : numpy.ndarray
+        (n_refits,): the dependence.
+    n_lost : int
+        The number of further refits that turned spurious or did not converge, and are left out.
+    conditional : bool
+        Whether the labels were drawn given the data. They are if a field with the estimated
+        dependence seldom holds every class.
     """
 
     parameters: Parameters
@@ -36,8 +44,28 @@ class Bootstrap:
 def bootstrap(
     hidden: HiddenField, estimate: Estimate, n_replicates: int, sampler: Sampler, progressbar: bool
 ) -> Bootstrap:
-    trial, *seeds = np.random.SeedSequence(sampler.seed).spawn(n_replicates + 1)
-    conditional = not _holds_its_classes(hidden, estimate, np.random.default_rng(trial))
+    """Simulate data from an estimate, and refit each set by EM.
+
+    Parameters
+    ----------
+    hidden
+        The model that was estimated.
+    estimate
+        What to simulate from, and where each refit starts.
+    n_replicates
+        The number of data sets.
+    sampler
+        The seed, where the jobs run, and where finished ones are kept.
+    progressbar
+        Whether to show progress.
+
+    Returns
+    -------
+    Bootstrap
+        The refits that converged.
+    """
+    trial_seed, *seeds = np.random.SeedSequence(sampler.seed).spawn(n_replicates + 1)
+    conditional = not _holds_its_classes(hidden, estimate, np.random.default_rng(trial_seed))
     jobs = [seeds[first : first + JOB_SIZE] for first in range(0, n_replicates, JOB_SIZE)]
     refit = partial(_refit, hidden, estimate, conditional)
     # The estimate's probabilities stand for the data, which they depend on at every site.
@@ -45,13 +73,13 @@ def bootstrap(
         hidden.field.pairs, estimate.probabilities, estimate.spatial, *estimate.parameters.values()
     )
 
-    def keys(job: list[np.random.SeedSequence]) -> list[Any]:
-        return [key, *(one.spawn_key for one in job)]
+    def keys(job: list[np.random.SeedSequence]) -> list[object]:
+        return [key, *(seed.spawn_key for seed in job)]
 
-    found = resume_jobs(refit, jobs, keys, sampler, "Bootstrap", progressbar)
-    kept = [one for job in found for one in job]
+    finished = resume_jobs(refit, jobs, keys, sampler, "Bootstrap", progressbar)
+    kept = [result for job in finished for result in job]
     parameters = {
-        name: np.reshape([one[name] for one, _ in kept], (len(kept), *np.shape(value)))
+        name: np.reshape([values[name] for values, _ in kept], (len(kept), *np.shape(value)))
         for name, value in estimate.parameters.items()
     }
     spatial = np.array([spatial for _, spatial in kept])
@@ -61,6 +89,7 @@ def bootstrap(
 def simulate_labels(
     hidden: HiddenField, estimate: Estimate, conditional: bool, rng: np.random.Generator
 ) -> np.ndarray:
+    """Draw (n_sites,) labels at the estimate: from the field, or given the data if `conditional`."""
     if not conditional:
         n_classes, n_sites = estimate.probabilities.shape
         return random_field(hidden.field.pairs, n_sites, n_classes, estimate.spatial, rng)
@@ -72,7 +101,10 @@ def simulate_labels(
 
 
 def _holds_its_classes(hidden: HiddenField, estimate: Estimate, rng: np.random.Generator) -> bool:
-    """Above its critical dependence a field is nearly all one class, unlike the map behind it."""
+    """Whether a typical field drawn at the estimate has enough sites in every class.
+
+    Above its critical dependence a field is nearly all one class, unlike the map behind it.
+    """
     observed, n_classes = hidden.emission.observed, len(estimate.probabilities)
     fields = (simulate_labels(hidden, estimate, False, rng) for _ in range(N_TRIALS))
     smallest = [np.bincount(labels[observed], minlength=n_classes).min() for labels in fields]
@@ -82,17 +114,18 @@ def _holds_its_classes(hidden: HiddenField, estimate: Estimate, rng: np.random.G
 def _refit(
     hidden: HiddenField, estimate: Estimate, conditional: bool, seeds: list[np.random.SeedSequence]
 ) -> list[tuple[Parameters, float]]:
-    kept, again, n_classes = [], copy(hidden), len(estimate.probabilities)
-    even = np.full_like(estimate.probabilities, 1 / n_classes)
+    """The parameters and dependence of each seed's refit, for those that converge."""
+    kept, replicate, n_classes = [], copy(hidden), len(estimate.probabilities)
+    uniform = np.full_like(estimate.probabilities, 1 / n_classes)
     for rng in map(np.random.default_rng, seeds):
         labels = simulate_labels(hidden, estimate, conditional, rng)
-        again.emission = hidden.emission.simulate(estimate.parameters, labels, rng)
-        found = again.run(Estimate(estimate.parameters, estimate.spatial, even))
-        order = matching(overlap(labels, found.labels, n_classes))
+        replicate.emission = hidden.emission.simulate(estimate.parameters, labels, rng)
+        refit = replicate.run(Estimate(estimate.parameters, estimate.spatial, uniform))
+        order = matching(overlap(labels, refit.labels, n_classes))
         if (order != np.arange(n_classes)).any():
             # Refitting to the reordered classes needs no knowledge of the parameters' layout.
-            start = again.start(found.probabilities[order], estimate.parameters)
-            found = again.run(replace(start, spatial=found.spatial))
-        if found.converged and not found.spurious:
-            kept.append((found.parameters, found.spatial))
+            start = replicate.start(refit.probabilities[order], estimate.parameters)
+            refit = replicate.run(replace(start, spatial=refit.spatial))
+        if refit.converged and not refit.spurious:
+            kept.append((refit.parameters, refit.spatial))
     return kept

@@ -1,7 +1,9 @@
 """The Potts field's normalising constant, by path sampling (Gelman and Meng 1998).
 
-The slope of log Z is the mean number of agreeing pairs. That is simulated along a ladder of values
-of the dependence, once upwards and once downwards, and integrated.
+    log Z(spatial) = n_sites * log(n_classes) + the integral of E[agreement] from 0 to spatial
+
+The agreement is the number of pairs of neighbours that share a class. Its mean is simulated along a
+ladder of values of the dependence, the rungs, once upwards and once downwards.
 """
 
 import math
@@ -18,10 +20,10 @@ from envbayes.inference.potts import kernels
 
 PASSES = ("upwards", "downwards")
 N_BATCHES = 16
-WORTH = 100  # independent fields that a rung should be worth
+TARGET_ESS = 100  # of the agreement on a rung
 # The work on a rung, in sites and pairs visited, so that large fields take a bounded time.
-LEAST_WORK, MAX_WORK = 2e6, 1e8
-FINEST_STEP = 0.004
+MIN_WORK, MAX_WORK = 2e6, 1e8
+MIN_STEP = 0.004
 
 
 def sample_path(
@@ -31,18 +33,49 @@ def sample_path(
     sampler: Sampler = ONE_CORE,
     progressbar: bool = False,
 ) -> xr.DataArray:
-    """The mean agreement by (pass, rung). Its seeds are fixed, so every fit gets the same."""
+    """Simulate what `Potts` needs for its normalising constant on one graph.
+
+    The seeds are fixed, so the same arguments always give the same path.
+
+    Parameters
+    ----------
+    neighbours
+        The graph.
+    n_classes
+        The number of classes.
+    effort
+        A factor on the number of sweeps. The error falls roughly as its square root.
+    sampler
+        Where the two passes run. By default, one after the other in this process.
+    progressbar
+        Whether to show progress.
+
+    Returns
+    -------
+    xarray.DataArray
+        The mean agreement, by `pass` ("upwards" or "downwards") and `rung` (the dependence).
+
+    Examples
+    --------
+    >>> path = sample_path(neighbours, 3)
+    >>> with pm.Model():
+    ...     labels = eb.Potts("labels", pm.HalfNormal("spatial"), 3, neighbours, path=path)
+    """
     climb = partial(
         _climb, neighbours.pairs.astype(np.uint32), neighbours.n_sites, n_classes, effort
     )
     passes = run_jobs(climb, PASSES, sampler, "Path sampling", progressbar)
-    rungs = np.unique(np.concatenate([one[0] for one in passes]).round(9))
-    means = [PchipInterpolator(*one)(rungs) for one in passes]
+    rungs = np.unique(np.concatenate([ladder for ladder, _ in passes]).round(9))
+    means = [PchipInterpolator(ladder, agreements)(rungs) for ladder, agreements in passes]
     return xr.DataArray(means, {"pass": list(PASSES), "rung": rungs}, ("pass", "rung"))
 
 
 def table_of(path: xr.DataArray, n_sites: int, n_classes: int) -> np.ndarray:
-    """log Z in pieces: a row has its start, then a quartic's coefficients from the highest."""
+    """Integrate a path into log Z, as a piecewise polynomial in the dependence.
+
+    Returns (n_rungs, 6). A row has the start of a piece, then the coefficients of a quartic in the
+    distance from that start, highest first. The last piece is a straight line.
+    """
     rungs, mean = path.rung.to_numpy(), path.mean("pass").to_numpy()
     integral = PchipInterpolator(rungs, mean).antiderivative()
     pieces = np.vstack([integral.c.T, [0, 0, 0, mean[-1], integral(rungs[-1])]])
@@ -51,6 +84,7 @@ def table_of(path: xr.DataArray, n_sites: int, n_classes: int) -> np.ndarray:
 
 
 def log_constant(table: np.ndarray, spatial: float) -> float:
+    """log Z at a dependence of 0 or more, from the table that `table_of` gives."""
     start, *coefficients = table[table[:, 0].searchsorted(spatial, "right") - 1].tolist()
     total = 0.0
     for coefficient in coefficients:
@@ -63,27 +97,33 @@ def path_error(path: xr.DataArray, agreements: np.ndarray) -> float:
 
     It is half the gap between the values at which the two passes expect that agreement.
     """
-    implied = [np.interp(agreements, np.maximum.accumulate(one), path.rung) for one in path.values]
+    implied = [
+        np.interp(agreements, np.maximum.accumulate(means), path.rung) for means in path.values
+    ]
     return float(abs(np.mean(implied[0] - implied[1])) / 2)
 
 
 def step_after(spatial: float, agreements: np.ndarray) -> float:
-    """One sd of the agreement apart, rungs are about as close as a posterior can be narrow."""
-    return max(1 / max(agreements.std(), 10 if spatial < 3 else 3), FINEST_STEP)
+    """The distance to the next rung, from draws of the agreement on this one.
+
+    It is about 1 / sd(agreement), which is as narrow as the dependence's posterior can be.
+    """
+    return max(1 / max(agreements.std(), 10 if spatial < 3 else 3), MIN_STEP)
 
 
 def _climb(
-    pairs: np.ndarray, n_sites: int, n_classes: int, effort: float, way: str
+    pairs: np.ndarray, n_sites: int, n_classes: int, effort: float, direction: str
 ) -> tuple[np.ndarray, np.ndarray]:
-    upwards = way == PASSES[0]
+    """One pass along the ladder. Returns its rungs in order, and the mean agreement on each."""
+    upwards = direction == PASSES[0]
     means = {0.0: len(pairs) / n_classes, kernels.MAX_SPATIAL: float(len(pairs))}
-    rng = np.random.default_rng(PASSES.index(way))
+    rng = np.random.default_rng(PASSES.index(direction))
     labels = rng.integers(n_classes if upwards else 1, size=n_sites)
     spatial = 0.0 if upwards else kernels.MAX_SPATIAL
     while 0 <= spatial <= kernels.MAX_SPATIAL and n_classes > 1:
-        drawn = _rung(pairs, labels, n_classes, spatial, effort, rng)
-        means.setdefault(spatial, drawn.mean())
-        spatial += step_after(spatial, drawn) * (1 if upwards else -1)
+        agreements = _rung(pairs, labels, n_classes, spatial, effort, rng)
+        means.setdefault(spatial, agreements.mean())
+        spatial += step_after(spatial, agreements) * (1 if upwards else -1)
     rungs = np.array(sorted(means))
     return rungs, np.array([means[rung] for rung in rungs])
 
@@ -103,12 +143,12 @@ def _rung(
         return kernels.prior_sweeps(pairs, labels, n_classes, spatial, count, seed)
 
     size = len(labels) + len(pairs)
-    batch = math.ceil(effort * min(LEAST_WORK / size, 8000) / N_BATCHES)
+    batch = math.ceil(effort * min(MIN_WORK / size, 8000) / N_BATCHES)
     sweeps(2 * batch + 2)
-    drawn = sweeps(N_BATCHES * batch)
-    while 2 * len(drawn) * size <= effort * MAX_WORK:
-        error = drawn.reshape(N_BATCHES, -1).mean(axis=1).var(ddof=1) / N_BATCHES
-        if error * effort * WORTH <= drawn.var():
+    agreements = sweeps(N_BATCHES * batch)
+    while 2 * len(agreements) * size <= effort * MAX_WORK:
+        variance_of_mean = agreements.reshape(N_BATCHES, -1).mean(axis=1).var(ddof=1) / N_BATCHES
+        if variance_of_mean * effort * TARGET_ESS <= agreements.var():
             break
-        drawn = np.append(drawn, sweeps(len(drawn)))
-    return drawn
+        agreements = np.append(agreements, sweeps(len(agreements)))
+    return agreements

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+import xarray as xr
 from pymc.distributions.dist_math import check_parameters
 from pymc.distributions.shape_utils import rv_size_is_none
+from pytensor.tensor import TensorLike, TensorVariable
 from pytensor.tensor.random.op import RandomVariable
 
 from envbayes.data.core.errors import InputError
@@ -22,13 +24,19 @@ BURN_IN = 200  # Swendsen-Wang sweeps behind each random field
 def random_field(
     pairs: np.ndarray, n_sites: int, n_classes: int, spatial: float, rng: np.random.Generator
 ) -> np.ndarray:
-    """Labels from 0, drawn from the field."""
+    """Draw (n_sites,) labels from 0, as the last of BURN_IN sweeps from a uniform start."""
     labels, seed = rng.integers(n_classes, size=n_sites), kernels.seed_from(rng)
     kernels.prior_sweeps(pairs.astype(np.uint32), labels, n_classes, float(spatial), BURN_IN, seed)
     return labels
 
 
 class PottsRV(RandomVariable):
+    """The random variable behind `Potts`.
+
+    Its parameters are the dependence, the number of classes, the pairs of neighbours, the table of
+    log Z, and an array whose length is the number of sites.
+    """
+
     name = "potts"
     signature = "(),(),(p,e),(r,c),(n)->(n)"
     dtype = "int64"
@@ -36,8 +44,16 @@ class PottsRV(RandomVariable):
 
     @classmethod
     def rng_fn(
-        cls, rng: Any, spatial: Any, n_classes: Any, pairs: Any, _: Any, sites: Any, size: Any
+        cls,
+        rng: np.random.Generator,
+        spatial: np.ndarray,
+        n_classes: np.ndarray,
+        pairs: np.ndarray,
+        table: np.ndarray,
+        sites: np.ndarray,
+        size: tuple[int, ...] | None,
     ) -> np.ndarray:
+        """Draw a field for each value of the dependence, with the sites on the last axis."""
         values = np.broadcast_to(spatial, np.shape(spatial) if size is None else size)
         graph = pairs.reshape(pairs.shape[-2:]), sites.shape[-1], int(np.max(n_classes))
         fields = [random_field(*graph, value, rng) for value in values.ravel()]
@@ -45,27 +61,71 @@ class PottsRV(RandomVariable):
 
 
 class Potts(pm.Discrete):
-    """A class from 0 to `n_classes` - 1 for each site, with probability proportional to
-    exp(`spatial` times the number of pairs of neighbours that agree).
+    """A Potts field: a class from 0 to `n_classes` - 1 for each site of a graph.
+
+    p(labels) = exp(spatial * the number of pairs of neighbours that agree) / Z(spatial)
+
+    Sample it with `SwendsenWang`, or estimate it with `MeanFieldEM`.
 
     Parameters
     ----------
-    spatial
+    name : str
+        The variable's name.
+    spatial : tensor_like of float
         The dependence, 0 or more. It may be a variable, as the log density is normalised.
-    n_classes
-        A whole number.
-    neighbours
-        A `Neighbours` graph.
-    path
-        What `sample_path` gave for this graph. By default it is run now, which takes seconds.
+    n_classes : int
+        The number of classes.
+    neighbours : Neighbours
+        The graph.
+    path : xarray.DataArray, optional
+        What `sample_path` gave for this graph and number of classes. By default it is run here,
+        which takes seconds.
+    **kwargs
+        What any PyMC distribution takes, such as `dims` and `observed`.
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     spatial = pm.HalfNormal("spatial", 1)
+    ...     labels = eb.Potts("labels", spatial, 2, eb.Neighbours.lattice(20, 20))
     """
 
     rv_op = PottsRV()
 
     @classmethod
     def dist(
-        cls, spatial: Any, n_classes: int, neighbours: Neighbours, path: Any = None, **kwargs: Any
-    ) -> Any:
+        cls,
+        spatial: TensorLike,
+        n_classes: int,
+        neighbours: Neighbours,
+        path: xr.DataArray | None = None,
+        **kwargs: Any,
+    ) -> TensorVariable:
+        """Make a Potts variable that belongs to no model.
+
+        Parameters
+        ----------
+        spatial
+            The dependence, 0 or more.
+        n_classes
+            The number of classes.
+        neighbours
+            The graph.
+        path
+            What `sample_path` gave for this graph and number of classes. By default it is run here.
+        **kwargs
+            What any PyMC distribution's `dist` takes, such as `size`.
+
+        Returns
+        -------
+        TensorVariable
+            The labels, with the sites on the last axis.
+
+        Raises
+        ------
+        InputError
+            If `neighbours` is not a `Neighbours`, or `n_classes` is not a positive integer.
+        """
         if not isinstance(neighbours, Neighbours):
             raise InputError("Potts: give `neighbours` as an envbayes.Neighbours.")
         if not isinstance(n_classes, int | np.integer) or n_classes < 1:
@@ -77,12 +137,28 @@ class Potts(pm.Discrete):
         return super().dist([spatial, n_classes, neighbours.pairs, table, sites], **kwargs)
 
     def support_point(
-        rv: Any, size: Any, spatial: Any, n_classes: Any, pairs: Any, table: Any, sites: Any
-    ) -> Any:
+        rv: TensorVariable,
+        size: TensorVariable,
+        spatial: TensorVariable,
+        n_classes: TensorVariable,
+        pairs: TensorVariable,
+        table: TensorVariable,
+        sites: TensorVariable,
+    ) -> TensorVariable:
+        """The starting value, which has every site in class 0."""
         return pt.zeros_like(sites) if rv_size_is_none(size) else pt.zeros((*size, sites.shape[-1]))
 
-    def logp(value: Any, spatial: Any, n_classes: Any, pairs: Any, table: Any, sites: Any) -> Any:
-        pairs, table = (one[(0,) * (one.ndim - 2)] for one in (pairs, table))
+    def logp(
+        value: TensorVariable,
+        spatial: TensorVariable,
+        n_classes: TensorVariable,
+        pairs: TensorVariable,
+        table: TensorVariable,
+        sites: TensorVariable,
+    ) -> TensorVariable:
+        """spatial * agreement - log Z, or minus infinity if a label is not a class."""
+        # PyTensor pads these two constants with batch dimensions of length one.
+        pairs, table = (array[(0,) * (array.ndim - 2)] for array in (pairs, table))
         agreement = pt.eq(value[..., pairs[:, 0]], value[..., pairs[:, 1]]).sum(axis=-1)
         piece = table[pt.maximum((table[:, 0] <= spatial[..., None]).sum(axis=-1) - 1, 0)]
         log_constant = piece[..., 1]
@@ -93,14 +169,23 @@ class Potts(pm.Discrete):
         return check_parameters(logp, spatial >= 0, msg="spatial >= 0")
 
 
-def table_in(labels: Any) -> np.ndarray:
+class PottsParts(NamedTuple):
+    """The arguments that a Potts variable was made with."""
+
+    spatial: TensorVariable
+    n_classes: int
+    neighbours: Neighbours
+
+
+def table_in(labels: TensorVariable) -> np.ndarray:
     """A Potts variable's normalising constant, as `log_constant` takes it."""
-    return labels.owner.op.dist_params(labels.owner)[3].data
+    _, _, _, table, _ = labels.owner.op.dist_params(labels.owner)
+    return table.data
 
 
-def parts_of(labels: Any) -> tuple[Any, int, Neighbours]:
+def parts_of(labels: TensorVariable) -> PottsParts:
     """A Potts variable's dependence, number of classes and graph."""
     if not (labels.owner and isinstance(labels.owner.op, PottsRV) and labels.ndim == 1):
         raise InputError(f"'{labels}' is not one Potts field. Make it with envbayes.Potts.")
     spatial, n_classes, pairs, _, sites = labels.owner.op.dist_params(labels.owner)
-    return spatial, int(n_classes.data), Neighbours(len(sites.data), pairs.data)
+    return PottsParts(spatial, int(n_classes.data), Neighbours(len(sites.data), pairs.data))

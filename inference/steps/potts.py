@@ -1,11 +1,17 @@
 """Step methods for a hidden Potts field, under any emission model."""
 
-from typing import Any, ClassVar
+from __future__ import annotations
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pymc.util import RandomGenerator
 from pytensor.graph.traversal import ancestors
+from pytensor.tensor import TensorLike, TensorVariable
 
 from envbayes.data.core.errors import InputError, listing, log
 from envbayes.inference.jobs.cache import remembered_seed
@@ -23,6 +29,9 @@ from envbayes.inference.potts.emission import (
 )
 from envbayes.inference.steps.base import GraphFunction, Point, Stats, Step
 
+if TYPE_CHECKING:
+    from distributed import Client
+
 
 def sweep_labels(
     field: kernels.Field,
@@ -31,17 +40,35 @@ def sweep_labels(
     spatial: float,
     rng: np.random.Generator,
 ) -> int:
-    """A cluster sweep and a Gibbs sweep, in place. Returns the agreement.
+    """Update the labels in place, by a cluster sweep and a Gibbs sweep.
 
-    Full bonds make clusters too large to move against strong data, so their share is drawn anew
-    each time. That moves patches of every size.
+    Full bonds make clusters too large to move against strong data, so their share of the
+    dependence is drawn anew each time. That moves patches of every size.
+
+    Parameters
+    ----------
+    field
+        The neighbour graph.
+    labels
+        (n_sites,): each site's class, from 0.
+    emission
+        (n_classes, n_sites): the log density of each site's data in each class.
+    spatial
+        The dependence.
+    rng
+        The chain's generator.
+
+    Returns
+    -------
+    int
+        The number of pairs of neighbours that then agree.
     """
     share = min(1.1 * rng.random(), 1.0)
     kernels.swendsen_wang(field, labels, emission, spatial, share, kernels.seed_from(rng))
     return int(kernels.gibbs(field, labels, emission, spatial, 1, kernels.seed_from(rng))[0])
 
 
-def _only_field(step: Step, model: pm.Model) -> Any:
+def _only_field(step: Step, model: pm.Model) -> TensorVariable:
     if len(step.vars) != 1:
         raise InputError(f"Give {type(step).__name__} one variable: the Potts field.")
     return model.values_to_rvs[step.vars[0]]
@@ -53,12 +80,31 @@ class SwendsenWang(Step):
     Parameters
     ----------
     vars
-        The field.
+        A list of one variable: the field.
     emission
-        An expression for the data's log density by (site, class). By default it is read from the
-        graph, where each variable below the field must have the sites as its first dimension.
+        An expression for the data's log density, of shape (n_sites, n_classes). By default it is
+        read from the graph, where each variable below the field must have the sites as its first
+        dimension.
     sweeps
         The sweeps of each kind in one step.
+    model
+        The model. By default, that of the context.
+    rng
+        A seed or generator. `pm.sample` replaces it for each chain.
+
+    Raises
+    ------
+    InputError
+        If `vars` is not one Potts field, a site's data depend on other sites' labels, or
+        `emission` has the wrong shape.
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     rate = pm.LogNormal("rate", [0, 2], 0.5)
+    ...     labels = eb.Potts("labels", pm.HalfNormal("spatial", 1), 2, neighbours)
+    ...     pm.Poisson("counts", rate[labels], observed=counts)
+    ...     idata = pm.sample(step=eb.SwendsenWang([labels]))  # NUTS takes the rest
     """
 
     name = "swendsen_wang"
@@ -66,13 +112,13 @@ class SwendsenWang(Step):
 
     def __init__(
         self,
-        vars: Any,
+        vars: Sequence[TensorVariable],
         *,
-        emission: Any = None,
+        emission: TensorLike | None = None,
         sweeps: int = 1,
         model: pm.Model | None = None,
-        rng: Any = None,
-        **_: Any,
+        rng: RandomGenerator = None,
+        **_: object,
     ) -> None:
         model = pm.modelcontext(model)
         super().__init__(vars, model=model, rng=rng)
@@ -89,6 +135,20 @@ class SwendsenWang(Step):
         self.field, self.sweeps = kernels.field_of(neighbours), sweeps
 
     def step(self, point: Point) -> tuple[Point, Stats]:
+        """Draw new labels, given everything else.
+
+        Parameters
+        ----------
+        point
+            The current value of every value variable.
+
+        Returns
+        -------
+        point : dict of str to numpy.ndarray
+            The same, with the new labels.
+        stats : list of dict
+            `agreement`, the number of pairs of neighbours that share a class.
+        """
         name, (emission, spatial) = self.vars[0].name, self.terms(point)
         labels, emission = np.array(point[name], np.int64), np.array(emission, float, order="C")
         for _ in range(self.sweeps):
@@ -106,10 +166,37 @@ class MeanFieldEM(Step):
     Parameters
     ----------
     vars
-        The field.
+        A list of one variable: the field.
     emission
-        An `Emission` with its own M step, and parameters named as in the graph. By default it is
-        read from the graph.
+        An `Emission`, which supplies the M step and names its parameters as the graph does. By
+        default it is read from the graph.
+    model
+        The model. By default, that of the context.
+    rng
+        A seed or generator. `pm.sample` replaces it for each chain.
+
+    Attributes
+    ----------
+    estimate : Estimate or None
+        The latest iterate of `step`.
+    n_classes : int
+        The number of classes.
+    spatial : str or None
+        The name of the dependence's variable, or None if the dependence is fixed.
+
+    Raises
+    ------
+    InputError
+        If the dependence is neither one free variable nor fixed, or the model has free variables
+        that only their priors could determine.
+
+    Examples
+    --------
+    >>> with model:
+    ...     em = eb.MeanFieldEM([labels])
+    >>> estimate = em.search(seed=1)
+    >>> refits = em.bootstrap(estimate, seed=1)
+    >>> estimate.spatial, refits.spatial.std()
     """
 
     name = "mean_field_em"
@@ -122,59 +209,140 @@ class MeanFieldEM(Step):
 
     def __init__(
         self,
-        vars: Any,
+        vars: Sequence[TensorVariable],
         *,
         emission: Emission | None = None,
         model: pm.Model | None = None,
-        rng: Any = None,
-        **_: Any,
+        rng: RandomGenerator = None,
+        **_: object,
     ) -> None:
         model = pm.modelcontext(model)
         super().__init__(vars, model=model, rng=rng)
         labels = _only_field(self, model)
         spatial, self.n_classes, neighbours = parts_of(labels)
-        behind = set(ancestors([spatial]))
-        if spatial not in model.free_RVs and not behind.isdisjoint(model.free_RVs):
+        upstream = set(ancestors([spatial]))
+        if spatial not in model.free_RVs and not upstream.isdisjoint(model.free_RVs):
             raise InputError("EM needs the field's dependence to be one free variable, or fixed.")
         self.spatial = spatial.name if spatial in model.free_RVs else None
-        free = emission_variables(model, labels) + [spatial] * bool(self.spatial)
-        if others := [one.name for one in model.free_RVs if one not in [labels, *free]]:
+        free = emission_variables(model, labels)
+        if self.spatial:
+            free.append(spatial)
+        others = [variable.name for variable in model.free_RVs if variable not in [labels, *free]]
+        if others:
             raise InputError(
                 f"EM uses no priors, so it cannot estimate {listing(others)}. Fix them."
             )
         fixed = None if self.spatial else float(spatial.eval())
         self.hidden = HiddenField(emission or GraphEmission(model, labels), neighbours, fixed)
         self.scales = Scales(model, free)
-        self.vars += [model.rvs_to_values[one] for one in free]
+        self.vars += [model.rvs_to_values[variable] for variable in free]
         self.restart()
 
     def search(self, n_starts: int = 50, seed: int | None = None) -> Estimate:
-        """The best estimate of short random starts and then long runs, with its BIC."""
+        """Find the best estimate, by short runs from random starts and then long runs.
+
+        Parameters
+        ----------
+        n_starts
+            The number of short runs. The best ten go on until they converge.
+        seed
+            Makes the starts repeatable.
+
+        Returns
+        -------
+        Estimate
+            The best run, with its BIC. Look at its `converged` and `spurious` before using it.
+        """
         return self.hidden.scored(self.hidden.search(self.n_classes, n_starts, seed)[0])
 
     def bootstrap(
-        self, estimate: Estimate, n_replicates: int = 200, progressbar: bool = True, **sampler: Any
+        self,
+        estimate: Estimate,
+        n_replicates: int = 200,
+        progressbar: bool = True,
+        *,
+        seed: int | None = None,
+        cores: int | None = None,
+        executor: str | Client = "local",
+        store: str | Path | None = None,
+        **sampler: object,
     ) -> Bootstrap:
-        """Refits to data simulated from an estimate. Takes a sampler's keys, such as `store`."""
-        settings = Sampler.parse(sampler, "sampler")
+        """Refit the model to data simulated from an estimate.
+
+        Parameters
+        ----------
+        estimate
+            What `search` returned.
+        n_replicates
+            The number of simulated data sets.
+        progressbar
+            Whether to show progress.
+        seed
+            Makes the run repeatable. By default, the seed that `store` remembers, or a random one.
+        cores
+            The jobs run at once; by default, all that the machine can. No result depends on it.
+        executor
+            "local", a Dask scheduler's address or a Dask client.
+        store
+            A folder for finished refits, from which an interrupted run resumes.
+        **sampler
+            A fit's other sampler keys, such as `draws`, `tune` and `chains`. They are checked, and
+            have no effect here.
+
+        Returns
+        -------
+        Bootstrap
+            The refits that converged, with their classes aligned to the estimate's.
+        """
+        keys = {"seed": seed, "cores": cores, "executor": executor, "store": store}
+        settings = Sampler.parse(keys | sampler, "sampler")
         settings = settings.seeded(remembered_seed(settings.store))
         return bootstrap(self.hidden, estimate, n_replicates, settings, progressbar)
 
-    def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
+    def setup_chain(self, rng: RandomGenerator, tune: int, draws: int) -> None:
+        """Start a chain, with a warning that its iterates are not draws. `pm.sample` calls it.
+
+        Parameters
+        ----------
+        rng
+            The chain's generator.
+        tune, draws
+            The numbers of warm-up and kept steps.
+        """
         log.warning("MeanFieldEM gives iterates towards a point estimate, not posterior draws.")
         super().setup_chain(rng, tune, draws)
 
     def restart(self) -> None:
+        """Forget the latest iterate, so that the next step starts from its point."""
         self.estimate: Estimate | None = None
 
     def step(self, point: Point) -> tuple[Point, Stats]:
-        self.estimate = found = self.hidden.iterate(self.estimate or self._start(point))
-        natural = dict(found.parameters)
+        """Take one E step and one M step, from the latest iterate or else from `point`.
+
+        Parameters
+        ----------
+        point
+            The current value of every value variable.
+
+        Returns
+        -------
+        point : dict of str to numpy.ndarray
+            The new parameters and dependence, and each site's most probable class.
+        stats : list of dict
+            `is_estimate`, which is always true, `log_likelihood`, `converged` and `spurious`.
+        """
+        self.estimate = estimate = self.hidden.iterate(self.estimate or self._start(point))
+        natural = dict(estimate.parameters)
         if self.spatial:  # a transform cannot reach zero
-            natural[self.spatial] = np.array(max(found.spatial, 1e-12))
-        moved = self.scales.to_point(natural) | {self.vars[0].name: found.labels}
-        stats = {key: getattr(found, key, True) for key in self.stats_dtypes_shapes}
-        return point | moved, [stats]
+            natural[self.spatial] = np.array(max(estimate.spatial, 1e-12))
+        updated = self.scales.to_point(natural) | {self.vars[0].name: estimate.labels}
+        stats = {
+            "is_estimate": True,
+            "log_likelihood": estimate.log_likelihood,
+            "converged": estimate.converged,
+            "spurious": estimate.spurious,
+        }
+        return point | updated, [stats]
 
     def _start(self, point: Point) -> Estimate:
         parameters = self.scales.to_parameters(point)
