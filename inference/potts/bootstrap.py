@@ -89,7 +89,7 @@ def bootstrap(
 def simulate_labels(
     hidden: HiddenField, estimate: Estimate, conditional: bool, rng: np.random.Generator
 ) -> np.ndarray:
-    """Draw (n_sites,) labels at the estimate: from the field, or given the data if `conditional`."""
+    """Draw (n_sites,) labels from the estimated field, given the data if `conditional`."""
     if not conditional:
         n_classes, n_sites = estimate.probabilities.shape
         return random_field(hidden.field.pairs, n_sites, n_classes, estimate.spatial, rng)

@@ -214,7 +214,7 @@ class HiddenField:
     def random_weights(self, n_classes: int, rng: np.random.Generator) -> np.ndarray:
         """Draw (n_classes, n_sites) class probabilities to start from.
 
-        Each class gathers around a random site: either the sites nearby, or those with similar data.
+        Each class gathers around a random site: the sites nearby, or those with similar data.
         """
         features = self.emission.features
         sites = np.flatnonzero(self.emission.observed)

@@ -239,7 +239,7 @@ def prior_sweeps(
 ) -> np.ndarray:
     """Swendsen-Wang sweeps with no data, which update `labels` in place.
 
-    Agreeing pairs bond with probability 1 - exp(-spatial), and each cluster draws a class uniformly.
+    Agreeing pairs bond with probability 1 - exp(-spatial), and each cluster takes a random class.
     Returns (n_sweeps,): the agreement after each sweep.
     """
     n, agreements = len(labels), np.empty(n_sweeps)

@@ -112,7 +112,7 @@ def previous(values: np.ndarray) -> np.ndarray:
 def _largest_block(valid: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Masks of the lengths to keep, and of the levels that all of them have.
 
-    `valid` is (n_lengths, n_levels). A sparse length is dropped, as it would cost the others levels.
+    `valid` is (n_lengths, n_levels). A sparse length is dropped, to spare the others' levels.
     """
     order = np.argsort(-valid.sum(axis=1), kind="stable")
     common = np.logical_and.accumulate(valid[order])

@@ -55,7 +55,7 @@ class ClassGrads(NamedTuple):
 class YearData(NamedTuple):
     """One year's counts, and a normal approximation to each log mean. Each is (n_classes,)."""
 
-    count: np.ndarray
+    counts: np.ndarray
     centre: np.ndarray
     precision: np.ndarray  # zero where the count is not known
 
@@ -299,7 +299,7 @@ def _class_logps(
     scale = exp(level)
     for c in range(len(latent) - 1):
         complement, sd, log_kill = terms.complement[c], terms.sd[c], terms.log_kill[c]
-        count, z_sd, weight = year.count[c], work.z_sd[c], work.weight[c]
+        count, z_sd, weight = year.counts[c], work.z_sd[c], work.weight[c]
         z = complement * sd * weight * (year.centre[c] - log_kill - level) + z_sd * latent[c]
         effect = sd * z
         odds_ratio = exp(effect)
