@@ -99,6 +99,8 @@ class GroupJob:
         0 for the first fit, 1 for the first refit, and so on.
     student
         A refit's working prior. With None, the model's is used.
+    target_accept
+        NUTS's acceptance rate. By default, or if this is lower, a refit takes `TARGET_ACCEPT`'s.
     """
 
     group: Group
@@ -108,6 +110,7 @@ class GroupJob:
     tune: int
     refits: int = 0
     student: StudentPrior | None = None
+    target_accept: float | None = None
 
 
 def prepare(job: GroupJob) -> tuple[Nuts, DrawFunction]:
@@ -133,12 +136,15 @@ def prepare(job: GroupJob) -> tuple[Nuts, DrawFunction]:
 def fit_group(job: GroupJob) -> xr.Dataset:
     """Sample one group by NUTS, and return its draws as proposals."""
     nuts, model_prior = prepare(job)
+    target_accept = job.target_accept or TARGET_ACCEPT[0]
+    if job.refits:
+        target_accept = max(target_accept, TARGET_ACCEPT[min(job.refits, len(TARGET_ACCEPT) - 1)])
     posterior, diverging = nuts.sample(
         job.seed,
         chains=CHAINS,
         draws=job.draws * min(2**job.refits, MAX_GROWTH),
         tune=job.tune * min(1 + job.refits, 3),
-        target_accept=TARGET_ACCEPT[min(job.refits, len(TARGET_ACCEPT) - 1)],
+        target_accept=target_accept,
     )
 
     def log_prior(draws: Mapping[str, np.ndarray]) -> np.ndarray:

@@ -65,6 +65,7 @@ class Sequential:
         draws: int | None = None,
         tune: int | None = None,
         chains: int | None = None,
+        target_accept: float | None = None,
         cores: int | None = None,
         executor: str | DaskClient | None = None,
         store: str | Path | None = None,
@@ -81,6 +82,8 @@ class Sequential:
             Makes the run and its updates repeatable. By default one is drawn.
         draws, tune, chains
             The kept draws (2,000) and warm-up steps (1,000) in each of the chains (4).
+        target_accept
+            NUTS's acceptance rate. By default 0.9.
         cores
             Jobs run at once; by default, all that the machine can. No draw depends on it.
         executor
@@ -109,6 +112,7 @@ class Sequential:
             draws=draws,
             tune=tune,
             chains=chains,
+            target_accept=target_accept,
             cores=cores,
             executor=executor,
             store=store,

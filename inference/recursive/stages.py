@@ -155,12 +155,16 @@ class Stages:
         sampler = self.sampler
         seed = int(digest(sampler.seed, name, refits)[:15], 16)
         sizes = sampler.group_draws, sampler.group_tune
-        return GroupJob(self.groups[name], self.pooled, seed, *sizes, refits, student)
+        return GroupJob(
+            self.groups[name], self.pooled, seed, *sizes, refits, student, sampler.target_accept
+        )
 
     def _key(self, name: str, group_key: str) -> str:
         sampler = self.sampler
         sizes = sampler.group_draws, sampler.group_tune
-        return digest(name, group_key, list(self.pooled), sampler.seed, *sizes)
+        # Left out when it is unset, so that the keys in saved fits still match.
+        accept = [] if sampler.target_accept is None else [sampler.target_accept]
+        return digest(name, group_key, list(self.pooled), sampler.seed, *sizes, *accept)
 
     def _fit(self, jobs: Mapping[str, GroupJob], verb: str) -> dict[str, str]:
         self.fits += len(jobs)

@@ -167,6 +167,7 @@ class TwoStage:
         draws: int | None = None,
         tune: int | None = None,
         chains: int | None = None,
+        target_accept: float | None = None,
         cores: int | None = None,
         executor: str | DaskClient | None = None,
         store: str | Path | None = None,
@@ -187,6 +188,8 @@ class TwoStage:
             so that its groups serve again, or else a random one.
         draws, tune, chains
             Stage 2's kept draws (2,000) and warm-up draws (500) in each of its chains (4).
+        target_accept
+            NUTS's acceptance rate in stage 1. By default 0.8, and higher for each refit.
         cores
             Jobs run at once; by default, all that the machine can. No draw depends on it.
         executor
@@ -219,6 +222,7 @@ class TwoStage:
             draws=draws,
             tune=tune,
             chains=chains,
+            target_accept=target_accept,
             cores=cores,
             executor=executor,
             store=store,

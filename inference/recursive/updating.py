@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -11,14 +12,17 @@ import xarray as xr
 from threadpoolctl import threadpool_limits
 
 from envbayes.data.core.errors import InputError
+from envbayes.inference.core.graphs import starting_point
 from envbayes.inference.diagnostics.checks import Check
 from envbayes.inference.diagnostics.summary import summarize
 from envbayes.inference.jobs.executor import GRAPH_LOCK, run_jobs
+from envbayes.inference.mcmc.driver import ChainRunner, ChainSpec, Trace, sample_chains
 from envbayes.inference.mcmc.settings import Sampler
 from envbayes.inference.recursive import batches, diagnostics, kernels
 from envbayes.inference.recursive.nuts import Nuts
 from envbayes.inference.recursive.proposals import flatten
 
+TARGET_ACCEPT = 0.9
 MOVES_PER_DRAW = 5  # accepted proposals between the draws that are kept
 ADVICE = "Few earlier draws lie where the new posterior does. Let the update rejuvenate them."
 
@@ -33,12 +37,39 @@ class _WeighJob(NamedTuple):
     draws: dict[str, np.ndarray]  # of one chain
 
 
-class _ChainJob(NamedTuple):
+@dataclass
+class _AllBatchesRunner(ChainRunner):
+    """Chains of NUTS on all the data. Each process builds the models for itself."""
+
     all_batches: BuildModels
-    seed: int
-    draws: int
-    tune: int
-    start: Point | None
+    size: int
+    seeds: Sequence[int]
+    starts: Sequence[Point] | None
+    target_accept: float
+    description = "Sampling all the data"
+
+    def draw_size(self) -> int:
+        return self.size
+
+    def warm_up(self) -> None:
+        self._nuts()
+
+    def run(self, chain: ChainSpec) -> Trace:
+        posterior, diverging = self._nuts().sample(
+            seed=self.seeds[chain.number],
+            start=self.starts[chain.number] if self.starts else None,
+            chains=1,
+            draws=chain.draws,
+            tune=chain.tune,
+            target_accept=self.target_accept,
+        )
+        draws = {str(name): values.to_numpy()[0] for name, values in posterior.items()}
+        return Trace(draws, {"diverging": diverging[0]})
+
+    def _nuts(self) -> Nuts:
+        with GRAPH_LOCK:
+            models = self.all_batches()
+            return Nuts(models[0], batches.later_batches(models))
 
 
 def history(idata: xr.DataTree) -> pd.DataFrame:
@@ -174,29 +205,10 @@ def sample_all_batches(
     starts: Sequence[Point] | None = None,
 ) -> xr.DataTree:
     """Run NUTS on all the data, with a job for each chain, from its point in `starts` if any."""
-    started = time.perf_counter()
-    jobs = [
-        _ChainJob(
-            all_batches, int(seed), sampler.draws, sampler.tune, starts[n] if starts else None
-        )
-        for n, seed in enumerate(rng.integers(2**62, size=sampler.chains))
-    ]
-    chains = run_jobs(_run_chain, jobs, sampler, "Sampling all the data", progressbar, _nuts)
-    posterior = xr.concat([draws for draws, _ in chains], "chain")
-    posterior = posterior.assign_coords(chain=np.arange(sampler.chains))
-    posterior.attrs["sampling_time"] = time.perf_counter() - started
-    diverging = ("chain", "draw"), np.concatenate([flags for _, flags in chains])
-    stats = xr.Dataset({"diverging": diverging}, {"chain": posterior.chain, "draw": posterior.draw})
-    return xr.DataTree.from_dict({"posterior": posterior, "sample_stats": stats})
-
-
-def _nuts(job: _ChainJob) -> Nuts:
     with GRAPH_LOCK:
-        models = job.all_batches()
-        return Nuts(models[0], batches.later_batches(models))
-
-
-def _run_chain(job: _ChainJob) -> tuple[xr.Dataset, np.ndarray]:
-    return _nuts(job).sample(
-        seed=job.seed, start=job.start, chains=1, draws=job.draws, tune=job.tune, target_accept=0.9
-    )
+        model = all_batches()[0]
+        size = sum(value.size for value in starting_point(model).values())
+    seeds = rng.integers(2**62, size=sampler.chains).tolist()
+    target_accept = sampler.target_accept or TARGET_ACCEPT
+    runner = _AllBatchesRunner(all_batches, size, seeds, starts, target_accept)
+    return sample_chains(model, runner, sampler, progressbar)

@@ -91,3 +91,11 @@ def test_mend_is_another_name_for_rejuvenate(fit):
     assert not fit.update(surprise, mend=False, progressbar=False).diagnostics().rejuvenated.any()
     with pytest.raises(eb.InputError, match="Give only `rejuvenate`"):
         fit.update(surprise, mend=False, rejuvenate=True)
+
+
+def test_target_accept_reaches_nuts():
+    model, short = eb.Sequential(line, batch(20, 1)), RUN | {"draws": 20, "tune": 50, "chains": 2}
+    default, same, other = (
+        model.fit(**short, target_accept=rate).idata.posterior["beta"] for rate in (None, 0.9, 0.6)
+    )
+    assert default.equals(same) and not default.equals(other)
