@@ -1,8 +1,9 @@
-"""Tells a user's graphs apart from their data, so that each is compiled only once."""
+"""Tools for PyMC graphs: compiling each structure once, evaluating it, and labelling draws."""
 
 import hashlib
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from contextlib import AbstractContextManager
 from typing import Any, NamedTuple
 
 import cloudpickle
@@ -21,7 +22,7 @@ from envbayes.data.core.errors import InputError
 from envbayes.inference.jobs.executor import GRAPH_LOCK
 
 MAX_COMPILED = 64
-_compiled: dict[Any, Any] = {}
+_compiled: dict[Hashable, Any] = {}
 
 
 class GraphSignature(NamedTuple):
@@ -31,14 +32,16 @@ class GraphSignature(NamedTuple):
     data: list[Any]
 
     def values(self) -> list[np.ndarray]:
+        """The current value of each shared variable in `data`."""
         return [variable.get_value() for variable in self.data]
 
     def key(self) -> str:
+        """A digest of the structure and the data together."""
         return digest(self.structure, *self.values())
 
 
 def digest(*parts: Any) -> str:
-    """A name for some arrays and text, which is the same in every process."""
+    """A hash of some arrays and text, which is the same in every process."""
     summary = hashlib.sha256()
     for part in parts:
         if isinstance(part, np.ndarray):
@@ -49,13 +52,18 @@ def digest(*parts: Any) -> str:
 
 
 def graph_signature(outputs: Sequence[Any]) -> GraphSignature:
+    """Hash the graph that computes `outputs`, and list its shared variables apart."""
     variables = list(ancestors(outputs))
     number = {variable: n for n, variable in enumerate(variables)}
     parts: list[Any] = [[number[output] for output in outputs]]
     for variable in variables:
         parts.append(str(variable.type))
         if node := variable.owner:
-            parts += [_describe(node.op), variable.index, [number[one] for one in node.inputs]]
+            parts += [
+                _describe(node.op),
+                variable.index,
+                [number[source] for source in node.inputs],
+            ]
         else:
             parts.append(variable.data if isinstance(variable, Constant) else variable.name)
     data = [variable for variable in variables if isinstance(variable, TensorSharedVariable)]
@@ -75,12 +83,29 @@ def ignore_blas_warning() -> None:
     warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")
 
 
-def exact_rounding() -> Any:
-    """With fastmath, fresh and cached code round differently, and so would two workers."""
+def exact_rounding() -> AbstractContextManager[object]:
+    """A context in which graphs are compiled without Numba's fastmath.
+
+    With it, fresh and cached code round differently, and so would two workers.
+    """
     return pytensor.config.change_flags(numba__fastmath=False)
 
 
-def compile_once[T](key: Any, build: Callable[[], T]) -> T:
+def compile_once[T](key: Hashable, build: Callable[[], T]) -> T:
+    """Compile something the first time that this process needs it.
+
+    Parameters
+    ----------
+    key
+        Identifies it, as a `GraphSignature.structure` does.
+    build
+        Compiles it. It runs under `GRAPH_LOCK` and `exact_rounding`.
+
+    Returns
+    -------
+    object
+        What `build` returned. The latest `MAX_COMPILED` results are kept.
+    """
     with GRAPH_LOCK, exact_rounding():
         if key not in _compiled:
             ignore_blas_warning()
@@ -91,19 +116,31 @@ def compile_once[T](key: Any, build: Callable[[], T]) -> T:
 
 
 class DrawFunction:
-    """A scalar expression in some of a model's variables, to evaluate at many of their draws."""
+    """A scalar expression in some of a model's variables, to evaluate at many of their draws.
+
+    Parameters
+    ----------
+    output
+        The expression.
+    variables
+        The model's variables that the draws will stand for, by name.
+    """
 
     def __init__(self, output: Any, variables: Mapping[str, Any]) -> None:
         blanks = {variable: variable.type(name) for name, variable in variables.items()}
         self.output = graph_replace(output, blanks, strict=False)
-        self.inputs = [one for one in ancestors([self.output]) if one in set(blanks.values())]
+        self.inputs = [
+            variable for variable in ancestors([self.output]) if variable in set(blanks.values())
+        ]
         self.signature = graph_signature([self.output])
 
     def __call__(self, draws: Mapping[Any, Any]) -> np.ndarray:
-        """Each array of `draws` has the draws on its first axis."""
-        if absent := [one.name for one in self.inputs if one.name not in draws]:
+        """The value at each draw. Each array of `draws` has the draws on its first axis."""
+        if absent := [variable.name for variable in self.inputs if variable.name not in draws]:
             raise InputError(f"the draws lack '{absent[0]}', which the model needs. Keep it.")
-        arrays = [np.ascontiguousarray(draws[one.name], one.dtype) for one in self.inputs]
+        arrays = [
+            np.ascontiguousarray(draws[variable.name], variable.dtype) for variable in self.inputs
+        ]
         data = self.signature.values()
         results = np.empty(len(next(iter(draws.values()))))
         with GRAPH_LOCK:
@@ -114,7 +151,10 @@ class DrawFunction:
 
     def within(self, model: pm.Model) -> Any:
         """The expression in a model's variables of the same names."""
-        swaps = {one: one.type.filter_variable(model[one.name]) for one in self.inputs}
+        swaps = {
+            variable: variable.type.filter_variable(model[variable.name])
+            for variable in self.inputs
+        }
         return graph_replace(self.output, swaps)
 
     def _compile(self) -> Any:
@@ -140,13 +180,27 @@ def built(function: Callable[..., Any], argument: Any) -> pm.Model:
     return model
 
 
-def starting_point(model: pm.Model, given: Any = None) -> dict[str, np.ndarray]:
-    """The model's initial values on the unconstrained scale, found without compiling."""
+def starting_point(model: pm.Model, overrides: Any = None) -> dict[str, np.ndarray]:
+    """A model's initial point, found without compiling.
+
+    Parameters
+    ----------
+    model
+        The model.
+    overrides
+        Initial values by variable, on the natural scale, in place of the model's own.
+
+    Returns
+    -------
+    dict
+        The value of each value variable, on the unconstrained scale.
+    """
     with pytensor.config.change_flags(mode="FAST_COMPILE"):
-        return make_initial_point_fn(model=model, overrides=given)(0)
+        return make_initial_point_fn(model=model, overrides=overrides)(0)
 
 
 def shapes_of(model: pm.Model, names: Sequence[str]) -> list[tuple[int, ...]]:
+    """The shapes of a model's named variables, found without compiling."""
     shapes = [model[name].shape for name in names]
     return [tuple(map(int, shape)) for shape in pm.compile([], shapes, mode="FAST_COMPILE")()]
 
@@ -154,13 +208,28 @@ def shapes_of(model: pm.Model, names: Sequence[str]) -> list[tuple[int, ...]]:
 def varies_by_observation(deterministic: Any, model: pm.Model) -> bool:
     """True if it is an array made from an array of data. Such a one is too large to store."""
     roots = set(ancestors([deterministic], model.free_RVs))
-    return bool(deterministic.ndim) and any(one.ndim and one in roots for one in model.data_vars)
+    return bool(deterministic.ndim) and any(data.ndim and data in roots for data in model.data_vars)
 
 
 def labelled(
     model: pm.Model, draws: Mapping[str, np.ndarray], first_dims: Mapping[str, str] | None = None
 ) -> xr.Dataset:
-    """Draws by chain, with the model's dimensions. `first_dims` names some that it does not."""
+    """Give draws their model's dimensions and coordinates.
+
+    Parameters
+    ----------
+    model
+        The model.
+    draws
+        Arrays of shape (chain, draw, ...), by variable.
+    first_dims
+        By variable, a name for its first dimension if the model gives it none.
+
+    Returns
+    -------
+    xarray.Dataset
+        A posterior group. Other unnamed dimensions are called as in ArviZ, such as `x_dim_0`.
+    """
     variables, size = {}, next(iter(draws.values())).shape
     coords: dict[str, Any] = {"chain": np.arange(size[0]), "draw": np.arange(size[1])}
     for name, values in draws.items():

@@ -25,6 +25,8 @@ def _check_executor(value: Any) -> Any:
 
 
 class Sampler(Settings):
+    """How to run a fit: its seed, the number and length of its chains, and where its jobs go."""
+
     seed: Integer | None = Field(None, ge=0, examples=[1])
     """Makes the run repeatable. By default one is drawn, and saved with the fit."""
     draws: Integer = Field(1000, ge=10, examples=[1000])
@@ -38,7 +40,7 @@ class Sampler(Settings):
     cores: Integer | None = Field(None, ge=1, examples=[2])
     """Chains or jobs run at once; by default, all that the machine can. No draw depends on it."""
     executor: Annotated[Any, AfterValidator(_check_executor)] = "local"
-    """Where groups, folds and refits run: "local", or a Dask scheduler, as in "tcp://host:8786"."""
+    """Where chains and other jobs run: "local", or a Dask scheduler, as in "tcp://host:8786"."""
     store: Annotated[Path, AfterValidator(beside_the_spec)] | None = Field(
         None, examples=["finished"]
     )
@@ -55,9 +57,9 @@ class Sampler(Settings):
         what = f"sampler: {self.chains * self.draws:,} draws, with {{}} values in all,"
         check_size(what, self.chains * self.draws * n_values, MAX_VALUES, 24, FEWER)
 
-    def seeded(self, usual: int | None = None) -> Self:
-        """These settings with a seed: the user's, or else `usual`, or else a random one."""
-        seed = next(one for one in (self.seed, usual, secrets.randbits(32)) if one is not None)
+    def seeded(self, default: int | None = None) -> Self:
+        """These settings with a seed: the user's, or else `default`, or else a random one."""
+        seed = next(seed for seed in (self.seed, default, secrets.randbits(32)) if seed is not None)
         return self.model_copy(update={"seed": seed})
 
     def arguments(self) -> dict[str, Any]:

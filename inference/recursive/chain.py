@@ -11,13 +11,25 @@ from envbayes.inference.recursive.pool import Pool
 from envbayes.inference.recursive.population import Population
 
 FIRST_WINDOW = 25
-BATCH = 100  # draws between looks for Ctrl-C
-WANTED_AUTOCORRELATION_TIME = 1.5
+BATCH = 100  # draws between reports of progress
+TARGET_AUTOCORRELATION_TIME = 1.5
 # Bounds the sweeps in a draw. A call of the density costs about as much as 120 of its elements.
 MAX_WORK, CALL_WORK = 300_000, 120
 
 
 class Draws(NamedTuple):
+    """Second-stage draws.
+
+    Attributes
+    ----------
+    psi
+        (n_draws, n_parameters): the population's parameters, unconstrained.
+    rows
+        (n_draws, n_groups): each group's row among the pool's stored draws.
+    accepted
+        (n_draws,): the fraction of proposals that were accepted.
+    """
+
     psi: np.ndarray
     rows: np.ndarray
     accepted: np.ndarray
@@ -27,6 +39,19 @@ class Chain:
     """Moves the groups among their stored draws, and the `moving` elements of `psi` by slices.
 
     Tuning lines the slices up with the posterior, and repeats the sweep where it mixes slowly.
+
+    Parameters
+    ----------
+    population, pool
+        The population's density, and the groups' stored draws.
+    moving
+        The positions in `psi` that this chain updates.
+    proposals
+        Proposals for each group in a sweep.
+    tune
+        How many of the first draws are for tuning.
+    rng
+        The chain's generator.
     """
 
     def __init__(
@@ -50,6 +75,7 @@ class Chain:
         self.window: list[np.ndarray] = []
 
     def advance(self, draws: int) -> Draws:
+        """Make the next `draws` draws, tuning at those among the first `tune`."""
         parts = []
         while draws:
             ahead = [end - self.done for end in (*self.ends, self.tune) if end > self.done]
@@ -93,7 +119,7 @@ class Chain:
             self.widths[:] = 8
         lag_one = min(((centred[1:] * centred[:-1]).mean(axis=0) / variance).max(), 0.99)
         # A short window understates the slowest mode, so sweeps are added but never removed.
-        wanted = self.sweeps * (1 + lag_one) / (1 - lag_one) / WANTED_AUTOCORRELATION_TIME
+        wanted = self.sweeps * (1 + lag_one) / (1 - lag_one) / TARGET_AUTOCORRELATION_TIME
         calls = 3 * len(self.moving) + self.proposals * (len(self.rows) if self.coupled else 1)
-        most = MAX_WORK // (calls * (len(self.rows) * self.pool.stored.shape[1] + CALL_WORK))
-        self.sweeps = max(min(int(wanted), most), self.sweeps)
+        max_sweeps = MAX_WORK // (calls * (len(self.rows) * self.pool.stored.shape[1] + CALL_WORK))
+        self.sweeps = max(min(int(wanted), max_sweeps), self.sweeps)

@@ -15,6 +15,7 @@ from pytensor.graph.replace import graph_replace
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor.elemwise import Elemwise
+from pytensor.tensor.variable import TensorVariable
 
 from envbayes.data.core.errors import InputError
 from envbayes.inference.core.graphs import (
@@ -33,9 +34,21 @@ MAX_DROP = 1000  # of the log density, from the initial point to a chain's start
 
 
 class Nuts:
-    """A model's sampler. `extra` is an expression in its variables, added to its log density."""
+    """NUTS for one model. Models that differ only in their `pm.Data` share the compiled code.
 
-    def __init__(self, model: pm.Model, extra: Any = 0.0, keep: Sequence[str] = ()) -> None:
+    Parameters
+    ----------
+    model
+        A model with only continuous free variables.
+    extra
+        An expression in its variables, added to its log density.
+    keep
+        Deterministics to keep even if they have a value for each observation.
+    """
+
+    def __init__(
+        self, model: pm.Model, extra: TensorVariable | float = 0.0, keep: Sequence[str] = ()
+    ) -> None:
         if model.discrete_value_vars:
             raise InputError(
                 f"'{model.discrete_value_vars[0].name}' is discrete, so NUTS cannot draw it. Sum "
@@ -44,9 +57,9 @@ class Nuts:
         self.model = model
         with GRAPH_LOCK:
             self.kept = model.free_RVs + [
-                one
-                for one in model.deterministics
-                if one.name in keep or not varies_by_observation(one, model)
+                deterministic
+                for deterministic in model.deterministics
+                if deterministic.name in keep or not varies_by_observation(deterministic, model)
             ]
             extra, *outputs = model.replace_rvs_by_values([pt.as_tensor(extra), *self.kept])
             outputs = [model.logp() + extra, *outputs]
@@ -55,7 +68,7 @@ class Nuts:
                 starting_point(model),
             )
             self.template = compile_once(
-                (signature.structure, *(one.shape for one in self.start.values())),
+                (signature.structure, *(value.shape for value in self.start.values())),
                 lambda: _Template(outputs, model.value_vars, signature.data, self.start),
             )
             self.data = signature.values()
@@ -63,11 +76,28 @@ class Nuts:
     def sample(
         self, seed: int, start: Mapping[str, Any] | None = None, **settings: Any
     ) -> tuple[xr.Dataset, np.ndarray]:
-        """The posterior, and which of its draws diverged. `start` is on the natural scale."""
+        """Run chains in turn, within the calling job.
+
+        Parameters
+        ----------
+        seed
+            Seeds the chains and their initial points.
+        start
+            Initial values on the natural scale. By default, the model's own with jitter.
+        **settings
+            nutpie's `chains`, `draws`, `tune` and `target_accept`.
+
+        Returns
+        -------
+        posterior : xarray.Dataset
+            The free variables and the kept deterministics.
+        diverging : numpy.ndarray
+            (chains, draws): whether each transition diverged.
+        """
         with GRAPH_LOCK:
             compiled = self.template.with_data(self.data)
             points = [self._flat(starting_point(self.model, start))] if start else []
-            points = points or self._scatter(2 * settings["chains"], np.random.default_rng(seed))
+            points = points or self._jittered(2 * settings["chains"], np.random.default_rng(seed))
         # nutpie's own starting values would come from the data that it was compiled with.
         compiled = dataclasses.replace(
             compiled, initial_point_func=lambda number: points[number % len(points)]
@@ -79,9 +109,9 @@ class Nuts:
         return labelled(self.model, draws), diverging
 
     def _flat(self, point: Mapping[str, np.ndarray]) -> np.ndarray:
-        return np.concatenate([point[one.name].ravel() for one in self.model.value_vars])
+        return np.concatenate([point[value.name].ravel() for value in self.model.value_vars])
 
-    def _scatter(self, count: int, rng: np.random.Generator) -> list[np.ndarray]:
+    def _jittered(self, count: int, rng: np.random.Generator) -> list[np.ndarray]:
         """Starts about the initial point, drawn in where a steep density would strand a chain."""
         centre, scale = self._flat(self.start), 1.0
         points: list[np.ndarray] = []
@@ -108,14 +138,14 @@ class _Template:
         self, outputs: list[Any], values: list[Any], data: list[Any], start: Mapping[str, Any]
     ) -> None:
         # What depends on the data alone, such as a count's factorial, is worked out once a group.
-        slots = [one.type() for one in data]
+        slots = [shared.type() for shared in data]
         outputs = graph_replace(outputs, dict(zip(data, slots, strict=True)), strict=False)
         derived = slots + _of_data_alone(outputs, values)
         self.derive = pm.compile(slots, derived, mode=INTERPRETED)
         # nutpie takes a second to compile each shared variable, so one holds all the data.
-        self.packed = pytensor.shared(self._pack([one.get_value() for one in data]), "packed")
+        self.packed = pytensor.shared(self._pack([shared.get_value() for shared in data]), "packed")
         with pm.Model(model=None) as flat:
-            vector = pm.Flat("vector", shape=sum(one.size for one in start.values()))
+            vector = pm.Flat("vector", shape=sum(value.size for value in start.values()))
             pieces = [*unflatten(vector, values, start), *_unpack(self.packed, derived)]
             swaps = dict(zip([*values, *derived], pieces, strict=True))
             logp, *kept = graph_replace(outputs, swaps, strict=False)
@@ -127,6 +157,7 @@ class _Template:
             self.compiled = nutpie.compile_pymc_model(flat)
 
     def with_data(self, data: Sequence[np.ndarray]) -> Any:
+        """The compiled model, with these arrays in its slots."""
         packed = self._pack(data)
         self.packed.set_value(packed)
         used = self.compiled.shared_var_keys
@@ -136,8 +167,10 @@ class _Template:
         """Each array's start, end and shape, and then all their values."""
         with np.errstate(all="ignore"):
             arrays = self.derive(*data)
-        ends = np.cumsum([sum(2 + one.ndim for one in arrays), *(one.size for one in arrays)])
-        header = [[ends[n], ends[n + 1], *one.shape] for n, one in enumerate(arrays)]
+        ends = np.cumsum(
+            [sum(2 + array.ndim for array in arrays), *(array.size for array in arrays)]
+        )
+        header = [[ends[n], ends[n + 1], *array.shape] for n, array in enumerate(arrays)]
         return np.concatenate([[], *header, *map(np.ravel, arrays)], dtype=float)
 
 
@@ -159,12 +192,12 @@ def _of_data_alone(outputs: Sequence[Any], values: Sequence[Any]) -> list[Any]:
     for node in toposort(outputs):
         if not moving.isdisjoint(node.inputs):
             moving.update(node.outputs)
-            found |= {one: None for one in node.inputs if one not in moving}
+            found |= {variable: None for variable in node.inputs if variable not in moving}
     return [
-        one
-        for one in found
-        if one.owner
-        and isinstance(one.owner.op, Elemwise)
-        and not all(one.type.broadcastable)
-        and any(not (root.owner or isinstance(root, Constant)) for root in ancestors([one]))
+        variable
+        for variable in found
+        if variable.owner
+        and isinstance(variable.owner.op, Elemwise)
+        and not all(variable.type.broadcastable)
+        and any(not (root.owner or isinstance(root, Constant)) for root in ancestors([variable]))
     ]

@@ -23,7 +23,7 @@ from envbayes.models.cylindrical.steps import CylindricalGibbs
 
 MAX_LABELS = 50_000_000  # a byte each; beyond that, only some draws keep theirs
 MAX_SWEEPS, MAX_WORK = 150, 500_000  # for a draw; the work is sweeps times sites
-WANTED_ESS = 1200  # at the bare 400, one of so many R-hats would fail by chance
+TARGET_ESS = 1200  # at the bare 400, one of so many R-hats would fail by chance
 
 
 def draw(
@@ -34,7 +34,26 @@ def draw(
     sampler: CylindricalSampler,
     progressbar: bool,
 ) -> xr.DataTree:
-    """Unless the user set their length, chains that fail the checks go on with more sweeps."""
+    """Sample the posterior from the EM estimate.
+
+    Unless the user set their length, chains that fail the checks go on with more sweeps.
+
+    Parameters
+    ----------
+    graph, sites, priors
+        The model, its data, and the priors that it was built with.
+    estimate
+        Where the chains start. Its labels are the reference to which classes are aligned.
+    sampler
+        The seed, the number and length of the chains, and where they run.
+    progressbar
+        Whether to show progress.
+
+    Returns
+    -------
+    xarray.DataTree
+        `posterior`, `sample_stats`, and `labels`, which has each site's class at some draws.
+    """
     start, n_sites = starting_point(graph, priors, estimate), len(sites.ids)
     step = CylindricalGibbs(
         graph.free_RVs,
@@ -46,17 +65,17 @@ def draw(
         model=graph,
     )
     fixed = not sampler.model_fields_set.isdisjoint({"sweeps", "draws"})
-    most = 0 if fixed else min(MAX_SWEEPS, MAX_WORK // n_sites)
+    max_sweeps = 0 if fixed else min(MAX_SWEEPS, MAX_WORK // n_sites)
     starts, seconds = [start] * sampler.chains, 0.0
     while True:
         idata, starts = _run(graph, step, starts, sampler, exchangeable(priors), progressbar)
         posterior = idata["posterior"]
         seconds += posterior.attrs["sampling_time"]
         summary = summarize(posterior.to_dataset())
-        if 2 * step.sweeps > most or Checks(*convergence_checks(summary, xr.Dataset())):
+        if 2 * step.sweeps > max_sweeps or Checks(*convergence_checks(summary, xr.Dataset())):
             break
-        short = WANTED_ESS / max(summary.ess_bulk.min(), 1)
-        step.sweeps = min(round(step.sweeps * np.clip(short, 2, 6)), most)
+        shortfall = TARGET_ESS / max(summary.ess_bulk.min(), 1)
+        step.sweeps = min(round(step.sweeps * np.clip(shortfall, 2, 6)), max_sweeps)
         sampler = sampler.model_copy(update={"seed": (sampler.seed or 0) + 2**32})
         log.warning("The chains mix slowly, so they go on with %d sweeps a draw.", step.sweeps)
     posterior.attrs |= {"sampling_time": seconds, "sweeps": step.sweeps}
@@ -73,8 +92,8 @@ def _run(
     progressbar: bool,
 ) -> tuple[xr.DataTree, list[dict[str, Any]]]:
     """The draws, and where each chain ended."""
-    free = [one.name for one in graph.free_RVs if one.name != "labels"]
-    traced = free + [one.name for one in graph.deterministics]
+    free = [variable.name for variable in graph.free_RVs if variable.name != "labels"]
+    traced = free + [variable.name for variable in graph.deterministics]
     idata = sample(graph, [step], starts, sampler, progressbar, traced=traced)
     stats, posterior = idata["sample_stats"].to_dataset(), idata["posterior"].to_dataset()
     overlaps, labels = _unpacked(stats["overlap"]), _unpacked(stats["labels"][:, :: step.thin])
@@ -104,10 +123,10 @@ def _run(
 
 def align(posterior: xr.Dataset, overlaps: np.ndarray, labels: np.ndarray, thin: int) -> xr.Dataset:
     """Give each draw's classes the numbers of those that they overlap most. `labels` is changed."""
-    orders = np.array([[matching(one) for one in chain] for chain in overlaps])
+    orders = np.array([[matching(overlap) for overlap in chain] for chain in overlaps])
     for chain, kept in zip(labels, orders[:, ::thin], strict=True):
-        for one, order in zip(chain, kept, strict=True):
-            one[:] = np.argsort(order)[one]
+        for field, order in zip(chain, kept, strict=True):
+            field[:] = np.argsort(order)[field]
     return posterior.assign(
         {
             name: values.copy(data=np.take_along_axis(values.to_numpy(), orders, axis=-1))
@@ -120,7 +139,7 @@ def align(posterior: xr.Dataset, overlaps: np.ndarray, labels: np.ndarray, thin:
 def starting_point(graph: pm.Model, priors: Priors, estimate: Estimate) -> dict[str, Any]:
     """The estimate's classes, matched to the priors. What a prior rules out is left to PyMC."""
     n_classes = len(estimate.probabilities)
-    values, fits = {}, {}  # each by (class of the priors, class of the estimate)
+    values, logps = {}, {}  # each by (class of the priors, class of the estimate)
     for name in NAMES:
         prior, found = priors[name], np.tile(estimate.parameters[name], (n_classes, 1))
         if name == "location":
@@ -130,18 +149,18 @@ def starting_point(graph: pm.Model, priors: Priors, estimate: Estimate) -> dict[
             parts = element_priors(name, prior, range(n_classes)).values()
             # A value at the very edge of its range would be infinite on the sampler's scale.
             values[name] = found + 1e-6 * (found == 0)
-            fits[name] = np.array([*map(log_density, parts, values[name])])
+            logps[name] = np.array([*map(log_density, parts, values[name])])
     classes = order = np.arange(n_classes)
     if not exchangeable(priors):
         order = matching(
-            sum((one.clip(-1e6, 1e6) for one in fits.values()), 1e-6 * np.eye(n_classes))
+            sum((logp.clip(-1e6, 1e6) for logp in logps.values()), 1e-6 * np.eye(n_classes))
         )
     start = {"labels": np.argsort(order)[estimate.labels]}
-    for name, fit in fits.items():
-        if np.isfinite(fit[classes, order]).all():
+    for name, logp in logps.items():
+        if np.isfinite(logp[classes, order]).all():
             start[name] = values[name][classes, order]
     return start
 
 
 def _unpacked(stats: xr.DataArray) -> np.ndarray:
-    return np.array([[one.values for one in chain.flat] for chain in stats.to_numpy()])
+    return np.array([[stat.values for stat in chain] for chain in stats.to_numpy()])
