@@ -14,7 +14,7 @@ import envbayes as eb
 import hierarchy
 from envbayes.inference.jobs.progress import ProgressBar
 from envbayes.inference.mcmc import nuts
-from envbayes.inference.mcmc.driver import run_chains
+from envbayes.inference.mcmc.driver import run_chains, sample_chains
 from envbayes.inference.mcmc.sampling import sample
 from envbayes.inference.mcmc.settings import Sampler
 from envbayes.inference.recursive.second_stage import PoolingRunner
@@ -33,6 +33,11 @@ def normal():
 @cache
 def metropolis():
     return pm.Metropolis(model=normal())
+
+
+@cache
+def graph_runner():
+    return nuts.GraphRunner(normal(), 0.8)
 
 
 @cache
@@ -68,7 +73,7 @@ def target(sampler):
 
 
 def graph(sampler):
-    return sample(normal(), [], None, sampler, False)["posterior"]["x"].values
+    return sample_chains(normal(), graph_runner(), sampler, False)["posterior"]["x"].values
 
 
 def second_stage(sampler):

@@ -37,7 +37,7 @@ def interruptible(*, deferred: bool = False) -> Iterator[None]:
     if not _in_main_thread():
         yield
         return
-    defaults = {
+    defaults: dict[int, list[object]] = {
         signal.SIGINT: [signal.default_int_handler],
         signal.SIGTERM: [signal.default_int_handler, signal.SIG_DFL],
     }

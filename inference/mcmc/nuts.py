@@ -174,7 +174,7 @@ class GraphRunner(ChainRunner):
         traced: Sequence[str] | None = None,
     ) -> None:
         self.graph, self.target_accept, self.traced = graph, target_accept, traced
-        self.points = [starting_point(graph, start) for start in starts or [None]]
+        self.points = [starting_point(graph, start) for start in starts or [{}]]
         self.jitter = not starts
         self.key = uuid4().hex
         self.compiled: CompiledModel | None = None
@@ -186,8 +186,9 @@ class GraphRunner(ChainRunner):
         return sum(value.size for value in self.points[0].values())
 
     def warm_up(self) -> None:
-        with GRAPH_LOCK, exact_rounding():
-            self.compiled = self._compile()
+        if self.compiled is None:
+            with GRAPH_LOCK, exact_rounding():
+                self.compiled = self._compile()
 
     def run(self, chain: ChainSpec) -> Trace:
         compiled: Any = self.compiled or compile_once(self.key, self._compile)

@@ -67,6 +67,15 @@ def test_steps_give_what_pm_sample_gives():
         xr.testing.assert_equal(*pair)
 
 
+def test_nuts_on_a_graph_takes_each_chains_start():
+    with pm.Model() as graph:  # its modes are too far apart for a chain to cross
+        x = pm.Flat("x")
+        pm.Potential("modes", -((x**2 - 400) ** 2) / 100)
+    starts = [{"x": 20.1}, {"x": -20.1}, {"x": 19.9}]
+    idata = sample(graph, [], starts, Sampler(**SHORT, cores=1), False)
+    assert np.sign(idata["posterior"]["x"].mean("draw")).values.tolist() == [1, -1, 1]
+
+
 def test_a_running_summary_sees_every_draw_of_every_chain():
     with pm.Model() as graph:
         step = pm.Metropolis([pm.Normal("x")])
