@@ -1,33 +1,67 @@
 """The layout and the docs."""
 
-import ast
 import re
+from pathlib import Path
+
+import pytest
 
 import envbayes as eb
 from envbayes.models import REGISTRY
 from helpers import ROOT
+from import_graph import LAYERS, imported_names, long_cycles, source_graph
 
-LAYERS = ["data", "inference", "models", "envbayes"]
-SOURCES = [path.relative_to(ROOT) for layer in LAYERS for path in (ROOT / layer).rglob("*.py")]
-
-
-def imports(path):
-    for node in ast.walk(ast.parse((ROOT / path).read_text(encoding="utf-8"))):
-        if isinstance(node, ast.Import):
-            yield from (alias.name.split(".") for alias in node.names)
-        elif isinstance(node, ast.ImportFrom):
-            assert node.level == 0, f"{path}: a relative import hides its layer"
-            yield from (f"{node.module}.{alias.name}".split(".") for alias in node.names)
+IMPORTS = source_graph()
+# The files or folders of a model's package. Each may import only from those before it.
+STAGES = [
+    "options",
+    "data",
+    "graph",
+    "sampler",
+    "prediction",
+    "plots",
+    "narrative",
+    "results",
+    "published",
+    "model",
+    "simulate",
+    "__init__",
+]
 
 
 def test_imports_run_one_way():
-    for path in SOURCES:
-        for package, *parts in imports(path):
-            if package == "envbayes":
-                layer = parts[0] if parts and parts[0] in LAYERS else "envbayes"
-                assert LAYERS.index(layer) <= LAYERS.index(path.parts[0]), (path, parts)
-                if layer == path.parts[0] == "models":
-                    assert parts[1] == path.parts[1], f"{path} imports another model"
+    for path, imported in IMPORTS.items():
+        for other in imported:
+            layer = other.parts[0]
+            assert LAYERS.index(layer) <= LAYERS.index(path.parts[0]), (path, other)
+            if layer == path.parts[0] == "models":
+                assert other.parts[1] == path.parts[1], f"{path} imports another model"
+
+
+def test_no_import_cycle_has_more_than_two_files():
+    assert long_cycles(IMPORTS) == []
+
+
+def test_a_cycle_is_found_wherever_its_imports_stand():
+    code = "if TYPE_CHECKING:\n    from a import b\ndef later():\n    import c.d"
+    assert sorted(imported_names(code)) == ["a.b", "c.d"]
+    graph = {"a": {"b"}, "b": {"a", "c"}, "c": set()}
+    assert long_cycles(graph) == []
+    assert long_cycles(graph | {"c": {"a"}}) == [["a", "b", "c"]]
+
+
+@pytest.mark.parametrize("name", REGISTRY)
+def test_imports_run_one_way_within_a_model(name):
+    package = Path("models", name)
+    stages = {path: Path(path.parts[2]).stem for path in IMPORTS if package in path.parents}
+    assert set(stages.values()) <= set(STAGES)
+    backwards = [
+        (str(path), str(other))
+        for path, stage in stages.items()
+        for other in IMPORTS[path] & stages.keys()
+        if STAGES.index(stages[other]) > STAGES.index(stage)
+        and (stage, stages[other]) != ("results", "model")
+    ]
+    assert backwards == []
 
 
 def test_every_public_name_resolves():

@@ -8,7 +8,7 @@ import xarray as xr
 
 from envbayes.data.core.aliases import Aliased
 from envbayes.inference.diagnostics.checks import Check, Checks
-from envbayes.inference.diagnostics.summary import DEFAULT_PROB
+from envbayes.inference.diagnostics.summary import DEFAULT_PROB, check_prob
 from envbayes.inference.mcmc.settings import Sampler
 
 
@@ -51,7 +51,7 @@ class Checked(Aliased, ABC):
             A row for each scalar. A posterior's has `mean`, `sd`, `lower`, `upper`, `rhat`,
             `ess_bulk` and `ess_tail`. A point estimate's has `estimate`, and any interval.
         """
-        if prob == DEFAULT_PROB:
+        if check_prob(prob) == DEFAULT_PROB:
             return self._summary.copy()
         return self.build_summary(prob)
 
@@ -77,7 +77,18 @@ class Checked(Aliased, ABC):
 
     @abstractmethod
     def build_summary(self, prob: float) -> pd.DataFrame:
-        """The table that `summary` returns."""
+        """Work out the table of `summary`.
+
+        Parameters
+        ----------
+        prob
+            The probability of its intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each scalar.
+        """
 
     def sampler_checks(self) -> list[Check]:
         """Checks of the sampler or optimiser, beside R-hat and such. They decide `converged`."""

@@ -4,6 +4,8 @@ import time
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from functools import cached_property
+from importlib import import_module
+from importlib.util import find_spec
 from itertools import product
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, Self
@@ -314,6 +316,25 @@ class Model[OptionsT: Settings, DataT: ModelData, ResultT: Result](ABC):
                 parts += [key, variable.attrs, values]
         return digest(*parts)
 
+    @classmethod
+    def write_example(cls, folder: Path) -> Path:
+        """Write the data and spec of `envbayes demo`, by the package's `simulate.write_example`.
+
+        Parameters
+        ----------
+        folder
+            Where they go.
+
+        Returns
+        -------
+        pathlib.Path
+            The spec.
+        """
+        module = f"envbayes.models.{cls.name}.simulate"
+        if find_spec(module) is None:
+            raise InputError(f"the {cls.name} model has no example. Start from `envbayes init`.")
+        return import_module(module).write_example(folder)
+
     def __repr__(self) -> str:
         options = ", ".join(f"{key}={value!r}" for key, value in self.options if value is not None)
         priors = [f"  {name}: {describe_prior(prior)}" for name, prior in self.priors.items()]
@@ -404,7 +425,18 @@ class Model[OptionsT: Settings, DataT: ModelData, ResultT: Result](ABC):
         return list(self.parameters)
 
     def dims_of(self, name: str) -> tuple[str, ...]:
-        """A parameter's dims. Override this where they depend on the data or options."""
+        """A parameter's dims. Override this where they depend on the data or options.
+
+        Parameters
+        ----------
+        name
+            The parameter.
+
+        Returns
+        -------
+        tuple of str
+            Keys of `coords`. A prior that lists its arguments has one for each label of the last.
+        """
         return self.parameters[name].dims
 
     def data_coords(self) -> Coords:
@@ -436,17 +468,42 @@ class Model[OptionsT: Settings, DataT: ModelData, ResultT: Result](ABC):
         return []
 
     def starts(self, chains: int, rng: np.random.Generator) -> list[dict[str, Any]] | None:
-        """Starting values for each chain, if PyMC's own will not do."""
+        """Starting values for the chains, if PyMC's own will not do.
+
+        Parameters
+        ----------
+        chains
+            How many there are.
+        rng
+            The source of their scatter.
+
+        Returns
+        -------
+        list of dict or None
+            For each chain, some variables' values on their natural scale.
+        """
         return None
 
     def default_seed(self, store: Path | None) -> int | None:
-        """The seed of a run that is given none: that of the run which left its jobs in `store`."""
+        """The seed of a run that is given none.
+
+        Parameters
+        ----------
+        store
+            The run's folder of finished jobs.
+
+        Returns
+        -------
+        int or None
+            That of the run which left its jobs there, so that they serve again. None draws one.
+        """
         return remembered_seed(store)
 
     def inherit(self, previous: Self) -> None:  # noqa: B027
-        """Take finished work from the model whose `with_priors` or `with_options` made this one."""
+        """Take over finished work that is still valid.
 
-    @classmethod
-    def write_example(cls, folder: Path) -> Path:
-        """Write the data and spec of `envbayes demo` into a folder, and return the spec's path."""
-        raise InputError(f"the {cls.name} model has no example. Start from `envbayes init`.")
+        Parameters
+        ----------
+        previous
+            The model whose `with_priors` or `with_options` made this one.
+        """

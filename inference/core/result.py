@@ -47,7 +47,18 @@ class Result[ModelT: Model](Checked):
         self.total_seconds = 0.0
 
     def parameters(self, prob: float = DEFAULT_PROB) -> pd.DataFrame:
-        """The estimates of the parameters, as `summary` gives them."""
+        """The estimates of the parameters.
+
+        Parameters
+        ----------
+        prob
+            The probability of any intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            What `summary` gives.
+        """
         return self.summary(prob)
 
     def save(self, path: str | Path) -> None:
@@ -150,14 +161,26 @@ class Result[ModelT: Model](Checked):
         return {}
 
     def finish(self, progressbar: bool) -> None:
-        """Do any work that follows the estimator's, once. What it puts into `idata` is saved."""
+        """Do any work that follows the estimator's, once. What it puts into `idata` is saved.
+
+        Parameters
+        ----------
+        progressbar
+            Whether to show progress.
+        """
 
     def files(self) -> dict[str, str]:
         """Further text files for the output folder, by name."""
         return {}
 
     def write_more(self, folder: Path) -> None:
-        """Write any files that are not text, or too large to hold in memory."""
+        """Write any output files that are not text, or too large to hold in memory.
+
+        Parameters
+        ----------
+        folder
+            Where they go.
+        """
 
 
 class NoPosteriorError(InputError, AttributeError):
