@@ -20,11 +20,18 @@ def expect(
     weights: Sparse,
     history: np.ndarray,
 ) -> None:
-    """Sets each missing value to its mean given its past and its neighbours, day by day.
+    """Set each missing value to its mean given its past and its neighbours, day by day.
 
-    Before the record begins, a lag takes the last iteration's value for the day itself.
+    predicted[t]     = daily[t] + offsets + sum over l of gamma[l - 1] * y[t - l]
+    departures[t, i] = y[t, i] - predicted[t, i] if seen, or else rho * (W @ departures[t])[i]
+    y[t, i]          = predicted[t, i] + departures[t, i] if not seen
+
+    `y`, `departures` and `seen` are (n_days, n_stations), and the first two are updated in place.
+    `daily` is (n_days,), `offsets` is (n_stations,), `gamma` is (order,) and `weights` is W.
+    `history` is (n_days,): how many earlier days each can look back on. A longer lag takes the
+    earliest of those, or with none, the last iteration's value for the day itself.
     """
-    starts, columns, values = weights
+    indptr, columns, values = weights
     for t in range(len(y)):
         predicted, row = daily[t] + offsets, departures[t]
         for i in range(len(row)):
@@ -36,7 +43,7 @@ def expect(
             for i in range(len(row)):
                 if not seen[t, i]:
                     total = 0.0
-                    for k in range(starts[i], starts[i + 1]):
+                    for k in range(indptr[i], indptr[i + 1]):
                         total += values[k] * row[columns[k]]
                     row[i] = rho * total
                     y[t, i] = predicted[i] + row[i]
