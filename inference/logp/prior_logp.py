@@ -11,7 +11,7 @@ from pytensor.graph.replace import graph_replace
 
 from envbayes.inference.core.graphs import compile_once, graph_signature, starting_point, unflatten
 from envbayes.inference.core.support import INTERPRETED
-from envbayes.inference.logp.tape import taped
+from envbayes.inference.logp._tape.recorder import taped
 from envbayes.inference.steps.base import values_of
 
 

@@ -6,7 +6,7 @@ from functools import partial
 import pymc as pm
 
 from envbayes.inference.core.priors import PriorOrConstant, add_parameter
-from envbayes.inference.logp.compiled_term import CompiledTerm
+from envbayes.inference.logp.likelihood import CompiledTerm
 from envbayes.models.calibration.likelihood import Readings, evaluate
 from envbayes.models.calibration.options import ALPHA, FIELD, GAMMA, RESIDUAL
 

@@ -8,7 +8,7 @@ import numpy as np
 import pymc as pm
 
 from envbayes.inference.core.priors import PriorOrConstant, add_parameter
-from envbayes.inference.logp.compiled_term import CompiledTerm
+from envbayes.inference.logp.likelihood import CompiledTerm
 from envbayes.models.modes import kernels
 from envbayes.models.modes.options import AR, COEFFICIENTS, MA, SIGMA
 

@@ -16,7 +16,7 @@ from envbayes.data.readers.indices import as_indices
 from envbayes.data.time.months import months_of
 from envbayes.inference.core.legacy import Model
 from envbayes.inference.core.priors import Prior, PriorOrConstant, element_priors, split_prior
-from envbayes.inference.logp.compiled_term import CompiledTerm
+from envbayes.inference.logp.likelihood import CompiledTerm
 from envbayes.inference.logp.target import Target
 from envbayes.inference.mcmc import nuts
 from envbayes.inference.mcmc.settings import Sampler

@@ -14,7 +14,7 @@ from pytensor.graph.traversal import toposort
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.elemwise import CAReduce, Elemwise
 
-from envbayes.inference.logp import tape_kernels as k
+from envbayes.inference.logp._tape import kernels as k
 
 LONGEST = 50_000  # beyond it, compiled loops would be much the faster
 DIRECT = {"Sub": k.SUB, "TrueDiv": k.DIV, "Pow": k.POW, "Neg": k.NEG, "Exp": k.EXP, "Abs": k.ABS}

@@ -1,0 +1,1 @@
+"""An interpreter for the priors' graph, private to `PriorLogp`."""
