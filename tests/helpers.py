@@ -45,6 +45,15 @@ def rank(truth, draws, rng):
     return ((draws < truth).sum() + rng.random() * ((draws == truth).sum() + 1)) / (len(draws) + 1)
 
 
+def assert_normal_moments(draws, mean, cov):
+    """Independent (draw, element) normal draws have these moments, within 4.5 standard errors."""
+    n, variances = len(draws), np.diag(cov)
+    errors = draws - mean
+    assert (abs(errors.mean(axis=0)) < 4.5 * np.sqrt(variances / n)).all()
+    mcse = np.sqrt((np.outer(variances, variances) + cov**2) / n)
+    assert (abs(errors.T @ errors / n - cov) < 4.5 * mcse).all()
+
+
 def assert_uniform(ranks):
     """Each column is uniform, in location and in spread. A right sampler fails 1 time in 1,000."""
     ranks = np.asarray(ranks)

@@ -18,6 +18,7 @@ KEYS = {
     "ClustersOptions": {"likelihood": "family"},
     "CylindricalSources": {"edges": "neighbours"},
     "TwoStageSampler": {"mend": "refit"},
+    "Step": {"shortcut": "compiled_logp"},
     "SequentialFit.update": {"mend": "rejuvenate"},
 }
 # The values that a key may take, by settings class and key.

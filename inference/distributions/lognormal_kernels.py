@@ -1,5 +1,7 @@
 """The Poisson-lognormal: its log density and gradient, and draws of a count's noise.
 
+    p(count) = integral of Poisson(count | exp(mu + sd * z)) * Normal(z | 0, 1) dz
+
 The noise is integrated out by the trapezoid rule, on nodes placed for each count. Gauss-Hermite
 nodes would miss the cliff that a zero or small count makes once the sd passes 1.
 """
@@ -11,6 +13,7 @@ import numpy as np
 from envbayes.inference.distributions.jit import kernel
 from envbayes.inference.distributions.math_kernels import copy_into, exp, log
 
+LOGP, GRAD_MU, GRAD_SD = range(3)  # the rows of `poisson_lognormal`
 DROP = 14.0  # the nodes reach to where the log integrand has fallen this far
 MAX_NODES = 200  # enough for an sd of 13
 CHUNK = 512  # its working arrays stay in the processor's nearest cache
@@ -31,7 +34,7 @@ def _omega(x: np.ndarray) -> np.ndarray:
 
 @kernel
 def _mode(counts: np.ndarray, mu: np.ndarray, sd: float) -> tuple[np.ndarray, np.ndarray]:
-    """The likeliest noise given each count, in standard units, and the Poisson rate there."""
+    """The mode of z given each count, and the Poisson rate there."""
     rate = _omega(mu + sd * sd * counts + 2 * math.log(sd)) / (sd * sd)
     centre = np.empty_like(rate)
     for i in range(len(rate)):
@@ -60,6 +63,7 @@ def _nodes(rate: np.ndarray, sd: float) -> tuple[np.ndarray, np.ndarray, int]:
 
 @kernel
 def _integrate(counts: np.ndarray, mu: np.ndarray, sd: float) -> tuple[np.ndarray, ...]:
+    """The rows of `poisson_lognormal`, for one chunk of counts."""
     n = len(counts)
     centre, rate = _mode(counts, mu, sd)
     at, spacing, n_nodes = _nodes(rate, sd)
@@ -91,7 +95,11 @@ def _integrate(counts: np.ndarray, mu: np.ndarray, sd: float) -> tuple[np.ndarra
 
 @kernel
 def poisson_lognormal(counts: np.ndarray, mu: np.ndarray, sd: float) -> np.ndarray:
-    """Rows for the log density (less the counts' factorials) and its slopes in mu and sd."""
+    """The log density of each count, and its derivatives.
+
+    `counts` and `mu` are (n,). The result is (3, n): row `LOGP` is log p(count) + log(count!), and
+    rows `GRAD_MU` and `GRAD_SD` are its derivatives. All are NaN where `mu` or `sd` is extreme.
+    """
     result = np.full((3, len(counts)), np.nan)
     if 1e-100 < sd < 1e3 and np.abs(mu).max() < 300:
         for start in range(0, len(counts), CHUNK):
@@ -106,16 +114,16 @@ def poisson_lognormal(counts: np.ndarray, mu: np.ndarray, sd: float) -> np.ndarr
 def summed(
     counts: np.ndarray, mu: np.ndarray, sd: float, floor: float
 ) -> tuple[float, np.ndarray, float]:
-    """What NUTS needs of `poisson_lognormal`, in one call: the slope in mu, between two sums."""
+    """The sum of `poisson_lognormal` at max(mu, floor), and its gradients in mu (n,) and in sd."""
     rows = poisson_lognormal(counts, np.maximum(mu, floor), sd)
-    return rows[0].sum(), rows[1], rows[2].sum()
+    return rows[LOGP].sum(), rows[GRAD_MU], rows[GRAD_SD].sum()
 
 
 @kernel
 def draw_noise(
     counts: np.ndarray, mu: np.ndarray, sd: float, rng: np.random.Generator
 ) -> np.ndarray:
-    """Each count's noise given that count, drawn exactly.
+    """Draw each count's noise, sd * z, from p(z | count) by rejection. The arrays are (n,).
 
     Its log density is concave, so the tangent on either side and a flat top make an envelope.
     """

@@ -1,24 +1,66 @@
-"""What is left of a graph once a model's own code has taken over its costly terms: the priors."""
+"""What is left of a graph once compiled code has taken over its costly terms: the priors."""
 
-from collections.abc import Collection, Mapping
-from functools import partial
-from typing import Any
+from collections.abc import Callable, Collection, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from numpy.typing import ArrayLike
 from pytensor.graph.replace import graph_replace
+from pytensor.tensor import TensorVariable
 
+from envbayes.data.core.errors import log
 from envbayes.inference.core.graphs import compile_once, graph_signature, starting_point, unflatten
 from envbayes.inference.core.support import INTERPRETED
-from envbayes.inference.logp._tape.recorder import taped
-from envbayes.inference.steps.base import values_of
+from envbayes.inference.logp._tape.recorder import Unsupported, record
+
+
+class _Graph(NamedTuple):
+    vector: TensorVariable
+    logp: TensorVariable
+    values: TensorVariable
+
+
+class _Functions(NamedTuple):
+    """`values(vector)`, and `density(vector, weights)`.
+
+    The second gives logp, and the gradient of ``logp + weights @ values``.
+    """
+
+    values: Callable[[np.ndarray], np.ndarray]
+    density: Callable[[np.ndarray, np.ndarray], tuple[float, np.ndarray]]
 
 
 class PriorLogp:
-    """The variables that are not in `replaces`, as functions of one unconstrained vector.
+    """A graph's remaining variables and their log density, as functions of one vector.
 
-    `inputs` names those that the model's code reads, of which any may be fixed.
+    The vector holds their unconstrained values. Common priors are interpreted, which saves the
+    seconds that compiling takes. Any others are compiled, with a log message at level INFO.
+
+    Parameters
+    ----------
+    model
+        The graph.
+    replaces
+        The names of the variables to leave out.
+    inputs
+        The names of the variables that the compiled code reads. Any may be fixed, as `pymc.Data`.
+    start
+        Starting values by name. Those of variables with bounds are ignored.
+
+    Attributes
+    ----------
+    kept : list of str
+        The names of the remaining free variables and deterministics.
+    start : numpy.ndarray
+        The starting vector.
+    slots : dict
+        The indices in the vector of each value variable.
+    places : dict
+        The indices in `values` of each kept variable and fixed input.
+    input_index : numpy.ndarray
+        The indices in `values` of the inputs, flattened and joined.
     """
 
     def __init__(
@@ -26,90 +68,236 @@ class PriorLogp:
         model: pm.Model,
         replaces: Collection[str],
         inputs: Collection[str],
-        start: Mapping[str, Any] | None = None,
+        start: Mapping[str, ArrayLike] | None = None,
     ) -> None:
-        rest = [one for one in model.free_RVs if one.name not in replaces]
-        derived = [one for one in model.deterministics if one.name not in replaces]
-        self.kept = [one.name for one in rest + derived]
-        self.functions: Any = None
-        self.tape: Any = None
-        fixed = {one.name: one.get_value() for one in model.data_vars if one.name in inputs}
+        free = [variable for variable in model.free_RVs if variable.name not in replaces]
+        derived = [variable for variable in model.deterministics if variable.name not in replaces]
+        self.kept = [variable.name for variable in free + derived]
         self.start, self.slots = np.empty(0), dict[str, np.ndarray]()
-        shapes = {name: np.shape(fixed[name]) for name in fixed}
-        if rest:
-            values = [model.rvs_to_values[one] for one in rest]
-            point = starting_point(model, unbounded(model, start or {}))
-            self.slots = _places({one.name: point[one.name].shape for one in values})
-            self.start, vector = self.vector(point), pt.dvector("vector")
-            swaps = dict(zip(values, unflatten(vector, values, point), strict=True))
-            outputs = graph_replace([model.logp(rest), *values_of(model, self.kept)], swaps)
-            constants = {
-                one: pt.as_tensor(one.get_value()) for one in graph_signature(outputs).data
-            }
-            logp, *natural = graph_replace(outputs, constants) if constants else outputs
-            found = pm.compile([vector], natural, mode=INTERPRETED)(self.start)
-            shapes |= {name: one.shape for name, one in zip(self.kept, found, strict=True)}
-            self.graph = vector, logp, pt.concatenate([one.ravel() for one in natural])
-            self.tape = taped(vector, len(self.start), *self.graph[1:])
-            self.key = "shortcut", graph_signature(self.graph).structure
-        # Where each variable lies, in one array of the kept values and then the fixed ones.
+        self._graph: _Graph | None = None
+        self._tape: _Functions | None = None
+        self._functions: _Functions | None = None
+
+        fixed = {data.name: data.get_value() for data in model.data_vars if data.name in inputs}
+        shapes = {name: np.shape(value) for name, value in fixed.items()}
+        if free:
+            shapes |= self._read_graph(model, free, start or {})
         self.places = _places({name: shapes[name] for name in [*self.kept, *fixed]})
-        self.given = np.concatenate([self.places[name].ravel() for name in inputs])
-        self.fixed = np.concatenate([[], *map(np.ravel, fixed.values())])
-        self.n_kept = sum(self.places[name].size for name in self.kept)
+        self.input_index = np.concatenate([self.places[name].ravel() for name in inputs])
+        self._fixed = np.concatenate([[], *map(np.ravel, fixed.values())])
+        self._n_kept = sum(self.places[name].size for name in self.kept)
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"functions": None} | ({"graph": None} if self.tape else {})
+        state = vars(self) | {"_functions": None}
+        if self.interpreted:
+            state["_graph"] = None
+        return state
+
+    @property
+    def interpreted(self) -> bool:
+        """Whether the priors run without being compiled."""
+        return self._tape is not None
 
     def compile(self) -> None:
+        """Compile the priors, if they need it. Otherwise the first evaluation does."""
         if self.kept:
-            self.functions = self.tape or compile_once(self.key, partial(_compile, *self.graph))
+            self._ready()
 
     def values(self, vector: np.ndarray) -> np.ndarray:
-        """The natural values, end to end."""
+        """Transform a vector to the natural scale.
+
+        Parameters
+        ----------
+        vector
+            The unconstrained values.
+
+        Returns
+        -------
+        numpy.ndarray
+            The kept variables and then the fixed inputs, flattened and joined.
+        """
         if not self.kept:
-            return self.fixed
-        if self.functions is None:
-            self.compile()
-        kept = self.functions[0](vector)
-        return np.concatenate([kept, self.fixed]) if len(self.fixed) else kept
+            return self._fixed
+        kept = self._ready().values(vector)
+        return np.concatenate([kept, self._fixed]) if len(self._fixed) else kept
+
+    def params(self, vector: np.ndarray) -> np.ndarray:
+        """Find the parameters of the compiled code.
+
+        Parameters
+        ----------
+        vector
+            The unconstrained values.
+
+        Returns
+        -------
+        numpy.ndarray
+            The natural values of the inputs, flattened and joined.
+        """
+        return self.values(vector)[self.input_index]
 
     def named(self, values: np.ndarray) -> dict[str, np.ndarray]:
-        return {name: values[at] for name, at in self.places.items()}
+        """Split natural values into variables.
+
+        Parameters
+        ----------
+        values
+            What `values` returned.
+
+        Returns
+        -------
+        dict
+            Each kept variable and fixed input in its shape, by name.
+        """
+        return {name: values[index] for name, index in self.places.items()}
 
     def logp(self, vector: np.ndarray) -> float:
-        """The priors' log density, with its Jacobian."""
-        return float(self.functions[1](vector, np.zeros(self.n_kept))[0])
+        """Evaluate the priors.
+
+        Parameters
+        ----------
+        vector
+            The unconstrained values.
+
+        Returns
+        -------
+        float
+            Their log density, with the Jacobian of their transforms.
+        """
+        return float(self._ready().density(vector, np.zeros(self._n_kept))[0])
+
+    def logp_and_grad(
+        self, vector: np.ndarray, grad_params: np.ndarray
+    ) -> tuple[float, np.ndarray]:
+        """Evaluate the priors, and carry the compiled code's gradient back to the vector.
+
+        Parameters
+        ----------
+        vector
+            The unconstrained values.
+        grad_params
+            The gradient of the replaced terms with respect to `params`.
+
+        Returns
+        -------
+        logp : float
+            The priors' log density alone.
+        grad : numpy.ndarray
+            The gradient of the priors and the replaced terms together.
+        """
+        grad_values = np.zeros(self._n_kept + len(self._fixed))
+        grad_values[self.input_index] = grad_params
+        logp, grad = self._ready().density(vector, grad_values[: self._n_kept])
+        return float(logp), grad
 
     def vector(self, point: Mapping[str, np.ndarray]) -> np.ndarray:
+        """Flatten a PyMC point.
+
+        Parameters
+        ----------
+        point
+            Unconstrained values, by the names of the value variables. Others are ignored.
+
+        Returns
+        -------
+        numpy.ndarray
+            The vector.
+        """
         return np.concatenate([[], *(np.ravel(point[name]) for name in self.slots)])
 
     def point(self, vector: np.ndarray) -> dict[str, np.ndarray]:
-        return {name: np.asarray(vector[at]) for name, at in self.slots.items()}
+        """Split a vector into a PyMC point.
+
+        Parameters
+        ----------
+        vector
+            The unconstrained values.
+
+        Returns
+        -------
+        dict
+            The same values, by the names of the value variables.
+        """
+        return {name: np.asarray(vector[index]) for name, index in self.slots.items()}
 
     def coordinates(self, parameter: str) -> list[int]:
-        """Those of a parameter and of its hyperpriors, whose names all start with its own."""
-        return [n for name, at in self.slots.items() if name.startswith(parameter) for n in at.flat]
+        """Find a parameter in the vector, with its hyperpriors.
+
+        Parameters
+        ----------
+        parameter
+            Its name, which its hyperpriors' names start with.
+
+        Returns
+        -------
+        list of int
+            Their indices.
+        """
+        slots = [slot for name, slot in self.slots.items() if name.startswith(parameter)]
+        return [index for slot in slots for index in slot.flat]
+
+    def _read_graph(
+        self, model: pm.Model, free: list[TensorVariable], start: Mapping[str, ArrayLike]
+    ) -> dict[str, tuple[int, ...]]:
+        """Write the priors as a graph of one vector, and return the kept variables' shapes."""
+        value_vars = [model.rvs_to_values[variable] for variable in free]
+        point = starting_point(model, unbounded(model, start))
+        self.slots = _places({value.name: point[value.name].shape for value in value_vars})
+        self.start, vector = self.vector(point), pt.dvector("vector")
+
+        kept = model.replace_rvs_by_values([model[name] for name in self.kept])
+        pieces = dict(zip(value_vars, unflatten(vector, value_vars, point), strict=True))
+        outputs = graph_replace([model.logp(free), *kept], pieces)
+        constants = {data: pt.as_tensor(data.get_value()) for data in graph_signature(outputs).data}
+        logp, *kept = graph_replace(outputs, constants) if constants else outputs
+        self._graph = _Graph(vector, logp, pt.concatenate([value.ravel() for value in kept]))
+
+        try:
+            self._tape = _Functions(*record(vector, len(self.start), logp, self._graph.values))
+        except Unsupported as reason:
+            log.info("The priors will be compiled, which takes some seconds: %s.", reason)
+            self._key = "priors", graph_signature(self._graph).structure
+        values = pm.compile([vector], kept, mode=INTERPRETED)(self.start)
+        return {name: value.shape for name, value in zip(self.kept, values, strict=True)}
+
+    def _ready(self) -> _Functions:
+        if self._functions is None:
+            self._functions = self._tape or compile_once(self._key, self._compile_graph)
+        return self._functions
+
+    def _compile_graph(self) -> _Functions:
+        assert self._graph is not None
+        (vector, logp, values), weights = self._graph, pt.dvector("weights")
+        grad = pt.grad(logp + (weights * values).sum(), vector)
+        transform = pm.compile([vector], [values], mode="NUMBA")
+        density = pm.compile([vector, weights], [logp, grad], mode="NUMBA")
+        # PyTensor's wrappers would take longer than the code in them. nutpie skips them too.
+        return _Functions(lambda vector: transform.vm.jit_fn(vector)[0], density.vm.jit_fn)
 
 
 def unbounded(model: pm.Model, start: Mapping[str, Any]) -> dict[str, Any]:
-    """The starting values that no prior can rule out: those of free variables with no bounds."""
-    plain = {one.name for one in model.free_RVs if model.rvs_to_transforms[one] is None}
-    return {name: value for name, value in start.items() if name in plain}
+    """Keep the starting values that no prior can rule out.
+
+    Parameters
+    ----------
+    model
+        The graph.
+    start
+        Starting values by name.
+
+    Returns
+    -------
+    dict
+        Those of the free variables that have no transform, and so no bounds.
+    """
+    names = {rv.name for rv in model.free_RVs if model.rvs_to_transforms[rv] is None}
+    return {name: value for name, value in start.items() if name in names}
 
 
 def _places(shapes: Mapping[str, tuple[int, ...]]) -> dict[str, np.ndarray]:
-    found, first = {}, 0
+    """The indices of arrays of these shapes, once they are flattened and joined."""
+    places, start = {}, 0
     for name, shape in shapes.items():
-        found[name] = np.arange(first, first := first + np.prod(shape, dtype=int)).reshape(shape)
-    return found
-
-
-def _compile(vector: Any, logp: Any, natural: Any) -> tuple[Any, Any]:
-    """The natural values; and the priors' log density, with the gradient by the chain rule."""
-    weights = pt.dvector("weights")
-    gradient = pt.grad(logp + (weights * natural).sum(), vector)
-    functions = [([vector], [natural]), ([vector, weights], [logp, gradient])]
-    values, density = (pm.compile(*one, mode="NUMBA") for one in functions)
-    # PyTensor's wrappers would take longer than the code in them. nutpie also calls it directly.
-    return lambda vector: values.vm.jit_fn(vector)[0], density.vm.jit_fn
+        stop = start + np.prod(shape, dtype=int)
+        places[name], start = np.arange(start, stop).reshape(shape), stop
+    return places

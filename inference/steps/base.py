@@ -1,7 +1,6 @@
 """What the step methods share: per-chain state, and conditional densities read from the graph."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,30 +9,33 @@ import pytensor.tensor as pt
 from pymc.step_methods.compound import BlockedStep, StepMethodState
 from pymc.util import get_value_vars_from_user_vars
 from pytensor.graph.traversal import ancestors
+from pytensor.tensor import TensorVariable
 
+from envbayes.data.core.aliases import current_keys
+from envbayes.data.core.errors import InputError
 from envbayes.inference.core.graphs import exact_rounding
+from envbayes.inference.logp.compiled import CompiledLogp
 
 type Point = dict[str, np.ndarray]
 type Stats = list[dict[str, Any]]
-
-
-@dataclass(frozen=True)
-class Shortcut:
-    """A fast function that stands in for some costly terms of a graph's log density.
-
-    `logp` takes the values of `inputs`, on their natural scale. Every term that is not named in
-    `replaces`, priors included, still comes from the graph.
-    """
-
-    replaces: Sequence[str]
-    inputs: Sequence[str]
-    logp: Callable[..., Any]
+type Variables = TensorVariable | Sequence[TensorVariable]
+type Seed = np.random.Generator | int | None
 
 
 class GraphFunction:
-    """Expressions in a model's value variables, compiled for calls with little overhead."""
+    """Expressions in a model's value variables, compiled for calls with little overhead.
 
-    def __init__(self, model: pm.Model, outputs: Sequence[Any]) -> None:
+    Call it with a point, to get a list of the expressions' values. It can be pickled.
+
+    Parameters
+    ----------
+    model
+        The graph.
+    outputs
+        The expressions, as `values_of` and `conditional_logp` give them.
+    """
+
+    def __init__(self, model: pm.Model, outputs: Sequence[TensorVariable]) -> None:
         needed = set(ancestors(outputs))
         inputs = [value for value in model.value_vars if value in needed]
         self.types = {value.name: value.dtype for value in inputs}
@@ -55,32 +57,95 @@ class GraphFunction:
         return self.function(*[np.asarray(point[name], kind) for name, kind in self.types.items()])
 
 
-def values_of(model: pm.Model, names: Sequence[str]) -> list[Any]:
-    """Named variables on their natural scale, as expressions in the value variables."""
+def values_of(model: pm.Model, names: Sequence[str]) -> list[TensorVariable]:
+    """Express some variables in terms of the value variables.
+
+    Parameters
+    ----------
+    model
+        The graph.
+    names
+        The names of the variables.
+
+    Returns
+    -------
+    list of TensorVariable
+        Each on its natural scale.
+    """
     return model.replace_rvs_by_values([model[name] for name in names])
 
 
-def conditional_logp(model: pm.Model, values: Sequence[Any], without: Sequence[str] = ()) -> Any:
-    """The sum of the terms of the log density in which any of the value variables appears."""
+def conditional_logp(
+    model: pm.Model, values: Sequence[TensorVariable], without: Sequence[str] = ()
+) -> TensorVariable:
+    """Build the log conditional density of some variables, up to a constant.
+
+    Parameters
+    ----------
+    model
+        The graph.
+    values
+        The value variables.
+    without
+        The names of variables and potentials whose terms to leave out.
+
+    Returns
+    -------
+    TensorVariable
+        The sum of the terms of the log density in which any of `values` appears.
+    """
     terms = [term for term in model.basic_RVs + model.potentials if term.name not in without]
     parts = model.logp(terms, sum=False) if terms else []
     wanted = [part.sum() for part in parts if not set(values).isdisjoint(ancestors([part]))]
     return pt.add(pt.zeros(()), *wanted) if wanted else pt.zeros(())
 
 
+def compiled_logp_from(
+    compiled_logp: CompiledLogp | None, keywords: Mapping[str, Any]
+) -> CompiledLogp | None:
+    """A step's `compiled_logp`, which may be among its other keywords under its released name."""
+    if compiled_logp is not None:
+        keywords = {**keywords, "compiled_logp": compiled_logp}
+    try:
+        return current_keys("Step", keywords).get("compiled_logp")
+    except ValueError as error:
+        raise InputError(str(error)) from None
+
+
 class Step(BlockedStep):
-    """A step method whose tuning starts afresh for each chain, so cores never change the draws."""
+    """A step method whose tuning starts afresh for each chain, so cores never change the draws.
+
+    A subclass implements `step`, and resets whatever it tunes in `restart`.
+
+    Parameters
+    ----------
+    vars
+        The variables to update.
+    model
+        Their graph.
+    rng
+        A seed or generator, for use outside `pymc.sample`, which seeds each chain itself.
+    """
 
     _state_class = StepMethodState
     parts: Sequence["Step"] = ()  # steps that this one drives, which share its chain and tuning
 
-    def __init__(self, vars: Any, *, model: pm.Model, rng: Any = None) -> None:
+    def __init__(self, vars: Variables, *, model: pm.Model, rng: Seed = None) -> None:
         self.vars = get_value_vars_from_user_vars(vars, model)
         self.rng = np.random.default_rng(rng)
         self.tune = True
         self.n_tune = 0
 
-    def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
+    def setup_chain(self, rng: Seed, tune: int, draws: int) -> None:
+        """Begin a chain, for this step and its `parts`.
+
+        Parameters
+        ----------
+        rng
+            The chain's seed or generator.
+        tune, draws
+            The numbers of tuning steps and of draws.
+        """
         super().setup_chain(rng, tune, draws)
         self.tune, self.n_tune = tune > 0, tune
         self.restart()
@@ -88,6 +153,7 @@ class Step(BlockedStep):
             part.setup_chain(self.rng, tune, draws)
 
     def stop_tuning(self) -> None:
+        """Fix the tuning of this step and its `parts`."""
         super().stop_tuning()
         for part in self.parts:
             part.stop_tuning()

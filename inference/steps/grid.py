@@ -8,18 +8,23 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from numpy.typing import ArrayLike
 from pymc.distributions.truncated import TruncatedRV
 from pymc.exceptions import SamplingError
 from pytensor.graph.traversal import ancestors
+from pytensor.tensor import TensorVariable
 
 from envbayes.data.core.errors import InputError, suggest
 from envbayes.inference.core.support import INTERPRETED
+from envbayes.inference.logp.compiled import CompiledLogp
 from envbayes.inference.steps.base import (
     GraphFunction,
     Point,
-    Shortcut,
+    Seed,
     Stats,
     Step,
+    Variables,
+    compiled_logp_from,
     conditional_logp,
     values_of,
 )
@@ -40,25 +45,37 @@ class GridGibbs(Step):
     grids
         The values of each variable, by name. Needed only where the distribution has no fixed
         bounds (Poisson, say). Values outside the grid are treated as impossible.
-    shortcut
-        Fast code for costly terms, for scalar variables. Its function gets each variable being
+    compiled_logp
+        Fast code for costly terms, for scalar variables. Its `logp` gets each variable being
         drawn as its whole grid, and returns an array with an axis for each of its inputs that is
         being drawn.
+    model
+        The graph. By default, the model in context.
+    rng
+        A seed or generator, for use outside `pymc.sample`.
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     n = pm.DiscreteUniform("n", 5, 50)
+    ...     pm.Binomial("y", n, 0.3, observed=[4, 5, 2])
+    ...     idata = pm.sample(step=GridGibbs([n]))
     """
 
     name = "grid_gibbs"
 
     def __init__(
         self,
-        vars: Any,
+        vars: Variables,
         *,
         joint: bool = True,
-        grids: Mapping[str, Any] | None = None,
-        shortcut: Shortcut | None = None,
+        grids: Mapping[str, ArrayLike] | None = None,
+        compiled_logp: CompiledLogp | None = None,
         model: pm.Model | None = None,
-        rng: Any = None,
-        **_: Any,
+        rng: Seed = None,
+        **keywords: Any,
     ) -> None:
+        compiled_logp = compiled_logp_from(compiled_logp, keywords)
         model = pm.modelcontext(model)
         super().__init__(vars, model=model, rng=rng)
         self.grids = _grids(model, self.vars, grids or {})
@@ -71,20 +88,43 @@ class GridGibbs(Step):
                 f"GridGibbs would evaluate more than {MAX_GRID:,} values for each draw. "
                 "Set joint=False, or give smaller `grids`."
             )
-        if shortcut and (any(at for _, at in elements) or set(self.grids) - set(shortcut.inputs)):
-            raise InputError("A shortcut must take each GridGibbs variable, as a scalar input.")
+        if compiled_logp:
+            scalars = not any(index for _, index in elements)
+            if not scalars or set(self.grids) - set(compiled_logp.inputs):
+                raise InputError(
+                    "`compiled_logp` must take each GridGibbs variable, as a scalar input."
+                )
 
-        self.shortcut = shortcut
-        without = shortcut.replaces if shortcut else ()
+        self.compiled_logp = compiled_logp
+        without = compiled_logp.replaces if compiled_logp else ()
         self.logp = GraphFunction(model, [conditional_logp(model, self.vars, without)])
-        if shortcut:
-            self.inputs = GraphFunction(model, values_of(model, shortcut.inputs))
+        if compiled_logp:
+            self.inputs = GraphFunction(model, values_of(model, compiled_logp.inputs))
         self.restart()
 
     def restart(self) -> None:
         self.last: dict[int, tuple[list[bytes], np.ndarray]] = {}
 
     def step(self, point: Point) -> tuple[Point, Stats]:
+        """Update the variables once.
+
+        Parameters
+        ----------
+        point
+            The unconstrained value of every free variable, by name.
+
+        Returns
+        -------
+        point : dict
+            The next point.
+        stats : list of dict
+            PyMC's sampler statistics, of which this step has none.
+
+        Raises
+        ------
+        SamplingError
+            If no value on the grid is possible.
+        """
         point = point | {name: np.array(point[name]) for name in self.grids}
         for number, block in enumerate(self.blocks):
             logp = self.log_weights(point, number)
@@ -99,15 +139,28 @@ class GridGibbs(Step):
         return point, [{}]
 
     def log_weights(self, point: Point, number: int = 0) -> np.ndarray:
-        """The log conditional of one block, up to a constant, with an axis for each element."""
+        """Evaluate the conditional density of one block over its grid.
+
+        Parameters
+        ----------
+        point
+            The unconstrained value of every free variable, by name.
+        number
+            Which block. There is one if `joint`, and otherwise one for each element.
+
+        Returns
+        -------
+        numpy.ndarray
+            The log density up to a constant, with an axis for each element of the block.
+        """
         logp = self._graph_terms(point, number)
-        if self.shortcut is None:
+        if self.compiled_logp is None:
             return logp
         drawn = [name for name, _ in self.blocks[number]]
-        inputs = dict(zip(self.shortcut.inputs, self.inputs(point), strict=True))
+        inputs = dict(zip(self.compiled_logp.inputs, self.inputs(point), strict=True))
         inputs |= {name: self.grids[name] for name in drawn}
         axes = [name for name in inputs if name in drawn]
-        fast = np.reshape(self.shortcut.logp(*inputs.values()), [len(inputs[a]) for a in axes])
+        fast = np.reshape(self.compiled_logp.logp(*inputs.values()), [len(inputs[a]) for a in axes])
         return logp + fast.transpose([axes.index(name) for name in drawn])
 
     def _graph_terms(self, point: Point, number: int) -> np.ndarray:
@@ -116,8 +169,8 @@ class GridGibbs(Step):
         for name, at in block:
             trial[name][at] = 0
         # The table changes only when something outside the block does; a fixed prior never does.
-        given = [np.asarray(trial[name]).tobytes() for name in self.logp.types]
-        if number in self.last and self.last[number][0] == given:
+        others = [np.asarray(trial[name]).tobytes() for name in self.logp.types]
+        if number in self.last and self.last[number][0] == others:
             return self.last[number][1]
         grids = [self.grids[name] for name, _ in block]
         table = np.empty([len(grid) for grid in grids])
@@ -126,15 +179,15 @@ class GridGibbs(Step):
                 trial[name][at] = value
             table.flat[cell] = self.logp(trial)[0]
         table[np.isnan(table)] = -np.inf
-        self.last[number] = given, table
+        self.last[number] = others, table
         return table
 
 
 def _grids(
-    model: pm.Model, values: Sequence[Any], given: Mapping[str, Any]
+    model: pm.Model, values: Sequence[TensorVariable], supplied: Mapping[str, ArrayLike]
 ) -> dict[str, np.ndarray]:
     names = [value.name for value in values]
-    for name in given.keys() - names:
+    for name in supplied.keys() - names:
         raise InputError(
             f"GridGibbs has a grid for '{name}', but does not draw it. {suggest(name, names)}"
         )
@@ -143,14 +196,14 @@ def _grids(
         variable = model.values_to_rvs[value]
         if not value.dtype.startswith(("int", "uint")):
             raise InputError(f"'{variable.name}' is continuous. Give GridGibbs discrete variables.")
-        grid = given[value.name] if value.name in given else _full_range(model, variable)
+        grid = supplied[value.name] if value.name in supplied else _full_range(model, variable)
         grids[value.name] = np.unique(grid).astype(value.dtype)
         if not len(grids[value.name]) or (grids[value.name] != np.unique(grid)).any():
             raise InputError(f"The grid of '{value.name}' should hold one or more whole numbers.")
     return grids
 
 
-def _full_range(model: pm.Model, variable: Any) -> np.ndarray:
+def _full_range(model: pm.Model, variable: TensorVariable) -> np.ndarray:
     """Every value of a distribution whose bounds are fixed."""
     op, node = variable.owner.op, variable.owner
     bounds: Any = (-np.inf, np.inf)

@@ -29,7 +29,7 @@ from envbayes.inference.mcmc import nuts
 from envbayes.inference.mcmc.sampling import sample
 from envbayes.models.abundance import graph
 from envbayes.models.abundance.cells import Cells
-from envbayes.models.abundance.density import Standardised
+from envbayes.models.abundance.density import AbundanceLogp
 from envbayes.models.abundance.laplace import USUAL, Laplace, approximate
 from envbayes.models.abundance.options import (
     NOISE,
@@ -183,12 +183,18 @@ class Abundance(Model[AbundanceOptions, AbundanceFit]):
         return [start | {LATENT: one} for one in centre + spread * noise]
 
     def target(self) -> Target:
-        """What NUTS samples: the graph with its noise integrated out, in better coordinates."""
-        seen, own_prior, laplace = self.cells.surveyed, "coefficients" in self.priors, self.laplace
+        """Build what NUTS samples.
+
+        Returns
+        -------
+        Target
+            The graph with its noise integrated out, and its weights whitened.
+        """
+        seen, keep_coefficients = self.cells.surveyed, "coefficients" in self.priors
         offset = self.terms.offset[seen] + np.log(self.cells.exposure)
         survey = self.terms.design(self.prepared, seen), offset, self.cells.count[seen]
-        shortcut = Standardised(*survey, self.family, laplace, own_prior)
-        return Target(self.graph, shortcut, self._first_coefficients())
+        compiled_logp = AbundanceLogp(*survey, self.family, self.laplace, keep_coefficients)
+        return Target(self.graph, compiled_logp, self._first_coefficients())
 
     def draw(self, sampler: AbundanceSampler, progressbar: bool) -> xr.DataTree:
         model = self.graph

@@ -9,7 +9,7 @@ import numpy as np
 import pymc as pm
 from pytensor.graph.traversal import ancestors
 
-from envbayes.inference.steps import GridGibbs, ScalarMetropolis, Shortcut, Step
+from envbayes.inference.steps import CompiledLogp, GridGibbs, ScalarMetropolis, Step
 from envbayes.inference.steps.base import GraphFunction, Point, Stats, values_of
 from envbayes.models.analog import kernels
 from envbayes.models.analog.density import LEVEL, NOISE, Density, Values
@@ -20,16 +20,21 @@ def assign(
 ) -> list[Step]:
     terms, inputs = Terms(density, names), ("coefficients", *names)
     of_counts = set(ancestors([graph[name] for name in names if name in LEVEL + NOISE]))
-    both = Shortcut(["process", "counts"], inputs, terms.both)
-    process = Shortcut(["process"], inputs, terms.process)
+    both = CompiledLogp(["process", "counts"], inputs, terms.both)
+    process = CompiledLogp(["process"], inputs, terms.process)
     steps: list[Step] = [
-        ScalarMetropolis([v], shortcut=both if v in of_counts else process, model=graph)
+        ScalarMetropolis([v], compiled_logp=both if v in of_counts else process, model=graph)
         for v in graph.free_RVs
         if v.ndim == 0 and v.name not in grids
     ]
     if free := {name: grid for name, grid in grids.items() if graph[name] in graph.free_RVs}:
-        on_grid, variables = Shortcut(["process"], inputs, terms.on_grid), [graph[n] for n in free]
-        steps.append(GridGibbs(variables, joint=False, grids=free, shortcut=on_grid, model=graph))
+        on_grid, variables = (
+            CompiledLogp(["process"], inputs, terms.on_grid),
+            [graph[n] for n in free],
+        )
+        steps.append(
+            GridGibbs(variables, joint=False, grids=free, compiled_logp=on_grid, model=graph)
+        )
     return [*steps, CoefficientWalk([graph["coefficients"]], terms, model=graph)]
 
 

@@ -6,8 +6,8 @@ from functools import partial
 import pymc as pm
 
 from envbayes.inference.core.priors import PriorOrConstant, add_parameter
-from envbayes.inference.logp.likelihood import CompiledTerm
-from envbayes.models.calibration.likelihood import Readings, evaluate
+from envbayes.inference.logp.likelihood import CompiledLikelihood
+from envbayes.models.calibration.likelihood import Readings, logp_and_grad, simulate
 from envbayes.models.calibration.options import ALPHA, FIELD, GAMMA, RESIDUAL
 
 DIMS: dict[str, tuple[str, ...]] = {
@@ -19,17 +19,27 @@ DIMS: dict[str, tuple[str, ...]] = {
 }
 
 
-def likelihood(readings: Readings, coords: Mapping[str, list[str]]) -> CompiledTerm:
+def likelihood(readings: Readings, coords: Mapping[str, list[str]]) -> CompiledLikelihood:
     """The fields are integrated out, which leaves the readings jointly normal."""
     present = [name for name in DIMS if name != GAMMA or coords["output"]]
-    return CompiledTerm("readings", partial(evaluate, readings), present)
+    return CompiledLikelihood(
+        "value",
+        present,
+        observed=readings.y[readings.seen],
+        logp_and_grad=partial(logp_and_grad, readings),
+        random=partial(simulate, readings),
+    )
 
 
 def build(
-    term: CompiledTerm, coords: Mapping[str, list[str]], priors: Mapping[str, PriorOrConstant]
+    likelihood: CompiledLikelihood,
+    coords: Mapping[str, list[str]],
+    priors: Mapping[str, PriorOrConstant],
 ) -> pm.Model:
+    """The priors, and the observed readings, by time and then by site."""
     with pm.Model(coords=coords, model=None) as model:
-        for name in term.inputs:
+        model.add_coord("reading", range(len(likelihood.observed)))
+        for name in likelihood.inputs:
             add_parameter(name, priors.get(name, 0), dims=DIMS[name])
-    term.add_to(model)
+        likelihood.observe(dims=("reading",))
     return model

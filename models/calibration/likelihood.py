@@ -49,10 +49,13 @@ class Readings:
     def named(self, vector: np.ndarray) -> dict[str, np.ndarray]:
         return {name: vector[at] for name, at in self.places.items()}
 
+    def mean(self, coefficients: np.ndarray) -> np.ndarray:
+        """(time, site): the design times the coefficients."""
+        return (coefficients @ self.design.reshape(len(self.design), -1)).reshape(self.y.shape)
+
     def residuals(self, coefficients: np.ndarray) -> np.ndarray:
-        return self.y - (coefficients @ self.design.reshape(len(self.design), -1)).reshape(
-            self.y.shape
-        )
+        """(time, site): the readings less their mean, and zero where they are missing."""
+        return self.y - self.mean(coefficients)
 
 
 def regressors(outputs: np.ndarray, basis: np.ndarray, designs: list[np.ndarray]) -> np.ndarray:
@@ -72,11 +75,33 @@ def invert(matrix: np.ndarray) -> float:
     return size
 
 
-class Covariance:
-    """At one `vector` of the parameters in `COVARIANCE`. `fields` is their posterior covariance."""
+class SiteCovariances:
+    """The covariances between sites, at one `vector` of the parameters in `COVARIANCE`."""
 
     def __init__(self, readings: Readings, vector: np.ndarray) -> None:
         self.readings, self.values = readings, readings.named(vector)
+
+    def residual_covariance(self) -> np.ndarray:
+        """(site, site): of the residuals at one time."""
+        reach, sill, nuggets = (self.values[name] for name in RESIDUAL)
+        return sill * self._correlation(reach[0])[0] + np.diag(nuggets[self.readings.types])
+
+    def field_covariance(self, i: int) -> np.ndarray:
+        """(site, site): of the field that multiplies basis function `i`."""
+        reach, sill, nugget = (self.values[name][i] for name in FIELD)
+        found = sill * self._correlation(reach)[0]
+        found.flat[:: len(found) + 1] += nugget + self.readings.jitter * sill
+        return found
+
+    def _correlation(self, reach: float) -> tuple[np.ndarray, np.ndarray]:
+        return self.readings.sites.correlation(self.readings.sites.distances, reach)
+
+
+class Covariance(SiteCovariances):
+    """The readings' covariance, factorised. `fields` is the fields' posterior covariance."""
+
+    def __init__(self, readings: Readings, vector: np.ndarray) -> None:
+        super().__init__(readings, vector)
         (_, n), m, patterns = readings.y.shape, readings.basis.shape[1], readings.patterns
         self.blocks = np.empty(patterns[-1][-1])
         kernels.gather(patterns, self.residual_covariance(), self.blocks)
@@ -95,16 +120,6 @@ class Covariance:
         self.log_size += invert(self.fields.reshape(m * n, -1))
         if not np.isfinite(self.log_size):
             raise np.linalg.LinAlgError("a covariance is not positive definite")
-
-    def residual_covariance(self) -> np.ndarray:
-        reach, sill, nuggets = (self.values[name] for name in RESIDUAL)
-        return sill * self._correlation(reach[0])[0] + np.diag(nuggets[self.readings.types])
-
-    def field_covariance(self, i: int) -> np.ndarray:
-        reach, sill, nugget = (self.values[name][i] for name in FIELD)
-        found = sill * self._correlation(reach)[0]
-        found.flat[:: len(found) + 1] += nugget + self.readings.jitter * sill
-        return found
 
     def solve(self, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The precision times (column, time, site) values; and the fields that they suggest."""
@@ -142,9 +157,6 @@ class Covariance:
             found[at] = own if i < 0 else np.outer(basis[:, i], own)
         return np.array([found[at] for at in sorted(found)]) * self.readings.seen
 
-    def _correlation(self, reach: float) -> tuple[np.ndarray, np.ndarray]:
-        return self.readings.sites.correlation(self.readings.sites.distances, reach)
-
     def _slopes(self) -> Iterator[tuple[int, int, np.ndarray]]:
         """Each parameter's place, its field or -1, and that covariance's slope or its diagonal."""
         readings, values = self.readings, self.values
@@ -160,18 +172,44 @@ class Covariance:
             yield at, -1, values[RESIDUAL[2]][kind] * (readings.types == kind)
 
 
-def evaluate(readings: Readings, given: np.ndarray) -> tuple[float, np.ndarray]:
-    """The log-likelihood and its gradient, at the coefficients and then the other parameters."""
-    coefficients, vector = np.split(given, [len(readings.design)])
+def evaluate(
+    readings: Readings, params: np.ndarray, y: np.ndarray | None = None
+) -> tuple[float, np.ndarray]:
+    """The log-likelihood and its gradient, at the coefficients and then the other parameters.
+
+    `y` is (time, site) values to take the place of `readings.y`.
+    """
+    coefficients, vector = np.split(params, [len(readings.design)])
     try:
         covariance = Covariance(readings, vector)
     except np.linalg.LinAlgError:
-        return -np.inf, np.zeros(len(given))
-    residuals = readings.residuals(coefficients)
+        return -np.inf, np.zeros(len(params))
+    residuals = (readings.y if y is None else y) - readings.mean(coefficients)
     (solved,), _ = covariance.solve(residuals[None])
-    slopes = readings.design.reshape(len(coefficients), -1) @ solved.ravel()
-    natural = covariance.gradient(solved) / np.where(vector > 0, vector, 1)
-    return covariance.log_likelihood(residuals, solved), np.append(slopes, natural)
+    grad_coefficients = readings.design.reshape(len(coefficients), -1) @ solved.ravel()
+    grad_vector = covariance.gradient(solved) / np.where(vector > 0, vector, 1)
+    return covariance.log_likelihood(residuals, solved), np.append(grad_coefficients, grad_vector)
+
+
+def logp_and_grad(
+    readings: Readings, value: np.ndarray, params: np.ndarray
+) -> tuple[float, np.ndarray]:
+    """`evaluate`, for a vector with a value for each reading that was made."""
+    y = np.zeros(readings.y.shape)
+    y[readings.seen] = value
+    return evaluate(readings, params, y)
+
+
+def simulate(readings: Readings, params: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Draw a new value for each reading that was made, from new fields and residuals."""
+    coefficients, vector = np.split(params, [len(readings.design)])
+    covariances, zeros = SiteCovariances(readings, vector), np.zeros(readings.y.shape[1])
+    fields = [
+        rng.multivariate_normal(zeros, covariances.field_covariance(i))
+        for i in range(readings.basis.shape[1])
+    ]
+    noise = rng.multivariate_normal(zeros, covariances.residual_covariance(), len(readings.y))
+    return (readings.mean(coefficients) + readings.basis @ fields + noise)[readings.seen]
 
 
 class Profile:

@@ -187,14 +187,23 @@ class Calibration(Model[CalibrationOptions, Any]):
             raise InputError('maximum likelihood has no graph. Set method = "bayes".')
         return graph.build(graph.likelihood(self.readings, self.coords), self.coords, self.priors)
 
+    def target(self) -> Target:
+        """Build what NUTS samples.
+
+        Returns
+        -------
+        Target
+            Its chains start around the least-squares coefficients.
+        """
+        parts = np.split(priors.least_squares(self)[0], [len(self.output_names)])
+        start = dict(zip((names.GAMMA, names.ALPHA), parts, strict=True))
+        return Target(self.graph, graph.likelihood(self.readings, self.coords), start)
+
     def draw(self, sampler: Sampler, progressbar: bool) -> xr.DataTree:
         checking.check_lengths(self)
         if not self.options.bayesian:
             return estimate(self)
-        parts = np.split(priors.least_squares(self)[0], [len(self.output_names)])
-        start = dict(zip((names.GAMMA, names.ALPHA), parts, strict=True))
-        target = Target(self.graph, graph.likelihood(self.readings, self.coords), start)
-        idata = nuts.sample(self.graph, target, sampler, progressbar, self.target_accept)
+        idata = nuts.sample(self.graph, self.target(), sampler, progressbar, self.target_accept)
         idata["observed_data"] = xr.Dataset({"value": ("reading", self.y[self.readings.seen])})
         return idata
 

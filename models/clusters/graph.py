@@ -1,4 +1,4 @@
-"""The final model, as a PyMC graph and as its shortcut. docs/clusters.md has the equations.
+"""The final model, as a PyMC graph and in NumPy. docs/clusters.md has the equations.
 
 Cases may be fractions, which PyMC's own count distributions would cut to whole numbers.
 """
@@ -14,6 +14,7 @@ from scipy import special
 from envbayes.inference.core.priors import PriorOrConstant, add_parameter
 from envbayes.inference.distributions.lognormal import poisson_lognormal_counts
 from envbayes.inference.distributions.poisson import draw_poisson
+from envbayes.inference.logp.compiled import CompiledLogp, Evaluation
 from envbayes.models.clusters.areas import Areas
 from envbayes.models.clusters.likelihoods import Binomial, Likelihood, PoissonLognormal
 from envbayes.models.clusters.nuisance import Nuisance
@@ -81,27 +82,22 @@ def _draw_binomial(trials: Any, odds: Any, rng: np.random.Generator, size: Any =
     return rng.binomial(trials.astype(np.int64), special.expit(odds), size).astype(float)
 
 
-class FinalLikelihood:
-    """The graph's likelihood with its gradient, for `shortcut_nuts`."""
-
-    size = 0
+class FinalLikelihood(CompiledLogp):
+    """The graph's likelihood with its gradient, in the log risks and then any nuisance."""
 
     def __init__(self, data: Likelihood, nuisance: Nuisance, clusters: Sequence[Cylinder]) -> None:
-        self.replaces, self.inputs = ["cases"], [RISK, *filter(None, [data.nuisance])]
+        super().__init__(["cases"], [RISK, data.nuisance] if data.nuisance else [RISK])
         self.count, self.nuisance = len(clusters), nuisance
         member = shift_of(clusters, range(1, self.count + 1), data.cases.shape).astype(int)
         # Other areas matter only to a nuisance.
         needed = np.flatnonzero(member.any(axis=1) | nuisance.free)
         self.data, self.member = data.only(needed), member[needed]
 
-    def __call__(self, own: np.ndarray, given: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
-        shift = np.append(0, given[: self.count])[self.member]
-        value = self.nuisance.of(given[-1]) if self.data.nuisance else 0.0
-        logp, by_shift, by_value = self.data.score(shift, value)
-        gradient = np.bincount(self.member.ravel(), by_shift.ravel())[1:]
+    def evaluate(self, latent: np.ndarray, params: np.ndarray) -> Evaluation:
+        shift = np.append(0, params[: self.count])[self.member]
+        value = self.nuisance.of(params[-1]) if self.data.nuisance else 0.0
+        logp, grad_shift, grad_value = self.data.score(shift, value)
+        grad_params = np.bincount(self.member.ravel(), grad_shift.ravel())[1:]
         if self.data.nuisance:
-            gradient = np.append(gradient, by_value / self.data.natural(value)[1])
-        return logp, own, gradient
-
-    def variables(self, own: np.ndarray, given: np.ndarray) -> Mapping[str, np.ndarray]:
-        return {}
+            grad_params = np.append(grad_params, grad_value / self.data.natural(value)[1])
+        return logp, np.empty(0), grad_params

@@ -209,14 +209,23 @@ class Clusters(Model[ClustersOptions, ClustersFit]):
     def build_graph(self) -> pm.Model:
         return graph.build(self.areas, self.likelihood, self.cylinders, self.priors)
 
+    def target(self) -> Target:
+        """Build what NUTS samples. This runs the scan, if it has not been run.
+
+        Returns
+        -------
+        Target
+            The final model, which holds the selected clusters.
+        """
+        likelihood = graph.FinalLikelihood(self.likelihood, self.nuisance, self.cylinders)
+        risks = [cluster.results["log_risk"] for cluster in self.selection.clusters]
+        return Target(self.graph, likelihood, {RISK: np.array(risks)})
+
     def draw(self, sampler: Sampler, progressbar: bool) -> xr.DataTree:
         if "selection" not in vars(self):
             self.selection = select(self.scan, self.options.max_clusters, progressbar)
         groups = findings.groups(self, sampler, progressbar)
-        shortcut = graph.FinalLikelihood(self.likelihood, self.nuisance, self.cylinders)
-        start = {RISK: np.array([one.results["log_risk"] for one in self.selection.clusters])}
-        target = Target(self.graph, shortcut, start)
-        idata = nuts.sample(self.graph, target, sampler, progressbar, self.target_accept)
+        idata = nuts.sample(self.graph, self.target(), sampler, progressbar, self.target_accept)
         labels, cases = graph.observations(self.areas, self.likelihood)
         groups["observed_data"] = xr.Dataset(
             {"cases": ("observation", cases)}, {"observation": labels}

@@ -13,11 +13,12 @@ from envbayes.data.core.errors import InputError
 from envbayes.data.tables.tables import Table
 from envbayes.inference.core.legacy import Model
 from envbayes.inference.core.priors import PriorOrConstant
+from envbayes.inference.logp.target import Target
 from envbayes.inference.mcmc import nuts
 from envbayes.inference.mcmc.settings import Sampler
 from envbayes.models.colocation import graph, predictive, rmse
 from envbayes.models.colocation.bands import summarize
-from envbayes.models.colocation.density import Density
+from envbayes.models.colocation.density import ColocationLogp
 from envbayes.models.colocation.effects import Effects
 from envbayes.models.colocation.options import (
     CORRELATION,
@@ -35,7 +36,7 @@ from envbayes.models.colocation.pairs import MAX_STATIONS, Pairs, as_pairs
 from envbayes.models.colocation.published import ColocationEstimate, Compared
 from envbayes.models.colocation.results import ColocationFit
 from envbayes.models.colocation.simulate import write_example
-from envbayes.models.colocation.whitening import Whitened
+from envbayes.models.colocation.whitening import whitened_target
 
 
 class Colocation(Model[ColocationOptions, Compared]):
@@ -100,18 +101,25 @@ class Colocation(Model[ColocationOptions, Compared]):
             raise InputError("the published variant has no model. Use the default `variant`.")
         return graph.build(self.pairs, self.bands, self.effects, self.priors)
 
+    def target(self) -> Target:
+        """Build what NUTS samples. This searches for the posterior's mode.
+
+        Returns
+        -------
+        Target
+            In coordinates where the posterior is close to a standard normal.
+        """
+        return whitened_target(self.graph, ColocationLogp(self.bands, self.effects, self.priors))
+
     def draw(self, sampler: Sampler, progressbar: bool) -> xr.DataTree:
         started = time.perf_counter()
         estimate = rmse.resample(self.pairs, self.options.n_bootstrap, sampler.seed)
         estimate.attrs["sampling_time"] = time.perf_counter() - started
         if not self.fit_class.sampled:
             return xr.DataTree.from_dict({"estimate": estimate})
-        target = Whitened(self.graph, Density(self.bands, self.effects, self.priors))
-        started = time.perf_counter()
-        target.settle()
-        searched = time.perf_counter() - started
+        target = self.target()
         idata = nuts.sample(self.graph, target, sampler, progressbar, self.target_accept)
-        idata["posterior"].attrs["sampling_time"] += searched
+        idata["posterior"].attrs["sampling_time"] += target.tuning_seconds
         idata["estimate"], idata["observed_data"] = estimate, predictive.observed(self)
         return idata
 

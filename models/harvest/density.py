@@ -5,11 +5,12 @@ from collections.abc import Mapping
 import numpy as np
 import xarray as xr
 
+from envbayes.inference.logp.compiled import CompiledLogp, Evaluation
 from envbayes.models.harvest import kernels
 from envbayes.models.harvest.classes import AgeClasses
 from envbayes.models.harvest.options import EFFECT, RATES, RATIO, SHARES, VARIANCE
 
-USUAL_SIZE = 10  # one over a usual variance of the year effects. It affects speed alone
+TYPICAL_PRECISION = 10  # of the year effects. It affects speed alone
 
 
 def life_table(classes: AgeClasses) -> np.ndarray:
@@ -25,22 +26,29 @@ def approximations(counts: np.ndarray) -> np.ndarray:
     known, counts = ~np.isnan(counts), np.nan_to_num(counts)
     totals = counts.sum(axis=-1, keepdims=True)
     pooled = (counts.sum(axis=-2) + 0.5) / ((totals * known).sum(axis=-2) + 1)
-    usual = pooled[..., None, :] * known
-    usual *= totals / usual.sum(axis=-1, keepdims=True).clip(min=1e-300)
-    guess = np.where(known, usual * (counts + USUAL_SIZE) / (usual + USUAL_SIZE), 1)
+    expected = pooled[..., None, :] * known
+    expected *= totals / expected.sum(axis=-1, keepdims=True).clip(min=1e-300)
+    guess = np.where(
+        known, expected * (counts + TYPICAL_PRECISION) / (expected + TYPICAL_PRECISION), 1
+    )
     return np.stack([counts, np.log(guess) + counts / guess - 1, guess * known], axis=-2)
 
 
-class Standardised:
-    """A `SmoothShortcut` for the graph of these counts, with or without a group dimension."""
+class HarvestLogp(CompiledLogp):
+    """The log density of the counts and year effects, with or without a group dimension.
+
+    The latent coordinates are each year's whitened effects and level. That reparameterisation is
+    fused into `kernels.density`, which makes the forward map, adds its log Jacobian and pulls the
+    gradient back in one pass over each year.
+    """
 
     def __init__(
         self, counts: xr.DataArray, classes: AgeClasses, growth: np.ndarray, odds: bool
     ) -> None:
-        self.replaces, self.inputs = [EFFECT, SHARES, RATIO], [*RATES, VARIANCE]
+        super().__init__([EFFECT, SHARES, RATIO], [*RATES, VARIANCE])
         self.shape = counts.shape
         values = counts.to_numpy().reshape(-1, *self.shape[-2:])
-        self.size = values.size + values[..., 0].size
+        self.n_latent = values.size + values[..., 0].size
         self.arguments = (
             np.ascontiguousarray(approximations(values)),
             np.array(growth, float, ndmin=1),
@@ -51,13 +59,13 @@ class Standardised:
             np.empty(values[:, 0].shape),
         )
 
-    def __call__(self, own: np.ndarray, given: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
-        return kernels.density(own, given, *self.arguments)
+    def evaluate(self, latent: np.ndarray, params: np.ndarray) -> Evaluation:
+        return kernels.density(latent, params, *self.arguments)
 
-    def variables(self, own: np.ndarray, given: np.ndarray) -> Mapping[str, np.ndarray]:
-        self(own, given)
+    def variables(self, latent: np.ndarray, params: np.ndarray) -> Mapping[str, np.ndarray]:
+        self.evaluate(latent, params)
         *_, effects, shares = self.arguments
-        *_, juvenile, adult = given[: 4 * len(shares)].reshape(4, *self.shape[:-2])
+        *_, juvenile, adult = params[: 4 * len(shares)].reshape(4, *self.shape[:-2])
         return {
             SHARES: shares.reshape(*self.shape[:-2], -1).copy(),
             RATIO: juvenile / adult,

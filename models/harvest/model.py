@@ -14,10 +14,11 @@ from envbayes.data.tables.tables import Table
 from envbayes.inference.core.legacy import Model
 from envbayes.inference.core.priors import PriorOrConstant, element_priors, split_prior
 from envbayes.inference.core.support import is_nested
+from envbayes.inference.logp.target import Target
 from envbayes.inference.mcmc import nuts
 from envbayes.inference.mcmc.settings import Sampler
 from envbayes.models.harvest import graph
-from envbayes.models.harvest.density import Standardised
+from envbayes.models.harvest.density import HarvestLogp
 from envbayes.models.harvest.options import (
     PARAMETERS,
     PUBLISHED,
@@ -27,7 +28,7 @@ from envbayes.models.harvest.options import (
     Roles,
 )
 from envbayes.models.harvest.results import HarvestFit
-from envbayes.models.harvest.ridge import RidgeTarget
+from envbayes.models.harvest.ridge import straightened
 from envbayes.models.harvest.samples import Samples
 from envbayes.models.harvest.simulate import write_example
 from envbayes.models.harvest.table import as_harvest
@@ -114,22 +115,42 @@ class Harvest(Model[HarvestOptions, HarvestFit]):
         counts = self.shaped(self.samples.counts)
         return self._graph(counts, None if self.samples.grouped else 0)
 
-    def target(self, group: int | None = None) -> RidgeTarget:
-        """What NUTS samples, for one population or for all of them together."""
+    def target(self) -> Target | list[Target]:
+        """Build what NUTS samples.
+
+        Returns
+        -------
+        Target or list of Target
+            One for each population, if they are independent. Otherwise one for all of them.
+        """
+        # Populations are tied together only by a prior that has a prior of its own.
+        if self.samples.grouped and not any(map(is_nested, self.priors.values())):
+            return [self.target_of(group) for group in range(len(self.growth))]
+        return self.target_of(None)
+
+    def target_of(self, group: int | None) -> Target:
+        """Build the target of one population, or of all of them together.
+
+        Parameters
+        ----------
+        group
+            The population's index, or None for all.
+
+        Returns
+        -------
+        Target
+            In the ridge's coordinates, where the priors suit them.
+        """
         counts, group = self.samples.counts, group if self.samples.grouped else 0
         if group is not None:
             counts = counts.isel(group=group, drop=True)
         growth = self.growth if group is None else self.growth[group]
-        shortcut = Standardised(counts, self.classes, growth, self.odds)
-        return RidgeTarget(self._graph(counts, group), shortcut, counts, self.classes)
+        compiled_logp = HarvestLogp(counts, self.classes, growth, self.odds)
+        target = Target(self._graph(counts, group), compiled_logp, adaptation="diag")
+        return straightened(target, counts, self.classes)
 
     def draw(self, sampler: Sampler, progressbar: bool) -> xr.DataTree:
-        # Populations are tied together only by a prior that has a prior of its own.
-        apart = self.samples.grouped and not any(map(is_nested, self.priors.values()))
-        targets = [*map(self.target, range(len(self.growth)) if apart else [None])]
-        idata = nuts.sample(
-            self.graph, targets if apart else targets[0], sampler, progressbar, self.target_accept
-        )
+        idata = nuts.sample(self.graph, self.target(), sampler, progressbar, self.target_accept)
         counts = self.samples.counts.fillna(0).astype(np.int64)
         idata["observed_data"] = xr.Dataset({"count": self.shaped(counts)})
         return idata

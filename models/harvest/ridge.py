@@ -1,65 +1,57 @@
 """Straightens the ridge of the four rates for NUTS. ridge_kernels.py has the coordinates."""
 
-from functools import cached_property
+from dataclasses import dataclass
 
 import numpy as np
-import pymc as pm
 import xarray as xr
 from scipy import optimize, special
 
+from envbayes.inference.logp.reparameterisation import Mapped, Reparameterisation
 from envbayes.inference.logp.target import Target
 from envbayes.models.harvest import ridge_kernels
 from envbayes.models.harvest.classes import AgeClasses
-from envbayes.models.harvest.density import USUAL_SIZE, Standardised
+from envbayes.models.harvest.density import TYPICAL_PRECISION
 from envbayes.models.harvest.options import RATES
 
 
-class RidgeTarget(Target):
-    """The change of coordinates is exact under any prior, but helps only under some.
+@dataclass(frozen=True)
+class Ridge(Reparameterisation):
+    """Coordinates along and across the ridge, in place of the rates' logs and logits."""
 
-    It is left out where a rate is fixed, or its prior has a narrower range or is not centred.
+    places: np.ndarray  # (group, 4): the indices of the rates in a position
+    weights: np.ndarray  # (group, 3, year of life), from `contrasts`
+
+    def forward(self, position: np.ndarray) -> Mapped:
+        return Mapped(*ridge_kernels.unbend(position, self.places, self.weights))
+
+    def pull_back(self, grad: np.ndarray, mapped: Mapped) -> np.ndarray:
+        ridge_kernels.pull_back(grad, self.places, mapped.derivatives)
+        return grad
+
+    def centre(self, base_centre: np.ndarray) -> np.ndarray:
+        centre = base_centre.copy()
+        centre[self.places] = 0, -1, 0, -1
+        return centre
+
+
+def straightened(target: Target, counts: xr.DataArray, classes: AgeClasses) -> Target:
+    """The target in the ridge's coordinates, which are exact under any prior but help only some.
+
+    It is left as it is where a rate is fixed, or its prior has a narrower range or is not centred.
     """
-
-    def __init__(
-        self, model: pm.Model, shortcut: Standardised, counts: xr.DataArray, classes: AgeClasses
-    ) -> None:
-        super().__init__(model, shortcut, adaptation="diag")
-        tables = counts.to_numpy().reshape(-1, *counts.shape[-2:])
-        self.bendable = {*RATES} <= {*self.kept} and (~classes.juvenile).sum() > 1
-        if self.bendable:
-            self.weights = np.array([contrasts(table, classes) for table in tables])
-            self.at = shortcut.size + np.column_stack([self.places[name] for name in RATES])
-
-    @cached_property
-    def bent(self) -> bool:
-        """Whether the rates' coordinates in the graph are their logs and logits."""
-        if not self.bendable:
-            return False
-        probe = np.linspace(-2, 3, len(self.centre))
-        rates = self.natural(probe)[self.at - self.shortcut.size]
-        shapes, chances = np.split(probe[self.at], 2, axis=1)
-        return np.allclose(rates, np.hstack([np.exp(shapes), special.expit(chances)]))
-
-    def compile(self) -> None:
-        super().compile()
-        if self.bent:
-            self.centre[self.at] = 0, -1, 0, -1
-
-    def unbent(self, position: np.ndarray) -> np.ndarray:
-        return ridge_kernels.unbend(position, self.at, self.weights)[0] if self.bent else position
-
-    def __call__(self, position: np.ndarray) -> tuple[float, np.ndarray]:
-        if not self.bent:
-            return super().__call__(position)
-        moved, jacobian, slopes = ridge_kernels.unbend(position, self.at, self.weights)
-        if jacobian == -np.inf:
-            return jacobian, np.zeros(len(position))
-        logp, gradient = super().__call__(moved)
-        ridge_kernels.pull_back(gradient, self.at, slopes)
-        return logp + jacobian, gradient
-
-    def variables(self, position: np.ndarray) -> dict[str, np.ndarray]:
-        return super().variables(self.unbent(position))
+    priors, n_latent = target.priors, target.compiled_logp.n_latent
+    if not {*RATES} <= {*priors.kept} or (~classes.juvenile).sum() < 2:
+        return target
+    # The rates' coordinates in the graph must be their logs and logits.
+    places = np.column_stack([priors.places[name] for name in RATES])
+    probe = np.linspace(-2, 3, len(target.centre))[n_latent:]
+    logs, logits = np.split(probe[places], 2, axis=1)
+    expected = np.hstack([np.exp(logs), special.expit(logits)])
+    if not np.allclose(priors.values(probe)[places], expected):
+        return target
+    tables = counts.to_numpy().reshape(-1, *counts.shape[-2:])
+    weights = np.array([contrasts(table, classes) for table in tables])
+    return target.reparameterised(Ridge(n_latent + places, weights))
 
 
 def contrasts(counts: np.ndarray, classes: AgeClasses) -> np.ndarray:
@@ -70,7 +62,7 @@ def contrasts(counts: np.ndarray, classes: AgeClasses) -> np.ndarray:
     """
     adult, lived = ~classes.juvenile, classes.lived
     mean = (np.nansum(counts, axis=0) + 0.5) / ((~np.isnan(counts)).sum(axis=0) + 0.5)
-    precision = 1 / (1 / mean + 1 / USUAL_SIZE)
+    precision = 1 / (1 / mean + 1 / TYPICAL_PRECISION)
 
     def sizes(mortality: float) -> np.ndarray:
         return np.exp(-mortality * lived)[:, None] * classes.members

@@ -8,8 +8,8 @@ import numpy as np
 import pymc as pm
 
 from envbayes.inference.core.priors import PriorOrConstant, add_parameter
-from envbayes.inference.logp.likelihood import CompiledTerm
-from envbayes.models.modes import kernels
+from envbayes.inference.logp.likelihood import CompiledLikelihood
+from envbayes.models.modes import kernels, residuals
 from envbayes.models.modes.options import AR, COEFFICIENTS, MA, SIGMA
 
 DIMS: dict[str, tuple[str, ...]] = {
@@ -20,20 +20,52 @@ DIMS: dict[str, tuple[str, ...]] = {
 }
 
 
-def likelihood(series: np.ndarray, design: np.ndarray, order: tuple[int, int]) -> CompiledTerm:
-    """Each mode's series is the design times its coefficients, plus its own ARMA process."""
-    arrays = {"series": np.array(series, order="C"), "design": np.array(design, order="C")}
-    present = [COEFFICIENTS, *[AR] * bool(order[0]), *[MA] * bool(order[1]), SIGMA]
-    return CompiledTerm(
-        "series", partial(kernels.density, **arrays, p=order[0], q=order[1]), present
+def likelihood(
+    series: np.ndarray, design: np.ndarray, order: tuple[int, int]
+) -> CompiledLikelihood:
+    """Each mode's series is the design times its coefficients, plus an ARMA process."""
+    absent = {AR: not order[0], MA: not order[1]}
+    design = np.array(design, order="C")
+    return CompiledLikelihood(
+        "series",
+        [name for name in DIMS if not absent.get(name)],
+        observed=series,
+        logp_and_grad=partial(_logp_and_grad, design, order),
+        random=partial(_random, len(series), design, order),
     )
 
 
 def build(
-    term: CompiledTerm, coords: Mapping[str, list[Any]], priors: Mapping[str, PriorOrConstant]
+    likelihood: CompiledLikelihood,
+    coords: Mapping[str, Any],
+    priors: Mapping[str, PriorOrConstant],
 ) -> pm.Model:
+    """The priors, and the observed series. `coords` has the dimensions in `DIMS`, and the time."""
     with pm.Model(coords=coords, model=None) as model:
-        for name in term.inputs:
+        for name in likelihood.inputs:
             add_parameter(name, priors[name], dims=DIMS[name])
-    term.add_to(model)
+        likelihood.observe(dims=("mode", "time"))
     return model
+
+
+def _logp_and_grad(
+    design: np.ndarray, order: tuple[int, int], series: np.ndarray, params: np.ndarray
+) -> tuple[float, np.ndarray]:
+    return kernels.density(params, series, design, *order)
+
+
+def _random(
+    n_modes: int,
+    design: np.ndarray,
+    order: tuple[int, int],
+    params: np.ndarray,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """(mode, time): new series, each from a stationary start."""
+    parts = np.split(params, n_modes * np.cumsum([design.shape[1], *order]))
+    coefficients, ar, ma, sd = (part.reshape(n_modes, len(part) // n_modes) for part in parts)
+    errors = [
+        residuals.simulated(partials, order[0], len(design), rng)
+        for partials in np.hstack([ar, ma])
+    ]
+    return coefficients @ design.T + sd * errors

@@ -16,7 +16,7 @@ from envbayes.data.readers.indices import as_indices
 from envbayes.data.time.months import months_of
 from envbayes.inference.core.legacy import Model
 from envbayes.inference.core.priors import Prior, PriorOrConstant, element_priors, split_prior
-from envbayes.inference.logp.likelihood import CompiledTerm
+from envbayes.inference.logp.likelihood import CompiledLikelihood
 from envbayes.inference.logp.target import Target
 from envbayes.inference.mcmc import nuts
 from envbayes.inference.mcmc.settings import Sampler
@@ -143,7 +143,7 @@ class Modes(Model[ModesOptions, Any]):
         return {"mode": modes, "term": [*self.design], "ar_lag": ar, "ma_lag": ma}
 
     @cached_property
-    def likelihood(self) -> CompiledTerm:
+    def likelihood(self) -> CompiledLikelihood:
         return graph.likelihood(self.series, self.design.to_numpy(), self.order)
 
     def default_priors(self) -> dict[str, PriorOrConstant]:
@@ -178,9 +178,17 @@ class Modes(Model[ModesOptions, Any]):
                 raise InputError(
                     f"priors.{name}: give one value, or one for each of {listing(labels, 20)}."
                 )
-        return graph.build(self.likelihood, self.coords, self.priors)
+        coords = {**self.coords, "time": self.prepared["time"].to_numpy()}
+        return graph.build(self.likelihood, coords, self.priors)
 
     def target(self) -> Target:
+        """Build what NUTS samples.
+
+        Returns
+        -------
+        Target
+            Its chains start around the least-squares coefficients.
+        """
         start = {COEFFICIENTS: np.linalg.lstsq(self.design, self.series.T)[0].T}
         return Target(self.graph, self.likelihood, start)
 

@@ -7,11 +7,11 @@ from scipy import special, stats
 
 import envbayes as eb
 from envbayes.inference.steps import (
+    CompiledLogp,
     ElementSlice,
     GridGibbs,
     ScalarMetropolis,
     ScalarSlice,
-    Shortcut,
 )
 from helpers import assert_mean, assert_uniform, rank, replicate_counts
 
@@ -54,12 +54,12 @@ def test_grid_draws_match_enumeration(joint):
     assert_mean(a * b, probability @ (cells[:, 0] * cells[:, 1]))
 
 
-def test_a_shortcut_replaces_its_term_in_any_order_of_inputs():
+def test_a_compiled_logp_replaces_its_term_in_any_order_of_inputs():
     with pm.Model() as model:
         a, b = pm.Binomial("a", 3, 0.2), pm.DiscreteUniform("b", 0, 1)
         pm.Potential("costly", -((a - 2 * b) ** 2))
-        fast = Shortcut(["costly"], ["b", "a"], lambda b, a: -((a - 2 * b[:, None]) ** 2))
-        steps = GridGibbs([a, b]), GridGibbs([a, b], shortcut=fast)
+        fast = CompiledLogp(["costly"], ["b", "a"], lambda b, a: -((a - 2 * b[:, None]) ** 2))
+        steps = GridGibbs([a, b]), GridGibbs([a, b], compiled_logp=fast)
     np.testing.assert_allclose(*(step.log_weights(model.initial_point()) for step in steps))
 
 

@@ -35,23 +35,26 @@ def test_values_density_and_gradient(prior):
     with pm.Model(coords={"term": [*"abc"]}) as model:
         add_parameter("x", prior, dims=("term",))
     rest, rng = PriorLogp(model, [], ["x"]), np.random.default_rng(1)
-    assert rest.tape
+    assert rest.interpreted
     rest.compile()
-    (vector, logp, natural), weights = rest.graph, rng.normal(size=rest.n_kept)
+    (vector, logp, natural), weights = rest._graph, rng.normal(size=rest._n_kept)
     outputs = [natural, logp, pt.grad(logp + natural @ weights, vector)]
     expected = pm.compile([vector], outputs, mode=INTERPRETED)
     gaps = []  # the interpreter works out some constants in half precision
     for point in rng.normal(0, 2, (5, len(rest.start))):
         values, density, gradient = expected(point)
         np.testing.assert_allclose(rest.values(point), values, 1e-7, 1e-9)
-        np.testing.assert_allclose(rest.functions[1](point, weights)[1], gradient, 1e-6, 1e-9)
+        np.testing.assert_allclose(rest._functions.density(point, weights)[1], gradient, 1e-6, 1e-9)
         gaps.append(rest.logp(point) - density)
     assert np.ptp(gaps) < 1e-6 and abs(gaps[0]) < 0.01
 
 
-def test_a_prior_that_no_tape_can_hold_is_compiled():
+def test_a_prior_that_no_tape_can_hold_is_compiled(caplog):
+    caplog.set_level("INFO", "envbayes")
     with pm.Model() as model:
         add_parameter("x", P("SkewNormal", mu=0, sigma=1, alpha=3))
     rest, point = PriorLogp(model, [], ["x"]), np.array([0.3])
-    assert rest.tape is None and rest.values(point) == point
+    assert not rest.interpreted and rest.values(point) == point
     assert rest.logp(point) == pytest.approx(stats.skewnorm.logpdf(0.3, 3))
+    (record,) = [record for record in caplog.records if record.name == "envbayes"]
+    assert record.levelname == "INFO" and "the interpreter has no Erf" in record.message

@@ -1,7 +1,9 @@
 """Runs a tape of scalar operations, forwards for its values and backwards for its gradient.
 
-Row n of `code` is an operation and the numbers of its operands, and it fills register n. The
-first registers are the inputs. `initial` holds the constants.
+`code` is (register, 4). Row n is an operation and the registers of its operands, and it fills
+register n. A `LEAF` is not computed: the first leaves are the input `vector`, and the others are
+constants, whose values are in `initial` (register,). `outputs` lists the register of the log
+density, and then those of the natural values.
 """
 
 import math
@@ -10,8 +12,9 @@ import numpy as np
 
 from envbayes.inference.distributions.jit import inlined, kernel
 
-GIVEN, ADD, SUB, MUL, DIV, POW, NEG, EXP, LOG, LOG1P, SQRT, ABS = range(12)
-SIGMOID, SOFTPLUS, GAMMALN, SWITCH, LESS, AT_MOST, EQUAL = range(12, 19)
+OP, FIRST, SECOND, THIRD = range(4)  # the columns of `code`
+LEAF, ADD, SUB, MUL, DIV, POW, NEG, EXP, LOG, LOG1P, SQRT, ABS = range(12)
+SIGMOID, SOFTPLUS, GAMMALN, SWITCH, LT, LE, EQ = range(12, 19)
 
 
 @inlined
@@ -32,100 +35,110 @@ def _digamma(x: float) -> float:
 
 @kernel
 def forward(code: np.ndarray, initial: np.ndarray, vector: np.ndarray) -> np.ndarray:
-    v = initial.copy()
+    """(register,): the value of every register."""
+    value = initial.copy()
     for n in range(len(vector)):
-        v[n] = vector[n]
+        value[n] = vector[n]
     for n in range(len(code)):
-        op, a, b = code[n, 0], v[code[n, 1]], v[code[n, 2]]
+        op, a, b = code[n, OP], value[code[n, FIRST]], value[code[n, SECOND]]
         if op == ADD:
-            v[n] = a + b
+            value[n] = a + b
         elif op == SUB:
-            v[n] = a - b
+            value[n] = a - b
         elif op == MUL:
-            v[n] = a * b
+            value[n] = a * b
         elif op == DIV:
-            v[n] = a / b
+            value[n] = a / b
         elif op == POW:
-            v[n] = a * a if b == 2 else a**b
+            value[n] = a * a if b == 2 else a**b
         elif op == NEG:
-            v[n] = -a
+            value[n] = -a
         elif op == EXP:
-            v[n] = math.exp(a)
+            value[n] = math.exp(a)
         elif op == LOG:
-            v[n] = math.log(a)
+            value[n] = math.log(a)
         elif op == LOG1P:
-            v[n] = math.log1p(a)
+            value[n] = math.log1p(a)
         elif op == SQRT:
-            v[n] = math.sqrt(a)
+            value[n] = math.sqrt(a)
         elif op == ABS:
-            v[n] = abs(a)
+            value[n] = abs(a)
         elif op == SIGMOID:
-            v[n] = _sigmoid(a)
+            value[n] = _sigmoid(a)
         elif op == SOFTPLUS:
-            v[n] = max(a, 0.0) + math.log1p(math.exp(-abs(a)))
+            value[n] = max(a, 0.0) + math.log1p(math.exp(-abs(a)))
         elif op == GAMMALN:
-            v[n] = math.lgamma(a)
+            value[n] = math.lgamma(a)
         elif op == SWITCH:
-            v[n] = b if a else v[code[n, 3]]
-        elif op == LESS:
-            v[n] = a < b
-        elif op == AT_MOST:
-            v[n] = a <= b
-        elif op == EQUAL:
-            v[n] = a == b
-    return v
+            value[n] = b if a else value[code[n, THIRD]]
+        elif op == LT:
+            value[n] = a < b
+        elif op == LE:
+            value[n] = a <= b
+        elif op == EQ:
+            value[n] = a == b
+    return value
 
 
 @kernel
-def values(code: np.ndarray, initial: np.ndarray, at: np.ndarray, vector: np.ndarray) -> np.ndarray:
-    """Of the registers in `at` but its first, which is the log density's."""
-    v, found = forward(code, initial, vector), np.empty(len(at) - 1)
-    for n in range(len(found)):
-        found[n] = v[at[n + 1]]
-    return found
+def values(
+    code: np.ndarray, initial: np.ndarray, outputs: np.ndarray, vector: np.ndarray
+) -> np.ndarray:
+    """(len(outputs) - 1,): the natural values."""
+    value, natural = forward(code, initial, vector), np.empty(len(outputs) - 1)
+    for n in range(len(natural)):
+        natural[n] = value[outputs[n + 1]]
+    return natural
 
 
 @kernel
 def density(
-    code: np.ndarray, initial: np.ndarray, at: np.ndarray, vector: np.ndarray, weights: np.ndarray
+    code: np.ndarray,
+    initial: np.ndarray,
+    outputs: np.ndarray,
+    vector: np.ndarray,
+    weights: np.ndarray,
 ) -> tuple[float, np.ndarray]:
-    """The log density, and the gradient of that plus `weights` times the `values`."""
-    v, d = forward(code, initial, vector), np.zeros(len(code))
-    d[at[0]] = 1.0
+    """The log density, and the gradient in `vector` of logp + weights @ values, by reverse mode."""
+    value, grad = forward(code, initial, vector), np.zeros(len(code))
+    grad[outputs[0]] = 1.0
     for n in range(len(weights)):
-        d[at[n + 1]] += weights[n]
+        grad[outputs[n + 1]] += weights[n]
     for n in range(len(code) - 1, -1, -1):
-        op, i, j, w = code[n, 0], code[n, 1], code[n, 2], d[n]
-        if w == 0:  # as in a branch that was not taken, whose slope may be infinite
+        op, i, j, weight = code[n, OP], code[n, FIRST], code[n, SECOND], grad[n]
+        if weight == 0:  # as in a branch that was not taken, whose derivative may be infinite
             continue
         if op in (ADD, SUB):
-            d[i] += w
-            d[j] += w if op == ADD else -w
+            grad[i] += weight
+            grad[j] += weight if op == ADD else -weight
         elif op == MUL:
-            d[i] += w * v[j]
-            d[j] += w * v[i]
+            grad[i] += weight * value[j]
+            grad[j] += weight * value[i]
         elif op == DIV:
-            d[i] += w / v[j]
-            d[j] -= w * v[n] / v[j]
+            grad[i] += weight / value[j]
+            grad[j] -= weight * value[n] / value[j]
         elif op == POW:
-            d[i] += w * v[j] * (v[i] if v[j] == 2 else v[i] ** (v[j] - 1))
-            d[j] += w * v[n] * math.log(v[i]) if code[j, 0] != GIVEN or j < len(vector) else 0.0
+            grad[i] += (
+                weight * value[j] * (value[i] if value[j] == 2 else value[i] ** (value[j] - 1))
+            )
+            if code[j, OP] != LEAF or j < len(vector):  # a constant power may have a negative base
+                grad[j] += weight * value[n] * math.log(value[i])
         elif op == NEG:
-            d[i] -= w
+            grad[i] -= weight
         elif op == EXP:
-            d[i] += w * v[n]
+            grad[i] += weight * value[n]
         elif op in (LOG, LOG1P):
-            d[i] += w / (v[i] + (op == LOG1P))
+            grad[i] += weight / (value[i] + (op == LOG1P))
         elif op == SQRT:
-            d[i] += w / (2 * v[n])
+            grad[i] += weight / (2 * value[n])
         elif op == ABS:
-            d[i] += w * np.sign(v[i])
+            grad[i] += weight * np.sign(value[i])
         elif op == SIGMOID:
-            d[i] += w * v[n] * _sigmoid(-v[i])
+            grad[i] += weight * value[n] * _sigmoid(-value[i])
         elif op == SOFTPLUS:
-            d[i] += w * _sigmoid(v[i])
+            grad[i] += weight * _sigmoid(value[i])
         elif op == GAMMALN:
-            d[i] += w * _digamma(v[i])
+            grad[i] += weight * _digamma(value[i])
         elif op == SWITCH:
-            d[j if v[i] else code[n, 3]] += w
-    return v[at[0]], d[: len(vector)]
+            grad[j if value[i] else code[n, THIRD]] += weight
+    return value[outputs[0]], grad[: len(vector)]

@@ -1,159 +1,199 @@
-"""Writes a small graph out as scalar operations, for one kernel that is compiled already.
+"""Writes a small graph out as a tape of scalar operations, for kernels that are compiled already.
 
-Compiling a graph of priors takes 5 to 20 seconds, and again for each swap. This takes a fraction
-of one. A graph with an operation that is not known here is compiled as usual.
+Compiling a graph of priors takes 5 to 20 seconds, and again for each swapped prior. Recording it
+takes a fraction of one.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Hashable, Sequence
 from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
-from pytensor.graph.basic import Constant
+from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.traversal import toposort
 from pytensor.raise_op import CheckAndRaise
+from pytensor.tensor import TensorVariable
 from pytensor.tensor.elemwise import CAReduce, Elemwise
 
 from envbayes.inference.logp._tape import kernels as k
 
-LONGEST = 50_000  # beyond it, compiled loops would be much the faster
+MAX_LENGTH = 50_000  # beyond it, compiled loops would be much the faster
 DIRECT = {"Sub": k.SUB, "TrueDiv": k.DIV, "Pow": k.POW, "Neg": k.NEG, "Exp": k.EXP, "Abs": k.ABS}
 DIRECT |= {"Sqrt": k.SQRT, "Sigmoid": k.SIGMOID, "Softplus": k.SOFTPLUS, "GammaLn": k.GAMMALN}
-DIRECT |= {"Switch": k.SWITCH, "LT": k.LESS, "LE": k.AT_MOST, "EQ": k.EQUAL}
-FOLDED = {"Add": k.ADD, "Mul": k.MUL, "AND": k.MUL, "OR": k.ADD}  # truth is any but zero
-# These only move values about. Each has the inputs that it moves.
+DIRECT |= {"Switch": k.SWITCH, "LT": k.LT, "LE": k.LE, "EQ": k.EQ}
+FOLDED = {"Add": k.ADD, "Mul": k.MUL, "AND": k.MUL, "OR": k.ADD}  # any value but zero is true
+# These only rearrange values. Each has the slice of its inputs that it rearranges.
 MOVING = dict.fromkeys(("DimShuffle", "Reshape", "SpecifyShape", "ViewOp", "Alloc"), slice(1))
 MOVING |= dict.fromkeys(("Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1"), slice(1))
 MOVING |= dict.fromkeys(("MakeVector", "TensorFromScalar"), slice(None))
 
 
-class Unknown(Exception):
-    pass
+class Unsupported(Exception):
+    """A tape cannot hold the graph. The message says why."""
 
 
 class Registers(NamedTuple):
-    """An array that depends on the inputs, as its elements' places on the tape."""
+    """An array that depends on the input, as the numbers of its elements' registers."""
 
     numbers: np.ndarray
 
 
-def taped(vector: Any, size: int, logp: Any, natural: Any) -> tuple[Any, Any] | None:
-    """`tape_kernels.values` and `density` for these outputs, if a tape can hold them."""
+def record(
+    vector: TensorVariable, size: int, logp: TensorVariable, values: TensorVariable
+) -> tuple[Callable[..., Any], Callable[..., Any]]:
+    """Record a graph on a tape.
+
+    Parameters
+    ----------
+    vector, size
+        The graph's only input, and its length.
+    logp, values
+        Its outputs: a scalar and a vector.
+
+    Returns
+    -------
+    tuple
+        `kernels.values` and `kernels.density`, bound to the tape.
+
+    Raises
+    ------
+    Unsupported
+        If the graph is too long, or has an operation that the kernels lack.
+    """
     tape = Tape(size)
-    known: dict[Any, Any] = {vector: Registers(np.arange(size))}
-    try:
-        for node in toposort([logp, natural], [vector]):
-            inputs = [one.data if isinstance(one, Constant) else known[one] for one in node.inputs]
-            known |= zip(node.outputs, tape.apply(node, inputs), strict=True)
-        at = np.append(*(tape.numbers(known[one]) for one in (logp, natural)))
-    except (Unknown, KeyError):
-        return None
-    arrays = np.array(tape.code, np.uint32), np.array(tape.initial), at
+    known: dict[Variable, Any] = {vector: Registers(np.arange(size))}
+
+    def lookup(variable: Variable) -> Any:
+        if isinstance(variable, Constant):
+            return variable.data
+        if variable not in known:
+            raise Unsupported(f"they depend on {variable}")
+        return known[variable]
+
+    for node in toposort([logp, values], [vector]):
+        known |= zip(node.outputs, tape.apply(node, [*map(lookup, node.inputs)]), strict=True)
+    outputs = np.append(tape.numbers(lookup(logp)), tape.numbers(lookup(values)))
+    arrays = np.array(tape.code, np.uint32), np.array(tape.initial), outputs
     return partial(k.values, *arrays), partial(k.density, *arrays)
 
 
 class Tape:
-    def __init__(self, size: int) -> None:
-        self.code, self.initial = [(k.GIVEN, 0, 0, 0)] * size, [0.0] * size
-        self.written: dict[Any, int] = {}
+    """The rows of `code` and `initial` so far, which `kernels` describes. No row is repeated."""
 
-    def apply(self, node: Any, inputs: list[Any]) -> Sequence[Any]:
+    def __init__(self, size: int) -> None:
+        self.code, self.initial = [(k.LEAF, 0, 0, 0)] * size, [0.0] * size
+        self.written: dict[Hashable, int] = {}
+
+    def apply(self, node: Apply, inputs: list[Any]) -> Sequence[Any]:
+        """Record a node. Each input and output is `Registers`, or a constant's value."""
         op, kind = node.op, type(node.op).__name__
-        varying = [isinstance(one, Registers) for one in inputs]
+        varying = [isinstance(value, Registers) for value in inputs]
         if isinstance(op, CheckAndRaise):  # as PyMC compiles it: a bad parameter has no density
             if not any(varying[1:]) and all(inputs[1:]):
                 return inputs[:1]
-            passed = self.each("AND", inputs[1:])
-            return [self.each("Switch", [passed, inputs[0], -np.inf])]
+            passed = self.elementwise("AND", inputs[1:])
+            return [self.elementwise("Switch", [passed, inputs[0], -np.inf])]
         if not any(varying) or kind in ("Shape", "Shape_i"):
-            return _perform(
-                node, [one.numbers if isinstance(one, Registers) else one for one in inputs]
-            )
+            arrays = [value.numbers if isinstance(value, Registers) else value for value in inputs]
+            return _perform(node, arrays)
         if isinstance(op, Elemwise):
             if not node.outputs[0].dtype.startswith(("float", "bool")):
-                raise Unknown
-            return [self.each(type(op.scalar_op).__name__, inputs)]
-        if isinstance(op, CAReduce) and (name := type(op.scalar_op).__name__) in FOLDED:
-            numbers = inputs[0].numbers
-            axes = range(numbers.ndim) if op.axis is None else op.axis
-            numbers = np.moveaxis(numbers, axes, range(len(axes)))
-            rows = numbers.reshape(-1, *numbers.shape[len(axes) :]) if numbers.size else []
-            return [self.each(name, [float(FOLDED[name] == k.MUL), *map(Registers, rows)])]
+                raise Unsupported(f"the interpreter has no {op} for whole numbers")
+            return [self.elementwise(type(op.scalar_op).__name__, inputs)]
+        if isinstance(op, CAReduce) and type(op.scalar_op).__name__ in FOLDED:
+            return [self.reduction(op, inputs[0].numbers)]
         if kind == "ScalarFromTensor":
             return inputs
         if kind == "Join":
             axis = op.axis if hasattr(op, "axis") else int(inputs.pop(0))
             return [Registers(np.concatenate([*map(self.numbers, inputs)], axis))]
         if kind not in MOVING or any(varying[len(inputs[MOVING[kind]]) :]):
-            raise Unknown
+            raise Unsupported(f"the interpreter has no {op}")
         inputs[MOVING[kind]] = map(self.numbers, inputs[MOVING[kind]])
-        # These two would cast the numbers to the node's own type.
+        # These two would cast the numbers to the node's dtype.
         if kind == "MakeVector":
             return [Registers(np.array(inputs))]
         if kind == "Alloc":
             return [Registers(np.broadcast_to(inputs[0], [*map(int, inputs[1:])]))]
-        return [Registers(np.asarray(one)) for one in _perform(node, inputs)]
+        return [Registers(np.asarray(output)) for output in _perform(node, inputs)]
 
-    def each(self, name: str, inputs: Sequence[Any]) -> Registers:
+    def elementwise(self, name: str, inputs: Sequence[Any]) -> Registers:
+        """Record a scalar operation for each element of the broadcast inputs."""
         columns = np.broadcast_arrays(*map(self.numbers, inputs))
-        rows = zip(*(one.ravel().tolist() for one in columns), strict=True)
-        found = np.array([self.scalar(name, *row) for row in rows], int)
-        return Registers(found.reshape(columns[0].shape))
+        rows = zip(*(column.ravel().tolist() for column in columns), strict=True)
+        numbers = np.array([self.scalar(name, *row) for row in rows], int)
+        return Registers(numbers.reshape(columns[0].shape))
+
+    def reduction(self, op: CAReduce, numbers: np.ndarray) -> Registers:
+        """Record a sum or product of some registers, over the axes of `op`."""
+        name = type(op.scalar_op).__name__
+        axes = range(numbers.ndim) if op.axis is None else op.axis
+        numbers = np.moveaxis(numbers, axes, range(len(axes)))
+        rows = list(numbers.reshape(-1, *numbers.shape[len(axes) :])) if numbers.size else []
+        identity = 1.0 if FOLDED[name] == k.MUL else 0.0
+        return self.elementwise(name, [identity, *map(Registers, rows)])
 
     def numbers(self, value: Any) -> np.ndarray:
+        """The registers that hold an array. A constant's are added."""
         if isinstance(value, Registers):
             return np.asarray(value.numbers)
         constants = np.asarray(value, float)
         return np.array([*map(self.constant, constants.flat)], int).reshape(constants.shape)
 
-    def scalar(self, name: str, *on: int) -> int:
-        write, (before, inner, *_) = self.write, self.code[on[0]]
+    def scalar(self, name: str, *operands: int) -> int:
+        """Record PyTensor's scalar operation of this name, and return its register."""
+        write, (previous, inner, *_) = self.write, self.code[operands[0]]
         if name in FOLDED:
-            return reduce(partial(write, FOLDED[name]), on)
+            return reduce(partial(write, FOLDED[name]), operands)
         match name:
             # These three keep their digits in the tails, as PyTensor's rewrites would.
-            case "Log" if before == k.EXP:
+            case "Log" if previous == k.EXP:
                 return inner
-            case "Log" if before == k.SIGMOID:
+            case "Log" if previous == k.SIGMOID:
                 return write(k.NEG, write(k.SOFTPLUS, write(k.NEG, inner)))
-            case "Log1p" if before == k.NEG and self.code[inner][0] == k.SIGMOID:
-                return write(k.NEG, write(k.SOFTPLUS, self.code[inner][1]))
+            case "Log1p" if previous == k.NEG and self.code[inner][k.OP] == k.SIGMOID:
+                return write(k.NEG, write(k.SOFTPLUS, self.code[inner][k.FIRST]))
             case "Log" | "Log1p":
-                return write(k.LOG if name == "Log" else k.LOG1P, *on)
+                return write(k.LOG if name == "Log" else k.LOG1P, *operands)
             case "GT" | "GE":
-                return write(k.LESS if name == "GT" else k.AT_MOST, *on[::-1])
+                return write(k.LT if name == "GT" else k.LE, *operands[::-1])
             case "Sqr":
-                return write(k.MUL, on[0], on[0])
+                return write(k.MUL, operands[0], operands[0])
             case "Reciprocal":
-                return write(k.DIV, self.constant(1.0), on[0])
+                return write(k.DIV, self.constant(1.0), operands[0])
             case "Identity" | "Second" | "Cast":
-                return on[-1]
+                return operands[-1]
         if name not in DIRECT:
-            raise Unknown
-        return write(DIRECT[name], *on)
+            raise Unsupported(f"the interpreter has no {name}")
+        return write(DIRECT[name], *operands)
 
     def constant(self, value: float) -> int:
-        return self._add(repr(float(value)), (k.GIVEN, 0, 0, 0), float(value))
+        """The register that holds a constant."""
+        return self._add(repr(float(value)), (k.LEAF, 0, 0, 0), float(value))
 
-    def write(self, op: int, a: int, b: int = 0, c: int = 0) -> int:
-        return self._add((op, a, b, c), (op, a, b, c), 0.0)
+    def write(self, op: int, first: int, second: int = 0, third: int = 0) -> int:
+        """The register that holds the result of one of the kernels' operations."""
+        row = op, first, second, third
+        return self._add(row, row, 0.0)
 
-    def _add(self, key: Any, row: tuple[int, int, int, int], value: float) -> int:
+    def _add(self, key: Hashable, row: tuple[int, int, int, int], value: float) -> int:
         if key not in self.written:
-            if len(self.code) > LONGEST:
-                raise Unknown
+            if len(self.code) > MAX_LENGTH:
+                raise Unsupported(f"they take more than {MAX_LENGTH:,} operations")
             self.written[key] = len(self.code)
             self.code.append(row)
             self.initial.append(value)
         return self.written[key]
 
 
-def _perform(node: Any, inputs: Sequence[Any]) -> list[Any]:
-    outputs = [[None] for _ in node.outputs]
+def _perform(node: Apply, inputs: Sequence[Any]) -> list[Any]:
+    """Evaluate a node in NumPy."""
+    outputs: list[list[Any]] = [[None] for _ in node.outputs]
     with np.errstate(all="ignore"):
         if isinstance(node.op, Elemwise) and node.outputs[0].dtype.startswith("float"):
             # NumPy would take the log of a small whole number in half precision.
-            inputs = [np.asarray(one, float) for one in inputs]
-            node = node.op.make_node(*(one.type.clone(dtype="float64")() for one in node.inputs))
+            inputs = [np.asarray(value, float) for value in inputs]
+            doubles = [variable.type.clone(dtype="float64")() for variable in node.inputs]
+            node = node.op.make_node(*doubles)
         node.op.perform(node, inputs, outputs)
-    return [one[0] for one in outputs]
+    return [output[0] for output in outputs]

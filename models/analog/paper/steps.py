@@ -14,7 +14,7 @@ from pytensor.graph.traversal import ancestors
 from envbayes.inference.core.support import INTERPRETED
 from envbayes.inference.distributions.count_kernels import log_density, size_terms
 from envbayes.inference.forecast.split import Split
-from envbayes.inference.steps import GridGibbs, ScalarMetropolis, ScalarSlice, Shortcut, Step
+from envbayes.inference.steps import CompiledLogp, GridGibbs, ScalarMetropolis, ScalarSlice, Step
 from envbayes.inference.steps.base import GraphFunction, Point, Stats, values_of
 from envbayes.models.analog import noise
 from envbayes.models.analog.paper import kernels
@@ -85,28 +85,30 @@ def assign(
     """A step for each free variable. Those of hierarchical priors get one too."""
     paper = method == "metropolis"
     free = {name: grid for name, grid in grids.items() if graph[name] in graph.free_RVs}
-    process = for_bandwidth = Shortcut(["process"], terms.inputs, terms.process)
+    process = for_bandwidth = CompiledLogp(["process"], terms.inputs, terms.process)
     if "n_analogs" in free and not paper:
         prior = pm.logp(graph["n_analogs"], free["n_analogs"]).eval(mode=INTERPRETED)
         summed = partial(terms.summed_over_analogs, free["n_analogs"], prior)
-        for_bandwidth = Shortcut(["process"], terms.inputs, summed)
+        for_bandwidth = CompiledLogp(["process"], terms.inputs, summed)
 
     behind_bandwidth = set(ancestors([graph["bandwidth"]]))
     behind_counts = ancestors([graph[n] for n in terms.inputs if n in noise.PARAMETERS])
-    shortcuts = dict.fromkeys(behind_counts, Shortcut(["counts"], terms.inputs, terms.counts))
-    shortcuts |= dict.fromkeys(behind_bandwidth, for_bandwidth)
+    compiled_logps = dict.fromkeys(
+        behind_counts, CompiledLogp(["counts"], terms.inputs, terms.counts)
+    )
+    compiled_logps |= dict.fromkeys(behind_bandwidth, for_bandwidth)
     scalars = [v for v in graph.free_RVs if v.ndim == 0 and v.dtype.startswith("float")]
     scalar_step = ScalarMetropolis if paper else ScalarSlice
     # The order matters: once n_analogs is summed out, it must be redrawn before a step reads it.
     steps: list[Step] = [
-        scalar_step([v], shortcut=shortcuts.get(v, process), model=graph)
+        scalar_step([v], compiled_logp=compiled_logps.get(v, process), model=graph)
         for v in sorted(scalars, key=behind_bandwidth.__contains__)
     ]
     if free:
-        on_grid = Shortcut(["process"], terms.inputs, terms.on_grid)
+        on_grid = CompiledLogp(["process"], terms.inputs, terms.on_grid)
         variables = [graph[name] for name in free]
         steps.append(
-            GridGibbs(variables, joint=not paper, grids=free, shortcut=on_grid, model=graph)
+            GridGibbs(variables, joint=not paper, grids=free, compiled_logp=on_grid, model=graph)
         )
     step = CoefficientMetropolis if paper else CoefficientHMC
     return [*steps, step([graph["coefficients"]], terms, model=graph)]

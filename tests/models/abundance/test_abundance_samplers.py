@@ -188,7 +188,7 @@ def test_calibration(gibbs, from_prior, method, replicates):
         truth = from_prior()
         counts = truth.pop("count").astype(float)
         if method == "nuts":
-            target.shortcut.score = partial(model.family.score, counts)
+            target.compiled_logp.score = partial(model.family.score, counts)
             settings = {"draws": 200, "tune": 150, "target_accept": 0.9}
             draws = on_values(nuts._chain(target, settings, number)[0])
             draws = {name: one[::4] for name, one in draws.items()}

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 import pytest
 import xarray as xr
 from scipy import stats
@@ -12,7 +13,7 @@ from envbayes.inference.logp.target import Target
 from envbayes.inference.mcmc import nuts
 from envbayes.models.calibration import graph, likelihood
 from envbayes.models.calibration.kriging import Kriging
-from helpers import assert_mean, assert_uniform, rank, replicate_counts
+from helpers import assert_mean, assert_normal_moments, assert_uniform, rank, replicate_counts
 
 pytestmark = pytest.mark.slow
 
@@ -123,9 +124,33 @@ def test_the_sampler_has_the_graphs_density_and_gradient():
     model = build(network(4), priors=PRIORS)
     target = Target(model.graph, graph.likelihood(model.readings, model.coords))
     position = target.centre + np.random.default_rng(1).normal(0, 0.3, len(target.centre))
-    (value, gradient), point = target(position), target.point(position)
+    (value, gradient), point = target(position), target.priors.point(position)
     assert value == pytest.approx(model.graph.compile_logp(mode="FAST_COMPILE")(point))
     np.testing.assert_allclose(gradient, model.graph.compile_dlogp(mode="FAST_COMPILE")(point))
+
+
+def test_the_graph_draws_and_scores_readings_as_the_dense_normal():
+    rows, n = network(4).dropna().sort_values(["time", "site"]), 3000
+    parts = np.split(GIVEN, [1, 4, 6, 8, 10, 11, 12])
+    model = build(rows, priors=PRIORS).graph
+    values = {
+        name: part.reshape([-1] * model[name].ndim)
+        for name, part in zip(PRIORS, parts, strict=True)
+    }
+    readings = pm.do(model, values)["value"]
+    assert not model.potentials
+    np.testing.assert_allclose(model.rvs_to_values[model["value"]].data, rows.value)
+
+    design, total = dense(rows, GIVEN)
+    draws = pm.draw(readings, n, random_seed=1, mode="FAST_COMPILE")
+    assert_normal_moments(draws, design @ GIVEN[:4], total)
+    exact = stats.multivariate_normal(design @ GIVEN[:4], total).logpdf(draws[0])
+    assert pm.logp(readings, draws[0]).eval(mode="FAST_COMPILE") == pytest.approx(exact)
+
+    prior = pm.sample_prior_predictive(
+        3, model, random_seed=1, compile_kwargs={"mode": "FAST_COMPILE"}
+    )
+    assert prior["prior_predictive"]["value"].sizes == {"chain": 1, "draw": 3, "reading": len(rows)}
 
 
 def test_draws_match_importance_sampling_from_the_prior():

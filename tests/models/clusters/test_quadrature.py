@@ -140,10 +140,10 @@ def test_a_window_matches_nuts_on_pymcs_own_distributions(family):
 
 
 @pytest.mark.parametrize("family", FAMILIES)
-def test_the_final_models_shortcut_is_its_graph(family):
+def test_the_final_models_compiled_logp_is_its_graph(family):
     model = small(family)
-    shortcut = graph.FinalLikelihood(model.likelihood, model.null.nuisance, model.cylinders)
-    target, values = Target(model.graph, shortcut), model.graph.value_vars
+    compiled_logp = graph.FinalLikelihood(model.likelihood, model.null.nuisance, model.cylinders)
+    target, values = Target(model.graph, compiled_logp), model.graph.value_vars
     target.compile()
     exact = pm.compile(values, [model.graph.logp(), model.graph.dlogp()], mode=INTERPRETED)
     gaps, count = [], len(model.cylinders)

@@ -6,8 +6,7 @@ from scipy import fft, special, stats
 
 import envbayes as eb
 from envbayes.models.colocation import bands, graph, predictive, simulate
-from envbayes.models.colocation.density import Density
-from envbayes.models.colocation.whitening import Whitened
+from envbayes.models.colocation.density import ColocationLogp
 from helpers import assert_mean, assert_uniform, rank, replicate_counts
 
 pytestmark = pytest.mark.slow
@@ -76,20 +75,20 @@ def test_band_shares_are_the_mean_spectrum_of_an_exponential_correlation():
 )
 def test_the_density_is_the_graphs_with_its_jacobian_and_gradient(pairs, priors):
     model, rng = eb.Colocation(pairs, priors=priors), np.random.default_rng(1)
-    target = Whitened(model.graph, density := Density(model.bands, model.effects, model.priors))
-    target.settle()
+    target = model.target()
+    density = target.compiled_logp
     on_graph, gaps = model.graph.compile_logp(mode="FAST_COMPILE"), []
     names = [one.name for one in model.graph.value_vars]
 
     def image(position):
-        rest = (target.mode + target.arrow.forward(position))[density.size :]
+        rest = target.base_position(position)[density.n_latent :]
         return np.append(target.variables(position)["effect"], rest)
 
     for position in rng.normal(0, 0.5, (3, len(target.centre))):
         steps = 1e-5 * np.eye(len(position))
         jacobian = [(image(position + one) - image(position - one)) / 2e-5 for one in steps]
-        effect, rest = np.split(image(position), [density.size])
-        point = target.point(rest) | {"effect": effect}
+        effect, rest = np.split(image(position), [density.n_latent])
+        point = target.priors.point(rest) | {"effect": effect}
         logp, gradient = target(position)
         gaps.append(logp - on_graph({name: point[name] for name in names}))
         gaps[-1] -= np.linalg.slogdet(jacobian)[1]
@@ -101,7 +100,7 @@ def test_the_density_is_the_graphs_with_its_jacobian_and_gradient(pairs, priors)
 def test_the_posterior_and_the_marginal_likelihood_match_importance_sampling():
     model, rng = tiny(1, 3), np.random.default_rng(1)
     fit = model.fit(seed=1, chains=2, draws=500, tune=200, progressbar=False)
-    likelihood = Density(model.bands, model.effects, model.priors).likelihood
+    likelihood = ColocationLogp(model.bands, model.effects, model.priors).likelihood
 
     def compiled(draw):
         every = likelihood.every(np.hstack([np.ravel(draw[name]) for name in likelihood.inputs]))

@@ -66,21 +66,21 @@ ONE = [[9, 14, 6, 3, 0], [4, np.nan, 7, 1, 2], [300, 410, 150, 90, 70]]
 )
 def test_the_density_is_the_graphs_with_its_jacobian_and_gradient(counts, options, bent):
     model = eb.Harvest(table(counts), **options)
-    target, graph, rng = model.target(), model.graph, np.random.default_rng(1)
+    target, graph, rng = model.target_of(None), model.graph, np.random.default_rng(1)
     target.compile()
-    assert target.bent == bent
+    assert (target.reparameterisation is not None) == bent
     on_graph, counts = graph.compile_logp(mode="FAST_COMPILE"), model.samples.counts.to_numpy()
-    own, totals = target.shortcut.size, np.nansum(counts, axis=-1).ravel()
+    own, totals = target.compiled_logp.n_latent, np.nansum(counts, axis=-1).ravel()
     rest = [one for one in graph.value_vars if one.name != "year_effect"]
 
     def image(position):
         """The graph's values, and for each year the log of the total that its level expects."""
-        moved, drawn = target.unbent(position), target.variables(position)
+        moved, drawn = target.base_position(position), target.variables(position)
         shares, effects = drawn["age_distribution"], drawn["year_effect"]
         rates = (drawn[name][..., None] for name in RATES[2:])
         chance = np.where(model.classes.juvenile, *rates)
         killed = (chance / (1 - model.odds * chance))[..., None, :]
-        data = target.shortcut.arguments[0].reshape(*effects.shape[:-1], 3, -1)
+        data = target.compiled_logp.arguments[0].reshape(*effects.shape[:-1], 3, -1)
         sd = np.sqrt(drawn["year_variance"]).reshape(*effects.shape[:-2], 1, -1)
         weight = 1 / (1 / data[..., 2, :].clip(1e-300) + ((1 - shares[..., None, :]) * sd) ** 2)
         gap = data[..., 1, :] - np.log(shares[..., None, :] * killed)

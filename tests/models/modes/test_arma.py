@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 import pytest
 from scipy import linalg, stats
 from statsmodels.tsa.arima.model import ARIMA
@@ -10,7 +11,7 @@ from statsmodels.tsa.arima_process import arma_acovf
 import envbayes as eb
 from envbayes.inference.mcmc import nuts
 from envbayes.models.modes import arma, kernels, residuals, simulate
-from helpers import assert_mean, assert_uniform, rank, replicate_counts
+from helpers import assert_mean, assert_normal_moments, assert_uniform, rank, replicate_counts
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -34,7 +35,7 @@ def test_the_graphs_likelihood_is_statsmodels(run, order):
     model = eb.Modes(run.field, run.indices, n_modes=2, order=order)
     target, graph = model.target(), model.graph
     position = target.centre + np.random.default_rng(1).normal(0, 1, len(target.centre))
-    point, drawn = target.point(position), target.variables(position)
+    point, drawn = target.priors.point(position), target.variables(position)
     partials = np.hstack(
         [drawn.get(name, np.empty((2, 0))) for name in ("ar_partial", "ma_partial")]
     )
@@ -44,7 +45,7 @@ def test_the_graphs_likelihood_is_statsmodels(run, order):
             model.series, drawn["coefficients"], partials, drawn["noise_sd"], strict=True
         )
     )
-    own = graph.compile_logp(graph.potentials, mode="FAST_COMPILE")(point)
+    own = graph.compile_logp(graph.observed_RVs, mode="FAST_COMPILE")(point)
     assert own == pytest.approx(expected, rel=1e-8)
 
     value, gradient = target(position)
@@ -54,6 +55,31 @@ def test_the_graphs_likelihood_is_statsmodels(run, order):
         for h in 1e-5 * np.eye(len(position))
     ]
     np.testing.assert_allclose(gradient, slopes, rtol=1e-4, atol=1e-3)
+
+
+@pytest.mark.parametrize("order", [(0, 0), (2, 1)])
+def test_the_graph_draws_series_with_the_exact_moments(run, order):
+    model = eb.Modes(run.field, run.indices, n_modes=2, order=order)
+    coefficients = np.random.default_rng(1).normal(size=(2, model.design.shape[1]))
+    partials, sds = np.array([[0.7, -0.3, 0.5], [-0.4, 0.2, 0.1]])[:, : sum(order)], [0.5, 2.0]
+    values = {"coefficients": coefficients, "noise_sd": np.array(sds)}
+    if any(order):
+        values |= {"ar_partial": partials[:, :2], "ma_partial": partials[:, 2:]}
+    series = pm.do(model.graph, values)["series"]
+    draws = pm.draw(series, 2000, random_seed=1, mode="FAST_COMPILE")
+
+    months, blocks = 8, []  # the first ones, where a start that is not stationary would show
+    for row, sd in zip(partials, sds, strict=True):
+        ar, ma = kernels.polynomials(row.copy(), order[0])
+        blocks.append(linalg.toeplitz(arma_acovf(np.append(1, -ar), ma, months, sd**2)))
+    mean = coefficients @ model.design.to_numpy()[:months].T
+    first = draws[..., :months].reshape(len(draws), -1)
+    assert_normal_moments(first, mean.ravel(), linalg.block_diag(*blocks))
+
+    interpreted = {"mode": "FAST_COMPILE"}
+    prior = pm.sample_prior_predictive(3, model.graph, random_seed=1, compile_kwargs=interpreted)
+    assert prior["prior_predictive"]["series"].dims == ("chain", "draw", "mode", "time")
+    assert np.isfinite(prior["prior_predictive"]["series"]).all()
 
 
 def test_the_maximum_and_the_forecast_are_statsmodels(run):
