@@ -15,16 +15,22 @@ class Ellipse:
     about as good as an independent one. The worse it fits, the more moves are generalised
     elliptical slices (Nishihara, Murray and Adams 2014), which shrink until they succeed. Before
     the first fit, each parameter gets a slice move of its own.
+
+    Parameters
+    ----------
+    size
+        The number of parameters.
+    careful
+        If true, at least half the moves are slices.
     """
 
     DEGREES, CORRELATION = 16, -0.4
-    SLICE_DEGREES = 3  # heavy tails, to bring a chain back from a skewed posterior's own
+    SLICE_DEGREES = 3  # heavy tails, to bring a chain back from the tail of a skewed posterior
     REFIT_EVERY = 8
     CURVATURE_DRAWS = 100  # the draws that a measured curvature is worth
 
     def __init__(self, size: int, careful: bool = False) -> None:
-        """If `careful`, at least half the moves are slices."""
-        self.fewest_slices = 0.5 * careful
+        self.min_slice_share = 0.5 if careful else 0.0
         self.scales, self.acceptance = np.ones(size), 0.3
         self.history: list[np.ndarray] = []
         self.curvatures: list[np.ndarray] = []
@@ -38,7 +44,24 @@ class Ellipse:
         rng: np.random.Generator,
         tune: bool,
     ) -> np.ndarray:
-        """The next values: either `values` itself, or those on which `logp` was last called."""
+        """Make one move.
+
+        Parameters
+        ----------
+        values, current
+            The present values, and their log density.
+        logp
+            The log density, as a function of the values.
+        rng
+            The chain's generator.
+        tune
+            Whether to learn from this move.
+
+        Returns
+        -------
+        numpy.ndarray
+            Either `values` itself, or the values on which `logp` was last called.
+        """
         if tune:
             self._learn(values, current, logp)
         if self.shape is None:
@@ -49,30 +72,35 @@ class Ellipse:
                 )
             return moved
         centre, root, inverse = self.shape
-        slicing = rng.random() < max(slice_share(self.acceptance), self.fewest_slices)
+        slicing = rng.random() < max(slice_share(self.acceptance), self.min_slice_share)
         degrees = self.SLICE_DEGREES if slicing else self.DEGREES
         power = (degrees + len(values)) / 2
-        here = inverse @ (values - centre)
-        spread = degrees + here @ here
-        there = rng.standard_normal(len(values)) * math.sqrt(spread / 2 / rng.gamma(power))
-        level = current + power * math.log(spread) - rng.exponential()
+        white = inverse @ (values - centre)
+        scale_squared = degrees + white @ white
+        auxiliary = rng.standard_normal(len(values)) * math.sqrt(
+            scale_squared / 2 / rng.gamma(power)
+        )
+        level = current + power * math.log(scale_squared) - rng.exponential()
 
-        def at(angle: float) -> np.ndarray:
-            trial = here * math.cos(angle) + there * math.sin(angle)
+        def propose(angle: float) -> np.ndarray:
+            trial = white * math.cos(angle) + auxiliary * math.sin(angle)
             moved = centre + root @ trial
             passed = logp(moved) + power * math.log(degrees + trial @ trial) > level
             return moved if passed else values
 
         if not slicing:
-            moved = at(math.acos(self.CORRELATION))
-            self.acceptance += tune * ((moved is not values) - self.acceptance) / 20
+            moved = propose(math.acos(self.CORRELATION))
+            if tune:
+                self.acceptance += ((moved is not values) - self.acceptance) / 20
             return moved
         angle = rng.uniform(0, math.tau)
         low, high = angle - math.tau, angle
         # Rounding alone could keep a fully shrunk move from passing.
-        while (moved := at(angle)) is values and high - low > 1e-10:
+        moved = propose(angle)
+        while moved is values and high - low > 1e-10:
             low, high = (angle, high) if angle < 0 else (low, angle)
             angle = rng.uniform(low, high)
+            moved = propose(angle)
         return moved
 
     def _one_at_a_time(
@@ -114,17 +142,19 @@ def _covariance_from_curvature(
 ) -> np.ndarray:
     """By second differences over about one sd, which `root` estimates."""
 
-    def fall(step: np.ndarray) -> float:
+    def second_difference(step: np.ndarray) -> float:
         return 2 * current - logp(values + step) - logp(values - step)
 
-    precision = np.diag([fall(step) for step in root.T])
+    precision = np.diag([second_difference(step) for step in root.T])
     for i, j in zip(*np.triu_indices(len(values), 1), strict=True):
-        precision[j, i] = (fall(root[:, i] + root[:, j]) - precision[i, i] - precision[j, j]) / 2
+        precision[j, i] = (
+            second_difference(root[:, i] + root[:, j]) - precision[i, i] - precision[j, j]
+        ) / 2
     if not np.isfinite(precision).all():
         return root @ root.T
-    sharpness, directions = np.linalg.eigh(precision)
+    eigenvalues, directions = np.linalg.eigh(precision)
     turned = root @ directions
-    return turned / sharpness.clip(0.5, 100) @ turned.T
+    return turned / eigenvalues.clip(0.5, 100) @ turned.T
 
 
 def slice_share(acceptance: float) -> float:
@@ -133,18 +163,28 @@ def slice_share(acceptance: float) -> float:
 
 
 class Pace:
-    """Learns how often to repeat a move, so that its slowest parameter forgets where it was."""
+    """Learns how often to repeat a move, so that its slowest parameter forgets where it was.
+
+    Parameters
+    ----------
+    positions
+        The indices of the parameters that the move updates.
+    min_repeats
+        The number of `repeats` to start from. It never falls.
+    """
 
     MAX_REPEATS, CORRELATION = 8, 0.55  # from one draw to the next
 
-    def __init__(self, positions: list[int], fewest: int = 1) -> None:
-        self.positions, self.repeats = positions, fewest
+    def __init__(self, positions: list[int], min_repeats: int = 1) -> None:
+        self.positions, self.repeats = positions, min_repeats
         self.moves: list[tuple[np.ndarray, np.ndarray]] = []
 
     def record(self, before: np.ndarray, after: np.ndarray) -> None:
+        """Note the values of all the parameters, before and after one move."""
         self.moves.append((before[self.positions], after[self.positions]))
 
     def update(self) -> None:
+        """Raise `repeats` until the autocorrelation between draws is about `CORRELATION`."""
         if len(self.moves) < 20:
             return
         before, after = np.array(self.moves).transpose(1, 0, 2)

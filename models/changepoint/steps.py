@@ -44,13 +44,8 @@ class GstarGibbs(Step):
         self.network, self.sweeps, self.order = network, sweeps, network.options.order
         self.terms = [*graph.dimensions(network)]
         self.scales = [*dict.fromkeys(names.SCALES[name] for name in self.terms)]
-        inputs = [
-            names.RHO,
-            *[names.PARTIAL] * bool(self.order),
-            names.SIGMA,
-            names.NU,
-            *self.scales,
-        ]
+        dependence = [names.RHO, names.PARTIAL] if self.order else [names.RHO]
+        inputs = [*dependence, names.SIGMA, names.NU, *self.scales]
         self.rest = PriorLogp(model, [*self.terms, names.MISSING, names.GAMMA], inputs)
         self.rest.compile()
         self.weights, self.users = compressed(network.weights), compressed(network.weights.T)
@@ -103,9 +98,9 @@ class GstarGibbs(Step):
         self._update([names.RHO, names.PARTIAL], self.dependence_logp())
         self._whiten()
         if len(self.gaps):
-            given = self.precisions, self.network.seen, self.users, self.rho, self.lags
+            arguments = self.precisions, self.network.seen, self.users, self.rho, self.lags
             for reflection in REFLECTIONS:
-                kernels.impute(self.z, self.errors, *given, reflection, self.rng)
+                kernels.impute(self.z, self.errors, *arguments, reflection, self.rng)
             kernels.neighbour_means(self.z, self.weights, self.near)
 
     def noise_logp(self, values: Values) -> float:
@@ -134,8 +129,8 @@ class GstarGibbs(Step):
 
     def equations(self, rho: float) -> tuple[np.ndarray, np.ndarray]:
         moves = self.directions.edges, self.directions.design, self.directions.kinds
-        given = self.errors, self.precisions, self.basis, self.lags, rho
-        return kernels.normal_equations(*given, *moves)
+        arguments = self.errors, self.precisions, self.basis, self.lags, rho
+        return kernels.normal_equations(*arguments, *moves)
 
     def move(self, change: np.ndarray) -> None:
         moves = self.directions.edges, self.directions.design, self.directions.kinds
@@ -178,7 +173,7 @@ class GstarGibbs(Step):
 
     def _filter(self, values: Values) -> np.ndarray:
         gamma = from_partial(values.get(names.PARTIAL), self.order)
-        return np.array([1.0, *(-one for one in gamma)])
+        return np.array([1.0, *(-coefficient for coefficient in gamma)])
 
     def _whiten(self) -> None:
         now = self.values()
@@ -204,10 +199,12 @@ class GstarGibbs(Step):
                 # Lighter tails need a wider core, so the two move together.
                 way[self.rest.coordinates(names.SIGMA)] = self.slant * (name == names.NU)
                 way[at] = 1
-                old, own = float(self.vector[at]), partial(logp, at)
+                old, conditional = float(self.vector[at]), partial(logp, at)
                 with np.errstate(all="ignore"):
-                    current = own(old) if current is None else current
-                    new, current = self.movers[at].move(old, current, own, self.tune, self.rng)
+                    current = conditional(old) if current is None else current
+                    new, current = self.movers[at].move(
+                        old, current, conditional, self.tune, self.rng
+                    )
                 self.vector = self.vector + (new - old) * way
 
 
