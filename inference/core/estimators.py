@@ -42,9 +42,12 @@ class Estimator[ModelT](ABC):
         Sampler settings in place of the general ones, or a function of the model that gives them.
     has_graph
         Whether it fits the model's graph. If not, the model has no graph and takes no priors.
+    times_preparation
+        Whether the model's `prepare` does part of the estimation, and so counts as sampling time.
     """
 
     has_graph: ClassVar[bool] = True
+    times_preparation: ClassVar[bool] = False
 
     result_class: type
     defaults: Mapping[str, Any] | Callable[[ModelT], Mapping[str, Any]] = field(

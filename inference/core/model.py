@@ -264,10 +264,15 @@ class Model[OptionsT: Settings, DataT: ModelData, ResultT: Result](ABC):
         xarray.DataTree
             The estimator's groups, with `observed_data`.
         """
+        started = time.perf_counter()
         if "prepared" not in vars(self):
             with threadpool_limits(1):
                 self.prepared = self.prepare(sampler, progressbar)
+        preparation_seconds = time.perf_counter() - started
         idata = self.estimator.run(self, sampler, progressbar)
+        if self.estimator.times_preparation:
+            group = "posterior" if self.result_class.sampled else "estimate"
+            idata[group].attrs["sampling_time"] += preparation_seconds
         observed = self.observed_data()
         if observed is not None:
             idata["observed_data"] = observed
