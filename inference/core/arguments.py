@@ -1,11 +1,22 @@
-"""Sorts the arguments of a model's constructor into data, column roles, options and priors."""
+"""Finds the arguments that a caller passed, and sorts those of a model's constructor by kind."""
 
 import inspect
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
+from envbayes.data.core import aliases
 from envbayes.data.core.errors import InputError
 from envbayes.data.core.settings import Settings
+
+
+class Unchanged:
+    """The default of a setting that stays as it was, where None would reset it."""
+
+    def __repr__(self) -> str:
+        return "UNCHANGED"
+
+
+UNCHANGED = Unchanged()
 
 
 class Arguments(NamedTuple):
@@ -17,7 +28,9 @@ class Arguments(NamedTuple):
     priors: Mapping[str, Any] | None
 
 
-def passed_arguments(function: Callable[..., Any], variables: Mapping[str, Any]) -> dict[str, Any]:
+def passed_arguments(
+    function: Callable[..., Any], variables: Mapping[str, Any], skip: Collection[str] = ()
+) -> dict[str, Any]:
     """The arguments of a call that are not at their defaults, with those of any `**` among them.
 
     Parameters
@@ -26,6 +39,8 @@ def passed_arguments(function: Callable[..., Any], variables: Mapping[str, Any])
         The function that was called.
     variables
         Its ``locals()``.
+    skip
+        Arguments to leave out, besides `self`.
 
     Returns
     -------
@@ -36,16 +51,37 @@ def passed_arguments(function: Callable[..., Any], variables: Mapping[str, Any])
     for name, parameter in inspect.signature(function).parameters.items():
         if parameter.kind == parameter.VAR_KEYWORD:
             passed |= variables[name]
-        elif name != "self" and variables[name] is not parameter.default:
+        elif name not in ("self", *skip) and variables[name] is not parameter.default:
             passed[name] = variables[name]
     return passed
 
 
-def current_names(keywords: Mapping[str, Any], *classes: type[Settings]) -> dict[str, Any]:
-    """The keywords, with the released keys and choices of these settings translated."""
+def current_names(keywords: Mapping[str, Any], *owners: type[Settings] | str) -> dict[str, Any]:
+    """Translate released keys and choices.
+
+    Parameters
+    ----------
+    keywords
+        Arguments by their released or current names.
+    *owners
+        What takes them: settings classes, or the name of a method in `aliases.KEYS`.
+
+    Returns
+    -------
+    dict
+        The arguments by their current names.
+
+    Raises
+    ------
+    InputError
+        If one is passed under both of its names.
+    """
     try:
-        for settings_class in classes:
-            keywords = settings_class.current_keys(keywords)
+        for owner in owners:
+            if isinstance(owner, str):
+                keywords = aliases.current_keys(owner, keywords)
+            else:
+                keywords = owner.current_keys(keywords)
     except ValueError as error:
         raise InputError(str(error)) from None
     return dict(keywords)

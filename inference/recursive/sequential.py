@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -13,19 +13,22 @@ import pymc as pm
 import xarray as xr
 
 from envbayes.data.core.errors import InputError
+from envbayes.inference.core.arguments import UNCHANGED, Unchanged, current_names, passed_arguments
 from envbayes.inference.core.graphs import built, varies_by_observation
 from envbayes.inference.core.posterior import Posterior
 from envbayes.inference.diagnostics.checks import Check
 from envbayes.inference.mcmc.settings import Sampler
 from envbayes.inference.recursive import batches
 from envbayes.inference.recursive.proposals import MIN_DRAWS
-from envbayes.inference.recursive.settings import DaskClient, passed_keywords
 from envbayes.inference.recursive.updating import (
     history,
     recursive_update,
     sample_all_batches,
     update_checks,
 )
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 
 class Sequential:
@@ -67,7 +70,7 @@ class Sequential:
         chains: int | None = None,
         target_accept: float | None = None,
         cores: int | None = None,
-        executor: str | DaskClient | None = None,
+        executor: str | Client | None = None,
         store: str | Path | None = None,
         progressbar: bool = True,
         **others: object,
@@ -105,18 +108,7 @@ class Sequential:
         InputError
             If a setting is wrong, or the model has a discrete parameter.
         """
-        passed = passed_keywords(
-            "Sampler",
-            others,
-            seed=seed,
-            draws=draws,
-            tune=tune,
-            chains=chains,
-            target_accept=target_accept,
-            cores=cores,
-            executor=executor,
-            store=store,
-        )
+        passed = passed_arguments(Sequential.fit, locals(), skip=("progressbar",))
         settings = Sampler.parse({"draws": 2000} | passed, "sampler").seeded()
         idata = sample_all_batches(
             lambda: [self.graph], settings, np.random.default_rng(settings.seed), progressbar
@@ -130,7 +122,7 @@ class Sequential:
         seed: int | None = None,
         tune: int | None = None,
         cores: int | None = None,
-        executor: str | DaskClient | None = None,
+        executor: str | Client | None = None,
         **others: object,
     ) -> SequentialFit:
         """Start from the first batch's posterior as any sampler drew it.
@@ -175,9 +167,7 @@ class Sequential:
         tree = xr.DataTree.from_dict(
             {key: group for key, group in groups.items() if group is not None}
         )
-        passed = passed_keywords(
-            "Sampler", others, seed=seed, tune=tune, cores=cores, executor=executor
-        )
+        passed = passed_arguments(Sequential.from_draws, locals(), skip=("idata",))
         settings = Sampler.parse(passed | size, "sampler").seeded()
         return SequentialFit(self.batch_model, [self.batch], tree, settings)
 
@@ -219,9 +209,10 @@ class SequentialFit(Posterior):
         draws: int | None = None,
         tune: int | None = None,
         chains: int | None = None,
-        cores: int | None = None,
-        executor: str | DaskClient | None = None,
-        store: str | Path | None = None,
+        target_accept: float | Unchanged | None = UNCHANGED,
+        cores: int | Unchanged | None = UNCHANGED,
+        executor: str | Client | None = None,
+        store: str | Path | Unchanged | None = UNCHANGED,
         rejuvenate: bool | None = None,
         progressbar: bool = True,
         **others: object,
@@ -232,8 +223,10 @@ class SequentialFit(Posterior):
         ----------
         batch
             The new data, in the form that `batch_model` takes.
-        seed, tune, cores, executor, store
-            As for `Sequential.fit`. One that is None stays as it was in this fit.
+        seed, tune, executor
+            As for `Sequential.fit`. One that is left out stays as it was in this fit.
+        target_accept, cores, store
+            Likewise. None resets one to its default.
         draws, chains
             An update keeps this fit's, and refuses any others.
         rejuvenate
@@ -254,18 +247,8 @@ class SequentialFit(Posterior):
         InputError
             If the batch's model has other parameters, or its likelihood is zero at every draw.
         """
-        passed = passed_keywords(
-            "SequentialFit.update",
-            others,
-            seed=seed,
-            draws=draws,
-            tune=tune,
-            chains=chains,
-            cores=cores,
-            executor=executor,
-            store=store,
-            rejuvenate=rejuvenate,
-        )
+        passed = passed_arguments(SequentialFit.update, locals(), skip=("batch", "progressbar"))
+        passed = current_names(passed, "SequentialFit.update")
         rejuvenate = bool(passed.pop("rejuvenate", True))
         settings = Sampler.parse(self.sampler.arguments() | passed, "sampler")
         all_batches = [*self.batches, batch]

@@ -13,21 +13,18 @@ import xarray as xr
 from threadpoolctl import threadpool_limits
 
 from envbayes.data.core.errors import InputError, listing, log, suggest
+from envbayes.inference.core.arguments import UNCHANGED, Unchanged, current_names, passed_arguments
 from envbayes.inference.core.graphs import built, digest, graph_signature, shapes_of
 from envbayes.inference.diagnostics.checks import Check
 from envbayes.inference.jobs.cache import JobCache
 from envbayes.inference.recursive import batches
 from envbayes.inference.recursive.first_stage import Group
 from envbayes.inference.recursive.pooled import Pooled
-from envbayes.inference.recursive.settings import (
-    STAGE_TWO,
-    DaskClient,
-    TwoStageSampler,
-    passed_keywords,
-)
+from envbayes.inference.recursive.settings import STAGE_TWO, TwoStageSampler
 from envbayes.inference.recursive.stages import Stages, cause_of
 
 if TYPE_CHECKING:
+    from distributed import Client
     from pandas.api.typing import DataFrameGroupBy, SeriesGroupBy
 
 type GroupData = Mapping[Any, Any] | DataFrameGroupBy | SeriesGroupBy
@@ -169,7 +166,7 @@ class TwoStage:
         chains: int | None = None,
         target_accept: float | None = None,
         cores: int | None = None,
-        executor: str | DaskClient | None = None,
+        executor: str | Client | None = None,
         store: str | Path | None = None,
         group_draws: int | None = None,
         group_tune: int | None = None,
@@ -215,21 +212,8 @@ class TwoStage:
         InputError
             If a setting is wrong, or every group fails.
         """
-        passed = passed_keywords(
-            "TwoStageSampler",
-            others,
-            seed=seed,
-            draws=draws,
-            tune=tune,
-            chains=chains,
-            target_accept=target_accept,
-            cores=cores,
-            executor=executor,
-            store=store,
-            group_draws=group_draws,
-            group_tune=group_tune,
-            refit=refit,
-        )
+        passed = passed_arguments(TwoStage.fit, locals(), skip=("progressbar",))
+        passed = current_names(passed, TwoStageSampler)
         settings = TwoStageSampler.parse(STAGE_TWO | passed, "sampler")
         settings = settings.seeded(self.store.remembered_seed(settings.store))
         stages = Stages(
@@ -393,9 +377,10 @@ class TwoStageFit(Pooled):
         draws: int | None = None,
         tune: int | None = None,
         chains: int | None = None,
-        cores: int | None = None,
-        executor: str | DaskClient | None = None,
-        store: str | Path | None = None,
+        target_accept: float | Unchanged | None = UNCHANGED,
+        cores: int | Unchanged | None = UNCHANGED,
+        executor: str | Client | None = None,
+        store: str | Path | Unchanged | None = UNCHANGED,
         group_draws: int | None = None,
         group_tune: int | None = None,
         refit: bool | None = None,
@@ -411,8 +396,10 @@ class TwoStageFit(Pooled):
         ----------
         groups
             The new data by group, or a pandas `groupby`.
-        seed, draws, tune, chains, cores, executor, store, group_draws, group_tune, refit
-            As for `TwoStage.fit`. One that is None stays as it was in this fit.
+        seed, draws, tune, chains, executor, group_draws, group_tune, refit
+            As for `TwoStage.fit`. One that is left out stays as it was in this fit.
+        target_accept, cores, store
+            Likewise. None resets one to its default.
         progressbar
             Whether to show progress.
         **others
@@ -427,20 +414,8 @@ class TwoStageFit(Pooled):
         --------
         >>> fit = fit.update({"b": [1.1], "c": [0.3, 0.7]})
         """
-        passed = passed_keywords(
-            "TwoStageSampler",
-            others,
-            seed=seed,
-            draws=draws,
-            tune=tune,
-            chains=chains,
-            cores=cores,
-            executor=executor,
-            store=store,
-            group_draws=group_draws,
-            group_tune=group_tune,
-            refit=refit,
-        )
+        passed = passed_arguments(TwoStageFit.update, locals(), skip=("groups", "progressbar"))
+        passed = current_names(passed, TwoStageSampler)
         model = self.model._copy()
         model._add_groups(groups, replace=False)
         return model.fit(progressbar=progressbar, **self.sampler.arguments() | passed)

@@ -13,6 +13,7 @@ import xarray as xr
 from envbayes.data.core.errors import InputError, suggest
 from envbayes.data.tables.frames import as_table
 from envbayes.data.tables.tables import Table
+from envbayes.inference.core.arguments import UNCHANGED, Unchanged, current_names, passed_arguments
 from envbayes.inference.core.fit import Fit
 from envbayes.inference.core.priors import Prior
 from envbayes.inference.diagnostics.checks import Check
@@ -22,13 +23,15 @@ from envbayes.inference.mcmc.settings import Sampler
 from envbayes.inference.recursive import updating
 from envbayes.inference.recursive.pooled import Pooled
 from envbayes.inference.recursive.proposals import unpack
-from envbayes.inference.recursive.settings import DaskClient, passed_keywords
+from envbayes.inference.recursive.settings import TwoStageSampler
 from envbayes.inference.reporting.figures import Chart
 from envbayes.inference.reporting.report import Report
 from envbayes.models.grouped import narrative, plots, prediction
 from envbayes.models.grouped.options import LOG_DISPERSION
 
 if TYPE_CHECKING:
+    from distributed import Client
+
     from envbayes.models.grouped.model import Grouped
 
 POPULATION = ("population_mean", "population_sd")
@@ -81,10 +84,10 @@ class GroupedFit(Fit["Grouped"], Pooled):
         draws: int | None = None,
         tune: int | None = None,
         chains: int | None = None,
-        target_accept: float | None = None,
-        cores: int | None = None,
-        executor: str | DaskClient | None = None,
-        store: str | Path | None = None,
+        target_accept: float | Unchanged | None = UNCHANGED,
+        cores: int | Unchanged | None = UNCHANGED,
+        executor: str | Client | None = None,
+        store: str | Path | Unchanged | None = UNCHANGED,
         group_draws: int | None = None,
         group_tune: int | None = None,
         refit: bool | None = None,
@@ -112,21 +115,8 @@ class GroupedFit(Fit["Grouped"], Pooled):
         GroupedFit
             The posterior given all the rows. This fit is unchanged.
         """
-        passed = passed_keywords(
-            "TwoStageSampler",
-            others,
-            seed=seed,
-            draws=draws,
-            tune=tune,
-            chains=chains,
-            target_accept=target_accept,
-            cores=cores,
-            executor=executor,
-            store=store,
-            group_draws=group_draws,
-            group_tune=group_tune,
-            refit=refit,
-        )
+        passed = passed_arguments(GroupedFit.update, locals(), skip=("observations", "progressbar"))
+        passed = current_names(passed, TwoStageSampler)
         model = self.model.with_batch(observations, self.idata)
         return model.fit(progressbar=progressbar, **self.sampler.arguments() | passed)
 

@@ -99,3 +99,12 @@ def test_target_accept_reaches_nuts():
         model.fit(**short, target_accept=rate).idata.posterior["beta"] for rate in (None, 0.9, 0.6)
     )
     assert default.equals(same) and not default.equals(other)
+
+
+def test_none_resets_a_setting_that_an_update_would_keep(fit, tmp_path):
+    quiet = {"rejuvenate": False, "progressbar": False}
+    stored = fit.update(batch(2, 5), store=tmp_path, **quiet)
+    kept = stored.update(batch(2, 6), **quiet).sampler
+    reset = stored.update(batch(2, 6), store=None, cores=None, **quiet).sampler
+    assert (kept.store, kept.cores) == (tmp_path, 1)
+    assert (reset.store, reset.cores) == (None, None)

@@ -233,6 +233,8 @@ def test_an_update_keeps_the_settings_that_it_is_not_given(fit):
     assert "chains" not in updated.sampler.model_fields_set
     assert updated.sampler.mend is False
     assert updated.update({"g5": np.ones(1)}, mend=False, progressbar=False).sampler.draws == 50
+    assert updated.sampler.cores is not None
+    assert updated.update({"g5": np.ones(1)}, cores=None, progressbar=False).sampler.cores is None
 
 
 @pytest.mark.parametrize(
