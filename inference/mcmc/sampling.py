@@ -117,6 +117,8 @@ def sample(
             runner = StepRunner(graph, step, points, traced, summary)
         idata = sample_chains(graph, runner, sampler, progressbar)
     idata["posterior"].attrs["tuning_steps"] = sampler.tune
+    if isinstance(runner, GraphRunner):  # nutpie writes this group even if it stays empty
+        idata["constant_data"] = xr.Dataset()
     return _completed(idata, graph)
 
 
