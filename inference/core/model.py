@@ -300,7 +300,8 @@ class Model[OptionsT: Settings, DataT: ModelData, ResultT: Result](ABC):
         """`priors`, with an array's given for each element by its name in the summary."""
         scalars: dict[str, PriorOrConstant] = {}
         for name, prior in self.priors.items():
-            if dims := self.dims_of(name):
+            dims = self.dims_of(name)
+            if dims and not self.parameters[name].shared:
                 cells = product(*(self.coords[dim] for dim in dims))
                 scalars |= element_priors(name, prior, (", ".join(map(str, c)) for c in cells))
             else:

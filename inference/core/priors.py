@@ -37,6 +37,9 @@ class Parameter:
         The values that it can take. A prior that reaches outside them is refused.
     default
         Its prior, or a constant.
+    shared
+        Whether many values, such as one for each group, share each element's prior. A table of
+        priors then has one row for the parameter, with no posterior beside it.
     """
 
     description: str
@@ -45,6 +48,7 @@ class Parameter:
     vector: bool = False  # its prior's arguments may then list a value for each element
     angle: bool = False  # in radians; its draws may lie a turn outside its prior's range
     dims: tuple[str, ...] = ()  # its prior's arguments may list a value along the last
+    shared: bool = False
 
 
 def parse_priors(
