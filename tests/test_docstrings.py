@@ -91,7 +91,8 @@ def test_an_export_describes_its_arguments(name):
 def test_a_model_and_its_results_describe_their_arguments(name):
     model, package = model_class(name), import_module(f"envbayes.models.{name}")
     exports = {getattr(package, export) for export in package.__all__}
-    exports |= {estimator.result_class for estimator in model.estimators.values()}
+    for owner in (model, *model.variants.values()):
+        exports |= {estimator.result_class for estimator in owner.estimators.values()}
     found = [*faults(name, model.__init__, inspect.getdoc(model), returns=False)]
     assert found + [fault for export in exports for fault in export_faults(export)] == []
     assert section(inspect.getdoc(model), "Examples")

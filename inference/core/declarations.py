@@ -6,6 +6,7 @@ from typing import Any
 
 import xarray as xr
 
+from envbayes.inference.core.estimators import Estimator
 from envbayes.inference.core.priors import PriorOrConstant
 
 type Labelled = xr.DataArray | xr.Dataset
@@ -58,7 +59,10 @@ class Variant:
         Values for the options that the user leaves at None, such as `method`.
     priors
         Priors in place of the parameters' defaults.
+    estimators
+        Estimators in place of the model's, by `method`, if its results or sampler defaults differ.
     """
 
     options: Mapping[str, Any] = field(default_factory=dict)
     priors: Mapping[str, PriorOrConstant] = field(default_factory=dict)
+    estimators: Mapping[str, Estimator] = field(default_factory=dict)

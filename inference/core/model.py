@@ -100,7 +100,8 @@ class Model[OptionsT: Settings, DataT: ModelData, ResultT: Result](ABC):
         defaults = {key: self.variant.options[key] for key in unset}
         self.resolved_options = self.options.model_copy(update=defaults)
         method = getattr(self.resolved_options, "method", None)
-        self.estimator = self.estimators[method or next(iter(self.estimators))]
+        estimators = {**self.estimators, **self.variant.estimators}
+        self.estimator = estimators[method or next(iter(estimators))]
 
         self.data = self.build_data()
         self.notes = list(self.data.notes)
@@ -365,8 +366,10 @@ class Model[OptionsT: Settings, DataT: ModelData, ResultT: Result](ABC):
         """A prior that lists its arguments needs one for each label of its last dim."""
         problems = Problems()
         for name in self._names_in_use():
-            length = len(split_prior(self.given_priors[name])) if name in self.given_priors else 1
             dims = self.dims_of(name)
+            if not (dims or self.parameters[name].dims):
+                continue  # a scalar's prior may list something else, as a Categorical's `p` does
+            length = len(split_prior(self.given_priors[name])) if name in self.given_priors else 1
             if length == 1:
                 continue
             if not dims:
