@@ -49,6 +49,7 @@ def load(path: str | Path) -> Any:
         model.prepared = saved.prepared
         priors = model.given_priors | model.priors
         model.given_priors = {name: priors[name] for name in saved.given_priors}
+        model.restore(saved.idata)
         sampler = model.sampler_class.parse(saved.sampler, "sampler")
         result = model.result_class(model, saved.idata, sampler)
     result.total_seconds = saved.total_seconds

@@ -516,3 +516,14 @@ class Model[OptionsT: Settings, DataT: ModelData, ResultT: Result](ABC):
         previous
             The model whose `with_priors` or `with_options` made this one.
         """
+
+    def restore(self, idata: xr.DataTree) -> None:  # noqa: B027
+        """Take back finished work from a saved result. `envbayes.load` calls it on a new model.
+
+        It is for slow work that depends on the priors, and so cannot be in `prepared`.
+
+        Parameters
+        ----------
+        idata
+            The saved result's groups.
+        """
