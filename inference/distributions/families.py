@@ -12,6 +12,7 @@ from scipy import special, stats
 
 from envbayes.data.core.errors import InputError, suggest
 from envbayes.inference.diagnostics.hull import bounded_exp
+from envbayes.inference.distributions import fractional
 from envbayes.inference.distributions.family import Family, GraphParams, Params, Score
 from envbayes.inference.distributions.lognormal import poisson_lognormal_counts
 from envbayes.inference.distributions.lognormal_kernels import poisson_lognormal, summed
@@ -50,6 +51,12 @@ class Binomial(Family):
     ) -> TensorVariable:
         probability = {"logit_p" if self.link == "logit" else "p": predictor}
         return pm.Binomial(name, pt.cast(params["trials"], "int64"), **probability, **keywords)
+
+    def observe_fractional(
+        self, name: str, predictor: TensorVariable, params: GraphParams, **keywords: Any
+    ) -> TensorVariable:
+        logit_p = predictor if self.link == "logit" else pm.math.logit(predictor)
+        return fractional.binomial(name, params["trials"], logit_p, **keywords)
 
     def log_density(self, observed: Array, predictor: Array, params: Params) -> Array:
         return stats.binom.logpmf(observed, params["trials"], self.inverse_link(predictor))
@@ -145,6 +152,11 @@ class Poisson(CountFamily):
     ) -> TensorVariable:
         return pm.Poisson(name, self._graph_mean(predictor), **keywords)
 
+    def observe_fractional(
+        self, name: str, predictor: TensorVariable, params: GraphParams, **keywords: Any
+    ) -> TensorVariable:
+        return fractional.poisson(name, self._graph_mean(predictor), 0.0, **keywords)
+
     def log_density(self, observed: Array, predictor: Array, params: Params) -> Array:
         log_mean = self._log_mean(predictor)
         return observed * log_mean - bounded_exp(log_mean) - special.gammaln(observed + 1)
@@ -209,6 +221,11 @@ class PoissonLognormal(CountFamily):
         self, name: str, predictor: TensorVariable, params: GraphParams, **keywords: Any
     ) -> TensorVariable:
         return poisson_lognormal_counts(name, predictor, self._sd(params), **keywords)
+
+    def observe_fractional(
+        self, name: str, predictor: TensorVariable, params: GraphParams, **keywords: Any
+    ) -> TensorVariable:
+        return self.observe(name, predictor, params, dtype="float64", **keywords)
 
     def log_density(self, observed: Array, predictor: Array, params: Params) -> Array:
         sd, log_rate = self._sd(params), predictor.clip(-MAX_LOG_RATE, MAX_LOG_RATE)
@@ -278,6 +295,12 @@ class ZeroInflatedPoisson(ZeroInflated):
         self, name: str, predictor: TensorVariable, params: GraphParams, **keywords: Any
     ) -> TensorVariable:
         return pm.ZeroInflatedPoisson(name, **self._mixture(predictor, params), **keywords)
+
+    def observe_fractional(
+        self, name: str, predictor: TensorVariable, params: GraphParams, **keywords: Any
+    ) -> TensorVariable:
+        base_mean = self._mixture(predictor, params)["mu"]
+        return fractional.poisson(name, base_mean, params["zero_share"], **keywords)
 
 
 class ZeroInflatedNegativeBinomial(ZeroInflated):

@@ -126,6 +126,30 @@ class Family(ABC):
             The new variable.
         """
 
+    def observe_fractional(
+        self, name: str, predictor: TensorVariable, params: GraphParams, **keywords: Any
+    ) -> TensorVariable:
+        """Add the observed variable, for counts that may be fractions, such as shared-out cases.
+
+        On whole numbers its density is that of `observe`. Its draws are whole, held as floats.
+
+        Parameters
+        ----------
+        name, predictor, params, **keywords
+            As for `observe`.
+
+        Returns
+        -------
+        TensorVariable
+            The new variable.
+
+        Raises
+        ------
+        NotImplementedError
+            If the family has no such form.
+        """
+        raise NotImplementedError(f"The {self.name} family has no form for fractional counts.")
+
     @abstractmethod
     def log_density(
         self, observed: np.ndarray, predictor: np.ndarray, params: Params

@@ -33,6 +33,32 @@ def test_the_log_density_is_the_graphs(family):
     np.testing.assert_allclose(family.log_density(observed, PREDICTOR, params), exact)
 
 
+@pytest.mark.parametrize(
+    "family",
+    [
+        family
+        for family in EVERY
+        if type(family).observe_fractional is not Family.observe_fractional
+    ],
+    ids=repr,
+)
+def test_fractional_counts_are_not_rounded(family):
+    counts, params = sample(family)
+    observed = counts.astype(float)
+    observed[0] = 1.5
+    with pm.Model() as model:
+        constants = {name: np.float64(value) for name, value in params.items()}
+        predictor = pt.as_tensor(PREDICTOR)
+        variable = family.observe_fractional("y", predictor, constants, observed=observed)
+    logp = model.logp([variable], sum=False)[0].eval(mode=INTERPRETED)
+    np.testing.assert_allclose(logp[1:], family.log_density(counts, PREDICTOR, params)[1:])
+    neighbours = family.log_density(np.array([1, 2]), PREDICTOR[[0, 0]], params)
+    assert np.isfinite(logp[0]) and not np.isclose(logp[0], neighbours).any()
+    draws = pm.draw(variable, 200, random_seed=1, mode=INTERPRETED)
+    assert (draws % 1 == 0).all()
+    assert_mean(draws.mean(axis=1), family.mean(PREDICTOR, params).mean())
+
+
 @pytest.mark.parametrize("family", EVERY, ids=repr)
 def test_draws_follow_the_mean_and_the_density(family):
     predictor = np.full(20_000, 0.6)
