@@ -48,6 +48,11 @@ FileOrFolder = Annotated[Path, AfterValidator(_file_or_folder)]
 class Sources(Settings):
     """All of a model's data tables, each a field with a `read` method."""
 
+    @classmethod
+    def argument_names(cls) -> list[str]:
+        """The keys of what `read` returns. Override both where two sources fill one argument."""
+        return list(cls.model_fields)
+
     def read(self) -> dict[str, Any]:
         """Read every source.
 

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 from envbayes.data.core import aliases
 from envbayes.data.core.errors import InputError
 from envbayes.data.core.settings import Settings
+from envbayes.data.core.sources import Sources
 
 
 class Unchanged:
@@ -89,7 +90,7 @@ def current_names(keywords: Mapping[str, Any], *owners: type[Settings] | str) ->
 
 def sort_arguments(
     keywords: Mapping[str, Any],
-    sources_class: type[Settings],
+    sources_class: type[Sources],
     column_classes: Sequence[type[Settings]],
 ) -> Arguments:
     """Sort a constructor's arguments by kind.
@@ -99,7 +100,7 @@ def sort_arguments(
     keywords
         The arguments, by their current names.
     sources_class
-        Its fields name the data. One that was not passed is None.
+        It names the data arguments. One that was not passed is None.
     column_classes
         Their fields name the column roles.
 
@@ -110,7 +111,7 @@ def sort_arguments(
     """
     options = dict(keywords)
     priors = options.pop("priors", None)
-    inputs = {name: options.pop(name, None) for name in sources_class.model_fields}
+    inputs = {name: options.pop(name, None) for name in sources_class.argument_names()}
     roles = {key for kind in column_classes for key in (*kind.model_fields, *kind.fields_by_key())}
     columns = {key: options.pop(key) for key in list(options) if key in roles}
     return Arguments(inputs, columns, options, priors)

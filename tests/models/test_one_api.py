@@ -32,7 +32,7 @@ def test_its_constructor_lists_every_keyword_at_its_default(name):
     listed = {p.name: p.default for p in parameters if p.kind != p.VAR_KEYWORD}
     options = model.options_class.model_fields
     roles = {role for columns in model.column_classes for role in columns.model_fields}
-    assert listed.keys() == {*model.sources_class.model_fields, "priors", *roles, *options}
+    assert listed.keys() == {*model.sources_class.argument_names(), "priors", *roles, *options}
     for key, field in options.items():
         if not field.is_required():
             assert listed[key] == field.get_default(call_default_factory=True), key
