@@ -1,8 +1,8 @@
 """Change points in a monitoring network: whether, when and by how much one area changed."""
 
 from envbayes.models.changepoint.model import ChangePoint
-from envbayes.models.changepoint.published import ChangePointEstimate
-from envbayes.models.changepoint.results import ChangePointFit
+from envbayes.models.changepoint.published.estimate import ChangePointEstimate
+from envbayes.models.changepoint.results.posterior import ChangePointFit
 from envbayes.models.changepoint.simulate import Simulation, add_shift, simulate
 
 __all__ = [

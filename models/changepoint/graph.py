@@ -10,8 +10,8 @@ import pytensor.tensor as pt
 
 from envbayes.inference.core.priors import PriorOrConstant, add_parameter
 from envbayes.inference.distributions.autoregression import from_partial
-from envbayes.models.changepoint import options as names
-from envbayes.models.changepoint.network import Network
+from envbayes.models.changepoint.data.network import Network
+from envbayes.models.changepoint.options import settings as names
 
 
 def dimensions(network: Network) -> dict[str, tuple[str, ...]]:

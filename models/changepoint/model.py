@@ -15,19 +15,22 @@ from envbayes.data.tables.tables import Table
 from envbayes.data.time.daily import to_daily
 from envbayes.inference.core.legacy import Model
 from envbayes.inference.core.priors import Prior, PriorOrConstant
-from envbayes.models.changepoint import chains, changes, em, graph, published
-from envbayes.models.changepoint import options as names
-from envbayes.models.changepoint.network import Network
-from envbayes.models.changepoint.options import (
+from envbayes.models.changepoint import graph
+from envbayes.models.changepoint.data.network import Network
+from envbayes.models.changepoint.data.weights import as_stations, as_weights
+from envbayes.models.changepoint.options import settings as names
+from envbayes.models.changepoint.options.settings import (
     ChangePointOptions,
     ChangePointSampler,
     ChangePointSources,
     StationColumns,
 )
-from envbayes.models.changepoint.results import ChangePointFit
+from envbayes.models.changepoint.published import em
+from envbayes.models.changepoint.published import estimate as published
+from envbayes.models.changepoint.results.posterior import ChangePointFit
+from envbayes.models.changepoint.sampler import chains, changes
+from envbayes.models.changepoint.sampler.steps import GstarGibbs
 from envbayes.models.changepoint.simulate import write_example
-from envbayes.models.changepoint.stations import as_stations, as_weights
-from envbayes.models.changepoint.steps import GstarGibbs
 
 COLUMNS = {*MonitorColumns.model_fields, *StationColumns.model_fields, "day_first"}
 

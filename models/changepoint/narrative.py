@@ -8,11 +8,11 @@ import numpy as np
 
 from envbayes.data.core.errors import listing
 from envbayes.inference.reporting.report import Report, Section
-from envbayes.models.changepoint.outliers import LIMIT
-from envbayes.models.changepoint.stations import positions
+from envbayes.models.changepoint.data.weights import positions
+from envbayes.models.changepoint.prediction.errors import LIMIT
 
 if TYPE_CHECKING:
-    from envbayes.models.changepoint.findings import Findings
+    from envbayes.models.changepoint.results.base import Findings
 
 MAX_TOLD, MAX_OUTLIERS = 5, 10
 

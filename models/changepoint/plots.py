@@ -21,8 +21,8 @@ from envbayes.inference.reporting.figures import (
     plain,
 )
 from envbayes.inference.reporting.maps import Map, Places
-from envbayes.models.changepoint.network import Network
-from envbayes.models.changepoint.stations import positions
+from envbayes.models.changepoint.data.network import Network
+from envbayes.models.changepoint.data.weights import positions
 
 BLUE, ORANGE = COLOURS[:2]
 MARKERS = "os^Dv<>"

@@ -11,8 +11,8 @@ import xarray as xr
 from scipy import sparse
 
 from envbayes.data.tables.transforms import BACK, FORWARD, Transform
-from envbayes.models.changepoint.options import ChangePointOptions
-from envbayes.models.changepoint.stations import spatial_weights
+from envbayes.models.changepoint.data.weights import spatial_weights
+from envbayes.models.changepoint.options.settings import ChangePointOptions
 
 EXAMPLE_SPEC = """\
 # A simulated network, whose east fell by a fifth in June 2005. Point a copy at your own files.

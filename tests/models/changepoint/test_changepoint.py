@@ -10,7 +10,8 @@ import xarray as xr
 import envbayes as eb
 from envbayes.inference.jobs.executor import run_jobs
 from envbayes.inference.mcmc.settings import Sampler
-from envbayes.models.changepoint import seasons, simulate
+from envbayes.models.changepoint import simulate
+from envbayes.models.changepoint.data import calendar as seasons
 from helpers import ROOT
 
 SHIFTS = {"2002-06-01": 0.4, "2004-01-15": -0.5}

@@ -11,9 +11,10 @@ from arviz_stats.base import array_stats
 from scipy import stats
 
 import envbayes as eb
-from envbayes.models.changepoint import chains, graph, kernels
-from envbayes.models.changepoint.change_sampler import Series
-from envbayes.models.changepoint.scalars import Coordinate
+from envbayes.models.changepoint import graph
+from envbayes.models.changepoint.sampler import chains, kernels
+from envbayes.models.changepoint.sampler.change_sampler import Series
+from envbayes.models.changepoint.sampler.scalars import Coordinate
 from envbayes.models.changepoint.simulate import departures
 from helpers import assert_mean, assert_uniform, rank, replicate_counts
 

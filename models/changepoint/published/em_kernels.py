@@ -3,7 +3,7 @@
 import numpy as np
 
 from envbayes.inference.distributions.jit import kernel
-from envbayes.models.changepoint.kernels import Sparse
+from envbayes.models.changepoint.sampler.kernels import Sparse
 
 PASSES = 2  # over a day's missing values, which start from the last iteration's
 

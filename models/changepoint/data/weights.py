@@ -16,7 +16,7 @@ from envbayes.data.space.neighbours import SLACK, as_points, chord
 from envbayes.data.tables.frames import AXES, as_table, read_positions
 
 if TYPE_CHECKING:
-    from envbayes.models.changepoint.options import ChangePointOptions, StationColumns
+    from envbayes.models.changepoint.options.settings import ChangePointOptions, StationColumns
 
 NEAREST = 4
 

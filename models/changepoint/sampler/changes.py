@@ -19,9 +19,9 @@ from envbayes.inference.core.priors import Prior
 from envbayes.inference.jobs.executor import run_jobs
 from envbayes.inference.mcmc.settings import Sampler
 from envbayes.models.changepoint import graph
-from envbayes.models.changepoint.change_sampler import Series
-from envbayes.models.changepoint.network import Network
-from envbayes.models.changepoint.options import CHANGE_PRIORS, LEVEL
+from envbayes.models.changepoint.data.network import Network
+from envbayes.models.changepoint.options.settings import CHANGE_PRIORS, LEVEL
+from envbayes.models.changepoint.sampler.change_sampler import Series
 
 if TYPE_CHECKING:
     from envbayes.models.changepoint.model import ChangePoint

@@ -10,9 +10,9 @@ from scipy import sparse
 
 from envbayes.data.core.errors import InputError, listing, suggest
 from envbayes.data.tables.transforms import transformed
-from envbayes.models.changepoint import seasons
-from envbayes.models.changepoint.options import ChangePointOptions
-from envbayes.models.changepoint.stations import spatial_weights
+from envbayes.models.changepoint.data import calendar as seasons
+from envbayes.models.changepoint.data.weights import spatial_weights
+from envbayes.models.changepoint.options.settings import ChangePointOptions
 
 MIN_STATIONS, MIN_PERIODS = 2, 4
 MAX_CELLS, BYTES_A_CELL = 20_000_000, 400

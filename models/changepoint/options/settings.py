@@ -19,8 +19,8 @@ from envbayes.data.time.daily import Daily
 from envbayes.inference.core.priors import Parameter, Prior
 from envbayes.inference.core.support import POSITIVE, Support
 from envbayes.inference.mcmc.settings import Sampler
-from envbayes.models.changepoint.seasons import SHORTEST, Seasons, season_of_day
-from envbayes.models.changepoint.stations import as_stations, as_weights
+from envbayes.models.changepoint.data.calendar import SHORTEST, Seasons, season_of_day
+from envbayes.models.changepoint.data.weights import as_stations, as_weights
 
 RHO, PARTIAL, GAMMA = "spatial_dependence", "partial_autocorrelation", "autoregression"
 SIGMA, NU = "noise_scale", "degrees_of_freedom"

@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from envbayes.models.changepoint.em import MAD_TO_SD
-from envbayes.models.changepoint.network import Network
+from envbayes.models.changepoint.data.network import Network
+from envbayes.models.changepoint.published.em import MAD_TO_SD
 
 LIMIT = 5  # robust sds of the area's errors
 

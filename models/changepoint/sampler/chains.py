@@ -11,8 +11,8 @@ from envbayes.inference.mcmc.driver import ChainRunner, ChainSpec, Trace, sample
 from envbayes.inference.mcmc.sampling import iterate
 from envbayes.inference.mcmc.settings import Sampler
 from envbayes.models.changepoint import graph
-from envbayes.models.changepoint import options as names
-from envbayes.models.changepoint.steps import GstarGibbs
+from envbayes.models.changepoint.options import settings as names
+from envbayes.models.changepoint.sampler.steps import GstarGibbs
 
 KEPT = 400  # draws of the field, over all chains
 TAIL = 0.025

@@ -12,9 +12,10 @@ from matplotlib.figure import Figure
 
 from envbayes.inference.diagnostics.pointwise import attach
 from envbayes.inference.diagnostics.summary import describe_draws
-from envbayes.models.changepoint import changes, graph, plots
-from envbayes.models.changepoint.findings import Findings
-from envbayes.models.changepoint.options import GAMMA, NU, RHO, SIGMA
+from envbayes.models.changepoint import graph, plots
+from envbayes.models.changepoint.options.settings import GAMMA, NU, RHO, SIGMA
+from envbayes.models.changepoint.results.base import Findings
+from envbayes.models.changepoint.sampler import changes
 from envbayes.models.changepoint.simulate import departures
 
 REPLICATES = 100

@@ -10,8 +10,8 @@ from scipy.linalg import lapack
 
 from envbayes.inference.core.priors import PriorOrConstant
 from envbayes.inference.core.support import draw_prior
-from envbayes.models.changepoint.change_kernels import draw_candidates
-from envbayes.models.changepoint.options import CHANGE_PRIORS
+from envbayes.models.changepoint.options.settings import CHANGE_PRIORS
+from envbayes.models.changepoint.sampler.change_kernels import draw_candidates
 
 SWEEPS, TRIES, BURN_IN = 2, 4, 50
 

@@ -12,11 +12,12 @@ from scipy import linalg
 from envbayes.inference.distributions.autoregression import from_partial
 from envbayes.inference.logp.prior_logp import PriorLogp
 from envbayes.inference.steps.base import Point, Stats, Step
-from envbayes.models.changepoint import graph, kernels
-from envbayes.models.changepoint import options as names
-from envbayes.models.changepoint.directions import Directions, compressed
-from envbayes.models.changepoint.network import Network
-from envbayes.models.changepoint.scalars import Coordinate
+from envbayes.models.changepoint import graph
+from envbayes.models.changepoint.data.network import Network
+from envbayes.models.changepoint.options import settings as names
+from envbayes.models.changepoint.sampler import kernels
+from envbayes.models.changepoint.sampler.directions import Directions, compressed
+from envbayes.models.changepoint.sampler.scalars import Coordinate
 
 type Values = dict[str, np.ndarray]
 

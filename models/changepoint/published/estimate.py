@@ -10,9 +10,9 @@ import xarray as xr
 from envbayes.inference.core.fit import PointFit
 from envbayes.inference.diagnostics.checks import Check
 from envbayes.inference.diagnostics.summary import element_names
-from envbayes.models.changepoint import em
-from envbayes.models.changepoint.findings import Findings
-from envbayes.models.changepoint.options import GAMMA, LEVEL, RHO, SINE
+from envbayes.models.changepoint.options.settings import GAMMA, LEVEL, RHO, SINE
+from envbayes.models.changepoint.published import em
+from envbayes.models.changepoint.results.base import Findings
 
 
 def pelt(series: pd.Series, penalty: float | None) -> pd.DataFrame:

@@ -9,9 +9,9 @@ import numpy as np
 from scipy import linalg, sparse
 
 from envbayes.models.changepoint import graph
-from envbayes.models.changepoint import options as names
-from envbayes.models.changepoint.network import Network
-from envbayes.models.changepoint.seasons import SHORTEST
+from envbayes.models.changepoint.data.calendar import SHORTEST
+from envbayes.models.changepoint.data.network import Network
+from envbayes.models.changepoint.options import settings as names
 
 FOLLOWED = 4
 PATCHY = 0.7  # a period is cut up if an area's present stations have less than this of their days

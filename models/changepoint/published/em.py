@@ -6,10 +6,12 @@ import numpy as np
 import xarray as xr
 from scipy import linalg, optimize, sparse
 
-from envbayes.models.changepoint import em_kernels, graph, kernels
-from envbayes.models.changepoint import options as names
-from envbayes.models.changepoint.directions import compressed
-from envbayes.models.changepoint.network import Network
+from envbayes.models.changepoint import graph
+from envbayes.models.changepoint.data.network import Network
+from envbayes.models.changepoint.options import settings as names
+from envbayes.models.changepoint.published import em_kernels
+from envbayes.models.changepoint.sampler import kernels
+from envbayes.models.changepoint.sampler.directions import compressed
 
 HUBER = 1.345
 MAD_TO_SD = 1.4826

@@ -16,7 +16,8 @@ from envbayes.data.tables.transforms import BACK
 from envbayes.inference.core.fit import Fit
 from envbayes.inference.diagnostics.checks import Check
 from envbayes.inference.reporting.report import Report
-from envbayes.models.changepoint import narrative, outliers, plots
+from envbayes.models.changepoint import narrative, plots
+from envbayes.models.changepoint.prediction import errors as outliers
 
 if TYPE_CHECKING:
     from envbayes.models.changepoint.model import ChangePoint  # noqa: F401

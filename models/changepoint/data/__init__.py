@@ -1,0 +1,1 @@
+"""Turns the inputs into a checked network of daily readings."""

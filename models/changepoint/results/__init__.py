@@ -1,0 +1,1 @@
+"""What a change point model returns from `fit`."""

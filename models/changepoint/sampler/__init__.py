@@ -1,0 +1,1 @@
+"""The Gibbs samplers of the daily model and of the change points."""
