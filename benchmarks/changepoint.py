@@ -17,7 +17,7 @@ CASE = CASES / "changepoint-pm10.toml"
 SIZES = ((20, 4), (20, 40), (200, 4))
 
 
-def simulated(n_stations: Any, n_years: Any) -> Any:
+def simulated(n_stations: int | str, n_years: int | str) -> eb.ChangePoint:
     run = simulate(n_stations=int(n_stations), n_years=int(n_years), missing=0.5, seed=1)
     return eb.ChangePoint(run.observations, run.stations, treatment=run.treatment)
 
@@ -30,7 +30,7 @@ def small(folder: str) -> dict[str, Any]:
 def plain(folder: str) -> dict[str, Any]:
     """The same model without the change points. Its ESS omits the imputed values."""
     model = simulated(12, 2)
-    network, priors, calendar = model.network, model.priors, model.network.calendar
+    network, priors, calendar = model.data, model.priors, model.data.calendar
     shape, gaps = (2, len(calendar.periods)), np.nonzero(~network.seen)
     with pm.Model():
         rho, gamma, nu, station_sd = (
@@ -49,18 +49,21 @@ def plain(folder: str) -> dict[str, Any]:
         daily = level[:, calendar.period] + sine[:, calendar.period] * np.sin(calendar.angle)
         daily += cosine[:, calendar.season] * np.cos(calendar.angle)
         # The effects sum to zero in each area, which spares NUTS their ridge with the levels.
-        kind = pm.Normal("kind", 0, priors["type_sd"]) * (network.type - 0.5)
-        sizes, order = np.bincount(network.area), np.argsort(np.argsort(network.area, stable=True))
+        kind = pm.Normal("kind", 0, priors["type_sd"]) * (network.type_index - 0.5)
+        sizes, order = (
+            np.bincount(network.area_index),
+            np.argsort(np.argsort(network.area_index, stable=True)),
+        )
         parts = [
             pm.ZeroSumNormal(f"in{n}", station_sd, shape=(size,)) for n, size in enumerate(sizes)
         ]
         station = pt.concatenate(parts)[order]
         imputed = pm.Flat("imputed", shape=len(gaps[0]), initval=network.rough_filling()[gaps])
         y = pt.as_tensor(np.nan_to_num(network.y))[gaps].set(imputed)
-        departure = y - daily.T[:, network.area] - kind - station
+        departure = y - daily.T[:, network.area_index] - kind - station
         today = departure[1:].inc(-gamma * departure[:-1])
         weights = network.weights.toarray()
-        noise = pm.StudentT.dist(nu, sigma=sigma[network.area])
+        noise = pm.StudentT.dist(nu, sigma=sigma[network.area_index])
         determinant = pt.linalg.slogdet(np.eye(len(weights)) - rho * weights)[1]
         fit = pm.logp(noise, today - rho * today @ weights.T).sum()
         pm.Potential("fit", fit + len(network.y) * determinant)
@@ -102,8 +105,8 @@ def main(scratch: Path, parts: list[str]) -> None:
         for size in SIZES:
             print(row("{} stations, {} years".format(*size), run("sized", *size)), flush=True)
         if CASE.exists():
-            print(row("PM10", one := run("pm10")))
-            print(f"Converged: {one['converged']}. Change points: {one['change_points']}")
+            print(row("PM10", case := run("pm10")))
+            print(f"Converged: {case['converged']}. Change points: {case['change_points']}")
 
 
 if __name__ == "__main__":

@@ -1,108 +1,152 @@
-"""The model, as two PyMC graphs. docs/changepoint.md has the same equations."""
+"""The model, as two PyMC graphs: one of the daily readings, and one of the change points.
 
-from collections.abc import Mapping
-from typing import Any
+Station i is in area a, and day t is in period p, which is one year's run of season s:
+
+    mean[t, i] = level[a, p] + sine[a, p] * sin(angle[t]) + cosine[a, s] * cos(angle[t])
+                 + type_effect[type of i] + station_effect[i]
+    z[t]       = y[t] - mean[t]
+    u[t]       = z[t] - sum over lags l of gamma[l] * z[t - l]
+    errors[t]  = (I - rho * W) @ u[t],    errors[t, i] ~ StudentT(nu, 0, sigma[a])
+
+Each day's density has the Jacobian |I - rho * W|. The posterior of the difference between the
+areas' levels, with its covariance V, is then the data of the second model:
+
+    difference[p] = baseline[s] + sum over q <= p of change[q] * shift[q]
+                    + odd[p] * odd_size[p] + drift[p] + error[p]
+
+`change` and `odd` are Bernoulli, their sizes are Normal(0, shift_sd), the drift is AR(1), and
+error ~ MvNormal(0, V).
+"""
+
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
 
 from envbayes.inference.core.priors import PriorOrConstant, add_parameter
 from envbayes.inference.distributions.autoregression import from_partial
-from envbayes.models.changepoint.data.network import Network
-from envbayes.models.changepoint.options import settings as names
+from envbayes.models.changepoint.data.network import ChangePointData
+from envbayes.models.changepoint.options import parameters as names
 
 
-def dimensions(network: Network) -> dict[str, tuple[str, ...]]:
-    """Of each set of coefficients, in the order in which the sampler holds them."""
-    seasonal = {names.LEVEL: ("area", "period"), names.SINE: ("area", "period")}
-    types = {names.TYPE: ("type",)} if network.types else {}
-    return {**seasonal, names.COSINE: ("area", "season"), **types, names.STATION: ("station",)}
+def coefficient_dims(data: ChangePointData) -> dict[str, tuple[str, ...]]:
+    """The dims of each set of coefficients, in the order in which the sampler holds them."""
+    dims: dict[str, tuple[str, ...]] = {
+        names.LEVEL: ("area", "period"),
+        names.SINE: ("area", "period"),
+        names.COSINE: ("area", "season"),
+    }
+    if data.types:
+        dims[names.TYPE] = ("type",)
+    dims[names.STATION] = ("station",)
+    return dims
 
 
-def coordinates(network: Network) -> dict[str, list[Any]]:
-    periods = network.calendar.periods
+def coordinates(data: ChangePointData) -> dict[str, Sequence[str | int]]:
+    """The labels along each dim of the daily model."""
+    periods = data.calendar.periods
     return {
-        "area": network.areas,
+        "area": data.areas,
         "period": periods.index.tolist(),
         "season": periods.season.cat.categories.tolist(),
-        "type": network.types,
-        "station": network.ids.tolist(),
-        "lag": [*range(1, network.options.order + 1)],
+        "type": data.types,
+        "station": data.ids.tolist(),
+        "lag": list(range(1, data.options.order + 1)),
     }
 
 
-def mean_of(network: Network, terms: Mapping[str, Any]) -> Any:
-    """(day, station), from arrays of coefficients or from their symbols."""
-    calendar, (_, sine, cosine) = network.calendar, network.calendar.basis.T
-    daily = terms[names.LEVEL][:, calendar.period] + terms[names.SINE][:, calendar.period] * sine
-    daily += terms[names.COSINE][:, calendar.season] * cosine
-    return daily.T @ np.eye(len(network.areas))[:, network.area] + offsets_of(network, terms)
+def prior_sd_names(data: ChangePointData) -> list[str]:
+    """The parameters that are the coefficients' prior sds. The stations' comes last."""
+    return list(dict.fromkeys(names.PRIOR_SD[name] for name in coefficient_dims(data)))
 
 
-def offsets_of(network: Network, terms: Mapping[str, Any]) -> Any:
-    return terms[names.STATION] + (terms[names.TYPE][..., network.type] if network.types else 0)
+def prior_mean(data: ChangePointData, name: str) -> float:
+    """The mean of the normal prior of a set of coefficients."""
+    return data.centre if name == names.LEVEL else 0.0
 
 
-def build(network: Network, priors: Mapping[str, PriorOrConstant]) -> pm.Model:
-    with pm.Model(coords=coordinates(network), model=None) as model:
-        dims, history = dimensions(network), network.calendar.history
-        wanted = dict.fromkeys(names.SCALES[name] for name in dims)
-        scales = {name: add_parameter(name, priors[name]) for name in wanted}
-        terms = {}
-        for name, dim in dims.items():
-            centre = network.centre * (name == names.LEVEL)
-            terms[name] = pm.Normal(name, centre, scales[names.SCALES[name]], dims=dim)
+def daily_mean[ArrayT: (np.ndarray, TensorVariable)](
+    data: ChangePointData, coefficients: Mapping[str, ArrayT]
+) -> ArrayT:
+    """(n_days, n_stations): the mean of `y`, from the coefficients' values or their symbols."""
+    period, season = data.calendar.period, data.calendar.season
+    _, sine, cosine = data.calendar.basis.T
+    by_area = coefficients[names.LEVEL][:, period] + coefficients[names.SINE][:, period] * sine
+    by_area += coefficients[names.COSINE][:, season] * cosine
+    area_to_station = np.eye(len(data.areas))[:, data.area_index]
+    return by_area.T @ area_to_station + station_offsets(data, coefficients)
 
-        y, gaps = pt.as_tensor(np.nan_to_num(network.y)), np.nonzero(~network.seen)
-        if size := len(gaps[0]):
-            y = y[gaps].set(pm.Flat(names.MISSING, shape=size))
-        today = departure = y - mean_of(network, terms)
-        if order := network.options.order:
+
+def station_offsets[ArrayT: (np.ndarray, TensorVariable)](
+    data: ChangePointData, coefficients: Mapping[str, ArrayT]
+) -> ArrayT:
+    """(..., n_stations): each station's effect, plus that of its type."""
+    if not data.types:
+        return coefficients[names.STATION]
+    return coefficients[names.STATION] + coefficients[names.TYPE][..., data.type_index]
+
+
+def build_graph(data: ChangePointData, priors: Mapping[str, PriorOrConstant]) -> pm.Model:
+    """The model of the daily readings, in which the missing ones are variables."""
+    order, history = data.options.order, data.calendar.history
+    with pm.Model(coords=coordinates(data), model=None) as graph:
+        sds = {name: add_parameter(name, priors[name]) for name in prior_sd_names(data)}
+        coefficients = {
+            name: pm.Normal(name, prior_mean(data, name), sds[names.PRIOR_SD[name]], dims=dims)
+            for name, dims in coefficient_dims(data).items()
+        }
+
+        y = pt.as_tensor(np.nan_to_num(data.y))
+        if n_missing := int((~data.seen).sum()):
+            y = y[np.nonzero(~data.seen)].set(pm.Flat(names.MISSING, shape=n_missing))
+        z = y - daily_mean(data, coefficients)
+
+        u = z
+        if order:
             partial = add_parameter(names.PARTIAL, priors[names.PARTIAL], dims=("lag",))
             gamma = pm.Deterministic(
                 names.GAMMA, pt.stack(from_partial(partial, order)), dims="lag"
             )
             for lag in range(1, order + 1):
-                today -= gamma[lag - 1] * pt.roll(departure, lag, 0) * (history >= lag)[:, None]
+                is_modelled = (history >= lag)[:, None]
+                u -= gamma[lag - 1] * pt.roll(z, lag, 0) * is_modelled
 
         rho = add_parameter(names.RHO, priors[names.RHO])
-        errors = today - rho * today @ network.weights.T.toarray()
+        errors = u - rho * u @ data.weights.T.toarray()
         sigma = add_parameter(names.SIGMA, priors[names.SIGMA], dims=("area",))
-        noise = pm.StudentT.dist(
-            add_parameter(names.NU, priors[names.NU]), sigma=sigma[network.area]
-        )
-        roots = network.eigenvalues
-        determinant = pt.log((1 - rho * roots.real) ** 2 + (rho * roots.imag) ** 2).sum() / 2
-        pm.Potential(names.ERRORS, pm.logp(noise, errors).sum() + len(history) * determinant)
-    return model
+        nu = add_parameter(names.NU, priors[names.NU])
+        noise = pm.StudentT.dist(nu, sigma=sigma[data.area_index])
+        real, imaginary = data.eigenvalues.real, data.eigenvalues.imag
+        log_det = pt.log((1 - rho * real) ** 2 + (rho * imaginary) ** 2).sum() / 2
+        pm.Potential(names.ERRORS, pm.logp(noise, errors).sum() + len(history) * log_det)
+    return graph
 
 
-def build_changes(
+def build_change_graph(
     difference: np.ndarray,
     covariance: np.ndarray,
     periods: pd.DataFrame,
     baseline_sd: float,
     priors: Mapping[str, PriorOrConstant],
 ) -> pm.Model:
-    """Of the centred differences, with the shifts and the seasons' baselines summed out."""
-    with pm.Model(
-        coords={"period": periods.index, "start": periods.index[1:]}, model=None
-    ) as model:
-        chance, odd_chance, shift_sd, drift_sd, correlation = (
-            add_parameter(name, priors[name]) for name in names.CHANGE_PRIORS
+    """The model of the centred differences, with the sizes, baselines and drift integrated out."""
+    index = np.arange(len(periods))
+    number = periods.number.to_numpy()
+    season = periods.season.cat.codes.to_numpy()
+    coords = {"period": periods.index, "start": periods.index[1:]}
+    with pm.Model(coords=coords, model=None) as graph:
+        change_probability, odd_probability, shift_sd, drift_sd, drift_correlation = (
+            add_parameter(name, priors[name]) for name in names.CHANGE_PARAMETERS
         )
-        change = pm.Bernoulli("change", chance, dims="start")
-        odd = pm.Bernoulli("odd", odd_chance, dims="period")
-        at, number, season = (
-            np.arange(len(periods)),
-            periods.number.values,
-            periods.season.cat.codes,
-        )
-        shared = pt.concatenate([[0], change.cumsum()])[np.minimum.outer(at, at)]
-        total = covariance + baseline_sd**2 * np.equal.outer(season.values, season.values)
-        total += drift_sd**2 * correlation ** abs(number - number[:, None])
-        total += shift_sd**2 * (shared + pt.diag(odd))
-        pm.MvNormal("difference", np.zeros(len(at)), total, observed=difference, dims="period")
-    return model
+        change = pm.Bernoulli("change", change_probability, dims="start")
+        odd = pm.Bernoulli("odd", odd_probability, dims="period")
+        # Two periods share the shifts that came up to the earlier of them.
+        n_shared = pt.concatenate([[0], change.cumsum()])[np.minimum.outer(index, index)]
+        cov = covariance + baseline_sd**2 * np.equal.outer(season, season)
+        cov += drift_sd**2 * drift_correlation ** abs(number - number[:, None])
+        cov += shift_sd**2 * (n_shared + pt.diag(odd))
+        pm.MvNormal("difference", np.zeros(len(index)), cov, observed=difference, dims="period")
+    return graph

@@ -1,41 +1,49 @@
 """Daily readings of a network, with a level for each area, season and year."""
 
-from collections.abc import Mapping
-from pathlib import Path
-from typing import Any, Self
+from collections.abc import Iterable, Mapping
+from typing import Any, Literal
 
 import numpy as np
-import pandas as pd
 import pymc as pm
 import xarray as xr
+from pymc.step_methods.compound import BlockedStep
 
-from envbayes.data.core.errors import InputError, Problems
-from envbayes.data.readers.monitors import MonitorColumns, as_readings
-from envbayes.data.tables.tables import Table
-from envbayes.data.time.daily import to_daily
-from envbayes.inference.core.legacy import Model
+from envbayes.data.readers.monitors import MonitorColumns
+from envbayes.data.tables.transforms import Transform
+from envbayes.data.time.daily import Daily
+from envbayes.inference.core.estimators import PointEstimator
+from envbayes.inference.core.model import Coords, Model
 from envbayes.inference.core.priors import Prior, PriorOrConstant
+from envbayes.inference.mcmc.settings import Sampler
 from envbayes.models.changepoint import graph
-from envbayes.models.changepoint.data.network import Network
-from envbayes.models.changepoint.data.weights import as_stations, as_weights
-from envbayes.models.changepoint.options import settings as names
+from envbayes.models.changepoint.data.inputs import convert_inputs
+from envbayes.models.changepoint.data.network import ChangePointData, build_data
+from envbayes.models.changepoint.options import parameters as names
+from envbayes.models.changepoint.options.seasons import Seasons
 from envbayes.models.changepoint.options.settings import (
+    VARIANTS,
     ChangePointOptions,
     ChangePointSampler,
+    ChangePointVariant,
+)
+from envbayes.models.changepoint.options.sources import (
     ChangePointSources,
+    DateFormat,
     StationColumns,
+    TableLike,
 )
 from envbayes.models.changepoint.published import em
-from envbayes.models.changepoint.published import estimate as published
+from envbayes.models.changepoint.published.estimate import ChangePointEstimate
 from envbayes.models.changepoint.results.posterior import ChangePointFit
-from envbayes.models.changepoint.sampler import chains, changes
+from envbayes.models.changepoint.sampler.estimator import TwoStageGibbs
 from envbayes.models.changepoint.sampler.steps import GstarGibbs
-from envbayes.models.changepoint.simulate import write_example
-
-COLUMNS = {*MonitorColumns.model_fields, *StationColumns.model_fields, "day_first"}
 
 
-class ChangePoint(Model[ChangePointOptions, Any]):
+def _estimate_by_em(model: "ChangePoint", sampler: Sampler, progressbar: bool) -> xr.DataTree:
+    return em.estimate(model.data)
+
+
+class ChangePoint(Model[ChangePointOptions, ChangePointData, ChangePointFit | ChangePointEstimate]):
     """Finds whether, when and by how much a treatment area changed against a control area.
 
     Parameters
@@ -43,129 +51,164 @@ class ChangePoint(Model[ChangePointOptions, Any]):
     observations
         Daily or hourly readings: a long or wide data frame, or what `envbayes.read_monitors` gives.
     stations
-        A row for each station, with its position and any type.
-    weights
+        A row for each station, with its position and any type. It is not needed if the readings
+        carry positions, or with `neighbours`.
+    neighbours
         Spatial weights, if not from the positions: a square data frame labelled by station, or one
-        with the columns `station`, `neighbour` and `weight`.
+        with the columns `station`, `neighbour` and any `weight`.
     priors
         A `Prior` or a constant for any parameter in `model.priors`.
-    **options
-        The columns `station`, `time`, `value`, `hour`, `lon`, `lat`, `x`, `y` and `type`; then
-        `treatment`, `transform` and the rest that `envbayes init changepoint` lists.
+    station, time, value, hour
+        The readings' columns of station ids, dates, values and any hours. `station` is also the
+        column of ids in `stations`. A role that is not set takes the column of its own name.
+    day_first
+        Whether 03/04/2009 is in April, if no other date settles it.
+    lon, lat, x, y, type
+        The stations' columns of positions, in degrees or projected, and of types.
+    treatment
+        The stations of the treatment area. With none, the whole network's level is followed.
+    transform
+        The transform of the readings: "none", "sqrt", "log" or "log1p".
+    daily
+        What to take from hourly readings: each day's "mean", or "max_8h", its largest 8-hour mean.
+    completeness
+        The share of its hours that a day needs.
+    seasons
+        By name, each season's first day as "MM-DD", or its first and last. By default, the
+        variant's: three months each from December, or the paper's.
+    order
+        The order of the autoregression, in days.
+    n_neighbours
+        How many of the nearest stations are a station's neighbours, weighted alike. By default 4.
+    neighbour_distance
+        Or all within this distance (km for `lon` and `lat`), weighted by inverse distance.
+    threshold
+        The probability from which a change point is reported.
+    variant
+        "default", or "published", which takes the seasons and the method of Sun and Wu (2018) and
+        finds neighbours within each area.
+    method
+        "bayes" for a posterior, or "em" for the paper's point estimate followed by PELT. By
+        default, the variant's.
+    loss
+        The loss of the method "em": "huber", the default, or "least_squares".
+    penalty
+        PELT's cost of a change point, for the method "em". By default, 3 log(seasons).
+    **aliases
+        `weights` is another name for `neighbours`.
+
+    Raises
+    ------
+    InputError
+        If the data, options or priors cannot be used.
+
+    Examples
+    --------
+    >>> readings = eb.read_monitors("pm10.csv", station="id", time="date", value="pm10")
+    >>> model = eb.ChangePoint(readings, stations, treatment=["A1", "A2"], transform="log")
+    >>> model.fit(seed=1).change_points()
     """
 
     name = "changepoint"
     title = "Change points in a monitoring network"
     parameters = names.PARAMETERS
     sources_class = ChangePointSources
-    sampler_class = ChangePointSampler
+    column_classes = (MonitorColumns, DateFormat, StationColumns)
     options_class = ChangePointOptions
+    sampler_class = ChangePointSampler
+    variants = VARIANTS
+    estimators = {
+        "bayes": TwoStageGibbs(ChangePointFit),
+        "em": PointEstimator(ChangePointEstimate, estimate=_estimate_by_em),
+    }
+    variant: ChangePointVariant
 
     def __init__(
         self,
-        observations: pd.DataFrame | Table | xr.DataArray | xr.Dataset,
-        stations: pd.DataFrame | Table | xr.Dataset | None = None,
-        weights: pd.DataFrame | Table | xr.Dataset | None = None,
+        observations: TableLike | xr.DataArray,
+        stations: TableLike | None = None,
+        neighbours: TableLike | None = None,
         *,
         priors: Mapping[str, Any] | None = None,
-        **options: Any,
+        station: str | None = None,
+        time: str | None = None,
+        value: str | None = None,
+        hour: str | None = None,
+        day_first: bool | None = None,
+        lon: str | None = None,
+        lat: str | None = None,
+        x: str | None = None,
+        y: str | None = None,
+        type: str | None = None,
+        treatment: str | Iterable[str | int] | None = None,
+        transform: Transform = "none",
+        daily: Daily | None = None,
+        completeness: float = 0.75,
+        seasons: Seasons | None = None,
+        order: int = 1,
+        n_neighbours: int | None = None,
+        neighbour_distance: float | None = None,
+        threshold: float = 0.8,
+        variant: Literal["default", "published"] = "default",
+        method: Literal["bayes", "em"] | None = None,
+        loss: Literal["huber", "least_squares"] | None = None,
+        penalty: float | None = None,
+        **aliases: Any,
     ) -> None:
-        columns = {key: options.pop(key) for key in COLUMNS & options.keys()}
-        super().__init__(priors, options)
-        self.published = self.options.variant == "published"
-        self.fit_class = published.ChangePointEstimate if self.published else ChangePointFit
-        self._check_options(weights is not None)
-        daily = self._daily(observations, columns)
-        readings = daily["value"]
-        if stations is None:
-            stations = readings["station"].to_dataset(name="id").reset_coords().drop_vars("id")
-        stations = as_stations(stations, _parsed(StationColumns, columns))
-        self.data = {"observations": daily, "stations": stations}
-        if weights is not None:
-            self.data["weights"] = weights = as_weights(weights)
-        self.network = Network(readings.reset_coords(drop=True), stations, weights, self.options)
-        self.network.weights  # noqa: B018, so that a station with no neighbour is refused now
-        self.notes += [*filter(None, [daily.attrs["note"]]), *self.network.notes]
-        self.note_unused(self.priors)
-        self.check_lists()
+        super().__init__(locals())
 
-    @classmethod
-    def write_example(cls, folder: Path) -> Path:
-        return write_example(folder)
+    @staticmethod
+    def convert_inputs(inputs: dict[str, Any], columns: dict[str, Any]) -> dict[str, Any]:
+        return convert_inputs(inputs, columns)
+
+    def build_data(self) -> ChangePointData:
+        options = self.resolved_options
+        # EM fits each area apart, so it can have no weight between them.
+        separate_areas = self.variant.separate_areas or options.method == "em"
+        return build_data(**self.inputs, options=options, separate_areas=separate_areas)
+
+    def data_coords(self) -> Coords:
+        return graph.coordinates(self.data)
+
+    def parameter_names(self) -> list[str]:
+        in_use = list(self.parameters)
+        if not self.resolved_options.order:
+            in_use.remove(names.PARTIAL)
+        if not self.data.types:
+            in_use.remove("type_sd")
+        return in_use
 
     def default_priors(self) -> dict[str, PriorOrConstant]:
-        network, priors = self.network, super().default_priors()
+        priors = super().default_priors()
         # A power of two, so that like networks share their compiled priors.
-        unit = 2.0 ** round(np.log2(network.sd))
-        for name in names.SCALED:
-            usual: Any = priors[name]
-            scaled = isinstance(usual, Prior)
-            priors[name] = (
-                Prior("HalfNormal", sigma=usual["sigma"] * unit) if scaled else usual * unit
-            )
-        priors["change_probability"] = Prior("Beta", alpha=1, beta=int(network.usable.sum()) - 2)
-        if len(network.ids) == 1:
+        unit = 2.0 ** round(np.log2(self.data.sd))
+        for name in names.SCALED_TO_DATA:
+            prior = priors[name]
+            if isinstance(prior, Prior):
+                priors[name] = Prior("HalfNormal", sigma=prior["sigma"] * unit)
+            else:
+                priors[name] = prior * unit
+        # One change is expected among the starts of the periods after the first.
+        n_periods = int(self.data.usable.sum())
+        priors["change_probability"] = Prior("Beta", alpha=1, beta=n_periods - 2)
+        if len(self.data.ids) == 1:  # it has no neighbours, and its effect is the level's
             priors |= {names.RHO: 0, "station_sd": 1e-3 * unit}
-        unused = [names.PARTIAL] * (not self.options.order) + ["type_sd"] * (not network.types)
-        return {} if self.published else {k: v for k, v in priors.items() if k not in unused}
-
-    def default_sampler(self) -> dict[str, Any]:
-        return {"tune": 100, "draws": 900, "sweeps": int(5.5 - 4 * self.network.seen.mean())}
+        return priors
 
     def build_graph(self) -> pm.Model:
-        if self.published:
-            raise InputError("the published variant is an algorithm, and has no graph.")
-        return graph.build(self.network, self.priors)
+        return graph.build_graph(self.data, self.priors)
 
-    def step(self, sweeps: int = 1) -> GstarGibbs:
-        return GstarGibbs(
-            self.graph.free_RVs, network=self.network, sweeps=sweeps, model=self.graph
-        )
+    def steps(self, sweeps: int = 1) -> list[BlockedStep]:
+        """The Gibbs step of the daily model, for ``pm.sample(model=model.graph, step=...)``.
 
-    def steps(self) -> list[Any]:
-        return [self.step()]
+        Parameters
+        ----------
+        sweeps
+            Updates of every variable in each step.
 
-    def draw(self, sampler: ChangePointSampler, progressbar: bool) -> xr.DataTree:
-        if self.published:
-            return em.estimate(self.network)
-        idata = chains.sample(self.graph, self.step(sampler.sweeps), sampler, progressbar)
-        changes.add_to(idata, self, sampler, progressbar)
-        idata["observed_data"] = xr.Dataset(
-            {"value": ("reading", self.network.y[self.network.seen])}
-        )
-        return idata
-
-    def _daily(self, given: Any, columns: Mapping[str, Any]) -> xr.Dataset:
-        """Only the days are saved with a fit. The hours are kept for `with_options`."""
-        rule, notes = f"{self.options.daily}, {self.options.completeness}", list[str]()
-        self._readings = given
-        if isinstance(given, xr.Dataset):
-            if given.attrs.get("rule") != rule:
-                raise InputError("observations: give the readings as a data frame or an array.")
-            return given
-        self._readings = as_readings(
-            given, _parsed(MonitorColumns, columns), columns.get("day_first")
-        )
-        notes += filter(None, [self._readings.attrs.get("note")])
-        daily = to_daily(self._readings, self.options.daily, self.options.completeness, notes)
-        return daily.to_dataset().assign_attrs(rule=rule, note=" ".join(notes))
-
-    def _rebuild(self, priors: Mapping[str, Any], options: Mapping[str, Any]) -> Self:
-        data: dict[str, Any] = self.data | {"observations": self._readings}
-        return type(self)(**data, priors=priors, **self.options.model_dump() | {**options})
-
-    def _elements(self, name: str) -> list[Any]:
-        dim = {names.PARTIAL: "lag", names.SIGMA: "area"}.get(name)
-        return graph.coordinates(self.network)[dim] if dim else []
-
-    def _check_options(self, weighted: bool) -> None:
-        options, problems = self.options, Problems()
-        if weighted + bool(options.n_neighbours) + bool(options.neighbour_distance) > 1:
-            problems.add("options: give only one of n_neighbours, neighbour_distance and weights.")
-        if not self.published and (options.loss or options.penalty):
-            problems.add('options: `loss` and `penalty` need variant = "published". Remove them.')
-        problems.raise_any()
-
-
-def _parsed(kind: Any, columns: Mapping[str, Any]) -> Any:
-    return kind.parse({k: v for k, v in columns.items() if k in kind.model_fields}, "columns")
+        Returns
+        -------
+        list of BlockedStep
+            One step, for all the graph's free variables.
+        """
+        return [GstarGibbs(self.graph.free_RVs, data=self.data, sweeps=sweeps, model=self.graph)]

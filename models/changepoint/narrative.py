@@ -1,110 +1,163 @@
 """The words of a change point report."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, Any
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
 
 from envbayes.data.core.errors import listing
+from envbayes.inference.diagnostics.summary import prob_label
 from envbayes.inference.reporting.report import Report, Section
-from envbayes.models.changepoint.data.weights import positions
-from envbayes.models.changepoint.prediction.errors import LIMIT
+from envbayes.models.changepoint import plots
+from envbayes.models.changepoint.data.network import ChangePointData
+from envbayes.models.changepoint.data.weights import station_positions
+from envbayes.models.changepoint.prediction.errors import OUTLIER_SDS
 
-if TYPE_CHECKING:
-    from envbayes.models.changepoint.results.base import Findings
-
-MAX_TOLD, MAX_OUTLIERS = 5, 10
+MAX_DESCRIBED = 5  # change points, in the answer
+MAX_OUTLIERS = 10  # in the report's table
 
 
-def report(fit: Findings) -> Report:
-    network, found, outliers = fit.model.network, fit.change_points(), fit.outliers()
-    compared = len(network.areas) > 1
-    subject = "Against the control area, the treatment area" if compared else "The network's level"
-    largest = found.loc[found["shift"].abs().nlargest(MAX_TOLD).index.sort_values()]
-    told = [
-        _change(fit, row, subject if not n else "It")
-        for n, (_, row) in enumerate(largest.iterrows())
-    ]
-    answer = [" ".join(told) or _nothing(fit, subject)]
-    if told:
-        raw, own = (listing(map("{:+.2g}".format, largest[one])) for one in ("raw_shift", "shift"))
-        answer.append(
-            f"Plain means of the readings give {raw} for the model's {own}; they also move when "
-            "stations open or close. A change point says when, and not why: check the stations' "
-            "own histories for new instruments."
-        )
-    answer.append(
-        f"The record is {len(network.y):,} days at {len(network.ids):,} "
-        f"station{'s' * (len(network.ids) > 1)}, of which {1 - network.seen.mean():.0%} are "
-        f"missing. {len(outliers):,} of the {network.seen.sum():,} readings are outliers."
+class Wording(NamedTuple):
+    """The parts of a report that depend on the method.
+
+    Attributes
+    ----------
+    no_change
+        The answer if there is no change point, without its subject.
+    bars
+        What the figures' bars are, with a space after it; or nothing, if there are none.
+    steps
+        The caption of the steps.
+    method
+        The paragraphs on the method.
+    """
+
+    no_change: str
+    bars: str
+    steps: str
+    method: list[str]
+
+
+def posterior_wording(data: ChangePointData, probability_of_change: float) -> Wording:
+    """The wording for a posterior."""
+    return Wording(
+        no_change=(
+            f"shows no change point with a probability of {data.options.threshold:g} or more. The "
+            f"probability that it changed at some time is {probability_of_change:.2f}."
+        ),
+        bars=f"Bars are {prob_label()} intervals. ",
+        steps="What recurs each year is taken out.",
+        method=[
+            f"{_describe_model(data)} Stations have their own effects, errors are Student's t, and "
+            "missing readings are drawn along with the parameters.",
+            "Change points are steps in the seasons' estimates, beyond those estimates' own error, "
+            "a slow wandering, and single odd seasons.",
+        ],
     )
 
-    bars = "Bars are 95% intervals. " * fit.sampled
-    title = "The difference and its change points" if compared else "Change points"
-    cycle = "What recurs each year is taken out." if fit.sampled else "The steps are PELT's."
-    sections = [Section(title, bars + cycle, fit.plot_difference())]
-    if len(found):
+
+def em_wording(data: ChangePointData) -> Wording:
+    """The wording for the paper's point estimate."""
+    loss = "least squares" if data.options.loss == "least_squares" else "Huber's loss"
+    method = f"The estimates are by the paper's EM-type algorithm with {loss}."
+    return Wording(
+        no_change="shows no change point.",
+        bars="",
+        steps="The steps are PELT's.",
+        method=[f"{_describe_model(data)} {method}"],
+    )
+
+
+def build_report(
+    data: ChangePointData,
+    wording: Wording,
+    change_points: pd.DataFrame,
+    levels: pd.DataFrame,
+    outliers: pd.DataFrame,
+    main_figure: Figure,
+) -> Report:
+    """The report, from a result's tables of these names and its plot of the difference."""
+    n_stations = len(data.ids)
+    answer = _describe_changes(data, wording, change_points)
+    answer.append(
+        f"The record is {len(data.y):,} days at {n_stations:,} "
+        f"{'stations' if n_stations > 1 else 'station'}, of which {1 - data.seen.mean():.0%} are "
+        f"missing. {len(outliers):,} of the {data.seen.sum():,} readings are outliers."
+    )
+
+    title = "The difference and its change points" if len(data.areas) > 1 else "Change points"
+    sections = [Section(title, wording.bars + wording.steps, main_figure)]
+    if len(change_points):
         caption = "Shifts are on the scale of the transformed readings."
-        sections.append(Section("", caption, found.dropna(axis=1, how="all")))
-    caption = f"{bars}Each is for all the area's stations, whether or not they were running."
-    sections.append(Section("Seasonal levels", caption, fit.plot_levels()))
-    if positions(network.stations) and len(network.ids) > 1:
+        sections.append(Section("", caption, change_points.dropna(axis=1, how="all")))
+    caption = (
+        f"{wording.bars}Each is for all the area's stations, whether or not they were running."
+    )
+    sections.append(Section("Seasonal levels", caption, plots.levels(levels, data)))
+    if station_positions(data.stations) and n_stations > 1:
         caption = "Lines join neighbours. A larger mark has more readings."
-        sections.append(Section("Stations", caption, fit.plot_map()))
-    sections.append(Section("Coverage", "White is missing.", fit.plot_coverage()))
+        sections.append(Section("Stations", caption, plots.station_map(data)))
+    sections.append(Section("Coverage", "White is missing.", plots.coverage(data)))
     if len(outliers):
-        caption = f"The largest errors, in robust sds. outliers.csv has all beyond {LIMIT}."
+        caption = f"The largest errors, in robust sds. outliers.csv has all beyond {OUTLIER_SDS}."
         table = outliers[:MAX_OUTLIERS].astype({"date": str})
         sections.append(Section("Outliers", caption, table))
-    return Report(
-        f"Change points in {len(network.ids):,} stations' readings", answer, sections, _method(fit)
-    )
+    title = f"Change points in {n_stations:,} stations' readings"
+    return Report(title, answer, sections, wording.method)
 
 
-def _change(fit: Findings, row: Any, subject: str) -> str:
-    logged = fit.model.options.transform.startswith("log")
+def _describe_changes(
+    data: ChangePointData, wording: Wording, change_points: pd.DataFrame
+) -> list[str]:
+    subject = "The network's level"
+    if len(data.areas) > 1:
+        subject = "Against the control area, the treatment area"
+    if change_points.empty:
+        return [f"{subject} {wording.no_change}"]
+    rows = change_points["shift"].abs().nlargest(MAX_DESCRIBED).index.sort_values()
+    largest = change_points.loc[rows]
+    sentences = []
+    for _, change in largest.iterrows():
+        sentences.append(f"{subject} {_describe_change(change, data.options.transform)}")
+        subject = "It"
+    raw_shifts = listing(f"{shift:+.2g}" for shift in largest["raw_shift"])
+    shifts = listing(f"{shift:+.2g}" for shift in largest["shift"])
+    return [
+        " ".join(sentences),
+        f"Plain means of the readings give {raw_shifts} for the model's {shifts}; they also move "
+        "when stations open or close. A change point says when, and not why: check the stations' "
+        "own histories for new instruments.",
+    ]
+
+
+def _describe_change(change: pd.Series, transform: str) -> str:
+    """A sentence without its subject. A shift in logs is given as a percentage."""
+    rose = change["shift"] > 0
+    sign = np.sign(change["shift"])
 
     def size(shift: float) -> str:
-        way = np.sign(row["shift"])
-        return f"{way * np.expm1(shift):.0%}" if logged else f"{way * shift:.3g}"
+        if transform.startswith("log"):
+            return f"{sign * np.expm1(shift):.0%}"
+        return f"{sign * shift:.3g}"
 
-    text = f"{subject} {'rose' if row['shift'] > 0 else 'fell'} by about {size(row['shift'])}"
-    if fit.model.options.transform == "sqrt":
+    text = f"{'rose' if rose else 'fell'} by about {size(change['shift'])}"
+    if transform == "sqrt":
         text += " in its square root"
-    if not fit.sampled:
-        return f"{text} from {row.date}."
-    chance = "over 0.99" if row.probability > 0.99 else f"{row.probability:.2f}"
-    ends = [row.lower, row.upper][:: 1 if row["shift"] > 0 else -1]
+    if "lower" not in change:
+        return f"{text} from {change.date}."
+    probability = "over 0.99" if change.probability > 0.99 else f"{change.probability:.2f}"
+    smaller, larger = (change.lower, change.upper) if rose else (change.upper, change.lower)
     return (
-        f"{text} (95% interval {size(ends[0])} to {size(ends[1])}) within a season of {row.date}, "
-        f"with a probability of {chance}."
+        f"{text} ({prob_label()} interval {size(smaller)} to {size(larger)}) within a season of "
+        f"{change.date}, with a probability of {probability}."
     )
 
 
-def _nothing(fit: Findings, subject: str) -> str:
-    text = f"{subject} shows no change point"
-    if not fit.sampled:
-        return f"{text}."
+def _describe_model(data: ChangePointData) -> str:
+    seasons = data.calendar.periods.season.cat.categories
     return (
-        f"{text} with a probability of {fit.model.options.threshold:g} or more. The probability "
-        f"that it changed at some time is {(fit.draws('n_changes') > 0).mean():.2f}."
-    )
-
-
-def _method(fit: Findings) -> list[str]:
-    options, seasons = fit.model.options, fit.model.network.calendar.periods.season.cat.categories
-    text = (
         f"Each area has a level and a cycle for each season of each year ({listing(seasons, 12)}). "
         "A station's departure from them follows its neighbours' and its own past, to lag "
-        f"{options.order}. "
+        f"{data.options.order}."
     )
-    if not fit.sampled:
-        loss = "least squares" if options.loss == "least_squares" else "Huber's loss"
-        return [f"{text}The estimates are by the paper's EM-type algorithm with {loss}."]
-    return [
-        f"{text}Stations have their own effects, errors are Student's t, and missing readings are "
-        "drawn along with the parameters.",
-        "Change points are steps in the seasons' estimates, beyond those estimates' own error, a "
-        "slow wandering, and single odd seasons.",
-    ]

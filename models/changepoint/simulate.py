@@ -1,5 +1,6 @@
 """Simulated networks, and shifts added to real ones in the manner of Sun and Wu (2018)."""
 
+import json
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -8,12 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy import sparse
 
 from envbayes.data.tables.transforms import BACK, FORWARD, Transform
 from envbayes.models.changepoint.data.weights import spatial_weights
 from envbayes.models.changepoint.options.settings import ChangePointOptions
+from envbayes.models.changepoint.prediction.readings import departures
 
+FAULT_SIZE = 15  # in noise scales
 EXAMPLE_SPEC = """\
 # A simulated network, whose east fell by a fifth in June 2005. Point a copy at your own files.
 model = "changepoint"
@@ -36,24 +38,27 @@ seed = 1
 
 @dataclass(frozen=True)
 class Simulation:
-    """`observations` is (time, station), and `complete` is the same with no gaps or faults."""
+    """A simulated network.
+
+    Attributes
+    ----------
+    observations
+        The readings by time and station, with NaN in the gaps.
+    stations
+        Each `station`'s `x`, `y` and `type`.
+    treatment
+        The ids of the treated stations.
+    complete
+        The readings with no gaps or faults.
+    truth
+        The parameters, the `shifts`, and where the `faults` are.
+    """
 
     observations: xr.DataArray
     stations: pd.DataFrame
     treatment: list[str]
     complete: xr.DataArray
     truth: dict[str, Any]
-
-
-def departures(
-    errors: np.ndarray, weights: sparse.sparray, rho: float, gamma: Any, history: np.ndarray
-) -> np.ndarray:
-    """Spreads (day, station) errors over their neighbours and the days that follow."""
-    field = np.linalg.solve(np.eye(errors.shape[1]) - rho * weights, errors.T).T.copy()
-    for day, known in enumerate(history):
-        for lag, coefficient in enumerate(gamma[:known], 1):
-            field[day] += coefficient * field[day - lag]
-    return field
 
 
 def simulate(
@@ -70,57 +75,74 @@ def simulate(
     n_faults: int = 0,
     seed: int | None = None,
 ) -> Simulation:
-    """Log concentrations from December 2000, in a square whose eastern stations are treated.
+    """Simulate daily log concentrations in a square whose eastern stations are treated.
 
     Parameters
     ----------
+    n_stations, n_years
+        The size of the network, and the length of its record from December 2000.
     shifts
         What is added to the treated stations, by the date from which it holds.
+    spatial_dependence, autoregression
+        The dependence on the four nearest stations, and on each earlier day.
+    noise_scale, degrees_of_freedom
+        Those of the Student-t errors.
     drift_sd
-        How far the treated area wanders, with a correlation of 0.5 between seasons.
+        The sd of the treated area's drift, which has a correlation of 0.5 between seasons.
     missing
         The share of readings to remove. Two thirds go in one long absence of each station.
     n_faults
         Single readings that are raised by fifteen times the noise scale.
+    seed
+        Makes the simulation repeatable.
+
+    Returns
+    -------
+    Simulation
+        The data, and the truth behind them.
+
+    Examples
+    --------
+    >>> network = simulate(shifts={"2005-06-01": -0.2}, seed=1)
+    >>> eb.ChangePoint(network.observations, network.stations, treatment=network.treatment)
     """
     rng = np.random.default_rng(seed)
+    shifts = dict(shifts or {})
     days = pd.date_range("2000-12-01", f"{2000 + n_years}-11-30", name="time", unit="s")
-    ids = pd.Index(
-        [f"S{n:0{len(str(n_stations))}d}" for n in range(1, n_stations + 1)], name="station"
-    )
+    n_digits = len(str(n_stations))
+    ids = pd.Index([f"S{n:0{n_digits}d}" for n in range(1, n_stations + 1)], name="station")
     stations = pd.DataFrame(rng.uniform(0, 200, (n_stations, 2)).round(1), ids, ["x", "y"])
     stations["type"] = rng.permutation(np.resize(["rural", "urban"], n_stations))
     treated = (stations.x.rank(method="first") > 0.6 * n_stations).to_numpy()
     weights = spatial_weights(stations.to_xarray(), None, ChangePointOptions.model_validate({}))
 
+    n_periods = 4 * n_years
     period = np.asarray(12 * (days.year - 2001) + days.month) // 3
-    level = 3 + 0.25 * np.cos(np.pi * period / 2) + rng.normal(0, 0.1, 4 * n_years)[period]
-    drift = rng.normal(0, drift_sd, 4 * n_years)
-    for n in range(1, len(drift)):
+    level = 3 + 0.25 * np.cos(np.pi * period / 2) + rng.normal(0, 0.1, n_periods)[period]
+    drift = rng.normal(0, drift_sd, n_periods)
+    for n in range(1, n_periods):
         drift[n] = drift[n - 1] / 2 + np.sqrt(0.75) * drift[n]
-    change = drift[period] + sum(size * (days >= date) for date, size in (shifts or {}).items())
+    change = drift[period] + sum(size * (days >= date) for date, size in shifts.items())
     offsets = 0.3 * (stations.type == "urban").to_numpy() + rng.normal(0, 0.15, n_stations)
     errors = noise_scale * rng.standard_t(degrees_of_freedom, (len(days), n_stations))
-    field = departures(errors, weights, spatial_dependence, autoregression, np.arange(len(days)))
-    complete = xr.DataArray(
-        field + level[:, None] + np.outer(change, treated) + offsets, [days, ids]
-    )
+    z = departures(errors, weights, spatial_dependence, autoregression, np.arange(len(days)))
+    complete = xr.DataArray(z + level[:, None] + np.outer(change, treated) + offsets, [days, ids])
 
-    place = (np.linspace(0, 1, len(days))[:, None] - rng.random(n_stations)) % 1
-    long = 2 * missing / 3
-    seen = (place >= long) & (rng.random(place.shape) >= (missing - long) / (1 - long))
-    faulty = np.zeros(seen.shape)
-    faulty.flat[rng.choice(np.flatnonzero(seen), n_faults, replace=False)] = 15 * noise_scale
+    seen = _draw_seen(len(days), n_stations, missing, rng)
+    faults = np.zeros(seen.shape)
+    faults.flat[rng.choice(np.flatnonzero(seen), n_faults, replace=False)] = (
+        FAULT_SIZE * noise_scale
+    )
     truth = {
         "spatial_dependence": spatial_dependence,
-        "autoregression": [*autoregression],
+        "autoregression": list(autoregression),
         "noise_scale": noise_scale,
         "degrees_of_freedom": degrees_of_freedom,
-        "shifts": dict(shifts or {}),
-        "faults": complete.copy(data=faulty > 0),
+        "shifts": shifts,
+        "faults": complete.copy(data=faults > 0),
     }
-    observations = (complete + faulty).where(seen).rename("value")
-    return Simulation(observations, stations.reset_index(), [*ids[treated]], complete, truth)
+    observations = (complete + faults).where(seen).rename("value")
+    return Simulation(observations, stations.reset_index(), list(ids[treated]), complete, truth)
 
 
 def add_shift(
@@ -131,22 +153,56 @@ def add_shift(
     sd: float = 0.0,
     *,
     transform: Transform = "none",
-    seed: Any = None,
+    seed: int | np.random.Generator | None = None,
 ) -> xr.DataArray:
-    """Add normal noise to some stations' transformed readings, from a date on.
+    """Add a known change to some stations' readings, to see what a network could detect.
 
-    It shows what size of change your own network could detect.
+    Parameters
+    ----------
+    readings
+        By time and station, as `envbayes.read_monitors` gives them.
+    stations
+        The ids of the stations to change.
+    start
+        The date from which the change holds.
+    mean, sd
+        Those of the normal amount that is added to each reading.
+    transform
+        The scale on which it is added.
+    seed
+        Makes the amounts repeatable.
+
+    Returns
+    -------
+    xarray.DataArray
+        The changed readings, in their own units.
+
+    Examples
+    --------
+    >>> add_shift(readings, ["A1", "A2"], "2005-06-01", np.log(0.8), transform="log")
     """
-    where = (readings["time"] >= np.datetime64(start)) & readings["station"].isin(stations)
+    changed = (readings["time"] >= np.datetime64(start)) & readings["station"].isin(stations)
     noise = np.random.default_rng(seed).normal(mean, sd, readings.shape)
-    return readings.where(~where, BACK[transform](FORWARD[transform](readings) + noise))
+    return readings.where(~changed, BACK[transform](FORWARD[transform](readings) + noise))
 
 
 def write_example(folder: Path) -> Path:
-    run = simulate(shifts={"2005-06-01": float(np.log(0.8))}, n_faults=12, seed=1)
-    table = pd.DataFrame(np.exp(run.observations.to_pandas())).round(1).rename_axis("date")
+    """Write a simulated network and its spec into a folder, and return the spec's path."""
+    network = simulate(shifts={"2005-06-01": float(np.log(0.8))}, n_faults=12, seed=1)
+    table = pd.DataFrame(np.exp(network.observations.to_pandas())).round(1).rename_axis("date")
     table.to_csv(folder / "simulated_readings.csv")
-    run.stations.to_csv(folder / "simulated_stations.csv", index=False)
-    spec = EXAMPLE_SPEC.format(str(run.treatment).replace("'", '"'))
-    (folder / "spec.toml").write_text(spec, encoding="utf-8")
-    return folder / "spec.toml"
+    network.stations.to_csv(folder / "simulated_stations.csv", index=False)
+    spec = folder / "spec.toml"
+    spec.write_text(EXAMPLE_SPEC.format(json.dumps(network.treatment)), encoding="utf-8")
+    return spec
+
+
+def _draw_seen(
+    n_days: int, n_stations: int, missing: float, rng: np.random.Generator
+) -> np.ndarray:
+    """Where there are readings. A station's long absence may wrap round the record's end."""
+    absent_share = 2 * missing / 3
+    since_absence_began = (np.linspace(0, 1, n_days)[:, None] - rng.random(n_stations)) % 1
+    gap_probability = (missing - absent_share) / (1 - absent_share)
+    is_running = since_absence_began >= absent_share
+    return is_running & (rng.random((n_days, n_stations)) >= gap_probability)

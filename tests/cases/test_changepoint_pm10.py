@@ -33,7 +33,7 @@ def test_the_case_converges_and_finds_no_change(tmp_path):
 
 @pytest.mark.parametrize("variance", [0.5, 1.6])
 def test_two_added_shifts_are_found_and_no_others(model, variance):
-    readings, sd = model.network.readings, model.network.sd
+    readings, sd = model.data.readings, model.data.sd
     for seed, date in enumerate(DATES):
         noise = sd, np.sqrt(variance * sd)
         readings = add_shift(
@@ -48,15 +48,15 @@ def test_two_added_shifts_are_found_and_no_others(model, variance):
 
 @pytest.mark.parametrize("trials", [1, 10])
 def test_hubers_loss_moves_less_under_the_papers_outliers(model, trials):
-    readings = model.network.readings.sel(time=slice("2002", None))
-    southern = model.network.stations["lat"] < model.network.stations["lat"].quantile(0.3)
+    readings = model.data.readings.sel(time=slice("2002", None))
+    southern = model.data.stations["lat"] < model.data.stations["lat"].quantile(0.3)
 
     def estimates(day):
         faulty = southern & readings["time"].isin(readings["time"][day : day + 9 * (day >= 0)])
         spoilt = readings.where(~faulty, (1 + readings) ** 1.6 - 1)
         fits = (
-            on(model, spoilt, variant="published", loss=one).fit()
-            for one in ("huber", "least_squares")
+            on(model, spoilt, variant="published", loss=loss).fit()
+            for loss in ("huber", "least_squares")
         )
         return [fit.summary().estimate.filter(regex="^(?!level)").dropna() for fit in fits]
 

@@ -89,6 +89,6 @@ def test_the_ontario_portals_file_is_read_as_it_is(tmp_path):
         text + text.replace("34021", "35125").replace("43.78", "43.70")
     )
     model = eb.ChangePoint(eb.read_monitors(tmp_path / "two.csv"), daily="max_8h", transform="log")
-    assert model.network.stations["lat"].values.tolist() == [43.78047, 43.70047]
+    assert model.data.stations["lat"].values.tolist() == [43.78047, 43.70047]
     assert "share a date (9/13/2021)" in model.notes[0]
-    assert model.network.readings.sel(time="2021-01-01")[0] == plain.loc[0, "H13":"H20"].mean()
+    assert model.data.readings.sel(time="2021-01-01")[0] == plain.loc[0, "H13":"H20"].mean()

@@ -48,7 +48,7 @@ def test_a_plot_draws_on_the_axes_that_it_is_given_and_no_other(saved):
     for name, plot in plots.items():
         figure = Figure()
         other, ax = figure.subplots(1, 2)
-        arguments = [saved.model.network.ids[0]] if name == "plot_station" else []
+        arguments = [saved.model.data.ids[0]] if name == "plot_station" else []
         assert plot(*arguments, ax=ax) is figure, name
         assert ax.has_data() and not other.has_data(), name
         assert not figure.legends and not figure.get_suptitle(), name

@@ -1,6 +1,5 @@
 """Cuts the calendar into periods: one season of one year, which may run over New Year."""
 
-import re
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -8,88 +7,74 @@ import numpy as np
 import pandas as pd
 
 from envbayes.data.core.errors import InputError
+from envbayes.models.changepoint.options.seasons import Seasons, seasonal_year
 
-type Seasons = dict[str, str | tuple[str, str]]
-
-USUAL: Seasons = {"winter": "12-01", "spring": "03-01", "summer": "06-01", "autumn": "09-01"}
-PUBLISHED: Seasons = {"winter": "11-02", "spring": "03-31", "summer": "06-01", "autumn": "09-01"}
-SHORTEST = 10  # days of a season, and so the longest autoregression
-LEAP_YEAR = pd.date_range("2000-01-01", "2000-12-31")
-LEAP_DAY = 59
-
-
-def season_of_day(seasons: Seasons) -> tuple[np.ndarray, np.ndarray]:
-    """For each day of a leap year, its season's number or -1, and the days since that began."""
-    if not seasons:
-        raise InputError('give at least one season, as in { year = "01-01" }.')
-    spans = [[*map(_day, np.atleast_1d(span))] for span in seasons.values()]
-    starts, owner, since = (
-        np.array([span[0] for span in spans]),
-        np.full(366, -1),
-        np.zeros(366, int),
-    )
-    for number, (name, (first, *last)) in enumerate(zip(seasons, spans, strict=True)):
-        # A season that ends on 28 February keeps the leap day, unless another starts on it.
-        end = [day + (day == LEAP_DAY - 1 and LEAP_DAY not in starts) for day in last]
-        length = ((end[0] - first) if end else ((starts - first - 1) % 366).min()) % 366 + 1
-        days = (first + np.arange(length)) % 366
-        if (other := owner[days].max()) >= 0:
-            raise InputError(f"'{[*seasons][other]}' and '{name}' overlap. Give a day one season.")
-        if length <= SHORTEST:
-            raise InputError(f"'{name}' has {length} days. Give it more than {SHORTEST}.")
-        owner[days], since[days] = number, np.arange(length)
-    return owner, since
-
-
-def _day(text: str) -> int:
-    found = re.fullmatch(r"(\d\d?)-(\d\d?)", text)
-    month, day = map(int, found.groups()) if found else (0, 0)
-    if not len(at := np.flatnonzero((LEAP_YEAR.month == month) & (LEAP_YEAR.day == day))):
-        raise InputError(f"'{text}' is no day of the year. Write the month first, as in \"11-02\".")
-    return int(at[0])
+MARGIN = pd.Timedelta(days=370)  # holds the rest of the first and last periods
 
 
 @dataclass(frozen=True)
 class Calendar:
-    """The days that are modelled. `periods` has a `season`, `start`, `end` and `number`."""
+    """The days that are modelled.
+
+    Attributes
+    ----------
+    days
+        Their dates, in order. There may be breaks between periods.
+    period
+        (n_days,): each day's row of `periods`.
+    angle
+        (n_days,): the phase of the cycle, which makes one turn over each period.
+    periods
+        By first day, each period's `season`, `start` and `end`, and a `number` that also counts
+        the periods that are skipped.
+    """
 
     days: pd.DatetimeIndex
     period: np.ndarray
-    angle: np.ndarray  # a turn over each season
+    angle: np.ndarray
     periods: pd.DataFrame
 
     @cached_property
     def season(self) -> np.ndarray:
+        """(n_days,): the index of each day's season."""
         return self.periods.season.cat.codes.to_numpy(int)[self.period]
 
     @cached_property
     def basis(self) -> np.ndarray:
+        """(n_days, 3): one, and the sine and the cosine of `angle`."""
         return np.column_stack([np.ones(len(self.days)), np.sin(self.angle), np.cos(self.angle)])
 
     @cached_property
     def history(self) -> np.ndarray:
-        """How many days just before each are modelled too."""
-        at = np.arange(len(self.days))
-        fresh = np.append(True, np.diff(self.days) > np.timedelta64(1, "D"))
-        return at - np.maximum.accumulate(at * fresh)
+        """(n_days,): how many of the days just before each are modelled too."""
+        index = np.arange(len(self.days))
+        follows_break = np.append(True, np.diff(self.days) > np.timedelta64(1, "D"))
+        return index - np.maximum.accumulate(np.where(follows_break, index, 0))
 
 
-def cut(seen: pd.DatetimeIndex, seasons: Seasons) -> Calendar:
-    """From the first day seen to the last, without the periods in which none was."""
-    owner, since = season_of_day(seasons)
-    margin = pd.Timedelta(days=370)
-    days = pd.date_range(seen[0] - margin, seen[-1] + margin, unit="s")
-    slot = days.dayofyear.to_numpy() - 1 + (~days.is_leap_year & (days.month > 2))
-    days, slot = days[owner[slot] >= 0], slot[owner[slot] >= 0]
-    number = np.cumsum(np.append(True, (np.diff(owner[slot]) != 0) | (np.diff(since[slot]) < 0)))
-    runs = pd.Series(days).groupby(number)
-    angle = 2 * np.pi * (runs.cumcount() + 1) / runs.transform("size")
-    kept = np.isin(number, number[days.isin(seen)]) & (days >= seen[0]) & (days <= seen[-1])
+def build_calendar(observed_days: pd.DatetimeIndex, seasons: Seasons) -> Calendar:
+    """The calendar from the first observed day to the last, less the periods that have none."""
+    year = seasonal_year(seasons)
+    days = pd.date_range(observed_days[0] - MARGIN, observed_days[-1] + MARGIN, unit="s")
+    day_of_leap_year = days.day_of_year.to_numpy() - 1 + (~days.is_leap_year & (days.month > 2))
+    in_season = year.season[day_of_leap_year] >= 0
+    days = days[in_season]
+    season = year.season[day_of_leap_year[in_season]]
+    elapsed = year.elapsed[day_of_leap_year[in_season]]
+
+    # A season that follows itself, as a single one does, shows only in `elapsed`.
+    starts_period = np.append(True, (np.diff(season) != 0) | (np.diff(elapsed) < 0))
+    number = np.cumsum(starts_period)
+    by_period = pd.Series(days).groupby(number)
+    angle = 2 * np.pi * (by_period.cumcount() + 1) / by_period.transform("size")
+
+    in_record = (days >= observed_days[0]) & (days <= observed_days[-1])
+    kept = np.isin(number, number[days.isin(observed_days)]) & in_record
     if not kept.any():
         raise InputError("options.seasons: no reading falls in them. Widen them.")
     period, numbers = pd.factorize(number[kept])
-    periods = runs.agg(start="first", end="last").loc[numbers]
-    names = np.array([*seasons])[pd.Series(owner[slot]).groupby(number).first()[numbers]]
-    periods.insert(0, "season", pd.Categorical(names, [one for one in seasons if one in names]))
+    periods = by_period.agg(start="first", end="last").loc[numbers]
+    names = np.array(list(seasons))[pd.Series(season).groupby(number).first()[numbers]]
+    periods.insert(0, "season", pd.Categorical(names, [name for name in seasons if name in names]))
     periods = periods.assign(number=numbers).set_axis(periods.start.dt.strftime("%Y-%m-%d"))
     return Calendar(days[kept], period, angle.to_numpy()[kept], periods.rename_axis("period"))

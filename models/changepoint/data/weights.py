@@ -1,11 +1,8 @@
-"""The stations' positions and types, and the weights between them."""
+"""The spatial weights W between stations, from their positions or a table of neighbours."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, Any
+from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 from scipy import sparse
 from scipy.spatial import KDTree
@@ -13,98 +10,94 @@ from scipy.spatial import KDTree
 from envbayes.data.core.errors import InputError, listing
 from envbayes.data.core.sources import POSITIONS
 from envbayes.data.space.neighbours import SLACK, as_points, chord
-from envbayes.data.tables.frames import AXES, as_table, read_positions
+from envbayes.models.changepoint.options.settings import ChangePointOptions
 
-if TYPE_CHECKING:
-    from envbayes.models.changepoint.options.settings import ChangePointOptions, StationColumns
-
-NEAREST = 4
+DEFAULT_N_NEIGHBOURS = 4
 
 
-def as_stations(given: Any, columns: StationColumns) -> xr.Dataset:
-    """Over `station`: any `type`, and any `lon` and `lat` or `x` and `y`."""
-    if isinstance(given, xr.Dataset):
-        return given
-    table = as_table(given, "stations")[0]
-    roles, ids = columns.find(table, [POSITIONS]), table.text(columns.station)
-    table.reject(pd.Index(ids).duplicated(), columns.station, "is listed twice", "List it once.")
-    table = table.naming(ids, "station")
-    positions = read_positions(table, roles)
-    found = {role: positions[roles[role]] for role in AXES if role in roles}
-    if "type" in roles:
-        types = pd.Series(table.words(roles["type"]))
-        table.reject(types == "", roles["type"], "should hold a type", "Fill it in.")
-        found["type"] = types.groupby(types.str.casefold()).transform("first").to_numpy(str)
-    variables = {role: ("station", values) for role, values in found.items()}
-    return xr.Dataset(variables, {"station": ids.astype(str)})
+class Positions(NamedTuple):
+    """The stations' coordinates, which are longitudes and latitudes if `geographic`."""
+
+    x: np.ndarray
+    y: np.ndarray
+    geographic: bool
 
 
-def as_weights(
-    given: Any, station: str = "station", neighbour: str = "neighbour", weight: str | None = None
-) -> xr.Dataset:
-    """From a table of pairs, or a square data frame with a row for each station's weights."""
-    if isinstance(given, xr.Dataset):
-        return given
-    if isinstance(given, pd.DataFrame) and {*given.index} == {*given.columns}:
-        given = given.rename_axis(index=station, columns=neighbour).stack().to_frame("weight")
-    table = as_table(given, "weights")[0]
-    ends = {"first": table.text(station), "second": table.text(neighbour)}
-    values = np.ones(len(table.cells))
-    if weight or table.has("weight"):
-        values = table.numbers(weight := weight or "weight")
-        table.reject(~(values >= 0), weight, "is no weight", "Give a number from 0 up.")
-    own = (ends["first"] == ends["second"]) & (values > 0)
-    table.reject(own, neighbour, "is its own neighbour", "Remove that weight.")
-    table.reject(pd.DataFrame(ends).duplicated(), neighbour, "repeats a pair", "List it once.")
-    columns = {name: ids.astype(str) for name, ids in ends.items()} | {"weight": values}
-    return xr.Dataset({name: ("pair", one[values > 0]) for name, one in columns.items()})
+class _Pairs(NamedTuple):
+    """The indices of stations and of their neighbours, with weights that are not yet scaled."""
+
+    station: np.ndarray
+    neighbour: np.ndarray
+    weight: np.ndarray
 
 
-def positions(stations: xr.Dataset) -> tuple[np.ndarray, np.ndarray, bool] | None:
-    """The two coordinates, and whether they are degrees."""
+def station_positions(stations: xr.Dataset) -> Positions | None:
+    """The positions in a table of stations, if it has any."""
     for x, y in POSITIONS:
         if x in stations:
-            return stations[x].to_numpy(), stations[y].to_numpy(), x == "lon"
+            return Positions(stations[x].to_numpy(), stations[y].to_numpy(), x == "lon")
     return None
 
 
 def spatial_weights(
-    stations: xr.Dataset, given: xr.Dataset | None, options: ChangePointOptions
+    stations: xr.Dataset, neighbours: xr.Dataset | None, options: ChangePointOptions
 ) -> sparse.csr_array:
-    """Each row sums to one, but for that of a station that stands alone."""
+    """W, of (n_stations, n_stations). Each row sums to one, unless there is only one station."""
     ids = stations.indexes["station"]
     if len(ids) == 1:
         return sparse.csr_array((1, 1))
-    if given is not None:
-        rows, columns = (ids.get_indexer(given[end].values) for end in ("first", "second"))
-        kept = (rows >= 0) & (columns >= 0)
-        rows, columns, values = rows[kept], columns[kept], given["weight"].values[kept]
-        fix = "Add them to the weights."
-    elif found := positions(stations):
-        rows, columns, values = _by_distance(as_points(*found), found[2], options)
+    positions = station_positions(stations)
+    if neighbours is not None:
+        first = ids.get_indexer(neighbours["first"].values)
+        second = ids.get_indexer(neighbours["second"].values)
+        kept = (first >= 0) & (second >= 0)
+        pairs = _Pairs(first[kept], second[kept], neighbours["weight"].values[kept])
+        fix = "Add them to `neighbours`."
+    elif positions:
+        pairs = _pairs_by_distance(positions, options)
         fix = "Raise `neighbour_distance`, or use `n_neighbours`."
     else:
-        raise InputError("stations: give their positions (lon and lat, or x and y), or weights.")
-    totals = np.bincount(rows, values, len(ids))
-    if len(alone := ids[totals == 0]):
-        raise InputError(f"stations {listing(alone)} have no neighbour in their network. {fix}")
-    return sparse.csr_array((values / totals[rows], (rows, columns)), (len(ids),) * 2)
+        raise InputError(
+            "stations: give their positions (lon and lat, or x and y), or `neighbours`."
+        )
+    totals = np.bincount(pairs.station, pairs.weight, len(ids))
+    isolated = ids[totals == 0]
+    if len(isolated):
+        raise InputError(f"stations {listing(isolated)} have no neighbour in their network. {fix}")
+    scaled = pairs.weight / totals[pairs.station]
+    return sparse.csr_array((scaled, (pairs.station, pairs.neighbour)), (len(ids), len(ids)))
 
 
-def _by_distance(
-    points: np.ndarray, geographic: bool, options: ChangePointOptions
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def weights_within(
+    groups: list[np.ndarray],
+    stations: xr.Dataset,
+    neighbours: xr.Dataset | None,
+    options: ChangePointOptions,
+) -> sparse.csr_array:
+    """W, with no weight between `groups`, which hold the index of every station once."""
+    blocks = [
+        spatial_weights(stations.isel(station=group), neighbours, options) for group in groups
+    ]
+    station_order = np.argsort(np.concatenate(groups))
+    return sparse.block_diag(blocks, "csr")[station_order][:, station_order]
+
+
+def _pairs_by_distance(positions: Positions, options: ChangePointOptions) -> _Pairs:
+    points = as_points(*positions)
     tree = KDTree(points)
     if options.neighbour_distance:
-        reach = chord(options.neighbour_distance, geographic)
+        radius = chord(options.neighbour_distance, positions.geographic)
     else:  # stations that tie for the last place are all taken, so their order cannot matter
-        count = min(options.n_neighbours or NEAREST, len(points) - 1)
-        reach = tree.query(points, count + 1)[0][:, -1]
-    found = tree.query_ball_point(points, reach * SLACK)
-    rows, columns = np.repeat(np.arange(len(points)), [*map(len, found)]), np.concatenate(found)
-    rows, columns = rows[rows != columns], columns[rows != columns]
+        count = min(options.n_neighbours or DEFAULT_N_NEIGHBOURS, len(points) - 1)
+        distances, _ = tree.query(points, count + 1)
+        radius = distances[:, -1]
+    nearby = tree.query_ball_point(points, radius * SLACK)
+    station = np.repeat(np.arange(len(points)), [len(indices) for indices in nearby])
+    neighbour = np.concatenate(nearby)
+    distinct = station != neighbour
+    station, neighbour = station[distinct], neighbour[distinct]
     if not options.neighbour_distance:
-        return rows, columns, np.ones(len(rows))
+        return _Pairs(station, neighbour, np.ones(len(station)))
+    distance = np.linalg.norm(points[station] - points[neighbour], axis=1)
     # Two monitors at one site would otherwise have all of each other's weight.
-    apart = np.linalg.norm(points[rows] - points[columns], axis=1)
-    return rows, columns, 1 / apart.clip(min=reach / 100)
+    return _Pairs(station, neighbour, 1 / distance.clip(min=radius / 100))

@@ -1,153 +1,228 @@
-"""The EM-type algorithm of Sun and Wu (2018), with least squares or Huber's loss."""
+"""The EM-type algorithm of Sun and Wu (2018), with least squares or Huber's loss.
 
-import time
+Each area is a model of its own, in which the autoregression is on the readings themselves:
+
+    u[t]      = y[t] - intercept[p] - sine[p] * sin(angle[t]) - cosine[s] * cos(angle[t])
+                - (1 - sum(gamma)) * type_effect - sum over lags l of gamma[l] * y[t - l]
+    errors[t] = (I - rho * W) @ u[t]
+
+for day t of period p and season s. The areas share only the effects of the station types.
+"""
 
 import numpy as np
 import xarray as xr
 from scipy import linalg, optimize, sparse
 
 from envbayes.models.changepoint import graph
-from envbayes.models.changepoint.data.network import Network
-from envbayes.models.changepoint.options import settings as names
+from envbayes.models.changepoint.data.network import ChangePointData
+from envbayes.models.changepoint.options import parameters as names
+from envbayes.models.changepoint.prediction.errors import MAD_TO_SD
 from envbayes.models.changepoint.published import em_kernels
 from envbayes.models.changepoint.sampler import kernels
 from envbayes.models.changepoint.sampler.directions import compressed
 
-HUBER = 1.345
-MAD_TO_SD = 1.4826
-TOLERANCE, MAX_ITERATIONS = 1e-4, 1000  # the first is in the readings' sds
+HUBER_THRESHOLD = 1.345  # in robust sds
+TOLERANCE = 1e-4  # in the readings' sds
+MAX_ITERATIONS = 1000
+MAX_RHO = 0.99
 DAMPING = 1e-6  # holds still a coefficient that has no data, and changes no solution
 
 
-class Area:
-    """One area's model, on standardised readings. `theta` is each period's intercept and sine,
-    each season's cosine, and then the autoregression.
+class AreaEM:
+    """The state of the algorithm in one area, on standardised readings.
+
+    Parameters
+    ----------
+    data
+        The network, whose weights stay within its areas.
+    area
+        The area's index.
+    filled
+        (n_days, n_stations): the whole network's standardised readings, with the gaps filled.
+
+    Attributes
+    ----------
+    coefficients
+        Each period's intercept, each period's sine, each season's cosine, and then gamma.
+    design
+        (n_days, n_seasonal): what multiplies the coefficients before gamma.
+    loss_weights
+        (n_days, n_members): each reading's weight in reweighted least squares. It is zero on days
+        that lack a lag.
     """
 
-    def __init__(self, network: Network, number: int, filled: np.ndarray) -> None:
-        calendar, self.at = network.calendar, network.members(number)
-        self.order, self.robust = network.options.order, network.options.loss != "least_squares"
-        self.y, self.seen = (
-            np.ascontiguousarray(one[:, self.at]) for one in (filled, network.seen)
+    def __init__(self, data: ChangePointData, area: int, filled: np.ndarray) -> None:
+        calendar = data.calendar
+        self.members = data.members(area)
+        self.order = data.options.order
+        self.robust = data.options.loss != "least_squares"
+        self.history = calendar.history
+        self.y = np.ascontiguousarray(filled[:, self.members])
+        self.seen = np.ascontiguousarray(data.seen[:, self.members])
+        weights = data.weights[self.members][:, self.members]
+        self.weights = compressed(weights)
+        self.eigenvalues = np.linalg.eigvals(weights.toarray())
+
+        n_periods = len(calendar.periods)
+        columns = np.column_stack(
+            [calendar.period, n_periods + calendar.period, 2 * n_periods + calendar.season]
         )
-        weights, self.history = network.weights[self.at][:, self.at], calendar.history
-        self.weights, self.roots = compressed(weights), np.linalg.eigvals(weights.toarray())
-        n = len(calendar.periods)
-        columns = np.column_stack([calendar.period, n + calendar.period, 2 * n + calendar.season])
-        rows = np.arange(len(self.y)).repeat(3)
+        rows = np.arange(len(self.y)).repeat(kernels.N_BASIS)
         self.design = sparse.csr_array((calendar.basis.ravel(), (rows, columns.ravel())))
-        self.theta = np.zeros(self.design.shape[1] + self.order)
-        self.rho, self.scale = 0.5 * (len(self.at) > 1), 1.0
-        self.departures, self.trust = np.zeros(self.y.shape), np.ones(self.y.shape)
-        self.trust[self.history < self.order] = 0
+
+        self.coefficients = np.zeros(self.design.shape[1] + self.order)
+        self.rho = 0.5 if len(self.members) > 1 else 0.0
+        self.scale = 1.0
+        self.departures = np.zeros(self.y.shape)
+        self.loss_weights = np.ones(self.y.shape)
+        self.loss_weights[self.history < self.order] = 0
+
+    @property
+    def seasonal_coefficients(self) -> np.ndarray:
+        """The intercepts, sines and cosines."""
+        return self.coefficients[: self.design.shape[1]]
 
     @property
     def gamma(self) -> np.ndarray:
-        return self.theta[self.design.shape[1] :]
+        """(order,): the autoregressive coefficients."""
+        return self.coefficients[self.design.shape[1] :]
 
-    @property
-    def daily(self) -> np.ndarray:
-        return self.design @ self.theta[: self.design.shape[1]]
-
-    def expect(self, means: np.ndarray) -> None:
-        terms = self.daily, self._offsets(means), self.gamma, self.rho, self.weights, self.history
-        em_kernels.expect(self.y, self.departures, self.seen, *terms)
-
-    def maximise(self, means: np.ndarray) -> None:
-        """One step of reweighted least squares for the coefficients, and then one for rho."""
-        trust, plain = self.trust, self.design * (1 - self.rho)
-        filtered, offsets = self.y - self.rho * self._near(self.y), self._offsets(means)
-        target = filtered - (offsets - self.rho * self._near(offsets[None]))
-        series = [*(np.roll(filtered, lag + 1, 0) for lag in range(self.order)), target]
-        weighted = [trust * one for one in series]
-        across = plain.T @ np.column_stack([one.sum(axis=1) for one in weighted])
-        products = np.array([[np.vdot(one, other) for one in weighted] for other in series])
-        seasonal = (plain.T @ (plain * trust.sum(axis=1)[:, None])).toarray()
-        whole = np.block([[seasonal, across], [across.T, products]])
-        gram = whole[:-1, :-1] + DAMPING * np.eye(len(self.theta))
-        self.theta = linalg.cho_solve(
-            linalg.cho_factor(gram), whole[-1, :-1] + DAMPING * self.theta
+    def expect(self, type_effects: np.ndarray) -> None:
+        """The E-step, which fills the gaps in `y`. `type_effects` has one for every station."""
+        em_kernels.expect(
+            self.y,
+            self.departures,
+            self.seen,
+            self.design @ self.seasonal_coefficients,
+            self._offsets(type_effects),
+            self.gamma,
+            self.rho,
+            self.weights,
+            self.history,
         )
 
-        own = self.y - self.daily[:, None] - offsets
+    def maximise(self, type_effects: np.ndarray) -> None:
+        """The M-step: one of reweighted least squares for the coefficients, and one for rho."""
+        offsets = self._offsets(type_effects)
+        self._update_coefficients(offsets)
+        u = self.y - (self.design @ self.seasonal_coefficients)[:, None] - offsets
         for lag, coefficient in enumerate(self.gamma, 1):
-            own -= coefficient * np.roll(self.y, lag, 0)
-        near = self._near(own)
-        if len(self.at) > 1:
-            a, b, c = (
-                np.vdot(trust * one, other)
-                for one, other in [(own, own), (own, near), (near, near)]
-            )
+            u -= coefficient * np.roll(self.y, lag, 0)
+        near = self._neighbour_means(u)
+        if len(self.members) > 1:
+            self._update_rho(u, near)
+        has_all_lags = (self.history >= self.order)[:, None]
+        self.errors = (u - self.rho * near) * has_all_lags
+        self._update_scale()
 
-            def loss(rho: float) -> float:
-                return (
-                    np.log(a - 2 * rho * b + rho**2 * c) / 2
-                    - np.log(abs(1 - rho * self.roots)).mean()
-                )
+    def _update_coefficients(self, offsets: np.ndarray) -> None:
+        # Rows of W sum to one, so the spatial filter only scales what all stations share.
+        design = self.design * (1 - self.rho)
+        filtered = self.y - self.rho * self._neighbour_means(self.y)
+        response = filtered - (offsets - self.rho * self._neighbour_means(offsets[None]))
+        fields = [np.roll(filtered, lag, 0) for lag in range(1, self.order + 1)]
+        fields.append(response)
+        weighted = [self.loss_weights * field for field in fields]
 
-            self.rho = optimize.minimize_scalar(
-                loss, bounds=(-0.99, 0.99), options={"xatol": 1e-7}
-            ).x
-        self.errors = (own - self.rho * near) * (self.history >= self.order)[:, None]
-        sizes = abs(self.errors[self.seen & (trust > 0)])
-        self.scale = MAD_TO_SD * np.median(sizes) if self.robust else np.sqrt((sizes**2).mean())
-        if self.robust and self.scale > 0:
-            self.trust = (trust > 0) / np.maximum(abs(self.errors) / (HUBER * self.scale), 1)
+        # Weighted cross-products of the design, the lags and, in the last row, the response.
+        design_design = (design.T @ (design * self.loss_weights.sum(axis=1)[:, None])).toarray()
+        design_field = design.T @ np.column_stack([field.sum(axis=1) for field in weighted])
+        field_field = np.array([[np.vdot(left, right) for left in weighted] for right in fields])
+        products = np.block([[design_design, design_field], [design_field.T, field_field]])
+        gram = products[:-1, :-1] + DAMPING * np.eye(len(self.coefficients))
+        score = products[-1, :-1] + DAMPING * self.coefficients
+        self.coefficients = linalg.cho_solve(linalg.cho_factor(gram), score)
 
-    def _offsets(self, means: np.ndarray) -> np.ndarray:
-        return means[self.at] * (1 - self.gamma.sum())
+    def _update_rho(self, u: np.ndarray, near: np.ndarray) -> None:
+        """Maximise the normal likelihood, with its determinant and its scale profiled out."""
+        u_u = np.vdot(self.loss_weights * u, u)
+        u_near = np.vdot(self.loss_weights * u, near)
+        near_near = np.vdot(self.loss_weights * near, near)
 
-    def _near(self, values: np.ndarray) -> np.ndarray:
-        kernels.neighbour_means(values, self.weights, near := np.empty(values.shape))
+        def loss(rho: float) -> float:
+            sum_of_squares = u_u - 2 * rho * u_near + rho**2 * near_near
+            return np.log(sum_of_squares) / 2 - np.log(abs(1 - rho * self.eigenvalues)).mean()
+
+        bounds = -MAX_RHO, MAX_RHO
+        self.rho = optimize.minimize_scalar(loss, bounds=bounds, options={"xatol": 1e-7}).x
+
+    def _update_scale(self) -> None:
+        """Measure the errors and, under Huber's loss, give the large ones less weight."""
+        counted = self.loss_weights > 0
+        sizes = abs(self.errors[self.seen & counted])
+        if not self.robust:
+            self.scale = np.sqrt((sizes**2).mean())
+            return
+        self.scale = MAD_TO_SD * np.median(sizes)
+        if self.scale > 0:
+            excess = abs(self.errors) / (HUBER_THRESHOLD * self.scale)
+            self.loss_weights = counted / np.maximum(excess, 1)
+
+    def _offsets(self, type_effects: np.ndarray) -> np.ndarray:
+        return type_effects[self.members] * (1 - self.gamma.sum())
+
+    def _neighbour_means(self, values: np.ndarray) -> np.ndarray:
+        near = np.empty(values.shape)
+        kernels.neighbour_means(values, self.weights, near)
         return near
 
 
-def estimate(network: Network) -> xr.DataTree:
-    """The group `estimate`, in the transformed readings' units, and the field at that point."""
-    started, filled = time.perf_counter(), (network.rough_filling() - network.centre) / network.sd
-    areas = [Area(network, number, filled) for number in range(len(network.areas))]
-    kinds = network.type if network.types else np.zeros(len(network.ids), int)
-    last, moved, iterations = np.zeros(1), np.inf, 0
+def estimate(data: ChangePointData) -> xr.DataTree:
+    """Run the algorithm. Return the group `estimate`, and the `field` at that point."""
+    filled = (data.rough_filling() - data.centre) / data.sd
+    areas = [AreaEM(data, area, filled) for area in range(len(data.areas))]
+    types = data.type_index
+    previous = np.zeros(1)
+    moved = np.inf
+    iterations = 0
     while moved > TOLERANCE and iterations < MAX_ITERATIONS:
-        effects = np.bincount(kinds, filled.mean(axis=0)) / np.bincount(kinds) - filled.mean()
+        type_effects = np.bincount(types, filled.mean(axis=0)) / np.bincount(types) - filled.mean()
         for area in areas:
-            area.maximise(effects[kinds])
-            area.expect(effects[kinds])
-            filled[:, area.at] = area.y
-        now = np.concatenate([[*area.theta, area.rho] for area in areas])
-        last, moved, iterations = now, abs(now - last).max(), iterations + 1
+            area.maximise(type_effects[types])
+            area.expect(type_effects[types])
+            filled[:, area.members] = area.y
+        current = np.concatenate([[*area.coefficients, area.rho] for area in areas])
+        moved = abs(current - previous).max()
+        previous = current
+        iterations += 1
 
-    n, sd, dims = len(network.calendar.periods), network.sd, graph.dimensions(network)
-    theta = np.array([area.theta[: area.design.shape[1]] for area in areas]) * sd
-    intercept, sine, cosine = np.split(theta, [n, 2 * n], axis=1)
-    gamma, known = np.array([area.gamma for area in areas]), np.where(network.counts, 1, np.nan)
-    kept = 1 - gamma.sum(axis=1, keepdims=True)
-    intercept = (intercept + network.centre * kept) * known
-    found = {
-        "intercept": (dims[names.LEVEL], intercept),
-        names.LEVEL: (
-            dims[names.LEVEL],
-            intercept / kept + (sd * effects[kinds] @ network.shares)[:, None],
-        ),
-        names.SINE: (dims[names.SINE], sine * known),
-        names.COSINE: (dims[names.COSINE], cosine),
-        names.RHO: ("area", [area.rho for area in areas]),
-        names.SIGMA: ("area", [sd * area.scale for area in areas]),
-    }
-    found |= {names.GAMMA: (("area", "lag"), gamma)} if gamma.size else {}
-    found |= {names.TYPE: ("type", sd * effects)} if network.types else {}
-    attrs = {
-        "sampling_time": time.perf_counter() - started,
-        "iterations": iterations,
-        "moved": moved,
-    }
-    point = xr.Dataset(found, attrs=attrs)
-    point = point.assign_coords(
-        {k: v for k, v in graph.coordinates(network).items() if k in point.dims}
-    )
+    point = _estimate_group(data, areas, type_effects)
+    point = point.assign_attrs(iterations=iterations, moved=moved)
     errors = np.empty(filled.shape, np.float32)
     for area in areas:
-        errors[:, area.at] = sd * area.errors
-    gaps = network.centre + sd * filled[~network.seen]
+        errors[:, area.members] = data.sd * area.errors
+    gaps = data.centre + data.sd * filled[~data.seen]
     field = xr.Dataset({"mean": ("gap", gaps), "errors": (("day", "site"), errors)})
     return xr.DataTree.from_dict({"estimate": point, "field": field})
+
+
+def _estimate_group(
+    data: ChangePointData, areas: list[AreaEM], type_effects: np.ndarray
+) -> xr.Dataset:
+    """The estimates in the transformed readings' units. A period with no readings has NaN."""
+    n_periods = len(data.calendar.periods)
+    seasonal = np.array([area.seasonal_coefficients for area in areas]) * data.sd
+    intercept, sine, cosine = np.split(seasonal, [n_periods, 2 * n_periods], axis=1)
+    gamma = np.array([area.gamma for area in areas])
+    intercept_per_level = 1 - gamma.sum(axis=1, keepdims=True)
+    intercept = np.where(data.counts, intercept + data.centre * intercept_per_level, np.nan)
+    mean_type_effect = data.sd * type_effects[data.type_index] @ data.area_averaging
+    level = intercept / intercept_per_level + mean_type_effect[:, None]
+
+    dims = graph.coefficient_dims(data)
+    point = xr.Dataset(
+        {
+            "intercept": (dims[names.LEVEL], intercept),
+            names.LEVEL: (dims[names.LEVEL], level),
+            names.SINE: (dims[names.SINE], np.where(data.counts, sine, np.nan)),
+            names.COSINE: (dims[names.COSINE], cosine),
+            names.RHO: ("area", [area.rho for area in areas]),
+            names.SIGMA: ("area", [data.sd * area.scale for area in areas]),
+        }
+    )
+    if gamma.size:
+        point[names.GAMMA] = ("area", "lag"), gamma
+    if data.types:
+        point[names.TYPE] = "type", data.sd * type_effects
+    coords = graph.coordinates(data)
+    return point.assign_coords({dim: coords[dim] for dim in coords if dim in point.dims})

@@ -6,53 +6,74 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
-from envbayes.inference.core.fit import PointFit
+from envbayes.inference.core.result import PointEstimate
 from envbayes.inference.diagnostics.checks import Check
 from envbayes.inference.diagnostics.summary import element_names
-from envbayes.models.changepoint.options.settings import GAMMA, LEVEL, RHO, SINE
-from envbayes.models.changepoint.published import em
-from envbayes.models.changepoint.results.base import Findings
+from envbayes.models.changepoint import narrative
+from envbayes.models.changepoint.options.parameters import GAMMA, LEVEL, RHO, SINE
+from envbayes.models.changepoint.prediction.errors import MAD_TO_SD, Dependence
+from envbayes.models.changepoint.published.em import TOLERANCE
+from envbayes.models.changepoint.results.base import ChangePointResult
+from envbayes.models.changepoint.sampler.estimator import NetworkModel
 
 
 def pelt(series: pd.Series, penalty: float | None) -> pd.DataFrame:
     """Shifts in the mean, with the noise's sd taken robustly from successive differences."""
-    import ruptures  # only this variant waits for it
+    import ruptures  # slow to import, and only this method needs it
 
     steps = series.diff().dropna()
-    sd = em.MAD_TO_SD * (steps - steps.median()).abs().median() / np.sqrt(2) or 1.0
+    sd = MAD_TO_SD * (steps - steps.median()).abs().median() / np.sqrt(2) or 1.0
     search = ruptures.Pelt(model="l2", min_size=2, jump=1).fit(series.to_numpy() / sd)
     starts = search.predict(pen=penalty or 3 * np.log(len(series)))[:-1]
-    means = [part.mean() for part in np.split(series.to_numpy(), starts)]
+    means = [segment.mean() for segment in np.split(series.to_numpy(), starts)]
     return pd.DataFrame(
         {"date": series.index[starts], "probability": np.nan, "shift": np.diff(means)}
     )
 
 
-class ChangePointEstimate(PointFit, Findings):
+class ChangePointEstimate(ChangePointResult, PointEstimate[NetworkModel]):
+    """The point estimate of the method "em". It has no probabilities or intervals."""
+
     def slope_changes(self) -> pd.DataFrame:
-        """Change points in the difference of the sine's coefficients."""
-        return self._found[SINE].drop(columns="probability")
+        """Tabulate the change points in the difference of the sine's coefficients.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The `date` and `shift` of each.
+        """
+        return self._pelt_changes[SINE].drop(columns="probability")
+
+    def build_summary(self, prob: float) -> pd.DataFrame:
+        estimates = [
+            pd.Series(variable.values.ravel(), element_names(variable))
+            for variable in self._estimate.values()
+        ]
+        return pd.concat(estimates).to_frame("estimate").rename_axis("parameter")
 
     def sampler_checks(self) -> list[Check]:
         attrs = self._estimate.attrs
         detail = (
             f"After {attrs['iterations']} iterations the estimates moved by {attrs['moved']:.1g} "
-            f"sds; that should be at most {em.TOLERANCE}."
+            f"sds; that should be at most {TOLERANCE}."
         )
-        advice = "Leave out seasons with very few readings, or use the default variant."
-        return [Check("em_converged", bool(attrs["moved"] <= em.TOLERANCE), detail, advice)]
+        alternative = 'method = "bayes"' if self.model.options.method else "the default variant"
+        advice = f"Leave out seasons with very few readings, or use {alternative}."
+        return [Check("em_converged", bool(attrs["moved"] <= TOLERANCE), detail, advice)]
 
     def model_results(self) -> dict[str, Any]:
-        network, (rho, gamma) = self.model.network, self._dependence()
-        share = network.counts.sum(axis=1) / network.counts.sum()
+        data = self.model.data
+        rho, gamma = self._dependence()
+        share_of_readings = data.counts.sum(axis=1) / data.counts.sum()
         return super().model_results() | {
             "slope_changes": self.slope_changes().to_dict("records"),
-            RHO: {"mean": float(share @ rho), "sd": None},
-            GAMMA: (share @ gamma).tolist(),
+            RHO: {"mean": float(share_of_readings @ rho), "sd": None},
+            GAMMA: (share_of_readings @ gamma).tolist(),
             "areas": {
-                name: {RHO: rho[n], GAMMA: gamma[n].tolist()}
-                for n, name in enumerate(network.areas)
+                name: {RHO: rho[area], GAMMA: gamma[area].tolist()}
+                for area, name in enumerate(data.areas)
             },
         }
 
@@ -64,32 +85,32 @@ class ChangePointEstimate(PointFit, Findings):
         return self.idata["estimate"].to_dataset()
 
     @cached_property
-    def _summary(self) -> pd.DataFrame:
-        parts = (pd.Series(v.values.ravel(), element_names(v)) for v in self._estimate.values())
-        return pd.concat(parts).to_frame("estimate").rename_axis("parameter")
+    def _pelt_changes(self) -> dict[str, pd.DataFrame]:
+        """The change points in the differences of the levels, and in those of the sines."""
+        data = self.model.data
+        changes = {}
+        for name in (LEVEL, SINE):
+            difference = data.contrast @ self._estimate[name].to_pandas()
+            changes[name] = pelt(difference[data.usable], data.options.penalty)
+        return changes
 
     @property
-    def _levels(self) -> np.ndarray:
+    def _level_draws(self) -> np.ndarray:
         return self._estimate[LEVEL].to_numpy()[None]
 
-    @cached_property
-    def _found(self) -> dict[str, pd.DataFrame]:
-        network = self.model.network
-        return {
-            name: pelt(
-                (network.contrast @ self._estimate[name].to_pandas())[network.usable],
-                self.model.options.penalty,
-            )
-            for name in (LEVEL, SINE)
-        }
+    def _interval_columns(self, draws: np.ndarray, prob: float) -> dict[str, np.ndarray]:
+        return {}
 
-    def _change_points(self) -> pd.DataFrame:
-        return self._found[LEVEL]
+    def _change_points(self, prob: float) -> pd.DataFrame:
+        return self._pelt_changes[LEVEL]
 
-    def _steps(self, differences: pd.DataFrame) -> dict[str, Any]:
-        runs = differences.index.isin(self._found[LEVEL].date).cumsum()
-        return {"seasonal": 0.0, "fitted": differences["mean"].groupby(runs).transform("mean")}
+    def _step_columns(self, differences: pd.DataFrame) -> dict[str, ArrayLike]:
+        segment = differences.index.isin(self._pelt_changes[LEVEL].date).cumsum()
+        return {"seasonal": 0.0, "fitted": differences["mean"].groupby(segment).transform("mean")}
 
-    def _dependence(self) -> tuple[np.ndarray, np.ndarray]:
+    def _dependence(self) -> Dependence:
         rho = self._estimate[RHO].to_numpy()
-        return rho, np.asarray(self._estimate.get(GAMMA, np.empty((len(rho), 0))))
+        return Dependence(rho, np.asarray(self._estimate.get(GAMMA, np.empty((len(rho), 0)))))
+
+    def _wording(self) -> narrative.Wording:
+        return narrative.em_wording(self.model.data)

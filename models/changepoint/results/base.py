@@ -1,87 +1,140 @@
 """What the posterior and the paper's point estimate both report."""
 
-from __future__ import annotations
-
 from abc import abstractmethod
+from datetime import date
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
 
-from envbayes.data.tables.transforms import BACK
-from envbayes.inference.core.fit import Fit
+from envbayes.inference.core.result import Result
 from envbayes.inference.diagnostics.checks import Check
+from envbayes.inference.diagnostics.summary import DEFAULT_PROB, check_prob
 from envbayes.inference.reporting.report import Report
 from envbayes.models.changepoint import narrative, plots
-from envbayes.models.changepoint.prediction import errors as outliers
+from envbayes.models.changepoint.prediction.errors import (
+    Dependence,
+    autocorrelation_checks,
+    outlier_table,
+)
+from envbayes.models.changepoint.prediction.readings import filled_readings
+from envbayes.models.changepoint.sampler.estimator import NetworkModel
 
-if TYPE_CHECKING:
-    from envbayes.models.changepoint.model import ChangePoint  # noqa: F401
 
-MAX_CORRELATION = 0.2
+class ChangePointResult(Result[NetworkModel]):
+    """A fitted change point model. Levels and shifts are on the transformed readings' scale."""
 
+    def change_points(self, prob: float = DEFAULT_PROB) -> pd.DataFrame:
+        """Tabulate the change points.
 
-class Findings(Fit["ChangePoint"]):
-    """Levels and shifts are on the scale of the transformed readings."""
+        Parameters
+        ----------
+        prob
+            The probability of a posterior's intervals.
 
-    def change_points(self) -> pd.DataFrame:
-        """The first day of each new level, and its shift beside that of the plain means."""
-        table, network = self._change_points(), self.model.network
-        raw = pd.Series(network.contrast @ network.raw_levels(), network.calendar.periods.index)
-        means = raw.groupby(np.searchsorted(table.date.to_numpy(str), raw.index, "right")).mean()
-        return table.assign(raw_shift=np.diff(means))
+        Returns
+        -------
+        pandas.DataFrame
+            The `date` on which each new level starts, its `shift`, and the `raw_shift` of the
+            plain means. A posterior also gives the `probability` of a change within a season of
+            the date, the shift's `lower` and `upper` ends, and the `earliest` and `latest` likely
+            dates.
 
-    def levels(self) -> pd.DataFrame:
-        """Each area's level in each season, beside the plain mean of its readings."""
-        network, parts = self.model.network, []
-        for name, level, raw, counts in zip(
-            network.areas,
-            self._levels.swapaxes(0, 1),
-            network.raw_levels(),
-            network.counts,
-            strict=True,
-        ):
-            part = self._by_period(level).assign(raw=raw, n_readings=counts)
-            parts.append(part.assign(area=name)[["area", *part]][counts > 0])
-        return pd.concat(parts, ignore_index=True)
-
-    def differences(self) -> pd.DataFrame:
-        """Treatment minus control, or a single network's level, with the steps `fitted` to it.
-
-        `seasonal` is the part that recurs each year, which `fitted` leaves out.
+        Examples
+        --------
+        >>> fit.change_points(prob=0.9)
         """
-        network = self.model.network
-        table = self._by_period(network.contrast @ self._levels)
-        table = table.assign(raw=network.contrast @ network.raw_levels())[network.usable]
-        return table.assign(**self._steps(table)).reset_index(drop=True)
+        data = self.model.data
+        table = self._change_points(check_prob(prob))
+        raw = pd.Series(data.contrast @ data.raw_levels(), data.calendar.periods.index)
+        segment = np.searchsorted(table.date.to_numpy(str), raw.index, "right")
+        return table.assign(raw_shift=np.diff(raw.groupby(segment).mean()))
+
+    def levels(self, prob: float = DEFAULT_PROB) -> pd.DataFrame:
+        """Tabulate each area's level in each season in which it has readings.
+
+        Parameters
+        ----------
+        prob
+            The probability of a posterior's intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The `area`, `season`, `start` and `end`; the level's `mean`, with a posterior's `lower`
+            and `upper`; and the `raw` mean of the `n_readings`.
+        """
+        data = self.model.data
+        raw_levels = data.raw_levels()
+        tables = []
+        for area, name in enumerate(data.areas):
+            table = self._by_period(self._level_draws[:, area], prob)
+            table = table.assign(raw=raw_levels[area], n_readings=data.counts[area])
+            table.insert(0, "area", name)
+            tables.append(table[data.counts[area] > 0])
+        return pd.concat(tables, ignore_index=True)
+
+    def differences(self, prob: float = DEFAULT_PROB) -> pd.DataFrame:
+        """Tabulate treatment minus control, or a single network's level, in each season.
+
+        Parameters
+        ----------
+        prob
+            The probability of a posterior's intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The `season`, `start`, `end`, `mean` and `raw`, as in `levels`. `fitted` is the steps,
+            and `seasonal` the part that recurs each year, which `fitted` leaves out. A posterior
+            adds `lower`, `upper` and `probability_odd`, that the season stands out alone.
+        """
+        data = self.model.data
+        table = self._by_period(data.contrast @ self._level_draws, prob)
+        table = table.assign(raw=data.contrast @ data.raw_levels())[data.usable]
+        return table.assign(**self._step_columns(table)).reset_index(drop=True)
 
     def outliers(self) -> pd.DataFrame:
-        """Station-days whose error is over five robust sds, the largest first."""
+        """Tabulate the station-days whose error is over five robust sds, the largest first.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The `station`, `date`, the reading's `value`, and its error's `score` in robust sds.
+        """
         return self._outliers.copy()
 
     def filled(self) -> xr.Dataset:
-        """Every station's daily series in the readings' own units, with its gaps filled."""
-        network, field = self.model.network, self.idata["field"]
-        found = {"observed": network.readings.notnull()}
-        for name, key in {"value": "mean", "lower": "lower", "upper": "upper"}.items():
-            if key in field:
-                values = network.readings.to_numpy().copy()
-                values[~network.seen] = BACK[self.model.options.transform](field[key].to_numpy())
-                found[name] = network.readings.copy(data=values)
-        return xr.Dataset(found)
+        """Give every station's daily series in the readings' own units, with its gaps filled.
 
-    def plot(self) -> Figure:
+        There is no `prob`: of a missing value's draws, only the mean and the 95% ends are stored.
+
+        Returns
+        -------
+        xarray.Dataset
+            Over time and station: the `value`, whether it was `observed`, and a posterior's
+            `lower` and `upper`.
+        """
+        return filled_readings(self.model.data, self.idata["field"].to_dataset())
+
+    def plot(self, *, prob: float = DEFAULT_PROB, ax: Axes | None = None) -> Figure:
         """Draw the main figure, which is that of `plot_difference`.
+
+        Parameters
+        ----------
+        prob, ax
+            As for `plot_difference`.
 
         Returns
         -------
         matplotlib.figure.Figure
         """
-        return self.plot_difference()
+        return self.plot_difference(prob=prob, ax=ax)
 
     def plot_map(self, *, ax: Axes | None = None) -> Figure:
         """Map the stations by area and type, with links between neighbours.
@@ -100,7 +153,7 @@ class Findings(Fit["ChangePoint"]):
         InputError
             If the stations have no positions.
         """
-        return plots.station_map(self.model.network, ax)
+        return plots.station_map(self.model.data, ax)
 
     def plot_coverage(self, *, ax: Axes | None = None) -> Figure:
         """Plot when each station has readings.
@@ -114,13 +167,15 @@ class Findings(Fit["ChangePoint"]):
         -------
         matplotlib.figure.Figure
         """
-        return plots.coverage(self.model.network, ax)
+        return plots.coverage(self.model.data, ax)
 
-    def plot_levels(self, *, ax: Axes | None = None) -> Figure:
+    def plot_levels(self, *, prob: float = DEFAULT_PROB, ax: Axes | None = None) -> Figure:
         """Plot each area's level through time.
 
         Parameters
         ----------
+        prob
+            The probability of a posterior's intervals.
         ax
             The axes to draw on. By default, a new figure is made.
 
@@ -128,26 +183,34 @@ class Findings(Fit["ChangePoint"]):
         -------
         matplotlib.figure.Figure
         """
-        return plots.levels(self.levels(), self.model.network, ax)
+        return plots.levels(self.levels(prob), self.model.data, ax)
 
-    def plot_difference(self, *, ax: Axes | None = None) -> Figure:
+    def plot_difference(self, *, prob: float = DEFAULT_PROB, ax: Axes | None = None) -> Figure:
         """Plot the difference between the areas, or the only area's level, with its steps.
 
         Parameters
         ----------
+        prob
+            The probability of a posterior's intervals.
         ax
-            The axes to draw on. By default, a new figure is made.
+            The axes on which to draw the difference alone. By default a new figure is made, in
+            which a posterior also shows the probability of a change at each date.
 
         Returns
         -------
         matplotlib.figure.Figure
         """
-        return plots.difference(self.differences(), self.change_points(), self.model.network, ax=ax)
+        return plots.difference(self.differences(prob), self.change_points(), self.model.data, ax)
 
     def plot_station(
-        self, station: str, start: Any = None, end: Any = None, *, ax: Axes | None = None
+        self,
+        station: str,
+        start: str | date | None = None,
+        end: str | date | None = None,
+        *,
+        ax: Axes | None = None,
     ) -> Figure:
-        """Plot one station's readings, filled gaps and outliers.
+        """Plot one station's readings, outliers and gaps, with the 95% intervals of `filled`.
 
         Parameters
         ----------
@@ -161,30 +224,20 @@ class Findings(Fit["ChangePoint"]):
         Returns
         -------
         matplotlib.figure.Figure
+
+        Raises
+        ------
+        InputError
+            If there is no such station.
         """
         filled = self.filled().sel(time=slice(start, end))
-        return plots.series(filled, self._outliers, station, ax)
+        return plots.station_series(filled, self._outliers, station, ax)
 
     def model_checks(self) -> list[Check]:
-        network, errors = self.model.network, self.idata["field"]["errors"].to_numpy()
-        # Ranks, so that outliers neither hide a correlation nor make one.
-        ranks = pd.DataFrame(np.where(network.seen, errors, np.nan)).rank(pct=True).to_numpy() - 0.5
-        found = {}
-        for lag in range(1, network.options.order + 8):
-            products = (ranks[lag:] * ranks[:-lag])[network.calendar.history[lag:] >= lag]
-            if np.isfinite(products).sum() > 400:
-                found[lag] = 12 * np.nanmean(products)
-        if not found:
-            return []
-        lag = max(found, key=lambda lag: abs(found[lag]))
-        detail = (
-            f"The errors' largest autocorrelation is {found[lag]:.2f}, at lag {lag}; it should be "
-            f"within {MAX_CORRELATION} of zero."
-        )
-        passed = bool(abs(found[lag]) <= MAX_CORRELATION)
-        return [Check("autocorrelation", passed, detail, "Raise `order`, or shorten the seasons.")]
+        return autocorrelation_checks(self.model.data, self._errors)
 
     def headline(self) -> dict[str, Any]:
+        """The dates of the change points and their total shift, for comparing fits."""
         table = self.change_points()
         return {
             "change_points": ", ".join(table.date) or "none",
@@ -192,12 +245,12 @@ class Findings(Fit["ChangePoint"]):
         }
 
     def model_results(self) -> dict[str, Any]:
-        network = self.model.network
+        data = self.model.data
         return {
             "change_points": self.change_points().to_dict("records"),
-            "n_stations": len(network.ids),
-            "n_days": len(network.y),
-            "share_missing": float(1 - network.seen.mean()),
+            "n_stations": len(data.ids),
+            "n_days": len(data.y),
+            "share_missing": float(1 - data.seen.mean()),
             "n_outliers": len(self._outliers),
         }
 
@@ -212,31 +265,51 @@ class Findings(Fit["ChangePoint"]):
         }
 
     def build_report(self) -> Report:
-        return narrative.report(self)
+        return narrative.build_report(
+            self.model.data,
+            self._wording(),
+            change_points=self.change_points(),
+            levels=self.levels(),
+            outliers=self._outliers,
+            main_figure=self.plot_difference(),
+        )
+
+    @property
+    def _errors(self) -> np.ndarray:
+        return self.idata["field"]["errors"].to_numpy()
 
     @cached_property
     def _outliers(self) -> pd.DataFrame:
-        errors = self.idata["field"]["errors"].to_numpy()
-        return outliers.flagged(self.model.network, errors, *self._dependence())
+        return outlier_table(self.model.data, self._errors, self._dependence())
 
-    def _by_period(self, draws: np.ndarray) -> pd.DataFrame:
-        table = self.model.network.calendar.periods[["season", "start", "end"]]
-        table = table.assign(mean=draws.mean(axis=0))
-        if self.sampled:
-            table["lower"], table["upper"] = np.quantile(draws, [0.025, 0.975], axis=0)
-        return table
+    def _by_period(self, draws: np.ndarray, prob: float) -> pd.DataFrame:
+        table = self.model.data.calendar.periods[["season", "start", "end"]]
+        ends = self._interval_columns(draws, check_prob(prob))
+        return table.assign(mean=draws.mean(axis=0), **ends)
+
+    # What the posterior and the point estimate each supply.
 
     @property
     @abstractmethod
-    def _levels(self) -> np.ndarray:
-        """(draw, area, period)."""
+    def _level_draws(self) -> np.ndarray:
+        """(n_draws, n_areas, n_periods): the areas' levels. A point estimate is one draw."""
 
     @abstractmethod
-    def _change_points(self) -> pd.DataFrame: ...
+    def _interval_columns(self, draws: np.ndarray, prob: float) -> dict[str, np.ndarray]:
+        """The columns `lower` and `upper` for (n_draws, n_periods) draws, if there are any."""
 
     @abstractmethod
-    def _steps(self, differences: pd.DataFrame) -> dict[str, Any]: ...
+    def _change_points(self, prob: float) -> pd.DataFrame:
+        """The table of `change_points`, without `raw_shift`."""
 
     @abstractmethod
-    def _dependence(self) -> tuple[np.ndarray, np.ndarray]:
-        """Each area's spatial dependence and autoregression."""
+    def _step_columns(self, differences: pd.DataFrame) -> dict[str, ArrayLike]:
+        """The columns of `differences` that come from the change points."""
+
+    @abstractmethod
+    def _dependence(self) -> Dependence:
+        """The estimates of each area's spatial dependence and autoregression."""
+
+    @abstractmethod
+    def _wording(self) -> narrative.Wording:
+        """The parts of the report that depend on the method."""

@@ -9,101 +9,130 @@ import pymc as pm
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
 
+from envbayes.inference.core.fit import Fit
 from envbayes.inference.diagnostics.pointwise import attach
-from envbayes.inference.diagnostics.summary import describe_draws
-from envbayes.models.changepoint import graph, plots
-from envbayes.models.changepoint.options.settings import GAMMA, NU, RHO, SIGMA
-from envbayes.models.changepoint.results.base import Findings
-from envbayes.models.changepoint.sampler import changes
-from envbayes.models.changepoint.simulate import departures
+from envbayes.inference.diagnostics.summary import DEFAULT_PROB, describe_draws, interval
+from envbayes.models.changepoint import graph, narrative, plots
+from envbayes.models.changepoint.options.parameters import GAMMA, NU, RHO
+from envbayes.models.changepoint.prediction.change_points import candidate_table, change_point_table
+from envbayes.models.changepoint.prediction.errors import Dependence
+from envbayes.models.changepoint.prediction.readings import draw_replicates
+from envbayes.models.changepoint.results.base import ChangePointResult
+from envbayes.models.changepoint.sampler.changes import area_levels, change_sampler_for
+from envbayes.models.changepoint.sampler.estimator import NetworkModel
 
-REPLICATES = 100
+DEFAULT_REPLICATES = 100
+REPLICATE_STREAM = 2  # a purpose of `rng`
 
 
-class ChangePointFit(Findings):
+class ChangePointFit(ChangePointResult, Fit[NetworkModel]):
+    """The posterior of a change point model.
+
+    Beside `posterior`, `idata` has the groups `changes`, with the draws of the shifts, and `field`,
+    with summaries of the missing values and the errors.
+    """
+
     has_pointwise = False
     loo_obstacle = "a reading's likelihood rests on the missing values, which are not stored"
 
-    def candidates(self) -> pd.DataFrame:
-        """Each season's first day: the probability of a change there, and its shift if so."""
-        return changes.candidates(self._shifts)
-
-    @cached_property
-    def change_graph(self) -> pm.Model:
-        """The model of the change points, given this fit's levels."""
-        network = self.model.network
-        series, _ = changes.series_of(self.idata["posterior"].to_dataset(), network)
-        given = series.periods, series.baseline_sd, self.model.priors
-        return graph.build_changes(series.difference, series.covariance, *given)
-
-    def plot_difference(self, *, ax: Axes | None = None) -> Figure:
-        """Plot the difference with its steps, above the probability of a change at each date.
+    def candidates(self, prob: float = DEFAULT_PROB) -> pd.DataFrame:
+        """Tabulate every date on which a change could start, which is a season's first day.
 
         Parameters
         ----------
-        ax
-            The axes on which to draw the difference alone. By default, a new figure has all
-            the panels.
+        prob
+            The probability of the intervals.
 
         Returns
         -------
-        matplotlib.figure.Figure
+        pandas.DataFrame
+            The `date`, the `probability` of a change on it, and the `shift` if there is one, with
+            its `lower` and `upper` ends.
         """
-        tables = self.differences(), self.change_points()
-        return plots.difference(*tables, self.model.network, self.candidates(), ax)
+        return candidate_table(self._shifts, prob)
+
+    @cached_property
+    def change_graph(self) -> pm.Model:
+        """The PyMC model of the change points, given this fit's levels."""
+        stage, _ = change_sampler_for(self.idata["posterior"].to_dataset(), self.model.data)
+        return graph.build_change_graph(
+            stage.difference, stage.covariance, stage.periods, stage.baseline_sd, self.model.priors
+        )
+
+    def plot_difference(self, *, prob: float = DEFAULT_PROB, ax: Axes | None = None) -> Figure:
+        if ax is not None:
+            return super().plot_difference(prob=prob, ax=ax)
+        return plots.difference_with_candidates(
+            self.differences(prob), self.change_points(), self.candidates(), self.model.data
+        )
 
     def posterior_predictive(self, thin: int | None = None) -> xr.DataTree:
-        """New transformed readings. They are large, so by default it keeps about 100 draws."""
-        size, network = self.sampler.chains * self.sampler.draws, self.model.network
-        idata, rng = self._thinned(thin or max(size // REPLICATES, 1)), self.rng(2)
-        posterior, history = idata["posterior"].to_dataset(), network.calendar.history
-        coords = {name: posterior[name].to_numpy() for name in ("chain", "draw")}
-        values = np.empty((*map(len, coords.values()), network.seen.sum()), np.float32)
-        for at in np.ndindex(values.shape[:2]):
-            one: dict[str, Any] = self.model.priors | {
-                str(name): v.values[at] for name, v in posterior.items()
-            }
-            sigma = np.broadcast_to(one[SIGMA], len(network.areas))[network.area]
-            errors = sigma * rng.standard_t(one[NU], network.y.shape)
-            field = departures(errors, network.weights, one[RHO], one.get(GAMMA, ()), history)
-            values[at] = (field + graph.mean_of(network, one))[network.seen]
-        return attach(idata, "posterior_predictive", "value", values, {"reading": None})
+        """Draw replicates of the transformed readings, for ArviZ's `plot_ppc_*`.
+
+        Parameters
+        ----------
+        thin
+            Use every `thin`-th draw. Replicates are large, so by default about 100 are drawn.
+
+        Returns
+        -------
+        xarray.DataTree
+            A thinned copy of `idata`, with the group `posterior_predictive`.
+        """
+        n_draws = self.sampler.chains * self.sampler.draws
+        idata = self._thinned(thin or max(n_draws // DEFAULT_REPLICATES, 1))
+        posterior = idata["posterior"].to_dataset()
+        rng = self.rng(REPLICATE_STREAM)
+        replicates = draw_replicates(self.model.data, posterior, self.model.priors, rng)
+        return attach(idata, "posterior_predictive", "value", replicates, {"reading": None})
 
     def model_results(self) -> dict[str, Any]:
         scalars = describe_draws(np.column_stack([self.draws(RHO), self.draws(NU)]), [RHO, NU])
         return super().model_results() | {
-            "probability_of_change": float((self.draws("n_changes") > 0).mean()),
+            "probability_of_change": self._probability_of_change(),
             **scalars.to_dict("index"),
-            GAMMA: self._dependence()[1][0].tolist(),
+            GAMMA: self._dependence().gamma[0].tolist(),
         }
 
     def tables(self) -> dict[str, pd.DataFrame]:
         return super().tables() | {"candidates": self.candidates()}
 
     @cached_property
-    def _levels(self) -> np.ndarray:
-        return changes.area_levels(self.idata["posterior"].to_dataset(), self.model.network)
-
-    @cached_property
     def _shifts(self) -> pd.DataFrame:
+        """A row for each draw and a column for each date, with zero for no change."""
         shift = self.idata["changes"]["shift"]
         return pd.DataFrame(np.concatenate(shift.to_numpy()), columns=shift["start"].values)
 
-    def _change_points(self) -> pd.DataFrame:
-        return changes.gathered(self._shifts, self.model.options.threshold)
+    def _probability_of_change(self) -> float:
+        return float((self.draws("n_changes") > 0).mean())
 
-    def _steps(self, differences: pd.DataFrame) -> dict[str, Any]:
-        found = self.idata["changes"]
-        baseline = found["baseline"].mean(["chain", "draw"]).to_series()
+    @cached_property
+    def _level_draws(self) -> np.ndarray:
+        return area_levels(self.idata["posterior"].to_dataset(), self.model.data)
+
+    def _interval_columns(self, draws: np.ndarray, prob: float) -> dict[str, np.ndarray]:
+        lower, upper = interval(draws, prob)
+        return {"lower": lower, "upper": upper}
+
+    def _change_points(self, prob: float) -> pd.DataFrame:
+        return change_point_table(self._shifts, self.model.resolved_options.threshold, prob)
+
+    def _step_columns(self, differences: pd.DataFrame) -> dict[str, ArrayLike]:
+        changes = self.idata["changes"]
+        baseline = changes["baseline"].mean(["chain", "draw"]).to_series()
         steps = np.append(0, self._shifts.mean().cumsum())
         return {
             "seasonal": (baseline - baseline.mean())[differences.season.astype(str)].to_numpy(),
             "fitted": baseline.mean() + steps,
-            "probability_odd": (found["odd"] != 0).mean(["chain", "draw"]).to_numpy(),
+            "probability_odd": (changes["odd"] != 0).mean(["chain", "draw"]).to_numpy(),
         }
 
-    def _dependence(self) -> tuple[np.ndarray, np.ndarray]:
-        n = len(self.model.network.areas)
-        gamma = self.draws(GAMMA).mean(axis=0) if self.model.options.order else np.empty(0)
-        return np.full(n, self.draws(RHO).mean()), np.tile(gamma, (n, 1))
+    def _dependence(self) -> Dependence:
+        n_areas = len(self.model.data.areas)
+        gamma = self.draws(GAMMA).mean(axis=0) if self.model.resolved_options.order else np.empty(0)
+        return Dependence(np.full(n_areas, self.draws(RHO).mean()), np.tile(gamma, (n_areas, 1)))
+
+    def _wording(self) -> narrative.Wording:
+        return narrative.posterior_wording(self.model.data, self._probability_of_change())

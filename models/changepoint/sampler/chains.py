@@ -1,24 +1,24 @@
-"""Runs the chains. The missing values and the errors are summarised as they go, and not stored."""
+"""Chains of the daily model. The missing values and the errors are summarised, and not stored."""
 
+import math
 from typing import Self
 
 import numpy as np
-import pymc as pm
 import xarray as xr
 
+from envbayes.inference.diagnostics.summary import interval_levels
 from envbayes.inference.distributions.autoregression import from_partial
-from envbayes.inference.mcmc.driver import ChainRunner, ChainSpec, Trace, sample_chains
+from envbayes.inference.mcmc.driver import ChainRunner, ChainSpec, Trace
 from envbayes.inference.mcmc.sampling import iterate
-from envbayes.inference.mcmc.settings import Sampler
-from envbayes.models.changepoint import graph
-from envbayes.models.changepoint.options import settings as names
+from envbayes.inference.steps.base import Point
+from envbayes.models.changepoint.options import parameters as names
 from envbayes.models.changepoint.sampler.steps import GstarGibbs
 
-KEPT = 400  # draws of the field, over all chains
-TAIL = 0.025
+FIELD_DRAWS = 400  # that are summarised, over all chains
+LOWER, UPPER = range(2)
 
 
-class Summary:
+class FieldSummary:
     """Sums over draws of the field, and the most extreme draws of each missing value.
 
     Parameters
@@ -26,95 +26,106 @@ class Summary:
     n_gaps
         The number of missing values.
     shape
-        (n_days, n_sites), the shape of the errors.
-    depth
+        (n_days, n_stations), the shape of the errors.
+    rank
         The rank, from either end, of the draws that bound a missing value's interval.
     """
 
-    def __init__(self, n_gaps: int, shape: tuple[int, ...], depth: int) -> None:
-        self.count, self.missing, self.errors = 0, np.zeros(n_gaps), np.zeros(shape)
-        # The largest of the values and of their negatives, from the top.
-        self.tails = np.full((depth, 2, n_gaps), -np.inf, np.float32)
+    def __init__(self, n_gaps: int, shape: tuple[int, ...], rank: int) -> None:
+        self.n_draws = 0
+        self.missing_sum = np.zeros(n_gaps)
+        self.error_sum = np.zeros(shape)
+        # From the top: the largest of the values' negatives (LOWER), and of the values (UPPER).
+        self.extremes = np.full((rank, 2, n_gaps), -np.inf, np.float32)
 
     def add(self, missing: np.ndarray, errors: np.ndarray) -> None:
         """Include one draw of the missing values and the errors."""
-        self.count += 1
-        self.missing += missing
-        self.errors += errors
-        self._rank(np.array([-missing, missing], np.float32))
+        self.n_draws += 1
+        self.missing_sum += missing
+        self.error_sum += errors
+        self._insert(np.array([-missing, missing], np.float32))
 
     def merge(self, other: Self) -> None:
         """Include another chain's summary."""
-        self.count += other.count
-        self.missing += other.missing
-        self.errors += other.errors
-        for row in other.tails:
-            self._rank(row)
+        self.n_draws += other.n_draws
+        self.missing_sum += other.missing_sum
+        self.error_sum += other.error_sum
+        for row in other.extremes:
+            self._insert(row)
 
     def groups(self) -> dict[str, xr.Dataset]:
         """The group `field`: each missing value's mean and interval, and the mean errors."""
-        gaps = {"mean": self.missing / self.count}
-        gaps |= {"lower": -self.tails[-1, 0], "upper": self.tails[-1, 1]}
-        errors = ("day", "site"), (self.errors / self.count).astype(np.float32)
-        variables = {name: ("gap", values) for name, values in gaps.items()}
-        return {"field": xr.Dataset(variables | {"errors": errors})}
+        variables = {
+            "mean": ("gap", self.missing_sum / self.n_draws),
+            "lower": ("gap", -self.extremes[-1, LOWER]),
+            "upper": ("gap", self.extremes[-1, UPPER]),
+            "errors": (("day", "site"), (self.error_sum / self.n_draws).astype(np.float32)),
+        }
+        return {"field": xr.Dataset(variables)}
 
-    def _rank(self, values: np.ndarray) -> None:
-        for row in self.tails:
-            row[:], values = np.maximum(row, values), np.minimum(row, values)
+    def _insert(self, values: np.ndarray) -> None:
+        for row in self.extremes:
+            smaller = np.minimum(row, values)
+            row[:] = np.maximum(row, values)
+            values = smaller
 
 
 class GstarRunner(ChainRunner):
-    """Chains of the Gibbs step, which holds every variable's value and so needs no graph."""
+    """Chains of the Gibbs step.
+
+    Unlike the general runner of step methods, it draws a chain's start from that chain's random
+    numbers, and summarises the step's errors, which no point holds. It compiles no graph either.
+    """
 
     def __init__(self, step: GstarGibbs) -> None:
         self.step = step
 
     def draw_size(self) -> int:
-        point = start(self.step, np.random.default_rng(0))
+        point = initial_point(self.step, np.random.default_rng(0))
         return sum(value.size for name, value in point.items() if name != names.MISSING)
 
     def warm_up(self) -> None:
-        self.step.step(start(self.step, np.random.default_rng(0)))
+        self.step.step(initial_point(self.step, np.random.default_rng(0)))
 
-    def run(self, spec: ChainSpec) -> Trace:
-        draws, summary = chain(self.step, spec.tune, spec.draws, spec.n_chains, spec.rng())
-        return Trace(draws, {}, summary)
-
-
-def sample(model: pm.Model, step: GstarGibbs, sampler: Sampler, progressbar: bool) -> xr.DataTree:
-    """The groups `posterior`, labelled as in `model`, and `field`, from chains of `step`."""
-    return sample_chains(model, GstarRunner(step), sampler, progressbar)
+    def run(self, chain: ChainSpec) -> Trace:
+        return run_chain(self.step, chain.tune, chain.draws, chain.n_chains, chain.rng())
 
 
-def start(step: GstarGibbs, rng: np.random.Generator) -> dict[str, np.ndarray]:
-    """A rough filling of the gaps. The first sweep then takes the rest to where that points."""
-    network, places = step.network, step.directions.places
-    point = {name: np.zeros(place.shape) for name, place in places.items()}
-    point[names.LEVEL] += network.centre
-    noise = rng.normal(0, rng.uniform(0.1, 0.6) * network.sd, len(step.gaps))
-    if len(noise):
-        point[names.MISSING] = network.rough_filling().take(step.gaps) + noise
-    return point | step.rest.point(step.rest.start + rng.uniform(-1, 1, len(step.rest.start)))
+def initial_point(step: GstarGibbs, rng: np.random.Generator) -> Point:
+    """A start with the gaps roughly filled. The first sweep takes the rest to where that points."""
+    data, prior_logp = step.data, step.prior_logp
+    point = {name: np.zeros(index.shape) for name, index in step.directions.indices.items()}
+    point[names.LEVEL] += data.centre
+    noise = rng.normal(0, rng.uniform(0.1, 0.6) * data.sd, len(step.gaps))
+    if len(step.gaps):
+        point[names.MISSING] = data.rough_filling().take(step.gaps) + noise
+    jitter = rng.uniform(-1, 1, len(prior_logp.start))
+    return point | prior_logp.point(prior_logp.start + jitter)
 
 
-def chain(
+def run_chain(
     step: GstarGibbs, tune: int, draws: int, n_chains: int, seed: int | np.random.Generator
-) -> tuple[dict[str, np.ndarray], Summary]:
-    """Run one of `n_chains` chains. Return its draws, and the summary of its share of the field."""
-    step.rest.compile()
+) -> Trace:
+    """Run one of `n_chains` chains, and summarise its share of the field's draws."""
+    step.prior_logp.compile()
     step.setup_chain(np.random.default_rng(seed), tune, draws)
-    initial, kept = start(step, step.rng), []
-    share = min(-(-KEPT // n_chains), draws)
-    chosen = {*np.linspace(draws - 1, 0, share).astype(int)}
-    depth = max(round(TAIL * (share * n_chains + 1)), 1)
-    summary = Summary(len(step.gaps), step.network.y.shape, depth)
-    for number, (point, _) in enumerate(iterate(step, initial, tune, draws)):
-        values = step.values()
-        kept.append({name: values[name] for name in step.rest.kept})
-        kept[-1] |= {name: point[name] for name in graph.dimensions(step.network)}
+    start = initial_point(step, step.rng)
+
+    n_summarised = min(math.ceil(FIELD_DRAWS / n_chains), draws)
+    summarised = set(np.linspace(draws - 1, 0, n_summarised).astype(int))
+    tail, _ = interval_levels()
+    rank = max(round(tail * (n_summarised * n_chains + 1)), 1)
+    summary = FieldSummary(len(step.gaps), step.data.y.shape, rank)
+
+    kept = []
+    for number, (point, _) in enumerate(iterate(step, start, tune, draws)):
+        params = step.params()
+        draw = {name: params[name] for name in step.prior_logp.kept}
+        draw |= {name: point[name] for name in step.coefficient_names}
         if step.order:
-            kept[-1][names.GAMMA] = np.array(from_partial(values[names.PARTIAL], step.order))
-        if number in chosen:
+            draw[names.GAMMA] = np.array(from_partial(params[names.PARTIAL], step.order))
+        kept.append(draw)
+        if number in summarised:
             summary.add(point.get(names.MISSING, np.empty(0)), step.errors)
-    return {name: np.array([draw[name] for draw in kept]) for name in kept[0]}, summary
+    posterior = {name: np.array([draw[name] for draw in kept]) for name in kept[0]}
+    return Trace(posterior, {}, summary)

@@ -1,217 +1,322 @@
-"""A Gibbs sweep over the whole graph. Its scalars take their priors from the graph."""
+"""A Gibbs sweep over the whole daily model. Its scalars take their priors from the graph."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pymc as pm
+from pytensor.tensor import TensorVariable
 from scipy import linalg
 
 from envbayes.inference.distributions.autoregression import from_partial
 from envbayes.inference.logp.prior_logp import PriorLogp
 from envbayes.inference.steps.base import Point, Stats, Step
 from envbayes.models.changepoint import graph
-from envbayes.models.changepoint.data.network import Network
-from envbayes.models.changepoint.options import settings as names
+from envbayes.models.changepoint.data.network import ChangePointData
+from envbayes.models.changepoint.options import parameters as names
 from envbayes.models.changepoint.sampler import kernels
 from envbayes.models.changepoint.sampler.directions import Directions, compressed
-from envbayes.models.changepoint.sampler.scalars import Coordinate
+from envbayes.models.changepoint.sampler.scalars import ScalarSampler
 
-type Values = dict[str, np.ndarray]
+type Params = dict[str, np.ndarray]  # on their natural scale, by name
 
-REFLECTIONS = (0.8, 0.0)  # of each pass over the missing values
-FIRST_RHO = 0.7
-RETUNE = 20  # the step at which the directions are fitted to the chain
+MISSING_REFLECTIONS = (0.8, 0.0)  # the over-relaxation of each pass over the missing values
+# That of the parameters grows with the share of readings that is missing, up to a limit.
+REFLECTION_PER_SHARE = 1.7
+MAX_REFLECTION = 0.85
+INITIAL_RHO = 0.7  # of the directions, until they are adapted
+ADAPT_AT = 20  # the tuning step at which the directions are fitted to the chain
 
 
 class GstarGibbs(Step):
-    """Draws the missing values, then the noise, the coefficients together, and the dependence."""
+    """Draws the noise, the coefficients together, the dependence, and then the missing values.
+
+    The Student-t errors are a scale mixture of normals. Given their `precisions`, the coefficients
+    and the missing values are normal.
+
+    Parameters
+    ----------
+    vars
+        All the free variables of the graph.
+    data
+        The network.
+    sweeps
+        Updates of everything in each step.
+    model
+        The graph, from `build_graph`.
+    rng
+        The random numbers, or their seed.
+
+    Attributes
+    ----------
+    position
+        The parameters that have priors, as one unconstrained vector of `prior_logp`.
+    coefficients
+        The coefficients of the mean, end to end, as `directions.indices` lays them out.
+    z, near, errors, precisions, lags
+        The arrays that kernels.py describes.
+    """
 
     name = "gstar_gibbs"
 
     def __init__(
         self,
-        vars: Any,
+        vars: Sequence[TensorVariable],
         *,
-        network: Network,
+        data: ChangePointData,
         sweeps: int,
         model: pm.Model,
-        rng: Any = None,
-        **_: Any,
+        rng: np.random.Generator | int | None = None,
+        **_: object,
     ) -> None:
         super().__init__(vars, model=model, rng=rng)
-        self.network, self.sweeps, self.order = network, sweeps, network.options.order
-        self.terms = [*graph.dimensions(network)]
-        self.scales = [*dict.fromkeys(names.SCALES[name] for name in self.terms)]
+        self.data = data
+        self.sweeps = sweeps
+        self.order = data.options.order
+        self.coefficient_names = list(graph.coefficient_dims(data))
+        self.sd_names = graph.prior_sd_names(data)
         dependence = [names.RHO, names.PARTIAL] if self.order else [names.RHO]
-        inputs = [*dependence, names.SIGMA, names.NU, *self.scales]
-        self.rest = PriorLogp(model, [*self.terms, names.MISSING, names.GAMMA], inputs)
-        self.rest.compile()
-        self.weights, self.users = compressed(network.weights), compressed(network.weights.T)
-        self.basis, self.history = network.calendar.basis, network.calendar.history
-        self.gaps = np.flatnonzero(~network.seen)
-        self.reflection = min(1.7 * len(self.gaps) / network.y.size, 0.85)
+        self.prior_logp = PriorLogp(
+            model,
+            [*self.coefficient_names, names.MISSING, names.GAMMA],
+            [*dependence, names.SIGMA, names.NU, *self.sd_names],
+        )
+        self.prior_logp.compile()
+        self.weights = compressed(data.weights)
+        self.transposed_weights = compressed(data.weights.T)
+        self.gaps = np.flatnonzero(~data.seen)
+        self.reflection = min(REFLECTION_PER_SHARE * len(self.gaps) / data.y.size, MAX_REFLECTION)
         self.restart()
 
     def restart(self) -> None:
-        self.last: Point | None = None  # the point that the fields below are in step with
-        self.movers, self.n_tuned = [Coordinate(self.reflection) for _ in self.rest.start], 0
-        self.directions, self.slant = Directions(self.network, FIRST_RHO), 0.0
-        self.z, self.near, self.errors, self.precisions = np.empty((4, *self.network.y.shape))
+        self.last_point: Point | None = None  # the point that the arrays below agree with
+        self.z, self.near, self.errors, self.precisions = np.empty((4, *self.data.y.shape))
+        self.scalar_samplers = [ScalarSampler(self.reflection) for _ in self.prior_logp.start]
+        self.directions = Directions(self.data, INITIAL_RHO)
+        self.sigma_per_nu = 0.0  # how far log(sigma) moves along with log(nu)
+        self.n_tuned = 0
 
     def step(self, point: Point) -> tuple[Point, Stats]:
-        if point is not self.last:
+        if point is not self.last_point:
             self.load(point)
-        self.n_tuned += self.tune
-        if self.tune and self.n_tuned == RETUNE:
-            now = self.values()
-            self.directions = Directions(self.network, float(now[names.RHO]))
-            self.slant = 1 / (float(now[names.NU]) + 1)
+        if self.tune:
+            self.n_tuned += 1
+            if self.n_tuned == ADAPT_AT:
+                params = self.params()
+                self.directions = Directions(self.data, float(params[names.RHO]))
+                self.sigma_per_nu = 1 / (float(params[names.NU]) + 1)
         for _ in range(self.sweeps):
             self.sweep()
-        terms = {name: self.theta[at] for name, at in self.directions.places.items()}
+        drawn = self.named_coefficients()
         if len(self.gaps):
-            terms[names.MISSING] = (self.z + graph.mean_of(self.network, terms)).take(self.gaps)
-        self.last = point | terms | self.rest.point(self.vector)
-        return self.last, [{}]
+            drawn[names.MISSING] = (self.z + graph.daily_mean(self.data, drawn)).take(self.gaps)
+        self.last_point = point | drawn | self.prior_logp.point(self.position)
+        return self.last_point, [{}]
 
     def load(self, point: Point) -> None:
-        self.vector = self.rest.vector(point)
-        self.theta = np.concatenate([point[name].ravel() for name in self.terms])
-        self.z[:] = self.network.y
+        """Set the state from a point."""
+        self.position = self.prior_logp.vector(point)
+        self.coefficients = np.concatenate([point[name].ravel() for name in self.coefficient_names])
+        self.z[:] = self.data.y
         self.z.put(self.gaps, point.get(names.MISSING, ()))
-        self.z -= graph.mean_of(self.network, point)
+        self.z -= graph.daily_mean(self.data, point)
         kernels.neighbour_means(self.z, self.weights, self.near)
-        self._whiten()
+        self._refresh_errors()
 
-    def values(self, vector: np.ndarray | None = None) -> Values:
-        return self.rest.named(self.rest.values(self.vector if vector is None else vector))
+    def params(self, position: np.ndarray | None = None) -> Params:
+        """The parameters, fixed ones included, at a position. By default, at the current one."""
+        if position is None:
+            position = self.position
+        return self.prior_logp.named(self.prior_logp.values(position))
+
+    def named_coefficients(self) -> dict[str, np.ndarray]:
+        """The current coefficients, by their names and in their shapes in the graph."""
+        return {name: self.coefficients[index] for name, index in self.directions.indices.items()}
 
     def sweep(self) -> None:
-        self._update([names.SIGMA, names.NU], self.noise_logp)
-        now = self.values()
-        sigma, nu = now[names.SIGMA][self.network.area], float(now[names.NU])
+        """Update every variable once."""
+        self._update_scalars([names.SIGMA, names.NU], self.noise_logp)
+        params = self.params()
+        sigma = params[names.SIGMA][self.data.area_index]
+        nu = float(params[names.NU])
         kernels.draw_precisions(self.errors, sigma, nu, self.rng, self.precisions)
-        self._coefficients(float(now[names.RHO]))
-        self._update(self.scales[:-1], self.scale_logp)
-        self._update([names.RHO, names.PARTIAL], self.dependence_logp())
-        self._whiten()
+        self._update_coefficients(float(params[names.RHO]))
+        self._update_scalars(self.sd_names[:-1], self.coefficients_logp)
+        self._update_scalars([names.RHO, names.PARTIAL], self.dependence_logp())
+        self._refresh_errors()
         if len(self.gaps):
-            arguments = self.precisions, self.network.seen, self.users, self.rho, self.lags
-            for reflection in REFLECTIONS:
-                kernels.impute(self.z, self.errors, *arguments, reflection, self.rng)
-            kernels.neighbour_means(self.z, self.weights, self.near)
+            self._update_missing()
 
-    def noise_logp(self, values: Values) -> float:
-        """With the precisions integrated out, as they would pin the degrees of freedom."""
-        nu, sigma = float(values[names.NU]), values[names.SIGMA][self.network.area]
-        each = math.lgamma((nu + 1) / 2) - math.lgamma(nu / 2) - math.log(nu) / 2
+    def noise_logp(self, params: Params) -> float:
+        """The log likelihood of sigma and nu, up to a constant.
+
+        The precisions are integrated out, as they would pin the degrees of freedom.
+        """
+        nu = float(params[names.NU])
+        sigma = params[names.SIGMA][self.data.area_index]
+        log_normaliser = math.lgamma((nu + 1) / 2) - math.lgamma(nu / 2) - math.log(nu) / 2
+        per_day = log_normaliser * len(sigma) - np.log(sigma).sum()
         tails = kernels.log_tails(self.errors, 1 / (nu * sigma**2))
-        return len(self.errors) * (each * len(sigma) - np.log(sigma).sum()) - (nu + 1) / 2 * tails
+        return len(self.errors) * per_day - (nu + 1) / 2 * tails
 
-    def scale_logp(self, values: Values) -> float:
-        centre, sd = self._prior(values)
-        return -np.log(sd).sum() - (((self.theta - centre) / sd) ** 2).sum() / 2
+    def coefficients_logp(self, params: Params) -> float:
+        """The log prior density of the coefficients under the sds in `params`, up to a constant."""
+        mean, sd = self._coefficient_prior(params)
+        return -np.log(sd).sum() - (((self.coefficients - mean) / sd) ** 2).sum() / 2
 
-    def dependence_logp(self) -> Callable[[Values], float]:
+    def dependence_logp(self) -> Callable[[Params], float]:
+        """The log likelihood of rho and gamma given the field and its precisions, as a function."""
         products = kernels.lag_products(
-            self.z, self.near, self.precisions, self.history, self.order
+            self.z, self.near, self.precisions, self.data.calendar.history, self.order
         )
 
-        def logp(values: Values) -> float:
-            rho = float(values[names.RHO])
-            factors = np.outer(self._filter(values), [1, -rho]).ravel()
-            determinant = np.log(abs(1 - rho * self.network.eigenvalues)).sum()
-            return len(self.z) * determinant - factors @ products @ factors / 2
+        def logp(params: Params) -> float:
+            rho = float(params[names.RHO])
+            factors = np.outer(self._lag_polynomial(params), [1, -rho]).ravel()
+            log_det = np.log(abs(1 - rho * self.data.eigenvalues)).sum()
+            return len(self.z) * log_det - factors @ products @ factors / 2
 
         return logp
 
-    def equations(self, rho: float) -> tuple[np.ndarray, np.ndarray]:
-        moves = self.directions.edges, self.directions.design, self.directions.kinds
-        arguments = self.errors, self.precisions, self.basis, self.lags, rho
-        return kernels.normal_equations(*arguments, *moves)
+    def normal_equations(self, rho: float) -> tuple[np.ndarray, np.ndarray]:
+        """The likelihood's precision and score for a move of the coefficients."""
+        directions = self.directions
+        return kernels.normal_equations(
+            self.errors,
+            self.precisions,
+            self.data.calendar.basis,
+            self.lags,
+            rho,
+            directions.edges,
+            directions.design,
+            directions.kinds,
+        )
 
-    def move(self, change: np.ndarray) -> None:
-        moves = self.directions.edges, self.directions.design, self.directions.kinds
-        kernels.shift_field(self.z, self.near, change, self.basis, *moves)
-        self.theta = self.theta + change
+    def move_coefficients(self, move: np.ndarray) -> None:
+        """Add to the coefficients, and take the field along. `errors` is left stale."""
+        directions, basis = self.directions, self.data.calendar.basis
+        kernels.shift_field(
+            self.z, self.near, move, basis, directions.edges, directions.design, directions.kinds
+        )
+        self.coefficients = self.coefficients + move
 
-    def _coefficients(self, rho: float) -> None:
-        """The stations' sd, with the coefficients integrated out to avoid a funnel; then those."""
-        gram, score = self.equations(rho)
-        centre, sd = self._prior(self.values())
-        score, n = score + gram @ (self.theta - centre), len(self.network.ids)
-        root = _root(gram[:-n, :-n] + np.diag(sd[:-n] ** -2))
-        across, first = _solve(root, gram[:-n, -n:]), _solve(root, score[:-n])
-        left, pull = gram[-n:, -n:] - across.T @ across, score[-n:] - across.T @ first
+    def _update_coefficients(self, rho: float) -> None:
+        """Draw the stations' sd with the coefficients integrated out, and then the coefficients.
 
-        def factor(values: Values) -> tuple[float, np.ndarray, np.ndarray]:
-            sd = float(values[self.scales[-1]])
-            inner = _root(left * sd**2 + np.eye(n))
-            return sd, inner, _solve(inner, pull * sd)
+        That avoids a funnel. The stations' effects come last in the vector, and the others are
+        called shared. Both are measured from their prior means.
+        """
+        n_stations = len(self.data.ids)
+        shared, stations = slice(None, -n_stations), slice(-n_stations, None)
+        station_sd_name = names.PRIOR_SD[names.STATION]
+        precision, score = self.normal_equations(rho)
+        prior_mean, prior_sd = self._coefficient_prior(self.params())
+        old = self.coefficients - prior_mean
+        score = score + precision @ old
 
-        def logp(values: Values) -> float:
-            _, inner, white = factor(values)
-            return white @ white / 2 - np.log(inner.diagonal()).sum()
+        # A block Cholesky factorisation integrates the shared coefficients out.
+        chol = _cholesky(precision[shared, shared] + np.diag(prior_sd[shared] ** -2))
+        cross = _solve_triangular(chol, precision[shared, stations])
+        white_shared = _solve_triangular(chol, score[shared])
+        station_precision = precision[stations, stations] - cross.T @ cross
+        station_score = score[stations] - cross.T @ white_shared
 
-        self._update(self.scales[-1:], logp)
-        scale, inner, white = factor(self.values())
-        stations = scale * _solve(inner, white + self.rng.standard_normal(n), True)
-        # The other coefficients overshoot their mean, as the missing values do.
-        old, reflection = self.theta - centre, self.reflection
-        noise = math.sqrt(1 - reflection**2) * self.rng.standard_normal(len(first))
-        noise -= reflection * (root.T @ old[:-n] - first + across @ old[-n:])
-        first += noise - across @ stations
-        self.move(np.append(_solve(root, first, True), stations) + centre - self.theta)
+        def factorise(sd: float) -> tuple[np.ndarray, np.ndarray]:
+            """The Cholesky factor and the whitened score of the stations' effects over `sd`."""
+            station_chol = _cholesky(station_precision * sd**2 + np.eye(n_stations))
+            return station_chol, _solve_triangular(station_chol, station_score * sd)
 
-    def _prior(self, values: Values) -> tuple[np.ndarray, np.ndarray]:
-        sizes = [self.directions.places[name].size for name in self.terms]
-        centres = [self.network.centre * (name == names.LEVEL) for name in self.terms]
-        sds = [values[names.SCALES[name]] for name in self.terms]
-        return np.repeat(centres, sizes), np.repeat(sds, sizes)
+        def marginal_logp(params: Params) -> float:
+            station_chol, white = factorise(float(params[station_sd_name]))
+            return white @ white / 2 - np.log(station_chol.diagonal()).sum()
 
-    def _filter(self, values: Values) -> np.ndarray:
-        gamma = from_partial(values.get(names.PARTIAL), self.order)
-        return np.array([1.0, *(-coefficient for coefficient in gamma)])
+        self._update_scalars([station_sd_name], marginal_logp)
+        station_sd = float(self.params()[station_sd_name])
+        station_chol, white = factorise(station_sd)
+        white = white + self.rng.standard_normal(n_stations)
+        new_stations = station_sd * _solve_triangular(station_chol, white, transposed=True)
 
-    def _whiten(self) -> None:
-        now = self.values()
-        self.rho = float(now[names.RHO])
-        self.lags = self._filter(now) * (np.arange(self.order + 1) <= self.history[:, None])
-        kernels.whiten(self.z, self.near, self.rho, self.lags, self.errors)
+        # The shared coefficients are over-relaxed, as the missing values are.
+        old_noise = chol.T @ old[shared] - white_shared + cross @ old[stations]
+        noise = math.sqrt(1 - self.reflection**2) * self.rng.standard_normal(len(white_shared))
+        noise -= self.reflection * old_noise
+        white_shared += noise - cross @ new_stations
+        new_shared = _solve_triangular(chol, white_shared, transposed=True)
+        self.move_coefficients(np.append(new_shared, new_stations) + prior_mean - self.coefficients)
 
-    def _update(self, parameters: list[str], likelihood: Callable[[Values], float]) -> None:
-        """Each coordinate of these parameters in turn, those of any hyperpriors among them."""
-        way, current = np.zeros(len(self.vector)), None
+    def _update_missing(self) -> None:
+        for reflection in MISSING_REFLECTIONS:
+            kernels.impute(
+                self.z,
+                self.errors,
+                self.precisions,
+                self.data.seen,
+                self.transposed_weights,
+                self.rho,
+                self.lags,
+                reflection,
+                self.rng,
+            )
+        kernels.neighbour_means(self.z, self.weights, self.near)
 
-        def logp(at: int, value: float) -> float:
-            vector = self.vector + (value - self.vector[at]) * way
+    def _update_scalars(
+        self, parameters: list[str], log_likelihood: Callable[[Params], float]
+    ) -> None:
+        """Update each coordinate of these parameters in turn, and those of any hyperpriors."""
+        direction = np.zeros(len(self.position))
+
+        def logp_along(index: int, value: float) -> float:
+            position = self.position + (value - self.position[index]) * direction
             try:
-                found = self.rest.logp(vector) + likelihood(self.values(vector))
+                logp = self.prior_logp.logp(position) + log_likelihood(self.params(position))
             except (ValueError, OverflowError):  # so far out that the arithmetic fails
                 return -math.inf
-            return found if math.isfinite(found) else -math.inf
+            return logp if math.isfinite(logp) else -math.inf
 
+        current_logp: float | None = None
         for name in parameters:
-            for at in self.rest.coordinates(name):
-                way[:] = 0
-                # Lighter tails need a wider core, so the two move together.
-                way[self.rest.coordinates(names.SIGMA)] = self.slant * (name == names.NU)
-                way[at] = 1
-                old, conditional = float(self.vector[at]), partial(logp, at)
+            for index in self.prior_logp.coordinates(name):
+                direction[:] = 0
+                if name == names.NU:  # lighter tails need a wider core, so the two move together
+                    direction[self.prior_logp.coordinates(names.SIGMA)] = self.sigma_per_nu
+                direction[index] = 1
+                old = float(self.position[index])
+                conditional = partial(logp_along, index)
                 with np.errstate(all="ignore"):
-                    current = conditional(old) if current is None else current
-                    new, current = self.movers[at].move(
-                        old, current, conditional, self.tune, self.rng
+                    if current_logp is None:
+                        current_logp = conditional(old)
+                    new, current_logp = self.scalar_samplers[index].move(
+                        old, current_logp, conditional, self.tune, self.rng
                     )
-                self.vector = self.vector + (new - old) * way
+                self.position = self.position + (new - old) * direction
+
+    def _coefficient_prior(self, params: Params) -> tuple[np.ndarray, np.ndarray]:
+        """The prior mean and sd of each coefficient."""
+        sizes = [self.directions.indices[name].size for name in self.coefficient_names]
+        means = [graph.prior_mean(self.data, name) for name in self.coefficient_names]
+        sds = [params[names.PRIOR_SD[name]] for name in self.coefficient_names]
+        return np.repeat(means, sizes), np.repeat(sds, sizes)
+
+    def _lag_polynomial(self, params: Params) -> np.ndarray:
+        """(order + 1,): one, and then minus each autoregressive coefficient."""
+        if not self.order:
+            return np.ones(1)
+        gamma = from_partial(params[names.PARTIAL], self.order)
+        return np.array([1.0, *(-coefficient for coefficient in gamma)])
+
+    def _refresh_errors(self) -> None:
+        """Bring `rho`, `lags` and `errors` into agreement with the position and the field."""
+        params = self.params()
+        self.rho = float(params[names.RHO])
+        is_modelled = np.arange(self.order + 1) <= self.data.calendar.history[:, None]
+        self.lags = self._lag_polynomial(params) * is_modelled
+        kernels.whiten(self.z, self.near, self.rho, self.lags, self.errors)
 
 
-def _root(matrix: np.ndarray) -> np.ndarray:
+def _cholesky(matrix: np.ndarray) -> np.ndarray:
     return linalg.cholesky(matrix, lower=True, check_finite=False)
 
 
-def _solve(root: np.ndarray, right: np.ndarray, transposed: bool = False) -> np.ndarray:
-    return linalg.lapack.dtrtrs(root, right, lower=1, trans=transposed)[0]
+def _solve_triangular(chol: np.ndarray, right: np.ndarray, transposed: bool = False) -> np.ndarray:
+    return linalg.lapack.dtrtrs(chol, right, lower=1, trans=transposed)[0]

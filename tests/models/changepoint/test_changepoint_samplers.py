@@ -1,6 +1,7 @@
 """The three proofs of the network's Gibbs sampler, and those of the change points'."""
 
 import itertools
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -12,10 +13,10 @@ from scipy import stats
 
 import envbayes as eb
 from envbayes.models.changepoint import graph
+from envbayes.models.changepoint.prediction.readings import departures
 from envbayes.models.changepoint.sampler import chains, kernels
-from envbayes.models.changepoint.sampler.change_sampler import Series
-from envbayes.models.changepoint.sampler.scalars import Coordinate
-from envbayes.models.changepoint.simulate import departures
+from envbayes.models.changepoint.sampler.change_sampler import ChangeSampler
+from envbayes.models.changepoint.sampler.scalars import ScalarSampler
 from helpers import assert_mean, assert_uniform, rank, replicate_counts
 
 pytestmark = pytest.mark.slow
@@ -45,7 +46,7 @@ def tiny(values):
     readings = xr.DataArray(np.where(SEEN, values, np.nan), {"time": DAYS, "station": [*"abcde"]})
     options = {"treatment": ["d", "e"], "seasons": SEASONS, "order": 2, "n_neighbours": 2}
     model = eb.ChangePoint(readings, STATIONS, priors=PRIORS, **options)
-    model.network.centre = 0.0  # so that no prior depends on the data
+    model.data = replace(model.data, centre=0.0)  # so that no prior depends on the data
     return model
 
 
@@ -66,54 +67,64 @@ def from_prior(network, rng):
         "station_effect": rng.normal(0, station_sd, 5),
     }
     errors = (
-        rng.standard_t(truth["degrees_of_freedom"], SEEN.shape) * truth["noise_scale"][network.area]
+        rng.standard_t(truth["degrees_of_freedom"], SEEN.shape)
+        * truth["noise_scale"][network.area_index]
     )
     dependence = truth["spatial_dependence"], truth["autoregression"], np.arange(48) % 24
-    return truth, graph.mean_of(network, truth) + departures(errors, network.weights, *dependence)
+    return truth, graph.daily_mean(network, truth) + departures(
+        errors, network.weights, *dependence
+    )
 
 
 @pytest.fixture(scope="module")
 def model():
     blank = tiny(np.arange(240.0).reshape(48, 5))
-    return tiny(from_prior(blank.network, np.random.default_rng(1))[1])
+    return tiny(from_prior(blank.data, np.random.default_rng(1))[1])
 
 
 def test_every_conditional_is_the_graphs(model):
-    step, rng, network = model.step(), np.random.default_rng(2), model.network
+    step, rng, network = model.steps()[0], np.random.default_rng(2), model.data
     on_graph = model.graph.compile_logp(mode="FAST_COMPILE")
-    step.load(point := chains.start(step, rng) | {"station_effect": rng.normal(size=5)})
+    step.load(point := chains.initial_point(step, rng) | {"station_effect": rng.normal(size=5)})
 
     def gain(likelihood, names):
         """Of a move in those parameters: by the step, and by the graph."""
-        other = step.vector.copy()
+        other = step.position.copy()
         for name in names:
-            other[step.rest.coordinates(name)] += 0.1
-        own = [step.rest.logp(v) + likelihood(step.values(v)) for v in (step.vector, other)]
-        return own[1] - own[0], on_graph(point | step.rest.point(other)) - on_graph(point)
+            other[step.prior_logp.coordinates(name)] += 0.1
+        logps = [
+            step.prior_logp.logp(v) + likelihood(step.params(v)) for v in (step.position, other)
+        ]
+        return logps[1] - logps[0], on_graph(point | step.prior_logp.point(other)) - on_graph(point)
 
     assert np.subtract(
         *gain(step.noise_logp, ["noise_scale", "degrees_of_freedom"])
     ) == pytest.approx(0, abs=1e-6)
-    assert np.subtract(*gain(step.scale_logp, ["cycle_sd", "station_sd"])) == pytest.approx(
+    assert np.subtract(*gain(step.coefficients_logp, ["cycle_sd", "station_sd"])) == pytest.approx(
         0, abs=1e-6
     )
 
     # With huge degrees of freedom, the graph is normal with the precisions given here.
     point["degrees_of_freedom_log__"] = np.array(20.0)
     step.load(point)
-    step.precisions[:] = step.values()["noise_scale"][network.area] ** -2
+    step.precisions[:] = step.params()["noise_scale"][network.area_index] ** -2
     moved = ["spatial_dependence", "partial_autocorrelation"]
     assert np.subtract(*gain(step.dependence_logp(), moved)) == pytest.approx(0, abs=1e-3)
 
-    (gram, score), change = step.equations(step.rho), rng.normal(0, 0.2, len(step.theta))
-    before = step.scale_logp(step.values())
-    step.move(change)
-    terms = {name: step.theta[at] for name, at in step.directions.places.items()}
-    y = step.z + graph.mean_of(network, terms)
+    (gram, score), change = (
+        step.normal_equations(step.rho),
+        rng.normal(0, 0.2, len(step.coefficients)),
+    )
+    before = step.coefficients_logp(step.params())
+    step.move_coefficients(change)
+    terms = step.named_coefficients()
+    y = step.z + graph.daily_mean(network, terms)
     np.testing.assert_allclose(y[SEEN], network.y[SEEN])
     assert not np.allclose(y[~SEEN], point["missing"])
-    own = score @ change - change @ gram @ change / 2 + step.scale_logp(step.values()) - before
-    assert own == pytest.approx(
+    by_step = (
+        score @ change - change @ gram @ change / 2 + step.coefficients_logp(step.params()) - before
+    )
+    assert by_step == pytest.approx(
         on_graph(point | terms | {"missing": y[~SEEN]}) - on_graph(point), abs=1e-3
     )
 
@@ -132,21 +143,21 @@ def test_pm_sample_with_the_step_agrees_with_nuts(model):
     ours = pm.sample(2500, tune=100, step=model.steps(), **settings)["posterior"]
     theirs = pm.sample(1500, nuts_sampler="nutpie", **settings)["posterior"]
     for name, draws in ours.data_vars.items():
-        both = [one.to_numpy().reshape(2, one.shape[1], -1) for one in (draws, theirs[name])]
+        both = [run.to_numpy().reshape(2, run.shape[1], -1) for run in (draws, theirs[name])]
         for at in range(0, both[0].shape[-1], 9 if name == "missing" else 1):
-            own, other = (one[..., at] for one in both)
+            gibbs, other = (values[..., at] for values in both)
             for shape in (np.positive, lambda x, centre=other.mean(): abs(x - centre)):  # noqa: B008
                 error = array_stats.mcse(shape(other), method="mean")
-                assert_mean(shape(own), shape(other).mean(), error, f"{name}[{at}]")
+                assert_mean(shape(gibbs), shape(other).mean(), error, f"{name}[{at}]")
 
 
 @replicate_counts(25, 200)
 def test_simulation_based_calibration(model, replicates):
     rng, ranks = np.random.default_rng(3), []
     for seed in range(replicates):
-        truth, values = from_prior(model.network, rng)
-        draws, _ = chains.chain(tiny(values).step(), 40, 150, 1, seed)
-        last = {name: one.reshape(150, -1)[::5, -1] for name, one in draws.items()}
+        truth, values = from_prior(model.data, rng)
+        draws = chains.run_chain(tiny(values).steps()[0], 40, 150, 1, seed).posterior
+        last = {name: chain.reshape(150, -1)[::5, -1] for name, chain in draws.items()}
         ranks.append([rank(np.ravel(value)[-1], last[name], rng) for name, value in truth.items()])
     assert_uniform(ranks)
 
@@ -166,8 +177,8 @@ CHANGES = {
 
 def test_change_points_match_enumeration_over_their_graph():
     difference = np.array([-0.4, -0.3, 0.1, 0.4, 0.3])
-    series = Series(difference, COVARIANCE, PERIODS, 2.0)
-    model = graph.build_changes(difference, COVARIANCE, PERIODS, 2.0, CHANGES)
+    series = ChangeSampler(difference, COVARIANCE, PERIODS, 2.0)
+    model = graph.build_change_graph(difference, COVARIANCE, PERIODS, 2.0, CHANGES)
     on_graph = model.compile_logp(model.observed_RVs, mode="FAST_COMPILE")
     states = np.array([*itertools.product([False, True], repeat=9)])
     sds = stats.halfnorm(scale=0.2).ppf((np.arange(30) + 0.5) / 30)
@@ -187,7 +198,7 @@ def test_change_points_match_enumeration_over_their_graph():
     prior = stats.betabinom(4, 2, 6).pmf(steps) / np.array([1, 4, 6, 4, 1])[steps] / 9.0**odd
     weights = prior[:, None] * np.exp(evidence)
     weights /= weights.sum()
-    values, _, sizes = series.chain(CHANGES, 4000, 1)
+    values, _, sizes = series.run_chain(CHANGES, 4000, 1)
     for k, exact in enumerate(weights.sum(axis=1) @ states):
         assert_mean(sizes[:, k] != 0, exact, label=k)
     assert_mean(values[:, 3], weights.sum(axis=0) @ sds, 0.001)
@@ -198,19 +209,19 @@ def test_change_points_match_enumeration_over_their_graph():
 def test_change_points_are_calibrated():
     rng, ranks, number = np.random.default_rng(4), [], PERIODS.number.to_numpy()
     for seed in range(100):
-        chance, sd, baseline = rng.beta(2, 6), abs(rng.normal(0, 0.2)), rng.normal(0, 2, 2)
-        sizes = rng.normal(0, 0.8, 9) * (rng.random(9) < np.repeat([chance, 0.1], [4, 5]))
+        probability, sd, baseline = rng.beta(2, 6), abs(rng.normal(0, 0.2)), rng.normal(0, 2, 2)
+        sizes = rng.normal(0, 0.8, 9) * (rng.random(9) < np.repeat([probability, 0.1], [4, 5]))
         noise = COVARIANCE + sd**2 * 0.6 ** abs(number - number[:, None])
         mean = baseline[PERIODS.season.cat.codes] + np.append(0, sizes[:4].cumsum()) + sizes[4:]
-        series = Series(rng.multivariate_normal(mean, noise), COVARIANCE, PERIODS, 2.0)
-        values, baselines, drawn = (one[::3] for one in series.chain(CHANGES, 90, seed))
-        pairs = [(chance, values[:, 0]), (sd, values[:, 3]), (baseline[0], baselines[:, 0])]
+        series = ChangeSampler(rng.multivariate_normal(mean, noise), COVARIANCE, PERIODS, 2.0)
+        values, baselines, drawn = (part[::3] for part in series.run_chain(CHANGES, 90, seed))
+        pairs = [(probability, values[:, 0]), (sd, values[:, 3]), (baseline[0], baselines[:, 0])]
         ranks.append([rank(*pair, rng) for pair in [*pairs, (sizes[1], drawn[:, 1])]])
     assert_uniform(ranks)
 
 
 def test_the_overshooting_move_keeps_a_skewed_density():
-    mover, rng, draws = Coordinate(0.85), np.random.default_rng(5), [1.0]
+    mover, rng, draws = ScalarSampler(0.85), np.random.default_rng(5), [1.0]
     mover.anchor, mover.width, mover.acceptance = 1.5, 1.0, 1.0
 
     def logp(x):

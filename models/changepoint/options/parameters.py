@@ -1,0 +1,92 @@
+"""The names of the graph's variables, and the parameters whose priors a user may swap."""
+
+from envbayes.inference.core.priors import Parameter, Prior
+from envbayes.inference.core.support import POSITIVE, Support
+
+RHO = "spatial_dependence"
+PARTIAL = "partial_autocorrelation"
+GAMMA = "autoregression"
+SIGMA = "noise_scale"
+NU = "degrees_of_freedom"
+MISSING = "missing"
+ERRORS = "errors"
+
+# The coefficients of the mean, and the parameter that is the sd of each one's normal prior.
+LEVEL = "level"
+SINE = "sine"
+COSINE = "cosine"
+TYPE = "type_effect"
+STATION = "station_effect"
+PRIOR_SD = {
+    LEVEL: "level_sd",
+    SINE: "cycle_sd",
+    COSINE: "cycle_sd",
+    TYPE: "type_sd",
+    STATION: "station_sd",
+}
+
+# Those of the model of the change points, in the order in which its sampler holds them.
+CHANGE_PARAMETERS = (
+    "change_probability",
+    "odd_season_probability",
+    "shift_sd",
+    "drift_sd",
+    "drift_correlation",
+)
+# Those whose default is a constant or a HalfNormal, in units of the readings' sd.
+SCALED_TO_DATA = (SIGMA, "level_sd", "cycle_sd", "type_sd", "station_sd", "shift_sd", "drift_sd")
+
+IN_UNITS = " The default is in units of the transformed readings' sd; yours is in their own."
+PARAMETERS = {
+    RHO: Parameter(
+        "How far a station's departure follows its neighbours' on the same day.",
+        Support(-1, 1),
+        Prior("Uniform", lower=-1, upper=1),
+    ),
+    PARTIAL: Parameter(
+        "The partial autocorrelation at each lag, which keeps the autoregression stationary.",
+        Support(-1, 1),
+        Prior("Uniform", lower=-1, upper=1),
+        dims=("lag",),
+    ),
+    SIGMA: Parameter(
+        "The scale of each area's daily errors." + IN_UNITS,
+        POSITIVE,
+        Prior("HalfNormal", sigma=1),
+        dims=("area",),
+    ),
+    NU: Parameter(
+        "The errors' degrees of freedom. Below 5, their tails are very heavy.",
+        POSITIVE,
+        Prior("Gamma", alpha=2, beta=0.1),
+    ),
+    "level_sd": Parameter("The prior sd of the seasons' levels." + IN_UNITS, POSITIVE, 10),
+    "cycle_sd": Parameter("The prior sd of the cycle within a season." + IN_UNITS, POSITIVE, 0.5),
+    "type_sd": Parameter("The prior sd of the station types' effects." + IN_UNITS, POSITIVE, 1),
+    "station_sd": Parameter(
+        "The sd between stations of one type and area." + IN_UNITS,
+        POSITIVE,
+        Prior("HalfNormal", sigma=1),
+    ),
+    "change_probability": Parameter(
+        "The probability of a change at a season's start. By default, the record expects one.",
+        Support(0, 1),
+        Prior("Beta", alpha=1, beta=40),
+    ),
+    "odd_season_probability": Parameter(
+        "The probability that one season alone stands out, which is no change.",
+        Support(0, 1, closed=(0,)),
+        0.02,
+    ),
+    "shift_sd": Parameter("The prior sd of a shift." + IN_UNITS, POSITIVE, 0.5),
+    "drift_sd": Parameter(
+        "The sd of the difference's drift between changes." + IN_UNITS,
+        Support(0, closed=(0,)),
+        Prior("HalfNormal", sigma=0.2),
+    ),
+    "drift_correlation": Parameter(
+        "The drift's correlation from one season to the next.",
+        Support(-1, 1),
+        Prior("Uniform", lower=0, upper=0.9),
+    ),
+}

@@ -1,0 +1,36 @@
+"""The method "bayes": chains of the daily model, and then of the change points."""
+
+from dataclasses import dataclass
+from typing import Any, cast
+
+import xarray as xr
+
+from envbayes.inference.core.estimators import Estimator
+from envbayes.inference.core.model import Model
+from envbayes.inference.mcmc.driver import sample_chains
+from envbayes.inference.mcmc.settings import Sampler
+from envbayes.models.changepoint.data.network import ChangePointData
+from envbayes.models.changepoint.options.settings import ChangePointOptions, ChangePointSampler
+from envbayes.models.changepoint.sampler.chains import GstarRunner
+from envbayes.models.changepoint.sampler.changes import add_changes
+from envbayes.models.changepoint.sampler.steps import GstarGibbs
+
+type NetworkModel = Model[ChangePointOptions, ChangePointData, Any]
+
+
+@dataclass(frozen=True)
+class TwoStageGibbs(Estimator[NetworkModel]):
+    """Gives the groups `posterior`, `field`, `changes` and `observed_data`."""
+
+    def default_settings(self, model: NetworkModel) -> dict[str, int]:
+        sweeps = int(5.5 - 4 * model.data.seen.mean())  # 1 with no gaps, and up to 5
+        return {"tune": 100, "draws": 900, "sweeps": sweeps}
+
+    def run(self, model: NetworkModel, sampler: Sampler, progressbar: bool) -> xr.DataTree:
+        data, graph = model.data, model.graph
+        sweeps = cast(ChangePointSampler, sampler).sweeps
+        step = GstarGibbs(graph.free_RVs, data=data, sweeps=sweeps, model=graph)
+        idata = sample_chains(graph, GstarRunner(step), sampler, progressbar)
+        add_changes(idata, data, model.priors, sampler, progressbar)
+        idata["observed_data"] = xr.Dataset({"value": ("reading", data.y[data.seen])})
+        return idata
