@@ -13,7 +13,7 @@ from threadpoolctl import threadpool_limits
 
 import envbayes as eb
 from envbayes.models.clusters import simulate
-from envbayes.models.clusters.scan import Scan
+from envbayes.models.clusters.sampler.quadrature import Scan
 
 PARTS = ("clusters", "clusters-size")
 FAMILIES = ("poisson", "binomial", "poisson_lognormal", "zero_inflated_poisson")

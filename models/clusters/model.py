@@ -24,11 +24,12 @@ from envbayes.inference.core.priors import Prior, PriorOrConstant, dump_prior, e
 from envbayes.inference.logp.target import Target
 from envbayes.inference.mcmc import nuts
 from envbayes.inference.mcmc.settings import Sampler
-from envbayes.models.clusters import findings, graph
-from envbayes.models.clusters.adjustment import Adjustment
-from envbayes.models.clusters.areas import Areas
-from envbayes.models.clusters.likelihoods import LIKELIHOODS, Likelihood
-from envbayes.models.clusters.nuisance import Nuisance
+from envbayes.models.clusters.data.adjustment import Adjustment
+from envbayes.models.clusters.data.areas import Areas
+from envbayes.models.clusters.data.windows import Cylinder, Limits, Windows, intervals
+from envbayes.models.clusters.graph import final as graph
+from envbayes.models.clusters.graph.likelihoods import LIKELIHOODS, Likelihood
+from envbayes.models.clusters.graph.nuisance import Nuisance
 from envbayes.models.clusters.options import (
     PARAMETERS,
     PRECISION,
@@ -38,12 +39,12 @@ from envbayes.models.clusters.options import (
     ClustersSources,
     Roles,
 )
-from envbayes.models.clusters.replicates import Null
 from envbayes.models.clusters.results import ClustersFit
-from envbayes.models.clusters.scan import Scan, prior_tables
-from envbayes.models.clusters.selection import Selection, select
+from envbayes.models.clusters.sampler import tables as findings
+from envbayes.models.clusters.sampler.quadrature import Scan, prior_tables
+from envbayes.models.clusters.sampler.replicates import Null
+from envbayes.models.clusters.sampler.selection import Selection, select
 from envbayes.models.clusters.simulate import write_example
-from envbayes.models.clusters.windows import Cylinder, Limits, Windows, intervals
 
 MAX_CYLINDERS = 2_000_000_000
 RIVALS = (("population",), ("controls",)), POSITIONS

@@ -25,7 +25,7 @@ from envbayes.inference.reporting.figures import (
     plain,
 )
 from envbayes.inference.reporting.maps import Map, Places, colour_bar
-from envbayes.models.clusters.windows import Cylinder
+from envbayes.models.clusters.data.windows import Cylinder
 
 if TYPE_CHECKING:
     from envbayes.models.clusters.model import Clusters

@@ -21,10 +21,11 @@ from envbayes.inference.distributions.lognormal_kernels import draw_noise
 from envbayes.inference.mcmc.settings import Sampler
 from envbayes.inference.reporting.figures import Chart
 from envbayes.inference.reporting.report import Report
-from envbayes.models.clusters import findings, narrative, plots
-from envbayes.models.clusters.likelihoods import Binomial, PoissonLognormal
+from envbayes.models.clusters import narrative, plots
+from envbayes.models.clusters.data.windows import shift_of
+from envbayes.models.clusters.graph.likelihoods import Binomial, PoissonLognormal
 from envbayes.models.clusters.options import PRECISION, RISK
-from envbayes.models.clusters.windows import shift_of
+from envbayes.models.clusters.sampler import tables as findings
 
 if TYPE_CHECKING:
     from envbayes.models.clusters.model import Clusters

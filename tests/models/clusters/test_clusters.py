@@ -10,7 +10,8 @@ from typer.testing import CliRunner
 
 import envbayes as eb
 from envbayes.cli import app
-from envbayes.models.clusters import simulate, windows
+from envbayes.models.clusters import simulate
+from envbayes.models.clusters.data import windows
 from helpers import ROOT
 
 RUN = {"seed": 1, "draws": 200, "tune": 200, "chains": 2, "progressbar": False}

@@ -12,9 +12,10 @@ from scipy import special, stats
 import envbayes as eb
 from envbayes.inference.core.support import INTERPRETED
 from envbayes.inference.logp.target import Target
-from envbayes.models.clusters import graph, simulate
-from envbayes.models.clusters.selection import membership
-from envbayes.models.clusters.windows import Cylinder
+from envbayes.models.clusters import simulate
+from envbayes.models.clusters.data.windows import Cylinder
+from envbayes.models.clusters.graph import final as graph
+from envbayes.models.clusters.sampler.selection import membership
 from helpers import assert_mean, assert_uniform, replicate_counts
 
 pytestmark = pytest.mark.slow

@@ -9,12 +9,12 @@ from scipy import special, stats
 
 from envbayes.inference.jobs.executor import run_jobs
 from envbayes.inference.mcmc.settings import Sampler
-from envbayes.models.clusters import scan_kernels
-from envbayes.models.clusters.adjustment import Adjustment
-from envbayes.models.clusters.likelihoods import Likelihood, Poisson
-from envbayes.models.clusters.nuisance import Nuisance
-from envbayes.models.clusters.statistic import Ratios, statistic_for
-from envbayes.models.clusters.windows import Windows
+from envbayes.models.clusters.data.adjustment import Adjustment
+from envbayes.models.clusters.data.windows import Windows
+from envbayes.models.clusters.graph.likelihoods import Likelihood, Poisson
+from envbayes.models.clusters.graph.nuisance import Nuisance
+from envbayes.models.clusters.sampler import scan_kernels
+from envbayes.models.clusters.sampler.statistic import Ratios, statistic_for
 
 type Job = tuple[Sequence[int], np.ndarray]  # a seed, and the nuisance of each replicate
 

@@ -11,11 +11,11 @@ import xarray as xr
 
 from envbayes.data.core.errors import InputError
 from envbayes.inference.mcmc.settings import Sampler
-from envbayes.models.clusters.replicates import p_values
-from envbayes.models.clusters.scan import RESULTS, Fine
-from envbayes.models.clusters.selection import membership
-from envbayes.models.clusters.statistic import leading, statistic_for
-from envbayes.models.clusters.windows import Cylinder
+from envbayes.models.clusters.data.windows import Cylinder
+from envbayes.models.clusters.sampler.quadrature import RESULTS, Fine
+from envbayes.models.clusters.sampler.replicates import p_values
+from envbayes.models.clusters.sampler.selection import membership
+from envbayes.models.clusters.sampler.statistic import leading, statistic_for
 
 if TYPE_CHECKING:
     from envbayes.models.clusters.model import Clusters

@@ -5,10 +5,10 @@ Its level and nuisance are those likeliest with no cluster, for a replicate as f
 
 import numpy as np
 
-from envbayes.models.clusters import scan_kernels
-from envbayes.models.clusters.likelihoods import Likelihood, Poisson
-from envbayes.models.clusters.nuisance import Nuisance
-from envbayes.models.clusters.windows import Cylinder, Windows
+from envbayes.models.clusters.data.windows import Cylinder, Windows
+from envbayes.models.clusters.graph.likelihoods import Likelihood, Poisson
+from envbayes.models.clusters.graph.nuisance import Nuisance
+from envbayes.models.clusters.sampler import scan_kernels
 
 N_RISKS, MAX_RISK = 16, 7.0
 

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from envbayes.models.clusters import scan_kernels
-from envbayes.models.clusters.scan import Fine, Scan
-from envbayes.models.clusters.windows import Cylinder, Windows
+from envbayes.models.clusters.data.windows import Cylinder, Windows
+from envbayes.models.clusters.sampler import scan_kernels
+from envbayes.models.clusters.sampler.quadrature import Fine, Scan
 
 NO_EXCESS = 0.05  # the paper's limit on the chance that a cluster's log risk is negative
 PENALTY = 1e9  # ranks a window that misses that limit after all that meet it

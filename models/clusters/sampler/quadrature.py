@@ -12,12 +12,12 @@ from envbayes.data.core.errors import InputError
 from envbayes.inference.core.priors import Prior, dump_prior, parse_prior
 from envbayes.inference.core.support import log_density
 from envbayes.inference.jobs.progress import tracked
-from envbayes.models.clusters import kernels
-from envbayes.models.clusters.likelihoods import Likelihood, Poisson
-from envbayes.models.clusters.nuisance import Nuisance
+from envbayes.models.clusters.data.windows import Cylinder, Windows, shift_of
+from envbayes.models.clusters.graph.likelihoods import Likelihood, Poisson
+from envbayes.models.clusters.graph.nuisance import Nuisance
 from envbayes.models.clusters.options import PARAMETERS, PLAUSIBLE_EXCESS, RISK
-from envbayes.models.clusters.statistic import Gains, leading
-from envbayes.models.clusters.windows import Cylinder, Windows, shift_of
+from envbayes.models.clusters.sampler import quadrature_kernels as kernels
+from envbayes.models.clusters.sampler.statistic import Gains, leading
 
 RESULTS = ("dic", "log_bayes_factor", "log_risk", "log_risk_sd", "prob_no_excess", "log_excess")
 PRIOR_GRID = np.arange(-kernels.REACH, kernels.REACH + 2 * kernels.PRIOR_STEP, kernels.PRIOR_STEP)

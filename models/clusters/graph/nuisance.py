@@ -10,8 +10,8 @@ from scipy import interpolate, optimize, special
 from envbayes.data.core.errors import InputError
 from envbayes.inference.core.priors import Prior, PriorOrConstant, dump_prior, parse_prior
 from envbayes.inference.core.support import log_density
-from envbayes.models.clusters import kernels
-from envbayes.models.clusters.likelihoods import Likelihood
+from envbayes.models.clusters.graph.likelihoods import Likelihood
+from envbayes.models.clusters.sampler import quadrature_kernels as kernels
 
 FINE, COARSE = 0.002, 0.25  # steps of the prior's table, and of the likelihood's spline
 DROP = 10.0

@@ -16,8 +16,8 @@ from scipy import special
 from envbayes.inference.distributions import families
 from envbayes.inference.distributions.family import Family
 from envbayes.inference.distributions.lognormal_kernels import poisson_lognormal
-from envbayes.models.clusters import kernels
 from envbayes.models.clusters.options import PRECISION, ZEROS
+from envbayes.models.clusters.sampler import quadrature_kernels as kernels
 
 type Array = np.ndarray
 type Score = tuple[float, Array, float]

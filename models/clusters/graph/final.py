@@ -15,11 +15,11 @@ from envbayes.inference.core.priors import PriorOrConstant, add_parameter
 from envbayes.inference.distributions.lognormal import poisson_lognormal_counts
 from envbayes.inference.distributions.poisson import draw_poisson
 from envbayes.inference.logp.compiled import CompiledLogp, Evaluation
-from envbayes.models.clusters.areas import Areas
-from envbayes.models.clusters.likelihoods import Binomial, Likelihood, PoissonLognormal
-from envbayes.models.clusters.nuisance import Nuisance
+from envbayes.models.clusters.data.areas import Areas
+from envbayes.models.clusters.data.windows import Cylinder, shift_of
+from envbayes.models.clusters.graph.likelihoods import Binomial, Likelihood, PoissonLognormal
+from envbayes.models.clusters.graph.nuisance import Nuisance
 from envbayes.models.clusters.options import PRECISION, RISK, ZEROS
-from envbayes.models.clusters.windows import Cylinder, shift_of
 
 
 def build(

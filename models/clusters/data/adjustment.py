@@ -7,7 +7,7 @@ from scipy import special
 
 from envbayes.data.core.errors import InputError, listing
 from envbayes.data.tables.formulas import Design, Formula, check_rank
-from envbayes.models.clusters.areas import Areas
+from envbayes.models.clusters.data.areas import Areas
 from envbayes.models.clusters.options import ClustersOptions
 
 MAX_STEPS, LONGEST_STEP = 50, 3.0  # the second, in the linear predictor

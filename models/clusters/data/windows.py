@@ -14,7 +14,7 @@ from scipy.spatial import KDTree
 
 from envbayes.data.core.errors import InputError
 from envbayes.data.space.neighbours import SLACK, as_points, chord
-from envbayes.models.clusters import scan_kernels
+from envbayes.models.clusters.sampler import scan_kernels
 
 MAX_WINDOWS, BYTES_A_WINDOW = 40_000_000, 110
 CHUNK = 1_000_000  # numbers

@@ -1,0 +1,1 @@
+"""The checked areas, their expected cases, and the windows over them."""

@@ -1,0 +1,1 @@
+"""The likelihood of a map under each family, and the graph of the selected clusters."""
