@@ -13,7 +13,7 @@ from threadpoolctl import threadpool_limits
 
 import envbayes as eb
 from envbayes.models.clusters import simulate
-from envbayes.models.clusters.sampler.quadrature import Scan
+from envbayes.models.clusters.sampler.quadrature import Quadrature
 
 PARTS = ("clusters", "clusters-size")
 FAMILIES = ("poisson", "binomial", "poisson_lognormal", "zero_inflated_poisson")
@@ -26,9 +26,9 @@ def speeds(folder: str) -> dict[str, Any]:
     Path(folder).mkdir(exist_ok=True)
     base: Any = eb.read_spec(eb.Clusters.write_example(Path(folder))).model
     models = {name: base.with_options(family=name) for name in FAMILIES}
-    windows = base.windows
-    cases = base.areas.cases[:, 0]
-    offset = np.log(base.likelihood.expected[:, 0])
+    windows = base.scanner.windows
+    cases = base.data.areas.cases[:, 0]
+    offset = np.log(base.scanner.likelihood.expected[:, 0])
     kept, rng = np.flatnonzero(windows.kept), np.random.default_rng(1)
 
     def glms() -> int:
@@ -40,10 +40,10 @@ def speeds(folder: str) -> dict[str, Any]:
 
     def scan(model: Any) -> int:
         """Its tables and grids are made anew, and count in its time."""
-        arguments = model.null.nuisance, model.priors["log_risk"], windows, model.intervals
+        arguments = model.scanner.nuisance, model.priors["log_risk"], windows, model.data.intervals
         return sum(
             int(np.isfinite(one[0]).sum())
-            for *_, one in Scan(model.likelihood, *arguments).results()
+            for *_, one in Quadrature(model.scanner.likelihood, *arguments).scan()
         )
 
     rates: dict[str, list[float]] = {}

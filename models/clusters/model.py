@@ -1,290 +1,343 @@
 """A scan of circular windows for raised risk, by Bayesian model choice."""
 
-import json
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
 import pymc as pm
-import shapely
 import xarray as xr
 
-from envbayes.data.core.errors import InputError, Problems, listing
-from envbayes.data.core.sources import POSITIONS
-from envbayes.data.space.shapes import as_shapes, outlines
+from envbayes.data.core.errors import InputError, listing
+from envbayes.data.space.shapes import as_shapes
 from envbayes.data.tables.cells import as_text
-from envbayes.data.tables.formulas import Formula
-from envbayes.data.tables.frames import as_table, to_dataset
-from envbayes.data.tables.tables import Table
-from envbayes.inference.core.legacy import Model
-from envbayes.inference.core.priors import Prior, PriorOrConstant, dump_prior, element_priors
+from envbayes.inference.core.arguments import passed_arguments
+from envbayes.inference.core.declarations import Variant
+from envbayes.inference.core.model import Coords, Model
+from envbayes.inference.core.priors import Prior, split_prior
+from envbayes.inference.diagnostics.summary import DEFAULT_PROB, check_prob
 from envbayes.inference.logp.target import Target
-from envbayes.inference.mcmc import nuts
 from envbayes.inference.mcmc.settings import Sampler
-from envbayes.models.clusters.data.adjustment import Adjustment
-from envbayes.models.clusters.data.areas import Areas
-from envbayes.models.clusters.data.windows import Cylinder, Limits, Windows, intervals
-from envbayes.models.clusters.graph import final as graph
-from envbayes.models.clusters.graph.likelihoods import LIKELIHOODS, Likelihood
+from envbayes.models.clusters.data.inputs import AreasTable, ClustersData, build_data, find_roles
+from envbayes.models.clusters.data.windows import Cylinder
+from envbayes.models.clusters.graph.final import ClustersLogp, build_graph, observations
+from envbayes.models.clusters.graph.likelihoods import LIKELIHOODS
 from envbayes.models.clusters.graph.nuisance import Nuisance
 from envbayes.models.clusters.options import (
+    LOG_RISK,
     PARAMETERS,
     PRECISION,
     PUBLISHED_PRECISION,
-    RISK,
+    AreaColumns,
     ClustersOptions,
     ClustersSources,
-    Roles,
+    FamilyName,
 )
 from envbayes.models.clusters.results import ClustersFit
-from envbayes.models.clusters.sampler import tables as findings
-from envbayes.models.clusters.sampler.quadrature import Scan, prior_tables
-from envbayes.models.clusters.sampler.replicates import Null
-from envbayes.models.clusters.sampler.selection import Selection, select
-from envbayes.models.clusters.simulate import write_example
+from envbayes.models.clusters.sampler.estimator import ScanThenNUTS
+from envbayes.models.clusters.sampler.quadrature import tabulate_prior
+from envbayes.models.clusters.sampler.scanner import Scanner
+from envbayes.models.clusters.sampler.tables import cluster_table, posterior_row, stored_cylinders
 
-MAX_CYLINDERS = 2_000_000_000
-RIVALS = (("population",), ("controls",)), POSITIONS
-BASES = {"population", "controls", "expected"}
+if TYPE_CHECKING:
+    from distributed import Client
 
 
-class Clusters(Model[ClustersOptions, ClustersFit]):
+class Clusters(Model[ClustersOptions, ClustersData, ClustersFit]):
     """Finds areas of raised risk, and says whether chance alone would have made them.
+
+    Every circular window is scored by the model of Gómez-Rubio, Molitor and Moraga (2018), and
+    the p-values allow for the whole scan. `graph` is the model of the selected clusters together.
 
     Parameters
     ----------
     areas
-        A data frame, or what `envbayes.read_table` or `envbayes.read_satscan` gives.
+        A row for each area, or for each of its times and strata: a data frame, or what
+        `envbayes.read_table` or `envbayes.read_satscan` gives.
     shapes
         The areas' outlines: what `envbayes.read_shapes` gives, GeoJSON, or a GeoDataFrame.
     priors
-        A `Prior` for any parameter in `model.priors`.
-    **options
-        The columns `area`, `cases`, `population` or `expected`, `time`, `strata`, `x` and `y`;
-        then `family`, `formula`, `max_share` and the rest that `envbayes init clusters` lists.
+        A `Prior` for `log_risk`; and a `Prior` or a number for `area_precision` or `zero_share`.
+    area, cases
+        The columns of ids and of cases. Cases may be fractions.
+    population, controls, expected
+        The column of people at risk, of people who are not cases, or of expected cases. These and
+        the columns below, but for `strata`, default to any column of their own name.
+    strata
+        Columns that split an area's rows. Expected cases are standardised over them.
+    time
+        The column of years, dates or whole numbers, for clusters in space and time.
+    x, y, lon, lat
+        The columns of projected positions, or of degrees. Without them, the shapes' centres serve.
+    family
+        "poisson", "binomial", "poisson_lognormal" (area effects) or "zero_inflated_poisson".
+    formula
+        Covariates to adjust the expected cases for, as in "deprivation + I(age**2)".
+    max_share, share_of
+        A window's largest share of the "expected" cases, before covariates, or of the "population".
+    max_areas, max_radius
+        A window's largest number of areas and radius: in km for `lon` and `lat`.
+    scan
+        A cluster may end at any time, at the last ("prospective"), or span all ("spatial").
+    max_duration
+        The most periods in a cluster. By default, half of them.
+    period
+        The first and last time to search. All times still set the expected cases.
+    time_trend
+        Adjusts for a level in each "period", for a "linear" trend, or for "none".
+    refit_level
+        Whether to refit the level for area effects or extra zeros. By default, if BIC favours it.
+    n_replicates, alpha
+        The number of maps simulated with no cluster, and the largest significant p-value.
+    max_clusters
+        The most clusters that are listed.
+    prior_clusters
+        The number expected beforehand, for each area's probability of lying in one.
+    variant
+        "published" defaults to the paper's prior on area effects, and does not refit the level.
+    **aliases
+        Released names of the keywords above.
+
+    Raises
+    ------
+    InputError
+        If the data, options or priors cannot be used.
+
+    Examples
+    --------
+    >>> from envbayes.models.clusters import simulate
+    >>> model = eb.Clusters(simulate(seed=1).areas, max_share=0.2)
+    >>> fit = model.fit(seed=1)
+    >>> fit.clusters()
     """
 
     name = "clusters"
     title = "Cluster scan"
     parameters = PARAMETERS
     sources_class = ClustersSources
+    column_classes = (AreaColumns,)
     options_class = ClustersOptions
-    fit_class = ClustersFit
+    variants = {
+        "default": Variant(),
+        "published": Variant(
+            options={"refit_level": False}, priors={PRECISION: PUBLISHED_PRECISION}
+        ),
+    }
+    estimators = {"nuts": ScanThenNUTS(ClustersFit, defaults={"tune": 400})}
 
     def __init__(
         self,
-        areas: pd.DataFrame | Table | xr.Dataset,
-        shapes: Any = None,
+        areas: AreasTable,
+        shapes: xr.Dataset | Mapping[str, Any] | pd.DataFrame | None = None,
         *,
         priors: Mapping[str, Any] | None = None,
-        **options: Any,
+        area: str = "area",
+        cases: str = "cases",
+        population: str | None = None,
+        controls: str | None = None,
+        expected: str | None = None,
+        strata: str | Sequence[str] | None = None,
+        time: str | None = None,
+        x: str | None = None,
+        y: str | None = None,
+        lon: str | None = None,
+        lat: str | None = None,
+        family: FamilyName = "poisson",
+        formula: str = "1",
+        max_share: float = 0.5,
+        share_of: Literal["expected", "population"] = "expected",
+        max_areas: int | None = None,
+        max_radius: float | None = None,
+        scan: Literal["retrospective", "prospective", "spatial"] = "retrospective",
+        max_duration: int | None = None,
+        period: tuple[int | str, int | str] | None = None,
+        time_trend: Literal["period", "linear", "none"] = "period",
+        refit_level: bool | None = None,
+        n_replicates: int = 999,
+        alpha: float = 0.05,
+        max_clusters: int = 10,
+        prior_clusters: float = 0.5,
+        variant: Literal["default", "published"] = "default",
+        **aliases: Any,
     ) -> None:
-        named = {key: options.pop(key) for key in Roles.model_fields if key in options}
-        problems = Problems()
-        with problems.gather():
-            super().__init__(priors, options)
-            self.kind = LIKELIHOODS[self.options.family]
-            self._check_priors()
-        with problems.gather():
-            self._table, saved = as_table(areas, "areas")
-            given = Roles.parse(saved | named, "columns")
-            skip = {"strata", *(BASES if BASES & given.named().keys() else ())}
-            roles = given.find(self._table, RIVALS, skip)
-            shapes = None if shapes is None else as_shapes(shapes, roles["area"])
-        problems.raise_any()
-
-        self.areas = Areas(self._table, roles, Formula(self.options.formula, True).columns)
-        self.data = {"areas": to_dataset(self.areas.given, roles)}
-        self.notes += self.areas.notes
-        with problems.gather():
-            self.outlines = None if shapes is None else self._match(shapes)
-            if not self.areas.positions:
-                raise InputError(
-                    "areas: has no positions. Name x and y or lon and lat, or give `shapes`."
-                )
-        with problems.gather():
-            self.adjustment = Adjustment(self.areas, self.options)
-        with problems.gather():
-            self.intervals = self._intervals()
-        if self.options.share_of == "population" and self.areas.population is None:
-            problems.add("options.share_of: there is no `population`. Name it, or remove this.")
-        problems.raise_any()
-
-    @classmethod
-    def write_example(cls, folder: Path) -> Path:
-        return write_example(folder)
-
-    def search(self, *, progressbar: bool = True, **sampler: Any) -> pd.DataFrame:
-        """The clusters with their p-values, as `fit.clusters()` has them, and no more."""
-        maxima = self.null.maxima(
-            self.options.n_replicates, self.sampler_from(sampler), progressbar
-        )
-        return findings.tested(self, maxima[:, 0])
-
-    def window(self, areas: Iterable[Any], start: Any = None, end: Any = None) -> pd.Series:
-        """The posterior of one set of areas by id, chosen beforehand. It need not be a circle."""
-        ids = np.array([*dict.fromkeys(map(as_text, areas))], str)
-        members = pd.Index(self.areas.ids).get_indexer(ids)
-        if len(unknown := ids[members < 0]) or not len(ids):
-            raise InputError(
-                f"window: give ids of the map's areas. These are not: {listing(unknown)}."
-            )
-        first = 0 if start is None else self.areas.time_number(start, "start")
-        last = len(self.areas.times) - 1 if end is None else self.areas.time_number(end, "end")
-        if last < first:
-            raise InputError("window: `end` is before `start`. Swap them.")
-        return pd.Series(
-            findings.described(self, self.scan.fine(Cylinder(members, first, last + 1)))
-        )
+        super().__init__(locals())
 
     @cached_property
-    def windows(self) -> Windows:
-        areas, options = self.areas, self.options
-        weights: Any = areas.expected if options.share_of == "expected" else areas.population
-        limits = Limits(options.max_share, options.max_areas, options.max_radius)
-        at_risk = areas.expected.any(axis=1)
-        found = Windows.around(
-            areas.positions, areas.geographic, np.sum(weights, axis=1), at_risk, limits
-        )
-        if (count := len(found.order) * len(self.intervals)) > MAX_CYLINDERS:
-            raise InputError(
-                f"there are {count:,} windows in space and time. Get below {MAX_CYLINDERS:,} "
-                "by `max_areas`, `max_duration`, `period` or a prospective scan."
-            )
-        return found
+    def scanner(self) -> Scanner:
+        """The stages of the scan: its windows, its likelihood and the selected clusters."""
+        expected = self.prepared["expected"].to_numpy()
+        risk_prior = self.priors[LOG_RISK]
+        return Scanner(self.data, self.resolved_options, expected, risk_prior, self._nuisance())
 
-    @cached_property
-    def null(self) -> Null:
-        return Null(self._unscaled, self.nuisance, self.adjustment, self.windows, self.intervals)
+    def search(
+        self,
+        *,
+        prob: float = DEFAULT_PROB,
+        seed: int | None = None,
+        draws: int | None = None,
+        tune: int | None = None,
+        chains: int | None = None,
+        target_accept: float | None = None,
+        cores: int | None = None,
+        executor: "str | Client | None" = None,
+        store: str | Path | None = None,
+        progressbar: bool = True,
+        **unknown: Any,
+    ) -> pd.DataFrame:
+        """Find and test the clusters, without the rest of a fit.
 
-    @cached_property
-    def level(self) -> float:
-        """What is added to the paper's offset. Zeros or area effects can leave that far off."""
-        null, wanted = self.null, self.options.refit_level
-        if wanted is False or (wanted is None and self.options.variant == "published"):
-            return 0.0
-        level, _, fit = null.nuisance.likeliest(null.likelihood)
-        gain = fit - null.nuisance.likeliest(null.likelihood, level=False)[2]
-        return float(level) if wanted or 2 * gain > np.log(len(self.areas.ids)) else 0.0
-
-    @cached_property
-    def likelihood(self) -> Likelihood:
-        return self._unscaled.scaled(self.level)
-
-    @cached_property
-    def scan(self) -> Scan:
-        return Scan(self.likelihood, self.nuisance, self.priors[RISK], self.windows, self.intervals)
-
-    @cached_property
-    def selection(self) -> Selection:
-        return select(self.scan, self.options.max_clusters)
-
-    @cached_property
-    def cylinders(self) -> list[Cylinder]:
-        """The selected clusters. A loaded fit restores them, and `level`, without a scan."""
-        return [one.cylinder for one in self.selection.clusters]
-
-    def default_priors(self) -> dict[str, PriorOrConstant]:
-        priors = {name: PARAMETERS[name].default for name in (RISK, self.kind.nuisance) if name}
-        if PRECISION in priors and self.options.variant == "published":
-            priors[PRECISION] = PUBLISHED_PRECISION
-        return priors
-
-    def scalar_priors(self) -> dict[str, PriorOrConstant]:
-        others = {name: prior for name, prior in self.priors.items() if name != RISK}
-        return element_priors(RISK, self.priors[RISK], range(1, len(self.cylinders) + 1)) | others
-
-    def default_sampler(self) -> dict[str, Any]:
-        return {"tune": 400}
-
-    def prepare(self) -> xr.Dataset:
-        expected, estimates, errors = self.adjustment(self.areas.cases)
-        parts = {"estimate": ("term", estimates), "se": ("term", errors)}
-        return xr.Dataset(
-            {"expected": (("area", "time"), expected)} | parts, {"term": self.adjustment.names}
-        )
-
-    def build_graph(self) -> pm.Model:
-        return graph.build(self.areas, self.likelihood, self.cylinders, self.priors)
-
-    def target(self) -> Target:
-        """Build what NUTS samples. This runs the scan, if it has not been run.
+        Parameters
+        ----------
+        prob
+            The probability of the equal-tailed interval of each log risk.
+        seed
+            Makes the simulated maps, and so the p-values, repeatable. By default one is drawn.
+        draws, tune, chains, target_accept, store
+            Taken so that the keywords of `fit` serve here too. A search runs no chains.
+        cores
+            Batches of maps simulated at once; by default, all that the machine can.
+        executor
+            Where they run: "local", or a Dask client or scheduler's address.
+        progressbar
+            Whether to show progress.
+        **unknown
+            Refused, with the nearest known keyword.
 
         Returns
         -------
-        Target
-            The final model, which holds the selected clusters.
+        pandas.DataFrame
+            What `fit.clusters(prob)` gives at the same seed.
+
+        Examples
+        --------
+        >>> model.with_options(family="poisson_lognormal").search(seed=1)
         """
-        likelihood = graph.FinalLikelihood(self.likelihood, self.nuisance, self.cylinders)
-        risks = [cluster.results["log_risk"] for cluster in self.selection.clusters]
-        return Target(self.graph, likelihood, {RISK: np.array(risks)})
+        keywords = passed_arguments(Clusters.search, locals(), skip=("prob", "progressbar"))
+        sampler = self.sampler_from(keywords)
+        check_prob(prob)
+        self.scanner.select(progressbar)
+        maxima = self.scanner.null.maxima(self.resolved_options.n_replicates, sampler, progressbar)
+        return cluster_table(self.scanner, maxima, prob)
 
-    def draw(self, sampler: Sampler, progressbar: bool) -> xr.DataTree:
-        if "selection" not in vars(self):
-            self.selection = select(self.scan, self.options.max_clusters, progressbar)
-        groups = findings.groups(self, sampler, progressbar)
-        idata = nuts.sample(self.graph, self.target(), sampler, progressbar, self.target_accept)
-        labels, cases = graph.observations(self.areas, self.likelihood)
-        groups["observed_data"] = xr.Dataset(
-            {"cases": ("observation", cases)}, {"observation": labels}
-        )
-        for name, group in groups.items():
-            idata[name] = group
-        return idata
+    def window(
+        self,
+        areas: Iterable[str | int],
+        start: int | str | None = None,
+        end: int | str | None = None,
+        *,
+        prob: float = DEFAULT_PROB,
+    ) -> pd.Series:
+        """Work out the posterior of one set of areas that was chosen beforehand.
 
-    @cached_property
-    def _unscaled(self) -> Likelihood:
-        expected = self.prepared["expected"].to_numpy()
-        return self.kind(self.areas.cases, expected, self.adjustment.trials)
+        Parameters
+        ----------
+        areas
+            Their ids. They need not make a circle.
+        start, end
+            The first and last time. By default, those of the data.
+        prob
+            The probability of the equal-tailed interval of the log risk.
 
-    def _rebuild(self, priors: Mapping[str, Any], options: Mapping[str, Any]) -> Self:
-        """From the whole table, as another formula may need its other columns."""
-        arguments = self.areas.roles | self.options.model_dump() | dict(options)
-        return type(self)(self._table, self.data.get("shapes"), priors=priors, **arguments)
+        Returns
+        -------
+        pandas.Series
+            Its cases, DIC, posterior and Bayes factor, named as in `fit.clusters()`.
 
-    def _check_priors(self) -> None:
-        self.note_unused(self.priors)
+        Raises
+        ------
+        InputError
+            If an id or a time is not in the data.
+
+        Examples
+        --------
+        >>> model.window(["012", "013", "027"], prob=0.9)
+        """
+        known = self.data.areas
+        ids = np.array([*dict.fromkeys(map(as_text, areas))], str)
+        members = pd.Index(known.ids).get_indexer(ids)
+        unknown = ids[members < 0]
+        if len(unknown) or not len(ids):
+            raise InputError(
+                f"window: give ids of the map's areas. These are not: {listing(unknown)}."
+            )
+        first = 0 if start is None else known.time_index(start, "start")
+        last = len(known.times) - 1 if end is None else known.time_index(end, "end")
+        if last < first:
+            raise InputError("window: `end` is before `start`. Swap them.")
+        posterior = self.scanner.quadrature.posterior(Cylinder(members, first, last + 1))
+        return pd.Series(posterior_row(self.scanner, posterior, prob))
+
+    @staticmethod
+    def convert_inputs(inputs: dict[str, Any], columns: dict[str, Any]) -> dict[str, Any]:
+        areas, shapes = inputs["areas"], inputs["shapes"]
+        table, roles = find_roles(areas, columns)
+        return {
+            # The whole table is kept, as another formula may need its other columns.
+            "areas": areas if isinstance(areas, xr.Dataset) else table,
+            "shapes": None if shapes is None else as_shapes(shapes, roles["area"]),
+        }
+
+    def build_data(self) -> ClustersData:
+        table, roles = find_roles(self.inputs["areas"], self.columns)
+        return build_data(table, roles, self.inputs["shapes"], self.resolved_options)
+
+    def parameter_names(self) -> list[str]:
+        nuisance = LIKELIHOODS[self.resolved_options.family].nuisance_name
+        return [LOG_RISK, nuisance] if nuisance else [LOG_RISK]
+
+    def check_priors(self) -> None:
+        risk_prior = self.priors[LOG_RISK]
+        if not isinstance(risk_prior, Prior):
+            raise InputError(f"priors.{LOG_RISK}: the scan estimates it. Give a distribution.")
         for name, prior in self.priors.items():
             if not isinstance(prior, Prior):
-                if name == RISK:
-                    raise InputError(f"priors.{RISK}: the scan estimates it. Give a distribution.")
-            elif prior.transform or any(
-                isinstance(one, Prior) for one in prior.parameters.values()
-            ):
+                continue
+            is_nested = any(isinstance(value, Prior) for value in prior.parameters.values())
+            if prior.transform or is_nested:
                 raise InputError(
                     f"priors.{name}: quadrature needs its density. Give a distribution with plain "
                     "numbers as arguments, and no transform."
                 )
-        prior_tables(json.dumps(dump_prior(self.priors[RISK])))
-        self.nuisance = Nuisance(self.kind, self.priors.get(self.kind.nuisance or ""))
+        if len(split_prior(risk_prior)) > 1:
+            raise InputError(f"priors.{LOG_RISK}: every window has the same prior. Give one value.")
+        # Each of these refuses a prior that its grid cannot hold.
+        tabulate_prior(risk_prior)
+        self._nuisance()
 
-    def _match(self, shapes: xr.Dataset) -> np.ndarray:
-        """Each area's outline. Its centre is the area's position, if it has no other."""
-        areas, known = self.areas, outlines(shapes)
-        if len(absent := np.setdiff1d(areas.ids, known.index)):
-            raise InputError(
-                f"shapes: lack the areas {listing(absent)}; theirs are {listing(known.index, 3)}. "
-                "Name the field of ids as `area`, and keep any leading zeros in both files."
-            )
-        if len(spare := np.setdiff1d(known.index, areas.ids)):
-            self.notes.append(f"These shapes have no data, and are not drawn: {listing(spare)}.")
-        if repaired := shapes.attrs["repaired"]:
-            self.notes.append(f"These shapes were invalid, and are repaired: {repaired}.")
-        self.data["shapes"], found = shapes, known[areas.ids].to_numpy()
-        if not areas.positions:
-            areas.positions = [*shapely.get_coordinates(shapely.centroid(found)).T]
-            areas.geographic = bool(shapes.attrs["geographic"])
-        return found
+    def prepare(self, sampler: Sampler, progressbar: bool) -> xr.Dataset:
+        adjustment = self.data.adjustment
+        fitted = adjustment.fit(self.data.areas.cases)
+        variables = {
+            "expected": (("area", "time"), fitted.expected),
+            "estimate": ("term", fitted.coefficients),
+            "se": ("term", fitted.standard_errors),
+        }
+        return xr.Dataset(variables, {"term": adjustment.names})
 
-    def _intervals(self) -> np.ndarray:
-        options, size = self.options, len(self.areas.times)
-        if not self.areas.timed and (options.scan == "prospective" or options.max_duration):
-            raise InputError(
-                "options: a prospective scan or `max_duration` needs times. Name `time`."
-            )
-        ends = [self.areas.time_number(one, "options.period") for one in options.period or ()]
-        first, last = sorted(ends or (0, size - 1))
-        return intervals(size, first, last, options.scan, options.max_duration)
+    def prepared_coords(self) -> Coords:
+        return {"cluster": range(1, len(self.scanner.cylinders) + 1)}
+
+    def build_graph(self) -> pm.Model:
+        scanner = self.scanner
+        return build_graph(self.data.areas, scanner.likelihood, scanner.cylinders, self.priors)
+
+    def nuts_target(self) -> Target:
+        scanner = self.scanner
+        logp = ClustersLogp(scanner.likelihood, scanner.nuisance, scanner.cylinders)
+        means = [cluster.results["log_risk"] for cluster in scanner.select().clusters]
+        return Target(self.graph, logp, start={LOG_RISK: np.array(means)})
+
+    def observed_data(self) -> xr.Dataset:
+        labels, cases = observations(self.data.areas, self.scanner.likelihood)
+        return xr.Dataset({"cases": ("observation", cases)}, {"observation": labels})
+
+    def restore(self, idata: xr.DataTree) -> None:
+        level = float(idata["scan"].attrs["level"])
+        self.scanner.restore(stored_cylinders(idata, "clusters"), level)
+
+    def _nuisance(self) -> Nuisance:
+        likelihood_class = LIKELIHOODS[self.resolved_options.family]
+        name = likelihood_class.nuisance_name
+        return Nuisance(likelihood_class, self.priors[name] if name else None)

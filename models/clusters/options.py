@@ -11,6 +11,7 @@ from envbayes.data.core.sources import SHOWN_IN_INIT, Columns, File, Sources, Ta
 from envbayes.data.readers.satscan import Unit, read_satscan
 from envbayes.data.space.shapes import read_shapes
 from envbayes.data.tables.formulas import FormulaText
+from envbayes.data.tables.tables import Table
 from envbayes.data.time.timeline import as_label
 from envbayes.inference.core.priors import Parameter, Prior
 from envbayes.inference.core.support import POSITIVE, Support
@@ -18,10 +19,12 @@ from envbayes.inference.core.support import POSITIVE, Support
 type FamilyName = Literal["poisson", "binomial", "poisson_lognormal", "zero_inflated_poisson"]
 type Time = Annotated[int | str, BeforeValidator(as_label)]
 
-RISK, PRECISION, ZEROS = "log_risk", "area_precision", "zero_share"
+LOG_RISK, PRECISION, ZERO_SHARE = "log_risk", "area_precision", "zero_share"
 
 
-class Roles(Columns):
+class AreaColumns(Columns):
+    """The columns of a table of areas."""
+
     area: str = "area"
     """The column of ids."""
     cases: str = "cases"
@@ -46,12 +49,17 @@ class Roles(Columns):
     """The column of latitudes."""
 
 
-class AreasSource(Roles, TableSource):
-    def read(self) -> Any:
+class AreasSource(AreaColumns, TableSource):
+    """A table of areas in a file."""
+
+    def read(self) -> Table:
+        """Read the table."""
         return self.table(self.headers())
 
 
 class SatscanSource(Settings):
+    """The input files of a SaTScan study."""
+
     cases: File = Field(examples=["study.cas"])
     """The case file."""
     coordinates: File = Field(examples=["study.geo"])
@@ -70,20 +78,26 @@ class SatscanSource(Settings):
     """The text encoding, if it is not UTF-8, UTF-16 or Windows-1252."""
 
     def read(self) -> pd.DataFrame:
+        """Read the files into one table of areas."""
         return read_satscan(**self.model_dump())
 
 
 class ShapesSource(Settings):
+    """A file of the areas' outlines."""
+
     file: File = Field(examples=["areas.geojson"])
     """GeoJSON, or a shapefile, plain or zipped."""
     area: str = "area"
     """The field of ids."""
 
     def read(self) -> xr.Dataset:
+        """Read the outlines."""
         return read_shapes(self.file, self.area)
 
 
 class ClustersSources(Sources):
+    """The data of a cluster scan."""
+
     areas: AreasSource | None = Field(None, json_schema_extra=SHOWN_IN_INIT)
     """A row for each area, or for each of its times and strata."""
     satscan: SatscanSource | None = None
@@ -97,6 +111,10 @@ class ClustersSources(Sources):
             raise ValueError("give [data.areas] or [data.satscan], and only one.")
         return self
 
+    @classmethod
+    def argument_names(cls) -> list[str]:
+        return ["areas", "shapes"]
+
     def read(self) -> dict[str, Any]:
         data = super().read()
         satscan = data.pop("satscan")
@@ -104,6 +122,8 @@ class ClustersSources(Sources):
 
 
 class ClustersOptions(Settings):
+    """The options of a cluster scan."""
+
     family: FamilyName = "poisson"
     """"poisson", "binomial", "poisson_lognormal" (area effects) or "zero_inflated_poisson"."""
     formula: FormulaText = "1"
@@ -145,17 +165,18 @@ class ClustersOptions(Settings):
 
 
 PARAMETERS = {
-    RISK: Parameter(
+    LOG_RISK: Parameter(
         "A cluster's log relative risk, or under the binomial its log odds ratio.",
         Support(),
         Prior("Normal", mu=0, sigma=10),
+        dims=("cluster",),
     ),
     PRECISION: Parameter(
         "Under the poisson_lognormal family, one over the variance of the areas' effects.",
         POSITIVE,
         Prior("LogNormal", mu=3, sigma=2),
     ),
-    ZEROS: Parameter(
+    ZERO_SHARE: Parameter(
         "Under the zero_inflated_poisson family, the share of counts that are extra zeros.",
         Support(0, 1),
         Prior("LogitNormal", mu=-1, tau=0.2),

@@ -1,8 +1,7 @@
 """Figures of a cluster scan."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -25,21 +24,20 @@ from envbayes.inference.reporting.figures import (
     plain,
 )
 from envbayes.inference.reporting.maps import Map, Places, colour_bar
+from envbayes.models.clusters.data.areas import Areas
+from envbayes.models.clusters.data.inputs import ClustersData
 from envbayes.models.clusters.data.windows import Cylinder
 
-if TYPE_CHECKING:
-    from envbayes.models.clusters.model import Clusters
-
 BLUE, ORANGE = COLOURS[:2]
-RATIOS: dict[str, Any] = {"cmap": "RdBu_r", "norm": LogNorm(1 / 3, 3)}
+RATIO_STYLE: dict[str, Any] = {"cmap": "RdBu_r", "norm": LogNorm(1 / 3, 3)}
 MAX_CLOSE_UPS = 3
 
 
-def _places(model: Clusters) -> Places:
-    if model.outlines is None:
-        x, y = model.areas.positions
-        return Places(x, y, model.areas.geographic)
-    return Places.from_shapes(model.outlines, bool(model.data["shapes"].attrs["geographic"]))
+def _places(data: ClustersData) -> Places:
+    if data.outlines is None:
+        x, y = data.areas.positions
+        return Places(x, y, data.areas.geographic)
+    return Places.from_shapes(data.outlines, bool(data["shapes"].attrs["geographic"]))
 
 
 def _dot_size(places: Places) -> float:
@@ -69,10 +67,14 @@ def _ratio_bar(layer: Collection, ax: Axes) -> None:
 
 
 def maps(
-    model: Clusters, areas: pd.DataFrame, table: pd.DataFrame, ax: Axes | None = None
+    data: ClustersData,
+    cylinders: Sequence[Cylinder],
+    areas: pd.DataFrame,
+    clusters: pd.DataFrame,
+    ax: Axes | None = None,
 ) -> Figure:
     """The clusters, their probability, and raw and fitted risk; on `ax`, the clusters alone."""
-    places = _places(model)
+    places = _places(data)
     keys = (("Significant", "-"), ("Could be chance", "--"))
     handles = [Line2D([], [], color="k", ls=line, label=name) for name, line in keys]
 
@@ -80,8 +82,8 @@ def maps(
         view = Map(panel, places, "Clusters", ticks=False)
         shades = ListedColormap(["0.96", "#f08c4a"])
         _draw_areas(view, areas.significant.astype(float), cmap=shades, norm=Normalize(0, 1))
-        for number, significant in table.significant.items():
-            _outline(view, model.cylinders[number - 1], significant, str(number))
+        for number, significant in clusters.significant.items():
+            _outline(view, cylinders[number - 1], significant, str(number))
 
     if ax is not None:
         figure, ax = one_panel(ax)
@@ -97,38 +99,42 @@ def maps(
     )
     layer = _draw_areas(probability, areas.prob_cluster, cmap="Purples", norm=Normalize(0, 1))
     colour_bar(layer, probability.ax, extend="neither")
-    _draw_areas(raw, areas.ratio.clip(lower=0.01), **RATIOS)
-    _ratio_bar(_draw_areas(fitted, areas.risk, **RATIOS), fitted.ax)
+    _draw_areas(raw, areas.ratio.clip(lower=0.01), **RATIO_STYLE)
+    _ratio_bar(_draw_areas(fitted, areas.risk, **RATIO_STYLE), fitted.ax)
     figure.legend(handles=handles, **LEGEND)
     return figure
 
 
-def close_ups(model: Clusters, table: pd.DataFrame) -> Chart:
+def close_ups(
+    data: ClustersData, expected: np.ndarray, cylinders: Sequence[Cylinder], clusters: pd.DataFrame
+) -> Chart:
     """A map around each of the first clusters and, with times, its cases through them."""
-    places, table, timed = _places(model), table.head(MAX_CLOSE_UPS), model.areas.timed
-    figure, axes = panels(1 + timed, len(table), (9, 3.3 + 2.7 * timed))
-    for column, (number, row) in enumerate(table.iterrows()):
-        cylinder = model.cylinders[column]
-        cases, expected = (
-            cells[:, cylinder.first : cylinder.end].sum(axis=1)
-            for cells in (model.areas.cases, model.prepared["expected"].values)
-        )
+    places = _places(data)
+    clusters = clusters.head(MAX_CLOSE_UPS)
+    n_rows, height = (2, 6.0) if data.areas.has_times else (1, 3.3)
+    figure, axes = panels(n_rows, len(clusters), (9, height))
+    for column, (number, row) in enumerate(clusters.iterrows()):
+        cylinder = cylinders[column]
+        periods = slice(cylinder.first, cylinder.end)
+        cases = pd.Series(data.areas.cases[:, periods].sum(axis=1))
+        ratio = cases / expected[:, periods].sum(axis=1)
         title = f"{number}: {plain(row.centre)}\np = {row.p_value:.2g}"
         view = Map(axes[column], places, title, ticks=False)
-        layer = _draw_areas(view, (pd.Series(cases) / expected).clip(lower=0.01), **RATIOS)
+        layer = _draw_areas(view, ratio.clip(lower=0.01), **RATIO_STYLE)
         view.zoom(cylinder.members, 0.3)
         _outline(view, cylinder, row.significant)
-        if timed:
-            _series(axes[len(table) + column], model, cylinder)
-    _ratio_bar(layer, axes[len(table) - 1])
-    if timed:
-        axes[len(table)].set_ylabel("Cases in its areas")
+        if data.areas.has_times:
+            _series(axes[len(clusters) + column], data.areas, expected, cylinder)
+    _ratio_bar(layer, axes[len(clusters) - 1])
+    if data.areas.has_times:
+        axes[len(clusters)].set_ylabel("Cases in its areas")
         figure.legend(*axes[-1].get_legend_handles_labels(), **LEGEND)
     return figure
 
 
-def _series(ax: Axes, model: Clusters, cylinder: Cylinder) -> None:
-    times, members = model.areas.times, cylinder.members
+def _series(ax: Axes, areas: Areas, expected: np.ndarray, cylinder: Cylinder) -> None:
+    """The cases in a cluster's areas at every time."""
+    times, members = areas.times, cylinder.members
     ax.axvspan(
         cylinder.first - 0.5,
         cylinder.end - 0.5,
@@ -137,34 +143,31 @@ def _series(ax: Axes, model: Clusters, cylinder: Cylinder) -> None:
         lw=0,
         label="The cluster",
     )
-    ax.plot(model.areas.cases[members].sum(axis=0), "o-", color=BLUE, ms=3, lw=1, label="Observed")
-    ax.plot(model.prepared["expected"].values[members].sum(axis=0), color=GREY, label="Expected")
+    ax.plot(areas.cases[members].sum(axis=0), "o-", color=BLUE, ms=3, lw=1, label="Observed")
+    ax.plot(expected[members].sum(axis=0), color=GREY, label="Expected")
     ticks = np.unique(np.linspace(0, len(times) - 1, 3).astype(int))
-    ax.set_xticks(ticks, [times[one] for one in ticks], size="small")
+    ax.set_xticks(ticks, [str(times[tick]) for tick in ticks], size="small")
     ax.set_ylim(0, None)
     ax.yaxis.set_major_locator(MaxNLocator(5, integer=True))
 
 
 def replicates(
-    maxima: np.ndarray, table: pd.DataFrame, alpha: float, ax: Axes | None = None
+    maxima: np.ndarray, clusters: pd.DataFrame, alpha: float, ax: Axes | None = None
 ) -> Figure:
     """The clusters' statistics against the largest of each replicate with no cluster."""
     figure, ax = one_panel(ax, (9, 3))
-    top = min(max(maxima.max(), table.statistic.max()), 3 * maxima.max()) * 1.03 or 1
+    # A cluster far beyond every replicate is drawn at the edge, so that they keep their detail.
+    top = min(max(maxima.max(), clusters.statistic.max()), 3 * maxima.max()) * 1.03 or 1
     ax.hist(maxima, 60, range=(0, top), color=GREY, alpha=0.6, label="The best on a map with none")
     ax.axvline(np.quantile(maxima, 1 - alpha), color="k", ls="--", lw=1, label=f"p = {alpha:g}")
     height = ax.get_ylim()[1]
-    for number, row in table.iterrows():
-        at, colour = min(row.statistic, top), ORANGE if row.significant else BLUE
-        reach = height * (0.95 - 0.075 * ((number - 1) % 10))
-        ax.vlines(at, 0, reach, color=colour, label="A cluster" if number == 1 else "")
-        ax.text(
-            at,
-            reach,
-            f" {number}{' (further)' if row.statistic > top else ''}",
-            color=colour,
-            va="center",
-        )
+    for number, row in clusters.iterrows():
+        x = min(row.statistic, top)
+        y = height * (0.95 - 0.075 * ((number - 1) % 10))  # staggered, to keep the labels apart
+        colour = ORANGE if row.significant else BLUE
+        ax.vlines(x, 0, y, color=colour, label="A cluster" if number == 1 else "")
+        label = f" {number} (further)" if row.statistic > top else f" {number}"
+        ax.text(x, y, label, color=colour, va="center")
     ax.set(xlabel="Log likelihood ratio", yticks=[])
     ax.spines["left"].set_visible(False)
     add_legend(ax)

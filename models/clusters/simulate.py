@@ -40,7 +40,15 @@ seed = 1
 
 @dataclass(frozen=True)
 class Simulation:
-    """`areas` goes to `Clusters`; `truth` holds what made it."""
+    """A simulated map.
+
+    Attributes
+    ----------
+    areas
+        The table that `Clusters` takes.
+    truth
+        Which cells are `inside` the cluster, and its `log_risk`.
+    """
 
     areas: pd.DataFrame
     truth: xr.Dataset
@@ -59,15 +67,44 @@ def simulate(
     area_sd: float = 0.3,
     zero_share: float = 0.2,
     seed: int | None = None,
-    **released: str,
+    **aliases: str,
 ) -> Simulation:
-    """Areas scattered over a square of 100 by 100, with lognormal populations and one cluster.
+    """Simulate areas scattered over a square of 100 by 100, with one circular cluster.
 
-    The cluster covers the last `cluster_times` periods, or all. A `relative_risk` of 1 means none.
-    The column `covariate` is standard normal. Under the binomial, a fifth of people are cases.
-    `released` takes `family` under the name that it had in an earlier release.
+    Parameters
+    ----------
+    n_areas, n_times
+        The numbers of areas, and of years from 2001.
+    family
+        As for `Clusters`. Under the binomial, a fifth of people are cases.
+    mean_cases
+        An average area's cases in a year. Populations are lognormal.
+    cluster_size, cluster_times
+        The cluster's number of areas, and how many of the last years it covers. By default, all.
+    relative_risk
+        The cluster's, or under the binomial its odds ratio. At 1 there is no cluster.
+    covariate_effect
+        The coefficient of the column `covariate`, which is standard normal.
+    area_sd
+        The sd of the area effects, under "poisson_lognormal".
+    zero_share
+        The share of extra zeros, under "zero_inflated_poisson".
+    seed
+        Makes it repeatable.
+    **aliases
+        The released name of `family`.
+
+    Returns
+    -------
+    Simulation
+        The table, and the truth behind it.
+
+    Examples
+    --------
+    >>> simulation = simulate(n_times=6, cluster_times=2, seed=1)
+    >>> eb.Clusters(simulation.areas, scan="prospective").search(seed=1)
     """
-    keys = {"family": family} | ClustersOptions.current_keys(released)
+    keys = {"family": family} | ClustersOptions.current_keys(aliases)
     if unknown := keys.keys() - {"family"}:
         raise TypeError(f"simulate() got an unexpected keyword argument '{min(unknown)}'")
     family = ClustersOptions.parse(keys, "simulate").family
@@ -77,12 +114,15 @@ def simulate(
         or relative_risk <= 0
     ):
         raise InputError("simulate: the cluster must fit in the map, and have a risk above zero.")
-    rng, shape = np.random.default_rng(seed), (n_areas, n_times)
-    points, covariate = rng.uniform(0, 100, (n_areas, 2)), rng.standard_normal(n_areas)
+    rng = np.random.default_rng(seed)
+    shape = n_areas, n_times
+    points = rng.uniform(0, 100, (n_areas, 2))
+    covariate = rng.standard_normal(n_areas)
     rate = 0.2 if family == "binomial" else 0.001
     people = np.ceil(rng.lognormal(-0.125, 0.5, (n_areas, 1)) * mean_cases / rate) * np.ones(shape)
     inside = np.zeros(shape, bool)
-    nearest = np.argsort(np.hypot(*(points - points[rng.integers(n_areas)]).T))[:cluster_size]
+    centre = points[rng.integers(n_areas)]
+    nearest = np.argsort(np.hypot(*(points - centre).T))[:cluster_size]
     inside[nearest, -(cluster_times or n_times) :] = relative_risk != 1
     shift = np.log(relative_risk) * inside + covariate_effect * covariate[:, None]
     if family == "poisson_lognormal":
@@ -110,6 +150,7 @@ def simulate(
 
 
 def write_example(folder: Path) -> Path:
+    """Write the New York data and their spec into a folder, and return the spec's path."""
     for name in ("new_york.csv", "new_york.geojson.gz"):
         (folder / name).write_bytes((files("envbayes.data") / "examples" / name).read_bytes())
     (folder / "spec.toml").write_text(EXAMPLE_SPEC, encoding="utf-8")

@@ -10,96 +10,130 @@ from envbayes.data.tables.formulas import Design, Formula, check_rank
 from envbayes.models.clusters.data.areas import Areas
 from envbayes.models.clusters.options import ClustersOptions
 
-MAX_STEPS, LONGEST_STEP = 50, 3.0  # the second, in the linear predictor
+MAX_ITERATIONS = 50
+MAX_STEP = 3.0  # in any cell's linear predictor
 TINY = 1e-12
 
 
 class Adjusted(NamedTuple):
+    """A fitted regression: (area, time) expected cases, and each term's estimate and its se.
+
+    Where each period has its own level, the intercept is their weighted average.
+    """
+
     expected: np.ndarray
-    coefficients: np.ndarray  # the intercept is averaged over the periods
-    errors: np.ndarray
+    coefficients: np.ndarray
+    standard_errors: np.ndarray
 
 
 class Adjustment:
     """A Poisson or logistic regression on covariates and a time trend.
 
+        link(mean[a, t]) = offset[a, t] + level[t] + coefficients @ design[:, a, t]
+
     Every replicate is fitted too, so it is Newton's method with the periods' levels swept out.
+
+    Attributes
+    ----------
+    names
+        The terms, with the intercept first.
+    design
+        (term, area, time), without the intercept.
+    offset, at_risk
+        (area, time). A cell is at risk if any case is expected there.
+    trials
+        (area, time) for the logistic regression, or else None.
+    level_axes
+        The axes along which a level is shared, counted from the end.
     """
 
     def __init__(self, areas: Areas, options: ClustersOptions) -> None:
         self.trials = _trials(areas) if options.family == "binomial" else None
-        self.used = areas.expected > 0
-        formula = Design(Formula(options.formula, stateful=True), areas.frame)
-        design, offset = formula(areas.frame, areas.source)
-        columns = {
-            name: one
-            for name, one in zip(formula.names, design.T, strict=True)
-            if name != "Intercept"
-        }
-        trend = options.time_trend if areas.timed else "none"
+        self.at_risk = areas.expected > 0
+        formula = Design(Formula(options.formula, stateful=True), areas.covariates)
+        matrix, formula_offset = formula(areas.covariates, areas.source)
+        columns = dict(zip(formula.names, matrix.T, strict=True))
+        columns.pop("Intercept", None)
+        trend = options.time_trend if areas.has_times else "none"
         if trend == "linear":
-            steps = np.arange(len(areas.times))
-            columns["time_trend"] = np.tile(steps - steps.mean(), len(areas.ids))
+            periods = np.arange(len(areas.times))
+            columns["time_trend"] = np.tile(periods - periods.mean(), len(areas.ids))
         self.names = ["Intercept", *columns]
-        self.axes = (0,) if trend == "period" else (0, 1)  # over which a level is shared
+        self.level_axes = (-2,) if trend == "period" else (-2, -1)
         self.design = np.reshape([*columns.values()], (len(columns), *areas.shape))
-        self._check()
+        self._check_design()
         with np.errstate(all="ignore"):
-            base = areas.expected if self.trials is None else areas.expected / self.trials
-            scale = areas.cases.sum() / areas.expected.sum()
-            link = (
-                np.log(base)
-                if self.trials is None
-                else special.logit((base * scale).clip(max=1 - 1e-6))
-            )
-        self.offset = np.where(self.used, link, 0) + offset.reshape(areas.shape)
+            if self.trials is None:
+                baseline = np.log(areas.expected)
+            else:
+                scale = areas.cases.sum() / areas.expected.sum()
+                baseline = special.logit((areas.expected / self.trials * scale).clip(max=1 - 1e-6))
+        self.offset = np.where(self.at_risk, baseline, 0) + formula_offset.reshape(areas.shape)
 
-    def __call__(self, cases: np.ndarray) -> Adjusted:
-        design, slopes = self.design, np.zeros(len(self.design))
-        totals = (self._sum(one) + TINY for one in (cases, self._moments(self.offset)[0]))
-        levels = np.log(np.divide(*totals))
-        for _ in range(MAX_STEPS):
-            mean, weight = self._moments(self.offset + levels + np.tensordot(slopes, design, 1))
-            mass = self._sum(weight) + TINY
-            centres = self._sum(weight * design) / mass
+    def fit(self, cases: np.ndarray) -> Adjusted:
+        """The maximum-likelihood fit to (area, time) cases."""
+        design = self.design
+        coefficients = np.zeros(len(design))
+        offset_mean, _ = self._moments(self.offset)
+        levels = np.log((self._sum(cases) + TINY) / (self._sum(offset_mean) + TINY))
+        for _iteration in range(MAX_ITERATIONS):
+            predictor = self.offset + levels + np.tensordot(coefficients, design, 1)
+            mean, variance = self._moments(predictor)
+            level_weights = self._sum(variance) + TINY
+            centres = self._sum(variance * design) / level_weights
             centred = (design - centres).reshape(len(design), cases.size)
-            information = (centred * weight.ravel()) @ centred.T
-            unit = np.outer(*[(information.diagonal() + TINY) ** -0.5] * 2)
-            covariance = (
-                np.linalg.pinv(information * unit, hermitian=True) * unit if len(design) else unit
-            )
+            covariance = _invert((centred * variance.ravel()) @ centred.T)
             step = covariance @ (centred @ (cases - mean).ravel())
-            shift = self._sum(cases - mean) / mass - np.tensordot(step, centres, 1)
-            change = shift + np.tensordot(step, design, 1)
-            if (weight * change**2).sum() < 1e-10:
+            level_step = self._sum(cases - mean) / level_weights - np.tensordot(step, centres, 1)
+            change = level_step + np.tensordot(step, design, 1)
+            if (variance * change**2).sum() < 1e-10:
                 break
-            share = min(1, LONGEST_STEP / np.abs(change[self.used]).max())
-            slopes, levels = slopes + share * step, levels + share * shift
-        shares = mass / mass.sum()
+            damping = min(1, MAX_STEP / np.abs(change[self.at_risk]).max())
+            coefficients = coefficients + damping * step
+            levels = levels + damping * level_step
+        shares = level_weights / level_weights.sum()
         centre = (centres * shares).sum(axis=(1, 2))
-        variances = [1 / mass.sum() + centre @ covariance @ centre, *covariance.diagonal()]
-        return Adjusted(mean, np.append((levels * shares).sum(), slopes), np.sqrt(variances))
+        intercept_variance = 1 / level_weights.sum() + centre @ covariance @ centre
+        return Adjusted(
+            mean,
+            np.append((levels * shares).sum(), coefficients),
+            np.sqrt([intercept_variance, *covariance.diagonal()]),
+        )
 
     def _sum(self, values: np.ndarray) -> np.ndarray:
-        return values.sum(axis=tuple(axis - 2 for axis in self.axes), keepdims=True)
+        """Sum over the cells that share a level."""
+        return values.sum(axis=self.level_axes, keepdims=True)
 
     def _moments(self, predictor: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and variance of each cell's cases."""
         if self.trials is None:
-            return (mean := np.exp(predictor) * self.used), mean
-        chance = special.expit(predictor) * self.used
-        return self.trials * chance, self.trials * chance * (1 - chance)
+            mean = np.exp(predictor) * self.at_risk
+            return mean, mean
+        probability = special.expit(predictor) * self.at_risk
+        mean = self.trials * probability
+        return mean, mean * (1 - probability)
 
-    def _check(self) -> None:
-        used = self.used.ravel()
-        flat = self.design.reshape(len(self.design), used.size)
-        check_rank(np.vstack([np.ones(used.size), flat]).T[used], self.names, "populated row")
-        within = self.design - self._sum(self.design * self.used) / self._sum(self.used).clip(min=1)
-        for name, whole, rest in zip(self.names[1:], self.design, within, strict=True):
-            if np.ptp(rest[self.used]) < 1e-9 * np.ptp(whole):
+    def _check_design(self) -> None:
+        at_risk = self.at_risk.ravel()
+        flat = self.design.reshape(len(self.design), at_risk.size)
+        matrix = np.vstack([np.ones(at_risk.size), flat]).T[at_risk]
+        check_rank(matrix, self.names, "populated row")
+        means = self._sum(self.design * self.at_risk) / self._sum(self.at_risk).clip(min=1)
+        for name, term, mean in zip(self.names[1:], self.design, means, strict=True):
+            if np.ptp((term - mean)[self.at_risk]) < 1e-9 * np.ptp(term):
                 raise InputError(
                     f"options.formula: {name} varies only with time, as the periods' levels do. "
                     'Remove it, or set time_trend = "none".'
                 )
+
+
+def _invert(information: np.ndarray) -> np.ndarray:
+    """The pseudo-inverse, taken with a unit diagonal so that the terms' units do not matter."""
+    if not len(information):
+        return information
+    scales = (information.diagonal() + TINY) ** -0.5
+    scaling = np.outer(scales, scales)
+    return np.linalg.pinv(information * scaling, hermitian=True) * scaling
 
 
 def _trials(areas: Areas) -> np.ndarray:

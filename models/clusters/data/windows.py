@@ -6,26 +6,44 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 
 from envbayes.data.core.errors import InputError
 from envbayes.data.space.neighbours import SLACK, as_points, chord
-from envbayes.models.clusters.sampler import scan_kernels
+from envbayes.models.clusters.data.window_kernels import first_taken, window_sums
 
-MAX_WINDOWS, BYTES_A_WINDOW = 40_000_000, 110
-CHUNK = 1_000_000  # numbers
+MAX_WINDOWS = 40_000_000
+BYTES_PER_WINDOW = 110
+CHUNK_SIZE = 1_000_000  # numbers that are worked on at once
+
+
+class Limits(NamedTuple):
+    """A window's largest share of the map, number of areas and radius."""
+
+    share: float
+    areas: int | None
+    radius: float | None
 
 
 @dataclass(frozen=True, eq=False)
 class Windows:
-    """`order[starts[c] : starts[c + 1]]` is centre c's areas, nearest first.
+    """Every circle about every centre. Each area is a centre.
 
-    Window w is its centre's areas up to `order[w]`. It is `kept` unless an earlier one has the
-    same areas at risk, or it would part areas that share a position.
+    Attributes
+    ----------
+    starts
+        (centre + 1,). Centre c has the windows from `starts[c]` up to `starts[c + 1]`.
+    order
+        (window,): each centre's areas, nearest first. Window w holds its centre's areas up to and
+        including `order[w]`.
+    kept
+        (window,). False if an earlier window has the same areas at risk, or if this one would
+        part areas that share a position.
     """
 
     starts: np.ndarray
@@ -41,122 +59,133 @@ class Windows:
         at_risk: np.ndarray,
         limits: Limits,
     ) -> Windows:
+        """The circles within the limits. A window's share of the map is that of the `weights`."""
         points = as_points(positions[0], positions[1], geographic)
-        place = np.unique(points, axis=0, return_inverse=True)[1].ravel()
         radius = np.inf if limits.radius is None else chord(limits.radius, geographic) * SLACK
-        rows, whole, total = [], [], 0
-        for near, apart in _nearest(points, place, weights / weights.sum(), limits, radius):
-            rows.append(near.astype(np.int32))
-            whole.append(apart)
-            limits.check(total := total + len(near), len(rows), len(points))
-        starts, order = np.cumsum([0, *map(len, rows)]), np.concatenate(rows)
-        # Sums of random 64-bit marks tell sets apart, but for a chance in a hundred thousand.
-        marks = (
-            np.random.default_rng(0).integers(2**64, size=len(points), dtype=np.uint64) * at_risk
-        )
-        sums = np.append(np.uint64(0), marks[order].cumsum())
-        sums = (sums[1:] - sums[starts[:-1]].repeat(np.diff(starts))) * np.concatenate(whole)
-        kept = ~pd.Series(sums).duplicated().to_numpy() & (sums != 0)
+        neighbours, complete = [], []
+        n_windows = 0
+        for nearest, is_complete in _nearest(points, weights / weights.sum(), limits, radius):
+            neighbours.append(nearest.astype(np.int32))
+            complete.append(is_complete)
+            n_windows += len(nearest)
+            _check_count(n_windows, len(neighbours), len(points))
+        starts = np.cumsum([0, *map(len, neighbours)])
+        order = np.concatenate(neighbours)
+        # A set's hash is the sum of its areas' random 64-bit marks. The probability that any two
+        # sets on a map collide is about one in a hundred thousand, at worst.
+        marks = np.random.default_rng(0).integers(2**64, size=len(points), dtype=np.uint64)
+        running = np.append(np.uint64(0), (marks * at_risk)[order].cumsum())
+        hashes = running[1:] - running[starts[:-1]].repeat(np.diff(starts))
+        hashes *= np.concatenate(complete)
+        kept = ~pd.Series(hashes).duplicated().to_numpy() & (hashes != 0)
         if not kept.any():
             raise InputError(
                 "no window fits within the limits. Raise `max_share`, `max_areas` or `max_radius`."
             )
         return cls(starts, order, kept)
 
+    @property
+    def n_centres(self) -> int:
+        """The number of centres."""
+        return len(self.starts) - 1
+
     @cached_property
     def sizes(self) -> np.ndarray:
-        return (
-            np.arange(1, len(self.order) + 1) - self.starts[:-1].repeat(np.diff(self.starts))
-        ).astype(np.int32)
+        """Each window's number of areas."""
+        firsts = self.starts[:-1].repeat(np.diff(self.starts))
+        return (np.arange(1, len(self.order) + 1) - firsts).astype(np.int32)
 
-    def centre(self, window: Any) -> Any:
-        return np.searchsorted(self.starts, window, side="right") - 1
+    def centre(self, window: ArrayLike) -> np.ndarray:
+        """The centre of a window, or of each of several."""
+        return np.searchsorted(self.starts, np.asarray(window), side="right") - 1
 
     def members(self, window: int) -> np.ndarray:
+        """A window's areas, with the centre first."""
         return self.order[self.starts[self.centre(window)] : window + 1]
 
-    def clear_of(self, taken: np.ndarray | None = None) -> tuple[np.ndarray, ...]:
-        """The kernels' first arguments, for the windows that hold no `taken` area."""
-        ends = (
-            self.starts[1:] if taken is None else scan_kernels.ends(self.starts, self.order, taken)
-        )
-        return self.starts[:-1], ends, self.order, self.kept
+    def clear_of(
+        self, taken: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """A kernel's `starts`, `stops`, `order` and `kept`, for windows with no `taken` area."""
+        stops = self.starts[1:] if taken is None else first_taken(self.starts, self.order, taken)
+        return self.starts[:-1], stops, self.order, self.kept
 
-    def blocks(self) -> Iterator[Windows]:
-        """The same windows, some centres at a time."""
-        cuts = np.unique(
-            [*self.centre(np.arange(0, len(self.order), CHUNK // 4)), len(self.starts) - 1]
-        )
-        for first, last in pairwise(cuts):
-            at = slice(self.starts[first], self.starts[last])
-            yield Windows(self.starts[first : last + 1] - at.start, self.order[at], self.kept[at])
+    def blocks(self) -> Iterator[tuple[slice, Windows]]:
+        """The same windows, some centres at a time, each block with its place among them all."""
+        firsts = self.centre(np.arange(0, len(self.order), CHUNK_SIZE // 4))
+        for first, end in pairwise(np.unique([*firsts, self.n_centres])):
+            span = slice(self.starts[first], self.starts[end])
+            starts = self.starts[first : end + 1] - span.start
+            yield span, Windows(starts, self.order[span], self.kept[span])
 
     def sums(self, values: np.ndarray) -> np.ndarray:
-        """Of an array over areas, in every window."""
-        return scan_kernels.sums(self.starts, self.order, values)
+        """The sum in every window of a value for each area."""
+        return window_sums(self.starts, self.order, values)
 
 
-class Limits(NamedTuple):
-    share: float
-    areas: int | None
-    radius: float | None
-
-    def check(self, count: int, n_centres: int, n_areas: int) -> None:
-        """From the first centres, well before the memory is spent."""
-        likely = count * n_areas / max(n_centres, min(n_areas, 200))
-        if count > MAX_WINDOWS or likely > 2 * MAX_WINDOWS:
-            raise InputError(
-                f"the map has about {likely:,.0f} windows, which would need "
-                f"{likely * BYTES_A_WINDOW / 1e9:,.0f} GB. Set `max_areas` to at most "
-                f"{MAX_WINDOWS // n_areas:,}, or lower `max_share` or `max_radius`."
-            )
+def _check_count(n_windows: int, n_centres: int, n_areas: int) -> None:
+    """Refuse too many windows from the first centres, well before the memory is spent."""
+    projected = n_windows * n_areas / max(n_centres, min(n_areas, 200))
+    if n_windows > MAX_WINDOWS or projected > 2 * MAX_WINDOWS:
+        raise InputError(
+            f"the map has about {projected:,.0f} windows, which would need "
+            f"{projected * BYTES_PER_WINDOW / 1e9:,.0f} GB. Set `max_areas` to at most "
+            f"{MAX_WINDOWS // n_areas:,}, or lower `max_share` or `max_radius`."
+        )
 
 
 def _nearest(
-    points: np.ndarray, place: np.ndarray, shares: np.ndarray, limits: Limits, radius: float
+    points: np.ndarray, shares: np.ndarray, limits: Limits, radius: float
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Each centre's areas, and whether each lies apart from the next.
+    """Each centre's areas, and whether each is the last at its position.
 
     Equal distances go by position and then by number, so the order of a file's rows never counts.
     """
-    tree, size, first = KDTree(points), len(points), 0
-    most = limits.areas or size
-    depth = min(most + 8, 64 if limits.radius is not None else int(1.3 * limits.share * size) + 8)
-    while first < size:
-        depth = min(depth, size)
-        centres = np.arange(first, min(first + max(CHUNK // depth, 1), size))
-        distance, near = tree.query(points[centres], range(1, depth + 1))
+    tree = KDTree(points)
+    n_areas = len(points)
+    place = np.unique(points, axis=0, return_inverse=True)[1].ravel()
+    max_areas = limits.areas or n_areas
+    # A guess at how many neighbours to look up, which is doubled wherever it falls short.
+    depth = 64 if limits.radius is not None else int(1.3 * limits.share * n_areas) + 8
+    depth = min(depth, max_areas + 8)
+    first = 0
+    while first < n_areas:
+        depth = min(depth, n_areas)
+        centres = np.arange(first, min(first + max(CHUNK_SIZE // depth, 1), n_areas))
+        distance, nearest = tree.query(points[centres], range(1, depth + 1))
         for row in np.flatnonzero((np.diff(distance) == 0).any(axis=1)):
-            own = near[row]
-            near[row] = own[np.lexsort([own, own != centres[row], place[own], distance[row]])]
-        within = (shares[near].cumsum(axis=1) <= limits.share * SLACK) & (distance <= radius)
-        counts = within.sum(axis=1).clip(max=most)
+            areas = nearest[row]
+            keys = [areas, areas != centres[row], place[areas], distance[row]]
+            nearest[row] = areas[np.lexsort(keys)]
+        within = (shares[nearest].cumsum(axis=1) <= limits.share * SLACK) & (distance <= radius)
+        counts = within.sum(axis=1).clip(max=max_areas)
         # Areas beyond the depth may tie with the last that was looked at.
-        if (
-            depth < size
-            and (distance[range(len(near)), counts.clip(max=depth - 1)] == distance[:, -1]).any()
-        ):
+        next_distance = distance[range(len(centres)), counts.clip(max=depth - 1)]
+        if depth < n_areas and (next_distance == distance[:, -1]).any():
             depth *= 2
             continue
-        apart = np.diff(place[near], append=-1) != 0
-        yield from ((near[row, :count], apart[row, :count]) for row, count in enumerate(counts))
+        is_last = np.diff(place[nearest], append=-1) != 0
+        for row, count in enumerate(counts):
+            yield nearest[row, :count], is_last[row, :count]
         first = centres[-1] + 1
 
 
-def intervals(n_times: int, first: int, last: int, scan: str, longest: int | None) -> np.ndarray:
-    """The (first, last + 1) of each stretch of time to scan. Each tends to hold the one before."""
+def time_intervals(
+    n_times: int, first: int, last: int, scan: str, max_duration: int | None
+) -> np.ndarray:
+    """The (first, last + 1) of each run of periods to scan. Each tends to hold the one before."""
+    end = last + 1
     if scan == "spatial" or n_times == 1:
-        return np.array([[first, last + 1]])
-    lengths = range(1, min(longest or n_times // 2, last + 1 - first) + 1)
+        return np.array([[first, end]])
+    lengths = range(1, min(max_duration or n_times // 2, end - first) + 1)
     if scan == "prospective":
-        return np.array([(last + 1 - length, last + 1) for length in lengths])
-    return np.array(
-        [(at, at + n) for at in range(first, last + 1) for n in lengths if at + n <= last + 1]
-    )
+        return np.array([(end - length, end) for length in lengths])
+    runs = [(start, start + length) for start in range(first, end) for length in lengths]
+    return np.array([run for run in runs if run[1] <= end])
 
 
 class Cylinder(NamedTuple):
-    """Some areas, the centre first, from one time to just before another."""
+    """A window in space and time: some areas, the centre first, from `first` to before `end`."""
 
     members: np.ndarray
     first: int
@@ -164,12 +193,25 @@ class Cylinder(NamedTuple):
 
     @property
     def cells(self) -> tuple[np.ndarray, slice]:
+        """Its index into an (area, time) array."""
         return self.members, slice(self.first, self.end)
 
+    @property
+    def intervals(self) -> np.ndarray:
+        """Its periods, as the only row of an array like that of `time_intervals`."""
+        return np.array([[self.first, self.end]])
 
-def shift_of(cylinders: Sequence[Cylinder], risks: Any, shape: tuple[int, ...]) -> np.ndarray:
-    """Each cell's log risk."""
-    shift = np.zeros(shape)
-    for cylinder, risk in zip(cylinders, risks, strict=True):
-        shift[cylinder.cells] = risk
-    return shift
+
+def fill_cylinders(
+    cylinders: Sequence[Cylinder], values: ArrayLike, shape: tuple[int, ...]
+) -> np.ndarray:
+    """An (area, time) array with each cylinder's value in its cells, and zero elsewhere."""
+    filled = np.zeros(shape)
+    for cylinder, value in zip(cylinders, np.asarray(values), strict=True):
+        filled[cylinder.cells] = value
+    return filled
+
+
+def cylinder_numbers(cylinders: Sequence[Cylinder], shape: tuple[int, ...]) -> np.ndarray:
+    """The number of each cell's cylinder, counted from 1. It is 0 outside them all."""
+    return fill_cylinders(cylinders, np.arange(1, len(cylinders) + 1), shape).astype(int)

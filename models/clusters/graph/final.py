@@ -1,10 +1,16 @@
-"""The final model, as a PyMC graph and in NumPy. docs/clusters.md has the equations.
+"""The final model, of the selected clusters together: its PyMC graph and its compiled density.
 
-Cases may be fractions, which PyMC's own count distributions would cut to whole numbers.
+With E the expected cases, and shift[a, t] = log_risk[k] inside cluster k and 0 elsewhere:
+
+    poisson                cases ~ Poisson(E * exp(shift))
+    binomial               cases ~ Binomial(N, p), logit(p) = logit(E / N) + shift
+    poisson_lognormal      cases ~ Poisson(E * exp(shift + u[a])), u ~ Normal(0, tau=area_precision)
+    zero_inflated_poisson  cases = 0 with probability zero_share, or else as for the poisson
+
+The area effects u are integrated out. Cases may be fractions.
 """
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -12,92 +18,83 @@ import pytensor.tensor as pt
 from scipy import special
 
 from envbayes.inference.core.priors import PriorOrConstant, add_parameter
-from envbayes.inference.distributions.lognormal import poisson_lognormal_counts
-from envbayes.inference.distributions.poisson import draw_poisson
+from envbayes.inference.distributions import families
 from envbayes.inference.logp.compiled import CompiledLogp, Evaluation
 from envbayes.models.clusters.data.areas import Areas
-from envbayes.models.clusters.data.windows import Cylinder, shift_of
-from envbayes.models.clusters.graph.likelihoods import Binomial, Likelihood, PoissonLognormal
+from envbayes.models.clusters.data.windows import Cylinder, cylinder_numbers
+from envbayes.models.clusters.graph.likelihoods import (
+    Binomial,
+    Likelihood,
+    PoissonLognormal,
+    ZeroInflatedPoisson,
+)
 from envbayes.models.clusters.graph.nuisance import Nuisance
-from envbayes.models.clusters.options import PRECISION, RISK, ZEROS
+from envbayes.models.clusters.options import LOG_RISK, PRECISION, ZERO_SHARE
 
 
-def build(
+def build_graph(
     areas: Areas,
-    data: Likelihood,
+    likelihood: Likelihood,
     clusters: Sequence[Cylinder],
     priors: Mapping[str, PriorOrConstant],
 ) -> pm.Model:
-    numbers = range(1, len(clusters) + 1)
-    member, used = shift_of(clusters, numbers, areas.shape).astype(int), data.expected > 0
-    labels, cases = observations(areas, data)
-    with pm.Model(coords={"cluster": numbers, "observation": labels}, model=None) as model:
-        risk = add_parameter(RISK, priors[RISK], dims=("cluster",))
-        shift = pt.concatenate([pt.zeros(1), risk])[member]
-        observed = {"observed": cases, "dims": "observation", "dtype": "float64"}
-        if isinstance(data, Binomial):
-            odds = special.logit(data.chance[used]) + shift[used]
-            pm.CustomDist(
-                "cases", data.trials[used], odds, logp=_binomial, random=_draw_binomial, **observed
-            )
-        elif isinstance(data, PoissonLognormal):
-            sd = add_parameter(PRECISION, priors[PRECISION]) ** -0.5
-            mean = data.expected[data.used] * pt.exp(shift[data.used])
-            total = pt.log(mean.sum(axis=1))
-            poisson_lognormal_counts("cases", total, sd, **observed)
-            if areas.timed:  # given an area's total, its cases are multinomial over the times
-                pm.Potential("timing", (data.cases * shift).sum() - (cases * total).sum())
+    """The graph of the equations above."""
+    labels, cases = observations(areas, likelihood)
+    at_risk = likelihood.expected > 0
+    coords = {"cluster": range(1, len(clusters) + 1), "observation": labels}
+    with pm.Model(coords=coords, model=None) as graph:
+        log_risk = add_parameter(LOG_RISK, priors[LOG_RISK], dims=("cluster",))
+        shift = pt.concatenate([pt.zeros(1), log_risk])[cylinder_numbers(clusters, areas.shape)]
+        family, params = likelihood.family, {}
+        if isinstance(likelihood, Binomial):
+            family = families.Binomial("logit")
+            params["trials"] = likelihood.population[at_risk]
+            predictor = special.logit(likelihood.probability[at_risk]) + shift[at_risk]
+        elif isinstance(likelihood, PoissonLognormal):
+            params["precision"] = add_parameter(PRECISION, priors[PRECISION])
+            rows = likelihood.areas_at_risk
+            predictor = pt.log((likelihood.expected[rows] * pt.exp(shift[rows])).sum(axis=1))
+            if areas.has_times:  # given an area's total, its cases are multinomial over the times
+                pm.Potential("timing", (likelihood.cases * shift).sum() - (cases * predictor).sum())
         else:
-            zeros = add_parameter(ZEROS, priors[ZEROS]) if ZEROS in priors else 0.0
-            mean = data.expected[used] * pt.exp(shift[used])
-            pm.CustomDist("cases", mean, zeros, logp=_poisson, random=_draw_poisson, **observed)
-    return model
+            predictor = likelihood.expected[at_risk] * pt.exp(shift[at_risk])
+            if isinstance(likelihood, ZeroInflatedPoisson):
+                params["zero_share"] = add_parameter(ZERO_SHARE, priors[ZERO_SHARE])
+                predictor *= 1 - params["zero_share"]  # the family's mean counts the extra zeros
+        family.observe_fractional("cases", predictor, params, observed=cases, dims="observation")
+    return graph
 
 
-def observations(areas: Areas, data: Likelihood) -> tuple[np.ndarray, np.ndarray]:
+def observations(areas: Areas, likelihood: Likelihood) -> tuple[np.ndarray, np.ndarray]:
     """The labels and cases of the cells at risk; or of whole areas, where those have effects."""
-    if isinstance(data, PoissonLognormal):
-        return areas.ids[data.used], data.cases[data.used].sum(axis=1)
-    area, time = np.nonzero(data.expected > 0)
-    times = np.array([f" {one}" * areas.timed for one in areas.times])
-    return np.char.add(areas.ids[area], times[time]), data.cases[area, time]
+    if isinstance(likelihood, PoissonLognormal):
+        rows = likelihood.areas_at_risk
+        return areas.ids[rows], likelihood.cases[rows].sum(axis=1)
+    area, time = np.nonzero(likelihood.expected > 0)
+    suffixes = np.array([f" {label}" if areas.has_times else "" for label in areas.times])
+    return np.char.add(areas.ids[area], suffixes[time]), likelihood.cases[area, time]
 
 
-def _poisson(cases: Any, mean: Any, zeros: Any) -> Any:
-    plain = cases * pt.log(mean) - mean - pt.gammaln(cases + 1) + pt.log1p(-zeros)
-    return pt.where(cases > 0, plain, pt.logaddexp(pt.log(zeros), plain))
-
-
-def _binomial(cases: Any, trials: Any, odds: Any) -> Any:
-    ways = pt.gammaln(trials + 1) - pt.gammaln(cases + 1) - pt.gammaln(trials - cases + 1)
-    return ways + cases * odds - trials * pt.softplus(odds)
-
-
-def _draw_poisson(mean: Any, zeros: Any, rng: np.random.Generator, size: Any = None) -> Any:
-    present = rng.random(size or mean.shape) >= zeros
-    return draw_poisson(mean * present, rng).astype(float)
-
-
-def _draw_binomial(trials: Any, odds: Any, rng: np.random.Generator, size: Any = None) -> Any:
-    return rng.binomial(trials.astype(np.int64), special.expit(odds), size).astype(float)
-
-
-class FinalLikelihood(CompiledLogp):
+class ClustersLogp(CompiledLogp):
     """The graph's likelihood with its gradient, in the log risks and then any nuisance."""
 
-    def __init__(self, data: Likelihood, nuisance: Nuisance, clusters: Sequence[Cylinder]) -> None:
-        super().__init__(["cases"], [RISK, data.nuisance] if data.nuisance else [RISK])
-        self.count, self.nuisance = len(clusters), nuisance
-        member = shift_of(clusters, range(1, self.count + 1), data.cases.shape).astype(int)
-        # Other areas matter only to a nuisance.
-        needed = np.flatnonzero(member.any(axis=1) | nuisance.free)
-        self.data, self.member = data.only(needed), member[needed]
+    def __init__(
+        self, likelihood: Likelihood, nuisance: Nuisance, clusters: Sequence[Cylinder]
+    ) -> None:
+        super().__init__(["cases"], [LOG_RISK, nuisance.name] if nuisance.name else [LOG_RISK])
+        self.n_clusters = len(clusters)
+        self.nuisance = nuisance
+        numbers = cylinder_numbers(clusters, likelihood.cases.shape)
+        # Areas outside every cluster matter only to a free nuisance.
+        needed = np.flatnonzero(numbers.any(axis=1) | nuisance.is_free)
+        self.likelihood = likelihood.subset(needed)
+        self.cluster_of_cell = numbers[needed]
 
     def evaluate(self, latent: np.ndarray, params: np.ndarray) -> Evaluation:
-        shift = np.append(0, params[: self.count])[self.member]
-        value = self.nuisance.of(params[-1]) if self.data.nuisance else 0.0
-        logp, grad_shift, grad_value = self.data.score(shift, value)
-        grad_params = np.bincount(self.member.ravel(), grad_shift.ravel())[1:]
-        if self.data.nuisance:
-            grad_params = np.append(grad_params, grad_value / self.data.natural(value)[1])
+        shift = np.append(0, params[: self.n_clusters])[self.cluster_of_cell]
+        value = self.nuisance.unconstrained(params[-1]) if self.nuisance.name else 0.0
+        logp, grad_shift, grad_nuisance = self.likelihood.score(shift, value)
+        grad_params = np.bincount(self.cluster_of_cell.ravel(), grad_shift.ravel())[1:]
+        if self.nuisance.name:
+            grad_params = np.append(grad_params, grad_nuisance / self.nuisance.jacobian(value))
         return logp, np.empty(0), grad_params

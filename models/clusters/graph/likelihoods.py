@@ -1,14 +1,14 @@
 """A map's likelihood under each family, as the scan needs it: relative to the expected cases.
 
-Arrays are (area, time), and `shift` is added to the log of the risk or the odds. A nuisance is the
-family's free parameter, on the sampler's scale: the log of a precision, or the logit of a share.
+Arrays are (area, time), and `shift` is added to each cell's log risk or log odds. The nuisance is
+the family's free parameter, unconstrained: the log of a precision, or the logit of a share.
 """
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, ClassVar, Self
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 from scipy import special
@@ -16,84 +16,121 @@ from scipy import special
 from envbayes.inference.distributions import families
 from envbayes.inference.distributions.family import Family
 from envbayes.inference.distributions.lognormal_kernels import poisson_lognormal
-from envbayes.models.clusters.options import PRECISION, ZEROS
-from envbayes.models.clusters.sampler import quadrature_kernels as kernels
+from envbayes.models.clusters.options import PRECISION, ZERO_SHARE
 
 type Array = np.ndarray
-type Score = tuple[float, Array, float]
+type Values = np.ndarray | float
+
+NO_NUISANCE, LOG_PRECISION, LOGIT_SHARE = range(3)  # kinds of nuisance, as the kernels take them
+
+
+class MapScore(NamedTuple):
+    """A map's log-likelihood, with its gradient in each cell's shift and in the nuisance."""
+
+    logp: float
+    grad_shift: Array
+    grad_nuisance: float
+
+
+class AreaGains(NamedTuple):
+    """What each area adds to the log-likelihood, over the null's, if it lies in a window.
+
+        gain[a](risk, nuisance) = cases[a] * risk - expected[a] * expm1(risk)
+                                  + table[a, risk, nuisance]
+
+    `totals` is (area, 2): the cases and expected cases of that closed-form, Poisson part.
+    """
+
+    totals: Array
+    table: Array
 
 
 @dataclass(frozen=True, eq=False)
 class Likelihood(ABC):
-    """The cases on a map, with those expected if it has no cluster, under one `family`."""
+    """The cases on a map, with those expected if it has no cluster, under one family.
+
+    Attributes
+    ----------
+    cases, expected
+        (area, time).
+    population
+        (area, time), which only the binomial needs.
+    family
+        The distribution of the cases.
+    nuisance_name, nuisance_kind, nuisance_range
+        The family's free parameter, its transform, and the unconstrained range that is searched.
+    """
 
     cases: Array
     expected: Array
-    trials: Any = None
+    population: Array | None = None
 
     family: ClassVar[Family]
-    nuisance: ClassVar[str | None] = None
-    kind: ClassVar[int] = 0
-    span: ClassVar[tuple[float, float]] = (0, 0)  # of the nuisance
+    nuisance_name: ClassVar[str | None] = None
+    nuisance_kind: ClassVar[int] = NO_NUISANCE
+    nuisance_range: ClassVar[tuple[float, float]] = (0, 0)
 
     def scaled(self, level: float) -> Self:
+        """The same map, with `level` added to the log of the expected cases."""
         return replace(self, expected=self.expected * np.exp(level))
 
-    def only(self, areas: Array) -> Self:
-        trials = None if self.trials is None else self.trials[areas]
-        return type(self)(self.cases[areas], self.expected[areas], trials)
+    def subset(self, areas: Array) -> Self:
+        """The map of some areas alone."""
+        population = None if self.population is None else self.population[areas]
+        return type(self)(self.cases[areas], self.expected[areas], population)
 
     @abstractmethod
-    def score(self, shift: Any, nuisance: float) -> Score:
-        """The log-likelihood, and its slopes in each cell's shift and in the nuisance."""
+    def score(self, shift: Values, nuisance: float) -> MapScore:
+        """The log-likelihood with all of its constants, and its gradient."""
 
-    def parts(
-        self, intervals: Array, risks: Array, nuisances: Array
-    ) -> Iterator[tuple[Array, Array]]:
-        """For each interval, what an area in a window adds to the log-likelihood.
+    def mean(self, shift: Array) -> Array:
+        """Each cell's mean cases, without any area effect or extra zeros."""
+        return self.expected * np.exp(shift)
 
-        That is (area, 2) cases and expected cases for a Poisson part, and an (area, risk, nuisance)
-        table, which the next interval may overwrite.
+    def variance(self, mean: Array) -> Array:
+        """The variance of cases that have such a mean."""
+        return mean
+
+    def area_gains(self, intervals: Array, risks: Array, nuisances: Array) -> Iterator[AreaGains]:
+        """The gains in each interval, at these log risks and nuisances.
+
+        One table serves all intervals, so use each before asking for the next.
         """
-        plain = np.stack([self.cases, self.expected], axis=-1) * self._plain[..., None]
-        done = set[int]()
-        table = np.zeros((len(plain), len(risks), len(nuisances)), np.float32)
+        totals = np.stack([self.cases, self.expected], axis=-1) * self._is_poisson[..., None]
+        table = np.zeros((len(totals), len(risks), len(nuisances)), np.float32)
+        in_table: set[int] = set()
         for first, end in intervals:
-            if not done <= (wanted := set(range(first, end))):
-                table[:], done = 0, set()
-            for time in sorted(wanted - done) if len(risks) else ():
-                self._add(table, time, risks, nuisances)
-            done = wanted
-            yield plain[:, first:end].sum(axis=1), table
+            times = set(range(first, end))
+            if not in_table <= times:
+                table[:] = 0
+                in_table = set()
+            if len(risks):
+                for time in sorted(times - in_table):
+                    self._add_period(table, time, risks, nuisances)
+            in_table = times
+            yield AreaGains(totals[:, first:end].sum(axis=1), table)
 
     def simulate(self, nuisance: float, rng: np.random.Generator) -> Array:
-        """A map with no cluster and as many cases."""
-        rates = self.expected * self._noise(nuisance, rng)
+        """Draw a map with no cluster, and as many cases as this one."""
+        rates = self.expected * self._draw_noise(nuisance, rng)
         if not rates.any():
             rates = self.expected
-        total = round(self.cases.sum())
-        return (
-            rng.multinomial(total, rates.ravel() / rates.sum()).reshape(rates.shape).astype(float)
-        )
-
-    @staticmethod
-    def natural(nuisance: Any) -> tuple[Any, Any]:
-        """The parameter, and its slope in the nuisance."""
-        return nuisance, 1.0
+        cases = rng.multinomial(round(self.cases.sum()), rates.ravel() / rates.sum())
+        return cases.reshape(rates.shape).astype(float)
 
     @cached_property
-    def _constant(self) -> float:
+    def _log_constant(self) -> float:
         return (special.xlogy(self.cases, self.expected) - special.gammaln(self.cases + 1)).sum()
 
     @property
-    def _plain(self) -> Array:
-        """Which cells are in the Poisson part."""
+    def _is_poisson(self) -> Array:
+        """Which cells' gains have the Poisson form."""
         return np.zeros(self.cases.shape, bool)
 
-    def _add(self, table: Array, time: int, risks: Array, nuisances: Array) -> None:  # noqa: B027
-        """Add the other cells of one time to a table."""
+    def _add_period(self, table: Array, time: int, risks: Array, nuisances: Array) -> None:  # noqa: B027
+        """Add the gains of one period's other cells to an (area, risk, nuisance) table."""
 
-    def _noise(self, nuisance: float, rng: np.random.Generator) -> Any:
+    def _draw_noise(self, nuisance: float, rng: np.random.Generator) -> Values:
         """Draw the factors by which the family's rates differ from the expected cases."""
         return 1.0
 
@@ -103,125 +140,145 @@ class Poisson(Likelihood):
 
     family = families.Poisson("identity")
 
-    def score(self, shift: Any, nuisance: float) -> Score:
+    def score(self, shift: Values, nuisance: float) -> MapScore:
         mean = self.expected * np.exp(shift)
-        return self._constant + (self.cases * shift - mean).sum(), self.cases - mean, 0.0
+        logp = self._log_constant + (self.cases * shift - mean).sum()
+        return MapScore(logp, self.cases - mean, 0.0)
 
     @property
-    def _plain(self) -> Array:
+    def _is_poisson(self) -> Array:
         return np.ones(self.cases.shape, bool)
 
 
 class Binomial(Likelihood):
-    """cases ~ Binomial(trials, p), where logit(p) = logit(expected / trials) + shift."""
+    """cases ~ Binomial(population, p), where logit(p) = logit(expected / population) + shift."""
 
     family = families.Binomial("identity")
+    population: Array
 
     @cached_property
-    def chance(self) -> Array:
-        return self.expected / np.where(self.trials > 0, self.trials, 1)
+    def probability(self) -> Array:
+        """The probability that a person is a case, with no cluster."""
+        return self.expected / np.where(self.population > 0, self.population, 1)
 
-    def score(self, shift: Any, nuisance: float) -> Score:
-        growth = self.chance * np.expm1(shift)
-        logp = self._constant + (self.cases * shift - self.trials * np.log1p(growth)).sum()
-        return logp, self.cases - self.trials * (self.chance + growth) / (1 + growth), 0.0
+    def score(self, shift: Values, nuisance: float) -> MapScore:
+        growth = self.probability * np.expm1(shift)
+        logp = self._log_constant + (self.cases * shift - self.population * np.log1p(growth)).sum()
+        mean = self.population * (self.probability + growth) / (1 + growth)
+        return MapScore(logp, self.cases - mean, 0.0)
+
+    def mean(self, shift: Array) -> Array:
+        odds_ratio = np.exp(shift)
+        return self.expected * odds_ratio / (1 + self.probability * (odds_ratio - 1))
+
+    def variance(self, mean: Array) -> Array:
+        return mean * (1 - mean / self.population.clip(min=1e-300))
 
     def simulate(self, nuisance: float, rng: np.random.Generator) -> Array:
-        return self.family.draw(self.chance, {"trials": self.trials}, rng).astype(float)
+        """Draw a map with no cluster. Its number of cases is not fixed."""
+        return self.family.draw(self.probability, {"trials": self.population}, rng).astype(float)
 
     @cached_property
-    def _constant(self) -> float:
-        cases, rest = self.cases, self.trials - self.cases
-        ways = -np.log1p(self.trials) - special.betaln(cases + 1, rest + 1)
-        return (
-            ways + special.xlogy(cases, self.chance) + special.xlog1py(rest, -self.chance)
-        ).sum()
+    def _log_constant(self) -> float:
+        controls = self.population - self.cases
+        log_choose = -np.log1p(self.population) - special.betaln(self.cases + 1, controls + 1)
+        of_cases = special.xlogy(self.cases, self.probability)
+        return (log_choose + of_cases + special.xlog1py(controls, -self.probability)).sum()
 
-    def _add(self, table: Array, time: int, risks: Array, nuisances: Array) -> None:
-        growth = np.log1p(self.chance[:, time, None] * np.expm1(risks))
-        table[..., 0] += self.cases[:, time, None] * risks - self.trials[:, time, None] * growth
+    def _add_period(self, table: Array, time: int, risks: Array, nuisances: Array) -> None:
+        log_growth = np.log1p(self.probability[:, time, None] * np.expm1(risks))
+        cases, population = self.cases[:, time, None], self.population[:, time, None]
+        table[..., 0] += cases * risks - population * log_growth
 
 
 class ZeroInflatedPoisson(Likelihood):
     """A cell has an extra zero, or else cases ~ Poisson(expected * exp(shift))."""
 
     family: ClassVar[families.CountFamily] = families.ZeroInflatedPoisson("identity")
-    nuisance, kind, span = ZEROS, kernels.SHARE, (-14, 8)
+    nuisance_name = ZERO_SHARE
+    nuisance_kind = LOGIT_SHARE
+    nuisance_range = (-14, 8)
 
-    def score(self, shift: Any, nuisance: float) -> Score:
-        share, mean, some = special.expit(nuisance), self.expected * np.exp(shift), self._plain
-        sampled = (1 - share) * np.exp(-mean)
-        extra = np.where(some, 0, share / (share + sampled))
-        terms = np.where(
-            some, self.cases * shift - mean + np.log1p(-share), np.log(share + sampled)
+    def score(self, shift: Values, nuisance: float) -> MapScore:
+        share = special.expit(nuisance)
+        mean = self.expected * np.exp(shift)
+        has_cases = self.cases > 0
+        prob_zero = share + (1 - share) * np.exp(-mean)
+        prob_extra = np.where(has_cases, 0, share / prob_zero)  # given the cell's count
+        terms = np.where(has_cases, self.cases * shift - mean + np.log1p(-share), np.log(prob_zero))
+        return MapScore(
+            self._log_constant + terms.sum(),
+            self.cases - (1 - prob_extra) * mean,
+            (prob_extra - share).sum(),
         )
-        return self._constant + terms.sum(), self.cases - (1 - extra) * mean, (extra - share).sum()
-
-    @staticmethod
-    def natural(nuisance: Any) -> tuple[Any, Any]:
-        return (share := special.expit(nuisance)), share * (1 - share)
 
     @property
-    def _plain(self) -> Array:
+    def _is_poisson(self) -> Array:
         return self.cases > 0
 
-    def _add(self, table: Array, time: int, risks: Array, nuisances: Array) -> None:
+    def _add_period(self, table: Array, time: int, risks: Array, nuisances: Array) -> None:
         zeros = np.flatnonzero(self.cases[:, time] == 0)
-        empty = np.exp(-self.expected[zeros, time, None] * np.exp([*risks, 0]))
-        for number, odds in enumerate(np.exp(nuisances)):
-            logs = np.log(odds + empty)
-            table[zeros, :, number] += logs[:, :-1] - logs[:, -1:]
+        # The last column has no excess, and is the null's.
+        poisson_zero = np.exp(-self.expected[zeros, time, None] * np.exp([*risks, 0]))
+        for node, odds in enumerate(np.exp(nuisances)):
+            logp = np.log(odds + poisson_zero)
+            table[zeros, :, node] += logp[:, :-1] - logp[:, -1:]
 
-    def _noise(self, nuisance: float, rng: np.random.Generator) -> Any:
+    def _draw_noise(self, nuisance: float, rng: np.random.Generator) -> Values:
         share = special.expit(nuisance)
         mean = np.full(self.cases.shape, 1 - share)
         return self.family.draw_rate(mean, {"zero_share": share}, rng)
 
 
 class PoissonLognormal(Likelihood):
-    """An area keeps its effect at all times, so only its total has noise to integrate out."""
+    """cases ~ Poisson(expected * exp(shift + effect)), with a normal effect for each area.
+
+    An area keeps its effect at all times, so only its total has noise to integrate out. Given that
+    total, its cases are multinomial over the times.
+    """
 
     family: ClassVar[families.CountFamily] = families.PoissonLognormal()
-    nuisance, kind, span = PRECISION, kernels.PRECISION, (-4, 18)
+    nuisance_name = PRECISION
+    nuisance_kind = LOG_PRECISION
+    nuisance_range = (-4, 18)
 
     @cached_property
-    def used(self) -> Array:
+    def areas_at_risk(self) -> Array:
+        """The indices of the areas where any case is expected."""
         return np.flatnonzero(self.expected.any(axis=1))
 
-    def score(self, shift: Any, nuisance: float) -> Score:
-        used, mean, sd = self.used, self.expected * np.exp(shift), np.exp(-nuisance / 2)
-        counts, total = self.cases.sum(axis=1)[used], mean.sum(axis=1)[used]
-        logp, by_mean, by_sd = poisson_lognormal(counts, np.log(total), sd)
-        risk = np.zeros((len(mean), 1))
-        risk[used, 0] = (counts - by_mean) / total
-        rest = self._constant + (self.cases * shift).sum() - counts @ np.log(total)
-        return rest + logp.sum(), self.cases - risk * mean, -by_sd.sum() * sd / 2
+    def score(self, shift: Values, nuisance: float) -> MapScore:
+        areas = self.areas_at_risk
+        mean = self.expected * np.exp(shift)
+        sd = np.exp(-nuisance / 2)
+        area_cases = self.cases.sum(axis=1)[areas]
+        area_mean = mean.sum(axis=1)[areas]
+        logp, grad_log_mean, grad_sd = poisson_lognormal(area_cases, np.log(area_mean), sd)
+        effect_factor = np.zeros((len(mean), 1))  # the posterior mean of exp(effect)
+        effect_factor[areas, 0] = (area_cases - grad_log_mean) / area_mean
+        timing = self._log_constant + (self.cases * shift).sum() - area_cases @ np.log(area_mean)
+        return MapScore(
+            timing + logp.sum(), self.cases - effect_factor * mean, -grad_sd.sum() * sd / 2
+        )
 
-    def parts(
-        self, intervals: Array, risks: Array, nuisances: Array
-    ) -> Iterator[tuple[Array, Array]]:
-        cases, expected, size = self.cases[self.used], self.expected[self.used], len(self.cases)
-        table = np.zeros((size, len(risks), len(nuisances)), np.float32)
-        growth = np.exp([*risks, 0])
-        counts = cases.sum(axis=1).repeat(len(growth))
+    def area_gains(self, intervals: Array, risks: Array, nuisances: Array) -> Iterator[AreaGains]:
+        areas = self.areas_at_risk
+        cases, expected = self.cases[areas], self.expected[areas]
+        table = np.zeros((len(self.cases), len(risks), len(nuisances)), np.float32)
+        relative_risks = np.exp([*risks, 0])  # the last is the null's
+        area_cases = cases.sum(axis=1).repeat(len(relative_risks))
         for first, end in intervals:
             outside = expected[:, :first].sum(axis=1) + expected[:, end:].sum(axis=1)
-            means = np.log(
-                outside[:, None] + expected[:, first:end].sum(axis=1)[:, None] * growth
-            ).ravel()
-            own = cases[:, first:end].sum(axis=1)[:, None] * risks
-            for number, sd in enumerate(np.exp(-nuisances / 2)):
-                logs = (poisson_lognormal(counts, means, sd)[0] - counts * means).reshape(
-                    -1, len(growth)
-                )
-                table[self.used, :, number] = own + logs[:, :-1] - logs[:, -1:]
-            yield np.zeros((size, 2)), table
+            inside = expected[:, first:end].sum(axis=1)
+            log_means = np.log(outside[:, None] + inside[:, None] * relative_risks).ravel()
+            linear_gain = cases[:, first:end].sum(axis=1)[:, None] * risks
+            for node, sd in enumerate(np.exp(-nuisances / 2)):
+                logp = poisson_lognormal(area_cases, log_means, sd)[0] - area_cases * log_means
+                logp = logp.reshape(-1, len(relative_risks))
+                table[areas, :, node] = linear_gain + logp[:, :-1] - logp[:, -1:]
+            yield AreaGains(np.zeros((len(self.cases), 2)), table)
 
-    @staticmethod
-    def natural(nuisance: Any) -> tuple[Any, Any]:
-        return (precision := np.exp(nuisance)), precision
-
-    def _noise(self, nuisance: float, rng: np.random.Generator) -> Any:
+    def _draw_noise(self, nuisance: float, rng: np.random.Generator) -> Values:
         params = {"sd": np.exp(-nuisance / 2)}
         return self.family.draw_rate(np.zeros((len(self.cases), 1)), params, rng)
 

@@ -1,8 +1,12 @@
 """Every window's posterior, by quadrature over its log risk and any nuisance parameter.
 
-A window's log-likelihood gain over the null is a Poisson part in its totals of cases and expected
-cases, plus the sum of its areas' rows of a table. That is (log risk, nuisance), on even grids, and
-is interpolated. `grid` is the first of its log risks and their spacing.
+A window's gain is its log-likelihood less the null's:
+
+    gain(risk, nuisance) = cases * risk - expected * expm1(risk) + table[risk, nuisance]
+
+`cases`, `expected` and `table` are sums over its areas, of their `AreaGains`. The table is on even
+grids, and is interpolated in the log risk. `table_grid` is its first log risk and their spacing.
+Arrays of (node, nuisance) are laid flat, so that their loops vectorise.
 """
 
 import math
@@ -11,75 +15,101 @@ import numpy as np
 
 from envbayes.inference.distributions.jit import inlined, kernel
 from envbayes.inference.distributions.math_kernels import exp
+from envbayes.models.clusters.graph.likelihoods import LOG_PRECISION
 
-N_NODES, ORDER = 24, 8
+N_NODES = 24  # of the Gauss-Legendre rule in the log risk
 NODES, WEIGHTS = np.polynomial.legendre.leggauss(N_NODES)
+ORDER = 8  # points in a Lagrange interpolation
 DENOMINATORS = np.array(
     [np.prod([k - j for j in range(ORDER) if j != k]) for k in range(ORDER)], float
 )
-DROP, MIN_INSIDE = 10.0, 10  # a range ends this far below its peak, and has so many nodes above
-REACH, PRIOR_STEP = 64, 2**-10  # priors are tabulated this far from zero, and this finely
-N_RESULTS = 6
-PRECISION, SHARE = 1, 2  # kinds of nuisance, on the log and the logit scale
+LOG_DROP = 10.0  # a range of log risks ends this far below the log posterior's peak
+MIN_INSIDE = 10  # and has at least so many nodes above that
+PRIOR_REACH, PRIOR_STEP = 64, 2**-10  # priors are tabulated this far from zero, and this finely
+
+# The rows of `priors`: the log density, and the density of an excess's prior over that one.
+LOG_PRIOR, EXCESS_RATIO = range(2)
+# The rows of `nuisance`: its grid, the null's log posterior and log-likelihood there, and the
+# scale whose mean the DIC plugs in.
+VALUE, NULL_POSTERIOR, NULL_LOGP, PLUG_IN_SCALE = range(4)
+# The integrals of the unnormalised posterior, times: 1, the log risk, its square, the
+# log-likelihood, the nuisance's plug-in scale, and the excess ratio.
+N_INTEGRALS = 6
+MASS, RISK_SUM, SQUARE_SUM, LOGP_SUM, SCALE_SUM, EXCESS_SUM = range(N_INTEGRALS)
+# The rows of the result. The last is the log Bayes factor under the prior of an excess.
+RESULTS = ("dic", "log_bayes_factor", "log_risk", "log_risk_sd", "prob_no_excess", "log_excess")
+N_RESULTS = len(RESULTS)
+DIC, LOG_BAYES_FACTOR, RISK_MEAN, RISK_SD, PROB_NO_EXCESS, LOG_EXCESS = range(N_RESULTS)
 
 
 @inlined
-def _lagrange(at: float, size: int, weights: np.ndarray) -> int:
-    """Fills the weights that interpolate at a fractional index, and returns their first index."""
-    first = min(max(int(at) - ORDER // 2 + 1, 0), size - ORDER)
-    if not 0 <= at <= size - 1:  # beyond a table, a log-likelihood is a straight line
-        edge = 0 if at < 0 else ORDER - 2
+def _lagrange(index: float, size: int, weights: np.ndarray) -> int:
+    """Fill the (ORDER,) weights that interpolate at a fractional index. Return their first."""
+    first = min(max(int(index) - ORDER // 2 + 1, 0), size - ORDER)
+    if not 0 <= index <= size - 1:  # beyond a table, a log-likelihood is a straight line
+        edge = 0 if index < 0 else ORDER - 2
         weights[:] = 0
-        weights[edge + 1] = at - first - edge
+        weights[edge + 1] = index - first - edge
         weights[edge] = 1 - weights[edge + 1]
         return first
-    left = right = 1.0
+    left = 1.0
     for k in range(ORDER):
-        weights[k], left = left / DENOMINATORS[k], left * (at - first - k)
+        weights[k] = left / DENOMINATORS[k]
+        left *= index - first - k
+    right = 1.0
     for k in range(ORDER - 1, -1, -1):
-        weights[k], right = weights[k] * right, right * (at - first - k)
+        weights[k] *= right
+        right *= index - first - k
     return first
 
 
 @inlined
-def gains(
+def fill_gains(
     risks: np.ndarray,
     cases: float,
     expected: float,
     table: np.ndarray,
-    grid: np.ndarray,
-    out: np.ndarray,
+    table_grid: np.ndarray,
+    gain: np.ndarray,
     weights: np.ndarray,
 ) -> None:
-    """Fills `out`, which is (risk, nuisance) laid flat. `weights` is scratch."""
-    width = table.shape[1]
+    """Write one window's gain, as the module states it, at each of `risks`.
+
+    `table` is (table's risk, nuisance), with no rows for the Poisson. `gain` is (risk, nuisance)
+    laid flat, and `weights` is (ORDER,) scratch.
+    """
+    n_nuisance = table.shape[1]
     if not len(table):
         for k in range(len(risks)):
-            out[k] = cases * risks[k] - expected * (exp(risks[k]) - 1)
+            gain[k] = cases * risks[k] - expected * (exp(risks[k]) - 1)
         return
     for k in range(len(risks)):
-        row = out[k * width : (k + 1) * width]
-        first = _lagrange((risks[k] - grid[0]) / grid[1], len(table), weights)
-        plain = cases * risks[k] - expected * (exp(risks[k]) - 1)
-        row[:] = plain
+        row = gain[k * n_nuisance : (k + 1) * n_nuisance]
+        first = _lagrange((risks[k] - table_grid[0]) / table_grid[1], len(table), weights)
+        poisson_gain = cases * risks[k] - expected * (exp(risks[k]) - 1)
+        row[:] = poisson_gain
         for j in range(ORDER):
-            weight, own = weights[j], table[first + j]
-            for h in range(width):
-                row[h] += weight * own[h]
+            weight, table_row = weights[j], table[first + j]
+            for h in range(n_nuisance):
+                row[h] += weight * table_row[h]
 
 
 @inlined
 def _look_up(prior: np.ndarray, risk: float) -> float:
-    at = (risk + REACH) * (1 / PRIOR_STEP)
-    below = np.uint32(at)
-    return prior[below] + (at - below) * (prior[below + np.uint32(1)] - prior[below])
+    """Interpolate one row of `priors` linearly."""
+    index = (risk + PRIOR_REACH) * (1 / PRIOR_STEP)
+    below = np.uint32(index)
+    return prior[below] + (index - below) * (prior[below + np.uint32(1)] - prior[below])
 
 
 @inlined
-def _refit(
+def _adapt_span(
     span: np.ndarray, bounds: np.ndarray, risks: np.ndarray, peaks: np.ndarray, floor: float
 ) -> bool:
-    """Widens or narrows a range whose nodes miss the posterior's bulk. True if they did."""
+    """Widen or narrow a (low, high) span whose nodes miss the posterior's bulk. True if they did.
+
+    The bulk is where `peaks` reaches `floor`. The span stays within `bounds`.
+    """
     first, last = 0, N_NODES - 1
     while peaks[first] < floor:
         first += 1
@@ -91,149 +121,192 @@ def _refit(
         return False
     low = risks[first - 1] if first else span[0]
     high = risks[last + 1] if last < N_NODES - 1 else span[1]
-    reach = 1.5 * (span[1] - span[0]) if short_left or short_right else 0.1 * (high - low)
-    span[0] = max(low - reach * (short_left or not short_right), bounds[0])
-    span[1] = min(high + reach * (short_right or not short_left), bounds[1])
+    margin = 1.5 * (span[1] - span[0]) if short_left or short_right else 0.1 * (high - low)
+    if short_left or not short_right:
+        low -= margin
+    if short_right or not short_left:
+        high += margin
+    span[0] = max(low, bounds[0])
+    span[1] = min(high, bounds[1])
     return True
 
 
 @inlined
-def _weigh(
-    mass: np.ndarray,
+def _fill_log_posterior(
+    log_mass: np.ndarray,
     peaks: np.ndarray,
     risks: np.ndarray,
     gain: np.ndarray,
     nuisance: np.ndarray,
     log_prior: np.ndarray,
 ) -> float:
-    """Fills the log posterior at the nodes, and its largest at each risk. Returns the largest."""
-    width, top = nuisance.shape[1], -np.inf
+    """log_mass[k, h] = gain[k, h] + log prior(risks[k]) + the null's log posterior[h].
+
+    Its maximum over h goes to the (node,) `peaks`, and its overall maximum is returned.
+    """
+    n_nuisance = nuisance.shape[1]
+    top = -np.inf
     for k in range(N_NODES):
-        prior, peak = _look_up(log_prior, risks[k]), -np.inf
-        if width == 1:  # a loop's set-up would cost more than its work
-            peak = mass[k] = gain[k] + prior
+        prior = _look_up(log_prior, risks[k])
+        peak = -np.inf
+        if n_nuisance == 1:  # a loop's set-up would cost more than its work
+            peak = log_mass[k] = gain[k] + prior
         else:
-            for h in range(width):
-                at = np.uint32(k * width + h)
-                mass[at] = gain[at] + nuisance[1, h] + prior
-                peak = max(peak, mass[at])
-        peaks[k], top = peak, max(top, peak)
+            for h in range(n_nuisance):
+                flat = np.uint32(k * n_nuisance + h)
+                log_mass[flat] = gain[flat] + nuisance[NULL_POSTERIOR, h] + prior
+                peak = max(peak, log_mass[flat])
+        peaks[k] = peak
+        top = max(top, peak)
     return top
 
 
 @inlined
-def _moments(
-    sums: np.ndarray,
-    half: float,
+def _integrate(
+    integrals: np.ndarray,
+    half_width: float,
     risks: np.ndarray,
     mass: np.ndarray,
     gain: np.ndarray,
     nuisance: np.ndarray,
-    second: np.ndarray,
+    excess_ratio: np.ndarray,
 ) -> None:
-    """One piece's mass, and that times the risk, its square, the fit, the nuisance's plug-in scale
-    and the second prior."""
-    width = nuisance.shape[1]
-    total = first = square = fit = scale = other = 0.0
+    """Fill one piece's (N_INTEGRALS,) sums of half_width * WEIGHTS[k] * mass[k, h] * f(k, h)."""
+    n_nuisance = nuisance.shape[1]
+    total = risk_sum = square_sum = logp_sum = scale_sum = excess_sum = 0.0
     for k in range(N_NODES):
-        row = row_fit = row_scale = 0.0
-        if width == 1:
-            row, row_fit = mass[k], mass[k] * (gain[k] + nuisance[2, 0])
+        row_mass = row_logp = row_scale = 0.0
+        if n_nuisance == 1:
+            row_mass = mass[k]
+            row_logp = mass[k] * (gain[k] + nuisance[NULL_LOGP, 0])
         else:
-            for h in range(width):
-                at = np.uint32(k * width + h)
-                row += mass[at]
-                row_fit += mass[at] * (gain[at] + nuisance[2, h])
-                row_scale += mass[at] * nuisance[3, h]
-        weight = WEIGHTS[k] * half
-        row *= weight
-        total, first, square = total + row, first + row * risks[k], square + row * risks[k] ** 2
-        fit, scale = fit + weight * row_fit, scale + weight * row_scale
+            for h in range(n_nuisance):
+                flat = np.uint32(k * n_nuisance + h)
+                row_mass += mass[flat]
+                row_logp += mass[flat] * (gain[flat] + nuisance[NULL_LOGP, h])
+                row_scale += mass[flat] * nuisance[PLUG_IN_SCALE, h]
+        weight = WEIGHTS[k] * half_width
+        row_mass *= weight
+        total += row_mass
+        risk_sum += row_mass * risks[k]
+        square_sum += row_mass * risks[k] ** 2
+        logp_sum += weight * row_logp
+        scale_sum += weight * row_scale
         if risks[k] > 0:
-            other += row * _look_up(second, risks[k])
-    sums[0], sums[1], sums[2], sums[3], sums[4], sums[5] = total, first, square, fit, scale, other
+            excess_sum += row_mass * _look_up(excess_ratio, risks[k])
+    integrals[MASS] = total
+    integrals[RISK_SUM] = risk_sum
+    integrals[SQUARE_SUM] = square_sum
+    integrals[LOGP_SUM] = logp_sum
+    integrals[SCALE_SUM] = scale_sum
+    integrals[EXCESS_SUM] = excess_sum
 
 
 @inlined
-def _plugged_in(
-    gain: np.ndarray, nuisance: np.ndarray, scale: float, kind: int, weights: np.ndarray
+def _plug_in_logp(
+    gain: np.ndarray, nuisance: np.ndarray, scale: float, nuisance_kind: int, weights: np.ndarray
 ) -> float:
-    """The log-likelihood at one risk, and at the nuisance whose plug-in scale is `scale`."""
+    """The log-likelihood at `gain`'s first risk, and the nuisance with this plug-in `scale`."""
     if nuisance.shape[1] == 1:
-        return gain[0] + nuisance[2, 0]
-    value = -2 * math.log(scale) if kind == PRECISION else math.log(scale / (1 - scale))
-    at = (value - nuisance[0, 0]) / (nuisance[0, 1] - nuisance[0, 0])
-    start, fit = _lagrange(at, nuisance.shape[1], weights), 0.0
+        return gain[0] + nuisance[NULL_LOGP, 0]
+    is_precision = nuisance_kind == LOG_PRECISION
+    value = -2 * math.log(scale) if is_precision else math.log(scale / (1 - scale))
+    index = (value - nuisance[VALUE, 0]) / (nuisance[VALUE, 1] - nuisance[VALUE, 0])
+    first = _lagrange(index, nuisance.shape[1], weights)
+    logp = 0.0
     for j in range(ORDER):
-        fit += weights[j] * (gain[start + j] + nuisance[2, start + j])
-    return fit
+        logp += weights[j] * (gain[first + j] + nuisance[NULL_LOGP, first + j])
+    return logp
 
 
 @kernel
-def posteriors(
+def window_posteriors(
     starts: np.ndarray,
     order: np.ndarray,
     kept: np.ndarray,
     totals: np.ndarray,
     tables: np.ndarray,
-    grid: np.ndarray,
+    table_grid: np.ndarray,
     priors: np.ndarray,
     bounds: np.ndarray,
     nuisance: np.ndarray,
-    kind: int,
+    nuisance_kind: int,
 ) -> np.ndarray:
-    """Rows of the DIC, the log Bayes factor, the log risk's mean, sd and chance of being negative,
-    and the log Bayes factor under a second prior. Windows that are not kept get NaN.
+    """Summarise each window's posterior, as (N_RESULTS, window). One that is not kept gets NaN.
 
-    `priors` has the first prior's log density, and the second's over the first's. `bounds` cuts
-    the first's support into pieces, none of which spans zero. `nuisance` has rows of its grid, the
-    null's log posterior and log-likelihood there, and the scale whose mean the DIC plugs in.
+        posterior(risk, h) is proportional to exp(gain(risk, h)) * prior(risk) * null posterior(h)
+        Bayes factor = the integral of that
+        DIC = 2 * logp(posterior means) - 4 * E[logp]
+
+    `starts`, `order` and `kept` are those of `Windows`. `totals` is (area, 2) and `tables` is
+    (area, risk, nuisance), as in `AreaGains`. `priors` is (2, fine grid) and `nuisance` is
+    (4, nuisance), with the rows named above. `bounds` is (piece, 2): it cuts the prior's support
+    into pieces that are integrated apart, and none of which spans zero.
     """
-    width, log_prior, second = nuisance.shape[1], priors[0], priors[1]
-    out, table = np.full((N_RESULTS, len(order)), np.nan), np.empty(tables.shape[1:])
-    risks, peaks, weights = np.empty(N_NODES), np.empty(N_NODES), np.empty(ORDER)
-    gain, mass, flat = np.empty(N_NODES * width), np.empty(N_NODES * width), table.ravel()
-    pieces = np.empty((len(bounds), 6))
-    tops = bounds[:, 0].copy()
+    n_nuisance = nuisance.shape[1]
+    log_prior, excess_ratio = priors[LOG_PRIOR], priors[EXCESS_RATIO]
+    results = np.full((N_RESULTS, len(order)), np.nan)
+    table = np.empty(tables.shape[1:])
+    flat_table = table.ravel()
+    risks, peaks = np.empty(N_NODES), np.empty(N_NODES)
+    weights = np.empty(ORDER)
+    gain, mass = np.empty(N_NODES * n_nuisance), np.empty(N_NODES * n_nuisance)
+    piece_integrals = np.empty((len(bounds), N_INTEGRALS))  # each over exp(its piece's top)
+    piece_tops = bounds[:, 0].copy()
     spans = bounds.copy()
-    sums = np.empty(6)
+    integrals = np.empty(N_INTEGRALS)
     for centre in range(len(starts) - 1):
         cases = expected = 0.0
-        flat[:], spans[:] = 0, bounds
+        flat_table[:] = 0
+        spans[:] = bounds
         for window in range(starts[centre], starts[centre + 1]):
             area = order[window]
-            cases, expected = cases + totals[area, 0], expected + totals[area, 1]
-            if len(flat):
-                own = tables[area].ravel()
-                for i in range(len(flat)):
-                    flat[i] += own[i]
+            cases += totals[area, 0]
+            expected += totals[area, 1]
+            if len(flat_table):
+                area_table = tables[area].ravel()
+                for i in range(len(flat_table)):
+                    flat_table[i] += area_table[i]
             if not kept[window]:
                 continue
-            # Each piece is integrated over the last window's range, if that still serves.
+
+            # Each piece is integrated over the last window's span, if that still serves.
             for piece in range(len(bounds)):
                 span = spans[piece]
                 for _ in range(100):
-                    half = (span[1] - span[0]) / 2
+                    half_width = (span[1] - span[0]) / 2
                     for k in range(N_NODES):
-                        risks[k] = span[0] + half * (1 + NODES[k])
-                    gains(risks, cases, expected, table, grid, gain, weights)
-                    top = tops[piece] = _weigh(mass, peaks, risks, gain, nuisance, log_prior)
-                    if not _refit(span, bounds[piece], risks, peaks, top - DROP):
+                        risks[k] = span[0] + half_width * (1 + NODES[k])
+                    fill_gains(risks, cases, expected, table, table_grid, gain, weights)
+                    top = _fill_log_posterior(mass, peaks, risks, gain, nuisance, log_prior)
+                    if not _adapt_span(span, bounds[piece], risks, peaks, top - LOG_DROP):
                         break
+                piece_tops[piece] = top
                 for i in range(len(mass)):
                     mass[i] = exp(mass[i] - top)
-                _moments(pieces[piece], half, risks, mass, gain, nuisance, second)
-            top, below, sums[:] = tops.max(), 0.0, 0
+                _integrate(
+                    piece_integrals[piece], half_width, risks, mass, gain, nuisance, excess_ratio
+                )
+
+            top = piece_tops.max()
+            mass_below_zero = 0.0
+            integrals[:] = 0
             for piece in range(len(bounds)):
-                share = exp(tops[piece] - top)
-                below += share * pieces[piece, 0] * (bounds[piece, 1] <= 0)
-                for i in range(len(sums)):
-                    sums[i] += share * pieces[piece, i]
-            mean = risks[0] = sums[1] / sums[0]
-            gains(risks[:1], cases, expected, table, grid, gain, weights)
-            at_mean = _plugged_in(gain, nuisance, sums[4] / sums[0], kind, weights)
-            out[0, window] = 2 * at_mean - 4 * sums[3] / sums[0]
-            out[1, window], out[2, window] = top + math.log(sums[0]), mean
-            out[3, window] = math.sqrt(max(sums[2] / sums[0] - mean**2, 0))
-            out[4, window], out[5, window] = below / sums[0], top + math.log(sums[5])
-    return out
+                factor = exp(piece_tops[piece] - top)
+                if bounds[piece, 1] <= 0:
+                    mass_below_zero += factor * piece_integrals[piece, MASS]
+                for i in range(N_INTEGRALS):
+                    integrals[i] += factor * piece_integrals[piece, i]
+
+            total = integrals[MASS]
+            mean = risks[0] = integrals[RISK_SUM] / total
+            fill_gains(risks[:1], cases, expected, table, table_grid, gain, weights)
+            scale = integrals[SCALE_SUM] / total
+            logp_at_mean = _plug_in_logp(gain, nuisance, scale, nuisance_kind, weights)
+            results[DIC, window] = 2 * logp_at_mean - 4 * integrals[LOGP_SUM] / total
+            results[LOG_BAYES_FACTOR, window] = top + math.log(total)
+            results[RISK_MEAN, window] = mean
+            results[RISK_SD, window] = math.sqrt(max(integrals[SQUARE_SUM] / total - mean**2, 0))
+            results[PROB_NO_EXCESS, window] = mass_below_zero / total
+            results[LOG_EXCESS, window] = top + math.log(integrals[EXCESS_SUM])
+    return results

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special, stats
@@ -13,18 +14,25 @@ from envbayes.models.clusters.data.adjustment import Adjustment
 from envbayes.models.clusters.data.windows import Windows
 from envbayes.models.clusters.graph.likelihoods import Likelihood, Poisson
 from envbayes.models.clusters.graph.nuisance import Nuisance
-from envbayes.models.clusters.sampler import scan_kernels
-from envbayes.models.clusters.sampler.statistic import Ratios, statistic_for
+from envbayes.models.clusters.sampler.scan_kernels import BERNOULLI, POISSON
+from envbayes.models.clusters.sampler.statistic import ClosedFormRatio, statistic_for
 
-type Job = tuple[Sequence[int], np.ndarray]  # a seed, and the nuisance of each replicate
-
-BATCH = 50
+BATCH_SIZE = 50
 TIED = 1 - 1e-5  # a replicate that ties with the data counts against them, whatever the rounding
 MAX_PEOPLE = 10**9  # that NumPy can draw from without replacement
+NUISANCE_STREAM, MAP_STREAM = 2, 3  # tell these random numbers from others of the same seed
+MODEL, KULLDORFF = range(2)  # the columns of the maxima
+
+
+class Batch(NamedTuple):
+    """One job: its seed, and the nuisance of each of its replicates."""
+
+    seed: Sequence[int]
+    nuisances: np.ndarray
 
 
 @dataclass(frozen=True)
-class Null:
+class NullModel:
     """The fitted null. `likelihood` has the data with the adjustment's fitted values."""
 
     likelihood: Likelihood
@@ -33,60 +41,67 @@ class Null:
     windows: Windows
     intervals: np.ndarray
 
-    @cached_property
-    def bernoulli(self) -> bool:
-        """Kulldorff's Bernoulli model has one chance for all, so it cannot be adjusted."""
-        trials = self.likelihood.trials
-        if trials is None or (trials % 1 != 0).any() or trials.sum() >= MAX_PEOPLE:
-            return False
-        chances = self.likelihood.expected[trials > 0] / trials[trials > 0]
-        return bool(np.ptp(chances) < 1e-9 * chances.max())
-
-    def kulldorff(self, cases: np.ndarray) -> Ratios:
+    def kulldorff(self, cases: np.ndarray) -> ClosedFormRatio:
+        """Kulldorff's scan statistic on a map with these (area, time) cases."""
         expected = self.likelihood.expected * cases.sum() / self.likelihood.expected.sum()
-        if self.bernoulli:
-            return Ratios(
-                cases, expected, scan_kernels.BERNOULLI, cases.sum() / self.likelihood.trials.sum()
-            )
-        return Ratios(cases, expected, scan_kernels.POISSON)
+        people = self._bernoulli_population
+        if people is None:
+            return ClosedFormRatio(cases, expected, POISSON)
+        return ClosedFormRatio(cases, expected, BERNOULLI, cases.sum() / people.sum())
 
-    def maxima(self, count: int, sampler: Sampler, progressbar: bool) -> np.ndarray:
+    def maxima(self, n_replicates: int, sampler: Sampler, progressbar: bool) -> np.ndarray:
         """(replicate, 2): the largest of this model's statistic, and of Kulldorff's."""
-        level = self.nuisance.likeliest(self.likelihood)[0]
-        shares = special.softmax(self.nuisance.log_posterior(self.likelihood, level))
-        values = np.random.default_rng([sampler.seed or 0, 2]).choice(
-            self.nuisance.values, count, p=shares
-        )
-        jobs = [
-            ((sampler.seed or 0, 3, at), values[at : at + BATCH]) for at in range(0, count, BATCH)
+        seed = sampler.seed or 0
+        level = self.nuisance.null_estimate(self.likelihood).level
+        posterior = special.softmax(self.nuisance.log_posterior(self.likelihood, level))
+        rng = np.random.default_rng([seed, NUISANCE_STREAM])
+        nuisances = rng.choice(self.nuisance.values, n_replicates, p=posterior)
+        batches = [
+            Batch((seed, MAP_STREAM, first), nuisances[first : first + BATCH_SIZE])
+            for first in range(0, n_replicates, BATCH_SIZE)
         ]
-        found = run_jobs(self._batch, jobs, sampler, "Simulating maps", progressbar, self._warm_up)
-        return np.vstack(found)
+        return np.vstack(
+            run_jobs(self._run, batches, sampler, "Simulating maps", progressbar, self._warm_up)
+        )
 
-    def _warm_up(self, job: Job) -> None:
-        self._batch((job[0], job[1][:1]))
+    @cached_property
+    def _bernoulli_population(self) -> np.ndarray | None:
+        """The people, if Kulldorff's Bernoulli model applies. It has one probability for all."""
+        people = self.adjustment.trials
+        if people is None or (people % 1 != 0).any() or people.sum() >= MAX_PEOPLE:
+            return None
+        probabilities = self.likelihood.expected[people > 0] / people[people > 0]
+        return people if np.ptp(probabilities) < 1e-9 * probabilities.max() else None
 
-    def _batch(self, job: Job) -> np.ndarray:
-        rng, data, found = np.random.default_rng(job[0]), self.likelihood, []
-        for value in job[1]:
-            cases = data.simulate(value, rng)
-            again = replace(data, cases=cases, expected=self.adjustment(cases).expected)
-            if self.bernoulli:
-                people = data.trials.astype(np.int64).ravel()
-                plain = rng.multivariate_hypergeometric(people, round(data.cases.sum())).reshape(
-                    cases.shape
-                )
-            else:
-                plain = Poisson(data.cases, data.expected).simulate(0, rng)
-            both = statistic_for(again, self.nuisance), self.kulldorff(plain)
-            found.append([one.best(self.windows, self.intervals)[0] for one in both])
-        return np.array(found)
+    def _warm_up(self, batch: Batch) -> None:
+        self._run(Batch(batch.seed, batch.nuisances[:1]))
+
+    def _run(self, batch: Batch) -> np.ndarray:
+        rng = np.random.default_rng(batch.seed)
+        maxima = np.empty((len(batch.nuisances), 2))
+        for row, nuisance in zip(maxima, batch.nuisances, strict=True):
+            cases = self.likelihood.simulate(nuisance, rng)
+            expected = self.adjustment.fit(cases).expected
+            replicate = replace(self.likelihood, cases=cases, expected=expected)
+            statistic = statistic_for(replicate, self.nuisance)
+            baseline = self.kulldorff(self._simulate_baseline(rng))
+            row[MODEL] = statistic.maximum(self.windows, self.intervals).statistic
+            row[KULLDORFF] = baseline.maximum(self.windows, self.intervals).statistic
+        return maxima
+
+    def _simulate_baseline(self, rng: np.random.Generator) -> np.ndarray:
+        """A map under Kulldorff's null, which keeps the number of cases."""
+        cases, people = self.likelihood.cases, self._bernoulli_population
+        if people is None:
+            return Poisson(cases, self.likelihood.expected).simulate(0, rng)
+        drawn = rng.multivariate_hypergeometric(people.astype(np.int64).ravel(), round(cases.sum()))
+        return drawn.reshape(cases.shape)
 
 
 def p_values(statistics: Sequence[float], maxima: np.ndarray) -> dict[str, np.ndarray]:
     """By rank among the maxima, and from a Gumbel distribution with their mean and variance."""
-    beaten = (maxima >= TIED * np.array(statistics)[:, None]).sum(axis=1)
+    n_exceeding = (maxima >= TIED * np.array(statistics)[:, None]).sum(axis=1)
     scale = max(maxima.std(ddof=1), 1e-12) * np.sqrt(6) / np.pi
     with np.errstate(over="ignore"):
         gumbel = stats.gumbel_r.sf(statistics, maxima.mean() - np.euler_gamma * scale, scale)
-    return {"p_value": (1 + beaten) / (1 + len(maxima)), "gumbel_p_value": gumbel}
+    return {"p_value": (1 + n_exceeding) / (1 + len(maxima)), "gumbel_p_value": gumbel}

@@ -1,4 +1,7 @@
-"""Compiled passes over the windows. `Windows` describes their first arguments."""
+"""Compiled searches of the windows. `Windows` describes `starts`, `order` and `kept`.
+
+Where a kernel takes `stops`, centre c's windows run from `starts[c]` up to `stops[c]`.
+"""
 
 import math
 
@@ -6,31 +9,10 @@ import numpy as np
 
 from envbayes.inference.distributions.jit import inlined, kernel
 from envbayes.inference.distributions.math_kernels import exp
+from envbayes.models.clusters.data.window_kernels import first_taken
 
 OFFSET, POISSON, BERNOULLI = range(3)  # the paper's model with no intercept, and Kulldorff's two
-
-
-@kernel
-def ends(starts: np.ndarray, order: np.ndarray, taken: np.ndarray) -> np.ndarray:
-    """Where each centre's windows first reach a taken area."""
-    found = starts[:-1].copy()
-    for centre in range(len(found)):
-        at = found[centre]
-        while at < starts[centre + 1] and not taken[order[at]]:
-            at += 1
-        found[centre] = at
-    return found
-
-
-@kernel
-def sums(starts: np.ndarray, order: np.ndarray, values: np.ndarray) -> np.ndarray:
-    found = np.empty(len(order))
-    for centre in range(len(starts) - 1):
-        total = 0.0
-        for at in range(starts[centre], starts[centre + 1]):
-            total += values[order[at]]
-            found[at] = total
-    return found
+CASES, EXPECTED = range(2)  # along the last axis of `cumulative`
 
 
 @inlined
@@ -40,7 +22,16 @@ def _term(observed: float, expected: float) -> float:
 
 @kernel
 def log_ratio(kind: int, cases: float, expected: float, total: float, rate: float) -> float:
-    """The log likelihood ratio of an excess. `rate` is the share of people who are cases."""
+    """The log likelihood ratio of an excess in a window, or zero if it has none.
+
+    With O and E its cases and expected cases, T the map's `total`, and f(a, b) = a * log(a / b):
+
+        OFFSET     f(O, E) - (O - E)
+        POISSON    f(O, E) + f(T - O, T - E)
+        BERNOULLI  that, and the same two terms for the people who are not cases
+
+    `rate` is the share of people who are cases, which only BERNOULLI needs.
+    """
     if cases <= expected or expected <= 0:
         return 0.0
     ratio = _term(cases, expected)
@@ -48,9 +39,10 @@ def log_ratio(kind: int, cases: float, expected: float, total: float, rate: floa
         return ratio - cases + expected
     ratio += _term(total - cases, total - expected)
     if kind == BERNOULLI:
-        inside, outside = expected / rate, (total - expected) / rate
-        ratio += _term(inside - cases, inside - expected)
-        ratio += _term(outside - total + cases, outside - total + expected)
+        people_inside = expected / rate
+        people_outside = (total - expected) / rate
+        ratio += _term(people_inside - cases, people_inside - expected)
+        ratio += _term(people_outside - total + cases, people_outside - total + expected)
     return ratio
 
 
@@ -61,102 +53,126 @@ def best_ratio(
     order: np.ndarray,
     kept: np.ndarray,
     intervals: np.ndarray,
-    running: np.ndarray,
+    cumulative: np.ndarray,
     kind: int,
     rate: float,
 ) -> tuple[float, int, int]:
     """The largest `log_ratio`, its window and its interval; or -1 for both, if there is no excess.
 
-    `running` is (time + 1, area, 2), with the cases and expected cases before each time.
+    `intervals` is (interval, 2). `cumulative` is (time + 1, area, 2), with the cases and expected
+    cases before each time.
     """
-    best, window, interval, total = 0.0, -1, -1, running[-1, :, 0].sum()
-    # The ratio is at most the excess squared over a variance, which spares most logarithms.
-    slope, fall = (2.0, 0.0) if kind == OFFSET else (1 - rate, (1 - rate) / total)
-    for number in range(len(intervals)):
-        own = running[intervals[number, 1]] - running[intervals[number, 0]]
+    best = 0.0
+    best_window = best_interval = -1
+    total = cumulative[-1, :, CASES].sum()
+    # The ratio is at most excess**2 / (expected * (factor - decline * expected)), and that bound
+    # spares most logarithms.
+    factor, decline = (2.0, 0.0) if kind == OFFSET else (1 - rate, (1 - rate) / total)
+    for interval in range(len(intervals)):
+        totals = cumulative[intervals[interval, 1]] - cumulative[intervals[interval, 0]]
         for centre in range(len(starts)):
             cases = expected = 0.0
-            for at in range(starts[centre], stops[centre]):
-                area = np.uint32(order[at])
-                cases, expected = cases + own[area, 0], expected + own[area, 1]
+            for window in range(starts[centre], stops[centre]):
+                area = np.uint32(order[window])
+                cases += totals[area, CASES]
+                expected += totals[area, EXPECTED]
                 excess = cases - expected
-                if excess * abs(excess) > best * expected * (slope - fall * expected) and kept[at]:
+                threshold = best * expected * (factor - decline * expected)
+                if excess * abs(excess) > threshold and kept[window]:
                     ratio = log_ratio(kind, cases, expected, total, rate)
                     if ratio > best * (1 + 1e-12):
-                        best, window, interval = ratio, at, number
-    return best, window, interval
+                        best, best_window, best_interval = ratio, window, interval
+    return best, best_window, best_interval
 
 
 @kernel
 def best_gain(
     starts: np.ndarray, stops: np.ndarray, order: np.ndarray, kept: np.ndarray, gains: np.ndarray
 ) -> tuple[float, int]:
-    """The largest sum of a column of the (area, risk) `gains` over a window, and that window."""
-    best, window, total = np.float32(0), -1, np.empty(gains.shape[1], np.float32)
+    """The maximum over windows w and risks r of sum(gains[a, r] for a in w), and that window.
+
+    `gains` is (area, risk), in single precision. The window is -1 if no sum is above zero.
+    """
+    best = np.float32(0)
+    best_window = -1
+    sums = np.empty(gains.shape[1], np.float32)
     for centre in range(len(starts)):
-        total[:] = 0
-        for at in range(starts[centre], stops[centre]):
-            area, better = np.uint32(order[at]), False
-            for risk in range(len(total)):
-                total[risk] += gains[area, risk]
-                better |= total[risk] > best
-            if better and kept[at]:
-                best, window = total.max(), at
-    return float(best), window
+        sums[:] = 0
+        for window in range(starts[centre], stops[centre]):
+            area = np.uint32(order[window])
+            is_better = False
+            for risk in range(len(sums)):
+                sums[risk] += gains[area, risk]
+                is_better |= sums[risk] > best
+            if is_better and kept[window]:
+                best, best_window = sums.max(), window
+    return float(best), best_window
 
 
 @kernel
-def running_mass(starts: np.ndarray, log_weights: np.ndarray) -> np.ndarray:
-    """The log of the summed weights of each centre's windows, up to each."""
-    found = np.empty(len(log_weights))
+def cumulative_log_weights(starts: np.ndarray, log_weights: np.ndarray) -> np.ndarray:
+    """log(cumsum(exp(log_weights))) along each centre's windows. Both arrays are (window,)."""
+    cumulative = np.empty(len(log_weights))
     for centre in range(len(starts) - 1):
         total = -np.inf
-        for at in range(starts[centre], starts[centre + 1]):
-            total = found[at] = np.logaddexp(total, log_weights[at])
-    return found
+        for window in range(starts[centre], starts[centre + 1]):
+            total = cumulative[window] = np.logaddexp(total, log_weights[window])
+    return cumulative
 
 
 @kernel
-def occupancy(
-    starts: np.ndarray, order: np.ndarray, mass: np.ndarray, n_slots: int, uniforms: np.ndarray
+def sample_window_sets(
+    starts: np.ndarray,
+    order: np.ndarray,
+    cumulative: np.ndarray,
+    n_slots: int,
+    uniforms: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Gibbs sampling of sets of windows that do not overlap, given their `running_mass`.
+    """Gibbs sampling of sets of windows that do not overlap.
 
-    Each slot is empty, with a weight of one, or holds a window that is clear of the others'. The
-    results count the sweeps, after the first tenth, that covered each area and that had each size.
+        p(slots) is proportional to the product of their weights
+
+    Each slot is empty, with a weight of one, or holds a window that is clear of the others'.
+    `cumulative` is from `cumulative_log_weights`. `uniforms` is (sweep, slot, 2): one picks a
+    centre, and the other its window. The results count the sweeps, after the first tenth, that
+    covered each (area,) and that had each (n_slots + 1,) number of windows.
     """
-    n, held = len(starts) - 1, np.full(n_slots, -1)
-    stops, firsts = np.empty((n_slots, n), np.int64), np.zeros(n_slots, np.int64)
-    covered, sizes, weights = np.zeros(n), np.zeros(n_slots + 1), np.empty(n)
+    n_areas = len(starts) - 1
+    held = np.full(n_slots, -1)  # each slot's window, or -1
+    held_start = np.zeros(n_slots, np.int64)  # the first window of that one's centre
+    blocked = np.empty((n_slots, n_areas), np.int64)  # each centre's first window to overlap it
+    area_counts, size_counts = np.zeros(n_areas), np.zeros(n_slots + 1)
+    weights = np.empty(n_areas)
     for sweep in range(len(uniforms)):
         for slot in range(n_slots):
-            stop = starts[1:].copy()
+            stops = starts[1:].copy()
             for other in range(n_slots):
                 if other != slot and held[other] >= 0:
-                    for centre in range(n):
-                        stop[centre] = min(stop[centre], stops[other, centre])
-            for centre in range(n):
-                weights[centre] = (
-                    mass[stop[centre] - 1] if stop[centre] > starts[centre] else -np.inf
-                )
+                    for centre in range(n_areas):
+                        stops[centre] = min(stops[centre], blocked[other, centre])
+            for centre in range(n_areas):
+                has_windows = stops[centre] > starts[centre]
+                weights[centre] = cumulative[stops[centre] - 1] if has_windows else -np.inf
             top = max(weights.max(), 0.0)
-            for centre in range(n):
+            for centre in range(n_areas):  # a product, since a branch would not vectorise
                 weights[centre] = exp(weights[centre] - top) * (weights[centre] > -np.inf)
-            running, before = np.cumsum(weights), held[slot]
+            running = np.cumsum(weights)
             pick = uniforms[sweep, slot, 0] * (running[-1] + math.exp(-top))
-            centre, held[slot] = np.searchsorted(running, pick, side="right"), -1
-            if centre < n:
-                own = mass[starts[centre] : stop[centre]]
-                level = own[-1] + math.log1p(-uniforms[sweep, slot, 1])
-                firsts[slot] = starts[centre]
-                held[slot] = starts[centre] + np.searchsorted(own, level)
-                if held[slot] != before:
-                    taken = np.zeros(n, np.bool_)
-                    taken[order[firsts[slot] : held[slot] + 1]] = True
-                    stops[slot] = ends(starts, order, taken)
+            centre = np.searchsorted(running, pick, side="right")
+            previous = held[slot]
+            held[slot] = -1
+            if centre < n_areas:
+                candidates = cumulative[starts[centre] : stops[centre]]
+                log_pick = candidates[-1] + math.log1p(-uniforms[sweep, slot, 1])
+                held_start[slot] = starts[centre]
+                held[slot] = starts[centre] + np.searchsorted(candidates, log_pick)
+                if held[slot] != previous:
+                    taken = np.zeros(n_areas, np.bool_)
+                    taken[order[held_start[slot] : held[slot] + 1]] = True
+                    blocked[slot] = first_taken(starts, order, taken)
         if sweep >= len(uniforms) // 10:
-            sizes[(held >= 0).sum()] += 1
+            size_counts[(held >= 0).sum()] += 1
             for slot in range(n_slots):
-                for at in range(firsts[slot], held[slot] + 1):
-                    covered[order[at]] += 1
-    return covered, sizes
+                for window in range(held_start[slot], held[slot] + 1):
+                    area_counts[order[window]] += 1
+    return area_counts, size_counts

@@ -1,148 +1,174 @@
-"""What a scan found, as tables."""
-
-from __future__ import annotations
+"""What a scan found, as tables, and as the groups that a fit keeps."""
 
 import time
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from envbayes.data.core.errors import InputError
+from envbayes.inference.diagnostics.summary import DEFAULT_PROB
 from envbayes.inference.mcmc.settings import Sampler
 from envbayes.models.clusters.data.windows import Cylinder
-from envbayes.models.clusters.sampler.quadrature import RESULTS, Fine
-from envbayes.models.clusters.sampler.replicates import p_values
+from envbayes.models.clusters.sampler.quadrature import WindowPosterior
+from envbayes.models.clusters.sampler.quadrature_kernels import DIC, RESULTS
+from envbayes.models.clusters.sampler.replicates import KULLDORFF, MODEL, p_values
+from envbayes.models.clusters.sampler.scanner import Scanner
 from envbayes.models.clusters.sampler.selection import membership
-from envbayes.models.clusters.sampler.statistic import leading, statistic_for
+from envbayes.models.clusters.sampler.statistic import Statistic, leading_cylinders, statistic_for
 
-if TYPE_CHECKING:
-    from envbayes.models.clusters.model import Clusters
+type Row = dict[str, str | float]
 
-MAX_ROWS, BYTES_A_ROW = 20_000_000, 200
-COLUMNS = ("dic", "log_risk", "log_risk_sd", "log_risk_lower", "log_risk_upper", "prob_no_excess")
-
-
-def located(model: Clusters, cylinder: Cylinder) -> dict[str, Any]:
-    areas = model.areas
-    row = {"centre": str(areas.ids[cylinder.members[0]]), "size": len(cylinder.members)}
-    if areas.timed:
-        row |= {"start": areas.times[cylinder.first], "end": areas.times[cylinder.end - 1]}
-    observed, expected = (
-        float(one[cylinder.cells].sum()) for one in (areas.cases, model.prepared["expected"].values)
-    )
-    return row | {"observed": observed, "expected": expected}
+MAX_ROWS = 20_000_000
+BYTES_PER_ROW = 200
+MEMBERSHIP_STREAM = 4  # tells these random numbers from others of the same seed
 
 
-def described(model: Clusters, fine: Fine) -> dict[str, Any]:
-    row = located(model, fine.cylinder) | {name: fine.results[name] for name in COLUMNS}
-    factor = fine.results["log_bayes_factor"]
-    return row | {
-        "log_marginal_likelihood": model.scan.null_evidence + factor,
-        "log_bayes_factor": factor,
+def posterior_row(scanner: Scanner, window: WindowPosterior, prob: float) -> Row:
+    """A window's place, cases and posterior."""
+    results = window.results
+    lower, upper = window.interval(prob)
+    return _place_row(scanner, window.cylinder) | {
+        "dic": results["dic"],
+        "log_risk": results["log_risk"],
+        "log_risk_sd": results["log_risk_sd"],
+        "log_risk_lower": lower,
+        "log_risk_upper": upper,
+        "prob_no_excess": results["prob_no_excess"],
+        "log_marginal_likelihood": scanner.quadrature.null_evidence + results["log_bayes_factor"],
+        "log_bayes_factor": results["log_bayes_factor"],
     }
 
 
-def tested(model: Clusters, maxima: np.ndarray) -> pd.DataFrame:
-    """The selected clusters, each against the replicates' largest statistics."""
-    statistic = statistic_for(model.null.likelihood, model.null.nuisance)
-    table = _numbered([described(model, one) for one in model.selection.clusters])
-    table.insert(table.columns.get_loc("dic") + 1, "adjusted_dic", model.selection.adjusted_dic)
-    return _judged(model, table, [*map(statistic.of, model.cylinders)], maxima)
+def cluster_table(scanner: Scanner, maxima: np.ndarray, prob: float = DEFAULT_PROB) -> pd.DataFrame:
+    """The selected clusters, each tested against the (replicate, 2) largest statistics."""
+    selection = scanner.select()
+    table = _numbered([posterior_row(scanner, cluster, prob) for cluster in selection.clusters])
+    table.insert(table.columns.get_loc("dic") + 1, "adjusted_dic", selection.adjusted_dic)
+    statistic = statistic_for(scanner.null.likelihood, scanner.nuisance)
+    return _tested(table, statistic, scanner.cylinders, maxima[:, MODEL], scanner.options.alpha)
 
 
-def groups(model: Clusters, sampler: Sampler, progressbar: bool) -> dict[str, xr.Dataset]:
-    """All that a fit keeps of the scan."""
-    started, options, windows = time.perf_counter(), model.options, model.windows
-    maxima = model.null.maxima(options.n_replicates, sampler, progressbar)
-    kulldorff = model.null.kulldorff(model.areas.cases)
-    circles = leading(kulldorff, windows, model.intervals, options.max_clusters) or model.cylinders
-    baseline = _numbered([located(model, one) for one in circles])
-    baseline = _judged(model, baseline, [*map(kulldorff.of, circles)], maxima[:, 1])
-    rng = np.random.default_rng([sampler.seed or 0, 4])
-    slots = max(options.max_clusters, int(4 * options.prior_clusters), 10)
-    inside, counts = membership(
-        windows, model.selection.log_excess, options.prior_clusters, slots, rng
+def scan_groups(scanner: Scanner, sampler: Sampler, progressbar: bool) -> dict[str, xr.Dataset]:
+    """Scan the map and its replicates, for the groups `scan`, `clusters` and `kulldorff`."""
+    selection = scanner.select(progressbar)
+    started = time.perf_counter()
+    options, windows, data = scanner.options, scanner.windows, scanner.data
+    maxima = scanner.null.maxima(options.n_replicates, sampler, progressbar)
+
+    kulldorff = scanner.null.kulldorff(data.areas.cases)
+    circles = leading_cylinders(kulldorff, windows, data.intervals, options.max_clusters)
+    circles = circles or scanner.cylinders  # a map may have no excess anywhere
+    baseline = _numbered([_place_row(scanner, circle) for circle in circles])
+    baseline = _tested(baseline, kulldorff, circles, maxima[:, KULLDORFF], options.alpha)
+
+    rng = np.random.default_rng([sampler.seed or 0, MEMBERSHIP_STREAM])
+    n_slots = max(options.max_clusters, int(4 * options.prior_clusters), 10)
+    prob_cluster, prob_count = membership(
+        windows, selection.log_excess, options.prior_clusters, n_slots, rng
     )
     scan = xr.Dataset(
         {
             "maxima": (("replicate", "statistic"), maxima),
-            "prob_cluster": ("area", inside),
-            "prob_count": ("count", counts),
+            "prob_cluster": ("area", prob_cluster),
+            "prob_count": ("count", prob_count),
         },
-        {"area": model.areas.ids, "statistic": ["model", "kulldorff"], "count": range(slots + 1)},
+        {"area": data.areas.ids, "statistic": ["model", "kulldorff"], "count": range(n_slots + 1)},
         {
-            "n_windows": len(windows.order) * len(model.intervals),
-            "n_distinct_windows": int(windows.kept.sum()) * len(model.intervals),
-            "null_dic": model.scan.null_dic,
-            "null_log_marginal_likelihood": model.scan.null_evidence,
-            "level": model.level,
+            "n_windows": len(windows.order) * len(data.intervals),
+            "n_distinct_windows": int(windows.kept.sum()) * len(data.intervals),
+            "null_dic": scanner.quadrature.null_dic,
+            "null_log_marginal_likelihood": scanner.quadrature.null_evidence,
+            "level": scanner.level,
             "replicate_seconds": time.perf_counter() - started,
         },
     )
-    ours = _stored(tested(model, maxima[:, 0]), model.cylinders)
-    return {"scan": scan, "clusters": ours, "kulldorff": _stored(baseline, circles)}
+    return {
+        "scan": scan,
+        "clusters": _as_group(cluster_table(scanner, maxima), scanner.cylinders),
+        "kulldorff": _as_group(baseline, circles),
+    }
 
 
-def table_in(group: Any) -> pd.DataFrame:
-    return group.to_dataset().drop_vars(["members", "interval"]).to_dataframe()
+def stored_table(idata: xr.DataTree, group: str) -> pd.DataFrame:
+    """The table in the group `clusters` or `kulldorff`."""
+    return idata[group].to_dataset().drop_vars(["members", "interval"]).to_dataframe()
 
 
-def cylinders_in(group: Any) -> list[Cylinder]:
-    members = np.split(group["members"].to_numpy(), group["size"].to_numpy().cumsum()[:-1])
+def stored_cylinders(idata: xr.DataTree, group: str) -> list[Cylinder]:
+    """The cylinders in the group `clusters` or `kulldorff`."""
+    stored = idata[group].to_dataset()
+    memberships = np.split(stored["members"].to_numpy(), stored["size"].to_numpy().cumsum()[:-1])
     return [
-        Cylinder(one, *times) for one, times in zip(members, group["interval"].values, strict=True)
+        Cylinder(members, first, end)
+        for members, (first, end) in zip(memberships, stored["interval"].to_numpy(), strict=True)
     ]
 
 
-def every_window(model: Clusters, best: int | None) -> pd.DataFrame:
-    """By rising DIC."""
-    windows, areas, parts = model.windows, model.areas, []
-    if (count := best or int(windows.kept.sum()) * len(model.intervals)) > MAX_ROWS:
+def window_table(scanner: Scanner, best: int | None) -> pd.DataFrame:
+    """Every distinct window by rising DIC, or the `best` so many."""
+    windows, areas, intervals = scanner.windows, scanner.data.areas, scanner.data.intervals
+    n_rows = best or int(windows.kept.sum()) * len(intervals)
+    if n_rows > MAX_ROWS:
         raise InputError(
-            f"{count:,} windows would need {count * BYTES_A_ROW / 1e9:,.0f} GB. Ask for the best "
-            "of them, as in `windows(1000)`."
+            f"{n_rows:,} windows would need {n_rows * BYTES_PER_ROW / 1e9:,.0f} GB. Ask for the "
+            "best of them, as in `windows(1000)`."
         )
-    for interval, at, results in model.scan.results():
-        first, end = model.intervals[interval]
-        if at.start == 0:
-            sums = [
-                windows.sums(one[:, first:end].sum(axis=1))
-                for one in (areas.cases, model.prepared["expected"].values)
-            ]
-        kept = np.flatnonzero(windows.kept[at])
-        kept = kept[np.argsort(results[0, kept], kind="stable")[:best]]
-        numbers = at.start + kept
+    parts = []
+    for interval, span, results in scanner.quadrature.scan():
+        first, end = intervals[interval]
+        if span.start == 0:  # an interval's first block
+            observed = windows.sums(areas.cases[:, first:end].sum(axis=1))
+            expected = windows.sums(scanner.expected[:, first:end].sum(axis=1))
+        kept = np.flatnonzero(windows.kept[span])
+        kept = kept[np.argsort(results[DIC, kept], kind="stable")[:best]]
+        indices = span.start + kept
         columns = {
-            "centre": pd.Categorical.from_codes(windows.centre(numbers), areas.ids),
-            "size": windows.sizes[numbers],
+            "centre": pd.Categorical.from_codes(windows.centre(indices), areas.ids),
+            "size": windows.sizes[indices],
         }
-        if areas.timed:
+        if areas.has_times:
             columns |= {"start": areas.times[first], "end": areas.times[end - 1]}
-        columns |= {"observed": sums[0][numbers], "expected": sums[1][numbers]}
-        parts.append(
-            pd.DataFrame(columns | dict(zip(RESULTS[:-1], results[:, kept], strict=False)))
-        )
+        columns |= {"observed": observed[indices], "expected": expected[indices]}
+        columns |= dict(zip(RESULTS, results[:, kept], strict=True))
+        del columns["log_excess"]
+        parts.append(pd.DataFrame(columns))
     table = pd.concat(parts).sort_values("dic", kind="stable", ignore_index=True)[:best]
-    return table.assign(log_marginal_likelihood=table.log_bayes_factor + model.scan.null_evidence)
+    evidence = table.log_bayes_factor + scanner.quadrature.null_evidence
+    return table.assign(log_marginal_likelihood=evidence)
 
 
-def _numbered(rows: list[dict[str, Any]]) -> pd.DataFrame:
+def _place_row(scanner: Scanner, cylinder: Cylinder) -> Row:
+    areas = scanner.data.areas
+    row: Row = {"centre": str(areas.ids[cylinder.members[0]]), "size": len(cylinder.members)}
+    if areas.has_times:
+        row["start"] = areas.times[cylinder.first]
+        row["end"] = areas.times[cylinder.end - 1]
+    row["observed"] = float(areas.cases[cylinder.cells].sum())
+    row["expected"] = float(scanner.expected[cylinder.cells].sum())
+    return row
+
+
+def _numbered(rows: list[Row]) -> pd.DataFrame:
     return pd.DataFrame(rows, pd.Index(np.arange(1, len(rows) + 1), name="cluster"))
 
 
-def _judged(
-    model: Clusters, table: pd.DataFrame, statistics: list[float], maxima: np.ndarray
+def _tested(
+    table: pd.DataFrame,
+    statistic: Statistic,
+    cylinders: Sequence[Cylinder],
+    maxima: np.ndarray,
+    alpha: float,
 ) -> pd.DataFrame:
-    table = table.assign(statistic=statistics, **p_values(statistics, maxima))
-    return table.assign(significant=table.p_value <= model.options.alpha)
+    values = [statistic.of(cylinder) for cylinder in cylinders]
+    table = table.assign(statistic=values, **p_values(values, maxima))
+    return table.assign(significant=table.p_value <= alpha)
 
 
-def _stored(table: pd.DataFrame, cylinders: list[Cylinder]) -> xr.Dataset:
+def _as_group(table: pd.DataFrame, cylinders: Sequence[Cylinder]) -> xr.Dataset:
     columns = {name: ("cluster", np.array(column.tolist())) for name, column in table.items()}
-    shapes = {
-        "members": ("member", np.concatenate([one.members for one in cylinders])),
-        "interval": (("cluster", "edge"), np.array([one[1:] for one in cylinders])),
-    }
-    return xr.Dataset(columns | shapes, {"cluster": table.index.to_numpy()})
+    members = np.concatenate([cylinder.members for cylinder in cylinders])
+    intervals = np.concatenate([cylinder.intervals for cylinder in cylinders])
+    cells = {"members": ("member", members), "interval": (("cluster", "edge"), intervals)}
+    return xr.Dataset(columns | cells, {"cluster": table.index.to_numpy()})

@@ -73,7 +73,7 @@ def scenario(zones, setting):
         ):
             model = eb.Clusters(areas, family=family, formula=formula, variant="published")
             found = np.zeros(40, bool)
-            for one in model.selection.clusters:
+            for one in model.scanner.select().clusters:
                 found[one.cylinder.members] = one.results["prob_no_excess"] < 0.05
             scores = found.sum(), found[inside].mean(), 1 - found[~inside].mean()
             rows.append((strength, family, formula != "1", risk, size, zeros, *scores))

@@ -1,5 +1,7 @@
 import json
+from functools import partial
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -31,7 +33,7 @@ def grid(side=6):
 @pytest.mark.parametrize("limits", [{"max_share": 0.3}, {"max_areas": 3}, {"max_radius": 2}])
 def test_windows_are_the_distinct_circles(limits):
     table = grid(12)
-    found = eb.Clusters(table, **limits).windows
+    found = eb.Clusters(table, **limits).scanner.windows
     distances, circles = cdist(*[table[["x", "y"]]] * 2), set()
     for centre, row in enumerate(distances):
         order = np.lexsort([table.index, table.index != centre, table.y, table.x, row])
@@ -54,7 +56,7 @@ def test_great_circles_cross_the_date_line():
     table = pd.DataFrame(
         {"area": [*"abcd"], "lon": [179.5, -179.5, 170, 0], "lat": 0, "population": 9, "cases": 1}
     )
-    found = eb.Clusters(table, max_radius=112).windows
+    found = eb.Clusters(table, max_radius=112).scanner.windows
     assert {tuple(found.members(one)) for one in np.flatnonzero(found.kept)} == {
         (0,),
         (0, 1),
@@ -127,6 +129,51 @@ def test_format_4_opens():
     assert fit.geojson()["features"][0]["geometry"]["type"] == "MultiPolygon"
 
 
+def test_a_loaded_fit_needs_no_scan():
+    fit = eb.load(ROOT / "tests/fixtures/clusters-format-4.nc")
+    assert fit.model.graph.coords["cluster"] == tuple(fit.clusters().index)
+    assert len(fit.parameters()) == len(fit.clusters()) + 1
+    assert fit.results() and len(fit.areas())
+    assert fit.model.scanner.level == fit.scan.level
+    assert "windows" not in vars(fit.model.scanner)
+
+
+def test_a_fit_leaves_its_model_alone():
+    saved = eb.load(ROOT / "tests/fixtures/clusters-format-4.nc")
+    model = saved.model.with_priors()
+    before = dict(vars(model.scanner))
+    assert len(type(saved)(model, saved.idata, saved.sampler).clusters())
+    assert vars(model.scanner).keys() == before.keys()
+
+
+@pytest.mark.slow
+def test_intervals_follow_prob():
+    ends = ["log_risk_lower", "log_risk_upper"]
+    priors = {"log_risk": eb.Prior("Uniform", lower=-60, upper=60)}
+    model = eb.Clusters(AREAS, priors=priors, n_replicates=19)
+    table = model.search(prob=0.5, **RUN)
+    first = table.loc[1]
+    exact = np.log(stats.gamma.interval(0.5, first.observed, scale=1 / first.expected))
+    np.testing.assert_allclose(first[ends].astype(float), exact, atol=1e-4)
+    fit = model.fit(**RUN)
+    pd.testing.assert_frame_equal(fit.clusters(prob=0.5), table, check_dtype=False)
+    assert (fit.clusters().log_risk_lower < table.log_risk_lower).all()
+    ids = model.data.areas.ids[model.scanner.cylinders[0].members]
+    assert model.window(ids, prob=0.5)[ends].tolist() == first[ends].tolist()
+    for method in (model.search, fit.clusters, partial(model.window, ids)):
+        with pytest.raises(eb.InputError, match="prob: 95"):
+            method(prob=95)
+    with pytest.raises(eb.InputError, match=r"sampler\.sed: is not a known key"):
+        model.search(sed=1)
+
+
+def test_the_replicates_are_drawn_on_the_callers_axes():
+    fit = eb.load(ROOT / "tests/fixtures/clusters-format-4.nc")
+    figure, ax = plt.subplots()
+    assert fit.plot_replicates(ax=ax) is figure and ax.has_data()
+    plt.close(figure)
+
+
 @pytest.mark.slow
 def test_cylinders_and_the_time_trend():
     made = simulate(
@@ -148,7 +195,7 @@ def test_cylinders_and_the_time_trend():
     assert model.with_options(time_trend="none").search(seed=1).significant.sum() > 1
     early = model.with_options(period=["2020-01-15", "2020-04-15"], max_duration=1).search(seed=1)
     assert ((early.start == early.end) & (early.end < "2020-05")).all()
-    one = model.window(model.areas.ids[model.cylinders[0].members], "2020-07-15")
+    one = model.window(model.data.areas.ids[model.scanner.cylinders[0].members], "2020-07-15")
     assert one.dic == found["retrospective"].dic[1]
 
 
@@ -208,10 +255,12 @@ def test_extra_variation_is_warned_of_and_priors_are_honoured():
     fit = model.with_options(family="poisson_lognormal").with_priors(priors).fit(**RUN)
     assert fit.clusters().log_risk.between(0.2, 0.25).all()
     assert fit.summary()["mean"].between(0.2, 0.25).all()
-    assert fit.scan.null_dic == pytest.approx(-2 * fit.model.likelihood.score(0, np.log(2.5))[0])
+    assert fit.scan.null_dic == pytest.approx(
+        -2 * fit.model.scanner.likelihood.score(0, np.log(2.5))[0]
+    )
     published = model.with_options(family="poisson_lognormal", variant="published")
     assert published.priors["area_precision"]["beta"] == 0.00005
-    assert published.level == 0
+    assert published.scanner.level == 0
 
 
 @pytest.mark.slow
@@ -228,7 +277,7 @@ def test_the_demo_maps_new_york_and_the_starter_spec_reads(tmp_path):
     assert shapes[0].contains(shapely.Point(-75.99, 42.11))
     AREAS.to_csv(tmp_path / "table.csv")
     (tmp_path / "starter.toml").write_text(runner.invoke(app, ["init", "clusters"]).output)
-    assert len(eb.read_spec(tmp_path / "starter.toml").model.areas.ids) == 60
+    assert len(eb.read_spec(tmp_path / "starter.toml").model.data.areas.ids) == 60
 
 
 def first_has(**values):
@@ -265,6 +314,11 @@ def first_has(**values):
             {"priors": {"log_risk": eb.Prior("Uniform", lower=-2, upper=-1)}},
             "allows no excess",
         ),
+        (
+            AREAS,
+            {"priors": {"log_risk": eb.Prior("Normal", mu=[0, 1], sigma=1)}},
+            "every window has the same prior",
+        ),
         (simulate(n_times=3, seed=1).areas[1:], {}, "001 lack some times; the first lacks 2001"),
         (simulate(n_times=3, seed=1).areas, {"period": [2001, 2009]}, "2009 is not one of"),
         (
@@ -287,6 +341,6 @@ def test_a_family_answers_to_its_released_name(released, family):
     assert areas.equals(simulate(n_areas=20, family=family, seed=1).areas)
     model = eb.Clusters(areas).with_options(likelihood=released)
     assert model.options == eb.Clusters(areas, family=family).options
-    assert (model.likelihood.family.name, model.options.likelihood) == (family, released)
+    assert (model.scanner.likelihood.family.name, model.options.likelihood) == (family, released)
     with pytest.raises(TypeError, match="unexpected keyword argument 'alpha'"):
         simulate(alpha=0.1)

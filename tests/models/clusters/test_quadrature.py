@@ -14,7 +14,8 @@ from envbayes.inference.core.support import INTERPRETED
 from envbayes.inference.logp.target import Target
 from envbayes.models.clusters import simulate
 from envbayes.models.clusters.data.windows import Cylinder
-from envbayes.models.clusters.graph import final as graph
+from envbayes.models.clusters.graph.final import ClustersLogp
+from envbayes.models.clusters.sampler.quadrature_kernels import NULL_POSTERIOR
 from envbayes.models.clusters.sampler.selection import membership
 from helpers import assert_mean, assert_uniform, replicate_counts
 
@@ -55,7 +56,7 @@ def test_poisson_windows_have_their_gamma_posteriors(mean_cases):
     factor = special.gammaln(cases) - cases * np.log(expected) + expected - np.log(120)
     np.testing.assert_allclose(table.log_bayes_factor, factor, atol=1e-3)
     gain = 2 * (cases * mean - cases + expected) - (cases * mean - expected * np.expm1(mean))
-    np.testing.assert_allclose(table.dic, model.scan.null_dic - 2 * gain, atol=0.01)
+    np.testing.assert_allclose(table.dic, model.scanner.quadrature.null_dic - 2 * gain, atol=0.01)
 
 
 @pytest.mark.parametrize("family", FAMILIES)
@@ -70,7 +71,7 @@ def test_poisson_windows_have_their_gamma_posteriors(mean_cases):
 )
 def test_windows_match_a_brute_force_grid(family, prior):
     model = small(family, priors={"log_risk": prior}, refit_level=True)
-    data, nuisance = model.likelihood, model.null.nuisance
+    data, nuisance = model.scanner.likelihood, model.scanner.nuisance
     values, log_prior = nuisance.values[::300], nuisance.log_prior[::300]
     edges = 0.1 * np.sinh(np.linspace(-6.75, 6.75, 601))
     risks = (edges[1:] + edges[:-1]) / 2
@@ -79,20 +80,23 @@ def test_windows_match_a_brute_force_grid(family, prior):
     )
     log_mass = (log_mass + np.log(np.diff(edges)))[:, None] + special.log_softmax(log_prior)
     empty = np.argwhere(data.cases == 0)[0]
-    for cylinder in (model.cylinders[0], Cylinder(empty[:1], empty[1], empty[1] + 1)):
+    for cylinder in (model.scanner.cylinders[0], Cylinder(empty[:1], empty[1], empty[1] + 1)):
         inside = np.zeros(data.cases.shape)
         inside[cylinder.cells] = 1
         fit = np.array([[data.score(risk * inside, one)[0] for one in values] for risk in risks])
-        mass, found = special.softmax(fit + log_mass), model.scan.fine(cylinder).results
+        mass, found = (
+            special.softmax(fit + log_mass),
+            model.scanner.quadrature.posterior(cylinder).results,
+        )
         mean = risks @ mass.sum(axis=1)
-        at_mean = data.score(mean * inside, nuisance.typical(values, mass.sum(axis=0)))[0]
+        at_mean = data.score(mean * inside, nuisance.plug_in(values, mass.sum(axis=0)))[0]
         assert abs(found["log_risk"] - mean) < 0.02 * found["log_risk_sd"]
         assert found["prob_no_excess"] == pytest.approx(mass[risks < 0].sum(), abs=0.01)
         assert found["dic"] == pytest.approx(2 * at_mean - 4 * (mass * fit).sum(), abs=0.05)
-        evidence = found["log_bayes_factor"] + model.scan.null_evidence
+        evidence = found["log_bayes_factor"] + model.scanner.quadrature.null_evidence
         assert evidence == pytest.approx(special.logsumexp(fit + log_mass), abs=0.02)
-    assert model.selection.adjusted_dic[0] == pytest.approx(
-        model.selection.clusters[0].results["dic"], abs=0.01
+    assert model.scanner.select().adjusted_dic[0] == pytest.approx(
+        model.scanner.select().clusters[0].results["dic"], abs=0.01
     )
 
 
@@ -100,10 +104,10 @@ def test_windows_match_a_brute_force_grid(family, prior):
 @pytest.mark.validation
 def test_a_window_matches_nuts_on_pymcs_own_distributions(family):
     model = small(family, max_clusters=1)
-    data = model.likelihood
-    found = model.selection.clusters[0].results
-    inside = np.zeros(model.areas.shape)
-    inside[model.cylinders[0].cells], cases = 1, data.cases.astype(int)
+    data = model.scanner.likelihood
+    found = model.scanner.select().clusters[0].results
+    inside = np.zeros(model.data.areas.shape)
+    inside[model.scanner.cylinders[0].cells], cases = 1, data.cases.astype(int)
     with pm.Model():
         shift = pm.Normal("log_risk", 0, 10) * inside
         if family == "poisson_lognormal":
@@ -111,8 +115,8 @@ def test_a_window_matches_nuts_on_pymcs_own_distributions(family):
                 pm.Normal("white", shape=(15, 1)) * pm.LogNormal("area_precision", 3, 2) ** -0.5
             )
         if family == "binomial":
-            odds = special.logit(data.chance) + shift
-            pm.Binomial("cases", data.trials.astype(int), logit_p=odds, observed=cases)
+            odds = special.logit(data.probability) + shift
+            pm.Binomial("cases", data.population.astype(int), logit_p=odds, observed=cases)
         elif family == "zero_inflated_poisson":
             share = pm.Deterministic("zero_share", pm.math.sigmoid(pm.Normal("odds", -1, 5**0.5)))
             pm.ZeroInflatedPoisson(
@@ -126,14 +130,15 @@ def test_a_window_matches_nuts_on_pymcs_own_distributions(family):
     draws = posterior["log_risk"].to_numpy()
     assert_mean(draws, found["log_risk"])
     assert_mean((draws - found["log_risk"]) ** 2, found["log_risk_sd"] ** 2)
-    assert_mean(draws < found["log_risk_lower"], 0.025)
-    assert_mean(draws > found["log_risk_upper"], 0.025)
+    lower, upper = model.scanner.select().clusters[0].interval()
+    assert_mean(draws < lower, 0.025)
+    assert_mean(draws > upper, 0.025)
 
     # The final model's own sampler gives that posterior too.
     fit = model.fit(**RUN)
     assert fit.check()["divergences"].passed
     assert_mean(fit.idata.posterior["log_risk"][..., 0], found["log_risk"])
-    if name := data.nuisance:
+    if name := data.nuisance_name:
         theirs = np.log(posterior[name].to_numpy())
         assert_mean(
             np.log(fit.idata.posterior[name]), theirs.mean(), float(array_stats.mcse(theirs))
@@ -143,11 +148,13 @@ def test_a_window_matches_nuts_on_pymcs_own_distributions(family):
 @pytest.mark.parametrize("family", FAMILIES)
 def test_the_final_models_compiled_logp_is_its_graph(family):
     model = small(family)
-    compiled_logp = graph.FinalLikelihood(model.likelihood, model.null.nuisance, model.cylinders)
+    compiled_logp = ClustersLogp(
+        model.scanner.likelihood, model.scanner.nuisance, model.scanner.cylinders
+    )
     target, values = Target(model.graph, compiled_logp), model.graph.value_vars
     target.compile()
     exact = pm.compile(values, [model.graph.logp(), model.graph.dlogp()], mode=INTERPRETED)
-    gaps, count = [], len(model.cylinders)
+    gaps, count = [], len(model.scanner.cylinders)
     for at in np.random.default_rng(0).normal(size=(3, len(target.centre))):
         (logp, gradient), theirs = target(at), exact(at[:count], *at[count:])
         np.testing.assert_allclose(gradient, theirs[1], atol=1e-4)
@@ -160,7 +167,11 @@ def test_the_final_models_compiled_logp_is_its_graph(family):
 def test_calibration(family, replicates):
     priors = {"log_risk": eb.Prior("Normal", mu=0.3, sigma=0.7)}
     model, rng, ranks = small(family, n_times=1, priors=priors), np.random.default_rng(1), []
-    data, nuisance, cylinder = model.likelihood, model.null.nuisance, model.cylinders[0]
+    data, nuisance, cylinder = (
+        model.scanner.likelihood,
+        model.scanner.nuisance,
+        model.scanner.cylinders[0],
+    )
     for _ in range(replicates):
         risk, shift = rng.normal(0.3, 0.7), np.zeros(data.cases.shape)
         shift[cylinder.cells] = risk
@@ -168,27 +179,36 @@ def test_calibration(family, replicates):
             shift += rng.normal(0, rng.lognormal(3, 2) ** -0.5, shift.shape).clip(max=9)
         if family == "binomial":
             cases = rng.binomial(
-                data.trials.astype(int), special.expit(special.logit(data.chance) + shift)
+                data.population.astype(int), special.expit(special.logit(data.probability) + shift)
             )
         else:
             cases = rng.poisson(data.expected * np.exp(shift))
         if family == "zero_inflated_poisson":
             cases *= rng.random(shift.shape) > special.expit(rng.normal(-1, 5**0.5))
-        again = type(data)(cases.astype(float), data.expected, data.trials)
-        scan = type(model.scan)(again, nuisance, priors["log_risk"], model.windows, model.intervals)
-        fine = scan.fine(cylinder)
-        ranks.append([special.softmax(fine.log_mass + scan.nuisances[1])[fine.risks < risk].sum()])
+        again = type(data)(cases.astype(float), data.expected, data.population)
+        scan = type(model.scanner.quadrature)(
+            again, nuisance, priors["log_risk"], model.scanner.windows, model.data.intervals
+        )
+        fine = scan.posterior(cylinder)
+        ranks.append(
+            [
+                special.softmax(fine.log_mass + scan.nuisance_grid[NULL_POSTERIOR])[
+                    fine.risks < risk
+                ].sum()
+            ]
+        )
     assert_uniform(ranks)
 
 
 def test_membership_matches_enumeration():
     model = eb.Clusters(simulate(n_areas=8, cluster_size=2, seed=2).areas, max_share=0.4)
-    windows, log_excess = model.windows, model.selection.log_excess
+    windows, log_excess = model.scanner.windows, model.scanner.select().log_excess
     kept = np.flatnonzero(windows.kept)
     for window in kept[:5]:
         members = windows.members(window)
         cases, expected = (
-            one[members].sum() for one in (model.likelihood.cases, model.likelihood.expected)
+            one[members].sum()
+            for one in (model.scanner.likelihood.cases, model.scanner.likelihood.expected)
         )
         risks = np.linspace(0, 8, 8001)
         factor = np.trapezoid(
