@@ -165,8 +165,8 @@ def _nearest(
             depth *= 2
             continue
         is_last = np.diff(place[nearest], append=-1) != 0
-        for row, count in enumerate(counts):
-            yield nearest[row, :count], is_last[row, :count]
+        for areas, last, count in zip(nearest, is_last, counts, strict=True):
+            yield areas[:count], last[:count]
         first = centres[-1] + 1
 
 

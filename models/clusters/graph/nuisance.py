@@ -100,7 +100,8 @@ class Nuisance:
         """An even grid with its log prior masses, which serves the null and any of the `shifts`."""
         if not self.is_free:
             return self.values, self.log_prior
-        posteriors = np.array([self.log_posterior(likelihood, shift) for shift in (0.0, *shifts)])
+        shifted = [self.log_posterior(likelihood, shift) for shift in shifts]
+        posteriors = np.array([self.log_posterior(likelihood), *shifted])
         bulk = np.flatnonzero(posteriors.max(axis=0) > -LOG_DROP)
         low, high = self.values[bulk[[0, -1]]]
         # The nodes are about one sd apart, by the Fisher information of the sharpest posterior.

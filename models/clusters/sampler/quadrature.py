@@ -100,8 +100,8 @@ class Quadrature:
 
     def scan(self, progressbar: bool = False) -> Iterator[tuple[int, slice, np.ndarray]]:
         """Yield an interval's index, a block of windows, and their (result, window) summaries."""
-        by_interval = self._area_gains(self.likelihood, self.intervals)
-        steps = tracked(by_interval, "Scanning", progressbar, len(self.intervals))
+        all_gains = self._area_gains(self.likelihood, self.intervals)
+        steps = tracked(all_gains, "Scanning", progressbar, len(self.intervals))
         for interval, gains in enumerate(steps):
             for span, block in self.windows.blocks():
                 yield interval, span, self._summarise(block, gains)
@@ -143,7 +143,7 @@ class Quadrature:
             conditional_means.append(window.risks @ conditional)
         weights = special.softmax(log_weights)
         cylinders = [window.cylinder for window in windows]
-        means = [by_node @ weights for by_node in conditional_means]
+        means = [node_means @ weights for node_means in conditional_means]
         shift = fill_cylinders(cylinders, means, self.likelihood.cases.shape)
         plug_in = self.nuisance.plug_in(self.nuisance_grid[kernels.VALUE], weights)
         return float(2 * self.likelihood.score(shift, plug_in).logp - 4 * weights @ mean_logp)

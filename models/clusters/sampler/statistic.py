@@ -48,8 +48,8 @@ class ClosedFormRatio:
     def of(self, cylinder: Cylinder) -> float:
         """The statistic of one cylinder."""
         members, first, end = cylinder
-        by_area = self.cumulative[end, members] - self.cumulative[first, members]
-        cases, expected = by_area.sum(axis=0)
+        area_totals = self.cumulative[end, members] - self.cumulative[first, members]
+        cases, expected = area_totals.sum(axis=0)
         total = self.cumulative[-1, :, scan_kernels.CASES].sum()
         return scan_kernels.log_ratio(self.kind, cases, expected, total, self.rate)
 
