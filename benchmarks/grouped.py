@@ -15,7 +15,8 @@ import envbayes as eb
 from envbayes.inference.diagnostics.summary import summarize
 from envbayes.inference.recursive.proposals import unpack
 from envbayes.inference.recursive.second_stage import SecondStage
-from envbayes.models.grouped import graph, simulate
+from envbayes.models.grouped import simulate
+from envbayes.models.grouped.graph import hierarchy as graph
 
 PARTS = ("grouped", "grouped-size")
 SETTINGS: dict[str, Any] = {"seed": 1, "cores": 2, "progressbar": False}

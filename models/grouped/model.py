@@ -30,9 +30,10 @@ from envbayes.inference.recursive.settings import STAGE_TWO, TwoStageSampler
 from envbayes.inference.recursive.stages import Stages
 from envbayes.inference.recursive.two_stage import PreparedGroups, TwoStage
 from envbayes.inference.recursive.updating import recursive_update
-from envbayes.models.grouped import baselines, graph
-from envbayes.models.grouped.layout import Layout, Scales
-from envbayes.models.grouped.observations import Observations, Rows
+from envbayes.models.grouped.data import baselines
+from envbayes.models.grouped.data.layout import Layout, Scales
+from envbayes.models.grouped.data.observations import Observations, Rows
+from envbayes.models.grouped.graph import hierarchy as graph
 from envbayes.models.grouped.options import PARAMETERS, GroupedOptions, GroupedSources, Roles
 from envbayes.models.grouped.results import GroupedFit
 from envbayes.models.grouped.simulate import write_example

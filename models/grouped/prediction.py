@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from envbayes.data.core.errors import listing, log
-from envbayes.models.grouped.observations import Rows
+from envbayes.models.grouped.data.observations import Rows
 
 if TYPE_CHECKING:
     from envbayes.models.grouped.results import GroupedFit

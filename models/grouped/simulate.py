@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from envbayes.data.core.errors import InputError
-from envbayes.models.grouped.layout import Layout
+from envbayes.models.grouped.data.layout import Layout
 from envbayes.models.grouped.options import FamilyName, GroupedOptions
 
 EXAMPLE_SPEC = """\

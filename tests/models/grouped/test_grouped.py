@@ -10,8 +10,9 @@ from typer.testing import CliRunner
 
 import envbayes as eb
 from envbayes.cli import app
-from envbayes.models.grouped import graph, simulate
-from envbayes.models.grouped.observations import Rows
+from envbayes.models.grouped import simulate
+from envbayes.models.grouped.data.observations import Rows
+from envbayes.models.grouped.graph import hierarchy as graph
 from helpers import ROOT, assert_mean
 
 RUN = {"seed": 1, "progressbar": False}

@@ -12,9 +12,9 @@ import pytensor.tensor as pt
 from pymc.logprob.transforms import Transform
 
 from envbayes.inference.core.priors import PriorOrConstant, add_parameter
-from envbayes.models.grouped.layout import Layout
-from envbayes.models.grouped.likelihood import log_likelihood
-from envbayes.models.grouped.observations import Rows
+from envbayes.models.grouped.data.layout import Layout
+from envbayes.models.grouped.data.observations import Rows
+from envbayes.models.grouped.graph.likelihood import log_likelihood
 
 type Priors = Mapping[str, PriorOrConstant]
 

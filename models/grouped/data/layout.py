@@ -11,7 +11,7 @@ from envbayes.data.core.errors import Problems, listing, suggest
 from envbayes.inference.core.priors import Prior, PriorOrConstant, split_prior
 from envbayes.inference.distributions.families import get_family
 from envbayes.inference.distributions.family import Family
-from envbayes.models.grouped.observations import Observations
+from envbayes.models.grouped.data.observations import Observations
 from envbayes.models.grouped.options import LOG_DISPERSION, FamilyName, GroupedOptions
 
 

@@ -6,8 +6,8 @@ from collections.abc import Mapping
 import numpy as np
 import xarray as xr
 
-from envbayes.models.grouped.layout import Layout, Scales
-from envbayes.models.grouped.observations import Rows
+from envbayes.models.grouped.data.layout import Layout, Scales
+from envbayes.models.grouped.data.observations import Rows
 from envbayes.models.grouped.options import LOG_DISPERSION
 
 MAX_STEPS = 100

@@ -6,9 +6,9 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from envbayes.inference.logp.numba_op import NumbaLogpOp
-from envbayes.models.grouped import kernels
-from envbayes.models.grouped.layout import Layout
-from envbayes.models.grouped.observations import Rows
+from envbayes.models.grouped.data.layout import Layout
+from envbayes.models.grouped.data.observations import Rows
+from envbayes.models.grouped.graph import kernels
 
 
 def log_likelihood(

@@ -1,0 +1,1 @@
+"""The PyMC graphs of the model and of its two stages."""
