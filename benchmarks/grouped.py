@@ -16,7 +16,7 @@ from envbayes.inference.diagnostics.summary import summarize
 from envbayes.inference.recursive.proposals import unpack
 from envbayes.inference.recursive.second_stage import SecondStage
 from envbayes.models.grouped import simulate
-from envbayes.models.grouped.graph import hierarchy as graph
+from envbayes.models.grouped.graph import hierarchy
 
 PARTS = ("grouped", "grouped-size")
 SETTINGS: dict[str, Any] = {"seed": 1, "cores": 2, "progressbar": False}
@@ -32,7 +32,7 @@ def example(n_groups: int, n_observations: int) -> pd.DataFrame:
     ).observations
 
 
-def model_of(table: pd.DataFrame) -> Any:
+def model_of(table: pd.DataFrame) -> eb.Grouped:
     return eb.Grouped(table, family="poisson", formula="x1 + x2", exposure="exposure")
 
 
@@ -57,17 +57,17 @@ def two_stage(n_groups: int, n_observations: int) -> dict[str, Any]:
     between = time.perf_counter()
     added = fit.update(table[last], progressbar=False)
     changes = {"swap": between - started, "add": time.perf_counter() - between}
-    changes |= {"fits": [one.idata.posterior.attrs["group_fits"] for one in (fit, swapped, added)]}
+    changes |= {"fits": [run.idata.posterior.attrs["group_fits"] for run in (fit, swapped, added)]}
 
     model, groups = fit.model, unpack(fit.idata["first_stage"].to_dataset())
-    population = graph.population(model.layout, model.priors, list(groups))
+    population = hierarchy.population(model.layout, model.priors, list(groups))
     tracemalloc.start()
     SecondStage(population, ["pooled"], groups, fit.sampler, False).idata()
     second = {"second": fit.idata.posterior.attrs["second_stage_time"]}
     return figures(fit) | changes | second | {"second_peak": tracemalloc.get_traced_memory()[1]}
 
 
-def own_model(n_groups: int, n_observations: int) -> dict[str, Any]:
+def user_model(n_groups: int, n_observations: int) -> dict[str, Any]:
     """The general driver, on the group model that a user would write."""
 
     def group_model(rows: pd.DataFrame) -> pm.Model:
@@ -99,7 +99,7 @@ def joint(n_groups: int, n_observations: int) -> dict[str, Any]:
     """nutpie at its defaults, on the centred graph, which suits groups with this much data."""
     table = example(n_groups + 1, n_observations)
     model = model_of(table[table.group != table.group.iloc[-1]])
-    plain = graph.joint(model.layout, model.priors, list(model.groups), model.groups)
+    plain = hierarchy.joint(model.layout, model.priors, list(model.groups), model.groups)
     started = time.perf_counter()
     idata = pm.sample(
         model=plain, chains=4, cores=2, random_seed=1, quiet=True, nuts_sampler="nutpie"
@@ -119,36 +119,36 @@ def main(scratch: Path, parts: list[str]) -> None:
 
     def run(label: str, kind: str, n_groups: int, n_observations: int) -> dict[str, Any]:
         command = [__file__, kind, str(n_groups), str(n_observations), str(results)]
-        found = measure(command, results, cache)
-        print(row(label, found), flush=True)
-        return found
+        timing = measure(command, results, cache)
+        print(row(label, timing), flush=True)
+        return timing
 
     print(HEADER)
     cold = run("Two-stage, with nothing compiled yet", "two_stage", 200, 5000)
-    usual = run("Two-stage", "two_stage", 200, 5000)
+    warm = run("Two-stage", "two_stage", 200, 5000)
     lines = []
     if "grouped" in parts:
-        own = run("`TwoStage` on a plain PyMC group model", "own_model", 200, 5000)
+        user = run("`TwoStage` on a plain PyMC group model", "user_model", 200, 5000)
         whole = run("Joint nutpie", "joint", 200, 5000)
-        headline("grouped", rate(usual) / rate(whole), "joint nutpie")
-        for label, one in (("Cold", cold), ("Warm", usual), ("A user's model", own)):
-            lines.append(f"{label}: {rate(one) / rate(whole):.1f} times joint nutpie's ESS/s")
+        headline("grouped", rate(warm) / rate(whole), "joint nutpie")
+        for label, timing in (("Cold", cold), ("Warm", warm), ("A user's model", user)):
+            lines.append(f"{label}: {rate(timing) / rate(whole):.1f} times joint nutpie's ESS/s")
         # Only in the cold run is the changed population graph new to the compiler's cache.
         for change in ("swap", "add"):
             lines.append(
                 f"{change}: {cold[change]:.1f} s, {whole['refit'] / cold[change]:.0f} times as "
-                f"fast as a joint refit and {usual['sampling_seconds'] / cold[change]:.0f} times "
-                f"a two-stage one; {usual[change]:.1f} s if compiled before"
+                f"fast as a joint refit and {warm['sampling_seconds'] / cold[change]:.0f} times "
+                f"a two-stage one; {warm[change]:.1f} s if compiled before"
             )
-        lines.append(f"Groups fitted at first, by the swap and by the addition: {usual['fits']}")
-    sizes = {5000: usual}
+        lines.append(f"Groups fitted at first, by the swap and by the addition: {warm['fits']}")
+    sizes = {5000: warm}
     if "grouped-size" in parts:
         sizes[500] = run("Two-stage, 500 rows a group", "two_stage", 200, 500)
         sizes[50_000] = run("Two-stage, 50,000 rows a group", "two_stage", 200, 50_000)
-    for size, one in sorted(sizes.items()):
+    for size, timing in sorted(sizes.items()):
         lines.append(
-            f"Stage 2 at {size:,} rows a group: {one['second']:.1f} s, "
-            f"{one['second_peak'] / 1e6:.0f} MB of arrays; converged: {one['converged']}"
+            f"Stage 2 at {size:,} rows a group: {timing['second']:.1f} s, "
+            f"{timing['second_peak'] / 1e6:.0f} MB of arrays; converged: {timing['converged']}"
         )
     print("", *lines, sep="\n")
 

@@ -1,105 +1,117 @@
 """The words of a grouped fit's report."""
 
-from __future__ import annotations
-
 import math
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from envbayes.data.core.errors import listing
+from envbayes.inference.diagnostics.summary import prob_label
 from envbayes.inference.reporting.report import Report, Section
 from envbayes.models.grouped import plots
+from envbayes.models.grouped.data.build import GroupedData
 from envbayes.models.grouped.options import LOG_DISPERSION
 
-if TYPE_CHECKING:
-    from envbayes.models.grouped.results import GroupedFit
-
-SCALES = {"normal": "the response's own", "binomial": "the log-odds"}
+# By the family's link: the coefficients' scale, and what their exponential multiplies.
+SCALES = {"identity": "the response's own", "logit": "the log-odds", "log": "the log"}
+MULTIPLIED = {"logit": "odds", "log": "expected count"}
 SUBJECTS = {"Intercept": "the intercept", LOG_DISPERSION: "the log of the dispersion"}
 FEW_GROUPS = 5
 
 
-def report(fit: GroupedFit) -> Report:
-    model, population = fit.model, fit.population()
-    roles, layout = model.observations.roles, model.layout
-    terms = sorted(layout.pooled, key=lambda term: term in SUBJECTS)
-    answer = [_finding(fit, population, term) for term in terms[: plots.MAX_TERMS]]
-    answer.append(_pooling(fit, population, terms[0]))
-    if len(model.groups) < FEW_GROUPS:
-        answer.append("So few groups say little about their spread, so its prior matters.")
-    some = f" The first {plots.MAX_TERMS} terms are shown." if len(terms) > plots.MAX_TERMS else ""
+def report(
+    data: GroupedData,
+    population: pd.DataFrame,
+    coefficients: pd.DataFrame,
+    group_diagnostics: pd.DataFrame | None,
+) -> Report:
+    """The report of a fit's tables. Only a two-stage fit has `group_diagnostics`."""
+    roles, layout = data.reader.roles, data.layout
+    terms = sorted(layout.pooled, key=lambda term: term in SUBJECTS)  # effects come first
+    link = layout.distribution.link
+    answer = [_finding(population, term, link) for term in terms[: plots.MAX_TERMS]]
+    answer.append(_pooling(population, coefficients, terms[0]))
+    if len(data.groups) < FEW_GROUPS:
+        answer.append("So few groups say little about the sd between them, so its prior matters.")
+    caption = f"Means and {prob_label()} intervals."
+    if len(terms) > plots.MAX_TERMS:
+        caption += f" The first {plots.MAX_TERMS} terms are shown."
     sections = [
-        Section("The groups", f"Means and 95% intervals.{some}", fit.plot_forest()),
+        Section("The groups", caption, plots.forest(coefficients, population, layout.pooled)),
         Section(
             "What pooling did",
             "The less a group's own rows say, the further it is drawn towards the population.",
-            fit.plot_shrinkage(),
+            plots.shrinkage(coefficients, population, layout.pooled),
         ),
         Section(
             "The population",
-            "Lower and upper are the ends of the 95% interval, and mcse is the mean's Monte Carlo "
-            "error. Ungrouped is the estimate of one GLM that ignores the groups.",
+            f"Lower and upper are the ends of the {prob_label()} interval, and mcse is the mean's "
+            "Monte Carlo error. Ungrouped is the estimate of one GLM that ignores the groups.",
             population.reset_index(),
         ),
     ]
-    if fit.two_stage:
+    if group_diagnostics is not None:
         caption = "A point for each group. It should lie right of one limit, and below the other."
-        figure = plots.proposals(fit.diagnostics())
+        figure = plots.proposals(group_diagnostics)
         sections.append(Section("Do the stored draws suffice?", caption, figure))
-    return Report(f"{roles.response} by {roles.group}", answer, sections, _method(fit))
+    method = [_model(data), _sampling(group_diagnostics)]
+    return Report(f"{roles.response} by {roles.group}", answer, sections, method)
 
 
-def _method(fit: GroupedFit) -> list[str]:
-    layout, groups = fit.model.layout, fit.model.groups
-    size = sum(len(rows.response) for rows in groups.values())
-    model = (
-        f"Each of {len(groups):,} groups has a {layout.family.replace('_', ' ')} regression, on "
-        f"{size:,} observations in all. Coefficients are on {SCALES.get(layout.family, 'the log')} "
-        f"scale. These come from a normal population: {listing(layout.pooled)}."
+def _model(data: GroupedData) -> str:
+    layout = data.layout
+    text = (
+        f"Each of {len(data.groups):,} groups has a {layout.family.replace('_', ' ')} regression, "
+        f"on {data.n_observations:,} observations in all. Coefficients are on "
+        f"{SCALES[layout.distribution.link]} scale. These come from a normal population: "
+        f"{listing(layout.pooled)}."
     )
     if layout.unpooled:
-        model += f" These are each group's own: {listing(layout.unpooled)}."
-    if not fit.two_stage:
-        return [model, "All the groups were sampled together."]
-    sampling = "Each group was fitted alone, and the hierarchy was sampled from their stored draws."
-    if len(refitted := fit.diagnostics().query("refits > 0").index):
-        sampling += f" These were refitted under a better working prior: {listing(refitted)}."
-    return [model, sampling]
+        text += f" These are not pooled: {listing(layout.unpooled)}."
+    return text
 
 
-def _finding(fit: GroupedFit, population: pd.DataFrame, term: str) -> str:
-    mean, sd, new = (population.loc[(name, term)] for name in population.index.unique("quantity"))
-    subject, form = SUBJECTS.get(term, f"the effect of {term}"), _format(population, term)
+def _sampling(group_diagnostics: pd.DataFrame | None) -> str:
+    if group_diagnostics is None:
+        return "All the groups were sampled together."
+    text = "Each group was fitted alone, and the hierarchy was sampled from their stored draws."
+    refitted = group_diagnostics.index[group_diagnostics.refits > 0]
+    if len(refitted):
+        text += f" These were refitted under a better working prior: {listing(refitted)}."
+    return text
+
+
+def _finding(population: pd.DataFrame, term: str, link: str) -> str:
+    mean = population.loc[("population_mean", term)]
+    sd = population.loc[("population_sd", term)]
+    new_group = population.loc[("new_group", term)]
+    subject, spec = SUBJECTS.get(term, f"the effect of {term}"), _format_spec(population, term)
     text = (
-        f"Over all groups, {subject} averages {mean['mean']:{form}} (95% interval "
-        f"{mean.lower:{form}} to {mean.upper:{form}})."
+        f"Over all groups, {subject} averages {mean['mean']:{spec}} ({prob_label()} interval "
+        f"{mean.lower:{spec}} to {mean.upper:{spec}})."
     )
-    family = fit.model.layout.family
-    if term not in SUBJECTS and family != "normal" and abs(mean["mean"]) < 20:
-        what = "odds" if family == "binomial" else "expected count"
+    if term not in SUBJECTS and link in MULTIPLIED and abs(mean["mean"]) < 20:
         change = 100 * np.expm1(mean["mean"])
-        text += f" In a typical group, one unit changes the {what} by {change:+.3g}%."
+        text += f" In a typical group, one unit changes the {MULTIPLIED[link]} by {change:+.3g}%."
     return (
-        f"{text} It differs between groups with an sd of {sd['mean']:{form}}, so in a new group "
-        f"expect {new.lower:{form}} to {new.upper:{form}}."
+        f"{text} It differs between groups with an sd of {sd['mean']:{spec}}, so in a new group "
+        f"expect {new_group.lower:{spec}} to {new_group.upper:{spec}}."
     )
 
 
-def _format(population: pd.DataFrame, term: str) -> str:
-    """Enough decimals for two digits of the mean's uncertainty, whatever the term's units."""
-    spread = population.sd["population_mean", term] or population.sd["new_group", term]
-    return f",.{max(1 - math.floor(math.log10(spread)), 0)}f"
-
-
-def _pooling(fit: GroupedFit, population: pd.DataFrame, term: str) -> str:
-    table = fit.coefficients().loc[term]
+def _pooling(population: pd.DataFrame, coefficients: pd.DataFrame, term: str) -> str:
+    table = coefficients.loc[term]
     narrower = 1 - (table.sd / table.alone_sd).median()
-    gain = (
-        f"Pooling narrows a typical group's interval for {term} by {narrower:.0%}."
-        if narrower >= 0.05
-        else f"Pooling barely narrows a typical group's interval for {term}."
-    )
-    ungrouped = format(population.ungrouped["population_mean", term], _format(population, term))
+    if narrower >= 0.05:
+        gain = f"Pooling narrows a typical group's interval for {term} by {narrower:.0%}."
+    else:
+        gain = f"Pooling barely narrows a typical group's interval for {term}."
+    estimate = population.ungrouped["population_mean", term]
+    ungrouped = format(estimate, _format_spec(population, term))
     return f"{gain} One regression that ignored the groups would estimate it as {ungrouped}."
+
+
+def _format_spec(population: pd.DataFrame, term: str) -> str:
+    """Enough decimals for two digits of the mean's uncertainty, whatever the term's units."""
+    sd = population.sd["population_mean", term] or population.sd["new_group", term]
+    return f",.{max(1 - math.floor(math.log10(sd)), 0)}f"

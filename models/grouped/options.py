@@ -7,15 +7,20 @@ from pydantic import Field, field_validator
 from envbayes.data.core.settings import OneOrMore, Settings
 from envbayes.data.core.sources import Columns, Sources, TableSource
 from envbayes.data.tables.formulas import Formula
+from envbayes.data.tables.tables import Table
 from envbayes.inference.core.priors import Parameter, Prior
 from envbayes.inference.core.support import POSITIVE, Support
 
 type FamilyName = Literal["normal", "poisson", "negative_binomial", "binomial"]
 
 LOG_DISPERSION = "log_dispersion"  # its name as a pooled term
+UNPOOLED_DIM = "own_term"
+GROUP_PARAMETERS = ("unpooled", "dispersion")  # those of a group's graph, not the population's
 
 
-class Roles(Columns):
+class GroupedColumns(Columns):
+    """The roles of the table's columns."""
+
     group: str = "group"
     """The column that names each row's group: an animal, a site or a study."""
     response: str = "response"
@@ -30,12 +35,17 @@ class Roles(Columns):
     """For the normal family, a column of known standard errors, as in a meta-analysis."""
 
 
-class ObservationsSource(Roles, TableSource):
-    def read(self) -> Any:
+class ObservationsSource(GroupedColumns, TableSource):
+    """A file of observations, with its columns' roles."""
+
+    def read(self) -> Table:
+        """Read the file as a table."""
         return self.table(self.headers())
 
 
 class GroupedSources(Sources):
+    """The data of a grouped model."""
+
     observations: ObservationsSource
     """A row for each observation, with its group, its response and the formula's columns."""
 
@@ -44,6 +54,8 @@ class GroupedSources(Sources):
 
 
 class GroupedOptions(Settings):
+    """The options of a grouped model."""
+
     family: FamilyName = "normal"
     """"normal", "poisson", "negative_binomial" or "binomial"."""
     formula: str = "1"
@@ -66,24 +78,26 @@ PARAMETERS = {
         "A pooled term's mean over all groups. By default it is scaled to the data.",
         Support(),
         Prior("Normal", mu=0, sigma=5),
-        vector=True,
+        dims=("term",),
     ),
     "population_sd": Parameter(
         "How much a pooled term differs between groups. By default it is scaled to the data.",
         POSITIVE,
         Prior("HalfNormal", sigma=1),
-        vector=True,
+        dims=("term",),
     ),
     "unpooled": Parameter(
-        "Each group's own coefficients, which are not pooled. By default it is scaled to the data.",
+        "Each group's coefficients that are not pooled. By default it is scaled to the data.",
         Support(),
         Prior("Normal", mu=0, sigma=10),
-        vector=True,
+        dims=(UNPOOLED_DIM,),
+        shared=True,
     ),
     "dispersion": Parameter(
         "Each group's residual sd (normal), or the coefficient of variation of its counts beyond "
         "the Poisson's (negative binomial).",
         POSITIVE,
         Prior("LogNormal", mu=-1, sigma=1),
+        shared=True,
     ),
 }

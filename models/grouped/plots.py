@@ -1,106 +1,150 @@
-"""Figures of a grouped fit. They take its tables `coefficients` and `population`."""
+"""Figures of a grouped fit. They take its tables `coefficients`, `population` and `diagnostics`."""
 
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
+from envbayes.data.core.errors import InputError, listing
 from envbayes.inference.diagnostics.checks import MIN_ESS
+from envbayes.inference.diagnostics.summary import DEFAULT_PROB, prob_label
 from envbayes.inference.recursive.diagnostics import MAX_K
 from envbayes.inference.reporting.figures import (
     COLOURS,
     GREY,
     LEGEND,
-    Chart,
+    add_legend,
     log_axis,
+    one_panel,
     panels,
     plain,
 )
 
 MAX_TERMS = 4
-MAX_NAMED = 100
+MAX_NAMED = 100  # groups whose names are legible on an axis
 BLUE, ORANGE = COLOURS[:2]
 
 
-def forest(coefficients: pd.DataFrame, population: pd.DataFrame, terms: Sequence[str]) -> Chart:
+def forest(
+    coefficients: pd.DataFrame,
+    population: pd.DataFrame,
+    terms: Sequence[str],
+    ax: Axes | None = None,
+) -> Figure:
+    """Each group's mean and interval above the population's, in a panel for each term."""
     terms = terms[:MAX_TERMS]
     leading = next((term for term in terms if term != "Intercept"), terms[0])
     order = coefficients.loc[leading].sort_values("mean").index
-    named = len(order) <= MAX_NAMED
-    height = 2 + (0.28 if len(order) < 20 else 0.16) * len(order) if named else 8
-    figure, axes = panels(1, len(terms), (9, height), sharey=True)
-    rows, gap = np.arange(len(order)), 1 if named else len(order) / 30
-    below = {"population_mean": -1.5 * gap, "new_group": -2.5 * gap}
-    for ax, term in zip(axes, terms, strict=True):
+    n_groups = len(order)
+    if n_groups <= MAX_NAMED:
+        names = [plain(name) for name in order]
+        height = 2 + (0.28 if n_groups < 20 else 0.16) * n_groups
+        gap, line_width, marker_size = 1.0, 1.4, 4.0
+    else:
+        names, height = [], 8
+        gap, line_width, marker_size = n_groups / 30, 0.6, 1.5
+    figure, axes = _term_panels(terms, height, ax, sharey=True)
+    rows = np.arange(n_groups)
+    population_rows = {"population_mean": -1.5 * gap, "new_group": -2.5 * gap}
+    for panel, term in zip(axes, terms, strict=True):
         table = coefficients.loc[term].loc[order]
-        ax.hlines(rows, table.lower, table.upper, color=BLUE, lw=1.4 if named else 0.6)
-        ax.plot(table["mean"], rows, "o", color=BLUE, ms=4 if named else 1.5, label="Pooled")
-        for quantity, row in below.items():
-            one = population.loc[(quantity, term)]
-            ax.hlines(row, one.lower, one.upper, color=ORANGE, lw=2.5)
-            ax.plot(one["mean"], row, "D", color=ORANGE, ms=5)
-        ax.axvline(population["mean"]["population_mean", term], color=ORANGE, lw=1, alpha=0.5)
-        _alone(ax, table, rows, 4 if named else 1.5)
-        ax.set(xlabel=plain(term), ylim=(-3.3 * gap, len(order) - 1 + 0.8 * gap))
-    ticks, labels = ([*rows], [*map(plain, order)]) if named else ([], [])
-    size = "medium" if len(order) < 20 or not named else "x-small"
+        panel.hlines(rows, table.lower, table.upper, color=BLUE, lw=line_width)
+        panel.plot(table["mean"], rows, "o", color=BLUE, ms=marker_size, label="Pooled")
+        for quantity, row in population_rows.items():
+            summary = population.loc[(quantity, term)]
+            panel.hlines(row, summary.lower, summary.upper, color=ORANGE, lw=2.5)
+            panel.plot(summary["mean"], row, "D", color=ORANGE, ms=5)
+        panel.axvline(population["mean"]["population_mean", term], color=ORANGE, lw=1, alpha=0.5)
+        _mark_alone(panel, table.alone.to_numpy(), marker_size)
+        panel.set(xlabel=plain(term), ylim=(-3.3 * gap, n_groups - 1 + 0.8 * gap))
     axes[0].set_yticks(
-        [*below.values(), *ticks], ["Population mean", "A new group", *labels], size=size
+        [*population_rows.values(), *range(len(names))],
+        ["Population mean", "A new group", *names],
+        size="medium" if len(names) < 20 else "x-small",
     )
-    figure.legend(*axes[0].get_legend_handles_labels(), **LEGEND)
+    _add_shared_legend(figure, axes)
     return figure
 
 
-def _alone(ax: Any, table: pd.DataFrame, rows: np.ndarray, size: float) -> None:
-    """A wild estimate is marked at the edge, so that it does not squash the others."""
-    low, high = ax.get_xlim()
-    reach = 0.25 * (high - low)
-    low, high = np.clip(
-        [min(table.alone.min(), low), max(table.alone.max(), high)], low - reach, high + reach
-    )
-    style = {"color": GREY, "ms": size, "ls": "", "zorder": 1}
-    inside = table.alone.between(low, high).to_numpy()
-    ax.plot(
-        table.alone[inside], rows[inside], marker="o", mfc="none", label="The group alone", **style
-    )
-    for edge, beyond, marker in ((low, table.alone < low, "<"), (high, table.alone > high, ">")):
-        ax.plot(np.full(beyond.sum(), edge), rows[beyond], marker=marker, **style)
-
-
-def shrinkage(coefficients: pd.DataFrame, population: pd.DataFrame, terms: Sequence[str]) -> Chart:
+def shrinkage(
+    coefficients: pd.DataFrame,
+    population: pd.DataFrame,
+    terms: Sequence[str],
+    prob: float = DEFAULT_PROB,
+    ax: Axes | None = None,
+) -> Figure:
+    """Each group's estimate before and after pooling. `prob` is that of the tables' intervals."""
     terms = terms[:MAX_TERMS]
-    figure, axes = panels(1, len(terms), (9, 3.9))
-    for ax, term in zip(axes, terms, strict=True):
-        table, new = coefficients.loc[term], population.loc[("new_group", term)]
+    figure, axes = _term_panels(terms, 3.9, ax)
+    band_label = f"{prob_label(prob)} of groups"
+    for panel, term in zip(axes, terms, strict=True):
+        table, new_group = coefficients.loc[term], population.loc[("new_group", term)]
         error = table.alone_sd
-        ax.axhspan(new.lower, new.upper, color=ORANGE, alpha=0.1, lw=0, label="95% of groups")
-        ax.axhline(population["mean"]["population_mean", term], color=ORANGE, lw=1)
-        ax.vlines(error, table.alone, table["mean"], color=GREY, lw=0.7)
-        ax.plot(error, table.alone, "o", color=GREY, mfc="white", ms=4, label="The group alone")
-        ax.plot(error, table["mean"], "o", color=BLUE, ms=4, label="Pooled")
-        ax.set(title=plain(term), xlabel="Standard error alone")
+        panel.axhspan(
+            new_group.lower, new_group.upper, color=ORANGE, alpha=0.1, lw=0, label=band_label
+        )
+        panel.axhline(population["mean"]["population_mean", term], color=ORANGE, lw=1)
+        panel.vlines(error, table.alone, table["mean"], color=GREY, lw=0.7)
+        panel.plot(error, table.alone, "o", color=GREY, mfc="white", ms=4, label="The group alone")
+        panel.plot(error, table["mean"], "o", color=BLUE, ms=4, label="Pooled")
+        panel.set(title=plain(term), xlabel="Standard error alone")
         if error.max() > 10 * error.min():
-            log_axis(ax)
-    figure.legend(*axes[0].get_legend_handles_labels(), **LEGEND)
+            log_axis(panel)
+    _add_shared_legend(figure, axes)
     return figure
 
 
-def proposals(table: pd.DataFrame) -> Chart:
-    figure, axes = panels(1, 2, (9, 3.2))
-    shapes = table.pareto_k.clip(-2, 2)
-    for refitted, colour, label in ((False, BLUE, "Fitted once"), (True, ORANGE, "Refitted")):
-        if (some := (table.refits > 0) == refitted).any():
-            style = {"color": colour, "ms": 4, "alpha": 0.7}
-            axes[0].plot(
-                table.effective_draws[some], 100 * table.acceptance[some], "o", label=label, **style
-            )
-            axes[1].plot(table.effective_draws[some], shapes[some], "o", **style)
-    for ax in axes:
-        ax.axvline(MIN_ESS, color=GREY, ls="--", lw=1, label="Limit")
-        ax.set(xlabel="Effective number of distinct draws", xlim=(0, None))
-    axes[0].set(ylabel="Proposals accepted, %", ylim=(0, 103))
-    axes[1].axhline(MAX_K, color=GREY, ls="--", lw=1)
-    axes[1].set(ylabel="Pareto k")
-    figure.legend(*axes[0].get_legend_handles_labels(), **LEGEND)
+def proposals(diagnostics: pd.DataFrame) -> Figure:
+    """The acceptance rate and Pareto k of each group's stored draws, by their effective number."""
+    figure, (left, right) = panels(1, 2, (9, 3.2))
+    refitted = diagnostics.refits > 0
+    kinds = ("Fitted once", BLUE, ~refitted), ("Refitted", ORANGE, refitted)
+    for label, colour, chosen in kinds:
+        if chosen.any():
+            table, style = diagnostics[chosen], {"color": colour, "ms": 4, "alpha": 0.7}
+            left.plot(table.effective_draws, 100 * table.acceptance, "o", label=label, **style)
+            right.plot(table.effective_draws, table.pareto_k.clip(-2, 2), "o", **style)
+    for panel in (left, right):
+        panel.axvline(MIN_ESS, color=GREY, ls="--", lw=1, label="Limit")
+        panel.set(xlabel="Effective number of distinct draws", xlim=(0, None))
+    left.set(ylabel="Proposals accepted, %", ylim=(0, 103))
+    right.axhline(MAX_K, color=GREY, ls="--", lw=1)
+    right.set(ylabel="Pareto k")
+    _add_shared_legend(figure, [left, right])
     return figure
+
+
+def _term_panels(
+    terms: Sequence[str], height: float, ax: Axes | None, sharey: bool = False
+) -> tuple[Figure, list[Axes]]:
+    if len(terms) == 1:
+        figure, ax = one_panel(ax, (9, height))
+        return figure, [ax]
+    if ax is not None:
+        raise InputError(f"ax: holds one term. Set `term` to one of {listing(terms)}.")
+    figure, axes = panels(1, len(terms), (9, height), sharey=sharey)
+    return figure, list(axes)
+
+
+def _add_shared_legend(figure: Figure, axes: Sequence[Axes]) -> None:
+    if len(axes) == 1:
+        add_legend(axes[0])
+    else:
+        figure.legend(*axes[0].get_legend_handles_labels(), **LEGEND)
+
+
+def _mark_alone(ax: Axes, alone: np.ndarray, size: float) -> None:
+    """Mark the groups' estimates alone, with a wild one at the edge, where it squashes no other."""
+    left, right = ax.get_xlim()
+    margin = 0.25 * (right - left)
+    low = np.clip(alone.min(), left - margin, left)
+    high = np.clip(alone.max(), right, right + margin)
+    rows = np.arange(len(alone))
+    style: dict[str, Any] = {"color": GREY, "ms": size, "ls": "", "zorder": 1}
+    inside = (low <= alone) & (alone <= high)
+    ax.plot(alone[inside], rows[inside], marker="o", mfc="none", label="The group alone", **style)
+    for edge, beyond, marker in ((low, alone < low, "<"), (high, alone > high, ">")):
+        ax.plot(np.full(beyond.sum(), edge), rows[beyond], marker=marker, **style)

@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
 from envbayes.data.core.errors import InputError, suggest
 from envbayes.data.tables.frames import as_table
@@ -17,64 +19,113 @@ from envbayes.inference.core.arguments import UNCHANGED, Unchanged, current_name
 from envbayes.inference.core.fit import Fit
 from envbayes.inference.core.priors import Prior
 from envbayes.inference.diagnostics.checks import Check
-from envbayes.inference.diagnostics.summary import describe_draws
-from envbayes.inference.jobs.cache import JobCache
+from envbayes.inference.diagnostics.summary import DEFAULT_PROB
 from envbayes.inference.mcmc.settings import Sampler
 from envbayes.inference.recursive import updating
+from envbayes.inference.recursive.estimators import TwoStageEstimator, restore_cache
 from envbayes.inference.recursive.pooled import Pooled
-from envbayes.inference.recursive.proposals import unpack
 from envbayes.inference.recursive.settings import TwoStageSampler
-from envbayes.inference.reporting.figures import Chart
 from envbayes.inference.reporting.report import Report
 from envbayes.models.grouped import narrative, plots, prediction
-from envbayes.models.grouped.options import LOG_DISPERSION
 
 if TYPE_CHECKING:
     from distributed import Client
 
     from envbayes.models.grouped.model import Grouped
 
-POPULATION = ("population_mean", "population_sd")
-
 
 class GroupedFit(Fit["Grouped"], Pooled):
+    """The posterior of a `Grouped` model, by either method.
+
+    It holds `population_mean`, `population_sd`, `pooled`, and any `unpooled` and `dispersion`.
+
+    Examples
+    --------
+    >>> fit = model.fit(seed=1)
+    >>> fit.population(prob=0.9)
+    >>> fit.update(more_rows).plot()
+    """
+
     def __init__(self, model: Grouped, idata: xr.DataTree, sampler: Sampler) -> None:
         super().__init__(model, idata, sampler)
-        if self.two_stage and not model.store.held:
-            groups = unpack(idata["first_stage"].to_dataset()).values()
-            model.store = JobCache(
-                {str(draws.attrs["key"]): draws for draws in groups}, sampler.seed
-            )
+        if self.two_stage and not model.store.held:  # the fit was loaded from a file
+            model.store = restore_cache(idata, sampler.seed)
 
     @property
     def two_stage(self) -> bool:
-        return self.model.options.method == "two-stage"
+        """Whether the groups were fitted alone and then pooled."""
+        return isinstance(self.model.estimator, TwoStageEstimator)
 
-    def population(self) -> pd.DataFrame:
-        """Each pooled term's mean and sd over groups, and its value in a new group.
+    def population(self, prob: float = DEFAULT_PROB) -> pd.DataFrame:
+        """Summarise each pooled term's mean and sd over groups, and its value in a new group.
 
-        `mcse` is a mean's Monte Carlo error, that of the stored draws included. `ungrouped` is
-        the estimate from one GLM for all rows.
+        Parameters
+        ----------
+        prob
+            The probability of the equal-tailed intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The `mean`, `sd`, `lower` and `upper`, by quantity and term. `mcse` is a mean's Monte
+            Carlo error, that of the stored draws included. `ungrouped` is the estimate from one
+            GLM for all rows.
         """
-        return self._population.copy()
+        model, ess = self.model, self.effective_draws()
+        return prediction.population_table(model.layout, self._draws, ess, model.prepared, prob)
+
+    def coefficients(self, prob: float = DEFAULT_PROB) -> pd.DataFrame:
+        """Summarise every group's terms.
+
+        Parameters
+        ----------
+        prob
+            The probability of the equal-tailed intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The `mean`, `sd`, `lower` and `upper`, by term and group. `alone` and `alone_sd` are
+            from a plain GLM of the group's `n_observations`, and `pooled` says whether the term is.
+        """
+        return prediction.coefficient_table(self.model.data, self._draws, self.model.prepared, prob)
 
     def new_group(self) -> xr.DataArray:
-        """Draws of the pooled terms of a group that has not been seen."""
-        mean, sd = map(self.term_draws, POPULATION)
-        like = self.idata["posterior"]["pooled"].isel(group=0, drop=True).rename("new_group")
-        return like.copy(data=self.rng(0).normal(mean, sd).reshape(like.shape))
+        """Draw the pooled terms of a group that has not been seen.
 
-    def coefficients(self) -> pd.DataFrame:
-        """Every group's terms, beside what its own rows give `alone`."""
-        return self._coefficients.copy()
-
-    def predict(self, rows: pd.DataFrame | Table) -> pd.DataFrame:
-        """The expected response of each row with its 95% interval, and that of an observation.
-
-        A row whose group is not named, or was not fitted, is from a new group. The `baseline` is
-        a plain GLM: the group's own, or for a new group one for all rows.
+        Returns
+        -------
+        xarray.DataArray
+            One draw for each of the posterior's, (chain, draw, term).
         """
-        return prediction.predict(self, self.model.observations.covariates(as_table(rows)[0]))
+        template = self.idata["posterior"]["pooled"].isel(group=0, drop=True).rename("new_group")
+        return template.copy(data=self._draws.new_group.reshape(template.shape).copy())
+
+    def predict(self, rows: pd.DataFrame | Table, prob: float = DEFAULT_PROB) -> pd.DataFrame:
+        """Predict the response of some rows.
+
+        Parameters
+        ----------
+        rows
+            A table with the formula's columns, and any offset, exposure or standard error. A row
+            whose group is not named, or was not fitted, is from a new group.
+        prob
+            The probability of the equal-tailed intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The rows, with `new_group`; the expected response's `mean`, `median`, `lower` and
+            `upper`; and one observation's `observation_lower` and `observation_upper`. `baseline`
+            is from a plain GLM: the group's, or for a new group one for all rows.
+
+        Examples
+        --------
+        >>> fit.predict(pd.DataFrame({"site": ["A", "unseen"], "depth": 1.0}))
+        """
+        data = self.model.data
+        checked = data.reader.covariates(as_table(rows)[0])
+        return prediction.predict(data, self._draws, self.model.prepared, checked, self.rng, prob)
 
     def update(
         self,
@@ -92,22 +143,25 @@ class GroupedFit(Fit["Grouped"], Pooled):
         group_tune: int | None = None,
         refit: bool | None = None,
         progressbar: bool = True,
-        **others: object,
+        **aliases: object,
     ) -> GroupedFit:
         """Update the posterior with further rows, of known groups or new ones.
+
+        A setting that is left out stays as it was in this fit, and so do the priors.
 
         Parameters
         ----------
         observations
             The new rows, with the columns of the model's table.
-        seed, draws, tune, chains, target_accept, cores, executor, store, group_draws, group_tune
-            As for `Grouped.fit`. One that is None stays as it was in this fit.
+        seed, draws, tune, chains, executor, group_draws, group_tune
+            As for `Grouped.fit`.
+        target_accept, cores, store
+            As for `Grouped.fit`. None resets one to its default.
         refit
-            Whether to return to the data where the stored draws miss the new posterior. It too
-            stays as it was by default.
+            Whether to return to the data where the stored draws miss the new posterior.
         progressbar
             Whether to show progress.
-        **others
+        **aliases
             `mend`, another name for `refit`. An unknown keyword is refused.
 
         Returns
@@ -116,60 +170,108 @@ class GroupedFit(Fit["Grouped"], Pooled):
             The posterior given all the rows. This fit is unchanged.
         """
         passed = passed_arguments(GroupedFit.update, locals(), skip=("observations", "progressbar"))
-        passed = current_names(passed, TwoStageSampler)
+        settings = self.sampler.arguments() | current_names(passed, TwoStageSampler)
         model = self.model.with_batch(observations, self.idata)
-        return model.fit(progressbar=progressbar, **self.sampler.arguments() | passed)
+        return model.fit(progressbar=progressbar, **settings)
 
     def diagnostics(self) -> pd.DataFrame:
-        """The stored draws' acceptance rate, effective number and Pareto k.
+        """How well the stored draws cover the posterior.
 
-        It has a row for each group or, in a joint fit, for each update.
+        Returns
+        -------
+        pandas.DataFrame
+            Their `acceptance` rate, `effective_draws` and `pareto_k`, in a row for each group or,
+            in a joint fit, for each update.
         """
         return super().diagnostics() if self.two_stage else updating.history(self.idata)
 
     def effective_draws(self) -> pd.Series:
+        """Effective sample sizes that count the Monte Carlo error of any stored draws too.
+
+        Returns
+        -------
+        pandas.Series
+            One for each of the population's parameters.
+        """
         if self.two_stage:
             return super().effective_draws()
-        ess, updates = self._summary.ess_bulk.filter(regex="^population"), self.diagnostics()
+        ess = self._summary.ess_bulk.filter(regex="^population")
+        updates = self.diagnostics()
         if len(updates) and not updates.rejuvenated.iloc[-1]:
             ess = 1 / (1 / ess + 1 / updates.effective_draws.iloc[-1])
         return ess.rename("effective_draws")
 
-    def plot_forest(self, term: str | None = None) -> Chart:
-        """Each group's pooled terms, or one of them, with the population's."""
-        return plots.forest(self._coefficients, self._population, self._terms(term))
+    def plot(
+        self, term: str | None = None, *, prob: float = DEFAULT_PROB, ax: Axes | None = None
+    ) -> Figure:
+        """Draw the main figure, which is the forest plot.
 
-    def plot_shrinkage(self, term: str | None = None) -> Chart:
-        """How far pooling moved each group's estimate."""
-        return plots.shrinkage(self._coefficients, self._population, self._terms(term))
+        Parameters
+        ----------
+        term, prob, ax
+            As for `plot_forest`.
 
-    def term_draws(self, name: str) -> np.ndarray:
-        """Like `draws`, with a fixed parameter repeated for each of its groups and terms."""
-        layout, n_groups = self.model.layout, len(self.model.groups)
-        shapes = {"unpooled": (n_groups, len(layout.unpooled)), "dispersion": (n_groups,)}
-        shape, draws = shapes.get(name, (len(layout.pooled),)), self.draws(name)
-        if isinstance(self.model.priors[name], Prior):
-            return draws
-        return np.broadcast_to(draws.reshape(-1, *[1] * len(shape)), (len(draws), *shape))
+        Returns
+        -------
+        matplotlib.figure.Figure
+            A panel for each term.
+        """
+        return self.plot_forest(term, prob=prob, ax=ax)
+
+    def plot_forest(
+        self, term: str | None = None, *, prob: float = DEFAULT_PROB, ax: Axes | None = None
+    ) -> Figure:
+        """Draw each group's pooled terms, with the population's.
+
+        Parameters
+        ----------
+        term
+            The pooled term to show. By default, the first four.
+        prob
+            The probability of the intervals.
+        ax
+            The axes to draw on, if one term is shown.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            A panel for each term.
+        """
+        return plots.forest(self.coefficients(prob), self.population(prob), self._terms(term), ax)
+
+    def plot_shrinkage(
+        self, term: str | None = None, *, prob: float = DEFAULT_PROB, ax: Axes | None = None
+    ) -> Figure:
+        """Draw how far pooling moved each group's estimate.
+
+        Parameters
+        ----------
+        term
+            The pooled term to show. By default, the first four.
+        prob
+            The share of new groups that the band holds.
+        ax
+            The axes to draw on, if one term is shown.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            A panel for each term.
+        """
+        terms = self._terms(term)
+        return plots.shrinkage(self.coefficients(prob), self.population(prob), terms, prob, ax)
 
     def sampler_checks(self) -> list[Check]:
         return super().sampler_checks() if self.two_stage else updating.update_checks(self.idata)
 
     def headline(self) -> dict[str, Any]:
-        return {"method": self.model.options.method, "n_groups": len(self.model.groups)}
-
-    def _longer(self, more: Any, whole: Any, progressbar: bool) -> xr.DataTree:
-        """The stored draws serve again, so only stage 2 is run, at its new length."""
-        if self.two_stage:
-            return self.model.draw(whole, progressbar)
-        return super()._longer(more, whole, progressbar)
+        return {"method": self.model.resolved_options.method, "n_groups": len(self.model.groups)}
 
     def model_results(self) -> dict[str, Any]:
-        results = self.headline() | {
-            "n_observations": self.idata["observed_data"].sizes["observation"]
-        }
-        for name in (*POPULATION, "new_group"):
-            results[name] = self._population.loc[name].dropna(axis=1, how="all").to_dict("index")
+        results = self.headline() | {"n_observations": self.model.data.n_observations}
+        population = self.population()
+        for name in population.index.unique("quantity"):
+            results[name] = population.loc[name].dropna(axis=1, how="all").to_dict("index")
         if self.two_stage:
             table, attrs = self.diagnostics(), self.idata["posterior"].attrs
             results |= {
@@ -184,13 +286,21 @@ class GroupedFit(Fit["Grouped"], Pooled):
         return results
 
     def tables(self) -> dict[str, pd.DataFrame]:
-        tables = {"population": self._population, "coefficients": self._coefficients}
-        if len(found := self.diagnostics()):
-            tables["diagnostics"] = found
+        tables = {"population": self.population(), "coefficients": self.coefficients()}
+        diagnostics = self.diagnostics()
+        if len(diagnostics):
+            tables["diagnostics"] = diagnostics
         return {name: table.reset_index() for name, table in tables.items()}
 
     def build_report(self) -> Report:
-        return narrative.report(self)
+        diagnostics = self.diagnostics() if self.two_stage else None
+        data = self.model.data
+        return narrative.report(data, self.population(), self.coefficients(), diagnostics)
+
+    def _longer(self, added: Sampler, total: Sampler, progressbar: bool) -> xr.DataTree:
+        if self.two_stage:  # the stored draws serve again, so only stage 2 runs, at its new length
+            return self.model.draw(total, progressbar)
+        return super()._longer(added, total, progressbar)
 
     def _terms(self, term: str | None) -> list[str]:
         pooled = list(self.model.layout.pooled)
@@ -199,30 +309,22 @@ class GroupedFit(Fit["Grouped"], Pooled):
         return pooled if term is None else [term]
 
     @cached_property
-    def _population(self) -> pd.DataFrame:
-        terms, ess = list(self.model.layout.pooled), self.effective_draws()
-        draws = {name: self.term_draws(name) for name in POPULATION}
-        draws["new_group"] = self.new_group().to_numpy().reshape(-1, len(terms))
-        tables = {name: describe_draws(values, terms) for name, values in draws.items()}
-        for name in POPULATION:
-            worth = ess.reindex([f"{name}[{term}]" for term in terms], fill_value=np.inf)
-            tables[name]["mcse"] = tables[name].sd / np.sqrt(worth.to_numpy())
-        tables["population_mean"]["ungrouped"] = self.model.prepared.ungrouped.to_series()
-        return pd.concat(tables, names=["quantity", "term"])
-
-    @cached_property
-    def _coefficients(self) -> pd.DataFrame:
-        layout, groups, alone = self.model.layout, self.model.groups, self.model.prepared
-        draws = dict(zip(layout.pooled, np.moveaxis(self.draws("pooled"), 2, 0), strict=True))
+    def _draws(self) -> prediction.GroupedDraws:
+        layout, n_groups = self.model.layout, len(self.model.groups)
+        mean = self._broadcast_draws("population_mean", len(layout.pooled))
+        sd = self._broadcast_draws("population_sd", len(layout.pooled))
+        unpooled = dispersion = None
         if layout.unpooled:
-            draws |= zip(
-                layout.unpooled, np.moveaxis(self.term_draws("unpooled"), 2, 0), strict=True
-            )
-        if layout.own_dispersion:
-            draws[LOG_DISPERSION] = np.log(self.term_draws("dispersion"))
-        sizes, tables = [len(rows.response) for rows in groups.values()], {}
-        for term in filter(draws.__contains__, (*layout.terms, LOG_DISPERSION)):
-            own = {name: alone[name].sel(term=term).to_numpy() for name in ("alone", "alone_sd")}
-            table = describe_draws(draws[term], list(groups))
-            tables[term] = table.assign(**own, pooled=term in layout.pooled, n_observations=sizes)
-        return pd.concat(tables, names=["term", "group"])
+            unpooled = self._broadcast_draws("unpooled", n_groups, len(layout.unpooled))
+        if layout.has_unpooled_dispersion:
+            dispersion = self._broadcast_draws("dispersion", n_groups)
+        new_group = self.rng(prediction.NEW_TERMS).normal(mean, sd)
+        pooled = self.draws("pooled")
+        return prediction.GroupedDraws(mean, sd, new_group, pooled, unpooled, dispersion)
+
+    def _broadcast_draws(self, name: str, *shape: int) -> np.ndarray:
+        """Like `draws`, with a fixed parameter repeated to the shape that it would have had."""
+        draws = self.draws(name)
+        if isinstance(self.model.priors[name], Prior):
+            return draws
+        return np.broadcast_to(draws[0], (len(draws), *shape))

@@ -8,6 +8,8 @@ from envbayes.inference.distributions.jit import inlined, kernel
 from envbayes.inference.distributions.math_kernels import dot, exp, log
 
 NORMAL, POISSON, NEGATIVE_BINOMIAL, BINOMIAL = range(4)
+# The rows of a group's table. The design's columns follow one another from DESIGN on.
+RESPONSE, KNOWN, OFFSET, DESIGN = range(4)
 
 
 @inlined
@@ -17,50 +19,67 @@ def _log1p(x: float) -> float:
 
 
 @kernel
-def glm(family: int, coefficients: np.ndarray, shape: float, table: np.ndarray) -> np.ndarray:
-    """The log-likelihood, its derivative in `shape`, and then those in the coefficients.
+def glm_logp_and_grad(
+    family: int, coefficients: np.ndarray, shape: float, table: np.ndarray
+) -> tuple[float, np.ndarray, float]:
+    """The log-likelihood of a GLM, with its gradients in `coefficients` and in `shape`.
 
-    `table` has a row each for the response, the known values and the offset, then one for each
-    term. `shape` is a factor on the normal's sd, or the negative binomial's size. Terms of the
-    data alone are left out, and so are the negative binomial's that hold no coefficient.
+    With y the response and eta = offset + design @ coefficients, it is the sum over rows of:
+
+        NORMAL             -((y - eta) / (shape * known))^2 / 2 - log(shape)
+        POISSON            y * eta - exp(eta)
+        BINOMIAL           y * eta - known * log(1 + exp(eta))
+        NEGATIVE_BINOMIAL  y * eta - (y + shape) * log(1 + exp(eta) / shape)
+
+    So it leaves out terms of the data alone, and the negative binomial's that hold no coefficient.
+    `coefficients` is (n_terms,), and `table` is (DESIGN + n_terms, n_rows). The row KNOWN has the
+    standard errors or trials, and is otherwise all ones.
     """
-    response, known, predictor = table[0], table[1], table[2].copy()
-    for k in range(len(coefficients)):
-        column, coefficient = table[3 + k], coefficients[k]
-        for i in range(len(predictor)):
+    response, known = table[RESPONSE], table[KNOWN]
+    predictor = table[OFFSET].copy()
+    n_rows, n_terms = len(predictor), len(coefficients)
+    for k in range(n_terms):
+        column, coefficient = table[DESIGN + k], coefficients[k]
+        for i in range(n_rows):
             predictor[i] += coefficient * column[i]
-    n = len(predictor)
-    score, other, result = np.empty(n), np.empty(n), np.zeros(2 + len(coefficients))
+
+    grad_predictor, grad_shape = np.empty(n_rows), 0.0
     if family == NORMAL:
-        for i in range(n):
-            other[i] = response[i] - predictor[i]
-            score[i] = other[i] / (shape * known[i]) ** 2
-        squares = dot(other, score)
-        result[0], result[1] = -squares / 2 - n * math.log(shape), (squares - n) / shape
+        residual = np.empty(n_rows)
+        for i in range(n_rows):
+            residual[i] = response[i] - predictor[i]
+            grad_predictor[i] = residual[i] / (shape * known[i]) ** 2
+        squares = dot(residual, grad_predictor)
+        logp = -squares / 2 - n_rows * math.log(shape)
+        grad_shape = (squares - n_rows) / shape
+    elif family == POISSON:
+        rate = np.empty(n_rows)
+        for i in range(n_rows):
+            rate[i] = exp(predictor[i])
+        for i in range(n_rows):
+            grad_predictor[i] = response[i] - rate[i]
+        logp = -dot(rate, known) + dot(response, predictor)
     else:
-        rates = np.empty(n)
-        if family == POISSON:
-            for i in range(n):
-                rates[i] = exp(predictor[i])
-            for i in range(n):
-                score[i] = response[i] - rates[i]
-            result[0] = -dot(rates, known)  # those are all one
-        else:
-            # The negative binomial is the binomial's form, with count + size trials.
-            negative = family == NEGATIVE_BINOMIAL
-            shift, trials = (math.log(shape), response + shape) if negative else (0.0, known)
-            for i in range(n):
-                rates[i] = exp(-abs(predictor[i] - shift))
-            for i in range(n):
-                other[i] = max(predictor[i] - shift, 0.0) + _log1p(rates[i])
-            for i in range(n):
-                rates[i] = (1.0 if predictor[i] > shift else rates[i]) / (1 + rates[i])
-            for i in range(n):
-                score[i] = response[i] - trials[i] * rates[i]
-            result[0] = -dot(trials, other)
-            if negative:
-                result[1] = dot(trials, rates) / shape - dot(other, known)
-        result[0] += dot(response, predictor)
-    for k in range(len(coefficients)):
-        result[2 + k] = dot(score, table[3 + k])
-    return result
+        # The negative binomial has the binomial's form, with count + size trials.
+        negative = family == NEGATIVE_BINOMIAL
+        shift = math.log(shape) if negative else 0.0
+        trials = response + shape if negative else known
+        # `probability` starts as the odds of the rarer outcome, which cannot overflow.
+        probability, softplus = np.empty(n_rows), np.empty(n_rows)
+        for i in range(n_rows):
+            probability[i] = exp(-abs(predictor[i] - shift))
+        for i in range(n_rows):
+            softplus[i] = max(predictor[i] - shift, 0.0) + _log1p(probability[i])
+        for i in range(n_rows):
+            odds = probability[i]
+            probability[i] = (1.0 if predictor[i] > shift else odds) / (1 + odds)
+        for i in range(n_rows):
+            grad_predictor[i] = response[i] - trials[i] * probability[i]
+        logp = -dot(trials, softplus) + dot(response, predictor)
+        if negative:
+            grad_shape = dot(trials, probability) / shape - dot(softplus, known)
+
+    grad_coefficients = np.empty(n_terms)
+    for k in range(n_terms):
+        grad_coefficients[k] = dot(grad_predictor, table[DESIGN + k])
+    return logp, grad_coefficients, grad_shape

@@ -10,26 +10,42 @@ from envbayes.models.grouped.data.layout import Layout
 from envbayes.models.grouped.data.observations import Rows
 from envbayes.models.grouped.graph import kernels
 
+FAMILY_CODES = {
+    "normal": kernels.NORMAL,
+    "poisson": kernels.POISSON,
+    "negative_binomial": kernels.NEGATIVE_BINOMIAL,
+    "binomial": kernels.BINOMIAL,
+}
+
 
 def log_likelihood(
-    layout: Layout, rows: Rows, coefficients: TensorVariable, dispersion: TensorVariable
+    layout: Layout, rows: Rows, coefficients: TensorVariable, dispersion: TensorVariable | None
 ) -> TensorVariable:
-    """That of the joint graph, less a constant. The rows go into the model in context as data."""
-    op, family = NumbaLogpOp(_logp_and_grad, n_data=2), getattr(kernels, layout.family.upper())
+    """The rows' log-likelihood in the joint graph, less a constant.
+
+    The rows go into the model in context as `pm.Data`, so one compiled graph serves every group.
+    """
+    op = NumbaLogpOp(_logp_and_grad, n_data=2)
+    code = FAMILY_CODES[layout.family]
     table = pm.Data("table", np.array([rows.response, rows.known, rows.offset, *rows.design.T]))
-    if layout.family != "negative_binomial":
-        return op.logp(family, table, coefficients, dispersion if layout.dispersed else 1.0)
+    if dispersion is None:
+        return op.logp(code, table, coefficients, 1.0)
+    params = layout.params(dispersion, rows.known)
+    if "size" not in params:
+        return op.logp(code, table, coefficients, dispersion)
     # Gamma functions are slow, so each distinct count gets just one.
     distinct, repeats = np.unique(rows.response, return_counts=True)
-    count, size = pm.Data("count", distinct), dispersion**-2
-    rising = pt.gammaln(count + size) - pt.gammaln(size) - count * pt.log(size)
-    logp = op.logp(family, table, coefficients, size)
-    return logp + (pm.Data("repeats", 1.0 * repeats) * rising).sum()
+    count, size = pm.Data("count", distinct), params["size"]
+    size_terms = pt.gammaln(count + size) - pt.gammaln(size) - count * pt.log(size)
+    logp = op.logp(code, table, coefficients, size)
+    return logp + (pm.Data("repeats", repeats.astype(float)) * size_terms).sum()
 
 
 def _logp_and_grad(
-    family: np.ndarray, table: np.ndarray, coefficients: np.ndarray, shape: np.ndarray
+    code: np.ndarray, table: np.ndarray, coefficients: np.ndarray, shape: np.ndarray
 ) -> tuple[np.ndarray, ...]:
-    """`kernels.glm`, as the log-likelihood and its gradients in `coefficients` and `shape`."""
-    terms = kernels.glm(int(family.item()), coefficients, shape.item(), np.ascontiguousarray(table))
-    return np.asarray(terms[0]), terms[2:], np.asarray(terms[1])
+    """The kernel, with its scalars as the arrays that an op passes."""
+    logp, grad_coefficients, grad_shape = kernels.glm_logp_and_grad(
+        int(code.item()), coefficients, shape.item(), np.ascontiguousarray(table)
+    )
+    return np.asarray(logp), grad_coefficients, np.asarray(grad_shape)

@@ -1,6 +1,8 @@
 import json
+from functools import partial
 
 import arviz as az
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -12,7 +14,7 @@ import envbayes as eb
 from envbayes.cli import app
 from envbayes.models.grouped import simulate
 from envbayes.models.grouped.data.observations import Rows
-from envbayes.models.grouped.graph import hierarchy as graph
+from envbayes.models.grouped.graph import hierarchy
 from helpers import ROOT, assert_mean
 
 RUN = {"seed": 1, "progressbar": False}
@@ -22,8 +24,8 @@ TABLE = EXAMPLE.observations
 
 
 def build(table=TABLE, **options):
-    usual = {"family": "poisson", "formula": "x1", "exposure": "exposure"}
-    return eb.Grouped(table, **usual | options)
+    defaults = {"family": "poisson", "formula": "x1", "exposure": "exposure"}
+    return eb.Grouped(table, **defaults | options)
 
 
 @pytest.fixture(scope="module")
@@ -63,10 +65,10 @@ def test_the_two_stages_densities_add_up_to_the_joint_graphs(family, options):
     model = eb.Grouped(table, family=family, formula="x1", **options)
     layout, priors, names = model.layout, model.priors, list(model.groups)
     slow = {"mode": "FAST_COMPILE"}
-    whole = graph.joint(layout, priors, names, model.groups)
+    whole = hierarchy.joint(layout, priors, names, model.groups)
     size = len(layout.pooled)
-    part = graph.group(layout, priors, (np.zeros(size), np.full(size, 1e9)), model.groups["G3"])
-    population = graph.population(layout, priors, names).compile_logp(**slow)
+    part = hierarchy.group(layout, priors, (np.zeros(size), np.full(size, 1e9)), model.groups["G3"])
+    population = hierarchy.population(layout, priors, names).compile_logp(**slow)
     logp, own = whole.compile_logp(**slow), part.compile_logp(**slow)
     rng, start, gaps = np.random.default_rng(0), whole.initial_point(), []
     for _ in range(3):
@@ -281,3 +283,92 @@ def test_a_category_that_was_never_fitted_is_refused():
     assert model.layout.pooled == ("kind[T.none]",)
     with pytest.raises(eb.InputError, match="'burnt' is a category that the model has no term"):
         model.with_batch(table.assign(kind="burnt"), None)
+
+
+@pytest.fixture(scope="module")
+def saved():
+    return eb.load(ROOT / "tests/fixtures/grouped-format-3.nc")
+
+
+def test_prob_sets_the_intervals_of_the_tables_and_predictions(saved):
+    rows = pd.read_csv(ROOT / "tests/fixtures/grouped-format-3.csv")
+    for method in (saved.population, saved.coefficients, partial(saved.predict, rows)):
+        narrow, wide = method(prob=0.5), method()
+        assert narrow["mean"].equals(wide["mean"])
+        assert ((wide.lower < narrow.lower) & (narrow.upper < wide.upper)).all()
+    assert (narrow.observation_upper < wide.observation_upper).any()
+
+
+@pytest.mark.parametrize("name", ["plot", "plot_forest", "plot_shrinkage"])
+def test_one_term_is_drawn_on_the_callers_axes(saved, name):
+    plot, term = getattr(saved, name), saved.model.layout.pooled[0]
+    figure, (ax, spare) = plt.subplots(1, 2)
+    assert plot(term, prob=0.5, ax=ax) is figure
+    assert ax.has_data() and not spare.has_data()
+    population = saved.population(0.5).loc[("new_group", term)]
+    if name == "plot_shrinkage":
+        assert "50% of groups" in ax.get_legend_handles_labels()[1]
+        assert ax.patches[0].get_y() == population.lower
+    else:
+        assert ax.collections[-1].get_segments()[0][0, 0] == population.lower
+    with pytest.raises(eb.InputError, match="Set `term`"):
+        plot(ax=spare)
+    plt.close(figure)
+
+
+def test_default_priors_stay_as_they_were_after_an_update():
+    model = build()
+    batch = TABLE.assign(x1=100 * TABLE.x1)
+    updated = model.with_batch(batch, None)
+    assert updated.data.n_observations == 2 * len(TABLE)
+    assert build(pd.concat([TABLE, batch], ignore_index=True)).priors != model.priors
+    assert updated.priors == updated.with_options(method="joint").priors == model.priors
+    assert updated.with_priors(population_sd=1).priors == model.priors | {"population_sd": 1}
+    assert updated.with_priors().pending_update is None
+
+
+def test_a_loaded_models_saved_priors_outlast_a_swap(saved, tmp_path):
+    model = saved.model.with_priors()
+    model.priors["population_mean"] = eb.Prior("Normal", mu=0, sigma=123)  # as if of fewer rows
+    type(saved)(model, saved.idata, saved.sampler).save(tmp_path / "fit.nc")
+    swapped = eb.load(tmp_path).model.with_priors(population_sd=1)
+    assert swapped.priors == model.priors | {"population_sd": 1}
+
+
+def test_other_options_may_use_other_columns_or_drop_a_saved_role():
+    model = build(TABLE.assign(x2=TABLE.x1**2))
+    assert model.with_priors(population_sd=1).data is model.data
+    assert model.with_options(formula="x2").layout.terms == ("Intercept", "x2")
+    loaded = eb.Grouped(**model.data, family="poisson")
+    assert loaded.with_options(formula="x1").data.reader.roles.exposure == "exposure"
+    assert loaded.with_options(family="normal", exposure=None).layout.dispersed
+
+
+def test_a_prior_that_the_groups_share_has_one_row():
+    model = build(family="negative_binomial", pooled="x1")
+    expected = ["population_mean[x1]", "population_sd[x1]", "unpooled", "dispersion"]
+    assert list(model.scalar_priors()) == expected
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["two-stage", "joint"])
+def test_target_accept_reaches_nuts(method):
+    model = build(TABLE[TABLE.group > "G07"], method=method)
+    brief = SHORT | {"group_draws": 50, "group_tune": 50}
+    low, high = (model.fit(**brief, target_accept=rate).idata for rate in (0.6, 0.99))
+    assert not low.posterior["pooled"].equals(high.posterior["pooled"])
+    assert ("constant_data" in low.children) == (method == "joint")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["two-stage", "joint"])
+def test_an_update_weighs_the_draws_and_can_reset_the_store(method, tmp_path):
+    fit = build(TABLE[TABLE.group > "G07"], method=method).fit(**SHORT, store=tmp_path)
+    files = sorted(tmp_path.iterdir())
+    updated = fit.update(TABLE[-1:], store=None, cores=None, progressbar=False)
+    assert (updated.sampler.store, updated.sampler.cores) == (None, None)
+    assert sorted(tmp_path.iterdir()) == files
+    assert updated.results()["n_observations"] == fit.results()["n_observations"] + 1
+    assert updated.results().get("group_fits", 0) == 0
+    assert ("updates" in updated.idata.children) == (method == "joint")
+    assert updated.model.pending_update is None

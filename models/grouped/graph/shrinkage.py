@@ -1,0 +1,48 @@
+"""The coordinates in which NUTS samples the joint graph's pooled terms."""
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.logprob.transforms import Transform
+from pytensor.graph import Variable
+from pytensor.tensor import TensorVariable
+
+
+class Shrinkage(Transform):
+    """Samples a pooled term as its distance from where its group and the population place it.
+
+    With the population's mean and sd, and P = precision + 1 / sd^2:
+
+        pooled = mean + (estimate - mean) * precision / P + z / sqrt(P)
+
+    That is centred for a group with much data and non-centred for one with little, so NUTS meets
+    no funnel in either. The groups' estimates set only the coordinates, not the posterior.
+
+    Parameters
+    ----------
+    estimate, precision
+        Each group's estimate from its rows alone, and its precision. Both are (group, term).
+    """
+
+    name = "shrinkage"
+
+    def __init__(self, estimate: np.ndarray, precision: np.ndarray) -> None:
+        self.estimate, self.precision = estimate, precision
+
+    def forward(self, value: TensorVariable, *inputs: Variable) -> TensorVariable:
+        centre, scale = self._centre_and_scale(*inputs[-2:])
+        return (value - centre) / scale
+
+    def backward(self, value: TensorVariable, *inputs: Variable) -> TensorVariable:
+        centre, scale = self._centre_and_scale(*inputs[-2:])
+        return centre + scale * value
+
+    def log_jac_det(self, value: TensorVariable, *inputs: Variable) -> TensorVariable:
+        _, scale = self._centre_and_scale(*inputs[-2:])
+        return pt.log(scale) + pt.zeros_like(value)
+
+    def _centre_and_scale(
+        self, mean: TensorVariable, sd: TensorVariable
+    ) -> tuple[TensorVariable, TensorVariable]:
+        """The normal's mean and sd are the last two inputs that PyMC passes to a transform."""
+        precision = self.precision + sd**-2
+        return mean + (self.estimate - mean) * self.precision / precision, precision**-0.5
