@@ -70,7 +70,7 @@ def sample_path(
     return xr.DataArray(means, {"pass": list(PASSES), "rung": rungs}, ("pass", "rung"))
 
 
-def table_of(path: xr.DataArray, n_sites: int, n_classes: int) -> np.ndarray:
+def integrate_path(path: xr.DataArray, n_sites: int, n_classes: int) -> np.ndarray:
     """Integrate a path into log Z, as a piecewise polynomial in the dependence.
 
     Returns (n_rungs, 6). A row has the start of a piece, then the coefficients of a quartic in the
@@ -84,7 +84,7 @@ def table_of(path: xr.DataArray, n_sites: int, n_classes: int) -> np.ndarray:
 
 
 def log_constant(table: np.ndarray, spatial: float) -> float:
-    """log Z at a dependence of 0 or more, from the table that `table_of` gives."""
+    """log Z at a dependence of 0 or more, from the table that `integrate_path` gives."""
     start, *coefficients = table[table[:, 0].searchsorted(spatial, "right") - 1].tolist()
     total = 0.0
     for coefficient in coefficients:

@@ -16,7 +16,7 @@ from pytensor.tensor.random.op import RandomVariable
 from envbayes.data.core.errors import InputError
 from envbayes.data.space.neighbours import Neighbours
 from envbayes.inference.potts import kernels
-from envbayes.inference.potts.constant import sample_path, table_of
+from envbayes.inference.potts.constant import integrate_path, sample_path
 
 BURN_IN = 200  # Swendsen-Wang sweeps behind each random field
 
@@ -131,7 +131,7 @@ class Potts(pm.Discrete):
         if not isinstance(n_classes, int | np.integer) or n_classes < 1:
             raise InputError("Potts: give `n_classes` as a whole number, 1 or more.")
         path = sample_path(neighbours, n_classes) if path is None else path
-        table = table_of(path, neighbours.n_sites, n_classes)
+        table = integrate_path(path, neighbours.n_sites, n_classes)
         sites = np.zeros(neighbours.n_sites, np.int8)  # only its length is used
         spatial = pt.as_tensor(spatial).astype("float64")
         return super().dist([spatial, n_classes, neighbours.pairs, table, sites], **kwargs)
@@ -177,13 +177,13 @@ class PottsParts(NamedTuple):
     neighbours: Neighbours
 
 
-def table_in(labels: TensorVariable) -> np.ndarray:
+def log_constant_table(labels: TensorVariable) -> np.ndarray:
     """A Potts variable's normalising constant, as `log_constant` takes it."""
     _, _, _, table, _ = labels.owner.op.dist_params(labels.owner)
     return table.data
 
 
-def parts_of(labels: TensorVariable) -> PottsParts:
+def potts_parts(labels: TensorVariable) -> PottsParts:
     """A Potts variable's dependence, number of classes and graph."""
     if not (labels.owner and isinstance(labels.owner.op, PottsRV) and labels.ndim == 1):
         raise InputError(f"'{labels}' is not one Potts field. Make it with envbayes.Potts.")

@@ -158,8 +158,8 @@ class HiddenField:
     def __init__(
         self, emission: Emission, neighbours: Neighbours, spatial: float | None = None
     ) -> None:
-        self.emission, self.neighbours, self.fixed = emission, neighbours, spatial
-        self.field, self.n_observed = kernels.field_of(neighbours), int(emission.observed.sum())
+        self.emission, self.neighbours, self.fixed_spatial = emission, neighbours, spatial
+        self.field, self.n_observed = kernels.build_field(neighbours), int(emission.observed.sum())
 
     def iterate(self, estimate: Estimate) -> Estimate:
         """Take one E step and one M step from an estimate, and return the next."""
@@ -168,7 +168,7 @@ class HiddenField:
         probabilities, neighbour_sums, logp = kernels.mean_field(
             self.field, estimate.probabilities, densities, spatial
         )
-        if self.fixed is None:
+        if self.fixed_spatial is None:
             spatial = kernels.best_spatial(probabilities, neighbour_sums, spatial)
         parameters = emission.maximise(probabilities, estimate.parameters)
         converged = abs(logp - estimate.log_likelihood) < TOLERANCE * self.n_observed
@@ -195,12 +195,12 @@ class HiddenField:
                 break
         return estimate
 
-    def scored(self, estimate: Estimate) -> Estimate:
+    def with_bic(self, estimate: Estimate) -> Estimate:
         """The estimate with its BIC, from the likelihood itself at the best dependence."""
         densities = self.emission.log_densities(estimate.parameters)
-        logp = log_likelihood(self.field, densities, self.fixed)
+        logp = log_likelihood(self.field, densities, self.fixed_spatial)
         # Nothing can be learnt about the dependence of a field with one class.
-        estimates_spatial = self.fixed is None and len(estimate.probabilities) > 1
+        estimates_spatial = self.fixed_spatial is None and len(estimate.probabilities) > 1
         n_parameters = sum(np.size(value) for value in estimate.parameters.values())
         if estimates_spatial:
             n_parameters += 1
@@ -209,7 +209,9 @@ class HiddenField:
 
     def start(self, weights: np.ndarray, parameters: Parameters | None = None) -> Estimate:
         """An estimate to start from: one M step on (n_classes, n_sites) class probabilities."""
-        return Estimate(self.emission.maximise(weights, parameters), self.fixed or 0.0, weights)
+        return Estimate(
+            self.emission.maximise(weights, parameters), self.fixed_spatial or 0.0, weights
+        )
 
     def random_weights(self, n_classes: int, rng: np.random.Generator) -> np.ndarray:
         """Draw (n_classes, n_sites) class probabilities to start from.

@@ -14,7 +14,7 @@ from pytensor.tensor import TensorVariable
 from scipy.optimize import minimize
 
 from envbayes.data.core.errors import InputError, listing
-from envbayes.inference.potts.distribution import parts_of
+from envbayes.inference.potts.distribution import potts_parts
 from envbayes.inference.potts.em import Parameters
 from envbayes.inference.steps.base import GraphFunction, Point
 
@@ -36,7 +36,7 @@ def emission_graph(
 
     `data` maps observed variables to what should stand in for their observations.
     """
-    _, n_classes, neighbours = parts_of(labels)
+    _, n_classes, neighbours = potts_parts(labels)
     n_sites, value, data = neighbours.n_sites, model.rvs_to_values[labels], data or {}
     total = pt.zeros(n_sites)
     for term in terms_below(model, labels):
@@ -54,7 +54,7 @@ def emission_graph(
 
 def check_emission(model: pm.Model, labels: TensorVariable) -> None:
     """Refuse a graph whose log density is not the sum of its sites' emissions."""
-    _, n_classes, neighbours = parts_of(labels)
+    _, n_classes, neighbours = potts_parts(labels)
     terms, n_sites = terms_below(model, labels), neighbours.n_sites
     if not terms:
         return
@@ -142,7 +142,7 @@ class GraphEmission:
         self._objective = pm.compile([weights, *inputs], [objective, *pt.grad(objective, values)])
         self._draw = pm.compile([labels, *free], terms, **unused)
         self.data = [model.rvs_to_values[term].eval() for term in terms]
-        self.observed = np.ones(parts_of(labels).neighbours.n_sites, bool)
+        self.observed = np.ones(potts_parts(labels).neighbours.n_sites, bool)
         features = np.hstack([array.reshape(len(self.observed), -1) for array in self.data])
         self.features = features / np.maximum(features.std(axis=0), 1e-300)
 

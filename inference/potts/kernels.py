@@ -33,7 +33,7 @@ class Field(NamedTuple):
     bounds: np.ndarray  # (n_colours + 1,): where in `order` each colour starts, and the last ends
 
 
-def field_of(neighbours: Neighbours) -> Field:
+def build_field(neighbours: Neighbours) -> Field:
     """Colour a neighbour graph, and lay it out for the kernels."""
     matrix = neighbours.matrix
     indptr, indices = matrix.indptr.astype(np.uint32), matrix.indices.astype(np.uint32)

@@ -18,7 +18,7 @@ from envbayes.inference.jobs.cache import remembered_seed
 from envbayes.inference.mcmc.settings import Sampler
 from envbayes.inference.potts import kernels
 from envbayes.inference.potts.bootstrap import Bootstrap, bootstrap
-from envbayes.inference.potts.distribution import parts_of
+from envbayes.inference.potts.distribution import potts_parts
 from envbayes.inference.potts.em import Emission, Estimate, HiddenField
 from envbayes.inference.potts.emission import (
     GraphEmission,
@@ -123,7 +123,7 @@ class SwendsenWang(Step):
         model = pm.modelcontext(model)
         super().__init__(vars, model=model, rng=rng)
         labels = _only_field(self, model)
-        spatial, n_classes, neighbours = parts_of(labels)
+        spatial, n_classes, neighbours = potts_parts(labels)
         if emission is None:
             check_emission(model, labels)
             by_class = emission_graph(model, labels)
@@ -132,7 +132,7 @@ class SwendsenWang(Step):
         self.terms = GraphFunction(model, [by_class, *model.replace_rvs_by_values([spatial])])
         if self.terms(model.initial_point(0))[0].shape != (n_classes, neighbours.n_sites):
             raise InputError(f"`emission` must have the shape {neighbours.n_sites, n_classes}.")
-        self.field, self.sweeps = kernels.field_of(neighbours), sweeps
+        self.field, self.sweeps = kernels.build_field(neighbours), sweeps
 
     def step(self, point: Point) -> tuple[Point, Stats]:
         """Draw new labels, given everything else.
@@ -219,7 +219,7 @@ class MeanFieldEM(Step):
         model = pm.modelcontext(model)
         super().__init__(vars, model=model, rng=rng)
         labels = _only_field(self, model)
-        spatial, self.n_classes, neighbours = parts_of(labels)
+        spatial, self.n_classes, neighbours = potts_parts(labels)
         upstream = set(ancestors([spatial]))
         if spatial not in model.free_RVs and not upstream.isdisjoint(model.free_RVs):
             raise InputError("EM needs the field's dependence to be one free variable, or fixed.")
@@ -253,7 +253,7 @@ class MeanFieldEM(Step):
         Estimate
             The best run, with its BIC. Look at its `converged` and `spurious` before using it.
         """
-        return self.hidden.scored(self.hidden.search(self.n_classes, n_starts, seed)[0])
+        return self.hidden.with_bic(self.hidden.search(self.n_classes, n_starts, seed)[0])
 
     def bootstrap(
         self,
@@ -346,7 +346,9 @@ class MeanFieldEM(Step):
 
     def _start(self, point: Point) -> Estimate:
         parameters = self.scales.to_parameters(point)
-        spatial = float(parameters.pop(self.spatial) if self.spatial else self.hidden.fixed or 0)
+        spatial = float(
+            parameters.pop(self.spatial) if self.spatial else self.hidden.fixed_spatial or 0
+        )
         densities = self.hidden.emission.log_densities(parameters)
         if (densities == densities[0]).all():  # EM could never tell such classes apart
             return self.hidden.start(

@@ -67,7 +67,7 @@ class PosteriorFit(CylindricalFit):
         Its own label is summed out given its neighbours', which keeps LOO's weights stable.
         """
         idata, sites = self._with_labels(thin), self.model.sites
-        field, found = kernels.field_of(sites.neighbours), self._blank(idata, 1)[:, 0]
+        field, found = kernels.build_field(sites.neighbours), self._blank(idata, 1)[:, 0]
         states = self._states(idata["posterior"]["draw"].to_numpy())
         for out, (parameters, labels) in zip(found, states, strict=True):
             prior = parameters[SPATIAL] * kernels.neighbour_counts(

@@ -41,7 +41,7 @@ def select(
             "probability": (("class", "site"), best.probabilities[order]),
             "bic": ("n_classes", bic),
             "one_class_bic": found[1][0].bic,
-            "independent_bic": independent.scored(mixture).bic,
+            "independent_bic": independent.with_bic(mixture).bic,
             "log_likelihood": best.log_likelihood,
             "iterations": best.iterations,
             "settled": int(best.converged),
@@ -62,4 +62,4 @@ def _search(hidden: HiddenField, n_starts: int, n_classes: int) -> tuple[Estimat
     """The best estimate, and how many of the long runs reached it."""
     found = hidden.search(n_classes, n_starts)
     gaps = [abs(one.log_likelihood - found[0].log_likelihood) for one in found]
-    return hidden.scored(found[0]), sum(gap < SAME_OPTIMUM for gap in gaps)
+    return hidden.with_bic(found[0]), sum(gap < SAME_OPTIMUM for gap in gaps)

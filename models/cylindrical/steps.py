@@ -14,8 +14,8 @@ from envbayes.data.space.circular import TURN
 from envbayes.inference.potts import kernels as potts
 from envbayes.inference.potts.alignment import overlap
 from envbayes.inference.potts.constant import log_constant
-from envbayes.inference.potts.distribution import parts_of, table_in
-from envbayes.inference.steps import ScalarSlice, Shortcut, Step
+from envbayes.inference.potts.distribution import log_constant_table, potts_parts
+from envbayes.inference.steps import CompiledLogp, ScalarSlice, Step
 from envbayes.inference.steps.base import GraphFunction, Point, Stats, values_of
 from envbayes.inference.steps.potts import sweep_labels
 from envbayes.models.cylindrical import kernels
@@ -145,12 +145,15 @@ class CylindricalGibbs(Step):
     ) -> None:
         super().__init__(vars, model=model, rng=rng)
         self.data, self.reference, self.sweeps, self.thin = data, reference, sweeps, thin
-        self.field = potts.field_of(parts_of(model["labels"])[2])
-        self.term, self.walk = FieldTerm(table_in(model["labels"])), ClassWalk(model, data, window)
+        self.field = potts.build_field(potts_parts(model["labels"])[2])
+        self.term, self.walk = (
+            FieldTerm(log_constant_table(model["labels"])),
+            ClassWalk(model, data, window),
+        )
         self.spatial = GraphFunction(model, values_of(model, [SPATIAL]))
-        shortcut = Shortcut(["labels"], [SPATIAL], self.term)
+        compiled_logp = CompiledLogp(["labels"], [SPATIAL], self.term)
         self.parts = [
-            ScalarSlice([one], shortcut=shortcut, model=model, rng=self.rng)
+            ScalarSlice([one], compiled_logp=compiled_logp, model=model, rng=self.rng)
             for one in model.free_RVs
             if not one.ndim
         ]

@@ -6,7 +6,7 @@ from scipy.special import logsumexp
 
 import envbayes as eb
 from envbayes.inference.potts import kernels
-from envbayes.inference.potts.constant import log_constant, path_error, sample_path, table_of
+from envbayes.inference.potts.constant import integrate_path, log_constant, path_error, sample_path
 from envbayes.inference.potts.distribution import random_field
 from envbayes.inference.potts.likelihood import log_likelihood
 from envbayes.inference.steps import ScalarSlice
@@ -24,7 +24,7 @@ GRID = np.arange(0.005, 6, 0.01)
 @pytest.mark.parametrize(("graph", "n_classes"), [(SQUARE, 2), (ISLANDS, 3)])
 def test_the_constant_matches_enumeration(graph, n_classes):
     agreement = labellings(graph, n_classes)[1]
-    table = table_of(sample_path(graph, n_classes), graph.n_sites, n_classes)
+    table = integrate_path(sample_path(graph, n_classes), graph.n_sites, n_classes)
     for spatial in (0, 0.3, 0.9, 2.0, 5.0, 20.0):
         # Each of 2 x 30 rungs that matter has 8,000 sweeps and an error of sd x step / 60.
         expected = logsumexp(spatial * agreement)
@@ -50,7 +50,7 @@ def test_the_likelihood_behind_bic_matches_enumeration():
     exact = logsumexp(field + data, axis=1) - logsumexp(field, axis=1)
     for spatial, expected in ((GRID[120], exact[120]), (None, exact.max())):
         # A dozen rungs 0.1 apart, each from two runs worth 300 fields with an sd of 2.
-        found = log_likelihood(kernels.field_of(SQUARE), emission, spatial)
+        found = log_likelihood(kernels.build_field(SQUARE), emission, spatial)
         assert found == pytest.approx(expected, abs=4 * 0.1 * 2 * np.sqrt(24 / 300))
 
 
@@ -65,7 +65,7 @@ def test_a_poor_path_shows_its_error():
 @pytest.mark.parametrize("share", [None, 0.0, 0.5, 1.0])
 @pytest.mark.parametrize("graph", [SQUARE, ISLANDS])
 def test_each_sweep_by_itself_matches_enumeration(graph, share):
-    rng, field = np.random.default_rng(1), kernels.field_of(graph)
+    rng, field = np.random.default_rng(1), kernels.build_field(graph)
     emission, labels, drawn = rng.normal(size=(3, graph.n_sites)), np.zeros(graph.n_sites, int), []
     for _ in range(10_000):
         if share is None:
