@@ -24,8 +24,8 @@ from envbayes.inference.potts.em import (
 )
 from envbayes.inference.potts.kernels import MAX_SPATIAL
 from envbayes.inference.potts.likelihood import PAST_THE_PEAK, sweeps_per_rung
-from envbayes.models.cylindrical.distribution import draw
-from envbayes.models.cylindrical.kernels import TIGHTEST
+from envbayes.models.cylindrical.data.kernels import TIGHTEST
+from envbayes.models.cylindrical.graph.distribution import draw
 
 
 @dataclass

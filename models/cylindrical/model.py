@@ -17,7 +17,11 @@ from envbayes.inference.core.legacy import Model
 from envbayes.inference.core.priors import PriorOrConstant, element_priors
 from envbayes.inference.mcmc.settings import ONE_CORE, Sampler
 from envbayes.inference.potts.constant import sample_path
-from envbayes.models.cylindrical import graph, priors, published, sampling
+from envbayes.models.cylindrical import published
+from envbayes.models.cylindrical.data.sites import Sites
+from envbayes.models.cylindrical.graph import field as graph
+from envbayes.models.cylindrical.graph import priors
+from envbayes.models.cylindrical.graph.priors import check as check_priors
 from envbayes.models.cylindrical.options import (
     PARAMETERS,
     SPATIAL,
@@ -25,12 +29,11 @@ from envbayes.models.cylindrical.options import (
     CylindricalSampler,
     CylindricalSources,
 )
-from envbayes.models.cylindrical.posterior import PosteriorFit
-from envbayes.models.cylindrical.priors import check as check_priors
-from envbayes.models.cylindrical.results import CylindricalFit
-from envbayes.models.cylindrical.selection import estimate_in, select
+from envbayes.models.cylindrical.results.fit import PosteriorFit
+from envbayes.models.cylindrical.results.result import CylindricalFit
+from envbayes.models.cylindrical.sampler import chains as sampling
+from envbayes.models.cylindrical.sampler.selection import estimate_in, select
 from envbayes.models.cylindrical.simulate import write_example
-from envbayes.models.cylindrical.sites import Sites
 
 
 class CylindricalField(Model[CylindricalOptions, CylindricalFit]):

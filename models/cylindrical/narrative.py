@@ -11,7 +11,7 @@ from envbayes.data.core.errors import listing
 from envbayes.inference.reporting.report import Report, Section
 
 if TYPE_CHECKING:
-    from envbayes.models.cylindrical.results import CylindricalFit
+    from envbayes.models.cylindrical.results.result import CylindricalFit
 
 POINTS = (
     "north",

@@ -13,7 +13,7 @@ from envbayes.data.space.edges import read_edges
 from envbayes.inference.core.priors import Parameter, Prior
 from envbayes.inference.core.support import POSITIVE, Support
 from envbayes.inference.mcmc.settings import Sampler
-from envbayes.models.cylindrical.distribution import DirectionFamily, SpeedFamily
+from envbayes.models.cylindrical.graph.distribution import DirectionFamily, SpeedFamily
 
 MAX_CLASSES = 20
 SPATIAL = "spatial_dependence"

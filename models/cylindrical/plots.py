@@ -27,9 +27,9 @@ from envbayes.inference.reporting.figures import (
     plain,
 )
 from envbayes.inference.reporting.maps import Map, Places
-from envbayes.models.cylindrical.distribution import mean_speed
-from envbayes.models.cylindrical.emission import CylindricalEmission
-from envbayes.models.cylindrical.sites import Sites
+from envbayes.models.cylindrical.data.emission import CylindricalEmission
+from envbayes.models.cylindrical.data.sites import Sites
+from envbayes.models.cylindrical.graph.distribution import mean_speed
 
 MAX_ACROSS, MAX_POINTS = 80, 3000
 N_SECTORS, N_BINS, N_COLUMNS = 16, 14, 3

@@ -17,9 +17,9 @@ from envbayes.inference.diagnostics.summary import element_names
 from envbayes.inference.mcmc.settings import Sampler
 from envbayes.inference.potts.bootstrap import bootstrap
 from envbayes.inference.potts.em import Estimate, HiddenField, Parameters
-from envbayes.models.cylindrical.distribution import NAMES
+from envbayes.models.cylindrical.graph.distribution import NAMES
 from envbayes.models.cylindrical.options import SPATIAL
-from envbayes.models.cylindrical.results import CylindricalFit
+from envbayes.models.cylindrical.results.result import CylindricalFit
 
 if TYPE_CHECKING:
     from envbayes.models.cylindrical.model import CylindricalField

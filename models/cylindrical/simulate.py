@@ -12,8 +12,8 @@ from envbayes.data.core.errors import InputError, Problems
 from envbayes.data.space.neighbours import Neighbours
 from envbayes.inference.core.priors import parse_priors
 from envbayes.inference.potts.distribution import random_field
-from envbayes.models.cylindrical import priors
-from envbayes.models.cylindrical.distribution import NAMES, DirectionFamily, SpeedFamily, draw
+from envbayes.models.cylindrical.graph import priors
+from envbayes.models.cylindrical.graph.distribution import NAMES, DirectionFamily, SpeedFamily, draw
 from envbayes.models.cylindrical.options import PARAMETERS, SPATIAL, CylindricalOptions
 
 SPACING = 2.0  # km

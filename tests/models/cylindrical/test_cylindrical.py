@@ -9,8 +9,9 @@ from typer.testing import CliRunner
 
 import envbayes as eb
 from envbayes.cli import app
-from envbayes.models.cylindrical import sampling, simulate
-from envbayes.models.cylindrical.distribution import NAMES
+from envbayes.models.cylindrical import simulate
+from envbayes.models.cylindrical.graph.distribution import NAMES
+from envbayes.models.cylindrical.sampler import chains as sampling
 from helpers import ROOT
 
 SMALL = {"n_classes": 2, "neighbour_distance": 3, "n_starts": 10, "path_effort": 0.1}

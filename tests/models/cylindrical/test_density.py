@@ -7,8 +7,8 @@ import pytest
 from scipy import optimize, stats
 
 import envbayes as eb
-from envbayes.models.cylindrical.distribution import NAMES, draw
-from envbayes.models.cylindrical.emission import CylindricalEmission
+from envbayes.models.cylindrical.data.emission import CylindricalEmission
+from envbayes.models.cylindrical.graph.distribution import NAMES, draw
 from helpers import assert_mean
 
 pytestmark = pytest.mark.slow

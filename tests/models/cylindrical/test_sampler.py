@@ -10,11 +10,12 @@ from scipy import stats
 import envbayes as eb
 from envbayes.inference.potts import kernels as potts
 from envbayes.inference.potts.distribution import random_field
-from envbayes.models.cylindrical import kernels, simulate
-from envbayes.models.cylindrical.distribution import NAMES, draw
-from envbayes.models.cylindrical.priors import window
-from envbayes.models.cylindrical.sampling import align
-from envbayes.models.cylindrical.steps import CylindricalGibbs
+from envbayes.models.cylindrical import simulate
+from envbayes.models.cylindrical.data import kernels
+from envbayes.models.cylindrical.graph.distribution import NAMES, draw
+from envbayes.models.cylindrical.graph.priors import window
+from envbayes.models.cylindrical.sampler.chains import align
+from envbayes.models.cylindrical.sampler.steps import CylindricalGibbs
 from helpers import assert_mean, assert_uniform, rank, replicate_counts
 from lattices import exact_posterior, labellings
 

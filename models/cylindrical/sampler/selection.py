@@ -9,9 +9,9 @@ from envbayes.data.space.circular import TURN
 from envbayes.inference.jobs.executor import run_jobs
 from envbayes.inference.mcmc.settings import Sampler
 from envbayes.inference.potts.em import Estimate, HiddenField
-from envbayes.models.cylindrical.distribution import NAMES, mean_speed
+from envbayes.models.cylindrical.data.sites import Sites
+from envbayes.models.cylindrical.graph.distribution import NAMES, mean_speed
 from envbayes.models.cylindrical.options import SPATIAL, CylindricalOptions
-from envbayes.models.cylindrical.sites import Sites
 
 SAME_OPTIMUM = 1.0  # in log-likelihood
 

@@ -18,9 +18,9 @@ from envbayes.inference.potts.distribution import log_constant_table, potts_part
 from envbayes.inference.steps import CompiledLogp, ScalarSlice, Step
 from envbayes.inference.steps.base import GraphFunction, Point, Stats, values_of
 from envbayes.inference.steps.potts import sweep_labels
-from envbayes.models.cylindrical import kernels
-from envbayes.models.cylindrical.distribution import NAMES
-from envbayes.models.cylindrical.emission import CylindricalEmission
+from envbayes.models.cylindrical.data import kernels
+from envbayes.models.cylindrical.data.emission import CylindricalEmission
+from envbayes.models.cylindrical.graph.distribution import NAMES
 from envbayes.models.cylindrical.options import SPATIAL
 
 N_MOVES, N_LEAPS = 5, 2  # of the class parameters, in each sweep

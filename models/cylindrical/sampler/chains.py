@@ -15,11 +15,11 @@ from envbayes.inference.diagnostics.summary import summarize
 from envbayes.inference.mcmc.sampling import sample
 from envbayes.inference.potts.alignment import matching
 from envbayes.inference.potts.em import Estimate
-from envbayes.models.cylindrical.distribution import NAMES
+from envbayes.models.cylindrical.data.sites import Sites
+from envbayes.models.cylindrical.graph.distribution import NAMES
+from envbayes.models.cylindrical.graph.priors import Priors, exchangeable, window
 from envbayes.models.cylindrical.options import CylindricalSampler
-from envbayes.models.cylindrical.priors import Priors, exchangeable, window
-from envbayes.models.cylindrical.sites import Sites
-from envbayes.models.cylindrical.steps import CylindricalGibbs
+from envbayes.models.cylindrical.sampler.steps import CylindricalGibbs
 
 MAX_LABELS = 50_000_000  # a byte each; beyond that, only some draws keep theirs
 MAX_SWEEPS, MAX_WORK = 150, 500_000  # for a draw; the work is sweeps times sites

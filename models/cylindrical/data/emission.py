@@ -6,8 +6,8 @@ import numpy as np
 from scipy import special
 
 from envbayes.inference.potts.em import Parameters
-from envbayes.models.cylindrical import kernels
-from envbayes.models.cylindrical.distribution import NAMES, DirectionFamily, SpeedFamily, draw
+from envbayes.models.cylindrical.data import kernels
+from envbayes.models.cylindrical.graph.distribution import NAMES, DirectionFamily, SpeedFamily, draw
 
 LAGUERRE = np.polynomial.laguerre.laggauss(8)
 MAX_KAPPA = 1 / (2 * (1 - kernels.TIGHTEST))

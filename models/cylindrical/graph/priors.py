@@ -9,8 +9,8 @@ from envbayes.data.core.errors import InputError, Problems
 from envbayes.data.space.circular import TURN
 from envbayes.inference.core.priors import Prior, PriorOrConstant, split_prior
 from envbayes.inference.core.support import Support, check_support
+from envbayes.models.cylindrical.data.sites import Sites
 from envbayes.models.cylindrical.options import PARAMETERS, SPATIAL, CylindricalOptions
-from envbayes.models.cylindrical.sites import Sites
 
 MAX_KAPPA = 700
 

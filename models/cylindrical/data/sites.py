@@ -10,7 +10,7 @@ from envbayes.data.space.circular import TURN
 from envbayes.data.space.edges import numbered
 from envbayes.data.space.neighbour_rules import choose_neighbours
 from envbayes.data.space.neighbours import Neighbours
-from envbayes.models.cylindrical.emission import CylindricalEmission
+from envbayes.models.cylindrical.data.emission import CylindricalEmission
 from envbayes.models.cylindrical.options import CylindricalOptions
 
 MAX_SITES = 2_000_000

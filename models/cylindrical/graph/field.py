@@ -10,15 +10,15 @@ import xarray as xr
 from envbayes.inference.core.priors import Prior, PriorOrConstant, add_parameter
 from envbayes.inference.core.support import in_double
 from envbayes.inference.potts.distribution import Potts
-from envbayes.models.cylindrical.distribution import (
+from envbayes.models.cylindrical.data.sites import Sites
+from envbayes.models.cylindrical.graph.distribution import (
     NAMES,
     Cylindrical,
     direction_terms,
     speed_terms,
 )
+from envbayes.models.cylindrical.graph.priors import Priors
 from envbayes.models.cylindrical.options import SPATIAL
-from envbayes.models.cylindrical.priors import Priors
-from envbayes.models.cylindrical.sites import Sites
 
 
 def build(sites: Sites, priors: Priors, n_classes: int, path: xr.DataArray) -> pm.Model:

@@ -15,9 +15,9 @@ from envbayes.inference.diagnostics.checks import Check
 from envbayes.inference.potts import kernels
 from envbayes.inference.potts.constant import path_error
 from envbayes.inference.potts.em import Parameters
-from envbayes.models.cylindrical.distribution import NAMES
+from envbayes.models.cylindrical.graph.distribution import NAMES
 from envbayes.models.cylindrical.options import SPATIAL
-from envbayes.models.cylindrical.results import CylindricalFit
+from envbayes.models.cylindrical.results.result import CylindricalFit
 
 MAX_GAP, MAX_DISPUTED = 0.3, 0.01
 MAX_PATH_ERROR = 0.5  # in posterior sds

@@ -19,7 +19,7 @@ from envbayes.inference.potts.em import MIN_CLASS, Parameters
 from envbayes.inference.reporting.figures import Chart
 from envbayes.inference.reporting.report import Report
 from envbayes.models.cylindrical import narrative, plots
-from envbayes.models.cylindrical.distribution import NAMES, mean_speed
+from envbayes.models.cylindrical.graph.distribution import NAMES, mean_speed
 from envbayes.models.cylindrical.options import SPATIAL
 
 if TYPE_CHECKING:

@@ -1,0 +1,1 @@
+"""The checked map, and the density of its vectors in each class."""

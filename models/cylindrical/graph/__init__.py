@@ -1,0 +1,1 @@
+"""The PyMC graph, with its distribution and its priors."""

@@ -1,0 +1,1 @@
+"""The EM search that chooses the classes, and the chains that start from it."""
