@@ -33,8 +33,8 @@ def compiled() -> dict[str, Any]:
 
 def plain() -> dict[str, Any]:
     model = eb.CylindricalField(simulate(seed=1).vectors, **PUBLISHED)
-    data, options = model.sites.emission, model.options
-    pipeline = Plain(HiddenField(data, model.sites.neighbours))
+    data, options = model.data.emission, model.options
+    pipeline = Plain(HiddenField(data, model.data.neighbours))
     started = time.perf_counter()
     with threadpool_limits(1):
         found = [

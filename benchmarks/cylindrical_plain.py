@@ -24,8 +24,8 @@ from envbayes.inference.potts.em import (
 )
 from envbayes.inference.potts.kernels import MAX_SPATIAL
 from envbayes.inference.potts.likelihood import PAST_THE_PEAK, sweeps_per_rung
+from envbayes.models.cylindrical.data.density import draw_vectors
 from envbayes.models.cylindrical.data.kernels import TIGHTEST
-from envbayes.models.cylindrical.graph.distribution import draw
 
 
 @dataclass
@@ -197,7 +197,7 @@ class Plain:
             *_, labels = islice(
                 self.prior_sweeps(start, len(best.classes), best.spatial, rng), BURN_IN
             )
-            x, y = draw(("wrapped_cauchy", "weibull"), *best.classes[labels].T, rng=rng).T
+            x, y = draw_vectors(("wrapped_cauchy", "weibull"), *best.classes[labels].T, rng=rng).T
             found = self.run(x, y, State(best.classes, best.spatial, even), LONG_RUN)
             if found.converged and not found.spurious:
                 kept.append(found.spatial)

@@ -2,7 +2,17 @@
 
 from envbayes.models.cylindrical.graph.distribution import Cylindrical
 from envbayes.models.cylindrical.model import CylindricalField
-from envbayes.models.cylindrical.results.result import CylindricalFit
+from envbayes.models.cylindrical.published import CylindricalEstimate
+from envbayes.models.cylindrical.results.fit import CylindricalFit
+from envbayes.models.cylindrical.results.result import CylindricalResult
 from envbayes.models.cylindrical.simulate import Simulation, simulate
 
-__all__ = ["Cylindrical", "CylindricalField", "CylindricalFit", "Simulation", "simulate"]
+__all__ = [
+    "Cylindrical",
+    "CylindricalEstimate",
+    "CylindricalField",
+    "CylindricalFit",
+    "CylindricalResult",
+    "Simulation",
+    "simulate",
+]

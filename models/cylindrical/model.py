@@ -1,141 +1,228 @@
 """A hidden Potts field whose classes are cylindrical densities."""
 
-import time
-from collections.abc import Mapping
-from pathlib import Path
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal
 
 import pandas as pd
 import pymc as pm
 import xarray as xr
+from numpy.typing import ArrayLike
 
-from envbayes.data.core.errors import Problems
-from envbayes.data.readers.vectors import as_vectors
 from envbayes.data.readers.vectors.roles import Roles
-from envbayes.data.space.edges import as_edges, by_id
-from envbayes.inference.core.legacy import Model
-from envbayes.inference.core.priors import PriorOrConstant, element_priors
-from envbayes.inference.mcmc.settings import ONE_CORE, Sampler
+from envbayes.inference.core.model import Coords, Model
+from envbayes.inference.core.priors import PriorOrConstant
+from envbayes.inference.mcmc.settings import Sampler
 from envbayes.inference.potts.constant import sample_path
-from envbayes.models.cylindrical import published
-from envbayes.models.cylindrical.data.sites import Sites
-from envbayes.models.cylindrical.graph import field as graph
-from envbayes.models.cylindrical.graph import priors
-from envbayes.models.cylindrical.graph.priors import check as check_priors
+from envbayes.models.cylindrical.data.sites import CylindricalData, build_data, convert_inputs
+from envbayes.models.cylindrical.graph.field import build_graph
+from envbayes.models.cylindrical.graph.priors import check_priors, scaled_priors
 from envbayes.models.cylindrical.options import (
     PARAMETERS,
-    SPATIAL,
+    VARIANTS,
     CylindricalOptions,
     CylindricalSampler,
     CylindricalSources,
+    DirectionFamily,
+    SpeedFamily,
 )
-from envbayes.models.cylindrical.results.fit import PosteriorFit
-from envbayes.models.cylindrical.results.result import CylindricalFit
-from envbayes.models.cylindrical.sampler import chains as sampling
-from envbayes.models.cylindrical.sampler.selection import estimate_in, select
-from envbayes.models.cylindrical.simulate import write_example
+from envbayes.models.cylindrical.published import CylindricalEstimate, EMEstimator
+from envbayes.models.cylindrical.results.fit import CylindricalFit
+from envbayes.models.cylindrical.results.result import CylindricalResult
+from envbayes.models.cylindrical.sampler.chains import GibbsEstimator
+from envbayes.models.cylindrical.sampler.selection import select_classes
 
 
-class CylindricalField(Model[CylindricalOptions, CylindricalFit]):
+class CylindricalField(Model[CylindricalOptions, CylindricalData, CylindricalResult]):
     """Splits a map of currents, winds or waves into regimes of direction and speed.
+
+    Each site has a hidden class, which it tends to share with its neighbours, and each class has a
+    joint density of direction and speed (Lagona 2018).
 
     Parameters
     ----------
     vectors
         What `envbayes.read_vectors` gives, a data frame with a row for each site, or a CF dataset.
-    edges
+    neighbours
         Pairs of neighbouring sites' ids, if neither distance nor a lattice gives them.
     priors
         A `Prior` or a constant for any parameter in `model.priors`.
-    **options
-        A data frame's columns, as `read_vectors` names them; then `n_classes`,
-        `neighbour_distance`, `variant` and the rest that `envbayes init cylindrical` lists.
+    u, v
+        The columns or variables of the eastward and northward components. These and the keywords
+        down to `select` are those of `read_vectors`, for `vectors` that it has not read.
+    direction, speed
+        Those of the bearing, clockwise from north, and of the speed, in place of `u` and `v`.
+    convention
+        Whether `direction` is "towards", as for currents, or "from", as for winds and waves.
+    angle_units
+        "degrees" or "radians". By default the data show which.
+    units
+        A label for the speeds.
+    lon, lat
+        The columns of the positions, in degrees.
+    x, y
+        Those of positions on a plane, in place of `lon` and `lat`.
+    site
+        The column of the sites' ids. By default they are numbered from 1.
+    flag, flag_keep
+        The column of a quality flag, and its values at the vectors to use.
+    select
+        The time or level to take from a dataset that has several.
+    n_classes
+        The numbers of classes among which BIC chooses. A single number fixes it.
+    neighbour_distance
+        Sites this close are neighbours: km for `lon` and `lat`, or else the units of `x` and `y`.
+    lattice
+        Or a grid's cells that share a side ("rook"), or also a corner ("queen").
+    direction_family
+        "wrapped_cauchy" or "von_mises".
+    speed_family
+        "weibull" or "gamma".
+    calm
+        Speeds below this are known only to be so. By default, half the smallest that is not zero.
+    variant
+        "bayesian", which is also called "default", or "published". It chooses `method`.
+    method
+        "bayes" samples the posterior, and gives a `CylindricalFit`. "em" is the paper's mean-field
+        EM with a bootstrap, and gives a `CylindricalEstimate`. By default, the variant's.
+    n_starts
+        Short EM runs from random starts, for each number of classes.
+    n_bootstrap
+        For "em", the refits to simulated maps, which give its intervals.
+    path_effort
+        Scales the simulation behind the field's normalising constant.
+    **aliases
+        `edges`, which is another name for `neighbours`.
+
+    Raises
+    ------
+    InputError
+        If the data, options or priors cannot be used.
+
+    Examples
+    --------
+    >>> vectors = eb.read_vectors("map.tuv")
+    >>> model = eb.CylindricalField(vectors, n_classes=[2, 3, 4], neighbour_distance=4.5)
+    >>> fit = model.fit(seed=1)
+    >>> fit.classes()
+    >>> fit.plot_map()
     """
 
     name = "cylindrical"
     title = "Cylindrical hidden Potts field"
     parameters = PARAMETERS
     sources_class = CylindricalSources
-    sampler_class = CylindricalSampler
+    column_classes = (Roles,)
     options_class = CylindricalOptions
+    sampler_class = CylindricalSampler
+    variants = VARIANTS
+    estimators = {
+        "bayes": GibbsEstimator(CylindricalFit, defaults={"tune": 400}),
+        "em": EMEstimator(CylindricalEstimate),
+    }
 
     def __init__(
         self,
         vectors: xr.Dataset | pd.DataFrame,
-        edges: Any = None,
+        neighbours: ArrayLike | None = None,
         *,
         priors: Mapping[str, Any] | None = None,
-        **options: Any,
+        u: str | None = None,
+        v: str | None = None,
+        direction: str | None = None,
+        speed: str | None = None,
+        convention: Literal["towards", "from"] | None = None,
+        angle_units: Literal["degrees", "radians"] | None = None,
+        units: str | None = None,
+        lon: str | None = None,
+        lat: str | None = None,
+        x: str | None = None,
+        y: str | None = None,
+        site: str | None = None,
+        flag: str | None = None,
+        flag_keep: float | str | Sequence[float | str] | None = None,
+        select: Mapping[str, float | str] | None = None,
+        n_classes: int | Sequence[int] = (2, 3, 4, 5),
+        neighbour_distance: float | None = None,
+        lattice: Literal["rook", "queen"] | None = None,
+        direction_family: DirectionFamily = "wrapped_cauchy",
+        speed_family: SpeedFamily = "weibull",
+        calm: float | None = None,
+        variant: Literal["bayesian", "default", "published"] = "bayesian",
+        method: Literal["bayes", "em"] | None = None,
+        n_starts: int = 50,
+        n_bootstrap: int = 200,
+        path_effort: float = 1.0,
+        **aliases: Any,
     ) -> None:
-        roles = {key: options.pop(key) for key in Roles.model_fields if key in options}
-        problems = Problems()
-        with problems.gather():
-            super().__init__(priors, options)
-            check_priors(self.given_priors, self.options)
-        with problems.gather():
-            vectors = as_vectors(vectors, roles)
-        with problems.gather():
-            edges = None if edges is None else as_edges(edges)
-        problems.raise_any()
-        edges = None if edges is None else by_id(edges, vectors["site"].to_numpy())
-        self.data = {"vectors": vectors} | ({} if edges is None else {"edges": edges})
-        self.sites = Sites(vectors, edges, self.options)
-        self.notes += self.sites.notes
-        self.published = self.options.variant == "published"
-        self.fit_class = published.EstimateFit if self.published else PosteriorFit
+        super().__init__(locals())
+        self.columns = {}  # the vectors are read, and would refuse their columns a second time
 
     @property
     def n_classes(self) -> int:
-        """The number that BIC chooses, which takes the EM search."""
+        """The number of classes that BIC chooses, which takes the EM search."""
         return self.prepared.sizes["class"]
 
+    @property
+    def sites(self) -> CylindricalData:
+        """The same as `data`: the sorted sites, with their `emission` and `neighbours`."""
+        return self.data
+
+    @staticmethod
+    def convert_inputs(inputs: dict[str, Any], columns: dict[str, Any]) -> dict[str, Any]:
+        return convert_inputs(inputs, columns)
+
+    def build_data(self) -> CylindricalData:
+        return build_data(self.inputs["vectors"], self.inputs["neighbours"], self.resolved_options)
+
+    def parameter_names(self) -> list[str]:
+        return list(PARAMETERS) if self.result_class.sampled else []
+
+    def data_coords(self) -> Coords:
+        candidates = self.resolved_options.n_classes
+        return {"class": range(1, candidates[0] + 1)} if len(candidates) == 1 else {}
+
+    def prepared_coords(self) -> Coords:
+        return {"class": range(1, self.n_classes + 1)}
+
     def default_priors(self) -> dict[str, PriorOrConstant]:
-        return {} if self.published else priors.defaults(self.options, self.sites)
+        return super().default_priors() | scaled_priors(self.data, self.resolved_options)
 
-    def default_sampler(self) -> dict[str, Any]:
-        return {"tune": 400}
+    def check_priors(self) -> None:
+        check_priors(self.given_priors, self.resolved_options)
 
-    def prepare(self, sampler: Sampler = ONE_CORE, progressbar: bool = False) -> xr.Dataset:
-        """The EM search and, for the posterior, the field's normalising constant."""
-        found = select(self.sites, self.options, sampler, progressbar)
-        if not self.published:
-            found["path"] = self._path(found.sizes["class"], sampler, progressbar)
-        return found
+    def prepare(self, sampler: Sampler, progressbar: bool) -> xr.Dataset:
+        """Run the EM search and, for a posterior, simulate the field's normalising constant.
+
+        Parameters
+        ----------
+        sampler
+            Says where the jobs run.
+        progressbar
+            Whether to show progress.
+
+        Returns
+        -------
+        xarray.Dataset
+            The chosen estimate, the BIC of the others, and any `path`.
+        """
+        options = self.resolved_options
+        prepared = select_classes(self.data, options, sampler, progressbar)
+        if self.result_class.sampled:
+            n_classes = prepared.sizes["class"]
+            prepared["path"] = sample_path(
+                self.data.neighbours, n_classes, options.path_effort, sampler, progressbar
+            )
+        return prepared
 
     def build_graph(self) -> pm.Model:
-        path = self.prepared["path"] if "path" in self.prepared else self._path(self.n_classes)
-        given = priors.defaults(self.options, self.sites) | self.priors
-        return graph.build(self.sites, given, self.n_classes, path)
+        # EM uses neither the path nor the priors, so only its graph has to supply them.
+        path = self.prepared.get("path")
+        if path is None:
+            effort = self.resolved_options.path_effort
+            path = sample_path(self.data.neighbours, self.n_classes, effort)
+        return build_graph(self.data, self.default_priors() | self.priors, self.n_classes, path)
 
-    def draw(self, sampler: CylindricalSampler, progressbar: bool) -> xr.DataTree:
-        started = time.perf_counter()
-        if "prepared" not in vars(self):
-            self.prepared = self.prepare(sampler, progressbar)
-        estimate = estimate_in(self.prepared)
-        if self.published:
-            idata = published.draw(self, estimate, sampler, progressbar)
-            idata["estimate"].attrs["sampling_time"] = time.perf_counter() - started
-        else:
-            idata = sampling.draw(
-                self.graph, self.sites, self.priors, estimate, sampler, progressbar
-            )
-        data = {"direction": self.sites.emission.direction, "speed": self.sites.emission.speed}
-        observed = {name: ("site", values) for name, values in data.items()}
-        idata["observed_data"] = xr.Dataset(observed, {"site": self.sites.ids})
-        return idata
-
-    def scalar_priors(self) -> dict[str, PriorOrConstant]:
-        found = {}
-        for name, prior in self.priors.items():
-            if name == SPATIAL:
-                found[name] = prior
-            else:
-                found |= element_priors(name, prior, range(1, self.n_classes + 1))
-        return found
-
-    @classmethod
-    def write_example(cls, folder: Path) -> Path:
-        return write_example(folder)
-
-    def _path(self, n_classes: int, *running: Any) -> xr.DataArray:
-        return sample_path(self.sites.neighbours, n_classes, self.options.path_effort, *running)
+    def observed_data(self) -> xr.Dataset:
+        emission = self.data.emission
+        observed = {"direction": ("site", emission.direction), "speed": ("site", emission.speed)}
+        return xr.Dataset(observed, {"site": self.data.ids})

@@ -1,19 +1,20 @@
 """The words of a cylindrical fit's report."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from matplotlib.figure import Figure
 
 from envbayes.data.core.errors import listing
-from envbayes.inference.reporting.report import Report, Section
+from envbayes.inference.diagnostics.summary import prob_label
+from envbayes.inference.reporting.report import Section
+from envbayes.models.cylindrical.data.sites import CylindricalData
+from envbayes.models.cylindrical.options import CylindricalOptions
+from envbayes.models.cylindrical.plots import CONTOUR_PROBS
+from envbayes.models.cylindrical.sampler.selection import Selection
 
-if TYPE_CHECKING:
-    from envbayes.models.cylindrical.results.result import CylindricalFit
-
-POINTS = (
+COMPASS_POINTS = (
     "north",
     "north-east",
     "east",
@@ -23,131 +24,199 @@ POINTS = (
     "west",
     "north-west",
 )
-CERTAIN = 0.9
+CERTAIN = 0.9  # the probability of a site's class
 DIFFUSE = {"wrapped_cauchy": 0.25, "von_mises": 0.5}  # the same mean resultant length
-FAMILIES = {"wrapped_cauchy": "wrapped Cauchy", "von_mises": "von Mises", "weibull": "Weibull"}
+FAMILY_NAMES = {"wrapped_cauchy": "wrapped Cauchy", "von_mises": "von Mises", "weibull": "Weibull"}
+BASELINE_NAMES = {
+    "one_class": "a single class",
+    "independent": "classes with no spatial dependence",
+}
 
 
-def report(fit: CylindricalFit) -> Report:
-    model = fit.model
-    classes = [_class(fit, k, row) for k, row in fit.classes().iterrows()]
-    answer = [_overview(fit), *classes, _dependence(fit), _choice(fit)]
-    source = "posterior predictive" if fit.sampled else "simulated from the estimate"
-    sections = [
+class Wording(NamedTuple):
+    """The parts of a report that depend on how the model was fitted."""
+
+    caveat: str  # follows the first sentence of the answer
+    replicates: str  # where the replicate maps come from
+    method: str
+
+
+class Figures(NamedTuple):
+    """A report's figures. There is no map if the sites have no positions."""
+
+    map: Figure | None
+    densities: Figure
+    bic: Figure
+    roses: Figure
+
+
+POSTERIOR_WORDING = Wording(
+    caveat="",
+    replicates="posterior predictive",
+    method=(
+        "The posterior was sampled from the best EM estimate, with the field's normalising "
+        "constant from path sampling. Intervals take the number of classes as known, and describe "
+        "the maps near that estimate."
+    ),
+)
+
+
+def estimate_wording(n_refits: int, conditional: bool) -> Wording:
+    """The wording for an EM estimate. `conditional` is that of its `Bootstrap`."""
+    method = "These are mean-field EM estimates, not a posterior."
+    if n_refits:
+        method += f" Their intervals are from {n_refits:,} refits to simulated maps."
+    if n_refits and conditional:
+        method += (
+            " A field with the estimated dependence is nearly all one class, so those maps' labels "
+            "were drawn given the data. The intervals take that map as nearly known, and "
+            'method = "bayes" is the better guide to the dependence.'
+        )
+    return Wording(
+        caveat="This is a point estimate, not a posterior.",
+        replicates="simulated from the estimate",
+        method=method,
+    )
+
+
+def answer(
+    data: CylindricalData,
+    selection: Selection,
+    probabilities: np.ndarray,
+    classes: pd.DataFrame,
+    spatial: pd.Series,
+    wording: Wording,
+) -> list[str]:
+    """The answer's paragraphs, from a result's `classes()` and `spatial_dependence()`."""
+    paragraphs = [f"{_overview(probabilities)} {wording.caveat}".strip()]
+    paragraphs += [_describe_class(data, k, row) for k, row in classes.iterrows()]
+    if selection.n_classes > 1:
+        paragraphs.append(_describe_dependence(spatial))
+    if choice := _describe_choice(selection):
+        paragraphs.append(choice)
+    return paragraphs
+
+
+def sections(figures: Figures, intervals: pd.DataFrame, wording: Wording) -> list[Section]:
+    """The figures and a result's `intervals()`, with their captions."""
+    outer, middle, inner = map(prob_label, CONTOUR_PROBS)
+    content = [
         Section(
             "The classes on the cylinder",
-            "Each density holds 50%, 80% and 95% within its lines. Sites are coloured by their "
-            "probability of that class, and the left and right edges join. Each has its own "
-            "speed axis.",
-            fit.plot_densities(),
+            f"Each density holds {inner}, {middle} and {outer} within its lines. Sites are "
+            "coloured by their probability of that class, and the left and right edges join. Each "
+            "has its own speed axis.",
+            figures.densities,
         ),
         Section(
             "The classes' parameters",
-            "With 95% intervals, which for a direction run clockwise.",
-            _parameters(fit),
+            f"With {prob_label()} intervals, which for a direction run clockwise.",
+            _parameter_table(intervals),
         ),
         Section(
             "How many classes?",
             "Lower is better. The grey marks are the simple baselines.",
-            fit.plot_bic(),
+            figures.bic,
         ),
         Section(
             "Does the model fit?",
-            f"Wedges and bars count each class's directions and speeds. Black lines span 95% of "
-            f"replicate maps ({source}), so most should end within theirs.",
-            fit.plot_roses(),
+            "Wedges and bars count each class's directions and speeds. Black lines span "
+            f"{prob_label()} of replicate maps ({wording.replicates}), so most should end within "
+            "theirs.",
+            figures.roses,
         ),
     ]
-    if model.sites.axes:
+    if figures.map is not None:
         caption = (
             "Colours are paler where the class is less certain. Arrows point where the flow goes, "
             "and none is drawn longer than twice the key."
         )
-        sections.insert(0, Section("The map", caption, fit.plot_map()))
-    return Report(
-        "Regimes of direction and speed", list(filter(None, answer)), sections, _method(fit)
-    )
+        content.insert(0, Section("The map", caption, figures.map))
+    return content
 
 
-def _parameters(fit: CylindricalFit) -> pd.DataFrame:
-    def cell(row: pd.Series) -> str:
-        ends = f" ({row.lower:.3g} to {row.upper:.3g})" if np.isfinite(row.lower) else ""
-        return f"{row.estimate:.3g}{ends}"
-
-    cells = fit.intervals().apply(cell, axis=1)
-    return cells.unstack()[cells.index.unique("quantity")].reset_index()
-
-
-def _overview(fit: CylindricalFit) -> str:
-    n_classes, n_sites = fit.probabilities.shape
-    if n_classes == 1:
-        text = f"The {n_sites:,} sites form one class."
-    else:
-        certain = (fit.probabilities.max(axis=0) >= CERTAIN).mean()
-        text = (
-            f"The {n_sites:,} sites fall into {n_classes} classes, and {certain:.0%} of them have "
-            f"one with a probability of {CERTAIN} or more."
-        )
-    return text if fit.sampled else f"{text} This is a point estimate, not a posterior."
-
-
-def _class(fit: CylindricalFit, k: int, row: pd.Series) -> str:
-    speed = f"{row.mean_speed:.3g} {fit.model.sites.units}".strip()
-    way = f"towards the {POINTS[round(row.direction_deg / 45) % 8]} ({row.direction_deg:.0f}°)"
-    if row.concentration < DIFFUSE[fit.model.options.direction_family]:
-        way = "in no clear direction"
-    return (
-        f"Class {k} has {row.share:.0%} of the sites, and moves {way} at a mean speed of {speed}."
-    )
-
-
-def _dependence(fit: CylindricalFit) -> str:
-    if fit.model.n_classes == 1:
-        return ""
-    found = fit.spatial_dependence()
-    text = f"The spatial dependence is {found.estimate:.3g}"
-    if found.upper > found.lower:
-        text += f" (95% interval {found.lower:.3g} to {found.upper:.3g})"
-    return f"{text}: each neighbour in a class multiplies its odds by {np.exp(found.estimate):.3g}."
-
-
-def _choice(fit: CylindricalFit) -> str:
-    bic, chosen, baselines = fit.bic(), fit.model.n_classes, fit.baselines()
-    if np.isnan(bic[chosen]):
-        return "Every EM run ended with a spurious class, so the data may hold fewer classes."
-    if chosen == 1:
-        return "BIC prefers that to every other number that was tried." if len(bic) > 1 else ""
-    names = {"one_class": "a single class", "independent": "classes with no spatial dependence"}
-    gains = [
-        f"{abs(gap):,.0f} {'better' if gap > 0 else 'worse'} than that of {names[name]}"
-        for name, value in baselines.items()
-        if np.isfinite(gap := value - bic[chosen])
-    ]
-    text = f"The fit's BIC is {', and '.join(gains)}."
-    if baselines["one_class"] < bic[chosen]:
-        return f"{text} So these classes are not borne out: the map may well be one regime."
-    if len(bic) > 1 and chosen == bic.index.max():
-        text += (
-            " BIC chose the most classes that were tried. A smoothly varying flow always rewards "
-            "more, so read them as a summary of the map rather than as distinct regimes."
-        )
-    return text
-
-
-def _method(fit: CylindricalFit) -> list[str]:
-    sites, options, bic = fit.model.sites, fit.model.options, fit.bic()
-    direction, speed = (FAMILIES.get(name, name) for name in options.families)
+def method(
+    data: CylindricalData, options: CylindricalOptions, selection: Selection, wording: Wording
+) -> list[str]:
+    """The paragraphs on the model, the EM search and the estimator."""
+    direction, speed = (FAMILY_NAMES.get(name, name) for name in options.families)
     model = (
         f"Each class has {direction} directions and {speed} speeds, bound by a copula. Classes "
-        f"follow a Potts field whose neighbours are {sites.rule}, "
-        f"{sites.neighbours.degrees.mean():.1f} to a site on average."
+        f"follow a Potts field whose neighbours are {data.rule}, "
+        f"{data.neighbours.degrees.mean():.1f} to a site on average."
     )
     search = (
         f"BIC is that of the best of {options.n_starts} mean-field EM starts for each number of "
         "classes."
     )
-    if fit.model.prepared["n_alike"] == 1 < fit.model.n_classes:
+    if selection.n_alike == 1 and selection.n_classes > 1:
         search += " Only one reached the chosen estimate, so more starts may find a better map."
-    if bic.isna().any():
-        search += f" With {listing(bic.index[bic.isna()])} classes, every run was spurious."
-    return [model, search, fit.method()]
+    spurious = selection.bic.index[selection.bic.isna()]
+    if len(spurious):
+        search += f" With {listing(spurious)} classes, every run was spurious."
+    return [model, search, wording.method]
+
+
+def _parameter_table(intervals: pd.DataFrame) -> pd.DataFrame:
+    def cell(row: pd.Series) -> str:
+        ends = f" ({row.lower:.3g} to {row.upper:.3g})" if np.isfinite(row.lower) else ""
+        return f"{row.estimate:.3g}{ends}"
+
+    cells = intervals.apply(cell, axis=1)
+    return cells.unstack()[cells.index.unique("quantity")].reset_index()
+
+
+def _overview(probabilities: np.ndarray) -> str:
+    n_classes, n_sites = probabilities.shape
+    if n_classes == 1:
+        return f"The {n_sites:,} sites form one class."
+    certain = (probabilities.max(axis=0) >= CERTAIN).mean()
+    return (
+        f"The {n_sites:,} sites fall into {n_classes} classes, and {certain:.0%} of them have one "
+        f"with a probability of {CERTAIN} or more."
+    )
+
+
+def _describe_class(data: CylindricalData, k: int, row: pd.Series) -> str:
+    direction_family, _ = data.emission.families
+    speed = f"{row.mean_speed:.3g} {data.units}".strip()
+    point = COMPASS_POINTS[round(row.direction_deg / 45) % 8]
+    heading = f"towards the {point} ({row.direction_deg:.0f}°)"
+    if row.concentration < DIFFUSE[direction_family]:
+        heading = "in no clear direction"
+    return (
+        f"Class {k} has {row.share:.0%} of the sites, and moves {heading} at a mean speed of "
+        f"{speed}."
+    )
+
+
+def _describe_dependence(spatial: pd.Series) -> str:
+    text = f"The spatial dependence is {spatial.estimate:.3g}"
+    if spatial.upper > spatial.lower:
+        text += f" ({prob_label()} interval {spatial.lower:.3g} to {spatial.upper:.3g})"
+    odds_ratio = np.exp(spatial.estimate)
+    return f"{text}: each neighbour in a class multiplies its odds by {odds_ratio:.3g}."
+
+
+def _describe_choice(selection: Selection) -> str:
+    chosen_bic = selection.bic[selection.n_classes]
+    had_choice = len(selection.bic) > 1
+    if np.isnan(chosen_bic):
+        return "Every EM run ended with a spurious class, so the data may hold fewer classes."
+    if selection.n_classes == 1:
+        return "BIC prefers that to every other number that was tried." if had_choice else ""
+    comparisons = []
+    for name, baseline_bic in selection.baselines.items():
+        gain = baseline_bic - chosen_bic
+        if np.isfinite(gain):
+            verdict = "better" if gain > 0 else "worse"
+            comparisons.append(f"{abs(gain):,.0f} {verdict} than that of {BASELINE_NAMES[name]}")
+    text = f"The fit's BIC is {', and '.join(comparisons)}."
+    if selection.baselines["one_class"] < chosen_bic:
+        return f"{text} So these classes are not borne out: the map may well be one regime."
+    if had_choice and selection.n_classes == selection.bic.index.max():
+        text += (
+            " BIC chose the most classes that were tried. A smoothly varying flow always rewards "
+            "more, so read them as a summary of the map rather than as distinct regimes."
+        )
+    return text

@@ -12,9 +12,16 @@ from envbayes.data.core.errors import InputError, Problems
 from envbayes.data.space.neighbours import Neighbours
 from envbayes.inference.core.priors import parse_priors
 from envbayes.inference.potts.distribution import random_field
-from envbayes.models.cylindrical.graph import priors
-from envbayes.models.cylindrical.graph.distribution import NAMES, DirectionFamily, SpeedFamily, draw
-from envbayes.models.cylindrical.options import PARAMETERS, SPATIAL, CylindricalOptions
+from envbayes.models.cylindrical.data.density import draw_vectors
+from envbayes.models.cylindrical.graph.priors import check_priors
+from envbayes.models.cylindrical.options import (
+    CLASS_PARAMETERS,
+    PARAMETERS,
+    SPATIAL,
+    CylindricalOptions,
+    DirectionFamily,
+    SpeedFamily,
+)
 
 SPACING = 2.0  # km
 EXAMPLE_SPEC = """\
@@ -40,7 +47,15 @@ seed = 1
 
 @dataclass(frozen=True)
 class Simulation:
-    """`vectors` goes to `CylindricalField`; `truth` holds what made it, with classes from 1."""
+    """A simulated map.
+
+    Attributes
+    ----------
+    vectors
+        A row for each site, with `x`, `y`, `u` and `v`, as `CylindricalField` takes it.
+    truth
+        The parameters that made it, and each site's class from 1, as `labels`.
+    """
 
     vectors: pd.DataFrame
     truth: xr.Dataset
@@ -59,29 +74,68 @@ def simulate(
     speed_family: SpeedFamily = "weibull",
     seed: int | None = None,
 ) -> Simulation:
-    """Simulate x, y, u and v on a 2 km grid, where a cell has eight neighbours.
+    """Simulate currents on a 2 km grid, where a cell has eight neighbours.
 
-    The defaults are the 297 sites and the estimates of Lagona (2018), Table 1. That dependence is
-    about critical, so on a much larger grid lower it, or one class takes nearly every site.
+    The defaults are the 297 sites and the estimates of Lagona (2018), Table 1.
+
+    Parameters
+    ----------
+    grid_shape
+        The numbers of rows and columns.
+    location, concentration
+        Each class's commonest direction in radians, and how closely its directions keep to that.
+    shape, scale
+        Those of each class's speeds.
+    dependence
+        How each class's speeds and directions are bound together, between -1 and 1.
+    spatial_dependence
+        How much each neighbour in a class adds to its log odds. The default is about critical, so
+        on a much larger grid lower it, or one class takes nearly every site.
+    direction_family
+        "wrapped_cauchy" or "von_mises".
+    speed_family
+        "weibull" or "gamma".
+    seed
+        Makes the map repeatable.
+
+    Returns
+    -------
+    Simulation
+        The vectors, and the truth behind them.
+
+    Raises
+    ------
+    InputError
+        If the classes' parameters differ in length, or one is outside its range.
+
+    Examples
+    --------
+    >>> simulation = simulate(seed=1)
+    >>> fit = eb.CylindricalField(simulation.vectors, neighbour_distance=3).fit(seed=1)
     """
     families = {"direction_family": direction_family, "speed_family": speed_family}
     options = CylindricalOptions.parse(families, "simulate")
-    given = (location, concentration, shape, scale, dependence)
-    if len({len(values) for values in given}) > 1:
-        raise InputError(f"{', '.join(NAMES)} need a value for each class.")
-    classes, problems = np.array(given, float), Problems()
-    for one in classes.T:
+    by_class = (location, concentration, shape, scale, dependence)
+    if len({len(values) for values in by_class}) > 1:
+        raise InputError(f"{', '.join(CLASS_PARAMETERS)} need a value for each class.")
+    classes = np.array(by_class, float)
+    problems = Problems()
+    for column in classes.T:
         with problems.gather():
-            values = dict(zip(NAMES, one, strict=True)) | {SPATIAL: spatial_dependence}
-            priors.check(parse_priors(values, PARAMETERS), options)
+            values = dict(zip(CLASS_PARAMETERS, column, strict=True)) | {
+                SPATIAL: spatial_dependence
+            }
+            check_priors(parse_priors(values, PARAMETERS), options)
     problems.raise_any()
-    rng, graph = np.random.default_rng(seed), Neighbours.lattice(*grid_shape, diagonal=True)
+
+    rng = np.random.default_rng(seed)
+    graph = Neighbours.lattice(*grid_shape, diagonal=True)
     labels = random_field(graph.pairs, graph.n_sites, len(location), spatial_dependence, rng)
-    direction, speed = draw(options.families, *classes[:, labels], rng=rng).T
+    direction, speed = draw_vectors(options.families, *classes[:, labels], rng=rng).T
     y, x = SPACING * np.array(np.divmod(np.arange(graph.n_sites), grid_shape[1]))
     vectors = {"x": x, "y": y, "u": speed * np.sin(direction), "v": speed * np.cos(direction)}
     truth = xr.Dataset(
-        {name: ("class", values) for name, values in zip(NAMES, classes, strict=True)}
+        {name: ("class", values) for name, values in zip(CLASS_PARAMETERS, classes, strict=True)}
         | {SPATIAL: spatial_dependence, "labels": ("site", labels + 1)},
         {"class": np.arange(1, len(location) + 1)},
     )
@@ -89,6 +143,7 @@ def simulate(
 
 
 def write_example(folder: Path) -> Path:
+    """Write the demo's map and spec into a folder, and return the spec's path."""
     table = simulate(
         grid_shape=(20, 28),
         location=(5.2, 0.9, 3.6),

@@ -1,60 +1,94 @@
 """The PyMC graph: a Potts field of labels, and a cylindrical density in each class."""
 
-from typing import Any
-
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
+from pytensor.tensor import TensorVariable
 
 from envbayes.inference.core.priors import Prior, PriorOrConstant, add_parameter
 from envbayes.inference.core.support import in_double
 from envbayes.inference.potts.distribution import Potts
-from envbayes.models.cylindrical.data.sites import Sites
-from envbayes.models.cylindrical.graph.distribution import (
-    NAMES,
-    Cylindrical,
-    direction_terms,
-    speed_terms,
-)
+from envbayes.models.cylindrical.data.sites import CylindricalData
+from envbayes.models.cylindrical.graph.distribution import Cylindrical, direction_terms, speed_terms
 from envbayes.models.cylindrical.graph.priors import Priors
 from envbayes.models.cylindrical.options import SPATIAL
 
 
-def build(sites: Sites, priors: Priors, n_classes: int, path: xr.DataArray) -> pm.Model:
-    data = sites.emission
-    direction_family, speed_family = data.families
-    with pm.Model(coords={"class": np.arange(1, n_classes + 1)}) as model:
-        location = _add_location(priors["location"])
-        concentration, shape, scale, dependence = (
-            add_parameter(name, priors[name], dims=("class",)) for name in NAMES[1:]
-        )
-        spatial = add_parameter(SPATIAL, priors[SPATIAL])
-        labels = Potts("labels", spatial, n_classes, sites.neighbours, path)
+def build_graph(
+    data: CylindricalData, priors: Priors, n_classes: int, path: xr.DataArray
+) -> pm.Model:
+    """Build the graph. With k = labels[i], it is
 
-        at = np.flatnonzero(data.whole)
+        p(labels) = exp(spatial_dependence * the number of neighbours that agree) / Z
+        (direction[i], speed[i]) ~ Cylindrical(
+            location[k], concentration[k], shape[k], scale[k], dependence[k]
+        )
+
+    A site with only one of the two values has that margin. A calm one has P(speed < calm).
+
+    Parameters
+    ----------
+    data
+        The map.
+    priors
+        A prior or a constant for every parameter.
+    n_classes
+        The number of classes.
+    path
+        What `sample_path` gave, for Z.
+
+    Returns
+    -------
+    pymc.Model
+    """
+    emission = data.emission
+    direction_family, speed_family = emission.families
+    with pm.Model(coords={"class": np.arange(1, n_classes + 1)}, model=None) as graph:
+        location = _add_location(priors["location"])
+        concentration = add_parameter("concentration", priors["concentration"], dims=("class",))
+        shape = add_parameter("shape", priors["shape"], dims=("class",))
+        scale = add_parameter("scale", priors["scale"], dims=("class",))
+        dependence = add_parameter("dependence", priors["dependence"], dims=("class",))
+        spatial = add_parameter(SPATIAL, priors[SPATIAL])
+        labels = Potts("labels", spatial, n_classes, data.neighbours, path)
+
+        sites = np.flatnonzero(emission.complete)
+        k = labels[sites]
         Cylindrical(
             "vectors",
-            *(one[labels[at]] for one in (location, concentration, shape, scale, dependence)),
+            location[k],
+            concentration[k],
+            shape[k],
+            scale[k],
+            dependence[k],
             direction=direction_family,
             speed=speed_family,
-            observed=np.column_stack([data.direction[at], data.speed[at]]),
+            observed=np.column_stack([emission.direction[sites], emission.speed[sites]]),
         )
-        if len(at := np.flatnonzero(data.has_direction & ~data.has_speed)):
-            own = location[labels[at]], concentration[labels[at]]
-            pm.Potential(
-                "directions", direction_terms(data.direction[at], *own, direction_family)[0]
+
+        sites = np.flatnonzero(emission.has_direction & ~emission.has_speed)
+        if len(sites):
+            k = labels[sites]
+            directions = direction_terms(
+                emission.direction[sites], location[k], concentration[k], direction_family
             )
-        if len(at := np.flatnonzero(data.has_speed & ~data.has_direction)):
-            own = shape[labels[at]], scale[labels[at]]
-            pm.Potential("speeds", speed_terms(data.speed[at], *own, speed_family)[0])
-        if len(at := np.flatnonzero(data.is_calm)):
-            below = speed_terms(data.calm, shape, scale, speed_family)[1]
-            pm.Potential("calms", pt.log(below)[labels[at]])
-    return model
+            pm.Potential("directions", directions.logp)
+
+        sites = np.flatnonzero(emission.has_speed & ~emission.has_direction)
+        if len(sites):
+            k = labels[sites]
+            speeds = speed_terms(emission.speed[sites], shape[k], scale[k], speed_family)
+            pm.Potential("speeds", speeds.logp)
+
+        sites = np.flatnonzero(emission.is_calm)
+        if len(sites):
+            calm_probability = speed_terms(emission.calm, shape, scale, speed_family).cdf
+            pm.Potential("calms", pt.log(calm_probability)[labels[sites]])
+    return graph
 
 
-def _add_location(prior: PriorOrConstant) -> Any:
+def _add_location(prior: PriorOrConstant) -> TensorVariable:
     if not isinstance(prior, Prior):
         return add_parameter("location", prior, dims=("class",))
     # A transform would put a wall where the turn starts. The sampler wraps around instead.

@@ -1,5 +1,6 @@
-"""The default variant's fit: the full posterior."""
+"""The result of `method = "bayes"`: the full posterior."""
 
+import math
 from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
@@ -7,159 +8,171 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy.special import logsumexp
 
 from envbayes.data.space import circular
-from envbayes.data.space.circular import centred
+from envbayes.inference.core.fit import Fit
 from envbayes.inference.diagnostics.checks import Check
-from envbayes.inference.potts import kernels
-from envbayes.inference.potts.constant import path_error
+from envbayes.inference.mcmc.settings import Sampler
 from envbayes.inference.potts.em import Parameters
-from envbayes.models.cylindrical.graph.distribution import NAMES
-from envbayes.models.cylindrical.options import SPATIAL
-from envbayes.models.cylindrical.results.result import CylindricalFit
+from envbayes.inference.potts.kernels import build_field
+from envbayes.models.cylindrical import narrative, prediction
+from envbayes.models.cylindrical.options import CLASS_PARAMETERS, SPATIAL
+from envbayes.models.cylindrical.prediction import State
+from envbayes.models.cylindrical.results.result import CylindricalModel, CylindricalResult
 
-MAX_GAP, MAX_DISPUTED = 0.3, 0.01
-MAX_PATH_ERROR = 0.5  # in posterior sds
 
+class CylindricalFit(CylindricalResult, Fit[CylindricalModel]):
+    """The posterior of a map's classes.
 
-class PosteriorFit(CylindricalFit):
-    """`idata["labels"]` has the sites' classes: for every draw, or on a large map for some."""
-
-    @cached_property
-    def spread(self) -> Parameters:
-        size = self.model.n_classes
-        draws = {name: self.draws(name) for name in (*NAMES, SPATIAL)}
-        fixed = [name for name in NAMES if draws[name].ndim == 1]
-        return draws | {name: np.tile(draws[name][:, None], size).astype(float) for name in fixed}
-
-    @cached_property
-    def point(self) -> Parameters:
-        means = {name: draws.mean(axis=0) for name, draws in self.spread.items()}
-        return means | {"location": circular.moments(self.spread["location"])[:, 0]}
+    ``idata["labels"]`` has the sites' classes at every draw or, on a large map, at some draws.
+    """
 
     @cached_property
     def probabilities(self) -> np.ndarray:
-        return self._by_chain.mean(axis=0)
-
-    def states(self, most: int) -> Iterator[tuple[Parameters, np.ndarray]]:
-        draws = self.idata["labels"]["draw"].to_numpy()
-        return self._states(draws[:: -(-len(draws) * self.sampler.chains // most)])
+        return self._chain_probabilities.mean(axis=0)
 
     def posterior_predictive(self, thin: int | None = None) -> xr.DataTree:
-        """Add replicates of `direction` and `speed`, given each draw's labels, and return `idata`.
+        """Draw replicates of `direction` and `speed`, given each draw's labels.
 
-        With `thin`, or where only some draws kept their labels, the result is a thinned copy.
+        Parameters
+        ----------
+        thin
+            Use every `thin`-th draw. The result is then a copy, as it also is where only some draws
+            kept their labels.
+
+        Returns
+        -------
+        xarray.DataTree
+            `idata`, with the group `posterior_predictive`.
         """
-        idata, rng, data = self._with_labels(thin), self.rng(), self.model.sites.emission
-        found = self._blank(idata, 2)
-        for out, state in zip(
-            found, self._states(idata["posterior"]["draw"].to_numpy()), strict=True
-        ):
-            out[:] = data.replicate(*state, rng)
-        arrays = {"direction": found[:, 0], "speed": found[:, 1]}
-        idata["posterior_predictive"] = self._group(idata, arrays, self.model.sites.ids)
+        idata, data, rng = self._draws_with_labels(thin), self.model.data, self.rng()
+        draws = idata["posterior"]["draw"].to_numpy()
+        direction, speed = self._empty_by_site(draws), self._empty_by_site(draws)
+        for row, (parameters, labels) in enumerate(self._states_at(draws)):
+            direction[row], speed[row] = data.emission.replicate(parameters, labels, rng)
+        arrays = {"direction": direction, "speed": speed}
+        idata["posterior_predictive"] = _pointwise_group(idata, arrays, data.ids)
         return idata
 
     def log_likelihood(self, thin: int | None = None) -> xr.DataTree:
-        """Add each observed site's log-likelihood, for `az.loo`, as `posterior_predictive` does.
+        """Work out each observed site's log-likelihood, for ArviZ's `loo`.
 
-        Its own label is summed out given its neighbours', which keeps LOO's weights stable.
+        A site's label is summed out given its neighbours', which keeps LOO's weights stable.
+
+        Parameters
+        ----------
+        thin
+            As for `posterior_predictive`.
+
+        Returns
+        -------
+        xarray.DataTree
+            `idata`, with the group `log_likelihood`.
         """
-        idata, sites = self._with_labels(thin), self.model.sites
-        field, found = kernels.build_field(sites.neighbours), self._blank(idata, 1)[:, 0]
-        states = self._states(idata["posterior"]["draw"].to_numpy())
-        for out, (parameters, labels) in zip(found, states, strict=True):
-            prior = parameters[SPATIAL] * kernels.neighbour_counts(
-                field, labels, self.model.n_classes
-            )
-            out[:] = logsumexp(prior + sites.emission.log_densities(parameters), axis=0)
-            out -= logsumexp(prior, axis=0)
-        seen = sites.emission.observed
-        idata["log_likelihood"] = self._group(idata, {"vectors": found[:, seen]}, sites.ids[seen])
+        idata, data = self._draws_with_labels(thin), self.model.data
+        draws = idata["posterior"]["draw"].to_numpy()
+        field = build_field(data.neighbours)
+        logp = self._empty_by_site(draws)
+        for row, state in enumerate(self._states_at(draws)):
+            logp[row] = prediction.site_log_likelihood(data.emission, field, state)
+        observed = data.emission.observed
+        arrays = {"vectors": logp[:, observed]}
+        idata["log_likelihood"] = _pointwise_group(idata, arrays, data.ids[observed])
         return idata
 
     def loo_conditions(self) -> dict[str, np.ndarray]:
-        data = self.model.sites.emission
-        return {"observed data": data.data}
+        return {"observed data": self.model.data.emission.data}
+
+    def headline(self) -> dict[str, Any]:
+        return {
+            "n_classes": self._selection.n_classes,
+            SPATIAL: float(self._estimates[SPATIAL]),
+            "mean_certainty": float(self.probabilities.max(axis=0).mean()),
+        }
 
     def sampler_checks(self) -> list[Check]:
-        disputed = (np.ptp(self._by_chain, axis=0).max(axis=0) > MAX_GAP).mean()
-        checks = [
-            Check(
-                "labels",
-                bool(disputed <= MAX_DISPUTED),
-                f"The chains' class probabilities differ by over {MAX_GAP} at {disputed:.1%} "
-                f"of the sites; that should be at most {MAX_DISPUTED:.0%}.",
-                "They have found different maps. Raise `sweeps`, or lower `n_classes`.",
-            )
-        ]
-        if SPATIAL in self.idata["posterior"] and self.model.n_classes > 1:
+        checks = [prediction.check_labels(self._chain_probabilities)]
+        if SPATIAL in self.idata["posterior"] and self._selection.n_classes > 1:
+            path = self.model.prepared["path"]
             agreements = self.idata["sample_stats"]["agreement"].to_numpy().ravel()
-            error = path_error(self.model.prepared["path"], agreements) / self.draws(SPATIAL).std()
-            detail = (
-                f"Simulating it leaves an error of {error:.2f} posterior sds in {SPATIAL}; that "
-                f"should be at most {MAX_PATH_ERROR}."
-            )
-            passed = bool(error <= MAX_PATH_ERROR)
-            checks.append(Check("normalising_constant", passed, detail, "Raise `path_effort`."))
+            spatial = self.draws(SPATIAL)
+            checks.append(prediction.check_normalising_constant(path, agreements, spatial))
         return checks
 
-    def method(self) -> str:
-        return (
-            "The posterior was sampled from the best EM estimate, with the field's normalising "
-            "constant from path sampling. Intervals take the number of classes as known, and "
-            "describe the maps near that estimate."
-        )
-
-    @cached_property
-    def _summary(self) -> pd.DataFrame:
-        table = super()._summary
+    def build_summary(self, prob: float) -> pd.DataFrame:
+        table = super().build_summary(prob)
         if "location" in self.idata["posterior"]:
             rows = table.index.str.startswith("location[")
-            table.loc[rows, ["mean", "sd"]] = circular.moments(self.spread["location"])
+            table.loc[rows, ["mean", "sd"]] = circular.moments(self._samples["location"])
         return table
 
     @cached_property
-    def _by_chain(self) -> np.ndarray:
+    def _samples(self) -> Parameters:
+        samples = {name: self.draws(name) for name in (*CLASS_PARAMETERS, SPATIAL)}
+        n_classes = self._selection.n_classes
+        for name in CLASS_PARAMETERS:
+            if samples[name].ndim == 1:  # fixed at one value for all classes
+                samples[name] = np.tile(samples[name][:, None], n_classes).astype(float)
+        return samples
+
+    @cached_property
+    def _estimates(self) -> Parameters:
+        means = {name: draws.mean(axis=0) for name, draws in self._samples.items()}
+        return means | {"location": circular.moments(self._samples["location"])[:, 0]}
+
+    @cached_property
+    def _chain_probabilities(self) -> np.ndarray:
         """Class probabilities by (chain, class, site)."""
-        classes = range(1, self.model.n_classes + 1)
+        classes = range(1, self._selection.n_classes + 1)
         labels = self.idata["labels"]["class"].to_numpy()
         return np.array([[(chain == k).mean(axis=0) for k in classes] for chain in labels])
 
-    def _states(self, draws: np.ndarray) -> Iterator[tuple[Parameters, np.ndarray]]:
-        labels = self.idata["labels"]["class"]
-        places = labels["draw"].to_index().get_indexer(draws)
-        for chain, kept in enumerate(labels.to_numpy()):
-            for draw, place in zip(draws, places, strict=True):
-                at = chain * self.sampler.draws + draw
-                yield (
-                    {name: one[at] for name, one in self.spread.items()},
-                    kept[place] - np.int64(1),
-                )
+    def _wording(self) -> narrative.Wording:
+        return narrative.POSTERIOR_WORDING
 
-    def _with_labels(self, thin: int | None) -> xr.DataTree:
+    def _states(self, n_states: int) -> Iterator[State]:
+        draws = self.idata["labels"]["draw"].to_numpy()
+        stride = math.ceil(len(draws) * self.sampler.chains / n_states)
+        return self._states_at(draws[::stride])
+
+    def _states_at(self, draws: np.ndarray) -> Iterator[State]:
+        """Chain by chain, the states at some draws that kept their labels."""
+        labels = self.idata["labels"]["class"]
+        positions = labels["draw"].to_index().get_indexer(draws)
+        for chain, chain_labels in enumerate(labels.to_numpy()):
+            for draw, position in zip(draws, positions, strict=True):
+                row = chain * self.sampler.draws + draw
+                parameters = {name: values[row] for name, values in self._samples.items()}
+                yield State(parameters, chain_labels[position].astype(np.int64) - 1)
+
+    def _draws_with_labels(self, thin: int | None) -> xr.DataTree:
+        """`idata` at about every `thin`-th draw, among those that kept their labels."""
         kept = self.idata["labels"]["draw"].to_numpy()
         if thin is None and len(kept) == self.sampler.draws:
             return self.idata
-        stride = -(-self.sampler.draws // len(kept))
+        stride = math.ceil(self.sampler.draws / len(kept))
         return self.idata.sel(draw=kept[:: max((thin or 1) // stride, 1)])
 
-    def _longer(self, more: Any, whole: Any, progressbar: bool) -> xr.DataTree:
-        """With the sweeps that the first stretch came to need."""
+    def _empty_by_site(self, draws: np.ndarray) -> np.ndarray:
+        return np.empty((self.sampler.chains * len(draws), len(self.model.data.ids)), np.float32)
+
+    def _longer(self, added: Sampler, total: Sampler, progressbar: bool) -> xr.DataTree:
+        """The new stretch takes the sweeps that the first came to need."""
         sweeps = int(self.idata["posterior"].attrs["sweeps"])
-        idata = super()._longer(more.model_copy(update={"sweeps": sweeps}), whole, progressbar)
+        idata = super()._longer(added.model_copy(update={"sweeps": sweeps}), total, progressbar)
         if "location" in idata["posterior"]:
             location = idata["posterior"].dataset["location"]
-            idata["posterior"]["location"] = location.copy(data=centred(location.to_numpy()))
+            centred = circular.centred(location.to_numpy())
+            idata["posterior"]["location"] = location.copy(data=centred)
         return idata
 
-    def _blank(self, idata: xr.DataTree, width: int) -> np.ndarray:
-        size = self.sampler.chains * idata["posterior"].sizes["draw"]
-        return np.empty((size, width, len(self.model.sites.ids)), np.float32)
 
-    def _group(self, idata: xr.DataTree, arrays: Parameters, ids: np.ndarray) -> xr.Dataset:
-        at = {dim: idata["posterior"][dim].to_numpy() for dim in ("chain", "draw")} | {"site": ids}
-        shape = [len(labels) for labels in at.values()]
-        variables = {name: (tuple(at), values.reshape(shape)) for name, values in arrays.items()}
-        return xr.Dataset(variables, at, {"sample_dims": ["chain", "draw"]})
+def _pointwise_group(
+    idata: xr.DataTree, arrays: dict[str, np.ndarray], ids: np.ndarray
+) -> xr.Dataset:
+    """Label (chain * draw, site) arrays with the posterior's chains and draws."""
+    coords = {dim: idata["posterior"][dim].to_numpy() for dim in ("chain", "draw")}
+    coords["site"] = ids
+    shape = [len(labels) for labels in coords.values()]
+    variables = {name: (tuple(coords), values.reshape(shape)) for name, values in arrays.items()}
+    return xr.Dataset(variables, coords, {"sample_dims": ["chain", "draw"]})

@@ -1,78 +1,120 @@
-"""What both variants of a cylindrical fit give: classes, sites, BIC and figures."""
-
-from __future__ import annotations
+"""What a posterior and an EM estimate both give: classes, sites, BIC and figures."""
 
 from abc import abstractmethod
 from collections.abc import Iterator
-from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from envbayes.data.space.circular import TURN, unwrapped
-from envbayes.inference.core.fit import Fit
+from envbayes.inference.core.model import Model
+from envbayes.inference.core.result import Result
 from envbayes.inference.diagnostics.checks import Check
-from envbayes.inference.potts.em import MIN_CLASS, Parameters
+from envbayes.inference.diagnostics.summary import DEFAULT_PROB
+from envbayes.inference.potts.em import Parameters
 from envbayes.inference.reporting.figures import Chart
 from envbayes.inference.reporting.report import Report
-from envbayes.models.cylindrical import narrative, plots
-from envbayes.models.cylindrical.graph.distribution import NAMES, mean_speed
-from envbayes.models.cylindrical.options import SPATIAL
-
-if TYPE_CHECKING:
-    from envbayes.models.cylindrical.model import CylindricalField  # noqa: F401
+from envbayes.models.cylindrical import narrative, plots, prediction
+from envbayes.models.cylindrical.data.sites import CylindricalData
+from envbayes.models.cylindrical.options import SPATIAL, CylindricalOptions
+from envbayes.models.cylindrical.prediction import INTERVAL_COLUMNS, Replicate, State
+from envbayes.models.cylindrical.sampler.selection import Selection, read_selection
 
 N_REPLICATES = 200
 
+CylindricalModel = Model[CylindricalOptions, CylindricalData, Any]
 
-class CylindricalFit(Fit["CylindricalField"]):
-    """Classes are numbered from 1. Directions are towards, clockwise from north."""
+
+class CylindricalResult(Result[CylindricalModel]):
+    """A map in classes, numbered from 1. Directions are towards, clockwise from north.
+
+    Examples
+    --------
+    >>> fit = eb.CylindricalField(vectors).fit(seed=1)
+    >>> fit.classes()
+    >>> fit.intervals(prob=0.9)
+    >>> fit.plot_map()
+    """
 
     def classes(self) -> pd.DataFrame:
-        """A row for each class: its share of the sites, its parameters and its mean speed."""
-        table = self._intervals.estimate.unstack().reindex(columns=self._intervals.index.unique(1))
+        """Tabulate the classes' estimates.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each class: its `share` of the sites, its parameters and its `mean_speed`.
+        """
+        estimates = self.intervals()["estimate"]
+        table = estimates.unstack().reindex(columns=estimates.index.unique("quantity"))
         table.insert(0, "share", self.probabilities.mean(axis=1))
         return table.rename_axis(columns=None)
 
-    def intervals(self) -> pd.DataFrame:
-        """Each class's parameters with 95% intervals. A direction's runs clockwise from `lower`."""
-        return self._intervals.copy()
+    def intervals(self, prob: float = DEFAULT_PROB) -> pd.DataFrame:
+        """Tabulate each class's parameters and mean speed, with intervals.
 
-    def spatial_dependence(self) -> pd.Series:
-        """The field's dependence, with its 95% interval."""
-        ends = _ends(self.spread[SPATIAL])
-        return pd.Series([float(self.point[SPATIAL]), *ends], ["estimate", "lower", "upper"])
+        Parameters
+        ----------
+        prob
+            The probability of the equal-tailed intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The `estimate`, `lower` and `upper`, by class and quantity. A direction's interval runs
+            clockwise from `lower`, and may pass north.
+        """
+        family = self.model.resolved_options.speed_family
+        return prediction.class_intervals(self._estimates, self._samples, family, prob)
+
+    def spatial_dependence(self, prob: float = DEFAULT_PROB) -> pd.Series:
+        """Estimate how much each neighbour in a class adds to that class's log odds.
+
+        Parameters
+        ----------
+        prob
+            The probability of the equal-tailed interval.
+
+        Returns
+        -------
+        pandas.Series
+            The `estimate`, `lower` and `upper`.
+        """
+        estimate = float(self._estimates[SPATIAL])
+        values = prediction.estimate_with_interval(estimate, self._samples[SPATIAL], prob)
+        return pd.Series(values, INTERVAL_COLUMNS)
 
     def sites(self) -> pd.DataFrame:
-        """A row for each site, in the input's order, with its likeliest class."""
-        sites, chances = self.model.sites, self.probabilities
-        data = sites.emission
-        status = np.select(
-            [data.is_calm, ~data.observed, data.partial],
-            ["calm", "missing", "partial"],
-            "observed",
-        )
-        columns = dict(zip(sites.axes, sites.positions, strict=True)) | {
-            "direction_deg": np.rad2deg(sites.vectors["direction"].to_numpy() % TURN),
-            "speed": data.speed,
-            "status": status,
-            "class": chances.argmax(axis=0) + 1,
-            "probability": chances.max(axis=0),
-            **{f"probability_{k}": row for k, row in enumerate(chances, 1)},
-        }
-        return pd.DataFrame(columns, pd.Index(sites.ids, name="site")).iloc[sites.in_file_order]
+        """Tabulate the sites, in the input's order.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Each site's position, vector and `status`; its most probable `class`, with that class's
+            `probability`; and the probability of every class.
+        """
+        return prediction.site_table(self.model.data, self.probabilities)
 
     def bic(self) -> pd.Series:
-        """By number of classes; the lowest is best. NaN where every EM run was spurious."""
-        return self.model.prepared["bic"].to_series()
+        """Compare the numbers of classes that were tried.
+
+        Returns
+        -------
+        pandas.Series
+            The BIC of each, where the lowest is best. It is NaN where every EM run was spurious.
+        """
+        return self._selection.bic
 
     def baselines(self) -> dict[str, float]:
-        """The BIC of one class, and of the chosen number with no spatial dependence."""
-        names = ("one_class", "independent")
-        return {name: float(self.model.prepared[f"{name}_bic"]) for name in names}
+        """Score two simpler models.
+
+        Returns
+        -------
+        dict
+            The BIC of `one_class`, and of the chosen number of classes if `independent` in space.
+        """
+        return self._selection.baselines
 
     def plot(self) -> Figure:
         """Draw the main figure: the map or, if the sites have no positions, the densities.
@@ -81,7 +123,7 @@ class CylindricalFit(Fit["CylindricalField"]):
         -------
         matplotlib.figure.Figure
         """
-        return self.plot_map() if self.model.sites.axes else self.plot_densities()
+        return self.plot_map() if self.model.data.axes else self.plot_densities()
 
     def plot_map(self, *, ax: Axes | None = None) -> Figure:
         """Map the vectors by class, paler where less certain. A large map shows only some arrows.
@@ -100,7 +142,7 @@ class CylindricalFit(Fit["CylindricalField"]):
         InputError
             If the sites have no positions.
         """
-        return plots.arrow_map(self.model.sites, self.probabilities, ax)
+        return plots.arrow_map(self.model.data, self.probabilities, ax)
 
     def plot_densities(self) -> Chart:
         """Plot each class's density on the unrolled cylinder, over its sites.
@@ -109,7 +151,7 @@ class CylindricalFit(Fit["CylindricalField"]):
         -------
         matplotlib.figure.Figure
         """
-        return plots.densities(self.model.sites, self.point, self.probabilities)
+        return plots.densities(self.model.data, self._estimates, self.probabilities)
 
     def plot_bic(self, *, ax: Axes | None = None) -> Figure:
         """Plot the BIC of each number of classes, beside those of the simpler models.
@@ -123,36 +165,42 @@ class CylindricalFit(Fit["CylindricalField"]):
         -------
         matplotlib.figure.Figure
         """
-        return plots.bic(self.bic(), self.model.n_classes, self.baselines(), ax)
+        return plots.bic(self._selection, ax)
 
-    def plot_roses(self) -> Chart:
-        """Plot each class's directions and speeds, against what the fit would produce.
+    def plot_roses(self, *, prob: float = DEFAULT_PROB) -> Chart:
+        """Plot each class's directions and speeds, against those of replicate maps.
+
+        Parameters
+        ----------
+        prob
+            The share of the replicates that each black line spans.
 
         Returns
         -------
         matplotlib.figure.Figure
         """
-        rng, data = self.rng(1), self.model.sites.emission
+        data, rng = self.model.data, self.rng(1)
         replicates = (
-            (labels, *data.replicate(parameters, labels, rng))
-            for parameters, labels in self.states(N_REPLICATES)
+            Replicate(labels, *data.emission.replicate(parameters, labels, rng))
+            for parameters, labels in self._states(N_REPLICATES)
         )
-        tops = plots.fastest(data, self.point, self.probabilities)
-        return plots.roses(self.model.sites, tops, replicates)
+        return plots.roses(data, self._estimates, self.probabilities, replicates, prob)
 
     def model_results(self) -> dict[str, Any]:
-        ends = self._intervals[["lower", "upper"]]
-        classes = [
-            row | {"intervals": {name: [*one] for name, one in ends.loc[k].iterrows()}}
-            for k, row in self.classes().to_dict("index").items()
-        ]
+        data, options = self.model.data, self.model.resolved_options
+        ends = self.intervals()[["lower", "upper"]]
+        classes = []
+        for k, row in self.classes().to_dict("index").items():
+            intervals = {name: list(pair) for name, pair in ends.loc[k].iterrows()}
+            classes.append(row | {"intervals": intervals})
         return {
-            "variant": self.model.options.variant,
-            **self.model.sites.counts(),
-            "speed_units": self.model.sites.units,
-            "n_classes": self.model.n_classes,
-            "bic": {str(k): value for k, value in self.bic().items()},
-            "baselines": {name: {"bic": value} for name, value in self.baselines().items()},
+            "variant": options.variant,
+            "method": options.method,
+            **data.counts(),
+            "speed_units": data.units,
+            "n_classes": self._selection.n_classes,
+            "bic": {str(n_classes): bic for n_classes, bic in self.bic().items()},
+            "baselines": {name: {"bic": bic} for name, bic in self.baselines().items()},
             SPATIAL: self.spatial_dependence().to_dict(),
             "classes": classes,
         }
@@ -162,71 +210,52 @@ class CylindricalFit(Fit["CylindricalField"]):
         return {name: table.reset_index() for name, table in tables.items()}
 
     def build_report(self) -> Report:
-        return narrative.report(self)
+        data, selection, wording = self.model.data, self._selection, self._wording()
+        figures = narrative.Figures(
+            map=self.plot_map() if data.axes else None,
+            densities=self.plot_densities(),
+            bic=self.plot_bic(),
+            roses=self.plot_roses(),
+        )
+        answer = narrative.answer(
+            data, selection, self.probabilities, self.classes(), self.spatial_dependence(), wording
+        )
+        return Report(
+            "Regimes of direction and speed",
+            answer,
+            narrative.sections(figures, self.intervals(), wording),
+            narrative.method(data, self.model.resolved_options, selection, wording),
+        )
 
     def model_checks(self) -> list[Check]:
-        data = self.model.sites.emission
-        smallest, collapsed = (
-            (self.probabilities @ data.observed).min(),
-            data.degenerate(self.point),
-        )
-        detail = (
-            "A class has collapsed onto tied values."
-            if collapsed
-            else f"The smallest class has {smallest:,.1f} observed sites; it should have "
-            f"{MIN_CLASS} or more."
-        )
-        passed = bool(smallest >= MIN_CLASS and not collapsed)
-        return [Check("classes", passed, detail, "That class is spurious. Lower `n_classes`.")]
-
-    def headline(self) -> dict[str, Any]:
-        return {
-            "n_classes": self.model.n_classes,
-            SPATIAL: float(self.point[SPATIAL]),
-            "mean_certainty": float(self.probabilities.max(axis=0).mean()),
-        }
-
-    @cached_property
-    def _intervals(self) -> pd.DataFrame:
-        point, spread, family = dict(self.point), dict(self.spread), self.model.options.speed_family
-        for values in (point, spread):
-            values["mean_speed"] = mean_speed(values["shape"], values["scale"], family)
-        spread["location"] = unwrapped(spread["location"], point["location"])
-        rows = {}
-        for k in range(self.model.n_classes):
-            for name in (*NAMES, "mean_speed"):
-                row = np.array([point[name][k], *_ends(spread[name][:, k])])
-                if name == "location":
-                    name, row = "direction_deg", np.rad2deg(row % TURN)
-                rows[k + 1, name] = row
-        index = pd.MultiIndex.from_tuples(rows, names=["class", "quantity"])
-        return pd.DataFrame(rows.values(), index, ["estimate", "lower", "upper"])
-
-    # What a variant supplies. Arrays over sites are in the order of `model.sites`.
+        emission = self.model.data.emission
+        return [prediction.check_classes(emission, self._estimates, self.probabilities)]
 
     @property
-    @abstractmethod
-    def point(self) -> Parameters:
-        """Each parameter's estimate."""
+    def _selection(self) -> Selection:
+        return read_selection(self.model.prepared)
 
-    @property
-    @abstractmethod
-    def spread(self) -> Parameters:
-        """Its draws or refits, along a first axis."""
+    # What each method of fitting supplies.
 
     @property
     @abstractmethod
     def probabilities(self) -> np.ndarray:
-        """By (class, site)."""
+        """(n_classes, n_sites): each site's class probabilities, in the order of `model.data`."""
+
+    @property
+    @abstractmethod
+    def _estimates(self) -> Parameters:
+        """Each parameter's estimate."""
+
+    @property
+    @abstractmethod
+    def _samples(self) -> Parameters:
+        """Each parameter's posterior draws or bootstrap refits, along a first axis."""
 
     @abstractmethod
-    def states(self, most: int) -> Iterator[tuple[Parameters, np.ndarray]]:
-        """Parameters with labels from 0, from which to replicate the data."""
+    def _states(self, n_states: int) -> Iterator[State]:
+        """About so many states, from which to replicate the data."""
 
     @abstractmethod
-    def method(self) -> str:
-        """How the results were reached, in words."""
-
-
-def _ends(values: np.ndarray) -> np.ndarray:
-    return np.quantile(values, [0.025, 0.975]) if len(values) else np.full(2, np.nan)
+    def _wording(self) -> narrative.Wording:
+        """How the report describes the method."""

@@ -1,4 +1,5 @@
 import json
+import time
 
 import arviz as az
 import numpy as np
@@ -9,9 +10,9 @@ from typer.testing import CliRunner
 
 import envbayes as eb
 from envbayes.cli import app
-from envbayes.models.cylindrical import simulate
-from envbayes.models.cylindrical.graph.distribution import NAMES
-from envbayes.models.cylindrical.sampler import chains as sampling
+from envbayes.models.cylindrical import CylindricalEstimate, CylindricalFit, simulate
+from envbayes.models.cylindrical.options import CLASS_PARAMETERS
+from envbayes.models.cylindrical.sampler import chains
 from helpers import ROOT
 
 SMALL = {"n_classes": 2, "neighbour_distance": 3, "n_starts": 10, "path_effort": 0.1}
@@ -46,7 +47,7 @@ def errors(fit, truth):
     """Each estimate's distance from the truth, in its own sds."""
     summary = fit.summary()
     centre = summary["mean" if fit.sampled else "estimate"]
-    true = {f"{name}[{k}]": truth[name][k - 1].item() for name in NAMES for k in (1, 2)}
+    true = {f"{name}[{k}]": truth[name][k - 1].item() for name in CLASS_PARAMETERS for k in (1, 2)}
     true = pd.Series(true | {"spatial_dependence": truth["spatial_dependence"].item()})
     return ((centre - true) / summary["sd"])[true.index]
 
@@ -74,7 +75,7 @@ def test_intervals_cover_the_truth_of_table_1(variant):
         chosen.append(model.with_options(variant="published").n_classes)
         fit = model.with_options(n_classes=2).fit(seed=1, draws=400, chains=2, progressbar=False)
         summary = fit.summary().drop(["share[1]", "share[2]"], errors="ignore")
-        true = np.hstack([field.truth[name] for name in (*NAMES, "spatial_dependence")])
+        true = np.hstack([field.truth[name] for name in (*CLASS_PARAMETERS, "spatial_dependence")])
         covered.append(summary.lower.le(true) & summary.upper.ge(true))
     coverage = pd.concat(covered, axis=1).mean(axis=1)
     print(f"\n{variant}: classes {np.bincount(chosen)}, coverage {coverage.mean():.3f}\n{coverage}")
@@ -121,11 +122,16 @@ def test_calm_and_missing_sites_are_kept_and_counted(fit):
 @pytest.mark.slow
 def test_every_kind_of_graph_and_an_island(example):
     table = example.vectors
-    queen = eb.CylindricalField(table).sites.neighbours
+    queen = eb.CylindricalField(table).data.neighbours
     edges = queen.pairs + 1  # the default ids
-    for other in ({"neighbour_distance": 3}, {"lattice": "queen"}, {"edges": edges}):
+    for other in (
+        {"neighbour_distance": 3},
+        {"lattice": "queen"},
+        {"edges": edges},
+        {"neighbours": edges},
+    ):
         np.testing.assert_array_equal(
-            eb.CylindricalField(table, **other).sites.neighbours.pairs, queen.pairs
+            eb.CylindricalField(table, **other).data.neighbours.pairs, queen.pairs
         )
     apart = edges[(edges != 1).all(axis=1)]
     model = eb.CylindricalField(table[["u", "v"]], apart, n_classes=2, variant="published")
@@ -169,7 +175,7 @@ def test_arviz_takes_the_fit(fit):
 
 @pytest.mark.slow
 def test_a_large_map_keeps_the_labels_of_some_draws(fit, monkeypatch):
-    monkeypatch.setattr(sampling, "MAX_LABELS", 297 * 80)
+    monkeypatch.setattr(chains, "MAX_LABELS", 297 * 80)
     thinned = fit.model.fit(**QUICK)
     xr.testing.assert_equal(thinned.idata["labels"]["class"], fit.idata["labels"]["class"][:, ::4])
     found, expected = (one.log_likelihood(8)["log_likelihood"].dataset for one in (thinned, fit))
@@ -181,15 +187,16 @@ def test_an_estimate_never_passes_for_a_posterior(published, fit):
     assert "posterior" not in published.idata.children
     assert "max_rhat" not in published.results()
     assert "not a posterior" in published.report().answer[0]
-    for call in (published.log_likelihood, lambda: eb.compare({"a": fit, "b": published})):
-        with pytest.raises(eb.InputError, match="point estimate"):
-            call()
+    with pytest.raises(eb.InputError, match="point estimate"):
+        published.log_likelihood()
+    with pytest.raises(eb.InputError, match="point estimate"):
+        eb.compare({"a": fit, "b": published})
 
 
 @pytest.mark.slow
 def test_mean_field_em_on_the_graph_reaches_the_same_estimate(fit, published):
     with fit.model.graph as graph:
-        step = eb.MeanFieldEM([graph["labels"]], emission=fit.model.sites.emission, rng=1)
+        step = eb.MeanFieldEM([graph["labels"]], emission=fit.model.data.emission, rng=1)
         point = graph.initial_point()
     for _ in range(100):
         point = step.step(point)[0]
@@ -199,7 +206,9 @@ def test_mean_field_em_on_the_graph_reaches_the_same_estimate(fit, published):
 
 @pytest.mark.slow
 def test_one_regime_is_found_to_be_one_and_a_spurious_class_is_caught():
-    one = {name: [value] for name, value in zip(NAMES, (1, 0.7, 3, 0.4, 0.2), strict=True)}
+    one = {
+        name: [value] for name, value in zip(CLASS_PARAMETERS, (1, 0.7, 3, 0.4, 0.2), strict=True)
+    }
     table = simulate(grid_shape=(10, 10), seed=1, **one).vectors
     fit = eb.CylindricalField(table, n_classes=[1, 2, 3], n_starts=10).fit(**QUICK)
     assert fit.model.n_classes == 1
@@ -239,6 +248,73 @@ def test_files_of_format_3_still_open(name):
     assert fit.report().answer
 
 
+@pytest.mark.parametrize("name", ["cylindrical", "cylindrical-published"])
+@pytest.mark.slow
+def test_prob_sets_every_interval(name):
+    fit = eb.load(ROOT / f"tests/fixtures/{name}-format-3.nc")
+    narrow, wide = fit.intervals(prob=0.5), fit.intervals()
+    assert narrow.estimate.equals(wide.estimate)
+    widths = [(table.upper - table.lower) % 360 for table in (narrow, wide)]
+    assert (widths[0] <= widths[1]).all() and widths[0].sum() < widths[1].sum()
+    assert fit.spatial_dependence(prob=0.5).upper < fit.spatial_dependence().upper
+
+    def line_lengths(figure):
+        return sum(np.ptp(line[:, 1]) for line in figure.axes[1].collections[0].get_segments())
+
+    assert line_lengths(fit.plot_roses(prob=0.5)) < line_lengths(fit.plot_roses())
+    for call in (fit.intervals, fit.spatial_dependence, fit.plot_roses):
+        with pytest.raises(eb.InputError, match="not a probability"):
+            call(prob=95)
+
+
+def test_the_variant_chooses_the_method_unless_it_is_set(example):
+    table = example.vectors.rename(columns={"u": "east"})
+    model = eb.CylindricalField(table, u="east")
+    assert model.result_class is CylindricalFit
+    for options in ({"variant": "published"}, {"method": "em"}):
+        other = model.with_options(**options)
+        assert (other.result_class, other.priors) == (CylindricalEstimate, {})
+    sampled = model.with_options(variant="published", method="bayes")
+    assert (sampled.result_class, sampled.priors) == (CylindricalFit, model.priors)
+
+
+@pytest.mark.slow
+def test_the_published_variant_has_the_graph_too(fit, published):
+    assert published.model.graph.named_vars.keys() == fit.model.graph.named_vars.keys()
+
+
+@pytest.mark.slow
+def test_an_estimates_time_includes_the_search(vectors, monkeypatch):
+    """The clock jumps an hour during the search."""
+    model = eb.CylindricalField(vectors, method="em", n_bootstrap=0, **SMALL)
+    prepare, clock = model.prepare, time.perf_counter
+
+    def prepare_for_an_hour(*arguments):
+        monkeypatch.setattr(time, "perf_counter", lambda: clock() + 3600)
+        return prepare(*arguments)
+
+    monkeypatch.setattr(model, "prepare", prepare_for_an_hour)
+    assert model.fit(**QUICK).sampling_seconds > 3600
+    assert model.fit(**QUICK).sampling_seconds < 3600  # the search is not repeated
+
+
+@pytest.mark.slow
+def test_a_saved_fit_that_calls_its_neighbours_edges_opens(example, tmp_path):
+    pairs = eb.CylindricalField(example.vectors, lattice="rook").data.neighbours.pairs + 1
+    options = {"n_classes": 2, "n_starts": 2, "variant": "published", "n_bootstrap": 0}
+    fit = eb.CylindricalField(example.vectors, pairs, **options).fit(**QUICK)
+    fit.save(tmp_path / "current.nc")
+    tree = xr.load_datatree(tmp_path / "current.nc")
+    tree["input_edges"] = tree["input_neighbours"].to_dataset().rename(neighbours="edges")
+    del tree["input_neighbours"]
+    tree.attrs |= {"envbayes_format": 4, "options": json.dumps(options)}
+    tree.to_netcdf(tmp_path / "released.nc")
+    for name in ("current.nc", "released.nc"):
+        loaded = eb.load(tmp_path / name)
+        xr.testing.assert_equal(loaded.model.data["neighbours"], fit.model.data["neighbours"])
+        assert repr(loaded.results()) == repr(fit.results())
+
+
 @pytest.mark.validation
 def test_the_demo_converges_and_reports(tmp_path):
     result = CliRunner().invoke(app, ["demo", "cylindrical", "-q", "-o", str(tmp_path)])
@@ -262,6 +338,10 @@ def test_the_demo_converges_and_reports(tmp_path):
         ({"priors": {"concentration": eb.Prior("Exponential", lam=1)}}, "between 0 and 1"),
         ({"priors": {"scale": eb.Prior("HalfNormal", sigma=[1, 2])}}, "lists 2 classes"),
         ({"priors": {"shape": 2}, "variant": "published"}, "has no priors"),
+        ({"priors": {"shape": 2}, "method": "em"}, "has no priors"),
+        ({"priors": {"scale": eb.Prior("HalfNormal", sigma=[1, 2])}, "n_classes": 3}, "1, 2, 3"),
+        ({"edges": [(1, 2)], "neighbours": [(1, 2)]}, "another name for `neighbours`"),
+        ({"neighbours": [(1, 2)], "lattice": "rook"}, "only one"),
     ],
 )
 def test_bad_input_is_refused_before_any_work(example, options, message):

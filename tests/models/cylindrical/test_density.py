@@ -7,8 +7,9 @@ import pytest
 from scipy import optimize, stats
 
 import envbayes as eb
+from envbayes.models.cylindrical.data.density import draw_vectors
 from envbayes.models.cylindrical.data.emission import CylindricalEmission
-from envbayes.models.cylindrical.graph.distribution import NAMES, draw
+from envbayes.models.cylindrical.options import CLASS_PARAMETERS
 from helpers import assert_mean
 
 pytestmark = pytest.mark.slow
@@ -31,7 +32,7 @@ def distribution(families, *values, **kwargs):
 
 
 def as_class(values):
-    return {name: np.array([value]) for name, value in zip(NAMES, values, strict=True)}
+    return {name: np.array([value]) for name, value in zip(CLASS_PARAMETERS, values, strict=True)}
 
 
 @every_family
@@ -64,9 +65,14 @@ def test_it_integrates_to_one_with_the_stated_margins(families, dependence):
         )
 
 
+def test_a_missing_parameter_is_named():
+    with pytest.raises(eb.InputError, match="has no alpha"):
+        eb.Cylindrical.dist(1.0, 0.5, scale=0.4)
+
+
 def test_the_sign_is_the_papers_q():
     for q in (1, -1):
-        x, y = draw(
+        x, y = draw_vectors(
             FAMILIES[0],
             *parameters(FAMILIES[0], 0.99 * q),
             rng=np.random.default_rng(1),
@@ -79,11 +85,11 @@ def test_the_sign_is_the_papers_q():
 
 def test_sharp_classes_keep_their_accuracy_and_gradients():
     families, values = FAMILIES[3], np.array([1.0, 800.0, 300.0, 0.01, 0.4])
-    drawn = draw(families, *values, rng=np.random.default_rng(1), size=[50])
+    drawn = draw_vectors(families, *values, rng=np.random.default_rng(1), size=[50])
     drawn[0] = 4.0, 0.5
     symbols, compiled = pt.vector(shape=(5,)), CylindricalEmission(*drawn.T, 1e-9, families)
     logp = pm.logp(distribution(families, *symbols), drawn).sum()
-    found, slopes = pm.compile([symbols], [logp, pt.grad(logp, symbols)])(values)
+    found, grad = pm.compile([symbols], [logp, pt.grad(logp, symbols)])(values)
 
     def total(at):
         return compiled.log_densities(as_class(at)).sum()
@@ -91,19 +97,19 @@ def test_sharp_classes_keep_their_accuracy_and_gradients():
     assert found == pytest.approx(total(values), abs=1e-6)
     steps = 1e-6 * np.diag(values)
     expected = [(total(values + one) - total(values - one)) / (2 * one.sum()) for one in steps]
-    np.testing.assert_allclose(slopes, expected, rtol=1e-4)
+    np.testing.assert_allclose(grad, expected, rtol=1e-4)
 
 
 @every_family
 def test_the_m_step_maximises_each_margin_and_then_the_binding(families):
     rng = np.random.default_rng(1)
-    x, y = draw(families, *parameters(families, -0.4), rng=rng, size=[400]).T
+    x, y = draw_vectors(families, *parameters(families, -0.4), rng=rng, size=[400]).T
     x[:20], y[20:40] = np.nan, np.nan
     calm, weights = np.nanquantile(y, 0.15), rng.random((1, 400))
     data, found = CylindricalEmission(x, y, calm, families), None
     for _ in range(40):  # the calms have an E step of their own
         found = data.maximise(weights, found)
-    best = np.array([found[name][0] for name in NAMES])
+    best = np.array([found[name][0] for name in CLASS_PARAMETERS])
     for free, bound in (([0, 1], 0), ([2, 3], 0), ([4], 1)):
 
         def loss(some, free=free, bound=bound):

@@ -12,9 +12,10 @@ from envbayes.inference.potts import kernels as potts
 from envbayes.inference.potts.distribution import random_field
 from envbayes.models.cylindrical import simulate
 from envbayes.models.cylindrical.data import kernels
-from envbayes.models.cylindrical.graph.distribution import NAMES, draw
-from envbayes.models.cylindrical.graph.priors import window
-from envbayes.models.cylindrical.sampler.chains import align
+from envbayes.models.cylindrical.data.density import draw_vectors
+from envbayes.models.cylindrical.graph.priors import turn_start
+from envbayes.models.cylindrical.options import CLASS_PARAMETERS
+from envbayes.models.cylindrical.sampler.labels import align
 from envbayes.models.cylindrical.sampler.steps import CylindricalGibbs
 from helpers import assert_mean, assert_uniform, rank, replicate_counts
 from lattices import exact_posterior, labellings
@@ -43,17 +44,15 @@ def from_priors(rng, size=()):
         rng.lognormal([-1.4, -0.7], 0.25, shape),
         rng.uniform(-0.4, 0.6, shape),
     )
-    return dict(zip(NAMES, values, strict=True))
+    return dict(zip(CLASS_PARAMETERS, values, strict=True))
 
 
 def step_of(model):
     return CylindricalGibbs(
         model.graph.free_RVs,
-        data=model.sites.emission,
-        reference=np.zeros(len(model.sites.ids), int),
-        window=window(model.priors["location"]),
+        emission=model.data.emission,
+        turn_start=turn_start(model.priors["location"]),
         sweeps=1,
-        thin=1,
         model=model.graph,
     )
 
@@ -76,20 +75,20 @@ def test_the_kernels_densities_are_the_graphs(square, other):
             key: rng.normal(size=one.shape) for key, one in model.graph.initial_point().items()
         }
         point |= {"labels": (labels := rng.integers(2, size=9)), "location": rng.uniform(-3, 3, 2)}
-        prior, classes = step.walk.terms(point)
-        data = model.sites.emission
+        prior, classes = step.metropolis.log_prior_and_classes(point)
+        data = model.data.emission
         blocks = kernels.by_class(data.data, labels, 2)
         likelihood = kernels.class_likelihoods(*blocks, classes, *data.settings).sum()
         by_site = kernels.log_densities(data.data, classes, *data.settings)[labels, np.arange(9)]
         assert by_site.sum() == pytest.approx(likelihood)
-        step.term.agreement = potts.agreement(step.field.pairs, labels)
+        step.field_logp.agreement = potts.agreement(step.field.pairs, labels)
         gaps.append(logp(point) - prior.sum() - likelihood - step.parts[0].logp(point))
     np.testing.assert_allclose(gaps, 0, atol=1e-8)
 
 
 def test_a_3_by_3_lattice_matches_enumeration(square):
     """Labels are listed, the dependence is on a grid, and class parameters are drawn a priori."""
-    fit, sites = square.fit(**LONG), square.sites
+    fit, sites = square.fit(**LONG), square.data
     grid, n_batches, rng = np.arange(0.01, 4, 0.02), 20, np.random.default_rng(1)
     labels, agreement = labellings(sites.neighbours, 2)
     field = np.exp(np.outer(grid, agreement))
@@ -97,12 +96,15 @@ def test_a_3_by_3_lattice_matches_enumeration(square):
     batches = []
     for _ in range(n_batches):
         drawn = from_priors(rng, (10_000,))
-        each = [sites.emission.log_densities({n: drawn[n][:, k] for n in NAMES}) for k in (0, 1)]
+        each = [
+            sites.emission.log_densities({n: drawn[n][:, k] for n in CLASS_PARAMETERS})
+            for k in (0, 1)
+        ]
         own = [np.exp(one @ (labels == k).T) for k, one in enumerate(each)]  # (draw, labelling)
         weights = field * own[0].mean(axis=0) * own[1].mean(axis=0)
         weights /= weights.sum()
         by_labelling, by_spatial = weights.sum(axis=0), weights.sum(axis=1)
-        features = [np.cos(drawn["location"]), *(drawn[name] for name in NAMES[1:])]
+        features = [np.cos(drawn["location"]), *(drawn[name] for name in CLASS_PARAMETERS[1:])]
         means = [one[:, 0] @ own[0] / own[0].sum(axis=0) @ by_labelling for one in features]
         batches.append([*by_labelling @ labels, by_spatial @ grid, by_spatial[:25].sum(), *means])
     posterior = fit.idata["posterior"]
@@ -111,17 +113,17 @@ def test_a_3_by_3_lattice_matches_enumeration(square):
         posterior["spatial_dependence"],
         posterior["spatial_dependence"] < 0.5,
         np.cos(posterior["location"][..., 0]),
-        *(posterior[name][..., 0] for name in NAMES[1:]),
+        *(posterior[name][..., 0] for name in CLASS_PARAMETERS[1:]),
     ]
     for number, (draws, exact) in enumerate(zip(found, np.transpose(batches), strict=True)):
         assert_mean(draws, exact.mean(), exact.std(ddof=1) / np.sqrt(n_batches), label=number)
 
 
 def test_with_every_class_parameter_fixed_the_dependence_keeps_its_prior(square):
-    fixed = dict(zip(NAMES, (1.0, 0.5, 2.0, 0.3, 0.0), strict=True))
+    fixed = dict(zip(CLASS_PARAMETERS, (1.0, 0.5, 2.0, 0.3, 0.0), strict=True))
     fit = square.with_priors(fixed).fit(**LONG)
     grid = np.arange(0.01, 4, 0.02)
-    weights = exact_posterior(square.sites.neighbours, np.zeros((2, 9)), grid, -(grid**2) / 0.98)[1]
+    weights = exact_posterior(square.data.neighbours, np.zeros((2, 9)), grid, -(grid**2) / 0.98)[1]
     assert_mean(fit.idata["posterior"]["spatial_dependence"], weights @ grid)
     assert fit.classes()["scale"].tolist() == pytest.approx([0.3, 0.3])
 
@@ -130,13 +132,15 @@ def test_with_every_class_parameter_fixed_the_dependence_keeps_its_prior(square)
 def test_simulation_based_calibration(replicates):
     rng, ranks = np.random.default_rng(1), []
     model = eb.CylindricalField(simulate(grid_shape=(4, 5), seed=1).vectors, priors=PRIORS, **TINY)
-    step, graph, first = step_of(model), model.sites.neighbours, model.graph.initial_point()
-    data = step.data
+    step, graph, first = step_of(model), model.data.neighbours, model.graph.initial_point()
+    data = step.emission
     for _ in range(replicates):
         truth, spatial = from_priors(rng), abs(rng.normal(0, 0.7))
         labels = random_field(graph.pairs, 20, 2, spatial, rng)
-        values = draw(data.families, *(truth[name][labels] for name in NAMES), rng=rng)
-        step.data = step.walk.data = type(data)(*values.T, 0.05, data.families)
+        values = draw_vectors(
+            data.families, *(truth[name][labels] for name in CLASS_PARAMETERS), rng=rng
+        )
+        step.emission = step.metropolis.emission = type(data)(*values.T, 0.05, data.families)
         step.setup_chain(rng, 100, 400)
         point, drawn = first, []
         for number in range(500):
@@ -144,9 +148,9 @@ def test_simulation_based_calibration(replicates):
                 step.stop_tuning()
             point = step.step(point)[0]
             if number >= 100 and number % 20 == 19:
-                classes = step.walk.terms(point)[1]
+                classes = step.metropolis.log_prior_and_classes(point)[1]
                 drawn.append([*classes[:, 0], step.spatial(point)[0].item(), point["labels"].sum()])
-        true = [*(truth[name][0] for name in NAMES), spatial, labels.sum()]
+        true = [*(truth[name][0] for name in CLASS_PARAMETERS), spatial, labels.sum()]
         ranks.append([rank(*pair, rng) for pair in zip(true, np.transpose(drawn), strict=True)])
     assert_uniform(ranks)
 
