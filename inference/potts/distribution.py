@@ -145,7 +145,20 @@ class Potts(pm.Discrete):
         table: TensorVariable,
         sites: TensorVariable,
     ) -> TensorVariable:
-        """The starting value, which has every site in class 0."""
+        """The starting value. PyMC calls it.
+
+        Parameters
+        ----------
+        rv, size
+            The variable, and its batch shape.
+        spatial, n_classes, pairs, table, sites
+            The parameters of `PottsRV`.
+
+        Returns
+        -------
+        TensorVariable
+            Labels with every site in class 0.
+        """
         return pt.zeros_like(sites) if rv_size_is_none(size) else pt.zeros((*size, sites.shape[-1]))
 
     def logp(
@@ -156,7 +169,20 @@ class Potts(pm.Discrete):
         table: TensorVariable,
         sites: TensorVariable,
     ) -> TensorVariable:
-        """spatial * agreement - log Z, or minus infinity if a label is not a class."""
+        """The log density, which `pm.logp` calls.
+
+        Parameters
+        ----------
+        value
+            The labels, with the sites on the last axis.
+        spatial, n_classes, pairs, table, sites
+            The parameters of `PottsRV`.
+
+        Returns
+        -------
+        TensorVariable
+            spatial * agreement - log Z, or minus infinity if a label is not a class.
+        """
         # PyTensor pads these two constants with batch dimensions of length one.
         pairs, table = (array[(0,) * (array.ndim - 2)] for array in (pairs, table))
         agreement = pt.eq(value[..., pairs[:, 0]], value[..., pairs[:, 1]]).sum(axis=-1)
