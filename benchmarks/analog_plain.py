@@ -19,7 +19,7 @@ import pytensor.tensor as pt
 import envbayes as eb
 from envbayes.inference.diagnostics.summary import summarize
 from envbayes.models.analog import AnalogForecast
-from envbayes.models.analog.paper.process import location_for
+from envbayes.models.analog.published.process import location_for
 
 LIMIT = 540  # seconds of sampling
 

@@ -14,12 +14,14 @@ from envbayes.data.bases.spatial import spatial_basis
 from envbayes.data.core.errors import InputError
 from envbayes.inference.core.priors import PriorOrConstant
 from envbayes.inference.distributions.dispersion import Dispersion
-from envbayes.models.analog import graph, kernels, metropolis
-from envbayes.models.analog.density import LEVEL, Density
-from envbayes.models.analog.history import Basis, History, later_times
-from envbayes.models.analog.memory_results import MemoryFit
+from envbayes.models.analog.data.history import Basis, History, later_times
+from envbayes.models.analog.graph import memory as graph
 from envbayes.models.analog.options import PARAMETERS
-from envbayes.models.analog.steps import MemorySweep, Priors
+from envbayes.models.analog.results.memory import MemoryFit
+from envbayes.models.analog.sampler import metropolis
+from envbayes.models.analog.sampler import process_kernels as kernels
+from envbayes.models.analog.sampler.density import LEVEL, Density
+from envbayes.models.analog.sampler.sweep import MemorySweep, Priors
 from envbayes.models.analog.variant import Variant
 
 if TYPE_CHECKING:

@@ -20,18 +20,18 @@ from envbayes.inference.distributions.families import get_family
 from envbayes.inference.forecast.model import CountForecast
 from envbayes.inference.forecast.split import Split
 from envbayes.models.analog import narrative
-from envbayes.models.analog.forcing import Embedding, Forcing, as_forcing
+from envbayes.models.analog.data.forcing import Embedding, Forcing, as_forcing
+from envbayes.models.analog.data.search import Neighbours, Search, View
+from envbayes.models.analog.graph.noise import prior_names
 from envbayes.models.analog.memory import Memory
-from envbayes.models.analog.noise import prior_names
 from envbayes.models.analog.options import (
     PAPER_MAX_ANALOGS,
     PARAMETERS,
     AnalogOptions,
     AnalogSources,
 )
-from envbayes.models.analog.paper.variant import Paper
-from envbayes.models.analog.results import AnalogFit
-from envbayes.models.analog.search import Neighbours, Search, View
+from envbayes.models.analog.published.data import Paper
+from envbayes.models.analog.results.base import AnalogFit
 from envbayes.models.analog.simulate import write_example
 
 MONTHS_APART = 12  # nearer surveys share their trajectory, and would be analogs for that alone

@@ -11,10 +11,10 @@ import pandas as pd
 
 from envbayes.inference.forecast import narrative
 from envbayes.inference.reporting.report import Report, Section
-from envbayes.models.analog.forcing import BASIS_NAMES
+from envbayes.models.analog.data.forcing import BASIS_NAMES
 
 if TYPE_CHECKING:
-    from envbayes.models.analog.results import AnalogFit
+    from envbayes.models.analog.results.base import AnalogFit
 
 SLIGHT, LARGE = 0.05, 0.4  # the forcing's shares at which the report changes its words
 

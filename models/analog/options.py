@@ -11,8 +11,8 @@ from envbayes.data.core.sources import CountsSource, ForcingSource, Sources
 from envbayes.inference.core.priors import Parameter, Prior
 from envbayes.inference.core.support import POSITIVE, Support
 from envbayes.inference.forecast.split import ForecastOptions
-from envbayes.models.analog import noise
-from envbayes.models.analog.noise import FamilyName
+from envbayes.models.analog.graph import noise
+from envbayes.models.analog.graph.noise import FamilyName
 
 ForcingBasis = Literal["eof", Manifold]
 

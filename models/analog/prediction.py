@@ -9,9 +9,9 @@ import numpy as np
 
 from envbayes.data.bases.nmf import PSEUDO_COUNT
 from envbayes.inference.diagnostics.scores import Prediction
-from envbayes.models.analog import kernels
-from envbayes.models.analog.history import by_visit
-from envbayes.models.analog.noise import family_params
+from envbayes.models.analog.data.history import by_visit
+from envbayes.models.analog.graph.noise import family_params
+from envbayes.models.analog.sampler import process_kernels as kernels
 
 if TYPE_CHECKING:
     from envbayes.models.analog.memory import Memory

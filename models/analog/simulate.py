@@ -10,7 +10,7 @@ from scipy import special
 
 from envbayes.data.time.months import month_number, month_starts
 from envbayes.inference.distributions.dispersion import Dispersion
-from envbayes.models.analog.paper.process import draw_coefficients
+from envbayes.models.analog.published.process import draw_coefficients
 
 SPIN_UP_YEARS = 8  # of forcing before the first survey, for the longest trajectories
 LORENZ_TIME_A_MONTH = 0.02  # one loop of the attractor takes three to four years, like El Niño

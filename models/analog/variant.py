@@ -11,11 +11,11 @@ import xarray as xr
 
 from envbayes.data.bases.embedding import Distance
 from envbayes.inference.core.priors import PriorOrConstant
-from envbayes.models.analog.noise import FamilyName
+from envbayes.models.analog.graph.noise import FamilyName
 
 if TYPE_CHECKING:
     from envbayes.models.analog.model import AnalogForecast
-    from envbayes.models.analog.results import AnalogFit
+    from envbayes.models.analog.results.base import AnalogFit
 
 
 class Variant(ABC):

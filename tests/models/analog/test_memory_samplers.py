@@ -9,9 +9,10 @@ from scipy import special, stats
 
 import envbayes as eb
 from envbayes.inference.core.support import INTERPRETED
-from envbayes.models.analog import kernels, simulate
-from envbayes.models.analog.density import Density
-from envbayes.models.analog.history import History
+from envbayes.models.analog import simulate
+from envbayes.models.analog.data.history import History
+from envbayes.models.analog.sampler import process_kernels as kernels
+from envbayes.models.analog.sampler.density import Density
 from helpers import assert_mean, assert_uniform, rank, replicate_counts
 
 pytestmark = pytest.mark.slow

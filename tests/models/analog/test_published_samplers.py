@@ -10,7 +10,8 @@ import envbayes as eb
 from envbayes.inference.mcmc.sampling import sample
 from envbayes.inference.mcmc.settings import Sampler
 from envbayes.models.analog import simulate
-from envbayes.models.analog.paper import kernels, process
+from envbayes.models.analog.published import density_kernels as kernels
+from envbayes.models.analog.published import process
 from helpers import assert_mean, assert_uniform, rank, replicate_counts
 
 pytestmark = pytest.mark.slow

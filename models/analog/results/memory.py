@@ -16,7 +16,7 @@ from envbayes.inference.reporting.figures import Chart
 from envbayes.inference.reporting.report import Report, Section
 from envbayes.models.analog import narrative, plots
 from envbayes.models.analog.prediction import Analogs, Outlook, Past, decompose, run_forward
-from envbayes.models.analog.results import AnalogFit
+from envbayes.models.analog.results.base import AnalogFit
 
 if TYPE_CHECKING:
     from envbayes.models.analog.memory import Memory

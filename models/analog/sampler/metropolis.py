@@ -11,8 +11,8 @@ from pytensor.graph.traversal import ancestors
 
 from envbayes.inference.steps import CompiledLogp, GridGibbs, ScalarMetropolis, Step
 from envbayes.inference.steps.base import GraphFunction, Point, Stats, values_of
-from envbayes.models.analog import kernels
-from envbayes.models.analog.density import LEVEL, NOISE, Density, Values
+from envbayes.models.analog.sampler import process_kernels as kernels
+from envbayes.models.analog.sampler.density import LEVEL, NOISE, Density, Values
 
 
 def assign(

@@ -12,7 +12,7 @@ import numpy as np
 
 from envbayes.inference.distributions.jit import kernel
 from envbayes.inference.distributions.math_kernels import copy_into
-from envbayes.models.analog.kernels import VECTOR, Setting, Surrogate, marginal_logp
+from envbayes.models.analog.sampler.process_kernels import VECTOR, Setting, Surrogate, marginal_logp
 
 DEGREES = 8
 FIRST_OF_MEMORY = 1 + VECTOR.index("persistence")  # the slots before it are the analogs'

@@ -12,9 +12,9 @@ from envbayes.data.bases.nmf import site_means
 from envbayes.inference.core.priors import PriorOrConstant, add_parameters
 from envbayes.inference.distributions.family import Family
 from envbayes.inference.forecast.split import Split
-from envbayes.models.analog.noise import family_params
-from envbayes.models.analog.paper.process import EPSILON
-from envbayes.models.analog.search import Neighbours
+from envbayes.models.analog.data.search import Neighbours
+from envbayes.models.analog.graph.noise import family_params
+from envbayes.models.analog.published.process import EPSILON
 
 
 def build(

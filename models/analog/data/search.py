@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 
 from envbayes.data.bases.embedding import Distance, embed, pairwise_distances, squared_distances
 from envbayes.data.bases.manifolds import WITH_NEIGHBOURS
-from envbayes.models.analog.forcing import Embedding
+from envbayes.models.analog.data.forcing import Embedding
 from envbayes.models.analog.options import ForcingBasis
 
 # The parameters that pick a row of distances. The first two exist only where there is a choice.

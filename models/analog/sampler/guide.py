@@ -11,8 +11,9 @@ from pytensor.graph.traversal import ancestors
 from scipy import special
 
 from envbayes.inference.steps.base import GraphFunction, conditional_logp, values_of
-from envbayes.models.analog import kernels, subchain
-from envbayes.models.analog.density import Density, Values
+from envbayes.models.analog.sampler import process_kernels as kernels
+from envbayes.models.analog.sampler import subchain_kernels as subchain
+from envbayes.models.analog.sampler.density import Density, Values
 
 SCALES = ("bandwidth", "process_variance", "common_variance")
 N_KNOTS, REACH = 97, 12  # of the subchain's tables, which span this many sds either way

@@ -13,7 +13,7 @@ from envbayes.data.bases.nmf import PSEUDO_COUNT
 from envbayes.inference.distributions.count_kernels import log_density, score
 from envbayes.inference.distributions.jit import kernel
 from envbayes.inference.distributions.math_kernels import copy_into, dot, exp, log
-from envbayes.models.analog.history import Basis, History
+from envbayes.models.analog.data.history import Basis, History
 
 NEAREST = 1e-4  # added to distances, so that a perfect analog leaves some variance
 

@@ -10,10 +10,10 @@ import pytensor.tensor as pt
 from envbayes.data.bases.nmf import PSEUDO_COUNT
 from envbayes.inference.core.priors import PriorOrConstant, add_parameters
 from envbayes.inference.distributions.family import Family
-from envbayes.models.analog.history import Basis, History, by_visit
-from envbayes.models.analog.kernels import NEAREST
-from envbayes.models.analog.noise import family_params
-from envbayes.models.analog.search import Neighbours
+from envbayes.models.analog.data.history import Basis, History, by_visit
+from envbayes.models.analog.data.search import Neighbours
+from envbayes.models.analog.graph.noise import family_params
+from envbayes.models.analog.sampler.process_kernels import NEAREST
 
 
 def build(

@@ -11,8 +11,8 @@ import xarray as xr
 from envbayes.data.bases.nmf import offset_nmf
 from envbayes.data.core.errors import InputError
 from envbayes.inference.core.priors import Prior, PriorOrConstant
-from envbayes.models.analog.paper import graph, steps
-from envbayes.models.analog.paper.results import COUNTS_PER_COEFFICIENT, PaperFit, typical_total
+from envbayes.models.analog.published import graph, steps
+from envbayes.models.analog.published.results import COUNTS_PER_COEFFICIENT, PaperFit, typical_total
 from envbayes.models.analog.variant import Variant
 
 if TYPE_CHECKING:

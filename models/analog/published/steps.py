@@ -16,10 +16,10 @@ from envbayes.inference.distributions.count_kernels import log_density, size_ter
 from envbayes.inference.forecast.split import Split
 from envbayes.inference.steps import CompiledLogp, GridGibbs, ScalarMetropolis, ScalarSlice, Step
 from envbayes.inference.steps.base import GraphFunction, Point, Stats, values_of
-from envbayes.models.analog import noise
-from envbayes.models.analog.paper import kernels
-from envbayes.models.analog.paper.graph import usual_counts
-from envbayes.models.analog.search import CHOICES, Neighbours
+from envbayes.models.analog.data.search import CHOICES, Neighbours
+from envbayes.models.analog.graph import noise
+from envbayes.models.analog.published import density_kernels as kernels
+from envbayes.models.analog.published.graph import usual_counts
 
 
 class Terms:

@@ -10,10 +10,10 @@ from scipy import optimize
 
 from envbayes.inference.steps.base import Point, Stats, Step
 from envbayes.inference.steps.elliptical import Ellipse, Pace, slice_share
-from envbayes.models.analog import kernels
-from envbayes.models.analog.density import Density, Values
-from envbayes.models.analog.guide import Guide, Priors
-from envbayes.models.analog.noise import DISPERSION
+from envbayes.models.analog.graph.noise import DISPERSION
+from envbayes.models.analog.sampler import process_kernels as kernels
+from envbayes.models.analog.sampler.density import Density, Values
+from envbayes.models.analog.sampler.guide import Guide, Priors
 
 FEW_COUNTS = 8000
 

@@ -11,7 +11,7 @@ from envbayes.inference.diagnostics.scores import Prediction
 from envbayes.inference.distributions.dispersion import Dispersion
 from envbayes.inference.forecast.split import Split
 from envbayes.inference.jobs.progress import tracked
-from envbayes.models.analog.paper.process import draw_coefficients
+from envbayes.models.analog.published.process import draw_coefficients
 
 SITES_AT_ONCE = 200
 

@@ -9,7 +9,7 @@ from scipy import special
 from envbayes.inference.distributions.count_kernels import log_density, score
 from envbayes.inference.distributions.jit import inlined, kernel
 from envbayes.inference.distributions.math_kernels import dot, log
-from envbayes.models.analog.paper.process import EPSILON, location_for, truncated_moments
+from envbayes.models.analog.published.process import EPSILON, location_for, truncated_moments
 
 # With z = coefficient / sd and u = analog mean / sd, the process density is an exponential family:
 #   log p = z g(u) - a(u) - z^2 / 2 - log(sd) + constant,  a = g^2 / 2 + log Phi(g).

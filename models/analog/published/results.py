@@ -15,10 +15,10 @@ from envbayes.inference.forecast.narrative import CLOSE, amount, relative, span
 from envbayes.inference.forecast.split import Split
 from envbayes.inference.reporting.report import Report
 from envbayes.models.analog import narrative
-from envbayes.models.analog.noise import family_params
-from envbayes.models.analog.paper.prediction import Intensity, calibrate, total_from_errors
-from envbayes.models.analog.paper.process import draw_coefficients
-from envbayes.models.analog.results import AnalogFit
+from envbayes.models.analog.graph.noise import family_params
+from envbayes.models.analog.published.prediction import Intensity, calibrate, total_from_errors
+from envbayes.models.analog.published.process import draw_coefficients
+from envbayes.models.analog.results.base import AnalogFit
 
 COUNTS_PER_COEFFICIENT = 10  # with fewer, a year's coefficients are mostly the process stage's
 

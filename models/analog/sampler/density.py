@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from envbayes.inference.distributions.count_kernels import size_terms
-from envbayes.models.analog import kernels
-from envbayes.models.analog.history import Basis, History
-from envbayes.models.analog.noise import DISPERSION, size_for
-from envbayes.models.analog.search import Neighbours
+from envbayes.models.analog.data.history import Basis, History
+from envbayes.models.analog.data.search import Neighbours
+from envbayes.models.analog.graph.noise import DISPERSION, size_for
+from envbayes.models.analog.sampler import process_kernels as kernels
 
 type Values = Mapping[str, Any]  # the scalar parameters, on their natural scale
 

@@ -1,0 +1,1 @@
+"""The checked counts and forcing, and the search for analogs among them."""

@@ -1,0 +1,1 @@
+"""The fits: what every variant gives, and what the memory variant adds."""
