@@ -1,11 +1,10 @@
 """Rolling-origin backtests: each target is forecast by a fit to its own past, and then scored."""
 
-from __future__ import annotations
-
 import time
+from collections.abc import Callable
 from dataclasses import asdict
 from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,11 +17,9 @@ from envbayes.data.core.aliases import Aliased
 from envbayes.data.core.errors import InputError, Problems, listing, log
 from envbayes.data.core.settings import OneOrMore, Settings
 from envbayes.data.time.timeline import Label, Timeline
+from envbayes.inference.core.model import Model
 from envbayes.inference.diagnostics.checks import Check, Checks
-from envbayes.inference.diagnostics.summary import (
-    DEFAULT_PROB,
-    interval,
-)
+from envbayes.inference.diagnostics.summary import DEFAULT_PROB, interval
 from envbayes.inference.forecast import backtest_report, plots
 from envbayes.inference.forecast.fit import ALL_SITES, SCORES, whole_counts
 from envbayes.inference.forecast.split import MIN_TIMES, Time
@@ -33,18 +30,18 @@ from envbayes.inference.reporting.evaluation import over_folds
 from envbayes.inference.reporting.figures import Chart
 from envbayes.inference.reporting.report import Report
 
-if TYPE_CHECKING:
-    from envbayes.inference.forecast.model import CountForecast
-
 DEFAULT_FOLDS = 10
 DIAGNOSTICS = ("converged", "max_rhat", "min_ess_bulk", "sampling_seconds")
 
 
 class BacktestOptions(Settings):
+    """Which surveys a backtest forecasts."""
+
     targets: OneOrMore[Time] | None = Field(None, examples=[[2008, 2009, 2010]])
     """The times to forecast. By default the last ten, or the later half of a short series."""
 
     def last_target(self, counts: xr.DataArray) -> Label:
+        """The latest of the targets, or by default the last time that has counts."""
         if self.targets:
             return max(self.targets, key=str)
         times = counts.dropna("time", how="all").time.to_numpy()
@@ -66,7 +63,7 @@ class Fold(NamedTuple):
 
 
 class Backtest(Aliased):
-    """What `model.backtest` returns.
+    """The forecasts of several past surveys and their scores, as `model.backtest` returns them.
 
     Attributes
     ----------
@@ -81,9 +78,16 @@ class Backtest(Aliased):
     """
 
     def __init__(
-        self, model: CountForecast, folds: list[Fold], sampler: Sampler, notes: list[str]
+        self,
+        model: Model,
+        folds: list[Fold],
+        sampler: Sampler,
+        notes: list[str],
+        describe_folds: Callable[[pd.DataFrame], str],
     ) -> None:
-        self.model, self.sampler, self.notes = model, sampler, notes
+        self.model = model
+        self.sampler = sampler
+        self.notes = notes
         self.folds = pd.DataFrame([fold.summary for fold in folds]).set_index("target")
         self.folds = self.folds.rename_axis("time")
         by_time = {"keys": list(self.folds.index), "names": ["time"]}
@@ -93,11 +97,13 @@ class Backtest(Aliased):
         self.totals = pd.concat([fold.totals for fold in folds], ignore_index=True)
         self.labels = folds[0].labels
         self.total_seconds = 0.0
+        self._finding = describe_folds(self.folds)
         self._checks = [fold.checks for fold in folds]
         self._total_draws = [fold.total_draws for fold in folds]
 
     @property
     def converged(self) -> bool:
+        """Whether the sampler's checks passed in every fold."""
         return bool(self.folds.converged.all())
 
     def summary(self) -> pd.DataFrame:
@@ -185,9 +191,20 @@ class Backtest(Aliased):
         return plots.totals(totals[totals.region == ALL_SITES], prob, ax)
 
     def report(self) -> Report:
-        return backtest_report.tell(self)
+        """The skill and coverage in words, with their figures."""
+        totals = self._observed_totals(DEFAULT_PROB)
+        tables = backtest_report.BacktestTables(
+            summary=self.summary(),
+            scores=self.scores,
+            pit=self.pit,
+            totals=totals[totals.region == ALL_SITES],
+            total_coverage=self.total_coverage(),
+            labels=self.labels,
+        )
+        return backtest_report.build_report(self.model.data.split, tables, self._finding)
 
     def tables(self) -> dict[str, pd.DataFrame]:
+        """The CSV files of the output folder, by their names without the suffix."""
         return {
             "scores": self.scores.reset_index(),
             "forecast": whole_counts(self.forecasts),
@@ -197,7 +214,8 @@ class Backtest(Aliased):
 
     def results(self) -> dict[str, Any]:
         """The content of results.json."""
-        folds, scores = self.folds, self.summary().T.to_dict()
+        folds = self.folds
+        scores = self.summary().T.to_dict()
         return {
             "model": self.model.name,
             "converged": self.converged,
@@ -227,25 +245,35 @@ class Backtest(Aliased):
 
 
 def run_backtest(
-    model: CountForecast, options: BacktestOptions, sampler: Sampler, progressbar: bool
+    model: Model,
+    options: BacktestOptions,
+    sampler: Sampler,
+    progressbar: bool,
+    describe_folds: Callable[[pd.DataFrame], str],
 ) -> Backtest:
+    """Fit a `CountForecast` for each target. `describe_folds` adds a paragraph to the report."""
     started = time.perf_counter()
     models = _fold_models(model, options)
-    notes = list(dict.fromkeys(note for one in models for note in one.notes))
+    notes = list(dict.fromkeys(note for fold in models for note in fold.notes))
     for note in notes:
         log.warning(note)
     # A fold has the run's own seed, so it is the very fit that its target alone would give.
-    fit, title = partial(_fit_fold, dict(sampler) | ALONE), f"Fitting {len(models)} folds"
-    found = resume_jobs(fit, models, lambda one: [one.fingerprint()], sampler, title, progressbar)
-    folds = [Fold(*one) for one in found]
-    backtest = Backtest(model, folds, sampler, notes)
+    fit = partial(_fit_fold, dict(sampler) | ALONE)
+    title = f"Fitting {len(models)} folds"
+    results = resume_jobs(
+        fit, models, lambda fold: [fold.fingerprint()], sampler, title, progressbar
+    )
+    folds = [Fold(*parts) for parts in results]
+    backtest = Backtest(model, folds, sampler, notes, describe_folds)
     backtest.total_seconds = time.perf_counter() - started
     return backtest
 
 
-def _fold_models(model: CountForecast, options: BacktestOptions) -> list[CountForecast]:
+def _fold_models(model: Model, options: BacktestOptions) -> list[Model]:
     """A model for each target. Building them all first finds bad input before any sampling."""
-    split, problems, models = model.split, Problems(), {}
+    split = model.data.split
+    problems = Problems()
+    models = {}
     targets = options.targets
     if targets is None:
         later = split.surveyed[len(split.surveyed) // 2 :][-DEFAULT_FOLDS:]
@@ -256,14 +284,14 @@ def _fold_models(model: CountForecast, options: BacktestOptions) -> list[CountFo
             if split.timeline.parse(target) not in split.surveyed:
                 raise InputError("has no counts to score a forecast against. Leave it out.")
             fold = model.with_options(target=target)
-            if np.isnan(fold.split.observed(fold.split.target)).all():
+            if np.isnan(fold.data.split.observed(fold.data.split.target)).all():
                 raise InputError("has counts only at sites that were new then. Leave it out.")
-            models[fold.split.target] = fold
+            models[fold.data.split.target] = fold
     problems.raise_any()
     return [models[tick] for tick in sorted(models)]
 
 
-def _fit_fold(sampler: dict[str, Any], model: CountForecast) -> Fold:
+def _fit_fold(sampler: dict[str, Any], model: Model) -> Fold:
     model = model.with_options()  # its graph and bases are freed with this copy
     model.notes = []  # the backtest has shown them
     with GRAPH_LOCK:

@@ -1,81 +1,91 @@
 """The words of a backtest's report."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
+from collections.abc import Mapping
+from typing import NamedTuple
 
 import pandas as pd
 
-from envbayes.inference.diagnostics.summary import (
-    prob_label,
-)
+from envbayes.inference.diagnostics.summary import DEFAULT_PROB, prob_label
+from envbayes.inference.forecast import plots
 from envbayes.inference.forecast.narrative import amount, score_table, versus_best
+from envbayes.inference.forecast.split import Split
 from envbayes.inference.reporting.report import Report, Section
-
-if TYPE_CHECKING:
-    from envbayes.inference.forecast.backtest import Backtest
 
 GOOD_COVERAGE = 0.92, 0.98  # the range of `coverage_95` that is called about right
 
 
-def tell(backtest: Backtest) -> Report:
-    """Build a backtest's report: its skill and coverage in words, with their figures."""
-    model, times = backtest.model, backtest.folds.index
+class BacktestTables(NamedTuple):
+    """What a `Backtest` gives under these names. The model is the first of the forecasts."""
+
+    summary: pd.DataFrame
+    scores: pd.DataFrame
+    pit: pd.DataFrame
+    totals: pd.DataFrame  # over all sites, at each time
+    total_coverage: Mapping[str, float]
+    labels: Mapping[str, str]
+
+
+def build_report(split: Split, tables: BacktestTables, finding: str) -> Report:
+    """A backtest's report: its skill, its coverage and the model's `finding`, with figures."""
+    times = tables.scores.index.unique("time")
     sections = [
-        score_table(backtest.summary(), backtest.labels),
+        score_table(tables.summary, tables.labels),
         Section(
-            f"Errors by {model.split.timeline.noun}",
+            f"Errors by {split.timeline.noun}",
             "Lower is better. scores.csv has every score at every time.",
-            backtest.plot_scores(),
+            plots.scores(tables.scores, tables.labels),
         ),
-        Section("", "The squared errors (MSPE) as numbers.", _errors_table(backtest)),
+        Section("", "The squared errors (MSPE) as numbers.", _errors_table(tables)),
         Section(
             "Were the intervals honest?",
             "On the left, an honest forecast follows the diagonal; below it, its intervals are too "
             "narrow. On the right, single surveys scatter because sites share good and bad times.",
-            backtest.plot_coverage(),
+            plots.coverage(tables.pit, tables.scores, tables.labels),
         ),
         Section(
             "Where the counts fell in their forecasts",
             "The probability integral transform (PIT). Flat is right. A U means intervals that are "
             "too narrow, a hump too wide, and a slope a forecast that ran low or high.",
-            backtest.plot_pit(),
+            plots.pit(tables.pit.iloc[:, 0]),
         ),
         Section(
             "Totals",
             "Each is a sum over the sites surveyed at that time. totals.csv also has any regions.",
-            backtest.plot_totals(),
+            plots.totals(tables.totals, DEFAULT_PROB),
         ),
     ]
     source = (
         "all the other surveys, earlier and later"
-        if model.options.hindcast
-        else f"what was known {model.options.lead} months before it"
+        if split.options.hindcast
+        else f"what was known {split.options.lead} months before it"
     )
     method = (
         f"Each of the {len(times)} targets got a fresh fit, to {source}. Every basis, parameter "
         "and interval was learnt again each time. folds.csv describes the fits."
     )
-    answer = [_skill(backtest), _honesty(backtest), model.backtest_finding(backtest.folds)]
+    answer = [_skill(tables), _coverage(tables), finding]
     title = f"Backtest of {times[0]}" + (f" to {times[-1]}" if len(times) > 1 else "")
     return Report(title, list(filter(None, answer)), sections, [method])
 
 
-def _skill(backtest: Backtest) -> str:
-    summary, errors = backtest.summary(), backtest.scores.mspe.unstack()
-    wins = int((errors[backtest.model.name] < errors[summary.mspe.iloc[1:].idxmin()]).sum())
+def _skill(tables: BacktestTables) -> str:
+    summary = tables.summary
+    errors = tables.scores.mspe.unstack()
+    best_baseline = summary.mspe.iloc[1:].idxmin()
+    wins = int((errors[summary.index[0]] < errors[best_baseline]).sum())
     return (
         f"The model predicted {len(errors)} of the surveys without seeing them. "
-        f"{versus_best(summary, backtest.labels)} It beat that rule in {wins} of the {len(errors)}."
+        f"{versus_best(summary, tables.labels)} It beat that rule in {wins} of the {len(errors)}."
     )
 
 
-def _honesty(backtest: Backtest) -> str:
-    coverage, totals = backtest.summary().coverage_95.iloc[0], backtest.total_coverage()
+def _coverage(tables: BacktestTables) -> str:
+    coverage = tables.summary.coverage_95.iloc[0]
+    totals = tables.total_coverage
     verdict = "about right"
     if not GOOD_COVERAGE[0] <= coverage <= GOOD_COVERAGE[1]:
         verdict = "too narrow" if coverage < GOOD_COVERAGE[0] else "on the wide side"
-    n = len(backtest.folds)
+    n = len(tables.scores.index.unique("time"))
     text = (
         f"{coverage:.1%} of the counts fell inside their {prob_label()} intervals, so those are "
         f"{verdict}. The total fell inside its interval in {round(totals['all_sites'] * n)} of the "
@@ -86,7 +96,7 @@ def _honesty(backtest: Backtest) -> str:
     return text
 
 
-def _errors_table(backtest: Backtest) -> pd.DataFrame:
-    errors = backtest.scores.mspe.unstack()[backtest.summary().index]
-    table = errors.map(amount, na_action="ignore").rename(columns=backtest.labels)
+def _errors_table(tables: BacktestTables) -> pd.DataFrame:
+    errors = tables.scores.mspe.unstack()[tables.summary.index]
+    table = errors.map(amount, na_action="ignore").rename(columns=tables.labels)
     return table.reset_index().rename(columns=str.capitalize)

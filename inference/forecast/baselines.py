@@ -38,10 +38,11 @@ class Baseline:
 
         A site with no count in those times (in a hindcast) gets its mean over the other times.
         """
-        times, values, exposure = split.times, split.training.to_numpy(), split.exposure
-        usable = np.isfinite(values) & (
-            times != tick if self.later_years else split.known(times, tick)
-        )
+        times = split.times
+        values = split.training.to_numpy()
+        exposure = split.exposure
+        allowed = times != tick if self.later_years else split.known(times, tick)
+        usable = np.isfinite(values) & allowed
         if not usable.any():
             return None
         age = np.abs(times - tick) / (1 if split.timeline.unit == "year" else split.timeline.step)
@@ -50,8 +51,8 @@ class Baseline:
         weights = usable * self.decay ** (age - newest).clip(0)
         total = (weights * exposure).sum(axis=1)
         rate = np.nansum(weights * values, axis=1) / total.clip(1e-300)
-        otherwise = site_means((values / exposure)[:, times != tick])
-        return np.where(total > 0, rate, otherwise) * split.exposure_at(tick)
+        fallback = site_means((values / exposure)[:, times != tick])
+        return np.where(total > 0, rate, fallback) * split.exposure_at(tick)
 
     def predict(self, split: Split, tick: int, rng: np.random.Generator) -> Prediction | None:
         """The forecast, with a dispersion learnt from its own errors in the held-out times.
@@ -83,7 +84,7 @@ BASELINES = {
     "last_count": Baseline("last count", 0.0),
     "weighted_mean": Baseline("recency-weighted mean", 0.75),
 }
-# A hindcast also learns from later years, so it needs a rival that does.
+# A hindcast also learns from later years, so it needs a baseline that does.
 HINDCAST_BASELINES = BASELINES | {
     "other_years_mean": Baseline("mean of all other years", 1.0, later_years=True)
 }

@@ -1,9 +1,8 @@
 """A fitted forecasting model: forecasts of sites and totals, and their scores."""
 
-from __future__ import annotations
-
 from abc import abstractmethod
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from collections.abc import Sequence
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -15,40 +14,47 @@ from envbayes.data.core.errors import InputError, log
 from envbayes.data.readers.counts import natural_order
 from envbayes.data.time.months import month_label
 from envbayes.inference.core.fit import Fit
+from envbayes.inference.core.model import Model
 from envbayes.inference.diagnostics.scores import Prediction
-from envbayes.inference.diagnostics.summary import (
-    DEFAULT_PROB,
-    check_prob,
-)
-from envbayes.inference.forecast import plots
+from envbayes.inference.diagnostics.summary import DEFAULT_PROB, check_prob
+from envbayes.inference.forecast import narrative, plots
 from envbayes.inference.forecast.baselines import BASELINES, HINDCAST_BASELINES, Baseline
+from envbayes.inference.forecast.split import Split, TimeLike
 from envbayes.inference.mcmc.settings import Sampler
-
-if TYPE_CHECKING:
-    from envbayes.inference.forecast.model import CountForecast
+from envbayes.inference.reporting.report import Report, Section
 
 CALIBRATION, FORECAST, BASELINE, PIT = range(4)  # separate streams of random numbers
 ALL_SITES = "all sites"
 SCORES = ("mspe", "correlation", "crps", "coverage_95")
 
 
-class ForecastFit[ModelT: CountForecast](Fit[ModelT]):
-    """Methods that take a `time` (a year, or a date) default to the model's target.
+class ForecastFit[ModelT: Model](Fit[ModelT]):
+    """A fitted model of a survey's counts, with its forecasts and their scores.
 
-    A later time is forecast from the same posterior. An earlier one would leak into its own
-    forecast, so the model is fitted again with it as target.
+    Methods that take a `time` (a year, or a date) default to the model's target. A later time is
+    forecast from the same posterior. An earlier one would leak into its own forecast, so the model
+    is fitted again with it as target.
+
+    A subclass supplies `predict` and `build_report`. Its model's data are a `ForecastData`.
+
+    Attributes
+    ----------
+    split
+        The model's training times and target.
+    headline_keys
+        The keys of `results` that a comparison and a backtest's `folds` show.
     """
 
     headline_keys: ClassVar[tuple[str, ...]] = ("target", *SCORES)
 
     def __init__(self, model: ModelT, idata: xr.DataTree, sampler: Sampler) -> None:
         super().__init__(model, idata, sampler)
-        self.split = model.split
+        self.split: Split = model.data.split
         self._refits: dict[int, Self] = {}
         self._predictions: dict[int, Prediction] = {}
-        self._verdicts: dict[int, tuple[pd.DataFrame, pd.DataFrame]] = {}
+        self._evaluations: dict[int, tuple[pd.DataFrame, pd.DataFrame]] = {}
 
-    def forecast(self, time: Any = None, *, prob: float = DEFAULT_PROB) -> pd.DataFrame:
+    def forecast(self, time: TimeLike | None = None, *, prob: float = DEFAULT_PROB) -> pd.DataFrame:
         """Forecast the count at each site.
 
         Parameters
@@ -65,7 +71,8 @@ class ForecastFit[ModelT: CountForecast](Fit[ModelT]):
         """
         check_prob(prob)  # before any refit
         fit, tick = self.fit_for(time)
-        prediction, counts = fit.prediction(tick), fit.split.counts
+        prediction = fit.prediction(tick)
+        counts = fit.split.counts
         lower, upper = prediction.interval(prob)
         columns = {"mean": prediction.mean, "lower": lower, "upper": upper}
         table = pd.DataFrame(columns, fit.split.training.site.to_numpy())
@@ -74,14 +81,25 @@ class ForecastFit[ModelT: CountForecast](Fit[ModelT]):
         table.insert(0, "time", fit.split.timeline.label(tick))
         return table.rename_axis("site").reset_index()
 
-    def forecast_draws(self, time: Any = None) -> xr.DataArray:
-        """Joint draws (site, sample) of the counts."""
+    def forecast_draws(self, time: TimeLike | None = None) -> xr.DataArray:
+        """Draw the counts at all sites jointly.
+
+        Parameters
+        ----------
+        time
+            A year or a date. By default, the model's target.
+
+        Returns
+        -------
+        xarray.DataArray
+            Counts (site, sample), with a sample for each posterior draw.
+        """
         fit, tick = self.fit_for(time)
         coords = fit.split.training.site.coords
         draws = xr.DataArray(fit.prediction(tick).draws.copy(), coords, ("site", "sample"), "count")
         return draws.assign_coords(time=fit.split.timeline.label(tick))
 
-    def totals(self, time: Any = None, *, prob: float = DEFAULT_PROB) -> pd.DataFrame:
+    def totals(self, time: TimeLike | None = None, *, prob: float = DEFAULT_PROB) -> pd.DataFrame:
         """Forecast the total count over all sites, and over each region.
 
         Parameters
@@ -120,15 +138,42 @@ class ForecastFit[ModelT: CountForecast](Fit[ModelT]):
         columns = ["region", "time", *keys, *(f"surveyed_{key}" for key in keys), "observed"]
         return pd.DataFrame(rows, columns=columns)
 
-    def scores(self, time: Any = None) -> pd.DataFrame:
-        """MSPE, correlation, CRPS and coverage of the model and each baseline."""
-        fit, tick = self.fit_for(time)
-        return fit._judge(tick)[0].copy()
+    def scores(self, time: TimeLike | None = None) -> pd.DataFrame:
+        """Score the model and each baseline against the observed counts.
 
-    def pit(self, time: Any = None) -> pd.DataFrame:
-        """Where each count fell in its forecast, from 0 to 1. Calibrated ones are uniform."""
+        Parameters
+        ----------
+        time
+            A year or a date. By default, the model's target.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The `mspe`, `correlation`, `crps` and `coverage_95` of each forecast, the model's first.
+
+        Raises
+        ------
+        InputError
+            If that time has no counts.
+        """
         fit, tick = self.fit_for(time)
-        return fit._judge(tick)[1].copy()
+        return fit._evaluate(tick)[0].copy()
+
+    def pit(self, time: TimeLike | None = None) -> pd.DataFrame:
+        """Find where each count fell in its forecast: the probability integral transform.
+
+        Parameters
+        ----------
+        time
+            A year or a date. By default, the model's target.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Values from 0 to 1, by site and forecast. A calibrated forecast's are uniform.
+        """
+        fit, tick = self.fit_for(time)
+        return fit._evaluate(tick)[1].copy()
 
     def plot(self) -> Figure:
         """Draw the main figure, which is that of `plot_map`.
@@ -140,7 +185,7 @@ class ForecastFit[ModelT: CountForecast](Fit[ModelT]):
         return self.plot_map()
 
     def plot_map(
-        self, time: Any = None, *, prob: float = DEFAULT_PROB, ax: Axes | None = None
+        self, time: TimeLike | None = None, *, prob: float = DEFAULT_PROB, ax: Axes | None = None
     ) -> Figure:
         """Map the observed counts beside the forecast's mean, lower bound and upper bound.
 
@@ -159,35 +204,63 @@ class ForecastFit[ModelT: CountForecast](Fit[ModelT]):
         -------
         matplotlib.figure.Figure
         """
-        return plots.maps(self.forecast(time, prob=prob), self.model.counts, prob, ax)
+        return plots.maps(self.forecast(time, prob=prob), self.model.data.counts, prob, ax)
 
-    def fit_for(self, time: Any) -> tuple[Self, int]:
-        """A fit that can predict `time` without having seen it, and that time's tick."""
+    def fit_for(self, time: TimeLike | None) -> tuple[Self, int]:
+        """Find a fit that can predict a time without having seen it.
+
+        Parameters
+        ----------
+        time
+            A year or a date. By default, the model's target.
+
+        Returns
+        -------
+        fit : ForecastFit
+            This fit, or one with that time as its target, which is made once.
+        tick : int
+            The time, as a tick of `split.timeline`.
+        """
         model, split = self.model, self.split
         tick = split.target if time is None else split.timeline.parse(time)
-        if tick == split.target or (tick > split.target and not model.options.hindcast):
+        if tick == split.target or (tick > split.target and not split.options.hindcast):
             return self, tick
         if tick not in self._refits:
             target = split.timeline.label(tick)
             other = model.with_options(target=target)
-            log.warning("This fit is for %s. Fitting again with target=%r.", model.target, target)
+            log.warning(
+                "This fit is for %s. Fitting again with target=%r.", split.target_label, target
+            )
             self._refits[tick] = other.fit(progressbar=False, **self.sampler.model_dump())
         return self._refits[tick], tick
 
     def prediction(self, tick: int) -> Prediction:
+        """The result of `predict` under the fit's seed, which is worked out once.
+
+        Parameters
+        ----------
+        tick
+            The target or a later time, as a tick of `split.timeline`.
+
+        Returns
+        -------
+        Prediction
+            The mean (site,) and draws (site, draw) of the counts at the training sites.
+        """
         if tick not in self._predictions:
             self._predictions[tick] = self.predict(tick, self.rng(FORECAST, tick))
         return self._predictions[tick]
 
     @property
     def baselines(self) -> dict[str, Baseline]:
-        return HINDCAST_BASELINES if self.model.options.hindcast else BASELINES
+        """The simple forecasts that the model is scored against, by name."""
+        return HINDCAST_BASELINES if self.split.options.hindcast else BASELINES
 
     @property
     def labels(self) -> dict[str, str]:
         """What a report calls each row of `scores`."""
-        rivals = {name: baseline.label for name, baseline in self.baselines.items()}
-        return {self.model.name: "this model"} | rivals
+        baselines = {name: baseline.label for name, baseline in self.baselines.items()}
+        return {self.model.name: "this model"} | baselines
 
     @property
     def scored(self) -> bool:
@@ -197,9 +270,9 @@ class ForecastFit[ModelT: CountForecast](Fit[ModelT]):
     def model_results(self) -> dict[str, Any]:
         split = self.split
         results: dict[str, Any] = {
-            "target": self.model.target,
+            "target": split.target_label,
             "origin": month_label(int(split.origins(split.target))),
-            "hindcast": self.model.options.hindcast,
+            "hindcast": self.split.options.hindcast,
             "n_sites": split.training.sizes["site"],
             "n_training_times": len(split.times),
             "total": self.totals().loc[0, ["mean", "lower", "upper"]].astype(float).to_dict(),
@@ -218,13 +291,44 @@ class ForecastFit[ModelT: CountForecast](Fit[ModelT]):
         return {key: results[key] for key in self.headline_keys if key in results}
 
     def label_observations(self, site: np.ndarray, tick: np.ndarray) -> None:
-        """Name the site (given by position) and time of each count in `observed_data`."""
+        """Name the site and time of each count in `observed_data`.
+
+        Parameters
+        ----------
+        site, tick
+            Each count's position among the training sites, and its time as a tick.
+        """
         self.idata["observed_data"].coords.update(
             {
                 "site": ("observation", self.split.training.site.to_numpy()[site]),
                 "survey": ("observation", self.split.timeline.labels(tick)),
             }
         )
+
+    def forecast_report(
+        self, findings: Sequence[str], sections: Sequence[Section], method: Sequence[str]
+    ) -> Report:
+        """Build a report of the forecast, its scores and its totals, and then a model's parts.
+
+        Parameters
+        ----------
+        findings
+            The model's paragraphs of the answer. Empty ones are left out.
+        sections
+            The model's figures and tables.
+        method
+            Paragraphs that say how the forecast was made.
+
+        Returns
+        -------
+        Report
+            What `build_report` should return.
+        """
+        scores = self.scores() if self.scored else None
+        tables = narrative.ForecastTables(self.forecast(), self.totals(), scores, self.labels)
+        shared = narrative.build_report(self.split, tables, self.plot_map())
+        answer = [*shared.answer, *filter(None, findings)]
+        return Report(shared.title, answer, [*shared.sections, *sections], method)
 
     def _regions(self) -> list[tuple[str, np.ndarray]]:
         """The name of each row of `totals`, with a mask of its sites."""
@@ -242,38 +346,67 @@ class ForecastFit[ModelT: CountForecast](Fit[ModelT]):
         masks = [sites & surveyed for _, sites in self._regions()]
         return np.vstack([self.total(tick, mask).draws for mask in masks if mask.any()])
 
-    def _judge(self, tick: int) -> tuple[pd.DataFrame, pd.DataFrame]:
-        observed, timeline = self.split.observed(tick), self.split.timeline
+    def _evaluate(self, tick: int) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """The tables of `scores` and `pit`."""
+        observed = self.split.observed(tick)
+        timeline = self.split.timeline
         if np.isnan(observed).all():
             raise InputError(
                 f"there are no counts for {timeline.label(tick)} to score. Choose a surveyed "
                 f"{timeline.noun}."
             )
-        if tick not in self._verdicts:
+        if tick not in self._evaluations:
             scores, pit = {}, {}
             for name in (self.model.name, *self.baselines):
-                prediction = (
-                    self.baselines[name].predict(self.split, tick, self.rng(BASELINE, tick))
-                    if name in self.baselines
-                    else self.prediction(tick)
-                )
+                if name in self.baselines:
+                    rng = self.rng(BASELINE, tick)
+                    prediction = self.baselines[name].predict(self.split, tick, rng)
+                else:
+                    prediction = self.prediction(tick)
                 if prediction:
                     scores[name] = prediction.scores(observed)
                     pit[name] = prediction.pit(observed, self.rng(PIT, tick))
             sites = pd.Index(self.split.training.site.to_numpy(), name="site")
             table = pd.DataFrame(scores).T.rename_axis("forecast")
-            self._verdicts[tick] = table, pd.DataFrame(pit, sites).dropna()
-        return self._verdicts[tick]
+            self._evaluations[tick] = table, pd.DataFrame(pit, sites).dropna()
+        return self._evaluations[tick]
 
     # What a model supplies.
 
     @abstractmethod
     def predict(self, tick: int, rng: np.random.Generator) -> Prediction:
-        """The counts at the training sites, at the target or a later time."""
+        """Draw from the posterior predictive distribution of one time's counts.
+
+        Parameters
+        ----------
+        tick
+            The target or a later time, as a tick of `split.timeline`.
+        rng
+            The source of the draws.
+
+        Returns
+        -------
+        Prediction
+            The mean (site,) and draws (site, draw) of the counts at the training sites.
+        """
 
     def total(self, tick: int, sites: np.ndarray) -> Prediction:
-        """The sum over some sites. Override this if the draws are not jointly calibrated."""
-        mean, draws = self.prediction(tick).mean, self.prediction(tick).draws
+        """Forecast the sum over some sites. Override it if the draws are not jointly calibrated.
+
+        Parameters
+        ----------
+        tick
+            The target or a later time, as a tick of `split.timeline`.
+        sites
+            A mask of the training sites.
+
+        Returns
+        -------
+        Prediction
+            The mean (1,) and draws (1, draw) of the sum.
+        """
+        mean = self.prediction(tick).mean
+        draws = self.prediction(tick).draws
         total = draws.sum(axis=0, where=sites[:, None], keepdims=True)
         return Prediction(mean[sites].sum(keepdims=True), total)
 

@@ -1,41 +1,115 @@
 """The base class of the models that forecast a survey's counts."""
 
 from collections.abc import Iterable
-from typing import Any
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 import xarray as xr
 
 from envbayes.data.time.timeline import Label
-from envbayes.inference.core.legacy import Model
+from envbayes.inference.core.arguments import passed_arguments
+from envbayes.inference.core.model import Model
 from envbayes.inference.forecast.backtest import Backtest, BacktestOptions, run_backtest
+from envbayes.inference.forecast.data import ForecastData
 from envbayes.inference.forecast.fit import ForecastFit
-from envbayes.inference.forecast.split import ForecastOptions, Split
+from envbayes.inference.forecast.split import ForecastOptions, Split, TimeLike
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 
-class CountForecast[OptionsT: ForecastOptions, FitT: ForecastFit](Model[OptionsT, FitT]):
-    """A subclass's constructor sets `counts`, as `as_counts` returns them, and their `split`."""
+class CountForecast[OptionsT: ForecastOptions, DataT: ForecastData, FitT: ForecastFit](
+    Model[OptionsT, DataT, FitT]
+):
+    """A model that forecasts a survey's counts, and so can be backtested.
+
+    Its options extend `ForecastOptions`, its data `ForecastData`, and its fit `ForecastFit`.
+    """
 
     backtest_class = BacktestOptions
 
-    counts: xr.DataArray
-    split: Split
+    @property
+    def counts(self) -> xr.DataArray:
+        """Every count, by site and time."""
+        return self.data.counts
+
+    @property
+    def split(self) -> Split:
+        """The counts, divided into the target and the training times."""
+        return self.data.split
 
     @property
     def target(self) -> Label:
-        return self.split.timeline.label(self.split.target)
+        """The time to predict."""
+        return self.split.target_label
 
     def backtest(
-        self, targets: Iterable[Any] | None = None, *, progressbar: bool = True, **sampler: Any
+        self,
+        targets: Iterable[TimeLike] | None = None,
+        *,
+        seed: int | None = None,
+        draws: int | None = None,
+        tune: int | None = None,
+        chains: int | None = None,
+        target_accept: float | None = None,
+        cores: int | None = None,
+        executor: "str | Client | None" = None,
+        store: str | Path | None = None,
+        progressbar: bool = True,
+        **method_settings: Any,
     ) -> Backtest:
-        """Fit again for each of `targets`, from that time's own past, and score the forecasts.
+        """Fit again for each of several targets, from its own past, and score the forecasts.
 
-        By default they are the last ten surveys, or the later half of a short series. The other
-        arguments are those of `fit`, and `cores` is how many fits run at once.
+        Parameters
+        ----------
+        targets
+            Years or dates. By default the last ten surveys, or the later half of a short series.
+        seed, draws, tune, chains, target_accept
+            As for `fit`. Every fold has the same.
+        cores
+            Folds fitted at once; by default, all that the machine can. No draw depends on it.
+        executor
+            Where the folds run: "local", or a Dask client or scheduler's address.
+        store
+            A folder for finished folds, from which an interrupted run goes on.
+        progressbar
+            Whether to show progress.
+        **method_settings
+            Any further settings that the model's `fit` takes.
+
+        Returns
+        -------
+        Backtest
+            The scores of the model and of each baseline, at every target.
+
+        Raises
+        ------
+        InputError
+            Before any sampling, if a target has no counts or too short a past.
+
+        Examples
+        --------
+        >>> model.backtest(range(2006, 2011), seed=1).summary()
         """
+        keywords = passed_arguments(CountForecast.backtest, locals())
+        keywords.pop("targets", None)
+        keywords.pop("progressbar", None)
         options = BacktestOptions.parse({"targets": targets}, "backtest")
-        return run_backtest(self, options, self.sampler_from(sampler), progressbar)
+        sampler = self.sampler_from(keywords)
+        return run_backtest(self, options, sampler, progressbar, self.backtest_finding)
 
     def backtest_finding(self, folds: pd.DataFrame) -> str:
-        """What the model's own headline numbers, over the folds, add to a backtest's report."""
+        """Say what the model's headline numbers show, over the folds of a backtest.
+
+        Parameters
+        ----------
+        folds
+            The backtest's `folds`.
+
+        Returns
+        -------
+        str
+            A paragraph for its report, or by default nothing.
+        """
         return ""

@@ -1,75 +1,63 @@
 """The words that every forecast's report shares, written for a manager."""
 
-from __future__ import annotations
-
 import calendar
-from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from matplotlib.figure import Figure
 
-from envbayes.inference.diagnostics.summary import (
-    prob_label,
-)
+from envbayes.inference.diagnostics.summary import prob_label
+from envbayes.inference.forecast.baselines import BASELINES
+from envbayes.inference.forecast.split import Split
 from envbayes.inference.reporting.report import Report, Section
-
-if TYPE_CHECKING:
-    from envbayes.inference.forecast.fit import ForecastFit
 
 CLOSE = 0.03  # errors within this share of each other are called about the same
 
 
-def tell(
-    fit: ForecastFit, findings: Sequence[str], sections: Sequence[Section], method: Sequence[str]
-) -> Report:
-    """Build a forecast's report: the outlook, its score and its totals, and then a model's parts.
+class ForecastTables(NamedTuple):
+    """What a fit's methods of these names give for its target."""
 
-    Parameters
-    ----------
-    fit
-        The fitted model.
-    findings
-        The model's paragraphs of the answer. Empty ones are left out.
-    sections
-        The model's figures and tables.
-    method
-        Paragraphs that say how the forecast was made.
+    forecast: pd.DataFrame
+    totals: pd.DataFrame
+    scores: pd.DataFrame | None  # None if the target has no counts
+    labels: Mapping[str, str]
 
-    Returns
-    -------
-    Report
-    """
-    model, timeline = fit.model, fit.split.timeline
-    kind = "Hindcast" if model.options.hindcast else "Forecast"
-    when = str(model.target)
+
+def build_report(split: Split, tables: ForecastTables, maps: Figure) -> Report:
+    """The part of a report that every forecast has: the outlook, its totals and its scores."""
+    timeline = split.timeline
+    kind = "Hindcast" if split.options.hindcast else "Forecast"
+    when = str(split.target_label)
     if timeline.unit != "day":
-        year, month = divmod(int(timeline.months(fit.split.target)), 12)
+        year, month = divmod(int(timeline.months(split.target)), 12)
         when = f"{calendar.month_name[month + 1]} {year}"
-    shared = [
+    sections = [
         Section(
             "Where the counts are expected",
             "A site's count should fall between its lower and upper bound in about 19 surveys out "
             "of 20. On maps, an open circle is a site with no value. forecast.csv has every site.",
-            fit.plot_map(),
+            maps,
         ),
-        _totals_table(fit),
+        _totals_table(tables.totals, scored=tables.scores is not None),
     ]
-    answer = [_outlook(fit)]
-    if fit.scored:
-        shared.append(score_table(fit.scores(), fit.labels))
-        answer.append(_skill(fit))
-    title = f"{kind} of counts for {when}"
-    return Report(title, [*answer, *filter(None, findings)], [*shared, *sections], method)
+    answer = [_outlook(split, tables)]
+    if tables.scores is not None:
+        sections.append(score_table(tables.scores, tables.labels))
+        answer.append(_skill(split, tables.scores, tables.labels))
+    return Report(f"{kind} of counts for {when}", answer, sections)
 
 
 def amount(value: float) -> str:
     """Format a positive number, with fewer decimals the larger it is."""
-    return f"{value:,.0f}" if value >= 100 else f"{value:.1f}" if value >= 1 else f"{value:.2g}"
+    if value >= 100:
+        return f"{value:,.0f}"
+    return f"{value:.1f}" if value >= 1 else f"{value:.2g}"
 
 
 def rounded(value: float) -> str:
-    """Three figures, which is all that a total's forecast has."""
+    """Format a total to three significant figures, which is all that its forecast has."""
     return f"{float(f'{value:.3g}'):,.0f}"
 
 
@@ -84,11 +72,12 @@ def relative(value: float, reference: float, more: str, less: str, same: str) ->
 
 def versus_best(scores: pd.DataFrame, labels: Mapping[str, str]) -> str:
     """The model's squared error against the best baseline's. The model is the first row."""
-    error, rivals = scores.mspe.iloc[0], scores.mspe.iloc[1:]
-    versus = relative(error, rivals.min(), "larger than", "smaller than", "about equal to")
+    error = scores.mspe.iloc[0]
+    baselines = scores.mspe.iloc[1:]
+    versus = relative(error, baselines.min(), "larger than", "smaller than", "about equal to")
     return (
         f"The model's squared error ({amount(error)}) was {versus} that of the best simple rule, "
-        f"the {labels[str(rivals.idxmin())]} ({amount(rivals.min())})."
+        f"the {labels[str(baselines.idxmin())]} ({amount(baselines.min())})."
     )
 
 
@@ -112,17 +101,17 @@ def score_table(scores: pd.DataFrame, labels: Mapping[str, str]) -> Section:
     )
 
 
-def span(fit: ForecastFit) -> str:
+def span(split: Split) -> str:
     """The training times in words, as in '18 years (1991 to 2008)'."""
-    timeline, times = fit.split.timeline, fit.split.times
+    timeline, times = split.timeline, split.times
     first, last = timeline.labels(times[[0, -1]])
     return f"{len(times)} {timeline.noun}s ({first} to {last})"
 
 
-def _outlook(fit: ForecastFit) -> str:
-    split, total = fit.split, fit.totals().iloc[0]
-    forecast = fit.forecast().dropna(subset="mean")
-    site_means = fit.baselines["site_mean"].mean(split, split.target)
+def _outlook(split: Split, tables: ForecastTables) -> str:
+    total = tables.totals.iloc[0]
+    forecast = tables.forecast.dropna(subset="mean")
+    site_means = BASELINES["site_mean"].mean(split, split.target)
     versus = ""
     if site_means is not None:
         words = relative(total["mean"], site_means.sum(), "above", "below", "close to")
@@ -131,27 +120,25 @@ def _outlook(fit: ForecastFit) -> str:
     typical = forecast.sort_values("mean").iloc[len(forecast) // 2]
     return (
         f"The model expects a total count of about {rounded(total['mean'])} at the "
-        f"{len(forecast):,} sites in {fit.model.target}, with a {prob_label()} interval from "
+        f"{len(forecast):,} sites in {split.target_label}, with a {prob_label()} interval from "
         f"{rounded(total.lower)} to {rounded(total.upper)}.{versus} A typical site, expected to "
         f"have {amount(typical['mean'])}, could have from {typical.lower:,.0f} to "
         f"{typical.upper:,.0f}."
     )
 
 
-def _skill(fit: ForecastFit) -> str:
-    scores, observed = fit.scores(), fit.split.observed(fit.split.target)
+def _skill(split: Split, scores: pd.DataFrame, labels: Mapping[str, str]) -> str:
+    observed = split.observed(split.target)
     return (
-        f"The {fit.model.target} survey, which the model did not see, counted "
+        f"The {split.target_label} survey, which the model did not see, counted "
         f"{np.nansum(observed):,.0f} at {np.isfinite(observed).sum():,} sites, and "
         f"{scores.coverage_95.iloc[0]:.0%} of its counts fell inside their {prob_label()} "
-        f"intervals. {versus_best(scores, fit.labels)} One survey says little; `envbayes backtest` "
+        f"intervals. {versus_best(scores, labels)} One survey says little; `envbayes backtest` "
         "scores many."
     )
 
 
-def _totals_table(fit: ForecastFit) -> Section:
-    totals = fit.totals()
-
+def _totals_table(totals: pd.DataFrame, scored: bool) -> Section:
     def ranges(lower: pd.Series, upper: pd.Series) -> list[str]:
         pairs = zip(lower, upper, strict=True)
         return ["" if np.isnan(a) else f"{rounded(a)} to {rounded(b)}" for a, b in pairs]
@@ -164,7 +151,7 @@ def _totals_table(fit: ForecastFit) -> Section:
             f"{prob_label()} interval": ranges(totals.lower, totals.upper),
         }
     )
-    if fit.scored:
+    if scored:
         if (totals.surveyed_sites < totals.sites).any():
             table["Sites surveyed"] = totals.surveyed_sites.map("{:,}".format)
             table["Interval for those"] = ranges(totals.surveyed_lower, totals.surveyed_upper)

@@ -13,11 +13,7 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter, StrMethodFormatter
 
-from envbayes.inference.diagnostics.summary import (
-    DEFAULT_PROB,
-    interval_levels,
-    prob_label,
-)
+from envbayes.inference.diagnostics.summary import DEFAULT_PROB, interval_levels, prob_label
 from envbayes.inference.reporting.figures import COLOURS, GREY, Chart, one_panel, panels
 from envbayes.inference.reporting.maps import Map, Places, colour_bar
 
@@ -30,7 +26,8 @@ def maps(
     """Four maps on one colour scale, or on `ax` the mean's. Sites without positions are ranked."""
     if not has_positions(counts):
         return _ranked(forecast, prob, ax)
-    time, (lower, upper) = forecast.time.iloc[0], interval_levels(prob)
+    time = forecast.time.iloc[0]
+    lower, upper = interval_levels(prob)
     titles = {
         "observed": f"Observed, {time}",
         "mean": f"Predicted mean, {time}",
@@ -40,7 +37,8 @@ def maps(
     figure: Figure
     if ax is None:
         figure, axes = panels(2, 2, (9, 7), sharex=True, sharey=True)
-        shown, largest = dict(zip(titles, axes, strict=True)), forecast.upper
+        shown = dict(zip(titles, axes, strict=True))
+        largest = forecast.upper
     else:
         figure, ax = one_panel(ax)
         shown, largest = {"mean": ax}, forecast["mean"]
@@ -99,9 +97,8 @@ def along_time(ax: Axes, times: Iterable[object], max_ticks: int = 8) -> np.ndar
 def scores(table: pd.DataFrame, labels: Mapping[str, str]) -> Chart:
     """Each forecast's squared error and CRPS at each time."""
     figure, axes = panels(1, 2, (9, 3.8))
-    for ax, (key, title) in zip(
-        axes, {"mspe": "Squared error (MSPE)", "crps": "CRPS"}.items(), strict=True
-    ):
+    titles = {"mspe": "Squared error (MSPE)", "crps": "CRPS"}
+    for ax, (key, title) in zip(axes, titles.items(), strict=True):
         _by_time(ax, table[key], labels)
         ax.set(ylabel=title)
     figure.legend(handles=axes[0].lines, frameon=False, ncols=5, loc="outside lower center")
@@ -139,7 +136,8 @@ def coverage(values: pd.DataFrame, table: pd.DataFrame, labels: Mapping[str, str
 def totals(table: pd.DataFrame, prob: float, ax: Axes | None = None) -> Figure:
     """The forecast total at each time, with its interval and what was counted."""
     figure, ax = one_panel(ax, (9, 3.5))
-    times, colour = along_time(ax, table.time), COLOURS[0]
+    times = along_time(ax, table.time)
+    colour = COLOURS[0]
     ends = table.surveyed_lower, table.surveyed_upper
     ax.vlines(times, *ends, color=colour, lw=6, alpha=0.3, label=f"{prob_label(prob)} interval")
     ax.plot(times, table.surveyed_mean, "D", color=colour, ms=5, label="Predicted")

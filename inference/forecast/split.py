@@ -1,11 +1,13 @@
 """A survey cut into the time to predict and the counts that its prediction may learn from."""
 
 from dataclasses import replace
+from datetime import date
 from functools import cached_property
 from typing import Annotated, Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 from pydantic import AfterValidator, BeforeValidator, Field
 
 from envbayes.data.core.errors import InputError, listing
@@ -13,13 +15,15 @@ from envbayes.data.core.settings import Integer, Settings
 from envbayes.data.time.dates import date_in
 from envbayes.data.time.months import month_label
 from envbayes.data.time.seasons import seasonal_factors
-from envbayes.data.time.timeline import Timeline, as_label
+from envbayes.data.time.timeline import Label, Timeline, as_label
 
 MIN_TIMES = 4
 MAX_HELD_OUT = 10
 
+type TimeLike = Label | date | np.datetime64  # a time as a user names it
 
-def _is_a_time(label: Any) -> Any:
+
+def _is_a_time(label: object) -> Label:
     if not isinstance(label, int | str) or date_in(str(label)) is None:
         raise ValueError(f'{label!r} is not a time. Give a year, or a date such as "2009-05".')
     return label
@@ -29,6 +33,8 @@ Time = Annotated[Any, BeforeValidator(as_label), AfterValidator(_is_a_time)]
 
 
 class ForecastOptions(Settings):
+    """The options of every forecast: its target, and what it may learn from."""
+
     target: Time | None = Field(None, examples=[2009])
     """The year, or date in quotes, to predict. By default the first that all the counts inform."""
     survey_month: Integer = Field(5, ge=1, le=12)
@@ -40,7 +46,25 @@ class ForecastOptions(Settings):
 
 
 class Split:
-    """Its `counts`, `training`, `times` and `target` are all in the timeline's ticks."""
+    """A survey's counts, divided into the target and the training times.
+
+    Times are held as ticks: the timeline's whole numbers of years, months or days.
+
+    Attributes
+    ----------
+    counts
+        Every count (site, time).
+    training
+        The counts (site, time) that the forecast may learn from, at the sites that have any.
+    surveyed, times
+        The ticks that have any count, and those of `training`.
+    target
+        The tick to predict.
+    timeline
+        Converts between ticks and times.
+    notes
+        What is missing, or was filled in.
+    """
 
     def __init__(self, counts: xr.DataArray, options: ForecastOptions) -> None:
         self.options = options
@@ -57,7 +81,12 @@ class Split:
         self.timeline = replace(self.timeline, step=step, first=int(self.times[0]))
         self.notes = self._notes()
 
-    def origins(self, ticks: Any) -> np.ndarray:
+    @property
+    def target_label(self) -> Label:
+        """The target as a user names it, such as 2009 or "2009-05"."""
+        return self.timeline.label(self.target)
+
+    def origins(self, ticks: ArrayLike) -> np.ndarray:
         """The last month that the forecast of each time may use."""
         return self.timeline.months(ticks) - self.options.lead
 
@@ -84,15 +113,15 @@ class Split:
     def exposure(self) -> np.ndarray:
         """Relative effort times the season, by training site and time. It is 1 in a gap."""
         season = self._season[:, self.timeline.months(self.times) % 12]
-        return np.nan_to_num(self._effort / self._usual_effort * season, nan=1.0)
+        return np.nan_to_num(self._effort / self._mean_effort * season, nan=1.0)
 
     def exposure_at(self, tick: int, planned: bool = True) -> np.ndarray:
-        """The same for any time. Where no effort is `planned`, a site gets its average."""
+        """The exposure (site,) at any time. With no effort `planned`, a site gets its average."""
         effort = np.nanmean(self._effort, axis=1)
         if planned and "effort" in self.counts.coords:
-            given = self._at(self.counts.effort, tick)
-            effort = np.where(np.isnan(given), effort, given)
-        return effort / self._usual_effort * self._season[:, self.timeline.months(tick) % 12]
+            planned_effort = self._at(self.counts.effort, tick)
+            effort = np.where(np.isnan(planned_effort), effort, planned_effort)
+        return effort / self._mean_effort * self._season[:, self.timeline.months(tick) % 12]
 
     @cached_property
     def _effort(self) -> np.ndarray:
@@ -100,7 +129,7 @@ class Split:
         return np.where(self.training.notnull(), effort, np.nan)
 
     @cached_property
-    def _usual_effort(self) -> float:
+    def _mean_effort(self) -> float:
         return float(np.nanmean(self._effort))
 
     @cached_property
@@ -114,7 +143,7 @@ class Split:
         sites = self.training.site.to_numpy()
         return values.reset_coords(drop=True).reindex(site=sites, time=[tick]).to_numpy()[:, 0]
 
-    def _in_season(self, ticks: Any, surveyed: np.ndarray) -> np.ndarray:
+    def _in_season(self, ticks: ArrayLike, surveyed: np.ndarray) -> np.ndarray:
         """False in calendar months that a survey of more than a year has always skipped."""
         months = self.timeline.months(surveyed)
         return np.isin(self.timeline.months(ticks) % 12, months % 12) | (np.ptp(months) < 12)
@@ -139,7 +168,7 @@ class Split:
         if len(self.times) < MIN_TIMES:
             raise InputError(
                 f"counts: {len(self.times)} {noun}s are there to learn from for "
-                f"{self.timeline.label(self.target)} (origin "
+                f"{self.target_label} (origin "
                 f"{month_label(int(self.origins(self.target)))}), but at least {MIN_TIMES} are "
                 f"needed. Choose a later `target`, set `hindcast`, or add {noun}s."
             )
@@ -149,19 +178,23 @@ class Split:
             )
 
     def _notes(self) -> list[str]:
-        notes, noun, target = [], self.timeline.noun, self.timeline.label(self.target)
+        notes = []
+        noun = self.timeline.noun
+        target = self.target_label
         empty = np.setdiff1d(
             self.between(self.times[0], self.times[-1]), [*self.times, self.target]
         )
         if len(empty):
             notes.append(f"These {noun}s have no counts: {listing(self.timeline.labels(empty))}.")
-        if len(new := np.setdiff1d(self.counts.site, self.training.site)):
+        new = np.setdiff1d(self.counts.site, self.training.site)
+        if len(new):
             notes.append(
                 f"Sites with no count in the training {noun}s get no forecast: {listing(new)}."
             )
-        if "effort" in self.counts.coords and (
-            unknown := int(np.isnan(self._at(self.counts.effort, self.target)).sum())
-        ):
+        unknown = 0
+        if "effort" in self.counts.coords:
+            unknown = int(np.isnan(self._at(self.counts.effort, self.target)).sum())
+        if unknown:
             notes.append(f"Sites with no effort given for {target} get their average: {unknown:,}.")
         if not self._in_season(self.target, self.times):
             notes.append(f"No count was made in the month of {target}, so its season is unknown.")
