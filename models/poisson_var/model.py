@@ -1,46 +1,58 @@
 """The comparison model of McDermott, Wikle and Millspaugh, after Wu, Holan and Wikle (2013)."""
 
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from envbayes.data.bases.manifolds import kernel_pca
-from envbayes.data.bases.nmf import PSEUDO_COUNT
 from envbayes.data.core.errors import InputError, Problems
 from envbayes.data.readers.counts import as_counts
-from envbayes.data.readers.covariates import as_covariates, design_matrix
-from envbayes.inference.core.priors import PriorOrConstant
+from envbayes.data.readers.covariates import as_covariates
+from envbayes.inference.core.estimators import NUTS
 from envbayes.inference.forecast.model import CountForecast
-from envbayes.inference.forecast.split import Split
-from envbayes.models.poisson_var import graph
+from envbayes.inference.forecast.split import TimeLike
+from envbayes.inference.mcmc.settings import Sampler
+from envbayes.models.poisson_var.data import VARData, build_data, learn_basis
+from envbayes.models.poisson_var.graph import build_graph
 from envbayes.models.poisson_var.options import PARAMETERS, VAROptions, VARSources
 from envbayes.models.poisson_var.results import PoissonVARFit
-from envbayes.models.poisson_var.simulate import write_example
-
-USUAL_N_BASIS = 6
-MAX_KERNEL_SITES = 2000  # the kernel is learnt from these, and the others are placed among them
 
 
-class PoissonVAR(CountForecast[VAROptions, PoissonVARFit]):
+class PoissonVAR(CountForecast[VAROptions, VARData, PoissonVARFit]):
     """Forecasts counts by a vector autoregression on a few spatial patterns. It uses no climate.
 
     Parameters
     ----------
     counts
-        As for `AnalogForecast`.
+        A long table with `site`, `time` and `count` (and any of `lon`, `lat`, `effort` and
+        `region`), a wide table of sites and times, or what `envbayes.read_counts` returns. NaN
+        means not surveyed.
     covariates
         A table with a row for each site, such as `envbayes.read_covariates` returns.
     forcing
         Not used. It is accepted so that the analog model's arguments serve here too.
     priors
         A `Prior` or a constant for any parameter in `model.priors`.
-    **options
-        `target`, `survey_month`, `lead`, `hindcast` and `n_basis`.
+    target
+        The year, or date, to predict. By default the first that all the counts inform.
+    survey_month
+        The month of a yearly survey.
+    lead
+        Months from the forecast's origin to the survey. Nothing after the origin is used.
+    hindcast
+        Whether to learn from the surveys after the target too.
+    n_basis
+        Spatial patterns, the constant one included. By default 6, or fewer if the data are few.
+    **aliases
+        Other released names of these keywords.
+
+    Examples
+    --------
+    >>> fit = eb.PoissonVAR(counts, covariates, target=2020, n_basis=3).fit(seed=1)
+    >>> fit.forecast()
+    >>> fit.effects()
     """
 
     name = "poisson_var"
@@ -48,7 +60,7 @@ class PoissonVAR(CountForecast[VAROptions, PoissonVARFit]):
     parameters = PARAMETERS
     sources_class = VARSources
     options_class = VAROptions
-    fit_class = PoissonVARFit
+    estimators = {"nuts": NUTS(PoissonVARFit, defaults={"tune": 400, "draws": 1500})}
 
     def __init__(
         self,
@@ -57,80 +69,45 @@ class PoissonVAR(CountForecast[VAROptions, PoissonVARFit]):
         *,
         forcing: object = None,
         priors: Mapping[str, Any] | None = None,
-        **options: Any,
+        target: TimeLike | None = None,
+        survey_month: int = 5,
+        lead: int = 12,
+        hindcast: bool = False,
+        n_basis: int | None = None,
+        **aliases: Any,
     ) -> None:
+        super().__init__(locals())
+
+    @staticmethod
+    def convert_inputs(inputs: dict[str, Any], columns: dict[str, Any]) -> dict[str, Any]:
+        converted = dict(inputs)
         problems = Problems()
         with problems.gather():
-            super().__init__(priors, options)
-        with problems.gather():
-            self.counts = as_counts(counts)
-        with problems.gather():
-            given = None if covariates is None else as_covariates(covariates)
+            converted["counts"] = as_counts(inputs["counts"])
+        if inputs["covariates"] is not None:
+            with problems.gather():
+                converted["covariates"] = as_covariates(inputs["covariates"])
         problems.raise_any()
-        self.data = {"counts": self.counts}
-        self.split = split = Split(self.counts, self.options)
-        self.notes += split.notes
-        if forcing is not None:
-            self.notes.append("The poisson_var model does not use the forcing.")
+        if inputs["forcing"] is not None:
+            converted["forcing"] = "unused"  # a field would be copied to every worker
+        return converted
 
-        # A time with no survey, such as a hindcast's target, still has its coefficients.
-        first = min(split.times[0], split.target)
-        self.ticks = np.arange(first, split.times[-1] + 1, split.timeline.step)
-        self.design = pd.DataFrame(index=split.training.site.to_numpy())
-        with problems.gather():
-            self.n_basis = self._count_basis()
-        with problems.gather():
-            if given is not None:
-                self.data["covariates"] = given
-                self.design = design_matrix(given, split.training.site.to_numpy())
-            elif "effect_sd" in self.given_priors:
-                raise InputError(
-                    "priors.effect_sd: there are no covariates. Add some, or remove it."
-                )
-        problems.raise_any()
+    def build_data(self) -> VARData:
+        inputs = self.inputs
+        has_forcing = inputs["forcing"] is not None
+        return build_data(
+            inputs["counts"], inputs["covariates"], self.resolved_options, has_forcing
+        )
 
-    @classmethod
-    def write_example(cls, folder: Path) -> Path:
-        return write_example(folder)
+    def parameter_names(self) -> list[str]:
+        return [name for name in PARAMETERS if name != "effect_sd" or "covariates" in self.data]
 
-    def default_priors(self) -> dict[str, PriorOrConstant]:
-        priors = super().default_priors()
-        if "covariates" not in self.data:
-            del priors["effect_sd"]
-        return priors
+    def check_priors(self) -> None:
+        if "effect_sd" in self.given_priors and "covariates" not in self.data:
+            raise InputError("priors.effect_sd: there are no covariates. Add some, or remove it.")
 
-    def default_sampler(self) -> dict[str, Any]:
-        return {"tune": 400, "draws": 1500}
-
-    def prepare(self) -> xr.Dataset:
-        """A constant, and the kernel principal components of the sites' series of log anomalies."""
-        logs = np.log((self.split.training.to_numpy() + PSEUDO_COUNT) / self.split.exposure)
-        anomalies = np.nan_to_num(logs - np.nanmean(logs, axis=1, keepdims=True))
-        basis = np.ones((len(logs), 1))
-        if self.n_basis > 1:
-            known = anomalies[:: -(-len(logs) // MAX_KERNEL_SITES)]
-            scores = kernel_pca(known, anomalies, self.n_basis - 1)
-            scores = scores[:, scores.std(axis=0) > 1e-8]
-            basis = np.hstack([basis, (scores - scores.mean(axis=0)) / scores.std(axis=0)])
-        coords = {
-            "site": self.split.training.site.to_numpy(),
-            "component": np.arange(basis.shape[1]) + 1,
-        }
-        return xr.Dataset({"basis": (("site", "component"), basis)}, coords)
+    def prepare(self, sampler: Sampler, progressbar: bool) -> xr.Dataset:
+        return learn_basis(self.data)
 
     def build_graph(self) -> pm.Model:
-        basis = self.prepared.basis.to_numpy()
-        return graph.build(self.split, self.ticks, basis, self.design, self.priors)
-
-    def _count_basis(self) -> int:
-        n_sites, n_times = self.split.training.shape
-        most = min(n_times - 1, n_sites)
-        if self.options.n_basis is None:
-            # Patterns that are fitted to the counts take in their noise, unless they are few.
-            return max(min(USUAL_N_BASIS, n_times // 3, n_sites // 5), 1)
-        if self.options.n_basis > most:
-            raise InputError(
-                f"options.n_basis: is {self.options.n_basis}, but {n_times} training times at "
-                f"{n_sites:,} sites allow at most {most}. Lower it, or leave it out."
-            )
-        return self.options.n_basis
+        return build_graph(self.data, self.prepared.basis.to_numpy(), self.priors)

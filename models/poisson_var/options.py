@@ -10,6 +10,8 @@ from envbayes.inference.forecast.split import ForecastOptions
 
 
 class VARSources(Sources):
+    """The data tables of a spec."""
+
     counts: CountsSource
     """Counts by site and time."""
     covariates: CovariatesSource | None = None
@@ -19,6 +21,8 @@ class VARSources(Sources):
 
 
 class VAROptions(ForecastOptions):
+    """The options of `PoissonVAR`."""
+
     n_basis: Integer | None = Field(None, ge=1, examples=[6])
     """Spatial patterns, the constant one included. By default 6, or fewer if the data are few."""
 

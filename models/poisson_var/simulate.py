@@ -56,11 +56,32 @@ def simulate(
 ) -> Simulation:
     """Simulate a survey with three patterns: a constant, and gradients to the east and north.
 
-    The two gradients feed each other, so that the crowded side slowly circles the region. One sd
-    of the covariate `wetland` adds `effect` to a site's log mean.
+    The two gradients feed each other, so that the crowded side slowly circles the region.
+
+    Parameters
+    ----------
+    n_sites, n_years, last_year
+        The size of the survey, and when it ends.
+    persistence
+        The modulus of every eigenvalue of the transition matrix.
+    innovation_sd, noise_sd, site_sd
+        On the log scale, the sd of a pattern's innovation, of a count's intensity about the
+        patterns, and of the sites' means.
+    effect
+        What one sd of the covariate `wetland` adds to a site's log mean.
+    missing
+        The share of counts that are blank.
+    seed
+        Makes the simulation repeatable.
+
+    Returns
+    -------
+    Simulation
+        The counts, the covariates and the truth.
     """
     rng = np.random.default_rng(seed)
-    position, wetland = rng.uniform(-1, 1, (n_sites, 2)), rng.standard_normal(n_sites)
+    position = rng.uniform(-1, 1, (n_sites, 2))
+    wetland = rng.standard_normal(n_sites)
     basis = np.column_stack([np.ones(n_sites), np.sqrt(3) * position])
     cos, sin = np.cos(0.4), np.sin(0.4)
     transition = persistence * np.array([[1, 0, 0], [0, cos, -sin], [0, sin, cos]])
@@ -95,6 +116,7 @@ def simulate(
 
 
 def write_example(folder: Path) -> Path:
+    """Write the data of `envbayes demo` into a folder, and return the path of their spec."""
     example = simulate(seed=1)
     example.counts.astype({"count": "Int64"}).to_csv(folder / "simulated_counts.csv", index=False)
     example.covariates.round(3).to_csv(folder / "simulated_sites.csv", index=False)

@@ -61,6 +61,22 @@ def test_it_saves_reports_and_serves_arviz(fit, tmp_path):
     assert np.isfinite(fit.log_likelihood(thin=30).log_likelihood.counts).all()
 
 
+@pytest.mark.slow
+def test_intervals_take_a_prob(fit):
+    effects = fit.effects(prob=0.5).iloc[0]
+    quartiles = np.quantile(np.exp(fit.draws("effects")), [0.25, 0.75])
+    np.testing.assert_allclose([effects.low, effects.high], quartiles)
+    band = fit.plot_dynamics(prob=0.5).axes[0].collections[0].get_paths()[0].vertices[:, 1]
+    upper = np.quantile(fit.draws("coefficients")[:, :, 0], 0.75, axis=0)
+    assert band.max() == pytest.approx(upper.max())
+
+
+def test_an_unused_forcing_is_noted_under_other_options_too(example):
+    model = eb.PoissonVAR(example.counts, forcing=np.zeros(3)).with_options(target=2019)
+    assert "does not use the forcing" in model.notes[-1]
+    assert list(model.data) == ["counts"]
+
+
 def test_the_graph_holds_nothing_from_the_target_or_after(example):
     changed = example.counts.assign(
         count=example.counts["count"].mask(example.counts.time > 2009, 7)
