@@ -27,8 +27,8 @@ LIMIT = 540  # seconds of sampling
 def plain_graph(model: AnalogForecast) -> pm.Model:
     counts = model.split.training.to_numpy()
     seen = np.nonzero(np.isfinite(counts))
-    lags, analogs = model.grids["n_lags"], model.grids["n_analogs"]
-    _, years, distances = model.neighbours
+    lags, analogs = model.data.grids["n_lags"], model.data.grids["n_analogs"]
+    _, years, distances = model.search.neighbours
     knots = np.arange(np.sqrt(2 / np.pi), 50, 0.01)
     locations = pt.constant(location_for(knots))
 
@@ -37,7 +37,7 @@ def plain_graph(model: AnalogForecast) -> pm.Model:
         m = pm.DiscreteUniform("n_analogs", analogs[0], analogs[-1])
         bandwidth = pm.InverseGamma("bandwidth", 2.02, 0.102)
         sd = pt.sqrt(pm.InverseGamma("process_variance", 0.001, 0.001))
-        beta = pm.HalfFlat("coefficients", shape=(counts.shape[1], model.variant.n_basis))
+        beta = pm.HalfFlat("coefficients", shape=(counts.shape[1], model.data.n_basis))
 
         lag = pt.clip(q - lags[0], 0, len(lags) - 1)
         logits = -pt.constant(distances)[lag] / (2 * bandwidth)
@@ -58,8 +58,8 @@ def plain_graph(model: AnalogForecast) -> pm.Model:
 
 def main(spec: str, results: str, *overrides: str) -> None:
     model = eb.read_spec(spec, overrides).model
-    remembers = model.variant.remembers
-    chains, length = (2, 400) if remembers else (4, 1000)  # its draws take far longer
+    has_memory = model.variant.has_memory
+    chains, length = (2, 400) if has_memory else (4, 1000)  # its draws take far longer
     starts, started = model.starts(chains, np.random.default_rng(1)), []
 
     def keep_time(**_: Any) -> None:
@@ -68,7 +68,7 @@ def main(spec: str, results: str, *overrides: str) -> None:
             raise TimeoutError
 
     try:
-        with model.graph if remembers else plain_graph(model):
+        with model.graph if has_memory else plain_graph(model):
             # A few draws first, so that the timed run compiles nothing.
             pm.sample(5, tune=5, chains=1, initvals=starts[0], quiet=True)
             run = {"chains": chains, "cores": 2, "initvals": starts, "callback": keep_time}

@@ -1,43 +1,123 @@
 """Hierarchical analog forecasting of counts (McDermott, Wikle and Millspaugh)."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import product
-from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from envbayes.data.bases.embedding import embed
-from envbayes.data.core.errors import InputError, Problems, listing
+from envbayes.data.bases.embedding import Distance
+from envbayes.data.core.errors import Problems
 from envbayes.data.readers.counts import as_counts
+from envbayes.inference.core.declarations import Variant
+from envbayes.inference.core.estimators import Estimator, StepMethods
 from envbayes.inference.core.priors import Prior, PriorOrConstant
-from envbayes.inference.core.support import Support, log_density, prior_grid
-from envbayes.inference.distributions.families import get_family
+from envbayes.inference.core.support import log_density
 from envbayes.inference.forecast.model import CountForecast
-from envbayes.inference.forecast.split import Split
+from envbayes.inference.forecast.split import Split, TimeLike
+from envbayes.inference.mcmc.settings import Sampler
+from envbayes.inference.steps import Step
 from envbayes.models.analog import narrative
-from envbayes.models.analog.data.forcing import Embedding, Forcing, as_forcing
-from envbayes.models.analog.data.search import Neighbours, Search, View
-from envbayes.models.analog.graph.noise import prior_names
-from envbayes.models.analog.memory import Memory
+from envbayes.models.analog.data import history
+from envbayes.models.analog.data.forcing import as_forcing
+from envbayes.models.analog.data.inputs import AnalogData, Latents, build_data
+from envbayes.models.analog.data.search import Neighbours, Search
+from envbayes.models.analog.graph import memory as memory_graph
 from envbayes.models.analog.options import (
-    PAPER_MAX_ANALOGS,
+    PAPER_NEIGHBOURS,
     PARAMETERS,
     AnalogOptions,
     AnalogSources,
+    FamilyName,
+    ForcingBasis,
 )
-from envbayes.models.analog.published.data import Paper
+from envbayes.models.analog.published import data as published_data
+from envbayes.models.analog.published import graph as published_graph
+from envbayes.models.analog.published import steps as published_steps
+from envbayes.models.analog.published.results import CalibratedFit, PublishedFit
 from envbayes.models.analog.results.base import AnalogFit
-from envbayes.models.analog.simulate import write_example
+from envbayes.models.analog.results.memory import MemoryFit
+from envbayes.models.analog.sampler import setup
 
-MONTHS_APART = 12  # nearer surveys share their trajectory, and would be analogs for that alone
+type Starts = tuple[np.ndarray, dict[str, np.ndarray]]  # coefficients, and values of some scalars
+
+MEMORY_PARAMETERS = (
+    "analog_weight",
+    "persistence",
+    "smoothness",
+    "common_variance",
+    "level_decay",
+    "level_shrinkage",
+)
 
 
-class AnalogForecast(CountForecast[AnalogOptions, AnalogFit]):
+@dataclass(frozen=True, kw_only=True)
+class AnalogVariant(Variant):
+    """A model of the counts. The variants share only the forcing and the search for analogs.
+
+    Its `priors` also name the parameters that it has beyond the shared ones.
+
+    Attributes
+    ----------
+    has_memory
+        Whether each time follows from earlier ones, and so takes its analogs only from them.
+    area_weights
+        Whether the forcing's cells are weighted by their area.
+    plan_latents, learn_basis, build_graph, assign_steps, draw_starts
+        Its part in the model's `build_data`, `prepare`, `build_graph`, `steps` and `starts`.
+    """
+
+    has_memory: bool
+    area_weights: bool = True
+    plan_latents: Callable[[Split, int | None], Latents]
+    learn_basis: Callable[[AnalogData], xr.Dataset]
+    build_graph: Callable[
+        [AnalogData, xr.Dataset, Neighbours, Mapping[str, PriorOrConstant]], pm.Model
+    ]
+    assign_steps: Callable[[pm.Model, AnalogData, xr.Dataset, Neighbours, str], list[Step]]
+    draw_starts: Callable[[AnalogData, xr.Dataset, int, np.random.Generator], Starts]
+
+
+def _estimators(fit_class: type[AnalogFit], **hmc_defaults: int) -> dict[str, Estimator]:
+    return {
+        "hmc": StepMethods(fit_class, defaults=hmc_defaults),
+        "metropolis": StepMethods(fit_class, defaults={"draws": 5000}),
+    }
+
+
+MEMORY = AnalogVariant(
+    options={"family": "negative_binomial", "distance": ("procrustes", "euclidean")},
+    priors={name: PARAMETERS[name].default for name in MEMORY_PARAMETERS},
+    has_memory=True,
+    plan_latents=history.plan_latents,
+    learn_basis=history.learn_basis,
+    build_graph=memory_graph.build_graph,
+    assign_steps=setup.assign_steps,
+    draw_starts=setup.draw_starts,
+)
+PUBLISHED = AnalogVariant(
+    options={"family": "poisson", "distance": ("procrustes",)},
+    priors={
+        "n_lags": Prior("DiscreteUniform", lower=30, upper=60),
+        "process_variance": Prior("InverseGamma", alpha=0.001, beta=0.001),
+    },
+    estimators=_estimators(PublishedFit, tune=250),
+    has_memory=False,
+    area_weights=False,
+    plan_latents=published_data.plan_latents,
+    learn_basis=published_data.learn_basis,
+    build_graph=published_graph.build_graph,
+    assign_steps=published_steps.assign_steps,
+    draw_starts=published_steps.draw_starts,
+)
+CALIBRATED = replace(PUBLISHED, estimators=_estimators(CalibratedFit, tune=250), area_weights=True)
+
+
+class AnalogForecast(CountForecast[AnalogOptions, AnalogData, AnalogFit]):
     """Forecasts counts from their own past, and from the times whose climate took a like course.
 
     Parameters
@@ -51,8 +131,43 @@ class AnalogForecast(CountForecast[AnalogOptions, AnalogFit]):
         as a table with dates or from `envbayes.read_indices`.
     priors
         A `Prior` or a constant for any parameter in `model.priors`.
-    **options
-        `target`, `lead`, `variant`, `forcing_basis` and more. `envbayes init analog` explains each.
+    target
+        The year, or date, to predict. By default the first that all the counts inform.
+    survey_month
+        The month of a yearly survey.
+    lead
+        Months from the forecast's origin to the survey. Nothing after the origin is used.
+    hindcast
+        Whether to learn from the surveys after the target too.
+    variant
+        Analogs with "memory" (also called "default"); the "published" model; or that one with
+        "calibrated" intervals.
+    family
+        "negative_binomial" or "poisson"; either may start "zero_inflated_". By default the first
+        with memory, and the second without.
+    n_basis
+        Spatial patterns of the counts. By default 64 with memory and 14 without, or fewer.
+    forcing_basis
+        One or more of "eof", "laplacian", "lle", "diffusion" and "kernel_pca".
+    n_eofs
+        Modes of each forcing basis. By default 16, or fewer if the forcing is small.
+    n_neighbours
+        The neighbour counts over which the "laplacian" and "lle" bases are sampled.
+    distance
+        Compare trajectories by shape ("procrustes"), by position ("euclidean"), or both. By default
+        both with memory, and by shape without.
+    base_period
+        The first and last month of the normal climate. By default, all months up to the origin.
+    method
+        The sampler: "hmc", or the paper's much slower "metropolis". The posterior is the same.
+    **aliases
+        `data_model` is another name for `family`.
+
+    Examples
+    --------
+    >>> fit = eb.AnalogForecast(counts, forcing, target=2009, survey_month=5, lead=12).fit(seed=1)
+    >>> fit.forecast()
+    >>> fit.analogs()
     """
 
     name = "analog"
@@ -60,6 +175,10 @@ class AnalogForecast(CountForecast[AnalogOptions, AnalogFit]):
     parameters = PARAMETERS
     sources_class = AnalogSources
     options_class = AnalogOptions
+    variants = {"memory": MEMORY, "calibrated": CALIBRATED, "published": PUBLISHED}
+    estimators = _estimators(MemoryFit, tune=200, draws=1500)
+
+    variant: AnalogVariant
 
     def __init__(
         self,
@@ -67,129 +186,84 @@ class AnalogForecast(CountForecast[AnalogOptions, AnalogFit]):
         forcing: xr.DataArray | xr.Dataset | pd.DataFrame | pd.Series,
         *,
         priors: Mapping[str, Any] | None = None,
-        **options: Any,
+        target: TimeLike | None = None,
+        survey_month: int = 5,
+        lead: int = 12,
+        hindcast: bool = False,
+        variant: Literal["default", "memory", "calibrated", "published"] = "memory",
+        family: FamilyName | None = None,
+        n_basis: int | None = None,
+        forcing_basis: ForcingBasis | Sequence[ForcingBasis] = ("eof",),
+        n_eofs: int | None = None,
+        n_neighbours: int | Sequence[int] = PAPER_NEIGHBOURS,
+        distance: Distance | Sequence[Distance] | None = None,
+        base_period: Sequence[str | int] | None = None,
+        method: Literal["hmc", "metropolis"] = "hmc",
+        **aliases: Any,
     ) -> None:
-        problems = Problems()
-        with problems.gather():
-            super().__init__(priors, options)
-        with problems.gather():
-            self.counts = as_counts(counts)
-        with problems.gather():
-            field = as_forcing(forcing)
-        problems.raise_any()
-        self.data = {"counts": self.counts, "forcing": field}
-
-        given, kind = self.options, Memory if self.options.variant == "memory" else Paper
-        self.split = split = Split(self.counts, given)
-        self.notes += split.notes
-        self.variant, self.fit_class = kind(self), kind.fit_class
-        self.family = get_family(given.family or kind.family, link="identity")
-        self.views = [
-            View(*view) for view in product(given.forcing_basis, given.distance or kind.distances)
-        ]
-        self.embeddings = list(
-            dict.fromkeys(v.embedding(n) for v in self.views for n in given.n_neighbours)
-        )
-        origins = split.origins(
-            [*self.variant.times, *split.between(split.times[-1], split.target), split.target]
-        )
-        self.forcing = Forcing(field, int(origins.max()), given.base_period)
-        self.notes += self.forcing.notes
-
-        self.grids: dict[str, np.ndarray] = {}
-        for name in self.given_priors.keys() - self.default_priors().keys():
-            problems.add(
-                f"priors.{name}: is no parameter of the {given.variant} variant with these "
-                f"options, which has {listing(self.default_priors(), limit=20)}. Remove it."
-            )
-        for name, (support, reason) in self._supports().items():
-            with problems.gather():
-                self._add_grid(name, support, reason)
-        with problems.gather():
-            self.forcing.require(origins, self.grids.get("n_lags", [1])[-1])
-            self.forcing.check_base_period()
-            self.n_eofs = self.forcing.count_modes(given.n_eofs, self.embeddings)
-        problems.raise_any()
-
-    @classmethod
-    def write_example(cls, folder: Path) -> Path:
-        return write_example(folder)
-
-    def trajectories(self, ticks: Sequence[int], n_lags: int, embedding: Embedding) -> np.ndarray:
-        """The forcing's scores (time, lag, mode) that lead up to each time's origin."""
-        return embed(self.prepared[embedding.key].to_numpy(), self._ends(ticks, n_lags), n_lags)
-
-    def distances(self, tick: int) -> np.ndarray:
-        """Squared distances (row, 1, candidate) from any time."""
-        return self.search.from_origins(self._ends([tick], self.grids["n_lags"][-1]))
-
-    def allowed(self, ticks: Any, outside: bool = False) -> np.ndarray:
-        """Which candidates may be each time's analogs. A time `outside` training is predicted."""
-        times, months = self.variant.times, self.split.timeline.months
-        apart = np.abs(months(ticks)[:, None] - months(times)) >= MONTHS_APART
-        if self.variant.remembers and not (outside and self.options.hindcast):
-            return apart & np.array([self.split.known(times, tick) for tick in ticks])
-        return apart
-
-    def nearest(self, distances: np.ndarray, allowed: np.ndarray) -> Neighbours:
-        return self.search.nearest(distances, allowed, int(self.grids["n_analogs"][-1]))
+        super().__init__(locals())
 
     @cached_property
     def search(self) -> Search:
-        scores = {one: self.prepared[one.key].to_numpy() for one in self.embeddings}
-        lags = self.grids["n_lags"]
-        candidates = self._ends(self.variant.times, lags[-1])
-        given = self.views, self.options.n_neighbours, lags, candidates
-        return Search(scores, *given, scale_all=self.variant.remembers)
+        """The distances between the forcing's trajectories, and each time's nearest candidates."""
+        return Search(self.data, self.prepared)
 
-    @cached_property
-    def neighbours(self) -> Neighbours:
-        """The nearest candidates of each candidate."""
-        return self.nearest(self.search.between_candidates(), self.allowed(self.variant.times))
+    @staticmethod
+    def convert_inputs(inputs: dict[str, Any], columns: dict[str, Any]) -> dict[str, Any]:
+        problems = Problems()
+        with problems.gather():
+            counts = as_counts(inputs["counts"])
+        with problems.gather():
+            forcing = as_forcing(inputs["forcing"])
+        problems.raise_any()
+        return {"counts": counts, "forcing": forcing}
+
+    def build_data(self) -> AnalogData:
+        options = self.resolved_options
+        split = Split(self.inputs["counts"], options)
+        return build_data(
+            self.inputs["counts"],
+            self.inputs["forcing"],
+            split,
+            self.variant.plan_latents(split, options.n_basis),
+            options,
+            has_memory=self.variant.has_memory,
+            variant_priors=self.variant.priors,
+            given_priors=self.given_priors,
+        )
+
+    def parameter_names(self) -> list[str]:
+        return list(self.data.default_priors)
 
     def default_priors(self) -> dict[str, PriorOrConstant]:
-        names = [
-            "n_lags",
-            "bandwidth",
-            "process_variance",
-            *prior_names(self.family),
-        ]
-        priors = {name: PARAMETERS[name].default for name in names} | self.variant.priors
-        for name, (support, _) in self._supports().items():
-            if name != "n_lags":
-                most = (
-                    min(support.upper, PAPER_MAX_ANALOGS) if name == "n_analogs" else support.upper
-                )
-                priors[name] = Prior("DiscreteUniform", lower=support.lower, upper=most)
-        return {name: priors[name] for name in PARAMETERS if name in priors}
+        return dict(self.data.default_priors)
 
-    def default_sampler(self) -> dict[str, Any]:
-        return self.variant.sampler()
-
-    def prepare(self) -> xr.Dataset:
-        area_weights = self.options.variant != "published"
-        forcing = self.forcing.reduce(self.embeddings, self.n_eofs, area_weights)
-        counts = self.variant.prepare()
-        return forcing.merge(counts).assign_coords(
-            site=self.split.training.site.to_numpy(),
-            component=np.arange(1, counts.sizes["component"] + 1),
+    def prepare(self, sampler: Sampler, progressbar: bool) -> xr.Dataset:
+        data = self.data
+        scores = data.forcing.reduce(data.embeddings, data.n_eofs, self.variant.area_weights)
+        basis = self.variant.learn_basis(data)
+        return scores.merge(basis).assign_coords(
+            site=data.split.training.site.to_numpy(),
+            component=np.arange(1, basis.sizes["component"] + 1),
         )
 
     def build_graph(self) -> pm.Model:
-        times = self.split.timeline.labels(self.variant.times)
-        return self.variant.build_graph(
-            {"time": times, "component": self.prepared.component.values}
+        neighbours = self.search.neighbours
+        return self.variant.build_graph(self.data, self.prepared, neighbours, self.priors)
+
+    def steps(self) -> list[Step]:
+        method = self.resolved_options.method
+        return self.variant.assign_steps(
+            self.graph, self.data, self.prepared, self.search.neighbours, method
         )
 
-    def steps(self) -> list[Any]:
-        return self.variant.steps()
-
     def starts(self, chains: int, rng: np.random.Generator) -> list[dict[str, Any]]:
-        """Scattered over plausible values, wherever the priors allow."""
-        coefficients, candidates = self.variant.starts(chains, rng)
+        coefficients, plausible = self.variant.draw_starts(self.data, self.prepared, chains, rng)
+        plausible |= self.data.grids
+        plausible["bandwidth"] = rng.lognormal(np.log(0.05), 1, 100)
         starts = {"coefficients": coefficients}
-        candidates |= self.grids | {"bandwidth": rng.lognormal(np.log(0.05), 1, 100)}
-        for name, values in candidates.items():
+        # A parameter whose prior allows none of its plausible values is left to PyMC.
+        for name, values in plausible.items():
             if name in self.priors and self.graph[name] in self.graph.free_RVs:
                 allowed = values[np.isfinite(log_density(self.priors[name], values))]
                 if len(allowed):
@@ -198,42 +272,3 @@ class AnalogForecast(CountForecast[AnalogOptions, AnalogFit]):
 
     def backtest_finding(self, folds: pd.DataFrame) -> str:
         return narrative.over_folds(folds)
-
-    def _ends(self, ticks: Any, n_lags: int) -> np.ndarray:
-        """The row of the forcing at which each time's trajectory ends."""
-        origins = self.split.origins(ticks)
-        self.forcing.require(origins, n_lags)
-        return origins - self.forcing.months[0]
-
-    def _supports(self) -> dict[str, tuple[Support, str]]:
-        """The values of each whole-number parameter that these data and options allow, and why."""
-        n_times, noun = len(self.split.times), self.split.timeline.noun
-        shapes = any(view.distance == "procrustes" for view in self.views)
-        limits = {
-            "n_lags": (3 if shapes else 1, np.inf, "A shape needs three points."),
-            "n_analogs": (
-                1,
-                n_times - 1,
-                f"With {n_times} training {noun}s, each has {n_times - 1} others.",
-            ),
-        }
-        if len(self.views) > 1:
-            views = listing((" with ".join(view) for view in self.views), limit=10)
-            limits["basis_index"] = 0, len(self.views) - 1, f"It picks from: {views}."
-        if len(grid := self.options.n_neighbours) > 1 and any(
-            one.n_neighbours for one in self.embeddings
-        ):
-            limits["neighbour_index"] = 0, len(grid) - 1, f"It picks from: {listing(grid, 12)}."
-        return {
-            name: (Support(low, high, whole=True), why) for name, (low, high, why) in limits.items()
-        }
-
-    def _add_grid(self, name: str, support: Support, reason: str) -> None:
-        try:
-            self.grids[name], cut = prior_grid(self.priors[name], support)
-        except InputError as error:
-            raise InputError(f"priors.{name}: {error} {reason}") from None
-        if cut > 1e-4:
-            self.notes.append(
-                f"The prior on {name} was cut to {support}, which removed {cut:.2%} of it."
-            )

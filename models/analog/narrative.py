@@ -1,76 +1,112 @@
 """The analog report's words, written for a manager."""
 
-from __future__ import annotations
-
 import calendar
-from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
+import xarray as xr
+from matplotlib.figure import Figure
 
+from envbayes.inference.diagnostics.summary import interval, prob_label
 from envbayes.inference.forecast import narrative
-from envbayes.inference.reporting.report import Report, Section
+from envbayes.inference.reporting.report import Section
 from envbayes.models.analog.data.forcing import BASIS_NAMES
-
-if TYPE_CHECKING:
-    from envbayes.models.analog.results.base import AnalogFit
+from envbayes.models.analog.data.inputs import AnalogData
 
 SLIGHT, LARGE = 0.05, 0.4  # the forcing's shares at which the report changes its words
 
 
-def tell(fit: AnalogFit, findings: Sequence[str], own: Sequence[Section], method: str) -> Report:
-    """The report, around a variant's own findings, sections and method."""
-    noun, sections = fit.split.timeline.noun, list(own)
-    if len(fit.analogs()):
-        sections += [
-            Section(
-                f"Which {noun}s were the analogs",
-                f"Tall bars are the {noun}s whose climate, in the run-up to the survey, was most "
-                "like this one's. Below are the counts in those surveys.",
-                fit.plot_analogs(),
-            ),
-            Section(
-                "How alike the climate was",
-                "The forcing's path up to the origin, which is the dot, for the three heaviest "
-                "analogs. The nearer the two lines, the better the analog. Under the Procrustes "
-                "distance only shape counts, so each analog is shifted, turned and scaled to fit.",
-                fit.plot_trajectories(),
-            ),
-        ]
-    if len(weights := fit.basis_weights()) > 1:
-        table = pd.DataFrame(
-            {
-                "Forcing basis": weights.basis.map(BASIS_NAMES),
-                "Distance": weights.distance.str.capitalize(),
-                "Posterior weight": weights.weight.map("{:.0%}".format),
-            }
-        )
-        caption = "The forecast averages over these, with the weights that the counts gave them."
-        sections.append(Section("How the analogs were found", caption, table))
-    credit = (
-        "The analog method is that of McDermott, Wikle and Millspaugh, A hierarchical "
-        "spatio-temporal analog forecasting model for count data."
+CREDIT = (
+    "The analog method is that of McDermott, Wikle and Millspaugh, A hierarchical "
+    "spatio-temporal analog forecasting model for count data."
+)
+
+
+def analog_sections(weights: Figure, trajectories: Figure, noun: str) -> list[Section]:
+    """The figures of which surveys were the analogs, and of how alike their forcing was."""
+    return [
+        Section(
+            f"Which {noun}s were the analogs",
+            f"Tall bars are the {noun}s whose climate, in the run-up to the survey, was most "
+            "like this one's. Below are the counts in those surveys.",
+            weights,
+        ),
+        Section(
+            "How alike the climate was",
+            "The forcing's path up to the origin, which is the dot, for the three heaviest "
+            "analogs. The nearer the two lines, the better the analog. Under the Procrustes "
+            "distance only shape counts, so each analog is shifted, turned and scaled to fit.",
+            trajectories,
+        ),
+    ]
+
+
+def basis_section(weights: pd.DataFrame) -> Section:
+    """The table of the forcing's bases and distances, from a fit's `basis_weights`."""
+    table = pd.DataFrame(
+        {
+            "Forcing basis": weights.basis.map(BASIS_NAMES),
+            "Distance": weights.distance.str.capitalize(),
+            "Posterior weight": weights.weight.map("{:.0%}".format),
+        }
     )
-    return narrative.tell(fit, findings, sections, [f"{method} {_forcing(fit)}", credit])
+    caption = "The forecast averages over these, with the weights that the counts gave them."
+    return Section("How the analogs were found", caption, table)
+
+
+def contributions_section(figure: Figure) -> Section:
+    """The figure of the memory variant's three terms."""
+    return Section(
+        "What moved the forecast",
+        "Each site starts from its level, a mean of its own counts that favours recent ones. "
+        "The anomaly is what lasts of the latest regional highs and lows. The analogs are the "
+        "forcing's contribution. contributions.csv has every site.",
+        figure,
+    )
+
+
+def describe_contributions(terms: pd.DataFrame, share: float, weight: np.ndarray) -> str:
+    """Say what each term adds, given the forcing's mean `share` and draws of `analog_weight`."""
+    totals = terms.sum(numeric_only=True)
+    shift = terms.analogs.abs().sum() / totals.level
+    low, high = interval(weight)
+
+    def change(total: float) -> str:
+        return f"{'adds' if total >= 0 else 'takes away'} {narrative.rounded(abs(total))}"
+
+    text = (
+        f"The sites' own levels give a total of {narrative.rounded(totals.level)}. The lasting "
+        f"part of the latest anomaly {change(totals.anomaly)}, and the forcing "
+        f"{change(totals.analogs)}. Site by site, the forcing moves the forecast by {shift:.0%} on "
+        f"average. Over the past surveys, the forcing accounts for {share:.0%} of how the counts "
+        f"departed from their levels, and the analogs have a weight of {weight.mean():.2f} out of "
+        f"1 ({prob_label()} interval {low:.2f} to {high:.2f}). {verdict_on_forcing(share)}"
+    )
+    if share < SLIGHT and weight.mean() > 0.3:
+        text += " The analogs keep their weight only as a long-run average."
+    return text
 
 
 def verdict_on_forcing(share: float) -> str:
+    """Say in a sentence how much the forcing matters, from its share."""
     if share < SLIGHT:
         return "So the forcing tells little here, and the forecast rests on the counts' own past."
     return f"So the forcing is a {'major' if share >= LARGE else 'modest'} part of the forecast."
 
 
-def analogs(fit: AnalogFit) -> str:
-    table, noun = fit.analogs(), fit.split.timeline.noun
+def describe_analogs(table: pd.DataFrame, noun: str) -> str:
+    """Name the heaviest rows of a fit's `analogs`."""
     if not len(table):
         return ""
     top = table.head(3)
     named = ", ".join(f"{row.time} ({row.weight:.0%})" for row in top.itertuples())
     text = f"The {noun}s with the most similar run-up in the climate, and their weights: {named}."
     if top.weight.sum() < 0.5:
-        spread = 1 / (table.weight**2).sum()
-        text += f" None stands out: the weight is spread over about {spread:.0f} of {len(table)}."
+        n_effective = 1 / (table.weight**2).sum()
+        text += (
+            f" None stands out: the weight is spread over about {n_effective:.0f} of {len(table)}."
+        )
     return text
 
 
@@ -87,20 +123,25 @@ def over_folds(folds: pd.DataFrame) -> str:
     )
 
 
-def _forcing(fit: AnalogFit) -> str:
-    model, prepared = fit.model, fit.model.prepared
-    year, month = divmod(model.forcing.cutoff, 12)
-    bases = " and ".join(BASIS_NAMES[basis] for basis in model.options.forcing_basis)
+def describe_forcing(
+    data: AnalogData, prepared: xr.Dataset, draws: Mapping[str, np.ndarray]
+) -> str:
+    """Say how the forcing was reduced, and whether a posterior presses on its prior's end."""
+    year, month = divmod(data.forcing.cutoff, 12)
+    bases = " and ".join(dict.fromkeys(BASIS_NAMES[view.basis] for view in data.views))
     until = f"{calendar.month_name[month + 1]} {year}"
-    text = f"The forcing ({model.forcing.name}) was used up to {until}."
-    if not model.forcing.is_kept_whole(prepared.sizes["mode"]) or bases != BASIS_NAMES["eof"]:
+    text = f"The forcing ({data.forcing.name}) was used up to {until}."
+    if not data.forcing.is_kept_whole(prepared.sizes["mode"]) or bases != BASIS_NAMES["eof"]:
         text += f" It was reduced to {prepared.sizes['mode']} modes, by {bases}."
     if "explained_variance" in prepared:
         text += f" The EOFs hold {float(prepared.explained_variance.sum()):.0%} of its variance."
     for name in ("n_lags", "n_analogs"):
-        grid = model.grids[name]
-        for edge in {grid[0], grid[-1]} - {1} if len(grid) > 4 else ():
-            if (share := np.mean(fit.draws(name) == edge)) > 0.5:
+        grid = data.grids[name]
+        if len(grid) <= 4:
+            continue
+        for edge in {grid[0], grid[-1]} - {1}:
+            share = np.mean(draws[name] == edge)
+            if share > 0.5:
                 text += (
                     f" {share:.0%} of the posterior of {name} lies at {edge}, the end of its "
                     "prior, so a wider prior may forecast better."

@@ -10,10 +10,12 @@ from envbayes.data.core.settings import Integer, OneOrMore, Period, default_is
 from envbayes.data.core.sources import CountsSource, ForcingSource, Sources
 from envbayes.inference.core.priors import Parameter, Prior
 from envbayes.inference.core.support import POSITIVE, Support
+from envbayes.inference.distributions.family import Family
 from envbayes.inference.forecast.split import ForecastOptions
-from envbayes.models.analog.graph import noise
-from envbayes.models.analog.graph.noise import FamilyName
 
+FamilyName = Literal[
+    "poisson", "negative_binomial", "zero_inflated_poisson", "zero_inflated_negative_binomial"
+]
 ForcingBasis = Literal["eof", Manifold]
 
 PAPER_N_EOFS, PAPER_MAX_ANALOGS = 16, 15
@@ -22,6 +24,8 @@ SHARE = Support(0, 1, closed=(0,))
 
 
 class AnalogSources(Sources):
+    """The data tables of a spec."""
+
     counts: CountsSource
     """Counts by site and time."""
     forcing: ForcingSource
@@ -29,6 +33,8 @@ class AnalogSources(Sources):
 
 
 class AnalogOptions(ForecastOptions):
+    """The options of `AnalogForecast`."""
+
     variant: Annotated[Literal["memory", "calibrated", "published"], default_is("memory")] = (
         "memory"
     )
@@ -50,6 +56,27 @@ class AnalogOptions(ForecastOptions):
     method: Literal["hmc", "metropolis"] = "hmc"
     """The sampler: "hmc", or the paper's much slower "metropolis". The posterior is the same."""
 
+
+DISPERSION = ("dispersion_linear", "dispersion_quadratic")
+# These inverse gammas allow any dispersion, but none so slight that it is Poisson by another name.
+# A chain would spend its time on that plateau.
+FAMILY_PARAMETERS = {
+    "dispersion_linear": Parameter(
+        "Negative binomial variance beyond Poisson, for each unit of a site's typical count.",
+        Support(lower=0, closed=(0,)),
+        Prior("InverseGamma", alpha=0.5, beta=0.05),
+    ),
+    "dispersion_quadratic": Parameter(
+        "Negative binomial variance beyond Poisson, for each unit of its square.",
+        POSITIVE,
+        Prior("InverseGamma", alpha=0.5, beta=0.001),
+    ),
+    "zero_inflation": Parameter(
+        "Under a zero-inflated family, the share of counts that are extra zeros.",
+        Support(0, 1),
+        Prior("Beta", alpha=1, beta=3),
+    ),
+}
 
 PARAMETERS = {
     "analog_weight": Parameter(
@@ -112,5 +139,11 @@ PARAMETERS = {
         POSITIVE,
         Prior("LogNormal", mu=-1, sigma=2),
     ),
-    **noise.PARAMETERS,
+    **FAMILY_PARAMETERS,
 }
+
+
+def family_parameter_names(family: Family) -> list[str]:
+    """The model's parameters that a family of counts needs."""
+    needs = {"size": DISPERSION, "zero_share": ("zero_inflation",)}
+    return [name for parameter in family.parameters for name in needs[parameter]]

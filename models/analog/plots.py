@@ -10,6 +10,7 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from envbayes.data.bases.embedding import superimpose
 from envbayes.data.time.timeline import Label
+from envbayes.inference.diagnostics.summary import prob_label
 from envbayes.inference.forecast.plots import along_time, has_positions, site_map
 from envbayes.inference.forecast.split import Split
 from envbayes.inference.reporting.figures import COLOURS, GREY, Chart, panels
@@ -17,12 +18,13 @@ from envbayes.inference.reporting.maps import colour_bar
 
 
 def contributions(table: pd.DataFrame, training: xr.DataArray) -> Chart:
-    """Two maps; for sites without positions, each term against the level."""
+    """Map the anomaly's and the analogs' terms. Without positions, plot each against the level."""
     figure, axes = panels(1, 2, (9, 3.8), sharex=True, sharey=True)
     titles = {"anomaly": "The lasting anomaly", "analogs": "The analogs (forcing)"}
     changes = table[list(titles)].div(table.level, axis=0)
     norm = CenteredNorm(0, max(np.quantile(changes.abs(), 0.99), 0.01))
-    label, percent = "Change from the site's level", PercentFormatter(1, decimals=0)
+    label = "Change from the site's level"
+    percent = PercentFormatter(1, decimals=0)
     for ax, (term, title) in zip(axes, titles.items(), strict=True):
         if has_positions(training):
             dots = site_map(ax, training, changes[term].to_numpy(), "RdBu", norm)
@@ -40,13 +42,18 @@ def contributions(table: pd.DataFrame, training: xr.DataArray) -> Chart:
     return figure
 
 
-def analogs(table: pd.DataFrame, forecast: pd.DataFrame, split: Split) -> Chart:
-    target, timeline = forecast.time.iloc[0], split.timeline
+def analogs(table: pd.DataFrame, forecast: pd.DataFrame, split: Split, prob: float) -> Chart:
+    """Each candidate's weight with its interval, above the surveys' mean counts."""
+    target = forecast.time.iloc[0]
+    timeline = split.timeline
     figure, (top, bottom) = panels(2, 1, (9, 5.5), sharex=True)
-    times, (at,) = along_time(bottom, table.time), along_time(bottom, [target])
+    times = along_time(bottom, table.time)
+    (at,) = along_time(bottom, [target])
     width = 0.8 * timeline.step * (30 if timeline.unit == "month" else 1)
     top.bar(times, table.weight, width, color=COLOURS[0], label="Mean weight")
-    top.vlines(times, table.lower, table.upper, color="black", lw=1, label="95% interval")
+    top.vlines(
+        times, table.lower, table.upper, color="black", lw=1, label=f"{prob_label(prob)} interval"
+    )
     top.axhline(1 / len(table), color=GREY, ls="--", lw=1, label=f"All {timeline.noun}s alike")
     top.set(ylabel=f"Weight as an analog of {target}")
     top.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
@@ -68,15 +75,18 @@ def analogs(table: pd.DataFrame, forecast: pd.DataFrame, split: Split) -> Chart:
 def trajectories(
     paths: np.ndarray, year: Label, heaviest: pd.DataFrame, distance: str, modes: Sequence[str]
 ) -> Chart:
-    """`paths` is (year, lag, mode): the target's, then one for each row of `heaviest`."""
+    """The target's path beside each analog's: in the leading two modes, and over time.
+
+    `paths` is (year, lag, mode): the target's, and then one for each row of `heaviest`.
+    """
     figure, axes = panels(2, len(heaviest), (9, 6), sharex="row", sharey="row")
     months = -np.arange(paths.shape[1])
     for n, (path, row) in enumerate(zip(paths[1:], heaviest.itertuples(), strict=True)):
-        plane, series = axes[n], axes[n + len(heaviest)]
+        plane = axes[n]
+        series = axes[n + len(heaviest)]
         pair = paths[0], superimpose(paths[0], path) if distance == "procrustes" else path
-        for line, colour, label in zip(
-            pair, ("black", COLOURS[0]), (year, "its analog"), strict=True
-        ):
+        styles = ("black", year), (COLOURS[0], "its analog")
+        for line, (colour, label) in zip(pair, styles, strict=True):
             second = line[:, 1] if line.shape[1] > 1 else months
             plane.plot(line[:, 0], second, color=colour, lw=1.2, marker="o", markevery=[0])
             series.plot(months, line[:, 0], color=colour, lw=1.2, label=f"Before {label}")

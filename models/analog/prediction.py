@@ -1,33 +1,36 @@
 """The memory variant, run forwards from its posterior."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from envbayes.data.bases.nmf import PSEUDO_COUNT
 from envbayes.inference.diagnostics.scores import Prediction
-from envbayes.models.analog.data.history import by_visit
+from envbayes.inference.forecast.split import Split
+from envbayes.models.analog.data.history import Basis, by_visit
+from envbayes.models.analog.data.inputs import AnalogData
+from envbayes.models.analog.data.search import MIN_REMOTENESS
 from envbayes.models.analog.graph.noise import family_params
-from envbayes.models.analog.sampler import process_kernels as kernels
-
-if TYPE_CHECKING:
-    from envbayes.models.analog.memory import Memory
+from envbayes.models.analog.sampler.density import Density
+from envbayes.models.analog.sampler.process_kernels import (
+    analog_shares,
+    analog_weights,
+    component_variances,
+)
 
 type Draws = Mapping[str, np.ndarray]
 
 CELLS_AT_ONCE = 500_000  # draws times sites
 
 
-class Past(NamedTuple):
-    """What each draw makes of the training times."""
+class Decomposition(NamedTuple):
+    """The terms into which each draw splits the training times' coefficients."""
 
     variances: np.ndarray  # (draw, component)
     anomalies: np.ndarray  # (draw, time, component), at the times that flank the target
-    remoteness: np.ndarray  # the mean over times
-    forcing_share: np.ndarray
+    remoteness: np.ndarray  # (draw,): the mean over times
+    forcing_share: np.ndarray  # (draw,)
 
 
 class Outlook(NamedTuple):
@@ -45,28 +48,36 @@ class Analogs(NamedTuple):
     remoteness: np.ndarray
 
 
-def decompose(memory: Memory, draws: Draws, coefficients: np.ndarray) -> Past:
+def decompose(
+    data: AnalogData, density: Density, draws: Draws, coefficients: np.ndarray
+) -> Decomposition:
     """Split every draw's coefficients into their terms."""
-    density, (n_draws, _, n_components) = memory.density(), coefficients.shape
-    setting, times = density.setting, flanking(memory.times, memory.split.target)
+    n_draws, _, n_components = coefficients.shape
+    process_data = density.process_data
+    times = flanking(data.times, data.split.target)
     shapes = (n_components,), (len(times), n_components), (), ()
-    past = Past(*(np.empty((n_draws, *shape)) for shape in shapes))
-    alike = equal_weights(memory.model.allowed(memory.times))
-    forced = np.arange(n_components) < setting.n_forced
-    for n, x in enumerate(coefficients):
-        values = {name: one[n] for name, one in draws.items()}
-        vector, level = density.vector(values), density.level(values).coefficients
-        analogs, remoteness = kernels.analog_weights(setting, vector)
-        shares, past.remoteness[n] = kernels.analog_shares(
-            setting, remoteness, values["analog_weight"]
+    past = Decomposition(*(np.empty((n_draws, *shape)) for shape in shapes))
+    equal_weight = equal_weights(data.allowed(data.times))
+    forced = np.arange(n_components) < process_data.n_forced
+    for n, fields in enumerate(coefficients):
+        values = {name: column[n] for name, column in draws.items()}
+        params = density.params(values)
+        level = density.level(values).coefficients
+        analogs, remoteness = analog_weights(process_data, params)
+        shares, past.remoteness[n] = analog_shares(
+            process_data, remoteness, values["analog_weight"]
         )
-        variances, weight = kernels.variances_of(setting, vector), np.outer(shares, forced)
+        variances = component_variances(process_data, params)
+        weight = np.outer(shares, forced)
         anomaly = (
-            x - (1 - weight) * (level + variances @ setting.correction) - weight * (analogs @ x)
+            fields
+            - (1 - weight) * (level + variances @ process_data.correction)
+            - weight * (analogs @ fields)
         )
-        past.variances[n], past.anomalies[n] = variances, anomaly[times]
+        past.variances[n] = variances
+        past.anomalies[n] = anomaly[times]
         # Any average of past times pulls towards their mean. The forcing's part is which it picks.
-        picked = ((weight * ((analogs - alike) @ x)) ** 2).sum()
+        picked = ((weight * ((analogs - equal_weight) @ fields)) ** 2).sum()
         past.forcing_share[n] = picked / (picked + (anomaly**2).sum())
     return past
 
@@ -83,46 +94,52 @@ def flanking(times: np.ndarray, tick: int) -> np.ndarray:
 
 
 def run_forward(
-    memory: Memory,
+    data: AnalogData,
+    basis: Basis,
     draws: Draws,
     coefficients: np.ndarray,
-    past: Past,
+    past: Decomposition,
     path: Mapping[int, Analogs],
     rng: np.random.Generator,
 ) -> Outlook:
     """Predict the last time on the `path`. Surveys on the way are simulated, and move the level."""
-    n_draws, n_sites = len(coefficients), memory.split.training.sizes["site"]
-    counts, means = np.empty((n_sites, n_draws), dtype=np.int64), np.zeros((3, n_sites))
-    visits = _visits(memory, next(iter(path)))
+    n_draws = len(coefficients)
+    n_sites = data.split.training.sizes["site"]
+    counts = np.empty((n_sites, n_draws), dtype=np.int64)
+    means = np.zeros((3, n_sites))
+    visits = _visits(data.split, next(iter(path)))
     at_once = max(CELLS_AT_ONCE // n_sites, 1)
     for start in range(0, n_draws, at_once):
         part = slice(start, start + at_once)
-        values = {name: one[part, None] for name, one in draws.items()}
+        values = {name: column[part, None] for name, column in draws.items()}
         steps = {
-            tick: Analogs(one.weights[part], one.remoteness[part]) for tick, one in path.items()
+            tick: Analogs(analogs.weights[part], analogs.remoteness[part])
+            for tick, analogs in path.items()
         }
         drawn, expected = _run(
-            memory,
+            data,
+            basis,
             values,
             coefficients[part],
-            Past(*(one[part] for one in past)),
+            Decomposition(*(array[part] for array in past)),
             visits,
             steps,
             rng,
         )
         counts[:, part] = drawn.T
         means += expected / n_draws
-    return Outlook(Prediction(means[2], counts), means[0], means[1])
+    from_level, with_anomaly, mean = means
+    return Outlook(Prediction(mean, counts), from_level, with_anomaly)
 
 
-def _visits(memory: Memory, tick: int) -> np.ndarray:
+def _visits(split: Split, tick: int) -> np.ndarray:
     """Counts, exposure and surveys (3, age, site), by how many lie between them and the tick.
 
     In a hindcast, later counts join the level just as earlier ones do.
     """
-    split = memory.split
     values = split.training.to_numpy().T
-    seen, earlier = np.isfinite(values), (split.times < tick)[:, None]
+    seen = np.isfinite(values)
+    earlier = (split.times < tick)[:, None]
     age = np.where(
         earlier, (seen & earlier)[::-1].cumsum(axis=0)[::-1], (seen & ~earlier).cumsum(axis=0)
     )
@@ -130,59 +147,70 @@ def _visits(memory: Memory, tick: int) -> np.ndarray:
 
 
 def _run(
-    memory: Memory,
+    data: AnalogData,
+    basis: Basis,
     values: Draws,
     coefficients: np.ndarray,
-    past: Past,
+    past: Decomposition,
     visits: np.ndarray,
     path: Mapping[int, Analogs],
     rng: np.random.Generator,
 ) -> tuple[np.ndarray, np.ndarray]:
-    split, basis = memory.split, memory.basis
-    decay, shrinkage = values["level_decay"], values["level_shrinkage"]
+    """Simulate the path for a batch of draws.
+
+    Returns the last time's counts (draw, site), and its means (3, site) summed over the draws: from
+    the level, with the anomaly, and with the analogs too.
+    """
+    split = data.split
+    decay = values["level_decay"]
+    shrinkage = values["level_shrinkage"]
     recent_counts, recent_exposure = decay ** np.arange(visits.shape[1]) @ visits[:2]
     all_counts, all_exposure, n_visits = visits.sum(axis=1)
-    variances, correction = past.variances, past.variances @ basis.correction
-    known, anomalies = memory.times[flanking(memory.times, min(path))], past.anomalies
+    variances = past.variances
+    correction = past.variances @ basis.correction
+    known = data.times[flanking(data.times, min(path))]
+    anomalies = past.anomalies
 
     for n, (tick, analogs) in enumerate(path.items()):
         exposure = split.exposure_at(tick, planned=tick == max(path))
         overall = (recent_counts.sum(axis=1) + PSEUDO_COUNT) / recent_exposure.sum(axis=1)
         level = (recent_counts + shrinkage * overall[:, None]) / (recent_exposure + shrinkage)
         # The anomaly given the one before, or in a hindcast those on either side.
-        kept = values["persistence"] ** (np.abs(known - tick) / split.timeline.step)
-        unknown = 1 / (1 + (kept**2 / (1 - kept**2)).sum(axis=1, keepdims=True))
-        lasting = unknown * np.einsum("dn,dnk->dk", kept / (1 - kept**2), anomalies)
-        remoteness = analogs.remoteness[:, None] + kernels.NEAREST
+        persistence = values["persistence"] ** (np.abs(known - tick) / split.timeline.step)
+        variance_left = 1 / (1 + (persistence**2 / (1 - persistence**2)).sum(axis=1, keepdims=True))
+        lasting = variance_left * np.einsum(
+            "dn,dnk->dk", persistence / (1 - persistence**2), anomalies
+        )
+        remoteness = analogs.remoteness[:, None] + MIN_REMOTENESS
         weight = values["analog_weight"] ** (remoteness / past.remoteness[:, None])
         weight = weight * analogs.weights.any() * (np.arange(len(basis.patterns)) < basis.n_forced)
         scale = 1 + weight**2 * (remoteness - 1)
-        fresh = unknown * (1 + 1 / (len(memory.times) + 1 + n)) * variances
+        fresh = variance_left * (1 + 1 / (len(data.times) + 1 + n)) * variances
         anomaly = lasting + np.sqrt(scale * fresh) * rng.standard_normal(fresh.shape)
         log_level = np.log(level) @ basis.projector
-        own = (1 - weight) * correction - weight * log_level
+        from_memory = (1 - weight) * correction - weight * log_level
         analog = weight * np.einsum("dt,dtk->dk", analogs.weights, coefficients)
 
-        mean = exposure * level * np.exp((own + analog + anomaly) @ basis.patterns)
-        usual = exposure * (all_counts + PSEUDO_COUNT) / all_exposure
-        params = family_params(values, usual, 1 + 1 / n_visits)
-        counts = memory.model.family.draw(mean, params, rng)
+        mean = exposure * level * np.exp((from_memory + analog + anomaly) @ basis.patterns)
+        typical = exposure * (all_counts + PSEUDO_COUNT) / all_exposure
+        params = family_params(values, typical, 1 + 1 / n_visits)
+        counts = data.family.draw(mean, params, rng)
 
-        recent_counts, recent_exposure = (
-            decay * recent_counts + counts,
-            decay * recent_exposure + exposure,
-        )
-        all_counts, all_exposure, n_visits = (
-            all_counts + counts,
-            all_exposure + exposure,
-            n_visits + 1,
-        )
-        known, anomalies = np.array([tick]), anomaly[:, None]
+        recent_counts = decay * recent_counts + counts
+        recent_exposure = decay * recent_exposure + exposure
+        all_counts = all_counts + counts
+        all_exposure = all_exposure + exposure
+        n_visits = n_visits + 1
+        known = np.array([tick])
+        anomalies = anomaly[:, None]
 
     def expected(centre: np.ndarray, variance: np.ndarray) -> np.ndarray:
         """Averaging over the last innovation exactly removes most of the Monte Carlo error."""
         logs = centre @ basis.patterns + variance @ basis.patterns**2 / 2
         return (level * np.exp(logs)).sum(axis=0)
 
-    terms = expected(correction + lasting, fresh), expected(own + analog + lasting, scale * fresh)
+    terms = (
+        expected(correction + lasting, fresh),
+        expected(from_memory + analog + lasting, scale * fresh),
+    )
     return counts, exposure * np.array([level.sum(axis=0), *terms])

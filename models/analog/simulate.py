@@ -70,10 +70,32 @@ def simulate(
 ) -> Simulation:
     """Simulate a survey and the sea temperatures that drive it.
 
-    The climate is the Lorenz-63 system. Its phase at each forecast's origin decides which of
-    `n_basis` habitats the animals favour, so years with like trajectories have like counts. Counts
-    have variance x + `overdispersion` x^2 about their intensity x, and a share `missing` of them is
-    blank.
+    The climate is the Lorenz-63 system. Its phase at each forecast's origin decides which habitats
+    the animals favour, so years with like trajectories have like counts.
+
+    Parameters
+    ----------
+    n_sites, n_years, last_year
+        The size of the survey, and when it ends.
+    n_basis
+        The number of habitats.
+    grid_shape
+        The latitudes and longitudes of the temperature grid.
+    process_variance
+        The variance of a habitat's coefficient about what the climate sets.
+    overdispersion
+        A count of intensity x has variance x + `overdispersion` x^2.
+    missing
+        The share of counts that are blank.
+    survey_month, lead
+        The month of the survey, and how many months earlier the climate acts.
+    seed
+        Makes the simulation repeatable.
+
+    Returns
+    -------
+    Simulation
+        The counts, the forcing and the truth.
     """
     rng = np.random.default_rng(seed)
     years = np.arange(last_year - n_years + 1, last_year + 1)
@@ -118,6 +140,7 @@ def simulate(
 
 
 def write_example(folder: Path) -> Path:
+    """Write the data of `envbayes demo` into a folder, and return the path of their spec."""
     example = simulate(seed=1)
     example.counts.astype({"count": "Int64"}).to_csv(folder / "simulated_counts.csv", index=False)
     example.forcing.to_netcdf(folder / "simulated_sst.nc", engine="netcdf4")
@@ -127,6 +150,7 @@ def write_example(folder: Path) -> Path:
 
 
 def _lorenz(n_months: int, rng: np.random.Generator) -> np.ndarray:
+    """The Lorenz-63 state (month, 3), by Euler steps."""
     x, y, z = (float(value) for value in rng.normal((1, 1, 25)))
     steps, path = 20, []
     dt = LORENZ_TIME_A_MONTH / steps
@@ -145,7 +169,8 @@ def _sea_temperature(
     state: np.ndarray, months: np.ndarray, shape: tuple[int, int], rng: np.random.Generator
 ) -> xr.DataArray:
     """Three patterns that carry the state, with seasons, noise and a corner of land."""
-    lat, lon = np.linspace(-30, 30, shape[0]), np.linspace(130, 280, shape[1])
+    lat = np.linspace(-30, 30, shape[0])
+    lon = np.linspace(130, 280, shape[1])
     north, east = np.meshgrid(lat / 30, (lon - 205) / 75, indexing="ij")
     patterns = np.array([np.exp(-4 * north**2), np.sin(np.pi * east), np.sin(np.pi * north)])
     seasons = np.cos(2 * np.pi * (months % 12 - 7) / 12)[:, None, None] * 3 * north

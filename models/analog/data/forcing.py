@@ -1,14 +1,15 @@
 """The forcing as a forecast may see it: nothing is learnt from months after the cutoff."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from envbayes.data.bases.embedding import Distance
 from envbayes.data.bases.eof import area_weight, fit_eofs, project
-from envbayes.data.bases.manifolds import manifold_scores
+from envbayes.data.bases.manifolds import WITH_NEIGHBOURS, manifold_scores
 from envbayes.data.core.errors import InputError, listing
 from envbayes.data.grids.anomalies import monthly_anomalies, to_monthly
 from envbayes.data.grids.grids import as_grid
@@ -39,7 +40,18 @@ class Embedding(NamedTuple):
         return "_".join(parts)
 
 
-def as_forcing(forcing: Any) -> xr.DataArray:
+class View(NamedTuple):
+    """One way of comparing trajectories: a basis, and a distance in it."""
+
+    basis: ForcingBasis
+    distance: Distance
+
+    def embedding(self, n_neighbours: int) -> Embedding:
+        """Its basis, with this neighbour count if the basis takes one."""
+        return Embedding(self.basis, n_neighbours if self.basis in WITH_NEIGHBOURS else 0)
+
+
+def as_forcing(forcing: xr.DataArray | xr.Dataset | pd.DataFrame | pd.Series) -> xr.DataArray:
     """A (time, lat, lon) field or (time, index) series, in standard form."""
     if isinstance(forcing, xr.Dataset) and list(forcing.sizes) == ["time"]:
         forcing = forcing.to_dataarray("index")
@@ -54,6 +66,17 @@ class Forcing:
 
     Indices are held as one row of cells. Unlike cells they are each needed in every month, and
     are put in standard units.
+
+    Attributes
+    ----------
+    cutoff
+        The last month that anything may be learnt from.
+    months, usable, training
+        Each month's number; whether it is complete enough; and whether it is also up to the cutoff.
+    cells
+        A mask (lat, lon) of the cells that are used.
+    indices
+        The names of the indices, or None for a field.
     """
 
     def __init__(
@@ -64,7 +87,8 @@ class Forcing:
         if self.indices is not None:
             self.name = listing(self.indices)
             field = field.drop_vars("index").rename(index="lon").expand_dims(lat=[0.0], axis=1)
-        self.field, self.cutoff = to_monthly(field), cutoff
+        self.field = to_monthly(field)
+        self.cutoff = cutoff
         self.months = months_of(self.field.time)
         present = self.field.notnull().to_numpy()
         known = present[(self.months <= cutoff) & present.any(axis=(1, 2))]
@@ -81,11 +105,14 @@ class Forcing:
         self.notes = []
         if len(np.unique(months_of(field.time))) < field.sizes["time"]:
             self.notes.append("The forcing is finer than monthly, so it was averaged by month.")
-        if sparse := int((known.any(axis=0) & ~self.cells).sum()):
-            self.notes.append(f"Forcing cells that are mostly missing, and left out: {sparse:,}.")
-        if gaps := int((~present[self.training][:, self.cells]).sum()):
-            self.notes.append(f"Scattered gaps in the forcing, taken as normal values: {gaps:,}.")
-        if len(absent := self.months[~self.usable & (self.months <= cutoff)]):
+        n_sparse = int((known.any(axis=0) & ~self.cells).sum())
+        if n_sparse:
+            self.notes.append(f"Forcing cells that are mostly missing, and left out: {n_sparse:,}.")
+        n_gaps = int((~present[self.training][:, self.cells]).sum())
+        if n_gaps:
+            self.notes.append(f"Scattered gaps in the forcing, taken as normal values: {n_gaps:,}.")
+        absent = self.months[~self.usable & (self.months <= cutoff)]
+        if len(absent):
             self.notes.append(
                 f"The forcing lacks {describe_months(absent)}, which no trajectory needs."
             )
@@ -96,17 +123,18 @@ class Forcing:
         lacking = np.setdiff1d(needed, self.months[self.usable])
         if not len(lacking):
             return
-        mends = ["Supply those months, or widen `period` if the file has them."]
+        fixes = ["Supply those months, or widen `period` if the file has them."]
         if lacking[0] < self.months[0]:
-            mends.append("Or drop the earliest years of counts, or lower the prior on `n_lags`.")
+            fixes.append("Or drop the earliest years of counts, or lower the prior on `n_lags`.")
         if lacking[-1] > self.months[-1]:
-            mends.append("Or choose an earlier `target`, or a longer `lead`.")
+            fixes.append("Or choose an earlier `target`, or a longer `lead`.")
         raise InputError(
             f"forcing: lacks {describe_months(lacking)}. Trajectories of up to {n_lags} months "
-            f"need {describe_months(needed)}. {' '.join(mends)}"
+            f"need {describe_months(needed)}. {' '.join(fixes)}"
         )
 
     def check_base_period(self) -> None:
+        """Refuse a base period that passes the cutoff, or that lacks a calendar month."""
         first, last = self.base_period
         if first < self.months[0] or last > self.cutoff:
             raise InputError(
@@ -121,26 +149,30 @@ class Forcing:
                 "Lengthen it, or supply monthly forcing."
             )
 
-    def count_modes(self, given: int | None, embeddings: Sequence[Embedding]) -> int:
-        cells, months = int(self.cells.sum()), int(self.training.sum())
-        if (most := max(one.n_neighbours for one in embeddings)) >= months:
+    def count_modes(self, requested: int | None, embeddings: Sequence[Embedding]) -> int:
+        """The number of modes in each embedding. Refuses more than the forcing can give."""
+        cells = int(self.cells.sum())
+        months = int(self.training.sum())
+        n_neighbours = max(embedding.n_neighbours for embedding in embeddings)
+        if n_neighbours >= months:
             raise InputError(
-                f"options.n_neighbours: reaches {most}, but the forcing has only {months} months "
-                "up to the origin. Lower it."
+                f"options.n_neighbours: reaches {n_neighbours}, but the forcing has only "
+                f"{months} months up to the origin. Lower it."
             )
-        most = min(cells, months - 1)
-        if (given or 0) > most:
+        limit = min(cells, months - 1)
+        if (requested or 0) > limit:
             raise InputError(
-                f"options.n_eofs: is {given}, but {cells:,} series over {months:,} months allow "
-                f"at most {most:,}. Lower it, or leave it out."
+                f"options.n_eofs: is {requested}, but {cells:,} series over {months:,} months "
+                f"allow at most {limit:,}. Lower it, or leave it out."
             )
-        return given or min(PAPER_N_EOFS, most)
+        return requested or min(PAPER_N_EOFS, limit)
 
     def is_kept_whole(self, n_modes: int) -> bool:
         """Whether these are indices whose EOFs would only turn them, and change no distance."""
         return self.indices is not None and n_modes == len(self.indices)
 
     def mode_names(self, embedding: Embedding, n_modes: int) -> list[str]:
+        """What a figure calls each mode."""
         if embedding.basis == "eof" and self.indices is not None and self.is_kept_whole(n_modes):
             return [str(name) for name in self.indices]
         return [f"{'EOF' if embedding.basis == 'eof' else 'Mode'} {n + 1}" for n in range(n_modes)]
@@ -154,12 +186,18 @@ class Forcing:
             coords={"month": self.field.time.values, "mode": np.arange(n_modes) + 1}
         )
         rows = (anomalies * area_weight(anomalies.lat) ** area_weights).to_numpy()[:, self.cells]
-        rows, later = np.nan_to_num(rows), self.usable & ~self.training
+        rows = np.nan_to_num(rows)
+        later = self.usable & ~self.training
         for embedding in embeddings:
             scores = np.full((len(rows), n_modes), np.nan)
             if embedding.basis != "eof":
-                given = rows[self.training], rows[later], n_modes, embedding.n_neighbours
-                scores[self.usable] = manifold_scores(embedding.basis, *given)
+                scores[self.usable] = manifold_scores(
+                    embedding.basis,
+                    rows[self.training],
+                    rows[later],
+                    n_modes,
+                    embedding.n_neighbours,
+                )
             elif self.is_kept_whole(n_modes):
                 scores[self.usable] = rows[self.usable]
             else:
@@ -172,7 +210,8 @@ class Forcing:
     def _anomalies(self) -> xr.DataArray:
         field = self.field.where(self.usable[:, None, None] & self.cells)
         anomalies = monthly_anomalies(field, self.base_period)
-        size, sd = abs(field[self.training]).max("time"), anomalies[self.training].std("time")
+        size = abs(field[self.training]).max("time")
+        sd = anomalies[self.training].std("time")
         varies = (sd > 1e-6 * size).to_numpy()
         if self.indices is not None and not varies.all():
             same = listing(self.indices[~varies[0]])

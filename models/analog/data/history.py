@@ -5,25 +5,37 @@ from typing import NamedTuple, Self
 import numpy as np
 import xarray as xr
 
-from envbayes.data.bases.nmf import PSEUDO_COUNT
+from envbayes.data.bases.nmf import PSEUDO_COUNT, site_means
+from envbayes.data.bases.spatial import spatial_basis
+from envbayes.data.core.errors import InputError
+from envbayes.inference.distributions.dispersion import Dispersion
 from envbayes.inference.forecast.split import Split
+from envbayes.models.analog.data.inputs import AnalogData, Latents
+
+MAX_PATTERNS = 64
+# The analogs act on the patterns that hold this much of the counts' changes. The many minor ones
+# are mostly local noise, and would outvote the few that a climate drives.
+FORCED_SHARE = 0.75
 
 
 class History(NamedTuple):
-    """A site's first count only starts its level. The rest are (time, site) arrays."""
+    """Each site's first count, which only starts its level, and (time, site) arrays of the rest."""
 
     first_counts: np.ndarray
     first_exposure: np.ndarray
     counts: np.ndarray  # zero where not seen
     seen: np.ndarray  # one or zero
     exposure: np.ndarray
-    usual: np.ndarray  # the count that the plain mean of the site's earlier ones would give
+    typical: np.ndarray  # the count that the plain mean of the site's earlier ones would give
     widening: np.ndarray  # of the variance, for a level that rests on few counts
     gaps: np.ndarray  # periods since the time before, which are infinite for the first
     n_candidates: np.ndarray  # how many of the earliest times may be this one's analogs
 
     @classmethod
-    def of(cls, split: Split, ticks: np.ndarray, n_candidates: np.ndarray) -> Self:
+    def of(cls, data: AnalogData) -> Self:
+        """The history of the training counts."""
+        split, ticks = data.split, data.times
+        n_candidates = data.allowed(ticks).sum(axis=1)
         values = split.training.to_numpy()
         first = np.arange(len(values)), np.isfinite(values).argmax(axis=1)
         later = values.copy()
@@ -44,7 +56,8 @@ class History(NamedTuple):
         n_candidates: np.ndarray,
     ) -> Self:
         """From the later (time, site) counts, with NaN where there is none."""
-        seen, counts = np.isfinite(counts).astype(float), np.nan_to_num(counts)
+        seen = np.isfinite(counts).astype(float)
+        counts = np.nan_to_num(counts)
 
         def earlier(values: np.ndarray) -> np.ndarray:
             return values.cumsum(axis=0) - values
@@ -63,12 +76,13 @@ class Basis(NamedTuple):
     patterns: np.ndarray  # (component, site)
     projector: np.ndarray  # (site, component): from a field to its coefficients
     n_forced: int  # the analogs act on this many leading patterns
-    common: np.ndarray
-    log_spectrum: np.ndarray
+    common: np.ndarray  # each common pattern's share of `common_variance`
+    log_spectrum: np.ndarray  # the log eigenvalue of each smooth pattern
     correction: np.ndarray  # from the components' variances to the mean that offsets them
 
     @classmethod
     def of(cls, prepared: xr.Dataset) -> Self:
+        """The forms of what `learn_basis` returned."""
         patterns = np.array(prepared.basis.T, order="C")
         projector = np.array(prepared.basis * prepared.site_weight, order="C")
         # exp of a normal has mean 1 when the normal's mean is minus half its variance.
@@ -79,10 +93,53 @@ class Basis(NamedTuple):
         )
 
 
-def later_times(split: Split) -> np.ndarray:
-    """The training times at which some site has a count that is not its first."""
+def plan_latents(split: Split, n_basis: int | None) -> Latents:
+    """Give coefficients to each training time at which some site has a count after its first."""
     seen = split.training.notnull().to_numpy()
-    return split.times[(seen & (seen.cumsum(axis=1) > 1)).any(axis=0)]
+    times = split.times[(seen & (seen.cumsum(axis=1) > 1)).any(axis=0)]
+    if len(times) < 3:
+        raise InputError(
+            f"counts: return to a site counted before at only {len(times)} training "
+            "times, but at least 3 are needed. Check that the `site` ids repeat."
+        )
+    n_sites = split.training.sizes["site"]
+    n_basis = n_basis or min(MAX_PATTERNS, -(-n_sites // 3))
+    if n_basis > n_sites:
+        raise InputError(
+            f"options.n_basis: is {n_basis}, but there are only {n_sites:,} sites. Lower "
+            "it, or leave it out."
+        )
+    if "lon" in split.counts.coords:
+        return Latents(times, n_basis)
+    note = (
+        "The sites have no `lon` and `lat`, so anomalies are shared only within any "
+        "regions and along patterns that the counts show clearly."
+    )
+    return Latents(times, n_basis, (note,))
+
+
+def learn_basis(data: AnalogData) -> xr.Dataset:
+    """The spatial patterns of the counts, and which of them the analogs act on."""
+    counts = data.split.training
+    exposure = data.split.exposure
+    rates = counts / exposure
+    seen = counts.notnull().to_numpy()
+    # A site is weighted by what its counts tell about their log mean.
+    mean = site_means(rates.to_numpy())[:, None] * exposure
+    linear, quadratic = Dispersion.learn(counts.to_numpy()[seen], mean[seen])
+    weights = (seen * mean / (1 + linear + quadratic * mean)).sum(axis=1)
+    weights /= weights.sum()
+    patterns, common, spectrum, shares = spatial_basis(rates, weights, data.n_basis)
+    is_common = np.arange(len(shares)) < len(common)
+    return xr.Dataset(
+        {
+            "basis": (("site", "component"), patterns),
+            "spectrum": ("component", np.append(common, spectrum)),
+            "is_common": ("component", is_common),
+            "is_forced": ("component", is_common | (shares.cumsum() - shares < FORCED_SHARE)),
+            "site_weight": ("site", weights),
+        }
+    )
 
 
 def by_visit(seen: np.ndarray, values: np.ndarray, age: np.ndarray) -> np.ndarray:

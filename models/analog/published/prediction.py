@@ -19,18 +19,20 @@ SITES_AT_ONCE = 200
 class Intensity(NamedTuple):
     """Draws of one year's intensity, offset + basis @ coefficients, in factored form."""
 
-    basis: np.ndarray
-    offset: np.ndarray
+    basis: np.ndarray  # (site, component)
+    offset: np.ndarray  # (site,)
     analog_mean: np.ndarray  # (draw, component)
     coefficients: np.ndarray  # the same, with any process noise
 
     @property
     def mean(self) -> np.ndarray:
+        """The mean intensity at each site."""
         # The noise has mean zero, so leaving it out only removes Monte Carlo error.
         return self.offset + self.basis @ self.analog_mean.mean(axis=0)
 
     @property
     def variance(self) -> np.ndarray:
+        """The variance of the intensity at each site."""
         covariance = np.atleast_2d(np.cov(self.coefficients, rowvar=False))
         return ((self.basis @ covariance) * self.basis).sum(axis=1)
 
@@ -40,7 +42,7 @@ class Intensity(NamedTuple):
         return self._replace(coefficients=middle + np.sqrt(share) * (self.coefficients - middle))
 
     def counts(self, draw: Callable[[np.ndarray, slice], np.ndarray]) -> Prediction:
-        """`draw` gives counts for the (site, draw) intensities of a slice of the sites."""
+        """Predict counts, which `draw` makes from intensities (site, draw) and their sites."""
         draws = np.empty((len(self.basis), len(self.coefficients)), dtype=np.int64)
         for first in range(0, len(draws), SITES_AT_ONCE):
             sites = slice(first, first + SITES_AT_ONCE)
@@ -58,12 +60,13 @@ def total_from_errors(
     """
     tried = np.isfinite(mean).any(axis=0)
     totals = [np.nansum(part[:, tried], axis=0) + PSEUDO_COUNT for part in (observed, mean)]
-    errors, draws = np.log(totals[0] / totals[1]), summed.draws
-    missed = (errors**2).sum() / max(len(errors), 1) - np.log(draws + PSEUDO_COUNT).var()
-    if not missed > 0:
+    errors = np.log(totals[0] / totals[1])
+    draws = summed.draws
+    extra_variance = (errors**2).sum() / max(len(errors), 1) - np.log(draws + PSEUDO_COUNT).var()
+    if not extra_variance > 0:
         return summed
-    # Student's t, since only a few trials measure the spread.
-    logs = np.sqrt(missed) * rng.standard_t(len(errors), draws.shape) - missed / 2
+    # Student's t, since only a few trials measure that variance.
+    logs = np.sqrt(extra_variance) * rng.standard_t(len(errors), draws.shape) - extra_variance / 2
     return Prediction(summed.mean, np.round(draws * np.exp(logs.clip(max=10))))
 
 
@@ -72,7 +75,7 @@ def calibrate(
     n_basis: int,
     weights: dict[int, np.ndarray],
     sd: np.ndarray,
-    zero: float,
+    zero_share: float,
     rng: np.random.Generator,
     progressbar: bool,
 ) -> xr.Dataset:
@@ -84,25 +87,30 @@ def calibrate(
     counts = split.training
     observed = counts.sel(time=list(weights))
     mean, variance = np.full((2, *observed.shape), np.nan)
-    for n, (year, year_weights) in enumerate(
-        tracked(weights.items(), "Leaving out years", progressbar)
-    ):
+    trials = tracked(weights.items(), "Leaving out years", progressbar)
+    for n, (year, year_weights) in enumerate(trials):
         others = counts.time.to_numpy() != year
         rest = counts.to_numpy()[:, others]
         known = np.isfinite(rest).any(axis=1)
-        rank, exposure = min(n_basis, *rest[known].shape), split.exposure[known]
+        rank = min(n_basis, *rest[known].shape)
+        exposure = split.exposure[known]
         basis, offset, coefficients = offset_nmf(rest[known], rank, exposure[:, others])
         analog_mean = year_weights[:, others] @ coefficients
         noisy = draw_coefficients(analog_mean, sd[:, None], rng)
-        own = exposure[:, ~others]
-        intensity = Intensity(own * basis, own[:, 0] * offset, analog_mean, noisy)
-        mean[known, n], variance[known, n] = intensity.mean, intensity.variance
+        held_out_exposure = exposure[:, ~others]
+        intensity = Intensity(
+            held_out_exposure * basis, held_out_exposure[:, 0] * offset, analog_mean, noisy
+        )
+        mean[known, n] = intensity.mean
+        variance[known, n] = intensity.variance
     scored = np.isfinite(mean + observed.to_numpy())
     held_out = observed.copy(data=mean).reset_coords(drop=True)
-    truth, mean, variance = observed.to_numpy()[scored], mean[scored], variance[scored]
+    truth = observed.to_numpy()[scored]
+    mean = mean[scored]
+    variance = variance[scored]
     # Spare basis vectors fit counting noise, which then passes for process noise. So keep no more
     # of that noise than the errors, less their Poisson part, have room for.
     room = (((truth - mean) ** 2 - mean) / (mean + variance)).sum()
     share = float(np.clip(room / (variance / (mean + variance)).sum(), 0, 1))
-    dispersion = Dispersion.learn(truth, mean, share * variance, zero)
+    dispersion = Dispersion.learn(truth, mean, share * variance, zero_share)
     return xr.Dataset({"held_out_mean": held_out, "noise_share": share, **dispersion._asdict()})

@@ -17,8 +17,8 @@ def location_for(mean: np.ndarray) -> np.ndarray:
     """The inverse of the mean above, by Newton's method. The paper's h(x, s^2) is s g(x / s)."""
     location = mean - 1 / mean
     for _ in range(8):
-        found, slope = truncated_moments(location)
-        location = location - (found - mean) / slope
+        current_mean, variance = truncated_moments(location)
+        location = location - (current_mean - mean) / variance
     return location
 
 

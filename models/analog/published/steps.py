@@ -10,16 +10,19 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 from pytensor.graph.traversal import ancestors
+from pytensor.tensor import TensorVariable
 
 from envbayes.inference.core.support import INTERPRETED
 from envbayes.inference.distributions.count_kernels import log_density, size_terms
 from envbayes.inference.forecast.split import Split
 from envbayes.inference.steps import CompiledLogp, GridGibbs, ScalarMetropolis, ScalarSlice, Step
 from envbayes.inference.steps.base import GraphFunction, Point, Stats, values_of
+from envbayes.models.analog.data.inputs import AnalogData
 from envbayes.models.analog.data.search import CHOICES, Neighbours
-from envbayes.models.analog.graph import noise
-from envbayes.models.analog.published import density_kernels as kernels
-from envbayes.models.analog.published.graph import usual_counts
+from envbayes.models.analog.graph.noise import size_for
+from envbayes.models.analog.options import FAMILY_PARAMETERS
+from envbayes.models.analog.published import density_kernels, update_kernels
+from envbayes.models.analog.published.graph import typical_counts
 
 
 class Terms:
@@ -41,76 +44,100 @@ class Terms:
             prepared.offset,
         )
         arrays = [np.array(part, dtype=float, order="C") for part in parts]
-        self.poisson = kernels.Survey._make([*arrays, np.empty((len(split.times), 0)), 0.0])
-        self.usual = np.array(usual_counts(split).T, order="C")
+        self.poisson = density_kernels.Survey._make([*arrays, np.empty((len(split.times), 0)), 0.0])
+        self.typical = np.array(typical_counts(split).T, order="C")
 
-    def named(self, inputs: Sequence[Any]) -> dict[str, Any]:
+    def named(self, inputs: Sequence[np.ndarray]) -> dict[str, np.ndarray]:
+        """The inputs by name."""
         return dict(zip(self.inputs, inputs, strict=True))
 
-    def survey(self, values: Mapping[str, Any]) -> kernels.Survey:
-        size = noise.size_for(values, self.usual)
-        survey = self.poisson._replace(zero=float(values.get("zero_inflation", 0)))
+    def survey(self, values: Mapping[str, np.ndarray]) -> density_kernels.Survey:
+        """The data stage, with the family's parameters at these values."""
+        size = size_for(values, self.typical)
+        survey = self.poisson._replace(zero_share=float(values.get("zero_inflation", 0)))
         return survey if size is None else survey._replace(size=size)
 
-    def counts(self, *inputs: Any) -> float:
-        counts, seen, exposure, basis, offset, size, zero = self.survey(self.named(inputs))
+    def counts(self, *inputs: np.ndarray) -> float:
+        """The `counts` term, less the log factorials."""
+        counts, seen, exposure, basis, offset, size, zero_share = self.survey(self.named(inputs))
         mean = exposure * (offset + inputs[0] @ basis)
-        counts, seen, size = counts.ravel(), seen.ravel(), size.ravel()
-        return log_density(counts, seen, mean.ravel(), size, zero) + size_terms(counts, seen, size)
+        counts = counts.ravel()
+        seen = seen.ravel()
+        size = size.ravel()
+        return log_density(counts, seen, mean.ravel(), size, zero_share) + size_terms(
+            counts, seen, size
+        )
 
-    def on_grid(self, *inputs: Any) -> np.ndarray:
-        """(row, analog count), for every combination of the whole numbers that are given."""
+    def on_grid(self, *inputs: np.ndarray) -> np.ndarray:
+        """The `process` term (row, analog count), for every combination of the whole numbers."""
         values = self.named(inputs)
         choices = np.ix_(*(np.ravel(values.get(name, 0)) for name in CHOICES))
         rows = self.neighbours.row(dict(zip(CHOICES, choices, strict=True))).ravel()
         # Bases that have no neighbour count repeat their rows.
-        rows, at = np.unique(rows, return_inverse=True) if len(rows) > 1 else (rows, slice(None))
-        _, years, distances = self.neighbours
+        rows, inverse = (
+            np.unique(rows, return_inverse=True) if len(rows) > 1 else (rows, slice(None))
+        )
+        _, indices, distances = self.neighbours
         scales = float(values["bandwidth"]), float(values["process_variance"])
         analogs = values["n_analogs"].reshape(-1)
-        return kernels.process_logp(inputs[0], years, distances, rows, analogs, *scales)[at]
+        return density_kernels.process_logp(inputs[0], indices, distances, rows, analogs, *scales)[
+            inverse
+        ]
 
-    def process(self, *inputs: Any) -> float:
+    def process(self, *inputs: np.ndarray) -> float:
+        """The `process` term at one value of each input."""
         return self.on_grid(*inputs).item()
 
-    def summed_over_analogs(self, grid: np.ndarray, log_prior: np.ndarray, *inputs: Any) -> float:
-        """Few analogs and a narrow kernel do the same job, so each pins the other if it is held."""
+    def summed_over_analogs(
+        self, grid: np.ndarray, log_prior: np.ndarray, *inputs: np.ndarray
+    ) -> float:
+        """The `process` term with `n_analogs` summed out over its grid.
+
+        Few analogs and a narrow kernel do the same job, so each pins the other if it is held.
+        """
         logp = self.on_grid(*(self.named(inputs) | {"n_analogs": grid}).values())[0]
         return np.logaddexp.reduce(logp + log_prior)
 
 
-def assign(
-    graph: pm.Model, terms: Terms, grids: Mapping[str, np.ndarray], method: str
+def assign_steps(
+    graph: pm.Model, data: AnalogData, prepared: xr.Dataset, neighbours: Neighbours, method: str
 ) -> list[Step]:
     """A step for each free variable. Those of hierarchical priors get one too."""
-    paper = method == "metropolis"
-    free = {name: grid for name, grid in grids.items() if graph[name] in graph.free_RVs}
+    terms = Terms(data.split, prepared, neighbours, list(data.default_priors))
+    is_metropolis = method == "metropolis"
+    free = {name: grid for name, grid in data.grids.items() if graph[name] in graph.free_RVs}
     process = for_bandwidth = CompiledLogp(["process"], terms.inputs, terms.process)
-    if "n_analogs" in free and not paper:
+    if "n_analogs" in free and not is_metropolis:
         prior = pm.logp(graph["n_analogs"], free["n_analogs"]).eval(mode=INTERPRETED)
         summed = partial(terms.summed_over_analogs, free["n_analogs"], prior)
         for_bandwidth = CompiledLogp(["process"], terms.inputs, summed)
 
-    behind_bandwidth = set(ancestors([graph["bandwidth"]]))
-    behind_counts = ancestors([graph[n] for n in terms.inputs if n in noise.PARAMETERS])
+    bandwidth_ancestors = set(ancestors([graph["bandwidth"]]))
+    count_ancestors = ancestors([graph[n] for n in terms.inputs if n in FAMILY_PARAMETERS])
     compiled_logps = dict.fromkeys(
-        behind_counts, CompiledLogp(["counts"], terms.inputs, terms.counts)
+        count_ancestors, CompiledLogp(["counts"], terms.inputs, terms.counts)
     )
-    compiled_logps |= dict.fromkeys(behind_bandwidth, for_bandwidth)
-    scalars = [v for v in graph.free_RVs if v.ndim == 0 and v.dtype.startswith("float")]
-    scalar_step = ScalarMetropolis if paper else ScalarSlice
+    compiled_logps |= dict.fromkeys(bandwidth_ancestors, for_bandwidth)
+    scalars = [
+        variable
+        for variable in graph.free_RVs
+        if variable.ndim == 0 and variable.dtype.startswith("float")
+    ]
+    scalar_step = ScalarMetropolis if is_metropolis else ScalarSlice
     # The order matters: once n_analogs is summed out, it must be redrawn before a step reads it.
     steps: list[Step] = [
-        scalar_step([v], compiled_logp=compiled_logps.get(v, process), model=graph)
-        for v in sorted(scalars, key=behind_bandwidth.__contains__)
+        scalar_step([variable], compiled_logp=compiled_logps.get(variable, process), model=graph)
+        for variable in sorted(scalars, key=bandwidth_ancestors.__contains__)
     ]
     if free:
         on_grid = CompiledLogp(["process"], terms.inputs, terms.on_grid)
         variables = [graph[name] for name in free]
         steps.append(
-            GridGibbs(variables, joint=not paper, grids=free, compiled_logp=on_grid, model=graph)
+            GridGibbs(
+                variables, joint=not is_metropolis, grids=free, compiled_logp=on_grid, model=graph
+            )
         )
-    step = CoefficientMetropolis if paper else CoefficientHMC
+    step = CoefficientMetropolis if is_metropolis else CoefficientHMC
     return [*steps, step([graph["coefficients"]], terms, model=graph)]
 
 
@@ -120,7 +147,13 @@ class CoefficientStep(Step):
     stats_dtypes_shapes: ClassVar[dict[str, Any]] = {"acceptance": (float, [])}
 
     def __init__(
-        self, vars: Any, terms: Terms, *, model: pm.Model, rng: Any = None, **_: Any
+        self,
+        vars: Sequence[TensorVariable],
+        terms: Terms,
+        *,
+        model: pm.Model,
+        rng: np.random.Generator | int | None = None,
+        **_: object,
     ) -> None:
         super().__init__(vars, model=model, rng=rng)
         self.terms, self.survey = terms, terms.poisson
@@ -129,10 +162,16 @@ class CoefficientStep(Step):
 
     def conditions(self, point: Point) -> tuple[np.ndarray, np.ndarray, float]:
         """The coefficients, the weight matrix and the process sd at a point. Sets `survey`."""
-        values, neighbours = self.terms.named(self.inputs(point)), self.terms.neighbours
-        self.survey, row = self.terms.survey(values), neighbours.row(values)
-        given = int(values["n_analogs"]), float(values["bandwidth"])
-        weights = kernels.weight_matrix(neighbours.years[row], neighbours.distances[row], *given)
+        values = self.terms.named(self.inputs(point))
+        neighbours = self.terms.neighbours
+        self.survey = self.terms.survey(values)
+        row = neighbours.row(values)
+        weights = density_kernels.weight_matrix(
+            neighbours.indices[row],
+            neighbours.distances[row],
+            int(values["n_analogs"]),
+            float(values["bandwidth"]),
+        )
         return values["coefficients"], weights, math.sqrt(values["process_variance"])
 
     def step(self, point: Point) -> tuple[Point, Stats]:
@@ -143,7 +182,8 @@ class CoefficientStep(Step):
     @abstractmethod
     def sweep(
         self, coefficients: np.ndarray, weights: np.ndarray, sd: float
-    ) -> tuple[np.ndarray, np.ndarray]: ...
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Update every coefficient. Returns them, with the acceptance probabilities."""
 
 
 class CoefficientHMC(CoefficientStep):
@@ -158,7 +198,7 @@ class CoefficientHMC(CoefficientStep):
         n_years = len(self.survey.counts)
         self.step_sizes = np.full(n_years, self.DURATION)
         self.rejection = np.ones(n_years)  # of the approximation's moves, by year
-        self.normal: kernels.Gaussians | None = None
+        self.normal: update_kernels.NormalApproximation | None = None
         self.window: list[np.ndarray] = []
         self.n_tuned = 0
 
@@ -175,28 +215,35 @@ class CoefficientHMC(CoefficientStep):
         if self.normal is None:
             self.normal = self.approximate(coefficients, weights, sd)
 
-        given = self.survey, weights, sd, self.normal
-        coefficients, quick = kernels.surrogate_sweep(coefficients, *given, self.rng)
+        conditions = self.survey, weights, sd, self.normal
+        coefficients, surrogate_acceptance = update_kernels.surrogate_sweep(
+            coefficients, *conditions, self.rng
+        )
         # Every year gets some split HMC, which frees it from a tail that the normal lacks.
-        chosen = self.rng.random(len(quick)) < 0.05 + 3 * self.rejection
+        chosen = self.rng.random(len(surrogate_acceptance)) < 0.05 + 3 * self.rejection
         n_steps = np.minimum(np.ceil(self.DURATION / self.step_sizes), self.MAX_STEPS)
         sizes = np.minimum(self.DURATION / n_steps, self.step_sizes) * self.rng.uniform(0.8, 1.2)
         n_steps = chosen * n_steps.astype(int)
-        coefficients, careful = kernels.hmc_sweep(coefficients, *given, sizes, n_steps, self.rng)
+        coefficients, hmc_acceptance = update_kernels.hmc_sweep(
+            coefficients, *conditions, sizes, n_steps, self.rng
+        )
         if self.tune:
-            self.rejection += (1 - quick - self.rejection) / min(self.n_tuned, 50)
-            error = chosen * (careful - self.TARGET_ACCEPTANCE)
+            self.rejection += (1 - surrogate_acceptance - self.rejection) / min(self.n_tuned, 50)
+            error = chosen * (hmc_acceptance - self.TARGET_ACCEPTANCE)
             self.step_sizes *= np.exp(2 * error / math.sqrt(self.n_tuned))
             self.step_sizes = self.step_sizes.clip(1e-4, 2 * self.DURATION)
-        return coefficients, 1 - (1 - quick) * (1 - careful)
+        return coefficients, 1 - (1 - surrogate_acceptance) * (1 - hmc_acceptance)
 
-    def approximate(self, about: np.ndarray, weights: np.ndarray, sd: float) -> kernels.Gaussians:
+    def approximate(
+        self, point: np.ndarray, weights: np.ndarray, sd: float
+    ) -> update_kernels.NormalApproximation:
         """Expand each year's log conditional to second order."""
-        survey, means = self.survey, kernels.analog_means(weights, about)
+        survey = self.survey
+        means = density_kernels.analog_means(weights, point)
         precisions, gradients = [], []
-        for t, values in enumerate(about):
-            intensity, _, gradient = kernels.year_terms(
-                survey, t, values, about, means, weights, sd
+        for t, values in enumerate(point):
+            intensity, _, grad = density_kernels.year_terms(
+                survey, t, values, point, means, weights, sd
             )
             information = survey.counts[t]
             if survey.size.size:
@@ -206,10 +253,10 @@ class CoefficientHMC(CoefficientStep):
             precisions.append(
                 np.einsum("ji,ki->jk", scaled, scaled) + process * np.eye(len(values))
             )
-            gradients.append(gradient)
+            gradients.append(grad)
         covariance = np.linalg.inv(precisions)
-        centre = about + np.einsum("tjk,tk->tj", covariance, gradients)
-        return kernels.Gaussians(
+        centre = point + np.einsum("tjk,tk->tj", covariance, gradients)
+        return update_kernels.NormalApproximation(
             centre, np.array(precisions), covariance, np.linalg.cholesky(covariance)
         )
 
@@ -226,10 +273,21 @@ class CoefficientMetropolis(CoefficientStep):
     def sweep(
         self, coefficients: np.ndarray, weights: np.ndarray, sd: float
     ) -> tuple[np.ndarray, np.ndarray]:
-        coefficients, acceptance = kernels.metropolis_sweep(
+        coefficients, acceptance = update_kernels.metropolis_sweep(
             coefficients, self.survey, weights, sd, self.scales, self.rng
         )
         if self.tune:
             self.n_tuned += 1
             self.scales *= np.exp(2 * (acceptance - 0.44) / math.sqrt(self.n_tuned))
         return coefficients, acceptance
+
+
+def draw_starts(
+    data: AnalogData, prepared: xr.Dataset, chains: int, rng: np.random.Generator
+) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """Starting coefficients (chain, time, component), and plausible values of some scalars."""
+    fitted = prepared.nmf_coefficients.to_numpy()
+    small = 0.01 * fitted.mean()
+    variance = fitted.var(axis=0).mean() + small**2
+    coefficients = (fitted + small) * rng.lognormal(0, 0.1, (chains, *fitted.shape))
+    return coefficients, {"process_variance": rng.lognormal(np.log(variance), 1, 100)}

@@ -1,36 +1,64 @@
 """What the fits of every variant share: the analogs behind a forecast."""
 
-from __future__ import annotations
-
+from collections.abc import Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol, cast
 
 import numpy as np
 import pandas as pd
 
+from envbayes.inference.core.model import Model
 from envbayes.inference.diagnostics.checks import Check
+from envbayes.inference.diagnostics.summary import DEFAULT_PROB, check_prob, interval
 from envbayes.inference.forecast.fit import ForecastFit
+from envbayes.inference.forecast.split import TimeLike
 from envbayes.inference.reporting.figures import Chart
-from envbayes.models.analog import plots
+from envbayes.inference.reporting.report import Report, Section
+from envbayes.models.analog import narrative, plots
+from envbayes.models.analog.data.inputs import AnalogData
+from envbayes.models.analog.data.search import Search
+from envbayes.models.analog.options import AnalogOptions
 
-if TYPE_CHECKING:
-    from envbayes.models.analog.model import AnalogForecast  # noqa: F401
+MIN_ACCEPTANCE = 0.25
 
 
-class AnalogFit(ForecastFit["AnalogForecast"]):
-    """A later time than the target is forecast with the forcing up to its own origin."""
+class _HasSearch(Protocol):
+    search: Search
 
-    def analogs(self, time: Any = None) -> pd.DataFrame:
-        """Each candidate's weight, chance of being an analog, and distance; heaviest first."""
+
+class AnalogFit(ForecastFit[Model[AnalogOptions, AnalogData, Any]]):
+    """A fitted `AnalogForecast` of any variant: its forecasts, and the analogs behind them.
+
+    A later time than the target is forecast with the forcing up to its own origin.
+    """
+
+    def analogs(self, time: TimeLike | None = None, *, prob: float = DEFAULT_PROB) -> pd.DataFrame:
+        """List the surveys that may be a time's analogs, heaviest first.
+
+        Parameters
+        ----------
+        time
+            A year or a date. By default, the model's target.
+        prob
+            The probability inside the intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Each candidate's `time`, its mean `weight` with `lower` and `upper`, its `probability`
+            of being an analog, and its mean `distance`.
+        """
+        check_prob(prob)  # before any refit
         fit, tick = self.fit_for(time)
-        weights, distances = fit.analog_weights(tick)
-        allowed = fit.model.allowed([tick], outside=True)[0]
-        weights, distances = weights[:, allowed], distances[:, allowed]
+        weights, distances = fit._analog_weights(tick)
+        allowed = fit.model.data.allowed([tick], predicted=True)[0]
+        weights = weights[:, allowed]
+        distances = distances[:, allowed]
         ranks = distances.argsort(kind="stable").argsort()
-        lower, upper = np.quantile(weights, [0.025, 0.975], axis=0)
+        lower, upper = interval(weights, prob)
         table = pd.DataFrame(
             {
-                "time": fit.split.timeline.labels(fit.model.variant.times[allowed]),
+                "time": fit.split.timeline.labels(fit.model.data.times[allowed]),
                 "weight": weights.mean(axis=0),
                 "lower": lower,
                 "upper": upper,
@@ -42,51 +70,86 @@ class AnalogFit(ForecastFit["AnalogForecast"]):
 
     def basis_weights(self) -> pd.DataFrame:
         """The posterior probability of each forcing basis and distance, by `basis_index`."""
-        table = pd.DataFrame(self.model.views).rename_axis("basis_index")
+        table = pd.DataFrame(self.model.data.views).rename_axis("basis_index")
         chosen = self.scalars.get("basis_index", np.zeros(1, dtype=int))
         table["weight"] = np.bincount(chosen, minlength=len(table)) / len(chosen)
         return table.reset_index()
 
-    def plot_analogs(self, time: Any = None) -> Chart:
-        """The weight of each candidate, over its mean count."""
-        fit, _ = self.fit_for(time)
-        return plots.analogs(fit.analogs(time), fit.forecast(time), fit.split)
+    def plot_analogs(self, time: TimeLike | None = None, *, prob: float = DEFAULT_PROB) -> Chart:
+        """Plot each candidate's weight, above a panel of the surveys' mean counts.
 
-    def plot_trajectories(self, time: Any = None) -> Chart:
-        """The forcing's path up to the origin, beside those of the three heaviest analogs."""
+        Parameters
+        ----------
+        time
+            A year or a date. By default, the model's target.
+        prob
+            The probability inside the intervals.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        table = self.analogs(time, prob=prob)
+        fit, _ = self.fit_for(time)
+        return plots.analogs(table, fit.forecast(time), fit.split, prob)
+
+    def plot_trajectories(self, time: TimeLike | None = None) -> Chart:
+        """Plot the forcing's path up to the origin, beside those of the three heaviest analogs.
+
+        Parameters
+        ----------
+        time
+            A year or a date. By default, the model's target.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
         fit, tick = self.fit_for(time)
-        model, timeline, heaviest = fit.model, fit.split.timeline, fit.analogs(time).head(3)
-        row = int(np.bincount(model.neighbours.row(fit.scalars)).argmax())
-        embedding, distance, n_lags = model.search.space_of(row)
-        paths = model.trajectories([tick, *map(timeline.parse, heaviest.time)], n_lags, embedding)
-        modes = model.forcing.mode_names(embedding, paths.shape[2])
+        model = fit.model
+        timeline = fit.split.timeline
+        heaviest = fit.analogs(time).head(3)
+        row = int(np.bincount(fit._search.neighbours.row(fit.scalars)).argmax())
+        embedding, distance, n_lags = fit._search.space_of(row)
+        paths = fit._search.trajectories(
+            [tick, *map(timeline.parse, heaviest.time)], n_lags, embedding
+        )
+        modes = model.data.forcing.mode_names(embedding, paths.shape[2])
         return plots.trajectories(paths, timeline.label(tick), heaviest, distance, modes)
 
     @cached_property
     def scalars(self) -> dict[str, np.ndarray]:
         """The draws of every parameter that has a prior."""
-        kinds = {name: int if name in self.model.grids else float for name in self.model.priors}
+        kinds = {
+            name: int if name in self.model.data.grids else float for name in self.model.priors
+        }
         return {name: self.draws(name).astype(kind) for name, kind in kinds.items()}
 
-    def analog_weights(self, tick: int) -> tuple[np.ndarray, np.ndarray]:
+    def _analog_weights(self, tick: int) -> tuple[np.ndarray, np.ndarray]:
         """The weights and squared distances (draw, candidate) of a time outside the training."""
         model = self.model
-        distances = model.distances(tick)
-        nearest = model.nearest(distances, model.allowed([tick], outside=True))
-        weights = nearest.weights(0, len(model.variant.times), self.scalars)
+        distances = self._search.distances(tick)
+        nearest = self._search.nearest(distances, model.data.allowed([tick], predicted=True))
+        weights = nearest.weights(0, len(model.data.times), self.scalars)
         return weights, distances[nearest.row(self.scalars), 0]
 
     def model_checks(self) -> list[Check]:
         rate = float(self.idata["sample_stats"]["acceptance"].mean("draw").min())
-        detail = f"The coefficients accepted {rate:.0%} of moves; it should be at least 25%."
-        return [Check("acceptance", rate >= 0.25, detail, "Raise `tune`, or lower `n_basis`.")]
+        detail = (
+            f"The coefficients accepted {rate:.0%} of moves; it should be at least "
+            f"{MIN_ACCEPTANCE:.0%}."
+        )
+        return [
+            Check("acceptance", rate >= MIN_ACCEPTANCE, detail, "Raise `tune`, or lower `n_basis`.")
+        ]
 
     def model_results(self) -> dict[str, Any]:
-        model, weights = self.model, self.basis_weights()
+        model = self.model
+        weights = self.basis_weights()
         results = super().model_results() | {
             "variant": model.options.variant,
-            "family": model.family.name,
-            "data_model": model.family.name,
+            "family": model.data.family.name,
+            "data_model": model.data.family.name,
             "method": model.options.method,
             "n_basis": model.prepared.sizes["component"],
             "n_eofs": model.prepared.sizes["mode"],
@@ -104,3 +167,23 @@ class AnalogFit(ForecastFit["AnalogForecast"]):
     def loo_conditions(self) -> dict[str, np.ndarray]:
         # The basis is fitted to the counts, so LOO would always favour the larger one.
         return super().loo_conditions() | {"basis": self.model.prepared.basis.to_numpy()}
+
+    @property
+    def _search(self) -> Search:
+        """The model's own, whose distances between candidates are slow to work out again."""
+        return cast("_HasSearch", self.model).search
+
+    def _analog_report(
+        self, findings: Sequence[str], variant_sections: Sequence[Section], method: str
+    ) -> Report:
+        """The report, around a variant's findings, sections and method."""
+        sections = list(variant_sections)
+        if len(self.analogs()):
+            sections += narrative.analog_sections(
+                self.plot_analogs(), self.plot_trajectories(), self.split.timeline.noun
+            )
+        weights = self.basis_weights()
+        if len(weights) > 1:
+            sections.append(narrative.basis_section(weights))
+        forcing = narrative.describe_forcing(self.model.data, self.model.prepared, self.scalars)
+        return self.forecast_report(findings, sections, [f"{method} {forcing}", narrative.CREDIT])

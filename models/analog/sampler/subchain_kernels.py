@@ -12,137 +12,167 @@ import numpy as np
 
 from envbayes.inference.distributions.jit import kernel
 from envbayes.inference.distributions.math_kernels import copy_into
-from envbayes.models.analog.sampler.process_kernels import VECTOR, Setting, Surrogate, marginal_logp
+from envbayes.models.analog.sampler.approximation_kernels import Surrogate, marginal_logp
+from envbayes.models.analog.sampler.process_kernels import PROCESS_PARAMS, ProcessData
 
-DEGREES = 8
-FIRST_OF_MEMORY = 1 + VECTOR.index("persistence")  # the slots before it are the analogs'
+T_DEGREES = 8
+FIRST_MEMORY_SLOT = 1 + PROCESS_PARAMS.index("persistence")  # the slots before it are the analogs'
 
 
-class Scalars(NamedTuple):
+class Continuous(NamedTuple):
     """The continuous parameters, on the graph's scale, each tabulated at evenly spaced knots."""
 
     slots: np.ndarray  # where each goes in the process's vector
-    low: np.ndarray
+    low: np.ndarray  # (parameter,): the first knot
     spacing: np.ndarray
     values: np.ndarray  # (parameter, knot)
     priors: np.ndarray  # the same: log densities
     centre: np.ndarray  # of a Student t that was fitted while tuning
-    root: np.ndarray  # it ties no parameter of the analogs to one of the memory
-    inverse: np.ndarray
+    cholesky: np.ndarray  # it ties no parameter of the analogs to one of the memory
+    inverse: np.ndarray  # of `cholesky`
 
 
 class Cells(NamedTuple):
     """Every combination of the whole-number parameters."""
 
     entries: np.ndarray  # (cell, 2): the first two of the process's vector
-    priors: np.ndarray
-    chances: np.ndarray  # of being proposed
-    cumulative: np.ndarray
+    priors: np.ndarray  # (cell,): log probabilities
+    probabilities: np.ndarray  # of being proposed
+    cumulative: np.ndarray  # their running sum
 
 
 class Part(NamedTuple):
     """The forced components, or the others. Only the forced ones depend on the analogs."""
 
-    level: np.ndarray
+    level: np.ndarray  # (time, component)
     surrogate: Surrogate
-    first: int
+    first: int  # the position of its first component among all
 
 
 @kernel
-def _fill(vector: np.ndarray, scalars: Scalars, cells: Cells, x: np.ndarray, cell: int) -> float:
-    """Put the parameters that move into the vector, and return their log prior."""
-    copy_into(vector, cells.entries[cell])
+def _fill_params(
+    params: np.ndarray, continuous: Continuous, cells: Cells, point: np.ndarray, cell: int
+) -> float:
+    """Write the parameters that move into `params`, and return their log prior.
+
+    Values and log priors are interpolated linearly between knots. Beyond them the prior is -inf.
+    """
+    copy_into(params, cells.entries[cell])
     total = cells.priors[cell]
-    for j in range(len(x)):
-        position = (x[j] - scalars.low[j]) / scalars.spacing[j]
-        if not 0 <= position < scalars.values.shape[1] - 1:
+    values, priors = continuous.values, continuous.priors
+    for j in range(len(point)):
+        position = (point[j] - continuous.low[j]) / continuous.spacing[j]
+        if not 0 <= position < values.shape[1] - 1:
             return -math.inf
-        n, s = int(position), position % 1
-        vector[scalars.slots[j]] = (1 - s) * scalars.values[j, n] + s * scalars.values[j, n + 1]
-        total += (1 - s) * scalars.priors[j, n] + s * scalars.priors[j, n + 1]
+        knot, fraction = int(position), position % 1
+        slot = continuous.slots[j]
+        params[slot] = (1 - fraction) * values[j, knot] + fraction * values[j, knot + 1]
+        total += (1 - fraction) * priors[j, knot] + fraction * priors[j, knot + 1]
     return total if math.isfinite(total) else -math.inf
 
 
 @kernel
-def _logp(setting: Setting, part: Part, vector: np.ndarray) -> float:
+def _logp(process_data: ProcessData, part: Part, params: np.ndarray) -> float:
+    """The `marginal_logp` of one part, or -inf where that is not finite."""
     if not part.level.size:
         return 0.0
-    total = marginal_logp(setting, part.level, part.surrogate, vector, part.first)
+    total = marginal_logp(process_data, part.level, part.surrogate, params, part.first)
     return total if math.isfinite(total) else -math.inf
 
 
 @kernel
-def over_cells(setting: Setting, forced: Part, cells: Cells, vector: np.ndarray) -> np.ndarray:
-    """The approximate log posterior of every cell."""
+def cell_logps(
+    process_data: ProcessData, forced: Part, cells: Cells, params: np.ndarray
+) -> np.ndarray:
+    """The approximate log posterior (cell,): log prior + `marginal_logp` of the forced part."""
     result = cells.priors.copy()
     for cell in range(len(result)):
-        copy_into(vector, cells.entries[cell])
-        result[cell] += _logp(setting, forced, vector)
+        copy_into(params, cells.entries[cell])
+        result[cell] += _logp(process_data, forced, params)
     return result
 
 
 @kernel
 def _redraw(
-    x: np.ndarray, chosen: np.ndarray, scalars: Scalars, rng: np.random.Generator
+    point: np.ndarray, chosen: np.ndarray, continuous: Continuous, rng: np.random.Generator
 ) -> tuple[np.ndarray, float]:
     """Draw some whitened coordinates from their own t. Also returns the log proposal ratio."""
-    white, change = scalars.inverse @ (x - scalars.centre), 0.0
-    for j in range(len(x)):
+    white = continuous.inverse @ (point - continuous.centre)
+    change = 0.0
+    for j in range(len(point)):
         if chosen[j]:
-            new = rng.standard_t(DEGREES)
-            change += (DEGREES + 1) / 2 * math.log((DEGREES + new**2) / (DEGREES + white[j] ** 2))
+            new = rng.standard_t(T_DEGREES)
+            change += (
+                (T_DEGREES + 1) / 2 * math.log((T_DEGREES + new**2) / (T_DEGREES + white[j] ** 2))
+            )
             white[j] = new
-    return scalars.centre + scalars.root @ white, change
+    return continuous.centre + continuous.cholesky @ white, change
 
 
 @kernel
 def _pick(cumulative: np.ndarray, uniform: float) -> int:
-    """By bisection, as `np.searchsorted` takes seconds to compile."""
+    """The cell that `uniform` falls in. `np.searchsorted` would take seconds to compile."""
     low, high = 0, len(cumulative) - 1
     while low < high:
         middle = (low + high) // 2
-        low, high = (middle + 1, high) if cumulative[middle] <= uniform else (low, middle)
+        if cumulative[middle] <= uniform:
+            low = middle + 1
+        else:
+            high = middle
     return low
 
 
 @kernel
-def run(
-    setting: Setting,
+def run_subchain(
+    process_data: ProcessData,
     forced: Part,
     free: Part,
-    scalars: Scalars,
+    continuous: Continuous,
     cells: Cells,
-    vector: np.ndarray,
-    x: np.ndarray,
+    params: np.ndarray,
+    point: np.ndarray,
     cell: int,
     n_steps: int,
     rng: np.random.Generator,
 ) -> tuple[np.ndarray, int, float]:
-    """The last point and cell, and how much the approximate log posterior rose on the way."""
-    current = _fill(vector, scalars, cells, x, cell)
-    if current == -math.inf:
-        return x, cell, 0.0
-    of_free = _logp(setting, free, vector)
-    start = current = current + _logp(setting, forced, vector) + of_free
-    of_analogs = scalars.slots < FIRST_OF_MEMORY
+    """Take `n_steps` Metropolis steps on log prior + marginal_logp(forced) + marginal_logp(free).
+
+    `point` (parameter,) holds the continuous parameters, and `params` is overwritten. Returns the
+    last point and cell, and how much that log density rose on the way.
+    """
+    current_logp = _fill_params(params, continuous, cells, point, cell)
+    if current_logp == -math.inf:
+        return point, cell, 0.0
+    free_logp = _logp(process_data, free, params)
+    start_logp = current_logp = current_logp + _logp(process_data, forced, params) + free_logp
+    is_analog = continuous.slots < FIRST_MEMORY_SLOT
     for _ in range(n_steps):
         # New cells, new weights and bandwidths, or both; else the memory's parameters.
-        trial, other, change, kind = x, cell, 0.0, rng.random()
-        chosen = of_analogs & (kind > 0.2) if kind < 0.45 else ~of_analogs
-        if kind < 0.3:
-            other = _pick(cells.cumulative, rng.random())
-            change = math.log(cells.chances[cell] / cells.chances[other])
-        if kind > 0.75 and len(x):  # a random walk, which brings a chain back from the t's tails
-            j = int(rng.random() * len(x))
-            chosen = of_analogs == of_analogs[j]
-            trial = x + scalars.root[:, j] * 2.5 * rng.standard_normal()
+        trial = point
+        trial_cell = cell
+        change = 0.0
+        move = rng.random()
+        chosen = is_analog & (move > 0.2) if move < 0.45 else ~is_analog
+        if move < 0.3:
+            trial_cell = _pick(cells.cumulative, rng.random())
+            change = math.log(cells.probabilities[cell] / cells.probabilities[trial_cell])
+        if move > 0.75 and len(point):
+            # A random walk, which brings a chain back from the t's tails.
+            j = int(rng.random() * len(point))
+            chosen = is_analog == is_analog[j]
+            trial = point + continuous.cholesky[:, j] * 2.5 * rng.standard_normal()
         elif chosen.any():
-            trial, ratio = _redraw(x, chosen, scalars, rng)
+            trial, ratio = _redraw(point, chosen, continuous, rng)
             change += ratio
-        found = _fill(vector, scalars, cells, trial, other)
-        if found > -math.inf:
-            rest = _logp(setting, free, vector) if (chosen & ~of_analogs).any() else of_free
-            found += _logp(setting, forced, vector) + rest
-            if found - current + change > -rng.standard_exponential():
-                x, cell, current, of_free = trial, other, found, rest
-    return x, cell, current - start
+        trial_logp = _fill_params(params, continuous, cells, trial, trial_cell)
+        if trial_logp > -math.inf:
+            trial_free_logp = free_logp
+            if (chosen & ~is_analog).any():
+                trial_free_logp = _logp(process_data, free, params)
+            trial_logp += _logp(process_data, forced, params) + trial_free_logp
+            if trial_logp - current_logp + change > -rng.standard_exponential():
+                point = trial
+                cell = trial_cell
+                current_logp = trial_logp
+                free_logp = trial_free_logp
+    return point, cell, current_logp - start_logp

@@ -1,31 +1,45 @@
 """The memory variant's sampler."""
 
 import math
+from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import pymc as pm
 from pymc.exceptions import SamplingError
+from pytensor.tensor import TensorVariable
 from scipy import optimize
 
 from envbayes.inference.steps.base import Point, Stats, Step
 from envbayes.inference.steps.elliptical import Ellipse, Pace, slice_share
-from envbayes.models.analog.graph.noise import DISPERSION
-from envbayes.models.analog.sampler import process_kernels as kernels
+from envbayes.models.analog.options import DISPERSION
+from envbayes.models.analog.sampler.approximation_kernels import (
+    Normal,
+    Surrogate,
+    approximate_posterior,
+    residual_grad,
+    unwhiten,
+    whiten,
+)
 from envbayes.models.analog.sampler.density import Density, Values
-from envbayes.models.analog.sampler.guide import Guide, Priors
+from envbayes.models.analog.sampler.guide import Guide, ScalarPriors
+from envbayes.models.analog.sampler.likelihood_kernels import likelihood_grad, mean_counts
+from envbayes.models.analog.sampler.process_kernels import Process, process_logp
+from envbayes.models.analog.sampler.update_kernels import split_hmc
 
-FEW_COUNTS = 8000
+FEW_COUNTS = 8000  # below this, the parameters of the level and the family get more moves
 
 
 class State(NamedTuple):
+    """A point of the chain, with everything that has been worked out at it."""
+
     scalars: np.ndarray  # as the graph holds them
     values: Values
-    prior: float
-    process: kernels.Process
-    surrogate: kernels.Surrogate
-    normal: kernels.Normal
-    white: np.ndarray
+    prior: float  # the scalars' log prior
+    process: Process
+    surrogate: Surrogate
+    normal: Normal
+    white: np.ndarray  # the coefficients, in the standard units of `normal`
     coefficients: np.ndarray
     terms: float  # the graph's `process` and `counts`
 
@@ -50,34 +64,36 @@ class MemorySweep(Step):
 
     def __init__(
         self,
-        vars: Any,
+        vars: Sequence[TensorVariable],
         density: Density,
-        priors: Priors,
+        priors: ScalarPriors,
         *,
         model: pm.Model,
-        rng: Any = None,
-        **_: Any,
+        rng: np.random.Generator | int | None = None,
+        **_: object,
     ) -> None:
         super().__init__(vars, model=model, rng=rng)
         self.density, self.priors = density, priors
-        self.of_process = list(priors.slots.values())
-        self.others = [
-            n for n in range(len(priors.types)) if n not in [*self.of_process, *priors.grids]
+        self.process_block = list(priors.slots.values())
+        self.other_block = [
+            n for n in range(len(priors.types)) if n not in [*self.process_block, *priors.grids]
         ]
         self.restart()
 
     def restart(self) -> None:
         self.state: State | None = None
         self.guide: Guide
-        self.process_ellipse = Ellipse(len(self.of_process))
-        self.process_pace = Pace([*self.of_process, *self.priors.grids])
+        self.process_ellipse = Ellipse(len(self.process_block))
+        self.process_pace = Pace([*self.process_block, *self.priors.grids])
         # Few counts leave the other parameters skewed, and also make their moves cheap.
         few = self.density.history.seen.sum() < FEW_COUNTS
-        self.other_ellipse = Ellipse(len(self.others), careful=few)
-        self.other_pace = Pace(self.others, 4 if few else 2)
+        self.other_ellipse = Ellipse(len(self.other_block), careful=few)
+        self.other_pace = Pace(self.other_block, 4 if few else 2)
         self.visited: list[np.ndarray] = []
         self.window: list[np.ndarray] = []
-        self.step_size, self.n_tuned, self.subchain_acceptance = 0.5, 0, 0.5
+        self.step_size = 0.5
+        self.n_tuned = 0
+        self.subchain_acceptance = 0.5
 
     def step(self, point: Point) -> tuple[Point, Stats]:
         state = self.resume(point)
@@ -99,28 +115,27 @@ class MemorySweep(Step):
 
     # States.
 
-    def carry(self, scalars: np.ndarray, white: np.ndarray) -> State | None:
+    def with_scalars(self, scalars: np.ndarray, white: np.ndarray) -> State | None:
         """The state with these scalars and the coefficients at `white`, if it is possible."""
         prior, values = self.priors.read(scalars)
         if prior == -math.inf:
             return None
         state = State(scalars, values, prior, *self.approximation(values), white, white, 0)
-        return self.shifted(state, white)
+        return self.with_white(state, white)
 
-    def shifted(self, state: State, white: np.ndarray) -> State | None:
+    def with_white(self, state: State, white: np.ndarray) -> State | None:
         """The same scalars, with other coefficients."""
-        coefficients = kernels.place(state.normal, white)
-        terms = kernels.process_logp(state.process, coefficients)
+        coefficients = unwhiten(state.normal, white)
+        terms = process_logp(state.process, coefficients)
         terms += self.density.log_likelihood(state.values, coefficients)
         state = state._replace(white=white, coefficients=coefficients, terms=terms)
         return state if math.isfinite(state.logp) else None
 
-    def approximation(
-        self, values: Values
-    ) -> tuple[kernels.Process, kernels.Surrogate, kernels.Normal]:
+    def approximation(self, values: Values) -> tuple[Process, Surrogate, Normal]:
+        """The process, the surrogate likelihood, and the normal posterior that they make."""
         process = self.density.process(values)
-        surrogate = kernels.Surrogate(self.precision / self.dispersion(values), self.measured)
-        return process, surrogate, kernels.normal_of(process, surrogate)
+        surrogate = Surrogate(self.precision / self.dispersion(values), self.measured)
+        return process, surrogate, approximate_posterior(process, surrogate)
 
     def dispersion(self, values: Values) -> float:
         """A typical count's variance over its mean, by which the surrogate's precision falls."""
@@ -128,16 +143,19 @@ class MemorySweep(Step):
         return 1 + linear + quadratic * self.typical
 
     def state_at(self, scalars: np.ndarray, coefficients: np.ndarray) -> State:
+        """The state with these scalars and coefficients, whose density must be finite."""
         values = self.priors.read(scalars)[1]
-        if state := self.carry(
-            scalars, kernels.whiten(self.approximation(values)[2], coefficients)
-        ):
+        _, _, normal = self.approximation(values)
+        state = self.with_scalars(scalars, whiten(normal, coefficients))
+        if state:
             return state
         raise SamplingError(f"The log density is not finite at {values}.")
 
     def resume(self, point: Point) -> State:
+        """The state at PyMC's point. A chain's first call also fits the approximation."""
         scalars = np.array([point[name] for name in self.priors.types], dtype=float)
-        coefficients, last = np.array(point["coefficients"]), self.state
+        coefficients = np.array(point["coefficients"])
+        last = self.state
         if last and (last.scalars == scalars).all() and (last.coefficients == coefficients).all():
             return last
         if last is None:
@@ -150,12 +168,15 @@ class MemorySweep(Step):
     # Moves.
 
     def move_coefficients(self, state: State) -> tuple[State, float]:
+        """Update all the coefficients by split HMC. Also returns the acceptance probability."""
         # A quarter orbit takes a normal to an independent point.
         n_steps = min(math.ceil(math.pi / 2 / self.step_size), self.MAX_STEPS)
         size = self.step_size * self.rng.uniform(0.8, 1.2)
-        given = *self.density.data(state.values), state.surrogate, state.normal, state.white
-        white, kinetic = kernels.split_hmc(*given, size, n_steps, self.rng)
-        trial = self.shifted(state, white)
+        count_args = self.density.count_args(state.values)
+        white, kinetic = split_hmc(
+            *count_args, state.surrogate, state.normal, state.white, size, n_steps, self.rng
+        )
+        trial = self.with_white(state, white)
         change = trial.terms - state.terms - kinetic if trial else math.nan
         acceptance = math.exp(min(change, 0)) if math.isfinite(change) else 0.0
         if self.tune:
@@ -164,79 +185,88 @@ class MemorySweep(Step):
         return trial if trial and self.rng.random() < acceptance else state, acceptance
 
     def move_others(self, state: State) -> State:
-        """The level's and the counts' parameters, and those of any hierarchical priors."""
-        return self.move_block(state, self.others, self.other_ellipse)
+        """Update the parameters of the level, of the family, and of any hierarchical priors."""
+        return self.move_block(state, self.other_block, self.other_ellipse)
 
     def move_process(self, state: State) -> State:
+        """Update the analogs' and the anomaly's parameters, by a subchain and one exact test."""
         # The subchain cannot leave its tables, so exact moves are mixed in.
-        if (self.tune and self.n_tuned <= 12) or self.rng.random() < slice_share(
-            self.subchain_acceptance
-        ):
-            state = self.move_block(state, self.of_process, self.process_ellipse)
-        given = state.scalars, state.values, state.surrogate, self.SUBCHAIN_STEPS, self.rng
-        scalars, rise = self.guide.propose(*given)
-        trial = self.carry(scalars, state.white) if math.isfinite(rise) else None
+        is_early = self.tune and self.n_tuned <= 12
+        if is_early or self.rng.random() < slice_share(self.subchain_acceptance):
+            state = self.move_block(state, self.process_block, self.process_ellipse)
+        scalars, rise = self.guide.propose(
+            state.scalars, state.values, state.surrogate, self.SUBCHAIN_STEPS, self.rng
+        )
+        trial = self.with_scalars(scalars, state.white) if math.isfinite(rise) else None
         acceptance = math.exp(min(trial.logp - state.logp - rise, 0)) if trial else 0.0
-        self.subchain_acceptance += self.tune * (acceptance - self.subchain_acceptance) / 30
+        if self.tune:
+            self.subchain_acceptance += (acceptance - self.subchain_acceptance) / 30
         return trial if trial and self.rng.random() < acceptance else state
 
     def move_block(self, state: State, block: list[int], ellipse: Ellipse) -> State:
+        """Update the scalars at the positions in `block`, holding the whitened coefficients."""
         last: State | None = state
 
         def logp(values: np.ndarray) -> float:
             nonlocal last
             scalars = state.scalars.copy()
             scalars[block] = values
-            last = self.carry(scalars, state.white)
+            last = self.with_scalars(scalars, state.white)
             return last.logp if last else -math.inf
 
-        here = state.scalars[block]
-        moved = ellipse.move(here, state.logp, logp, self.rng, self.tune) if block else here
-        return state if moved is here or last is None else last
+        current = state.scalars[block]
+        moved = ellipse.move(current, state.logp, logp, self.rng, self.tune) if block else current
+        return state if moved is current or last is None else last
 
     # Tuning.
 
     def adapt(self, state: State) -> State:
+        """Take one tuning step: on a schedule, refit the surrogate and the subchain's proposals."""
         self.n_tuned += 1
         self.window.append(state.coefficients)
         self.visited.append(state.scalars)
         if self.n_tuned in (12, 36, self.n_tune) or self.n_tuned % 108 == 72:
             self.guide.tabulate(np.array(self.visited[self.n_tuned // 4 :]))
-            self.guide.weigh_cells(state.values, state.surrogate)
+            self.guide.weight_cells(state.values, state.surrogate)
         if self.n_tuned == self.n_tune:
             self.process_pace.update()
             self.other_pace.update()
         # Windows double in length, and leave the end of tuning to the step size.
         if self.n_tuned.bit_count() > 1 or self.n_tuned > 0.9 * self.n_tune:
             return state
-        about, self.window = np.mean(self.window, axis=0), []
-        self.approximate(state.values, self.mode(state) if self.n_tuned <= 2 else about)
+        centre = np.mean(self.window, axis=0)
+        self.window = []
+        self.approximate(state.values, self.mode(state) if self.n_tuned <= 2 else centre)
         state = self.state_at(state.scalars, state.coefficients)
         if self.n_tuned <= 2:  # from far away no orbit is accepted, so start within the normal
-            return self.shifted(state, self.rng.standard_normal(about.shape)) or state
+            return self.with_white(state, self.rng.standard_normal(centre.shape)) or state
         return state
 
-    def approximate(self, values: Values, about: np.ndarray) -> None:
-        """Fit the surrogate to the likelihood's slope and information at some coefficients."""
-        history, basis, level, noise = data = self.density.data(values)
-        rate = kernels.mean_counts(basis, level, about) / (1 - noise.zero)
-        information = (1 - noise.zero) * rate / (1 + rate / noise.size if len(noise.size) else 1)
+    def approximate(self, values: Values, centre: np.ndarray) -> None:
+        """Fit the surrogate to the likelihood's gradient and information at some coefficients."""
+        history, basis, level, noise = data = self.density.count_args(values)
+        rate = mean_counts(basis, level, centre) / (1 - noise.zero_share)
+        information = (
+            (1 - noise.zero_share) * rate / (1 + rate / noise.size if len(noise.size) else 1)
+        )
         information = history.seen * information.reshape(history.seen.shape)
         precision = information @ basis.patterns.T**2 + 1e-9
-        self.measured = about + kernels.likelihood_gradient(*data, about) / precision
-        self.typical = float(np.average(history.usual, weights=information))
+        self.measured = centre + likelihood_grad(*data, centre) / precision
+        self.typical = float(np.average(history.typical, weights=information))
         self.precision = precision * self.dispersion(values)
 
     def mode(self, state: State) -> np.ndarray:
-        """The most likely coefficients, given the scalars."""
-        given = *self.density.data(state.values), state.surrogate, state.normal
+        """The coefficients' conditional mode, given the scalars."""
+        count_args = self.density.count_args(state.values)
 
         def loss(flat: np.ndarray) -> tuple[float, np.ndarray]:
             white = flat.reshape(state.white.shape)
-            if trial := self.shifted(state, white):
-                return -trial.terms, (white - kernels.missed_force(*given, white)).ravel()
+            if trial := self.with_white(state, white):
+                grad = residual_grad(*count_args, state.surrogate, state.normal, white)
+                return -trial.terms, (white - grad).ravel()
             return math.inf, flat
 
-        start, options = state.white.ravel(), {"maxiter": 30}
+        start = state.white.ravel()
+        options = {"maxiter": 30}
         best = optimize.minimize(loss, start, jac=True, method="L-BFGS-B", options=options)
-        return kernels.place(state.normal, best.x.reshape(state.white.shape))
+        return unwhiten(state.normal, best.x.reshape(state.white.shape))

@@ -44,14 +44,16 @@ def test_a_mixture_weighs_its_bases_and_neighbour_counts(build, quick, variant, 
     single = model.with_options(forcing_basis="laplacian", n_neighbours=30)
     values = {"n_lags": 7, "basis_index": 1, "neighbour_index": 2}
     np.testing.assert_array_equal(
-        held.distances(2018)[held.neighbours.row(values)],
-        single.distances(2018)[single.neighbours.row({"n_lags": 7})],
+        held.search.distances(2018)[held.search.neighbours.row(values)],
+        single.search.distances(2018)[single.search.neighbours.row({"n_lags": 7})],
     )
 
 
 def test_indices_count_alike_whatever_their_units(build, example):
     table = example.forcing[:, 1, :3].to_pandas().set_axis(["a", "b", "c"], axis=1)
-    one, other = (build(forcing=table * scale).distances(2018) for scale in (1, [1, 1024, 0.5]))
+    one, other = (
+        build(forcing=table * scale).search.distances(2018) for scale in (1, [1, 1024, 0.5])
+    )
     np.testing.assert_allclose(one, other, rtol=1e-5)
 
     table.loc["2003-02":"2003-03", "b"] = np.nan

@@ -92,3 +92,14 @@ def test_figures_show_the_forecast(fit, build, example, quick):
     assert "level" in bare.plot_contributions().axes[0].get_xlabel()
     with pytest.raises(eb.InputError, match="no counts for 2021"):
         bare.scores()
+
+
+def test_the_analogs_intervals_take_a_prob(either):
+    fit, _ = either
+    narrow, wide = (fit.analogs(prob=prob).eval("upper - lower") for prob in (0.5, 0.95))
+    assert (narrow <= wide).all() and (narrow < wide).any()
+    bars = fit.plot_analogs(prob=0.5).axes[0].collections[0]
+    assert bars.get_label() == "50% interval"
+    np.testing.assert_allclose([np.ptp(ends[:, 1]) for ends in bars.get_segments()], narrow)
+    with pytest.raises(eb.InputError, match="prob"):
+        fit.analogs(prob=50)

@@ -10,9 +10,10 @@ from scipy import special, stats
 import envbayes as eb
 from envbayes.inference.core.support import INTERPRETED
 from envbayes.models.analog import simulate
-from envbayes.models.analog.data.history import History
-from envbayes.models.analog.sampler import process_kernels as kernels
+from envbayes.models.analog.data.history import Basis, History
+from envbayes.models.analog.sampler.approximation_kernels import marginal_logp, residual_grad
 from envbayes.models.analog.sampler.density import Density
+from envbayes.models.analog.sampler.process_kernels import process_logp
 from helpers import assert_mean, assert_uniform, rank, replicate_counts
 
 pytestmark = pytest.mark.slow
@@ -73,12 +74,12 @@ def run_the_model(model, n, rng, generate):
         return (field * site_weight) @ basis
 
     years, row = (
-        [*model.variant.times, model.target],
+        [*model.data.times, model.target],
         3 * draws["basis_index"] + draws["n_lags"] - 10,
     )
     weights, remoteness = [np.zeros((n, 0))], [np.ones((n, 1))]
     for t in range(1, len(years)):
-        distances = model.distances(years[t])[row, 0, :t]
+        distances = model.search.distances(years[t])[row, 0, :t]
         near = distances.argsort().argsort() < p["n_analogs"]
         weights.append(special.softmax(np.where(near, -distances / 2 / p["bandwidth"], -np.inf), 1))
         remoteness.append((weights[-1] * distances).sum(axis=1, keepdims=True) + 1e-4)
@@ -146,9 +147,9 @@ def test_the_sweeps_densities_differ_as_the_graphs_do(graph_case):
     assert np.ptp(gaps) < 1e-6
 
     state, direction = states[0], np.random.default_rng(0).normal(size=states[0].white.shape)
-    ahead, behind = (step.shifted(state, state.white + h * direction) for h in (1e-5, -1e-5))
-    given = *step.density.data(state.values), state.surrogate, state.normal, state.white
-    slope = ((kernels.missed_force(*given) - state.white) * direction).sum()
+    ahead, behind = (step.with_white(state, state.white + h * direction) for h in (1e-5, -1e-5))
+    arguments = *step.density.count_args(state.values), state.surrogate, state.normal, state.white
+    slope = ((residual_grad(*arguments) - state.white) * direction).sum()
     assert slope == pytest.approx((ahead.terms - behind.terms) / 2e-5, rel=1e-5)
 
 
@@ -158,12 +159,12 @@ def test_the_subchains_density_is_the_integral_over_the_coefficients(graph_case)
     (step,) = model.steps()
     state = step.resume(points[0])
     precision, measured = state.surrogate
-    joint = kernels.process_logp(state.process, state.coefficients)
+    joint = process_logp(state.process, state.coefficients)
     joint += (precision * (measured**2 - (state.coefficients - measured) ** 2)).sum() / 2
     conditional = -(state.white**2).sum() / 2 - state.normal.log_jacobian
-    vector = step.density.vector(state.values)
+    params = step.density.params(state.values)
     parts = [
-        kernels.marginal_logp(step.density.setting, level, surrogate, vector, first)
+        marginal_logp(step.density.process_data, level, surrogate, params, first)
         for level, surrogate, first in step.guide.parts(state.values, state.surrogate)
     ]
     assert sum(parts) == pytest.approx(joint - conditional, abs=1e-6)
@@ -217,7 +218,7 @@ def test_calibration_by_simulation(tiny, method, replicates):
     """Given the first counts and the basis, the whole model is generative."""
     model, rng = tiny.with_options(method=method), np.random.default_rng(1)
     model.prepared = tiny.prepared
-    steps, history, ranks = model.steps(), model.variant.history, []
+    steps, history, ranks = model.steps(), History.of(model.data), []
     truths, counts, _ = run_the_model(model, replicates, rng, generate=True)
     start = make_initial_point_fn(model=model.graph, overrides=model.starts(1, rng)[0])(0)
     variables = {v.name: model.graph.rvs_to_values[v].name for v in model.graph.free_RVs}
@@ -225,7 +226,7 @@ def test_calibration_by_simulation(tiny, method, replicates):
     for n, simulated in enumerate(counts):
         other = History.build(*history[:2], simulated, history.exposure, *history[-2:])
         holder = steps[0] if method == "hmc" else steps[-1].terms
-        holder.density = Density(other, model.variant.basis, model.neighbours)
+        holder.density = Density(other, Basis.of(model.prepared), model.search.neighbours)
         point, kept = start, []
         for step in steps:
             step.setup_chain(rng, 80, 0)

@@ -1,3 +1,5 @@
+import inspect
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -57,9 +59,9 @@ def test_bad_input_stops_the_constructor(build, options, message):
 
 def test_defaults_adapt_to_a_short_or_sparse_survey(build, example):
     model = build(variant="calibrated", target=2007, n_basis=None)
-    assert (model.variant.n_basis, model.priors["n_analogs"]["upper"]) == (5, 5)
+    assert (model.data.n_basis, model.priors["n_analogs"]["upper"]) == (5, 5)
     sparse = example.counts.assign(count=example.counts["count"] // 60)
-    assert build(sparse, variant="calibrated", n_basis=None).variant.n_basis == 1
+    assert build(sparse, variant="calibrated", n_basis=None).data.n_basis == 1
     assert "prepared" not in vars(model)
 
 
@@ -119,11 +121,36 @@ def test_each_prior_is_honoured(request, quick, kind):
     fit = model.fit(**quick)
     for name, (prior, low, high) in swaps.items():
         assert low <= fit.draws(name).min() <= fit.draws(name).max() <= high, name
-        assert name in model.grids or fit.draws(name).std() > 0, name
+        assert name in model.data.grids or fit.draws(name).std() > 0, name
         assert model.priors[name] == prior != before.priors[name]
 
 
 def test_euclidean_distance_ignores_the_forcings_units(build, example):
     one, other = (build(forcing=example.forcing * k, distance="euclidean") for k in (1, 1024))
-    np.testing.assert_allclose(one.distances(2018), other.distances(2018), rtol=1e-6)
-    assert not np.allclose(one.distances(2018), build(distance="procrustes").distances(2018)[0])
+    np.testing.assert_allclose(one.search.distances(2018), other.search.distances(2018), rtol=1e-6)
+    assert not np.allclose(
+        one.search.distances(2018), build(distance="procrustes").search.distances(2018)[0]
+    )
+
+
+@pytest.mark.parametrize(
+    ("variant", "result", "tune"),
+    [
+        ("default", "MemoryFit", 200),
+        ("calibrated", "CalibratedFit", 250),
+        ("published", "PublishedFit", 250),
+    ],
+)
+def test_a_variant_has_its_own_result_and_sampler_defaults(build, variant, result, tune):
+    model = build(variant=variant)
+    assert (model.result_class.__name__, model.sampler_from({}).tune) == (result, tune)
+    assert model.with_options(method="metropolis").sampler_from({}).draws == 5000
+
+
+def test_a_backtest_lists_the_keywords_of_fit(build):
+    fit, backtest = (
+        inspect.signature(method).parameters for method in (build().fit, build().backtest)
+    )
+    assert list(backtest) == ["targets", *fit]
+    with pytest.raises(eb.InputError, match="Did you mean 'draws'"):
+        build().backtest(drawz=100)

@@ -10,8 +10,7 @@ import envbayes as eb
 from envbayes.inference.mcmc.sampling import sample
 from envbayes.inference.mcmc.settings import Sampler
 from envbayes.models.analog import simulate
-from envbayes.models.analog.published import density_kernels as kernels
-from envbayes.models.analog.published import process
+from envbayes.models.analog.published import density_kernels, process, update_kernels
 from helpers import assert_mean, assert_uniform, rank, replicate_counts
 
 pytestmark = pytest.mark.slow
@@ -94,9 +93,15 @@ def test_coefficient_densities_and_gradients_are_the_graphs(graph_case, jump):
         old, weights, sd = step.conditions(point)
         new = old.copy()
         new[t] *= np.exp(jump * np.array([1, -1, 0.5]))
-        given = old, kernels.analog_means(weights, old), weights, sd
-        before, after = (kernels.year_terms(step.survey, t, x[t], *given) for x in (old, new))
-        change = kernels.count_change(step.survey, t, before[0], after[0]) + after[1] - before[1]
+        arguments = old, density_kernels.analog_means(weights, old), weights, sd
+        before, after = (
+            density_kernels.year_terms(step.survey, t, x[t], *arguments) for x in (old, new)
+        )
+        change = (
+            density_kernels.log_likelihood_change(step.survey, t, before[0], after[0])
+            + after[1]
+            - before[1]
+        )
         moved = point | {"coefficients_log__": np.log(new)}
         jacobian = np.log(new / old).sum()
         assert change + jacobian == pytest.approx(logp(moved) - logp(point), abs=1e-6)
@@ -107,9 +112,11 @@ def test_coefficient_densities_and_gradients_are_the_graphs(graph_case, jump):
 def test_split_hmc_conserves_energy_as_its_steps_shrink(graph_case):
     _, _, (*_, step), points = graph_case
     state, weights, sd = step.conditions(points[2])
-    given = step.survey, weights, sd, step.approximate(state, weights, sd)
+    arguments = step.survey, weights, sd, step.approximate(state, weights, sd)
     sizes, n_steps = np.full(len(state), 1e-4), np.full(len(state), 2000)
-    moved, acceptance = kernels.hmc_sweep(state, *given, sizes, n_steps, np.random.default_rng(0))
+    moved, acceptance = update_kernels.hmc_sweep(
+        state, *arguments, sizes, n_steps, np.random.default_rng(0)
+    )
     assert (moved != state).all()
     assert acceptance.min() > 0.99
 
@@ -141,7 +148,7 @@ def reference(tiny):
         likelihood = special.softmax(np.nansum(stats.poisson.logpmf(counts, intensity), axis=1))
         beta[:, t] = rng.choice(cells, n, p=likelihood) + rng.uniform(-width / 2, width / 2, (n, 2))
 
-    distances = np.concatenate([tiny.distances(year) for year in tiny.split.times], axis=1)
+    distances = np.concatenate([tiny.search.distances(year) for year in tiny.split.times], axis=1)
     distances = np.where(np.eye(4), np.inf, distances)[draws["n_lags"] - 10]
     near = distances.argsort().argsort() < draws["n_analogs"][:, None, None]
     logits = np.where(near, -distances / (2 * draws["bandwidth"][:, None, None]), -np.inf)
@@ -191,15 +198,15 @@ def test_calibration_of_each_coefficient_kernel(tiny, kernel, replicates):
         truth = stats.truncnorm.rvs(-location / sd, np.inf, location, sd, random_state=rng)
         counts = np.tile(rng.poisson(offset + truth @ basis).astype(float), (2, 1))
         ones = np.ones_like(counts)
-        step.survey = survey = kernels.Survey(
+        step.survey = survey = density_kernels.Survey(
             counts, ones, ones, basis, offset, np.empty((2, 0)), 0.0
         )
         state, draws = np.array([[1.0, 1.0], analog]), []
         normal = step.approximate(np.array([[2.0, 3.0], analog]), weights, sd)
         sweep, settings = {
-            "surrogate": (kernels.surrogate_sweep, (normal,)),
-            "hmc": (kernels.hmc_sweep, (normal, np.full(2, 0.5), np.full(2, 3))),
-            "metropolis": (kernels.metropolis_sweep, (np.ones((2, 2)),)),
+            "surrogate": (update_kernels.surrogate_sweep, (normal,)),
+            "hmc": (update_kernels.hmc_sweep, (normal, np.full(2, 0.5), np.full(2, 3))),
+            "metropolis": (update_kernels.metropolis_sweep, (np.ones((2, 2)),)),
         }[kernel]
         for _ in range(400):
             # Year 0 moves first, so it always sees the analog that is held fixed.
