@@ -1,48 +1,20 @@
 """The generalised independent variable hull (Conn, Johnson and Boveng 2015), for any fit."""
 
-from collections.abc import Callable
-from typing import Literal, NamedTuple
+from typing import Literal
 
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
-from scipy import special, stats
 
 from envbayes.data.core.errors import InputError, suggest
+from envbayes.inference.distributions.links import LINKS
 
 type Method = Literal["delta", "variance"]
 type Scale = Literal["link", "response"]
 
 METHODS: tuple[Method, ...] = ("delta", "variance")
-MAX_LOG = 300.0  # the square of its exponential is still finite
 SLACK = 1 + 1e-9  # a point with a sampled one's covariates is inside, whatever the rounding
 CHUNK = 2_000_000  # values held at once
-
-
-class Link(NamedTuple):
-    """A link function, with its inverse and the derivative of that inverse."""
-
-    forward: Callable[[np.ndarray], np.ndarray]
-    inverse: Callable[[np.ndarray], np.ndarray]
-    inverse_derivative: Callable[[np.ndarray], np.ndarray]
-
-
-def bounded_exp(predictor: np.ndarray) -> np.ndarray:
-    """The exponential, capped so that a variance of its values cannot overflow."""
-    return np.exp(np.minimum(predictor, MAX_LOG))
-
-
-LINKS = {
-    "identity": Link(np.asarray, np.asarray, np.ones_like),
-    "log": Link(np.log, bounded_exp, bounded_exp),
-    "logit": Link(special.logit, special.expit, stats.logistic.pdf),
-    "probit": Link(special.ndtri, special.ndtr, stats.norm.pdf),
-    "cloglog": Link(
-        lambda probability: np.log(-np.log1p(-probability)),
-        lambda predictor: -np.expm1(-bounded_exp(predictor)),
-        lambda predictor: np.exp(predictor - bounded_exp(predictor)),
-    ),
-}
 
 
 def prediction_variance(predictor: np.ndarray, link: str, method: Method) -> np.ndarray:

@@ -11,9 +11,9 @@ from pytensor.tensor import TensorVariable
 from scipy import special, stats
 
 from envbayes.data.core.errors import InputError, suggest
-from envbayes.inference.diagnostics.hull import bounded_exp
 from envbayes.inference.distributions import fractional
 from envbayes.inference.distributions.family import Family, GraphParams, Params, Score
+from envbayes.inference.distributions.links import bounded_exp
 from envbayes.inference.distributions.lognormal import poisson_lognormal_counts
 from envbayes.inference.distributions.lognormal_kernels import poisson_lognormal, summed
 from envbayes.inference.distributions.poisson import draw_poisson

@@ -9,7 +9,7 @@ import numpy as np
 from pytensor.tensor import TensorLike, TensorVariable
 
 from envbayes.data.core.errors import InputError, suggest
-from envbayes.inference.diagnostics.hull import LINKS
+from envbayes.inference.distributions.links import LINKS
 
 type Params = Mapping[str, np.ndarray | float]
 type GraphParams = Mapping[str, TensorLike]

@@ -6,7 +6,6 @@ survey, and a parameter has a value for each draw.
 
 import numpy as np
 
-from envbayes.inference.diagnostics.hull import bounded_exp
 from envbayes.inference.distributions.families import (
     MAX_LOG_RATE,
     NegativeBinomial,
@@ -15,6 +14,7 @@ from envbayes.inference.distributions.families import (
     Presence,
 )
 from envbayes.inference.distributions.family import Family, Params
+from envbayes.inference.distributions.links import bounded_exp
 from envbayes.inference.distributions.poisson import draw_poisson
 from envbayes.models.abundance.kernels import noise_given
 
