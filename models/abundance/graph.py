@@ -11,8 +11,8 @@ import xarray as xr
 
 from envbayes.inference.core.priors import PriorOrConstant, add_parameter
 from envbayes.inference.distributions.family import Family
+from envbayes.models.abundance.data.terms import Terms
 from envbayes.models.abundance.options import NOISE, noise_params
-from envbayes.models.abundance.terms import Terms
 
 
 def build(

@@ -28,9 +28,8 @@ from envbayes.inference.logp.target import Target
 from envbayes.inference.mcmc import nuts
 from envbayes.inference.mcmc.sampling import sample
 from envbayes.models.abundance import graph
-from envbayes.models.abundance.cells import Cells
-from envbayes.models.abundance.density import AbundanceLogp
-from envbayes.models.abundance.laplace import USUAL, Laplace, approximate
+from envbayes.models.abundance.data.cells import Cells
+from envbayes.models.abundance.data.terms import Terms
 from envbayes.models.abundance.options import (
     NOISE,
     PARAMETERS,
@@ -41,9 +40,10 @@ from envbayes.models.abundance.options import (
     Roles,
 )
 from envbayes.models.abundance.results import AbundanceFit
+from envbayes.models.abundance.sampler.density import AbundanceLogp
+from envbayes.models.abundance.sampler.laplace import USUAL, Laplace, approximate
+from envbayes.models.abundance.sampler.steps import LATENT, PaperGibbs
 from envbayes.models.abundance.simulate import write_example
-from envbayes.models.abundance.steps import LATENT, PaperGibbs
-from envbayes.models.abundance.terms import Terms
 
 RIVALS = (("effort",), ("surveyed_area",)), POSITIONS
 

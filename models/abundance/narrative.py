@@ -10,7 +10,7 @@ import pandas as pd
 from envbayes.data.core.errors import listing
 from envbayes.inference.reporting.report import Report, Section
 from envbayes.models.abundance.plots import MAX_EFFECTS
-from envbayes.models.abundance.prediction import EVERYWHERE, MAX_SHARE
+from envbayes.models.abundance.prediction.predictor import EVERYWHERE, MAX_SHARE
 
 if TYPE_CHECKING:
     from envbayes.models.abundance.results import AbundanceFit

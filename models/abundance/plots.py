@@ -24,8 +24,8 @@ from envbayes.inference.reporting.figures import (
     plain,
 )
 from envbayes.inference.reporting.maps import Map, Places, colour_bar, exceeded_ends
-from envbayes.models.abundance.cells import Cells
-from envbayes.models.abundance.prediction import Prediction
+from envbayes.models.abundance.data.cells import Cells
+from envbayes.models.abundance.prediction.predictor import Prediction
 
 BLUE, ORANGE = COLOURS[:2]
 HULL_COLOURS = LinearSegmentedColormap.from_list(

@@ -22,10 +22,11 @@ from envbayes.inference.diagnostics.pointwise import attach
 from envbayes.inference.diagnostics.summary import describe_draws
 from envbayes.inference.reporting.figures import Chart
 from envbayes.inference.reporting.report import Report
-from envbayes.models.abundance import criticism, effects, narrative, plots
-from envbayes.models.abundance.cells import Cells
+from envbayes.models.abundance import narrative, plots
+from envbayes.models.abundance.data.cells import Cells
 from envbayes.models.abundance.options import NOISE, noise_params
-from envbayes.models.abundance.prediction import (
+from envbayes.models.abundance.prediction import criticism, effects
+from envbayes.models.abundance.prediction.predictor import (
     EVERYWHERE,
     MAX_SHARE,
     Prediction,

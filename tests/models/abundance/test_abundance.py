@@ -10,9 +10,10 @@ from typer.testing import CliRunner
 
 import envbayes as eb
 from envbayes.cli import app
-from envbayes.models.abundance import prediction, simulate
-from envbayes.models.abundance.completion import complete
+from envbayes.models.abundance import simulate
 from envbayes.models.abundance.options import noise_params
+from envbayes.models.abundance.prediction import predictor as prediction
+from envbayes.models.abundance.prediction.completion import complete
 from helpers import ROOT, assert_mean
 
 FORMULA = "(x1 + x2 + x3)**2 + I(x1**2) + I(x2**2) + I(x3**2)"

@@ -12,9 +12,10 @@ import envbayes as eb
 from envbayes.inference.core.support import INTERPRETED
 from envbayes.inference.mcmc import nuts
 from envbayes.inference.steps import ElementSlice
-from envbayes.models.abundance import kernels, simulate
+from envbayes.models.abundance import simulate
 from envbayes.models.abundance.options import noise_params
-from envbayes.models.abundance.steps import GammaPrecision
+from envbayes.models.abundance.sampler import kernels
+from envbayes.models.abundance.sampler.steps import GammaPrecision
 from helpers import assert_mean, assert_uniform, rank, replicate_counts
 
 pytestmark = pytest.mark.slow

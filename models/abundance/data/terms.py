@@ -14,7 +14,7 @@ from envbayes.data.bases.moran import moran_basis, roughness
 from envbayes.data.core.errors import InputError, Problems
 from envbayes.data.space.neighbours import Neighbours
 from envbayes.data.tables.formulas import Design, Formula, check_rank
-from envbayes.models.abundance.cells import Cells
+from envbayes.models.abundance.data.cells import Cells
 from envbayes.models.abundance.options import PUBLISHED_THRESHOLD, AbundanceOptions
 
 USUAL_VECTORS = 50

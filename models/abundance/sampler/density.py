@@ -9,10 +9,10 @@ from scipy import linalg
 
 from envbayes.inference.distributions.family import Family
 from envbayes.inference.logp.compiled import CompiledLogp, Evaluation
-from envbayes.models.abundance import kernels
-from envbayes.models.abundance.laplace import Laplace, penalty_of, solve
+from envbayes.models.abundance.data.terms import Block
 from envbayes.models.abundance.options import NOISE, noise_params
-from envbayes.models.abundance.terms import Block
+from envbayes.models.abundance.sampler import kernels
+from envbayes.models.abundance.sampler.laplace import Laplace, penalty_of, solve
 
 
 class AbundanceLogp(CompiledLogp):

@@ -16,7 +16,7 @@ from envbayes.inference.distributions.families import (
 from envbayes.inference.distributions.family import Family, Params
 from envbayes.inference.distributions.links import bounded_exp
 from envbayes.inference.distributions.poisson import draw_poisson
-from envbayes.models.abundance.kernels import noise_given
+from envbayes.models.abundance.sampler.kernels import noise_given
 
 type Array = np.ndarray
 type Rng = np.random.Generator

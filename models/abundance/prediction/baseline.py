@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from envbayes.models.abundance.cells import Cells
+from envbayes.models.abundance.data.cells import Cells
 
 
 class Expansion(NamedTuple):

@@ -14,9 +14,9 @@ from scipy.linalg import lapack
 from envbayes.inference.core.support import INTERPRETED
 from envbayes.inference.steps import ElementSlice, Step
 from envbayes.inference.steps.base import GraphFunction, Point, Stats, values_of
-from envbayes.models.abundance import kernels
+from envbayes.models.abundance.data.terms import Block
 from envbayes.models.abundance.options import NOISE
-from envbayes.models.abundance.terms import Block
+from envbayes.models.abundance.sampler import kernels
 
 LATENT = "log_density"
 

@@ -13,8 +13,8 @@ from scipy import linalg, optimize
 from envbayes.inference.core.priors import Prior, PriorOrConstant, split_prior
 from envbayes.inference.core.support import typical_value
 from envbayes.inference.distributions.family import Family
+from envbayes.models.abundance.data.terms import Block, Terms
 from envbayes.models.abundance.options import NOISE, noise_params
-from envbayes.models.abundance.terms import Block, Terms
 
 STEP = 0.01  # of the predictor, in its finite differences
 MAX_ROUNDS, MAX_NEWTON = 15, 50

@@ -14,10 +14,10 @@ from scipy import sparse
 
 from envbayes.inference.diagnostics.hull import METHODS, SLACK, prediction_variance
 from envbayes.inference.jobs.progress import tracked
-from envbayes.models.abundance.baseline import expansion
-from envbayes.models.abundance.cells import Cells
-from envbayes.models.abundance.completion import complete
+from envbayes.models.abundance.data.cells import Cells
 from envbayes.models.abundance.options import noise_params
+from envbayes.models.abundance.prediction.baseline import expansion
+from envbayes.models.abundance.prediction.completion import complete
 
 if TYPE_CHECKING:
     from envbayes.models.abundance.results import AbundanceFit

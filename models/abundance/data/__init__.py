@@ -1,0 +1,1 @@
+"""The cells of a survey, the bases of their predictor, and the checked data that hold both."""
