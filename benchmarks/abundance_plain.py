@@ -32,16 +32,16 @@ for (j in 1:length(roughness)) { axes[j] ~ dnorm(0, spatial_precision * roughnes
 
 def arrays(model: Abundance) -> dict[str, np.ndarray]:
     """The spatial basis is turned so that its weights' prior is independent."""
-    seen = model.cells.surveyed
-    fixed = model.terms.fixed[seen]
+    seen = model.data.cells.surveyed
+    fixed = model.data.terms.fixed[seen]
     found = {
-        "count": model.cells.count[seen],
-        "exposure": np.log(model.cells.exposure),
+        "count": model.data.cells.count[seen],
+        "exposure": np.log(model.data.cells.exposure),
         "fixed": fixed,
         "zeros": np.zeros(fixed.shape[1]),
         "coefficient_precision": model.priors["coefficient_precision"] * fixed.T @ fixed,
     }
-    if model.neighbours:
+    if model.data.neighbours:
         roughness, turn = np.linalg.eigh(model.prepared["roughness"].to_numpy())
         found |= {"basis": model.prepared["basis"].values[seen] @ turn, "roughness": roughness}
     return found

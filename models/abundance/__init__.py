@@ -1,7 +1,7 @@
 """Abundance or presence in every cell of a map, from a survey of some of them."""
 
 from envbayes.models.abundance.model import Abundance
-from envbayes.models.abundance.prediction.predictor import Prediction
+from envbayes.models.abundance.prediction.totals import Prediction
 from envbayes.models.abundance.results import AbundanceFit
 from envbayes.models.abundance.simulate import Simulation, simulate
 

@@ -1,55 +1,54 @@
 """Counts or presences in some cells of a map, regressed on covariates, smooths and space."""
 
-import time
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
-from pathlib import Path
-from typing import Any, Self
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 import pymc as pm
 import xarray as xr
+from numpy.typing import ArrayLike
+from pymc.step_methods.compound import BlockedStep
 
-from envbayes.data.bases.moran import check_size
-from envbayes.data.core.errors import InputError, Problems, listing
-from envbayes.data.core.sources import POSITIONS
-from envbayes.data.space.edges import as_edges, by_id, numbered
-from envbayes.data.space.neighbour_rules import NeighbourChoice, choose_neighbours
-from envbayes.data.tables.cells import header_key
-from envbayes.data.tables.formulas import Formula
-from envbayes.data.tables.frames import as_table, to_dataset
+from envbayes.data.core.errors import Problems
+from envbayes.data.space.edges import as_edges
 from envbayes.data.tables.tables import Table
-from envbayes.inference.core.legacy import Model
-from envbayes.inference.core.priors import Prior, PriorOrConstant, element_priors, split_prior
-from envbayes.inference.distributions.families import get_family
+from envbayes.inference.core.model import Coords, Model
+from envbayes.inference.core.priors import PriorOrConstant
 from envbayes.inference.logp.prior_logp import unbounded
 from envbayes.inference.logp.target import Target
-from envbayes.inference.mcmc import nuts
-from envbayes.inference.mcmc.sampling import sample
-from envbayes.models.abundance import graph
-from envbayes.models.abundance.data.cells import Cells
-from envbayes.models.abundance.data.terms import Terms
+from envbayes.inference.mcmc.settings import Sampler
+from envbayes.models.abundance.data.survey import AbundanceData, build_data, find_roles
+from envbayes.models.abundance.graph import LATENT, build_graph, scaled_priors
 from envbayes.models.abundance.options import (
     NOISE,
     PARAMETERS,
-    PUBLISHED,
+    VARIANTS,
+    AbundanceColumns,
     AbundanceOptions,
     AbundanceSampler,
     AbundanceSources,
-    Roles,
+    AbundanceVariant,
+    FamilyName,
 )
 from envbayes.models.abundance.results import AbundanceFit
 from envbayes.models.abundance.sampler.density import AbundanceLogp
-from envbayes.models.abundance.sampler.laplace import USUAL, Laplace, approximate
-from envbayes.models.abundance.sampler.steps import LATENT, PaperGibbs
-from envbayes.models.abundance.simulate import write_example
+from envbayes.models.abundance.sampler.estimators import (
+    Gibbs,
+    WhitenedNUTS,
+    gibbs_defaults,
+    nuts_defaults,
+)
+from envbayes.models.abundance.sampler.laplace import Laplace, approximate, scatter_log_densities
+from envbayes.models.abundance.sampler.steps import PaperGibbs
 
-RIVALS = (("effort",), ("surveyed_area",)), POSITIONS
 
-
-class Abundance(Model[AbundanceOptions, AbundanceFit]):
+class Abundance(Model[AbundanceOptions, AbundanceData, AbundanceFit]):
     """Maps and totals a population from a survey of some cells, and says where it extrapolates.
+
+    This is the model of Conn, Johnson and Boveng (2015). docs/abundance.md has its equations. A
+    column role that is not set takes the column of its own name, if there is one.
 
     Parameters
     ----------
@@ -59,239 +58,208 @@ class Abundance(Model[AbundanceOptions, AbundanceFit]):
         Pairs of ids, or what `envbayes.read_edges` gives, if positions do not give the neighbours.
     priors
         A `Prior` or a constant for any parameter in `model.priors`, or for `coefficients`.
-    **options
-        The columns `cell`, `count`, `effort`, `area`, `region`, `x` and `y`; then `formula`,
-        `smooth`, `spatial`, `family` and the rest that `envbayes init abundance` lists.
+    count
+        The column of animals counted, or of 0 and 1 for presence. Blank means not surveyed.
+    cell
+        The column of ids. Without it, the rows are numbered from 1.
+    effort, surveyed_area
+        The column with the share of the cell's habitat that was surveyed, or the one with that
+        area in the units of `area`. Without either, a count covers its whole cell.
+    area
+        The column with each cell's area of habitat, in any unit. Without it, each has 1.
+    region
+        The column of regions, each of which gets a total.
+    x, y, lon, lat
+        The columns of projected positions, or of positions in degrees, for maps and neighbours.
+    family
+        "poisson_lognormal", "negative_binomial", "poisson" or "presence".
+    link
+        For presence: "logit", the default, or "cloglog".
+    formula
+        The covariates, as in "depth + ice + I(ice**2)". An intercept is implied.
+    smooth
+        Columns that each get a smooth effect.
+    n_knots, knots
+        The number of a smooth's evenly spaced knots, or their places by column.
+    bandwidth
+        The sd of a smooth's kernels, by column. By default, the mean gap between its knots.
+    spatial
+        "rsr" adds a spatial effect, by restricted spatial regression.
+    n_vectors, moran_threshold
+        The number of Moran vectors that it uses, or the Moran's I that they must exceed. By
+        default there are 50, or a tenth of the cells if that is fewer.
+    neighbour_distance, lattice
+        Neighbours are the cells within this distance (in km for `lon` and `lat`), or else a grid's
+        cells that share a side ("rook") or also a corner ("queen", the default).
+    hull
+        What decides `inside_hull`: the "delta" method, or the posterior "variance".
+    variant
+        "published" has the paper's priors, Moran threshold and sampler as its defaults.
+    method
+        "nuts" integrates out each cell's noise, and "gibbs" is the paper's sampler. By default
+        the variant chooses.
+    **aliases
+        Keywords under the names that earlier releases gave them.
+
+    Raises
+    ------
+    InputError
+        If the data, options or priors cannot be used. The message names the cause and the fix.
+
+    Examples
+    --------
+    >>> model = eb.Abundance(cells, count="seals", formula="depth", smooth="ice", spatial="rsr")
+    >>> fit = model.fit(seed=1)
+    >>> fit.totals()
     """
 
     name = "abundance"
     title = "Abundance regression"
     parameters = PARAMETERS
     sources_class = AbundanceSources
-    sampler_class = AbundanceSampler
-    target_accept = 0.9
+    column_classes = (AbundanceColumns,)
     options_class = AbundanceOptions
-    fit_class = AbundanceFit
+    sampler_class = AbundanceSampler
+    variants = VARIANTS
+    estimators = {
+        "nuts": WhitenedNUTS(AbundanceFit, defaults=nuts_defaults, target_accept=0.9),
+        "gibbs": Gibbs(
+            AbundanceFit,
+            defaults=gibbs_defaults,
+            step_settings=("sweeps",),
+            untraced=(LATENT, "predictor"),
+        ),
+    }
+    variant: AbundanceVariant
 
     def __init__(
         self,
         cells: pd.DataFrame | Table | xr.Dataset,
-        neighbours: Any = None,
+        neighbours: ArrayLike | None = None,
         *,
         priors: Mapping[str, Any] | None = None,
-        **options: Any,
+        count: str = "count",
+        cell: str | None = None,
+        effort: str | None = None,
+        surveyed_area: str | None = None,
+        area: str | None = None,
+        region: str | None = None,
+        x: str | None = None,
+        y: str | None = None,
+        lon: str | None = None,
+        lat: str | None = None,
+        family: FamilyName = "poisson_lognormal",
+        link: Literal["logit", "cloglog"] | None = None,
+        formula: str = "1",
+        smooth: str | Sequence[str] | None = None,
+        n_knots: int = 8,
+        knots: Mapping[str, float | Sequence[float]] | None = None,
+        bandwidth: Mapping[str, float] | None = None,
+        spatial: Literal["none", "rsr"] = "none",
+        n_vectors: int | None = None,
+        moran_threshold: float | None = None,
+        neighbour_distance: float | None = None,
+        lattice: Literal["rook", "queen"] | None = None,
+        hull: Literal["delta", "variance"] = "delta",
+        variant: Literal["default", "published"] = "default",
+        method: Literal["nuts", "gibbs"] | None = None,
+        **aliases: Any,
     ) -> None:
-        named = {key: options.pop(key) for key in Roles.model_fields if key in options}
-        problems = Problems()
-        with problems.gather():
-            super().__init__(priors, options)
-        with problems.gather():
-            self._table, saved = as_table(cells, "cells")
-            roles = Roles.parse(saved | named, "columns").find(self._table, RIVALS)
-        with problems.gather():
-            edges = None if neighbours is None else as_edges(neighbours, "neighbours")
-        problems.raise_any()
-
-        given = self.options
-        self.family, self.presence = (
-            get_family(given.family, given.link),
-            given.family == "presence",
-        )
-        self.columns = [
-            *dict.fromkeys([*Formula(given.formula, True).columns, *(given.smooth or ())])
-        ]
-        if header_key(roles["count"]) in map(header_key, self.columns):
-            raise InputError(f"options: '{roles['count']}' is the count. It cannot be a covariate.")
-        self.cells = Cells(self._table, roles, self.columns)
-        self.notes += self.cells.notes
-        self._check_counts()
-        self.data = {"cells": to_dataset(self.cells.given, roles)}
-        with problems.gather():
-            self.terms = Terms(self.cells, given)
-            self._check_priors()
-        with problems.gather():
-            self.neighbours = self._neighbours(edges)
-        problems.raise_any()
-        if given.spatial == "rsr":
-            check_size(len(self.cells), min(self.terms.n_vectors or 0, len(self.cells)))
-        elif given.n_vectors or given.moran_threshold is not None:
-            self.notes.append('There is no spatial effect. For one, set spatial = "rsr".')
-
-    @classmethod
-    def write_example(cls, folder: Path) -> Path:
-        return write_example(folder)
-
-    @cached_property
-    def priors(self) -> dict[str, PriorOrConstant]:
-        """The priors in use. Scaling a spatial one to its basis takes the eigensolver."""
-        given, names = self.given_priors, self._prior_names()
-        known = given if given.keys() >= set(names) else self.default_priors() | given
-        return {name: known[name] for name in names}
+        super().__init__(locals())
 
     @cached_property
     def laplace(self) -> Laplace:
-        return approximate(self.terms, self.prepared, self.family, self.priors)
+        """A normal approximation to the weights' posterior, which guides both samplers."""
+        return approximate(self.data, self.prepared, self.priors)
+
+    @staticmethod
+    def convert_inputs(inputs: dict[str, Any], columns: dict[str, Any]) -> dict[str, Any]:
+        cells, neighbours = inputs["cells"], inputs["neighbours"]
+        problems = Problems()
+        with problems.gather():
+            table, _ = find_roles(cells, columns)
+        with problems.gather():
+            edges = None if neighbours is None else as_edges(neighbours, "neighbours")
+        problems.raise_any()
+        # A saved dataset is kept as it is, since it carries its columns' roles.
+        return {"cells": cells if isinstance(cells, xr.Dataset) else table, "neighbours": edges}
+
+    def build_data(self) -> AbundanceData:
+        table, roles = find_roles(self.inputs["cells"], self.columns)
+        return build_data(table, roles, self.inputs["neighbours"], self.resolved_options)
+
+    def prepare(self, sampler: Sampler, progressbar: bool) -> xr.Dataset:
+        data = self.data
+        if data.neighbours is None:
+            return xr.Dataset()
+        return data.terms.spatial_basis(
+            data.neighbours.graph, data.max_vectors, data.moran_threshold
+        )
+
+    def parameter_names(self) -> list[str]:
+        is_used = {
+            "coefficient_precision": "coefficients" not in self.given_priors,
+            "coefficients": "coefficients" in self.given_priors,
+            NOISE: bool(self.data.family.parameters),
+            "smooth_precision": bool(self.data.terms.smooths),
+            "spatial_precision": self.data.neighbours is not None,
+        }
+        return [name for name in PARAMETERS if is_used[name]]
+
+    def data_coords(self) -> Coords:
+        terms = self.data.terms
+        return {"term": terms.names, "smooth": [smooth.column for smooth in terms.smooths]}
 
     def default_priors(self) -> dict[str, PriorOrConstant]:
-        if self.options.variant == "published":
-            return dict(PUBLISHED)
-        # Each direction among the covariates then moves the log density with an sd of about ten.
-        precision = float(f"{0.01 / len(self.cells.surveyed):.1g}")
-        priors = {"coefficient_precision": precision, NOISE: PARAMETERS[NOISE].default}
-        for name, unit in self.terms.unit_precisions(self.prepared).items():
-            centre = np.round(2 * (np.log(unit) + USUAL)) / 2 + 0.0
-            priors[name] = Prior(
-                "LogNormal", mu=centre if np.ptp(centre) else centre.item(0), sigma=1.5
-            )
+        priors = super().default_priors()
+        if self.variant.scales_priors:
+            priors |= scaled_priors(self.data.terms, self.prepared)
         return priors
 
-    def scalar_priors(self) -> dict[str, PriorOrConstant]:
-        found: dict[str, PriorOrConstant] = {}
-        for name, prior in self.priors.items():
-            labels = self._labels().get(name)
-            found |= element_priors(name, prior, labels) if labels else {name: prior}
-        return found
-
-    def default_sampler(self) -> dict[str, Any]:
-        simple = not (self.options.smooth or self.neighbours)
-        if self.options.gibbs:
-            return {"tune": 100, "sweeps": 150 if simple else 600}
-        # Among many weights, one R-hat would pass its limit by chance in shorter chains.
-        return {"tune": 400, "draws": 1000 if simple else 1500}
-
-    def prepare(self) -> xr.Dataset:
-        return self.terms.spatial_basis(self.neighbours.graph) if self.neighbours else xr.Dataset()
-
     def build_graph(self) -> pm.Model:
-        return graph.build(self.terms, self.prepared, self.family, self.priors, self.options.gibbs)
+        return build_graph(self.data, self.prepared, self.priors, latent=self._is_gibbs)
 
-    def steps(self, sweeps: int = 1) -> list[Any]:
-        if not self.options.gibbs:
-            return []
-        blocks = self.terms.blocks(self.prepared)
-        return [PaperGibbs(self.graph.free_RVs, blocks=blocks, sweeps=sweeps, model=self.graph)]
+    def observed_data(self) -> xr.Dataset:
+        cells = self.data.cells
+        counts = cells.count[cells.surveyed].astype(np.int64)
+        return xr.Dataset({"count": ("cell", counts)}, {"cell": cells.ids[cells.surveyed]})
 
-    def starts(self, chains: int, rng: np.random.Generator) -> list[dict[str, Any]]:
-        """Log densities that are scattered about the normal approximation."""
-        seen, laplace = self.cells.surveyed, self.laplace
-        mean = self.terms.design(self.prepared, seen) @ laplace.weights + self.terms.offset[seen]
-        own = np.log(self.cells.count[seen].clip(min=0.5) / self.cells.exposure)
-        count, spread = self.cells.count[seen], rng.lognormal(0, 0.3, (chains, 1))
-        centre = (laplace.noise * mean + count * own) / (laplace.noise + count)
-        noise = rng.standard_normal((chains, len(seen))) / np.sqrt(laplace.noise + count)
-        start = self._first_coefficients()
-        return [start | {LATENT: one} for one in centre + spread * noise]
+    def nuts_target(self) -> Target | None:
+        if self._is_gibbs:
+            return None
+        keep_coefficients = "coefficients" in self.priors
+        compiled_logp = AbundanceLogp(self.data, self.prepared, self.laplace, keep_coefficients)
+        return Target(self.graph, compiled_logp, self._initial_coefficients())
 
-    def target(self) -> Target:
-        """Build what NUTS samples.
+    def steps(self, sweeps: int = 1) -> list[BlockedStep]:
+        """Build the Gibbs sampler, as ``pm.sample(model=model.graph, step=...)`` takes it.
+
+        Parameters
+        ----------
+        sweeps
+            How many times each step updates every variable.
 
         Returns
         -------
-        Target
-            The graph with its noise integrated out, and its weights whitened.
+        list of BlockedStep
+            One step for all the variables, or none unless the `method` is "gibbs".
         """
-        seen, keep_coefficients = self.cells.surveyed, "coefficients" in self.priors
-        offset = self.terms.offset[seen] + np.log(self.cells.exposure)
-        survey = self.terms.design(self.prepared, seen), offset, self.cells.count[seen]
-        compiled_logp = AbundanceLogp(*survey, self.family, self.laplace, keep_coefficients)
-        return Target(self.graph, compiled_logp, self._first_coefficients())
+        if not self._is_gibbs:
+            return []
+        blocks = self.data.terms.blocks(self.prepared)
+        return [PaperGibbs(self.graph.free_RVs, blocks=blocks, sweeps=sweeps, model=self.graph)]
 
-    def draw(self, sampler: AbundanceSampler, progressbar: bool) -> xr.DataTree:
-        model = self.graph
-        if not model.free_RVs:
-            raise InputError("priors: every parameter is fixed. Give one a distribution.")
-        # The likelihood is compiled first, so that the time is only the approximation's.
-        self.family.log_density(
-            np.ones((1, 1)), np.ones((1, 1)), dict.fromkeys(self.family.parameters, 1.0)
-        )
-        started = time.perf_counter()
-        starts = self.starts(sampler.chains, np.random.default_rng(sampler.seed))
-        seconds = time.perf_counter() - started
-        if self.options.gibbs:
-            kept = [one.name for one in model.free_RVs if one.name != LATENT]
-            kept += [one.name for one in model.deterministics if one.name != "predictor"]
-            idata = sample(
-                model, self.steps(sampler.sweeps), starts, sampler, progressbar, traced=kept
-            )
-            idata = idata.drop_nodes(["constant_data", "sample_stats"], errors="ignore")
-        else:
-            idata = nuts.sample(model, self.target(), sampler, progressbar, self.target_accept)
-        idata["posterior"].attrs["sampling_time"] += seconds
-        seen = self.cells.surveyed
-        observed = {"count": ("cell", self.cells.count[seen].astype(np.int64))}
-        idata["observed_data"] = xr.Dataset(observed, {"cell": self.cells.ids[seen]})
-        return idata
-
-    def _rebuild(self, priors: Mapping[str, Any], options: Mapping[str, Any]) -> Self:
-        """From the whole table, as another formula may need its other columns."""
-        arguments = self.cells.roles | self.options.model_dump() | dict(options)
-        return type(self)(self._table, self.data.get("neighbours"), priors=priors, **arguments)
-
-    def _first_coefficients(self) -> dict[str, np.ndarray]:
-        likeliest = self.laplace.weights[: len(self.terms.names)]
-        return unbounded(self.graph, {"coefficients": likeliest})
-
-    def _prior_names(self) -> list[str]:
-        used = {
-            "coefficient_precision": "coefficients" not in self.given_priors,
-            "coefficients": "coefficients" in self.given_priors,
-            NOISE: bool(self.family.parameters),
-            "smooth_precision": bool(self.options.smooth),
-            "spatial_precision": self.options.spatial == "rsr",
-        }
-        return [name for name in PARAMETERS if used[name]]
-
-    def _labels(self) -> dict[str, list[str]]:
-        return {
-            "coefficients": self.terms.names,
-            "smooth_precision": [*(self.options.smooth or ())],
-        }
-
-    def _check_priors(self) -> None:
-        given = self.given_priors
-        self.note_unused(self._prior_names())
-        for name, labels in self._labels().items():
-            if name in given and labels and len(split_prior(given[name])) not in (1, len(labels)):
-                raise InputError(
-                    f"priors.{name}: give one value, or one for each of {listing(labels, 20)}."
-                )
-
-    def _check_counts(self) -> None:
-        cells = self.cells
-        where, counts = f"{cells.source}: '{cells.roles['count']}'", cells.count[cells.surveyed]
-        if len(counts) < 2:
-            raise InputError(f"{where} has {len(counts)} surveyed cells. Give two or more.")
-        if not counts.any() or (self.presence and counts.all()):
-            raise InputError(
-                f"{where} is {'above ' if counts.any() else ''}zero in every surveyed cell, so "
-                "only the prior could set the result. Check it; a blank means not surveyed."
-            )
-        if self.presence and counts.max() > 1:
-            self.notes.append("Any count above zero is taken as a presence.")
-            cells.count = cells.count.clip(max=1)
-
-    def _neighbours(self, edges: xr.DataArray | None) -> NeighbourChoice | None:
-        """The spatial effect's graph. Listed pairs are checked even if there is no such effect."""
-        cells, distance, lattice = self.cells, self.options.neighbour_distance, self.options.lattice
-        if edges is not None:
-            if distance or lattice:
-                raise InputError("give `neighbours`, `neighbour_distance` or `lattice`: only one.")
-            if not edges.size:
-                raise InputError("neighbours: lists no pair. Give at least one.")
-            self.data["neighbours"] = edges = by_id(edges, cells.ids[cells.in_file_order])
-            chosen = NeighbourChoice(
-                numbered(edges, cells.ids, "neighbours", "cell"), "the listed pairs"
-            )
-        if self.options.spatial == "none":
+    def starts(self, chains: int, rng: np.random.Generator) -> list[dict[str, Any]] | None:
+        if not self._is_gibbs:
             return None
-        if edges is None:
-            if not cells.axes:
-                raise InputError(
-                    "options.spatial: needs neighbours. Give `neighbours`, or name the cells' "
-                    "`x` and `y` or `lon` and `lat`."
-                )
-            chosen = choose_neighbours(cells.positions, cells.geographic, distance, lattice)
-        self.notes += chosen.notes
-        if len(alone := cells.ids[chosen.graph.degrees == 0]):
-            self.notes.append(f"These cells have no neighbour to borrow from: {listing(alone)}.")
-        return chosen
+        log_densities = scatter_log_densities(self.data, self.prepared, self.laplace, chains, rng)
+        coefficients = self._initial_coefficients()
+        return [coefficients | {LATENT: log_density} for log_density in log_densities]
+
+    @property
+    def _is_gibbs(self) -> bool:
+        return self.resolved_options.method == "gibbs"
+
+    def _initial_coefficients(self) -> dict[str, np.ndarray]:
+        mode = self.laplace.weights[: len(self.data.terms.names)]
+        return unbounded(self.graph, {"coefficients": mode})

@@ -1,5 +1,6 @@
 """What a user may set: data tables, options and priors."""
 
+from dataclasses import dataclass
 from typing import Annotated, Any, Literal, Self
 
 import xarray as xr
@@ -10,6 +11,7 @@ from envbayes.data.core.sources import SHOWN_IN_INIT, Columns, Sources, TableSou
 from envbayes.data.space.edges import read_edges
 from envbayes.data.tables.formulas import FormulaText
 from envbayes.data.tables.tables import Table
+from envbayes.inference.core.declarations import Variant
 from envbayes.inference.core.priors import Parameter, Prior
 from envbayes.inference.core.support import POSITIVE, Support
 from envbayes.inference.distributions.family import Family
@@ -25,8 +27,8 @@ def noise_params[T](family: Family, precision: T) -> dict[str, T]:
     return dict.fromkeys(family.parameters, precision)
 
 
-class Roles(Columns):
-    """A role that is not set takes the column of its own name, if there is one."""
+class AbundanceColumns(Columns):
+    """The cells' columns. A role that is not set takes the column of its name, if there is one."""
 
     count: str = "count"
     """The column of animals counted, or of 0 and 1 for presence. Blank means not surveyed."""
@@ -50,22 +52,30 @@ class Roles(Columns):
     """The column of latitudes."""
 
 
-class CellsSource(Roles, TableSource):
+class CellsSource(AbundanceColumns, TableSource):
+    """A table file with a row for every cell."""
+
     def read(self) -> Table:
+        """Read the file as a table."""
         return self.table(self.headers())
 
 
 class NeighboursSource(TableSource):
+    """A table of pairs of neighbouring cells, or a GAL file."""
+
     first: str = Field("from", alias="from")
     """In a table, the column with one cell of each pair. A GAL file needs no columns."""
     to: str = "to"
     """The column with the other."""
 
     def read(self) -> xr.DataArray:
+        """Read the file with `read_edges`."""
         return read_edges(self.file, self.first, self.to, **self.file_format())
 
 
 class AbundanceSources(Sources):
+    """The abundance model's data files."""
+
     cells: CellsSource
     """A row for every cell of the map, surveyed or not, with the formula's columns."""
     neighbours: NeighboursSource | None = None
@@ -76,6 +86,8 @@ class AbundanceSources(Sources):
 
 
 class AbundanceOptions(Settings):
+    """The abundance model's options."""
+
     family: FamilyName = "poisson_lognormal"
     """"poisson_lognormal", "negative_binomial", "poisson" or "presence"."""
     link: Literal["logit", "cloglog"] | None = Field(None, examples=["cloglog"])
@@ -112,25 +124,24 @@ class AbundanceOptions(Settings):
     @model_validator(mode="after")
     def _check_together(self) -> Self:
         for pair in (("n_vectors", "moran_threshold"), ("neighbour_distance", "lattice")):
-            given = [name for name in pair if getattr(self, name) is not None]
-            if len(given) == 2:
+            if all(getattr(self, name) is not None for name in pair):
                 raise ValueError(f"give `{pair[0]}` or `{pair[1]}`, not both.")
         if self.link and self.family != "presence":
             raise ValueError('`link` is only for family = "presence". Remove it.')
-        if self.gibbs and self.family != "poisson_lognormal":
+        method = self.method or VARIANTS[self.variant].options["method"]
+        if method == "gibbs" and self.family != "poisson_lognormal":
             raise ValueError(
                 'the Gibbs sampler is only for family = "poisson_lognormal". Set method = "nuts".'
             )
-        if stray := {*(self.knots or ()), *(self.bandwidth or ())} - set(self.smooth or ()):
+        stray = {*(self.knots or ()), *(self.bandwidth or ())} - set(self.smooth or ())
+        if stray:
             raise ValueError(f"'{min(stray)}' has knots or a bandwidth. List it under `smooth`.")
         return self
 
-    @property
-    def gibbs(self) -> bool:
-        return self.method == "gibbs" or (self.method is None and self.variant == "published")
-
 
 class AbundanceSampler(Sampler):
+    """The sampler's settings, with the Gibbs sampler's sweeps."""
+
     sweeps: Integer = Field(150, ge=1, examples=[150])
     """Under method = "gibbs", the updates of everything for each draw. By default 150 or 600."""
 
@@ -146,7 +157,7 @@ PARAMETERS = {
         "The formula's coefficients. A prior given here replaces `coefficient_precision`.",
         Support(),
         Prior("Normal", mu=0, sigma=10),
-        vector=True,
+        dims=("term",),
     ),
     NOISE: Parameter(
         "One over the variance of a cell's own noise: lognormal on the log scale, or gamma for the "
@@ -158,7 +169,7 @@ PARAMETERS = {
         "One over the variance of a smooth's weights. By default it is scaled to the basis.",
         POSITIVE,
         Prior("LogNormal", mu=-1, sigma=1.5),
-        vector=True,
+        dims=("smooth",),
     ),
     "spatial_precision": Parameter(
         "How alike the spatial effect is in neighbours. By default it is scaled to the basis.",
@@ -167,10 +178,34 @@ PARAMETERS = {
     ),
 }
 
-PUBLISHED_THRESHOLD = 0.5
-PUBLISHED: dict[str, Prior | float] = {
-    "coefficient_precision": 0.01,
-    NOISE: Prior("Gamma", alpha=1, beta=0.01),
-    "smooth_precision": 0.01,
-    "spatial_precision": Prior("Gamma", alpha=1, beta=0.01),
+
+@dataclass(frozen=True, kw_only=True)
+class AbundanceVariant(Variant):
+    """A variant's defaults.
+
+    Attributes
+    ----------
+    scales_priors
+        Whether the default priors of the weights' precisions are scaled to the survey and bases.
+    moran_threshold
+        Chooses the Moran vectors if neither option for them is set. None takes a fixed number.
+    """
+
+    scales_priors: bool = True
+    moran_threshold: float | None = None
+
+
+VARIANTS = {
+    "default": AbundanceVariant(options={"method": "nuts"}),
+    "published": AbundanceVariant(
+        options={"method": "gibbs"},
+        priors={
+            "coefficient_precision": 0.01,
+            NOISE: Prior("Gamma", alpha=1, beta=0.01),
+            "smooth_precision": 0.01,
+            "spatial_precision": Prior("Gamma", alpha=1, beta=0.01),
+        },
+        scales_priors=False,
+        moran_threshold=0.5,
+    ),
 }

@@ -1,5 +1,7 @@
 """Figures of an abundance fit."""
 
+import math
+
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
@@ -9,6 +11,7 @@ from matplotlib.ticker import FuncFormatter
 
 from envbayes.data.core.errors import InputError
 from envbayes.inference.diagnostics.summary import (
+    DEFAULT_PROB,
     normal_multiplier,
     prob_label,
 )
@@ -25,23 +28,32 @@ from envbayes.inference.reporting.figures import (
 )
 from envbayes.inference.reporting.maps import Map, Places, colour_bar, exceeded_ends
 from envbayes.models.abundance.data.cells import Cells
-from envbayes.models.abundance.prediction.predictor import Prediction
+from envbayes.models.abundance.prediction.criticism import Replicates
+from envbayes.models.abundance.prediction.totals import Prediction
 
 BLUE, ORANGE = COLOURS[:2]
 HULL_COLOURS = LinearSegmentedColormap.from_list(
     "hull", [(0, "#dfeaf2"), (0.5, BLUE), (0.5, "#f6a96b"), (1, "#a32d00")]
 )
 PLAIN = FuncFormatter(lambda value, _: f"{value:,.10g}")
-MAX_EFFECTS, MAX_MARKS = 12, 2000
-DECADES = 4  # that a logarithmic colour scale spans at most
+MAX_EFFECTS = 12  # panels
+MAX_RUG_MARKS = 2000
+MAX_DECADES = 4  # of a logarithmic colour scale
 
 
-def maps(cells: Cells, table: pd.DataFrame, presence: bool, ax: Axes | None = None) -> Figure:
+def maps(
+    cells: Cells,
+    table: pd.DataFrame,
+    presence: bool,
+    prob: float = DEFAULT_PROB,
+    ax: Axes | None = None,
+) -> Figure:
     """The estimate, its uncertainty, the hull and the survey; on `ax`, the estimate alone."""
-    if not cells.axes:
+    if not cells.positions:
         raise InputError("the cells have no positions to map. Name x and y, or lon and lat.")
     x, y = cells.positions
-    places, table = Places(x, y, cells.geographic), table.loc[cells.ids]
+    places = Places(x, y, cells.geographic)
+    table = table.loc[cells.ids]
     if ax is not None:
         figure, ax = one_panel(ax)
         _estimate_map(ax, places, table, presence)
@@ -51,7 +63,7 @@ def maps(cells: Cells, table: pd.DataFrame, presence: bool, ax: Axes | None = No
     norm = _estimate_map(axes[0], places, table, presence)
     width = (table.upper - table.lower).to_numpy()
     view = Map(axes[1], places, "Uncertainty", ticks=False)
-    _scaled_cells(view, width, presence, f"Width of the {prob_label()} interval", "magma")
+    _scaled_cells(view, width, presence, f"Width of the {prob_label(prob)} interval", "magma")
     _hull_map(axes[2], places, table)
     _survey_map(axes[3], places, cells, presence, norm)
     return figure
@@ -85,7 +97,8 @@ def _hull_map(ax: Axes, places: Places, table: pd.DataFrame) -> None:
 
 
 def _survey_map(ax: Axes, places: Places, cells: Cells, presence: bool, norm: Normalize) -> None:
-    counts, surveyed = np.full(len(cells), np.nan), cells.surveyed
+    surveyed = cells.surveyed
+    counts = np.full(len(cells), np.nan)
     counts[surveyed] = cells.count[surveyed] / (1 if presence else cells.effort[surveyed])
     view = Map(ax, places, "The survey (dots saw none)", ticks=False)
     view.cells(np.zeros(len(cells)), cmap="Greys", norm=Normalize(-0.1, 0.9))
@@ -100,13 +113,14 @@ def _scale(values: np.ndarray) -> Normalize:
     top = max(top, 1)
     if top < 30 or top < 15 * low:
         return Normalize(0, top)
-    return LogNorm(max(low, 1, top / 10**DECADES), top)
+    return LogNorm(max(low, 1, top / 10**MAX_DECADES), top)
 
 
 def totals(prediction: Prediction, presence: bool, ax: Axes | None = None) -> Figure:
     """The posterior of the total over all cells, and over those inside the hull."""
     figure, ax = one_panel(ax, (9, 2.9))
-    draws, row = prediction.draws().isel(region=0), prediction.totals().iloc[0]
+    draws = prediction.draws().isel(region=0)
+    baseline = prediction.totals().baseline.iloc[0]
     both = draws.sel(part=["total", "inside_hull"])
     low, high = np.quantile(both, [0.001, 0.995])
     if low > 0 and high > 20 * low:
@@ -119,41 +133,31 @@ def totals(prediction: Prediction, presence: bool, ax: Axes | None = None) -> Fi
         ("total", "All cells", ORANGE),
         ("inside_hull", "Inside the hull", BLUE),
     ):
-        shares = np.histogram(draws.sel(part=part), edges)[0]
-        ax.stairs(shares, edges, fill=True, color=colour, alpha=0.5, label=label)
-    ax.axvline(row.baseline, color="k", ls="--", lw=1, label="The survey, plainly expanded")
+        frequencies = np.histogram(draws.sel(part=part), edges)[0]
+        ax.stairs(frequencies, edges, fill=True, color=colour, alpha=0.5, label=label)
+    ax.axvline(baseline, color="k", ls="--", lw=1, label="The survey, plainly expanded")
     ax.set(xlabel="Cells occupied" if presence else "Animals in all", yticks=[])
     ax.spines["left"].set_visible(False)
     add_legend(ax)
     return figure
 
 
-def effects(table: pd.DataFrame, cells: Cells, presence: bool) -> Chart:
-    """A panel for each covariate, with the expected response along it."""
+def effects(table: pd.DataFrame, cells: Cells, presence: bool, prob: float = DEFAULT_PROB) -> Chart:
+    """A panel for each covariate, with the expected response along it and its `prob` interval."""
     names = table.covariate.unique()[:MAX_EFFECTS]
     if not len(names):
         raise InputError("the model has no covariates to plot. Give a `formula` or a `smooth`.")
-    columns = 2 if len(names) == 4 else min(len(names), 3)
-    rows = -(-len(names) // columns)
-    figure, axes = panels(rows, columns, (9, 0.5 + 2.6 * rows), sharey=True)
+    n_columns = 2 if len(names) == 4 else min(len(names), 3)
+    n_rows = math.ceil(len(names) / n_columns)
+    figure, axes = panels(n_rows, n_columns, (9, 0.5 + 2.6 * n_rows), sharey=True)
     for ax, name in zip(axes, names, strict=False):
-        one, known = table[table.covariate == name], cells.frame[name].iloc[cells.surveyed]
+        curve = table[table.covariate == name]
+        surveyed = cells.frame[name].iloc[cells.surveyed]
         ax.set(xlabel=plain(name))
-        if known.dtype.kind != "f":
-            labels = [*map(plain, one.value)]
-            ax.vlines(labels, one.lower, one.upper, color=BLUE)
-            ax.plot(labels, one["median"], "o", color=BLUE)
-            ax.margins(x=0.15)
-            ax.tick_params("x", rotation=45 * (len("".join(labels)) > 24))
-            continue
-        x = one.value.to_numpy(float)
-        ax.fill_between(x, one.lower, one.upper, color=BLUE, alpha=0.2, lw=0, label="95% interval")
-        ax.plot(x, one["median"], color=BLUE, label="Median")
-        for ends in ((x[0], known.min()), (known.max(), x[-1])):
-            ax.axvspan(*ends, color=ORANGE, alpha=0.18, lw=0, label="Beyond the survey's range")
-        marks = np.sort(known)[:: -(-len(known) // MAX_MARKS)]
-        style = {"color": GREY, "ms": 6, "mew": 0.5, "transform": ax.get_xaxis_transform()}
-        ax.plot(marks, np.full(len(marks), 0.02), "|", label="Surveyed cells", **style)
+        if surveyed.dtype.kind == "f":
+            _numeric_effect(ax, curve, surveyed, prob)
+        else:
+            _categorical_effect(ax, curve)
     for ax in axes[len(names) :]:
         ax.remove()
     if presence:
@@ -162,49 +166,80 @@ def effects(table: pd.DataFrame, cells: Cells, presence: bool) -> Chart:
         top = min(table.upper.max(), 30 * table["median"].max())
         axes[0].set(yscale="log", ylim=(max(table.lower.min(), top / 1e6) / 1.5, 1.2 * top))
         axes[0].yaxis.set_major_formatter(PLAIN)
-    figure.supylabel(
-        "Chance of presence" if presence else "Expected animals in a cell", size="medium"
-    )
-    keys = {
-        label: one
+    response = "Probability of presence" if presence else "Expected animals in a cell"
+    figure.supylabel(response, size="medium")
+    handles = {
+        label: handle
         for ax in axes
-        for one, label in zip(*ax.get_legend_handles_labels(), strict=True)
+        for handle, label in zip(*ax.get_legend_handles_labels(), strict=True)
     }
-    figure.legend(keys.values(), keys, **LEGEND)
+    figure.legend(handles.values(), handles, **LEGEND)
     return figure
 
 
-def rootogram(table: pd.DataFrame, ax: Axes | None = None) -> Figure:
-    """The surveyed counts' frequencies against those of replicates."""
+def _numeric_effect(ax: Axes, curve: pd.DataFrame, surveyed: pd.Series, prob: float) -> None:
+    x = curve.value.to_numpy(float)
+    label = f"{prob_label(prob)} interval"
+    ax.fill_between(x, curve.lower, curve.upper, color=BLUE, alpha=0.2, lw=0, label=label)
+    ax.plot(x, curve["median"], color=BLUE, label="Median")
+    for ends in ((x[0], surveyed.min()), (surveyed.max(), x[-1])):
+        ax.axvspan(*ends, color=ORANGE, alpha=0.18, lw=0, label="Beyond the survey's range")
+    rug = np.sort(surveyed)[:: math.ceil(len(surveyed) / MAX_RUG_MARKS)]
+    style = {"color": GREY, "ms": 6, "mew": 0.5, "transform": ax.get_xaxis_transform()}
+    ax.plot(rug, np.full(len(rug), 0.02), "|", label="Surveyed cells", **style)
+
+
+def _categorical_effect(ax: Axes, curve: pd.DataFrame) -> None:
+    labels = [plain(level) for level in curve.value]
+    ax.vlines(labels, curve.lower, curve.upper, color=BLUE)
+    ax.plot(labels, curve["median"], "o", color=BLUE)
+    ax.margins(x=0.15)
+    if len("".join(labels)) > 24:
+        ax.tick_params("x", rotation=45)
+
+
+def predictive_check(
+    replicates: Replicates, presence: bool, prob: float = DEFAULT_PROB, ax: Axes | None = None
+) -> Figure:
+    """The survey against its replicates: a rootogram or, for presence, a calibration plot."""
     figure, ax = one_panel(ax, (9, 3.6))
-    at = np.arange(len(table))
-    ax.bar(at, table.observed, color=BLUE, alpha=0.45, label="Surveyed")
-    ax.vlines(at, table.lower, table.upper, color=ORANGE, label="95% of replicates")
-    ax.plot(at, table.expected, "o", color=ORANGE, ms=4, label="Their mean")
+    if presence:
+        _calibration(ax, replicates.calibration(), prob)
+    else:
+        _rootogram(ax, replicates.frequencies(prob), prob)
+    add_legend(ax)
+    return figure
+
+
+def _rootogram(ax: Axes, table: pd.DataFrame, prob: float) -> None:
+    x = np.arange(len(table))
+    ax.bar(x, table.observed, color=BLUE, alpha=0.45, label="Surveyed")
+    ax.vlines(x, table.lower, table.upper, color=ORANGE, label=f"{prob_label(prob)} of replicates")
+    ax.plot(x, table.expected, "o", color=ORANGE, ms=4, label="Their mean")
     ax.set_yscale(
         "function", functions=(lambda y: np.sqrt(np.abs(y)) * np.sign(y), lambda y: y * np.abs(y))
     )
     top = 1.05 * max(table.observed.max(), table.upper.max())
-    ticks = {float(f"{one:.1g}") // 1 for one in np.linspace(0, np.sqrt(top), 7) ** 2}
+    ticks = {float(f"{tick:.1g}") // 1 for tick in np.linspace(0, np.sqrt(top), 7) ** 2}
     ax.set(yticks=sorted(ticks), ylim=(0, top), xlabel="Count", ylabel="Cells (square-root scale)")
-    labels = [
-        f"{first:.0f}" + ("" if last == first else "+" if last == np.inf else f"\u2013{last:.0f}")
-        for first, last in zip(table["first"], table["last"], strict=True)
-    ]
-    ax.set_xticks(at, labels, rotation=60 * (max(map(len, labels)) > 3))
-    add_legend(ax)
-    return figure
+    labels = list(map(_bin_label, table["first"], table["last"]))
+    ax.set_xticks(x, labels, rotation=60 if max(map(len, labels)) > 3 else 0)
 
 
-def calibration(table: pd.DataFrame, ax: Axes | None = None) -> Figure:
-    """The share of cells that saw any, against the fitted probability."""
-    figure, ax = one_panel(ax, (9, 3.6))
-    ends = (
-        (table.fitted + side * normal_multiplier() * table.error).clip(0, 1) for side in (-1, 1)
-    )
+def _bin_label(first: float, last: float) -> str:
+    if last == first:
+        return f"{first:.0f}"
+    if last == np.inf:
+        return f"{first:.0f}+"
+    return f"{first:.0f}\u2013{last:.0f}"
+
+
+def _calibration(ax: Axes, table: pd.DataFrame, prob: float) -> None:
+    margin = normal_multiplier(prob) * table.error
+    lower = (table.fitted - margin).clip(0, 1)
+    upper = (table.fitted + margin).clip(0, 1)
+    label = f"Expected, about {prob_label(prob)} of the time"
     ax.plot([0, 1], [0, 1], color=GREY, lw=1)
-    ax.vlines(table.fitted, *ends, color=ORANGE, label="Expected, about 95% of the time")
+    ax.vlines(table.fitted, lower, upper, color=ORANGE, label=label)
     ax.plot(table.fitted, table.observed, "o", color=BLUE, label="Surveyed")
-    ax.set(xlabel="Fitted chance of seeing any", ylabel="Share of cells that saw any")
-    add_legend(ax)
-    return figure
+    ax.set(xlabel="Fitted probability of seeing any", ylabel="Share of cells that saw any")

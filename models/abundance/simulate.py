@@ -15,7 +15,9 @@ from envbayes.inference.distributions.families import get_family
 from envbayes.models.abundance.options import AbundanceOptions, FamilyName, noise_params
 
 COVARIATES = ("x1", "x2", "x3")
-PAPER_SIDE, N_FIELDS, N_WAVES = 30, 10, 1000
+PAPER_SIDE = 30  # cells along each side of the paper's map
+N_FIELDS = 10  # random fields, of which the covariates are mixtures
+N_WAVES = 1000  # in each field
 EXAMPLE_SPEC = """\
 # A simulated survey that kept near its base. Copy this file and point it at your own.
 model = "abundance"
@@ -41,7 +43,15 @@ seed = 1
 
 @dataclass(frozen=True)
 class Simulation:
-    """`cells` goes to `Abundance`; `truth` holds what made it."""
+    """A simulated survey, with the truth behind it.
+
+    Attributes
+    ----------
+    cells
+        A row for every cell, as `Abundance` takes it.
+    truth
+        Each cell's `abundance` and `predictor`, the `coefficients`, and any `noise_precision`.
+    """
 
     cells: pd.DataFrame
     truth: xr.Dataset
@@ -58,13 +68,41 @@ def simulate(
     intercept: float = 2.5,
     seed: int | None = None,
 ) -> Simulation:
-    """A log density that is quadratic in three correlated, patchy covariates x1, x2 and x3.
+    """Simulate a landscape, and a survey of it.
 
-    A "balanced" survey spreads over the map, and a "convenience" one keeps near its centre. One
-    seed gives one landscape under either. `intercept` is the mean of the intercept that is drawn.
+    The log density is quadratic in three correlated, patchy covariates: x1, x2 and x3.
+
+    Parameters
+    ----------
+    grid_shape
+        The map's numbers of rows and columns.
+    n_surveyed
+        How many cells are surveyed.
+    design
+        A "balanced" survey spreads over the map, and a "convenience" one keeps near its centre.
+    effort
+        The share of each surveyed cell that is covered.
+    family
+        As for `Abundance`. Presences are Poisson counts, capped at one.
+    noise_precision
+        The precision of each cell's noise, if the family has any.
+    intercept
+        The mean of the intercept, which is drawn with the other coefficients.
+    seed
+        One seed gives one landscape under either design.
+
+    Returns
+    -------
+    Simulation
+
+    Examples
+    --------
+    >>> simulation = simulate(n_surveyed=90, design="convenience", seed=1)
+    >>> fit = eb.Abundance(simulation.cells, formula="x1 * x2").fit(seed=1)
     """
     AbundanceOptions.parse({"family": family}, "simulate")
-    size, rng = grid_shape[0] * grid_shape[1], np.random.default_rng(seed)
+    size = grid_shape[0] * grid_shape[1]
+    rng = np.random.default_rng(seed)
     if design not in ("balanced", "convenience") or not (
         0 < n_surveyed <= size and 0 < effort <= 1
     ):
@@ -78,24 +116,27 @@ def simulate(
     terms = {"Intercept": np.ones(size)} | covariates
     terms |= {f"I({name} ** 2)": values**2 for name, values in covariates.items()}
     terms |= {f"{a}:{b}": covariates[a] * covariates[b] for a, b in combinations(covariates, 2)}
-    counter = get_family("poisson" if family == "presence" else family)
-    params = noise_params(counter, np.array([noise_precision]))
+    count_family = get_family("poisson" if family == "presence" else family)
+    params = noise_params(count_family, np.array([noise_precision]))
+    # Of the intercept, the three linear terms, and the six squares and products.
+    means = np.append(intercept, np.zeros(9))
+    sds = np.repeat([4, 2.5, 5], [1, 3, 6]) ** -0.5
     while True:  # a population that is huge, or all in one place, is drawn again
-        coefficients = rng.normal([intercept, *[0] * 9], np.repeat([4, 2.5, 5], [1, 3, 6]) ** -0.5)
+        coefficients = rng.normal(means, sds)
         predictor = np.column_stack([*terms.values()]) @ coefficients
-        animals = counter.draw(predictor[:, None], params, rng)[:, 0]
+        animals = count_family.draw(predictor[:, None], params, rng)[:, 0]
         crowded = np.sort(animals)[size - size // 45 :].sum() > 0.9 * animals.sum()
         if animals.mean(dtype=float) <= 1000 / 9 * np.exp(intercept - 2.5) and not crowded:
             break
     if design == "balanced":
-        seen = _balanced(x, y, n_surveyed, rng)
+        surveyed = _balanced(x, y, n_surveyed, rng)
     else:
         near = np.exp(-0.2 * np.hypot(x - x.mean(), y - y.mean()) / stretch)
-        seen = rng.choice(size, n_surveyed, replace=False, p=near / near.sum())
+        surveyed = rng.choice(size, n_surveyed, replace=False, p=near / near.sum())
     cells = pd.DataFrame({"cell": np.arange(1, size + 1), "x": x, "y": y, **covariates})
     cells = cells.assign(area=1.0, effort=np.nan, count=np.nan)
-    cells.loc[seen, "effort"] = effort
-    cells.loc[seen, "count"] = rng.binomial(animals[seen], effort)
+    cells.loc[surveyed, "effort"] = effort
+    cells.loc[surveyed, "count"] = rng.binomial(animals[surveyed], effort)
     if family == "presence":
         cells["count"] = cells["count"].clip(upper=1)
     truth = xr.Dataset(
@@ -104,13 +145,14 @@ def simulate(
             "predictor": ("cell", predictor),
             "coefficients": ("term", coefficients),
         }
-        | ({"noise_precision": noise_precision} if counter.parameters else {}),
+        | ({"noise_precision": noise_precision} if count_family.parameters else {}),
         {"cell": cells.cell.to_numpy(), "term": list(terms)},
     )
     return Simulation(cells, truth)
 
 
 def write_example(folder: Path) -> Path:
+    """Write the data and spec of `envbayes demo` into a folder, and return the spec's path."""
     cells = simulate(n_surveyed=90, design="convenience", seed=1).cells.drop(columns="x3")
     cells = cells.rename(columns={"x1": "depth", "x2": "ice"}).astype({"count": "Int64"})
     cells["region"] = np.where(cells.y < PAPER_SIDE / 2, "South", "North")
@@ -135,11 +177,14 @@ def _covariates(
             return dict(zip(COVARIATES, stats.zscore(mixed, axis=1), strict=True))
 
 
-def _field(shape: tuple[int, int], reach: float, rng: np.random.Generator) -> np.ndarray:
+def _field(shape: tuple[int, int], length_scale: float, rng: np.random.Generator) -> np.ndarray:
     """Exponentially correlated, as a sum of waves whose frequencies are bivariate Cauchy."""
-    frequencies = rng.standard_normal((2, N_WAVES)) / np.abs(rng.standard_normal(N_WAVES)) / reach
+    frequencies = (
+        rng.standard_normal((2, N_WAVES)) / np.abs(rng.standard_normal(N_WAVES)) / length_scale
+    )
     down, across = (
-        np.exp(1j * np.outer(np.arange(n), one)) for n, one in zip(shape, frequencies, strict=True)
+        np.exp(1j * np.outer(np.arange(n), frequency))
+        for n, frequency in zip(shape, frequencies, strict=True)
     )
     phases = np.exp(2j * np.pi * rng.random(N_WAVES))
     return np.sqrt(2 / N_WAVES) * ((down * phases) @ across.T).real.ravel()

@@ -1,6 +1,7 @@
-"""A table of cells: checked, and put in a fixed order so that a file's own changes no result."""
+"""A table of cells: checked, and sorted by id so that the order of its rows changes no result."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -18,129 +19,234 @@ from envbayes.data.tables.tables import Table
 
 MAX_COUNT = 2**31 - 1
 MAX_REGIONS = 2000  # each keeps all its draws
-ROUNDING = 1e-6
+EFFORT_TOLERANCE = 1e-6  # by which rounding may put the surveyed area above the cell's
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Cells:
-    """Arrays over cells, sorted by id. `in_file_order` takes one back to the user's order.
+    """The cells of a map. Every array has a value for each cell, in the order of `ids`.
 
-    `effort` is the share of a cell that was surveyed, or 0. Further cells to predict come with the
-    fitted `levels` and no counts, and any effort of theirs is only planned.
+    Attributes
+    ----------
+    source
+        The table's name in messages.
+    roles
+        The column of each role that the table has.
+    ids
+        The cells' ids, sorted.
+    in_file_order
+        The indices that take an array back to the order of the user's rows.
+    frame
+        The columns that the roles and covariates use.
+    levels
+        The categories of each covariate that has them.
+    count, area
+        The animals counted, or 0 where there was no survey, and the area of habitat.
+    effort
+        The share of the cell that was surveyed. In a table with no counts it is only planned.
+    surveyed
+        The indices of the cells that have a count.
+    positions
+        Two arrays, of x and y or of longitude and latitude. Empty if the table has neither.
+    regions
+        The indices of each region's cells.
+    notes
+        What was assumed or left out.
     """
 
-    def __init__(
-        self,
-        table: Table,
-        roles: Mapping[str, str],
-        columns: Sequence[str],
-        levels: Levels | None = None,
-    ) -> None:
-        self.source, self.roles, self.notes = table.source, dict(roles), list[str]()
-        ids = self._ids(table)
-        table = table.naming(ids, "cell") if "cell" in roles else table
-        self.given = self._frame(table, columns, levels)
-        self.levels = levels_in(self.given)
-        count, effort, area = self._survey(table, ids)
-        order = id_order(ids)
-        self.in_file_order = np.argsort(order)
-        self.ids, self.frame = ids[order], self.given.iloc[order]
-        self.count, self.effort, self.area = count[order], effort[order], area[order]
-        self.surveyed = np.flatnonzero((self.effort > 0) & ("count" in roles))
-        self.axes = [role for role in AXES if role in roles]
-        self.positions = [self.frame[roles[role]].to_numpy(float) for role in self.axes]
-        names = table.words(roles["region"])[order] if "region" in roles else np.full(len(ids), "")
-        self.regions = pd.Series(names).groupby(names).indices
-        self.regions.pop("", None)
-        if len(self.regions) > MAX_REGIONS:
-            raise InputError(
-                f"{self.source}: '{roles['region']}' names {len(self.regions):,} regions. Merge "
-                f"them into {MAX_REGIONS:,} or fewer."
-            )
+    source: str
+    roles: Mapping[str, str]
+    ids: np.ndarray
+    in_file_order: np.ndarray
+    frame: pd.DataFrame
+    levels: Levels
+    count: np.ndarray
+    area: np.ndarray
+    effort: np.ndarray
+    surveyed: np.ndarray
+    positions: list[np.ndarray]
+    regions: Mapping[str, np.ndarray]
+    notes: tuple[str, ...]
 
     def __len__(self) -> int:
         return len(self.ids)
 
     @property
     def geographic(self) -> bool:
+        """Whether the positions are longitudes and latitudes."""
         return "lon" in self.roles
 
     @property
     def exposure(self) -> np.ndarray:
-        """The area that was surveyed, in the cells that were."""
+        """The area that was surveyed, for each surveyed cell."""
         return (self.effort * self.area)[self.surveyed]
 
-    def _ids(self, table: Table) -> np.ndarray:
-        if "cell" not in self.roles:
-            return np.arange(1, len(table.cells) + 1).astype(str)
-        ids = table.text(self.roles["cell"])
-        table.reject_totals(ids, self.roles["cell"], "a cell")
-        fix = "Give each cell one row, with its visits' counts and efforts added up."
-        table.reject(pd.Series(ids).duplicated(), self.roles["cell"], "is listed twice", fix)
-        return ids.astype(str)
+    @property
+    def rows(self) -> pd.DataFrame:
+        """`frame`, in the order of the user's rows."""
+        return self.frame.iloc[self.in_file_order]
 
-    def _frame(self, table: Table, columns: Sequence[str], levels: Levels | None) -> pd.DataFrame:
-        values, problems = {}, Problems()
-        for role, name in self.roles.items():
-            if role in AXES:
-                continue
-            with problems.gather():
-                read = table.words if role in ("cell", "region") else table.numbers
-                values[name] = read(name)
-                if role == "area":
-                    table.reject(np.isnan(values[name]), name, "is missing", "Fill it in.")
+
+def read_cells(
+    table: Table, roles: Mapping[str, str], covariates: Sequence[str], levels: Levels | None = None
+) -> Cells:
+    """Check a table of cells.
+
+    Parameters
+    ----------
+    table
+        A row for each cell.
+    roles
+        The column of each role. Cells that are only to be predicted have no `count`.
+    covariates
+        The columns that the formula and the smooths use.
+    levels
+        The categories that were fitted, for cells that are to be predicted.
+
+    Returns
+    -------
+    Cells
+    """
+    ids = _read_ids(table, roles)
+    if "cell" in roles:
+        table = table.naming(ids, "cell")
+    rows = _read_columns(table, roles, covariates, levels)
+    count, effort, area = _read_survey(table, roles, rows)
+    has_count = ~np.isnan(count)
+    notes: list[str] = []
+    if "count" in roles:
+        notes = _survey_notes(roles, ids, has_count, effort)
+        effort = np.where(has_count, effort, 0.0)
+    elif _effort_role(roles) not in roles:
+        effort = np.zeros(len(ids))
+
+    order = id_order(ids)
+    frame = rows.iloc[order]
+    return Cells(
+        source=table.source,
+        roles=dict(roles),
+        ids=ids[order],
+        in_file_order=np.argsort(order),
+        frame=frame,
+        levels=levels_in(rows),
+        count=np.nan_to_num(count)[order],
+        area=area[order],
+        effort=effort[order],
+        surveyed=np.flatnonzero((has_count & (effort > 0))[order]),
+        positions=[frame[roles[role]].to_numpy(float) for role in AXES if role in roles],
+        regions=_read_regions(table, roles, order),
+        notes=tuple(notes),
+    )
+
+
+def _read_ids(table: Table, roles: Mapping[str, str]) -> np.ndarray:
+    if "cell" not in roles:
+        return np.arange(1, len(table.cells) + 1).astype(str)
+    ids = table.text(roles["cell"])
+    table.reject_totals(ids, roles["cell"], "a cell")
+    fix = "Give each cell one row, with its visits' counts and efforts added up."
+    table.reject(pd.Series(ids).duplicated(), roles["cell"], "is listed twice", fix)
+    return ids.astype(str)
+
+
+def _read_columns(
+    table: Table, roles: Mapping[str, str], covariates: Sequence[str], levels: Levels | None
+) -> pd.DataFrame:
+    values, problems = {}, Problems()
+    for role, name in roles.items():
+        if role in AXES:
+            continue
         with problems.gather():
-            values |= read_positions(table, self.roles)
-        for name in columns:
+            read = table.words if role in ("cell", "region") else table.numbers
+            values[name] = read(name)
+            if role == "area":
+                table.reject(np.isnan(values[name]), name, "is missing", "Fill it in.")
+    with problems.gather():
+        values |= read_positions(table, roles)
+    for name in covariates:
+        with problems.gather():
+            values[name] = checked_column(table, name, levels)
+    problems.raise_any()
+    return pd.DataFrame(values, table.cells.index)
+
+
+def _effort_role(roles: Mapping[str, str]) -> str:
+    return "surveyed_area" if "surveyed_area" in roles else "effort"
+
+
+def _read_survey(
+    table: Table, roles: Mapping[str, str], rows: pd.DataFrame
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each row's count (NaN if it has none), its effort as a share of the cell, and its area."""
+    problems = Problems()
+
+    def column(role: str, default: float) -> np.ndarray:
+        if role in roles:
+            return rows[roles[role]].to_numpy(float)
+        return np.full(len(rows), default)
+
+    def refuse(role: str, bad: np.ndarray, cause: str, fix: str) -> None:
+        if role in roles:
             with problems.gather():
-                values[name] = checked_column(table, name, levels)
-        problems.raise_any()
-        return pd.DataFrame(values, table.cells.index)
+                table.reject(bad, roles[role], cause, fix)
 
-    def _survey(self, table: Table, ids: np.ndarray) -> tuple[np.ndarray, ...]:
-        roles, problems = self.roles, Problems()
+    effort_role = _effort_role(roles)
+    count = column("count", np.nan)
+    area = column("area", 1.0)
+    effort = column(effort_role, 1.0)
+    if effort_role == "surveyed_area":
+        full_effort = area
+        units_fix = "Give it in the units of `area`."
+    else:
+        full_effort = np.ones(len(rows))
+        units_fix = "Give a share from 0 to 1, or name the column as `surveyed_area`."
 
-        def column(role: str, otherwise: float) -> np.ndarray:
-            if role in roles:
-                return self.given[roles[role]].to_numpy(float)
-            return np.full(len(ids), otherwise)
+    has_count = ~np.isnan(count)
+    not_a_count = has_count & ((count < 0) | (count % 1 != 0) | (count > MAX_COUNT))
+    excessive = effort > full_effort * (1 + EFFORT_TOLERANCE)
+    refuse("count", not_a_count, "is not a count", "Correct it, or list it under `missing`.")
+    refuse("area", area < 0, "is below zero", "Correct it.")
+    refuse("area", (area == 0) & (count > 0), "leaves no room for the count", "Correct it.")
+    refuse(effort_role, effort < 0, "is below zero", "Correct it, or list it under `missing`.")
+    refuse(effort_role, excessive, "is more than the whole cell", units_fix)
+    refuse(
+        effort_role,
+        (has_count & np.isnan(effort)) | ((count > 0) & (effort == 0)),
+        "gives no effort for the cell's count",
+        "Fill it in, or blank the count if the cell was not surveyed.",
+    )
+    problems.raise_any()
+    with np.errstate(all="ignore"):
+        share = np.where(area > 0, np.nan_to_num(effort / full_effort).clip(max=1), 0)
+    return count, share, area
 
-        def refuse(role: str, bad: np.ndarray, cause: str, fix: str) -> None:
-            if role in roles:
-                with problems.gather():
-                    table.reject(bad, roles[role], cause, fix)
 
-        count, area = column("count", np.nan), column("area", 1.0)
-        kind = "surveyed_area" if "surveyed_area" in roles else "effort"
-        effort, has_count = column(kind, 1.0), ~np.isnan(count)
-        whole = area if kind == "surveyed_area" else np.ones(len(ids))
-        bad = has_count & ((count < 0) | (count % 1 != 0) | (count > MAX_COUNT))
-        refuse("count", bad, "is not a count", "Correct it, or list it under `missing`.")
-        refuse("area", area < 0, "is below zero", "Correct it.")
-        refuse("area", (area == 0) & (count > 0), "leaves no room for the count", "Correct it.")
-        refuse(kind, effort < 0, "is below zero", "Correct it, or list it under `missing`.")
-        fix = (
-            "Give it in the units of `area`."
-            if kind == "surveyed_area"
-            else "Give a share from 0 to 1, or name the column as `surveyed_area`."
+def _survey_notes(
+    roles: Mapping[str, str], ids: np.ndarray, has_count: np.ndarray, effort: np.ndarray
+) -> list[str]:
+    notes = []
+    unsurveyed = {"a zero with no effort or no area": has_count & (effort == 0)}
+    if _effort_role(roles) in roles:
+        unsurveyed["effort but no count"] = ~has_count & (effort > 0)
+    else:
+        notes.append("No effort is named, so a count is taken to cover its whole cell.")
+    for reason, mask in unsurveyed.items():
+        if mask.any():
+            notes.append(f"Cells with {reason} count as not surveyed: {listing(ids[mask])}.")
+    return notes
+
+
+def _read_regions(
+    table: Table, roles: Mapping[str, str], order: np.ndarray
+) -> dict[str, np.ndarray]:
+    if "region" not in roles:
+        return {}
+    names = table.words(roles["region"])[order]
+    regions = pd.Series(names).groupby(names).indices
+    regions.pop("", None)
+    if len(regions) > MAX_REGIONS:
+        raise InputError(
+            f"{table.source}: '{roles['region']}' names {len(regions):,} regions. Merge them into "
+            f"{MAX_REGIONS:,} or fewer."
         )
-        refuse(kind, effort > whole * (1 + ROUNDING), "is more than the whole cell", fix)
-        refuse(
-            kind,
-            (has_count & np.isnan(effort)) | ((count > 0) & (effort == 0)),
-            "gives no effort for the cell's count",
-            "Fill it in, or blank the count if the cell was not surveyed.",
-        )
-        problems.raise_any()
-        with np.errstate(all="ignore"):
-            effort = np.where(area > 0, np.nan_to_num(effort / whole).clip(max=1), 0)
-        if "count" not in roles:
-            return np.zeros(len(ids)), effort if kind in roles else 0 * effort, area
-        if kind not in roles:
-            self.notes.append("No effort is named, so a count is taken to cover its whole cell.")
-        for some, what in (
-            (has_count & (effort == 0), "a zero with no effort or no area"),
-            (~has_count & (effort > 0) & (kind in roles), "effort but no count"),
-        ):
-            if some.any():
-                self.notes.append(f"Cells with {what} count as not surveyed: {listing(ids[some])}.")
-        return np.nan_to_num(count), np.where(has_count, effort, 0.0), area
+    return regions

@@ -1,8 +1,4 @@
-"""What a survey of part of a cell says about the whole of it, under each family.
-
-`predictor` is the log of an area times its density. Arrays are (cell, draw), or (cell, 1) for the
-survey, and a parameter has a value for each draw.
-"""
+"""What a survey of part of a cell says about the whole of it, under each family."""
 
 import numpy as np
 
@@ -16,22 +12,42 @@ from envbayes.inference.distributions.families import (
 from envbayes.inference.distributions.family import Family, Params
 from envbayes.inference.distributions.links import bounded_exp
 from envbayes.inference.distributions.poisson import draw_poisson
-from envbayes.models.abundance.sampler.kernels import noise_given
-
-type Array = np.ndarray
-type Rng = np.random.Generator
+from envbayes.models.abundance.prediction.kernels import draw_conditional_noise
 
 
 def complete(
-    family: Family, count: Array, effort: Array, predictor: Array, params: Params, rng: Rng
-) -> tuple[Array, Array]:
-    """Draw whole cells, given the `count` in a share `effort` of each.
+    family: Family,
+    count: np.ndarray,
+    effort: np.ndarray,
+    predictor: np.ndarray,
+    params: Params,
+    rng: np.random.Generator,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Draw whole cells, conditional on the count in a part of each.
 
-    The first result goes into totals, and the second into a cell's summary. Both are its animals,
-    or else they are whether it is occupied and the probability of that.
+    Parameters
+    ----------
+    family
+        The distribution of a count.
+    count, effort
+        (cell, 1): the count, and the share of the cell that it covers.
+    predictor
+        (cell, draw): the log of the whole cell's area times its density.
+    params
+        The family's auxiliary parameters, with a value for each draw.
+    rng
+        The source of randomness.
+
+    Returns
+    -------
+    abundance : numpy.ndarray
+        (cell, draw), for totals: the cell's animals or, for presence, whether it is occupied.
+    response : numpy.ndarray
+        (cell, draw), for the cell's summary: its animals, or the probability that it is occupied.
     """
     if isinstance(family, Presence):
         rate = bounded_exp(predictor)
+        # The probability that the cell is occupied, if its surveyed part is empty.
         missed = -np.expm1(family.log_absent(rate) - family.log_absent(effort * rate))
         probability = np.where(count > 0, 1.0, np.abs(missed))
         return (rng.random(probability.shape) < probability).astype(float), probability
@@ -41,9 +57,14 @@ def complete(
 
 
 def _draw_rate(
-    family: Family, count: Array, effort: Array, predictor: Array, params: Params, rng: Rng
-) -> Array:
-    """A whole cell's Poisson rate, with its noise drawn given its count."""
+    family: Family,
+    count: np.ndarray,
+    effort: np.ndarray,
+    predictor: np.ndarray,
+    params: Params,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """A whole cell's Poisson rate, with its noise drawn conditional on its count."""
     match family:
         case Poisson():
             return bounded_exp(predictor)
@@ -57,6 +78,7 @@ def _draw_rate(
             if len(partial):
                 surveyed = predictor[partial] + np.log(effort[partial])
                 surveyed = surveyed.clip(-MAX_LOG_RATE, MAX_LOG_RATE)
-                noise[partial] = noise_given(count[partial, 0], surveyed, precision**-0.5, rng)
+                sd = precision**-0.5
+                noise[partial] = draw_conditional_noise(count[partial, 0], surveyed, sd, rng)
             return bounded_exp(predictor + noise)
     raise NotImplementedError(f"A cell cannot be completed under the {family.name} family.")

@@ -1,80 +1,106 @@
-"""The survey beside replicates of it from the posterior, each with new noise in every cell."""
-
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
+"""Posterior predictive checks: the survey beside replicates, each with new noise in every cell."""
 
 import numpy as np
 import pandas as pd
 
 from envbayes.inference.diagnostics.checks import Check
-from envbayes.models.abundance.options import noise_params
+from envbayes.inference.diagnostics.summary import interval, interval_levels, prob_label
+from envbayes.models.abundance.prediction.draws import Draws
 
-if TYPE_CHECKING:
-    from envbayes.models.abundance.results import AbundanceFit
-
-N_DRAWS, N_BINS, N_GROUPS = 500, 24, 8
-TAIL = 0.005
+N_REPLICATES = 500
+N_BINS = 24  # of a rootogram
+N_GROUPS = 8  # of a calibration plot
+CHECK_PROB = 0.99  # of the interval of replicates outside which a check fails
 
 
 class Replicates:
-    """Sums over the surveyed cells, for each of some draws."""
+    """Summaries of about N_REPLICATES replicates of the survey.
 
-    def __init__(self, fit: AbundanceFit) -> None:
-        cells, family, rng = fit.model.cells, fit.model.family, fit.rng(3)
-        draws = slice(None, None, max(len(fit.noise) // N_DRAWS, 1))
-        self.counts, noise = cells.count[cells.surveyed], fit.noise[draws]
-        self.starts = _bin_starts(self.counts.max())
-        self.binned = np.zeros((len(self.starts), len(noise)))
-        self.excess, self.means = np.zeros(len(noise)), np.empty(len(self.counts))
-        params = noise_params(family, noise)
-        for at, predictor in fit.survey_predictors(draws):
-            again, mean = family.draw(predictor, params, rng), family.mean(predictor, params)
-            np.add.at(self.binned, (self._bins(again), np.arange(len(noise))), 1)
-            # Freeman and Tukey's discrepancy, of the survey less that of its replicate.
-            for sign, counts in ((1, self.counts[at, None]), (-1, again)):
-                self.excess += sign * ((np.sqrt(counts) - np.sqrt(mean)) ** 2).sum(axis=0)
-            self.means[at] = mean.mean(axis=1)
+    Parameters
+    ----------
+    draws
+        The posterior, which is thinned.
+    rng
+        The source of the replicates.
 
-    def frequencies(self) -> pd.DataFrame:
-        """Bins of counts from `first` to `last`, with the replicates' mean and 95% interval."""
-        lower, upper = np.quantile(self.binned, [0.025, 0.975], axis=1)
+    Attributes
+    ----------
+    counts, means
+        Each surveyed cell's count, and the posterior mean of its expected count.
+    bin_starts
+        The smallest count in each bin.
+    binned
+        (bin, replicate): how many cells fall in each bin.
+    excess
+        (replicate,): the Freeman-Tukey discrepancy of the survey, less that of the replicate.
+    """
+
+    def __init__(self, draws: Draws, rng: np.random.Generator) -> None:
+        cells, family = draws.data.cells, draws.data.family
+        thinned = slice(None, None, max(len(draws) // N_REPLICATES, 1))
+        params = draws.params(thinned)
+        n_replicates = len(draws.noise_precision[thinned])
+        self.counts = cells.count[cells.surveyed]
+        self.means = np.empty(len(self.counts))
+        self.bin_starts = _bin_starts(self.counts.max())
+        self.binned = np.zeros((len(self.bin_starts), n_replicates))
+        self.excess = np.zeros(n_replicates)
+        for chunk, predictor in draws.survey_predictors(thinned):
+            replicates = family.draw(predictor, params, rng)
+            mean = family.mean(predictor, params)
+            np.add.at(self.binned, (self._bins(replicates), np.arange(n_replicates)), 1)
+            self.excess += _freeman_tukey(self.counts[chunk, None], mean)
+            self.excess -= _freeman_tukey(replicates, mean)
+            self.means[chunk] = mean.mean(axis=1)
+
+    def frequencies(self, prob: float) -> pd.DataFrame:
+        """The cells with counts from `first` to `last`, and the replicates' mean and interval."""
+        lower, upper = interval(self.binned, prob, axis=1)
         columns = {
-            "first": self.starts,
-            "last": np.append(self.starts[1:] - 1, np.inf),
-            "observed": np.bincount(self._bins(self.counts), minlength=len(self.starts)),
+            "first": self.bin_starts,
+            "last": np.append(self.bin_starts[1:] - 1, np.inf),
+            "observed": np.bincount(self._bins(self.counts), minlength=len(self.bin_starts)),
             "expected": self.binned.mean(axis=1),
+            "lower": lower,
+            "upper": upper,
         }
-        return pd.DataFrame(columns | {"lower": lower, "upper": upper})
+        return pd.DataFrame(columns)
 
     def calibration(self) -> pd.DataFrame:
-        """Cells grouped by their fitted chance of a presence, with the share that had one."""
+        """Cells grouped by their fitted probability of a presence, with the share that had one."""
         table = pd.DataFrame({"fitted": self.means, "observed": self.counts})
         table["variance"] = table.fitted * (1 - table.fitted)
         groups = table.groupby(np.ceil(table.fitted.rank(pct=True) * N_GROUPS))
         return groups.mean().assign(error=np.sqrt(groups["variance"].sum()) / groups.size())
 
     def checks(self) -> list[Check]:
+        """Whether the survey has as many zeros as its replicates, and is no more dispersed."""
         zeros = int((self.counts == 0).sum())
-        (low, high) = np.quantile(self.binned[0], [TAIL, 1 - TAIL])
-        calmer = float((self.excess > 0).mean())
+        lower, upper = interval(self.binned[0], CHECK_PROB)
+        exceeded = float((self.excess > 0).mean())
         return [
             Check(
                 "zeros",
-                bool(low <= zeros <= high),
-                f"{zeros:,} counts are zero; 99% of replicates have {low:,.0f} to {high:,.0f}.",
+                bool(lower <= zeros <= upper),
+                f"{zeros:,} counts are zero; {prob_label(CHECK_PROB)} of replicates have "
+                f"{lower:,.0f} to {upper:,.0f}.",
                 "Add covariates or a spatial effect, or try another `family`.",
             ),
             Check(
                 "dispersion",
-                calmer < 1 - TAIL,
-                f"The counts stray further from the fit than {calmer:.0%} of their replicates do.",
+                exceeded < interval_levels(CHECK_PROB)[1],
+                f"The counts stray further from the fit than {exceeded:.0%} of their replicates "
+                "do.",
                 "The intervals are too narrow. Try a `family` with noise, or a wider prior on it.",
             ),
         ]
 
     def _bins(self, counts: np.ndarray) -> np.ndarray:
-        return np.searchsorted(self.starts, counts, side="right") - 1
+        return np.searchsorted(self.bin_starts, counts, side="right") - 1
+
+
+def _freeman_tukey(counts: np.ndarray, mean: np.ndarray) -> np.ndarray:
+    return ((np.sqrt(counts) - np.sqrt(mean)) ** 2).sum(axis=0)
 
 
 def _bin_starts(largest: float) -> np.ndarray:

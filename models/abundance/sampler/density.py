@@ -5,113 +5,136 @@ from functools import partial
 from itertools import pairwise
 
 import numpy as np
+import xarray as xr
 from scipy import linalg
 
-from envbayes.inference.distributions.family import Family
 from envbayes.inference.logp.compiled import CompiledLogp, Evaluation
+from envbayes.models.abundance.data.survey import AbundanceData
 from envbayes.models.abundance.data.terms import Block
 from envbayes.models.abundance.options import NOISE, noise_params
 from envbayes.models.abundance.sampler import kernels
-from envbayes.models.abundance.sampler.laplace import Laplace, penalty_of, solve
+from envbayes.models.abundance.sampler.laplace import Laplace, prior_precision, solve
 
 
 class AbundanceLogp(CompiledLogp):
-    """Each block of weights as a standard normal's distance from where Laplace's method puts it.
+    """The likelihood and the weights' prior, with the weights whitened by a Laplace approximation.
 
-    A block is taken given the later ones and its own current precision, along axes that make its
-    penalty the identity and its information diagonal. A direction that the data settle is thus
-    centred, and one that they leave to the prior is non-centred. Together the blocks are one
-    triangular system.
+    Each block of weights is rotated to axes on which its penalty is the identity and its
+    information is diagonal. It is then standardised, conditional on the later blocks and on its
+    current precision. A direction that the data settle is thus centred, and one that they leave to
+    the prior is non-centred. `kernels.unwhiten` is the forward map, and `kernels.pull_back` gives
+    its log Jacobian and the prior as one term, with the gradients.
 
-    That reparameterisation is fused with the weights' prior. `kernels.place` is its forward map,
-    and `kernels.pull_back` gives its log Jacobian and that prior as one term, with the gradients.
+    `params` holds each block's precision, then the noise's if the family has noise, and then the
+    coefficients if they stay in the graph.
 
-    With `keep_coefficients` the coefficients stay in the graph, under the user's prior, and the
-    other blocks are conditional on them.
+    Parameters
+    ----------
+    data, prepared
+        The model's.
+    laplace
+        The approximation.
+    keep_coefficients
+        Whether the coefficients stay in the graph, under a user's prior. The other blocks are then
+        conditional on them.
     """
 
     def __init__(
-        self,
-        design: np.ndarray,
-        offset: np.ndarray,
-        counts: np.ndarray,
-        family: Family,
-        laplace: Laplace,
-        keep_coefficients: bool,
+        self, data: AbundanceData, prepared: xr.Dataset, laplace: Laplace, keep_coefficients: bool
     ) -> None:
-        self.offset, self.score = offset, partial(family.score, counts)
-        blocks, first = laplace.blocks, 0
+        blocks, n_kept = laplace.blocks, 0
         if keep_coefficients:
-            blocks, first = blocks[1:], blocks[0].columns.stop
-        self.n_latent, self.n_blocks = design.shape[1] - first, len(blocks)
-        self.ends = {block.variable: block.columns.stop - first for block in blocks}
-        inputs = [*dict.fromkeys(block.precision for block in blocks)]
-        if family.parameters:
+            n_kept = blocks[0].columns.stop
+            blocks = blocks[1:]
+        self.ends = {block.variable: block.columns.stop - n_kept for block in blocks}
+        inputs = list(dict.fromkeys(block.precision for block in blocks))
+        if data.family.parameters:
             inputs.append(NOISE)
         if keep_coefficients:
             inputs.append("coefficients")
         super().__init__(["count", *self.ends], inputs)
-        self.family = family
-        self.noisy, sizes = bool(family.parameters), [len(block.penalty) for block in blocks]
-        self.owner = np.repeat(np.arange(len(blocks)), sizes)
+
+        surveyed = data.cells.surveyed
+        design = data.terms.design(prepared, surveyed)
+        self.family = data.family
+        self.score = partial(data.family.score, data.cells.count[surveyed])
+        self.offset = data.terms.survey_offset
+        self.n_latent = design.shape[1] - n_kept
+        self.noise_slice = slice(len(blocks), len(blocks) + len(data.family.parameters))
+        self.kept_slice = slice(self.noise_slice.stop, None)
+        sizes = [len(block.penalty) for block in blocks]
+        self.block_index = np.repeat(np.arange(len(blocks)), sizes)
+
         self.axes = np.zeros((self.n_latent, self.n_latent))
         self.curvature = np.zeros(self.n_latent)
-        rows = np.zeros((self.n_latent, design.shape[1] + 1))
+        system = np.zeros((self.n_latent, design.shape[1] + 1))
         for block in blocks:
-            at = slice(block.columns.start - first, block.columns.stop - first)
-            self.axes[at, at], self.curvature[at], rows[at] = _conditional(laplace, block, first)
-        self.system = rows[:, first:-1] @ self.axes
-        self.slope, self.links = rows[:, -1].copy(), rows[:, :first].copy()
-        self.design, self.fixed = design[:, first:] @ self.axes, design[:, :first].copy()
+            rows = slice(block.columns.start - n_kept, block.columns.stop - n_kept)
+            axes, curvature, block_system = _rotate_block(laplace, block, n_kept)
+            self.axes[rows, rows] = axes
+            self.curvature[rows] = curvature
+            system[rows] = block_system
+        self.kept_coupling = system[:, :n_kept].copy()
+        self.coupling = system[:, n_kept:-1] @ self.axes
+        self.linear = system[:, -1].copy()
+        self.kept_design = design[:, :n_kept].copy()
+        self.rotated_design = design[:, n_kept:] @ self.axes
 
     def evaluate(self, latent: np.ndarray, params: np.ndarray) -> Evaluation:
-        along, first = self._along(latent, params), self.n_blocks + self.noisy
-        predictor = self.design @ along + self.offset
-        if self.fixed.size:
-            predictor += self.fixed @ params[first:]
-        noise = params[self.n_blocks] if self.noisy else 1.0
+        rotated = self._rotated_weights(latent, params)
+        predictor = self.rotated_design @ rotated + self.offset
+        if self.kept_design.size:
+            predictor += self.kept_design @ params[self.kept_slice]
+        noise = params[self.noise_slice.start] if self.family.parameters else 1.0
         logp, grad_predictor, grad_noise = self.score(predictor, noise_params(self.family, noise))
-        prior, grad, grad_params, grad_slope = kernels.pull_back(
-            grad_predictor @ self.design,
-            along,
+        prior_logp, grad, grad_params, grad_linear = kernels.pull_back(
+            grad_predictor @ self.rotated_design,
+            rotated,
             latent,
             params,
-            self.owner,
+            self.block_index,
             self.curvature,
-            self.system,
+            self.coupling,
         )
-        grad_params[self.n_blocks : first] = grad_noise
-        if self.fixed.size:
-            grad_params[first:] = grad_predictor @ self.fixed - grad_slope @ self.links
-        return logp + prior, grad, grad_params
+        grad_params[self.noise_slice] = grad_noise
+        if self.kept_design.size:
+            direct = grad_predictor @ self.kept_design
+            grad_params[self.kept_slice] = direct - grad_linear @ self.kept_coupling
+        return logp + prior_logp, grad, grad_params
 
     def variables(self, latent: np.ndarray, params: np.ndarray) -> Mapping[str, np.ndarray]:
-        weights = self.axes @ self._along(latent, params)
-        bounds = pairwise([0, *self.ends.values()])
-        return {name: weights[slice(*at)] for name, at in zip(self.ends, bounds, strict=True)}
+        weights = self.axes @ self._rotated_weights(latent, params)
+        bounds = zip(self.ends, pairwise([0, *self.ends.values()]), strict=True)
+        return {name: weights[start:stop] for name, (start, stop) in bounds}
 
-    def _along(self, latent: np.ndarray, params: np.ndarray) -> np.ndarray:
-        """The weights along their axes."""
-        slope = self.slope
-        if self.links.size:
-            slope = slope - self.links @ params[self.n_blocks + self.noisy :]
-        return kernels.place(slope, latent, params, self.owner, self.curvature, self.system)
+    def _rotated_weights(self, latent: np.ndarray, params: np.ndarray) -> np.ndarray:
+        linear = self.linear
+        if self.kept_coupling.size:
+            linear = linear - self.kept_coupling @ params[self.kept_slice]
+        return kernels.unwhiten(
+            linear, latent, params, self.block_index, self.curvature, self.coupling
+        )
 
 
-def _conditional(laplace: Laplace, block: Block, first: int) -> tuple[np.ndarray, ...]:
-    """A block's axes, its information along them, and its links to other weights with its slope.
+def _rotate_block(
+    laplace: Laplace, block: Block, n_kept: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A block's axes, its information along them, and its rows of the triangular system.
 
-    The weights from `first` up to the block are integrated out, at their working precisions.
+    The rows have a column for each weight, and then the linear term. The weights from `n_kept` up
+    to the block are integrated out, at their estimated precisions.
     """
-    at, earlier = block.columns, slice(first, block.columns.start)
-    rows = np.column_stack([laplace.information, laplace.slope])
-    if at.start > first:
-        precision = laplace.information + penalty_of(laplace.blocks, laplace.precisions)
-        rows -= rows[:, earlier] @ solve(precision[earlier, earlier], rows[earlier])
+    columns = block.columns
+    system = np.column_stack([laplace.information, laplace.linear])
+    if columns.start > n_kept:
+        earlier = slice(n_kept, columns.start)
+        precision = laplace.information + prior_precision(laplace.blocks, laplace.precisions)
+        system -= system[:, earlier] @ solve(precision[earlier, earlier], system[earlier])
+    # A penalty with a unit diagonal keeps the eigenproblem well conditioned in any units.
     scale = block.penalty.diagonal() ** -0.5
-    unit = np.outer(scale, scale)
-    curvature, axes = linalg.eigh(rows[at, at] * unit, block.penalty * unit)
+    scaling = np.outer(scale, scale)
+    curvature, axes = linalg.eigh(system[columns, columns] * scaling, block.penalty * scaling)
     axes = axes * scale[:, None]
-    along = axes.T @ rows[at]
-    along[:, first : at.stop] = 0
-    return axes, curvature.clip(min=0), along
+    rows = axes.T @ system[columns]
+    rows[:, n_kept : columns.stop] = 0
+    return axes, curvature.clip(min=0), rows

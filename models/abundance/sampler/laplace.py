@@ -1,10 +1,12 @@
-"""A normal approximation to the weights' posterior. It sets where samplers start and how they move,
-and no part of what they sample."""
+"""A normal approximation to the weights' posterior.
+
+It sets where the samplers start and how they move. It has no effect on their target.
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -12,132 +14,180 @@ from scipy import linalg, optimize
 
 from envbayes.inference.core.priors import Prior, PriorOrConstant, split_prior
 from envbayes.inference.core.support import typical_value
-from envbayes.inference.distributions.family import Family
-from envbayes.models.abundance.data.terms import Block, Terms
+from envbayes.models.abundance.data.survey import AbundanceData
+from envbayes.models.abundance.data.terms import Block
+from envbayes.models.abundance.graph import DEFAULT_LOG_PRECISION
 from envbayes.models.abundance.options import NOISE, noise_params
 
-STEP = 0.01  # of the predictor, in its finite differences
-MAX_ROUNDS, MAX_NEWTON = 15, 50
-USUAL = 1.5  # a log precision, beyond that of an effect with unit variance
-SPREAD = 2.0  # the sd of each log precision's working prior
+DIFFERENCE_STEP = 0.01  # of the predictor, in its finite differences
+MAX_ROUNDS = 15
+MAX_NEWTON_STEPS = 50
+MAX_HALVINGS = 30
+WORKING_PRIOR_SD = 2.0  # of each log precision, whatever its real prior
 
 
 class Laplace(NamedTuple):
-    """The log-likelihood is near `slope @ w - w @ information @ w / 2` in the weights w."""
+    """The log-likelihood of weights w is near ``linear @ w - w @ information @ w / 2``.
+
+    Attributes
+    ----------
+    weights
+        The posterior mode, about which the likelihood is expanded.
+    information, linear
+        The expansion's (weight, weight) matrix and (weight,) vector.
+    blocks, precisions
+        The blocks of weights, and an estimate of each one's precision.
+    noise_precision
+        An estimate of the noise's precision, or 1 if the family has no noise.
+    """
 
     weights: np.ndarray
     information: np.ndarray
-    slope: np.ndarray
+    linear: np.ndarray
     blocks: list[Block]
-    precisions: np.ndarray  # of each block
-    noise: float
+    precisions: np.ndarray
+    noise_precision: float
 
 
 def approximate(
-    terms: Terms, prepared: xr.Dataset, family: Family, priors: Mapping[str, PriorOrConstant]
+    data: AbundanceData, prepared: xr.Dataset, priors: Mapping[str, PriorOrConstant]
 ) -> Laplace:
-    """Newton's method for the weights, in turn with Fellner-Schall steps for the precisions."""
-    cells, blocks = terms.cells, terms.blocks(prepared)
-    design, count = terms.design(prepared, cells.surveyed), cells.count[cells.surveyed, None]
-    offset = terms.offset[cells.surveyed] + np.log(cells.exposure)
+    """Alternate Newton's method for the weights with Fellner-Schall steps for the precisions."""
+    terms, family, surveyed = data.terms, data.family, data.cells.surveyed
+    blocks = terms.blocks(prepared)
+    design = terms.design(prepared, surveyed)
+    count = data.cells.count[surveyed, None]
+    offset = terms.survey_offset
+    if "coefficients" in priors:
+        blocks[0] = _with_user_prior(blocks[0], priors["coefficients"])
+        priors = {**priors, "coefficient_precision": 1.0}
 
-    def densities(predictor: np.ndarray, noise: float) -> np.ndarray:
+    def cell_logps(predictor: np.ndarray, noise: float) -> np.ndarray:
         params = noise_params(family, np.array([noise]))
         return family.log_density(count, (predictor + offset)[:, None], params)[:, 0]
 
-    def start(name: str, unit: float) -> float:
-        return unit * np.exp(USUAL) if isinstance(priors[name], Prior) else priors[name]
+    def initial(name: str, unit: float) -> float:
+        prior = priors[name]
+        return unit * np.exp(DEFAULT_LOG_PRECISION) if isinstance(prior, Prior) else prior
 
     units = terms.unit_precisions(prepared) | {"coefficient_precision": np.array(0.01 / len(count))}
-    if "coefficients" in priors:
-        blocks[0] = _own_prior(blocks[0], priors["coefficients"])
-        priors = {**priors, "coefficient_precision": 1.0}
-    free = [isinstance(priors[block.precision], Prior) for block in blocks]
-    centres = np.array([start(one.precision, units[one.precision][one.element]) for one in blocks])
-    precisions, noise = centres.copy(), start(NOISE, 1) if family.parameters else 1.0
+    is_free = [isinstance(priors[block.precision], Prior) for block in blocks]
+    centres = np.array(
+        [initial(block.precision, units[block.precision][block.element]) for block in blocks]
+    )
+    precisions = centres.copy()
+    noise = initial(NOISE, 1) if family.parameters else 1.0
 
+    # The weights start at the survey's overall density.
     weights = np.zeros(design.shape[1])
     level = np.log(count.sum()) - np.logaddexp.reduce(offset)
     fixed = design[:, blocks[0].columns]
     weights[blocks[0].columns] = np.linalg.lstsq(fixed, np.full(len(fixed), level))[0]
     for _ in range(MAX_ROUNDS):
-        penalty = penalty_of(blocks, precisions)
-        weights, information, score = _mode(
-            design, penalty, weights, partial(densities, noise=noise)
+        penalty = prior_precision(blocks, precisions)
+        weights, information, grad = _find_mode(
+            design, penalty, weights, partial(cell_logps, noise=noise)
         )
-        covariance = solve(information + penalty, np.eye(len(weights)))
-        before = [*precisions, noise]
-        for number in np.flatnonzero(free):
-            at, own, old = blocks[number].columns, blocks[number].penalty, precisions[number]
-            used = len(own) - old * (covariance[at, at] * own).sum()
-            squares = weights[at] @ own @ weights[at]
-            precisions[number] = _most_likely(partial(_normal, used, squares), centres[number])
+        cov = solve(information + penalty, np.eye(len(weights)))
+        previous = [*precisions, noise]
+        for number in np.flatnonzero(is_free):
+            columns, matrix = blocks[number].columns, blocks[number].penalty
+            effective_df = len(matrix) - precisions[number] * (cov[columns, columns] * matrix).sum()
+            squares = weights[columns] @ matrix @ weights[columns]
+            logp = partial(_normal_logp, effective_df, squares)
+            precisions[number] = _precision_mode(logp, centres[number])
         if isinstance(priors.get(NOISE), Prior):
-            noise = _most_likely(partial(densities, design @ weights), start(NOISE, 1))
-        if np.allclose([*precisions, noise], before, rtol=0.03, atol=0):
+            noise = _precision_mode(partial(cell_logps, design @ weights), initial(NOISE, 1))
+        if np.allclose([*precisions, noise], previous, rtol=0.03, atol=0):
             break
-    return Laplace(weights, information, score + information @ weights, blocks, precisions, noise)
+    return Laplace(weights, information, grad + information @ weights, blocks, precisions, noise)
 
 
-def penalty_of(blocks: list[Block], precisions: np.ndarray) -> np.ndarray:
-    """All the weights' prior precision."""
-    return linalg.block_diag(*(t * one.penalty for t, one in zip(precisions, blocks, strict=True)))
+def scatter_log_densities(
+    data: AbundanceData,
+    prepared: xr.Dataset,
+    laplace: Laplace,
+    chains: int,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """Starting (chain, surveyed cell) log densities, between each cell's fit and its count."""
+    cells, terms = data.cells, data.terms
+    count = cells.count[cells.surveyed]
+    fitted = terms.design(prepared, cells.surveyed) @ laplace.weights + terms.offset[cells.surveyed]
+    observed = np.log(count.clip(min=0.5) / cells.exposure)
+    precision = laplace.noise_precision + count
+    mean = (laplace.noise_precision * fitted + count * observed) / precision
+    scale = rng.lognormal(0, 0.3, (chains, 1))
+    noise = rng.standard_normal((chains, len(count))) / np.sqrt(precision)
+    return mean + scale * noise
+
+
+def prior_precision(blocks: list[Block], precisions: np.ndarray) -> np.ndarray:
+    """The block-diagonal prior precision matrix of all the weights."""
+    pairs = zip(precisions, blocks, strict=True)
+    return linalg.block_diag(*(precision * block.penalty for precision, block in pairs))
 
 
 def solve(matrix: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """For a positive definite matrix, which rounding may have left just short of that."""
+    """Solve with a positive definite matrix, which rounding may have left just short of that."""
     scale = matrix.diagonal() ** -0.5
     factor = linalg.cho_factor(matrix * np.outer(scale, scale) + 1e-12 * np.eye(len(scale)))
     return (scale * linalg.cho_solve(factor, (scale * right.T).T).T).T
 
 
-def _own_prior(block: Block, prior: PriorOrConstant) -> Block:
-    """A user's prior on the coefficients counts by its scale, where it has one."""
-    scales = [
-        one.parameters.get("sigma", one.parameters.get("b", np.inf))
-        if isinstance(one, Prior)
-        else np.inf
-        for one in split_prior(prior)
-    ]
-    scales = [typical_value(one) if isinstance(one, Prior) else one for one in scales]
-    precisions = np.broadcast_to(np.array(scales, float) ** -2, len(block.penalty))
+def _with_user_prior(block: Block, prior: PriorOrConstant) -> Block:
+    """The coefficients' block, with a normal of the same scale standing in for their prior."""
+    scales = np.array([_scale(element) for element in split_prior(prior)], float)
+    precisions = np.broadcast_to(scales**-2, len(block.penalty))
     return replace(block, penalty=np.diag(precisions) + 1e-6 * block.penalty)
 
 
-def _normal(count: float, squares: float, precision: float) -> float:
+def _scale(prior: PriorOrConstant) -> float | np.ndarray:
+    """A prior's scale parameter, or infinity if it has none."""
+    if not isinstance(prior, Prior):
+        return np.inf
+    scale = prior.parameters.get("sigma", prior.parameters.get("b", np.inf))
+    return typical_value(scale) if isinstance(scale, Prior) else scale
+
+
+def _normal_logp(count: float, squares: float, precision: float) -> float:
     return (count * np.log(precision) - precision * squares) / 2
 
 
-def _most_likely(logp: Callable[[float], Any], centre: float) -> float:
+def _precision_mode(logp: Callable[[float], float | np.ndarray], centre: float) -> float:
+    """The mode of a precision, under a lognormal working prior about `centre`."""
+
     def loss(shift: float) -> float:
-        return (shift / SPREAD) ** 2 / 2 - np.sum(logp(centre * np.exp(shift)))
+        return (shift / WORKING_PRIOR_SD) ** 2 / 2 - np.sum(logp(centre * np.exp(shift)))
 
-    found = optimize.minimize_scalar(
-        loss, bounds=(-6, 8), method="bounded", options={"xatol": 0.01}
-    )
-    return centre * np.exp(found.x)
+    best = optimize.minimize_scalar(loss, bounds=(-6, 8), method="bounded", options={"xatol": 0.01})
+    return centre * np.exp(best.x)
 
 
-def _mode(
+def _find_mode(
     design: np.ndarray,
     penalty: np.ndarray,
     weights: np.ndarray,
-    densities: Callable[[np.ndarray], np.ndarray],
+    cell_logps: Callable[[np.ndarray], np.ndarray],
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The likeliest weights, and the likelihood's information and gradient there."""
-    for _ in range(MAX_NEWTON):
+    """The weights' mode by damped Newton steps, and the likelihood's information and gradient."""
+    for _ in range(MAX_NEWTON_STEPS):
         predictor = design @ weights
-        below, at, above = (densities(predictor + step) for step in (-STEP, 0, STEP))
-        curvature = ((2 * at - below - above) / STEP**2).clip(min=0)
-        information, score = (design.T * curvature) @ design, (above - below) / (2 * STEP) @ design
-        move = solve(information + penalty, score - penalty @ weights)
-        if move @ (score - penalty @ weights) < 0.01:
+        below = cell_logps(predictor - DIFFERENCE_STEP)
+        middle = cell_logps(predictor)
+        above = cell_logps(predictor + DIFFERENCE_STEP)
+        curvature = ((2 * middle - below - above) / DIFFERENCE_STEP**2).clip(min=0)
+        information = (design.T * curvature) @ design
+        grad = (above - below) / (2 * DIFFERENCE_STEP) @ design
+        grad_posterior = grad - penalty @ weights
+        step = solve(information + penalty, grad_posterior)
+        if step @ grad_posterior < 0.01:
             break
-        current = at.sum() - weights @ penalty @ weights / 2
-        for trial in weights + 0.5 ** np.arange(30)[:, None] * move:
-            if densities(design @ trial).sum() - trial @ penalty @ trial / 2 > current:
+        current = middle.sum() - weights @ penalty @ weights / 2
+        for trial in weights + 0.5 ** np.arange(MAX_HALVINGS)[:, None] * step:
+            if cell_logps(design @ trial).sum() - trial @ penalty @ trial / 2 > current:
                 weights = trial
                 break
         else:
             break
-    return weights, information, score
+    return weights, information, grad

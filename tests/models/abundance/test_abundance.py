@@ -5,6 +5,8 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from matplotlib.figure import Figure
+from matplotlib.text import Text
 from scipy import stats
 from typer.testing import CliRunner
 
@@ -12,7 +14,6 @@ import envbayes as eb
 from envbayes.cli import app
 from envbayes.models.abundance import simulate
 from envbayes.models.abundance.options import noise_params
-from envbayes.models.abundance.prediction import predictor as prediction
 from envbayes.models.abundance.prediction.completion import complete
 from helpers import ROOT, assert_mean
 
@@ -78,9 +79,9 @@ def test_each_family_recovers_its_truth(family, tmp_path):
     ],
 )
 def test_a_cell_is_completed_as_thinning_it_would_have_it(example, options):
-    family, rng = eb.Abundance(example.cells, **options).family, np.random.default_rng(0)
+    family, rng = eb.Abundance(example.cells, **options).data.family, np.random.default_rng(0)
     hidden = {"logit": "negative_binomial", "cloglog": "poisson"}.get(family.link)
-    counter = eb.Abundance(example.cells, family=hidden).family if hidden else family
+    counter = eb.Abundance(example.cells, family=hidden).data.family if hidden else family
     predictor, precision = np.full((1, 40_000), 0.5), np.ones(40_000)
     whole = counter.draw(predictor, noise_params(counter, precision), rng)[0]
     seen = rng.binomial(whole, 0.3)
@@ -112,17 +113,55 @@ def test_totals_add_up_the_cells(fit, example):
         np.testing.assert_array_equal(
             totals.sel(region=region, part=part), draws[..., np.asarray(some)].sum("cell")
         )
-    own = fit.totals({"east": example.cells.cell[east]})
-    pd.testing.assert_frame_equal(own.loc["east"], fit.totals().loc["E"])
-    assert own.baseline["all cells", "total"] == pytest.approx(surveyed["count"].mean() / 0.3 * 300)
+    named = fit.totals({"east": example.cells.cell[east]})
+    pd.testing.assert_frame_equal(named.loc["east"], fit.totals().loc["E"])
+    assert named.baseline["all cells", "total"] == pytest.approx(
+        surveyed["count"].mean() / 0.3 * 300
+    )
     with pytest.raises(eb.InputError, match="east: 999 are not fitted cells"):
         fit.totals({"east": [1, 999]})
 
 
+def test_prob_sets_every_interval(fit, example):
+    east = {"east": example.cells.cell[example.cells.region == "E"]}
+    for table in (
+        fit.cells,
+        fit.totals,
+        fit.coefficients,
+        fit.effects,
+        fit.rootogram,
+        lambda prob: fit.totals(east, prob),
+        lambda prob: fit.predict(example.cells, prob).cells(),
+    ):
+        narrow, wide = table(prob=0.5), table(prob=0.95)
+        assert (narrow.lower >= wide.lower).all() and (narrow.upper <= wide.upper).all()
+        assert (narrow.upper < wide.upper).any()
+        ends = ["lower", "upper"]
+        pd.testing.assert_frame_equal(narrow.drop(columns=ends), wide.drop(columns=ends))
+        with pytest.raises(eb.InputError, match=r"write 0\.9 for 90%"):
+            table(prob=90)
+    draws = xr.concat(list(fit.cell_draws()), "cell")
+    upper = draws.quantile(0.75, ("chain", "draw"), method="inverted_cdf")
+    np.testing.assert_array_equal(fit.cells(prob=0.5).upper, upper)
+    totals = fit.totals(prob=0.9)
+    assert totals.lower.equals(totals.q05) and totals.upper.equals(totals.q95)
+
+
+def test_plots_name_their_prob_and_draw_on_a_callers_axes(fit):
+    ax = Figure().subplots()
+    assert fit.plot_rootogram(prob=0.5, ax=ax) is ax.figure
+    assert "50% of replicates" in ax.get_legend_handles_labels()[1]
+    tops = [segment[1, 1] for segment in ax.collections[0].get_segments()]
+    np.testing.assert_array_equal(tops, fit.rootogram(prob=0.5).upper)
+    assert "50% interval" in fit.plot_effects(prob=0.5).axes[0].get_legend_handles_labels()[1]
+    labels = [text.get_text() for text in fit.plot(prob=0.5).findobj(Text)]
+    assert "Width of the 50% interval" in labels
+
+
 def test_the_hull_is_that_of_the_public_function(fit, monkeypatch):
-    monkeypatch.setattr(prediction, "CHUNK", 30_000)
-    cells, model = fit.predict(fit.model.cells.given).cells(), fit.model
-    linear = (model.terms.design(model.prepared, slice(None)) @ fit.weights).T
+    monkeypatch.setattr("envbayes.models.abundance.prediction.draws.CHUNK", 30_000)
+    cells, model = fit.predict(fit.model.data.cells.rows).cells(), fit.model
+    linear = (model.data.terms.design(model.prepared, slice(None)) @ fit.weights).T
     for method in ("delta", "variance"):
         found = eb.hull(linear, fit.cells().surveyed, link="log", method=method)
         np.testing.assert_allclose(fit.cells()[f"{method}_ratio"], found.ratio)
@@ -131,7 +170,7 @@ def test_the_hull_is_that_of_the_public_function(fit, monkeypatch):
 
 
 def test_area_and_effort_reach_new_cells(spatial):
-    cells = spatial.model.cells.given.iloc[::-3]
+    cells = spatial.model.data.cells.rows.iloc[::-3]
     plain, larger = (
         spatial.predict(cells.assign(area=area, effort=0.25)).cells() for area in (1, 8)
     )
@@ -181,11 +220,11 @@ def test_neighbours_from_positions_pairs_or_a_gal_file(example, tmp_path):
     (tmp_path / "map.gal").write_text("\n".join(["300", *rows]))
     ways = {}, {"neighbours": graph.pairs + 1}, {"neighbours": eb.read_edges(tmp_path / "map.gal")}
     for way in (*ways, {"neighbour_distance": 1.5}):
-        found = eb.Abundance(example.cells, spatial="rsr", **way).neighbours.graph
+        found = eb.Abundance(example.cells, spatial="rsr", **way).data.neighbours.graph
         np.testing.assert_array_equal(found.pairs, graph.pairs)
     apart = graph.pairs[((graph.pairs % 20 < 9).sum(axis=1) != 1) & (graph.pairs[:, 0] > 0)] + 1
     model = eb.Abundance(example.cells, apart, spatial="rsr", moran_threshold=0.8)
-    assert model.neighbours.graph.n_islands == 3
+    assert model.data.neighbours.graph.n_islands == 3
     assert "no neighbour to borrow from: 1." in model.notes[-1]
     assert model.prepared["moran"].min() > 0.8
     assert model.fit(**RUN).results()["max_rhat"] < 1.05
@@ -226,7 +265,7 @@ def test_loo_and_replicates_draw_new_noise(fit, spatial):
 
 def test_a_loaded_fit_predicts_as_the_original_did(spatial, tmp_path):
     eb.write_outputs(spatial, tmp_path)
-    loaded, new = eb.load(tmp_path), spatial.model.cells.given
+    loaded, new = eb.load(tmp_path), spatial.model.data.cells.rows
     assert loaded.results() == spatial.results()
     pd.testing.assert_frame_equal(loaded.predict(new).cells(), spatial.predict(new).cells())
     pd.testing.assert_frame_equal(loaded.effects(), spatial.effects())
@@ -239,7 +278,7 @@ def test_format_4_opens():
     expected = pd.read_csv(ROOT / "tests/fixtures/abundance-format-4.csv")
     np.testing.assert_allclose(fit.cells()["mean"], expected["mean"])
     np.testing.assert_allclose(
-        fit.predict(fit.model.cells.given).cells().expected, expected.expected
+        fit.predict(fit.model.data.cells.rows).cells().expected, expected.expected
     )
     assert fit.report().answer
 
@@ -252,7 +291,7 @@ def test_the_demo_and_the_starter_spec_run(tmp_path):
     assert '# from = "from"' in starter
     spec = tmp_path / "example/starter.toml"
     spec.write_text(starter.replace("table.csv", "simulated_cells.csv"))
-    assert len(eb.read_spec(spec).model.cells.surveyed) == 90
+    assert len(eb.read_spec(spec).model.data.cells.surveyed) == 90
 
 
 def change(column, value, surveyed=True):

@@ -29,7 +29,7 @@ GAMMAS = {
     "smooth_precision": eb.Prior("Gamma", alpha=[3, 5], beta=4),
     "spatial_precision": eb.Prior("Gamma", mu=0.5, sigma=0.25),
 }
-OWN = {"coefficients": eb.Prior("StudentT", nu=4, mu=[1, 0], sigma=0.5)}
+USER_COEFFICIENTS = {"coefficients": eb.Prior("StudentT", nu=4, mu=[1, 0], sigma=0.5)}
 NESTED = {
     "coefficient_precision": eb.Prior("Gamma", alpha=2, beta=eb.Prior("Exponential", lam=0.1))
 }
@@ -49,7 +49,7 @@ def on_values(natural):
     }
 
 
-def slopes(function, at):
+def numerical_grad(function, at):
     steps = 1e-5 * np.eye(len(at))
     return np.array([(function(at + one) - function(at - one)) / 2e-5 for one in steps])
 
@@ -58,7 +58,7 @@ def slopes(function, at):
     "options",
     [
         {},
-        {"family": "negative_binomial", "priors": OWN},
+        {"family": "negative_binomial", "priors": USER_COEFFICIENTS},
         {"family": "poisson", "priors": NESTED},
         {"family": "presence", "priors": {"coefficients": 0.3, "smooth_precision": 2}},
         {"family": "presence", "link": "cloglog"},
@@ -66,7 +66,7 @@ def slopes(function, at):
 )
 def test_the_density_for_nuts_is_the_graphs(options):
     model = eb.Abundance(CELLS, **WHOLE | options)
-    target = model.target()
+    target = model.nuts_target()
     graph_logp = interpreted_logp(model.graph)
     rng = np.random.default_rng(0)
     target.compile()
@@ -77,21 +77,25 @@ def test_the_density_for_nuts_is_the_graphs(options):
     gaps = []
     for position in target.centre + rng.normal(0, 0.5, (3, len(target.centre))):
         logp, gradient = target(position)
-        np.testing.assert_allclose(gradient, slopes(lambda x: target(x)[0], position), atol=1e-3)
-        jacobian = np.linalg.slogdet(slopes(flat, position))[1]
+        np.testing.assert_allclose(
+            gradient, numerical_grad(lambda x: target(x)[0], position), atol=1e-3
+        )
+        jacobian = np.linalg.slogdet(numerical_grad(flat, position))[1]
         gaps.append(logp - jacobian - graph_logp(on_values(target.variables(position))))
     assert np.ptp(gaps) < 1e-5
 
     # The likelihood that LOO uses is the graph's too.
-    values, seen = target.variables(position), model.cells.surveyed
+    values, seen = target.variables(position), model.data.cells.surveyed
     weights = [
         values.get(name, [0.3] * 2)
         for name in ("coefficients", "smooth_weights", "spatial_weights")
     ]
-    predictor = model.terms.design(model.prepared, seen) @ np.concatenate(weights)
-    predictor += model.terms.offset[seen] + np.log(model.cells.exposure)
-    noise = noise_params(model.family, np.atleast_1d(values.get("noise_precision", 1.0)))
-    found = model.family.log_density(model.cells.count[seen, None], predictor[:, None], noise)
+    predictor = model.data.terms.design(model.prepared, seen) @ np.concatenate(weights)
+    predictor += model.data.terms.offset[seen] + np.log(model.data.cells.exposure)
+    noise = noise_params(model.data.family, np.atleast_1d(values.get("noise_precision", 1.0)))
+    found = model.data.family.log_density(
+        model.data.cells.count[seen, None], predictor[:, None], noise
+    )
     term = model.graph.logp([model.graph["count"]], sum=False)[0]
     exact = term.eval(on_values(values), mode=INTERPRETED, on_unused_input="ignore")
     np.testing.assert_allclose(found[:, 0], exact, atol=1e-8)
@@ -119,9 +123,11 @@ def test_the_gibbs_conditionals_are_the_graphs(gibbs, from_prior):
         moved = point | {name: other[name] for name in names}
         assert density(moved) - density(point) == pytest.approx(logp(moved) - logp(point))
 
-    mean, noise = walk.given(point)
-    own = np.vectorize(kernels.log_conditional)
-    check(["log_density"], lambda at: own(at["log_density"], *walk.survey, mean, noise).sum())
+    mean, noise = walk.params(point)
+    conditional = np.vectorize(kernels.log_conditional)
+    check(
+        ["log_density"], lambda at: conditional(at["log_density"], *walk.survey, mean, noise).sum()
+    )
 
     def normal(at):
         vector = np.concatenate([at[name] for name in weights.variables])
@@ -184,12 +190,12 @@ def test_a_tiny_posterior_and_its_total_match_quadrature(method, conjugate):
 def test_calibration(gibbs, from_prior, method, replicates):
     (model, step), rng, ranks = gibbs, np.random.default_rng(1), []
     if method == "nuts":
-        target, replicates = model.with_options(method="nuts").target(), replicates // 4
+        target, replicates = model.with_options(method="nuts").nuts_target(), replicates // 4
     for number in range(replicates):
         truth = from_prior()
         counts = truth.pop("count").astype(float)
         if method == "nuts":
-            target.compiled_logp.score = partial(model.family.score, counts)
+            target.compiled_logp.score = partial(model.data.family.score, counts)
             settings = {"draws": 200, "tune": 150, "target_accept": 0.9}
             draws = on_values(nuts._chain(target, settings, number)[0])
             draws = {name: one[::4] for name, one in draws.items()}

@@ -1,0 +1,46 @@
+"""The two ways to fit the model, and the lengths of their chains."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from envbayes.inference.core.estimators import NUTS, StepMethods
+from envbayes.inference.core.model import Model
+from envbayes.inference.mcmc.settings import Sampler
+from envbayes.models.abundance.data.survey import AbundanceData
+from envbayes.models.abundance.options import AbundanceOptions, noise_params
+
+type AbundanceModel = Model[AbundanceOptions, AbundanceData, Any]
+
+
+class WhitenedNUTS(NUTS[AbundanceModel]):
+    """NUTS on the whitened weights. The Laplace approximation counts as sampling time."""
+
+    def run(self, model: AbundanceModel, sampler: Sampler, progressbar: bool) -> xr.DataTree:
+        # The approximation calls the family's kernel, whose compilation is not sampling time.
+        family = model.data.family
+        family.log_density(np.ones((1, 1)), np.ones((1, 1)), noise_params(family, 1.0))
+        return super().run(model, sampler, progressbar)
+
+
+class Gibbs(StepMethods[AbundanceModel]):
+    """The paper's sampler. It has no statistics, and its design matrix is not worth saving."""
+
+    def run(self, model: AbundanceModel, sampler: Sampler, progressbar: bool) -> xr.DataTree:
+        idata = super().run(model, sampler, progressbar)
+        return idata.drop_nodes(["constant_data", "sample_stats"], errors="ignore")
+
+
+def nuts_defaults(model: AbundanceModel) -> dict[str, int]:
+    """NUTS's settings. Among many weights, one R-hat would pass its limit in shorter chains."""
+    return {"tune": 400, "draws": 1000 if _is_glm(model.data) else 1500}
+
+
+def gibbs_defaults(model: AbundanceModel) -> dict[str, int]:
+    """The Gibbs sampler's settings. It mixes more slowly with a smooth or spatial effect."""
+    return {"tune": 100, "sweeps": 150 if _is_glm(model.data) else 600}
+
+
+def _is_glm(data: AbundanceData) -> bool:
+    return not data.terms.smooths and data.neighbours is None
