@@ -185,8 +185,16 @@ def _numeric_effect(ax: Axes, curve: pd.DataFrame, surveyed: pd.Series, prob: fl
     for ends in ((x[0], surveyed.min()), (surveyed.max(), x[-1])):
         ax.axvspan(*ends, color=ORANGE, alpha=0.18, lw=0, label="Beyond the survey's range")
     rug = np.sort(surveyed)[:: math.ceil(len(surveyed) / MAX_RUG_MARKS)]
-    style = {"color": GREY, "ms": 6, "mew": 0.5, "transform": ax.get_xaxis_transform()}
-    ax.plot(rug, np.full(len(rug), 0.02), "|", label="Surveyed cells", **style)
+    ax.plot(
+        rug,
+        np.full(len(rug), 0.02),
+        "|",
+        label="Surveyed cells",
+        color=GREY,
+        ms=6,
+        mew=0.5,
+        transform=ax.get_xaxis_transform(),
+    )
 
 
 def _categorical_effect(ax: Axes, curve: pd.DataFrame) -> None:
