@@ -10,7 +10,8 @@ from scipy import special, stats
 
 import envbayes as eb
 from envbayes.inference.core.support import INTERPRETED
-from envbayes.inference.mcmc import nuts
+from envbayes.inference.mcmc.driver import ChainSpec
+from envbayes.inference.mcmc.nuts import TargetRunner
 from envbayes.inference.steps import ElementSlice
 from envbayes.models.abundance import simulate
 from envbayes.models.abundance.options import noise_params
@@ -196,8 +197,8 @@ def test_calibration(gibbs, from_prior, method, replicates):
         counts = truth.pop("count").astype(float)
         if method == "nuts":
             target.compiled_logp.score = partial(model.data.family.score, counts)
-            settings = {"draws": 200, "tune": 150, "target_accept": 0.9}
-            draws = on_values(nuts._chain(target, settings, number)[0])
+            chain = ChainSpec(seed=number, number=0, n_chains=1, tune=150, draws=200)
+            draws = on_values(TargetRunner(target, 0.9).run(chain).posterior)
             draws = {name: one[::4] for name, one in draws.items()}
         else:
             step.parts[0].survey[0], points = counts, [on_values(truth)]
