@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 import xarray as xr
 
 from envbayes.inference.core.priors import PriorOrConstant, add_parameter
-from envbayes.models.harvest.classes import AgeClasses
+from envbayes.models.harvest.data.classes import AgeClasses
 from envbayes.models.harvest.options import EFFECT, RATES, RATIO, SHARES, VARIANCE, HarvestOptions
 
 

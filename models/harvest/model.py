@@ -18,7 +18,8 @@ from envbayes.inference.logp.target import Target
 from envbayes.inference.mcmc import nuts
 from envbayes.inference.mcmc.settings import Sampler
 from envbayes.models.harvest import graph
-from envbayes.models.harvest.density import HarvestLogp
+from envbayes.models.harvest.data.samples import Samples
+from envbayes.models.harvest.data.table import as_harvest
 from envbayes.models.harvest.options import (
     PARAMETERS,
     PUBLISHED,
@@ -28,10 +29,9 @@ from envbayes.models.harvest.options import (
     Roles,
 )
 from envbayes.models.harvest.results import HarvestFit
-from envbayes.models.harvest.ridge import straightened
-from envbayes.models.harvest.samples import Samples
+from envbayes.models.harvest.sampler.density import HarvestLogp
+from envbayes.models.harvest.sampler.ridge import straightened
 from envbayes.models.harvest.simulate import write_example
-from envbayes.models.harvest.table import as_harvest
 
 
 class Harvest(Model[HarvestOptions, HarvestFit]):

@@ -10,9 +10,9 @@ import pandas as pd
 from envbayes.data.core.errors import listing
 from envbayes.inference.reporting.report import Report, Section
 from envbayes.models.harvest import plots
-from envbayes.models.harvest.identification import IDENTIFIED, NOT, WEAKLY
 from envbayes.models.harvest.options import ADULT, ALPHA, BETA, JUVENILE, RATIO, SHARES
-from envbayes.models.harvest.population import Population
+from envbayes.models.harvest.prediction.identification import IDENTIFIED, NOT, WEAKLY
+from envbayes.models.harvest.prediction.population import Population
 
 if TYPE_CHECKING:
     from envbayes.models.harvest.results import HarvestFit

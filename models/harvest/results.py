@@ -17,10 +17,11 @@ from envbayes.inference.diagnostics.pointwise import attach
 from envbayes.inference.diagnostics.summary import describe_draws
 from envbayes.inference.reporting.figures import Chart
 from envbayes.inference.reporting.report import Report
-from envbayes.models.harvest import criticism, identification, narrative, plots
-from envbayes.models.harvest.leslie import HarvestLeslie
+from envbayes.models.harvest import narrative, plots
 from envbayes.models.harvest.options import RATES, RATIO, SHARES
-from envbayes.models.harvest.population import Population
+from envbayes.models.harvest.prediction import criticism, identification
+from envbayes.models.harvest.prediction.leslie import HarvestLeslie
+from envbayes.models.harvest.prediction.population import Population
 
 if TYPE_CHECKING:
     from envbayes.models.harvest.model import Harvest  # noqa: F401

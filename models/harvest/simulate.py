@@ -9,8 +9,8 @@ import pandas as pd
 import xarray as xr
 
 from envbayes.data.core.errors import InputError
-from envbayes.models.harvest.leslie import HarvestLeslie
 from envbayes.models.harvest.options import RATIO, SHARES
+from envbayes.models.harvest.prediction.leslie import HarvestLeslie
 
 # The paper's survivorship curves, as the shapes of a Beta distribution.
 SCENARIOS = {"I": (5, 1), "II": (0.5, 0.5), "III": (1, 3)}

@@ -10,7 +10,8 @@ import xarray as xr
 
 import envbayes as eb
 from envbayes.inference.core import graphs
-from envbayes.models.harvest import criticism, simulate
+from envbayes.models.harvest import simulate
+from envbayes.models.harvest.prediction import criticism
 from helpers import ROOT
 
 LESLIE = eb.HarvestLeslie.from_beta(1.5, 2, 8, 0.08, 0.25)

@@ -7,7 +7,7 @@ from scipy import special, stats
 
 import envbayes as eb
 from envbayes.inference.mcmc import nuts
-from envbayes.models.harvest import kernels
+from envbayes.models.harvest.sampler import kernels
 from helpers import assert_mean, assert_uniform, rank, replicate_counts
 
 pytestmark = pytest.mark.slow

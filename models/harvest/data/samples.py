@@ -7,7 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from envbayes.data.core.errors import InputError, listing
-from envbayes.models.harvest.classes import AgeClasses, arrange
+from envbayes.models.harvest.data.classes import AgeClasses, arrange
 from envbayes.models.harvest.options import HarvestOptions
 
 RARE = 3  # a class with about this few animals a year will often have none

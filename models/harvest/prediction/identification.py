@@ -11,10 +11,10 @@ from scipy import special
 from envbayes.inference.core.priors import PriorOrConstant, describe_prior
 from envbayes.inference.core.support import draw_prior
 from envbayes.inference.diagnostics.summary import describe_draws
-from envbayes.models.harvest import kernels
-from envbayes.models.harvest.density import life_table
 from envbayes.models.harvest.options import RATES, RATIO, SHARES
-from envbayes.models.harvest.population import Population
+from envbayes.models.harvest.prediction.population import Population
+from envbayes.models.harvest.sampler import kernels
+from envbayes.models.harvest.sampler.density import life_table
 
 if TYPE_CHECKING:
     from envbayes.models.harvest.results import HarvestFit

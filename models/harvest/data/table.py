@@ -14,7 +14,7 @@ from envbayes.data.core.errors import InputError, listing
 from envbayes.data.tables.cells import as_text, header_key
 from envbayes.data.tables.frames import as_table
 from envbayes.data.tables.tables import AS_MISSING, TOTALS, Table, year_in
-from envbayes.models.harvest.classes import names_an_age
+from envbayes.models.harvest.data.classes import names_an_age
 from envbayes.models.harvest.options import Roles
 
 RIVALS = ((("age",), ("ages",)),)

@@ -8,7 +8,7 @@ from scipy import stats
 
 from envbayes.data.core.errors import listing
 from envbayes.inference.diagnostics.checks import Check
-from envbayes.models.harvest.population import Population
+from envbayes.models.harvest.prediction.population import Population
 
 LEVEL = 0.05  # the chance of any false warning, over all populations
 MIN_YEARS = 5

@@ -9,9 +9,9 @@ import pandas as pd
 from scipy import special, stats
 
 from envbayes.inference.diagnostics.summary import describe_draws
-from envbayes.models.harvest import kernels
-from envbayes.models.harvest.density import approximations
 from envbayes.models.harvest.options import EFFECT, RATES, SHARES, VARIANCE
+from envbayes.models.harvest.sampler import kernels
+from envbayes.models.harvest.sampler.density import approximations
 
 if TYPE_CHECKING:
     from envbayes.models.harvest.results import HarvestFit

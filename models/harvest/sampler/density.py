@@ -6,9 +6,9 @@ import numpy as np
 import xarray as xr
 
 from envbayes.inference.logp.compiled import CompiledLogp, Evaluation
-from envbayes.models.harvest import kernels
-from envbayes.models.harvest.classes import AgeClasses
+from envbayes.models.harvest.data.classes import AgeClasses
 from envbayes.models.harvest.options import EFFECT, RATES, RATIO, SHARES, VARIANCE
+from envbayes.models.harvest.sampler import kernels
 
 TYPICAL_PRECISION = 10  # of the year effects. It affects speed alone
 

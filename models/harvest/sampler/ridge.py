@@ -8,10 +8,10 @@ from scipy import optimize, special
 
 from envbayes.inference.logp.reparameterisation import Mapped, Reparameterisation
 from envbayes.inference.logp.target import Target
-from envbayes.models.harvest import ridge_kernels
-from envbayes.models.harvest.classes import AgeClasses
-from envbayes.models.harvest.density import TYPICAL_PRECISION
+from envbayes.models.harvest.data.classes import AgeClasses
 from envbayes.models.harvest.options import RATES
+from envbayes.models.harvest.sampler import ridge_kernels
+from envbayes.models.harvest.sampler.density import TYPICAL_PRECISION
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from envbayes.inference.distributions.jit import inlined, kernel
-from envbayes.models.harvest.kernels import (
+from envbayes.models.harvest.sampler.kernels import (
     ADULT,
     ALPHA,
     BETA,

@@ -1,0 +1,1 @@
+"""Reads an age-at-harvest table, and settles its age classes and its gaps."""

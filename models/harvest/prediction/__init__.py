@@ -1,0 +1,1 @@
+"""What follows from the draws: age distributions, checks, identification and Leslie matrices."""
