@@ -48,11 +48,11 @@ def bears(sampler: str, folder: str) -> dict[str, Any]:
     if sampler == "default":
         results = ours(model)
         # Other counts of the same shape.
-        counts = model.samples.counts.isel(group=0, drop=True)
+        counts = model.data.counts.isel(group=0, drop=True)
         again = ours(eb.Harvest(counts + 1, variant="published"))
         overheads = [one["total_seconds"] - one["sampling_seconds"] for one in (results, again)]
         return results | {"overheads": overheads}
-    count = model.samples.counts.to_numpy()[0].astype(int)
+    count = model.data.counts.to_numpy()[0].astype(int)
     data = {"count": count, "total": count.sum(axis=1), "n_ages": count.shape[1]}
     start = {"alpha": 1, "beta": 0.5, "juvenile": 0.2, "adult": 0.25, "precision": 10}
     names = [*start, "ratio"]  # leaving the year effects out can only raise its smallest ESS

@@ -11,6 +11,8 @@ from scipy import stats
 from typer.testing import CliRunner
 
 from envbayes.cli import app
+from envbayes.inference.mcmc.driver import ChainSpec
+from envbayes.inference.mcmc.nuts import TargetRunner
 
 ROOT = Path(__file__).parents[1]
 FIXTURES = ROOT / "tests/fixtures"
@@ -24,6 +26,11 @@ def replicate_counts(few=100, many=2000):
     """For simulation-based calibration. A broken sampler fails the few long before the many end."""
     counts = [pytest.param(count, marks=pytest.mark.validation) for count in (few, many)]
     return pytest.mark.parametrize("replicates", counts)
+
+
+def nuts_draws(target, seed, tune, draws, target_accept=0.8):
+    """One chain on a compiled target, by variable."""
+    return TargetRunner(target, target_accept).run(ChainSpec(seed, 0, 1, tune, draws)).posterior
 
 
 def white_noise(field):

@@ -1,40 +1,34 @@
 """The ages of the animals killed in each year, as a sample of a stable population."""
 
-from collections.abc import Mapping
-from pathlib import Path
-from typing import Any, Self
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from envbayes.data.core.errors import InputError, Problems, listing, suggest
 from envbayes.data.tables.tables import Table
-from envbayes.inference.core.legacy import Model
-from envbayes.inference.core.priors import PriorOrConstant, element_priors, split_prior
-from envbayes.inference.core.support import is_nested
+from envbayes.inference.core.estimators import NUTS
+from envbayes.inference.core.model import Coords, Model
 from envbayes.inference.logp.target import Target
-from envbayes.inference.mcmc import nuts
-from envbayes.inference.mcmc.settings import Sampler
-from envbayes.models.harvest import graph
-from envbayes.models.harvest.data.samples import Samples
+from envbayes.models.harvest.data.samples import HarvestData, build_data
 from envbayes.models.harvest.data.table import as_harvest
+from envbayes.models.harvest.graph import build_graph
 from envbayes.models.harvest.options import (
     PARAMETERS,
-    PUBLISHED,
     VARIANCE,
+    VARIANTS,
+    HarvestColumns,
     HarvestOptions,
     HarvestSources,
-    Roles,
+    HarvestVariant,
 )
 from envbayes.models.harvest.results import HarvestFit
-from envbayes.models.harvest.sampler.density import HarvestLogp
-from envbayes.models.harvest.sampler.ridge import straightened
-from envbayes.models.harvest.simulate import write_example
+from envbayes.models.harvest.sampler.target import build_targets
 
 
-class Harvest(Model[HarvestOptions, HarvestFit]):
+class Harvest(Model[HarvestOptions, HarvestData, HarvestFit]):
     """Estimates the age distribution of a hunted population from the ages of those killed.
 
     Parameters
@@ -44,146 +38,94 @@ class Harvest(Model[HarvestOptions, HarvestFit]):
         `envbayes.read_table`, or an array with the coordinates `year` and `age`.
     priors
         A `Prior` or a constant for any parameter in `model.priors`.
-    **options
-        The columns `year`, `age` and `count`, or `year` and `ages`, and any `group`; then
-        `age_order`, `plus_group`, `max_age` and the rest that `envbayes init harvest` lists.
+    year, age, count
+        The columns of a long table. One that is not set takes the column of its own name.
+    ages
+        In a wide table, the classes' columns, youngest first. By default, those that name an age.
+    group
+        The columns that tell populations apart. Each population gets its own estimates.
+    age_order
+        The classes, youngest first, if their names do not give it. Each spans one year.
+    unaged
+        Labels of animals that were not aged, which are left out.
+    plus_group
+        Whether the oldest class pools all older animals. By default, if its name says so (4+).
+    max_age
+        The longest life, in years. A pooled class needs it.
+    juvenile_classes
+        How many of the youngest classes are hunted as juveniles.
+    absent
+        What it means if a year does not list a class: "missing", the default, or "zero".
+    variance
+        The year effects have one variance ("shared"), or one for each class ("by_age").
+    growth_rate
+        The population's known factor of growth in a year, or one for each population by its label.
+    variant
+        "published" has the paper's priors, and takes the kill from the animals that outlive it.
+    **aliases
+        Names from earlier releases.
+
+    Examples
+    --------
+    >>> model = eb.Harvest(table, year="season", age="class", count="n", max_age=12)
+    >>> model.fit(seed=1).ages()
     """
 
     name = "harvest"
     title = "Age structure from harvests"
     parameters = PARAMETERS
     sources_class = HarvestSources
-    target_accept = 0.92
+    column_classes = (HarvestColumns,)
     options_class = HarvestOptions
-    fit_class = HarvestFit
+    variants = VARIANTS
+    estimators = {
+        "nuts": NUTS(HarvestFit, target_accept=0.92, defaults={"tune": 500, "draws": 1500})
+    }
+
+    variant: HarvestVariant
 
     def __init__(
         self,
         harvest: pd.DataFrame | Table | xr.DataArray | xr.Dataset,
         *,
         priors: Mapping[str, Any] | None = None,
-        **options: Any,
+        year: str | None = None,
+        age: str | None = None,
+        count: str | None = None,
+        ages: Sequence[str | float] | None = None,
+        group: str | Sequence[str] | None = None,
+        age_order: Sequence[str | float] | None = None,
+        unaged: str | Sequence[str] | None = None,
+        plus_group: bool | None = None,
+        max_age: int | None = None,
+        juvenile_classes: int = 1,
+        absent: Literal["missing", "zero"] | None = None,
+        variance: Literal["shared", "by_age"] = "shared",
+        growth_rate: float | Mapping[str, float] = 1.0,
+        variant: Literal["default", "published"] = "default",
+        **aliases: Any,
     ) -> None:
-        self._given = harvest, {k: options.pop(k) for k in Roles.model_fields if k in options}
-        super().__init__(priors, options)
-        table = as_harvest(*self._given, self.options.unaged or ())
-        self.data = {"harvest": table}
-        self.samples = Samples(table, self.options)
-        self.classes = self.samples.classes
-        self.notes += self.samples.notes
-        problems = Problems()
-        with problems.gather("options.growth_rate: "):
-            self.growth = self._growth(table["group"].to_numpy().tolist())
-        for name, prior in self.given_priors.items():
-            if len(split_prior(prior)) not in (1, len(labels := self._listed_over(name))):
-                each = f", or one for each of {'; '.join(labels)}" * (len(labels) > 1)
-                problems.add(f"priors.{name}: give one value{each}.")
-        problems.raise_any()
+        super().__init__(locals())
 
-    @classmethod
-    def write_example(cls, folder: Path) -> Path:
-        return write_example(folder)
+    def build_data(self) -> HarvestData:
+        options = self.resolved_options
+        table = as_harvest(self.inputs["harvest"], self.columns, options.unaged or ())
+        return build_data(table, options, self.variant)
 
-    @property
-    def odds(self) -> bool:
-        """Whether the kill is in proportion to the odds of being killed, and not the chance."""
-        return self.options.variant != "published"
+    def dims_of(self, name: str) -> tuple[str, ...]:
+        dims = self.parameters[name].dims if self.data.grouped else ()
+        if name == VARIANCE and self.data.variance_by_age:
+            return (*dims, "age")
+        return dims
 
-    def default_priors(self) -> dict[str, PriorOrConstant]:
-        return super().default_priors() | (PUBLISHED if self.options.variant == "published" else {})
-
-    def scalar_priors(self) -> dict[str, PriorOrConstant]:
-        found: dict[str, PriorOrConstant] = {}
-        for name, prior in self.priors.items():
-            axes = [self.samples.labels] * self.samples.grouped
-            axes += [self.classes.labels] * self._by_age(name)
-            labels = map(", ".join, pd.MultiIndex.from_product(axes)) if axes else ()
-            found |= element_priors(name, prior, labels) or {name: prior}
-        return found
-
-    def default_sampler(self) -> dict[str, Any]:
-        return {"tune": 500, "draws": 1500}
-
-    def priors_of(self, group: int) -> dict[str, PriorOrConstant]:
-        """One population's own, out of any that list a value for each."""
-        return {
-            name: prior if self._by_age(name) else (parts := split_prior(prior))[group % len(parts)]
-            for name, prior in self.priors.items()
-        }
+    def data_coords(self) -> Coords:
+        return {"group": self.data.labels, "age": self.data.classes.labels}
 
     def build_graph(self) -> pm.Model:
-        counts = self.shaped(self.samples.counts)
-        return self._graph(counts, None if self.samples.grouped else 0)
+        return build_graph(self.data, self.priors)
 
-    def target(self) -> Target | list[Target]:
-        """Build what NUTS samples.
+    def nuts_target(self) -> Target | list[Target]:
+        return build_targets(self.data, self.priors)
 
-        Returns
-        -------
-        Target or list of Target
-            One for each population, if they are independent. Otherwise one for all of them.
-        """
-        # Populations are tied together only by a prior that has a prior of its own.
-        if self.samples.grouped and not any(map(is_nested, self.priors.values())):
-            return [self.target_of(group) for group in range(len(self.growth))]
-        return self.target_of(None)
-
-    def target_of(self, group: int | None) -> Target:
-        """Build the target of one population, or of all of them together.
-
-        Parameters
-        ----------
-        group
-            The population's index, or None for all.
-
-        Returns
-        -------
-        Target
-            In the ridge's coordinates, where the priors suit them.
-        """
-        counts, group = self.samples.counts, group if self.samples.grouped else 0
-        if group is not None:
-            counts = counts.isel(group=group, drop=True)
-        growth = self.growth if group is None else self.growth[group]
-        compiled_logp = HarvestLogp(counts, self.classes, growth, self.odds)
-        target = Target(self._graph(counts, group), compiled_logp, adaptation="diag")
-        return straightened(target, counts, self.classes)
-
-    def draw(self, sampler: Sampler, progressbar: bool) -> xr.DataTree:
-        idata = nuts.sample(self.graph, self.target(), sampler, progressbar, self.target_accept)
-        counts = self.samples.counts.fillna(0).astype(np.int64)
-        idata["observed_data"] = xr.Dataset({"count": self.shaped(counts)})
-        return idata
-
-    def shaped(self, array: xr.DataArray) -> xr.DataArray:
-        """Without its group dimension, if the table names no populations."""
-        return array if self.samples.grouped else array.isel(group=0, drop=True)
-
-    def _graph(self, counts: xr.DataArray, group: int | None) -> pm.Model:
-        if group is None:
-            return graph.build(counts, self.classes, self.growth, self.priors, self.options)
-        growth, priors = self.growth[group, ...], self.priors_of(group)
-        return graph.build(counts, self.classes, growth, priors, self.options)
-
-    def _rebuild(self, priors: Mapping[str, Any], options: Mapping[str, Any]) -> Self:
-        """From the table as it was given, since other options may read it otherwise."""
-        harvest, roles = self._given
-        return type(self)(harvest, priors=priors, **roles | self.options.model_dump() | {**options})
-
-    def _by_age(self, name: str) -> bool:
-        return name == VARIANCE and self.options.variance == "by_age"
-
-    def _listed_over(self, name: str) -> list[str]:
-        return self.classes.labels if self._by_age(name) else self.samples.labels
-
-    def _growth(self, every: list[str]) -> np.ndarray:
-        given, labels = self.options.growth_rate, self.samples.labels
-        if not isinstance(given, dict):
-            return np.full(len(labels), given)
-        if not self.samples.grouped:
-            raise InputError("the table has one population. Give one number.")
-        if unknown := [label for label in given if label not in every]:
-            raise InputError(f"there is no population '{unknown[0]}'. {suggest(unknown[0], every)}")
-        if lacking := [repr(label) for label in labels if label not in given]:
-            raise InputError(f"has none for {listing(lacking)}. Add them; 1 is no growth.")
-        return np.array([given[label] for label in labels])
+    def observed_data(self) -> xr.Dataset:
+        return xr.Dataset({"count": self.data.graph_counts.fillna(0).astype(np.int64)})

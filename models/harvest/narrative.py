@@ -1,144 +1,138 @@
 """The words of a harvest fit's report."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
 from envbayes.data.core.errors import listing
-from envbayes.inference.reporting.report import Report, Section
-from envbayes.models.harvest import plots
+from envbayes.inference.diagnostics.summary import interval, prob_label
+from envbayes.inference.reporting.report import Section
+from envbayes.models.harvest.data.samples import HarvestData
 from envbayes.models.harvest.options import ADULT, ALPHA, BETA, JUVENILE, RATIO, SHARES
-from envbayes.models.harvest.prediction.identification import IDENTIFIED, NOT, WEAKLY
+from envbayes.models.harvest.prediction.identification import (
+    IDENTIFIED,
+    NOT_IDENTIFIED,
+    WEAKLY_IDENTIFIED,
+)
 from envbayes.models.harvest.prediction.population import Population
 
-if TYPE_CHECKING:
-    from envbayes.models.harvest.results import HarvestFit
-
 MAX_ROWS = 60
-NAMES = {
+RATE_NAMES = {
     ALPHA: "natural survivorship",
     BETA: "natural survivorship",
     JUVENILE: "the juveniles' harvest rate",
     ADULT: "the adults' harvest rate",
 }
-NUMBERS = {3: "Three", 4: "Four"}
+FEW_CLASSES = {3: "Three", 4: "Four"}
 
 
-def report(fit: HarvestFit) -> Report:
-    populations, n_classes = fit.populations, len(fit.model.classes.labels)
-    learnt = fit.identification()
-    answer = [_one(populations[0]) if len(populations) == 1 else _several(populations)]
-    answer += filter(None, [_unidentified(learnt, len(populations))])
-    if n_classes in NUMBERS:
-        answer.append(
-            f"{NUMBERS[n_classes]} classes say little about survivorship. The model can match "
+def title(n_populations: int) -> str:
+    """The report's title."""
+    if n_populations == 1:
+        return "Age structure from the harvest"
+    return f"Age structure of {n_populations} populations from the harvest"
+
+
+def answer(populations: Sequence[Population], identification: pd.DataFrame) -> list[str]:
+    """The estimates in words, and then how far the data identify them."""
+    if len(populations) == 1:
+        paragraphs = [_one_population(populations[0])]
+    else:
+        paragraphs = [_several_populations(populations)]
+    if verdicts := _verdicts(identification, len(populations)):
+        paragraphs.append(verdicts)
+    n_classes = len(populations[0].classes.labels)
+    if n_classes in FEW_CLASSES:
+        paragraphs.append(
+            f"{FEW_CLASSES[n_classes]} classes say little about survivorship. The model can match "
             "almost any such table, so the juveniles' share and the harvest ratio rest on the "
             "priors and the longest life that was given. Try others, and compare the fits."
         )
-
-    def first(n: int) -> str:
-        return f" The first {n} of the populations are shown." if n < len(populations) else ""
-
-    some = first(plots.n_shown(n_classes))
-    sections = [
-        Section(
-            "Age distribution",
-            "Just after the hunt. The bars are what the raw table would suggest."
-            + first(plots.MAX_GROUPS),
-            fit.plot_ages(),
-        ),
-        _table("", "ages.csv", fit.ages().rename(columns={"harvest_share": "share of the kill"})),
-        _table("Harvest ratio", "harvest_ratio.csv", fit.harvest_ratio()),
-        Section("By year", f"Each class has its own scale.{some}", fit.plot_years()),
-        Section(
-            "What the data add to the priors",
-            f"Where the two are about as wide, the counts say little.{some}",
-            fit.plot_identification(),
-        ),
-        Section(
-            "Does the model fit the table?",
-            f"About 19 in 20 points should lie on their bars, with no trend or run.{some}",
-            fit.plot_predictive(),
-        ),
-    ]
-    whose = f" of {len(populations)} populations" * (len(populations) > 1)
-    return Report(f"Age structure{whose} from the harvest", answer, sections, _method(fit))
+    return paragraphs
 
 
-def _table(title: str, file: str, table: pd.DataFrame) -> Section:
-    caption = "Lower and upper are the ends of the 95% interval."
+def caption(text: str, n_shown: int, n_populations: int) -> str:
+    """A figure's caption, which says so if the figure has no room for some populations."""
+    if n_shown < n_populations:
+        return f"{text} The first {n_shown} of the populations are shown."
+    return text
+
+
+def table_section(heading: str, file: str, table: pd.DataFrame) -> Section:
+    """The first rows of a table of intervals, whose others are in `file`."""
+    text = f"Lower and upper are the ends of the {prob_label()} interval."
     if len(table) > MAX_ROWS:
-        caption += f" {file} has the other rows."
-    return Section(title, caption, table[:MAX_ROWS])
+        text += f" {file} has the other rows."
+    return Section(heading, text, table[:MAX_ROWS])
 
 
-def _estimate(draws: np.ndarray, style: str) -> str:
-    lower, upper = np.quantile(draws, [0.025, 0.975])
-    return f"{draws.mean():{style}} (95% interval {lower:{style}} to {upper:{style}})"
-
-
-def _young(one: Population) -> np.ndarray:
-    return one.shares[:, one.classes.juvenile].sum(axis=1)
-
-
-def _one(one: Population) -> str:
-    raw = one.ages().harvest_share[one.classes.juvenile].sum()
-    return (
-        f"Juveniles are about {_estimate(_young(one), '.0%')} of the population after the hunt, "
-        f"and {raw:.0%} of the {np.nansum(one.counts):,.0f} animals aged. A juvenile's chance of "
-        f"being killed is about {_estimate(one.ratio, '.2f')} times an adult's."
-    )
-
-
-def _several(populations: list[Population]) -> str:
-    young = sorted(populations, key=lambda one: _young(one).mean())
-    ratio = sorted(populations, key=lambda one: one.ratio.mean())
-    return (
-        f"After the hunt, juveniles are from {_estimate(_young(young[0]), '.0%')} of the "
-        f"population, in {young[0].label}, to {_estimate(_young(young[-1]), '.0%')}, in "
-        f"{young[-1].label}. A juvenile's chance of being killed is from "
-        f"{_estimate(ratio[0].ratio, '.2f')} times an adult's, in {ratio[0].label}, to "
-        f"{_estimate(ratio[-1].ratio, '.2f')}, in {ratio[-1].label}."
-    )
-
-
-def _unidentified(learnt: pd.DataFrame, n_populations: int) -> str:
-    lost = dict.fromkeys(learnt.quantity[learnt.verdict == NOT].map(NAMES).dropna())
-    parts = []
-    if lost:
-        *others, last = lost
-        parts.append(
-            f"The data do not identify {', '.join(others)}{' or ' * bool(others)}{last}: the ages "
-            "show how fast animals die, and not of what. Do not quote those estimates."
-        )
-    ratios = learnt.verdict[learnt.quantity == RATIO].value_counts()
-    for verdict in (IDENTIFIED, WEAKLY, NOT):
-        if count := ratios.get(verdict):
-            where = f" in {count} of the populations" * bool(count < n_populations)
-            parts.append(f"The harvest ratio is {verdict}{where}.")
-    shares = learnt[learnt.quantity.str.startswith(SHARES)]
-    for verdict in (WEAKLY, NOT):
-        if len(names := shares.quantity[shares.verdict == verdict].str[len(SHARES) + 1 : -1]):
-            where = " in some populations" * bool(len(names) < names.nunique() * n_populations)
-            classes = listing(map(repr, names.unique()))
-            parts.append(f"The shares of {classes} are {verdict}{where}.")
-    if (shares.verdict == IDENTIFIED).all():
-        parts.append("The age distribution is identified, given the model's curve of survivorship.")
-    return " ".join(parts)
-
-
-def _method(fit: HarvestFit) -> list[str]:
-    model, classes = fit.model, fit.model.classes
+def method(data: HarvestData) -> list[str]:
+    """What the model assumes."""
+    classes = data.classes
     growth = "neither grow nor shrink"
-    if (model.growth != 1).any():
+    if (data.growth != 1).any():
         growth = "grow at the rate that was given"
-    young = listing(map(repr, classes.labels[: classes.n_juvenile]))
+    juveniles = listing(map(repr, classes.labels[: classes.n_juvenile]))
     return [
         f"A population is taken to {growth}, and to keep a stable age distribution about which "
         f"the years vary. Natural lifespans follow a Beta distribution of up to {classes.max_age} "
-        f"years. Juveniles ({young}) share one chance of being killed, and all adults another. "
-        "Every killed animal is as likely as any other to be aged, and is aged rightly."
+        f"years. Juveniles ({juveniles}) share one probability of being killed, and all adults "
+        "another. Every killed animal is as likely as any other to be aged, and is aged rightly."
     ]
+
+
+def _estimate(draws: np.ndarray, style: str) -> str:
+    lower, upper = interval(draws)
+    return f"{draws.mean():{style}} ({prob_label()} interval {lower:{style}} to {upper:{style}})"
+
+
+def _one_population(population: Population) -> str:
+    in_kill = population.ages().harvest_share[population.classes.juvenile].sum()
+    return (
+        f"Juveniles are about {_estimate(population.juvenile_share, '.0%')} of the population "
+        f"after the hunt, and {in_kill:.0%} of the {np.nansum(population.counts):,.0f} animals "
+        "aged. A juvenile's probability of being killed is about "
+        f"{_estimate(population.ratio, '.2f')} times an adult's."
+    )
+
+
+def _several_populations(populations: Sequence[Population]) -> str:
+    oldest, *_, youngest = sorted(populations, key=lambda p: p.juvenile_share.mean())
+    lowest, *_, highest = sorted(populations, key=lambda p: p.ratio.mean())
+    return (
+        f"After the hunt, juveniles are from {_estimate(oldest.juvenile_share, '.0%')} of the "
+        f"population, in {oldest.label}, to {_estimate(youngest.juvenile_share, '.0%')}, in "
+        f"{youngest.label}. A juvenile's probability of being killed is from "
+        f"{_estimate(lowest.ratio, '.2f')} times an adult's, in {lowest.label}, to "
+        f"{_estimate(highest.ratio, '.2f')}, in {highest.label}."
+    )
+
+
+def _verdicts(table: pd.DataFrame, n_populations: int) -> str:
+    sentences = []
+    unknown = table.quantity[table.verdict == NOT_IDENTIFIED].map(RATE_NAMES).dropna().unique()
+    if len(unknown):
+        *others, last = unknown
+        rates = f"{', '.join(others)} or {last}" if others else last
+        sentences.append(
+            f"The data do not identify {rates}: the ages show how fast animals die, and not of "
+            "what. Do not quote those estimates."
+        )
+    ratios = table.verdict[table.quantity == RATIO].value_counts()
+    for verdict in (IDENTIFIED, WEAKLY_IDENTIFIED, NOT_IDENTIFIED):
+        if count := ratios.get(verdict):
+            where = f" in {count} of the populations" if count < n_populations else ""
+            sentences.append(f"The harvest ratio is {verdict}{where}.")
+    shares = table[table.quantity.str.startswith(SHARES)]
+    for verdict in (WEAKLY_IDENTIFIED, NOT_IDENTIFIED):
+        ages = shares.quantity[shares.verdict == verdict].str[len(SHARES) + 1 : -1]
+        if len(ages):
+            where = " in some populations" if len(ages) < ages.nunique() * n_populations else ""
+            classes = listing(map(repr, ages.unique()))
+            sentences.append(f"The shares of {classes} are {verdict}{where}.")
+    if (shares.verdict == IDENTIFIED).all():
+        sentences.append(
+            "The age distribution is identified, given the model's curve of survivorship."
+        )
+    return " ".join(sentences)

@@ -1,5 +1,6 @@
 """What a user may set: the table's columns, options and priors."""
 
+from dataclasses import dataclass
 from typing import Annotated, Any, Literal
 
 from pydantic import Field, FiniteFloat
@@ -7,6 +8,7 @@ from pydantic import Field, FiniteFloat
 from envbayes.data.core.settings import Integer, Label, OneOrMore, Settings
 from envbayes.data.core.sources import SHOWN_IN_INIT, Columns, Sources, TableSource
 from envbayes.data.tables.tables import Table
+from envbayes.inference.core.declarations import Variant
 from envbayes.inference.core.priors import Parameter, Prior
 from envbayes.inference.core.support import POSITIVE, Support
 
@@ -19,7 +21,7 @@ VARIANCE, EFFECT = "year_variance", "year_effect"
 SHARES, RATIO = "age_distribution", "harvest_ratio"
 
 
-class Roles(Columns):
+class HarvestColumns(Columns):
     """A role that is not set takes the column of its own name, if there is one."""
 
     year: Label | None = Field(None, examples=["year"], json_schema_extra=SHOWN_IN_INIT)
@@ -34,12 +36,17 @@ class Roles(Columns):
     """The columns that tell populations apart. Each population gets its own estimates."""
 
 
-class HarvestSource(Roles, TableSource):
+class HarvestSource(HarvestColumns, TableSource):
+    """The table [data.harvest] of a spec."""
+
     def read(self) -> Table:
+        """Read the file, with its header found by the named columns."""
         return self.table(self.headers())
 
 
 class HarvestSources(Sources):
+    """The data of a harvest spec."""
+
     harvest: HarvestSource
     """How many of each year's aged animals were in each class."""
 
@@ -48,6 +55,8 @@ class HarvestSources(Sources):
 
 
 class HarvestOptions(Settings):
+    """The options of the harvest model."""
+
     age_order: OneOrMore[Label] | None = Field(None, examples=[["Fawn", "Yearling", "Adult"]])
     """The classes, youngest first, if their names do not give it. Each spans one year."""
     unaged: OneOrMore[Label] | None = Field(None, examples=[["Unknown"]])
@@ -73,33 +82,53 @@ PARAMETERS = {
         "The first shape of the Beta distribution of natural lifespans. Below 1, many die young.",
         POSITIVE,
         Prior("LogNormal", mu=0, sigma=1),
-        vector=True,
+        dims=("group",),
     ),
     BETA: Parameter(
         "Its second shape. Above 1, few come near the longest life.",
         POSITIVE,
         Prior("LogNormal", mu=0, sigma=1),
-        vector=True,
+        dims=("group",),
     ),
     JUVENILE: Parameter(
-        "A juvenile's chance of being killed in a year's hunt.",
+        "A juvenile's probability of being killed in a year's hunt.",
         Support(0, 1),
         Prior("Uniform", lower=0, upper=1),
-        vector=True,
+        dims=("group",),
     ),
     ADULT: Parameter(
-        "An adult's chance of being killed in a year's hunt.",
+        "An adult's probability of being killed in a year's hunt.",
         Support(0, 1),
         Prior("Uniform", lower=0, upper=1),
-        vector=True,
+        dims=("group",),
     ),
     VARIANCE: Parameter(
         "The variance, between years, of the logit of a class's share of the population.",
         POSITIVE,
         Prior("Gamma", alpha=0.5, beta=2),  # its root is half-normal, with a scale of 0.5
-        vector=True,
+        dims=("group",),
     ),
 }
 
-# The paper's Gamma(0.01, 0.01) on the precision.
-PUBLISHED = {VARIANCE: Prior("InverseGamma", alpha=0.01, beta=0.01)}
+
+@dataclass(frozen=True, kw_only=True)
+class HarvestVariant(Variant):
+    """Says how a class's kill follows from its harvest probability p.
+
+    Attributes
+    ----------
+    odds
+        For each animal that outlives the hunt, p / (1 - p) were killed. If false, p were, as the
+        paper has it.
+    """
+
+    odds: bool
+
+
+VARIANTS = {
+    "default": HarvestVariant(odds=True),
+    # The paper puts Gamma(0.01, 0.01) on the precision.
+    "published": HarvestVariant(
+        odds=False, priors={VARIANCE: Prior("InverseGamma", alpha=0.01, beta=0.01)}
+    ),
+}

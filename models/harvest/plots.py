@@ -1,18 +1,23 @@
 """Figures of a harvest fit. Each takes a table for each population, by its label."""
 
+import math
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
+from envbayes.data.core.errors import InputError, listing
+from envbayes.inference.diagnostics.summary import prob_label
 from envbayes.inference.reporting.figures import (
     COLOURS,
     GREY,
     LEGEND,
-    Chart,
+    add_legend,
     log_axis,
+    one_panel,
     panel_grid,
     panels,
     plain,
@@ -21,7 +26,8 @@ from envbayes.models.harvest.options import RATIO, SHARES
 
 BLUE, ORANGE = COLOURS[:2]
 MAX_GROUPS, MAX_PANELS = 12, 48
-RAW = "Share of the kill"
+FIGURE_CHARACTERS = 90  # of tick labels, across a figure
+KILL = "Share of the kill"
 
 type Tables = Mapping[str, pd.DataFrame]
 
@@ -31,18 +37,28 @@ def n_shown(n_classes: int) -> int:
     return min(max(MAX_PANELS // n_classes, 1), MAX_GROUPS)
 
 
-def ages(tables: Tables) -> Chart:
-    figure, axes = _by_group(tables)
-    for ax, (label, table) in zip(axes, tables.items(), strict=False):
-        at = _classes(ax, table.age.tolist(), label, len(axes))
-        ax.bar(at, table.harvest_share, color=GREY, alpha=0.45, label=RAW)
-        ax.vlines(at, table.lower, table.upper, color=BLUE, lw=2)
-        ax.plot(at, table["mean"], "o", color=BLUE, label="Share of the population, with 95%")
+def ages(tables: Tables, prob: float, ax: Axes | None = None) -> Figure:
+    """The stable age distribution over the shares of the kill, in a panel for each population."""
+    n_classes = len(next(iter(tables.values())))
+    max_columns = 4 if n_classes <= 4 else 2
+    if len(tables) == 1:
+        figure, ax = one_panel(ax, (9, 3.7))
+        _draw_ages(ax, *next(iter(tables.items())), prob, n_columns=1)
+        add_legend(ax)
+        return figure
+    if ax is not None:
+        raise InputError(f"ax: holds one population. Name one of {listing(tables)} as `group`.")
+    n_panels = min(len(tables), MAX_GROUPS)
+    figure, axes = panel_grid(n_panels, max_columns, 3.2 if n_panels < 3 else 2.2, sharey=True)
+    for panel, (label, table) in zip(axes, tables.items(), strict=False):
+        _draw_ages(panel, label, table, prob, min(n_panels, max_columns))
     figure.legend(*axes[0].get_legend_handles_labels(), **LEGEND)
     return figure
 
 
-def by_year(tables: Tables, meaning: str) -> Chart:
+def by_year(tables: Tables, meaning: str, prob: float) -> Figure:
+    """Intervals of a share over the years, in a panel for each class and population."""
+    meaning = f"{meaning}, with {prob_label(prob)}"
     n_classes = next(iter(tables.values())).age.nunique()
     parts = [
         (f"{label}: {age}" if label else age, rows)
@@ -53,8 +69,8 @@ def by_year(tables: Tables, meaning: str) -> Chart:
     years = np.unique(np.concatenate([rows.year for _, rows in parts]))
     for ax, (title, rows) in zip(axes, parts, strict=True):
         ax.vlines(rows.year, rows.lower, rows.upper, color=BLUE, alpha=0.35, lw=3)
-        ax.plot(rows.year, rows["mean"], "_", color=BLUE, ms=5, label=f"{meaning}, with 95%")
-        ax.plot(rows.year, rows.harvest_share, ".", color=ORANGE, ms=5, label=f"{RAW}, as seen")
+        ax.plot(rows.year, rows["mean"], "_", color=BLUE, ms=5, label=meaning)
+        ax.plot(rows.year, rows.harvest_share, ".", color=ORANGE, ms=5, label=f"{KILL}, as seen")
         ax.set(xlim=(years[0] - 1, years[-1] + 1), ylim=(0, None))
         ax.set_title(plain(title), fontsize=9)
         ax.xaxis.set_major_locator(MaxNLocator(3, integer=True))
@@ -65,7 +81,7 @@ def by_year(tables: Tables, meaning: str) -> Chart:
     return figure
 
 
-def learning(tables: Tables) -> Chart:
+def identification(tables: Tables, prob: float) -> Figure:
     """A row for each class and population, and one for each population's harvest ratio."""
     n_classes = next(iter(tables.values())).quantity.str.startswith(SHARES).sum()
     table = pd.concat(dict([*tables.items()][: n_shown(n_classes)]), names=["label", "row"])
@@ -75,11 +91,19 @@ def learning(tables: Tables) -> Chart:
     ages = shares.quantity.str[len(SHARES) + 1 : -1]
     names = (shares.label + ": " + ages).str.removeprefix(": "), ratios.label
     for ax, rows, labels in zip(axes, (shares, ratios), names, strict=True):
-        at = np.arange(len(rows))
-        ax.hlines(at, rows.prior_lower, rows.prior_upper, GREY, lw=7, alpha=0.4, label="Prior, 95%")
-        ax.hlines(at, rows.lower, rows.upper, BLUE, lw=2.5, label="Posterior, 95%")
-        ax.plot(rows["mean"], at, "o", color=BLUE, ms=4)
-        ax.set_yticks(at, map(plain, labels), fontsize=8)
+        y = np.arange(len(rows))
+        ax.hlines(
+            y,
+            rows.prior_lower,
+            rows.prior_upper,
+            GREY,
+            lw=7,
+            alpha=0.4,
+            label=f"Prior, {prob_label(prob)}",
+        )
+        ax.hlines(y, rows.lower, rows.upper, BLUE, lw=2.5, label=f"Posterior, {prob_label(prob)}")
+        ax.plot(rows["mean"], y, "o", color=BLUE, ms=4)
+        ax.set_yticks(y, map(plain, labels), fontsize=8)
         ax.set_ylim(len(rows) - 0.4, -0.6)
     axes[0].set(xlabel="Share of the population", xlim=(0, None))
     axes[0].xaxis.set_major_formatter(PercentFormatter(1, 0))
@@ -90,18 +114,18 @@ def learning(tables: Tables) -> Chart:
     return figure
 
 
-def _by_group(tables: Tables) -> tuple[Chart, Any]:
-    n = min(len(tables), MAX_GROUPS)
-    narrow = len(next(iter(tables.values()))) <= 4
-    return panel_grid(n, 4 if narrow else 2, 3.2 if n < 3 else 2.2, sharey=True)
+def _draw_ages(ax: Axes, title: str, table: pd.DataFrame, prob: float, n_columns: int) -> None:
+    labels, x = table.age.tolist(), np.arange(len(table))
+    ax.bar(x, table.harvest_share, color=GREY, alpha=0.45, label=KILL)
+    ax.vlines(x, table.lower, table.upper, color=BLUE, lw=2)
+    meaning = f"Share of the population, with {prob_label(prob)}"
+    ax.plot(x, table["mean"], "o", color=BLUE, label=meaning)
 
-
-def _classes(ax: Any, labels: list[str], title: str, n_panels: int) -> np.ndarray:
-    at, room = np.arange(len(labels)), 90 // min(n_panels, 4 if len(labels) <= 4 else 2)
-    slanted = len(labels) * (max(map(len, labels)) + 1) > room * 1.3
-    style = {"rotation": 45, "ha": "right"} if slanted else {}
-    step = -(-2 * len(labels) // room)
-    ax.set_xticks(at[::step], map(plain, labels[::step]), fontsize=9, **style)
+    room = FIGURE_CHARACTERS // n_columns
+    step = math.ceil(2 * len(labels) / room)
+    ax.set_xticks(x[::step], [plain(label) for label in labels[::step]], fontsize=9)
+    if len(labels) * (max(map(len, labels)) + 1) > room * 1.3:
+        for text in ax.get_xticklabels():
+            text.set(rotation=45, ha="right")
     ax.set_title(plain(title), fontsize=10)
     ax.yaxis.set_major_formatter(PercentFormatter(1, 0))
-    return at

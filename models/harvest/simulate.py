@@ -2,11 +2,11 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from envbayes.data.core.errors import InputError
 from envbayes.models.harvest.options import RATIO, SHARES
@@ -14,7 +14,7 @@ from envbayes.models.harvest.prediction.leslie import HarvestLeslie
 
 # The paper's survivorship curves, as the shapes of a Beta distribution.
 SCENARIOS = {"I": (5, 1), "II": (0.5, 0.5), "III": (1, 3)}
-LARGEST = 1e15
+MAX_POPULATION = 1e15
 EXAMPLE_SPEC = """\
 # Simulated jawbones of does and bucks. Copy this file and point it at your own.
 model = "harvest"
@@ -35,7 +35,17 @@ seed = 1
 
 @dataclass(frozen=True)
 class Simulation:
-    """`harvest` is a long table of the animals aged, as `Harvest` takes it."""
+    """A simulated hunt.
+
+    Attributes
+    ----------
+    harvest
+        A long table of the animals aged, as `Harvest` takes it.
+    truth
+        The population and the kill in each year, the stable age distribution and the harvest ratio.
+    leslie
+        The mean matrix.
+    """
 
     harvest: pd.DataFrame
     truth: xr.Dataset
@@ -46,11 +56,11 @@ def simulate(
     leslie: HarvestLeslie | None = None,
     *,
     n_years: int = 5,
-    reporting: Any = 1.0,
+    reporting: ArrayLike = 1.0,
     class_size: int = 10_000,
     burn_in: int = 45,
-    survival_spread: Any = None,
-    fertility_spread: Any = None,
+    survival_spread: ArrayLike | None = None,
+    fertility_spread: ArrayLike | None = None,
     seed: int | None = None,
 ) -> Simulation:
     """Project a population and age a random sample of its kill. The defaults are the paper's.
@@ -60,13 +70,22 @@ def simulate(
     leslie
         The mean matrix. By default, eight classes with Beta(1, 3) survivorship, harvests of 0.05
         and 0.2, and no growth.
+    n_years
+        The years of harvest that are kept.
     reporting
-        The chance that a killed animal is aged: one number, or one for each year.
+        The probability that a killed animal is aged: one number, or one for each year.
     class_size, burn_in
         Every class starts at this size, so many years before the first that is kept.
     survival_spread, fertility_spread
         Each year's rates are uniform within this of their means: one number, or one for each rate.
         By default 0.2, narrowed where that would halve a rate or take a survival past 1.
+    seed
+        Makes it repeatable.
+
+    Returns
+    -------
+    Simulation
+        The aged animals, with the truth.
     """
     leslie = leslie or HarvestLeslie.from_beta(*SCENARIOS["III"], 8, 0.05, 0.2)
     survival, fertility, rng = leslie.survival, leslie.fertility, np.random.default_rng(seed)
@@ -74,17 +93,20 @@ def simulate(
         raise InputError("give `n_years` and `class_size` from 1 up, and `burn_in` from 0 up.")
     reported = _within("reporting", reporting, np.ones(n_years))
     limit = np.minimum(survival, 1 - survival)
-    usual = np.minimum(survival / 2, limit).clip(max=0.2), (fertility / 2).clip(max=0.2)
-    survival_spread = _within("survival_spread", survival_spread, limit, usual[0])
-    fertility_spread = _within("fertility_spread", fertility_spread, fertility, usual[1])
+    if survival_spread is None:
+        survival_spread = np.minimum(survival / 2, limit).clip(max=0.2)
+    if fertility_spread is None:
+        fertility_spread = (fertility / 2).clip(max=0.2)
+    survival_spread = _within("survival_spread", survival_spread, limit)
+    fertility_spread = _within("fertility_spread", fertility_spread, fertility)
 
     alive, years = np.full(len(fertility), class_size), []
     for _ in range(burn_in + n_years):
         births = alive @ (fertility + fertility_spread * rng.uniform(-1, 1, len(fertility)))
-        if not 0 < alive.sum() + births < LARGEST:
+        if not 0 < alive.sum() + births < MAX_POPULATION:
             raise InputError("the population died out or overflowed. Change its size or growth.")
-        chances = survival + survival_spread * rng.uniform(-1, 1, len(survival))
-        hunted = np.append(rng.poisson(births), rng.binomial(alive[:-1], chances))
+        this_survival = survival + survival_spread * rng.uniform(-1, 1, len(survival))
+        hunted = np.append(rng.poisson(births), rng.binomial(alive[:-1], this_survival))
         killed = rng.binomial(hunted, leslie.harvest)
         alive = hunted - killed
         years.append((alive, killed))
@@ -104,6 +126,7 @@ def simulate(
 
 
 def write_example(folder: Path) -> Path:
+    """Write the demo's simulated table and its spec, and return the spec's path."""
     tables = []
     for seed, (sex, rates) in enumerate({"doe": (0.08, 0.12), "buck": (0.06, 0.3)}.items()):
         leslie = HarvestLeslie.from_beta(1.2, 2, 10, *rates)
@@ -115,9 +138,9 @@ def write_example(folder: Path) -> Path:
     return folder / "spec.toml"
 
 
-def _within(name: str, given: Any, limit: np.ndarray, usual: Any = None) -> np.ndarray:
+def _within(name: str, value: ArrayLike, limit: np.ndarray) -> np.ndarray:
     """A value for each of `limit`'s. A rate that is zero stays so, whatever its spread."""
-    values = np.asarray(usual if given is None else given, float)
+    values = np.asarray(value, float)
     if values.shape in ((), limit.shape):
         values = np.where(limit > 0, values, 0)
         if ((values >= 0) & (values <= limit + 1e-12)).all():

@@ -19,10 +19,12 @@ AGE = re.compile(
     r" ?(?P<sign>\+)?(?: ?(?:years?|yrs?|yo|y)(?: old)?)?"
     r"(?P<words>[ _.]?(?:\+|plus|(?:and|or|&) (?:older|over|up)))?"
 )
-FEWEST = 3
+MIN_CLASSES = 3
 
 
 class Age(NamedTuple):
+    """The age that a class's label names."""
+
     first: float
     last: float | None  # of a range
     pooled: bool
@@ -31,22 +33,38 @@ class Age(NamedTuple):
 def read_age(label: str) -> Age | None:
     """From 2, 2.5, 2½, age_2, 2 years, 2-4 or 2+. None if the label is only a name."""
     text = re.sub(r" ?(\u00bd|\b1/2)", ".5", header_key(label))
-    if not (found := AGE.fullmatch(text)):
+    match = AGE.fullmatch(text)
+    if not match:
         return None
-    first, last = (float((found[end] or "0").replace(",", ".")) for end in ("first", "last"))
-    return Age(first, last or None, any(found[part] for part in ("over", "sign", "words")))
+    first, last = (float((match[end] or "0").replace(",", ".")) for end in ("first", "last"))
+    return Age(first, last or None, any(match[part] for part in ("over", "sign", "words")))
 
 
 def names_an_age(label: str) -> bool:
+    """Whether `read_age` finds an age in a label."""
     return read_age(label) is not None
 
 
 @dataclass(frozen=True)
 class AgeClasses:
-    """`owner` is the class of each year of life from `lived[0]` on, and `lived` its whole years."""
+    """The age classes, and the years of life that they cover.
+
+    Attributes
+    ----------
+    labels
+        The classes, youngest first.
+    class_index, lived
+        (year of life,): the class of each year of life that is in one, and the whole years lived.
+    max_age
+        The longest life.
+    n_juvenile
+        How many classes are hunted as juveniles.
+    pooled
+        Whether the oldest class holds all older animals.
+    """
 
     labels: list[str]
-    owner: np.ndarray
+    class_index: np.ndarray
     lived: np.ndarray
     max_age: int
     n_juvenile: int
@@ -54,24 +72,29 @@ class AgeClasses:
 
     @property
     def juvenile(self) -> np.ndarray:
+        """(class,), true for the juveniles."""
         return np.arange(len(self.labels)) < self.n_juvenile
 
     @property
     def hunts(self) -> np.ndarray:
         """(2, year of life): the hunts outlived as a juvenile and as an adult, after the first."""
-        young = self.juvenile[self.owner]
+        young = self.juvenile[self.class_index]
         return np.cumsum([young, ~young], axis=1) - np.array([[1.0], [0.0]])
 
     @property
     def members(self) -> np.ndarray:
         """(year of life, class), true where the year is in the class."""
-        return self.owner[:, None] == np.arange(len(self.labels))
+        return self.class_index[:, None] == np.arange(len(self.labels))
 
 
 def arrange(
     labels: Sequence[str], ordered: bool, options: HarvestOptions, notes: list[str]
 ) -> AgeClasses:
-    """Numbered classes that no year lists are put in, so that the others keep their ages."""
+    """Put the classes in order, and find the years of life in each.
+
+    `ordered` says whether `labels` are youngest first already. Numbered classes that no year lists
+    are put in, so that the others keep their ages. Any remark is added to `notes`.
+    """
     if options.age_order:
         labels, ordered = _in_given_order(labels, options.age_order), True
     ages = {label: age for label in labels if (age := read_age(label))}
@@ -88,7 +111,7 @@ def arrange(
             f"the order of the classes {listing(labels, 20)} is not known. List them, youngest "
             "first, as `age_order`; put any label of unaged animals under `unaged`."
         )
-    if len(labels) < FEWEST:
+    if len(labels) < MIN_CLASSES:
         raise InputError(
             f"there {'is only one class' if len(labels) == 1 else 'are only two classes'} "
             f"({listing(labels)}), which tell nothing of survival. Give three or more."
@@ -110,8 +133,8 @@ def arrange(
             "leave them out. If that class includes them, set `plus_group = true`."
         )
     lived = np.arange(starts[0], max_age if pooled else end)
-    owner = np.searchsorted(starts, lived, side="right") - 1
-    return AgeClasses([*labels], owner, lived, max_age, options.juvenile_classes, pooled)
+    class_index = np.searchsorted(starts, lived, side="right") - 1
+    return AgeClasses([*labels], class_index, lived, max_age, options.juvenile_classes, pooled)
 
 
 def _in_given_order(labels: Sequence[str], order: Sequence[str]) -> list[str]:
@@ -136,7 +159,8 @@ def _yearly(ages: dict[str, Age]) -> bool:
 def _numbered(ages: dict[str, Age]) -> tuple[list[str], np.ndarray, int]:
     """The labels, the whole years lived at the start of each, and those at the last one's end."""
     names, firsts = [*ages], np.array([age.first for age in ages.values()])
-    if len(twins := np.flatnonzero(np.diff(firsts) == 0)):
+    twins = np.flatnonzero(np.diff(firsts) == 0)
+    if len(twins):
         raise InputError(
             f"the classes '{names[twins[0]]}' and '{names[twins[0] + 1]}' start at the same age. "
             "Write a class one way throughout, and pool the oldest at one age in all years."
@@ -148,7 +172,8 @@ def _numbered(ages: dict[str, Age]) -> tuple[list[str], np.ndarray, int]:
         )
     # In 0-1, 1-2, 2-3 a range stops short of its end. In 1-2, 3-5 it includes it.
     touching = any(age.last in firsts for age in ages.values())
-    labels, starts, reached = list[str](), [], firsts[0]
+    labels: list[str] = []
+    starts, reached = [], firsts[0]
     for name, age in ages.items():
         if age.first < reached:
             raise InputError(f"the classes '{labels[-1]}' and '{name}' overlap. Correct them.")
@@ -157,7 +182,9 @@ def _numbered(ages: dict[str, Age]) -> tuple[list[str], np.ndarray, int]:
             starts.append(skipped)
         labels.append(name)
         starts.append(age.first)
-        reached = max(age.last + (not touching), age.first + 1) if age.last else age.first + 1
+        reached = age.first + 1
+        if age.last:
+            reached = max(age.last if touching else age.last + 1, reached)
     # 0, 0.5 and 1 each name the first year of life, where they are the youngest class.
     shift = max(math.ceil(firsts[0]) - 1, 0) - firsts[0]
     return labels, np.round(np.add(starts, shift)).astype(int), math.ceil(reached + shift)

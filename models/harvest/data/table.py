@@ -15,32 +15,51 @@ from envbayes.data.tables.cells import as_text, header_key
 from envbayes.data.tables.frames import as_table
 from envbayes.data.tables.tables import AS_MISSING, TOTALS, Table, year_in
 from envbayes.models.harvest.data.classes import names_an_age
-from envbayes.models.harvest.options import Roles
+from envbayes.models.harvest.options import HarvestColumns
 
-RIVALS = ((("age",), ("ages",)),)
+ALTERNATIVES = ((("age",), ("ages",)),)
 KEY, VALUE = "\0key", "\0value"  # a melted table's columns, named as no file could name one
 SEASON = re.compile(r"([12]\d{3}) ?[-\u2013/] ?([12]\d{3})")
 RESERVED = ("year", "age", "mean", "sd", "lower", "upper", "quantity", "measure", "first", "last")
 SUSPECT_COUNTS = (999, 9999, 99999)
 
 
-def as_harvest(given: Any, named: Mapping[str, Any], unaged: Sequence[str]) -> xr.Dataset:
-    """`count` by (group, year, age), with NaN where it is not known, and `listed` likewise.
+def as_harvest(
+    harvest: pd.DataFrame | Table | xr.DataArray | xr.Dataset,
+    columns: Mapping[str, Any],
+    unaged: Sequence[str],
+) -> xr.Dataset:
+    """Read counts in any accepted layout.
 
-    The attributes hold the groups' columns, the reader's notes, and whether the ages are in order.
+    Parameters
+    ----------
+    harvest
+        What the user gave, or what this function returned.
+    columns
+        The column roles that were named.
+    unaged
+        Labels of animals to leave out.
+
+    Returns
+    -------
+    xarray.Dataset
+        `count` by (group, year, age), with NaN where it is not known, and whether each was
+        `listed`. The attributes hold the groups' columns, the reader's notes, and whether the
+        ages are in order.
     """
-    if isinstance(given, xr.Dataset) and "listed" in given:
-        return given
-    if isinstance(given, xr.DataArray):
-        given, named = _from_array(given, named)
-    if isinstance(given, pd.DataFrame) and given.index.name is None and _holds_years(given, named):
-        given = given.rename_axis("year")
-    table, notes = as_table(given, "harvest")[0], list[str]()
-    roles = Roles.parse(named, "columns").find(table, RIVALS, skip=["ages"])
+    if isinstance(harvest, xr.Dataset) and "listed" in harvest:
+        return harvest
+    if isinstance(harvest, xr.DataArray):
+        harvest, columns = _from_array(harvest, columns)
+    if isinstance(harvest, pd.DataFrame) and _is_indexed_by_year(harvest, columns):
+        harvest = harvest.rename_axis("year")
+    table, _ = as_table(harvest, "harvest")
+    roles = HarvestColumns.parse(columns, "columns").find(table, ALTERNATIVES, skip=["ages"])
     groups = [*np.atleast_1d(roles.get("group", []))]
     if taken := [name for name in groups if name in RESERVED]:
         raise InputError(f"{table.source}: results have a column '{taken[0]}' too. Rename it.")
-    table, (year, age, count), order = _lengthened(table, roles, groups, notes)
+    notes: list[str] = []
+    table, (year, age, count), order = _as_long(table, roles, groups, notes)
     table = _without_unaged(table, age, count, unaged, notes)
     if table.cells.empty:
         raise InputError(f"{table.source}: has no rows. Give a count for each year and class.")
@@ -50,32 +69,38 @@ def as_harvest(given: Any, named: Mapping[str, Any], unaged: Sequence[str]) -> x
     labels = keys.agg(", ".join, axis=1).to_numpy() if groups else np.full(len(years), "")
     _reject_repeats(table, labels, years, ages, roles)
     # By name, so that the order of the rows decides nothing. Numbers sort as numbers.
-    firsts = sorted(np.unique(labels, return_index=True)[1], key=lambda n: _sort_key(labels[n]))
-    axes = {
-        "group": labels[firsts],
+    _, first_rows = np.unique(labels, return_index=True)
+    first_rows = np.array(sorted(first_rows, key=lambda row: _sort_key(labels[row])))
+    coords = {
+        "group": np.asarray(labels[first_rows], str),
         "year": np.unique(years),
-        "age": [one for one in order if one in set(ages)] or pd.unique(ages),
+        "age": np.asarray([label for label in order if label in set(ages)] or pd.unique(ages), str),
     }
-    where = zip(axes.values(), (labels, years, ages), strict=True)
-    at = tuple(pd.Index(axis).get_indexer(values) for axis, values in where)
-    counts = np.full([len(axis) for axis in axes.values()], np.nan)
-    listed = np.zeros(counts.shape, np.int8)
-    counts[at], listed[at] = _counts(table, count), 1
-    attrs = {"populations": keys.iloc[firsts].to_dict("list") if groups else {}, "notes": notes}
-    return xr.Dataset(
-        {"count": (tuple(axes), counts), "listed": (tuple(axes), listed)},
-        {name: np.asarray(axis, int if name == "year" else str) for name, axis in axes.items()},
-        {name: json.dumps(value) for name, value in attrs.items()} | {"ordered": int(bool(order))},
+    cells = tuple(
+        pd.Index(axis).get_indexer(values)
+        for axis, values in zip(coords.values(), (labels, years, ages), strict=True)
     )
+    counts = np.full([len(axis) for axis in coords.values()], np.nan)
+    listed = np.zeros(counts.shape, np.int8)
+    counts[cells], listed[cells] = _counts(table, count), 1
+    attrs = {
+        "populations": json.dumps(keys.iloc[first_rows].to_dict("list") if groups else {}),
+        "notes": json.dumps(notes),
+        "ordered": int(bool(order)),
+    }
+    dims = tuple(coords)
+    return xr.Dataset({"count": (dims, counts), "listed": (dims, listed)}, coords, attrs)
 
 
 def _sort_key(label: str) -> tuple[str, str]:
     return re.sub(r"\d+", lambda digits: digits[0].zfill(20), label), label
 
 
-def _from_array(array: xr.DataArray, named: Mapping[str, Any]) -> tuple[pd.DataFrame, Any]:
+def _from_array(
+    array: xr.DataArray, columns: Mapping[str, Any]
+) -> tuple[pd.DataFrame, dict[str, Any]]:
     """Its ages are in order, and any further dimensions tell populations apart."""
-    year, age = named.get("year", "year"), named.get("age", "age")
+    year, age = columns.get("year") or "year", columns.get("age") or "age"
     if not {year, age} <= array.indexes.keys():
         raise InputError(f"harvest: needs the coordinates '{year}' and '{age}'. Name or add them.")
     frame = array.reset_coords(drop=True).to_dataframe("count").reset_index()
@@ -84,12 +109,14 @@ def _from_array(array: xr.DataArray, named: Mapping[str, Any]) -> tuple[pd.DataF
     return frame, {"year": year, "age": age, "count": "count", "group": others or None}
 
 
-def _holds_years(frame: pd.DataFrame, named: Mapping[str, Any]) -> bool:
-    has_column = header_key(named.get("year") or "year") in map(header_key, frame.columns)
-    return not has_column and all(year_in(as_text(one)) for one in frame.index)
+def _is_indexed_by_year(frame: pd.DataFrame, columns: Mapping[str, Any]) -> bool:
+    if frame.index.name is not None:
+        return False
+    has_column = header_key(columns.get("year") or "year") in map(header_key, frame.columns)
+    return not has_column and all(year_in(as_text(label)) for label in frame.index)
 
 
-def _lengthened(
+def _as_long(
     table: Table, roles: Mapping[str, Any], groups: list[str], notes: list[str]
 ) -> tuple[Table, tuple[str, str, str], list[str]]:
     """A row for each count; its year, age and count columns; and the ages' order, if known."""
@@ -99,7 +126,7 @@ def _lengthened(
     if age:
         column = table.column(age)
         ranked = column.dtype == "category" and column.cat.ordered
-        order = [as_text(one) for one in column.cat.categories] if ranked else []
+        order = [as_text(label) for label in column.cat.categories] if ranked else []
         if year and "count" in roles:
             return table, (year, age, roles["count"]), order
         chosen = [] if year else [name for name in others if _year_of(name)]
@@ -171,8 +198,9 @@ def _reject_repeats(
     table: Table, labels: np.ndarray, years: np.ndarray, ages: np.ndarray, roles: Mapping[str, Any]
 ) -> None:
     cells = pd.DataFrame({"group": labels, "year": years, "age": ages})
-    if (again := cells.duplicated().to_numpy()).any():
-        first = cells[again].iloc[0]
+    repeated = cells.duplicated().to_numpy()
+    if repeated.any():
+        first = cells[repeated].iloc[0]
         rows = table.cells.index[(cells == first).all(axis=1).to_numpy()]
         within = f" of {first.group}" if first.group else ""
         raise InputError(

@@ -1,7 +1,7 @@
 """The harvest Leslie matrix, for a population that is counted just after each hunt."""
 
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from scipy import optimize, stats
@@ -16,9 +16,9 @@ class HarvestLeslie:
     Parameters
     ----------
     survival
-        The chance of escaping natural death, from each class but the last to the next.
+        The probability of escaping natural death, from each class but the last to the next.
     harvest
-        The chance of being killed in the hunt, in each class.
+        The probability of being killed in the hunt, in each class.
     fertility
         The young, alive at the next hunt, of each animal in each class.
     """
@@ -34,10 +34,12 @@ class HarvestLeslie:
         if (self.survival.ndim, self.harvest.shape, self.fertility.shape) != (1, (n,), (n,)):
             raise InputError(f"{n - 1} survivals need {n} values of harvest and of fertility.")
         if not ((self.survival >= 0) & (self.survival <= 1)).all():
-            raise InputError("survival: is a chance. Give numbers from 0 to 1.")
+            raise InputError("survival: is a probability. Give numbers from 0 to 1.")
         if not ((self.harvest >= 0) & (self.harvest < 1)).all():
-            raise InputError("harvest: is a chance. Give numbers from 0 to below 1.")
-        if not (np.isfinite(self.fertility) & (self.fertility >= 0)).all() or not self._young(1):
+            raise InputError("harvest: is a probability. Give numbers from 0 to below 1.")
+        if not (
+            np.isfinite(self.fertility) & (self.fertility >= 0)
+        ).all() or not self._reproduction(1):
             raise InputError(
                 "fertility: give numbers from 0 up, above 0 at an age that is reached."
             )
@@ -54,14 +56,37 @@ class HarvestLeslie:
         juvenile_classes: int = 1,
         growth_rate: float = 1.0,
     ) -> Self:
-        """With Beta survivorship, and the one fertility of adults that gives the growth rate."""
+        """Build a matrix with Beta survivorship, and the adult fertility that gives a growth rate.
+
+        Parameters
+        ----------
+        alpha, beta
+            The shapes of the Beta distribution of natural lifespans.
+        max_age
+            The longest life, which is the number of classes.
+        juvenile_harvest, adult_harvest
+            The probabilities of being killed in a year's hunt.
+        juvenile_classes
+            How many of the youngest classes are juveniles, which do not breed.
+        growth_rate
+            The population's factor of growth in a year.
+
+        Returns
+        -------
+        HarvestLeslie
+            With a class for each year of life.
+
+        Examples
+        --------
+        >>> eb.HarvestLeslie.from_beta(1, 3, 8, 0.05, 0.2).stable_ages()
+        """
         if not (alpha > 0 and beta > 0 and 0 < juvenile_classes < max_age):
             raise InputError("give shapes above 0, and a `max_age` above `juvenile_classes`.")
         alive = stats.beta.logsf(np.arange(max_age) / max_age, alpha, beta)
         adult = np.arange(max_age) >= juvenile_classes
         harvest = np.where(adult, adult_harvest, juvenile_harvest)
         survival = np.exp(np.diff(alive.clip(min=-1e4)))
-        return cls(survival, harvest, adult * 1.0).with_growth(growth_rate)
+        return cls(survival, harvest, adult.astype(float)).with_growth(growth_rate)
 
     @property
     def matrix(self) -> np.ndarray:
@@ -74,26 +99,51 @@ class HarvestLeslie:
     def growth_rate(self) -> float:
         """The matrix's leading eigenvalue, as the root of the Euler-Lotka equation."""
         # An eigensolver could not pick it out where only one age breeds, and others tie with it.
-        bounds = sorted([1, self._young(1)])
+        bounds = sorted([1, self._reproduction(1)])
         return optimize.brentq(
-            lambda rate: self._young(rate) - 1, bounds[0] / 2, 2 * bounds[1], xtol=1e-14
+            lambda rate: self._reproduction(rate) - 1, bounds[0] / 2, 2 * bounds[1], xtol=1e-14
         )
 
     def stable_ages(self, before_hunt: bool = False) -> np.ndarray:
-        """The share of each class that the population settles to."""
-        sizes = self._sizes(self.growth_rate) / (1 - before_hunt * self.harvest)
+        """The age distribution that the population settles to.
+
+        Parameters
+        ----------
+        before_hunt
+            Count the population just before the hunt, and not just after it.
+
+        Returns
+        -------
+        numpy.ndarray
+            The share of each class.
+        """
+        sizes = self._sizes(self.growth_rate)
+        if before_hunt:
+            sizes /= 1 - self.harvest
         return sizes / sizes.sum()
 
     def with_growth(self, growth_rate: float = 1.0) -> Self:
-        """With fertility scaled to give this growth rate. By default, a stationary population."""
+        """Scale the fertility to give a growth rate.
+
+        Parameters
+        ----------
+        growth_rate
+            The factor of growth in a year. By default, a stationary population.
+
+        Returns
+        -------
+        HarvestLeslie
+            With the same survival and harvest.
+        """
         if not 0 < growth_rate < np.inf:
             raise InputError("growth_rate: is a factor for each year. Give a number above 0.")
-        return replace(self, fertility=self.fertility / self._young(growth_rate))
+        return replace(self, fertility=self.fertility / self._reproduction(growth_rate))
 
     def _sizes(self, growth_rate: float) -> np.ndarray:
         """Each class over the first, in a stable population that grows at this rate."""
         return np.cumprod([1, *(self.survival * (1 - self.harvest[1:]) / growth_rate)])
 
-    def _young(self, growth_rate: float) -> Any:
+    def _reproduction(self, growth_rate: float) -> float:
         """The first class's next size over what this growth rate asks for."""
-        return (1 - self.harvest[0]) * self.fertility @ self._sizes(growth_rate) / growth_rate
+        young = (1 - self.harvest[0]) * self.fertility @ self._sizes(growth_rate)
+        return float(young / growth_rate)

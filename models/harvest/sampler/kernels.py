@@ -5,7 +5,7 @@ which is the same model. Each count then has a normal approximation, and a year'
 are measured from the mean of that approximation in its standard deviations. So the coordinates are
 non-centred where counts are few and centred where they are many.
 
-`density` is the entry point: it calls `log_shares` and `class_terms` for each group, and
+`logp_and_grad` is the entry point: it calls `log_shares` and `class_terms` for each group, and
 `year_logp` for each year. `grad_x` is the derivative of the log density in x. Kernels that Python
 calls take plain arrays, since a named tuple is slow to pass in, and name their rows inside.
 
@@ -388,7 +388,7 @@ def year_logp(
 
 
 @kernel
-def density(
+def logp_and_grad(
     latent: np.ndarray,
     params: np.ndarray,
     data: np.ndarray,
@@ -475,7 +475,7 @@ def stable_shares(rates: np.ndarray, growth: float, life: np.ndarray) -> np.ndar
 
 
 @kernel
-def year_evidence(terms: np.ndarray, data: np.ndarray, points: np.ndarray) -> np.ndarray:
+def year_logps(terms: np.ndarray, data: np.ndarray, points: np.ndarray) -> np.ndarray:
     """`year_logp` of each year at each of some latent points, for one draw of one group.
 
     `terms` is (5, n_classes) from `class_terms`, `data` is (n_years, 3, n_classes), and `points`

@@ -22,7 +22,7 @@ class Ridge(Reparameterisation):
     weights: np.ndarray  # (group, 3, year of life), from `contrasts`
 
     def forward(self, position: np.ndarray) -> Mapped:
-        return Mapped(*ridge_kernels.unbend(position, self.places, self.weights))
+        return Mapped(*ridge_kernels.to_graph(position, self.places, self.weights))
 
     def pull_back(self, grad: np.ndarray, mapped: Mapped) -> np.ndarray:
         ridge_kernels.pull_back(grad, self.places, mapped.derivatives)
@@ -73,7 +73,8 @@ def contrasts(counts: np.ndarray, classes: AgeClasses) -> np.ndarray:
 
     within = sizes(optimize.minimize_scalar(misfit, bounds=(0.01, 3)).x)
     within /= within.sum(axis=0)
-    old, young = (precision * part / (precision @ part) for part in (adult, ~adult))
+    old = precision * adult / (precision @ adult)
+    young = precision * ~adult / (precision @ ~adult)
     ages = lived @ within
     slope = within @ (old * (ages - old @ ages))
     slope /= -(slope @ lived)

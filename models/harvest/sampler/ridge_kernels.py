@@ -29,7 +29,7 @@ MIN_LOG_SHAPE, MAX_LOG_SHAPE = -50, 12.0
 
 # The ridge's coordinates, which take the places of ALPHA, BETA, JUVENILE and ADULT.
 LOG_ALPHA, SPLIT, SURPLUS, LOG_TOTAL = range(N_RATES)
-# The row of `unbend`'s derivatives that follows those of the four rates.
+# The row of `to_graph`'s derivatives that follows those of the four rates.
 LOG_JACOBIAN = N_RATES
 # The rows of `weights`, which has a column for each year of life.
 LIFE_FRACTION, MORTALITY_WEIGHT, HEIGHT_WEIGHT = range(3)
@@ -100,7 +100,7 @@ def _solve_log_beta(
 
 
 @kernel
-def unbend(
+def to_graph(
     position: np.ndarray, places: np.ndarray, weights: np.ndarray
 ) -> tuple[np.ndarray, float, np.ndarray]:
     """Map the ridge's coordinates to the graph's. For each group,
@@ -183,7 +183,7 @@ def pull_back(grad: np.ndarray, places: np.ndarray, derivatives: np.ndarray) -> 
 
     grad[k] = derivatives[LOG_JACOBIAN, k] + sum over rates of grad[rate] * derivatives[rate, k]
 
-    `grad` is (n,). `places` and `derivatives` are as in `unbend`.
+    `grad` is (n,). `places` and `derivatives` are as in `to_graph`.
     """
     for g in range(len(places)):
         graph_grad = grad[places[g]]

@@ -10,10 +10,16 @@ from scipy.spatial.distance import cdist
 
 import envbayes as eb
 from envbayes.inference.logp.target import Target
-from envbayes.inference.mcmc import nuts
 from envbayes.models.calibration import graph, likelihood
 from envbayes.models.calibration.kriging import Kriging
-from helpers import assert_mean, assert_normal_moments, assert_uniform, rank, replicate_counts
+from helpers import (
+    assert_mean,
+    assert_normal_moments,
+    assert_uniform,
+    nuts_draws,
+    rank,
+    replicate_counts,
+)
 
 pytestmark = pytest.mark.slow
 
@@ -178,7 +184,7 @@ def test_simulation_based_calibration(replicates):
             rows.assign(value=rng.multivariate_normal(design @ truth[:4], total)), priors=PRIORS
         )
         target = Target(model.graph, graph.likelihood(model.readings, model.coords))
-        draws, _ = nuts._chain(target, {"draws": 100, "tune": 100}, seed)
+        draws = nuts_draws(target, seed, tune=100, draws=100)
         ranks.append(
             [rank(*pair, rng) for pair in zip(truth[FREE], joined(draws)[::3].T, strict=True)]
         )

@@ -1,8 +1,10 @@
 """Harvest fits as a user meets them."""
 
 import json
+from copy import copy
 
 import arviz as az
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -95,8 +97,27 @@ def test_populations_get_their_own_results_and_warnings(two, tmp_path):
         two.plot_ages("do")
 
 
+@pytest.mark.parametrize(
+    "method", ["ages", "ages_by_year", "harvest_ratio", "identification", "predictive"]
+)
+def test_prob_sets_a_tables_intervals(one, method):
+    narrow, wide = (getattr(one, method)(prob=prob) for prob in (0.5, 0.95))
+    assert (wide.lower <= narrow.lower).all() and (narrow.upper < wide.upper).all()
+    pd.testing.assert_series_equal(narrow["mean"], wide["mean"])
+
+
+def test_one_population_is_drawn_on_the_callers_axes(two):
+    figure, ax = plt.subplots()
+    assert two.plot_ages("doe", prob=0.5, ax=ax) is figure
+    drawn = np.array(ax.collections[0].get_segments())[..., 1]
+    np.testing.assert_allclose(drawn, two.ages(prob=0.5).query("sex == 'doe'")[["lower", "upper"]])
+    with pytest.raises(eb.InputError, match="ax: holds one population"):
+        two.plot_ages(ax=ax)
+    plt.close(figure)
+
+
 def test_drift_is_seldom_found_in_a_steady_population(one):
-    population, alarms = type(one.populations[0])(one, 0), []
+    population, alarms = copy(one.populations[0]), []
     for seed in range(300):
         population.counts = jawbones(seed)["count"].to_numpy(float).reshape(10, -1)
         alarms.append(criticism.trends(population).p_value.min() * 2 < criticism.LEVEL)

@@ -6,9 +6,9 @@ import xarray as xr
 from scipy import special, stats
 
 import envbayes as eb
-from envbayes.inference.mcmc import nuts
 from envbayes.models.harvest.sampler import kernels
-from helpers import assert_mean, assert_uniform, rank, replicate_counts
+from envbayes.models.harvest.sampler.target import joint_target
+from helpers import assert_mean, assert_uniform, nuts_draws, rank, replicate_counts
 
 pytestmark = pytest.mark.slow
 
@@ -66,10 +66,14 @@ ONE = [[9, 14, 6, 3, 0], [4, np.nan, 7, 1, 2], [300, 410, 150, 90, 70]]
 )
 def test_the_density_is_the_graphs_with_its_jacobian_and_gradient(counts, options, bent):
     model = eb.Harvest(table(counts), **options)
-    target, graph, rng = model.target_of(None), model.graph, np.random.default_rng(1)
+    target, graph, rng = (
+        joint_target(model.data, model.priors),
+        model.graph,
+        np.random.default_rng(1),
+    )
     target.compile()
     assert (target.reparameterisation is not None) == bent
-    on_graph, counts = graph.compile_logp(mode="FAST_COMPILE"), model.samples.counts.to_numpy()
+    on_graph, counts = graph.compile_logp(mode="FAST_COMPILE"), model.data.counts.to_numpy()
     own, totals = target.compiled_logp.n_latent, np.nansum(counts, axis=-1).ravel()
     rest = [one for one in graph.value_vars if one.name != "year_effect"]
 
@@ -78,9 +82,9 @@ def test_the_density_is_the_graphs_with_its_jacobian_and_gradient(counts, option
         moved, drawn = target.base_position(position), target.variables(position)
         shares, effects = drawn["age_distribution"], drawn["year_effect"]
         rates = (drawn[name][..., None] for name in RATES[2:])
-        chance = np.where(model.classes.juvenile, *rates)
-        killed = (chance / (1 - model.odds * chance))[..., None, :]
-        data = target.compiled_logp.arguments[0].reshape(*effects.shape[:-1], 3, -1)
+        chance = np.where(model.data.classes.juvenile, *rates)
+        killed = (chance / (1 - model.data.odds * chance))[..., None, :]
+        data = target.compiled_logp.years.reshape(*effects.shape[:-1], 3, -1)
         sd = np.sqrt(drawn["year_variance"]).reshape(*effects.shape[:-2], 1, -1)
         weight = 1 / (1 / data[..., 2, :].clip(1e-300) + ((1 - shares[..., None, :]) * sd) ** 2)
         gap = data[..., 1, :] - np.log(shares[..., None, :] * killed)
@@ -119,7 +123,7 @@ def tiny():
 
 
 def test_draws_match_importance_sampling_from_the_prior(tiny):
-    counts = tiny.model.samples.counts.to_numpy()[0]
+    counts = tiny.model.data.counts.to_numpy()[0]
     truth, chances = from_prior(np.random.default_rng(1), 400_000, 2, 4, 6)
     chances = np.where(np.isnan(counts), 0, chances)
     chances /= chances.sum(axis=-1, keepdims=True)
@@ -140,7 +144,7 @@ def test_a_years_likelihood_has_its_effects_integrated_out(tiny):
     for draw, values in zip(range(0, 8000, 400), found, strict=True):
         effects = rng.normal(0, np.sqrt(one.variance[draw]), (50_000, 4))
         killed = special.expit(special.logit(one.shares[draw]) + effects) / (
-            1 / one.chance[draw] - 1
+            1 / one.harvest_probability[draw] - 1
         )
         for counts, known, value in zip(one.counts, one.known, values, strict=True):
             chances = killed[:, known] / killed[:, known].sum(axis=1, keepdims=True)
@@ -153,8 +157,8 @@ def test_simulation_based_calibration(replicates):
     rng, ranks = np.random.default_rng(3), []
     truth, chances = from_prior(rng, replicates, 3, 5, 7)
     for n, counts in enumerate(rng.multinomial(60, chances)):
-        target = eb.Harvest(table(counts), plus_group=True, max_age=7).target()
-        draws, _ = nuts._chain(target, {"draws": 400, "tune": 200, "target_accept": 0.92}, n)
+        target = eb.Harvest(table(counts), plus_group=True, max_age=7).nuts_target()
+        draws = nuts_draws(target, n, tune=200, draws=400, target_accept=0.92)
         first = {name: values.reshape(400, -1)[::8, 0] for name, values in draws.items()}
         ranks.append([rank(values[n].flat[0], first[name], rng) for name, values in truth.items()])
     assert_uniform(ranks)

@@ -21,7 +21,7 @@ def long(*arguments, **options):
 
 
 def counts_of(model):
-    return model.samples.counts.to_numpy()[0]
+    return model.data.counts.to_numpy()[0]
 
 
 @pytest.mark.parametrize(
@@ -46,13 +46,13 @@ def counts_of(model):
 def test_every_layout_gives_the_same_counts(table, options):
     model = eb.Harvest(table, **options)
     np.testing.assert_array_equal(counts_of(model), COUNTS)
-    assert model.samples.counts["year"].to_numpy().tolist() == YEARS
-    assert model.classes.lived.tolist() == [0, 1, 2, 3]
+    assert model.data.counts["year"].to_numpy().tolist() == YEARS
+    assert model.data.classes.lived.tolist() == [0, 1, 2, 3]
 
 
 def test_ranges_and_pooled_classes_cover_their_years():
-    classes = eb.Harvest(wide(["0", "1", "2-4", "5+"]), max_age=8, juvenile_classes=2).classes
-    assert classes.owner.tolist() == [0, 1, 2, 2, 2, 3, 3, 3]
+    classes = eb.Harvest(wide(["0", "1", "2-4", "5+"]), max_age=8, juvenile_classes=2).data.classes
+    assert classes.class_index.tolist() == [0, 1, 2, 2, 2, 3, 3, 3]
     assert classes.hunts.tolist() == [[0, 1, 1, 1, 1, 1, 1, 1], [0, 0, 1, 2, 3, 4, 5, 6]]
 
 
@@ -62,7 +62,7 @@ def test_gaps_are_kept_and_noted():
     with pytest.raises(eb.InputError, match=r"omits 3 counts.*Set `absent`"):
         eb.Harvest(table)
     model = eb.Harvest(table, absent="missing")
-    assert model.classes.labels == [*"12345"]
+    assert model.data.classes.labels == [*"12345"]
     assert np.isnan(counts_of(model)).sum(axis=0).tolist() == [1, 0, 0, 3, 0]
     assert "2003, 2004" in " ".join(model.notes)
     assert counts_of(model.with_options(absent="zero"))[:, 3].tolist() == [0, 0, 0]

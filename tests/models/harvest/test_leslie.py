@@ -35,7 +35,7 @@ def test_the_simulator_follows_its_matrix_and_reports_a_part():
 
 
 def test_impossible_rates_are_refused():
-    with pytest.raises(eb.InputError, match="survival: is a chance"):
+    with pytest.raises(eb.InputError, match="survival: is a probability"):
         eb.HarvestLeslie([1.2], [0, 0], [0, 1])
     with pytest.raises(eb.InputError, match="reporting: give one number or 5"):
         simulate(reporting=[0.5, 0.5])

@@ -9,9 +9,15 @@ from statsmodels.tsa.arima.model import ARIMA
 from statsmodels.tsa.arima_process import arma_acovf
 
 import envbayes as eb
-from envbayes.inference.mcmc import nuts
 from envbayes.models.modes import arma, kernels, residuals, simulate
-from helpers import assert_mean, assert_normal_moments, assert_uniform, rank, replicate_counts
+from helpers import (
+    assert_mean,
+    assert_normal_moments,
+    assert_uniform,
+    nuts_draws,
+    rank,
+    replicate_counts,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -127,7 +133,7 @@ def sampled(y, draws, seed):
     model = eb.Modes(
         pd.Series(y, MONTHS), anomalies=False, harmonics=0, order=(1, 1), priors=PRIORS
     )
-    found, _ = nuts._chain(model.target(), {"draws": draws, "tune": 150}, seed)
+    found = nuts_draws(model.target(), seed, tune=150, draws=draws)
     return np.hstack([found[name].reshape(draws, -1) for name in PRIORS])
 
 
