@@ -28,7 +28,12 @@ CHOICES = {
 # Attributes and methods, on every subclass of `Aliased` that has the newer name.
 MEMBERS = {"exhibits": "sections", "plot_maps": "plot_map", "story": "report"}
 # Classes and functions, in the modules that exported them.
-NAMES = {"Exhibit": "Section", "Shortcut": "CompiledLogp", "Story": "Report"}
+NAMES = {
+    "CylindricalFit": "CylindricalResult",
+    "Exhibit": "Section",
+    "Shortcut": "CompiledLogp",
+    "Story": "Report",
+}
 # Modules below `envbayes`, each with those that now hold its names.
 MODULES = {
     "data.anomalies": ["data.grids.anomalies"],

@@ -83,8 +83,6 @@ class Settings(BaseModel):
     @classmethod
     def current_keys(cls, given: Mapping[str, Any]) -> dict[str, Any]:
         """`given`, with any released keys and choices under their current names."""
-        if not cls.model_fields.keys() >= {*aliases.KEYS.get(cls.__name__, {}).values()}:
-            return dict(given)  # the class does not have its newer keys yet
         return aliases.current_keys(cls.__name__, given)
 
     @classmethod

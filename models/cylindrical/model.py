@@ -26,7 +26,7 @@ from envbayes.models.cylindrical.options import (
     SpeedFamily,
 )
 from envbayes.models.cylindrical.published import CylindricalEstimate, EMEstimator
-from envbayes.models.cylindrical.results.fit import CylindricalFit
+from envbayes.models.cylindrical.results.fit import CylindricalPosterior
 from envbayes.models.cylindrical.results.result import CylindricalResult
 from envbayes.models.cylindrical.sampler.chains import GibbsEstimator
 from envbayes.models.cylindrical.sampler.selection import select_classes
@@ -82,8 +82,8 @@ class CylindricalField(Model[CylindricalOptions, CylindricalData, CylindricalRes
     variant
         "bayesian", which is also called "default", or "published". It chooses `method`.
     method
-        "bayes" samples the posterior, and gives a `CylindricalFit`. "em" is the paper's mean-field
-        EM with a bootstrap, and gives a `CylindricalEstimate`. By default, the variant's.
+        "bayes" samples the posterior, and gives a `CylindricalPosterior`. "em" is the paper's
+        mean-field EM with a bootstrap, and gives a `CylindricalEstimate`. `variant` chooses.
     n_starts
         Short EM runs from random starts, for each number of classes.
     n_bootstrap
@@ -116,7 +116,7 @@ class CylindricalField(Model[CylindricalOptions, CylindricalData, CylindricalRes
     sampler_class = CylindricalSampler
     variants = VARIANTS
     estimators = {
-        "bayes": GibbsEstimator(CylindricalFit, defaults={"tune": 400}),
+        "bayes": GibbsEstimator(CylindricalPosterior, defaults={"tune": 400}),
         "em": EMEstimator(CylindricalEstimate),
     }
 

@@ -21,7 +21,7 @@ from envbayes.models.cylindrical.prediction import State
 from envbayes.models.cylindrical.results.result import CylindricalModel, CylindricalResult
 
 
-class CylindricalFit(CylindricalResult, Fit[CylindricalModel]):
+class CylindricalPosterior(CylindricalResult, Fit[CylindricalModel]):
     """The posterior of a map's classes.
 
     ``idata["labels"]`` has the sites' classes at every draw or, on a large map, at some draws.

@@ -10,7 +10,7 @@ from typer.testing import CliRunner
 
 import envbayes as eb
 from envbayes.cli import app
-from envbayes.models.cylindrical import CylindricalEstimate, CylindricalFit, simulate
+from envbayes.models.cylindrical import CylindricalEstimate, CylindricalPosterior, simulate
 from envbayes.models.cylindrical.options import CLASS_PARAMETERS
 from envbayes.models.cylindrical.sampler import chains
 from helpers import ROOT
@@ -270,12 +270,12 @@ def test_prob_sets_every_interval(name):
 def test_the_variant_chooses_the_method_unless_it_is_set(example):
     table = example.vectors.rename(columns={"u": "east"})
     model = eb.CylindricalField(table, u="east")
-    assert model.result_class is CylindricalFit
+    assert model.result_class is CylindricalPosterior
     for options in ({"variant": "published"}, {"method": "em"}):
         other = model.with_options(**options)
         assert (other.result_class, other.priors) == (CylindricalEstimate, {})
     sampled = model.with_options(variant="published", method="bayes")
-    assert (sampled.result_class, sampled.priors) == (CylindricalFit, model.priors)
+    assert (sampled.result_class, sampled.priors) == (CylindricalPosterior, model.priors)
 
 
 @pytest.mark.slow
