@@ -1,3 +1,5 @@
+"""Runs the command line as `python -m envbayes`."""
+
 from envbayes.cli import app
 
 if __name__ == "__main__":

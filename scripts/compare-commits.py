@@ -74,6 +74,9 @@ def report(here: dict[str, Any], there: dict[str, Any]) -> int:
     """Print each run's differences, and return how many runs have any."""
     n_different = 0
     for name in here:
+        if "Upgrade envbayes" in there[name].get("error", "") and "error" not in here[name]:
+            print(f"{'new':8}{name}")  # the other commit cannot open its saved fit
+            continue
         sides = {"here": here[name], "there": there[name]}
         lines = [f"failed {side}: {run['error']}" for side, run in sides.items() if "error" in run]
         lines = lines or list(differences(here[name], there[name]))

@@ -61,6 +61,14 @@ def test_the_comparison_ignores_timings_and_never_takes_two_failures_as_equal(ca
     assert "same    a" in printed and "DIFFERS b" in printed and "no such option" in printed
 
 
+def test_a_fit_in_a_newer_format_is_listed_and_not_compared(capsys):
+    newer = {"error": "was saved in format 9 ... Upgrade envbayes."}
+    report = script("compare-commits")["report"]
+    assert report({"a": run()}, {"a": newer}) == 0
+    assert "new     a" in capsys.readouterr().out
+    assert report({"a": newer}, {"a": newer}) == 1
+
+
 @pytest.fixture(scope="module")
 def compared():
     fits = script("brief-fits")["fits"]().values()
@@ -74,7 +82,7 @@ def test_the_comparison_reaches_every_model_variant_and_method(compared, option)
         models = [model for model in compared if model.name == name]
         assert models, f"save a fit of {name} in tests/fixtures"
         if field := model_class(name).options_class.model_fields.get(option):
-            reached = {getattr(model.options, option) for model in models}
+            reached = {getattr(model.resolved_options, option) for model in models}
             missed = set(choices(field.annotation)) - reached
             assert not missed, f"{name}: add {option} = {missed} to scripts/brief-fits.py"
 

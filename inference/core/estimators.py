@@ -21,13 +21,17 @@ class Sampleable(Protocol):
     """What the MCMC estimators ask of a model. `Model` describes each member."""
 
     @property
-    def graph(self) -> pm.Model: ...
+    def graph(self) -> pm.Model:
+        """The PyMC graph."""
 
-    def nuts_target(self) -> Target | Sequence[Target] | None: ...
+    def nuts_target(self) -> Target | Sequence[Target] | None:
+        """A compiled density, if it has one."""
 
-    def steps(self) -> list[BlockedStep]: ...
+    def steps(self) -> list[BlockedStep]:
+        """Its own step methods."""
 
-    def starts(self, chains: int, rng: np.random.Generator) -> list[dict[str, Any]] | None: ...
+    def starts(self, chains: int, rng: np.random.Generator) -> list[dict[str, Any]] | None:
+        """Starting values for each chain, if it has any."""
 
 
 @dataclass(frozen=True)

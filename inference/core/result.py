@@ -23,7 +23,7 @@ from envbayes.inference.reporting.report import Report
 if TYPE_CHECKING:
     from envbayes.inference.core.model import Model
 
-NO_DRAWS = "this fit is a point estimate, with no posterior draws. Fit the default `variant`."
+NO_DRAWS = 'this fit is a point estimate, with no posterior draws. Set method = "bayes".'
 
 
 class Result[ModelT: Model](Checked):

@@ -55,7 +55,7 @@ def test_a_projected_shapefile_comes_back_in_degrees(tmp_path, name):
 
 def test_shapes_give_positions_and_must_cover_the_areas():
     table = pd.DataFrame({"Key": ["007", "b", "c"], "cases": 1, "population": 9})
-    areas = eb.Clusters(table, collection(), area="Key").areas
+    areas = eb.Clusters(table, collection(), area="Key").data.areas
     assert areas.geographic
     assert [one[areas.ids == "c"][0] for one in areas.positions] == [0.5, 2.5]
     with pytest.raises(eb.InputError, match=r"lack the areas 7; theirs are 007.*leading zeros"):
