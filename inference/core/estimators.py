@@ -44,8 +44,10 @@ class Estimator[ModelT](ABC):
         The `Result` that holds what `run` returns.
     defaults
         Sampler settings in place of the general ones, or a function of the model that gives them.
+    fixable
+        If it has no graph, the parameters that a constant under `priors` may hold fixed.
     has_graph
-        Whether it fits the model's graph. If not, the model has no graph and takes no priors.
+        Whether it fits the model's graph. If not, the model has no graph and no default priors.
     times_preparation
         Whether the model's `prepare` does part of the estimation, and so counts as sampling time.
     """
@@ -57,6 +59,7 @@ class Estimator[ModelT](ABC):
     defaults: Mapping[str, Any] | Callable[[ModelT], Mapping[str, Any]] = field(
         default_factory=dict, kw_only=True
     )
+    fixable: tuple[str, ...] = field(default=(), kw_only=True)
 
     def default_settings(self, model: ModelT) -> dict[str, Any]:
         """The sampler settings that it needs for this model, unless the user sets them."""

@@ -7,6 +7,7 @@ from functools import cached_property
 from importlib import import_module
 from importlib.util import find_spec
 from itertools import product
+from numbers import Real
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
@@ -352,7 +353,12 @@ class Model[OptionsT: Settings, DataT: ModelData, ResultT: Result](ABC):
         return type(self)(**arguments | {"priors": self.given_priors} | dict(changes))
 
     def _names_in_use(self) -> list[str]:
-        return self.parameter_names() if self.estimator.has_graph else []
+        if self.estimator.has_graph:
+            return self.parameter_names()
+        constants = {
+            name for name in self.estimator.fixable if isinstance(self.given_priors.get(name), Real)
+        }
+        return [name for name in self.parameter_names() if name in constants]
 
     def _note_unused_priors(self) -> None:
         # No error, since a prior may be idle under one set of options and serve under the next.
