@@ -8,9 +8,9 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from envbayes.inference.core.priors import PriorOrConstant, add_parameter
-from envbayes.models.colocation.bands import Bands, earlier, previous
-from envbayes.models.colocation.effects import Effects
-from envbayes.models.colocation.kernels import ALMOST
+from envbayes.models.colocation.data.bands import Bands, earlier, previous
+from envbayes.models.colocation.data.effects import Effects
+from envbayes.models.colocation.data.pairs import Pairs
 from envbayes.models.colocation.options import (
     BIAS,
     CORRELATION,
@@ -25,7 +25,7 @@ from envbayes.models.colocation.options import (
     SHARING,
     SPREADS,
 )
-from envbayes.models.colocation.pairs import Pairs
+from envbayes.models.colocation.sampler.kernels import ALMOST
 
 LIKELIHOOD = "differences"
 

@@ -16,10 +16,11 @@ from envbayes.inference.core.priors import PriorOrConstant
 from envbayes.inference.logp.target import Target
 from envbayes.inference.mcmc import nuts
 from envbayes.inference.mcmc.settings import Sampler
-from envbayes.models.colocation import graph, predictive, rmse
-from envbayes.models.colocation.bands import summarize
-from envbayes.models.colocation.density import ColocationLogp
-from envbayes.models.colocation.effects import Effects
+from envbayes.models.colocation import graph
+from envbayes.models.colocation.data import rmse
+from envbayes.models.colocation.data.bands import summarize
+from envbayes.models.colocation.data.effects import Effects
+from envbayes.models.colocation.data.pairs import MAX_STATIONS, Pairs, as_pairs
 from envbayes.models.colocation.options import (
     CORRELATION,
     PARAMETERS,
@@ -32,11 +33,12 @@ from envbayes.models.colocation.options import (
     ColocationSources,
     Roles,
 )
-from envbayes.models.colocation.pairs import MAX_STATIONS, Pairs, as_pairs
-from envbayes.models.colocation.published import ColocationEstimate, Compared
-from envbayes.models.colocation.results import ColocationFit
+from envbayes.models.colocation.prediction import pointwise as predictive
+from envbayes.models.colocation.results.fit import ColocationFit
+from envbayes.models.colocation.results.result import ColocationEstimate, Compared
+from envbayes.models.colocation.sampler.density import ColocationLogp
+from envbayes.models.colocation.sampler.whitening import whitened_target
 from envbayes.models.colocation.simulate import write_example
-from envbayes.models.colocation.whitening import whitened_target
 
 
 class Colocation(Model[ColocationOptions, Compared]):

@@ -9,12 +9,12 @@ import pandas as pd
 from envbayes.data.core.errors import listing
 from envbayes.inference.reporting.report import Report, Section
 from envbayes.models.colocation import plots
+from envbayes.models.colocation.data.pairs import WHOLE, label
 from envbayes.models.colocation.options import SCALE
-from envbayes.models.colocation.pairs import WHOLE, label
 
 if TYPE_CHECKING:
-    from envbayes.models.colocation.published import Compared
-    from envbayes.models.colocation.results import ColocationFit
+    from envbayes.models.colocation.results.fit import ColocationFit
+    from envbayes.models.colocation.results.result import Compared
 
 TITLE = "Satellite against ground profiles"
 COVARIANCES = (

@@ -8,7 +8,7 @@ import pandas as pd
 from matplotlib import colormaps
 
 from envbayes.inference.reporting.figures import COLOURS, LEGEND, Chart, panel_grid, panels, plain
-from envbayes.models.colocation.pairs import WHOLE, label
+from envbayes.models.colocation.data.pairs import WHOLE, label
 
 MAX_STATIONS, MAX_PROFILES = 18, 12
 LENGTH = "Smoothing length, km"

@@ -12,8 +12,8 @@ from envbayes.data.core.errors import InputError
 from envbayes.data.readers.lidar import writers
 from envbayes.data.readers.lidar.averaging import SEGMENT
 from envbayes.data.readers.lidar.matching import LENGTHS, MEASURED
+from envbayes.models.colocation.data.pairs import zone_names
 from envbayes.models.colocation.options import BIAS, MISMATCH, SCALE
-from envbayes.models.colocation.pairs import zone_names
 
 ALTITUDES, ZONES = (97.67, 12013), (2500, 5500)
 VARIATION = np.array([8e-7, 4e-7, 1.5e-7])  # the aerosol's sd along the track, by zone

@@ -5,8 +5,10 @@ import pytest
 from scipy import fft, special, stats
 
 import envbayes as eb
-from envbayes.models.colocation import bands, graph, predictive, simulate
-from envbayes.models.colocation.density import ColocationLogp
+from envbayes.models.colocation import graph, simulate
+from envbayes.models.colocation.data import bands
+from envbayes.models.colocation.prediction import pointwise as predictive
+from envbayes.models.colocation.sampler.density import ColocationLogp
 from helpers import assert_mean, assert_uniform, rank, replicate_counts
 
 pytestmark = pytest.mark.slow

@@ -6,17 +6,17 @@ from typing import NamedTuple
 import numpy as np
 
 from envbayes.inference.logp.compiled import CompiledLogp, Evaluation
-from envbayes.models.colocation import kernels
-from envbayes.models.colocation.bands import Bands
-from envbayes.models.colocation.effects import Effects
-from envbayes.models.colocation.likelihood import (
+from envbayes.models.colocation.data.bands import Bands
+from envbayes.models.colocation.data.effects import Effects
+from envbayes.models.colocation.options import BIAS, EFFECT, MISMATCH, SPREADS
+from envbayes.models.colocation.sampler import kernels
+from envbayes.models.colocation.sampler.likelihood import (
     AT_FREEDOM,
     AT_LEVEL,
     OWN_SPREADS,
     Likelihood,
     constant,
 )
-from envbayes.models.colocation.options import BIAS, EFFECT, MISMATCH, SPREADS
 
 
 class Unfolded(NamedTuple):

@@ -15,11 +15,12 @@ from envbayes.inference.diagnostics.pointwise import attach
 from envbayes.inference.diagnostics.summary import describe_draws
 from envbayes.inference.reporting.figures import Chart
 from envbayes.inference.reporting.report import Report
-from envbayes.models.colocation import narrative, plots, predictive
+from envbayes.models.colocation import narrative, plots
+from envbayes.models.colocation.data.pairs import WHOLE
+from envbayes.models.colocation.data.rmse import share_least, with_whole
 from envbayes.models.colocation.options import BIAS, DIMS, EFFECT, MISMATCH, SCALE
-from envbayes.models.colocation.pairs import WHOLE
-from envbayes.models.colocation.published import CELL, Compared, nested
-from envbayes.models.colocation.rmse import share_least, with_whole
+from envbayes.models.colocation.prediction import pointwise as predictive
+from envbayes.models.colocation.results.result import CELL, Compared, nested
 
 MAX_OUTSIDE = 0.25
 

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.fft import dct
 
 from envbayes.data.core.errors import InputError
-from envbayes.models.colocation.pairs import Pairs
+from envbayes.models.colocation.data.pairs import Pairs
 
 EDGES = np.array([0, 1, 3, 9, 27])  # the first band is the stretch's mean
 

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from envbayes.models.colocation.pairs import WHOLE, Pairs
+from envbayes.models.colocation.data.pairs import WHOLE, Pairs
 
 BATCH = 500
 

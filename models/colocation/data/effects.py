@@ -5,8 +5,8 @@ from itertools import pairwise, product
 import numpy as np
 from scipy.linalg import helmert
 
+from envbayes.models.colocation.data.pairs import Pairs, label
 from envbayes.models.colocation.options import SPREADS
-from envbayes.models.colocation.pairs import Pairs, label
 
 MAX_CURVES = 11
 CURVE_LENGTH_SCALE = 1.5  # in sds of the log lengths

@@ -6,9 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import digamma, expit, gammaln, logit
 
-from envbayes.models.colocation import kernels
-from envbayes.models.colocation.bands import Bands, previous
-from envbayes.models.colocation.effects import PROFILE_SD, TILT_SD, Effects
+from envbayes.models.colocation.data.bands import Bands, previous
+from envbayes.models.colocation.data.effects import PROFILE_SD, TILT_SD, Effects
 from envbayes.models.colocation.options import (
     CORRELATION,
     FREEDOM,
@@ -19,6 +18,7 @@ from envbayes.models.colocation.options import (
     SHARING,
     SPREADS,
 )
+from envbayes.models.colocation.sampler import kernels
 
 # The full parameter vector starts with these. The ranges, biases and correlations follow.
 SCALARS = (*SPREADS, LEVEL, SCALE, SHARING, FREEDOM)

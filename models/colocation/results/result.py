@@ -12,9 +12,10 @@ from envbayes.inference.core.fit import Fit, PointFit
 from envbayes.inference.diagnostics.checks import Check
 from envbayes.inference.reporting.figures import Chart
 from envbayes.inference.reporting.report import Report
-from envbayes.models.colocation import narrative, plots, rmse
+from envbayes.models.colocation import narrative, plots
+from envbayes.models.colocation.data import rmse
+from envbayes.models.colocation.data.pairs import WHOLE, label
 from envbayes.models.colocation.options import Roles
-from envbayes.models.colocation.pairs import WHOLE, label
 
 if TYPE_CHECKING:
     from envbayes.models.colocation.model import Colocation  # noqa: F401

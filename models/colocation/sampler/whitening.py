@@ -9,7 +9,7 @@ from scipy import optimize
 
 from envbayes.inference.logp.reparameterisation import Mapped, Reparameterisation
 from envbayes.inference.logp.target import Target
-from envbayes.models.colocation.density import ColocationLogp, Unfolded
+from envbayes.models.colocation.sampler.density import ColocationLogp, Unfolded
 
 ROUNDS, STEP = 5, 1e-4
 MIN_CURVATURE = 0.25  # so that a flat direction at the mode gets no huge scale

@@ -10,10 +10,10 @@ import xarray as xr
 from scipy.special import logsumexp
 from scipy.stats import qmc
 
-from envbayes.models.colocation.bands import Bands
+from envbayes.models.colocation.data.bands import Bands
 from envbayes.models.colocation.graph import conditionals
-from envbayes.models.colocation.likelihood import Likelihood, constant
 from envbayes.models.colocation.options import EFFECT, FREEDOM, RELATIVE_BIAS
+from envbayes.models.colocation.sampler.likelihood import Likelihood, constant
 
 if TYPE_CHECKING:
     from envbayes.models.colocation.model import Colocation

@@ -1,0 +1,1 @@
+"""The matched values, and the sums and statistics that need no model."""

@@ -1,0 +1,1 @@
+"""The compiled density that NUTS samples, and its coordinates."""
