@@ -16,16 +16,16 @@ from envbayes.models.colocation.options import (
     CORRELATION,
     DIMS,
     EFFECT,
-    FREEDOM,
     LEVEL,
     MISMATCH,
+    NU,
     RANGE,
     RELATIVE_BIAS,
     SCALE,
+    SD_NAMES,
     SHARING,
-    SPREADS,
 )
-from envbayes.models.colocation.sampler.kernels import ALMOST
+from envbayes.models.colocation.sampler.kernels import MAX_LINK
 
 LIKELIHOOD = "differences"
 
@@ -50,7 +50,7 @@ def build(
         shift *= bands.root_size
         squares = bands.squares - 2 * slope * bands.products + slope**2 * previous(bands.squares)
         squares += shift * (shift - 2 * (bands.mean - slope * previous(bands.mean)))
-        nu, n = given[FREEDOM], bands.count
+        nu, n = given[NU], bands.count
         logp = (
             pt.gammaln((nu + n) / 2) - pt.gammaln(nu / 2) - n / 2 * pt.log((nu - 2) * np.pi * rest)
         )
@@ -66,8 +66,8 @@ def conditionals(
     length before and the variance that is left. `xp` is NumPy or PyTensor."""
     n_lengths, cell = effects.shape[2], bands.cell[bands.stretch]
     before = earlier(n_lengths)
-    spreads = xp.stack([given.get(name, 0.0) for name in SPREADS])
-    effect = given[EFFECT] * spreads[effects.spread]
+    spreads = xp.stack([given.get(name, 0.0) for name in SD_NAMES])
+    effect = given[EFFECT] * spreads[effects.sd_index]
     log_variance = (given[LEVEL] + effects.design @ effect[effects.curves]).reshape((-1, n_lengths))
     local = effect[effects.local].reshape((-1, effects.shape[1], effects.n_overpasses))
     local = (effects.layers @ local).reshape((-1, len(bands.cell), 1))
@@ -84,8 +84,8 @@ def conditionals(
     variance = mismatch + scale * bands.satellite + bands.ground
     shared = correlation * xp.sqrt(mismatch * mismatch[:, before]) + bands.ground_shared
     shared = (shared + scale * given.get(SHARING, 0.0) * bands.satellite_shared) * bands.linked
-    slope = ALMOST * shared / variance[:, before]
-    return log_variance, slope, variance - ALMOST * slope * shared
+    slope = MAX_LINK * shared / variance[:, before]
+    return log_variance, slope, variance - MAX_LINK * slope * shared
 
 
 def band_shares(xp: Any, spectra: np.ndarray, ranges: Any) -> Any:

@@ -18,7 +18,7 @@ from envbayes.inference.mcmc import nuts
 from envbayes.inference.mcmc.settings import Sampler
 from envbayes.models.colocation import graph
 from envbayes.models.colocation.data import rmse
-from envbayes.models.colocation.data.bands import summarize
+from envbayes.models.colocation.data.bands import sum_bands
 from envbayes.models.colocation.data.effects import Effects
 from envbayes.models.colocation.data.pairs import MAX_STATIONS, Pairs, as_pairs
 from envbayes.models.colocation.options import (
@@ -27,21 +27,21 @@ from envbayes.models.colocation.options import (
     RANGE,
     RELATIVE_BIAS,
     SCALE,
+    SD_NAMES,
     SHARING,
-    SPREADS,
+    ColocationColumns,
     ColocationOptions,
     ColocationSources,
-    Roles,
 )
-from envbayes.models.colocation.prediction import pointwise as predictive
+from envbayes.models.colocation.prediction import pointwise
 from envbayes.models.colocation.results.fit import ColocationFit
-from envbayes.models.colocation.results.result import ColocationEstimate, Compared
+from envbayes.models.colocation.results.result import ColocationEstimate, ColocationResult
 from envbayes.models.colocation.sampler.density import ColocationLogp
 from envbayes.models.colocation.sampler.whitening import whitened_target
 from envbayes.models.colocation.simulate import write_example
 
 
-class Colocation(Model[ColocationOptions, Compared]):
+class Colocation(Model[ColocationOptions, ColocationResult]):
     """Splits the differences between two instruments into a bias, their errors and a mismatch.
 
     Parameters
@@ -62,7 +62,7 @@ class Colocation(Model[ColocationOptions, Compared]):
     sources_class = ColocationSources
     target_accept = 0.9
     options_class = ColocationOptions
-    fit_class: type[Compared] = ColocationFit
+    fit_class: type[ColocationResult] = ColocationFit
 
     def __init__(
         self,
@@ -71,7 +71,7 @@ class Colocation(Model[ColocationOptions, Compared]):
         priors: Mapping[str, Any] | None = None,
         **options: Any,
     ) -> None:
-        roles = {key: options.pop(key) for key in Roles.model_fields if key in options}
+        roles = {key: options.pop(key) for key in ColocationColumns.model_fields if key in options}
         super().__init__(priors, options)
         self.data = {"pairs": (saved := as_pairs(pairs, roles))}
         self.pairs = Pairs(saved, self.options.zones)
@@ -90,7 +90,7 @@ class Colocation(Model[ColocationOptions, Compared]):
     def default_priors(self) -> dict[str, PriorOrConstant]:
         if not self.fit_class.sampled:
             return {}
-        unused = {*SPREADS} - {*self.effects.spreads}
+        unused = {*SD_NAMES} - {*self.effects.sd_names}
         unused |= set() if self.effects.gaps else {CORRELATION, SHARING}
         unused |= set() if self.bands.satellite.any() else {SCALE, SHARING}
         return {name: one for name, one in super().default_priors().items() if name not in unused}
@@ -122,7 +122,7 @@ class Colocation(Model[ColocationOptions, Compared]):
         target = self.target()
         idata = nuts.sample(self.graph, target, sampler, progressbar, self.target_accept)
         idata["posterior"].attrs["sampling_time"] += target.tuning_seconds
-        idata["estimate"], idata["observed_data"] = estimate, predictive.observed(self)
+        idata["estimate"], idata["observed_data"] = estimate, pointwise.observed(self)
         return idata
 
     def _lay_out(self) -> None:
@@ -131,7 +131,7 @@ class Colocation(Model[ColocationOptions, Compared]):
                 f"pairs: has {n_stations:,} stations, and the model takes {MAX_STATIONS}. Fit "
                 'them by region, or set variant = "published".'
             )
-        self.bands = summarize(self.pairs)
+        self.bands = sum_bands(self.pairs)
         self.effects = Effects(self.pairs)
         if unused := self.bands.n_unused:
             self.notes.append(

@@ -14,7 +14,7 @@ from envbayes.models.colocation.options import SCALE
 
 if TYPE_CHECKING:
     from envbayes.models.colocation.results.fit import ColocationFit
-    from envbayes.models.colocation.results.result import Compared
+    from envbayes.models.colocation.results.result import ColocationResult
 
 TITLE = "Satellite against ground profiles"
 COVARIANCES = (
@@ -34,7 +34,7 @@ HEADINGS = {
 MAX_ROWS, SURE = 72, 0.8
 
 
-def published(fit: Compared) -> Report:
+def published(fit: ColocationResult) -> Report:
     pairs, best = fit.model.pairs, fit.best()
     whole = best[best.zone == WHOLE]
     units = f" {fit.model.units}" * bool(fit.model.units)
@@ -156,7 +156,7 @@ def _scale(fit: ColocationFit) -> str:
     )
 
 
-def _budget(fit: Compared) -> pd.DataFrame:
+def _budget(fit: ColocationResult) -> pd.DataFrame:
     table = fit.budget().merge(fit.best()[["station", "zone", "smoothing"]])
     table = table[table.zone == WHOLE].drop(columns="zone")
     return table.rename(columns=lambda name: name.replace("_", " "))

@@ -12,13 +12,13 @@ from envbayes.inference.core.support import POSITIVE, Support
 
 LEVEL, RELATIVE_BIAS, RANGE = "mismatch_level", "relative_bias", "vertical_range"
 CORRELATION, SCALE, SHARING = "length_correlation", "satellite_scale", "noise_sharing"
-FREEDOM, EFFECT, BIAS, MISMATCH = "degrees_of_freedom", "effect", "bias", "mismatch_variance"
+NU, EFFECT, BIAS, MISMATCH = "degrees_of_freedom", "effect", "bias", "mismatch_variance"
 CURVE_SPREADS = ("station_spread", "zone_spread", "cell_spread", "curve_size", "curve_spread")
-SPREADS = (*CURVE_SPREADS, "correlation_spread", "profile_spread", "layer_spread", "tilt_spread")
+SD_NAMES = (*CURVE_SPREADS, "correlation_spread", "profile_spread", "layer_spread", "tilt_spread")
 DIMS = {RELATIVE_BIAS: ("station", "zone"), RANGE: ("zone",), CORRELATION: ("gap",)}
 
 
-class Roles(Columns):
+class ColocationColumns(Columns):
     station: Label = "station"
     """The column of ground stations."""
     profile: Label = "profile"
@@ -37,7 +37,7 @@ class Roles(Columns):
     """The same for the ground instrument."""
 
 
-class PairsSource(Roles, TableSource):
+class PairsSource(ColocationColumns, TableSource):
     pass
 
 
@@ -142,7 +142,7 @@ PARAMETERS = {
         Support(0, 1, closed=(0, 1)),
         Prior("Uniform", lower=0, upper=1),
     ),
-    FREEDOM: Parameter(
+    NU: Parameter(
         "The Student-t's degrees of freedom. Below about 10, outliers are common.",
         Support(2),
         Prior("Pareto", alpha=1, m=2),

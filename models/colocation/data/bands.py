@@ -46,7 +46,7 @@ class Bands:
     ground_shared: np.ndarray
 
 
-def summarize(pairs: Pairs, unit: float | None = None) -> Bands:
+def sum_bands(pairs: Pairs, unit: float | None = None) -> Bands:
     """Reduce matched values to sums over bands.
 
     Parameters

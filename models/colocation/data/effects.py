@@ -6,12 +6,12 @@ import numpy as np
 from scipy.linalg import helmert
 
 from envbayes.models.colocation.data.pairs import Pairs, label
-from envbayes.models.colocation.options import SPREADS
+from envbayes.models.colocation.options import SD_NAMES
 
 MAX_CURVES = 11
 CURVE_LENGTH_SCALE = 1.5  # in sds of the log lengths
 
-# The place in `SPREADS` of each kind of effect's sd.
+# The place in `SD_NAMES` of each kind of effect's sd.
 (
     STATION_SD,
     ZONE_SD,
@@ -22,7 +22,7 @@ CURVE_LENGTH_SCALE = 1.5  # in sds of the log lengths
     PROFILE_SD,  # an overpass's level
     LAYER_SD,  # its zones' departures from that
     TILT_SD,
-) = range(len(SPREADS))
+) = range(len(SD_NAMES))
 
 
 class Effects:
@@ -49,9 +49,9 @@ class Effects:
         The three parts of the vector. The last is (level or tilt, zone contrast, overpass).
     n_shared, n_overpasses : int
         The number of effects before `local`, and of overpasses.
-    spread : numpy.ndarray
-        (n_effects,): the place in `SPREADS` of each effect's sd.
-    spreads : list of str
+    sd_index : numpy.ndarray
+        (n_effects,): the place in `SD_NAMES` of each effect's sd.
+    sd_names : list of str
         The sds that some effect uses.
     design : numpy.ndarray
         (n_cells * n_lengths, n_curve_effects): maps the curves' effects to log variances.
@@ -86,8 +86,8 @@ class Effects:
             self.labels += [f"{kind} {j}, {name}" for name in pairs.names()]
             level_sd = LAYER_SD if j else PROFILE_SD
             sds += [TILT_SD if kind == "tilt" else level_sd] * self.n_overpasses
-        self.spread, self.local = np.array(sds), slice(self.n_shared, len(sds))
-        self.spreads = [SPREADS[n] for n in np.unique(sds)]
+        self.sd_index, self.local = np.array(sds), slice(self.n_shared, len(sds))
+        self.sd_names = [SD_NAMES[n] for n in np.unique(sds)]
         self.layers = zones
         ones, contrast_variance = np.ones(n_lengths), 1 - 1 / n_zones
         self.excess = np.array(

@@ -13,7 +13,7 @@ from envbayes.data.core.errors import InputError, Problems, listing
 from envbayes.data.readers.lidar.matching import MEASURED
 from envbayes.data.tables.frames import as_table, id_order, to_dataset
 from envbayes.data.tables.tables import Table
-from envbayes.models.colocation.options import Roles
+from envbayes.models.colocation.options import ColocationColumns
 
 KEYS = ["station", "profile", "altitude", "smoothing"]
 UNCERTAINTIES = ["satellite_uncertainty", "ground_uncertainty"]
@@ -26,7 +26,7 @@ def as_pairs(given: Any, roles: Mapping[str, Any]) -> xr.Dataset:
     if isinstance(given, xr.Dataset) and "notes" in given.attrs and not roles:
         return given
     about = dict(getattr(given, "attrs", {}))
-    table, names = as_table(given, "pairs")[0], dict(Roles.parse(roles, "pairs"))
+    table, names = as_table(given, "pairs")[0], dict(ColocationColumns.parse(roles, "pairs"))
     if len({*names.values()}) < len(names):
         raise InputError(f"{table.source}: one column has two roles. Give each its own.")
     columns, problems = {}, Problems()

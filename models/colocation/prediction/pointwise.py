@@ -12,8 +12,8 @@ from scipy.stats import qmc
 
 from envbayes.models.colocation.data.bands import Bands
 from envbayes.models.colocation.graph import conditionals
-from envbayes.models.colocation.options import EFFECT, FREEDOM, RELATIVE_BIAS
-from envbayes.models.colocation.sampler.likelihood import Likelihood, constant
+from envbayes.models.colocation.options import EFFECT, NU, RELATIVE_BIAS
+from envbayes.models.colocation.sampler.likelihood import Likelihood, log_normaliser
 
 if TYPE_CHECKING:
     from envbayes.models.colocation.model import Colocation
@@ -34,7 +34,7 @@ def observed(model: Colocation) -> xr.Dataset:
 
 def replicate(model: Colocation, draw: Draw, rng: np.random.Generator) -> np.ndarray:
     """A band's length is all that the next one's depends on, so no coefficient need be drawn."""
-    bands, nu = model.bands, draw[FREEDOM]
+    bands, nu = model.bands, draw[NU]
     _, slope, rest = conditionals(np, bands, model.effects, draw)
     variance = rest * (nu - 2) / rng.chisquare(nu, rest.shape)
     along = np.sqrt(variance) * rng.normal(size=rest.shape)
@@ -69,12 +69,12 @@ class Marginal:
         """By overpass."""
         likelihood, effects, found = self.likelihood, self.likelihood.effects, self.weights.copy()
         given = np.concatenate([np.ravel(draw[name]) for name in likelihood.inputs])
-        spread = (every := likelihood.every(given))[effects.spread]
+        spread = (every := likelihood.full_params(given))[effects.sd_index]
         cells = likelihood.cells(draw[EFFECT] * spread, every)
         for node, row in zip(self.nodes, found, strict=True):
             logp = likelihood(cells, node.ravel() * spread[effects.local], every)[0]
             row += logp.reshape(effects.shape[1], len(row), -1).sum(axis=(0, 2))
-        return logsumexp(found, axis=0) + self.repeats @ constant(draw[FREEDOM], likelihood.counts)
+        return logsumexp(found, axis=0) + self.repeats @ log_normaliser(draw[NU], likelihood.counts)
 
 
 def _by_overpass(bands: Bands, values: np.ndarray) -> np.ndarray:

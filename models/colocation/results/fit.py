@@ -19,13 +19,13 @@ from envbayes.models.colocation import narrative, plots
 from envbayes.models.colocation.data.pairs import WHOLE
 from envbayes.models.colocation.data.rmse import share_least, with_whole
 from envbayes.models.colocation.options import BIAS, DIMS, EFFECT, MISMATCH, SCALE
-from envbayes.models.colocation.prediction import pointwise as predictive
-from envbayes.models.colocation.results.result import CELL, Compared, nested
+from envbayes.models.colocation.prediction import pointwise
+from envbayes.models.colocation.results.result import CELL, ColocationResult, nested
 
 MAX_OUTSIDE = 0.25
 
 
-class ColocationFit(Compared):
+class ColocationFit(ColocationResult):
     """The posterior, beside the paper's statistics."""
 
     def mismatch(self) -> pd.DataFrame:
@@ -64,15 +64,13 @@ class ColocationFit(Compared):
     def posterior_predictive(self, thin: int | None = None) -> xr.DataTree:
         """Replicates of each profile's RMSE at each length."""
         rng, axes = self.rng(), self.idata["observed_data"].indexes
-        values = [predictive.replicate(self.model, one, rng) for one in self._each(thin)]
-        return attach(
-            self._thinned(thin), "posterior_predictive", predictive.OBSERVED, values, axes
-        )
+        values = [pointwise.replicate(self.model, one, rng) for one in self._each(thin)]
+        return attach(self._thinned(thin), "posterior_predictive", pointwise.OBSERVED, values, axes)
 
     def log_likelihood(self, thin: int | None = None) -> xr.DataTree:
         """Of each whole profile, with its own effects integrated out, so LOO predicts a new one."""
         values = [
-            *map(predictive.Marginal(self.model, self.draws(EFFECT), self.rng()), self._each(thin))
+            *map(pointwise.Marginal(self.model, self.draws(EFFECT), self.rng()), self._each(thin))
         ]
         axes = {"overpass": self.model.pairs.names()}
         return attach(self._thinned(thin), "log_likelihood", "profile", values, axes)

@@ -15,7 +15,7 @@ from envbayes.inference.reporting.report import Report
 from envbayes.models.colocation import narrative, plots
 from envbayes.models.colocation.data import rmse
 from envbayes.models.colocation.data.pairs import WHOLE, label
-from envbayes.models.colocation.options import Roles
+from envbayes.models.colocation.options import ColocationColumns
 
 if TYPE_CHECKING:
     from envbayes.models.colocation.model import Colocation  # noqa: F401
@@ -24,7 +24,7 @@ MIN_PROFILES = 8
 CELL = ["station", "zone"]
 
 
-class Compared(Fit["Colocation"]):
+class ColocationResult(Fit["Colocation"]):
     """Each table has a row for a station, zone and length. The zone "all" is the whole column."""
 
     def rmse(self) -> pd.DataFrame:
@@ -136,7 +136,7 @@ class Compared(Fit["Colocation"]):
         found = {"rmse": self.rmse(), "best": self.best(), "uncertainty": self.uncertainty()}
         found["budget"] = self.budget()
         if "quantity" in self.model.data["pairs"].attrs:  # they were matched here, not given
-            found["pairs"] = self.model.pairs.rows[[*Roles.model_fields]]
+            found["pairs"] = self.model.pairs.rows[[*ColocationColumns.model_fields]]
         return found
 
     def build_report(self) -> Report:
@@ -163,7 +163,7 @@ class Compared(Fit["Colocation"]):
         return table[table.zone == WHOLE]
 
 
-class ColocationEstimate(PointFit, Compared):
+class ColocationEstimate(PointFit, ColocationResult):
     """The paper's statistics alone."""
 
     @cached_property

@@ -8,14 +8,14 @@ import numpy as np
 from envbayes.inference.logp.compiled import CompiledLogp, Evaluation
 from envbayes.models.colocation.data.bands import Bands
 from envbayes.models.colocation.data.effects import Effects
-from envbayes.models.colocation.options import BIAS, EFFECT, MISMATCH, SPREADS
+from envbayes.models.colocation.options import BIAS, EFFECT, MISMATCH, SD_NAMES
 from envbayes.models.colocation.sampler import kernels
 from envbayes.models.colocation.sampler.likelihood import (
-    AT_FREEDOM,
     AT_LEVEL,
-    OWN_SPREADS,
+    AT_LOCAL_SDS,
+    AT_NU,
     Likelihood,
-    constant,
+    log_normaliser,
 )
 
 
@@ -45,7 +45,7 @@ class ColocationLogp(CompiledLogp):
         self.likelihood = Likelihood(bands, effects, names)
         super().__init__([EFFECT, MISMATCH, BIAS], self.likelihood.inputs)
         self.effects, self.unit = effects, bands.unit
-        self.n_latent, self.local = len(effects.spread), effects.local
+        self.n_latent, self.local = len(effects.sd_index), effects.local
         self.information, self.pull = np.zeros((2, self.n_latent))
         self.reference = np.zeros((effects.shape[0], effects.shape[1] * (2 * effects.shape[2] - 1)))
         stations = bands.cell[: effects.n_overpasses] // effects.shape[1]
@@ -54,11 +54,11 @@ class ColocationLogp(CompiledLogp):
 
     def unfold(self, latent: np.ndarray, every: np.ndarray) -> Unfolded:
         """Map the latent coordinates to the effects, at the values of `every` parameter."""
-        sd, pull, local = every[self.effects.spread], self.pull.copy(), self.local
+        sd, pull, local = every[self.effects.sd_index], self.pull.copy(), self.local
         shrink = 1 / (1 + sd**2 * self.information)
         effect = sd * pull * shrink + latent * np.sqrt(shrink)
         cells = self.likelihood.cells(effect * sd, every)
-        moved = kernels.follow(
+        moved = kernels.station_shift(
             self.follows, self.station, cells.reshape(self.reference.shape) - self.reference
         )
         pull[local] += moved
@@ -67,14 +67,14 @@ class ColocationLogp(CompiledLogp):
 
     def evaluate(self, latent: np.ndarray, params: np.ndarray) -> Evaluation:
         likelihood, local, x = self.likelihood, self.local, self.effects.position
-        every = likelihood.every(params)
+        every = likelihood.full_params(params)
         effect, sd, shrink, pull, cells = self.unfold(latent, every)
         terms, grad_cells, grad_local, grad_every = likelihood(cells, (effect * sd)[local], every)
-        logp = terms.sum() + likelihood.repeats @ constant(every[AT_FREEDOM], likelihood.counts)
+        logp = terms.sum() + likelihood.repeats @ log_normaliser(every[AT_NU], likelihood.counts)
         logp += (np.log(shrink).sum() - effect @ effect) / 2
 
         grad_moved = (grad_local * sd[local] - effect[local]) * (sd * shrink)[local]
-        kernels.follow_back(
+        kernels.station_shift_grad(
             self.follows, self.station, grad_moved, grad_cells.reshape(self.reference.shape)
         )
         grad_curves, grad_logits = grad_cells[:, : len(x)], grad_cells[:, len(x) :]
@@ -87,9 +87,9 @@ class ColocationLogp(CompiledLogp):
             grad_scaled * effect + grad_effect * moves - rate,
             grad_curves.sum(axis=0),
         )
-        grad_every[: len(SPREADS)] = np.bincount(self.effects.spread, grad_sd, len(SPREADS))
+        grad_every[: len(SD_NAMES)] = np.bincount(self.effects.sd_index, grad_sd, len(SD_NAMES))
         grad_every[AT_LEVEL] = grad_length.sum()
-        grad_every[OWN_SPREADS] -= every[OWN_SPREADS] * (self.effects.excess @ grad_length)
+        grad_every[AT_LOCAL_SDS] -= every[AT_LOCAL_SDS] * (self.effects.excess @ grad_length)
         correlations = every[likelihood.correlations]
         grad_every[likelihood.correlations] = grad_logits.sum(axis=0) / (
             correlations * (1 - correlations)
@@ -97,7 +97,7 @@ class ColocationLogp(CompiledLogp):
         return logp, grad_effect * np.sqrt(shrink), grad_every[likelihood.used]
 
     def variables(self, latent: np.ndarray, params: np.ndarray) -> Mapping[str, np.ndarray]:
-        every, effects = self.likelihood.every(params), self.effects
+        every, effects = self.likelihood.full_params(params), self.effects
         effect, sd, *_ = self.unfold(latent, every)
         curves = every[AT_LEVEL] + effects.design @ (effect * sd)[effects.curves]
         return {

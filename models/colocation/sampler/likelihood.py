@@ -10,27 +10,27 @@ from envbayes.models.colocation.data.bands import Bands, previous
 from envbayes.models.colocation.data.effects import PROFILE_SD, TILT_SD, Effects
 from envbayes.models.colocation.options import (
     CORRELATION,
-    FREEDOM,
     LEVEL,
+    NU,
     RANGE,
     RELATIVE_BIAS,
     SCALE,
+    SD_NAMES,
     SHARING,
-    SPREADS,
 )
 from envbayes.models.colocation.sampler import kernels
 
 # The full parameter vector starts with these. The ranges, biases and correlations follow.
-SCALARS = (*SPREADS, LEVEL, SCALE, SHARING, FREEDOM)
-AT_LEVEL, AT_FREEDOM = map(SCALARS.index, (LEVEL, FREEDOM))
-OWN_SPREADS = slice(PROFILE_SD, TILT_SD + 1)  # the sds of the overpasses' effects
+SCALARS = (*SD_NAMES, LEVEL, SCALE, SHARING, NU)
+AT_LEVEL, AT_NU = map(SCALARS.index, (LEVEL, NU))
+AT_LOCAL_SDS = slice(PROFILE_SD, TILT_SD + 1)  # the sds of the overpasses' effects
 AT_NOISE = slice(SCALARS.index(SCALE), len(SCALARS))  # the scale, the sharing and nu
 
 
 class LogpAndGrads(NamedTuple):
     """The log density by stretch and length, and the gradient of the whole in each argument."""
 
-    logp: np.ndarray  # (n_stretches * n_lengths,), less `constant`
+    logp: np.ndarray  # (n_stretches * n_lengths,), less `log_normaliser`
     grad_cells: np.ndarray
     grad_local: np.ndarray
     grad_params: np.ndarray  # zero for the parameters that act through `cells` and `local`
@@ -74,7 +74,7 @@ class Likelihood:
         self.terms = pack_terms(bands)
         self.counts, self.repeats = np.unique(bands.count[bands.count > 0], return_counts=True)
 
-    def every(self, values: np.ndarray) -> np.ndarray:
+    def full_params(self, values: np.ndarray) -> np.ndarray:
         """The full parameter vector, from the flat values of `inputs`. The others are zero."""
         params = np.zeros(len(self.used))
         params[self.used] = values
@@ -102,7 +102,7 @@ class Likelihood:
         """
         effects = self.effects
         curves = (effects.design @ scaled[effects.curves]).reshape(-1, len(effects.position))
-        curves += params[AT_LEVEL] - params[OWN_SPREADS] ** 2 @ effects.excess / 2
+        curves += params[AT_LEVEL] - params[AT_LOCAL_SDS] ** 2 @ effects.excess / 2
         logits = scaled[effects.correlations].reshape(len(curves), -1)
         return np.hstack([curves, logits + logit(params[self.correlations])])
 
@@ -121,7 +121,7 @@ class Likelihood:
         Returns
         -------
         LogpAndGrads
-            The log density leaves out `constant`, but the gradient in nu includes it.
+            The log density leaves out `log_normaliser`, but the gradient in nu includes it.
         """
         position, layers = self.effects.position, self.effects.layers
         n_cells, n_lengths, n_zones = len(cells), len(position), len(layers)
@@ -154,7 +154,7 @@ class Likelihood:
         return LogpAndGrads(logp, np.hstack([grad_curves, grad_logits]), grad_local, grad_params)
 
 
-def constant(nu: float, n: np.ndarray) -> np.ndarray:
+def log_normaliser(nu: float, n: np.ndarray) -> np.ndarray:
     """The log normalising constant of an `n`-variate Student-t with unit variance."""
     return gammaln((nu + n) / 2) - gammaln(nu / 2) - n / 2 * np.log((nu - 2) * np.pi)
 
@@ -167,7 +167,7 @@ def pack_terms(bands: Bands) -> tuple[np.ndarray, np.ndarray]:
     sums, n_lengths = bands.mean * bands.root_size, bands.count.shape[1]
     fields = {
         kernels.COUNT: bands.count,
-        kernels.LINK: kernels.ALMOST * bands.linked,
+        kernels.LINK: kernels.MAX_LINK * bands.linked,
         kernels.SQUARES: bands.squares,
         kernels.PRODUCTS: bands.products,
         kernels.PREV_SQUARES: previous(bands.squares),

@@ -98,7 +98,7 @@ class _ModeSearch:
 
     def _every(self) -> np.ndarray:
         params = self.base.priors.params(self.mode[self.density.n_latent :])
-        return self.density.likelihood.every(params)
+        return self.density.likelihood.full_params(params)
 
     def _unfolded(self) -> Unfolded:
         return self.density.unfold(self.mode[: self.density.n_latent], self._every())

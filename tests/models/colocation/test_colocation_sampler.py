@@ -7,7 +7,7 @@ from scipy import fft, special, stats
 import envbayes as eb
 from envbayes.models.colocation import graph, simulate
 from envbayes.models.colocation.data import bands
-from envbayes.models.colocation.prediction import pointwise as predictive
+from envbayes.models.colocation.prediction import pointwise
 from envbayes.models.colocation.sampler.density import ColocationLogp
 from helpers import assert_mean, assert_uniform, rank, replicate_counts
 
@@ -105,10 +105,12 @@ def test_the_posterior_and_the_marginal_likelihood_match_importance_sampling():
     likelihood = ColocationLogp(model.bands, model.effects, model.priors).likelihood
 
     def compiled(draw):
-        every = likelihood.every(np.hstack([np.ravel(draw[name]) for name in likelihood.inputs]))
-        scaled = draw["effect"] * every[model.effects.spread]
+        every = likelihood.full_params(
+            np.hstack([np.ravel(draw[name]) for name in likelihood.inputs])
+        )
+        scaled = draw["effect"] * every[model.effects.sd_index]
         terms = likelihood(likelihood.cells(scaled, every), scaled[model.effects.local], every)[0]
-        return terms.sum() + likelihood.repeats @ predictive.constant(
+        return terms.sum() + likelihood.repeats @ pointwise.log_normaliser(
             draw["degrees_of_freedom"], likelihood.counts
         )
 
@@ -139,7 +141,7 @@ def test_calibration(replicates):
     def with_differences(values):
         table = rows.assign(satellite=1 + values)
         model = eb.Colocation(table, zones=[], priors=FIXED)
-        model.bands = bands.summarize(model.pairs, unit=1)  # so that the prior is not the data's
+        model.bands = bands.sum_bands(model.pairs, unit=1)  # so that the prior is not the data's
         return model
 
     template = with_differences(rng.normal(size=len(rows)))
