@@ -41,8 +41,6 @@ class Target:
         The map from a position to the base coordinates.
     centre : numpy.ndarray
         The position that chains start around.
-    tuning_seconds : float
-        The time spent fitting the reparameterisation, which counts as sampling time.
 
     Examples
     --------
@@ -60,7 +58,6 @@ class Target:
         self.compiled_logp, self.adaptation = compiled_logp, adaptation
         self.priors = PriorLogp(model, compiled_logp.replaces, compiled_logp.inputs, start)
         self.reparameterisation: Reparameterisation | None = None
-        self.tuning_seconds = 0.0
         self.centre = np.append(np.zeros(compiled_logp.n_latent), self.priors.start)
         self._base_centre = self.centre
 

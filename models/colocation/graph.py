@@ -1,97 +1,163 @@
-"""The model, as a PyMC graph. docs/colocation.md has the same equations."""
+"""The model, as a PyMC graph.
+
+A difference is a bias, a mismatch and the two instruments' errors. data/bands.py turns each
+profile's zone into bands of cosine coefficients x. In one band, at smoothing length l,
+
+    mismatch[l]   = M[station, zone, l] * w[profile, zone, l] * band_share
+    variance[l]   = mismatch[l] + satellite_scale^2 * satellite[l] + ground[l]
+    covariance[l] = correlation[l] * sqrt(mismatch[l] * mismatch[l - 1])
+                    + satellite_scale^2 * noise_sharing * satellite_shared[l] + ground_shared[l]
+    slope[l]      = covariance[l] / variance[l - 1]
+    residual[l]   = variance[l] - slope[l] * covariance[l]
+    x[l] - b      ~ Student-t(nu, mean = slope[l] * (x[l - 1] - b), variance = residual[l])
+
+    log M              = mismatch_level + the curve effects of the station and zone
+    log w              = level + tilt * standardised log length - the variance of that / 2
+    logit(correlation) = logit(length_correlation) + an effect of the station and zone
+
+`satellite` and `ground` are the stated variances. b is the bias, which only the first band has.
+Each effect is a standard normal times its sd, and data/effects.py lays them out.
+
+NUTS samples a compiled copy of this, so a change here must also be made in sampler/. The tests
+compare the two.
+"""
 
 from collections.abc import Mapping
-from typing import Any
+from types import ModuleType
+from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
 
 from envbayes.inference.core.priors import PriorOrConstant, add_parameter
-from envbayes.models.colocation.data.bands import Bands, earlier, previous
-from envbayes.models.colocation.data.effects import Effects
-from envbayes.models.colocation.data.pairs import Pairs
+from envbayes.models.colocation.data.bands import MAX_LINK, Bands, earlier, previous
+from envbayes.models.colocation.data.effects import PROFILE_SD, Effects
+from envbayes.models.colocation.data.inputs import ColocationData
 from envbayes.models.colocation.options import (
     BIAS,
     CORRELATION,
-    DIMS,
     EFFECT,
     LEVEL,
     MISMATCH,
     NU,
+    PARAMETERS,
     RANGE,
     RELATIVE_BIAS,
     SCALE,
     SD_NAMES,
     SHARING,
 )
-from envbayes.models.colocation.sampler.kernels import MAX_LINK
 
 LIKELIHOOD = "differences"
 
+type Array = np.ndarray | TensorVariable
 
-def build(
-    pairs: Pairs, bands: Bands, effects: Effects, priors: Mapping[str, PriorOrConstant]
-) -> pm.Model:
+
+class Conditionals[ArrayT: Array](NamedTuple):
+    """Each band's distribution at one length, given the length before."""
+
+    log_mismatch: ArrayT  # (n_cells, n_lengths): log M
+    slope: ArrayT  # (n_chains, n_lengths)
+    residual_variance: ArrayT  # (n_chains, n_lengths)
+
+
+def build_graph(data: ColocationData, priors: Mapping[str, PriorOrConstant]) -> pm.Model:
+    """Build the graph of the equations above, under the priors that are in use."""
+    pairs, bands, effects = data.pairs, data.bands, data.effects
     coords = {"station": pairs.stations, "zone": pairs.zones, "smoothing": pairs.lengths}
-    coords |= {"term": effects.labels} | ({"gap": effects.gaps} if effects.gaps else {})
-    with pm.Model(coords=coords, model=None) as model:
-        given = {
-            name: add_parameter(name, priors[name], dims=DIMS.get(name, ())) for name in priors
+    coords["term"] = effects.labels
+    if effects.gaps:
+        coords["gap"] = effects.gaps
+    with pm.Model(coords=coords, model=None) as graph:
+        params = {
+            name: add_parameter(name, prior, dims=PARAMETERS[name].dims)
+            for name, prior in priors.items()
         }
-        given[EFFECT] = pm.Normal(EFFECT, dims="term")
-        log_variance, slope, rest = conditionals(pt, bands, effects, given)
-        mismatch = bands.unit**2 * pt.exp(log_variance).reshape(pairs.shape)
+        params[EFFECT] = pm.Normal(EFFECT, dims="term")
+        log_mismatch, slope, variance = conditionals(pt, bands, effects, params)
+        mismatch = bands.unit**2 * pt.exp(log_mismatch).reshape(pairs.shape)
         pm.Deterministic(MISMATCH, mismatch, dims=("station", "zone", "smoothing"))
-        pm.Deterministic(BIAS, bands.unit * given[RELATIVE_BIAS], dims=DIMS[RELATIVE_BIAS])
+        pm.Deterministic(BIAS, bands.unit * params[RELATIVE_BIAS], dims=("station", "zone"))
 
-        # Given the length before, a band's coefficients are multivariate Student-t.
-        shift = given[RELATIVE_BIAS].ravel()[bands.cell[bands.stretch], None] * (1 - slope)
+        # The sum of the squared residuals, from the bands' sufficient statistics.
+        shift = params[RELATIVE_BIAS].ravel()[bands.cell[bands.stretch], None] * (1 - slope)
         shift *= bands.root_size
         squares = bands.squares - 2 * slope * bands.products + slope**2 * previous(bands.squares)
         squares += shift * (shift - 2 * (bands.mean - slope * previous(bands.mean)))
-        nu, n = given[NU], bands.count
-        logp = (
-            pt.gammaln((nu + n) / 2) - pt.gammaln(nu / 2) - n / 2 * pt.log((nu - 2) * np.pi * rest)
-        )
-        logp -= (nu + n) / 2 * pt.log1p((n > 0) * squares / ((nu - 2) * rest))
+
+        # A band's n residuals are multivariate Student-t.
+        nu, n = params[NU], bands.count
+        logp = pt.gammaln((nu + n) / 2) - pt.gammaln(nu / 2)
+        logp -= n / 2 * pt.log((nu - 2) * np.pi * variance)
+        logp -= (nu + n) / 2 * pt.log1p((n > 0) * squares / ((nu - 2) * variance))
         pm.Potential(LIKELIHOOD, logp.sum())
-    return model
+    return graph
 
 
-def conditionals(
-    xp: Any, bands: Bands, effects: Effects, given: Mapping[str, Any]
-) -> tuple[Any, Any, Any]:
-    """The log mismatch variance by cell and length; and by chain and length, the slope on the
-    length before and the variance that is left. `xp` is NumPy or PyTensor."""
-    n_lengths, cell = effects.shape[2], bands.cell[bands.stretch]
+def conditionals[ArrayT: Array](
+    xp: ModuleType, bands: Bands, effects: Effects, params: Mapping[str, ArrayT]
+) -> Conditionals[ArrayT]:
+    """Work out the slopes and variances of the equations above.
+
+    Parameters
+    ----------
+    xp
+        `pytensor.tensor` for the graph, or `numpy` for one draw.
+    bands
+        The data's sufficient statistics.
+    effects
+        The layout of the effects.
+    params
+        The parameters that are in use, and `effect`.
+
+    Returns
+    -------
+    Conditionals
+        In multiples of `bands.unit`.
+    """
+    _, n_zones, n_lengths = effects.shape
     before = earlier(n_lengths)
-    spreads = xp.stack([given.get(name, 0.0) for name in SD_NAMES])
-    effect = given[EFFECT] * spreads[effects.sd_index]
-    log_variance = (given[LEVEL] + effects.design @ effect[effects.curves]).reshape((-1, n_lengths))
-    local = effect[effects.local].reshape((-1, effects.shape[1], effects.n_overpasses))
+    sds = xp.stack([params.get(name, 0.0) for name in SD_NAMES])
+    scaled = params[EFFECT] * sds[effects.sd_index]
+    log_mismatch = params[LEVEL] + effects.design @ scaled[effects.curves]
+    log_mismatch = log_mismatch.reshape((-1, n_lengths))
+
+    # Each stretch's level, and its tilt if there are several lengths: (1 or 2, n_stretches, 1).
+    local = scaled[effects.local].reshape((-1, n_zones, effects.n_overpasses))
     local = (effects.layers @ local).reshape((-1, len(bands.cell), 1))
-    own, correlation = local[0] - spreads[-3:] ** 2 @ effects.excess / 2, 0.0
+    log_factor = local[0] - sds[PROFILE_SD:] ** 2 @ effects.excess / 2  # log w
+    correlation = 0.0
     if effects.gaps:
-        own = own + local[1] * effects.position
-        odds = xp.exp(effect[effects.correlations]).reshape((-1, n_lengths - 1))
-        odds = odds * given[CORRELATION] / (1 - given[CORRELATION])
-        correlation = (odds / (1 + odds))[:, before][cell]
+        log_factor = log_factor + local[1] * effects.position
+        odds = xp.exp(scaled[effects.correlations]).reshape((-1, n_lengths - 1))
+        odds = odds * params[CORRELATION] / (1 - params[CORRELATION])
+        correlation = (odds / (1 + odds))[:, before][bands.cell[bands.stretch]]
 
-    mismatch = xp.exp(log_variance[bands.cell] + own)[bands.stretch]
-    mismatch = mismatch * band_shares(xp, bands.spectra, given[RANGE])[bands.spectrum, None]
-    scale = given.get(SCALE, 1.0) ** 2
-    variance = mismatch + scale * bands.satellite + bands.ground
-    shared = correlation * xp.sqrt(mismatch * mismatch[:, before]) + bands.ground_shared
-    shared = (shared + scale * given.get(SHARING, 0.0) * bands.satellite_shared) * bands.linked
-    slope = MAX_LINK * shared / variance[:, before]
-    return log_variance, slope, variance - MAX_LINK * slope * shared
+    # From here on, arrays are (n_chains, n_lengths).
+    mismatch = xp.exp(log_mismatch[bands.cell] + log_factor)[bands.stretch]
+    mismatch = mismatch * band_shares(xp, bands.spectra, params[RANGE])[bands.spectrum, None]
+    scale_squared = params.get(SCALE, 1.0) ** 2
+    variance = mismatch + scale_squared * bands.satellite + bands.ground
+    shared_mismatch = correlation * xp.sqrt(mismatch * mismatch[:, before])
+    shared_noise = scale_squared * params.get(SHARING, 0.0) * bands.satellite_shared
+    covariance = (shared_mismatch + bands.ground_shared + shared_noise) * bands.linked
+    slope = MAX_LINK * covariance / variance[:, before]
+    return Conditionals(log_mismatch, slope, variance - MAX_LINK * slope * covariance)
 
 
-def band_shares(xp: Any, spectra: np.ndarray, ranges: Any) -> Any:
-    """The mean, over each band, of the spectrum of an exponentially correlated series."""
-    zone, step, *edges = spectra
-    low, high = np.tan(np.pi / 2 * np.array(edges))
-    flatness = xp.tanh(step / (2 * ranges[zone.astype(int)]))
+def band_shares[ArrayT: Array](xp: ModuleType, spectra: np.ndarray, ranges: ArrayT) -> ArrayT:
+    """The mean, over each band, of the spectrum of an exponentially correlated series.
+
+    flatness    = tanh(spacing / (2 * range))
+    angle(edge) = atan(tan(pi / 2 * edge) / flatness)
+    share       = 2 / pi * (angle(high_edge) - angle(low_edge)) / (high_edge - low_edge)
+
+    `spectra` is (4, n_spectra), as in `Bands`, and `ranges` is (n_zones,). Returns (n_spectra,).
+    """
+    zone, spacing, low_edge, high_edge = spectra
+    low, high = np.tan(np.pi / 2 * np.array([low_edge, high_edge]))
+    flatness = xp.tanh(spacing / (2 * ranges[zone.astype(int)]))
     angle = xp.arctan(flatness * (high - low) / (flatness**2 + high * low))
-    return 2 / np.pi * angle / (edges[1] - edges[0])
+    return 2 / np.pi * angle / (high_edge - low_edge)

@@ -1,20 +1,17 @@
 """The words of a co-location report."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
+from typing import NamedTuple
 
 import pandas as pd
+from matplotlib.figure import Figure
 
 from envbayes.data.core.errors import listing
+from envbayes.inference.diagnostics.summary import prob_label
 from envbayes.inference.reporting.report import Report, Section
 from envbayes.models.colocation import plots
-from envbayes.models.colocation.data.pairs import WHOLE, label
-from envbayes.models.colocation.options import SCALE
-
-if TYPE_CHECKING:
-    from envbayes.models.colocation.results.fit import ColocationFit
-    from envbayes.models.colocation.results.result import ColocationResult
+from envbayes.models.colocation.data.inputs import ColocationData
+from envbayes.models.colocation.data.pairs import WHOLE, whole_column
+from envbayes.models.colocation.data.table import label
 
 TITLE = "Satellite against ground profiles"
 COVARIANCES = (
@@ -31,132 +28,166 @@ HEADINGS = {
     "model_least_mismatch": "least mismatch, km",
     "probability_least_mismatch": "its probability ",
 }
-MAX_ROWS, SURE = 72, 0.8
+MAX_ROWS = 72
+MIN_CLEAR_PROBABILITY = 0.8  # below this, the report says that other lengths may do as well
 
 
-def published(fit: ColocationResult) -> Report:
-    pairs, best = fit.model.pairs, fit.best()
-    whole = best[best.zone == WHOLE]
-    units = f" {fit.model.units}" * bool(fit.model.units)
-    size = f"{whole.rmse.min():.3g}" + f" to {whole.rmse.max():.3g}" * (len(whole) > 1)
-    answer = (
-        f"Over the whole column of {len(pairs.overpasses):,} profiles, the two instruments are "
-        f"closest when the satellite is averaged over {_choices(whole, 'smoothing')}. The RMSE is "
-        f"then {size}{units}."
-    )
-    if len(pairs.lengths) == 1:
-        answer = f"At the one length, {label(pairs.lengths[0])} km, the RMSE is {size}{units}."
-    some = f" The first {plots.MAX_STATIONS} stations are shown."
-    some *= len(pairs.stations) > plots.MAX_STATIONS
-    bars = "Bars are 95% intervals from resampling whole profiles."
-    rest = " best.csv has the other rows." * (len(best) > MAX_ROWS)
+class RMSEFigures(NamedTuple):
+    """The figures that both methods report."""
+
+    rmse: Figure
+    stations: Figure
+    zones: Figure
+    uncertainty: Figure
+    profiles: Figure
+
+
+def rmse_report(
+    data: ColocationData,
+    best: pd.DataFrame,
+    budget: pd.DataFrame,
+    figures: RMSEFigures,
+    n_bootstrap: int,
+) -> Report:
+    """The report of the paper's statistics, from a result's tables `best` and `budget`."""
+    shown = ""
+    if len(data.pairs.stations) > plots.MAX_STATIONS:
+        shown = f" The first {plots.MAX_STATIONS} stations are shown."
+    bars = f"Bars are {prob_label()} intervals from resampling whole profiles."
+    other_rows = " best.csv has the other rows." if len(best) > MAX_ROWS else ""
     table = best[:MAX_ROWS].drop(columns=["lower", "upper"]).rename(columns=HEADINGS)
     sections = [
-        Section(
-            "RMSE by smoothing length", f"Over the whole column. {bars}{some}", fit.plot_rmse()
-        ),
-        Section("", f'The zone "{WHOLE}" is the whole column.{rest}', table),
-        Section("RMSE by station", f"A point for each length.{some}", fit.plot_stations()),
-        Section("RMSE by zone", f"{bars} Each zone has its own scale.{some}", fit.plot_zones()),
+        Section("RMSE by smoothing length", f"Over the whole column. {bars}{shown}", figures.rmse),
+        Section("", f'The zone "{WHOLE}" is the whole column.{other_rows}', table),
+        Section("RMSE by station", f"A point for each length.{shown}", figures.stations),
+        Section("RMSE by zone", f"{bars} Each zone has its own scale.{shown}", figures.zones),
         Section(
             "Stated uncertainties",
             "The satellite's are dashed, and the ground's solid. On the right, they are divided by "
-            f"the mean size of the values.{some}",
-            fit.plot_uncertainty(),
+            f"the mean size of the values.{shown}",
+            figures.uncertainty,
         ),
         Section(
-            "Uncertainty budget", f"At each station's best length. {COVARIANCES}", _budget(fit)
+            "Uncertainty budget",
+            f"At each station's best length. {COVARIANCES}",
+            _budget_at_best(budget, best),
         ),
         Section(
             "Paired profiles",
             "The overpass with the median error at each station, with one stated uncertainty to "
             "either side.",
-            fit.plot_profiles(),
+            figures.profiles,
         ),
     ]
     method = (
         "The RMSE is over every level that both instruments have. Its intervals, from "
-        f"{fit.model.options.n_bootstrap:,} resamples, treat a profile as one observation."
+        f"{n_bootstrap:,} resamples, treat a profile as one observation."
     )
-    return Report(TITLE, [answer], sections, [method])
+    return Report(TITLE, [_rmse_answer(data, whole_column(best))], sections, [method])
 
 
-def posterior(fit: ColocationFit) -> Report:
-    plain, best = published(fit), fit.best()
-    whole, answer = best[best.zone == WHOLE], [*plain.answer]
-    sections = [
-        Section(
-            "Mismatch",
-            "What the bias and both instruments' errors leave unexplained, with 95% intervals. "
-            "Each zone has its own scale.",
-            fit.plot_mismatch(),
-        )
-    ]
-    if len(fit.model.pairs.lengths) > 1:
-        answer.append(_verdict(whole))
+def posterior_report(
+    base: Report,
+    *,
+    best: pd.DataFrame,
+    bias: pd.DataFrame,
+    scale: pd.Series | None,
+    mismatch_figure: Figure,
+    best_figure: Figure | None,
+) -> Report:
+    """Add the model's findings to `base`, which is from `rmse_report`.
+
+    `scale` is the summary of `satellite_scale`, or None if that was not estimated. `best_figure`
+    is None if there is only one length.
+    """
+    answer = list(base.answer)
+    sections = []
+    if best_figure is not None:
+        answer.append(_model_answer(whole_column(best)))
         caption = "The probability, in percent, that a length gives the least expected error."
-        sections.insert(0, Section("Which length is the best?", caption, fit.plot_best()))
-    bias = fit.bias()
-    clear = bias[bias.lower * bias.upper > 0]
-    words = "No station's bias is clearly different from zero."
-    if len(clear):
-        higher = (clear["mean"] > 0).sum()
-        words = (
-            f"Of {len(bias)} zones at the stations, the satellite reads clearly higher in "
-            f"{higher}, and clearly lower in {len(clear) - higher}."
-        )
-    answer.append(f"{_scale(fit)} {words}".strip())
-    caption = "Satellite less ground. Lower and upper are the ends of the 95% interval."
+        sections.append(Section("Which length is the best?", caption, best_figure))
+    caption = (
+        "What the bias and both instruments' errors leave unexplained, with "
+        f"{prob_label()} intervals. Each zone has its own scale."
+    )
+    sections.append(Section("Mismatch", caption, mismatch_figure))
+    caption = f"Satellite less ground. Lower and upper are the ends of the {prob_label()} interval."
     sections.append(Section("Bias", caption, bias[:MAX_ROWS]))
+
+    errors = _bias_answer(bias)
+    if scale is not None:
+        errors = (
+            f"The satellite's errors are about {scale['mean']:.2f} times as large as it states "
+            f"({prob_label()} interval {scale.lower:.2f} to {scale.upper:.2f}). {errors}"
+        )
+    answer.append(errors)
     method = (
         "The model takes a difference as a bias, a mismatch and the two instruments' errors, with "
         "heavy tails. The mismatch is correlated over altitude and between lengths. Its variance "
         "is a smooth curve in the length, pooled over stations and zones, about which each profile "
         f"has its own level and tilt. {COVARIANCES}"
     )
-    ordered = [*plain.sections[:2], *sections, *plain.sections[2:]]
-    return Report(TITLE, answer, ordered, [*plain.method, method])
+    rmse_figure, best_table, *details = base.sections
+    ordered = [rmse_figure, best_table, *sections, *details]
+    return Report(TITLE, answer, ordered, [*base.method, method])
 
 
-def _choices(whole: pd.DataFrame, column: str) -> str:
-    stations = whole.groupby(column).station.agg(
-        lambda names: listing(names).replace(", ", " and ")
+def _rmse_answer(data: ColocationData, best: pd.DataFrame) -> str:
+    pairs = data.pairs
+    rmse = f"{best.rmse.min():.3g}"
+    if len(best) > 1:
+        rmse += f" to {best.rmse.max():.3g}"
+    if data.units:
+        rmse += f" {data.units}"
+    if len(pairs.lengths) == 1:
+        return f"At the one length, {label(pairs.lengths[0])} km, the RMSE is {rmse}."
+    return (
+        f"Over the whole column of {len(pairs.overpasses):,} profiles, the two instruments are "
+        f"closest when the satellite is averaged over {_lengths(best, 'smoothing')}. The RMSE is "
+        f"then {rmse}."
     )
+
+
+def _model_answer(best: pd.DataFrame) -> str:
+    low, high = (
+        f"{probability:.0%}".replace("100%", "over 99%")
+        for probability in best.probability_best.agg(["min", "max"])
+    )
+    span = low if low == high else f"{low} to {high}"
+    words = (
+        f"The model, which pools the stations, puts the best at {_lengths(best, 'model_best')}, "
+        f"with a probability of {span}."
+    )
+    doubtful = best.station[best.probability_best < MIN_CLEAR_PROBABILITY]
+    if len(doubtful):
+        words += f" At {listing(doubtful)}, other lengths may do as well."
+    if (best.model_best != best.model_least_mismatch).any():
+        words += (
+            " Averaging also damps the satellite's noise; the mismatch alone is least at "
+            f"{_lengths(best, 'model_least_mismatch')}."
+        )
+    return words
+
+
+def _bias_answer(bias: pd.DataFrame) -> str:
+    clear = bias[bias.lower * bias.upper > 0]
+    if clear.empty:
+        return "No station's bias is clearly different from zero."
+    n_higher = (clear["mean"] > 0).sum()
+    return (
+        f"Of {len(bias)} zones at the stations, the satellite reads clearly higher in "
+        f"{n_higher}, and clearly lower in {len(clear) - n_higher}."
+    )
+
+
+def _lengths(best: pd.DataFrame, column: str) -> str:
+    """The stations' chosen lengths, as in "25 km at S1 and S2, 45 km at S3"."""
+    stations = best.groupby(column).station.agg(lambda names: listing(names).replace(", ", " and "))
     if len(stations) == 1:
         return f"{label(stations.index[0])} km"
     return ", ".join(f"{label(length)} km at {names}" for length, names in stations.items())
 
 
-def _verdict(whole: pd.DataFrame) -> str:
-    low, high = (
-        f"{one:.0%}".replace("100%", "over 99%")
-        for one in whole.probability_best.agg(["min", "max"])
-    )
-    words = (
-        f"The model, which pools the stations, puts the best at {_choices(whole, 'model_best')}, "
-        f"with a probability of {low}{f' to {high}' * (low != high)}."
-    )
-    if len(doubtful := whole.station[whole.probability_best < SURE]):
-        words += f" At {listing(doubtful)}, other lengths may do as well."
-    if (whole.model_best != whole.model_least_mismatch).any():
-        words += (
-            " Averaging also damps the satellite's noise; the mismatch alone is least at "
-            f"{_choices(whole, 'model_least_mismatch')}."
-        )
-    return words
-
-
-def _scale(fit: ColocationFit) -> str:
-    if SCALE not in fit.idata["posterior"]:
-        return ""
-    row = fit.parameters().loc[SCALE]
-    return (
-        f"The satellite's errors are about {row['mean']:.2f} times as large as it states (95% "
-        f"interval {row.lower:.2f} to {row.upper:.2f})."
-    )
-
-
-def _budget(fit: ColocationResult) -> pd.DataFrame:
-    table = fit.budget().merge(fit.best()[["station", "zone", "smoothing"]])
-    table = table[table.zone == WHOLE].drop(columns="zone")
-    return table.rename(columns=lambda name: name.replace("_", " "))
+def _budget_at_best(budget: pd.DataFrame, best: pd.DataFrame) -> pd.DataFrame:
+    table = whole_column(budget.merge(best[["station", "zone", "smoothing"]]))
+    return table.drop(columns="zone").rename(columns=lambda name: name.replace("_", " "))

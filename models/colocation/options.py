@@ -7,18 +7,38 @@ from pydantic import Field, FiniteFloat, field_validator, model_validator
 from envbayes.data.core.settings import Integer, Label, OneOrMore, Settings
 from envbayes.data.core.sources import SHOWN_IN_INIT, Columns, FileOrFolder, Sources, TableSource
 from envbayes.data.readers.lidar.matching import Matching, match
+from envbayes.inference.core.declarations import Variant
 from envbayes.inference.core.priors import Parameter, Prior
 from envbayes.inference.core.support import POSITIVE, Support
 
-LEVEL, RELATIVE_BIAS, RANGE = "mismatch_level", "relative_bias", "vertical_range"
-CORRELATION, SCALE, SHARING = "length_correlation", "satellite_scale", "noise_sharing"
-NU, EFFECT, BIAS, MISMATCH = "degrees_of_freedom", "effect", "bias", "mismatch_variance"
-CURVE_SPREADS = ("station_spread", "zone_spread", "cell_spread", "curve_size", "curve_spread")
-SD_NAMES = (*CURVE_SPREADS, "correlation_spread", "profile_spread", "layer_spread", "tilt_spread")
-DIMS = {RELATIVE_BIAS: ("station", "zone"), RANGE: ("zone",), CORRELATION: ("gap",)}
+# The graph's variables.
+LEVEL = "mismatch_level"
+RELATIVE_BIAS = "relative_bias"
+RANGE = "vertical_range"
+CORRELATION = "length_correlation"
+SCALE = "satellite_scale"
+SHARING = "noise_sharing"
+NU = "degrees_of_freedom"
+EFFECT = "effect"
+BIAS = "bias"
+MISMATCH = "mismatch_variance"
+# The sds of the effects. data/effects.py and the compiled likelihood rely on their order.
+SD_NAMES = (
+    "station_spread",
+    "zone_spread",
+    "cell_spread",
+    "curve_size",
+    "curve_spread",
+    "correlation_spread",
+    "profile_spread",
+    "layer_spread",
+    "tilt_spread",
+)
 
 
 class ColocationColumns(Columns):
+    """The column that has each role in a table of matched values."""
+
     station: Label = "station"
     """The column of ground stations."""
     profile: Label = "profile"
@@ -38,20 +58,26 @@ class ColocationColumns(Columns):
 
 
 class PairsSource(ColocationColumns, TableSource):
-    pass
+    """A table of values that are already matched."""
 
 
 class GroundSource(Settings):
+    """The ground lidars' files."""
+
     file: OneOrMore[FileOrFolder] = Field(examples=["earlinet"])
     """A NetCDF file, a list of them, or a folder."""
 
 
 class SatelliteSource(Settings):
+    """The satellite's files."""
+
     file: OneOrMore[FileOrFolder] = Field(examples=["caliop"])
     """An HDF4 file, a list of them, or a folder."""
 
 
 class ColocationSources(Sources):
+    """A matched table, or the two instruments' files with the rules that match them."""
+
     pairs: PairsSource | None = Field(None, json_schema_extra=SHOWN_IN_INIT)
     """Values that are already matched: a row for each profile, altitude and smoothing length."""
     ground: GroundSource | None = None
@@ -63,10 +89,16 @@ class ColocationSources(Sources):
 
     @model_validator(mode="after")
     def _one_route(self) -> Self:
-        files = self.ground, self.satellite
-        if any([*files, self.matching]) if self.pairs else not all(files):
+        table_alone = self.pairs and not (self.ground or self.satellite or self.matching)
+        files_alone = self.ground and self.satellite and not self.pairs
+        if not (table_alone or files_alone):
             raise ValueError("give [data.pairs] alone, or else [data.ground] and [data.satellite].")
         return self
+
+    @classmethod
+    def argument_names(cls) -> list[str]:
+        # Files are matched before the constructor, where `ground` and `satellite` name columns.
+        return ["pairs"]
 
     def read(self) -> dict[str, Any]:
         if self.pairs:
@@ -77,25 +109,35 @@ class ColocationSources(Sources):
 
 
 class ColocationOptions(Settings):
+    """The zones, the resampling, and the way to fit."""
+
     zones: tuple[FiniteFloat, ...] = (2500, 5500)
     """The altitudes at which a new zone starts, in metres. With none, there is one zone."""
     units: str | None = Field(None, examples=["m-1 sr-1"])
-    """The values' units, for the report. Lidar files give their own."""
+    """The values' units, for the report. Lidar files supply them."""
     n_bootstrap: Integer = Field(2000, ge=100, le=100_000)
     """How often each station's profiles are resampled, for the intervals of the RMSE."""
     variant: Literal["default", "published"] = "default"
-    """"published" gives the paper's RMSE and budget alone, with no model."""
+    """It chooses `method`: "bayes" for "default", and "rmse" for "published"."""
+    method: Literal["bayes", "rmse"] | None = Field(None, examples=["rmse"])
+    """"bayes" fits the model; "rmse" gives the paper's RMSE and budget alone."""
 
     @field_validator("zones")
     @classmethod
     def _rising(cls, zones: tuple[float, ...]) -> tuple[float, ...]:
-        if [*zones] != sorted({*zones}):
+        if list(zones) != sorted(set(zones)):
             raise ValueError("should rise, as in [2500, 5500].")
         return zones
 
 
-def _spread(of: str, scale: float) -> Parameter:
-    return Parameter(f"The spread {of}.", Support(0, closed=(0,)), Prior("HalfNormal", sigma=scale))
+VARIANTS = {
+    "default": Variant(options={"method": "bayes"}),
+    "published": Variant(options={"method": "rmse"}),
+}
+
+
+def _sd(of: str, scale: float) -> Parameter:
+    return Parameter(f"The sd {of}.", Support(0, closed=(0,)), Prior("HalfNormal", sigma=scale))
 
 
 PARAMETERS = {
@@ -103,35 +145,34 @@ PARAMETERS = {
         "Satellite less ground, by station and zone, in multiples of the typical difference.",
         Support(),
         Prior("Normal", mu=0, sigma=2),
+        dims=("station", "zone"),
     ),
     LEVEL: Parameter(
         "The mean log mismatch variance, with the typical difference as the unit.",
         Support(),
         Prior("Normal", mu=0, sigma=2),
     ),
-    "station_spread": _spread("of the log mismatch variance between stations", 1),
-    "zone_spread": _spread("of the log mismatch variance between zones", 2),
-    "cell_spread": _spread("of what is peculiar to one station's zone", 1),
-    "curve_size": _spread("over lengths of the curve that all stations and zones share", 1),
-    "curve_spread": _spread("of each station's and zone's departures from that curve", 0.5),
-    "profile_spread": _spread("of the log mismatch variance between profiles", 1),
-    "layer_spread": _spread("of what is peculiar to one profile's zone", 1),
-    "tilt_spread": _spread(
-        "of its slope over lengths, by which profiles' best lengths differ", 0.5
-    ),
+    "station_spread": _sd("of the log mismatch variance between stations", 1),
+    "zone_spread": _sd("of the log mismatch variance between zones", 2),
+    "cell_spread": _sd("of what is peculiar to one station's zone", 1),
+    "curve_size": _sd("over lengths of the curve that all stations and zones share", 1),
+    "curve_spread": _sd("of each station's and zone's departures from that curve", 0.5),
+    "profile_spread": _sd("of the log mismatch variance between profiles", 1),
+    "layer_spread": _sd("of what is peculiar to one profile's zone", 1),
+    "tilt_spread": _sd("of its slope over lengths, by which profiles' best lengths differ", 0.5),
     RANGE: Parameter(
         "By zone, the height in metres over which the mismatch's correlation falls to 1/e.",
         POSITIVE,
         Prior("LogNormal", mu=5.7, sigma=1.5),
-        vector=True,
+        dims=("zone",),
     ),
     CORRELATION: Parameter(
         "The mismatch's correlation between each length and the next.",
         Support(0, 1),
         Prior("Beta", alpha=1.5, beta=1.5),
-        vector=True,
+        dims=("gap",),
     ),
-    "correlation_spread": _spread("of its logit between stations and zones", 0.5),
+    "correlation_spread": _sd("of its logit between stations and zones", 0.5),
     SCALE: Parameter(
         "The factor by which the satellite's stated uncertainty is to be multiplied.",
         POSITIVE,

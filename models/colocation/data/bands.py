@@ -15,6 +15,7 @@ from envbayes.data.core.errors import InputError
 from envbayes.models.colocation.data.pairs import Pairs
 
 EDGES = np.array([0, 1, 3, 9, 27])  # the first band is the stretch's mean
+MAX_LINK = 1 - 1e-9  # keeps a variance positive where two lengths are all but the same
 
 
 @dataclass(frozen=True)
@@ -73,9 +74,11 @@ def sum_bands(pairs: Pairs, unit: float | None = None) -> Bands:
     unit = unit or float(magnitudes[magnitudes > 0].median())
     columns = ["difference", "satellite_uncertainty", "ground_uncertainty", "ground"]
     values = rows[columns].to_numpy() / unit
-    altitude, length = rows.altitude.to_numpy(), rows.k.to_numpy()
+    altitude, length = rows.altitude.to_numpy(), rows.length_index.to_numpy()
     keys, sums, spectra, n_used = [], [], [], 0
-    for (overpass, zone), at in sorted(rows.groupby(["p", "z"]).indices.items()):
+    for (overpass, zone), at in sorted(
+        rows.groupby(["overpass_index", "zone_index"]).indices.items()
+    ):
         levels, level = np.unique(altitude[at], return_inverse=True)
         grid = np.full((len(columns), pairs.shape[2], len(levels)), np.nan)
         grid[:, length[at], level] = values[at].T
@@ -93,7 +96,7 @@ def sum_bands(pairs: Pairs, unit: float | None = None) -> Bands:
         sums.append(_sums(grid[..., kept], edges))
     distinct, spectrum = np.unique(spectra, axis=0, return_inverse=True)
     overpass, stretch = np.transpose(keys)
-    cell = (pairs.station_of * n_zones + np.arange(n_zones)[:, None]).ravel()
+    cell = (pairs.overpass_station * n_zones + np.arange(n_zones)[:, None]).ravel()
     joined = {name: np.vstack([stretch_sums[name] for stretch_sums in sums]) for name in sums[0]}
     unused = int(len(rows) - n_used)
     return Bands(unit, unused, cell, overpass, stretch, spectrum, distinct.T, **joined)

@@ -1,11 +1,11 @@
 """The standard normal effects of stations, zones, lengths and profiles, and what each moves."""
 
-from itertools import pairwise, product
+from itertools import product
 
 import numpy as np
 from scipy.linalg import helmert
 
-from envbayes.models.colocation.data.pairs import Pairs, label
+from envbayes.models.colocation.data.pairs import Pairs
 from envbayes.models.colocation.options import SD_NAMES
 
 MAX_CURVES = 11
@@ -69,7 +69,7 @@ class Effects:
         stations, zones, modes = _contrasts(n_stations), _contrasts(n_zones), _curves(self.position)
         # The first column is the overall level, which is a parameter and not an effect.
         self.design = np.ascontiguousarray(np.kron(np.kron(stations, zones), modes)[:, 1:])
-        self.gaps = [f"{label(low)} to {label(high)}" for low, high in pairwise(pairs.lengths)]
+        self.gaps = pairs.gaps
 
         shared = {}  # each effect's label and sd
         for i, j, k in [*np.ndindex(n_stations, n_zones, modes.shape[1])][1:]:
@@ -83,7 +83,7 @@ class Effects:
         self.labels, sds = [*shared], [*shared.values()]
         kinds = ("level", "tilt") if n_lengths > 1 else ("level",)
         for kind, j in product(kinds, range(n_zones)):
-            self.labels += [f"{kind} {j}, {name}" for name in pairs.names()]
+            self.labels += [f"{kind} {j}, {name}" for name in pairs.overpass_labels()]
             level_sd = LAYER_SD if j else PROFILE_SD
             sds += [TILT_SD if kind == "tilt" else level_sd] * self.n_overpasses
         self.sd_index, self.local = np.array(sds), slice(self.n_shared, len(sds))

@@ -1,69 +1,115 @@
-"""The paper's statistics, by station, zone and length. The last zone is the whole column."""
+"""The paper's statistics, which both methods report.
+
+Arrays are (n_stations, n_zones + 1, n_lengths). The last zone is the whole column.
+"""
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from envbayes.inference.diagnostics.summary import DEFAULT_PROB, interval_levels
 from envbayes.models.colocation.data.pairs import WHOLE, Pairs
 
-BATCH = 500
+BATCH_SIZE = 500  # resamples whose weights are in memory at once
 
 
-def resample(pairs: Pairs, n_bootstrap: int, seed: int | None) -> xr.Dataset:
-    """The RMSE with its 95% interval, from resampling a station's whole profiles."""
-    squares, counts = (with_whole(pairs.sums(one)) for one in (pairs.rows.difference**2, 1.0))
-    rng, found = np.random.default_rng(seed), []
+def bootstrap_rmse(
+    pairs: Pairs, n_bootstrap: int, seed: int | None, prob: float = DEFAULT_PROB
+) -> xr.Dataset:
+    """The RMSE, with its interval from resampling each station's whole profiles.
+
+    Parameters
+    ----------
+    pairs
+        The matched values.
+    n_bootstrap
+        The number of resamples.
+    seed
+        Sets the resamples.
+    prob
+        The probability of the intervals.
+
+    Returns
+    -------
+    xarray.Dataset
+        `rmse`, `lower`, `upper`, and `share_least`: the share of resamples in which each length
+        has the least RMSE. The last three are NaN where there is only one profile to resample.
+    """
+    levels = list(interval_levels(prob))
+    squares = with_whole_column(pairs.sums(pairs.rows.difference**2))
+    counts = with_whole_column(pairs.sums(1.0))
+    rng = np.random.default_rng(seed)
+    by_station = []
     for station in range(len(pairs.stations)):
-        own = pairs.station_of == station
-        sums, n = np.array([squares[own], counts[own]]).swapaxes(0, 1), own.sum()
-        batches = np.diff([*range(0, n_bootstrap, BATCH), n_bootstrap])
-        weights = (rng.multinomial(n, np.full(n, 1 / n), size) for size in batches)
-        again = np.vstack([_root_mean(np.tensordot(one, sums, 1)) for one in weights])
-        ends = pd.DataFrame(again.reshape(n_bootstrap, -1)).quantile([0.025, 0.975]).to_numpy()
-        several = (counts[own] > 0).sum(axis=0) > 1  # one profile has no spread to resample
-        ends = np.where(several, ends.reshape(2, *again.shape[1:]), np.nan)
-        least = np.where(several.any(axis=1, keepdims=True), share_least(again), np.nan)
-        found.append([_root_mean(sums.sum(axis=0)), *ends, least])
+        here = pairs.overpass_station == station
+        sums = np.array([squares[here], counts[here]]).swapaxes(0, 1)
+        resampled = _resample(sums, n_bootstrap, rng)
+        # pandas skips the resamples that have no value in a zone.
+        ends = pd.DataFrame(resampled.reshape(n_bootstrap, -1)).quantile(levels).to_numpy()
+        several = (counts[here] > 0).sum(axis=0) > 1
+        lower, upper = np.where(several, ends.reshape(2, *resampled.shape[1:]), np.nan)
+        least = np.where(several.any(axis=1, keepdims=True), share_least(resampled), np.nan)
+        by_station.append([_root_mean(sums.sum(axis=0)), lower, upper, least])
     coords = {"station": pairs.stations, "part": [*pairs.zones, WHOLE], "smoothing": pairs.lengths}
-    columns = zip(("rmse", "lower", "upper", "share_least"), np.swapaxes(found, 0, 1), strict=True)
-    return xr.Dataset({name: ([*coords], values) for name, values in columns}, coords)
+    names = "rmse", "lower", "upper", "share_least"
+    columns = zip(names, np.swapaxes(by_station, 0, 1), strict=True)
+    return xr.Dataset({name: (list(coords), values) for name, values in columns}, coords)
 
 
 def budget(pairs: Pairs) -> dict[str, np.ndarray]:
-    """Means over levels and profiles. The mismatch variance is what the stated ones leave."""
-    rows, counts = pairs.rows, with_whole(pairs.sums(1.0))
-    n = pairs.by_station(counts)
+    """The uncertainty budget, as means over levels and profiles.
+
+    mismatch_variance = mean(difference^2) - the means of the two stated variances
+    """
+    rows = pairs.rows
+    counts = with_whole_column(pairs.sums(1.0))
+    n_pairs = pairs.by_station(counts)
 
     def mean(values: pd.Series) -> np.ndarray:
-        return pairs.by_station(with_whole(pairs.sums(values))) / n
+        return pairs.by_station(with_whole_column(pairs.sums(values))) / n_pairs
 
-    found = {"n_profiles": pairs.by_station((counts > 0) * 1), "n_pairs": n.astype(int)}
+    columns = {
+        "n_profiles": pairs.by_station((counts > 0).astype(int)),
+        "n_pairs": n_pairs.astype(int),
+    }
     with np.errstate(all="ignore"):
-        found |= {
-            "mean_difference": mean(rows.difference),
-            "total_variance": mean(rows.difference**2),
-        }
-        for name in ("satellite", "ground"):
-            stated = rows[f"{name}_uncertainty"]
-            found[f"{name}_uncertainty"], found[f"{name}_variance"] = mean(stated), mean(stated**2)
+        columns["mean_difference"] = mean(rows.difference)
+        columns["total_variance"] = mean(rows.difference**2)
+        for instrument in ("satellite", "ground"):
+            stated = rows[f"{instrument}_uncertainty"]
+            columns[f"{instrument}_uncertainty"] = mean(stated)
+            columns[f"{instrument}_variance"] = mean(stated**2)
             # A ratio of means, since clean air would swamp a mean of ratios.
-            found[f"{name}_relative"] = mean(stated) / mean(rows[name].abs())
-    left = found["total_variance"] - found["satellite_variance"] - found["ground_variance"]
-    return found | {"mismatch_variance": left}
+            columns[f"{instrument}_relative"] = mean(stated) / mean(rows[instrument].abs())
+    columns["mismatch_variance"] = (
+        columns["total_variance"] - columns["satellite_variance"] - columns["ground_variance"]
+    )
+    return columns
 
 
-def with_whole(sums: np.ndarray) -> np.ndarray:
-    """Adds the sum over zones, which are the last axis but one."""
+def with_whole_column(sums: np.ndarray) -> np.ndarray:
+    """Append the sum over the zones to (..., n_zones, n_lengths)."""
     return np.concatenate([sums, sums.sum(axis=-2, keepdims=True)], axis=-2)
 
 
 def share_least(values: np.ndarray) -> np.ndarray:
-    """How often, along the first axis, each length has the least. Those that tie share it."""
+    """How often each length has the least of (n_draws, ..., n_lengths). Those that tie share it."""
     least = values == np.fmin.reduce(values, axis=-1, keepdims=True)
     shares = (least / least.sum(axis=-1, keepdims=True).clip(1)).sum(axis=0)
     return shares / shares.sum(axis=-1, keepdims=True).clip(1e-300)
 
 
+def _resample(sums: np.ndarray, n_bootstrap: int, rng: np.random.Generator) -> np.ndarray:
+    """The RMSE of each resample of the profiles, which are the first axis of `sums`."""
+    n_profiles = len(sums)
+    batches = []
+    for size in np.diff([*range(0, n_bootstrap, BATCH_SIZE), n_bootstrap]):
+        weights = rng.multinomial(n_profiles, np.full(n_profiles, 1 / n_profiles), size)
+        batches.append(_root_mean(np.tensordot(weights, sums, 1)))
+    return np.vstack(batches)
+
+
 def _root_mean(sums: np.ndarray) -> np.ndarray:
+    """`sums` is (..., 2, n_zones + 1, n_lengths): the sums of squares, then the counts."""
     with np.errstate(invalid="ignore"):
         return np.sqrt(sums[..., 0, :, :] / sums[..., 1, :, :])

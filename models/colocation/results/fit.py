@@ -1,7 +1,5 @@
 """A fitted model of the differences: the mismatch, the bias, and which length is the best."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
@@ -9,144 +7,231 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from matplotlib.figure import Figure
 
+from envbayes.inference.core.fit import Fit
 from envbayes.inference.diagnostics.checks import Check
 from envbayes.inference.diagnostics.pointwise import attach
-from envbayes.inference.diagnostics.summary import describe_draws
-from envbayes.inference.reporting.figures import Chart
+from envbayes.inference.diagnostics.summary import DEFAULT_PROB, check_prob, describe_draws
 from envbayes.inference.reporting.report import Report
 from envbayes.models.colocation import narrative, plots
-from envbayes.models.colocation.data.pairs import WHOLE
-from envbayes.models.colocation.data.rmse import share_least, with_whole
-from envbayes.models.colocation.options import BIAS, DIMS, EFFECT, MISMATCH, SCALE
+from envbayes.models.colocation.data.pairs import CELL, single_zones, whole_column
+from envbayes.models.colocation.options import BIAS, EFFECT, MISMATCH, SCALE
 from envbayes.models.colocation.prediction import pointwise
-from envbayes.models.colocation.results.result import CELL, ColocationResult, nested
+from envbayes.models.colocation.prediction.mismatch import mismatch_table
+from envbayes.models.colocation.results.result import ColocationResult, nested
+from envbayes.models.colocation.sampler.estimator import ColocationModel
 
-MAX_OUTSIDE = 0.25
+MAX_DISAGREEMENT = 0.25  # the share of RMSEs whose two intervals may fail to overlap
 
 
-class ColocationFit(ColocationResult):
-    """The posterior, beside the paper's statistics."""
+class ColocationFit(ColocationResult, Fit[ColocationModel]):
+    """The posterior, beside the paper's statistics.
 
-    def mismatch(self) -> pd.DataFrame:
-        """The mismatch variance, and the probability that each length has the least.
+    Examples
+    --------
+    >>> fit = eb.Colocation(pairs).fit(seed=1)
+    >>> fit.mismatch(prob=0.9)
+    """
 
-        `model_rmse` adds the bias and both instruments' errors, and `probability_best` is the
-        probability that a length has the least of that.
+    def mismatch(self, prob: float = DEFAULT_PROB) -> pd.DataFrame:
+        """The mismatch variance, by station, zone and length.
+
+        Parameters
+        ----------
+        prob
+            The probability of the intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Its `mean`, `sd`, `lower` and `upper`, and `probability_least_mismatch`: that this
+            length has the least. `model_rmse`, with its interval, adds the bias and both
+            instruments' errors. `probability_best` is that this length has the least of that.
         """
-        return self._mismatch.reset_index()
+        if check_prob(prob) == DEFAULT_PROB:
+            return self._mismatch.reset_index()
+        return self._build_mismatch(prob).reset_index()
 
-    def bias(self) -> pd.DataFrame:
-        """Satellite less ground, for each station and zone."""
-        pairs = self.model.pairs
+    def bias(self, prob: float = DEFAULT_PROB) -> pd.DataFrame:
+        """The bias of the satellite less the ground, in the data's units.
+
+        Parameters
+        ----------
+        prob
+            The probability of the intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The `mean`, `sd`, `lower` and `upper` for each station and zone with values.
+        """
+        pairs = self.model.data.pairs
         cells = pd.MultiIndex.from_product([pairs.stations, pairs.zones], names=CELL)
-        draws = self._shaped(BIAS)
-        table = describe_draws(draws.reshape(len(draws), -1), cells).set_axis(cells)
-        return table[cells.isin(self._table.index.droplevel("smoothing"))].reset_index()
+        draws = self.draws(BIAS)
+        table = describe_draws(draws.reshape(len(draws), -1), prob=prob).set_axis(cells)
+        return table[cells.isin(self._statistics.index.droplevel("smoothing"))].reset_index()
 
-    def best(self) -> pd.DataFrame:
-        """The length with the least RMSE, then the model's two choices with their probabilities."""
-        table, found = self.mismatch(), super().best()
-        for name in ("best", "least_mismatch"):
-            column = f"probability_{name}"
-            rows = table.loc[table.groupby(CELL)[column].idxmax(), [*CELL, "smoothing", column]]
-            found = found.merge(rows.rename(columns={"smoothing": f"model_{name}"}), on=CELL)
-        return found
+    def best(self, prob: float = DEFAULT_PROB) -> pd.DataFrame:
+        """The best length for each station and zone, by three rules.
 
-    def plot_mismatch(self) -> Chart:
-        table = self.mismatch().query(f"zone != {WHOLE!r}")
+        Parameters
+        ----------
+        prob
+            The probability of the RMSE's interval.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `smoothing` has the least RMSE in the data. `model_best` is the most probable to have
+            the least expected error, and `model_least_mismatch` the least mismatch. Each of those
+            two comes with its probability.
+        """
+        mismatch = self.mismatch()
+        table = super().best(prob)
+        for rule in ("best", "least_mismatch"):
+            column = f"probability_{rule}"
+            most_probable = mismatch.groupby(CELL)[column].idxmax()
+            rows = mismatch.loc[most_probable, [*CELL, "smoothing", column]]
+            table = table.merge(rows.rename(columns={"smoothing": f"model_{rule}"}), on=CELL)
+        return table
+
+    def plot_mismatch(self, *, prob: float = DEFAULT_PROB) -> Figure:
+        """Draw the mismatch's sd against length.
+
+        Parameters
+        ----------
+        prob
+            The probability of the intervals.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            A panel for each zone, and a line for each station.
+        """
+        table = single_zones(self.mismatch(prob)).copy()
         table[["mean", "lower", "upper"]] **= 0.5
-        return plots.by_length(table, "mean", self._axis("Mismatch sd"))
+        return plots.by_length(table, "mean", self._with_units("Mismatch sd"))
 
-    def plot_best(self) -> Chart:
+    def plot_best(self) -> Figure:
+        """Draw the probability that each length gives the least expected error.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            A grid of stations and lengths for each zone, and one for the whole column.
+        """
         return plots.probabilities(self.mismatch())
 
     def posterior_predictive(self, thin: int | None = None) -> xr.DataTree:
-        """Replicates of each profile's RMSE at each length."""
-        rng, axes = self.rng(), self.idata["observed_data"].indexes
-        values = [pointwise.replicate(self.model, one, rng) for one in self._each(thin)]
+        """Draw replicates of each profile's RMSE at each length.
+
+        Parameters
+        ----------
+        thin
+            Use every `thin`-th draw. The result is then a copy, and `idata` is left alone.
+
+        Returns
+        -------
+        xarray.DataTree
+            `idata`, with the group `posterior_predictive`.
+        """
+        data, rng = self.model.data, self.rng()
+        values = [pointwise.replicate_rmse(data, draw, rng) for draw in self._each_draw(thin)]
+        axes = self.idata["observed_data"].indexes
         return attach(self._thinned(thin), "posterior_predictive", pointwise.OBSERVED, values, axes)
 
     def log_likelihood(self, thin: int | None = None) -> xr.DataTree:
-        """Of each whole profile, with its own effects integrated out, so LOO predicts a new one."""
-        values = [
-            *map(pointwise.Marginal(self.model, self.draws(EFFECT), self.rng()), self._each(thin))
-        ]
-        axes = {"overpass": self.model.pairs.names()}
+        """Work out each whole profile's log-likelihood, for ArviZ's `loo`.
+
+        The profile's level and tilt are integrated out, so that LOO predicts a new profile.
+
+        Parameters
+        ----------
+        thin
+            Use every `thin`-th draw. The result is then a copy, and `idata` is left alone.
+
+        Returns
+        -------
+        xarray.DataTree
+            `idata`, with the group `log_likelihood`.
+        """
+        data, priors = self.model.data, self.model.priors
+        marginal = pointwise.MarginalLikelihood(data, priors, self.draws(EFFECT), self.rng())
+        values = [marginal(draw) for draw in self._each_draw(thin)]
+        axes = {"overpass": data.pairs.overpass_labels()}
         return attach(self._thinned(thin), "log_likelihood", "profile", values, axes)
 
     def loo_draws(self) -> int:
         return 400
 
     def loo_conditions(self) -> dict[str, np.ndarray]:
-        return super().loo_conditions() | {"zones": self.model.bands.count}
+        return super().loo_conditions() | {"zones": self.model.data.bands.count}
 
     def model_checks(self) -> list[Check]:
-        detail = f"The model's interval misses the resampled one for {self._outside:.0%} of RMSEs."
-        advice = "The model does not describe these differences well. Rely on the RMSE itself."
-        agreement = Check("agreement", self._outside <= MAX_OUTSIDE, detail, advice)
-        return [*super().model_checks(), agreement]
+        return [*super().model_checks(), self._agreement_check()]
 
     def headline(self) -> dict[str, Any]:
-        best = self._whole(self.best())[: plots.MAX_STATIONS]
-        return {f"model_best[{one.station}]": one.model_best for one in best.itertuples()}
+        best = whole_column(self.best())[: plots.MAX_STATIONS]
+        return {f"model_best[{row.station}]": row.model_best for row in best.itertuples()}
 
     def model_results(self) -> dict[str, Any]:
-        table, best, by_length = self.mismatch(), self.best(), ["station", "smoothing"]
-        whole, zones, found = self._whole(table), table[table.zone != WHOLE], {}
-        for name in ("mean", "probability_best", "probability_least_mismatch"):
-            key = MISMATCH if name == "mean" else name
-            found[key] = nested(whole, by_length, name)
-            found[f"{key}_by_zone"] = nested(zones, [*CELL, "smoothing"], name)
-        for name in ("model_best", "model_least_mismatch"):
-            found[name] = nested(self._whole(best), ["station"], name)
-        found[BIAS] = nested(self.bias(), CELL, "mean")
+        results = super().model_results()
+        table, best = self.mismatch(), whole_column(self.best())
+        for column in ("mean", "probability_best", "probability_least_mismatch"):
+            key = MISMATCH if column == "mean" else column
+            results[key] = nested(whole_column(table), ["station", "smoothing"], column)
+            results[f"{key}_by_zone"] = nested(single_zones(table), [*CELL, "smoothing"], column)
+        for column in ("model_best", "model_least_mismatch"):
+            results[column] = nested(best, ["station"], column)
+        results[BIAS] = nested(self.bias(), CELL, "mean")
         if SCALE in self.model.priors:
-            found[SCALE] = self.parameters().loc[SCALE].drop("prior").to_dict()
-        return super().model_results() | found
+            results[SCALE] = self.parameters().loc[SCALE].drop("prior").to_dict()
+        return results
 
     def tables(self) -> dict[str, pd.DataFrame]:
         return super().tables() | {"mismatch": self.mismatch(), "bias": self.bias()}
 
     def build_report(self) -> Report:
-        return narrative.posterior(self)
+        several_lengths = len(self.model.data.pairs.lengths) > 1
+        return narrative.posterior_report(
+            super().build_report(),
+            best=self.best(),
+            bias=self.bias(),
+            scale=self.parameters().loc[SCALE] if SCALE in self.idata["posterior"] else None,
+            mismatch_figure=self.plot_mismatch(),
+            best_figure=self.plot_best() if several_lengths else None,
+        )
 
     @cached_property
     def _mismatch(self) -> pd.DataFrame:
-        pairs, mismatch = self.model.pairs, self.draws(MISMATCH)
-        n, satellite, ground = (
-            pairs.by_station(pairs.sums(one))
-            for one in (1.0, pairs.rows.satellite_uncertainty**2, pairs.rows.ground_uncertainty**2)
+        return self._build_mismatch(DEFAULT_PROB)
+
+    def _build_mismatch(self, prob: float) -> pd.DataFrame:
+        mismatch = self.draws(MISMATCH)
+        scale = self.draws(SCALE) if SCALE in self.model.priors else np.ones(len(mismatch))
+        table = mismatch_table(self.model.data.pairs, mismatch, self.draws(BIAS), scale, prob)
+        return table.loc[self._statistics.index]
+
+    def _agreement_check(self) -> Check:
+        resampled = self._statistics.fillna({"lower": 0, "upper": np.inf})
+        too_low = self._mismatch.model_rmse_upper < resampled.lower
+        too_high = self._mismatch.model_rmse_lower > resampled.upper
+        share = float((too_low | too_high).mean())
+        return Check(
+            "agreement",
+            share <= MAX_DISAGREEMENT,
+            f"The model's interval misses the resampled one for {share:.0%} of RMSEs.",
+            "The model does not describe these differences well. Rely on the RMSE itself.",
         )
-        scale = self.draws(SCALE)[:, None, None, None] if SCALE in self.model.priors else 1
-        total = n * (mismatch + self._shaped(BIAS)[..., None] ** 2) + scale**2 * satellite + ground
-        with np.errstate(invalid="ignore"):
-            mismatch, total = (with_whole(one) / with_whole(n) for one in (n * mismatch, total))
-        flat = mismatch.reshape(len(total), -1)
-        columns = dict(describe_draws(flat, [*map(str, range(flat.shape[1]))]))
-        lower, upper = np.quantile(np.sqrt(total), [0.025, 0.975], axis=0)
-        columns |= {
-            "probability_least_mismatch": share_least(mismatch),
-            "model_rmse": np.sqrt(total).mean(axis=0),
-            "model_rmse_lower": lower,
-            "model_rmse_upper": upper,
-            "probability_best": share_least(total),
-        }
-        return pairs.table(columns).loc[self._table.index]
 
-    @cached_property
-    def _outside(self) -> float:
-        table, model = self._table.fillna({"lower": 0, "upper": np.inf}), self._mismatch
-        apart = (table.lower > model.model_rmse_upper) | (table.upper < model.model_rmse_lower)
-        return float(apart.mean())
-
-    def _shaped(self, name: str) -> np.ndarray:
-        """`draws`, with a fixed vector given its elements."""
-        draws, (n_stations, n_zones, n_lengths) = self.draws(name), self.model.pairs.shape
-        sizes = {"station": n_stations, "zone": n_zones, "gap": n_lengths - 1}
-        shape = [sizes[dim] for dim in DIMS.get(name, ())]
-        return draws if draws.ndim > 1 else np.multiply.outer(draws, np.ones(shape))
-
-    def _each(self, thin: int | None) -> Iterator[dict[str, np.ndarray]]:
-        draws = {name: self._shaped(name) for name in [*self.model.priors, EFFECT]}
-        return ({name: one[n] for name, one in draws.items()} for n in self._draw_numbers(thin))
+    def _each_draw(self, thin: int | None) -> Iterator[pointwise.Draw]:
+        draws = {EFFECT: self.draws(EFFECT)}
+        for name in self.model.priors:
+            values = self.draws(name)
+            if values.ndim == 1:  # a fixed array comes as one number for each draw
+                shape = [len(self.model.coords[dim]) for dim in self.model.dims_of(name)]
+                values = np.multiply.outer(values, np.ones(shape))
+            draws[name] = values
+        for number in self._draw_numbers(thin):
+            yield {name: values[number] for name, values in draws.items()}

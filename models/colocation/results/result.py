@@ -1,185 +1,316 @@
-"""The paper's results, which both variants give."""
-
-from __future__ import annotations
+"""The paper's results, which both methods give."""
 
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
 from envbayes.data.core.errors import InputError, listing, suggest
-from envbayes.inference.core.fit import Fit, PointFit
+from envbayes.inference.core.result import Result
 from envbayes.inference.diagnostics.checks import Check
-from envbayes.inference.reporting.figures import Chart
+from envbayes.inference.diagnostics.summary import DEFAULT_PROB, check_prob
 from envbayes.inference.reporting.report import Report
 from envbayes.models.colocation import narrative, plots
-from envbayes.models.colocation.data import rmse
-from envbayes.models.colocation.data.pairs import WHOLE, label
+from envbayes.models.colocation.data.pairs import CELL, single_zones, whole_column
+from envbayes.models.colocation.data.rmse import bootstrap_rmse, budget
+from envbayes.models.colocation.data.table import label
 from envbayes.models.colocation.options import ColocationColumns
-
-if TYPE_CHECKING:
-    from envbayes.models.colocation.model import Colocation  # noqa: F401
+from envbayes.models.colocation.sampler.estimator import ColocationModel
 
 MIN_PROFILES = 8
-CELL = ["station", "zone"]
 
 
-class ColocationResult(Fit["Colocation"]):
-    """Each table has a row for a station, zone and length. The zone "all" is the whole column."""
+class ColocationResult(Result[ColocationModel]):
+    """The RMSE and the uncertainty budget.
 
-    def rmse(self) -> pd.DataFrame:
-        """With its 95% interval, and the share of resamples in which it is the least."""
-        return self._columns("n_profiles", "n_pairs", "rmse", "lower", "upper", "share_least")
+    Each table has a row for a station, zone and length. The zone "all" is the whole column.
+    """
+
+    def rmse(self, prob: float = DEFAULT_PROB) -> pd.DataFrame:
+        """The root mean squared difference between the instruments.
+
+        Parameters
+        ----------
+        prob
+            The probability of the intervals, which come from resampling whole profiles.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `n_profiles`, `n_pairs`, `rmse`, `lower`, `upper`, and `share_least`: the share of
+            resamples in which this length has the least RMSE.
+        """
+        table = self._statistics
+        if check_prob(prob) != DEFAULT_PROB:
+            # A fit holds only the default ends, but its seed gives the same resamples again.
+            pairs, n_bootstrap = self.model.data.pairs, self.model.resolved_options.n_bootstrap
+            table = self._tabulate(bootstrap_rmse(pairs, n_bootstrap, self.sampler.seed, prob))
+        columns = ["n_profiles", "n_pairs", "rmse", "lower", "upper", "share_least"]
+        return table[columns].reset_index()
 
     def uncertainty(self) -> pd.DataFrame:
-        """Each instrument's mean stated uncertainty, and that over the mean size of its values."""
-        kinds = "uncertainty", "relative"
-        return self._columns(
-            *(f"{one}_{kind}" for one in ("satellite", "ground") for kind in kinds)
-        )
+        """Each instrument's mean stated uncertainty.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `satellite_uncertainty`, and `satellite_relative`: that over the mean size of its
+            values. Then the same for the ground.
+        """
+        columns = ["satellite_uncertainty", "satellite_relative"]
+        columns += ["ground_uncertainty", "ground_relative"]
+        return self._statistics[columns].reset_index()
 
     def budget(self) -> pd.DataFrame:
         """The mean squared difference, the stated variances, and the mismatch that they leave.
 
-        That takes the covariances of the errors with the mismatch as zero, since differences
-        cannot identify them.
+        The errors' covariances with the mismatch are taken as zero, since differences cannot
+        identify them.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `mean_difference`, `total_variance`, `satellite_variance`, `ground_variance`,
+            `mismatch_variance`, and whether the last is `negative`.
         """
-        names = "total", "satellite", "ground", "mismatch"
-        table = self._columns("mean_difference", *(f"{name}_variance" for name in names))
+        variances = [f"{part}_variance" for part in ("total", "satellite", "ground", "mismatch")]
+        table = self._statistics[["mean_difference", *variances]].reset_index()
         return table.assign(negative=table.mismatch_variance < 0)
 
-    def best(self) -> pd.DataFrame:
-        """For each station and zone, the length with the least RMSE."""
-        table = self.rmse()
+    def best(self, prob: float = DEFAULT_PROB) -> pd.DataFrame:
+        """The length with the least RMSE.
+
+        Parameters
+        ----------
+        prob
+            The probability of the RMSE's interval.
+
+        Returns
+        -------
+        pandas.DataFrame
+            For each station and zone, that length's row of `rmse`.
+        """
+        table = self.rmse(prob)
         rows = table.loc[table.groupby(CELL, sort=False).rmse.idxmin()]
         return rows.drop(columns="n_pairs").reset_index(drop=True)
 
-    def plot_rmse(self) -> Chart:
-        """The paper's Figure 1: the whole column's RMSE against length."""
-        return plots.by_length(self._whole(self.rmse()), "rmse", self._axis("RMSE"))
+    def plot_rmse(self, *, prob: float = DEFAULT_PROB, ax: Axes | None = None) -> Figure:
+        """Draw the whole column's RMSE against length, as in the paper's Figure 1.
 
-    def plot_stations(self) -> Chart:
-        """Its Figure 2: the same by station."""
-        return plots.by_station(self._whole(self.rmse()), self._axis("RMSE"))
+        Parameters
+        ----------
+        prob
+            The probability of the intervals.
+        ax
+            The axes to draw on. By default, those of a new figure.
 
-    def plot_uncertainty(self) -> Chart:
-        """Its Figure 3: the stated uncertainties."""
-        return plots.uncertainty(self._whole(self.uncertainty()), self._axis("Mean uncertainty"))
+        Returns
+        -------
+        matplotlib.figure.Figure
+            A line for each station.
+        """
+        return plots.by_length(whole_column(self.rmse(prob)), "rmse", self._with_units("RMSE"), ax)
 
-    def plot_zones(self) -> Chart:
-        """Its Figure 4: the RMSE in each zone."""
-        return plots.by_length(self.rmse().query(f"zone != {WHOLE!r}"), "rmse", self._axis("RMSE"))
+    def plot(self, *, prob: float = DEFAULT_PROB, ax: Axes | None = None) -> Figure:
+        """Draw the main figure, which is `plot_rmse`.
 
-    def plot_profiles(self, station: str | None = None, profile: str | None = None) -> Chart:
-        """Paired profiles at their station's best length. By default, a typical one of each."""
-        rows = self.model.pairs.rows
+        Parameters
+        ----------
+        prob, ax
+            As for `plot_rmse`.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The whole column's RMSE against length.
+        """
+        return self.plot_rmse(prob=prob, ax=ax)
+
+    def plot_stations(self, *, ax: Axes | None = None) -> Figure:
+        """Draw the whole column's RMSE by station, as in the paper's Figure 2.
+
+        Parameters
+        ----------
+        ax
+            The axes to draw on. By default, those of a new figure.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            A point for each length.
+        """
+        return plots.by_station(whole_column(self.rmse()), self._with_units("RMSE"), ax)
+
+    def plot_uncertainty(self) -> Figure:
+        """Draw the stated uncertainties against length, as in the paper's Figure 3.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            Absolute ones on the left, and relative ones on the right. The satellite's are dashed.
+        """
+        table = whole_column(self.uncertainty())
+        return plots.uncertainty(table, self._with_units("Mean uncertainty"))
+
+    def plot_zones(self, *, prob: float = DEFAULT_PROB) -> Figure:
+        """Draw each zone's RMSE against length, as in the paper's Figure 4.
+
+        Parameters
+        ----------
+        prob
+            The probability of the intervals.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            A panel for each zone.
+        """
+        return plots.by_length(single_zones(self.rmse(prob)), "rmse", self._with_units("RMSE"))
+
+    def plot_profiles(self, station: str | None = None, profile: str | None = None) -> Figure:
+        """Draw paired profiles at their station's best length.
+
+        Parameters
+        ----------
+        station, profile
+            Which to show. With neither, each station's overpass of median error.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            A panel for each of up to 12 overpasses, with one stated uncertainty to either side.
+
+        Raises
+        ------
+        InputError
+            If the data have no such station or profile.
+        """
+        data = self.model.data
+        rows = data.pairs.rows
         for key, wanted in (("station", station), ("profile", profile)):
-            if wanted is not None:
-                if wanted not in (known := [*rows[key].unique()]):
-                    raise InputError(f"{key}: there is no '{wanted}'. {suggest(wanted, known)}")
-                rows = rows[rows[key] == wanted]
-        best = self._whole(self.best()).set_index("station").smoothing
-        away = abs(rows.smoothing - best.reindex(self.model.pairs.stations).to_numpy()[rows.s])
-        rows = rows[away == away.groupby(rows.p).transform("min")]
+            if wanted is None:
+                continue
+            known = list(rows[key].unique())
+            if wanted not in known:
+                raise InputError(f"{key}: there is no '{wanted}'. {suggest(wanted, known)}")
+            rows = rows[rows[key] == wanted]
+
+        # An overpass may lack its station's best length, so each takes its nearest.
+        best = whole_column(self.best()).set_index("station").smoothing
+        best_lengths = best.reindex(data.pairs.stations).to_numpy()
+        distance = abs(rows.smoothing - best_lengths[rows.station_index])
+        rows = rows[distance == distance.groupby(rows.overpass_index).transform("min")]
         if station is None and profile is None:
-            errors = rows.assign(error=rows.difference**2).groupby(["s", "p"]).error.mean()
-            middles = [one.sort_values().index[len(one) // 2][1] for _, one in errors.groupby("s")]
-            rows = rows[rows.p.isin(middles)]
-        return plots.profiles(rows, self._axis(self._quantity))
+            rows = _median_overpasses(rows)
+        return plots.profiles(rows, self._with_units((data.quantity or "value").capitalize()))
 
     def model_checks(self) -> list[Check]:
-        budget, sizes = self.budget(), self.model.pairs.overpasses.station.value_counts(sort=False)
-        stations, few = budget.station[budget.negative].unique(), sizes[sizes < MIN_PROFILES]
-        where = f" at {listing(stations)}" * bool(len(stations))
-        return [
-            Check(
-                "budget",
-                not len(stations),
-                f"The plain budget's mismatch variance is negative in {budget.negative.sum():,} "
-                f"of {len(budget):,} cases{where}.",
-                "There the stated uncertainties are too large, or the errors covary with the "
-                "mismatch; differences cannot tell which. The default variant's mismatch variance "
-                "is never negative.",
-            ),
-            Check(
-                "profiles",
-                few.empty,
-                f"The fewest profiles at a station are {sizes.min():,} ({sizes.idxmin()}).",
-                f"With under {MIN_PROFILES}, as at {listing(few.index)}, resampling gives "
-                "intervals that are too narrow. Add overpasses.",
-            ),
-        ]
-
-    def headline(self) -> dict[str, Any]:
-        best = self._whole(self.best())[: plots.MAX_STATIONS]
-        return {f"best_smoothing[{one.station}]": one.smoothing for one in best.itertuples()}
+        return [self._budget_check(), self._profiles_check()]
 
     def model_results(self) -> dict[str, Any]:
-        table, best, rows = self.rmse(), self.best(), self.model.pairs.rows
-        whole, zones = self._whole(table), table[table.zone != WHOLE]
+        data = self.model.data
+        rows = data.pairs.rows
+        table, best = self.rmse(), self.best()
+        whole = whole_column(table)
         pooled = (rows.difference**2).groupby(rows.smoothing).mean() ** 0.5
         return {
-            "units": self.model.units,
-            "n_profiles": len(self.model.pairs.overpasses),
+            "method": self.model.resolved_options.method,
+            "units": data.units,
+            "n_profiles": len(data.pairs.overpasses),
             "n_pairs": len(rows),
             "rmse": nested(whole, ["station", "smoothing"], "rmse"),
             "rmse_lower": nested(whole, ["station", "smoothing"], "lower"),
             "rmse_upper": nested(whole, ["station", "smoothing"], "upper"),
-            "rmse_by_zone": nested(zones, [*CELL, "smoothing"], "rmse"),
-            "rmse_all_stations": {label(length): one for length, one in pooled.items()},
-            "best_smoothing": nested(self._whole(best), ["station"], "smoothing"),
-            "best_smoothing_by_zone": nested(best[best.zone != WHOLE], CELL, "smoothing"),
+            "rmse_by_zone": nested(single_zones(table), [*CELL, "smoothing"], "rmse"),
+            "rmse_all_stations": {label(length): rmse for length, rmse in pooled.items()},
+            "best_smoothing": nested(whole_column(best), ["station"], "smoothing"),
+            "best_smoothing_by_zone": nested(single_zones(best), CELL, "smoothing"),
             "n_negative_budgets": int(self.budget().negative.sum()),
         }
 
     def tables(self) -> dict[str, pd.DataFrame]:
-        found = {"rmse": self.rmse(), "best": self.best(), "uncertainty": self.uncertainty()}
-        found["budget"] = self.budget()
-        if "quantity" in self.model.data["pairs"].attrs:  # they were matched here, not given
-            found["pairs"] = self.model.pairs.rows[[*ColocationColumns.model_fields]]
-        return found
+        tables = {
+            "rmse": self.rmse(),
+            "best": self.best(),
+            "uncertainty": self.uncertainty(),
+            "budget": self.budget(),
+        }
+        if self.model.data.quantity is not None:  # matched here, so the user has no such table
+            tables["pairs"] = self.model.data.pairs.rows[list(ColocationColumns.model_fields)]
+        return tables
 
     def build_report(self) -> Report:
-        return narrative.published(self)
+        figures = narrative.RMSEFigures(
+            rmse=self.plot_rmse(),
+            stations=self.plot_stations(),
+            zones=self.plot_zones(),
+            uncertainty=self.plot_uncertainty(),
+            profiles=self.plot_profiles(),
+        )
+        n_bootstrap = self.model.resolved_options.n_bootstrap
+        return narrative.rmse_report(
+            self.model.data, self.best(), self.budget(), figures, n_bootstrap
+        )
 
     @cached_property
-    def _table(self) -> pd.DataFrame:
-        pairs = self.model.pairs
-        columns = rmse.budget(pairs) | dict(self.idata["estimate"].data_vars)
-        return pairs.table(columns).query("n_pairs > 0")
+    def _statistics(self) -> pd.DataFrame:
+        return self._tabulate(self.idata["estimate"].to_dataset())
 
-    @property
-    def _quantity(self) -> str:
-        return self.model.data["pairs"].attrs.get("quantity", "value").capitalize()
+    def _tabulate(self, estimate: xr.Dataset) -> pd.DataFrame:
+        """The budget beside the RMSE, indexed by the stations, zones and lengths with values."""
+        pairs = self.model.data.pairs
+        columns = {str(name): values.to_numpy() for name, values in estimate.data_vars.items()}
+        return pairs.table(budget(pairs) | columns).query("n_pairs > 0")
 
-    def _columns(self, *names: str) -> pd.DataFrame:
-        return self._table[[*names]].reset_index()
+    def _with_units(self, name: str) -> str:
+        units = self.model.data.units
+        return f"{name}, {units}" if units else name
 
-    def _axis(self, name: str) -> str:
-        return f"{name}, {self.model.units}" if self.model.units else name
+    def _budget_check(self) -> Check:
+        table = self.budget()
+        stations = table.station[table.negative].unique()
+        where = f" at {listing(stations)}" if len(stations) else ""
+        return Check(
+            "budget",
+            not len(stations),
+            f"The plain budget's mismatch variance is negative in {table.negative.sum():,} "
+            f"of {len(table):,} cases{where}.",
+            "There the stated uncertainties are too large, or the errors covary with the "
+            'mismatch; differences cannot tell which. The mismatch variance of method = "bayes" '
+            "is never negative.",
+        )
 
-    @staticmethod
-    def _whole(table: pd.DataFrame) -> pd.DataFrame:
-        return table[table.zone == WHOLE]
-
-
-class ColocationEstimate(PointFit, ColocationResult):
-    """The paper's statistics alone."""
-
-    @cached_property
-    def _summary(self) -> pd.DataFrame:
-        table = self._whole(self.rmse()).rename(columns={"rmse": "estimate"})
-        names = [f"rmse[{one.station}, {label(one.smoothing)}]" for one in table.itertuples()]
-        return table[["estimate", "lower", "upper"]].set_axis(pd.Index(names, name="parameter"))
+    def _profiles_check(self) -> Check:
+        n_profiles = self.model.data.pairs.overpasses.station.value_counts(sort=False)
+        too_few = n_profiles[n_profiles < MIN_PROFILES]
+        return Check(
+            "profiles",
+            too_few.empty,
+            f"The fewest profiles at a station are {n_profiles.min():,} ({n_profiles.idxmin()}).",
+            f"With under {MIN_PROFILES}, as at {listing(too_few.index)}, resampling gives "
+            "intervals that are too narrow. Add overpasses.",
+        )
 
 
 def nested(table: pd.DataFrame, keys: list[str], column: str) -> dict[str, Any]:
-    """A column as nested dictionaries, for results.json."""
-    found: dict[str, Any] = {}
+    """A column as dictionaries nested by `keys`, for results.json."""
+    tree: dict[str, Any] = {}
     for *path, value in table[[*keys, column]].itertuples(index=False):
-        *parents, last = (label(one) if isinstance(one, float) else one for one in path)
-        inner = found
+        *parents, last = (label(key) if isinstance(key, float) else key for key in path)
+        branch = tree
         for parent in parents:
-            inner = inner.setdefault(parent, {})
-        inner[last] = value
-    return found
+            branch = branch.setdefault(parent, {})
+        branch[last] = value
+    return tree
+
+
+def _median_overpasses(rows: pd.DataFrame) -> pd.DataFrame:
+    """The rows of the overpass with the median error at each station."""
+    chosen = []
+    for _, station in rows.groupby("station_index"):
+        errors = (station.difference**2).groupby(station.overpass_index).mean()
+        chosen.append(errors.sort_values().index[len(errors) // 2])
+    return rows[rows.overpass_index.isin(chosen)]

@@ -1,4 +1,18 @@
-"""What NUTS samples in place of the graph's effects and likelihood."""
+"""The compiled density that stands in for the graph's effects and likelihood.
+
+Non-centred effects sample badly where the data say much about them, and centred ones where they
+say little. So each is centred as far as a normal approximation to its likelihood suggests.
+whitening.py fits that approximation. It affects speed alone: the density is exact for any values.
+
+The sizes in the shapes here are
+
+    n_effects = n_shared + n_local, as `Effects` lays them out
+    n_cells   = n_stations * n_zones
+    n_values  = n_zones * (2 * n_lengths - 1): one station's part of `Likelihood.cells`
+
+tests/models/colocation/test_colocation_sampler.py holds the density, its Jacobian and its gradient
+to the graph's.
+"""
 
 from collections.abc import Collection, Mapping
 from typing import NamedTuple
@@ -19,89 +33,163 @@ from envbayes.models.colocation.sampler.likelihood import (
 )
 
 
-class Unfolded(NamedTuple):
-    """The forward map of `ColocationLogp`, in the terms of its docstring."""
+class Centring(NamedTuple):
+    """A normal approximation to the likelihood of each scaled effect, x = sd * effect.
 
-    effect: np.ndarray
-    sd: np.ndarray
-    shrink: np.ndarray  # 1 / d
-    pull: np.ndarray
-    cells: np.ndarray
+    log likelihood(x) = score * x - information * x^2 / 2
+
+    An overpass's effects trade off against its station's values, so their score moves with those:
+
+    score[local] += score_coefficients @ (the station's values - reference)
+
+    With zeros throughout, the effects are non-centred.
+    """
+
+    information: np.ndarray  # (n_effects,)
+    score: np.ndarray  # (n_effects,)
+    reference: np.ndarray  # (n_stations, n_values)
+    score_coefficients: np.ndarray  # (n_local, n_values)
+
+
+class MappedEffects(NamedTuple):
+    """The effects at one point, with the intermediate values that their gradient needs."""
+
+    effect: np.ndarray  # (n_effects,): the graph's variable, whose prior is standard normal
+    sd: np.ndarray  # (n_effects,): what each is multiplied by
+    variance: np.ndarray  # (n_effects,): each effect's, under its prior and the `Centring`
+    score: np.ndarray  # (n_effects,): with the stations' shifts
+    cells: np.ndarray  # (n_cells, 2 * n_lengths - 1): from `Likelihood.cells`
 
 
 class ColocationLogp(CompiledLogp):
-    """The likelihood and the effects' prior, with effects centred as far as the data inform them.
+    """The likelihood and the effects' prior, in partly centred coordinates.
 
-    If the likelihood of an effect times its sd s is like exp(pull x - information x² / 2), then
-    the effect is s pull / d + latent / sqrt(d), with d = 1 + s² information. An overpass's pull
-    `follows` its station's departure from a `reference`. That leaves no funnel, and is exact
-    whatever the guesses are.
+        variance = 1 / (1 + sd^2 * information)
+        effect   = sd * score * variance + latent * sqrt(variance)
+        logp     = log likelihood(sd * effect) - sum(effect^2) / 2 + sum(log(variance)) / 2
 
-    That reparameterisation depends on the parameters, and is fused with the density: `unfold` is
-    its forward map, and `evaluate` adds its log Jacobian and pulls the gradient back.
+    If the `Centring` were exact, `latent` would be standard normal at any sd, with no funnel. The
+    last term is the log Jacobian. The shared effects shift the local ones and not the reverse, so
+    the Jacobian is triangular and the shifts add nothing to it.
+
+    Parameters
+    ----------
+    bands
+        The data's sufficient statistics.
+    effects
+        The layout of the effects.
+    names
+        The parameters that these data have a use for.
+
+    Attributes
+    ----------
+    centring : Centring
+        All zeros, until `whitening.whitened_target` replaces it.
+    station : numpy.ndarray
+        (n_local,): the station of each local effect.
     """
 
     def __init__(self, bands: Bands, effects: Effects, names: Collection[str]) -> None:
         self.likelihood = Likelihood(bands, effects, names)
         super().__init__([EFFECT, MISMATCH, BIAS], self.likelihood.inputs)
-        self.effects, self.unit = effects, bands.unit
-        self.n_latent, self.local = len(effects.sd_index), effects.local
-        self.information, self.pull = np.zeros((2, self.n_latent))
-        self.reference = np.zeros((effects.shape[0], effects.shape[1] * (2 * effects.shape[2] - 1)))
-        stations = bands.cell[: effects.n_overpasses] // effects.shape[1]
-        self.station = np.resize(stations, self.n_latent - effects.n_shared)
-        self.follows = np.zeros((len(self.station), self.reference.shape[1]))
+        self.effects = effects
+        self.unit = bands.unit
+        self.n_latent = len(effects.sd_index)
 
-    def unfold(self, latent: np.ndarray, every: np.ndarray) -> Unfolded:
-        """Map the latent coordinates to the effects, at the values of `every` parameter."""
-        sd, pull, local = every[self.effects.sd_index], self.pull.copy(), self.local
-        shrink = 1 / (1 + sd**2 * self.information)
-        effect = sd * pull * shrink + latent * np.sqrt(shrink)
-        cells = self.likelihood.cells(effect * sd, every)
-        moved = kernels.station_shift(
-            self.follows, self.station, cells.reshape(self.reference.shape) - self.reference
+        n_stations, n_zones, n_lengths = effects.shape
+        n_local = self.n_latent - effects.n_shared
+        n_values = n_zones * (2 * n_lengths - 1)
+        overpass_station = bands.cell[: effects.n_overpasses] // n_zones
+        self.station = np.resize(overpass_station, n_local)
+        self.centring = Centring(
+            information=np.zeros(self.n_latent),
+            score=np.zeros(self.n_latent),
+            reference=np.zeros((n_stations, n_values)),
+            score_coefficients=np.zeros((n_local, n_values)),
         )
-        pull[local] += moved
-        effect[local] += sd[local] * shrink[local] * moved
-        return Unfolded(effect, sd, shrink, pull, cells)
+
+    def map_effects(self, latent: np.ndarray, full_params: np.ndarray) -> MappedEffects:
+        """Map the latent coordinates to the effects, by the formulas of the class.
+
+        `latent` is (n_effects,), and `full_params` is from `Likelihood.full_params`.
+        """
+        centring, local = self.centring, self.effects.local
+        sd = full_params[self.effects.sd_index]
+        variance = 1 / (1 + sd**2 * centring.information)
+        score = centring.score.copy()
+        effect = sd * score * variance + latent * np.sqrt(variance)
+
+        # The cells read only the shared effects, which are final here.
+        cells = self.likelihood.cells(effect * sd, full_params)
+        departure = cells.reshape(centring.reference.shape) - centring.reference
+        shift = kernels.station_shift(centring.score_coefficients, self.station, departure)
+        score[local] += shift
+        effect[local] += sd[local] * variance[local] * shift
+        return MappedEffects(effect, sd, variance, score, cells)
 
     def evaluate(self, latent: np.ndarray, params: np.ndarray) -> Evaluation:
-        likelihood, local, x = self.likelihood, self.local, self.effects.position
-        every = likelihood.full_params(params)
-        effect, sd, shrink, pull, cells = self.unfold(latent, every)
-        terms, grad_cells, grad_local, grad_every = likelihood(cells, (effect * sd)[local], every)
-        logp = terms.sum() + likelihood.repeats @ log_normaliser(every[AT_NU], likelihood.counts)
-        logp += (np.log(shrink).sum() - effect @ effect) / 2
+        likelihood, effects, centring = self.likelihood, self.effects, self.centring
+        local = effects.local
+        full_params = likelihood.full_params(params)
+        mapped = self.map_effects(latent, full_params)
+        effect, sd, variance = mapped.effect, mapped.sd, mapped.variance
 
-        grad_moved = (grad_local * sd[local] - effect[local]) * (sd * shrink)[local]
+        terms, grad_cells, grad_local, grad_params = likelihood(
+            mapped.cells, (effect * sd)[local], full_params
+        )
+        normalisers = log_normaliser(full_params[AT_NU], likelihood.counts)
+        logp = terms.sum() + likelihood.repeats @ normalisers
+        logp += (np.log(variance).sum() - effect @ effect) / 2
+
+        # The chain rule. First, the cells act through the local effects' shifts as well.
+        grad_shift = (grad_local * sd[local] - effect[local]) * (sd * variance)[local]
+        grad_values = grad_cells.reshape(centring.reference.shape)  # a view, added to in place
         kernels.station_shift_grad(
-            self.follows, self.station, grad_moved, grad_cells.reshape(self.reference.shape)
+            centring.score_coefficients, self.station, grad_shift, grad_values
         )
-        grad_curves, grad_logits = grad_cells[:, : len(x)], grad_cells[:, len(x) :]
+
+        # Back through `Likelihood.cells`, to sd * effect and then to the effects with their prior.
+        n_lengths = len(effects.position)
+        grad_curves, grad_logits = grad_cells[:, :n_lengths], grad_cells[:, n_lengths:]
         grad_scaled = np.concatenate(
-            [grad_curves.ravel() @ self.effects.design, grad_logits.ravel(), grad_local]
+            [grad_curves.ravel() @ effects.design, grad_logits.ravel(), grad_local]
         )
-        grad_effect, rate = grad_scaled * sd - effect, sd * self.information * shrink
-        moves = pull * shrink * (1 - rate * sd) - rate * effect
-        grad_sd, grad_length = (
-            grad_scaled * effect + grad_effect * moves - rate,
-            grad_curves.sum(axis=0),
-        )
-        grad_every[: len(SD_NAMES)] = np.bincount(self.effects.sd_index, grad_sd, len(SD_NAMES))
-        grad_every[AT_LEVEL] = grad_length.sum()
-        grad_every[AT_LOCAL_SDS] -= every[AT_LOCAL_SDS] * (self.effects.excess @ grad_length)
-        correlations = every[likelihood.correlations]
-        grad_every[likelihood.correlations] = grad_logits.sum(axis=0) / (
-            correlations * (1 - correlations)
-        )
-        return logp, grad_effect * np.sqrt(shrink), grad_every[likelihood.used]
+        grad_effect = grad_scaled * sd - effect
+
+        # The parameters that act through the effects or the cells.
+        grad_sd = self._grad_sd(mapped, grad_scaled, grad_effect)
+        grad_params[: len(SD_NAMES)] = np.bincount(effects.sd_index, grad_sd, len(SD_NAMES))
+        grad_by_length = grad_curves.sum(axis=0)
+        grad_params[AT_LEVEL] = grad_by_length.sum()
+        grad_params[AT_LOCAL_SDS] -= full_params[AT_LOCAL_SDS] * (effects.excess @ grad_by_length)
+        correlation = full_params[likelihood.correlations]
+        grad_logit = grad_logits.sum(axis=0)
+        grad_params[likelihood.correlations] = grad_logit / (correlation * (1 - correlation))
+        return logp, grad_effect * np.sqrt(variance), grad_params[likelihood.used]
 
     def variables(self, latent: np.ndarray, params: np.ndarray) -> Mapping[str, np.ndarray]:
-        every, effects = self.likelihood.full_params(params), self.effects
-        effect, sd, *_ = self.unfold(latent, every)
-        curves = every[AT_LEVEL] + effects.design @ (effect * sd)[effects.curves]
+        effects = self.effects
+        full_params = self.likelihood.full_params(params)
+        mapped = self.map_effects(latent, full_params)
+        scaled = mapped.effect * mapped.sd
+        log_variance = full_params[AT_LEVEL] + effects.design @ scaled[effects.curves]
         return {
-            MISMATCH: self.unit**2 * np.exp(curves).reshape(effects.shape),
-            BIAS: self.unit * every[self.likelihood.biases].reshape(effects.shape[:2]),
-            EFFECT: effect,
+            MISMATCH: self.unit**2 * np.exp(log_variance).reshape(effects.shape),
+            BIAS: self.unit * full_params[self.likelihood.biases].reshape(effects.shape[:2]),
+            EFFECT: mapped.effect,
         }
+
+    def _grad_sd(
+        self, mapped: MappedEffects, grad_scaled: np.ndarray, grad_effect: np.ndarray
+    ) -> np.ndarray:
+        """The gradient in each effect's sd, with `latent` held. All arrays are (n_effects,).
+
+        rate            = -d log(sqrt(variance)) / d sd = sd * information * variance
+        d effect / d sd = score * variance * (1 - rate * sd) - rate * effect
+
+        The sd acts in three ways: it scales the effect, moves it, and changes the log Jacobian.
+        """
+        effect, sd, variance = mapped.effect, mapped.sd, mapped.variance
+        rate = sd * self.centring.information * variance
+        d_effect = mapped.score * variance * (1 - rate * sd) - rate * effect
+        return grad_scaled * effect + grad_effect * d_effect - rate

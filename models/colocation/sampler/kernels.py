@@ -16,14 +16,13 @@ import numpy as np
 from envbayes.inference.distributions.jit import inlined, kernel
 from envbayes.inference.distributions.math_kernels import dot, exp, log
 
-MAX_LINK = 1 - 1e-9  # keeps a variance positive where two lengths are all but the same
 BLOCK = 64
 N_FIELDS, N_WORK, N_PLACES = 14, 9, 5
 
 # The fields of a block's `data`, which `likelihood.pack_terms` fills from `Bands`.
 (
     COUNT,  # of coefficients in the band
-    LINK,  # MAX_LINK if there is a length before to condition on, or else 0
+    LINK,  # `bands.MAX_LINK` if there is a length before to condition on, or else 0
     SQUARES,  # the sum of the coefficients' squares
     PRODUCTS,  # and of their products with those of the length before
     PREV_SQUARES,
@@ -68,7 +67,7 @@ def _student_t(
 
     logp = -n / 2 * log(variance) - (nu + n) / 2 * log(1 + squares / ((nu - 2) * variance))
 
-    It leaves out `likelihood.log_normaliser`. Returns it, then its gradient in `squares`, `variance`
+    It leaves out `log_normaliser`. Returns it, then its gradient in `squares`, `variance`
     and `nu`.
     """
     precision = 1 / variance
@@ -178,7 +177,7 @@ def likelihood(
     Returns
     -------
     logp : numpy.ndarray
-        Shaped as `log_variance`. It leaves out `likelihood.log_normaliser`, and so do the gradients.
+        Shaped as `log_variance`. It leaves out `log_normaliser`, and so do the gradients.
     grad_log_variance, grad_log_shares, grad_log_correlation, grad_bias : numpy.ndarray
         Of the total, shaped as the first four arguments.
     grad_scalars : numpy.ndarray

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import digamma, expit, gammaln, logit
 
-from envbayes.models.colocation.data.bands import Bands, previous
+from envbayes.models.colocation.data.bands import MAX_LINK, Bands, previous
 from envbayes.models.colocation.data.effects import PROFILE_SD, TILT_SD, Effects
 from envbayes.models.colocation.options import (
     CORRELATION,
@@ -154,7 +154,7 @@ class Likelihood:
         return LogpAndGrads(logp, np.hstack([grad_curves, grad_logits]), grad_local, grad_params)
 
 
-def log_normaliser(nu: float, n: np.ndarray) -> np.ndarray:
+def log_normaliser(nu: float | np.ndarray, n: np.ndarray) -> np.ndarray:
     """The log normalising constant of an `n`-variate Student-t with unit variance."""
     return gammaln((nu + n) / 2) - gammaln(nu / 2) - n / 2 * np.log((nu - 2) * np.pi)
 
@@ -167,7 +167,7 @@ def pack_terms(bands: Bands) -> tuple[np.ndarray, np.ndarray]:
     sums, n_lengths = bands.mean * bands.root_size, bands.count.shape[1]
     fields = {
         kernels.COUNT: bands.count,
-        kernels.LINK: kernels.MAX_LINK * bands.linked,
+        kernels.LINK: MAX_LINK * bands.linked,
         kernels.SQUARES: bands.squares,
         kernels.PRODUCTS: bands.products,
         kernels.PREV_SQUARES: previous(bands.squares),

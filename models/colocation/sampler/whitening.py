@@ -1,6 +1,17 @@
-"""Coordinates in which the posterior is near a standard normal. They affect speed alone."""
+"""Coordinates in which the posterior is near a standard normal. They affect speed alone.
 
-import time
+    base position = mode + root @ position,  where root @ root.T = inverse(curvature at the mode)
+
+The curvature is minus the Hessian of the log density. A base position has three parts:
+
+    shared effects (n_shared) | local effects (n_local) | unconstrained parameters (n_params)
+
+The local effects are (n_kinds, n_overpasses), where a kind is a level or a tilt of one zone
+contrast. The other n_global coordinates are called global. Given those, the overpasses are
+independent. So the curvature is a block arrowhead matrix, whose root costs time in proportion to
+the number of overpasses.
+"""
+
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,160 +20,224 @@ from scipy import optimize
 
 from envbayes.inference.logp.reparameterisation import Mapped, Reparameterisation
 from envbayes.inference.logp.target import Target
-from envbayes.models.colocation.sampler.density import ColocationLogp, Unfolded
+from envbayes.models.colocation.sampler.density import Centring, ColocationLogp, MappedEffects
 
-ROUNDS, STEP = 5, 1e-4
+N_ROUNDS = 5
+OPTIMISER_OPTIONS = {"maxiter": 40, "ftol": 0, "gtol": 0.01}  # in each round
+STEP = 1e-4  # of the finite differences
 MIN_CURVATURE = 0.25  # so that a flat direction at the mode gets no huge scale
+MIN_SD = 1e-6  # an sd may be fixed at zero, and the centring divides by it
 
 
 @dataclass(frozen=True)
-class Arrow:
-    """A root of a covariance in which the overpasses are independent, given the `shared` rest."""
+class ArrowheadRoot:
+    """A root of a covariance in which the overpasses are independent, given the global part.
+
+    x[global]     = global_root @ z[global]
+    x[overpass n] = blocks[:, :, n] @ z[overpass n] + regression[overpass n] @ x[parameters]
+
+    If z is standard normal, x has that covariance.
+    """
 
     local: slice
-    shared: np.ndarray
-    root: np.ndarray
-    blocks: np.ndarray  # (effect, effect, overpass): the root for each overpass's effects
-    regression: np.ndarray  # of their means, on the parameters after them
+    global_index: np.ndarray  # (n_global,): the coordinates outside `local`
+    global_root: np.ndarray  # (n_global, n_global)
+    blocks: np.ndarray  # (n_kinds, n_kinds, n_overpasses), each symmetric
+    regression: np.ndarray  # (n_local, n_params)
 
-    def forward(self, white: np.ndarray) -> np.ndarray:
+    def times(self, z: np.ndarray) -> np.ndarray:
         """The root times a vector."""
-        moved = np.empty(len(white))
-        moved[self.shared] = self.root @ white[self.shared]
-        moved[self.local] = self._local(white) + self.regression @ moved[self.local.stop :]
-        return moved
+        x = np.empty(len(z))
+        x[self.global_index] = self.global_root @ z[self.global_index]
+        x[self.local] = self._blocks_times(z) + self.regression @ x[self.local.stop :]
+        return x
 
-    def backward(self, gradient: np.ndarray) -> np.ndarray:
-        """The transposed root times a vector."""
-        moved = gradient.copy()
-        moved[self.local.stop :] += gradient[self.local] @ self.regression
-        moved[self.shared] = moved[self.shared] @ self.root
-        moved[self.local] = self._local(gradient)
-        return moved
+    def transposed_times(self, grad_x: np.ndarray) -> np.ndarray:
+        """The transposed root times a vector, which turns a gradient in x into one in z."""
+        grad_z = grad_x.copy()
+        grad_z[self.local.stop :] += grad_x[self.local] @ self.regression
+        grad_z[self.global_index] = grad_z[self.global_index] @ self.global_root
+        grad_z[self.local] = self._blocks_times(grad_x)
+        return grad_z
 
-    def _local(self, values: np.ndarray) -> np.ndarray:
-        return (self.blocks * values[self.local].reshape(len(self.blocks), -1)).sum(axis=1).ravel()
+    def _blocks_times(self, vector: np.ndarray) -> np.ndarray:
+        by_kind = vector[self.local].reshape(len(self.blocks), -1)
+        return (self.blocks * by_kind).sum(axis=1).ravel()
 
 
 @dataclass(frozen=True)
 class Whitening(Reparameterisation):
-    """The affine map from a standard normal to the normal approximation at a mode."""
+    """The affine map from a standard normal to the normal approximation at a mode.
+
+    Its Jacobian is constant, and is left out.
+    """
 
     mode: np.ndarray
-    arrow: Arrow
+    root: ArrowheadRoot
 
     def forward(self, position: np.ndarray) -> Mapped:
-        return Mapped(self.mode + self.arrow.forward(position))
+        return Mapped(self.mode + self.root.times(position))
 
     def pull_back(self, grad: np.ndarray, mapped: Mapped) -> np.ndarray:
-        return self.arrow.backward(grad)
+        return self.root.transposed_times(grad)
 
 
-def whitened_target(model: pm.Model, density: ColocationLogp) -> Target:
-    """Build the target, with a `Whitening` fitted to it. This tunes `density` in place."""
-    search = _ModeSearch(Target(model, density, adaptation="diag"), density)
-    started = time.perf_counter()
-    target = search.run()
-    target.tuning_seconds = time.perf_counter() - started
+def whitened_target(graph: pm.Model, density: ColocationLogp) -> Target:
+    """Build the target of NUTS, with its centring and its whitening fitted at the mode.
+
+    Each depends on the other, so each round climbs towards the mode in the latest whitened
+    coordinates, refits the centring there, and whitens again.
+
+    Parameters
+    ----------
+    graph
+        The model, which supplies the priors.
+    density
+        Its compiled part. This replaces its `centring`.
+
+    Returns
+    -------
+    Target
+        In coordinates where the posterior is close to a standard normal.
+    """
+    base = Target(graph, density, adaptation="diag")
+    mode = base.centre.copy()
+    target = _whiten(base, density, mode)
+    for round_number in range(N_ROUNDS):
+        mode = _climb(target)
+        if round_number < N_ROUNDS - 1:  # the last round only finds the final centring's mode
+            density.centring = _fit_centring(base, density, mode)
+            mode[: density.n_latent] = 0  # the same effects, under the new centring
+        target = _whiten(base, density, mode)
     return target
 
 
-class _ModeSearch:
-    """Looks for the mode, the curvature there and the density's guesses, each in turn."""
+def _whiten(base: Target, density: ColocationLogp, mode: np.ndarray) -> Target:
+    root = _covariance_root(base, density, mode, len(mode))
+    return base.reparameterised(Whitening(mode, root))
 
-    def __init__(self, base: Target, density: ColocationLogp) -> None:
-        self.base, self.density, self.mode = base, density, base.centre.copy()
-        self._whiten()
 
-    def run(self) -> Target:
-        limits = {"maxiter": 40, "ftol": 0, "gtol": 0.01}
-        for number in range(ROUNDS):
-            found = optimize.minimize(
-                self._loss, self.target.centre, jac=True, method="L-BFGS-B", options=limits
-            )
-            self.mode = self.target.base_position(found.x)
-            if number < ROUNDS - 1:
-                self._recentre()
-            self._whiten()
-        return self.target
+def _climb(target: Target) -> np.ndarray:
+    """A base position nearer to the mode, by L-BFGS from the target's centre."""
 
-    def _whiten(self) -> None:
-        whitening = Whitening(self.mode, self._curvature(len(self.mode)))
-        self.target = self.base.reparameterised(whitening)
-
-    def _loss(self, position: np.ndarray) -> tuple[float, np.ndarray]:
-        logp, grad = self.target(position)
+    def loss(position: np.ndarray) -> tuple[float, np.ndarray]:
+        logp, grad = target(position)
         if np.isfinite(logp) and np.isfinite(grad).all():
             return -logp, -grad
-        return 1e100, position
+        return 1e100, position  # sends the line search back towards the centre
 
-    def _every(self) -> np.ndarray:
-        params = self.base.priors.params(self.mode[self.density.n_latent :])
-        return self.density.likelihood.full_params(params)
+    optimum = optimize.minimize(
+        loss, target.centre, jac=True, method="L-BFGS-B", options=OPTIMISER_OPTIONS
+    )
+    return target.base_position(optimum.x)
 
-    def _unfolded(self) -> Unfolded:
-        return self.density.unfold(self.mode[: self.density.n_latent], self._every())
 
-    def _recentre(self) -> None:
-        """An effect's likelihood is its posterior, with its prior divided out."""
-        density, arrow = self.density, self._curvature(self.density.n_latent)
-        every, local = self._every(), density.local
-        effect, sd, shrink, _, cells = self._unfolded()
-        variance = np.append((arrow.root**2).sum(axis=1), (arrow.blocks**2).sum(axis=1))
-        precision = (1 / (shrink * variance)).clip(min=1)
-        rows = cells.reshape(density.reference.shape)
+def _values_at(
+    base: Target, density: ColocationLogp, position: np.ndarray
+) -> tuple[MappedEffects, np.ndarray]:
+    """The effects and the full parameter vector at a base position."""
+    params = base.priors.params(position[density.n_latent :])
+    full_params = density.likelihood.full_params(params)
+    return density.map_effects(position[: density.n_latent], full_params), full_params
 
-        def grad_local(moved: np.ndarray) -> np.ndarray:
-            return density.likelihood(
-                (rows + moved).reshape(cells.shape), (effect * sd)[local], every
-            )[2]
 
-        steps = STEP * np.eye(density.reference.shape[1])
-        cross = np.nan_to_num([grad_local(step) - grad_local(-step) for step in steps]).T / (
-            2 * STEP
-        )
-        sd = sd.clip(min=1e-6)
-        scale = (sd * np.sqrt(shrink))[local, None]
-        shifts = scale * _solve(arrow.blocks, scale * cross)
-        density.information, density.pull = (precision - 1) / sd**2, effect * precision / sd
-        density.reference, density.follows = rows, shifts * (precision / sd**2)[local, None]
-        density.follows = np.ascontiguousarray(density.follows)
-        self.mode[: density.n_latent] = 0
+def _fit_centring(base: Target, density: ColocationLogp, mode: np.ndarray) -> Centring:
+    """Approximate each effect's likelihood: its posterior at `mode`, with its prior divided out.
 
-    def _curvature(self, size: int) -> Arrow:
-        """Over the first `size` coordinates, by differences of the gradient."""
-        effects, local, function = self.density.effects, self.density.local, self.base
-        grad, shared = function(self.mode)[1], np.delete(np.arange(size), local)
+    precision          = 1 / the effect's posterior variance, given the parameters
+    information        = (precision - 1) / sd^2
+    score              = effect * precision / sd
+    score_coefficients = response * precision / sd^2
 
-        def column(at: np.ndarray | np.integer) -> np.ndarray:
-            moved = self.mode.copy()
-            moved[at] += STEP
-            return np.nan_to_num((grad - function(moved)[1]) / STEP)
+    `response` is (n_local, n_values): how far the mode of each scaled local effect moves with its
+    station's values. That is the effects' covariance times the likelihood's cross derivatives.
+    """
+    local = density.effects.local
+    root = _covariance_root(base, density, mode, density.n_latent)
+    mapped, full_params = _values_at(base, density, mode)
+    latent_variance = np.append((root.global_root**2).sum(axis=1), (root.blocks**2).sum(axis=1))
+    precision = (1 / (mapped.variance * latent_variance)).clip(min=1)  # never below the prior's
 
-        # Overpasses do not touch each other, so one move serves for all of them.
-        parts = np.arange(local.start, local.stop).reshape(-1, effects.n_overpasses)
-        local_curvature = np.reshape(
-            [column(part)[local] for part in parts], (len(parts), *parts.shape)
-        )
-        blocks = np.ascontiguousarray(_inverse_root(local_curvature.T).T)
-        columns = np.reshape([*map(column, shared)], (len(shared), len(grad))).T
-        regression = -_solve(blocks, columns[local])
-        # `MIN_CURVATURE` is meant for the scale of the effects.
-        scale = np.ones((len(shared), 1))
-        scale[: effects.n_shared, 0] = self._unfolded().shrink[: effects.n_shared] ** -0.5
-        root = scale * _inverse_root(
-            scale * (columns[shared] + columns[local].T @ regression) * scale.T
-        )
-        # The density has the overpasses follow the other effects already.
-        return Arrow(local, shared, root, blocks, regression[:, effects.n_shared :].copy())
+    reference = mapped.cells.reshape(density.centring.reference.shape)
+    scaled_local = (mapped.effect * mapped.sd)[local]
+
+    def grad_local(change: np.ndarray) -> np.ndarray:
+        # An overpass sees one station, so a change of (n_values,) serves for all of them at once.
+        cells = (reference + change).reshape(mapped.cells.shape)
+        return density.likelihood(cells, scaled_local, full_params).grad_local
+
+    steps = STEP * np.eye(density.centring.reference.shape[1])
+    differences = [grad_local(step) - grad_local(-step) for step in steps]
+    cross_derivatives = np.nan_to_num(differences).T / (2 * STEP)
+
+    sd = mapped.sd.clip(min=MIN_SD)
+    scale = (sd * np.sqrt(mapped.variance))[local, None]  # d (sd * effect) / d latent
+    response = scale * _local_covariance_times(root.blocks, scale * cross_derivatives)
+    return Centring(
+        information=(precision - 1) / sd**2,
+        score=mapped.effect * precision / sd,
+        reference=reference,
+        score_coefficients=np.ascontiguousarray(response * (precision / sd**2)[local, None]),
+    )
+
+
+def _covariance_root(
+    base: Target, density: ColocationLogp, mode: np.ndarray, size: int
+) -> ArrowheadRoot:
+    """A root of the inverse curvature in the first `size` coordinates, with any others held.
+
+    Split the curvature H into its local (l) and global (g) parts. Then
+
+    blocks      = H[l, l]^(-1/2), for each overpass
+    regression  = -inverse(H[l, l]) @ H[l, g]
+    global_root = a root of inverse(H[g, g] + H[g, l] @ regression), the Schur complement's
+
+    H comes from forward differences of the gradient.
+    """
+    effects = density.effects
+    local, n_shared = effects.local, effects.n_shared
+    global_index = np.delete(np.arange(size), local)
+    _, grad = base(mode)
+
+    def curvature_column(index: np.ndarray | np.integer) -> np.ndarray:
+        moved = mode.copy()
+        moved[index] += STEP
+        _, moved_grad = base(moved)
+        return np.nan_to_num((grad - moved_grad) / STEP)
+
+    # Overpasses do not interact, so one move of a kind of effect serves for all of them.
+    kinds = np.arange(local.start, local.stop).reshape(-1, effects.n_overpasses)
+    local_columns = [curvature_column(kind)[local] for kind in kinds]
+    local_curvature = np.reshape(local_columns, (len(kinds), *kinds.shape))
+    blocks = np.ascontiguousarray(_inverse_root(local_curvature.T).T)
+
+    global_columns = [curvature_column(index) for index in global_index]
+    columns = np.reshape(global_columns, (len(global_index), len(grad))).T
+    regression = -_local_covariance_times(blocks, columns[local])
+    schur_complement = columns[global_index] + columns[local].T @ regression
+
+    # `MIN_CURVATURE` is meant for the scale of the effects, not that of their latent coordinates.
+    mapped, _ = _values_at(base, density, mode)
+    scale = np.ones((len(global_index), 1))
+    scale[:n_shared, 0] = mapped.variance[:n_shared] ** -0.5
+    global_root = scale * _inverse_root(scale * schur_complement * scale.T)
+
+    # The centring already moves the local effects with the shared ones.
+    on_params = regression[:, n_shared:].copy()
+    return ArrowheadRoot(local, global_index, global_root, blocks, on_params)
 
 
 def _inverse_root(curvature: np.ndarray) -> np.ndarray:
-    sizes, axes = np.linalg.eigh((curvature + curvature.mT) / 2)
-    return axes / np.sqrt(abs(sizes).clip(min=MIN_CURVATURE))[..., None, :] @ axes.mT
+    """The symmetric inverse square root of each matrix in (..., n, n).
+
+    Away from the mode a curvature may be negative, so each eigenvalue counts by its size.
+    """
+    eigenvalues, eigenvectors = np.linalg.eigh((curvature + curvature.mT) / 2)
+    roots = np.sqrt(abs(eigenvalues).clip(min=MIN_CURVATURE))
+    return eigenvectors / roots[..., None, :] @ eigenvectors.mT
 
 
-def _solve(blocks: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    """The overpasses' covariance times some columns."""
-    shaped = columns.reshape(*blocks.shape[1:], columns.shape[1])
-    return np.einsum("ijn,jkn,knc->inc", blocks, blocks, shaped).reshape(columns.shape)
+def _local_covariance_times(blocks: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """blocks @ blocks @ columns, for each overpass. `columns` is (n_local, n_columns)."""
+    by_kind = columns.reshape(*blocks.shape[1:], columns.shape[1])
+    return np.einsum("ijn,jkn,knc->inc", blocks, blocks, by_kind).reshape(columns.shape)

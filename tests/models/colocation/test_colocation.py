@@ -4,6 +4,7 @@ import arviz as az
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.figure import Figure
 
 import envbayes as eb
 from envbayes.models.colocation import simulate
@@ -87,8 +88,8 @@ def test_intervals_treat_the_profile_as_the_unit(run):
 def test_units_change_nothing_but_the_scale(run):
     columns = run.pairs.filter(regex="satellite|ground")
     small, large = (eb.Colocation(one) for one in (run.pairs, run.pairs.assign(**columns * 1e6)))
-    np.testing.assert_allclose(small.bands.squares, large.bands.squares)
-    assert large.bands.unit == pytest.approx(1e6 * small.bands.unit)
+    np.testing.assert_allclose(small.data.bands.squares, large.data.bands.squares)
+    assert large.data.bands.unit == pytest.approx(1e6 * small.data.bands.unit)
 
 
 def test_gaps_are_noted(run):
@@ -122,6 +123,73 @@ def test_a_saved_fit_of_format_4_opens():
     expected = pd.read_csv(ROOT / "tests/fixtures/colocation-format-4.csv")
     np.testing.assert_allclose(fit.mismatch()[["mean", "upper"]], expected[["mean", "upper"]])
     assert fit.report().answer
+
+
+@pytest.fixture(scope="module")
+def saved():
+    return eb.load(ROOT / "tests/fixtures/colocation-format-4.nc")
+
+
+def test_the_variant_chooses_the_method_unless_it_is_set(run, tmp_path):
+    model = eb.Colocation(run.pairs, method="rmse")
+    fit = model.fit(seed=1)
+    pd.testing.assert_frame_equal(fit.rmse(), published(run.pairs).rmse())
+    fit.save(tmp_path / "fit.nc")
+    assert eb.load(tmp_path).results()["method"] == "rmse" and not model.priors
+    with pytest.raises(eb.InputError, match='method = "bayes"'):
+        _ = model.graph
+    assert model.with_options(variant="published", method="bayes").result_class.sampled
+    assert not eb.Colocation(run.pairs).with_options(variant="published").result_class.sampled
+    with pytest.raises(eb.InputError, match="method"):
+        model.with_options(method="em")
+
+
+def test_named_columns_and_notes_survive_other_options(run):
+    table = run.pairs.rename(columns={"station": "site", "ground": "lidar", "satellite": "caliop"})
+    table.loc[0, "lidar"] = np.nan
+    model = eb.Colocation(table, station="site", ground="lidar", satellite="caliop", method="rmse")
+    assert model.with_options(zones=[]).data.pairs.stations == ["S1", "S2"]
+    swapped = model.with_options(satellite="ground", ground="satellite")
+    assert swapped.data.pairs.rows.difference.equals(-model.data.pairs.rows.difference)
+    assert swapped.notes == model.notes != []
+
+
+def test_a_prior_may_list_a_value_for_each_zone(run):
+    model = eb.Colocation(run.pairs)
+    by_zone = model.with_priors(relative_bias=eb.Prior("Normal", mu=[0, 1, 2], sigma=1))
+    last = by_zone.scalar_priors()["relative_bias[S2, from 5.5 km]"]
+    assert last == eb.Prior("Normal", mu=2, sigma=1)
+    assert "relative_bias" in by_zone.graph.named_vars
+    with pytest.raises(eb.InputError, match="one for each of"):
+        model.with_priors(vertical_range=eb.Prior("LogNormal", mu=[5, 6], sigma=1))
+
+
+@pytest.mark.parametrize("name", ["rmse", "best", "mismatch", "bias"])
+def test_prob_narrows_the_intervals_and_changes_nothing_else(saved, name):
+    wide, narrow = getattr(saved, name)(), getattr(saved, name)(prob=0.5)
+    ends = wide.filter(regex="lower|upper").columns
+    pd.testing.assert_frame_equal(narrow.drop(columns=ends), wide.drop(columns=ends))
+    assert (narrow.filter(like="lower") >= wide.filter(like="lower")).all(axis=None)
+    assert (narrow.upper <= wide.upper).all() and (narrow.upper < wide.upper).any()
+    with pytest.raises(eb.InputError, match="prob"):
+        getattr(saved, name)(prob=95)
+
+
+@pytest.mark.parametrize("name", ["plot", "plot_rmse", "plot_zones", "plot_mismatch"])
+def test_prob_sets_the_bars_of_a_plot(saved, name):
+    def bar_length(prob):
+        bars = getattr(saved, name)(prob=prob).axes[0].collections[0].get_segments()
+        return np.ptp(bars, axis=1).sum()
+
+    assert bar_length(0.5) < bar_length(0.95)
+
+
+@pytest.mark.parametrize("name", ["plot", "plot_rmse", "plot_stations"])
+def test_a_plot_of_one_panel_draws_on_the_callers_axes(saved, name):
+    figure = Figure()
+    other, ax = figure.subplots(1, 2)
+    assert getattr(saved, name)(ax=ax) is figure
+    assert ax.has_data() and ax.get_legend() and not other.has_data() and not figure.legends
 
 
 @pytest.mark.validation

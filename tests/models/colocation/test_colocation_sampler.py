@@ -1,5 +1,7 @@
 """The three proofs of the co-location sampler, and the integral behind its LOO."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import fft, special, stats
@@ -7,8 +9,9 @@ from scipy import fft, special, stats
 import envbayes as eb
 from envbayes.models.colocation import graph, simulate
 from envbayes.models.colocation.data import bands
-from envbayes.models.colocation.prediction import pointwise
+from envbayes.models.colocation.data.inputs import Layout
 from envbayes.models.colocation.sampler.density import ColocationLogp
+from envbayes.models.colocation.sampler.likelihood import log_normaliser
 from helpers import assert_mean, assert_uniform, rank, replicate_counts
 
 pytestmark = pytest.mark.slow
@@ -34,26 +37,26 @@ def tiny(n_profiles, n_levels):
 def from_prior(model, rng):
     draw = {name: one.rvs(random_state=rng) for name, one in FREE.items()} | FIXED
     vectors = {name: np.array([draw[name]]) for name in ("length_correlation", "vertical_range")}
-    return draw | vectors | {"effect": rng.normal(size=len(model.effects.labels))}
+    return draw | vectors | {"effect": rng.normal(size=len(model.data.effects.labels))}
 
 
 def coefficients(model):
     """(chain, length, coefficient) for a complete table of one zone, with each chain's levels."""
-    rows, n_levels = model.pairs.rows, model.pairs.rows.altitude.nunique()
+    rows, n_levels = model.data.pairs.rows, model.data.pairs.rows.altitude.nunique()
     values = fft.dct(rows.difference.to_numpy().reshape(-1, n_levels, 2), norm="ortho", axis=1)
     edges = bands.EDGES[n_levels > bands.EDGES][1:]
-    return [band.T / model.bands.unit for one in values for band in np.split(one, edges)]
+    return [band.T / model.data.bands.unit for one in values for band in np.split(one, edges)]
 
 
 def log_likelihood(model, draw):
-    _, slope, rest = graph.conditionals(np, model.bands, model.effects, draw)
-    nu, total = draw["degrees_of_freedom"], np.zeros(len(model.pairs.overpasses))
+    _, slope, rest = graph.conditionals(np, model.data.bands, model.data.effects, draw)
+    nu, total = draw["degrees_of_freedom"], np.zeros(len(model.data.pairs.overpasses))
     for chain, values in enumerate(coefficients(model)):
-        values = values - model.bands.root_size[chain, 0] * draw["relative_bias"]
+        values = values - model.data.bands.root_size[chain, 0] * draw["relative_bias"]
         for k in (0, 1):
             shape = rest[chain, k] * (nu - 2) / nu * np.eye(values.shape[1])
             density = stats.multivariate_t(slope[chain, k] * values[0], shape, nu)
-            total[model.bands.overpass[chain]] += density.logpdf(values[k])
+            total[model.data.bands.overpass[chain]] += density.logpdf(values[k])
     return total
 
 
@@ -77,7 +80,7 @@ def test_band_shares_are_the_mean_spectrum_of_an_exponential_correlation():
 )
 def test_the_density_is_the_graphs_with_its_jacobian_and_gradient(pairs, priors):
     model, rng = eb.Colocation(pairs, priors=priors), np.random.default_rng(1)
-    target = model.target()
+    target = model.nuts_target()
     density = target.compiled_logp
     on_graph, gaps = model.graph.compile_logp(mode="FAST_COMPILE"), []
     names = [one.name for one in model.graph.value_vars]
@@ -102,15 +105,17 @@ def test_the_density_is_the_graphs_with_its_jacobian_and_gradient(pairs, priors)
 def test_the_posterior_and_the_marginal_likelihood_match_importance_sampling():
     model, rng = tiny(1, 3), np.random.default_rng(1)
     fit = model.fit(seed=1, chains=2, draws=500, tune=200, progressbar=False)
-    likelihood = ColocationLogp(model.bands, model.effects, model.priors).likelihood
+    likelihood = ColocationLogp(model.data.bands, model.data.effects, model.priors).likelihood
 
     def compiled(draw):
-        every = likelihood.full_params(
+        params = likelihood.full_params(
             np.hstack([np.ravel(draw[name]) for name in likelihood.inputs])
         )
-        scaled = draw["effect"] * every[model.effects.sd_index]
-        terms = likelihood(likelihood.cells(scaled, every), scaled[model.effects.local], every)[0]
-        return terms.sum() + likelihood.repeats @ pointwise.log_normaliser(
+        scaled = draw["effect"] * params[model.data.effects.sd_index]
+        terms = likelihood(
+            likelihood.cells(scaled, params), scaled[model.data.effects.local], params
+        )[0]
+        return terms.sum() + likelihood.repeats @ log_normaliser(
             draw["degrees_of_freedom"], likelihood.counts
         )
 
@@ -123,7 +128,7 @@ def test_the_posterior_and_the_marginal_likelihood_match_importance_sampling():
         error = np.sqrt(weights**2 @ (values - weights @ values) ** 2)
         assert_mean(np.arctan(fit.draws(name)).reshape(2, -1), weights @ values, error, name)
 
-    draw = next(fit._each(None))
+    draw = next(fit._each_draw(None))
     others = [
         draw | {"effect": np.append(draw["effect"][:-2], z)} for z in rng.normal(size=(4000, 2))
     ]
@@ -136,19 +141,23 @@ def test_the_posterior_and_the_marginal_likelihood_match_importance_sampling():
 @replicate_counts(10, 400)
 def test_calibration(replicates):
     template, rng, ranks = tiny(3, 6), np.random.default_rng(1), []
-    rows = template.pairs.rows.assign(satellite_uncertainty=0.5, ground_uncertainty=0.2, ground=1.0)
+    rows = template.data.pairs.rows.assign(
+        satellite_uncertainty=0.5, ground_uncertainty=0.2, ground=1.0
+    )
 
     def with_differences(values):
         table = rows.assign(satellite=1 + values)
         model = eb.Colocation(table, zones=[], priors=FIXED)
-        model.bands = bands.sum_bands(model.pairs, unit=1)  # so that the prior is not the data's
+        # A fixed unit, so that the prior does not depend on the data.
+        layout = Layout(bands.sum_bands(model.data.pairs, unit=1), model.data.effects)
+        model.data = replace(model.data, layout=layout)
         return model
 
     template = with_differences(rng.normal(size=len(rows)))
     for seed in range(replicates):
         truth = from_prior(template, rng)
-        _, slope, rest = graph.conditionals(np, template.bands, template.effects, truth)
-        nu, sizes = truth["degrees_of_freedom"], template.bands.count[:, 0].astype(int)
+        _, slope, rest = graph.conditionals(np, template.data.bands, template.data.effects, truth)
+        nu, sizes = truth["degrees_of_freedom"], template.data.bands.count[:, 0].astype(int)
         scale = np.sqrt(rest * (nu - 2) / rng.chisquare(nu, rest.shape))
         values = np.repeat(scale, sizes, axis=0) * rng.normal(size=(sizes.sum(), 2))
         values[:, 1] += np.repeat(slope[:, 1], sizes) * values[:, 0]
