@@ -10,7 +10,8 @@ from scipy import linalg
 from threadpoolctl import threadpool_limits
 
 import envbayes as eb
-from envbayes.models.calibration import likelihood, priors, simulate
+from envbayes.models.calibration import simulate
+from envbayes.models.calibration.graph import likelihood, priors
 
 PARTS = ("calibration",)
 RUNS = {

@@ -1,9 +1,9 @@
 """Weather and dispersion model output, corrected by station readings."""
 
-from envbayes.models.calibration.backtest import SiteBacktest
-from envbayes.models.calibration.estimate import CalibrationEstimate
 from envbayes.models.calibration.model import Calibration
-from envbayes.models.calibration.results import CalibrationFit
+from envbayes.models.calibration.results.backtest import SiteBacktest
+from envbayes.models.calibration.results.estimate import CalibrationEstimate
+from envbayes.models.calibration.results.result import CalibrationFit
 from envbayes.models.calibration.simulate import Simulation, simulate
 
 __all__ = [

@@ -17,10 +17,14 @@ from envbayes.inference.core.priors import PriorOrConstant
 from envbayes.inference.logp.target import Target
 from envbayes.inference.mcmc import nuts
 from envbayes.inference.mcmc.settings import Sampler
-from envbayes.models.calibration import backtest, bases, checking, graph, inputs, limits, priors
 from envbayes.models.calibration import options as names
-from envbayes.models.calibration.estimate import CalibrationEstimate, estimate
-from envbayes.models.calibration.likelihood import Readings
+from envbayes.models.calibration.data import bases, limits
+from envbayes.models.calibration.data import network as checking
+from envbayes.models.calibration.data import tables as inputs
+from envbayes.models.calibration.data.sites import Sites
+from envbayes.models.calibration.graph import marginal as graph
+from envbayes.models.calibration.graph import priors
+from envbayes.models.calibration.graph.likelihood import Readings
 from envbayes.models.calibration.options import (
     CalibrationOptions,
     CalibrationSources,
@@ -29,9 +33,10 @@ from envbayes.models.calibration.options import (
     SiteColumns,
     TrendColumns,
 )
-from envbayes.models.calibration.results import CalibrationFit
+from envbayes.models.calibration.results import backtest
+from envbayes.models.calibration.results.estimate import CalibrationEstimate, estimate
+from envbayes.models.calibration.results.result import CalibrationFit
 from envbayes.models.calibration.simulate import write_example
-from envbayes.models.calibration.sites import Sites
 
 FUTURE = 72  # of the grid's times after the last reading, which are kept with a fit
 

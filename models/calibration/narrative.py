@@ -9,12 +9,12 @@ import pandas as pd
 from envbayes.data.core.errors import listing
 from envbayes.inference.diagnostics.checks import Check
 from envbayes.inference.reporting.report import Report, Section
-from envbayes.models.calibration.scoring import LINEAR, MODEL, RAW, scores
+from envbayes.models.calibration.prediction.scoring import LINEAR, MODEL, RAW, scores
 
 if TYPE_CHECKING:
-    from envbayes.models.calibration.backtest import SiteBacktest
     from envbayes.models.calibration.model import Calibration
-    from envbayes.models.calibration.results import Calibrated
+    from envbayes.models.calibration.results.backtest import SiteBacktest
+    from envbayes.models.calibration.results.result import Calibrated
 
 COVERAGE = (0.88, 0.99)
 SCORES = "Lower is better, but for the biases, which should be near 0, and the coverage, near 0.95."

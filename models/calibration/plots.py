@@ -25,7 +25,7 @@ from envbayes.inference.reporting.figures import (
     plain,
 )
 from envbayes.inference.reporting.maps import Map, Places, colour_bar
-from envbayes.models.calibration.scoring import LINEAR, RAW
+from envbayes.models.calibration.prediction.scoring import LINEAR, RAW
 
 if TYPE_CHECKING:
     from envbayes.models.calibration.model import Calibration

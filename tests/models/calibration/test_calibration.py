@@ -12,7 +12,9 @@ from envbayes.data.bases import smoothing
 from envbayes.data.grids import model_grids
 from envbayes.inference.jobs.executor import run_jobs
 from envbayes.inference.mcmc.settings import Sampler
-from envbayes.models.calibration import bases, kriging, scoring, simulate
+from envbayes.models.calibration import simulate
+from envbayes.models.calibration.data import bases
+from envbayes.models.calibration.prediction import kriging, scoring
 from helpers import ROOT
 
 WIND = {"value": "wind", "transform": "sqrt", "method": "ml"}

@@ -10,8 +10,9 @@ from scipy.spatial.distance import cdist
 
 import envbayes as eb
 from envbayes.inference.logp.target import Target
-from envbayes.models.calibration import graph, likelihood
-from envbayes.models.calibration.kriging import Kriging
+from envbayes.models.calibration.graph import likelihood
+from envbayes.models.calibration.graph import marginal as graph
+from envbayes.models.calibration.prediction.kriging import Kriging
 from helpers import (
     assert_mean,
     assert_normal_moments,

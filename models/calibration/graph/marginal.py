@@ -7,7 +7,7 @@ import pymc as pm
 
 from envbayes.inference.core.priors import PriorOrConstant, add_parameter
 from envbayes.inference.logp.likelihood import CompiledLikelihood
-from envbayes.models.calibration.likelihood import Readings, logp_and_grad, simulate
+from envbayes.models.calibration.graph.likelihood import Readings, logp_and_grad, simulate
 from envbayes.models.calibration.options import ALPHA, FIELD, GAMMA, RESIDUAL
 
 DIMS: dict[str, tuple[str, ...]] = {

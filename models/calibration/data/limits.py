@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from envbayes.data.core.errors import InputError
-from envbayes.models.calibration import bases
+from envbayes.models.calibration.data import bases
 from envbayes.models.calibration.options import CalibrationOptions
 
 if TYPE_CHECKING:

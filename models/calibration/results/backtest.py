@@ -18,7 +18,8 @@ from envbayes.inference.mcmc.settings import ALONE, Sampler
 from envbayes.inference.reporting.evaluation import over_folds
 from envbayes.inference.reporting.figures import Chart
 from envbayes.inference.reporting.report import Report
-from envbayes.models.calibration import narrative, plots, scoring
+from envbayes.models.calibration import narrative, plots
+from envbayes.models.calibration.prediction import scoring
 
 if TYPE_CHECKING:
     from envbayes.models.calibration.model import Calibration

@@ -21,10 +21,11 @@ from envbayes.inference.diagnostics.checks import Check
 from envbayes.inference.diagnostics.pointwise import attach
 from envbayes.inference.reporting.figures import Chart
 from envbayes.inference.reporting.report import Report
-from envbayes.models.calibration import gridded, kriging, narrative, plots, scoring
-from envbayes.models.calibration.kriging import Kriging
-from envbayes.models.calibration.likelihood import Covariance
+from envbayes.models.calibration import narrative, plots
+from envbayes.models.calibration.graph.likelihood import Covariance
 from envbayes.models.calibration.options import ALPHA, COVARIANCE, GAMMA
+from envbayes.models.calibration.prediction import gridded, kriging, scoring
+from envbayes.models.calibration.prediction.kriging import Kriging
 
 if TYPE_CHECKING:
     from envbayes.models.calibration.model import Calibration  # noqa: F401

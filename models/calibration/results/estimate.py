@@ -14,10 +14,13 @@ import xarray as xr
 from envbayes.inference.core.fit import PointFit
 from envbayes.inference.diagnostics.checks import Check
 from envbayes.inference.diagnostics.summary import element_names
-from envbayes.models.calibration import graph, kriging, maximum, priors
-from envbayes.models.calibration.kriging import Kriging
+from envbayes.models.calibration.graph import marginal as graph
+from envbayes.models.calibration.graph import priors
 from envbayes.models.calibration.options import COVARIANCE
-from envbayes.models.calibration.results import Calibrated
+from envbayes.models.calibration.prediction import kriging
+from envbayes.models.calibration.prediction.kriging import Kriging
+from envbayes.models.calibration.results.result import Calibrated
+from envbayes.models.calibration.sampler import maximum
 
 if TYPE_CHECKING:
     from envbayes.models.calibration.model import Calibration

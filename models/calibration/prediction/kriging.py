@@ -12,8 +12,8 @@ import xarray as xr
 
 from envbayes.data.tables.transforms import BACK, Transform
 from envbayes.inference.diagnostics.summary import Z
-from envbayes.models.calibration import kernels
-from envbayes.models.calibration.likelihood import Covariance, Readings, regressors
+from envbayes.models.calibration.graph import kernels
+from envbayes.models.calibration.graph.likelihood import Covariance, Readings, regressors
 from envbayes.models.calibration.options import FIELD, RESIDUAL
 
 if TYPE_CHECKING:

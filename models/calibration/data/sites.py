@@ -11,7 +11,7 @@ from scipy.spatial.distance import cdist
 
 from envbayes.data.core.errors import InputError, listing
 from envbayes.data.space.neighbours import EARTH_RADIUS, as_points, nearest_distances
-from envbayes.models.calibration.inputs import COVARIATE
+from envbayes.models.calibration.data.tables import COVARIATE
 from envbayes.models.calibration.options import CalibrationOptions
 
 CHUNK = 5000

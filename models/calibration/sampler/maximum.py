@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from envbayes.models.calibration.likelihood import Profile, Readings
+from envbayes.models.calibration.graph.likelihood import Profile, Readings
 
 CHEAP = 2e9  # flops of an evaluation, below which there are more starts and an exact Hessian
 MAX_STEPS, LONGEST_STEP = 200, 2.0

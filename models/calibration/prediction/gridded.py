@@ -14,10 +14,10 @@ import xarray as xr
 from envbayes.data.core.errors import InputError, listing
 from envbayes.data.grids.model_grids import ModelGrid
 from envbayes.inference.jobs.staging import staged
-from envbayes.models.calibration.inputs import COVARIATE
+from envbayes.models.calibration.data.tables import COVARIATE
 
 if TYPE_CHECKING:
-    from envbayes.models.calibration.results import Calibrated
+    from envbayes.models.calibration.results.result import Calibrated
 
 AXES = {
     "lon": {"standard_name": "longitude", "units": "degrees_east"},

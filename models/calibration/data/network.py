@@ -10,8 +10,9 @@ import xarray as xr
 from envbayes.data.core.errors import InputError, Problems, listing, suggest
 from envbayes.data.tables.formulas import check_rank
 from envbayes.inference.core.priors import Prior, split_prior
-from envbayes.models.calibration import bases, graph, limits
 from envbayes.models.calibration import options as names
+from envbayes.models.calibration.data import bases, limits
+from envbayes.models.calibration.graph import marginal as graph
 
 if TYPE_CHECKING:
     from envbayes.models.calibration.model import Calibration

@@ -12,8 +12,8 @@ from scipy.sparse.csgraph import connected_components
 
 from envbayes.data.core.errors import InputError
 from envbayes.data.tables.transforms import BACK
-from envbayes.models.calibration.kriging import summary
-from envbayes.models.calibration.sites import Sites
+from envbayes.models.calibration.data.sites import Sites
+from envbayes.models.calibration.prediction.kriging import summary
 
 if TYPE_CHECKING:
     from envbayes.models.calibration.model import Calibration

@@ -9,9 +9,9 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 from scipy.linalg import lapack
 
-from envbayes.models.calibration import kernels
+from envbayes.models.calibration.data.sites import Sites
+from envbayes.models.calibration.graph import kernels
 from envbayes.models.calibration.options import COVARIANCE, FIELD, RESIDUAL
-from envbayes.models.calibration.sites import Sites
 
 type Values = Mapping[str, np.ndarray]
 

@@ -1,0 +1,1 @@
+"""The checked readings, their sites, and the temporal basis functions."""

@@ -1,0 +1,1 @@
+"""The PyMC graph, with its marginal likelihood and default priors."""

@@ -1,0 +1,1 @@
+"""Kriging at sites and on grids, and the scores of held-out predictions."""

@@ -1,0 +1,1 @@
+"""The target that NUTS samples, and maximum likelihood."""
