@@ -12,6 +12,7 @@ from threadpoolctl import threadpool_limits
 import envbayes as eb
 from envbayes.models.calibration import simulate
 from envbayes.models.calibration.graph import likelihood, priors
+from envbayes.models.calibration.graph.readings import Readings
 
 PARTS = ("calibration",)
 RUNS = {
@@ -21,7 +22,7 @@ RUNS = {
 }
 
 
-def dense(readings: likelihood.Readings, given: np.ndarray, parts: Any) -> float:
+def dense(readings: Readings, params: np.ndarray, parts: Any) -> float:
     """Only the value, and with the small covariances made beforehand."""
     times, sites = np.nonzero(readings.seen)
     residual, *fields = (one[np.ix_(sites, sites)] for one in parts)
@@ -29,16 +30,17 @@ def dense(readings: likelihood.Readings, given: np.ndarray, parts: Any) -> float
     for function, field in zip(readings.basis[times].T, fields, strict=True):
         total += np.outer(function, function) * field
     root = linalg.cholesky(total, lower=True, overwrite_a=True, check_finite=False)
-    left = readings.residuals(given[: len(readings.design)])[readings.seen]
+    left = readings.residuals(params[: len(readings.design)])[readings.seen]
     white = linalg.solve_triangular(root, left, lower=True, check_finite=False)
     return -(white @ white + len(white) * np.log(2 * np.pi)) / 2 - np.log(root.diagonal()).sum()
 
 
 def timed(model: Any) -> tuple[np.ndarray, float, float]:
-    given = np.concatenate([priors.least_squares(model)[0], *priors.typical(model).values()])
-    value = likelihood.evaluate(model.readings, given)[0]
-    times = timeit.repeat(lambda: likelihood.evaluate(model.readings, given), number=10, repeat=9)
-    return given, value, np.median(times) / 10
+    typical = priors.typical_values(model.data, model.readings)
+    params = np.concatenate([priors.least_squares(model.readings), *typical.values()])
+    value = likelihood.evaluate(model.readings, params)[0]
+    times = timeit.repeat(lambda: likelihood.evaluate(model.readings, params), number=10, repeat=9)
+    return params, value, np.median(times) / 10
 
 
 def case(name: str, method: str, folder: str) -> dict[str, Any]:
@@ -58,11 +60,11 @@ def main(scratch: Path, parts: list[str]) -> None:
         print("The cases are absent, so their benchmarks are left out. Set ENVBAYES_SHARED.")
         return
     mesa: Any = eb.read_spec(CASES / "calibration-mesa.toml").model
-    given, value, seconds = timed(mesa)
-    covariance = likelihood.Covariance(mesa.readings, given[len(mesa.readings.design) :])
+    params, value, seconds = timed(mesa)
+    covariance = likelihood.Covariance(mesa.readings, params[len(mesa.readings.design) :])
     arguments = (
         mesa.readings,
-        given,
+        params,
         [covariance.residual_covariance(), *map(covariance.field_covariance, range(3))],
     )
     plain = np.median(timeit.repeat(lambda: dense(*arguments), number=1, repeat=3))

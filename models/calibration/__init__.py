@@ -3,7 +3,7 @@
 from envbayes.models.calibration.model import Calibration
 from envbayes.models.calibration.results.backtest import SiteBacktest
 from envbayes.models.calibration.results.estimate import CalibrationEstimate
-from envbayes.models.calibration.results.result import CalibrationFit
+from envbayes.models.calibration.results.fit import CalibrationFit
 from envbayes.models.calibration.simulate import Simulation, simulate
 
 __all__ = [

@@ -1,6 +1,7 @@
-"""What a user may set: the tables' columns, options and priors."""
+"""What a user may set: the tables' columns, options, variants and priors."""
 
-from typing import Any, Literal
+from dataclasses import dataclass
+from typing import Literal
 
 from pydantic import Field, FiniteFloat
 
@@ -9,17 +10,21 @@ from envbayes.data.core.sources import SHOWN_IN_INIT, Columns, File, Sources, Ta
 from envbayes.data.grids.model_grids import ModelGrid, read_model_grid
 from envbayes.data.tables.tables import Table
 from envbayes.data.tables.transforms import Transform
+from envbayes.inference.core.declarations import Variant
 from envbayes.inference.core.priors import Parameter, Prior
 from envbayes.inference.core.support import POSITIVE, Support
 
 GAMMA, ALPHA = "output_coefficients", "field_coefficients"
 FIELD = ("field_range", "field_sill", "field_nugget")
 RESIDUAL = ("residual_range", "residual_sill", "residual_nugget")
+COEFFICIENTS = (GAMMA, ALPHA)
 COVARIANCE = (*FIELD, *RESIDUAL)
-CONSTANT = "const"
+CONSTANT = "const"  # the name of the first basis function
 
 
 class SiteColumns(Columns):
+    """The columns that name and place a site."""
+
     site: str | None = Field(None, examples=["site"], json_schema_extra=SHOWN_IN_INIT)
     """The column of site ids."""
     lon: str | None = Field(None, examples=["lon"])
@@ -50,31 +55,41 @@ class ReadingColumns(SiteColumns):
 
 
 class TrendColumns(Columns):
+    """The columns of a table of basis functions."""
+
     time: str | None = Field(None, examples=["time"], json_schema_extra=SHOWN_IN_INIT)
     """The column of dates. Every other column is a basis function."""
     day_first: bool | None = Field(None, examples=[True])
     """Whether 03/04/2009 is in April, if no other date settles it."""
 
 
-type Given = tuple[Table, Any]  # a table, with the columns that were named for it
-
-
 class ObservationsSource(ReadingColumns, TableSource):
-    def read(self) -> Given:
+    """A table of readings by site and time."""
+
+    def read(self) -> tuple[Table, ReadingColumns]:
+        """Read the table, and return it with its column roles."""
         return self.table(self.headers()), self
 
 
 class SitesSource(SiteColumns, TableSource):
-    def read(self) -> Given:
+    """A table of the sites' positions and covariates."""
+
+    def read(self) -> tuple[Table, SiteColumns]:
+        """Read the table, and return it with its column roles."""
         return self.table(self.headers()), self
 
 
 class TrendsSource(TrendColumns, TableSource):
-    def read(self) -> Given:
+    """A table of basis functions by time."""
+
+    def read(self) -> tuple[Table, TrendColumns]:
+        """Read the table, and return it with its column roles."""
         return self.table(self.headers()), self
 
 
 class GridSource(Settings):
+    """A numerical model's gridded output."""
+
     file: OneOrMore[File] = Field(examples=["wrfout.nc"])
     """One NetCDF file or a list, in CF's layout or WRF's."""
     variables: OneOrMore[str] | None = Field(None, examples=[["T2"]])
@@ -85,10 +100,13 @@ class GridSource(Settings):
     """The level to take from any further dimension."""
 
     def read(self) -> ModelGrid:
+        """Open the files with `read_model_grid`."""
         return read_model_grid(**self.model_dump())
 
 
 class CalibrationSources(Sources):
+    """The files of a calibration."""
+
     observations: ObservationsSource
     """The stations' readings, and any model output at them."""
     sites: SitesSource | None = None
@@ -100,6 +118,8 @@ class CalibrationSources(Sources):
 
 
 class CalibrationOptions(Settings):
+    """The options of a calibration."""
+
     method: Literal["bayes", "ml"] | None = Field(None, examples=["ml"])
     """"bayes", the default, samples the posterior. "ml" is for networks of hundreds of sites."""
     variant: Literal["default", "published"] = "default"
@@ -129,41 +149,74 @@ class CalibrationOptions(Settings):
     far_distance: FiniteFloat | None = Field(None, gt=0, examples=[20])
     """Places this far from every station are marked. By default, from the stations' spacing."""
 
-    @property
-    def bayesian(self) -> bool:
-        return self.method == "bayes" if self.method else self.variant == "default"
-
     def covariates_of(self, field: str) -> tuple[str, ...]:
-        given = self.field_covariates
-        return given.get(field, ()) if isinstance(given, dict) else given or ()
+        """The site columns that explain one basis function's coefficient."""
+        if isinstance(self.field_covariates, dict):
+            return self.field_covariates.get(field, ())
+        return self.field_covariates or ()
+
+    @property
+    def named_fields(self) -> list[str]:
+        """The basis functions that `field_covariates` names, or else just the constant."""
+        if isinstance(self.field_covariates, dict):
+            return list(self.field_covariates)
+        return [CONSTANT]
 
     @property
     def covariates(self) -> list[str]:
-        fields = self.field_covariates if isinstance(self.field_covariates, dict) else [CONSTANT]
-        return [*dict.fromkeys(name for field in fields for name in self.covariates_of(field))]
+        """Every site column that `field_covariates` names, once each."""
+        names = (name for field in self.named_fields for name in self.covariates_of(field))
+        return list(dict.fromkeys(names))
 
 
 class FoldOptions(Settings):
+    """The settings of a backtest that leaves out sites."""
+
     folds: Integer | None = Field(None, ge=2, examples=[5])
     """The sets of sites to leave out. By default each alone, or 10 sets of over 25 sites."""
 
 
-def _scaled(description: str, support: Support = POSITIVE, vector: bool = True) -> Parameter:
-    usual = (
-        Prior("LogNormal", mu=0, sigma=1.5)
-        if support.lower == 0
-        else Prior("Normal", mu=0, sigma=10)
-    )
-    return Parameter(f"{description} The default is scaled to the data.", support, usual, vector)
+@dataclass(frozen=True, kw_only=True)
+class CalibrationVariant(Variant):
+    """A variant of the calibration.
+
+    Attributes
+    ----------
+    basis_from_readings
+        Whether the basis functions are shaped on the readings themselves, and not on what the
+        model output leaves unexplained.
+    """
+
+    basis_from_readings: bool
+
+
+VARIANTS = {
+    "default": CalibrationVariant(options={"method": "bayes"}, basis_from_readings=False),
+    "published": CalibrationVariant(options={"method": "ml"}, basis_from_readings=True),
+}
+
+SCALED = "The default is scaled to the data."
+
+
+def _coefficient(description: str, dim: str) -> Parameter:
+    default = Prior("Normal", mu=0, sigma=10)
+    return Parameter(f"{description} {SCALED}", Support(), default, dims=(dim,))
+
+
+def _positive(description: str, *dims: str) -> Parameter:
+    default = Prior("LogNormal", mu=0, sigma=1.5)
+    return Parameter(f"{description} {SCALED}", POSITIVE, default, dims=dims)
 
 
 PARAMETERS = {
-    GAMMA: _scaled("The coefficient of each model output.", Support()),
-    ALPHA: _scaled("Those of each basis function's intercept and site covariates.", Support()),
-    FIELD[0]: _scaled("The distance over which each basis function's coefficient changes."),
-    FIELD[1]: _scaled("That coefficient's spatial variance."),
-    FIELD[2]: _scaled("Its further variance between sites that stand together."),
-    RESIDUAL[0]: _scaled("The distance over which one time's residuals change.", vector=False),
-    RESIDUAL[1]: _scaled("The residuals' spatial variance.", vector=False),
-    RESIDUAL[2]: _scaled("The variance of local noise, for each type of site."),
+    GAMMA: _coefficient("The coefficient of each model output.", "output"),
+    ALPHA: _coefficient("Those of each basis function's intercept and site covariates.", "term"),
+    "field_range": _positive(
+        "The distance over which each basis function's coefficient changes.", "field"
+    ),
+    "field_sill": _positive("That coefficient's spatial variance.", "field"),
+    "field_nugget": _positive("Its further variance between sites that stand together.", "field"),
+    "residual_range": _positive("The distance over which one time's residuals change."),
+    "residual_sill": _positive("The residuals' spatial variance."),
+    "residual_nugget": _positive("The variance of local noise, for each type of site.", "type"),
 }

@@ -1,8 +1,7 @@
 """Figures of a calibration."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, Any
+import math
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,9 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy.interpolate import RBFInterpolator
 
-from envbayes.inference.diagnostics.summary import (
-    normal_multiplier,
-)
+from envbayes.inference.diagnostics.summary import normal_multiplier, prob_label
 from envbayes.inference.reporting.figures import (
     COLOURS,
     GREY,
@@ -25,14 +22,15 @@ from envbayes.inference.reporting.figures import (
     plain,
 )
 from envbayes.inference.reporting.maps import Map, Places, colour_bar
-from envbayes.models.calibration.prediction.scoring import LINEAR, RAW
-
-if TYPE_CHECKING:
-    from envbayes.models.calibration.model import Calibration
+from envbayes.models.calibration.data.bases import Basis
+from envbayes.models.calibration.data.network import CalibrationData
+from envbayes.models.calibration.prediction.kriging import RAW
+from envbayes.models.calibration.prediction.scoring import LINEAR
 
 BLUE, ORANGE = COLOURS[:2]
-SHOWN = 150  # times of a series
-MAX_POINTS, SIDE = 5000, 60
+N_SHOWN = 150  # times of a series
+MAX_POINTS = 5000  # of a scatter plot
+LATTICE_SIDE = 60  # cells of a map with no grid
 TITLES = {"mean": "Calibrated", RAW: "Raw model", f"{LINEAR}_mean": "Linear correction"}
 MAP_TITLES = {
     "mean": "Calibrated",
@@ -42,54 +40,60 @@ MAP_TITLES = {
 }
 
 
-def bases(model: Calibration) -> Chart:
+def bases(data: CalibrationData, basis: Basis, prob: float) -> Chart:
     """A row for each temporal basis function; for a long record, also its end."""
-    times, names = model.table["time"].to_numpy(), model.basis.names[1:] or model.basis.names
-    (values, variances), last = model.basis(times), model.times[-1]
-    spans = [slice(None), slice(-SHOWN - (times > last).sum(), None)][
-        : 1 + (len(times) > 3 * SHOWN)
-    ]
+    times = data.table["time"].to_numpy()
+    names = basis.names[1:] or basis.names  # the constant only if it is alone
+    values, variances = basis(times)
+    spans = [slice(None)]
+    if len(times) > 3 * N_SHOWN:
+        spans.append(slice(-N_SHOWN - (times > data.times[-1]).sum(), None))
     figure, axes = panels(
         len(names), len(spans), (9, 0.6 + 1.4 * len(names)), sharex="col", sharey="row"
     )
     for ax, (row, column) in zip(axes, np.ndindex(len(names), len(spans)), strict=True):
-        at, n = spans[column], row - len(names)
-        if "vectors" in model.prepared:
-            knots = (model.prepared["days"].to_numpy() * 86_400).round().astype("datetime64[s]")
-            shown = knots >= times[at][0]
-            vector = model.prepared["vectors"].to_numpy()[row]
+        span = spans[column]
+        function = basis.names.index(names[row])
+        if "vectors" in basis.prepared:
+            knots = (basis.prepared["days"].to_numpy() * 86_400).round().astype("datetime64[s]")
+            shown = knots >= times[span][0]
+            vector = basis.prepared["vectors"].to_numpy()[row]
             ax.plot(knots[shown], vector[shown], ".", color=GREY, ms=1.5, label="Singular vector")
-        mean, width = values[at, n], normal_multiplier() * np.sqrt(variances[at, n])
-        ax.fill_between(times[at], mean - width, mean + width, color=BLUE, alpha=0.25, lw=0)
-        ax.plot(times[at], mean, color=BLUE, lw=0.8, label="Basis function")
-        ax.set_ylabel(plain(names[row]) * (column == 0))
+        mean = values[span, function]
+        width = normal_multiplier(prob) * np.sqrt(variances[span, function])
+        ax.fill_between(times[span], mean - width, mean + width, color=BLUE, alpha=0.25, lw=0)
+        ax.plot(times[span], mean, color=BLUE, lw=0.8, label="Basis function")
+        if column == 0:
+            ax.set_ylabel(plain(names[row]))
         date_axis(ax)
     figure.legend(*axes[0].get_legend_handles_labels(), **LEGEND)
     return figure
 
 
 def maps(
-    at_sites: xr.Dataset, model: Calibration, field: xr.Dataset | None, ax: Axes | None = None
+    at_sites: xr.Dataset, data: CalibrationData, field: xr.Dataset | None, ax: Axes | None = None
 ) -> Figure:
     """The prediction, its sd, the raw output and a spline; on `ax`, the prediction alone.
 
     With no `field`, the predictions are shown at the sites.
     """
-    sites, observed = model.sites, at_sites["observed"].to_numpy()
-    site_x, site_y = sites.positions(model.table)
+    sites = data.sites
+    observed = at_sites["observed"].to_numpy()
+    site_x, site_y = sites.positions(data.table)
     if field is None:
         x, y = _lattice_around(Places(site_x, site_y, sites.geographic))
     else:
         x, y = sites.positions(field)
     # The sites come first, and then the lattice's cells.
     places = Places(np.append(site_x, x), np.append(site_y, y), sites.geographic)
-    n_sites, read = len(observed), np.flatnonzero(~np.isnan(observed))
+    n_sites = len(observed)
+    read = np.flatnonzero(~np.isnan(observed))
     x = places.wrap(x)
     cells = xr.Dataset({sites.axes[0]: ("site", x.ravel()), sites.axes[1]: ("site", y.ravel())})
     far = sites.nearest(cells).reshape(x.shape) > sites.far
 
     source = at_sites if field is None else field
-    title = f"{plain(model.quantity)}, {pd.Timestamp(at_sites['time'].values):%Y-%m-%d %H:%M}"
+    title = f"{plain(data.quantity)}, {pd.Timestamp(at_sites['time'].values):%Y-%m-%d %H:%M}"
     layers = {"mean": source["mean"].to_numpy()}
     if ax is None:
         layers |= {name: source[name].to_numpy() for name in ("sd", RAW) if name in source}
@@ -130,7 +134,7 @@ def maps(
 
 def _lattice_around(places: Places) -> tuple[np.ndarray, np.ndarray]:
     pad = 0.05 * max(np.ptp(places.x), np.ptp(places.y))
-    x, y = (np.linspace(v.min() - pad, v.max() + pad, SIDE) for v in (places.x, places.y))
+    x, y = (np.linspace(v.min() - pad, v.max() + pad, LATTICE_SIDE) for v in (places.x, places.y))
     columns, rows = np.meshgrid(x, y)
     return columns, rows
 
@@ -150,16 +154,15 @@ def _map_styles(layers: dict[str, np.ndarray], observed: np.ndarray) -> dict[str
     }
 
 
-def series(held_out: pd.DataFrame, future: xr.Dataset, sites: list[str]) -> Chart:
+def series(held_out: pd.DataFrame, future: xr.Dataset, sites: list[str], prob: float) -> Chart:
     """A panel for each site: its last held-out predictions, and then the forecast."""
     figure, axes = panels(len(sites), 1, (9, 0.6 + 1.9 * len(sites)))
+    label = f"{prob_label(prob)} interval"
     for ax, site in zip(axes, sites, strict=True):
-        past = held_out[held_out.site == site][-SHOWN:]
+        past = held_out[held_out.site == site][-N_SHOWN:]
         ahead = future.sel(site=site).to_dataframe().reset_index().dropna(subset="mean")
         rows = pd.concat([past, ahead]) if len(ahead) else past
-        ax.fill_between(
-            rows.time, rows.lower, rows.upper, color=BLUE, alpha=0.2, lw=0, label="95% interval"
-        )
+        ax.fill_between(rows.time, rows.lower, rows.upper, color=BLUE, alpha=0.2, lw=0, label=label)
         ax.plot(rows.time, rows["mean"], color=BLUE, lw=1.2, label="Calibrated")
         if RAW in rows:
             ax.plot(rows.time, rows[RAW], color=ORANGE, lw=0.8, label="Raw model")
@@ -174,7 +177,8 @@ def series(held_out: pd.DataFrame, future: xr.Dataset, sites: list[str]) -> Char
 
 def observed(rows: pd.DataFrame) -> Chart:
     """Readings against each of their predictions."""
-    columns, rows = [name for name in TITLES if name in rows], rows[:: -(-len(rows) // MAX_POINTS)]
+    columns = [name for name in TITLES if name in rows]
+    rows = rows[:: math.ceil(len(rows) / MAX_POINTS)]
     figure, axes = panels(1, len(columns), (9, 3.2), sharey=True)
     for ax, name in zip(axes, columns, strict=True):
         ax.plot(rows[name], rows.observed, ".", color=BLUE, ms=2, alpha=0.25)
@@ -204,6 +208,5 @@ def _thin_plate(points: np.ndarray, values: np.ndarray, cells: np.ndarray) -> np
         return None
     centre, scale = distinct.mean(axis=0), np.ptp(distinct, axis=0).max()
     means = np.bincount(which, values) / np.bincount(which)
-    return RBFInterpolator((distinct - centre) / scale, means, smoothing=1e-4)(
-        (cells - centre) / scale
-    )
+    spline = RBFInterpolator((distinct - centre) / scale, means, smoothing=1e-4)
+    return spline((cells - centre) / scale)

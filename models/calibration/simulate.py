@@ -36,7 +36,19 @@ seed = 1
 
 @dataclass(frozen=True)
 class Simulation:
-    """`future` holds the readings to come, and `field` those that every cell would give."""
+    """A simulated network, with the truth behind it.
+
+    Attributes
+    ----------
+    observations, sites, grid
+        The data, as `Calibration` takes them. The readings are in the column `wind`.
+    future
+        The readings to come, over the hours by which the grid runs further.
+    field
+        What a station would read in every cell, by `time`, `row` and `column`.
+    truth
+        The output's coefficient and the residual's parameters, on the square-root scale.
+    """
 
     observations: pd.DataFrame
     sites: pd.DataFrame
@@ -55,28 +67,53 @@ def simulate(
     missing: float = 0.05,
     seed: int | None = None,
 ) -> Simulation:
-    """The defaults are the paper's size. The stations keep to the land, in the east.
+    """Simulate hourly wind on a coast and a model's output, by default at the paper's size.
 
-    The root of the wind has a sea breeze and a slow weather of its own, each with a spatial
-    coefficient. The model's wind is too strong, and its errors last for some hours.
+    The root of the wind has a sea breeze and slow weather, each with a spatial coefficient. The
+    model's wind is too strong, and its errors last for some hours.
+
+    Parameters
+    ----------
+    n_sites
+        The number of stations, which keep to the land, in the east.
+    n_days
+        The length of their record.
+    horizon
+        The hours by which the model's output runs past it.
+    side
+        The number of cells along each side of the grid.
+    missing
+        The probability that a station fails for any block of 12 hours.
+    seed
+        Makes the simulation repeatable.
+
+    Returns
+    -------
+    Simulation
+        The data and the truth.
+
+    Examples
+    --------
+    >>> coast = simulate(n_days=21, seed=1)
+    >>> eb.Calibration(coast.observations, coast.sites, grid=coast.grid, value="wind")
     """
-    rng, n = np.random.default_rng(seed), 24 * n_days + horizon
+    rng = np.random.default_rng(seed)
+    n = 24 * n_days + horizon
     times = pd.date_range("2016-01-01", periods=n, freq="h", name="time")
     lon, lat = np.meshgrid(*(np.linspace(low, high, side) for low, high in BOX))
     cells = rng.choice(np.flatnonzero(lon > BOX[0].mean() - 0.08), n_sites, replace=False)
     points = as_points(lon.ravel(), lat.ravel(), True)
     distances = cdist(points, points)
 
-    def surface(sd: float, reach: float, count: int = 1) -> np.ndarray:
-        return (
-            sd
-            * rng.normal(size=(count, side**2))
-            @ np.linalg.cholesky(np.exp(-distances / reach)).T
-        )
+    def surface(sd: float, range_: float, count: int = 1) -> np.ndarray:
+        """(count, cell): Gaussian fields with an exponential covariance."""
+        cholesky = np.linalg.cholesky(np.exp(-distances / range_))
+        return sd * rng.normal(size=(count, side**2)) @ cholesky.T
 
     def slow(noise: np.ndarray, hours: float) -> np.ndarray:
-        keep = np.exp(-1 / hours)
-        series = signal.lfilter([1], [1, -2 * keep, keep**2], noise, axis=0)
+        """Noise smoothed over time by an AR(2) filter, with a standard deviation of 1."""
+        decay = np.exp(-1 / hours)
+        series = signal.lfilter([1], [1, -2 * decay, decay**2], noise, axis=0)
         return series / series.std()
 
     truth = {
@@ -100,20 +137,23 @@ def simulate(
     failed = (rng.random((-(-n // 12), n_sites)) < missing).repeat(12, axis=0)[:n].ravel()
     sites = pd.DataFrame({"lon": lon.ravel()[cells], "lat": lat.ravel()[cells]}, ids).reset_index()
 
-    dims, shape = ("Time", "south_north", "west_east"), (n, side, side)
-    angle, speed = rng.uniform(0, 2 * np.pi, (n, 1, 1)), (output**2).reshape(shape)
+    dims = ("Time", "south_north", "west_east")
+    shape = (n, side, side)
+    angle = rng.uniform(0, 2 * np.pi, (n, 1, 1))
+    speed = (output**2).reshape(shape)
     fields = {"U10": speed * np.sin(angle), "V10": speed * np.cos(angle)}
     grid = xr.Dataset(
-        {name: (dims, one.astype("f4"), {"units": "m s-1"}) for name, one in fields.items()}
+        {name: (dims, values.astype("f4"), {"units": "m s-1"}) for name, values in fields.items()}
     )
-    for name, one in (("XLONG", lon), ("XLAT", lat)):
-        grid[name] = dims, np.broadcast_to(one.astype("f4"), shape)
+    for name, values in (("XLONG", lon), ("XLAT", lat)):
+        grid[name] = dims, np.broadcast_to(values.astype("f4"), shape)
     grid["Times"] = "Time", times.strftime("%Y-%m-%d_%H:%M:%S").to_numpy("S19")
     field = xr.DataArray(wind.reshape(shape), {"time": times}, ("time", "row", "column"))
     return Simulation(rows[past & ~failed], sites, grid, rows[~past], field, truth)
 
 
 def write_example(folder: Path) -> Path:
+    """Write the data and spec of `envbayes demo`, and return the spec's path."""
     run = simulate(n_days=30, seed=1)
     run.observations.round({"wind": 2}).to_csv(folder / "simulated_wind.csv", index=False)
     run.sites.round(4).to_csv(folder / "simulated_sites.csv", index=False)

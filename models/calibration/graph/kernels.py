@@ -1,103 +1,128 @@
 """Work on the residual covariance of each pattern of missing sites, once for all its times.
 
-`Patterns` is five arrays: each pattern's sites end to end and where they start, the same for its
-times, and where its square block starts in one flat array.
+R is the (site, site) covariance of one time's residuals, and R[p] its rows and columns at the
+sites of pattern p. `blocks` is one flat array that holds a square matrix for each pattern: R[p]
+after `gather`, and its inverse Q[p] from then on. `products` is (pattern, field, field): the sum
+of f[i](t) * f[j](t) over the pattern's times, for the basis functions f.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from envbayes.inference.distributions.jit import kernel
 
-type Patterns = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]
+TILE = 32  # columns that `mirror` copies at once, for the cache's sake
+
+
+class Patterns(NamedTuple):
+    """The distinct sets of sites that report together. Each `*_starts` is (pattern + 1,)."""
+
+    sites: np.ndarray  # each pattern's sites, end to end
+    site_starts: np.ndarray
+    times: np.ndarray  # each pattern's times, end to end
+    time_starts: np.ndarray
+    block_starts: np.ndarray  # in `blocks`
 
 
 @kernel
-def parts(
+def unpack(
     patterns: Patterns, blocks: np.ndarray, p: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    sites, starts, times, firsts, corners = patterns
-    at = sites[starts[p] : starts[p + 1]]
-    block = blocks[corners[p] : corners[p + 1]].reshape(len(at), len(at))
-    return at, times[firsts[p] : firsts[p + 1]], block
+    """Views of pattern p's sites, its times, and its (site, site) block."""
+    sites = patterns.sites[patterns.site_starts[p] : patterns.site_starts[p + 1]]
+    times = patterns.times[patterns.time_starts[p] : patterns.time_starts[p + 1]]
+    block = blocks[patterns.block_starts[p] : patterns.block_starts[p + 1]]
+    return sites, times, block.reshape(len(sites), len(sites))
 
 
 @kernel
-def gather(patterns: Patterns, matrix: np.ndarray, blocks: np.ndarray) -> None:
-    for p in range(len(patterns[1]) - 1):
-        at, _, block = parts(patterns, blocks, p)
-        for a in range(len(at)):
-            for b in range(len(at)):
-                block[a, b] = matrix[at[a], at[b]]
+def gather(patterns: Patterns, covariance: np.ndarray, blocks: np.ndarray) -> None:
+    """Write each R[p] to `blocks`, from the (site, site) `covariance` R."""
+    for p in range(len(patterns.site_starts) - 1):
+        sites, _, block = unpack(patterns, blocks, p)
+        for a in range(len(sites)):
+            for b in range(len(sites)):
+                block[a, b] = covariance[sites[a], sites[b]]
 
 
 @kernel
 def invert_small(patterns: Patterns, blocks: np.ndarray) -> float:
-    """In place, by the sweep operator. Returns the log determinant over all times."""
-    total = 0.0
-    for p in range(len(patterns[1]) - 1):
-        at, times, block = parts(patterns, blocks, p)
-        row = np.empty(len(at))
-        for k in range(len(at)):
+    """Replace each R[p] by its inverse, by the sweep operator.
+
+    Returns the sum of n_times[p] * log det R[p], or NaN if a block is not positive definite.
+    """
+    log_det = 0.0
+    for p in range(len(patterns.site_starts) - 1):
+        sites, times, block = unpack(patterns, blocks, p)
+        row = np.empty(len(sites))
+        for k in range(len(sites)):
             pivot = block[k, k]
             if not pivot > 0:
                 return np.nan
-            total += len(times) * math.log(pivot)
+            log_det += len(times) * math.log(pivot)
             block[k, k] = 1
-            for b in range(len(at)):
+            for b in range(len(sites)):
                 row[b] = block[k, b] / pivot
-            for a in range(len(at)):
-                factor, block[a, k] = block[a, k], 0
-                for b in range(len(at)):
+            for a in range(len(sites)):
+                factor = block[a, k]
+                block[a, k] = 0
+                for b in range(len(sites)):
                     block[a, b] -= factor * row[b]
-            for b in range(len(at)):
+            for b in range(len(sites)):
                 block[k, b] = row[b]
-    return total
+    return log_det
 
 
 @kernel
 def mirror(matrix: np.ndarray) -> None:
-    """Copies the lower triangle to the upper, a tile at a time for the cache's sake."""
-    for first in range(0, len(matrix), 32):
+    """Copy a square matrix's lower triangle to its upper one."""
+    for first in range(0, len(matrix), TILE):
         for a in range(first, len(matrix)):
-            for b in range(first, min(first + 32, a)):
+            for b in range(first, min(first + TILE, a)):
                 matrix[b, a] = matrix[a, b]
 
 
 @kernel
 def add_information(
-    patterns: Patterns, blocks: np.ndarray, products: np.ndarray, into: np.ndarray
+    patterns: Patterns, blocks: np.ndarray, products: np.ndarray, precision: np.ndarray
 ) -> None:
-    """What the readings say of the fields, in the lower blocks of (field, site, field, site)."""
+    """Add the readings' information to the fields' (field, site, field, site) `precision`.
+
+    precision[i, :, j, :] += the sum over p of products[p, i, j] * Q[p], for j <= i
+    """
     for p in range(len(products)):
-        at, _, block = parts(patterns, blocks, p)
-        for i in range(len(into)):
+        sites, _, block = unpack(patterns, blocks, p)
+        for i in range(len(precision)):
             for j in range(i + 1):
                 factor = products[p, i, j]
-                for a in range(len(at)):
-                    row = into[i, at[a], j]
-                    for b in range(len(at)):
-                        row[at[b]] += factor * block[a, b]
+                for a in range(len(sites)):
+                    row = precision[i, sites[a], j]
+                    for b in range(len(sites)):
+                        row[sites[b]] += factor * block[a, b]
 
 
 @kernel
 def multiply(patterns: Patterns, blocks: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """Each time's block into (column, time, site) values. The result is zero at missing sites."""
-    found = np.zeros(values.shape)
-    for p in range(len(patterns[1]) - 1):
-        at, times, block = parts(patterns, blocks, p)
-        packed = np.empty((len(values) * len(times), len(at)))
+    """Multiply (column, time, site) values by the residuals' precision.
+
+    result[k, t] = values[k, t] @ Q[the pattern of t], and zero at the missing sites
+    """
+    result = np.zeros(values.shape)
+    for p in range(len(patterns.site_starts) - 1):
+        sites, times, block = unpack(patterns, blocks, p)
+        packed = np.empty((len(values) * len(times), len(sites)))
         for k in range(len(values)):
             for t in range(len(times)):
-                for a in range(len(at)):
-                    packed[k * len(times) + t, a] = values[k, times[t], at[a]]
+                for a in range(len(sites)):
+                    packed[k * len(times) + t, a] = values[k, times[t], sites[a]]
         packed = packed @ block
         for k in range(len(values)):
             for t in range(len(times)):
-                for a in range(len(at)):
-                    found[k, times[t], at[a]] = packed[k * len(times) + t, a]
-    return found
+                for a in range(len(sites)):
+                    result[k, times[t], sites[a]] = packed[k * len(times) + t, a]
+    return result
 
 
 @kernel
@@ -105,21 +130,27 @@ def subtract_precision(
     patterns: Patterns,
     blocks: np.ndarray,
     products: np.ndarray,
-    fields: np.ndarray,
-    into: np.ndarray,
+    field_cov: np.ndarray,
+    total: np.ndarray,
 ) -> None:
-    """Takes away the whole precision's block at each time, given the fields' covariance."""
+    """Subtract each time's diagonal block of the readings' precision from (site, site) `total`.
+
+    total -= the sum over p of n_times[p] * Q[p] - Q[p] @ C[p] @ Q[p]
+    C[p] = the sum over i and j of products[p, i, j] * field_cov[i, :, j, :]
+
+    `field_cov` is the fields' (field, site, field, site) posterior covariance.
+    """
     for p in range(len(products)):
-        at, times, block = parts(patterns, blocks, p)
-        spread = np.zeros(block.shape)
-        for i in range(len(fields)):
-            for j in range(len(fields)):
+        sites, times, block = unpack(patterns, blocks, p)
+        cov = np.zeros(block.shape)
+        for i in range(len(field_cov)):
+            for j in range(len(field_cov)):
                 factor = products[p, i, j]
-                for a in range(len(at)):
-                    row = fields[i, at[a], j]
-                    for b in range(len(at)):
-                        spread[a, b] += factor * row[at[b]]
-        spread = block @ spread @ block
-        for a in range(len(at)):
-            for b in range(len(at)):
-                into[at[a], at[b]] += spread[a, b] - len(times) * block[a, b]
+                for a in range(len(sites)):
+                    row = field_cov[i, sites[a], j]
+                    for b in range(len(sites)):
+                        cov[a, b] += factor * row[sites[b]]
+        correction = block @ cov @ block
+        for a in range(len(sites)):
+            for b in range(len(sites)):
+                total[sites[a], sites[b]] += correction[a, b] - len(times) * block[a, b]

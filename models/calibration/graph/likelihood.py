@@ -2,193 +2,184 @@
 
 It is a block for each time, plus the fields, whose rank is the sites times the basis functions.
 Woodbury's identity then leaves one small inverse for each missing pattern, and one for the fields.
+
+`cov_params` is the parameters of `COVARIANCE` end to end, and `params` is the coefficients and
+then those. `solved` is (time, site): the readings' precision times their residuals.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 
 import numpy as np
 from scipy.linalg import lapack
 
-from envbayes.models.calibration.data.sites import Sites
 from envbayes.models.calibration.graph import kernels
-from envbayes.models.calibration.options import COVARIANCE, FIELD, RESIDUAL
+from envbayes.models.calibration.graph.readings import Readings
+from envbayes.models.calibration.options import FIELD, RESIDUAL
 
-type Values = Mapping[str, np.ndarray]
-
-SMALL = 48  # sites, up to which a call to LAPACK would cost more than its work
-JITTER = 1e-6  # of a field's sill, where its correlations could be singular
-
-
-class Readings:
-    """`y` is (time, site), and `design` (coefficient, time, site). Both are zero where missing."""
-
-    def __init__(
-        self,
-        y: np.ndarray,
-        outputs: np.ndarray,
-        basis: np.ndarray,
-        sites: Sites,
-        designs: list[np.ndarray],
-    ) -> None:
-        self.seen, self.basis, self.sites = ~np.isnan(y), basis, sites
-        self.y, self.types = np.nan_to_num(y), sites.type_of(sites.table)
-        self.design = np.where(self.seen, regressors(outputs, basis, designs), 0)
-        masks, self.pattern = np.unique(self.seen, axis=0, return_inverse=True)
-        sizes, counts = masks.sum(axis=1), np.bincount(self.pattern)
-        starts, firsts, corners = (np.append(0, one.cumsum()) for one in (sizes, counts, sizes**2))
-        members, times = np.nonzero(masks)[1], np.argsort(self.pattern, kind="stable")
-        self.patterns = members.astype(np.uint32), starts, times, firsts, corners
-        self.products = np.add.reduceat((basis[:, :, None] * basis[:, None])[times], firsts[:-1])
-        m, n = basis.shape[1], y.shape[1]
-        self.work = float(5 * (sizes**3.0).sum() + (m * n) ** 3.0 + 8 * m * n**3.0)  # flops
-        self.jitter = JITTER * bool(sites.smoothness > 0.5 or (sites.distances == 0).sum() > n)
-        self.sizes = dict(zip(COVARIANCE, (m, m, m, 1, 1, len(sites.types)), strict=True))
-        ends = np.cumsum([*self.sizes.values()])
-        self.places = dict(zip(COVARIANCE, np.split(np.arange(ends[-1]), ends[:-1]), strict=True))
-
-    def named(self, vector: np.ndarray) -> dict[str, np.ndarray]:
-        return {name: vector[at] for name, at in self.places.items()}
-
-    def mean(self, coefficients: np.ndarray) -> np.ndarray:
-        """(time, site): the design times the coefficients."""
-        return (coefficients @ self.design.reshape(len(self.design), -1)).reshape(self.y.shape)
-
-    def residuals(self, coefficients: np.ndarray) -> np.ndarray:
-        """(time, site): the readings less their mean, and zero where they are missing."""
-        return self.y - self.mean(coefficients)
-
-
-def regressors(outputs: np.ndarray, basis: np.ndarray, designs: list[np.ndarray]) -> np.ndarray:
-    """The model outputs, and each basis function times each of its site covariates."""
-    own = [design.T[:, None] * basis[:, [n]] for n, design in enumerate(designs)]
-    return np.concatenate([outputs, *own])
+MAX_SWEPT_SITES = 48  # up to which a call to LAPACK would cost more than its work
+RESIDUAL_PART = -1  # in place of a field's number, so that it indexes the last of a list
 
 
 def invert(matrix: np.ndarray) -> float:
-    """In place, from its lower triangle. Returns its log determinant."""
-    root, failed = lapack.dpotrf(matrix.T, overwrite_a=1, clean=0)
+    """Invert a covariance in place, from its lower triangle, and return its log determinant."""
+    cholesky, failed = lapack.dpotrf(matrix.T, overwrite_a=1, clean=0)
     if failed:
         raise np.linalg.LinAlgError("a covariance is not positive definite")
-    size = 2 * np.log(root.diagonal()).sum()
-    lapack.dpotri(root, overwrite_c=1)
+    log_det = 2 * np.log(cholesky.diagonal()).sum()
+    lapack.dpotri(cholesky, overwrite_c=1)
     kernels.mirror(matrix)
-    return size
+    return log_det
 
 
 class SiteCovariances:
-    """The covariances between sites, at one `vector` of the parameters in `COVARIANCE`."""
+    """The covariances between sites at some `cov_params`, which `values` holds by name."""
 
-    def __init__(self, readings: Readings, vector: np.ndarray) -> None:
-        self.readings, self.values = readings, readings.named(vector)
+    def __init__(self, readings: Readings, cov_params: np.ndarray) -> None:
+        self.readings = readings
+        self.values = {name: cov_params[index] for name, index in readings.indices.items()}
 
     def residual_covariance(self) -> np.ndarray:
         """(site, site): of the residuals at one time."""
-        reach, sill, nuggets = (self.values[name] for name in RESIDUAL)
-        return sill * self._correlation(reach[0])[0] + np.diag(nuggets[self.readings.types])
+        range_, sill, nuggets = (self.values[name] for name in RESIDUAL)
+        return sill * self._correlation(range_[0])[0] + np.diag(nuggets[self.readings.types])
 
-    def field_covariance(self, i: int) -> np.ndarray:
-        """(site, site): of the field that multiplies basis function `i`."""
-        reach, sill, nugget = (self.values[name][i] for name in FIELD)
-        found = sill * self._correlation(reach)[0]
-        found.flat[:: len(found) + 1] += nugget + self.readings.jitter * sill
-        return found
+    def field_covariance(self, field: int) -> np.ndarray:
+        """(site, site): of the field that multiplies one basis function."""
+        range_, sill, nugget = (self.values[name][field] for name in FIELD)
+        cov = sill * self._correlation(range_)[0]
+        cov.flat[:: len(cov) + 1] += nugget + self.readings.jitter * sill
+        return cov
 
-    def _correlation(self, reach: float) -> tuple[np.ndarray, np.ndarray]:
-        return self.readings.sites.correlation(self.readings.sites.distances, reach)
+    def _correlation(self, range_: float) -> tuple[np.ndarray, np.ndarray]:
+        return self.readings.sites.correlation(self.readings.sites.distances, range_)
 
 
 class Covariance(SiteCovariances):
-    """The readings' covariance, factorised. `fields` is the fields' posterior covariance."""
+    """The readings' covariance, factorised.
 
-    def __init__(self, readings: Readings, vector: np.ndarray) -> None:
-        super().__init__(readings, vector)
-        (_, n), m, patterns = readings.y.shape, readings.basis.shape[1], readings.patterns
-        self.blocks = np.empty(patterns[-1][-1])
+    Attributes
+    ----------
+    blocks
+        The residuals' precision for each pattern of gaps, as `kernels` lays it out.
+    prior_precisions
+        (site, site) for each field.
+    field_cov
+        (field, site, field, site): the fields' posterior covariance.
+    log_det
+        The log determinant of the readings' covariance.
+    """
+
+    def __init__(self, readings: Readings, cov_params: np.ndarray) -> None:
+        super().__init__(readings, cov_params)
+        n_fields, n_sites = readings.basis.shape[1], readings.y.shape[1]
+        patterns = readings.patterns
+        self.blocks = np.empty(patterns.block_starts[-1])
         kernels.gather(patterns, self.residual_covariance(), self.blocks)
-        if n <= SMALL:
-            self.log_size = kernels.invert_small(patterns, self.blocks)
+        if n_sites <= MAX_SWEPT_SITES:
+            self.log_det = kernels.invert_small(patterns, self.blocks)
         else:
-            parts = (kernels.parts(patterns, self.blocks, p) for p in range(len(readings.products)))
-            self.log_size = sum(len(times) * invert(block) for _, times, block in parts)
+            parts = (
+                kernels.unpack(patterns, self.blocks, p) for p in range(len(readings.products))
+            )
+            self.log_det = sum(len(times) * invert(block) for _, times, block in parts)
 
-        self.fields, self.priors = np.zeros((m, n, m, n)), []
-        for i in range(m):
-            self.priors.append(precision := self.field_covariance(i))
-            self.log_size += invert(precision)
-            self.fields[i, :, i] = precision
-        kernels.add_information(patterns, self.blocks, readings.products, self.fields)
-        self.log_size += invert(self.fields.reshape(m * n, -1))
-        if not np.isfinite(self.log_size):
+        # Each matrix is inverted in place: `field_cov` is a precision until the last step.
+        self.field_cov = np.zeros((n_fields, n_sites, n_fields, n_sites))
+        self.prior_precisions = [self.field_covariance(field) for field in range(n_fields)]
+        for field, matrix in enumerate(self.prior_precisions):
+            self.log_det += invert(matrix)
+            self.field_cov[field, :, field] = matrix
+        kernels.add_information(patterns, self.blocks, readings.products, self.field_cov)
+        self.log_det += invert(self.field_cov.reshape(n_fields * n_sites, -1))
+        if not np.isfinite(self.log_det):
             raise np.linalg.LinAlgError("a covariance is not positive definite")
 
     def solve(self, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The precision times (column, time, site) values; and the fields that they suggest."""
+        """Multiply (column, time, site) values by the readings' precision.
+
+        Returns the product, and the fields' (column, field, site) posterior means for each column.
+        """
         patterns, basis = self.readings.patterns, self.readings.basis
-        pull = basis.T @ kernels.multiply(patterns, self.blocks, columns)
-        flat = pull.reshape(len(pull), -1)
-        means = (flat @ self.fields.reshape(flat.shape[1], -1)).reshape(pull.shape)
+        projected = basis.T @ kernels.multiply(patterns, self.blocks, columns)
+        flat = projected.reshape(len(projected), -1)
+        means = (flat @ self.field_cov.reshape(flat.shape[1], -1)).reshape(projected.shape)
         return kernels.multiply(patterns, self.blocks, columns - basis @ means), means
 
     def log_likelihood(self, residuals: np.ndarray, solved: np.ndarray) -> float:
+        """The normal log density of (time, site) residuals, with its constant."""
         constant = self.readings.seen.sum() * np.log(2 * np.pi)
-        return -(constant + self.log_size + np.vdot(residuals, solved)) / 2
+        return -(constant + self.log_det + np.vdot(residuals, solved)) / 2
 
     def gradient(self, solved: np.ndarray) -> np.ndarray:
-        """In the parameters' logs, from the residuals times the precision."""
+        """The log-likelihood's gradient with respect to the logs of `cov_params`.
+
+        Each element is trace((solved solved' - precision) d covariance) / 2.
+        """
         readings = self.readings
-        weights = []
-        for i, (pull, prior) in enumerate(zip(readings.basis.T @ solved, self.priors, strict=True)):
-            weights.append(np.outer(pull, pull) - prior + prior @ self.fields[i, :, i] @ prior)
+        weights = []  # the first factor, reduced to (site, site) for each field and the residual
+        for field, projected in enumerate(readings.basis.T @ solved):
+            prior = self.prior_precisions[field]
+            correction = prior @ self.field_cov[field, :, field] @ prior
+            weights.append(np.outer(projected, projected) - prior + correction)
         weights.append(solved.T @ solved)
-        given = readings.patterns, self.blocks, readings.products, self.fields
-        kernels.subtract_precision(*given, weights[-1])
-        found = np.zeros(sum(readings.sizes.values()))
-        for at, i, slope in self._slopes():
-            own = weights[i] if slope.ndim == 2 else weights[i].diagonal()
-            found[at] = np.vdot(own, slope) / 2
-        return found
+        kernels.subtract_precision(
+            readings.patterns, self.blocks, readings.products, self.field_cov, weights[-1]
+        )
+        grad = np.zeros(sum(map(len, self.values.values())))
+        for index, part, derivative in self._derivatives():
+            weight = weights[part] if derivative.ndim == 2 else weights[part].diagonal()
+            grad[index] = np.vdot(weight, derivative) / 2
+        return grad
 
-    def changes(self, solved: np.ndarray) -> np.ndarray:
-        """(parameter, time, site): the covariance's slope in each log, times `solved`."""
-        basis, found = self.readings.basis, {}
-        for at, i, slope in self._slopes():
-            own = solved if i < 0 else basis[:, i] @ solved
-            own = own @ slope if slope.ndim == 2 else own * slope
-            found[at] = own if i < 0 else np.outer(basis[:, i], own)
-        return np.array([found[at] for at in sorted(found)]) * self.readings.seen
+    def derivative_products(self, solved: np.ndarray) -> np.ndarray:
+        """(parameter, time, site): the covariance's derivative in each log, times `solved`."""
+        basis = self.readings.basis
+        products = {}
+        for index, part, derivative in self._derivatives():
+            values = solved if part == RESIDUAL_PART else basis[:, part] @ solved
+            values = values @ derivative if derivative.ndim == 2 else values * derivative
+            products[index] = values if part == RESIDUAL_PART else np.outer(basis[:, part], values)
+        return np.array([products[index] for index in sorted(products)]) * self.readings.seen
 
-    def _slopes(self) -> Iterator[tuple[int, int, np.ndarray]]:
-        """Each parameter's place, its field or -1, and that covariance's slope or its diagonal."""
+    def _derivatives(self) -> Iterator[tuple[int, int, np.ndarray]]:
+        """Each parameter's index, its field or `RESIDUAL_PART`, and that part's derivative.
+
+        The derivative is (site, site), or for a nugget just its diagonal.
+        """
         readings, values = self.readings, self.values
-        for i in range(-1, len(self.priors)):
-            reach, sill, nugget = RESIDUAL if i < 0 else FIELD
-            correlation, slope = self._correlation(values[reach][i])
-            correlation.flat[:: len(slope) + 1] += readings.jitter * (i >= 0)
-            yield readings.places[reach][i], i, values[sill][i] * slope
-            yield readings.places[sill][i], i, values[sill][i] * correlation
-            if i >= 0:
-                yield readings.places[nugget][i], i, np.full(len(slope), values[nugget][i])
-        for kind, at in enumerate(readings.places[RESIDUAL[2]]):
-            yield at, -1, values[RESIDUAL[2]][kind] * (readings.types == kind)
+        indices = readings.indices
+        n_sites = readings.y.shape[1]
+        for part in (RESIDUAL_PART, *range(len(self.prior_precisions))):
+            range_, sill, nugget = RESIDUAL if part == RESIDUAL_PART else FIELD
+            correlation, derivative = self._correlation(values[range_][part])
+            if part != RESIDUAL_PART:
+                correlation.flat[:: n_sites + 1] += readings.jitter
+                yield indices[nugget][part], part, np.full(n_sites, values[nugget][part])
+            yield indices[range_][part], part, values[sill][part] * derivative
+            yield indices[sill][part], part, values[sill][part] * correlation
+        for kind, index in enumerate(indices["residual_nugget"]):
+            diagonal = np.where(readings.types == kind, values["residual_nugget"][kind], 0.0)
+            yield index, RESIDUAL_PART, diagonal
 
 
 def evaluate(
     readings: Readings, params: np.ndarray, y: np.ndarray | None = None
 ) -> tuple[float, np.ndarray]:
-    """The log-likelihood and its gradient, at the coefficients and then the other parameters.
+    """The log-likelihood and its gradient with respect to `params`.
 
     `y` is (time, site) values to take the place of `readings.y`.
     """
-    coefficients, vector = np.split(params, [len(readings.design)])
+    coefficients, cov_params = np.split(params, [len(readings.design)])
     try:
-        covariance = Covariance(readings, vector)
+        covariance = Covariance(readings, cov_params)
     except np.linalg.LinAlgError:
         return -np.inf, np.zeros(len(params))
     residuals = (readings.y if y is None else y) - readings.mean(coefficients)
     (solved,), _ = covariance.solve(residuals[None])
-    grad_coefficients = readings.design.reshape(len(coefficients), -1) @ solved.ravel()
-    grad_vector = covariance.gradient(solved) / np.where(vector > 0, vector, 1)
-    return covariance.log_likelihood(residuals, solved), np.append(grad_coefficients, grad_vector)
+    grad_coefficients = readings.flat_design @ solved.ravel()
+    grad_cov_params = covariance.gradient(solved) / np.where(cov_params > 0, cov_params, 1)
+    logp = covariance.log_likelihood(residuals, solved)
+    return logp, np.append(grad_coefficients, grad_cov_params)
 
 
 def logp_and_grad(
@@ -202,40 +193,12 @@ def logp_and_grad(
 
 def simulate(readings: Readings, params: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Draw a new value for each reading that was made, from new fields and residuals."""
-    coefficients, vector = np.split(params, [len(readings.design)])
-    covariances, zeros = SiteCovariances(readings, vector), np.zeros(readings.y.shape[1])
+    coefficients, cov_params = np.split(params, [len(readings.design)])
+    covariances = SiteCovariances(readings, cov_params)
+    zeros = np.zeros(readings.y.shape[1])
     fields = [
-        rng.multivariate_normal(zeros, covariances.field_covariance(i))
-        for i in range(readings.basis.shape[1])
+        rng.multivariate_normal(zeros, covariances.field_covariance(field))
+        for field in range(readings.basis.shape[1])
     ]
     noise = rng.multivariate_normal(zeros, covariances.residual_covariance(), len(readings.y))
     return (readings.mean(coefficients) + readings.basis @ fields + noise)[readings.seen]
-
-
-class Profile:
-    """A covariance with the best coefficients for it, by generalised least squares."""
-
-    def __init__(self, readings: Readings, vector: np.ndarray) -> None:
-        self.covariance = Covariance(readings, vector)
-        # Starting from ordinary least squares keeps a large mean from swamping the digits.
-        flat = readings.design.reshape(len(readings.design), -1)
-        rough = np.linalg.lstsq(flat.T, readings.y.ravel())[0]
-        solved, _ = self.covariance.solve(
-            np.vstack([readings.residuals(rough)[None], readings.design])
-        )
-        self.weighted = solved[1:].reshape(flat.shape)
-        self.spread = np.linalg.inv(self.weighted @ flat.T)
-        step = self.spread @ flat @ solved[0].ravel()
-        self.coefficients = rough + step
-        self.solved = solved[0] - (step @ self.weighted).reshape(readings.y.shape)
-        self.value = self.covariance.log_likelihood(
-            readings.residuals(self.coefficients), self.solved
-        )
-
-    def information(self) -> np.ndarray:
-        """The average of the observed and expected information (Gilmour and others 1995)."""
-        changes = self.covariance.changes(self.solved)
-        flat = changes.reshape(len(changes), -1)
-        across = flat @ self.weighted.T
-        whole = self.covariance.solve(changes)[0].reshape(flat.shape) @ flat.T
-        return (whole - across @ self.spread @ across.T) / 2

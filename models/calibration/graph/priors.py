@@ -1,64 +1,60 @@
 """Default priors, scaled to the readings and to the network's size. They also start the search."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from envbayes.inference.core.priors import Prior, PriorOrConstant
-from envbayes.models.calibration.options import ALPHA, FIELD, GAMMA, RESIDUAL
-
-if TYPE_CHECKING:
-    from envbayes.models.calibration.model import Calibration
+from envbayes.models.calibration.data.network import CalibrationData
+from envbayes.models.calibration.graph.readings import Readings
+from envbayes.models.calibration.options import ALPHA, GAMMA
 
 WIDTH = 10  # of a coefficient's prior, in the readings' sds for one of its regressor's
 
 
-def least_squares(model: Calibration) -> tuple[np.ndarray, float]:
-    """The coefficients with no fields at all, and the variance that they leave."""
-    readings = model.readings
-    weights = np.linalg.lstsq(readings.design[:, readings.seen].T, readings.y[readings.seen])[0]
-    left = readings.residuals(weights)[readings.seen].var()
-    return weights, max(left, 1e-12 * np.nanvar(model.y))
+def least_squares(readings: Readings) -> np.ndarray:
+    """The coefficients of a regression with no fields at all."""
+    return np.linalg.lstsq(readings.design[:, readings.seen].T, readings.y[readings.seen])[0]
 
 
-def typical(model: Calibration) -> dict[str, np.ndarray]:
-    readings, (_, variance) = model.readings, least_squares(model)
+def typical_values(data: CalibrationData, readings: Readings) -> dict[str, np.ndarray]:
+    """Rough `COVARIANCE` parameters, from the sites' spacing and what least squares leaves."""
+    variance = readings.residuals(least_squares(readings))[readings.seen].var()
+    variance = max(variance, 1e-12 * np.nanvar(data.y))
     sills = variance / 5 / (readings.basis**2).mean(axis=0)
-    reach = model.sites.spacing / 2
-    fields = np.full(len(sills), reach), sills, sills / 4 * model.options.field_nugget
-    residual = [reach], [variance / 3], np.full(len(model.sites.types), variance / 6)
+    range_ = data.sites.spacing / 2
     return {
-        name: np.array(one)
-        for name, one in zip((*FIELD, *RESIDUAL), (*fields, *residual), strict=True)
+        "field_range": np.full(len(sills), range_),
+        "field_sill": sills,
+        "field_nugget": sills / 4 if data.options.field_nugget else np.zeros(len(sills)),
+        "residual_range": np.array([range_]),
+        "residual_sill": np.array([variance / 3]),
+        "residual_nugget": np.full(len(data.sites.types), variance / 6),
     }
 
 
-def defaults(model: Calibration) -> dict[str, PriorOrConstant]:
-    design = model.readings.design[:, model.readings.seen]
-    centres, sds = np.zeros(len(design)), design.std(axis=1)
-    first = len(model.output_names)
-    sds[first] = 1
-    widths = WIDTH * np.nanstd(model.y) / sds
+def scaled_priors(data: CalibrationData, readings: Readings) -> dict[str, PriorOrConstant]:
+    """The default prior of each parameter that these data and options use."""
+    design = readings.design[:, readings.seen]
+    intercept = readings.sizes[GAMMA]  # its index, after the outputs
+    sds = design.std(axis=1)
+    sds[intercept] = 1
+    mu = np.zeros(len(design))
+    sigma = WIDTH * np.nanstd(data.y) / sds
     # The intercept must make up for whatever the other terms add at their means.
-    centres[first], widths[first] = (
-        np.nanmean(model.y),
-        np.linalg.norm(widths * design.mean(axis=1)),
-    )
-    found: dict[str, PriorOrConstant] = {
-        name: Prior("Normal", mu=_rounded(centres[at]), sigma=_rounded(widths[at]))
-        for name, at in ((GAMMA, slice(first)), (ALPHA, slice(first, None)))
-        if len(centres[at])
-    }
-    for name, values in typical(model).items():
+    mu[intercept] = np.nanmean(data.y)
+    sigma[intercept] = np.linalg.norm(sigma * design.mean(axis=1))
+
+    priors: dict[str, PriorOrConstant] = {}
+    for name, part in ((GAMMA, slice(intercept)), (ALPHA, slice(intercept, None))):
+        if readings.sizes[name]:
+            priors[name] = Prior("Normal", mu=_rounded(mu[part]), sigma=_rounded(sigma[part]))
+    for name, values in typical_values(data, readings).items():
         if values.all():
-            found[name] = Prior(
-                "LogNormal", mu=_rounded(np.log(values)), sigma=1 if "range" in name else 1.5
-            )
-    return found
+            log_sd = 1 if name.endswith("range") else 1.5
+            priors[name] = Prior("LogNormal", mu=_rounded(np.log(values)), sigma=log_sd)
+    return priors
 
 
 def _rounded(values: np.ndarray) -> float | np.ndarray:
-    short = np.array([float(f"{one:.3g}") for one in values])
-    return short if np.ptp(short) else float(short[0])
+    """To three digits, and as one number if they are all equal."""
+    rounded = np.array([float(f"{value:.3g}") for value in values])
+    return rounded if np.ptp(rounded) else float(rounded[0])

@@ -1,50 +1,58 @@
-"""The readings' predictive distribution at any places and times."""
+"""The readings' predictive distribution at any places and times.
 
-from __future__ import annotations
+It is normal on the transformed scale, and `moments` is (2, ...): its mean and its variance.
+"""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
 from itertools import combinations_with_replacement
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from envbayes.data.tables.transforms import BACK, Transform
-from envbayes.inference.diagnostics.summary import Z
+from envbayes.inference.diagnostics.summary import DEFAULT_PROB, normal_multiplier
+from envbayes.models.calibration.data.bases import Basis
+from envbayes.models.calibration.data.network import CalibrationData, transform_outputs
 from envbayes.models.calibration.graph import kernels
-from envbayes.models.calibration.graph.likelihood import Covariance, Readings, regressors
+from envbayes.models.calibration.graph.likelihood import Covariance
+from envbayes.models.calibration.graph.readings import Readings, regressors
 from envbayes.models.calibration.options import FIELD, RESIDUAL
 
-if TYPE_CHECKING:
-    from envbayes.models.calibration.model import Calibration
-
+RAW = "raw_model"  # the first model output, which stands beside every prediction
 CHUNK = 2_000_000  # numbers in a working array
 NODES, WEIGHTS = np.polynomial.hermite_e.hermegauss(24)
 
 
 class Kriging:
-    """At one set of parameters. With no `coefficients`, they are estimated with their error."""
+    """The predictive distribution at one set of parameters.
+
+    Parameters
+    ----------
+    readings
+        Those to condition on.
+    cov_params
+        The parameters of `COVARIANCE`, end to end.
+    coefficients
+        By default they are estimated, and their error is counted (universal kriging).
+    """
 
     def __init__(
-        self,
-        model: Calibration,
-        readings: Readings,
-        vector: np.ndarray,
-        coefficients: np.ndarray | None = None,
+        self, readings: Readings, cov_params: np.ndarray, coefficients: np.ndarray | None = None
     ) -> None:
-        self.model, self.readings = model, readings
-        self.covariance, flat = (
-            Covariance(readings, vector),
-            readings.design.reshape(len(readings.design), -1),
-        )
-        self.spread: np.ndarray | None = None
+        self.readings = readings
+        self.covariance = Covariance(readings, cov_params)
+        self.coefficient_cov: np.ndarray | None = None
         if coefficients is None:
-            weighted, self.response = self.covariance.solve(readings.design)
-            self.spread = np.linalg.inv(weighted.reshape(flat.shape) @ flat.T)
-            coefficients = self.spread @ weighted.reshape(flat.shape) @ readings.y.ravel()
-        self.coefficients, self.residuals = coefficients, readings.residuals(coefficients)
-        self.fields = self.covariance.solve(self.residuals[None])[1][0]
+            design = readings.flat_design
+            solved, self.design_fields = self.covariance.solve(readings.design)
+            solved = solved.reshape(design.shape)
+            self.coefficient_cov = np.linalg.inv(solved @ design.T)
+            coefficients = self.coefficient_cov @ solved @ readings.y.ravel()
+        self.coefficients = coefficients
+        self.residuals = readings.residuals(coefficients)
+        _, (self.field_means,) = self.covariance.solve(self.residuals[None])
 
     def __call__(
         self,
@@ -53,14 +61,37 @@ class Kriging:
         outputs: np.ndarray,
         basis: tuple[np.ndarray, np.ndarray],
     ) -> np.ndarray:
-        """(2, time, place): the mean and variance on the transformed scale."""
-        rows = pd.Index(self.model.times).get_indexer(times)
-        width = max(self.fields.size, len(times) * len(self.coefficients) // 4)
-        found, size = np.empty((2, *outputs.shape[1:])), max(CHUNK // width, 1)
+        """(2, time, place) moments, from transformed outputs and what `Basis` gives at `times`."""
+        rows = pd.Index(self.readings.times).get_indexer(times)  # -1 at a time with no readings
+        per_place = max(self.field_means.size, len(times) * len(self.coefficients) // 4)
+        size = max(CHUNK // per_place, 1)
+        moments = np.empty((2, *outputs.shape[1:]))
         for first in range(0, outputs.shape[2], size):
-            at = slice(first, first + size)
-            found[..., at] = self._chunk(places.isel(site=at), rows, outputs[..., at], *basis)
-        return found
+            part = slice(first, first + size)
+            moments[..., part] = self._chunk(
+                places.isel(site=part), rows, outputs[..., part], *basis
+            )
+        return moments
+
+    def _field_weights(
+        self, places: xr.Dataset, distances: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Each field at a place is a weighted sum of those at the sites, plus an independent part.
+
+        Returns the (field, site, place) weights, and that part's (field, place) variance.
+        """
+        sites = self.readings.sites
+        same_id = sites.ids[:, None] == places["site"].to_numpy().astype(str)
+        same_site = same_id & (distances < 1e-6)
+        weights = np.empty((len(self.field_means), *distances.shape))
+        variances = []
+        for field, precision in enumerate(self.covariance.prior_precisions):
+            range_, sill, nugget = (self.covariance.values[name][field] for name in FIELD)
+            nugget += self.readings.jitter * sill
+            cross_cov = sill * sites.correlation(distances, range_)[0] + nugget * same_site
+            weights[field] = precision @ cross_cov
+            variances.append((sill + nugget - (weights[field] * cross_cov).sum(axis=0)).clip(min=0))
+        return weights, np.array(variances)
 
     def _chunk(
         self,
@@ -68,75 +99,121 @@ class Kriging:
         rows: np.ndarray,
         outputs: np.ndarray,
         basis: np.ndarray,
-        doubt: np.ndarray,
+        basis_variance: np.ndarray,
     ) -> np.ndarray:
         readings, covariance, sites = self.readings, self.covariance, self.readings.sites
-        values, distances = covariance.values, sites.distances_to(places)
-        same = (sites.ids[:, None] == places["site"].to_numpy().astype(str)) & (distances < 1e-6)
-        # Each field at a place is a weighted sum of the sites' own, plus an independent part.
-        weights, left = np.empty((len(self.fields), *distances.shape)), []
-        for i, prior in enumerate(covariance.priors):
-            reach, sill, nugget = (values[name][i] for name in FIELD)
-            nugget += readings.jitter * sill
-            shared = sill * sites.correlation(distances, reach)[0] + nugget * same
-            weights[i] = prior @ shared
-            left.append((sill + nugget - (weights[i] * shared).sum(axis=0)).clip(min=0))
-
-        reach, sill, nuggets = (values[name] for name in RESIDUAL)
-        shared = sill * sites.correlation(distances, reach[0])[0]
-        noise = np.append(nuggets, nuggets[readings.types].mean())[sites.type_of(places)]
-        designs = [sites.design(name, places).to_numpy() for name in self.model.basis.names]
+        distances = sites.distances_to(places)
+        field_weights, field_variance = self._field_weights(places, distances)
+        range_, sill, nuggets = (covariance.values[name] for name in RESIDUAL)
+        cross_cov = sill * sites.correlation(distances, range_[0])[0]
+        # A place of unknown type, -1, takes the sites' mean nugget.
+        nugget = np.append(nuggets, nuggets[readings.types].mean())[sites.type_of(places)]
+        designs = [sites.design(name, places).to_numpy() for name in readings.field_names]
         design = regressors(outputs, basis, designs)
-        mean, variance = np.tensordot(self.coefficients, design, 1), basis**2 @ np.array(left)
+
+        mean = np.tensordot(self.coefficients, design, 1)
+        variance = basis**2 @ field_variance
         patterns = np.where(rows < 0, -1, readings.pattern[rows])
         for pattern in np.unique(patterns):
-            at, local = patterns == pattern, np.zeros(distances.shape)
+            at = patterns == pattern
+            functions = basis[at]
+            residual_weights = np.zeros(distances.shape)
             if pattern >= 0:  # the residual is kriged from those of the sites that report then
-                present, _, block = kernels.parts(readings.patterns, covariance.blocks, pattern)
-                local[present] = block @ shared[present]
-            own, functions = weights - local, basis[at]
-            mean[at] += self.residuals[rows[at]] @ local
-            mean[at] += functions @ np.einsum("is,isp->ip", self.fields, own)
-            variance[at] += sill + noise - (local * shared).sum(axis=0)
-            for i, j in combinations_with_replacement(range(len(own)), 2):
-                both = (own[i] * (covariance.fields[i, :, j] @ own[j])).sum(axis=0)
-                variance[at] += np.outer(functions[:, i] * functions[:, j] * (1 + (i != j)), both)
-            if self.spread is not None:
-                lever = design[:, at] - readings.design[:, rows[at]] @ local
-                lever -= functions @ (self.response.swapaxes(0, 1) @ own).swapaxes(0, 1)
-                variance[at] += (lever * np.tensordot(self.spread, lever, 1)).sum(axis=0)
+                present, _, block = kernels.unpack(readings.patterns, covariance.blocks, pattern)
+                residual_weights[present] = block @ cross_cov[present]
+            # `residuals` still hold the fields, so the fields' weights make up for that.
+            weights = field_weights - residual_weights
+            mean[at] += self.residuals[rows[at]] @ residual_weights
+            mean[at] += functions @ np.einsum("is,isp->ip", self.field_means, weights)
+            variance[at] += sill + nugget - (residual_weights * cross_cov).sum(axis=0)
+            for i, j in combinations_with_replacement(range(len(weights)), 2):
+                cov = (weights[i] * (covariance.field_cov[i, :, j] @ weights[j])).sum(axis=0)
+                n_pairs = 1 if i == j else 2
+                variance[at] += np.outer(functions[:, i] * functions[:, j] * n_pairs, cov)
+            if self.coefficient_cov is not None:
+                grad = design[:, at] - readings.design[:, rows[at]] @ residual_weights
+                grad -= functions @ (self.design_fields.swapaxes(0, 1) @ weights).swapaxes(0, 1)
+                variance[at] += (grad * np.tensordot(self.coefficient_cov, grad, 1)).sum(axis=0)
 
         # Beyond the readings, the basis functions are themselves uncertain.
-        parts = np.split(
-            self.coefficients[len(outputs) :], np.cumsum([one.shape[1] for one in designs])
-        )
-        for i, (columns, part) in enumerate(zip(designs, parts, strict=False)):
-            size = columns @ part + self.fields[i] @ weights[i]
-            variance += np.outer(doubt[:, i], size**2 + left[i])
+        ends = np.cumsum([columns.shape[1] for columns in designs])
+        alphas = np.split(self.coefficients[len(outputs) :], ends[:-1])
+        for i, (columns, alpha) in enumerate(zip(designs, alphas, strict=True)):
+            field_mean = columns @ alpha + self.field_means[i] @ field_weights[i]
+            variance += np.outer(basis_variance[:, i], field_mean**2 + field_variance[i])
         return np.array([mean, variance])
 
 
+@dataclass(frozen=True)
+class Predictor:
+    """Predictions that are mixed over sets of parameters.
+
+    Attributes
+    ----------
+    data, basis
+        What was fitted.
+    krigings
+        Yields a `Kriging` for each set. They are made one at a time, as each is large.
+    """
+
+    data: CalibrationData
+    basis: Basis
+    krigings: Callable[[], Iterable[Kriging]]
+
+    def moments(self, places: xr.Dataset, times: np.ndarray, outputs: np.ndarray) -> np.ndarray:
+        """(2, time, place) moments, from (output, time, place) values that are transformed."""
+        basis = self.basis(times)
+        return mixture(kriging(places, times, outputs, basis) for kriging in self.krigings())
+
+    def predict(
+        self, places: xr.Dataset, times: np.ndarray, outputs: np.ndarray, prob: float
+    ) -> xr.Dataset:
+        """Predictions by time and site, from (output, time, place) values in their own units."""
+        data = self.data
+        coords = {"time": times, "site": places["site"].to_numpy()}
+        labelled = xr.DataArray(outputs, {"name": data.output_names, **coords})
+        moments = self.moments(places, times, transform_outputs(labelled, data.options))
+        columns = summary(moments, data.options.transform, prob)
+        if len(outputs):
+            columns[RAW] = outputs[0]
+        distance = data.sites.nearest(places)
+        by_time = {name: (("time", "site"), values) for name, values in columns.items()}
+        by_site = {"distance": ("site", distance), "far": ("site", distance > data.sites.far)}
+        return xr.Dataset(by_time | by_site, coords)
+
+    def predict_table(self, table: xr.Dataset, prob: float) -> xr.Dataset:
+        """`predict`, at every time and site of what `read_rows` gave."""
+        return self.predict(table, table["time"].to_numpy(), table["output"].to_numpy(), prob)
+
+
 def mixture(parts: Iterable[np.ndarray]) -> np.ndarray:
-    """The mean and variance over several sets of parameters."""
-    count, centre, spread = 0, np.zeros(()), np.zeros(())
-    for count, (mean, variance) in enumerate(parts, 1):
-        step = mean - centre
-        centre = centre + step / count
-        spread = spread + variance + step * (mean - centre)
-    return np.array([centre, spread / count])
+    """The moments of an equal mixture, from those of its parts, by Welford's running update."""
+    count = 0
+    mean = sum_of_squares = np.zeros(())
+    for count, (part_mean, part_variance) in enumerate(parts, 1):
+        deviation = part_mean - mean
+        mean = mean + deviation / count
+        sum_of_squares = sum_of_squares + part_variance + deviation * (part_mean - mean)
+    return np.array([mean, sum_of_squares / count])
 
 
-def summary(moments: np.ndarray, transform: Transform) -> dict[str, np.ndarray]:
-    """In the readings' units. The whole distribution is transformed back, and not just its mean."""
-    centre, sd, back = moments[0], np.sqrt(moments[1]), BACK[transform]
-    median, first, second = back(centre), 0, 0
+def summary(
+    moments: np.ndarray, transform: Transform, prob: float = DEFAULT_PROB
+) -> dict[str, np.ndarray]:
+    """Transform the whole distribution back, for its mean, sd, median and interval."""
+    mu, sd = moments[0], np.sqrt(moments[1])
+    back = BACK[transform]
+    median = back(mu)
+    first = second = 0  # moments about the median, by Gauss-Hermite quadrature
     for node, weight in zip(NODES, WEIGHTS / WEIGHTS.sum(), strict=True):
-        gap = back(centre + node * sd) - median
-        first, second = first + weight * gap, second + weight * gap**2
+        deviation = back(mu + node * sd) - median
+        first = first + weight * deviation
+        second = second + weight * deviation**2
+    half_width = normal_multiplier(prob) * sd
     return {
         "mean": median + first,
         "sd": np.sqrt(second - first**2),
         "median": median,
-        "lower": back(centre - Z * sd),
-        "upper": back(centre + Z * sd),
+        "lower": back(mu - half_width),
+        "upper": back(mu + half_width),
     }

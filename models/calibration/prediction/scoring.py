@@ -1,101 +1,152 @@
 """Predictions at sites that were left out, scored beside the raw model and a linear correction."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 from scipy import sparse, stats
 from scipy.sparse.csgraph import connected_components
 
 from envbayes.data.core.errors import InputError
 from envbayes.data.tables.transforms import BACK
+from envbayes.inference.diagnostics.summary import DEFAULT_PROB
+from envbayes.models.calibration.data.bases import Basis
+from envbayes.models.calibration.data.network import CalibrationData
 from envbayes.models.calibration.data.sites import Sites
-from envbayes.models.calibration.prediction.kriging import summary
+from envbayes.models.calibration.graph.readings import Readings
+from envbayes.models.calibration.prediction.kriging import RAW, Kriging, summary
 
-if TYPE_CHECKING:
-    from envbayes.models.calibration.model import Calibration
+MODEL, LINEAR = "calibration", "linear"
+MAX_SINGLE_SITES = 25  # up to which each site is a fold
+N_BACKTEST_FOLDS = 10
+N_QUICK_FOLDS = 5
+CRPS_LEVELS = (np.arange(200) + 0.5) / 200
 
-MODEL, RAW, LINEAR = "calibration", "raw_model", "linear"
-SINGLY, FOLDS = 25, 10
-LEVELS = (np.arange(200) + 0.5) / 200
 
-
-def assign_folds(sites: Sites, count: int | None, seed: int | None) -> np.ndarray:
-    """Sites that share a position or an id stay together, as one would give the other away."""
+def assign_folds(sites: Sites, n_folds: int | None, seed: int | None) -> np.ndarray:
+    """Each site's fold. Sites that share a position or an id would give each other away."""
     stations = sites.table["station"].to_numpy()
     linked = sparse.csr_array((sites.distances == 0) | (stations[:, None] == stations))
-    n, groups = connected_components(linked)
-    if count and count > n:
-        raise InputError(f"backtest.folds: is {count}, but there are {n} separate sites. Lower it.")
-    count = count or (n if n <= SINGLY else FOLDS)
-    return (np.arange(n) if count == n else np.random.default_rng(seed).permutation(n) % count)[
-        groups
-    ]
+    n_groups, groups = connected_components(linked)
+    if n_folds is None:
+        n_folds = n_groups if n_groups <= MAX_SINGLE_SITES else N_BACKTEST_FOLDS
+    if n_folds > n_groups:
+        raise InputError(
+            f"backtest.folds: is {n_folds}, but there are {n_groups} separate sites. Lower it."
+        )
+    if n_folds == n_groups:
+        return groups
+    return np.random.default_rng(seed).permutation(n_groups)[groups] % n_folds
 
 
-def held_out(model: Calibration, out: np.ndarray, moments: np.ndarray) -> pd.DataFrame:
+def cross_validate(
+    data: CalibrationData,
+    basis: Basis,
+    cov_params: np.ndarray,
+    coefficients: np.ndarray,
+    seed: int | None,
+    prob: float,
+) -> pd.DataFrame:
+    """`held_out` for every fold, at one basis and covariance, with new coefficients for each."""
+    n_folds = None if len(data.sites.ids) <= MAX_SINGLE_SITES else N_QUICK_FOLDS
+    folds = assign_folds(data.sites, n_folds, seed)
+    functions = basis(data.times)
+    tables = []
+    for fold in np.unique(folds):
+        out = folds == fold
+        readings = Readings(data, basis, ~out)
+        # If only the absent sites inform some term, the fitted coefficients are kept.
+        design = readings.flat_design
+        norms = np.linalg.norm(design, axis=1)[:, None].clip(1e-300)
+        estimable = np.linalg.matrix_rank(design / norms) == len(design)
+        places = data.sites.table.isel(site=out)
+        moments = Kriging(readings, cov_params, None if estimable else coefficients)(
+            places, data.times, data.outputs[..., out], functions
+        )
+        tables.append(held_out(data, out, moments, prob))
+    return pd.concat(tables, ignore_index=True)
+
+
+def held_out(
+    data: CalibrationData, out: np.ndarray, moments: np.ndarray, prob: float = DEFAULT_PROB
+) -> pd.DataFrame:
     """A row for each reading at the sites `out`, from their (2, time, site) predictive moments."""
-    seen, transform = ~np.isnan(model.y), model.options.transform
-    design = np.concatenate([np.ones((1, *seen.shape)), model.outputs])
-    weights = np.linalg.lstsq(design[:, seen & ~out].T, model.y[seen & ~out])[0]
-    line = np.tensordot(weights, design, 1)
-    spread = np.full(line.shape, np.var((model.y - line)[seen & ~out], ddof=len(weights)))
-    fitted: xr.Dataset = model.fitted.isel(site=out)
-    times, sites = np.nonzero(at := seen[:, out])
+    transform = data.options.transform
+    fitted = data.fitted.isel(site=out)
+    seen = ~np.isnan(data.y[:, out])
+    time_index, site_index = np.nonzero(seen)
     rows = {
-        "site": fitted["site"].to_numpy()[sites],
-        "time": model.times[times],
-        "observed": fitted["value"].to_numpy()[at],
+        "site": fitted["site"].to_numpy()[site_index],
+        "time": data.times[time_index],
+        "observed": fitted["value"].to_numpy()[seen],
     }
-    if fitted.sizes["name"]:
-        rows[RAW] = fitted["output"].to_numpy()[0][at]
-    for prefix, pair in (
-        ("", moments[:, at]),
-        (f"{LINEAR}_", np.array([line, spread])[..., out][:, at]),
-    ):
-        found = summary(pair, transform)
-        rows |= {prefix + key: found[key] for key in ("mean", "lower", "upper")}
-        rows[f"{prefix}crps"] = _crps(pair, rows["observed"], BACK[transform])
+    if data.output_names:
+        rows[RAW] = fitted["output"].to_numpy()[0][seen]
+    for prefix, full in (("", moments), (f"{LINEAR}_", _linear_moments(data, out))):
+        at_readings = full[:, seen]
+        columns = summary(at_readings, transform, prob)
+        rows |= {prefix + key: columns[key] for key in ("mean", "lower", "upper")}
+        rows[f"{prefix}crps"] = _crps(at_readings, rows["observed"], BACK[transform])
     return pd.DataFrame(rows)
 
 
 def scores(rows: pd.DataFrame) -> pd.DataFrame:
     """The paper's seven scores, CRPS and coverage. The raw model's CRPS is its absolute error."""
-    observed, found = rows.observed, {}
-    for name, prefix in ((MODEL, ""), (RAW, None), (LINEAR, f"{LINEAR}_")):
-        if prefix is None and RAW not in rows:
-            continue
-        mean = rows[RAW if prefix is None else f"{prefix}mean"]
-        error = mean - observed
-        with np.errstate(all="ignore"):
-            found[name] = {
-                "mse": (error**2).mean(),
-                "rmse": np.sqrt((error**2).mean()),
-                "mae": error.abs().mean(),
-                "mape": 100 * (error / observed)[observed != 0].abs().mean(),
-                "bias": error.mean(),
-                "rbias": error.mean() / observed.mean(),
-                "rmsep": (error**2).mean() / ((mean.mean() - observed) ** 2).mean(),
-                "crps": error.abs().mean(),
-            }
-        if prefix is not None:
-            inside = observed.between(rows[f"{prefix}lower"], rows[f"{prefix}upper"])
-            found[name] |= {"crps": rows[f"{prefix}crps"].mean(), "coverage_95": inside.mean()}
-    return pd.DataFrame(found).T.rename_axis("prediction")
+    table = {MODEL: _distribution_scores(rows, "")}
+    if RAW in rows:
+        table[RAW] = _point_scores(rows[RAW], rows.observed)
+        table[RAW]["crps"] = table[RAW]["mae"]
+    table[LINEAR] = _distribution_scores(rows, f"{LINEAR}_")
+    return pd.DataFrame(table).T.rename_axis("prediction")
 
 
 def as_results(table: pd.DataFrame) -> dict[str, Any]:
+    """A table of `scores` as results.json has it: the model's, with the others as `baselines`."""
     rows = table.to_dict("index")
     return rows.pop(MODEL) | {"baselines": rows}
 
 
-def _crps(moments: np.ndarray, observed: np.ndarray, back: Any) -> np.ndarray:
+def _linear_moments(data: CalibrationData, out: np.ndarray) -> np.ndarray:
+    """(2, time, site) at the sites `out`, from the other sites' regression on the outputs."""
+    training = ~np.isnan(data.y) & ~out
+    design = np.concatenate([np.ones((1, *data.y.shape)), data.outputs])
+    coefficients = np.linalg.lstsq(design[:, training].T, data.y[training])[0]
+    mean = np.tensordot(coefficients, design, 1)
+    variance = np.var((data.y - mean)[training], ddof=len(coefficients))
+    return np.array([mean, np.full(mean.shape, variance)])[..., out]
+
+
+def _point_scores(predicted: pd.Series, observed: pd.Series) -> dict[str, float]:
+    error = predicted - observed
+    mse = (error**2).mean()
+    with np.errstate(all="ignore"):
+        return {
+            "mse": mse,
+            "rmse": np.sqrt(mse),
+            "mae": error.abs().mean(),
+            "mape": 100 * (error / observed)[observed != 0].abs().mean(),
+            "bias": error.mean(),
+            "rbias": error.mean() / observed.mean(),
+            "rmsep": mse / ((predicted.mean() - observed) ** 2).mean(),
+        }
+
+
+def _distribution_scores(rows: pd.DataFrame, prefix: str) -> dict[str, float]:
+    inside = rows.observed.between(rows[f"{prefix}lower"], rows[f"{prefix}upper"])
+    return _point_scores(rows[f"{prefix}mean"], rows.observed) | {
+        "crps": rows[f"{prefix}crps"].mean(),
+        "coverage_95": inside.mean(),
+    }
+
+
+def _crps(
+    moments: np.ndarray, observed: np.ndarray, back: Callable[[np.ndarray], np.ndarray]
+) -> np.ndarray:
     """Twice the quantile loss, averaged over its levels."""
-    total, sd = np.zeros(len(observed)), np.sqrt(moments[1])
-    for level, z in zip(LEVELS, stats.norm.ppf(LEVELS), strict=True):
-        gap = observed - back(moments[0] + z * sd)
-        total += gap * (level - (gap < 0))
-    return 2 * total / len(LEVELS)
+    sd = np.sqrt(moments[1])
+    total = np.zeros(len(observed))
+    for level, z in zip(CRPS_LEVELS, stats.norm.ppf(CRPS_LEVELS), strict=True):
+        error = observed - back(moments[0] + z * sd)
+        total += error * (level - (error < 0))
+    return 2 * total / len(CRPS_LEVELS)

@@ -1,14 +1,15 @@
 """Leaves out sites. Each fold's basis functions and parameters are fitted without them."""
 
-from __future__ import annotations
-
 import time
+from collections.abc import Sequence
 from dataclasses import asdict
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
+from matplotlib.figure import Figure
 
 from envbayes.data.core.aliases import Aliased
 from envbayes.data.core.errors import Problems, log
@@ -16,14 +17,13 @@ from envbayes.inference.diagnostics.checks import Check, Checks
 from envbayes.inference.jobs.cache import resume_jobs
 from envbayes.inference.mcmc.settings import ALONE, Sampler
 from envbayes.inference.reporting.evaluation import over_folds
-from envbayes.inference.reporting.figures import Chart
 from envbayes.inference.reporting.report import Report
 from envbayes.models.calibration import narrative, plots
+from envbayes.models.calibration.options import CONSTANT
 from envbayes.models.calibration.prediction import scoring
+from envbayes.models.calibration.results.result import CalibrationModel
 
-if TYPE_CHECKING:
-    from envbayes.models.calibration.model import Calibration
-
+# A fold's held-out readings, its row of `folds`, and its fit's checks of convergence.
 type Fold = tuple[pd.DataFrame, dict[str, Any], list[Check]]
 
 
@@ -33,19 +33,22 @@ class SiteBacktest(Aliased):
     Attributes
     ----------
     predictions
-        Every reading, with its prediction and the baselines'.
+        Every reading, with its prediction and the baselines'. Only the ends of the 95% intervals
+        are stored, so there is no `prob`.
     folds
         Each fit's size and convergence.
     """
 
-    def __init__(self, model: Calibration, folds: list[Fold], sampler: Sampler) -> None:
-        self.model, self.sampler, self.notes = model, sampler, model.notes
+    def __init__(self, model: CalibrationModel, folds: Sequence[Fold], sampler: Sampler) -> None:
+        self.model = model
+        self.sampler = sampler
+        self.notes = model.notes
         rows, summaries, checks = zip(*folds, strict=True)
         self.folds = pd.DataFrame(summaries, pd.RangeIndex(1, len(folds) + 1, name="fold"))
         self.predictions = (
             pd.concat(rows, keys=self.folds.index).reset_index("fold").reset_index(drop=True)
         )
-        self._checks = {f"fold {n}": one for n, one in enumerate(checks, 1)}
+        self._checks = {f"fold {number}": fold for number, fold in enumerate(checks, 1)}
         self.total_seconds = 0.0
 
     def summary(self) -> pd.DataFrame:
@@ -53,15 +56,17 @@ class SiteBacktest(Aliased):
         return scoring.scores(self.predictions)
 
     def by_site(self) -> pd.DataFrame:
+        """The scores of `summary` at each site."""
         return pd.concat(
             {site: scoring.scores(rows) for site, rows in self.predictions.groupby("site")},
             names=["site"],
         )
 
     def check(self) -> Checks:
+        """Check every fold's convergence, and the predictions' coverage and skill."""
         return Checks(*over_folds(self._checks).values(), *narrative.score_checks(self.summary()))
 
-    def plot(self) -> Chart:
+    def plot(self) -> Figure:
         """Draw the main figure, which is that of `plot_observed`.
 
         Returns
@@ -70,7 +75,7 @@ class SiteBacktest(Aliased):
         """
         return self.plot_observed()
 
-    def plot_observed(self) -> Chart:
+    def plot_observed(self) -> Figure:
         """Plot the readings against the held-out predictions and the baselines.
 
         Returns
@@ -79,7 +84,7 @@ class SiteBacktest(Aliased):
         """
         return plots.observed(self.predictions)
 
-    def plot_sites(self) -> Chart:
+    def plot_sites(self) -> Figure:
         """Plot each site's error when it was left out, against that of the baselines.
 
         Returns
@@ -89,15 +94,23 @@ class SiteBacktest(Aliased):
         return plots.site_errors(self.predictions)
 
     def report(self) -> Report:
-        return narrative.backtest_report(self)
+        """The answer in words, with its figures and tables."""
+        return narrative.backtest_report(
+            self.model.data,
+            self.summary(),
+            len(self.folds),
+            self.plot_observed(),
+            self.plot_sites(),
+        )
 
     def tables(self) -> dict[str, pd.DataFrame]:
+        """The CSV files of the output folder, by their names without the suffix."""
         tables = {"scores": self.summary(), "site_scores": self.by_site(), "folds": self.folds}
-        return {name: one.reset_index() for name, one in tables.items()} | {
-            "predictions": self.predictions
-        }
+        tables = {name: table.reset_index() for name, table in tables.items()}
+        return tables | {"predictions": self.predictions}
 
     def results(self) -> dict[str, Any]:
+        """The content of results.json: the scores, checks and notes."""
         return {
             "model": self.model.name,
             "converged": bool(self.folds.converged.all()),
@@ -114,33 +127,45 @@ class SiteBacktest(Aliased):
         return self.summary().round(3).to_string()
 
 
-def run(model: Calibration, count: int | None, sampler: Sampler, progressbar: bool) -> SiteBacktest:
-    started, folds = time.perf_counter(), scoring.assign_folds(model.sites, count, sampler.seed)
-    jobs, problems = [folds == fold for fold in np.unique(folds)], Problems()
-    for number, out in enumerate(jobs, 1):
+def run_backtest(
+    model: CalibrationModel, n_folds: int | None, sampler: Sampler, progressbar: bool
+) -> SiteBacktest:
+    """Check every fold, and then fit those that the sampler's `store` lacks."""
+    started = time.perf_counter()
+    data = model.data
+    folds = scoring.assign_folds(data.sites, n_folds, sampler.seed)
+    masks = [folds == fold for fold in np.unique(folds)]
+    problems = Problems()
+    for number, out in enumerate(masks, 1):
         with problems.gather(f"fold {number}: "):
-            model.without(out).sites.design("const", model.sites.table.isel(site=out))
+            rest = _with_table(model, data.fitted.isel(site=~out))
+            rest.data.sites.design(CONSTANT, data.sites.table.isel(site=out))
     problems.raise_any()
     for note in model.notes:
         log.warning(note)
-    fit, key = (
-        partial(_fold, model.without(None), sampler.model_copy(update=ALONE)),
-        model.fingerprint(),
-    )
-    found = resume_jobs(fit, jobs, lambda out: [key, out], sampler, "Folds", progressbar)
-    backtest = SiteBacktest(model, found, sampler)
+    fit_fold = partial(_fit_fold, _with_table(model, data.fitted), sampler.model_copy(update=ALONE))
+    key = model.fingerprint()
+    results = resume_jobs(fit_fold, masks, lambda out: [key, out], sampler, "Folds", progressbar)
+    backtest = SiteBacktest(model, results, sampler)
     backtest.total_seconds = time.perf_counter() - started
     return backtest
 
 
-def _fold(model: Calibration, sampler: Sampler, out: np.ndarray) -> Fold:
-    rest = model.without(out)
-    fit = rest.fit_class(rest, rest.draw(sampler, False), sampler)
-    moments = fit.moments(model.sites.table.isel(site=out), model.times, model.outputs[..., out])
+def _with_table(model: CalibrationModel, table: xr.Dataset) -> CalibrationModel:
+    """The model of part of its table, without the grid and raw inputs that a job does not need."""
+    return model.with_options(observations=table, sites=None, trends=model.data.trends, grid=None)
+
+
+def _fit_fold(model: CalibrationModel, sampler: Sampler, out: np.ndarray) -> Fold:
+    data = model.data
+    rest = _with_table(model, data.fitted.isel(site=~out))
+    fit = rest.result_class(rest, rest.draw(sampler, False), sampler)
+    predictor = fit.predictor
+    moments = predictor.moments(data.sites.table.isel(site=out), data.times, data.outputs[..., out])
     summary = {
         "n_sites_out": int(out.sum()),
-        "n_basis": len(rest.basis.names) - 1,
+        "n_basis": predictor.basis.n_functions,
         "converged": fit.converged,
         "sampling_seconds": fit.sampling_seconds,
     }
-    return scoring.held_out(model, out, moments), summary, fit._convergence
+    return scoring.held_out(data, out, moments), summary, fit._convergence

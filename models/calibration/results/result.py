@@ -1,125 +1,220 @@
-"""A fitted calibration: its predictions at stations, new sites and grids."""
-
-from __future__ import annotations
+"""What every fitted calibration gives: predictions at stations, at new sites and on grids."""
 
 from abc import abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from datetime import date
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
 
 from envbayes.data.core.errors import InputError, listing, suggest
 from envbayes.data.grids.model_grids import as_model_grid
-from envbayes.inference.core.fit import Fit
+from envbayes.inference.core.arguments import UNCHANGED, Unchanged, passed_arguments
+from envbayes.inference.core.model import Model
+from envbayes.inference.core.result import Result
 from envbayes.inference.diagnostics.checks import Check
-from envbayes.inference.diagnostics.pointwise import attach
-from envbayes.inference.reporting.figures import Chart
+from envbayes.inference.diagnostics.summary import DEFAULT_PROB, check_prob
 from envbayes.inference.reporting.report import Report
 from envbayes.models.calibration import narrative, plots
-from envbayes.models.calibration.graph.likelihood import Covariance
-from envbayes.models.calibration.options import ALPHA, COVARIANCE, GAMMA
-from envbayes.models.calibration.prediction import gridded, kriging, scoring
-from envbayes.models.calibration.prediction.kriging import Kriging
+from envbayes.models.calibration.data.bases import Basis
+from envbayes.models.calibration.data.network import CalibrationData, missing_fields, read_new_rows
+from envbayes.models.calibration.data.tables import GridLike, TableLike
+from envbayes.models.calibration.graph.readings import Readings
+from envbayes.models.calibration.options import COEFFICIENTS, COVARIANCE, CalibrationOptions
+from envbayes.models.calibration.prediction import gridded, scoring
+from envbayes.models.calibration.prediction.kriging import Kriging, Predictor
 
-if TYPE_CHECKING:
-    from envbayes.models.calibration.model import Calibration  # noqa: F401
+type CalibrationModel = Model[CalibrationOptions, CalibrationData, Any]
+type Column = str | Unchanged | None
 
-DRAWS = 100  # of the parameters, over which a prediction is mixed
-LARGE_FOLDS = 5
+N_SERIES = 3  # sites that `plot_series` shows by default
 
 
-class Calibrated(Fit["Calibration"]):
-    """Predictions are of a reading, local noise included, in the readings' own units."""
+class CalibrationResult(Result[CalibrationModel]):
+    """A fitted calibration. It predicts a reading, local noise included, in the readings' units."""
 
-    has_pointwise = False
-    loo_obstacle = "a reading is easy to predict from its own site. Leave out sites with `backtest`"
+    method_name: ClassVar[str]  # in the report
 
-    def predictions(self) -> xr.Dataset:
-        """At every site and time of the table, blank and future rows included, and of the grid."""
-        return self._predictions.copy()
+    @property
+    def predictor(self) -> Predictor:
+        """What makes the predictions, for any places and times."""
+        return Predictor(self.model.data, self._basis, self._krigings)
+
+    def predictions(self, *, prob: float = DEFAULT_PROB) -> xr.Dataset:
+        """Predict at every site and time of the table, and at the grid's next times.
+
+        Parameters
+        ----------
+        prob
+            The probability of the intervals.
+
+        Returns
+        -------
+        xarray.Dataset
+            `mean`, `sd`, `median`, `lower`, `upper`, `raw_model` and `observed` by time and site;
+            and each site's `distance` from a station, and whether that is `far`.
+        """
+        if check_prob(prob) == DEFAULT_PROB:
+            return self._predictions.copy()
+        return self._predict_table(prob)
 
     def predict(
-        self, rows: Any, sites: Any = None, *, grid: Any = None, **columns: Any
+        self,
+        rows: TableLike,
+        sites: TableLike | None = None,
+        *,
+        grid: GridLike | None = None,
+        prob: float = DEFAULT_PROB,
+        site: Column = UNCHANGED,
+        lon: Column = UNCHANGED,
+        lat: Column = UNCHANGED,
+        x: Column = UNCHANGED,
+        y: Column = UNCHANGED,
+        time: Column = UNCHANGED,
+        value: Column = UNCHANGED,
+        model_output: Sequence[str] | Column = UNCHANGED,
+        hour: Column = UNCHANGED,
+        day_first: bool | Unchanged | None = UNCHANGED,
     ) -> pd.DataFrame:
-        """For new sites or times, given as the observations were, with no need of readings.
+        """Predict at new sites or times.
 
-        A fitted site needs only its id. `grid` supplies the model output in place of columns.
+        Parameters
+        ----------
+        rows
+            A row for each site and time, laid out as the observations were. A fitted site needs
+            only its id.
+        sites
+            New sites' positions and covariates, if `rows` does not hold them.
+        grid
+            Gridded model output, in place of columns of it.
+        prob
+            The probability of the intervals.
+        site, lon, lat, x, y, time, model_output, hour, day_first
+            As for `Calibration`, where these tables differ from the fitted ones.
+        value
+            Any column of readings. They are not used.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each of `rows`, by `site` and `time`, with the columns of `predictions`
+            other than `observed`.
+
+        Examples
+        --------
+        >>> fit.predict(tomorrow, grid=eb.read_model_grid("wrfout.nc"), prob=0.9)
         """
-        table = self.model.new_rows(rows, sites, grid, columns)
-        found = self.at(table, table["time"].to_numpy(), table["output"].to_numpy())
-        return found.to_dataframe(["site", "time"])[
-            table["listed"].to_numpy().T.ravel()
-        ].reset_index()
+        columns = passed_arguments(
+            CalibrationResult.predict, locals(), skip=("rows", "sites", "grid", "prob")
+        )
+        check_prob(prob)
+        table = read_new_rows(self.model.data, rows, sites, grid, self.model.columns, columns)
+        predicted = self.predictor.predict_table(table, prob).to_dataframe(["site", "time"])
+        return predicted[table["listed"].to_numpy().T.ravel()].reset_index()
 
     def predict_grid(
-        self, grid: Any = None, times: Any = None, file: str | Path | None = None
+        self,
+        grid: GridLike | None = None,
+        times: ArrayLike | date | None = None,
+        file: str | Path | None = None,
+        *,
+        prob: float = DEFAULT_PROB,
     ) -> xr.Dataset:
-        """At all of a grid's times, or at some. By default, on the part kept with the fit.
+        """Correct gridded model output.
 
-        With `file`, it is written there in chunks as CF NetCDF, and that is returned unloaded.
+        Parameters
+        ----------
+        grid
+            By default, the part kept with the fit: the time of its map, and the forecast.
+        times
+            One or more of the grid's times. By default, all of them.
+        file
+            Where to write the result in chunks, as CF NetCDF, for a grid too large for memory.
+        prob
+            The probability of the intervals.
+
+        Returns
+        -------
+        xarray.Dataset
+            The variables of `predict` by `time`, `row` and `column`. With `file`, it is not loaded.
+
+        Raises
+        ------
+        InputError
+            If there is no grid, or it lacks a field that the model uses.
+
+        Examples
+        --------
+        >>> fit.predict_grid(eb.read_model_grid("wrfout.nc"), file="corrected.nc")
         """
-        if grid is None and self.model.grid is None:
+        check_prob(prob)
+        if grid is None:
+            grid = self.model.data.grid
+        if grid is None:
             raise InputError("grid: the fit has none. Give one, as from `read_model_grid`.")
-        grid = as_model_grid(self.model.grid if grid is None else grid)
-        wanted = grid.times if times is None else np.unique(pd.to_datetime(np.atleast_1d(times)))
-        parts = gridded.stream(self, grid, wanted.astype("datetime64[s]"))
+        grid = as_model_grid(grid)
+        wanted = grid.times
+        if times is not None:
+            wanted = np.unique(pd.to_datetime(np.atleast_1d(np.asarray(times))))
+        parts = gridded.stream(self.predictor, grid, wanted.astype("datetime64[s]"), prob)
         if file is None:
             return xr.concat([*parts], "time", data_vars="minimal")
         gridded.write(parts, Path(file))
         return xr.open_dataset(file)
 
-    def at(self, places: xr.Dataset, times: np.ndarray, outputs: np.ndarray) -> xr.Dataset:
-        """From (output, time, place) values in their own units."""
-        model, cells = self.model, ("time", "site")
-        moments = self.moments(places, times, model.scaled(outputs, times, places["site"].values))
-        found = kriging.summary(moments, model.options.transform)
-        found |= {scoring.RAW: outputs[0]} if len(outputs) else {}
-        distance = model.sites.nearest(places)
-        each = {"distance": ("site", distance), "far": ("site", distance > model.sites.far)}
-        coords = {"time": times, "site": places["site"].to_numpy()}
-        return xr.Dataset({name: (cells, one) for name, one in found.items()} | each, coords)
-
-    def moments(self, places: xr.Dataset, times: np.ndarray, outputs: np.ndarray) -> np.ndarray:
-        basis = self.model.basis(times)
-        return kriging.mixture(one(places, times, outputs, basis) for one in self._krigings())
-
-    def cross_validation(self) -> pd.DataFrame:
-        """Each reading, predicted without its site, but with this fit's basis and covariances.
+    def cross_validation(self, *, prob: float = DEFAULT_PROB) -> pd.DataFrame:
+        """Predict each reading without its site, but with this fit's basis and covariances.
 
         That is quick, and a little flattering. `model.backtest` fits everything again.
+
+        Parameters
+        ----------
+        prob
+            The probability of the intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Each reading's `site`, `time`, `observed` and `raw_model`; its `mean`, `lower`, `upper`
+            and `crps`; and those four for a linear correction, as `linear_mean` and so on.
         """
-        return self._held_out.copy()
+        if check_prob(prob) == DEFAULT_PROB:
+            return self._held_out.copy()
+        return self._cross_validate(prob)
 
     def basis_scores(self) -> pd.DataFrame:
-        """The cross-validation of each number of basis functions. Empty if they were given."""
+        """The cross-validation of each number of basis functions. Empty if none was needed."""
         scores = self.model.prepared.get("scores")
         return pd.DataFrame() if scores is None else pd.DataFrame(scores.to_pandas())
 
     def plot(self) -> Figure:
-        """Draw the main figure, which is that of `plot_map`.
-
-        Returns
-        -------
-        matplotlib.figure.Figure
-        """
+        """Draw the main figure, which is that of `plot_map`."""
         return self.plot_map()
 
-    def plot_bases(self) -> Chart:
+    def plot_bases(self, *, prob: float = DEFAULT_PROB) -> Figure:
         """Plot each temporal basis function.
+
+        Parameters
+        ----------
+        prob
+            The probability of the bands, which appear beyond the readings.
 
         Returns
         -------
         matplotlib.figure.Figure
         """
-        return plots.bases(self.model)
+        return plots.bases(self.model.data, self._basis, prob)
 
-    def plot_map(self, time: Any = None, *, ax: Axes | None = None) -> Figure:
+    def plot_map(
+        self, time: str | date | np.datetime64 | None = None, *, ax: Axes | None = None
+    ) -> Figure:
         """Map the prediction and its sd, the raw output, and a spline of the readings.
 
         Parameters
@@ -139,165 +234,136 @@ class Calibrated(Fit["Calibration"]):
         InputError
             If the fit has no such time.
         """
-        model, found = self.model, self._predictions
-        time = np.datetime64(pd.Timestamp(model.map_time if time is None else time), "s")
-        if time not in found.indexes["time"]:
-            raise InputError(f"time: {time} is none of the fit's. Use predict_grid for others.")
-        on_grid = self._has_grid and time in as_model_grid(model.grid).times
-        field = self.predict_grid(times=time).isel(time=0) if on_grid else None
-        return plots.maps(found.sel(time=time), model, field, ax)
+        data = self.model.data
+        moment = np.datetime64(pd.Timestamp(data.map_time if time is None else time), "s")
+        if moment not in self._predictions.indexes["time"]:
+            raise InputError(f"time: {moment} is none of the fit's. Use predict_grid for others.")
+        field = None
+        if moment in self._grid_times():
+            field = self.predict_grid(times=moment).isel(time=0)
+        return plots.maps(self._predictions.sel(time=moment), data, field, ax)
 
-    def plot_series(self, sites: Any = None) -> Chart:
+    def plot_series(
+        self, sites: str | Sequence[str] | None = None, *, prob: float = DEFAULT_PROB
+    ) -> Figure:
         """Plot the end of each site's record, predicted without it, and the forecast.
 
         Parameters
         ----------
         sites
             One site's id, or several. By default, the three with the most readings.
+        prob
+            The probability of the bands.
 
         Returns
         -------
         matplotlib.figure.Figure
         """
-        known = self._held_out.site.value_counts(sort=False).sort_values(
-            ascending=False, kind="stable"
-        )
-        chosen = [*known.index[:3]] if sites is None else [*np.atleast_1d(sites)]
-        if unknown := [one for one in chosen if one not in known]:
+        counts = self._held_out.site.value_counts(sort=False)
+        known = counts.sort_values(ascending=False, kind="stable").index
+        chosen = [*known[:N_SERIES]] if sites is None else [*np.atleast_1d(sites)]
+        if unknown := [site for site in chosen if site not in known]:
             raise InputError(
-                f"sites: {listing(unknown)} has no readings. {suggest(unknown[0], known.index)}"
+                f"sites: {listing(unknown)} has no readings. {suggest(unknown[0], known)}"
             )
-        future = self._predictions.sel(time=self._predictions["time"] > self.model.times[-1])
-        return plots.series(self._held_out, future, chosen)
+        predictions = self.predictions(prob=prob)
+        future = predictions.sel(time=predictions["time"] > self.model.data.times[-1])
+        return plots.series(self.cross_validation(prob=prob), future, chosen, prob)
 
-    def plot_observed(self) -> Chart:
-        """Plot the readings against the held-out predictions and the baselines.
-
-        Returns
-        -------
-        matplotlib.figure.Figure
-        """
+    def plot_observed(self) -> Figure:
+        """Plot the readings against the held-out predictions and the baselines."""
         return plots.observed(self._held_out)
 
-    def model_checks(self) -> list[Check]:
-        return narrative.score_checks(scoring.scores(self._held_out))
-
     def headline(self) -> dict[str, Any]:
-        return (
-            scoring.scores(self._held_out)
-            .loc[scoring.MODEL, ["rmse", "crps", "coverage_95"]]
-            .to_dict()
-        )
+        """The cross-validation's RMSE, CRPS and coverage, by which fits are compared."""
+        return self._scores.loc[scoring.MODEL, ["rmse", "crps", "coverage_95"]].to_dict()
+
+    def model_checks(self) -> list[Check]:
+        return narrative.score_checks(self._scores)
 
     def model_results(self) -> dict[str, Any]:
-        model = self.model
+        data = self.model.data
         return {
-            "n_sites": len(model.sites.ids),
-            "n_times": len(model.times),
-            "n_readings": int(model.readings.seen.sum()),
-            "n_basis": len(model.basis.names) - 1,
+            "n_sites": len(data.sites.ids),
+            "n_times": len(data.times),
+            "n_readings": int((~np.isnan(data.y)).sum()),
+            "n_basis": self._basis.n_functions,
             "estimates": self.parameters().drop(columns="prior", errors="ignore").to_dict("index"),
-            "cross_validation": scoring.as_results(scoring.scores(self._held_out)),
+            "cross_validation": scoring.as_results(self._scores),
         }
 
     def tables(self) -> dict[str, pd.DataFrame]:
-        times, rows = (
-            self._predictions["time"].to_numpy(),
-            self._predictions.to_dataframe(["site", "time"]),
-        )
-        functions = pd.DataFrame(
-            self.model.basis(times)[0], pd.Index(times, name="time"), self.model.basis.names
-        )
+        times = self._predictions["time"].to_numpy()
+        functions, _ = self._basis(times)
         tables = {
-            "predictions": rows.dropna(subset="mean"),
-            "bases": functions,
+            "predictions": self._predictions.to_dataframe(["site", "time"]).dropna(subset="mean"),
+            "bases": pd.DataFrame(functions, pd.Index(times, name="time"), self._basis.names),
             "basis_scores": self.basis_scores(),
+            "scores": self._scores,
         }
-        tables["scores"] = scoring.scores(self._held_out)
         return {name: table.reset_index() for name, table in tables.items() if len(table)}
 
     def write_more(self, folder: Path) -> None:
-        if self._has_grid:
+        if len(self._grid_times()):
             self.predict_grid(file=folder / "prediction.nc").close()
 
     def build_report(self) -> Report:
-        return narrative.report(self)
-
-    @property
-    def _has_grid(self) -> bool:
-        return self.model.grid is not None and not gridded.obstacle(
-            self, as_model_grid(self.model.grid)
+        n_basis = self._basis.n_functions
+        figures = {
+            "map": self.plot_map(),
+            "series": self.plot_series(),
+            "observed": self.plot_observed(),
+        }
+        if n_basis:
+            figures["bases"] = self.plot_bases()
+        return narrative.fit_report(
+            self.model.data, self._scores, self.basis_scores(), figures, n_basis, self.method_name
         )
+
+    @cached_property
+    def _basis(self) -> Basis:
+        return Basis(self.model.prepared, self.model.data.trends)
+
+    @cached_property
+    def _readings(self) -> Readings:
+        return Readings(self.model.data, self._basis)
 
     @cached_property
     def _predictions(self) -> xr.Dataset:
-        table = self.model.table
-        found = self.at(table, table["time"].to_numpy(), table["output"].to_numpy())
-        return found.assign(observed=table["value"].reset_coords(drop=True))
+        return self._predict_table(DEFAULT_PROB)
 
     @cached_property
     def _held_out(self) -> pd.DataFrame:
-        model, parts = self.model, []
-        count = None if len(model.sites.ids) <= scoring.SINGLY else LARGE_FOLDS
-        folds, basis = (
-            scoring.assign_folds(model.sites, count, self.sampler.seed),
-            model.basis(model.times),
+        return self._cross_validate(DEFAULT_PROB)
+
+    @cached_property
+    def _scores(self) -> pd.DataFrame:
+        return scoring.scores(self._held_out)
+
+    def _predict_table(self, prob: float) -> xr.Dataset:
+        table = self.model.data.table
+        predicted = self.predictor.predict_table(table, prob)
+        return predicted.assign(observed=table["value"].reset_coords(drop=True))
+
+    def _cross_validate(self, prob: float) -> pd.DataFrame:
+        cov_params, coefficients = self._point(COVARIANCE), self._point(COEFFICIENTS)
+        return scoring.cross_validate(
+            self.model.data, self._basis, cov_params, coefficients, self.sampler.seed, prob
         )
-        for fold in np.unique(folds):
-            out = folds == fold
-            given = model.sites.table.isel(site=out), model.times, model.outputs[..., out], basis
-            # A term that only the absent sites inform keeps its fitted coefficient.
-            rest = model.readings_of(~out)
-            flat = rest.design.reshape(len(rest.design), -1)
-            lacking = np.linalg.matrix_rank(
-                flat / np.linalg.norm(flat, axis=1)[:, None].clip(1e-300)
-            ) < len(flat)
-            fixed = self._typical((GAMMA, ALPHA)) if lacking else None
-            moments = Kriging(model, rest, self._typical(COVARIANCE), fixed)(*given)
-            parts.append(scoring.held_out(model, out, moments))
-        return pd.concat(parts, ignore_index=True)
+
+    def _grid_times(self) -> np.ndarray:
+        """The times at which the grid that is kept with the fit can be corrected, if any."""
+        data = self.model.data
+        if data.grid is not None:
+            grid = as_model_grid(data.grid)
+            if not missing_fields(grid, data.output_names, data.options):
+                return grid.times
+        return np.array([], "datetime64[s]")
 
     @abstractmethod
-    def _typical(self, names: tuple[str, ...]) -> np.ndarray:
-        """One value of each of these parameters, end to end."""
+    def _point(self, names: Sequence[str]) -> np.ndarray:
+        """A point estimate of each of these parameters, end to end."""
 
     @abstractmethod
-    def _krigings(self) -> Iterator[Kriging]: ...
-
-
-class CalibrationFit(Calibrated):
-    def posterior_predictive(self, thin: int | None = None) -> xr.DataTree:
-        """New transformed readings, from new fields. By default it keeps about 100 draws."""
-        readings, rng, chains = self.model.readings, self.rng(2), self.sampler.chains
-        thin = thin or max(chains * self.sampler.draws // DRAWS, 1)
-        idata, found = self._thinned(thin), []
-        at = self._draw_numbers(thin)
-        for vector, coefficients in zip(
-            self._joined(COVARIANCE)[at], self._joined((GAMMA, ALPHA))[at], strict=True
-        ):
-            covariance, zeros = Covariance(readings, vector), np.zeros(readings.y.shape[1])
-            fields = [
-                rng.multivariate_normal(zeros, covariance.field_covariance(i))
-                for i in range(readings.basis.shape[1])
-            ]
-            noise = rng.multivariate_normal(
-                zeros, covariance.residual_covariance(), len(readings.y)
-            )
-            mean = np.tensordot(coefficients, readings.design, 1) + readings.basis @ fields
-            found.append((mean + noise)[readings.seen])
-        return attach(idata, "posterior_predictive", "value", found, {"reading": None})
-
-    def _joined(self, names: tuple[str, ...]) -> np.ndarray:
-        size, parts = self.sampler.chains * self.sampler.draws, []
-        for name in names:
-            draws = self.draws(name) if name in self.model.priors else np.zeros(size)
-            parts.append(np.broadcast_to(draws.reshape(size, -1), (size, self.model.size_of(name))))
-        return np.hstack(parts).astype(float)
-
-    def _typical(self, names: tuple[str, ...]) -> np.ndarray:
-        return np.median(self._joined(names), axis=0)
-
     def _krigings(self) -> Iterator[Kriging]:
-        vectors, coefficients = self._joined(COVARIANCE), self._joined((GAMMA, ALPHA))
-        for draw in np.unique(np.linspace(0, len(vectors) - 1, DRAWS).astype(int)):
-            yield Kriging(self.model, self.model.readings, vectors[draw], coefficients[draw])
+        """The predictive distributions that a prediction mixes."""

@@ -1,11 +1,14 @@
 """Calibrations as a user meets them, on a simulated wind network of the paper's size."""
 
 import json
+from functools import partial
 
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from matplotlib.figure import Figure
+from scipy import stats
 
 import envbayes as eb
 from envbayes.data.bases import smoothing
@@ -109,9 +112,9 @@ def test_a_column_wrf_files_and_a_cf_grid_give_one_model_output(short, tmp_path)
     )
     column = eb.Calibration(rows, model_output="wrf", **WIND)
     for grid in (eb.read_model_grid(files), regular.transpose("longitude", "time", "latitude")):
-        seen = ~np.isnan(column.y)
+        seen = ~np.isnan(column.data.y)
         np.testing.assert_allclose(
-            build(short, grid=grid).outputs[:, seen], column.outputs[:, seen], 1e-6
+            build(short, grid=grid).data.outputs[:, seen], column.data.outputs[:, seen], 1e-6
         )
 
 
@@ -129,6 +132,51 @@ def test_a_backtest_never_sees_its_sites(short, tmp_path):
     eb.write_outputs(backtest, tmp_path)
     results = json.loads((tmp_path / "results.json").read_text())
     assert results["rmse"] < results["baselines"]["raw_model"]["rmse"]
+
+
+def test_prob_sets_every_interval(short):
+    fit = build(short, n_basis=1).fit(seed=1)
+    ratio = stats.norm.ppf(0.75) / stats.norm.ppf(0.975)
+    for method in (
+        fit.predictions,
+        fit.predict_grid,
+        partial(fit.predict, short.future, grid=short.grid),
+    ):
+        narrow, wide = (method(prob=prob) for prob in (0.5, 0.95))
+        widths = [np.sqrt(part["upper"]) - np.sqrt(part["median"]) for part in (narrow, wide)]
+        np.testing.assert_allclose(widths[0], ratio * widths[1])
+        with pytest.raises(eb.InputError, match="prob"):
+            method(prob=95)
+    assert "50% interval" in fit.predict_grid(prob=0.5)["lower"].attrs["long_name"]
+    assert (fit.cross_validation(prob=0.5).upper < fit.cross_validation().upper).all()
+    assert fit.plot_series(prob=0.5).legends[0].texts[0].get_text() == "50% interval"
+    narrow, wide = (
+        fit.plot_bases(prob=p).axes[0].collections[0].get_paths()[0] for p in (0.5, 0.95)
+    )
+    assert not np.array_equal(narrow.vertices, wide.vertices)
+    figure = Figure()
+    assert fit.plot_map(ax=figure.subplots()) is figure
+
+
+def test_a_constant_fixes_a_parameter_of_maximum_likelihood(short, tmp_path):
+    assert build(short, n_basis=1).priors == {}
+    fixed = {"field_range": 12, "residual_sill": 0.04}
+    fit = build(short, n_basis=1, priors=fixed).fit(seed=1)
+    fit.save(tmp_path / "fit.nc")
+    for result in (fit, eb.load(tmp_path)):
+        assert result.model.priors == fixed and not result.model.notes
+        rows = result.summary().loc[["field_range[const]", "field_range[V1]", "residual_sill"]]
+        assert rows.estimate.tolist() == [12, 12, 0.04] and rows.se.isna().all()
+
+
+def test_rows_to_predict_may_name_other_columns(short):
+    rows = short.observations.assign(wrf=short.observations.wind.shift(fill_value=1.0))
+    fit = build(short, observations=rows, grid=None, model_output="wrf", n_basis=0).fit(seed=1)
+    renamed = rows[:20].rename(columns={"site": "id", "wrf": "forecast"})
+    predicted = fit.predict(renamed, site="id", model_output="forecast")
+    pd.testing.assert_frame_equal(predicted, fit.predict(rows[:20]))
+    with pytest.raises(eb.InputError, match="name a column for each of wrf"):
+        fit.predict(renamed, site="id", model_output=None)
 
 
 def test_scores_and_back_transforms_match_their_formulas():
@@ -172,7 +220,7 @@ def test_moving_and_coincident_sites_are_kept_with_a_note(short):
     model = build(short, observations=rows, sites=None, field_nugget=False, n_basis=1)
     assert "move (W01)" in model.notes[0]
     assert "share a position with another (W02, W03)" in model.notes[1]
-    assert len(set(scoring.assign_folds(model.sites, None, 1))) == 6
+    assert len(set(scoring.assign_folds(model.data.sites, None, 1))) == 6
     assert model.fit().converged
 
 

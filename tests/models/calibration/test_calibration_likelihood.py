@@ -11,7 +11,8 @@ from scipy.spatial.distance import cdist
 import envbayes as eb
 from envbayes.inference.logp.target import Target
 from envbayes.models.calibration.graph import likelihood
-from envbayes.models.calibration.graph import marginal as graph
+from envbayes.models.calibration.graph.marginal import build_likelihood
+from envbayes.models.calibration.graph.readings import JITTER
 from envbayes.models.calibration.prediction.kriging import Kriging
 from helpers import (
     assert_mean,
@@ -58,7 +59,7 @@ def dense(rows, given, smoothness=0.5):
         noise[(rows.type == "b") * 1]
     )
     for i, f in enumerate([np.ones(len(rows)), rows.V1.to_numpy()]):
-        own = nuggets[i] + likelihood.JITTER * sills[i] * (smoothness > 1)
+        own = nuggets[i] + JITTER * sills[i] * (smoothness > 1)
         total += np.outer(f, f) * (sills[i] * correlation(apart / ranges[i]) + own * same["site"])
     return np.column_stack([rows.wrf, np.ones(len(rows)), rows.height, rows.V1]), total
 
@@ -91,8 +92,8 @@ def test_predictions_are_dense_kriging(known):
     mean = prior[~seen] + (rows.value - prior)[seen] @ weights
     variance = (total[~seen][:, ~seen] - total[~seen][:, seen] @ weights).diagonal()
 
-    table, times = model.table, model.table["time"].to_numpy()
-    kriging = Kriging(model, model.readings, GIVEN[4:], GIVEN[:4] if known else None)
+    table, times = model.data.table, model.data.table["time"].to_numpy()
+    kriging = Kriging(model.readings, GIVEN[4:], GIVEN[:4] if known else None)
     found = kriging(table, times, table["output"].to_numpy(), model.basis(times))
     np.testing.assert_allclose(
         found.swapaxes(1, 2).reshape(2, -1)[:, ~seen], [mean, variance], 1e-4, 1e-5
@@ -129,7 +130,7 @@ FREE = [0, 1, 2, 3, 6, 7, 10, 11, 12, 13]
 
 def test_the_sampler_has_the_graphs_density_and_gradient():
     model = build(network(4), priors=PRIORS)
-    target = Target(model.graph, graph.likelihood(model.readings, model.coords))
+    target = Target(model.graph, build_likelihood(model.readings))
     position = target.centre + np.random.default_rng(1).normal(0, 0.3, len(target.centre))
     (value, gradient), point = target(position), target.priors.point(position)
     assert value == pytest.approx(model.graph.compile_logp(mode="FAST_COMPILE")(point))
@@ -184,7 +185,7 @@ def test_simulation_based_calibration(replicates):
         model = build(
             rows.assign(value=rng.multivariate_normal(design @ truth[:4], total)), priors=PRIORS
         )
-        target = Target(model.graph, graph.likelihood(model.readings, model.coords))
+        target = Target(model.graph, build_likelihood(model.readings))
         draws = nuts_draws(target, seed, tune=100, draws=100)
         ranks.append(
             [rank(*pair, rng) for pair in zip(truth[FREE], joined(draws)[::3].T, strict=True)]
