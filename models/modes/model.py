@@ -20,8 +20,9 @@ from envbayes.inference.logp.likelihood import CompiledLikelihood
 from envbayes.inference.logp.target import Target
 from envbayes.inference.mcmc import nuts
 from envbayes.inference.mcmc.settings import Sampler
-from envbayes.models.modes import arma, graph, patterns
-from envbayes.models.modes.estimate import ModesEstimate, estimate
+from envbayes.models.modes.data import patterns
+from envbayes.models.modes.data.terms import Terms
+from envbayes.models.modes.graph import build as graph
 from envbayes.models.modes.options import (
     AR,
     COEFFICIENTS,
@@ -31,9 +32,10 @@ from envbayes.models.modes.options import (
     ModesOptions,
     ModesSources,
 )
-from envbayes.models.modes.posterior import ModesFit
+from envbayes.models.modes.published import maximum as arma
+from envbayes.models.modes.published.estimate import ModesEstimate, estimate
+from envbayes.models.modes.results.posterior import ModesFit
 from envbayes.models.modes.simulate import write_example
-from envbayes.models.modes.terms import Terms
 
 ORDER = (2, 1)
 MIN_MONTHS, MAX_MONTHS = 36, 12_000

@@ -9,12 +9,12 @@ import pandas as pd
 from envbayes.data.core.errors import listing
 from envbayes.data.time.months import describe_months
 from envbayes.inference.reporting.report import Report, Section
-from envbayes.models.modes import patterns
+from envbayes.models.modes.data import patterns
+from envbayes.models.modes.data.terms import TREND
 from envbayes.models.modes.plots import MAX_MAPS
-from envbayes.models.modes.terms import TREND
 
 if TYPE_CHECKING:
-    from envbayes.models.modes.results import Drivers
+    from envbayes.models.modes.results.base import Drivers
 
 
 def report(fit: Drivers) -> Report:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from envbayes.models.modes.residuals import simulated
+from envbayes.models.modes.prediction.residuals import simulated
 
 CENTRES = ((0.25, 0.25), (0.75, 0.35), (0.45, 0.8))
 SIZES = (30, 22, 16)

@@ -9,7 +9,10 @@ from statsmodels.tsa.arima.model import ARIMA
 from statsmodels.tsa.arima_process import arma_acovf
 
 import envbayes as eb
-from envbayes.models.modes import arma, kernels, residuals, simulate
+from envbayes.models.modes import simulate
+from envbayes.models.modes.graph import kernels
+from envbayes.models.modes.prediction import residuals
+from envbayes.models.modes.published import maximum as arma
 from helpers import (
     assert_mean,
     assert_normal_moments,

@@ -12,9 +12,10 @@ import xarray as xr
 
 from envbayes.inference.core.fit import PointFit
 from envbayes.inference.diagnostics.checks import Check
-from envbayes.models.modes import arma, kernels
-from envbayes.models.modes.maps import Z
-from envbayes.models.modes.results import Draws, Drivers
+from envbayes.models.modes.graph import kernels
+from envbayes.models.modes.prediction.maps import Z
+from envbayes.models.modes.published import maximum as arma
+from envbayes.models.modes.results.base import Draws, Drivers
 
 if TYPE_CHECKING:
     from envbayes.models.modes.model import Modes

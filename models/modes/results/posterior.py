@@ -6,9 +6,9 @@ import numpy as np
 import xarray as xr
 
 from envbayes.inference.diagnostics.pointwise import attach
-from envbayes.models.modes import residuals
-from envbayes.models.modes.graph import DIMS
-from envbayes.models.modes.results import Draws, Drivers
+from envbayes.models.modes.graph.build import DIMS
+from envbayes.models.modes.prediction import residuals
+from envbayes.models.modes.results.base import Draws, Drivers
 
 
 class ModesFit(Drivers):

@@ -9,8 +9,9 @@ import pymc as pm
 
 from envbayes.inference.core.priors import PriorOrConstant, add_parameter
 from envbayes.inference.logp.likelihood import CompiledLikelihood
-from envbayes.models.modes import kernels, residuals
+from envbayes.models.modes.graph import kernels
 from envbayes.models.modes.options import AR, COEFFICIENTS, MA, SIGMA
+from envbayes.models.modes.prediction import residuals
 
 DIMS: dict[str, tuple[str, ...]] = {
     COEFFICIENTS: ("mode", "term"),

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from scipy import optimize, stats
 
-from envbayes.models.modes import kernels
-from envbayes.models.modes.terms import INTERCEPT, Terms
+from envbayes.models.modes.data.terms import INTERCEPT, Terms
+from envbayes.models.modes.graph import kernels
 
 LIMIT = 4.0  # of a partial's inverse tanh, so that it stays within 0.9993
 

@@ -8,7 +8,7 @@ from scipy import signal
 
 from envbayes.data.core.errors import listing
 from envbayes.inference.diagnostics.checks import Check
-from envbayes.models.modes import kernels
+from envbayes.models.modes.graph import kernels
 
 LEVEL, LAGS = 0.05, 24
 

@@ -21,8 +21,11 @@ from envbayes.inference.diagnostics.checks import Check
 from envbayes.inference.diagnostics.summary import describe_draws
 from envbayes.inference.reporting.figures import Chart
 from envbayes.inference.reporting.report import Report
-from envbayes.models.modes import kernels, maps, narrative, patterns, plots, residuals
-from envbayes.models.modes.terms import CYCLE, INTERCEPT
+from envbayes.models.modes import narrative, plots
+from envbayes.models.modes.data import patterns
+from envbayes.models.modes.data.terms import CYCLE, INTERCEPT
+from envbayes.models.modes.graph import kernels
+from envbayes.models.modes.prediction import maps, residuals
 
 if TYPE_CHECKING:
     from envbayes.models.modes.model import Modes  # noqa: F401

@@ -1,0 +1,1 @@
+"""The PyMC graph, and the ARMA process behind its likelihood."""

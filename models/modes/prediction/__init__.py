@@ -1,0 +1,1 @@
+"""What is computed from draws of the regressions: tables, forecasts, tests and maps."""

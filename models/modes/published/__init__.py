@@ -1,0 +1,1 @@
+"""The paper's estimator: maximum likelihood, with each mode's model chosen by AIC."""
