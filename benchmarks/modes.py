@@ -32,14 +32,14 @@ def ours(folder: str) -> dict[str, Any]:
 def scanned(folder: str) -> dict[str, Any]:
     """The same priors, with one scan over all the modes, which starts its errors at zero."""
     model: Any = eb.read_spec(CASE).model
-    prior, n = model.priors["coefficients"], len(model.series)
+    prior, n = model.priors["coefficients"], len(model.regressions.series)
     with pm.Model():
         weights = pm.Normal("weights", prior["mu"], prior["sigma"], shape=(n, len(prior["mu"])))
         first, second, ma = (
             pm.TruncatedNormal(name, 0, 0.5, lower=-1, upper=1, shape=n)
             for name in ("first", "second", "ma")
         )
-        errors = model.series.T - model.design.to_numpy() @ weights.T
+        errors = model.regressions.series.T - model.regressions.design.to_numpy() @ weights.T
         filtered = (
             errors[1:].inc(-first * (1 - second) * errors[:-1])[2:].inc(-second * errors[:-2])
         )
@@ -71,11 +71,11 @@ def likelihoods(folder: str) -> dict[str, Any]:
     model.fit().diagnostics()
     started = time.perf_counter()
     model.with_options().fit().diagnostics()
-    middle, months = time.perf_counter(), model.field.groupby("time.month")
+    middle, months = time.perf_counter(), model.data.field.groupby("time.month")
     with warnings.catch_warnings(action="ignore"):
         modes = xeofs.single.EOF(3, standardize=True).fit(months - months.mean(), "time")
         for y in xeofs.single.EOFRotator(3).fit(modes).scores().transpose("mode", ...).values:
-            y, design = y / y.std(), model.design.to_numpy()
+            y, design = y / y.std(), model.regressions.design.to_numpy()
             fits = [
                 ARIMA(y, design, (p, 0, q), trend="n").fit() for p, q in product(range(3), repeat=2)
             ]

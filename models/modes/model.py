@@ -1,48 +1,49 @@
 """A field's leading modes, and a regression with ARMA errors for each."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
-from pathlib import Path
-from typing import Any, Self
+from typing import Any, Literal
 
 import numpy as np
-import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from envbayes.data.core.errors import InputError, listing, log
-from envbayes.data.grids.fields import SMALL, as_field, require_months
-from envbayes.data.readers.indices import as_indices
-from envbayes.data.time.months import months_of
-from envbayes.inference.core.legacy import Model
-from envbayes.inference.core.priors import Prior, PriorOrConstant, element_priors, split_prior
+from envbayes.data.core.errors import InputError, log
+from envbayes.inference.core.estimators import NUTS, PointEstimator
+from envbayes.inference.core.model import Coords, Model
+from envbayes.inference.core.priors import PriorOrConstant
 from envbayes.inference.logp.likelihood import CompiledLikelihood
 from envbayes.inference.logp.target import Target
-from envbayes.inference.mcmc import nuts
 from envbayes.inference.mcmc.settings import Sampler
-from envbayes.models.modes.data import patterns
-from envbayes.models.modes.data.terms import Terms
-from envbayes.models.modes.graph import build as graph
+from envbayes.models.modes.data.inputs import (
+    FieldLike,
+    IndicesLike,
+    ModesData,
+    SeriesLike,
+    build_data,
+    convert_inputs,
+)
+from envbayes.models.modes.data.patterns import cell_notes, decompose_field, single_mode
+from envbayes.models.modes.data.regressions import Regressions, build_regressions
+from envbayes.models.modes.graph.build import build_graph, build_likelihood, scaled_priors
 from envbayes.models.modes.options import (
-    AR,
     COEFFICIENTS,
-    MA,
     PARAMETERS,
-    SIGMA,
+    VARIANTS,
     ModesOptions,
     ModesSources,
+    parameters_in_use,
 )
-from envbayes.models.modes.published import maximum as arma
-from envbayes.models.modes.published.estimate import ModesEstimate, estimate
+from envbayes.models.modes.published.estimate import ModesEstimate
+from envbayes.models.modes.published.maximum import estimate_modes, select_harmonics
 from envbayes.models.modes.results.posterior import ModesFit
-from envbayes.models.modes.simulate import write_example
-
-ORDER = (2, 1)
-MIN_MONTHS, MAX_MONTHS = 36, 12_000
-WIDTH = 2.5  # of a coefficient's prior, in the series' sds for one of its term's
 
 
-class Modes(Model[ModesOptions, Any]):
+def _maximum_likelihood(model: "Modes", sampler: Sampler, progressbar: bool) -> xr.DataTree:
+    return estimate_modes(model.regressions)
+
+
+class Modes(Model[ModesOptions, ModesData, ModesFit | ModesEstimate]):
     """Finds a monthly field's leading patterns, and what drives each.
 
     Parameters
@@ -55,8 +56,48 @@ class Modes(Model[ModesOptions, Any]):
         A single monthly series, in place of a field.
     priors
         A `Prior` or a constant for any parameter in `model.priors`.
-    **options
-        `n_modes`, `lags`, `events` and the rest that `envbayes init modes` lists.
+    anomalies
+        Whether each calendar month's mean is taken out, of the indices too.
+    base_period
+        The first and last months of the climatology, as ``("1991-01", "2020-12")``. By default all.
+    standardize
+        True for EOFs of correlations. By default they are of covariances.
+    area_weights
+        Whether a cell counts by its area, as it does by default.
+    min_coverage
+        The share of the months that a cell needs.
+    n_modes
+        By default, as many as North's rule tells apart from the rest.
+    rotation
+        "varimax" gives regional patterns. With "none" they are orthogonal.
+    trend
+        Whether each mode has a linear trend.
+    harmonics
+        The number of harmonics of the yearly cycle. By default none for anomalies, or else by AIC.
+    lags
+        The months by which the indices lead: for them all, or by name, as ``{"nino34": [0, 3]}``.
+    seasons
+        Seasons by name, as ``{"dry": "Oct-Feb"}``. Each gets a climatology.
+    season_terms
+        The seasons that also get a dummy in the regression.
+    events
+        Dummies by name, over months or spans, as ``{"eruption": "1991-06/1993-05"}``.
+    order
+        The errors' AR and MA orders. By default (2, 1), or by AIC under "ml".
+    max_order
+        The highest orders that AIC may choose.
+    method
+        "bayes", the default, or "ml" for maximum likelihood with likelihood-ratio tests.
+    variant
+        "published" defaults to the paper's "ml", correlations and no area weights.
+    **aliases
+        Names from earlier releases.
+
+    Examples
+    --------
+    >>> field, indices = eb.read_field("trmm/"), eb.read_indices("nina34.anom.data")
+    >>> fit = eb.Modes(field, indices, lags=[0, 3]).fit(seed=1)
+    >>> fit.coefficients()
     """
 
     name = "modes"
@@ -64,159 +105,95 @@ class Modes(Model[ModesOptions, Any]):
     parameters = PARAMETERS
     sources_class = ModesSources
     options_class = ModesOptions
-    target_accept = 0.9
+    variants = VARIANTS
+    estimators = {
+        "bayes": NUTS(ModesFit, target_accept=0.9, defaults={"tune": 500, "draws": 1500}),
+        "ml": PointEstimator(ModesEstimate, estimate=_maximum_likelihood),
+    }
 
     def __init__(
         self,
-        field: xr.DataArray | xr.Dataset | pd.Series | None = None,
-        indices: pd.DataFrame | pd.Series | xr.DataArray | None = None,
-        series: pd.Series | xr.DataArray | None = None,
+        field: FieldLike | None = None,
+        indices: IndicesLike | None = None,
+        series: SeriesLike | None = None,
         *,
         priors: Mapping[str, Any] | None = None,
-        **options: Any,
+        anomalies: bool = True,
+        base_period: Sequence[str | int] | None = None,
+        standardize: bool | None = None,
+        area_weights: bool | None = None,
+        min_coverage: float = 0.7,
+        n_modes: int | None = None,
+        rotation: Literal["varimax", "none"] = "varimax",
+        trend: bool = True,
+        harmonics: int | None = None,
+        lags: int | Sequence[int] | Mapping[str, int | Sequence[int]] = (0,),
+        seasons: Mapping[str, str | Sequence[int | str]] | None = None,
+        season_terms: str | Sequence[str] | None = None,
+        events: Mapping[str, str | Sequence[str]] | None = None,
+        order: Sequence[int] | None = None,
+        max_order: Sequence[int] = (2, 2),
+        method: Literal["bayes", "ml"] | None = None,
+        variant: Literal["default", "published"] = "default",
+        **aliases: Any,
     ) -> None:
-        super().__init__(priors, options)
-        self.fit_class = ModesFit if self.options.bayesian else ModesEstimate
-        if (field is None) == (series is None):
-            raise InputError("data: give a `field` or a `series`, and not both.")
-        if field is not None and not isinstance(field, xr.Dataset) and field.ndim == 1:
-            field, series = None, field
-        self.field: Any = None
-        if series is not None:
-            self.data = {"series": _as_series(series)}
-        elif isinstance(field, xr.Dataset) and "outline" in field.attrs:
-            self.field, self.data = field, {"field": field}
-        elif isinstance(field, xr.Dataset | xr.DataArray):
-            self.field = whole = as_field(field)
-            # A large field is not copied into a saved fit, which needs only its modes.
-            outline = xr.Dataset(coords=whole.coords, attrs=whole.attrs | {"outline": 1})
-            self.data = {"field": whole if whole.size <= SMALL else outline}
-        else:
-            raise InputError("field: give an xarray DataArray, as `read_field` returns.")
-        (source,) = self.data.values()
-        self.months, self.units = months_of(source["time"]), source.attrs.get("units", "")
-        if not MIN_MONTHS <= len(self.months) <= MAX_MONTHS:
-            raise InputError(
-                f"there are {len(self.months):,} months. Give {MIN_MONTHS} to {MAX_MONTHS:,}."
-            )
-        patterns.base_months(self.months, self.options)
-        known = None if indices is None else as_indices(indices, "indices")
-        self.data |= {} if known is None else {"indices": known}
-        self.terms, self.order = (
-            Terms(self.months, known, self.options),
-            self.options.order or ORDER,
-        )
-        self.note_unused(self._prior_names())
-
-    @classmethod
-    def write_example(cls, folder: Path) -> Path:
-        return write_example(folder)
-
-    def prepare(self) -> xr.Dataset:
-        if isinstance(self.field, xr.Dataset):
-            raise InputError("field: was too large to save with the fit. Read it again.")
-        if self.field is None:
-            found = patterns.of_series(self.data["series"][:, 0], self.options)
-        else:
-            found = patterns.decompose(self.field, self.options)
-        if self.options.bayesian:
-            counts = (arma.best_harmonics(y, self.terms, (1, 0)) for y in found["series"].values)
-            found.attrs["harmonics"] = max(counts)
-        return found
-
-    @property
-    def series(self) -> np.ndarray:
-        """(mode, time)."""
-        return self.prepared["series"].to_numpy()
+        super().__init__(locals())
 
     @cached_property
-    def design(self) -> pd.DataFrame:
-        """Under maximum likelihood, it has every term that a mode may choose."""
-        return self.terms(self.months, self.harmonics)
-
-    @property
-    def harmonics(self) -> int:
-        return int(self.prepared.attrs.get("harmonics", self.terms.most_harmonics))
-
-    @cached_property
-    def coords(self) -> dict[str, list[Any]]:
-        ar, ma = ([*range(1, size + 1)] for size in self.order)
-        modes = self.prepared["mode"].values.tolist()
-        return {"mode": modes, "term": [*self.design], "ar_lag": ar, "ma_lag": ma}
+    def regressions(self) -> Regressions:
+        """The modes' `series`, (mode, time), and the `design` on which they are regressed."""
+        return build_regressions(self.data.terms, self.prepared)
 
     @cached_property
     def likelihood(self) -> CompiledLikelihood:
-        return graph.likelihood(self.series, self.design.to_numpy(), self.order)
+        """The compiled distribution of the series, which the graph and NUTS share."""
+        return build_likelihood(self.regressions, self.data.order)
+
+    @staticmethod
+    def convert_inputs(inputs: dict[str, Any], columns: dict[str, Any]) -> dict[str, Any]:
+        return convert_inputs(inputs.get("field"), inputs.get("indices"), inputs.get("series"))
+
+    def build_data(self) -> ModesData:
+        return build_data(self.inputs, self.resolved_options)
+
+    def prepare(self, sampler: Sampler, progressbar: bool) -> xr.Dataset:
+        data = self.data
+        if isinstance(data.field, xr.Dataset):
+            raise InputError("field: was too large to save with the fit. Read it again.")
+        if data.field is None:
+            prepared = single_mode(self.inputs["series"][:, 0], data.options)
+        else:
+            prepared = decompose_field(data.field, data.options)
+        for note in cell_notes(prepared):
+            log.warning(note)
+        if self.estimator.has_graph:
+            # The graph has one design for all modes, with as many harmonics as any of them needs.
+            counts = [select_harmonics(y, data.terms) for y in prepared["series"].to_numpy()]
+            prepared.attrs["harmonics"] = max(counts)
+        return prepared
+
+    def parameter_names(self) -> list[str]:
+        return parameters_in_use(self.data.order)
+
+    def data_coords(self) -> Coords:
+        p, q = self.data.order
+        return {"ar_lag": list(range(1, p + 1)), "ma_lag": list(range(1, q + 1))}
+
+    def prepared_coords(self) -> Coords:
+        modes = self.prepared["mode"].to_numpy().tolist()
+        return {"mode": modes, "term": list(self.regressions.design)}
 
     def default_priors(self) -> dict[str, PriorOrConstant]:
-        if not self.options.bayesian:
-            return {}
-        sd, centres = float(f"{self.series.std():.2g}"), np.zeros(self.design.shape[1])
-        # Powers of two, so that like data share their compiled priors.
-        widths = WIDTH * sd / 2 ** np.log2(np.append(0.5, self.design.std()[1:])).round()
-        centres[0] = round(self.series.mean() / sd, 1) * sd + 0.0
-        priors = super().default_priors() | {
-            COEFFICIENTS: Prior("Normal", mu=centres, sigma=widths),
-            SIGMA: Prior("HalfNormal", sigma=sd),
-        }
-        return {name: priors[name] for name in self.likelihood.inputs}
-
-    def scalar_priors(self) -> dict[str, PriorOrConstant]:
-        found: dict[str, PriorOrConstant] = {}
-        for name, prior in self.priors.items():
-            cells = pd.MultiIndex.from_product([self.coords[dim] for dim in graph.DIMS[name]])
-            found |= element_priors(name, prior, (", ".join(map(str, cell)) for cell in cells))
-        return found
-
-    def default_sampler(self) -> dict[str, Any]:
-        return {"tune": 500, "draws": 1500}
+        return super().default_priors() | scaled_priors(self.regressions)
 
     def build_graph(self) -> pm.Model:
-        if not self.options.bayesian:
-            raise InputError('maximum likelihood has no graph. Set method = "bayes".')
-        for name, prior in self.given_priors.items():
-            labels = self.coords[graph.DIMS[name][-1]]
-            if len(split_prior(prior)) not in (1, len(labels)):
-                raise InputError(
-                    f"priors.{name}: give one value, or one for each of {listing(labels, 20)}."
-                )
         coords = {**self.coords, "time": self.prepared["time"].to_numpy()}
-        return graph.build(self.likelihood, coords, self.priors)
+        return build_graph(self.likelihood, coords, self.priors)
 
-    def target(self) -> Target:
-        """Build what NUTS samples.
+    def nuts_target(self) -> Target:
+        """The compiled density, whose chains start around the least-squares coefficients."""
+        least_squares, *_ = np.linalg.lstsq(self.regressions.design, self.regressions.series.T)
+        return Target(self.graph, self.likelihood, {COEFFICIENTS: least_squares.T})
 
-        Returns
-        -------
-        Target
-            Its chains start around the least-squares coefficients.
-        """
-        start = {COEFFICIENTS: np.linalg.lstsq(self.design, self.series.T)[0].T}
-        return Target(self.graph, self.likelihood, start)
-
-    def draw(self, sampler: Sampler, progressbar: bool) -> xr.DataTree:
-        for note in patterns.notes(self.prepared):
-            log.warning(note)
-        if not self.options.bayesian:
-            return estimate(self)
-        target = self.target()
-        idata = nuts.sample(self.graph, target, sampler, progressbar, self.target_accept)
-        idata["observed_data"] = self.prepared[["series"]].drop_attrs()
-        return idata
-
-    def _rebuild(self, priors: Mapping[str, Any], options: Mapping[str, Any]) -> Self:
-        data: dict[str, Any] = self.data | {"field": self.field}
-        return type(self)(**data, priors=priors, **self.options.model_dump() | {**options})
-
-    def _prior_names(self) -> list[str]:
-        absent = {AR: not self.order[0], MA: not self.order[1]}
-        return [name for name in PARAMETERS if self.options.bayesian and not absent.get(name)]
-
-
-def _as_series(series: Any) -> xr.DataArray:
-    found = as_indices(series, "series", monthly=True)
-    if found.sizes["index"] > 1:
-        raise InputError(f"series: has {listing(found['index'].values)}. Name one as `value`.")
-    months = months_of(found.time)[found[:, 0].notnull()]
-    require_months(months, np.arange(months[0], months[-1] + 1), "series")
-    return found.dropna("time")
+    def observed_data(self) -> xr.Dataset | None:
+        return self.prepared[["series"]].drop_attrs() if self.estimator.has_graph else None

@@ -1,96 +1,168 @@
 """The words of a modes report."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, Any
+from typing import NamedTuple
 
 import pandas as pd
+from matplotlib.figure import Figure
 
 from envbayes.data.core.errors import listing
 from envbayes.data.time.months import describe_months
+from envbayes.inference.diagnostics.summary import prob_label
 from envbayes.inference.reporting.report import Report, Section
-from envbayes.models.modes.data import patterns
+from envbayes.models.modes.data.inputs import ModesData
 from envbayes.models.modes.data.terms import TREND
+from envbayes.models.modes.options import ModesOptions
 from envbayes.models.modes.plots import MAX_MAPS
 
-if TYPE_CHECKING:
-    from envbayes.models.modes.results.base import Drivers
+MAXIMUM_LIKELIHOOD = "The regression is by maximum likelihood, with any free order chosen by AIC."
 
 
-def report(fit: Drivers) -> Report:
-    model, gridded, shares = fit.model, fit.model.field is not None, fit.variance_shares()
-    table = fit.coefficients()
-    table = table[table.term.isin(fit._mapped)]
-    findings = [
-        _finding(
-            f"Mode {mode}" if gridded else "The series",
-            table[table["mode"] == mode],
-            shares[shares["mode"] == str(mode)],
-        )
-        for mode in model.coords["mode"]
+class Content(NamedTuple):
+    """The results that a report puts into words.
+
+    Attributes
+    ----------
+    coefficients
+        The table of coefficients, for the indices, events and trend alone.
+    variance_shares, spectrum
+        The fit's tables of those names. A single series has no spectrum.
+    explained
+        Each rotated mode's share of the field's variance.
+    n_effects
+        How many terms have an effect to map.
+    method_sentence, method_sections
+        How the regressions were fitted, and the sections that only that method has.
+    notes
+        What became of the field's gaps and unusable cells.
+    """
+
+    coefficients: pd.DataFrame
+    variance_shares: pd.DataFrame
+    spectrum: pd.DataFrame | None
+    explained: list[float]
+    n_effects: int
+    method_sentence: str
+    method_sections: list[Section]
+    notes: list[str]
+
+
+class Figures(NamedTuple):
+    """A report's figures. One that these data cannot give is None."""
+
+    scree: Figure | None
+    modes: Figure
+    coefficients: Figure
+    effects: Figure | None
+    forecast: Figure | None
+    residuals: Figure
+    climatology: Figure
+
+
+def build_report(data: ModesData, content: Content, figures: Figures) -> Report:
+    """Set out the answer, its evidence and the method."""
+    subject = "Modes and drivers" if data.gridded else "Drivers"
+    title = f"{subject}, {describe_months(data.months)}"
+    method = content.method_sentence
+    if data.gridded:
+        method = f"{_describe_eofs(data.options, len(content.explained))} {method}"
+    sections = _sections(data, content, figures)
+    return Report(title, _answer(data, content), sections, [method, *content.notes])
+
+
+def posterior_sentence(order: tuple[int, int]) -> str:
+    """How a posterior was fitted."""
+    return f"The errors are ARMA{order}, and the posterior is sampled by NUTS."
+
+
+def estimate_sections(nested_models: pd.DataFrame, summary: pd.DataFrame) -> list[Section]:
+    """The sections that only maximum likelihood has."""
+    caption = "Each row adds a driver to the row above, and tests it."
+    return [
+        Section("Nested models", caption, nested_models),
+        Section("Estimates", "", summary.reset_index()),
     ]
-    lead = _kept(fit) if gridded else ""
-    answer = [f"{lead} {findings[0]}".strip(), *findings[1:], _cautions(fit)]
 
+
+def _answer(data: ModesData, content: Content) -> list[str]:
+    coefficients = content.coefficients
+    noise = content.variance_shares.query("driver == 'noise'")["mean"]  # a row for each mode
+    paragraphs = []
+    for mode, noise_share in enumerate(noise, 1):
+        subject = f"Mode {mode}" if data.gridded else "The series"
+        rows = coefficients[coefficients["mode"] == mode]
+        paragraphs.append(_describe_drivers(subject, rows, noise_share))
+    if content.spectrum is not None:
+        paragraphs[0] = f"{_describe_modes(content.explained, content.spectrum)} {paragraphs[0]}"
+    return [*paragraphs, _cautions(data.options)]
+
+
+def _sections(data: ModesData, content: Content, figures: Figures) -> list[Section]:
     sections = []
-    if gridded:
+    if figures.scree is not None:
         caption = "Modes whose bars overlap are mixed up by chance, so keep or leave them together."
-        sections.append(Section("How many modes?", caption, fit.plot_scree()))
-    caption = "A pattern is the field's departure when its series stands at one." * gridded
-    sections.append(Section("The modes" if gridded else "The series", caption, fit.plot_modes()))
+        sections.append(Section("How many modes?", caption, figures.scree))
+    if data.gridded:
+        caption = "A pattern is the field's departure when its series stands at one."
+        sections.append(Section("The modes", caption, figures.modes))
+    else:
+        sections.append(Section("The series", "", figures.modes))
     caption = (
-        "For one unit of each term, with 95% intervals. Least squares ignores the errors' memory."
+        f"For one unit of each term, with {prob_label()} intervals. "
+        "Least squares ignores the errors' memory."
     )
-    sections.append(Section("Drivers", caption, fit.plot_coefficients()))
-    wide = shares.pivot(index="driver", columns="mode", values="mean").loc[
-        shares.driver.unique(), shares["mode"].unique()
-    ]
-    wide = wide.map(lambda share: "" if pd.isna(share) else f"{share:.1%}")
-    wide = wide.rename(columns=lambda one: one if one == "field" else f"mode {one}")
+    sections.append(Section("Drivers", caption, figures.coefficients))
     caption = "Shares of the variance. The overlap is what correlated drivers add together."
-    sections.append(Section("", caption, wide.reset_index()))
-    if gridded and fit._mapped:
+    sections.append(Section("", caption, _shares_by_mode(content.variance_shares)))
+    if figures.effects is not None:
         caption = "For one unit of each term, through the kept modes. Hatched intervals hold zero."
-        caption += " maps.nc has the other terms." * (len(fit._mapped) > MAX_MAPS)
-        sections.append(Section("Effects on the map", caption, fit.plot_effects()))
-    if hasattr(fit, "nested_models"):
-        caption = "Each row adds a driver to the row above, and tests it."
-        sections.append(Section("Nested models", caption, fit.nested_models()))
-        sections.append(Section("Estimates", "", fit.summary().reset_index()))
-    if model.terms.horizon(None, 1):
-        caption = "Given the indices' values in those months." * bool(model.terms.lagged)
-        sections.append(Section("Forecast", caption, fit.plot_forecast()))
-    sections.append(Section("Residuals", "Most bars should end in the band.", fit.plot_residuals()))
-    sections.append(Section("Climatology", "", fit.plot_climatology()))
-    title = f"{'Modes and drivers' if gridded else 'Drivers'}, {describe_months(model.months)}"
-    return Report(title, answer, sections, [_method(fit), *patterns.notes(model.prepared)])
+        if content.n_effects > MAX_MAPS:
+            caption += " maps.nc has the other terms."
+        sections.append(Section("Effects on the map", caption, figures.effects))
+    sections += content.method_sections
+    if figures.forecast is not None:
+        caption = "Given the indices' values in those months." if data.terms.lagged else ""
+        sections.append(Section("Forecast", caption, figures.forecast))
+    sections.append(Section("Residuals", "Most bars should end in the band.", figures.residuals))
+    sections.append(Section("Climatology", "", figures.climatology))
+    return sections
 
 
-def _kept(fit: Drivers) -> str:
-    n, spectrum = len(fit._explained), fit.spectrum()
-    text = f"{n} mode{'s hold' if n > 1 else ' holds'} {sum(fit._explained):.0%} of the variance."
-    if n < len(spectrum) and -spectrum.explained_variance.diff()[n] < spectrum.north_error[n - 1]:
-        text += " North's rule does not tell the last from the next, so its pattern is unsure."
+def _shares_by_mode(shares: pd.DataFrame) -> pd.DataFrame:
+    """Percentages, with a row for each driver and a column for each mode."""
+    wide = shares.pivot(index="driver", columns="mode", values="mean")
+    wide = wide.loc[shares.driver.unique(), shares["mode"].unique()]  # the pivot sorts both
+    wide = wide.map(lambda share: "" if pd.isna(share) else f"{share:.1%}")
+    wide = wide.rename(columns=lambda mode: mode if mode == "field" else f"mode {mode}")
+    return wide.reset_index()
+
+
+def _describe_modes(explained: list[float], spectrum: pd.DataFrame) -> str:
+    n_modes = len(explained)
+    subject = "1 mode holds" if n_modes == 1 else f"{n_modes} modes hold"
+    text = f"{subject} {sum(explained):.0%} of the variance."
+    if n_modes < len(spectrum):
+        gap = spectrum.explained_variance[n_modes - 1] - spectrum.explained_variance[n_modes]
+        if gap < spectrum.north_error[n_modes - 1]:
+            text += " North's rule does not tell the last from the next, so its pattern is unsure."
     return text
 
 
-def _finding(name: str, rows: pd.DataFrame, shares: pd.DataFrame) -> str:
-    def told(row: Any) -> str:
-        interval = f"{row.lower:.2g} to {row.upper:.2g}"
+def _describe_drivers(subject: str, coefficients: pd.DataFrame, noise_share: float) -> str:
+    excludes_zero = coefficients.lower * coefficients.upper > 0
+    effects = []
+    for row in coefficients[excludes_zero].itertuples():
+        verb = "rises" if row.mean > 0 else "falls"
         unit = "a decade" if row.term == TREND else f"for one unit of {row.term}"
-        return f"{'rises' if row.mean > 0 else 'falls'} by {abs(row.mean):.2g} ({interval}) {unit}"
+        effects.append(f"{verb} by {abs(row.mean):.2g} ({row.lower:.2g} to {row.upper:.2g}) {unit}")
+    if effects:
+        finding = listing(effects)
+    else:
+        finding = f"has no driver or trend whose {prob_label()} interval leaves out zero"
+    return f"{subject} {finding}. The regression leaves {min(noise_share, 1):.0%} of its variance."
 
-    clear = [*map(told, rows[rows.lower * rows.upper > 0].itertuples())]
-    noise = shares.set_index("driver")["mean"]["noise"]
-    text = listing(clear) if clear else "has no driver or trend whose 95% interval leaves out zero"
-    return f"{name} {text}. The regression leaves {min(noise, 1):.0%} of its variance."
 
-
-def _cautions(fit: Drivers) -> str:
-    options, text = (
-        fit.model.options,
-        "These are associations, and correlated indices share theirs.",
-    )
+def _cautions(options: ModesOptions) -> str:
+    text = "These are associations, and correlated indices share theirs."
     if options.trend:
         text += " A trend does not by itself show a human cause."
     if options.events:
@@ -98,18 +170,11 @@ def _cautions(fit: Drivers) -> str:
     return text
 
 
-def _method(fit: Drivers) -> str:
-    model, options, text = fit.model, fit.model.options, ""
-    if model.field is not None:
-        turned = options.rotation == "varimax" and len(model.series) > 1
-        text = (
-            f"The modes are EOFs of the {'anomalies' if options.anomalies else 'raw values'}, from "
-            f"their {'correlations' if options.correlations else 'covariances'}, "
-            f"{'with' if options.weighted else 'without'} area weights. "
-            + "After varimax their series are uncorrelated, but the patterns not orthogonal. "
-            * turned
-            + "Each series has an sd of one. The intervals take the patterns as known. "
-        )
-    if not fit.sampled:
-        return f"{text}The regression is by maximum likelihood, with any free order chosen by AIC."
-    return f"{text}The errors are ARMA{model.order}, and the posterior is sampled by NUTS."
+def _describe_eofs(options: ModesOptions, n_modes: int) -> str:
+    values = "anomalies" if options.anomalies else "raw values"
+    matrix = "correlations" if options.standardize else "covariances"
+    weights = "with" if options.area_weights else "without"
+    text = f"The modes are EOFs of the {values}, from their {matrix}, {weights} area weights."
+    if options.rotation == "varimax" and n_modes > 1:
+        text += " After varimax their series are uncorrelated, but the patterns not orthogonal."
+    return f"{text} Each series has an sd of one. The intervals take the patterns as known."

@@ -1,6 +1,6 @@
 """What a user may set: the files, options and priors."""
 
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
 import xarray as xr
 from pydantic import AfterValidator, ConfigDict, Field, FiniteFloat
@@ -18,13 +18,19 @@ from envbayes.data.core.sources import (
 from envbayes.data.grids.climatology import Season, season_months
 from envbayes.data.grids.fields import read_field
 from envbayes.data.readers.indices import read_indices
+from envbayes.inference.core.declarations import Variant
 from envbayes.inference.core.priors import Parameter, Prior
 from envbayes.inference.core.support import POSITIVE, Support
 
 type Lags = OneOrMore[Annotated[Integer, Field(ge=0, le=120)]]
 type Order = Annotated[Integer, Field(ge=0, le=13)]
 
-COEFFICIENTS, AR, MA, SIGMA = "coefficients", "ar_partial", "ma_partial", "noise_sd"
+COEFFICIENTS = "coefficients"
+AR = "ar_partial"
+MA = "ma_partial"
+NOISE_SD = "noise_sd"
+
+DEFAULT_ORDER = (2, 1)  # of the posterior's ARMA errors
 
 
 def _valid_season(season: Season) -> Season:
@@ -33,16 +39,21 @@ def _valid_season(season: Season) -> Season:
 
 
 class FieldSource(GridFormat):
+    """Where the monthly field is, and how to read it."""
+
     file: OneOrMore[FileOrFolder] = Field(examples=["rain.nc"])
     """A CF NetCDF file, a list of them, or a folder, as of monthly TRMM or GPM files."""
     missing: tuple[float, ...] = Field((), examples=[[-999]])
     """Codes for a missing value that the file does not declare."""
 
     def read(self) -> xr.DataArray:
+        """Read the (time, lat, lon) field."""
         return read_field(**self.model_dump())
 
 
 class TimedTable(TableFormat):
+    """How a table gives its months."""
+
     time: str | None = Field(None, examples=["date"])
     """A table's column of dates or years, if it is not called time, date or year."""
     month: str | None = Field(None, examples=["month"])
@@ -52,14 +63,17 @@ class TimedTable(TableFormat):
 
 
 class SeriesSource(TimedTable):
+    """Where a single monthly series is, and how to read it."""
+
     file: File = Field(examples=["flow.csv"])
     """A table, or a NOAA text file."""
     value: str | None = Field(None, examples=["flow"])
     """The column of values, if there are several."""
 
     def read(self) -> xr.DataArray:
-        settings, columns = self.model_dump(exclude={"value"}), self.value and [self.value]
-        return read_indices(**settings, columns=columns or None, monthly=True)
+        """Read the series, as a (time, index) array."""
+        columns = [self.value] if self.value else None
+        return read_indices(**self.model_dump(exclude={"value"}), columns=columns, monthly=True)
 
 
 class IndicesSource(TimedTable):
@@ -76,22 +90,27 @@ class IndicesSource(TimedTable):
     """The indices to take from `file`. By default, every other column."""
 
     def read(self) -> xr.DataArray:
+        """Read every file, and join them into one (time, index) array."""
         named = self.model_extra or {}
         settings = self.model_dump(exclude={"file", "columns", *named})
         parts = [read_indices(self.file, columns=self.columns, **settings)] if self.file else []
         for name, file in named.items():
-            found = read_indices(file, **settings)
-            if name not in (held := found["index"].values.tolist()) and len(held) > 1:
-                raise InputError(f"{file}: holds {listing(held)}. Use one of those as its key.")
-            parts.append(
-                found.sel(index=[name]) if name in held else found.assign_coords(index=[name])
-            )
+            indices = read_indices(file, **settings)
+            names = indices["index"].values.tolist()
+            if name in names:
+                parts.append(indices.sel(index=[name]))
+            elif len(names) == 1:
+                parts.append(indices.assign_coords(index=[name]))
+            else:
+                raise InputError(f"{file}: holds {listing(names)}. Use one of those as its key.")
         if not parts:
             raise InputError('data.indices: names no file. Add one, as in soi = "soi.data".')
         return xr.concat(parts, "index", join="outer")
 
 
 class ModesSources(Sources):
+    """The files: a field or a series, and any indices."""
+
     field: FieldSource | None = Field(None, json_schema_extra=SHOWN_IN_INIT)
     """The gridded field."""
     series: SeriesSource | None = None
@@ -101,6 +120,8 @@ class ModesSources(Sources):
 
 
 class ModesOptions(Settings):
+    """How the modes are found, and which terms and errors their regressions have."""
+
     anomalies: bool = True
     """Whether each calendar month's mean is taken out, of the indices too."""
     base_period: Period | None = Field(None, examples=[["1991-01", "2020-12"]])
@@ -140,32 +161,43 @@ class ModesOptions(Settings):
     variant: Literal["default", "published"] = "default"
     """"published" defaults to the paper's "ml", correlations and no area weights."""
 
-    @property
-    def bayesian(self) -> bool:
-        return self.method == "bayes" if self.method else self.variant == "default"
 
-    @property
-    def correlations(self) -> bool:
-        return self.variant == "published" if self.standardize is None else self.standardize
+VARIANTS = {
+    "default": Variant(options={"method": "bayes", "standardize": False, "area_weights": True}),
+    "published": Variant(options={"method": "ml", "standardize": True, "area_weights": False}),
+}
 
-    @property
-    def weighted(self) -> bool:
-        return self.variant == "default" if self.area_weights is None else self.area_weights
-
-
-PARTIAL: Any = Prior("TruncatedNormal", mu=0, sigma=0.5, lower=-1, upper=1)
+PARTIAL_PRIOR = Prior("TruncatedNormal", mu=0, sigma=0.5, lower=-1, upper=1)
+# In the order in which the likelihood's kernel takes them.
 PARAMETERS = {
     COEFFICIENTS: Parameter(
         "A term's effect on a mode. The default is scaled to the term and to the series.",
         Support(),
         Prior("Normal", mu=0, sigma=2.5),
-        vector=True,
+        dims=("mode", "term"),
     ),
-    AR: Parameter("The errors' partial autocorrelations.", Support(-1, 1), PARTIAL, vector=True),
-    MA: Parameter("The same for their moving average.", Support(-1, 1), PARTIAL, vector=True),
-    SIGMA: Parameter(
+    AR: Parameter(
+        "The errors' partial autocorrelations.",
+        Support(-1, 1),
+        PARTIAL_PRIOR,
+        dims=("mode", "ar_lag"),
+    ),
+    MA: Parameter(
+        "The same for their moving average.",
+        Support(-1, 1),
+        PARTIAL_PRIOR,
+        dims=("mode", "ma_lag"),
+    ),
+    NOISE_SD: Parameter(
         "The sd of each month's new error. The default is scaled to the series.",
         POSITIVE,
         Prior("HalfNormal", sigma=1),
+        dims=("mode",),
     ),
 }
+
+
+def parameters_in_use(order: tuple[int, int]) -> list[str]:
+    """The names of the parameters that a regression with errors of this ARMA order has."""
+    lengths = {AR: order[0], MA: order[1]}
+    return [name for name in PARAMETERS if lengths.get(name) != 0]

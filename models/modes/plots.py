@@ -1,5 +1,7 @@
 """Figures of a field's modes and their drivers."""
 
+import math
+
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -9,9 +11,7 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 from scipy import stats
 
 from envbayes.data.core.errors import InputError, listing
-from envbayes.inference.diagnostics.summary import (
-    normal_multiplier,
-)
+from envbayes.inference.diagnostics.summary import normal_multiplier, prob_label
 from envbayes.inference.reporting.figures import (
     COLOURS,
     GREY,
@@ -25,10 +25,13 @@ from envbayes.inference.reporting.figures import (
     plain,
 )
 from envbayes.inference.reporting.maps import Map, Places, colour_bar
+from envbayes.models.modes.data.terms import TREND
 
 BLUE, ORANGE = COLOURS[:2]
-MAX_MAPS, SIDE = 9, 200  # the second is in cells, beyond which a map is thinned
-LAGS, PAST = 36, 60
+MAX_MAPS = 9  # of effects, in one figure
+MAX_SIDE = 200  # cells along an axis, beyond which a map is thinned
+MAX_LAGS = 36  # of the residuals' autocorrelation
+PAST_MONTHS = 60  # shown before a forecast
 
 
 def scree(table: pd.DataFrame, n_modes: int, ax: Axes | None = None) -> Figure:
@@ -47,9 +50,10 @@ def scree(table: pd.DataFrame, n_modes: int, ax: Axes | None = None) -> Figure:
 
 def modes(series: pd.DataFrame, patterns: xr.DataArray | None, shares: list[float]) -> Chart:
     """A row for each mode: any pattern, beside its series and that series' regression."""
-    n, widths = series["mode"].nunique(), [1] if patterns is None else [2, 3]
-    figure, axes = panels(n, len(widths), (9, 0.5 + 2.2 * n), width_ratios=widths)
-    for row, (mode, rows) in zip(axes.reshape(n, -1), series.groupby("mode"), strict=True):
+    n_modes = series["mode"].nunique()
+    widths = [1] if patterns is None else [2, 3]
+    figure, axes = panels(n_modes, len(widths), (9, 0.5 + 2.2 * n_modes), width_ratios=widths)
+    for row, (mode, rows) in zip(axes.reshape(n_modes, -1), series.groupby("mode"), strict=True):
         if patterns is not None:
             _pattern_map(row[0], patterns, mode, shares)
         row[-1].plot(rows.time, rows.value, color=GREY, lw=0.8, label="Series")
@@ -76,97 +80,92 @@ def pattern_maps(
     return figure
 
 
-def forest(table: pd.DataFrame) -> Chart:
-    """A panel for each term, as their units differ."""
+def forest(table: pd.DataFrame, prob: float) -> Chart:
+    """The coefficients beside least squares, with a panel for each term, as their units differ."""
     figure, axes = panel_grid(table.term.nunique(), 4, 0.9 + 0.3 * table["mode"].nunique())
     for ax, (term, rows) in zip(axes, table.groupby("term", sort=False), strict=True):
-        at = rows["mode"].to_numpy()
+        y = rows["mode"].to_numpy()
+        margin = normal_multiplier(prob) * rows.ols_sd
         ax.errorbar(
-            rows.ols,
-            at + 0.22,
-            xerr=normal_multiplier() * rows.ols_sd,
-            fmt=".",
-            color=GREY,
-            lw=1,
-            label="Least squares",
+            rows.ols, y + 0.22, xerr=margin, fmt=".", color=GREY, lw=1, label="Least squares"
         )
-        ax.hlines(at, rows.lower, rows.upper, BLUE, lw=2)
-        ax.plot(rows["mean"], at, "o", color=BLUE, label="With ARMA errors")
+        ax.hlines(y, rows.lower, rows.upper, BLUE, lw=2)
+        ax.plot(rows["mean"], y, "o", color=BLUE, label="With ARMA errors")
         ax.axvline(0, color="k", lw=0.6)
-        ax.set(
-            title=_title(term), yticks=at, ylim=(at[-1] + 0.6, 0.5), ylabel="Mode" * (ax is axes[0])
-        )
+        ax.set(title=_title(term), yticks=y, ylim=(y[-1] + 0.6, 0.5))
         ax.locator_params("x", nbins=4)
+    axes[0].set_ylabel("Mode")
     figure.legend(*axes[0].get_legend_handles_labels(), **LEGEND)
     return figure
 
 
-def effects(found: xr.Dataset) -> Chart:
+def effects(maps: xr.Dataset) -> Chart:
     """A map of each term's effect, hatched where its interval holds zero."""
-    figure, axes = _map_panels(found.sizes["term"])
-    for ax, term in zip(axes, found["term"].values, strict=True):
-        effect = found.sel(term=term)
+    figure, axes = _map_panels(maps.sizes["term"])
+    for ax, term in zip(axes, maps["term"].values, strict=True):
+        effect = maps.sel(term=term)
         holds_zero = thinned((effect["lower"] < 0) & (effect["upper"] > 0))
         view = _field_map(ax, effect["mean"], _title(str(term)))
         view.hatch(holds_zero.lon, holds_zero.lat, holds_zero)
     return figure
 
 
-def climatology(found: xr.Dataset) -> Chart:
+def climatology(means: xr.Dataset) -> Chart:
     """Any maps of the annual and seasonal means, and the yearly cycle."""
-    shown = {"Whole year": found["annual_mean"]} if "lat" in found.dims else {}
-    if shown and "season" in found.dims:
-        shown |= {
-            str(name): found["seasonal_mean"].sel(season=name) for name in found["season"].values
-        }
-    figure, axes = panel_grid(len(shown) + 1, 2 if len(shown) in (1, 3) else 3, 2.7)
-    limits = (
-        np.nanquantile([thinned(one) for one in shown.values()], [0.01, 0.99]) if shown else None
-    )
-    for ax, (title, one) in zip(axes, shown.items(), strict=False):
-        _field_map(ax, one, plain(title), limits)
-    cycle = found["monthly_mean"]
-    if shown:
-        cycle = thinned(cycle).weighted(np.cos(np.deg2rad(thinned(cycle).lat))).mean(["lat", "lon"])
+    maps = {}
+    if "lat" in means.dims:
+        maps["Whole year"] = means["annual_mean"]
+        if "season" in means.dims:
+            for season in means["season"].values:
+                maps[str(season)] = means["seasonal_mean"].sel(season=season)
+    figure, axes = panel_grid(len(maps) + 1, 2 if len(maps) in (1, 3) else 3, 2.7)
+    cycle = means["monthly_mean"]
+    if maps:
+        limits = np.nanquantile([thinned(field) for field in maps.values()], [0.01, 0.99])
+        for ax, (title, field) in zip(axes[:-1], maps.items(), strict=True):
+            _field_map(ax, field, plain(title), limits)
+        cycle = thinned(cycle)
+        cycle = cycle.weighted(np.cos(np.deg2rad(cycle.lat))).mean(["lat", "lon"])
     axes[-1].plot(range(12), cycle, "o-", color=BLUE)
-    axes[-1].set_xticks(range(12), [*"JFMAMJJASOND"])
-    axes[-1].set(title="Yearly cycle", ylabel=plain(found["monthly_mean"].attrs["units"]))
+    axes[-1].set_xticks(range(12), list("JFMAMJJASOND"))
+    axes[-1].set(title="Yearly cycle", ylabel=plain(means["monthly_mean"].attrs["units"]))
     return figure
 
 
-def residuals(series: pd.DataFrame) -> Chart:
+def residuals(series: pd.DataFrame, prob: float) -> Chart:
     """A row for each mode: its residuals, their autocorrelation, and a normal Q-Q plot."""
-    n = series["mode"].nunique()
-    figure, axes = panels(n, 3, (9, 0.5 + 1.6 * n), width_ratios=[3, 2, 1.5], sharex="col")
-    for (over, lagged, shape), (mode, rows) in zip(
-        axes.reshape(n, 3), series.groupby("mode"), strict=True
-    ):
-        values, lags = rows.residual, range(1, min(LAGS, len(rows) // 3) + 1)
-        over.plot(rows.time, values, color=BLUE, lw=0.6)
-        over.set_ylabel(f"Mode {mode}")
-        date_axis(over)
-        band = normal_multiplier() / np.sqrt(len(rows))
-        lagged.axhspan(-band, band, color=GREY, alpha=0.25, lw=0)
-        lagged.vlines(lags, 0, [values.autocorr(lag) for lag in lags], BLUE)
-        shape.plot(*stats.probplot(values, fit=False), ".", color=BLUE, ms=3)
-        shape.axline((0, 0), slope=1, color="k", lw=0.6)
-    for ax, title in zip(
-        axes, ("Residuals", "Autocorrelation", "Against the normal"), strict=False
-    ):
+    n_modes = series["mode"].nunique()
+    size = (9, 0.5 + 1.6 * n_modes)
+    figure, axes = panels(n_modes, 3, size, width_ratios=[3, 2, 1.5], sharex="col")
+    for row, (mode, rows) in zip(axes.reshape(n_modes, 3), series.groupby("mode"), strict=True):
+        time_ax, lag_ax, quantile_ax = row
+        values = rows.residual
+        time_ax.plot(rows.time, values, color=BLUE, lw=0.6)
+        time_ax.set_ylabel(f"Mode {mode}")
+        date_axis(time_ax)
+
+        lags = range(1, min(MAX_LAGS, len(rows) // 3) + 1)
+        band = normal_multiplier(prob) / np.sqrt(len(rows))
+        lag_ax.axhspan(-band, band, color=GREY, alpha=0.25, lw=0)
+        lag_ax.vlines(lags, 0, [values.autocorr(lag) for lag in lags], BLUE)
+
+        quantile_ax.plot(*stats.probplot(values, fit=False), ".", color=BLUE, ms=3)
+        quantile_ax.axline((0, 0), slope=1, color="k", lw=0.6)
+    titles = ("Residuals", "Autocorrelation", "Against the normal")
+    for ax, title in zip(axes[:3], titles, strict=True):
         ax.set_title(title, fontsize=10)
     return figure
 
 
-def forecast(past: pd.DataFrame, future: pd.DataFrame) -> Chart:
+def forecast(past: pd.DataFrame, future: pd.DataFrame, prob: float) -> Chart:
     """A panel for each mode: the end of its series, and then its forecast."""
-    n = past["mode"].nunique()
-    figure, axes = panels(n, 1, (9, 0.7 + 1.6 * n), sharex=True)
+    n_modes = past["mode"].nunique()
+    label = f"{prob_label(prob)} interval"
+    figure, axes = panels(n_modes, 1, (9, 0.7 + 1.6 * n_modes), sharex=True)
     for ax, (mode, rows) in zip(axes, future.groupby("mode"), strict=True):
-        before = past[past["mode"] == mode][-PAST:]
+        before = past[past["mode"] == mode][-PAST_MONTHS:]
         ax.plot(before.time, before.value, color="k", lw=0.8, label="Series")
-        ax.fill_between(
-            rows.time, rows.lower, rows.upper, color=BLUE, alpha=0.2, lw=0, label="95% interval"
-        )
+        ax.fill_between(rows.time, rows.lower, rows.upper, color=BLUE, alpha=0.2, lw=0, label=label)
         ax.plot(rows.time, rows["mean"], ".-", color=BLUE, label="Forecast")
         ax.plot(rows.time, rows.climatology, color=ORANGE, lw=0.8, label="Climatology")
         ax.set_ylabel(f"Mode {mode}")
@@ -176,12 +175,12 @@ def forecast(past: pd.DataFrame, future: pd.DataFrame) -> Chart:
 
 
 def _title(term: str) -> str:
-    return "trend, a decade" if term == "trend" else plain(term)
+    return "trend, a decade" if term == TREND else plain(term)
 
 
 def thinned(field: xr.DataArray) -> xr.DataArray:
-    """The field with at most `SIDE` cells along each axis."""
-    return field.thin({axis: -(-field.sizes[axis] // SIDE) for axis in ("lat", "lon")})
+    """The field with at most `MAX_SIDE` cells along each axis."""
+    return field.thin({axis: math.ceil(field.sizes[axis] / MAX_SIDE) for axis in ("lat", "lon")})
 
 
 def _map_panels(n: int) -> tuple[Chart, np.ndarray]:
@@ -195,7 +194,11 @@ def _pattern_map(ax: Axes, patterns: xr.DataArray, mode: int, shares: list[float
 def _field_map(ax: Axes, field: xr.DataArray, title: str, limits: np.ndarray | None = None) -> Map:
     """Colours are centred on zero, unless there are `limits`. Grey cells have no value."""
     field = thinned(field)
-    low, high = np.array([-1, 1]) * (float(abs(field).max()) or 1) if limits is None else limits
+    if limits is None:
+        high = float(abs(field).max()) or 1
+        low = -high
+    else:
+        low, high = limits
     lon, lat = np.meshgrid(field.lon, field.lat)
     view = Map(ax, Places(lon.ravel(), lat.ravel(), geographic=True), title)
     cmap = "RdBu_r" if limits is None else "viridis"

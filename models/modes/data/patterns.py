@@ -12,132 +12,197 @@ from envbayes.data.grids.fields import blocks, require_months
 from envbayes.data.time.months import describe_months, months_of, parse_period
 from envbayes.models.modes.options import ModesOptions
 
-SPECTRUM = 21  # eigenvalues that are kept
-# What became of each cell.
+MAX_EIGENVALUES = 21  # that are kept: one more than the highest `n_modes`
+MIN_BASE_MONTHS = 24
+# A cell's status: it is used, has no values, has too few, or never varies.
 USED, MASKED, SPARSE, CONSTANT = range(4)
 
 
 class Block(NamedTuple):
-    """`scaled` is (time, cell), with zeros in the gaps. `scale` takes it to the field's units."""
+    """Some cells of a field, made ready for the EOFs.
+
+    Attributes
+    ----------
+    scaled
+        (time, cell): the centred and weighted values, with zeros in the gaps.
+    observed
+        (time, cell): true where a cell that is used has a value.
+    monthly_mean
+        (calendar month, cell), over the base period.
+    centre, sd
+        (cell,): the mean and the sd of the anomalies, or of the raw values.
+    to_units
+        (cell,): the factor that takes a loading to the field's units.
+    status
+        (cell,): `USED`, `MASKED`, `SPARSE` or `CONSTANT`.
+    """
 
     scaled: np.ndarray
-    seen: np.ndarray
-    monthly: np.ndarray
+    observed: np.ndarray
+    monthly_mean: np.ndarray
     centre: np.ndarray
     sd: np.ndarray
-    scale: np.ndarray
+    to_units: np.ndarray
     status: np.ndarray
 
 
 def base_months(months: np.ndarray, options: ModesOptions) -> np.ndarray:
-    """(calendar month, time): true in the base period."""
+    """(calendar month, time): true where a time is in that month, and in the base period."""
     first, last = parse_period(options.base_period) if options.base_period else months[[0, -1]]
-    if first < months[0] or last > months[-1] or last - first < 23:
+    if first < months[0] or last > months[-1] or last - first + 1 < MIN_BASE_MONTHS:
         raise InputError(
             f"options.base_period: give two years or more within {describe_months(months)}."
         )
     return (months % 12 == np.arange(12)[:, None]) & (first <= months) & (months <= last)
 
 
-def standardised(
-    values: np.ndarray, months: np.ndarray, weight: np.ndarray, options: ModesOptions
-) -> Block:
-    seen, base = ~np.isnan(values), base_months(months, options) * 1.0
-    with np.errstate(all="ignore"):
-        monthly = base @ np.where(seen, values, 0) / (base @ seen)
-        size = np.fmax.reduce(abs(monthly))
-        values = values - monthly[months % 12] if options.anomalies else values.copy()
-        counts = (known := ~np.isnan(values)).sum(axis=0)
-        values[~known] = 0
-        values -= (centre := values.sum(axis=0) / counts)
-        values[~known] = 0
-        sd = np.sqrt(np.einsum("tc,tc->c", values, values) / (counts - 1))
-        faults = [
-            ~seen.any(axis=0),
-            counts < options.min_coverage * len(values),
-            ~(sd > 1e-9 * size),
-        ]
-        status = np.select(faults, [MASKED, SPARSE, CONSTANT], USED).astype(np.int8)
-        factor = np.where(status == USED, weight / (sd if options.correlations else 1), 0)
-        values *= factor
-        # A gap adds nothing to a cell's loading, which is therefore scaled up.
-        scale = np.where(factor > 0, len(values) / counts / factor, 0)
-    return Block(values, known & (status == USED), monthly, centre, sd, scale, status)
+def decompose_field(field: xr.DataArray, options: ModesOptions) -> xr.Dataset:
+    """Find a field's leading modes, without ever holding the whole field in memory.
 
+    Parameters
+    ----------
+    field
+        (time, lat, lon).
+    options
+        The resolved options.
 
-def decompose(field: xr.DataArray, options: ModesOptions) -> xr.Dataset:
-    months, plane = months_of(field.time), field.shape[1:]
-    weights = (eof.area_weight(field.lat) ** int(options.weighted)).to_numpy().repeat(plane[1])
+    Returns
+    -------
+    xarray.Dataset
+        Each mode's `series`, with an sd of one, and its `pattern`, in the field's units; `overlap`,
+        the loadings' inner products over the total variance, whose diagonal is the modes' shares;
+        the unrotated EOFs' shares in `spectrum`, with their `north_error`; and each cell's
+        `monthly_mean`, `centre`, `sd` and `status`, as in `Block`.
+    """
+    months = months_of(field.time)
+    grid_shape = field.shape[1:]
+    n_cells = field.sizes["lat"] * field.sizes["lon"]
+    monthly_mean = np.empty((12, n_cells), np.float32)
+    centre, sd, to_units = np.empty((3, n_cells))
+    status = np.empty(n_cells, np.int8)
+    n_observed = np.zeros(len(months), int)
 
-    def passing() -> Iterator[tuple[slice, Block]]:
-        at = slice(0, 0)
-        for values in blocks(field):
-            at = slice(at.stop, at.stop + values.shape[1])
-            yield at, standardised(values, months, weights[at], options)
-
-    monthly, each = np.empty((12, len(weights)), np.float32), np.empty((3, len(weights)))
-    status, counts = np.empty(len(weights), np.int8), np.zeros(len(months), int)
-
-    def noting() -> Iterator[np.ndarray]:
-        for at, block in passing():
-            monthly[:, at], each[:, at], status[at] = block.monthly, block[3:6], block.status
-            counts[:] += block.seen.sum(axis=1)
+    def first_pass() -> Iterator[np.ndarray]:
+        """Yield the scaled blocks, and fill in the cells' statistics on the way."""
+        for cells, block in _scaled_blocks(field, options):
+            monthly_mean[:, cells] = block.monthly_mean
+            centre[cells] = block.centre
+            sd[cells] = block.sd
+            to_units[cells] = block.to_units
+            status[cells] = block.status
+            n_observed[:] += block.observed.sum(axis=1)
             yield block.scaled
 
-    variances, series = eof.spectrum(noting())
-    if not (n_cells := int((status == USED).sum())):
+    variances, series = eof.spectrum(first_pass())
+    n_used = int((status == USED).sum())
+    if not n_used:
         raise InputError(
             "field: no cell varies and has enough months. Check it, and `min_coverage`."
         )
-    require_months(months[counts > 0], months, "field")
-    errors, rank = (
-        eof.north_errors(variances, series),
-        int((variances > 1e-10 * variances[0]).sum()),
-    )
-    n_modes = options.n_modes or min(eof.distinct_modes(variances, errors), rank)
+    require_months(months[n_observed > 0], months, "field")
+
+    north_errors = eof.north_errors(variances, series)
+    rank = int((variances > 1e-10 * variances[0]).sum())
+    n_modes = options.n_modes or min(eof.distinct_modes(variances, north_errors), rank)
     if n_modes > rank:
         raise InputError(f"options.n_modes: the field has only {rank}. Lower it.")
     series = series[:, :n_modes]
-    loadings = eof.loadings((block.scaled for _, block in passing()), series)
-    turn = eof.varimax(loadings) if options.rotation == "varimax" else np.eye(n_modes)
-    loadings, series = eof.oriented(loadings @ turn, series @ turn)
+    loadings = eof.loadings((block.scaled for _, block in _scaled_blocks(field, options)), series)
+    rotation = eof.varimax(loadings) if options.rotation == "varimax" else np.eye(n_modes)
+    loadings, series = eof.oriented(loadings @ rotation, series @ rotation)
 
-    shares, kept = variances / variances.sum(), slice(min(SPECTRUM, rank))
-    patterns = np.where(np.isin(status, [USED, CONSTANT]), loadings.T * each[2], np.nan)
-    maps = {"centre": each[0], "sd": each[1], "status": status}
-    found = {
+    total = variances.sum()
+    n_kept = min(MAX_EIGENVALUES, rank)
+    patterns = np.where(np.isin(status, [USED, CONSTANT]), loadings.T * to_units, np.nan)
+    variables = {
         "series": (("mode", "time"), series.T),
-        "pattern": (("mode", "lat", "lon"), patterns.reshape(-1, *plane)),
-        "monthly_mean": (("month", "lat", "lon"), monthly.reshape(12, *plane)),
-        "overlap": (("mode", "other_mode"), loadings.T @ loadings / variances.sum()),
-        "spectrum": ("eof", shares[kept]),
-        "north_error": ("eof", (errors / variances.sum())[kept]),
-        **{name: (("lat", "lon"), one.reshape(plane)) for name, one in maps.items()},
+        "pattern": (("mode", "lat", "lon"), patterns.reshape(-1, *grid_shape)),
+        "monthly_mean": (("month", "lat", "lon"), monthly_mean.reshape(12, *grid_shape)),
+        "overlap": (("mode", "other_mode"), loadings.T @ loadings / total),
+        "spectrum": ("eof", variances[:n_kept] / total),
+        "north_error": ("eof", north_errors[:n_kept] / total),
+        "centre": (("lat", "lon"), centre.reshape(grid_shape)),
+        "sd": (("lat", "lon"), sd.reshape(grid_shape)),
+        "status": (("lat", "lon"), status.reshape(grid_shape)),
     }
-    coords = {"mode": np.arange(1, n_modes + 1), "eof": np.arange(1, kept.stop + 1)}
-    attrs = {"n_gaps": int(n_cells * len(months) - counts.sum())}
-    return xr.Dataset(found, {**field.coords, **coords, "month": np.arange(1, 13)}, attrs)
+    coords = {
+        **field.coords,
+        "mode": np.arange(1, n_modes + 1),
+        "eof": np.arange(1, n_kept + 1),
+        "month": np.arange(1, 13),
+    }
+    return xr.Dataset(variables, coords, {"n_gaps": int(n_used * len(months) - n_observed.sum())})
 
 
-def of_series(series: xr.DataArray, options: ModesOptions) -> xr.Dataset:
-    """It keeps its own units, and is the only mode."""
-    months, values = months_of(series.time), series.to_numpy()
+def single_mode(series: xr.DataArray, options: ModesOptions) -> xr.Dataset:
+    """Treat a (time,) series as the only mode. It keeps its units, and has no pattern."""
+    months = months_of(series.time)
+    values = series.to_numpy().astype(float)
     base = base_months(months, options)
-    monthly = base @ values / base.sum(axis=1)
-    values = values - options.anomalies * monthly[months % 12]
-    if not values.std() > 1e-9 * abs(monthly).max():
+    monthly_mean = base @ values / base.sum(axis=1)
+    if options.anomalies:
+        values = values - monthly_mean[months % 12]
+    if not values.std() > 1e-9 * abs(monthly_mean).max():
         raise InputError("series: does not vary, beyond any yearly cycle. Check its column.")
-    found = {"series": (("mode", "time"), values[None]), "monthly_mean": ("month", monthly)}
-    return xr.Dataset(found, {"mode": [1], "time": series.time, "month": np.arange(1, 13)})
+    variables = {
+        "series": (("mode", "time"), values[None]),
+        "monthly_mean": ("month", monthly_mean),
+    }
+    return xr.Dataset(variables, {"mode": [1], "time": series.time, "month": np.arange(1, 13)})
 
 
-def notes(prepared: xr.Dataset) -> list[str]:
+def cell_notes(prepared: xr.Dataset) -> list[str]:
+    """Notes on the cells and values that `decompose_field` left out or filled in."""
     if "status" not in prepared:
         return []
-    counts = np.bincount(prepared["status"].to_numpy().ravel(), minlength=4)
-    found = {
-        "cells have too few months, and are left out": counts[SPARSE],
-        "cells never vary, and have no part in the modes": counts[CONSTANT],
+    n_by_status = np.bincount(prepared["status"].to_numpy().ravel(), minlength=4)
+    counts = {
+        "cells have too few months, and are left out": n_by_status[SPARSE],
+        "cells never vary, and have no part in the modes": n_by_status[CONSTANT],
         "single values are missing, and count as no departure": prepared.attrs["n_gaps"],
     }
-    return [f"{count:,} {text}." for text, count in found.items() if count]
+    return [f"{count:,} {text}." for text, count in counts.items() if count]
+
+
+def _scaled_blocks(field: xr.DataArray, options: ModesOptions) -> Iterator[tuple[slice, Block]]:
+    """Read the field once. Each block comes with its place among the flattened cells."""
+    months = months_of(field.time)
+    if options.area_weights:
+        weights = eof.area_weight(field.lat).to_numpy().repeat(field.sizes["lon"])
+    else:
+        weights = np.ones(field.sizes["lat"] * field.sizes["lon"])
+    start = 0
+    for values in blocks(field):
+        cells = slice(start, start + values.shape[1])
+        yield cells, _scale_block(values, months, weights[cells], options)
+        start = cells.stop
+
+
+def _scale_block(
+    values: np.ndarray, months: np.ndarray, weights: np.ndarray, options: ModesOptions
+) -> Block:
+    present = ~np.isnan(values)
+    base = base_months(months, options).astype(float)
+    with np.errstate(all="ignore"):  # a masked cell divides by zero, and its status says so
+        monthly_mean = base @ np.where(present, values, 0) / (base @ present)
+        magnitude = np.fmax.reduce(abs(monthly_mean))
+        values = values - monthly_mean[months % 12] if options.anomalies else values.copy()
+
+        known = ~np.isnan(values)  # an anomaly also needs its month's mean
+        counts = known.sum(axis=0)
+        values[~known] = 0
+        centre = values.sum(axis=0) / counts
+        values -= centre
+        values[~known] = 0
+        sd = np.sqrt(np.einsum("tc,tc->c", values, values) / (counts - 1))
+
+        masked = ~present.any(axis=0)
+        sparse = counts < options.min_coverage * len(values)
+        constant = ~(sd > 1e-9 * magnitude)
+        status = np.select([masked, sparse, constant], [MASKED, SPARSE, CONSTANT], USED)
+        used = status == USED
+        factor = np.where(used, weights / sd if options.standardize else weights, 0)
+        values *= factor
+        # A gap adds nothing to a cell's loading, which is therefore scaled up.
+        to_units = np.where(factor > 0, len(values) / counts / factor, 0)
+    return Block(values, known & used, monthly_mean, centre, sd, to_units, status.astype(np.int8))

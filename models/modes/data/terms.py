@@ -1,4 +1,10 @@
-"""The regression's columns, for any months."""
+"""The columns of the regression's design, for the fitted months or any others.
+
+A month is a number, as `months_of` gives it, so ``month % 12`` is zero in January.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -10,134 +16,214 @@ from envbayes.data.tables.formulas import check_rank
 from envbayes.data.time.months import describe_months, months_of, parse_period
 from envbayes.models.modes.options import ModesOptions
 
-INTERCEPT, CYCLE, TREND = "Intercept", "yearly cycle", "trend"
-MIN_SPARE = 12  # months, beyond one for each parameter
+INTERCEPT = "Intercept"
+CYCLE = "yearly cycle"
+TREND = "trend"
+MONTHS_PER_DECADE = 120
+MAX_HARMONICS = 6  # twelve months can show no more
+MIN_SPARE_MONTHS = 12  # beyond one for each parameter
+
+type LaggedTerms = Mapping[str, tuple[str, int]]  # each term's index, and its lag in months
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Terms:
-    """`driver` gives each term's owner. An index is measured from its fitted months' mean."""
+    """The terms of the regression, from which a design can be built for any months.
 
-    def __init__(
-        self, months: np.ndarray, indices: xr.DataArray | None, options: ModesOptions
-    ) -> None:
-        self.months, self.options, self.indices = months, options, as_frame(indices)
-        names, lags, problems = [*self.indices], options.lags, Problems()
-        for name in lags if isinstance(lags, dict) else ():
-            if name not in names:
-                problems.add(f"options.lags: there is no index '{name}'. {suggest(name, names)}")
-        for name in options.season_terms or ():
-            if name not in (options.seasons or ()):
-                problems.add(
-                    f"options.season_terms: '{name}' is not among `seasons`. Add it there."
-                )
-        self.lagged = {
-            f"{name} (lag {lag})" if lag else name: (name, lag)
-            for name in names
-            for lag in sorted(lags.get(name, (0,)) if isinstance(lags, dict) else lags)
-        }
-        self.events = {}
-        for name, spans in (options.events or {}).items():
-            with problems.gather(f"options.events.{name}: "):
-                ends = [parse_period((span.split("/") * 2)[:2]) for span in spans]
-                self.events[name] = np.concatenate([np.arange(a, b + 1) for a, b in ends])
-        own = [INTERCEPT, CYCLE, TREND, "noise", "overlap", *_harmonics(months, 6)]
-        every = pd.Index([*own, *names, *(options.season_terms or ()), *self.events])
-        if len(twice := every[every.duplicated()]):
-            problems.add(
-                f"the name {listing(map(repr, twice))} is taken by another term. Rename it."
-            )
-        problems.raise_any()
+    Attributes
+    ----------
+    months
+        The fitted months.
+    options
+        The resolved options.
+    indices
+        A column for each climate index, by month.
+    lagged
+        The index and the lag behind each index term.
+    index_means
+        What each index term is measured from: its mean over the fitted months, or under
+        `anomalies` its mean in each calendar month.
+    events
+        The months of each event.
+    driver
+        What each term belongs to: an index, an event, the yearly cycle, the trend or the intercept.
+    max_harmonics
+        The option `harmonics` if it is set, or else the highest number that AIC may choose.
+    """
 
-        values = self._lagged(months, self.indices)
-        kinds = months % 12 * options.anomalies
-        self.means = values.groupby(kinds).mean()
-        self.driver = {INTERCEPT: INTERCEPT, **dict.fromkeys(_harmonics(months, 6), CYCLE)}
-        self.driver |= dict.fromkeys(options.season_terms or (), CYCLE)
-        self.driver |= {term: name for term, (name, _) in self.lagged.items()}
-        self.driver |= {name: name for name in (*self.events, TREND)}
-        self.most_harmonics = options.harmonics or 0
-        design = self(months, self.most_harmonics)
-        check_rank(design.to_numpy(), [*design], "month", "terms")
-        if len(months) < (
-            needed := design.shape[1] + sum(options.order or options.max_order) + MIN_SPARE
-        ):
-            raise InputError(
-                f"these terms need {needed} months, and there are {len(months)}. Drop some."
-            )
-        while options.harmonics is None and not options.anomalies and self.most_harmonics < 6:
-            design = self(months, self.most_harmonics + 1)
-            unit = design / np.linalg.norm(design, axis=0)
-            if np.linalg.matrix_rank(unit, 1e-7) < unit.shape[
-                1
-            ] or needed + 2 * self.most_harmonics >= len(months):
-                break
-            self.most_harmonics += 1
+    months: np.ndarray
+    options: ModesOptions
+    indices: pd.DataFrame
+    lagged: LaggedTerms
+    index_means: pd.DataFrame
+    events: Mapping[str, np.ndarray]
+    driver: Mapping[str, str]
+    max_harmonics: int
 
-    def __call__(
-        self, months: np.ndarray, harmonics: int, later: xr.DataArray | None = None
+    def design(
+        self, months: np.ndarray, n_harmonics: int, new_indices: xr.DataArray | None = None
     ) -> pd.DataFrame:
-        """`later` gives index values that add to the fitted ones, or take their place."""
+        """The (month, term) design. `new_indices` add to the fitted ones, or take their place."""
         options = self.options
-        columns: dict[str, np.ndarray] = {INTERCEPT: np.ones(len(months))}
-        if unknown := [name for name in as_frame(later) if name not in self.indices]:
-            raise InputError(
-                f"indices: the fit has no '{unknown[0]}'. {suggest(unknown[0], self.indices)}"
-            )
-        columns |= _harmonics(months, harmonics)
+        for name in _by_month(new_indices):
+            if name not in self.indices:
+                raise InputError(f"indices: the fit has no '{name}'. {suggest(name, self.indices)}")
+
+        columns = {INTERCEPT: np.ones(len(months)), **_harmonics(months, n_harmonics)}
+        seasons = options.seasons or {}
         for name in options.season_terms or ():
-            columns[name] = (
-                np.isin(months % 12 + 1, season_months((options.seasons or {})[name])) * 1.0
-            )
-        columns |= {name: np.isin(months, when) * 1.0 for name, when in self.events.items()}
-        values = self._lagged(months, as_frame(later).combine_first(self.indices))
-        values -= self.means.loc[months % 12 * options.anomalies].to_numpy()
-        columns |= {str(name): one.to_numpy() for name, one in values.items()}
+            columns[name] = np.isin(months % 12 + 1, season_months(seasons[name])).astype(float)
+        for name, event_months in self.events.items():
+            columns[name] = np.isin(months, event_months).astype(float)
+        values = _complete_index_terms(self.lagged, months, self._indices_with(new_indices))
+        values -= self.index_means.loc[_mean_groups(months, options)].to_numpy()
+        columns |= {str(term): column.to_numpy() for term, column in values.items()}
         if options.trend:
-            columns[TREND] = (months - self.months.mean()) / 120
+            columns[TREND] = (months - self.months.mean()) / MONTHS_PER_DECADE
         return pd.DataFrame(columns)
 
-    def horizon(self, later: xr.DataArray | None, most: int) -> int:
-        """For how many of the next months every index is known."""
-        months, known = (
-            self.months[-1] + 1 + np.arange(most),
-            as_frame(later).combine_first(self.indices),
+    def next_months(self, horizon: int) -> np.ndarray:
+        """The months that follow the fitted ones."""
+        return self.months[-1] + 1 + np.arange(horizon)
+
+    def horizon(self, new_indices: xr.DataArray | None, limit: int) -> int:
+        """For how many of the next months every index term is known, up to `limit`."""
+        values = _index_terms(self.lagged, self.next_months(limit), self._indices_with(new_indices))
+        complete = values.notna().all(axis=1)
+        return int(np.append(complete, False).argmin())
+
+    def _indices_with(self, new_indices: xr.DataArray | None) -> pd.DataFrame:
+        return _by_month(new_indices).combine_first(self.indices)
+
+
+def build_terms(months: np.ndarray, indices: xr.DataArray | None, options: ModesOptions) -> Terms:
+    """Work out the terms that the options ask for, and check that the months can estimate them."""
+    table = _by_month(indices)
+    season_terms = options.season_terms or ()
+    harmonic_terms = list(_harmonics(months, MAX_HARMONICS))
+
+    problems = Problems()
+    lagged = _lagged_terms(list(table), options, problems)
+    for name in season_terms:
+        if name not in (options.seasons or ()):
+            problems.add(f"options.season_terms: '{name}' is not among `seasons`. Add it there.")
+    events = _event_months(options, problems)
+    reserved = [INTERCEPT, CYCLE, TREND, "noise", "overlap", *harmonic_terms]
+    names = pd.Index([*reserved, *table, *season_terms, *events])
+    if names.has_duplicates:
+        repeated = listing(map(repr, names[names.duplicated()]))
+        problems.add(f"the name {repeated} is taken by another term. Rename it.")
+    problems.raise_any()
+
+    driver = {INTERCEPT: INTERCEPT} | dict.fromkeys([*harmonic_terms, *season_terms], CYCLE)
+    driver |= {term: name for term, (name, _) in lagged.items()}
+    driver |= {name: name for name in (*events, TREND)}
+    values = _complete_index_terms(lagged, months, table)
+    terms = Terms(
+        months=months,
+        options=options,
+        indices=table,
+        lagged=lagged,
+        index_means=values.groupby(_mean_groups(months, options)).mean(),
+        events=events,
+        driver=driver,
+        max_harmonics=options.harmonics or 0,
+    )
+
+    design = terms.design(months, terms.max_harmonics)
+    check_rank(design.to_numpy(), list(design), "month", "terms")
+    needed = design.shape[1] + sum(options.order or options.max_order) + MIN_SPARE_MONTHS
+    if len(months) < needed:
+        raise InputError(
+            f"these terms need {needed} months, and there are {len(months)}. Drop some."
         )
-        whole = self._shifted(months, known).notna().all(axis=1)
-        return int(np.append(whole, False).argmin())
-
-    def _shifted(self, months: np.ndarray, known: pd.DataFrame) -> pd.DataFrame:
-        found = {
-            term: known[name].reindex(months - lag).to_numpy()
-            for term, (name, lag) in self.lagged.items()
-        }
-        return pd.DataFrame(found, range(len(months)), dtype=float)
-
-    def _lagged(self, months: np.ndarray, known: pd.DataFrame) -> pd.DataFrame:
-        values, problems = self._shifted(months, known), Problems()
-        for term, (name, lag) in self.lagged.items():
-            if len(absent := months[values[term].isna()] - lag):
-                problems.add(
-                    f"indices: '{name}' has no value for {describe_months(absent)}"
-                    f"{f', which its lag of {lag} needs' * bool(lag)}. Add them, or cut the period."
-                )
-        problems.raise_any()
-        return values
+    if options.harmonics is None and not options.anomalies:
+        return replace(terms, max_harmonics=_estimable_harmonics(terms, len(months) - needed))
+    return terms
 
 
-def as_frame(indices: xr.DataArray | None) -> pd.DataFrame:
-    """By month number, so that neither the day stamp nor the calendar matters."""
+def _lagged_terms(names: list[str], options: ModesOptions, problems: Problems) -> LaggedTerms:
+    lags = options.lags if isinstance(options.lags, dict) else dict.fromkeys(names, options.lags)
+    for name in lags:
+        if name not in names:
+            problems.add(f"options.lags: there is no index '{name}'. {suggest(name, names)}")
+    lagged = {}
+    for name in names:
+        for lag in sorted(lags.get(name, (0,))):
+            term = f"{name} (lag {lag})" if lag else name
+            lagged[term] = (name, lag)
+    return lagged
+
+
+def _event_months(options: ModesOptions, problems: Problems) -> dict[str, np.ndarray]:
+    events = {}
+    for name, spans in (options.events or {}).items():
+        with problems.gather(f"options.events.{name}: "):
+            events[name] = np.concatenate([_span_months(span) for span in spans])
+    return events
+
+
+def _span_months(span: str) -> np.ndarray:
+    """The months of "1991-06/1993-05", or the single one of "2004-01"."""
+    ends = span.split("/")[:2] if "/" in span else [span, span]
+    first, last = parse_period(ends)
+    return np.arange(first, last + 1)
+
+
+def _estimable_harmonics(terms: Terms, spare_months: int) -> int:
+    """The number of harmonics before the design becomes collinear, or too wide for the record."""
+    for count in range(MAX_HARMONICS):
+        wider = terms.design(terms.months, count + 1)
+        rank = np.linalg.matrix_rank(wider / np.linalg.norm(wider, axis=0), 1e-7)
+        if rank < wider.shape[1] or 2 * count >= spare_months:
+            return count
+    return MAX_HARMONICS
+
+
+def _mean_groups(months: np.ndarray, options: ModesOptions) -> np.ndarray:
+    """Each month's row of `Terms.index_means`."""
+    return months % 12 if options.anomalies else np.zeros_like(months)
+
+
+def _index_terms(lagged: LaggedTerms, months: np.ndarray, indices: pd.DataFrame) -> pd.DataFrame:
+    """(month, term): each index at its lag, or NaN where it has no value."""
+    columns = {
+        term: indices[name].reindex(months - lag).to_numpy() for term, (name, lag) in lagged.items()
+    }
+    return pd.DataFrame(columns, range(len(months)), dtype=float)
+
+
+def _complete_index_terms(
+    lagged: LaggedTerms, months: np.ndarray, indices: pd.DataFrame
+) -> pd.DataFrame:
+    """The same, but a missing value is an error."""
+    values = _index_terms(lagged, months, indices)
+    problems = Problems()
+    for term, (name, lag) in lagged.items():
+        absent = months[values[term].isna()] - lag
+        if len(absent):
+            reason = f", which its lag of {lag} needs" if lag else ""
+            problems.add(
+                f"indices: '{name}' has no value for {describe_months(absent)}{reason}. "
+                "Add them, or cut the period."
+            )
+    problems.raise_any()
+    return values
+
+
+def _by_month(indices: xr.DataArray | None) -> pd.DataFrame:
+    """A table by month number, so that neither the day stamp nor the calendar matters."""
     if indices is None:
         return pd.DataFrame(index=pd.Index([], int))
-    return pd.DataFrame(
-        indices.to_numpy(), months_of(indices.time), indices["index"].values.tolist()
-    )
+    names = indices["index"].values.tolist()
+    return pd.DataFrame(indices.to_numpy(), months_of(indices.time), names)
 
 
 def _harmonics(months: np.ndarray, count: int) -> dict[str, np.ndarray]:
     angle = np.pi * (months % 12 + 1) / 6
-    waves = {
-        f"{wave.__name__}{k}": wave(k * angle)
-        for k in range(1, count + 1)
-        for wave in (np.sin, np.cos)
-    }
-    return {name: one for name, one in waves.items() if name != "sin6"}  # which is always zero
+    waves = {}
+    for k in range(1, count + 1):
+        if k < MAX_HARMONICS:  # the last sine is zero in every month
+            waves[f"sin{k}"] = np.sin(k * angle)
+        waves[f"cos{k}"] = np.cos(k * angle)
+    return waves

@@ -1,54 +1,97 @@
-"""Takes the modes' results back onto the grid, in the field's units."""
+"""The modes' results taken back onto the grid, in the field's units."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import xarray as xr
 
+from envbayes.data.core.errors import InputError, suggest
 from envbayes.data.grids.climatology import season_months
-from envbayes.inference.diagnostics.summary import Z
-from envbayes.models.modes.options import ModesOptions
+from envbayes.inference.diagnostics.summary import normal_multiplier
+from envbayes.models.modes.data.inputs import ModesData
+from envbayes.models.modes.data.regressions import Regressions
+from envbayes.models.modes.prediction.draws import ModeDraws
 
-AXES = {"lat": "degrees_north", "lon": "degrees_east"}
+AXIS_UNITS = {"lat": "degrees_north", "lon": "degrees_east"}
 
 
-def combined(
-    patterns: xr.DataArray, mean: xr.DataArray, variance: xr.DataArray, left: xr.DataArray | int = 0
+def effect_maps(
+    regressions: Regressions,
+    draws: Sequence[ModeDraws],
+    terms: Sequence[str],
+    patterns: xr.DataArray,
+    prob: float,
+) -> xr.Dataset:
+    """The (term, lat, lon) effects: the sum over modes of a coefficient times its pattern."""
+    known = list(regressions.design)
+    for term in terms:
+        if term not in known:
+            raise InputError(f"terms: there is no '{term}'. {suggest(term, known)}")
+    columns = [known.index(term) for term in terms]
+    coefficients = np.array([mode.coefficients[:, columns] for mode in draws])  # (mode, draw, term)
+    coords = {"mode": patterns["mode"], "term": np.array(terms, str)}
+    mean = xr.DataArray(coefficients.mean(axis=1), coords)
+    variance = xr.DataArray(coefficients.var(axis=1), coords)
+    return _sum_over_modes(patterns, mean, variance, prob)
+
+
+def forecast_maps(
+    forecast: pd.DataFrame,
+    prepared: xr.Dataset,
+    patterns: xr.DataArray,
+    anomalies: bool,
+    prob: float,
+) -> xr.Dataset:
+    """A `forecast_table` on the grid, with the field's mean and the variance outside the modes."""
+    modes = forecast.set_index(["mode", "time"]).to_xarray()
+    unexplained = (prepared["sd"] ** 2 - (patterns**2).sum("mode")).clip(min=0)
+    maps = _sum_over_modes(patterns, modes["mean"], modes["sd"] ** 2, prob, unexplained)
+    monthly_mean = prepared["monthly_mean"].sel(month=modes["time"].dt.month).drop_vars("month")
+    offset = prepared["centre"] + monthly_mean if anomalies else prepared["centre"]
+    for name in ("mean", "lower", "upper"):
+        maps[name] += offset
+    return maps.assign(climatology=monthly_mean)
+
+
+def climatology_maps(data: ModesData, prepared: xr.Dataset) -> xr.Dataset:
+    """The base period's annual and monthly means, and those of any seasons."""
+    monthly = prepared["monthly_mean"]
+    means = {"annual_mean": monthly.mean("month", skipna=False), "monthly_mean": monthly}
+    seasons = data.options.seasons
+    if seasons:
+        seasonal = [
+            monthly.sel(month=season_months(season)).mean("month", skipna=False)
+            for season in seasons.values()
+        ]
+        means["seasonal_mean"] = xr.concat(seasonal, "season").assign_coords(season=list(seasons))
+    return xr.Dataset({name: mean.assign_attrs(units=data.units) for name, mean in means.items()})
+
+
+def write_maps(
+    patterns: xr.DataArray, climatology: xr.Dataset, effects: Iterable[xr.Dataset], path: Path
+) -> None:
+    """Write CF NetCDF in single precision. The effects come a term at a time, to save memory."""
+    maps = climatology.assign(pattern=patterns).astype("float32", copy=False)
+    by_term = [effect[["mean", "lower", "upper"]].astype("float32") for effect in effects]
+    if by_term:
+        joined = xr.concat(by_term, "term")
+        maps = maps.assign({f"effect_{name}": values for name, values in joined.items()})
+    axes = {axis: maps[axis].assign_attrs(units=units) for axis, units in AXIS_UNITS.items()}
+    maps.assign_coords(axes).assign_attrs(Conventions="CF-1.8").to_netcdf(path)
+
+
+def _sum_over_modes(
+    patterns: xr.DataArray,
+    mode_mean: xr.DataArray,
+    mode_variance: xr.DataArray,
+    prob: float,
+    extra_variance: xr.DataArray | int = 0,
 ) -> xr.Dataset:
     """The modes' posteriors are independent and near normal, so each cell's is taken as normal."""
-    centre, sd = xr.dot(mean, patterns), (xr.dot(variance, patterns**2) + left) ** 0.5
-    found = {"mean": centre, "sd": sd, "lower": centre - Z * sd, "upper": centre + Z * sd}
-    return xr.Dataset({name: one.assign_attrs(patterns.attrs) for name, one in found.items()})
-
-
-def forecast(
-    prepared: xr.Dataset, patterns: xr.DataArray, table: xr.Dataset, anomalies: bool
-) -> xr.Dataset:
-    left = (prepared["sd"] ** 2 - (patterns**2).sum("mode")).clip(min=0)
-    found, usual = combined(patterns, table["mean"], table["sd"] ** 2, left), prepared["centre"]
-    monthly = prepared["monthly_mean"].sel(month=table["time"].dt.month).drop_vars("month")
-    for name in ("mean", "lower", "upper"):
-        found[name] += usual + monthly if anomalies else usual
-    return found.assign(climatology=monthly)
-
-
-def climatologies(prepared: xr.Dataset, options: ModesOptions, units: str) -> xr.Dataset:
-    monthly = prepared["monthly_mean"]
-    found = {"annual_mean": monthly.mean("month", skipna=False), "monthly_mean": monthly}
-    if options.seasons:
-        parts = [monthly.sel(month=season_months(one)) for one in options.seasons.values()]
-        seasonal = xr.concat([one.mean("month", skipna=False) for one in parts], "season")
-        found["seasonal_mean"] = seasonal.assign_coords(season=[*options.seasons])
-    return xr.Dataset({name: one.assign_attrs(units=units) for name, one in found.items()})
-
-
-def write(
-    patterns: xr.DataArray, climate: xr.Dataset, effects: Iterable[xr.Dataset], path: Path
-) -> None:
-    """The effects come one term at a time, and are kept in single precision."""
-    found = climate.assign(pattern=patterns).astype("float32", copy=False)
-    if parts := [one[["mean", "lower", "upper"]].astype("float32") for one in effects]:
-        joined = xr.concat(parts, "term")
-        found = found.assign({f"effect_{name}": one for name, one in joined.items()})
-    axes = {axis: found[axis].assign_attrs(units=units) for axis, units in AXES.items()}
-    found.assign_coords(axes).assign_attrs(Conventions="CF-1.8").to_netcdf(path)
+    mean = xr.dot(mode_mean, patterns)
+    sd = (xr.dot(mode_variance, patterns**2) + extra_variance) ** 0.5
+    z = normal_multiplier(prob)
+    maps = {"mean": mean, "sd": sd, "lower": mean - z * sd, "upper": mean + z * sd}
+    return xr.Dataset({name: values.assign_attrs(patterns.attrs) for name, values in maps.items()})

@@ -1,11 +1,10 @@
-"""What the posterior and the maximum-likelihood fit both report."""
-
-from __future__ import annotations
+"""What the posterior and the maximum-likelihood estimate both report."""
 
 from abc import abstractmethod
+from collections.abc import Sequence
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,176 +12,219 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from envbayes.data.core.errors import InputError, suggest
+from envbayes.data.core.errors import InputError
 from envbayes.data.readers.indices import as_indices
-from envbayes.data.time.months import month_starts
-from envbayes.inference.core.fit import Fit
+from envbayes.inference.core.model import Model
+from envbayes.inference.core.result import Result
 from envbayes.inference.diagnostics.checks import Check
-from envbayes.inference.diagnostics.summary import describe_draws
-from envbayes.inference.reporting.figures import Chart
-from envbayes.inference.reporting.report import Report
+from envbayes.inference.diagnostics.summary import DEFAULT_PROB
+from envbayes.inference.reporting.report import Report, Section
 from envbayes.models.modes import narrative, plots
-from envbayes.models.modes.data import patterns
-from envbayes.models.modes.data.terms import CYCLE, INTERCEPT
-from envbayes.models.modes.graph import kernels
-from envbayes.models.modes.prediction import maps, residuals
+from envbayes.models.modes.data.inputs import IndicesLike, ModesData
+from envbayes.models.modes.data.patterns import cell_notes
+from envbayes.models.modes.data.regressions import Regressions, build_regressions
+from envbayes.models.modes.data.terms import INTERCEPT
+from envbayes.models.modes.options import ModesOptions
+from envbayes.models.modes.prediction import maps
+from envbayes.models.modes.prediction.draws import ModeDraws
+from envbayes.models.modes.prediction.drivers import coefficient_table, variance_share_table
+from envbayes.models.modes.prediction.residuals import residual_checks, residual_tests
+from envbayes.models.modes.prediction.series import forecast_table, series_table
 
-if TYPE_CHECKING:
-    from envbayes.models.modes.model import Modes  # noqa: F401
+type ModesModel = Model[ModesOptions, ModesData, Any]
 
-USUAL_HORIZON = 12
-FORECAST_DRAWS = 2000
-
-
-class Draws(NamedTuple):
-    """Of one mode. `coefficients` has a column for each of the model's terms."""
-
-    coefficients: np.ndarray
-    partials: np.ndarray
-    p: int
-    sd: np.ndarray
+FORECAST_STREAM = 2  # a purpose of `rng`
 
 
-class Drivers(Fit["Modes"]):
-    """A mode's series has an sd of one, and its pattern is in the field's units for that one."""
+class ModesResult(Result[ModesModel]):
+    """A field's modes, and the fitted regression of each.
 
-    has_pointwise = False
-    loo_obstacle = "a month's neighbours would give it away"
+    A mode's series has an sd of one, and its pattern is the field's departure when the series
+    stands at one. A single series keeps its units, and what needs a grid raises an `InputError`.
+    """
 
     def patterns(self) -> xr.DataArray:
-        return self._gridded["pattern"].assign_attrs(units=self.model.units)
+        """The modes' patterns.
+
+        Returns
+        -------
+        xarray.DataArray
+            (mode, lat, lon), in the field's units. A cell that was left out is NaN.
+        """
+        return self._decomposition["pattern"].assign_attrs(units=self.model.data.units)
 
     def series(self) -> pd.DataFrame:
-        """Each mode's series, its regression, and the standardised residual after the ARMA."""
+        """Tabulate each mode's series.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By `mode` and `time`: the `value`, the `fitted` regression, and the standardised
+            `residual` that the ARMA process leaves.
+        """
         return self._series.copy()
 
-    @cached_property
-    def _series(self) -> pd.DataFrame:
-        model, parts = self.model, {}
-        for mode, (y, draws) in enumerate(zip(model.series, self._draws, strict=True), 1):
-            fitted = model.design.to_numpy() @ draws.coefficients.mean(axis=0)
-            # The mean of a ridge may lie off it, so the draws' residuals are averaged.
-            some = np.linspace(0, len(draws.sd) - 1, 50).astype(int)
-            white = [
-                kernels.whiten(draws.partials[n], draws.p, (y - fitted)[:, None].copy())[0]
-                / draws.sd[n]
-                for n in some
-            ]
-            columns = {"value": y, "fitted": fitted, "residual": np.mean(white, axis=0)[:, 0]}
-            parts[mode] = pd.DataFrame(columns, pd.Index(month_starts(model.months), name="time"))
-        return pd.concat(parts, names=["mode"]).reset_index()
-
     def spectrum(self) -> pd.DataFrame:
-        """The leading EOFs' shares of variance, with North's sampling errors."""
-        table = self._gridded[["spectrum", "north_error"]].to_dataframe()
+        """Tabulate the leading EOFs' shares of the variance, before rotation.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Each `eof`, with its `explained_variance` and its sampling error, `north_error`.
+        """
+        table = self._decomposition[["spectrum", "north_error"]].to_dataframe()
         return table.rename(columns={"spectrum": "explained_variance"}).reset_index()
 
-    def coefficients(self) -> pd.DataFrame:
-        """With 95% intervals, beside least squares, which takes the months as independent."""
-        design, parts = self.model.design, {}
-        for mode, (y, draws) in enumerate(zip(self.model.series, self._draws, strict=True), 1):
-            table = self._describe(draws.coefficients).query("sd > 0 or mean != 0")
-            inverse = np.linalg.pinv(used := design[table.index])
-            noise = np.sqrt(((y - used @ (inverse @ y)) ** 2).sum() / (len(y) - len(table)))
-            parts[mode] = table.assign(
-                ols=inverse @ y, ols_sd=noise * np.linalg.norm(inverse, axis=1)
-            )
-        return pd.concat(parts, names=["mode", "term"]).reset_index()
+    def coefficients(self, prob: float = DEFAULT_PROB) -> pd.DataFrame:
+        """Tabulate each term's effect on each mode.
 
-    def variance_shares(self) -> pd.DataFrame:
-        """Each driver's share of a mode's variance, and of the whole field's.
+        Parameters
+        ----------
+        prob
+            The probability of the intervals.
 
-        `overlap` is what correlated drivers explain together beyond their sum. It may be negative.
+        Returns
+        -------
+        pandas.DataFrame
+            By `mode` and `term`: the `mean`, `sd`, `lower` and `upper`. Beside them are `ols` and
+            `ols_sd`, from least squares, which takes the months as independent.
+
+        Examples
+        --------
+        >>> fit.coefficients(prob=0.9).query("term == 'nino34'")
         """
-        model, design = self.model, self.model.design.to_numpy()
-        owners, moments = (
-            model.design.columns.map(model.terms.driver),
-            np.cov(design.T, ddof=0).reshape(design.shape[1], -1),
-        )
-        weights = np.stack([draws.coefficients for draws in self._draws], axis=1)
+        summaries = [self._describe_coefficients(draws, prob) for draws in self._draws]
+        return coefficient_table(self._regressions, summaries)
 
-        def explained(at: np.ndarray) -> np.ndarray:
-            part = weights[..., at]
-            return part @ moments[np.ix_(at, at)] @ part.mT / model.series.var(axis=1)
+    def variance_shares(self, prob: float = DEFAULT_PROB) -> pd.DataFrame:
+        """Tabulate each driver's share of a mode's variance, and of the whole field's.
 
-        parts = {driver: explained(owners == driver) for driver in owners.unique().drop(INTERCEPT)}
-        whole = explained(owners != INTERCEPT)
-        parts["overlap"] = whole - sum(parts.values())
-        shares = np.array([*parts.values()]).diagonal(axis1=2, axis2=3)
-        tables = {}
-        for n, y in enumerate(model.series):
-            noise = (y - weights[:, n] @ design.T).var(axis=1) / y.var()
-            tables[str(n + 1)] = describe_draws(
-                np.vstack([shares[..., n], noise]).T, [*parts, "noise"]
-            )
-        if "overlap" in model.prepared:
-            field = (np.array([*parts.values()]) * model.prepared["overlap"].values).sum(
-                axis=(2, 3)
-            )
-            tables["field"] = describe_draws(field.T, [*parts])
-        return pd.concat(tables, names=["mode", "driver"]).reset_index()
+        Parameters
+        ----------
+        prob
+            The probability of the intervals.
 
-    def effects(self, terms: Any = None) -> xr.Dataset:
-        """What one unit of an index, a decade or an event does in each cell, through the modes."""
-        return self._effects(terms, self.patterns())
+        Returns
+        -------
+        pandas.DataFrame
+            The `mean`, `sd`, `lower` and `upper`, by `driver` and `mode`, one of which is "field".
+            The driver "overlap" is what correlated drivers explain together beyond their sum, and
+            may be negative. "noise" is what the regression leaves.
+        """
+        overlap = self._decomposition["overlap"].to_numpy() if self.model.data.gridded else None
+        return variance_share_table(self._regressions, self._draws, overlap, prob)
 
-    def _effects(self, terms: Any, patterns: xr.DataArray) -> xr.Dataset:
-        every = [*self.model.design]
-        chosen = self._mapped if terms is None else [*np.atleast_1d(terms)]
-        if unknown := [name for name in chosen if name not in every]:
-            raise InputError(f"terms: there is no '{unknown[0]}'. {suggest(unknown[0], every)}")
-        draws = np.array([one.coefficients[:, [*map(every.index, chosen)]] for one in self._draws])
-        moments = (
-            xr.DataArray(one, {"mode": patterns["mode"], "term": np.array(chosen, str)})
-            for one in (draws.mean(axis=1), draws.var(axis=1))
-        )
-        return maps.combined(patterns, *moments)
+    def effects(
+        self, terms: str | Sequence[str] | None = None, prob: float = DEFAULT_PROB
+    ) -> xr.Dataset:
+        """Map what one unit of an index, a decade or an event does, through the kept modes.
+
+        Parameters
+        ----------
+        terms
+            Terms, as `coefficients` names them. By default the indices, events and trend.
+        prob
+            The probability of the intervals, which are normal approximations.
+
+        Returns
+        -------
+        xarray.Dataset
+            The `mean`, `sd`, `lower` and `upper`, each (term, lat, lon) in the field's units.
+
+        Examples
+        --------
+        >>> fit.effects("trend")["mean"].plot()
+        """
+        regressions = self._regressions
+        names = regressions.effect_terms if terms is None else np.atleast_1d(terms).tolist()
+        return maps.effect_maps(regressions, self._draws, names, self.patterns(), prob)
 
     def climatology(self) -> xr.Dataset:
-        """The base period's annual, monthly and seasonal means."""
-        return maps.climatologies(self.model.prepared, self.model.options, self.model.units)
+        """The means over the base period.
+
+        Returns
+        -------
+        xarray.Dataset
+            The `annual_mean` and `monthly_mean`, and with `seasons` the `seasonal_mean`.
+        """
+        return maps.climatology_maps(self.model.data, self.model.prepared)
 
     def diagnostics(self) -> pd.DataFrame:
-        """The ADF test of each regression's errors, and Ljung and Box's of its ARMA residuals."""
+        """Test each regression's errors for a unit root, and its residuals for autocorrelation.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By `mode`: the augmented Dickey-Fuller statistic `adf`, with `adf_p`; and `ljung_box`
+            over a number of `lags`, with `ljung_box_p`.
+        """
         return self._diagnostics.copy()
 
-    def forecast(self, indices: Any = None, horizon: int | None = None) -> pd.DataFrame:
-        """The modes in the months after the record, given the indices then.
+    def forecast(
+        self,
+        indices: IndicesLike | None = None,
+        horizon: int | None = None,
+        prob: float = DEFAULT_PROB,
+    ) -> pd.DataFrame:
+        """Forecast the modes in the months after the record, given the indices then.
 
-        Those come from `indices`, or from the fitted files where they run on. By default it goes as
-        far as `indices` do, or else up to a year. A single series comes back in its own units.
+        Parameters
+        ----------
+        indices
+            The indices' later values. Otherwise they come from the fitted ones, where those run on.
+        horizon
+            The number of months. By default, as far as `indices` go, or else up to a year.
+        prob
+            The probability of the predictive intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By `mode` and `time`: the `mean`, `sd`, `lower` and `upper`, beside the `climatology`.
+            A single series comes back in its units, with its yearly cycle.
+
+        Raises
+        ------
+        InputError
+            If an index has no value for a month that the forecast needs.
+
+        Examples
+        --------
+        >>> fit.forecast(indices[-12:].assign(nino34=2.0), prob=0.8)
         """
-        model, rng = self.model, self.rng(2)
-        later = None if indices is None else as_indices(indices, "indices")
-        if horizon is None:
-            horizon = max(model.terms.horizon(later, USUAL_HORIZON if later is None else 1200), 1)
-        if horizon < 1:
-            raise InputError("horizon: give one month or more.")
-        months, parts = model.months[-1] + 1 + np.arange(horizon), {}
-        future = model.terms(months, model.harmonics, later).to_numpy()
-        cycle = (
-            model.prepared["monthly_mean"].values[months % 12]
-            if model.field is None and model.options.anomalies
-            else 0
+        data = self.model.data
+        new_indices = None if indices is None else as_indices(indices, "indices")
+        monthly_offset = np.zeros(12)
+        if data.options.anomalies and not data.gridded:
+            monthly_offset = self.model.prepared["monthly_mean"].to_numpy()
+        rng = self.rng(FORECAST_STREAM)
+        return forecast_table(
+            self._regressions, self._draws, new_indices, horizon, monthly_offset, prob, rng
         )
-        for mode, (y, draws) in enumerate(zip(model.series, self._draws, strict=True), 1):
-            some = np.linspace(0, len(draws.sd) - 1, FORECAST_DRAWS).astype(int)
-            weights = draws.coefficients[some]
-            errors = y - weights @ model.design.to_numpy().T
-            mean, sd = residuals.ahead(errors, draws.partials[some], draws.p, horizon)
-            mean, sd = mean + weights @ future.T + cycle, sd * draws.sd[some, None]
-            table = describe_draws(
-                rng.normal(mean, sd, (10, *mean.shape)).reshape(-1, horizon),
-                [*month_starts(months)],
-            )
-            usual = pd.Series(y).groupby(model.months % 12).mean()[months % 12].to_numpy() + cycle
-            parts[mode] = table.assign(mean=mean.mean(axis=0), climatology=usual)
-        return pd.concat(parts, names=["mode", "time"]).reset_index()
 
-    def forecast_field(self, indices: Any = None, horizon: int | None = None) -> xr.Dataset:
-        """The same on the grid, with the climatology, and with the variance that the modes miss."""
-        table = self.forecast(indices, horizon).set_index(["mode", "time"]).to_xarray()
-        return maps.forecast(self._gridded, self.patterns(), table, self.model.options.anomalies)
+    def forecast_field(
+        self,
+        indices: IndicesLike | None = None,
+        horizon: int | None = None,
+        prob: float = DEFAULT_PROB,
+    ) -> xr.Dataset:
+        """Forecast the field itself, with its climatology and the variance that the modes miss.
+
+        Parameters
+        ----------
+        indices, horizon
+            The indices' later values and the number of months, as `forecast` takes them.
+        prob
+            The probability of the predictive intervals, which are normal approximations.
+
+        Returns
+        -------
+        xarray.Dataset
+            The `mean`, `sd`, `lower`, `upper` and `climatology`, each (time, lat, lon).
+        """
+        table = self.forecast(indices, horizon)
+        anomalies = self.model.data.options.anomalies
+        return maps.forecast_maps(table, self._decomposition, self.patterns(), anomalies, prob)
 
     def plot(self) -> Figure:
         """Draw the main figure, which is that of `plot_modes`.
@@ -226,39 +268,53 @@ class Drivers(Fit["Modes"]):
         -------
         matplotlib.figure.Figure
         """
-        return plots.scree(self.spectrum(), len(self.model.series), ax)
+        return plots.scree(self.spectrum(), len(self._regressions.series), ax)
 
-    def plot_modes(self) -> Chart:
+    def plot_modes(self) -> Figure:
         """Plot each mode's pattern beside its series.
 
         Returns
         -------
         matplotlib.figure.Figure
         """
-        gridded = self.model.field is not None
-        return plots.modes(self.series(), self.patterns() if gridded else None, self._explained)
+        patterns = self.patterns() if self.model.data.gridded else None
+        return plots.modes(self._series, patterns, self._explained)
 
-    def plot_coefficients(self) -> Chart:
+    def plot_coefficients(self, prob: float = DEFAULT_PROB) -> Figure:
         """Plot each term's coefficients, beside those of least squares.
 
+        Parameters
+        ----------
+        prob
+            The probability of both kinds of interval.
+
         Returns
         -------
         matplotlib.figure.Figure
         """
-        table = self.coefficients()
-        return plots.forest(table[table.term.isin(self._mapped or [INTERCEPT])])
+        table = self.coefficients(prob)
+        shown = self._regressions.effect_terms or [INTERCEPT]
+        return plots.forest(table[table.term.isin(shown)], prob)
 
-    def plot_effects(self) -> Chart:
+    def plot_effects(self, prob: float = DEFAULT_PROB) -> Figure:
         """Map each term's effect, hatched where its interval holds zero.
 
+        Parameters
+        ----------
+        prob
+            The probability of those intervals.
+
         Returns
         -------
         matplotlib.figure.Figure
+            It has the last nine terms, if there are more.
         """
-        shown = self._mapped[-plots.MAX_MAPS :], plots.thinned(self.patterns())
-        return plots.effects(self._effects(*shown))
+        shown = self._regressions.effect_terms[-plots.MAX_MAPS :]
+        patterns = plots.thinned(self.patterns())
+        effects = maps.effect_maps(self._regressions, self._draws, shown, patterns, prob)
+        return plots.effects(effects)
 
-    def plot_climatology(self) -> Chart:
+    def plot_climatology(self) -> Figure:
         """Map the annual and seasonal means, and plot the yearly cycle.
 
         Returns
@@ -267,98 +323,159 @@ class Drivers(Fit["Modes"]):
         """
         return plots.climatology(self.climatology())
 
-    def plot_residuals(self) -> Chart:
+    def plot_residuals(self, prob: float = DEFAULT_PROB) -> Figure:
         """Plot each mode's residuals, their autocorrelation, and a normal Q-Q plot.
+
+        Parameters
+        ----------
+        prob
+            The probability that an autocorrelation of white noise lies within the band.
 
         Returns
         -------
         matplotlib.figure.Figure
         """
-        return plots.residuals(self.series())
+        return plots.residuals(self._series, prob)
 
-    def plot_forecast(self, indices: Any = None, horizon: int | None = None) -> Chart:
+    def plot_forecast(
+        self,
+        indices: IndicesLike | None = None,
+        horizon: int | None = None,
+        prob: float = DEFAULT_PROB,
+    ) -> Figure:
         """Plot the end of each mode's series, and then its forecast.
 
         Parameters
         ----------
         indices, horizon
             The indices' later values and the number of months, as `forecast` takes them.
+        prob
+            The probability of the predictive intervals.
 
         Returns
         -------
         matplotlib.figure.Figure
         """
-        model, past = self.model, self.series()
-        if model.field is None:
-            past["value"] = model.data["series"].to_numpy()[:, 0]
-        return plots.forecast(past, self.forecast(indices, horizon))
+        data = self.model.data
+        past = self.series()
+        if not data.gridded:  # its forecast is of the raw values, and not of their anomalies
+            past["value"] = np.asarray(data["series"])[:, 0]
+        return plots.forecast(past, self.forecast(indices, horizon, prob), prob)
 
     def model_checks(self) -> list[Check]:
-        return residuals.checks(self._diagnostics)
+        return residual_checks(self._diagnostics)
 
     def headline(self) -> dict[str, Any]:
-        table = self.coefficients().query("term in @self._mapped")
-        return {f"{row.term}[{row.mode}]": row.mean for row in table.itertuples()}
+        """The coefficients of the indices, events and trend, to set beside another fit's."""
+        rows = self._effect_coefficients().itertuples()
+        return {f"{row.term}[{row.mode}]": row.mean for row in rows}
 
     def results(self) -> dict[str, Any]:
-        return super().results() | {"notes": self.model.notes + patterns.notes(self.model.prepared)}
+        return super().results() | {"notes": self.model.notes + cell_notes(self.model.prepared)}
 
     def model_results(self) -> dict[str, Any]:
-        n, table = len(self.model.series), self.coefficients().set_index("term")
-        found = {
-            "n_modes": n,
-            "n_months": len(self.model.months),
-            "coefficients": {
-                str(mode): rows.drop(columns="mode").to_dict("index")
-                for mode, rows in table.groupby("mode")
-            },
+        n_modes, n_months = self._regressions.series.shape
+        coefficients = {
+            str(mode): rows.drop(columns="mode").to_dict("index")
+            for mode, rows in self.coefficients().set_index("term").groupby("mode")
         }
-        if self.model.field is not None:
-            found["explained_variance"] = self.spectrum().explained_variance[:n].tolist()
-            found["rotated_explained_variance"] = self._explained
-        return found
+        results = {"n_modes": n_modes, "n_months": n_months, "coefficients": coefficients}
+        if self.model.data.gridded:
+            results["explained_variance"] = self.spectrum().explained_variance[:n_modes].tolist()
+            results["rotated_explained_variance"] = self._explained
+        return results
 
     def tables(self) -> dict[str, pd.DataFrame]:
         tables = {
             "coefficients": self.coefficients(),
             "series": self.series(),
             "variance_shares": self.variance_shares(),
-            "diagnostics": self._diagnostics,
+            "diagnostics": self.diagnostics(),
         }
-        tables |= {} if self.model.field is None else {"spectrum": self.spectrum()}
-        return tables | ({"forecast": self.forecast()} if self.model.terms.horizon(None, 1) else {})
+        if self.model.data.gridded:
+            tables["spectrum"] = self.spectrum()
+        if self._can_forecast:
+            tables["forecast"] = self.forecast()
+        return tables
 
     def write_more(self, folder: Path) -> None:
-        if self.model.field is not None:
-            effects = (self.effects(name) for name in self._mapped)
-            maps.write(self.patterns(), self.climatology(), effects, folder / "maps.nc")
+        if self.model.data.gridded:
+            effects = (self.effects(term) for term in self._regressions.effect_terms)
+            maps.write_maps(self.patterns(), self.climatology(), effects, folder / "maps.nc")
 
     def build_report(self) -> Report:
-        return narrative.report(self)
+        data = self.model.data
+        n_effects = len(self._regressions.effect_terms)
+        content = narrative.Content(
+            coefficients=self._effect_coefficients(),
+            variance_shares=self.variance_shares(),
+            spectrum=self.spectrum() if data.gridded else None,
+            explained=self._explained,
+            n_effects=n_effects,
+            method_sentence=self._method_sentence(),
+            method_sections=self._method_sections(),
+            notes=cell_notes(self.model.prepared),
+        )
+        figures = narrative.Figures(
+            scree=self.plot_scree() if data.gridded else None,
+            modes=self.plot_modes(),
+            coefficients=self.plot_coefficients(),
+            effects=self.plot_effects() if data.gridded and n_effects else None,
+            forecast=self.plot_forecast() if self._can_forecast else None,
+            residuals=self.plot_residuals(),
+            climatology=self.plot_climatology(),
+        )
+        return narrative.build_report(data, content, figures)
+
+    @cached_property
+    def _regressions(self) -> Regressions:
+        return build_regressions(self.model.data.terms, self.model.prepared)
+
+    @cached_property
+    def _series(self) -> pd.DataFrame:
+        return series_table(self._regressions, self._draws)
+
+    @cached_property
+    def _diagnostics(self) -> pd.DataFrame:
+        return residual_tests(self._series, [draws.partials.shape[1] for draws in self._draws])
 
     @property
-    def _gridded(self) -> xr.Dataset:
-        if self.model.field is None:
+    def _decomposition(self) -> xr.Dataset:
+        if not self.model.data.gridded:
             raise InputError("a single series has no maps. Fit a field for them.")
         return self.model.prepared
 
     @property
     def _explained(self) -> list[float]:
-        prepared = self.model.prepared
-        return prepared["overlap"].to_numpy().diagonal().tolist() if "overlap" in prepared else []
+        """Each rotated mode's share of the field's variance."""
+        if not self.model.data.gridded:
+            return []
+        return self._decomposition["overlap"].to_numpy().diagonal().tolist()
 
     @property
-    def _mapped(self) -> list[str]:
-        driver = self.model.terms.driver
-        return [term for term in self.model.design if driver[term] not in (INTERCEPT, CYCLE)]
+    def _can_forecast(self) -> bool:
+        """Whether the fitted indices reach the month after the record."""
+        return self.model.data.terms.horizon(None, 1) > 0
 
-    @cached_property
-    def _diagnostics(self) -> pd.DataFrame:
-        return residuals.tests(self.series(), [one.partials.shape[1] for one in self._draws])
+    def _effect_coefficients(self) -> pd.DataFrame:
+        table = self.coefficients()
+        return table[table.term.isin(self._regressions.effect_terms)]
 
-    def _describe(self, coefficients: np.ndarray) -> pd.DataFrame:
-        return describe_draws(coefficients, [*self.model.design])
+    # What each method supplies.
 
     @property
     @abstractmethod
-    def _draws(self) -> list[Draws]: ...
+    def _draws(self) -> list[ModeDraws]:
+        """The draws of each mode's regression."""
+
+    @abstractmethod
+    def _describe_coefficients(self, draws: ModeDraws, prob: float) -> pd.DataFrame:
+        """One mode's `mean`, `sd`, `lower` and `upper`, by term."""
+
+    @abstractmethod
+    def _method_sentence(self) -> str:
+        """What the report says of how the regressions were fitted."""
+
+    def _method_sections(self) -> list[Section]:
+        """The report's sections that only this method has."""
+        return []

@@ -3,41 +3,68 @@
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
+from envbayes.inference.core.fit import Fit
 from envbayes.inference.diagnostics.pointwise import attach
-from envbayes.models.modes.graph.build import DIMS
-from envbayes.models.modes.prediction import residuals
-from envbayes.models.modes.results.base import Draws, Drivers
+from envbayes.inference.diagnostics.summary import describe_draws
+from envbayes.models.modes import narrative
+from envbayes.models.modes.options import AR, COEFFICIENTS, MA, NOISE_SD
+from envbayes.models.modes.prediction.draws import ModeDraws
+from envbayes.models.modes.prediction.series import draw_replicates
+from envbayes.models.modes.results.base import ModesModel, ModesResult
+
+REPLICATE_STREAM = 3  # a purpose of `rng`
 
 
-class ModesFit(Drivers):
+class ModesFit(ModesResult, Fit[ModesModel]):
+    """The posterior of the method "bayes". It takes the modes' patterns as known."""
+
+    has_pointwise = False
+    loo_obstacle = "a month's neighbours would give it away"
+
     def posterior_predictive(self, thin: int | None = None) -> xr.DataTree:
-        """New series, with new ARMA errors."""
-        idata, rng, design = self._thinned(thin), self.rng(3), self.model.design.to_numpy()
-        at = self._draw_numbers(thin)
-        values = np.empty((*at.shape, *self.model.series.shape))
-        for mode, one in enumerate(self._draws):
-            for place, n in np.ndenumerate(at):
-                errors = one.sd[n] * residuals.simulated(one.partials[n], one.p, len(design), rng)
-                values[*place, mode] = design @ one.coefficients[n] + errors
+        """Draw new series of the modes, with new ARMA errors.
+
+        Parameters
+        ----------
+        thin
+            Use every `thin`-th draw. The result is then a copy, and `idata` is left alone.
+
+        Returns
+        -------
+        xarray.DataTree
+            `idata`, with `series` by mode and time in the group `posterior_predictive`.
+        """
+        idata = self._thinned(thin)
+        rng = self.rng(REPLICATE_STREAM)
+        replicates = draw_replicates(self._regressions, self._draws, self._draw_numbers(thin), rng)
         axes = {dim: idata["observed_data"][dim].to_numpy() for dim in ("mode", "time")}
-        return attach(idata, "posterior_predictive", "series", values, axes)
+        return attach(idata, "posterior_predictive", "series", replicates, axes)
 
     @cached_property
-    def _draws(self) -> list[Draws]:
-        model, size, found = self.model, self.sampler.chains * self.sampler.draws, []
-        for name, dims in DIMS.items():
-            draws = self.draws(name) if name in model.priors else np.zeros(size)
-            shape = size, *(len(model.coords[dim]) for dim in dims)
-            found.append(np.broadcast_to(draws.T, shape[::-1]).T.astype(float))
-        coefficients, ar, ma, sd = found
+    def _draws(self) -> list[ModeDraws]:
+        coefficients = self._full_draws(COEFFICIENTS)
+        partials = np.concatenate([self._full_draws(AR), self._full_draws(MA)], axis=-1)
+        noise_sd = self._full_draws(NOISE_SD)
+        p, _ = self.model.data.order
         return [
-            Draws(
-                coefficients[:, n],
-                np.ascontiguousarray(np.hstack([ar[:, n], ma[:, n]])),
-                model.order[0],
-                sd[:, n],
-            )
-            for n in range(len(model.series))
+            ModeDraws(coefficients[:, index], partials[:, index].copy(), p, noise_sd[:, index])
+            for index in range(len(self._regressions.series))
         ]
+
+    def _full_draws(self, name: str) -> np.ndarray:
+        """(draw, mode, ...), also for a parameter that is fixed or has no lags."""
+        model = self.model
+        n_draws = self.sampler.chains * self.sampler.draws
+        shape = (n_draws, *(len(model.coords[dim]) for dim in model.dims_of(name)))
+        draws = self.draws(name) if name in model.priors else np.zeros(n_draws)
+        # A fixed parameter is (draw,), and broadcasting lines up the last axes.
+        return np.broadcast_to(draws.T, shape[::-1]).T.astype(float)
+
+    def _describe_coefficients(self, draws: ModeDraws, prob: float) -> pd.DataFrame:
+        return describe_draws(draws.coefficients, list(self._regressions.design), prob)
+
+    def _method_sentence(self) -> str:
+        return narrative.posterior_sentence(self.model.data.order)

@@ -10,9 +10,8 @@ from statsmodels.tsa.arima_process import arma_acovf
 
 import envbayes as eb
 from envbayes.models.modes import simulate
-from envbayes.models.modes.graph import kernels
-from envbayes.models.modes.prediction import residuals
-from envbayes.models.modes.published import maximum as arma
+from envbayes.models.modes.graph import arma, kernels
+from envbayes.models.modes.published.maximum import maximise
 from helpers import (
     assert_mean,
     assert_normal_moments,
@@ -42,16 +41,20 @@ def parameters(coefficients, partials, p, sd):
 @pytest.mark.parametrize("order", [(0, 0), (3, 0), (0, 2), (2, 3)])
 def test_the_graphs_likelihood_is_statsmodels(run, order):
     model = eb.Modes(run.field, run.indices, n_modes=2, order=order)
-    target, graph = model.target(), model.graph
+    target, graph = model.nuts_target(), model.graph
     position = target.centre + np.random.default_rng(1).normal(0, 1, len(target.centre))
     point, drawn = target.priors.point(position), target.variables(position)
     partials = np.hstack(
         [drawn.get(name, np.empty((2, 0))) for name in ("ar_partial", "ma_partial")]
     )
     expected = sum(
-        peer(y, model.design, order).loglike(parameters(weights, own, order[0], sd))
+        peer(y, model.regressions.design, order).loglike(parameters(weights, own, order[0], sd))
         for y, weights, own, sd in zip(
-            model.series, drawn["coefficients"], partials, drawn["noise_sd"], strict=True
+            model.regressions.series,
+            drawn["coefficients"],
+            partials,
+            drawn["noise_sd"],
+            strict=True,
         )
     )
     own = graph.compile_logp(graph.observed_RVs, mode="FAST_COMPILE")(point)
@@ -69,7 +72,7 @@ def test_the_graphs_likelihood_is_statsmodels(run, order):
 @pytest.mark.parametrize("order", [(0, 0), (2, 1)])
 def test_the_graph_draws_series_with_the_exact_moments(run, order):
     model = eb.Modes(run.field, run.indices, n_modes=2, order=order)
-    coefficients = np.random.default_rng(1).normal(size=(2, model.design.shape[1]))
+    coefficients = np.random.default_rng(1).normal(size=(2, model.regressions.design.shape[1]))
     partials, sds = np.array([[0.7, -0.3, 0.5], [-0.4, 0.2, 0.1]])[:, : sum(order)], [0.5, 2.0]
     values = {"coefficients": coefficients, "noise_sd": np.array(sds)}
     if any(order):
@@ -81,7 +84,7 @@ def test_the_graph_draws_series_with_the_exact_moments(run, order):
     for row, sd in zip(partials, sds, strict=True):
         ar, ma = kernels.polynomials(row.copy(), order[0])
         blocks.append(linalg.toeplitz(arma_acovf(np.append(1, -ar), ma, months, sd**2)))
-    mean = coefficients @ model.design.to_numpy()[:months].T
+    mean = coefficients @ model.regressions.design.to_numpy()[:months].T
     first = draws[..., :months].reshape(len(draws), -1)
     assert_normal_moments(first, mean.ravel(), linalg.block_diag(*blocks))
 
@@ -93,19 +96,20 @@ def test_the_graph_draws_series_with_the_exact_moments(run, order):
 
 def test_the_maximum_and_the_forecast_are_statsmodels(run):
     model = eb.Modes(run.field, run.indices, n_modes=1, order=(1, 1), method="ml")
-    y, ours = model.series[0], arma.fit(model.series[0], model.design, (1, 1))
-    theirs = peer(y, model.design, (1, 1)).fit()
+    y = model.regressions.series[0]
+    ours = maximise(y, model.regressions.design, (1, 1))
+    theirs = peer(y, model.regressions.design, (1, 1)).fit()
     assert (ours.log_likelihood, ours.aic) == pytest.approx((theirs.llf, theirs.aic), abs=1e-3)
     np.testing.assert_allclose(ours.coefficients, theirs.params[:4], atol=2e-3)
-    errors = y - model.design.to_numpy() @ ours.coefficients.to_numpy()
-    (mean,), (sd,) = residuals.ahead(errors[None], ours.partials[None], 1, 6)
+    errors = y - model.regressions.design.to_numpy() @ ours.coefficients.to_numpy()
+    (mean,), (sd,) = arma.forecast_errors(errors[None], ours.partials[None], 1, 6)
     exact = peer(errors, None, (1, 1)).filter(parameters([], ours.partials, 1, 1)).get_forecast(6)
     np.testing.assert_allclose([mean, sd], [exact.predicted_mean, exact.se_mean], atol=1e-7)
 
 
 def test_simulated_errors_start_stationary():
     rng, partials = np.random.default_rng(1), np.array([0.8, -0.3, 0.5])
-    draws = np.array([residuals.simulated(partials, 2, 3, rng) for _ in range(4000)])
+    draws = np.array([arma.draw_errors(partials, 2, 3, rng) for _ in range(4000)])
     ar, ma = kernels.polynomials(partials, 2)
     np.testing.assert_allclose(
         np.cov(draws.T), linalg.toeplitz(arma_acovf(np.append(1, -ar), ma, 3)), rtol=0.12
@@ -136,7 +140,7 @@ def sampled(y, draws, seed):
     model = eb.Modes(
         pd.Series(y, MONTHS), anomalies=False, harmonics=0, order=(1, 1), priors=PRIORS
     )
-    found = nuts_draws(model.target(), seed, tune=150, draws=draws)
+    found = nuts_draws(model.nuts_target(), seed, tune=150, draws=draws)
     return np.hstack([found[name].reshape(draws, -1) for name in PRIORS])
 
 

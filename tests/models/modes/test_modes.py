@@ -2,6 +2,7 @@
 
 import json
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -14,6 +15,7 @@ from envbayes.data.grids.anomalies import monthly_anomalies
 from envbayes.inference.jobs.executor import run_jobs
 from envbayes.inference.mcmc.settings import Sampler
 from envbayes.models.modes import simulate
+from envbayes.models.modes.data import inputs
 from helpers import ROOT
 
 
@@ -104,11 +106,11 @@ def test_masks_constants_gaps_and_chunks(run, fit, quick, monkeypatch, tmp_path)
     assert len(whole.results()["notes"]) == 3
 
     monkeypatch.setattr(fields, "BLOCK", 20_000)
-    for module in (fields, eb.models.modes.model):
+    for module in (fields, inputs):
         monkeypatch.setattr(module, "SMALL", 1000)
     field.to_netcdf(tmp_path / "rain.nc")
     chunked = eb.Modes(eb.read_field(tmp_path / "rain.nc"), n_modes=3)
-    assert len(chunked.field.chunks[1]) > 5
+    assert len(chunked.data.field.chunks[1]) > 5
     chunked.fit(**quick).save(tmp_path / "fit.nc")
     xr.testing.assert_allclose(
         eb.load(tmp_path / "fit.nc").patterns().drop_vars("mode"), found.drop_vars("mode")
@@ -168,6 +170,52 @@ def test_the_format_4_file_still_opens():
     fit = eb.load(ROOT / "tests/fixtures/modes-format-4.nc")
     expected = pd.read_csv(ROOT / "tests/fixtures/modes-format-4.csv")
     np.testing.assert_allclose(fit.forecast()[["mean", "upper"]], expected[["mean", "upper"]])
+
+
+@pytest.fixture(scope="module", params=["modes-format-4", "modes-published-format-4"])
+def saved(request):
+    return eb.load(ROOT / f"tests/fixtures/{request.param}.nc")
+
+
+@pytest.mark.parametrize(
+    "method", ["coefficients", "variance_shares", "effects", "forecast", "forecast_field"]
+)
+def test_prob_sets_the_intervals(saved, method):
+    narrow, wide = getattr(saved, method)(prob=0.5), getattr(saved, method)()
+    np.testing.assert_array_equal(narrow["mean"], wide["mean"])
+    ratio = (narrow["upper"] - narrow["lower"]) / (wide["upper"] - wide["lower"])
+    assert 0.2 < float(ratio.median()) < 0.45  # 0.34 for a normal, and less for a skewed share
+    with pytest.raises(eb.InputError, match="prob"):
+        getattr(saved, method)(prob=95)
+
+
+def test_the_figures_follow_prob_and_ax(saved):
+    labels = [text.get_text() for text in saved.plot_forecast(prob=0.8).legends[0].get_texts()]
+    assert "80% interval" in labels
+
+    ax = saved.plot_coefficients(prob=0.5).axes[0]
+    rows = saved.coefficients(0.5).query("term != 'Intercept'")
+    rows = rows[rows.term == rows.term.iloc[0]]
+    ols_bars, bars = (np.array(lines.get_segments())[..., 0] for lines in ax.collections)
+    np.testing.assert_allclose(bars, rows[["lower", "upper"]])
+    np.testing.assert_allclose(np.ptp(ols_bars, axis=1), 1.349 * rows.ols_sd, rtol=1e-3)
+
+    (band,) = saved.plot_residuals(prob=0.5).axes[1].patches
+    assert band.get_height() == pytest.approx(1.349 / len(saved.model.data.months) ** 0.5, rel=1e-3)
+    with pytest.raises(eb.InputError, match="prob"):
+        saved.plot_effects(prob=95)
+
+    figure, ax = plt.subplots()
+    assert saved.plot_scree(ax=ax) is figure and ax.has_data()
+    plt.close(figure)
+
+
+def test_an_option_that_is_set_overrides_the_variant(run):
+    model = eb.Modes(run.field, variant="published", area_weights=True)
+    options = model.resolved_options
+    assert (options.method, options.standardize, options.area_weights) == ("ml", True, True)
+    options = model.with_options(variant="default").resolved_options
+    assert (options.method, options.standardize) == ("bayes", False)
 
 
 def covered(seed):

@@ -1,0 +1,114 @@
+"""The checked inputs: a field or a single series, and any climate indices."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from envbayes.data.core.errors import InputError, listing
+from envbayes.data.grids.fields import SMALL, as_field, require_months
+from envbayes.data.readers.indices import as_indices
+from envbayes.data.time.months import months_of
+from envbayes.inference.core.declarations import Labelled, ModelData
+from envbayes.models.modes.data.patterns import base_months
+from envbayes.models.modes.data.terms import Terms, build_terms
+from envbayes.models.modes.options import DEFAULT_ORDER, ModesOptions
+
+type FieldLike = xr.DataArray | xr.Dataset | pd.Series
+type SeriesLike = pd.Series | xr.DataArray
+type IndicesLike = pd.DataFrame | pd.Series | xr.DataArray
+
+MIN_MONTHS = 36
+MAX_MONTHS = 12_000
+OUTLINE = "outline"  # the attribute that marks a field's coordinates, saved without its values
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ModesData(ModelData):
+    """A monthly field or series, and the terms that may explain it.
+
+    Attributes
+    ----------
+    field
+        The (time, lat, lon) field, or None for a single series. In a loaded fit of a large field
+        it is a Dataset with the coordinates alone.
+    months
+        The month number of each time.
+    units
+        Those of the field or the series.
+    terms
+        The terms of the regressions.
+    order
+        The AR and MA orders of the posterior's errors.
+    options
+        The resolved options.
+    """
+
+    field: Labelled | None
+    months: np.ndarray
+    units: str
+    terms: Terms
+    order: tuple[int, int]
+    options: ModesOptions
+
+    @property
+    def gridded(self) -> bool:
+        """Whether the data are a field, and not a single series."""
+        return self.field is not None
+
+
+def convert_inputs(
+    field: FieldLike | None, indices: IndicesLike | None, series: SeriesLike | None
+) -> dict[str, Labelled]:
+    """Bring the inputs into the readers' forms. A `field` with one dimension is a `series`."""
+    if (field is None) == (series is None):
+        raise InputError("data: give a `field` or a `series`, and not both.")
+    inputs: dict[str, Labelled]
+    if series is not None:
+        inputs = {"series": _as_series(series)}
+    elif isinstance(field, pd.Series | xr.DataArray) and field.ndim == 1:
+        inputs = {"series": _as_series(field)}
+    elif isinstance(field, xr.Dataset) and OUTLINE in field.attrs:
+        inputs = {"field": field}
+    elif isinstance(field, xr.Dataset | xr.DataArray):
+        inputs = {"field": as_field(field)}
+    else:
+        raise InputError("field: give an xarray DataArray, as `read_field` returns.")
+    if indices is not None:
+        inputs["indices"] = as_indices(indices, "indices")
+    return inputs
+
+
+def build_data(inputs: dict[str, xr.DataArray], options: ModesOptions) -> ModesData:
+    """Check what `convert_inputs` gave against the resolved options."""
+    field = inputs.get("field")
+    response = inputs["series"] if field is None else field
+    months = months_of(response["time"])
+    if not MIN_MONTHS <= len(months) <= MAX_MONTHS:
+        raise InputError(f"there are {len(months):,} months. Give {MIN_MONTHS} to {MAX_MONTHS:,}.")
+    base_months(months, options)  # refuses a bad base period before any slow work
+
+    arrays: dict[str, Labelled] = dict(inputs)
+    if isinstance(field, xr.DataArray) and field.size > SMALL:
+        # A large field is not copied into a saved fit, which needs only its modes.
+        arrays["field"] = xr.Dataset(coords=field.coords, attrs=field.attrs | {OUTLINE: 1})
+    return ModesData(
+        arrays=arrays,
+        field=field,
+        months=months,
+        units=response.attrs.get("units", ""),
+        terms=build_terms(months, inputs.get("indices"), options),
+        order=options.order or DEFAULT_ORDER,
+        options=options,
+    )
+
+
+def _as_series(series: SeriesLike) -> xr.DataArray:
+    """A (time, index) array with one index, and no gap between its first and last values."""
+    array = as_indices(series, "series", monthly=True)
+    if array.sizes["index"] > 1:
+        raise InputError(f"series: has {listing(array['index'].values)}. Name one as `value`.")
+    months = months_of(array.time)[array[:, 0].notnull()]
+    require_months(months, np.arange(months[0], months[-1] + 1), "series")
+    return array.dropna("time")
