@@ -5,7 +5,7 @@ import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -13,6 +13,10 @@ from envbayes import __version__
 from envbayes.data.core.errors import InputError, log
 from envbayes.inference.jobs.interrupts import interruptible
 from envbayes.models import REGISTRY, model_class
+
+if TYPE_CHECKING:
+    from envbayes.inference.core.result import Result
+    from envbayes.inference.reporting.evaluation import Evaluation
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 
@@ -150,7 +154,7 @@ def _run(
     discard_jobs(output / "store")
 
 
-def _finish(result: Any, output: Path, quiet: bool) -> None:
+def _finish(result: "Result | Evaluation", output: Path, quiet: bool) -> None:
     from rich.console import Console
 
     from envbayes.outputs import write_outputs
@@ -194,7 +198,8 @@ def _reporting_errors() -> Iterator[None]:
         raise typer.Exit(2) from None
     except KeyboardInterrupt:
         resume = "The same command goes on from any finished groups, folds or refits."
-        typer.echo(f"Interrupted. Earlier results are unchanged. {resume}", err=True)
+        state = "Earlier results are unchanged, unless all the new ones were written."
+        typer.echo(f"Interrupted. {state} {resume}", err=True)
         raise typer.Exit(130) from None
     except MemoryError as error:
         fix = "Earlier results are unchanged. Lower `cores` or `draws`, or fit less data."

@@ -1,7 +1,6 @@
 """The commented spec that `envbayes init` prints, made from the model's own declarations."""
 
 import json
-from typing import Any
 
 from envbayes.data.core.settings import Settings
 from envbayes.data.core.sources import SHOWN_IN_INIT
@@ -50,7 +49,7 @@ def _settings(settings: type[Settings]) -> list[str]:
     return needed + optional
 
 
-def _toml(value: Any) -> str:
+def _toml(value: object) -> str:
     if isinstance(value, dict):
         return "{ " + ", ".join(f"{key} = {_toml(item)}" for key, item in value.items()) + " }"
     return json.dumps(value)

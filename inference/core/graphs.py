@@ -11,11 +11,14 @@ import numpy as np
 import pymc as pm
 import pytensor
 import xarray as xr
+from numpy.typing import ArrayLike
 from pymc.initial_point import make_initial_point_fn
 from pytensor.compile.ops import FromFunctionOp
-from pytensor.graph.basic import Constant
+from pytensor.graph.basic import Constant, Variable
+from pytensor.graph.op import Op
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
+from pytensor.tensor import TensorVariable
 from pytensor.tensor.sharedvar import TensorSharedVariable
 
 from envbayes.data.core.errors import InputError
@@ -29,7 +32,7 @@ class GraphSignature(NamedTuple):
     """Two graphs with one `structure` differ only in the values of their `data`."""
 
     structure: str
-    data: list[Any]
+    data: list[TensorSharedVariable]
 
     def values(self) -> list[np.ndarray]:
         """The current value of each shared variable in `data`."""
@@ -40,7 +43,7 @@ class GraphSignature(NamedTuple):
         return digest(self.structure, *self.values())
 
 
-def digest(*parts: Any) -> str:
+def digest(*parts: object) -> str:
     """A hash of some arrays and text, which is the same in every process."""
     summary = hashlib.sha256()
     for part in parts:
@@ -51,11 +54,11 @@ def digest(*parts: Any) -> str:
     return summary.hexdigest()[:32]
 
 
-def graph_signature(outputs: Sequence[Any]) -> GraphSignature:
+def graph_signature(outputs: Sequence[Variable]) -> GraphSignature:
     """Hash the graph that computes `outputs`, and list its shared variables apart."""
     variables = list(ancestors(outputs))
     number = {variable: n for n, variable in enumerate(variables)}
-    parts: list[Any] = [[number[output] for output in outputs]]
+    parts: list[object] = [[number[output] for output in outputs]]
     for variable in variables:
         parts.append(str(variable.type))
         if node := variable.owner:
@@ -70,7 +73,7 @@ def graph_signature(outputs: Sequence[Any]) -> GraphSignature:
     return GraphSignature(digest(*parts), data)
 
 
-def _describe(op: Any) -> Any:
+def _describe(op: Op) -> object:
     if hasattr(op, "inner_outputs"):
         return str(op), graph_signature(op.inner_outputs).structure
     if isinstance(op, FromFunctionOp) or not type(op).__module__.startswith(("pytensor", "pymc")):
@@ -126,7 +129,7 @@ class DrawFunction:
         The model's variables that the draws will stand for, by name.
     """
 
-    def __init__(self, output: Any, variables: Mapping[str, Any]) -> None:
+    def __init__(self, output: TensorVariable, variables: Mapping[str, TensorVariable]) -> None:
         blanks = {variable: variable.type(name) for name, variable in variables.items()}
         self.output = graph_replace(output, blanks, strict=False)
         self.inputs = [
@@ -149,7 +152,7 @@ class DrawFunction:
                 results[n] = function(*[array[n, ...] for array in arrays], *data)
         return results
 
-    def within(self, model: pm.Model) -> Any:
+    def within(self, model: pm.Model) -> TensorVariable:
         """The expression in a model's variables of the same names."""
         swaps = {
             variable: variable.type.filter_variable(model[variable.name])
@@ -157,13 +160,13 @@ class DrawFunction:
         }
         return graph_replace(self.output, swaps)
 
-    def _compile(self) -> Any:
+    def _compile(self) -> Callable[..., np.ndarray]:
         slots = {variable: variable.type() for variable in self.signature.data}
         output = graph_replace(self.output, slots, strict=False)
         return pm.compile([*self.inputs, *slots.values()], output, trust_input=True)
 
 
-def apart(function: Callable[[Any], Any], argument: Any) -> Any:
+def call_outside_model[T, R](function: Callable[[T], R], argument: T) -> R:
     """Call a user's function so that a model which it opens cannot join one that is open."""
     if pm.Model.get_context(error_if_none=False) is None:
         return function(argument)
@@ -171,16 +174,18 @@ def apart(function: Callable[[Any], Any], argument: Any) -> Any:
         return function(argument)
 
 
-def built(function: Callable[..., Any], argument: Any) -> pm.Model:
+def build_user_model[T](function: Callable[[T], object], argument: T) -> pm.Model:
     """The model that a user's function makes."""
-    model = apart(function, argument)
+    model = call_outside_model(function, argument)
     if not isinstance(model, pm.Model):
         name = getattr(function, "__name__", "the function")
         raise InputError(f"{name} returned {type(model).__name__}. Return its pm.Model.")
     return model
 
 
-def starting_point(model: pm.Model, overrides: Any = None) -> dict[str, np.ndarray]:
+def starting_point(
+    model: pm.Model, overrides: Mapping[str, ArrayLike] | None = None
+) -> dict[str, np.ndarray]:
     """A model's initial point, found without compiling.
 
     Parameters
@@ -205,7 +210,7 @@ def shapes_of(model: pm.Model, names: Sequence[str]) -> list[tuple[int, ...]]:
     return [tuple(map(int, shape)) for shape in pm.compile([], shapes, mode="FAST_COMPILE")()]
 
 
-def varies_by_observation(deterministic: Any, model: pm.Model) -> bool:
+def varies_by_observation(deterministic: TensorVariable, model: pm.Model) -> bool:
     """True if it is an array made from an array of data. Such a one is too large to store."""
     roots = set(ancestors([deterministic], model.free_RVs))
     return bool(deterministic.ndim) and any(data.ndim and data in roots for data in model.data_vars)
@@ -242,7 +247,9 @@ def labelled(
     return xr.Dataset(variables, coords)
 
 
-def unflatten(vector: Any, values: Sequence[Any], point: Mapping[str, np.ndarray]) -> list[Any]:
+def unflatten(
+    vector: TensorVariable, values: Sequence[TensorVariable], point: Mapping[str, np.ndarray]
+) -> list[TensorVariable]:
     """Cut the last axis of a symbolic array into variables that are shaped as in `point`."""
     pieces, first = [], 0
     for value in values:

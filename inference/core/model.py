@@ -312,7 +312,7 @@ class Model[OptionsT: Settings, DataT: ModelData, ResultT: Result](ABC):
 
     def fingerprint(self) -> str:
         """A digest that is the same for two models only if their data, options and priors are."""
-        parts: list[Any] = [self.name, self.options.model_dump_json()]
+        parts: list[object] = [self.name, self.options.model_dump_json()]
         parts += [(name, dump_prior(prior)) for name, prior in sorted(self.given_priors.items())]
         for name, data in self.data.items():
             dataset = data.to_dataset(name="values") if isinstance(data, xr.DataArray) else data

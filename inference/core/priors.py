@@ -84,7 +84,7 @@ def parse_priors(
     return parsed
 
 
-def parse_prior(value: Any) -> PriorOrConstant:
+def parse_prior(value: object) -> PriorOrConstant:
     """A prior from a `Prior`, a number, or a table such as {dist = "Gamma", alpha = 2, ...}."""
     if isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value):
         return np.asarray(value).item()
@@ -138,7 +138,7 @@ def split_prior(prior: PriorOrConstant) -> list[PriorOrConstant]:
 
 
 def element_priors(
-    name: str, prior: PriorOrConstant, labels: Iterable[Any]
+    name: str, prior: PriorOrConstant, labels: Iterable[object]
 ) -> dict[str, PriorOrConstant]:
     """A vector's prior for each element, by that element's name in a summary."""
     parts = zip(labels, cycle(split_prior(prior)))

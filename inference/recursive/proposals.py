@@ -13,7 +13,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from envbayes.data.core.errors import InputError, Problems, suggest
-from envbayes.inference.core.graphs import apart
+from envbayes.inference.core.graphs import call_outside_model
 from envbayes.inference.diagnostics.summary import summarize
 from envbayes.inference.recursive import working
 from envbayes.inference.recursive.working import WorkingPrior
@@ -130,7 +130,7 @@ def from_arviz(
             prior = working_prior
             # A `Prior` is callable too.
             if callable(working_prior) and not hasattr(working_prior, "distribution"):
-                prior = apart(working_prior, name)
+                prior = call_outside_model(working_prior, name)
             log_prior = _log_prior(prior, parts, posterior, pooled)
             diverging = parts.get("sample_stats", xr.Dataset()).get("diverging", 0)
             found[str(name)] = as_proposals(posterior, pooled, log_prior, float(np.mean(diverging)))

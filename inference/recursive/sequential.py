@@ -14,7 +14,7 @@ import xarray as xr
 
 from envbayes.data.core.errors import InputError
 from envbayes.inference.core.arguments import UNCHANGED, Unchanged, current_names, passed_arguments
-from envbayes.inference.core.graphs import built, varies_by_observation
+from envbayes.inference.core.graphs import build_user_model, varies_by_observation
 from envbayes.inference.core.posterior import Posterior
 from envbayes.inference.diagnostics.checks import Check
 from envbayes.inference.mcmc.settings import Sampler
@@ -59,7 +59,7 @@ class Sequential:
 
     def __init__(self, batch_model: Callable[[Any], pm.Model], batch: Any) -> None:
         self.batch_model, self.batch = batch_model, batch
-        self.graph = built(batch_model, batch)
+        self.graph = build_user_model(batch_model, batch)
 
     def fit(
         self,
@@ -252,7 +252,7 @@ class SequentialFit(Posterior):
         rejuvenate = bool(passed.pop("rejuvenate", True))
         settings = Sampler.parse(self.sampler.arguments() | passed, "sampler")
         all_batches = [*self.batches, batch]
-        builds = [partial(built, self.batch_model, data) for data in all_batches]
+        builds = [partial(build_user_model, self.batch_model, data) for data in all_batches]
         ends = builds[0], builds[-1]
         idata = recursive_update(
             self.idata,

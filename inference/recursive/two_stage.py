@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_limits
 
 from envbayes.data.core.errors import InputError, listing, log, suggest
 from envbayes.inference.core.arguments import UNCHANGED, Unchanged, current_names, passed_arguments
-from envbayes.inference.core.graphs import built, digest, graph_signature, shapes_of
+from envbayes.inference.core.graphs import build_user_model, digest, graph_signature, shapes_of
 from envbayes.inference.diagnostics.checks import Check
 from envbayes.inference.jobs.cache import JobCache
 from envbayes.inference.recursive import batches
@@ -238,7 +238,7 @@ class TwoStage:
         return f"<TwoStage: {len(self.names):,} groups, pooling {listing(self.pooled)}>"
 
     def _population(self, names: Sequence[str]) -> pm.Model:
-        return built(self.population_model, [self.names[name] for name in names])
+        return build_user_model(self.population_model, [self.names[name] for name in names])
 
     def _copy(self) -> TwoStage:
         model = copy(self)
@@ -255,7 +255,7 @@ class TwoStage:
             raise InputError("groups: two have the same name, as text. Rename one.")
         structures, causes = set(), {}
         for label, data in by_label.items():
-            name, build = str(label), partial(built, self.group_model, data)
+            name, build = str(label), partial(build_user_model, self.group_model, data)
             before = None if replace else self.groups.get(name)
             if not replace and name in self.unbuilt:
                 raise InputError(
