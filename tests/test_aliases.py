@@ -82,10 +82,14 @@ def test_both_cylindrical_results_are_of_the_released_class():
 
 @pytest.mark.parametrize(
     ("fixture", "table"),
-    [("changepoint-weights-format-4", "levels"), ("cylindrical-edges-format-4", "summary")],
+    [
+        ("changepoint-neighbours-format-5", "levels"),
+        ("changepoint-weights-format-4", "levels"),
+        ("cylindrical-edges-format-4", "summary"),
+    ],
 )
-def test_saved_neighbours_migrate(fixture, table, tmp_path):
-    """The release wrote these, with `input_weights` and `input_edges`."""
+def test_saved_neighbours_open_in_every_format(fixture, table, tmp_path):
+    """Format 4 has `input_weights` and `input_edges`."""
     expected = pd.read_csv(FIXTURES / f"{fixture}.csv").select_dtypes(float)
     saved(fixture).save(tmp_path / "fit.nc")
     for fit in (saved(fixture), eb.load(tmp_path)):
