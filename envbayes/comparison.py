@@ -115,7 +115,7 @@ def compare(
     for label, fit in fits.items():
         if not isinstance(fit, Result):
             raise InputError(f"'{label}' is not a fit. Give what `model.fit` or `load` returns.")
-        if not (isinstance(fit, Fit) and fit.sampled):
+        if not isinstance(fit, Fit):
             raise InputError(f"'{label}': {NO_DRAWS}")
         posteriors[str(label)] = fit
     return Comparison(posteriors, loo, progressbar)

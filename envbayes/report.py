@@ -32,7 +32,7 @@ def fit_report(fit: Result) -> str:
     """The HTML of a fit's report."""
     model, sampler = fit.model, fit.sampler
     details, work = [], "The estimate"
-    if isinstance(fit, Fit) and fit.sampled:
+    if isinstance(fit, Fit):
         table = fit.parameters().reset_index()
         names = table.parameter.str.partition("[")[0]
         table.insert(1, "meaning", [model.parameters[name].description for name in names])

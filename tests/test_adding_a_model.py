@@ -7,11 +7,13 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
+from pydantic import create_model
 from typer.testing import CliRunner
 
 import envbayes as eb
 from envbayes import models
 from envbayes.cli import app
+from envbayes.data.core.sources import Columns
 from helpers import ROOT
 
 TREND = -0.05
@@ -73,3 +75,11 @@ def test_it_gets_the_frameworks_checks(counts):
         eb.Trend(counts.assign(count=0.5), frist_year=2002)
     with pytest.raises(eb.InputError, match="every parameter is fixed"):
         model.with_priors(level=1, trend=0).fit()
+
+
+def test_a_role_cannot_share_its_name_with_a_data_argument(counts):
+    class Clashing(eb.Trend):
+        column_classes = (create_model("Columns", __base__=Columns, counts=(str, "n")),)
+
+    with pytest.raises(TypeError, match="`counts` is both a data argument and a column role"):
+        Clashing(counts)

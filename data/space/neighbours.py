@@ -12,7 +12,6 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from envbayes.data.core.errors import InputError
-from envbayes.data.space.circular import unwrapped
 
 EARTH_RADIUS = 6371.0088  # km
 MAX_PAIRS = 20_000_000
@@ -206,14 +205,3 @@ def chord(distance: float, geographic: bool) -> float:
     if not geographic:
         return distance
     return 2 * EARTH_RADIUS * np.sin(min(distance / EARTH_RADIUS, np.pi) / 2)
-
-
-def flattened(
-    x: np.ndarray, y: np.ndarray, geographic: bool
-) -> tuple[np.ndarray, np.ndarray, float]:
-    """Return x, y and the aspect ratio for a map, with longitudes unbroken at the date line."""
-    if not geographic:
-        return x, y, 1.0
-    angles = np.deg2rad(x)
-    x = np.rad2deg(unwrapped(angles, np.angle(np.exp(1j * angles).sum())))
-    return x, y, 1 / np.cos(np.deg2rad(y.mean()))

@@ -109,9 +109,14 @@ def sort_arguments(
     Arguments
         Whatever is not known counts as an option, so that the options' check refuses it.
     """
+    roles = {key for kind in column_classes for key in (*kind.model_fields, *kind.fields_by_key())}
+    if clash := sorted(roles.intersection(sources_class.argument_names())):
+        raise TypeError(
+            f"`{clash[0]}` is both a data argument and a column role. Rename one, or override "
+            f"{sources_class.__name__}.argument_names."
+        )
     options = dict(keywords)
     priors = options.pop("priors", None)
     inputs = {name: options.pop(name, None) for name in sources_class.argument_names()}
-    roles = {key for kind in column_classes for key in (*kind.model_fields, *kind.fields_by_key())}
     columns = {key: options.pop(key) for key in list(options) if key in roles}
     return Arguments(inputs, columns, options, priors)

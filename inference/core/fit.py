@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import time
-from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
@@ -16,9 +15,8 @@ from envbayes.data.core.errors import InputError
 from envbayes.inference.core.model import Model
 from envbayes.inference.core.posterior import Posterior
 from envbayes.inference.core.priors import Prior, describe_prior
-from envbayes.inference.core.result import NO_DRAWS, Result
+from envbayes.inference.core.result import Result
 from envbayes.inference.diagnostics import pointwise
-from envbayes.inference.diagnostics.checks import Check
 from envbayes.inference.diagnostics.summary import DEFAULT_PROB, element_names
 from envbayes.inference.mcmc.settings import Sampler
 from envbayes.inference.reporting.posterior_plot import plot_posteriors
@@ -158,8 +156,6 @@ class Fit[ModelT: Model](Result[ModelT], Posterior):
         Fit
             A new fit, with the draws of both.
         """
-        if not self.sampled:
-            raise InputError(NO_DRAWS)
         if fixed:
             raise InputError(f"extend: cannot change `{next(iter(fixed))}`. Fit the model again.")
         started = time.perf_counter()
@@ -225,39 +221,3 @@ class Fit[ModelT: Model](Result[ModelT], Posterior):
         """What two fits must share for their LOO scores to be comparable, by description."""
         observed = self.idata["observed_data"].data_vars.values()
         return {"observed data": np.concatenate([part.to_numpy().ravel() for part in observed])}
-
-
-class PointFit(Fit):
-    """A point estimate, in `idata["estimate"]`. It has no posterior, and never passes for one.
-
-    A subclass supplies `_summary`, and says in `sampler_checks` whether its optimiser converged.
-    """
-
-    sampled = False
-
-    @property
-    def sampling_seconds(self) -> float:
-        """Wall time of the estimation."""
-        return float(self.idata["estimate"].attrs["sampling_time"])
-
-    def parameters(self, prob: float = DEFAULT_PROB) -> pd.DataFrame:
-        return self.summary(prob)
-
-    def draws(self, name: str) -> np.ndarray:
-        raise InputError(NO_DRAWS)
-
-    def posterior_predictive(self, thin: int | None = None) -> xr.DataTree:
-        raise InputError(NO_DRAWS)
-
-    def log_likelihood(self, thin: int | None = None) -> xr.DataTree:
-        raise InputError(NO_DRAWS)
-
-    def __repr__(self) -> str:
-        return f"<{type(self).__name__}: a point estimate, in {self.sampling_seconds:.1f} s>"
-
-    def _mixing(self) -> dict[str, float]:
-        return {}
-
-    @cached_property
-    def _convergence(self) -> list[Check]:
-        return self.sampler_checks()

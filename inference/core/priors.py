@@ -37,6 +37,10 @@ class Parameter:
         The values that it can take. A prior that reaches outside them is refused.
     default
         Its prior, or a constant.
+    angle
+        Whether it is in radians. Its draws may then lie a turn outside its prior's range.
+    dims
+        Those of an array. Its prior's arguments may list a value for each label of the last.
     shared
         Whether many values, such as one for each group, share each element's prior. A table of
         priors then has one row for the parameter, with no posterior beside it.
@@ -45,9 +49,8 @@ class Parameter:
     description: str
     support: Support
     default: PriorOrConstant
-    vector: bool = False  # its prior's arguments may then list a value for each element
-    angle: bool = False  # in radians; its draws may lie a turn outside its prior's range
-    dims: tuple[str, ...] = ()  # its prior's arguments may list a value along the last
+    angle: bool = False
+    dims: tuple[str, ...] = ()
     shared: bool = False
 
 
@@ -76,9 +79,8 @@ def parse_priors(
             if name not in parameters:
                 raise InputError(f"the model has no such parameter. {suggest(name, parameters)}")
             parsed[name] = prior = parse_prior(value)
-            for element in (
-                split_prior(prior) if parameters[name].vector or parameters[name].dims else [prior]
-            ):
+            elements = split_prior(prior) if parameters[name].dims else [prior]
+            for element in elements:
                 check_support(element, parameters[name].support)
     problems.raise_any()
     return parsed

@@ -114,9 +114,6 @@ def normal_multiplier(prob: float = DEFAULT_PROB) -> float:
     return NormalDist().inv_cdf(interval_levels(prob)[1])
 
 
-Z = normal_multiplier()
-
-
 def prob_label(prob: float = DEFAULT_PROB) -> str:
     """A probability as a percentage, for a caption or a legend.
 
