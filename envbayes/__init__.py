@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from envbayes.data.core.aliases import MovedModules
 from envbayes.data.core.errors import InputError
+from envbayes.data.core.stack import with_stack_room
 from envbayes.models import REGISTRY
 
 if TYPE_CHECKING:
@@ -130,6 +131,7 @@ _HOMES = {
 }
 
 
+@with_stack_room
 def __getattr__(name: str) -> Any:
     homes = _HOMES | {entry.class_name: f"models.{key}" for key, entry in REGISTRY.items()}
     if name not in homes:

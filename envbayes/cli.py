@@ -11,6 +11,7 @@ import typer
 
 from envbayes import __version__
 from envbayes.data.core.errors import InputError, log
+from envbayes.data.core.stack import with_stack_room
 from envbayes.inference.jobs.interrupts import interruptible
 from envbayes.models import REGISTRY, model_class
 
@@ -138,6 +139,7 @@ def compare(
             typer.echo(f"{result}\n\nReport: {output / 'report.html'}")
 
 
+@with_stack_room
 def _run(
     file: Path, output: Path, overrides: Sequence[str], quiet: bool, backtest: bool = False
 ) -> None:

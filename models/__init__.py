@@ -6,6 +6,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, NamedTuple
 
 from envbayes.data.core.errors import InputError, suggest
+from envbayes.data.core.stack import with_stack_room
 
 if TYPE_CHECKING:
     from envbayes.inference.core.model import Model
@@ -40,6 +41,7 @@ REGISTRY = {
 }
 
 
+@with_stack_room
 def model_class(name: object) -> type[Model]:
     """Import the model that a spec calls `name`."""
     if not isinstance(name, str) or name not in REGISTRY:
