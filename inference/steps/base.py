@@ -1,6 +1,6 @@
 """What the step methods share: per-chain state, and conditional densities read from the graph."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -100,12 +100,9 @@ def conditional_logp(
     return pt.add(pt.zeros(()), *wanted) if wanted else pt.zeros(())
 
 
-def compiled_logp_from(
-    compiled_logp: CompiledLogp | None, keywords: Mapping[str, Any]
-) -> CompiledLogp | None:
-    """A step's `compiled_logp`, which may be among its other keywords under its released name."""
-    if compiled_logp is not None:
-        keywords = {**keywords, "compiled_logp": compiled_logp}
+def compiled_logp_from(**by_name: CompiledLogp | None) -> CompiledLogp | None:
+    """A step's `compiled_logp`, under whichever of its names it was given."""
+    keywords = {name: value for name, value in by_name.items() if value is not None}
     try:
         return current_keys("Step", keywords).get("compiled_logp")
     except ValueError as error:

@@ -73,9 +73,10 @@ class GridGibbs(Step):
         compiled_logp: CompiledLogp | None = None,
         model: pm.Model | None = None,
         rng: Seed = None,
-        **keywords: Any,
+        shortcut: CompiledLogp | None = None,
+        **_: object,
     ) -> None:
-        compiled_logp = compiled_logp_from(compiled_logp, keywords)
+        compiled_logp = compiled_logp_from(compiled_logp=compiled_logp, shortcut=shortcut)
         model = pm.modelcontext(model)
         super().__init__(vars, model=model, rng=rng)
         self.grids = _grids(model, self.vars, grids or {})

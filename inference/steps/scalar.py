@@ -103,9 +103,10 @@ class ScalarStep(Step):
         compiled_logp: CompiledLogp | None = None,
         model: pm.Model | None = None,
         rng: Seed = None,
-        **keywords: Any,
+        shortcut: CompiledLogp | None = None,
+        **_: object,
     ) -> None:
-        compiled_logp = compiled_logp_from(compiled_logp, keywords)
+        compiled_logp = compiled_logp_from(compiled_logp=compiled_logp, shortcut=shortcut)
         model = pm.modelcontext(model)
         super().__init__(vars, model=model, rng=rng)
         if len(self.vars) != 1 or self.vars[0].ndim or not self.vars[0].dtype.startswith("float"):
