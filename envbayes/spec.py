@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from envbayes.data.core.aliases import spelling_in
 from envbayes.data.core.errors import InputError, Problems, suggest
 from envbayes.data.core.settings import Settings
 from envbayes.inference.core.model import Model
@@ -188,7 +189,7 @@ def _apply(document: dict[str, Any], override: str) -> None:
     *parents, last = key.split(".")
     table = document
     for parent in parents:
-        table = table.setdefault(parent, {})
+        table = table.setdefault(spelling_in(table, parent), {})
         if not isinstance(table, dict):
             raise InputError(f"--set {key}: '{parent}' is not a table. Set it as a whole.")
-    table[last] = value
+    table[spelling_in(table, last)] = value

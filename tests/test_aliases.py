@@ -96,3 +96,17 @@ def test_saved_neighbours_open_in_every_format(fixture, table, tmp_path):
         assert fit.model.data["neighbours"].sizes
         found = getattr(fit, table)().reset_index()[expected.columns]
         pd.testing.assert_frame_equal(found, expected)
+
+
+@pytest.mark.model("clusters")
+@pytest.mark.parametrize(
+    ("in_spec", "override"), [("likelihood", "family"), ("family", "likelihood")]
+)
+def test_an_override_replaces_a_key_under_either_name(in_spec, override, tmp_path):
+    (tmp_path / "areas.csv").write_text(
+        "area,cases,population,x,y\na,1,9,0,0\nb,2,9,1,0\nc,4,9,0,1\n"
+    )
+    spec = f'model = "clusters"\ndata.areas.file = "areas.csv"\noptions.{in_spec} = "poisson"\n'
+    (tmp_path / "spec.toml").write_text(spec)
+    model = eb.read_spec(tmp_path / "spec.toml", [f"options.{override}=binomial"]).model
+    assert model.options.family == "binomial"

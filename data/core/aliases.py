@@ -140,6 +140,17 @@ def current_keys(owner: str, given: Mapping[str, Any]) -> dict[str, Any]:
     return values
 
 
+def spelling_in(table: Mapping[str, Any], key: str) -> str:
+    """A key's other name if a spec's table uses that one, or else the key itself."""
+    if key not in table:
+        for renamed in KEYS.values():
+            for old, new in renamed.items():
+                other = {old: new, new: old}.get(key)
+                if other is not None and other in table:
+                    return other
+    return key
+
+
 def released_choice(owner: str, key: str, value: Any) -> Any:
     """The released spelling of a choice, for whatever still gives it under its released key."""
     choices = CHOICES.get(owner, {}).get(key, {})
