@@ -108,7 +108,8 @@ class NUTS[ModelT: Sampleable](Estimator[ModelT]):
         pass
 
     def run(self, model: ModelT, sampler: Sampler, progressbar: bool) -> xr.DataTree:
-        graph = _with_free_variables(model.graph)
+        graph = model.graph
+        sampling.check_free_variables(graph)
         target_accept = sampler.target_accept or self.target_accept
         started = time.perf_counter()
         target = model.nuts_target()
@@ -138,7 +139,8 @@ class StepMethods[ModelT: Sampleable](Estimator[ModelT]):
     untraced: tuple[str, ...] = ()
 
     def run(self, model: ModelT, sampler: Sampler, progressbar: bool) -> xr.DataTree:
-        graph = _with_free_variables(model.graph)
+        graph = model.graph
+        sampling.check_free_variables(graph)
         starts = model.starts(sampler.chains, np.random.default_rng(sampler.seed))
         steps = model.steps(**{key: getattr(sampler, key) for key in self.step_settings})
         traced = None
@@ -168,9 +170,3 @@ class PointEstimator[ModelT](Estimator[ModelT]):
         idata = self.estimate(model, sampler, progressbar)
         idata["estimate"].attrs.setdefault("sampling_time", time.perf_counter() - started)
         return idata
-
-
-def _with_free_variables(graph: pm.Model) -> pm.Model:
-    if not graph.free_RVs:
-        raise InputError("priors: every parameter is fixed. Give one a distribution.")
-    return graph

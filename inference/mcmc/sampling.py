@@ -254,11 +254,16 @@ class _Recorder:
         return {name: values[position] for name, position in self.positions.items()}
 
 
+def check_free_variables(graph: pm.Model) -> None:
+    """Refuse a graph that has nothing to sample."""
+    if not graph.free_RVs:
+        raise InputError("priors: every parameter is fixed. Give one a distribution.")
+
+
 def _check_arguments(
     graph: pm.Model, starts: Sequence[object] | None, sampler: Sampler, traced: Sequence[str] | None
 ) -> None:
-    if not graph.free_RVs:
-        raise InputError("priors: every parameter is fixed. Give one a distribution.")
+    check_free_variables(graph)
     if starts is not None and len(starts) != sampler.chains:
         raise InputError(f"starts: has {len(starts)} for {sampler.chains} chains. Give one each.")
     known = {variable.name for variable in graph.unobserved_RVs}

@@ -11,8 +11,7 @@ from pymc.util import get_value_vars_from_user_vars
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
-from envbayes.data.core.aliases import current_keys
-from envbayes.data.core.errors import InputError
+from envbayes.inference.core.arguments import current_names
 from envbayes.inference.core.graphs import exact_rounding
 from envbayes.inference.logp.compiled import CompiledLogp
 
@@ -103,10 +102,7 @@ def conditional_logp(
 def compiled_logp_from(**by_name: CompiledLogp | None) -> CompiledLogp | None:
     """A step's `compiled_logp`, under whichever of its names it was given."""
     keywords = {name: value for name, value in by_name.items() if value is not None}
-    try:
-        return current_keys("Step", keywords).get("compiled_logp")
-    except ValueError as error:
-        raise InputError(str(error)) from None
+    return current_names(keywords, "Step").get("compiled_logp")
 
 
 class Step(BlockedStep):
