@@ -15,7 +15,8 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter, StrMethodFormatter
 
 from envbayes.inference.diagnostics.summary import DEFAULT_PROB, interval_levels, prob_label
 from envbayes.inference.reporting.figures import COLOURS, GREY, Chart, one_panel, panels
-from envbayes.inference.reporting.maps import Map, Places, colour_bar
+from envbayes.inference.reporting.maps import Map, colour_bar
+from envbayes.inference.reporting.places import Places
 
 PIT_BINS = 20
 

@@ -26,7 +26,8 @@ from envbayes.inference.reporting.figures import (
     panels,
     plain,
 )
-from envbayes.inference.reporting.maps import Map, Places, colour_bar, exceeded_ends
+from envbayes.inference.reporting.maps import Map, colour_bar, exceeded_ends
+from envbayes.inference.reporting.places import Places
 from envbayes.models.abundance.data.cells import Cells
 from envbayes.models.abundance.prediction.criticism import Replicates
 from envbayes.models.abundance.prediction.totals import Prediction

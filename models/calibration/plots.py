@@ -21,7 +21,8 @@ from envbayes.inference.reporting.figures import (
     panels,
     plain,
 )
-from envbayes.inference.reporting.maps import Map, Places, colour_bar
+from envbayes.inference.reporting.maps import Map, colour_bar
+from envbayes.inference.reporting.places import Places
 from envbayes.models.calibration.data.bases import Basis
 from envbayes.models.calibration.data.network import CalibrationData
 from envbayes.models.calibration.prediction.kriging import RAW

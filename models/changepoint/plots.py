@@ -21,7 +21,8 @@ from envbayes.inference.reporting.figures import (
     panels,
     plain,
 )
-from envbayes.inference.reporting.maps import Map, Places
+from envbayes.inference.reporting.maps import Map
+from envbayes.inference.reporting.places import Places
 from envbayes.models.changepoint.data.network import ChangePointData
 from envbayes.models.changepoint.data.weights import station_positions
 

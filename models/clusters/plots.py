@@ -23,7 +23,8 @@ from envbayes.inference.reporting.figures import (
     panels,
     plain,
 )
-from envbayes.inference.reporting.maps import Map, Places, colour_bar
+from envbayes.inference.reporting.maps import Map, colour_bar
+from envbayes.inference.reporting.places import Places
 from envbayes.models.clusters.data.areas import Areas
 from envbayes.models.clusters.data.inputs import ClustersData
 from envbayes.models.clusters.data.windows import Cylinder

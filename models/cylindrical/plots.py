@@ -24,7 +24,8 @@ from envbayes.inference.reporting.figures import (
     panel_grid,
     plain,
 )
-from envbayes.inference.reporting.maps import Map, Places
+from envbayes.inference.reporting.maps import Map
+from envbayes.inference.reporting.places import Places
 from envbayes.models.cylindrical.data.density import mean_speed
 from envbayes.models.cylindrical.data.emission import CylindricalEmission
 from envbayes.models.cylindrical.data.sites import CylindricalData

@@ -24,7 +24,8 @@ from envbayes.inference.reporting.figures import (
     panels,
     plain,
 )
-from envbayes.inference.reporting.maps import Map, Places, colour_bar
+from envbayes.inference.reporting.maps import Map, colour_bar
+from envbayes.inference.reporting.places import Places
 from envbayes.models.modes.data.terms import TREND
 
 BLUE, ORANGE = COLOURS[:2]

@@ -6,7 +6,8 @@ from matplotlib.figure import Figure
 
 from envbayes.data.core.errors import InputError
 from envbayes.inference.reporting.figures import Chart, add_legend, one_panel, to_png
-from envbayes.inference.reporting.maps import Map, Places, colour_bar
+from envbayes.inference.reporting.maps import Map, colour_bar
+from envbayes.inference.reporting.places import Places
 
 
 def new_map(places):
