@@ -349,7 +349,7 @@ class Model[OptionsT: Settings, DataT: ModelData, ResultT: Result](ABC):
         return "\n".join([f"{type(self).__name__}({options})", *priors])
 
     def _rebuilt(self, changes: Mapping[str, Any]) -> Self:
-        arguments = self.inputs | self.columns | self.options.model_dump()
+        arguments = self.reusable_inputs() | self.options.model_dump()
         return type(self)(**arguments | {"priors": self.given_priors} | dict(changes))
 
     def _names_in_use(self) -> list[str]:
@@ -413,10 +413,17 @@ class Model[OptionsT: Settings, DataT: ModelData, ResultT: Result](ABC):
         Returns
         -------
         dict
-            The same arguments, in a form that the constructor takes again with the same columns.
-            `with_options` starts from them, so they keep whatever other options may need.
+            The same arguments, in a form that the constructor takes again. `with_options` starts
+            from them, so they keep whatever other options may need.
         """
         return inputs
+
+    def reusable_inputs(self) -> dict[str, Any]:
+        """The data and column roles that `with_priors` and `with_options` give the next model.
+
+        Leave the roles out if `convert_inputs` has renamed the columns by them.
+        """
+        return self.inputs | self.columns
 
     def prepare(self, sampler: Sampler, progressbar: bool) -> xr.Dataset:
         """Work out `prepared`. It may depend on the data and options, but not on the priors.

@@ -1,6 +1,7 @@
 """Station readings as model output, plus basis functions with spatial coefficients, plus noise."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
@@ -173,8 +174,6 @@ class Calibration(Model[CalibrationOptions, CalibrationData, CalibrationResult])
         **aliases: Any,
     ) -> None:
         super().__init__(locals())
-        n_fields = len(self.data.candidate_fields)
-        self.notes += check_work(self.data.y, n_fields, self.result_class.sampled)
 
     @cached_property
     def basis(self) -> Basis:
@@ -239,7 +238,9 @@ class Calibration(Model[CalibrationOptions, CalibrationData, CalibrationResult])
         return run_backtest(self, options.folds, self.sampler_from(keywords), progressbar)
 
     def build_data(self) -> CalibrationData:
-        return build_data(**self.inputs, columns=self.columns, options=self.resolved_options)
+        data = build_data(**self.inputs, columns=self.columns, options=self.resolved_options)
+        notes = check_work(data.y, len(data.candidate_fields), self.result_class.sampled)
+        return replace(data, notes=(*data.notes, *notes))
 
     def prepare(self, sampler: Sampler, progressbar: bool) -> xr.Dataset:
         return estimate_basis(self.data, self.variant.basis_from_readings)

@@ -108,11 +108,13 @@ class Colocation(Model[ColocationOptions, ColocationData, ColocationResult]):
         **aliases: Any,
     ) -> None:
         super().__init__(locals())
-        self.columns = {}  # `with_options` starts from the converted table, named by role
 
     @staticmethod
     def convert_inputs(inputs: dict[str, Any], columns: dict[str, Any]) -> dict[str, Any]:
         return {"pairs": as_pairs(inputs["pairs"], columns)}
+
+    def reusable_inputs(self) -> dict[str, Any]:
+        return self.inputs  # the columns are now named by role
 
     def build_data(self) -> ColocationData:
         return build_data(self.inputs["pairs"], self.resolved_options, self.estimator.has_graph)

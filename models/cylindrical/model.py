@@ -155,7 +155,6 @@ class CylindricalField(Model[CylindricalOptions, CylindricalData, CylindricalRes
         **aliases: Any,
     ) -> None:
         super().__init__(locals())
-        self.columns = {}  # the vectors are read, and would refuse their columns a second time
 
     @property
     def n_classes(self) -> int:
@@ -170,6 +169,9 @@ class CylindricalField(Model[CylindricalOptions, CylindricalData, CylindricalRes
     @staticmethod
     def convert_inputs(inputs: dict[str, Any], columns: dict[str, Any]) -> dict[str, Any]:
         return convert_inputs(inputs, columns)
+
+    def reusable_inputs(self) -> dict[str, Any]:
+        return self.inputs  # the vectors are read, and would refuse their columns a second time
 
     def build_data(self) -> CylindricalData:
         return build_data(self.inputs["vectors"], self.inputs["neighbours"], self.resolved_options)

@@ -115,9 +115,6 @@ class Grouped(Model[GroupedOptions, GroupedData, GroupedFit]):
         **aliases: Any,
     ) -> None:
         super().__init__(locals())
-        # `with_priors` and `with_options` start from the checked data, with any saved roles.
-        self.inputs = {"observations": self.data}
-        self.columns = self.data.reader.roles.named()
         self.store: JobCache[xr.Dataset] = JobCache()
         self.pending_update: PendingUpdate | None = None
 
@@ -173,6 +170,10 @@ class Grouped(Model[GroupedOptions, GroupedData, GroupedFit]):
     @staticmethod
     def convert_inputs(inputs: dict[str, Any], columns: dict[str, Any]) -> dict[str, Any]:
         return {"observations": as_observations(inputs["observations"], columns)}
+
+    def reusable_inputs(self) -> dict[str, Any]:
+        # A large table takes seconds to check again. Saved rows bring their own roles.
+        return {"observations": self.data} | self.data.reader.roles.named()
 
     def build_data(self) -> GroupedData:
         return build_data(self.inputs["observations"], self.columns, self.resolved_options)
