@@ -203,7 +203,11 @@ class Model[OptionsT: Settings, DataT: ModelData, ResultT: Result](ABC):
         executor: "str | Client | None" = None,
         store: str | Path | None = None,
         progressbar: bool = True,
-        **method_settings: Any,
+        sweeps: int | None = None,
+        group_draws: int | None = None,
+        group_tune: int | None = None,
+        refit: bool | None = None,
+        **others: Any,
     ) -> ResultT:
         """Fit the model, by its `method`.
 
@@ -225,9 +229,17 @@ class Model[OptionsT: Settings, DataT: ModelData, ResultT: Result](ABC):
             A folder for finished groups and refits, from which an interrupted run goes on.
         progressbar
             Whether to show progress.
-        **method_settings
-            `sweeps` for `Abundance`, `ChangePoint` and `CylindricalField`; and `group_draws`,
-            `group_tune` and `refit` for `Grouped`. `envbayes init MODEL` explains them.
+        sweeps
+            Only for the Gibbs samplers of `Abundance`, `ChangePoint` and `CylindricalField`: the
+            updates of everything for each draw. By default, what the data need.
+        group_draws, group_tune
+            Only for `Grouped`: the stored draws (1,000) and warm-up steps (300) of each of a
+            group's two first-stage chains.
+        refit
+            Only for `Grouped`: whether to refit groups whose stored draws miss the posterior, as
+            it does by default.
+        **others
+            Any further fields of the model's `sampler_class`. An unknown keyword is refused.
 
         Returns
         -------

@@ -40,10 +40,14 @@ def test_its_constructor_lists_every_keyword_at_its_default(name):
 
 
 @every_model
-def test_fit_names_every_setting(name):
-    listed = inspect.signature(Model.fit).parameters
-    for key in model_class(name).sampler_class.model_fields:
-        assert key in listed or f"`{key}`" in Model.fit.__doc__
+def test_fit_lists_every_setting(name):
+    model = model_class(name)
+    assert model.sampler_class.model_fields.keys() <= inspect.signature(model.fit).parameters.keys()
+
+
+def test_fit_refuses_the_setting_of_another_model():
+    with pytest.raises(eb.InputError, match="sweeps"):
+        saved("harvest-format-4").model.fit(sweeps=3)
 
 
 @every_fixture
