@@ -14,7 +14,8 @@ from pymc.step_methods.compound import BlockedStep
 from envbayes.data.core.errors import Problems
 from envbayes.data.space.edges import as_edges
 from envbayes.data.tables.tables import Table
-from envbayes.inference.core.model import Coords, Model
+from envbayes.inference.core.definition import Coords
+from envbayes.inference.core.model import Model
 from envbayes.inference.core.priors import PriorOrConstant
 from envbayes.inference.logp.prior_logp import unbounded
 from envbayes.inference.logp.target import Target

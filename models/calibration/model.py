@@ -12,8 +12,9 @@ import xarray as xr
 from envbayes.data.core.errors import Problems
 from envbayes.data.tables.transforms import Transform
 from envbayes.inference.core.arguments import passed_arguments
+from envbayes.inference.core.definition import Coords
 from envbayes.inference.core.estimators import NUTS, PointEstimator
-from envbayes.inference.core.model import Coords, Model
+from envbayes.inference.core.model import Model
 from envbayes.inference.core.priors import Prior, PriorOrConstant
 from envbayes.inference.logp.target import Target
 from envbayes.inference.mcmc.settings import Sampler

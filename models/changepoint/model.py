@@ -11,8 +11,9 @@ from pymc.step_methods.compound import BlockedStep
 from envbayes.data.readers.monitors import MonitorColumns
 from envbayes.data.tables.transforms import Transform
 from envbayes.data.time.daily import Daily
+from envbayes.inference.core.definition import Coords
 from envbayes.inference.core.estimators import PointEstimator
-from envbayes.inference.core.model import Coords, Model
+from envbayes.inference.core.model import Model
 from envbayes.inference.core.priors import Prior, PriorOrConstant
 from envbayes.inference.mcmc.settings import Sampler
 from envbayes.models.changepoint import graph

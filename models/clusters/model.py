@@ -15,7 +15,8 @@ from envbayes.data.space.shapes import as_shapes
 from envbayes.data.tables.cells import as_text
 from envbayes.inference.core.arguments import passed_arguments
 from envbayes.inference.core.declarations import Variant
-from envbayes.inference.core.model import Coords, Model
+from envbayes.inference.core.definition import Coords
+from envbayes.inference.core.model import Model
 from envbayes.inference.core.priors import Prior, split_prior
 from envbayes.inference.diagnostics.summary import DEFAULT_PROB, check_prob
 from envbayes.inference.logp.target import Target

@@ -8,8 +8,9 @@ import pymc as pm
 import xarray as xr
 
 from envbayes.data.tables.tables import Table
+from envbayes.inference.core.definition import Coords
 from envbayes.inference.core.estimators import PointEstimator
-from envbayes.inference.core.model import Coords, Model
+from envbayes.inference.core.model import Model
 from envbayes.inference.logp.target import Target
 from envbayes.models.colocation.data.inputs import ColocationData, build_data
 from envbayes.models.colocation.data.table import as_pairs

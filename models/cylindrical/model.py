@@ -9,7 +9,8 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from envbayes.data.readers.vectors.roles import Roles
-from envbayes.inference.core.model import Coords, Model
+from envbayes.inference.core.definition import Coords
+from envbayes.inference.core.model import Model
 from envbayes.inference.core.priors import PriorOrConstant
 from envbayes.inference.mcmc.settings import Sampler
 from envbayes.inference.potts.constant import sample_path

@@ -11,7 +11,8 @@ import xarray as xr
 
 from envbayes.data.core.errors import Problems
 from envbayes.data.tables.tables import Table
-from envbayes.inference.core.model import Coords, Model
+from envbayes.inference.core.definition import Coords
+from envbayes.inference.core.model import Model
 from envbayes.inference.core.priors import PriorOrConstant
 from envbayes.inference.core.support import is_nested
 from envbayes.inference.jobs.cache import JobCache

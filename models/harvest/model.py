@@ -9,8 +9,9 @@ import pymc as pm
 import xarray as xr
 
 from envbayes.data.tables.tables import Table
+from envbayes.inference.core.definition import Coords
 from envbayes.inference.core.estimators import NUTS
-from envbayes.inference.core.model import Coords, Model
+from envbayes.inference.core.model import Model
 from envbayes.inference.logp.target import Target
 from envbayes.models.harvest.data.samples import HarvestData, build_data
 from envbayes.models.harvest.data.table import as_harvest

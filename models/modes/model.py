@@ -9,8 +9,9 @@ import pymc as pm
 import xarray as xr
 
 from envbayes.data.core.errors import InputError, log
+from envbayes.inference.core.definition import Coords
 from envbayes.inference.core.estimators import NUTS, PointEstimator
-from envbayes.inference.core.model import Coords, Model
+from envbayes.inference.core.model import Model
 from envbayes.inference.core.priors import PriorOrConstant
 from envbayes.inference.logp.likelihood import CompiledLikelihood
 from envbayes.inference.logp.target import Target

@@ -1,0 +1,198 @@
+"""What a model declares and supplies. `Model` adds what the framework does with it."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+from pymc.step_methods.compound import BlockedStep
+
+from envbayes.data.core.settings import Settings
+from envbayes.data.core.sources import Sources
+from envbayes.inference.core.declarations import ModelData, Variant
+from envbayes.inference.core.estimators import Estimator
+from envbayes.inference.core.priors import (
+    Parameter,
+    PriorOrConstant,
+)
+from envbayes.inference.jobs.cache import remembered_seed
+from envbayes.inference.logp.target import Target
+from envbayes.inference.mcmc.settings import Sampler
+
+type Coords = Mapping[str, Sequence[Any]]
+
+
+class ModelDefinition[OptionsT: Settings, DataT: ModelData](ABC):
+    """The class attributes that a model sets, and the methods that it may override.
+
+    Only `build_data` and `build_graph` are required. docs/adding-a-model.md has a complete example.
+    """
+
+    name: ClassVar[str]  # its key in the registry
+    title: ClassVar[str]
+    parameters: ClassVar[Mapping[str, Parameter]]
+    sources_class: ClassVar[type[Sources]]  # a field for each data argument
+    column_classes: ClassVar[tuple[type[Settings], ...]] = ()  # a field for each column role
+    options_class: type[OptionsT]
+    variants: ClassVar[Mapping[str, Variant]] = {"default": Variant()}
+    estimators: ClassVar[Mapping[str, Estimator]]  # by `method`, with the default first
+    sampler_class: ClassVar[type[Sampler]] = Sampler
+    backtest_class: ClassVar[type[Settings] | None] = None  # if it has a method `backtest`
+
+    # `Model` sets these, and describes them.
+    inputs: dict[str, Any]
+    columns: dict[str, Any]
+    variant: Variant
+
+    @abstractmethod
+    def build_data(self) -> DataT:
+        """Check `inputs` under `resolved_options`, leaving all slow work to `prepare`."""
+
+    @abstractmethod
+    def build_graph(self) -> pm.Model:
+        """The graph of `data` and `prepared` under `priors`."""
+
+    @staticmethod
+    def convert_inputs(inputs: dict[str, Any], columns: dict[str, Any]) -> dict[str, Any]:
+        """Read and check whatever needs no options, so that its errors come beside theirs.
+
+        Parameters
+        ----------
+        inputs
+            The constructor's data arguments.
+        columns
+            The column roles that were named.
+
+        Returns
+        -------
+        dict
+            The same arguments, in a form that the constructor takes again. `with_options` starts
+            from them, so they keep whatever other options may need.
+        """
+        return inputs
+
+    def reusable_inputs(self) -> dict[str, Any]:
+        """The data and column roles that `with_priors` and `with_options` give the next model.
+
+        Leave the roles out if `convert_inputs` has renamed the columns by them.
+        """
+        return self.inputs | self.columns
+
+    def prepare(self, sampler: Sampler, progressbar: bool) -> xr.Dataset:
+        """Work out `prepared`. It may depend on the data and options, but not on the priors.
+
+        Parameters
+        ----------
+        sampler
+            Says where any jobs run. The result must not depend on it.
+        progressbar
+            Whether to show progress.
+
+        Returns
+        -------
+        xarray.Dataset
+            Bases and the like.
+        """
+        return xr.Dataset()
+
+    def parameter_names(self) -> list[str]:
+        """The parameters that these data and options use. It must not need `prepared`."""
+        return list(self.parameters)
+
+    def dims_of(self, name: str) -> tuple[str, ...]:
+        """A parameter's dims. Override this where they depend on the data or options.
+
+        Parameters
+        ----------
+        name
+            The parameter.
+
+        Returns
+        -------
+        tuple of str
+            Keys of `coords`. A prior that lists its arguments has one for each label of the last.
+        """
+        return self.parameters[name].dims
+
+    def data_coords(self) -> Coords:
+        """The labels of the parameters' dims that the data and options settle."""
+        return {}
+
+    def prepared_coords(self) -> Coords:
+        """The labels of the dims that need `prepared` or other slow work."""
+        return {}
+
+    def default_priors(self) -> dict[str, PriorOrConstant]:
+        """The parameters' and the variant's defaults. Extend this to scale some to the data."""
+        defaults = {name: parameter.default for name, parameter in self.parameters.items()}
+        return defaults | dict(self.variant.priors)
+
+    def check_priors(self) -> None:  # noqa: B027
+        """Refuse `given_priors` that are within their support, but that cannot be honoured."""
+
+    def observed_data(self) -> xr.Dataset | None:
+        """The group `observed_data`, if the estimator's own will not do."""
+        return None
+
+    def nuts_target(self) -> Target | Sequence[Target] | None:
+        """A compiled density for NUTS, or one for each independent part. None means the graph."""
+        return None
+
+    def steps(self) -> list[BlockedStep]:
+        """The model's step methods, as ``pm.sample(model=model.graph, step=...)`` takes them."""
+        return []
+
+    def starts(self, chains: int, rng: np.random.Generator) -> list[dict[str, Any]] | None:
+        """Starting values for the chains, if PyMC's own will not do.
+
+        Parameters
+        ----------
+        chains
+            How many there are.
+        rng
+            The source of their scatter.
+
+        Returns
+        -------
+        list of dict or None
+            For each chain, some variables' values on their natural scale.
+        """
+        return None
+
+    def default_seed(self, store: Path | None) -> int | None:
+        """The seed of a run that is given none.
+
+        Parameters
+        ----------
+        store
+            The run's folder of finished jobs.
+
+        Returns
+        -------
+        int or None
+            That of the run which left its jobs there, so that they serve again. None draws one.
+        """
+        return remembered_seed(store)
+
+    def inherit(self, previous: Self) -> None:  # noqa: B027
+        """Take over finished work that is still valid.
+
+        Parameters
+        ----------
+        previous
+            The model whose `with_priors` or `with_options` made this one.
+        """
+
+    def restore(self, idata: xr.DataTree) -> None:  # noqa: B027
+        """Take back finished work from a saved result. `envbayes.load` calls it on a new model.
+
+        It is for slow work that depends on the priors, and so cannot be in `prepared`.
+
+        Parameters
+        ----------
+        idata
+            The saved result's groups.
+        """
