@@ -1,9 +1,12 @@
 """The command line. Each command imports what it needs, so that --help is instant."""
 
+import gc
 import logging
+import sys
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -71,6 +74,8 @@ def demo(
     with _reporting_errors():
         from envbayes.inference.jobs.staging import staged
 
+        if model in REGISTRY:  # a wrong name is refused at once
+            _import_framework()
         kind, folder = model_class(model), output / "example"
         with staged(folder) as scratch:
             spec = kind.write_example(scratch)
@@ -103,6 +108,7 @@ def extend(
 ) -> None:
     """Add draws to a fit, and write its results again."""
     with _reporting_errors():
+        _import_framework()
         from envbayes.outputs import load
 
         if folder.is_file():
@@ -120,6 +126,7 @@ def compare(
 ) -> None:
     """Set fits side by side: posteriors, scores, and LOO where it is valid."""
     with _reporting_errors():
+        _import_framework()
         from envbayes import comparison, outputs
 
         if len({folder.resolve() for folder in folders}) < 2:
@@ -140,10 +147,29 @@ def compare(
 
 
 @with_stack_room
+def _import_framework() -> None:
+    """Import PyMC and the rest, and exempt their objects from garbage collection.
+
+    They live as long as the process. Yet the collector would walk them many times while they are
+    made, at each full collection afterwards, and again at exit.
+    """
+    if "pymc" in sys.modules:
+        return  # this is done, or the process is another program's
+    gc.disable()
+    try:
+        import_module("arviz")  # it inspects the whole stack, so it is quicker from a short one
+        import_module("envbayes.spec")
+        gc.freeze()
+    finally:
+        gc.enable()
+
+
+@with_stack_room
 def _run(
     file: Path, output: Path, overrides: Sequence[str], quiet: bool, backtest: bool = False
 ) -> None:
     started = time.perf_counter()
+    _import_framework()
     from envbayes.inference.jobs.cache import discard_jobs
     from envbayes.spec import read_spec
 

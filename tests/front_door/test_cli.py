@@ -192,3 +192,21 @@ def test_an_unusable_output_folder_is_found_before_sampling(files):
     assert result.exit_code == 2
     assert "cannot write to" in result.stderr
     assert not result.stdout
+
+
+def test_a_command_freezes_its_imports_once_and_leaves_the_collector_on(tmp_path):
+    program = """
+import gc
+from envbayes.cli import app
+
+for _ in range(2):
+    app(["fit", "absent.toml", "-o", "out"], standalone_mode=False)
+    print(gc.isenabled(), gc.get_freeze_count())
+    garbage = [[] for _ in range(100_000)]
+"""
+    done = subprocess.run(
+        [sys.executable, "-c", program], cwd=tmp_path, capture_output=True, text=True, check=True
+    )
+    (on, first), (still_on, second) = map(str.split, done.stdout.splitlines())
+    assert on == still_on == "True"
+    assert 100_000 < int(second) <= int(first)
