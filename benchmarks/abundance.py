@@ -55,12 +55,14 @@ def main(scratch: Path, parts: list[str]) -> None:
         for form, spatial in (("GLM", "none"), ("Spatial", "rsr")):
             runs = {}
             for sampler in samplers:
-                runs[sampler] = one = run("seals", spatial, sampler)
-                print(row(f"{form}, {sampler}", one), flush=True)
-                lines += (sampler != "default") * [
-                    f"{form}: the default is {rate(runs['default']) / rate(one):,.1f} times as "
-                    f"fast as {sampler}, whose intercept is {one['intercept']:.2f}"
-                ]
+                runs[sampler] = result = run("seals", spatial, sampler)
+                print(row(f"{form}, {sampler}", result), flush=True)
+                if sampler == "default":
+                    continue
+                lines.append(
+                    f"{form}: the default is {rate(runs['default']) / rate(result):,.1f} times as "
+                    f"fast as {sampler}, whose intercept is {result['intercept']:.2f}"
+                )
             if form == "GLM":
                 headline("abundance", rate(runs["default"]) / rate(runs["nutpie"]), "plain nutpie")
         print("", *lines, "", sep="\n")

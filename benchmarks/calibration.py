@@ -25,7 +25,7 @@ RUNS = {
 def dense(readings: Readings, params: np.ndarray, parts: Any) -> float:
     """Only the value, and with the small covariances made beforehand."""
     times, sites = np.nonzero(readings.seen)
-    residual, *fields = (one[np.ix_(sites, sites)] for one in parts)
+    residual, *fields = (part[np.ix_(sites, sites)] for part in parts)
     total = residual * (times[:, None] == times)
     for function, field in zip(readings.basis[times].T, fields, strict=True):
         total += np.outer(function, function) * field

@@ -42,8 +42,8 @@ def speeds(folder: str) -> dict[str, Any]:
         """Its tables and grids are made anew, and count in its time."""
         arguments = model.scanner.nuisance, model.priors["log_risk"], windows, model.data.intervals
         return sum(
-            int(np.isfinite(one[0]).sum())
-            for *_, one in Quadrature(model.scanner.likelihood, *arguments).scan()
+            int(np.isfinite(scores[0]).sum())
+            for *_, scores in Quadrature(model.scanner.likelihood, *arguments).scan()
         )
 
     rates: dict[str, list[float]] = {}

@@ -41,7 +41,7 @@ def plain() -> dict[str, Any]:
             pipeline.search(data.direction, data.speed, n_classes, options.n_starts)
             for n_classes in options.n_classes
         ]
-        bic = [pipeline.bic(data.direction, data.speed, one) for one in found]
+        bic = [pipeline.bic(data.direction, data.speed, state) for state in found]
         best = found[np.nanargmin(bic)]
         refits = pipeline.bootstrap(best, options.n_bootstrap, np.random.default_rng(1))
     spatial = [best.spatial, *np.quantile(refits, [0.025, 0.975])]
@@ -68,10 +68,10 @@ def main(scratch: Path, parts: list[str]) -> None:
 
     if "cylindrical" in parts:
         ours, theirs = run("compiled"), run("plain")
-        for label, one in (("envbayes", ours), ("NumPy and SciPy", theirs)):
+        for label, result in (("envbayes", ours), ("NumPy and SciPy", theirs)):
             print(
-                f"{label}: {one['seconds']:.2f} s, {one['peak']:.2f} GB; BIC "
-                f"{np.round(one['bic'], 1)}, dependence {np.round(one['spatial'], 3)}"
+                f"{label}: {result['seconds']:.2f} s, {result['peak']:.2f} GB; BIC "
+                f"{np.round(result['bic'], 1)}, dependence {np.round(result['spatial'], 3)}"
             )
         ratio = theirs["seconds"] / ours["seconds"]
         headline("cylindrical", ratio, "NumPy and SciPy")

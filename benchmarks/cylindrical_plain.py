@@ -80,7 +80,9 @@ def fit_strength(cos: np.ndarray, w: np.ndarray) -> optimize.OptimizeResult:
 
 
 def maximise(x: np.ndarray, y: np.ndarray, weights: np.ndarray, start: np.ndarray) -> np.ndarray:
-    classes = np.array([fit_margins(x, y, *one) for one in zip(weights.T, start, strict=True)])
+    classes = np.array(
+        [fit_margins(x, y, *arguments) for arguments in zip(weights.T, start, strict=True)]
+    )
     first, second = angles(x, y, classes)
     for k, w in enumerate(weights.T):
         fits = {q: fit_strength(np.cos(first[:, k] - q * second[:, k]), w) for q in (1, -1)}
@@ -142,16 +144,18 @@ class Plain:
             )
             short.append(self.run(x, y, State(classes, 0.0, weights), SHORT_RUN))
         best = sorted(short, key=rank)[:N_LONG_RUNS]
-        return min((self.run(x, y, one, LONG_RUN) for one in best), key=rank)
+        return min((self.run(x, y, state, LONG_RUN) for state in best), key=rank)
 
     def prior_sweeps(
         self, labels: np.ndarray, n_classes: int, spatial: float, rng: np.random.Generator
     ) -> Iterator[np.ndarray]:
-        n, (one, other) = len(labels), self.hidden.neighbours.pairs.T
+        n, (first, second) = len(labels), self.hidden.neighbours.pairs.T
         while True:
-            bonds = (labels[one] == labels[other]) & (rng.random(len(one)) < -np.expm1(-spatial))
-            starts = np.searchsorted(one[bonds], np.arange(n + 1))  # the pairs are sorted
-            graph = sparse.csr_array((np.ones(starts[-1]), other[bonds], starts), (n, n))
+            bonds = (labels[first] == labels[second]) & (
+                rng.random(len(first)) < -np.expm1(-spatial)
+            )
+            starts = np.searchsorted(first[bonds], np.arange(n + 1))  # the pairs are sorted
+            graph = sparse.csr_array((np.ones(starts[-1]), second[bonds], starts), (n, n))
             count, cluster = connected_components(graph, directed=False)
             labels[:] = rng.integers(n_classes, size=count)[cluster]
             yield labels
@@ -169,18 +173,23 @@ class Plain:
     def bic(self, x: np.ndarray, y: np.ndarray, state: State) -> float:
         if state.spurious:
             return np.nan
-        emission, (one, other) = log_densities(x, y, state.classes), self.hidden.neighbours.pairs.T
+        emission, (first, second) = (
+            log_densities(x, y, state.classes),
+            self.hidden.neighbours.pairs.T,
+        )
         n_classes, count = len(state.classes), sweeps_per_rung(self.hidden.field)
         total = best = log_sum_exp(emission).sum() - len(x) * np.log(n_classes)
         rng, at, step, slope = np.random.default_rng(0), 0.0, 0.0, 0.0
-        given, free = emission.argmax(axis=1), rng.integers(n_classes, size=len(x))
+        observed, free = emission.argmax(axis=1), rng.integers(n_classes, size=len(x))
         while at < MAX_SPATIAL and total >= best - PAST_THE_PEAK:
             chains = (
-                self.gibbs(given, emission, at, rng),
+                self.gibbs(observed, emission, at, rng),
                 self.prior_sweeps(free, n_classes, at, rng),
             )
             seen, prior = (
-                np.array([(labels[one] == labels[other]).sum() for labels in islice(chain, count)])
+                np.array(
+                    [(labels[first] == labels[second]).sum() for labels in islice(chain, count)]
+                )
                 for chain in chains
             )
             before, slope = slope, (seen - prior)[count // 10 :].mean()

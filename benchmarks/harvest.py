@@ -19,12 +19,12 @@ model {
   for (a in 1:n_ages) {
     size[a] <- (1 - pbeta((a - 1) / n_ages, alpha, beta)) * pow(1 - adult, a - 1)
     share[a] <- size[a] / sum(size)
-    chance[a] <- ifelse(a == 1, juvenile, adult)
+    probability[a] <- ifelse(a == 1, juvenile, adult)
   }
   for (y in 1:length(total)) {
     for (a in 1:n_ages) {
       effect[y, a] ~ dnorm(0, precision)
-      killed[y, a] <- ilogit(logit(share[a]) + effect[y, a]) * chance[a]
+      killed[y, a] <- ilogit(logit(share[a]) + effect[y, a]) * probability[a]
     }
     count[y, ] ~ dmulti(killed[y, ], total[y])
   }
@@ -50,7 +50,9 @@ def bears(sampler: str, folder: str) -> dict[str, Any]:
         # Other counts of the same shape.
         counts = model.data.counts.isel(group=0, drop=True)
         again = ours(eb.Harvest(counts + 1, variant="published"))
-        overheads = [one["total_seconds"] - one["sampling_seconds"] for one in (results, again)]
+        overheads = [
+            fitted["total_seconds"] - fitted["sampling_seconds"] for fitted in (results, again)
+        ]
         return results | {"overheads": overheads}
     count = model.data.counts.to_numpy()[0].astype(int)
     data = {"count": count, "total": count.sum(axis=1), "n_ages": count.shape[1]}

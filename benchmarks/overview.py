@@ -80,6 +80,11 @@ def fit(name: str, n: str, folder: str) -> dict[str, Any]:
     return {"converged": found.converged}
 
 
+def starred_wall(result: dict[str, Any]) -> str:
+    star = "" if result["converged"] else "*"
+    return f"{result['wall']:.0f}{star}"
+
+
 def main(scratch: Path, parts: list[str]) -> None:
     print(
         "| Model | Usual size | Ratio | Cold, s | Warm, s | Peak, GB | Tenfold, s | Its peak, GB |"
@@ -90,7 +95,7 @@ def main(scratch: Path, parts: list[str]) -> None:
         run, (unit, n) = runner(__file__, scratch / name), SIZES[name]
         cold, warm, large = (run("fit", name, size) for size in (n, n, 10 * n))
         ratio = "none: it is plain nutpie" if name == "poisson_var" else RATIOS.get(name, "not run")
-        walls = [f"{one['wall']:.0f}{'*' * (not one['converged'])}" for one in (cold, warm, large)]
+        walls = [starred_wall(result) for result in (cold, warm, large)]
         print(
             f"| `{name}` | {n} {unit} | {ratio} | {walls[0]} | {walls[1]} | {warm['peak']:.2f} | "
             f"{walls[2]} | {large['peak']:.2f} |",

@@ -32,9 +32,9 @@ BENCHMARKS = (
 
 if __name__ == "__main__":
     every = [part for benchmark in BENCHMARKS for part in benchmark.PARTS]
-    asked = [
-        one for part in sys.argv[1:] for one in (overview.PARTS if part == "overview" else [part])
-    ]
+    asked = sys.argv[1:]
+    if "overview" in asked:
+        asked = [*(part for part in asked if part != "overview"), *overview.PARTS]
     if unknown := set(asked) - set(every):
         sys.exit(f"There is no part {unknown.pop()}. Choose from: {', '.join(every)}.")
     for benchmark in BENCHMARKS:

@@ -28,8 +28,8 @@ TOLERANCE = 3e-4  # degrees, or about 30 m
 source = Path(sys.argv[1]) / "shapes/NY8_utm18.shp"
 folder = Path(__file__).parents[1] / "data/examples"
 with shapefile.Reader(source) as reader:
-    table = pd.DataFrame([one.as_dict() for one in reader.records()])[[*COLUMNS]]
-    centres = shapely.centroid([shapely.geometry.shape(one) for one in reader.shapes()])
+    table = pd.DataFrame([record.as_dict() for record in reader.records()])[[*COLUMNS]]
+    centres = shapely.centroid([shapely.geometry.shape(shape) for shape in reader.shapes()])
 table[["x", "y"]] = shapely.get_coordinates(centres).round(1)
 table.rename(columns=COLUMNS).to_csv(folder / "new_york.csv", index=False, float_format="%.8g")
 

@@ -80,7 +80,7 @@ def choices(annotation: Any) -> list[str]:
 
 def spec_tables(table: str, settings: type[Settings]) -> Iterator[tuple[str, dict[str, list[str]]]]:
     """A table and those within it: each key, with its choices if it has a list of them."""
-    yield table, {key: choices(one.annotation) for key, one in settings.fields_by_key().items()}
+    yield table, {key: choices(field.annotation) for key, field in settings.fields_by_key().items()}
     for name in settings.model_fields:
         if section := settings.section(name):
             yield from spec_tables(f"{table}.{name}", section)
@@ -128,7 +128,9 @@ class Names:
         exported = {path: import_module(path).__all__ for path in PACKAGES} | DOCUMENTED
         for path, names in exported.items():
             module = import_module(path)
-            found[f"module {path}"] = {one: self.call(getattr(module, one)) for one in names}
+            found[f"module {path}"] = {
+                member: self.call(getattr(module, member)) for member in names
+            }
         found["module envbayes"]["__version__"] = None
         labels = [f"class {name}" for name in objects.CLASSES]
         labels += [f"simulation {name}" for name in REGISTRY]
@@ -163,7 +165,7 @@ class Names:
         if inspect.isclass(function) and function.__name__.endswith(HANDED_OUT):
             return None
         listed, others = probes.parameters(function), []
-        kinds = [one.kind for one in inspect.signature(function).parameters.values()]
+        kinds = [parameter.kind for parameter in inspect.signature(function).parameters.values()]
         if inspect.Parameter.VAR_KEYWORD in kinds:
             refused = probes.refused_keywords(function, self.keywords)
             others = [name for name in self.keywords if name not in (*refused, *listed.keywords)]
@@ -178,7 +180,7 @@ def is_method(owner: Any, name: str) -> bool:
 def is_inherited(owner: Any, name: str) -> bool:
     """Whether a member is another package's, which makes its own promises."""
     classes = inspect.getmro(owner if inspect.isclass(owner) else type(owner))
-    home = next((one for one in classes if name in vars(one)), classes[0])
+    home = next((base for base in classes if name in vars(base)), classes[0])
     return not home.__module__.startswith("envbayes")
 
 
@@ -194,7 +196,9 @@ def write(path: Path, record: dict[str, dict[str, Any]]) -> None:
     """JSON with a line for each name."""
     blocks = []
     for label, names in record.items():
-        lines = ",\n".join(f"  {json.dumps(key)}: {json.dumps(one)}" for key, one in names.items())
+        lines = ",\n".join(
+            f"  {json.dumps(key)}: {json.dumps(entry)}" for key, entry in names.items()
+        )
         blocks.append(f" {json.dumps(label)}: {{\n{lines}\n }}")
     path.write_text("{\n" + ",\n".join(blocks) + "\n}\n", encoding="utf-8")
 
