@@ -2,6 +2,7 @@
 
 import multiprocessing
 import os
+import pickle
 import signal
 import sys
 import threading
@@ -15,12 +16,12 @@ from functools import partial
 from multiprocessing.process import BaseProcess
 from typing import Any
 
-import cloudpickle
 from threadpoolctl import threadpool_limits
 
 from envbayes.data.core.errors import InputError
 from envbayes.inference.jobs.cluster import run_on_cluster
 from envbayes.inference.jobs.interrupts import check_interrupt, interruptible
+from envbayes.inference.jobs.packing import pack
 from envbayes.inference.jobs.progress import REFRESH_SECONDS, ProgressBar, reporting_to
 from envbayes.inference.mcmc.settings import Sampler
 
@@ -134,7 +135,7 @@ def finish_jobs[JobT](
     batch = _Batch(function, jobs, inherit, iterations, bar, [0] * len(jobs))
     with interruptible(deferred=iterations > 0), bar:
         if sampler.executor != "local":
-            calls = (partial(_call, _pack(function, job)) for job in jobs)
+            calls = (partial(_call, pack((function, job))) for job in jobs)
             outcomes = run_on_cluster(sampler.executor, calls, batch.record, batch.refresh)
         elif workers == 1:
             outcomes = _here(batch)
@@ -220,7 +221,7 @@ def _one_pool(
             try:
                 while waiting and not lost and len(running) <= workers:
                     number = waiting[0]
-                    packed = None if inherited else _pack(batch.function, batch.jobs[number])
+                    packed = None if inherited else pack((batch.function, batch.jobs[number]))
                     running[executor.submit(_call_in_worker, number, packed)] = number
                     waiting.popleft()
             except BrokenProcessPool:
@@ -261,17 +262,6 @@ def _end_with(parent: BaseProcess) -> None:
     os._exit(1)
 
 
-def _pack(function: Callable[[Any], Any], job: Any) -> bytes:
-    # Unlike pickle, this can send a function that was written in a notebook.
-    try:
-        return cloudpickle.dumps((function, job))
-    except Exception as error:
-        raise InputError(
-            f"a job cannot be sent to another process ({error}). Keep open files and connections "
-            "out of its function and data, or run it locally with `cores=1`."
-        ) from None
-
-
 def _call_in_worker(number: int, packed: bytes | None) -> Any:
     counts, batch = _worker["counts"], _worker["inherited"]
     with reporting_to(partial(counts.__setitem__, number)):
@@ -283,6 +273,6 @@ def _call_in_worker(number: int, packed: bytes | None) -> Any:
 
 def _call(packed: bytes) -> Any:
     with GRAPH_LOCK:  # unpickling a step method compiles it
-        function, job = cloudpickle.loads(packed)
+        function, job = pickle.loads(packed)
     with threadpool_limits(1):  # BLAS's rounding depends on its threads
         return function(job)
