@@ -1,12 +1,14 @@
 import gc
 
 import pytest
+from distributed import Client, LocalCluster
 
 import envbayes as eb
 import kernel_lock
 import selection
 from envbayes.models import REGISTRY
 from envbayes.models.analog import simulate
+from helpers import CLUSTER
 
 QUICK = {"seed": 1, "draws": 100, "tune": 50, "chains": 2, "cores": 1, "progressbar": False}
 
@@ -37,6 +39,13 @@ def pytest_collection_modifyitems(config, items):
 def quick():
     """Sampler settings for fits that are compared with each other rather than with the truth."""
     return QUICK
+
+
+@pytest.fixture(scope="module")
+def client():
+    """A Dask cluster of one process on this machine."""
+    with LocalCluster(**CLUSTER) as cluster, Client(cluster, set_as_default=False) as client:
+        yield client
 
 
 @pytest.fixture(scope="session")

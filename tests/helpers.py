@@ -15,6 +15,7 @@ from envbayes.inference.mcmc.driver import ChainSpec
 from envbayes.inference.mcmc.nuts import TargetRunner
 
 ROOT = Path(__file__).parents[1]
+CLUSTER = {"n_workers": 1, "threads_per_worker": 2, "host": "127.0.0.1", "dashboard_address": None}
 FIXTURES = ROOT / "tests/fixtures"
 SHARED = Path(os.environ.get("ENVBAYES_SHARED", ROOT.parent / "shared"))
 needs_shared = pytest.mark.skipif(

@@ -15,7 +15,7 @@ import pymc as pm
 import pytest
 import tiny_chains
 import xarray as xr
-from distributed import Client, LocalCluster
+from distributed import Client
 from nbclient import NotebookClient
 
 import envbayes as eb
@@ -24,12 +24,11 @@ from envbayes.inference.jobs.executor import finish_jobs, run_jobs
 from envbayes.inference.jobs.interrupts import interruptible
 from envbayes.inference.mcmc.sampling import sample
 from envbayes.inference.mcmc.settings import Sampler
-from helpers import ROOT
+from helpers import CLUSTER, ROOT
 
 pytestmark = pytest.mark.slow
 
 SHORT = {"seed": 3, "chains": 3, "draws": 20, "tune": 20}
-CLUSTER = {"n_workers": 1, "threads_per_worker": 2, "host": "127.0.0.1", "dashboard_address": None}
 
 
 class Terminal(io.StringIO):
@@ -85,12 +84,6 @@ def test_a_running_summary_sees_every_draw_of_every_chain():
         sample(graph, [step], None, Sampler(**SHORT), False, traced=["y"])
     with pytest.raises(eb.InputError, match="starts: has 1 for 3 chains"):
         sample(graph, [step], [{}], Sampler(**SHORT), False)
-
-
-@pytest.fixture(scope="module")
-def client():
-    with LocalCluster(**CLUSTER) as cluster, Client(cluster, set_as_default=False) as client:
-        yield client
 
 
 @pytest.mark.parametrize("kind", tiny_chains.KINDS)

@@ -6,11 +6,12 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from distributed import get_task_stream
 
 import envbayes as eb
 from envbayes.inference.jobs import executor
 from envbayes.models import REGISTRY
-from helpers import ROOT
+from helpers import FIXTURES, ROOT
 
 pytestmark = pytest.mark.slow
 
@@ -45,7 +46,8 @@ def assert_honoured(fit, priors):
 
 
 def assert_same(fit, other):
-    xr.testing.assert_equal(fit.idata.posterior.dataset, other.idata.posterior.dataset)
+    group = "posterior" if fit.sampled else "estimate"
+    xr.testing.assert_equal(fit.idata[group].dataset, other.idata[group].dataset)
     for name, table in fit.tables().items():
         pd.testing.assert_frame_equal(other.tables()[name], table, check_exact=True, obj=name)
 
@@ -85,6 +87,17 @@ def test_two_cores_give_the_same_draws(fit):
 def test_spawned_workers_give_the_same_draws(fit, monkeypatch):
     monkeypatch.setattr(executor, "START_METHOD", "spawn")
     assert_same(fit, fit.model.with_priors().fit(**RUN, cores=2))
+
+
+@pytest.mark.validation
+@pytest.mark.parametrize("file", sorted(FIXTURES.glob("*.nc")), ids=lambda file: file.stem)
+def test_a_cluster_gives_the_same_results_under_every_method(file, client):
+    local = eb.load(file).model.with_options().fit(**RUN, cores=1)
+    with get_task_stream(client) as tasks:
+        remote = eb.load(file).model.with_options().fit(**RUN, executor=client)
+    if local.sampled:
+        assert len(tasks.data) >= RUN["chains"]
+    assert_same(local, remote)
 
 
 def test_a_loaded_fit_is_the_same_and_can_be_extended(fit, tmp_path):
