@@ -151,6 +151,7 @@ def test_a_backtest_lists_the_keywords_of_fit(build):
     fit, backtest = (
         inspect.signature(method).parameters for method in (build().fit, build().backtest)
     )
-    assert list(backtest) == ["targets", *fit]
+    settings = [key for key in fit if key in build().sampler_class.model_fields]
+    assert list(backtest) == ["targets", *settings, "progressbar", "method_settings"]
     with pytest.raises(eb.InputError, match="Did you mean 'draws'"):
         build().backtest(drawz=100)
