@@ -13,6 +13,7 @@ import pytensor
 import xarray as xr
 from numpy.typing import ArrayLike
 from pymc.initial_point import make_initial_point_fn
+from pymc.logprob.basic import transformed_conditional_logp
 from pytensor.compile.ops import FromFunctionOp
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.op import Op
@@ -181,6 +182,38 @@ def build_user_model[T](function: Callable[[T], object], argument: T) -> pm.Mode
         name = getattr(function, "__name__", "the function")
         raise InputError(f"{name} returned {type(model).__name__}. Return its pm.Model.")
     return model
+
+
+def logp_terms(model: pm.Model, terms: Sequence[TensorVariable]) -> list[TensorVariable]:
+    """Build some terms of a model's log density, and not those of its other observations.
+
+    `model.logp` builds them all whichever it is asked for, and a large likelihood takes seconds.
+
+    Parameters
+    ----------
+    model
+        The graph.
+    terms
+        Its variables and potentials.
+
+    Returns
+    -------
+    list of TensorVariable
+        The elementwise log density of each, as from ``model.logp(terms, sum=False)``.
+    """
+    variables = [term for term in terms if term in model.basic_RVs]
+    potentials = [term for term in terms if term not in variables]
+    unwanted = set(model.observed_RVs) - set(ancestors(variables))
+    values = {rv: value for rv, value in model.rvs_to_values.items() if rv not in unwanted}
+    logps: dict[TensorVariable, TensorVariable] = {}
+    if variables:
+        parts = transformed_conditional_logp(
+            variables, rvs_to_values=values, rvs_to_transforms=model.rvs_to_transforms
+        )
+        logps |= dict(zip(variables, parts, strict=True))
+    if potentials:
+        logps |= dict(zip(potentials, model.replace_rvs_by_values(potentials), strict=True))
+    return [logps[term] for term in terms]
 
 
 def starting_point(

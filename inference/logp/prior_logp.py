@@ -9,9 +9,16 @@ import pytensor.tensor as pt
 from numpy.typing import ArrayLike
 from pytensor.graph.replace import graph_replace
 from pytensor.tensor import TensorVariable
+from pytensor.tensor.math import variadic_add
 
 from envbayes.data.core.errors import log
-from envbayes.inference.core.graphs import compile_once, graph_signature, starting_point, unflatten
+from envbayes.inference.core.graphs import (
+    compile_once,
+    graph_signature,
+    logp_terms,
+    starting_point,
+    unflatten,
+)
 from envbayes.inference.core.support import INTERPRETED
 from envbayes.inference.logp._tape.recorder import Unsupported, record
 
@@ -247,7 +254,8 @@ class PriorLogp:
 
         kept = model.replace_rvs_by_values([model[name] for name in self.kept])
         pieces = dict(zip(value_vars, unflatten(vector, value_vars, point), strict=True))
-        outputs = graph_replace([model.logp(free), *kept], pieces)
+        logp = variadic_add(*(term.sum() for term in logp_terms(model, free)))
+        outputs = graph_replace([logp, *kept], pieces)
         constants = {data: pt.as_tensor(data.get_value()) for data in graph_signature(outputs).data}
         logp, *kept = graph_replace(outputs, constants) if constants else outputs
         self._graph = _Graph(vector, logp, pt.concatenate([value.ravel() for value in kept]))

@@ -100,7 +100,10 @@ def sample(
     sampler = sampler.seeded()
     ignore_blas_warning()
     with interruptible():
-        _, automatic = assign_step_methods(graph, list(steps))
+        automatic = {}
+        # PyMC builds the whole log density to choose steps, even if no variable needs one.
+        if set(graph.value_vars) != {value for step in steps for value in step.vars}:
+            _, automatic = assign_step_methods(graph, list(steps))
         runner: ChainRunner
         if not steps and list(automatic) == [pm.NUTS]:
             if summary is not None:

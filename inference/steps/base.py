@@ -12,7 +12,7 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
 from envbayes.inference.core.arguments import current_names
-from envbayes.inference.core.graphs import exact_rounding
+from envbayes.inference.core.graphs import exact_rounding, logp_terms
 from envbayes.inference.logp.compiled import CompiledLogp
 
 type Point = dict[str, np.ndarray]
@@ -94,7 +94,7 @@ def conditional_logp(
         The sum of the terms of the log density in which any of `values` appears.
     """
     terms = [term for term in model.basic_RVs + model.potentials if term.name not in without]
-    parts = model.logp(terms, sum=False) if terms else []
+    parts = logp_terms(model, terms)
     wanted = [part.sum() for part in parts if not set(values).isdisjoint(ancestors([part]))]
     return pt.add(pt.zeros(()), *wanted) if wanted else pt.zeros(())
 
