@@ -43,6 +43,7 @@ class Ellipse:
         logp: Callable[[np.ndarray], float],
         rng: np.random.Generator,
         tune: bool,
+        learn: bool = True,
     ) -> np.ndarray:
         """Make one move.
 
@@ -56,13 +57,15 @@ class Ellipse:
             The chain's generator.
         tune
             Whether to learn from this move.
+        learn
+            Whether tuning also fits `shape`. If not, the caller keeps it up.
 
         Returns
         -------
         numpy.ndarray
             Either `values` itself, or the values on which `logp` was last called.
         """
-        if tune:
+        if tune and learn:
             self._learn(values, current, logp)
         if self.shape is None:
             moved = self._one_at_a_time(values, current, logp, rng)

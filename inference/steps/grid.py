@@ -154,7 +154,7 @@ class GridGibbs(Step):
         numpy.ndarray
             The log density up to a constant, with an axis for each element of the block.
         """
-        logp = self._graph_terms(point, number)
+        logp = self.graph_terms(point, number)
         if self.compiled_logp is None:
             return logp
         drawn = [name for name, _ in self.blocks[number]]
@@ -164,7 +164,19 @@ class GridGibbs(Step):
         fast = np.reshape(self.compiled_logp.logp(*inputs.values()), [len(inputs[a]) for a in axes])
         return logp + fast.transpose([axes.index(name) for name in drawn])
 
-    def _graph_terms(self, point: Point, number: int) -> np.ndarray:
+    def graph_terms(self, point: Point, number: int = 0) -> np.ndarray:
+        """Evaluate the terms that `compiled_logp` does not replace, over one block's grid.
+
+        Parameters
+        ----------
+        point, number
+            As for `log_weights`.
+
+        Returns
+        -------
+        numpy.ndarray
+            As from `log_weights`. Where all the data's terms are replaced, it is the log prior.
+        """
         block = self.blocks[number]
         trial = point | {name: np.array(point[name]) for name, _ in block}
         for name, at in block:
