@@ -71,11 +71,18 @@ def main(scratch: Path, parts: list[str]) -> None:
         small, large = (simulated_spec(scratch / str(n), n, 45, (46, 71)) for n in (1067, 10670))
         show("1,067 sites, 45 years", fit(scratch, small))
         # Too short for the sampler to add repeats, so both sizes make as many moves.
-        short = "sampler.tune=30", "sampler.draws=70", "sampler.chains=2"
-        few = show("1,067 sites, short", fit(scratch, small, *short))
-        many = show("10,670 sites, short", fit(scratch, large, *short))
-        for key in ("sampling_seconds", "wall"):
-            ratios[f"Ten times the sites, {key}"] = many[key] / few[key]
+        short = "sampler.tune=15", "sampler.draws=200", "sampler.chains=2", "options.n_basis=16"
+        brief, long = (simulated_spec(scratch / f"{n}-years", 200, n, (6, 8)) for n in (100, 1000))
+        pairs = {
+            "sites": {"1,067 sites": small, "10,670 sites": large},
+            "times": {"100 years": brief, "1,000 years": long},
+        }
+        for what, specs in pairs.items():
+            few, many = (
+                show(f"{name}, short", fit(scratch, specs[name], *short)) for name in specs
+            )
+            for key in ("sampling_seconds", "wall", "peak"):
+                ratios[f"Ten times the {what}, {key}"] = many[key] / few[key]
     if ratio := ratios.get("Speed over memory: the paper's scheme"):
         headline("analog", ratio, "the paper's scheme")
     for name, ratio in ratios.items():

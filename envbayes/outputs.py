@@ -44,7 +44,7 @@ def load(path: str | Path) -> Any:
     saved = storage.read(path)
     with storage.blaming(path):
         arguments: dict[str, Any] = {**saved.options, **saved.inputs, "priors": saved.priors}
-        model = model_class(saved.model)(**arguments)
+        model = model_class(saved.model).class_of_saved(saved.prepared)(**arguments)
         # Saved priors and bases win over what this release would choose or compute.
         model.prepared = saved.prepared
         priors = model.given_priors | model.priors

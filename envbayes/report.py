@@ -62,9 +62,10 @@ def backtest_report(backtest: Evaluation) -> str:
     swapped = ", ".join(f"{name} {describe_prior(prior)}" for name, prior in priors.items())
     run = [_settings(backtest.model, without="target")]
     if backtest.model.result_class.sampled:
+        more = " or more" if backtest.model.estimator.max_doublings else ""
         run += [
             f"Priors were the defaults{f', except for {swapped}' if priors else ''}.",
-            f"Each fit had {sampler.chains} chains of {sampler.draws:,} draws, after "
+            f"Each fit had {sampler.chains} chains of {sampler.draws:,}{more} draws, after "
             f"{sampler.tune:,} of tuning.",
         ]
     run += [f"All took {backtest.total_seconds:.0f} s. The seed was {sampler.seed}."]

@@ -22,6 +22,8 @@ STAGES = [
     "narrative",
     "results",
     "published",
+    "legacy",
+    "variants",
     "model",
     "simulate",
     "__init__",

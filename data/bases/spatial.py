@@ -84,12 +84,21 @@ def spatial_basis(rates: xr.DataArray, weights: np.ndarray, max_patterns: int) -
     )
 
 
+def site_points(sites: xr.DataArray) -> np.ndarray | None:
+    """Points (site, axis) whose distances are those between sites, if these have positions."""
+    if "lon" in sites.coords:
+        return on_sphere(sites.lon.to_numpy(), sites.lat.to_numpy())
+    if "x" in sites.coords:
+        return np.column_stack([sites.x, sites.y])
+    return None
+
+
 def _smooth_factor(rates: xr.DataArray) -> np.ndarray:
     """G such that G G' is the correlation between sites."""
-    if "lon" in rates.coords:
-        points = on_sphere(rates.lon.to_numpy(), rates.lat.to_numpy())
+    points = site_points(rates)
+    if points is not None:
         placed = np.isfinite(points).all(axis=1)
-        knots = _farthest_points(np.unique(points[placed], axis=0))
+        knots = farthest_points(np.unique(points[placed], axis=0), MAX_KNOTS)
         if len(knots) > 1:
             distances = cdist(knots, knots)
             length_scale = np.median(distances[distances > 0])
@@ -104,12 +113,12 @@ def _smooth_factor(rates: xr.DataArray) -> np.ndarray:
     return np.ones((rates.sizes["site"], 1))
 
 
-def _farthest_points(points: np.ndarray) -> np.ndarray:
-    """Knots, each the point farthest from those before it."""
-    if len(points) <= MAX_KNOTS:
+def farthest_points(points: np.ndarray, max_points: int) -> np.ndarray:
+    """Pick some of the points (point, axis), each the farthest from those picked before it."""
+    if len(points) <= max_points:
         return points
     chosen, nearest = [0], np.full(len(points), np.inf)
-    while len(chosen) < MAX_KNOTS:
+    while len(chosen) < max_points:
         nearest = np.minimum(nearest, ((points - points[chosen[-1]]) ** 2).sum(axis=1))
         chosen.append(int(nearest.argmax()))
     return points[chosen]

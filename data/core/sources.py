@@ -176,7 +176,7 @@ class CountsSource(TableSource):
     """A table of counts by site and time."""
 
     site: str | None = Field(None, examples=["site"], json_schema_extra=SHOWN_IN_INIT)
-    """The column of site ids. Leave it out if each site has its own column."""
+    """The column of site ids. Leave it out for one series, or if each site has its own column."""
     time: str | None = Field(None, examples=["year"], json_schema_extra=SHOWN_IN_INIT)
     """The column of years or dates. Leave it out if each time has its own column."""
     count: str | None = Field(None, examples=["count"], json_schema_extra=SHOWN_IN_INIT)
@@ -185,6 +185,10 @@ class CountsSource(TableSource):
     """The column of longitudes, which with `lat` gives maps and spatial smoothing."""
     lat: str | None = Field(None, examples=["lat"])
     """The column of latitudes."""
+    x: str | None = Field(None, examples=["easting"])
+    """The column of planar positions, which with `y` serves in place of `lon` and `lat`."""
+    y: str | None = Field(None, examples=["northing"])
+    """The other column of planar positions, in the same unit."""
     effort: str | None = Field(None, examples=["km"])
     """The column of survey effort, in any unit to which counts are proportional."""
     region: str | None = Field(None, examples=["stratum"])
@@ -202,10 +206,12 @@ class CountsSource(TableSource):
 
 
 class CovariatesSource(TableSource):
-    """A table of covariates by site."""
+    """A table of covariates by site, or by site and time."""
 
     site: str = "site"
-    """The column of site ids."""
+    """The column of site ids. With `time`, a table that lacks it serves every site."""
+    time: str | None = Field(None, examples=["year"])
+    """The column of years or dates, for covariates that change. The analog model takes these."""
     columns: OneOrMore[str] | None = Field(None, examples=[["wetland", "soil"]])
     """The covariates, as numbers or categories. By default, every other column."""
 

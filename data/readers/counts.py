@@ -13,10 +13,12 @@ from envbayes.data.core.errors import InputError, Problems, listing, log, sugges
 from envbayes.data.tables.cells import as_text, header_key
 from envbayes.data.tables.tables import Table, read_table, year_in
 from envbayes.data.time.dates import date_in, read_dates
+from envbayes.data.time.timeline import restarts_each_year
 
 Frequency = Literal["year", "quarter", "month", "week", "day"]
 
 MAX_COUNT = 10**9
+ONE_SERIES = "series"  # the site of a table that names none
 
 
 class Columns(NamedTuple):
@@ -30,6 +32,8 @@ class Columns(NamedTuple):
     month: str | None = None
     effort: str | None = None
     region: str | None = None
+    x: str | None = None
+    y: str | None = None
 
     @property
     def named(self) -> list[str]:
@@ -45,6 +49,8 @@ def read_counts(
     count: str | None = None,
     lon: str | None = None,
     lat: str | None = None,
+    x: str | None = None,
+    y: str | None = None,
     month: str | None = None,
     effort: str | None = None,
     region: str | None = None,
@@ -60,6 +66,7 @@ def read_counts(
 
     The columns that are named set the layout. A long table has `site`, `time` and `count`. A wide
     one has either `site` and a column for each time, or `time` and a column for each site.
+    One series needs only `time` and `count`.
 
     Parameters
     ----------
@@ -73,6 +80,8 @@ def read_counts(
         The column of counts, which is blank where there was no survey.
     lon, lat
         The columns of longitudes and latitudes, in degrees.
+    x, y
+        Or the columns of planar positions, in any one unit.
     month
         The column of months, if `time` holds only the year of a more frequent survey.
     effort
@@ -90,8 +99,8 @@ def read_counts(
     -------
     xarray.DataArray
         Dimensions (site, time), both sorted, with NaN where a site was not surveyed. Times are
-        years, or the dates on which shorter periods start. Any `lon`, `lat`, `region` and `effort`
-        are coordinates.
+        years, or the dates on which shorter periods start. Any positions, `region` and `effort` are
+        coordinates.
 
     Raises
     ------
@@ -104,7 +113,7 @@ def read_counts(
     >>> counts = eb.read_counts("long.csv", site="site", time="year", count="count")
     >>> counts = eb.read_counts("wide.xlsx", site="site", missing=[-999])
     """
-    columns = Columns(site, time, count, lon, lat, month, effort, region)
+    columns = Columns(site, time, count, lon, lat, month, effort, region, x, y)
     table = read_table(
         file,
         columns.named,
@@ -117,15 +126,16 @@ def read_counts(
     return _from_table(table, columns, frequency, day_first)
 
 
-def as_counts(counts: pd.DataFrame | xr.DataArray) -> xr.DataArray:
+def as_counts(counts: pd.DataFrame | pd.Series | xr.DataArray) -> xr.DataArray:
     """Check counts that are held in memory.
 
     Parameters
     ----------
     counts
         An array over `site` and `time` (or `year`), or a data frame. A long frame has those columns
-        and `count`, and optionally `lon`, `lat`, `month`, `effort` and `region`. A wide one has
-        sites along one axis and times along the other.
+        and `count`, and optionally `lon` and `lat` (or `x` and `y`), `month`, `effort` and
+        `region`. A wide one has sites along one axis and times along the other. One series may
+        lack the sites, or be a pandas Series over its times.
 
     Returns
     -------
@@ -138,8 +148,10 @@ def as_counts(counts: pd.DataFrame | xr.DataArray) -> xr.DataArray:
         If the layout is none of those, or a count is not valid.
     """
     frequency = None
+    if isinstance(counts, pd.Series) and counts.index.nlevels == 1:
+        counts = counts.rename_axis("time").reset_index(name="count")
     if isinstance(counts, xr.DataArray):
-        if set(counts.dims) not in ({"site", "time"}, {"site", "year"}):
+        if set(counts.dims) - {"site"} not in ({"time"}, {"year"}):
             raise InputError(f"counts: has dimensions {counts.dims}. Name them site and time.")
         if "time" in counts.coords and counts.time.dtype.kind == "M":
             frequency = counts.attrs.get("survey_frequency")
@@ -156,12 +168,14 @@ def as_counts(counts: pd.DataFrame | xr.DataArray) -> xr.DataArray:
         columns = columns._replace(month=None)
     elif table.has("year"):
         columns = columns._replace(time="year")
+    if columns.lon or not (columns.site and columns.x and columns.y):
+        columns = columns._replace(x=None, y=None)
     site, time, count = columns[:3]
     n_times = len(_time_columns(table))
     if not (site or time or count) and n_times:
         table = Table.from_frame(counts.rename_axis("site"), "counts")
         columns = columns._replace(site="site")
-    elif not (site and time and count) and not (site and n_times) and not _rows_are_times(counts):
+    elif not (time and count) and not (site and n_times) and not _rows_are_times(counts):
         raise InputError(
             f"counts: has the columns {listing(counts.columns, limit=12)}. Rename them to site, "
             "time and count (and lon and lat, for maps), or give a table of sites by years."
@@ -186,9 +200,13 @@ def _time_columns(table: Table) -> list[str]:
 def _from_table(
     table: Table, columns: Columns, frequency: Frequency | None, day_first: bool | None
 ) -> xr.DataArray:
-    site, time, count, lon, lat, month, effort, region = columns
+    site, time, count, lon, lat, month, effort, region, x, y = columns
     if bool(lon) != bool(lat):
         raise InputError(f"{table.source}: give both `lon` and `lat`, or neither.")
+    if bool(x) != bool(y):
+        raise InputError(f"{table.source}: give both `x` and `y`, or neither.")
+    if x and lon:
+        raise InputError(f"{table.source}: name `x` and `y`, or `lon` and `lat`, but not both.")
     if frequency not in (None, *get_args(Frequency)):
         raise InputError(f"frequency: is {frequency!r}. {suggest(frequency, get_args(Frequency))}")
     problems = Problems()
@@ -196,14 +214,17 @@ def _from_table(
         with problems.gather():
             table.column(name)
     problems.raise_any()
-    if not (site and time and count):
+    if not (time and count):
         table = _stack(table, columns)
         site, time, count = site or "site", time or "time", "count"
 
     sites = np.arange(len(table.cells)).astype(str)  # stands in, if the ids are at fault
-    with problems.gather():
-        sites = table.text(site)
-        table.reject_totals(sites, site, "a site")
+    if site:
+        with problems.gather():
+            sites = table.text(site)
+            table.reject_totals(sites, site, "a site")
+    else:
+        sites = np.full(len(sites), ONE_SERIES)
     with problems.gather():
         times, frequency = _times(table, sites, time, month, frequency, day_first)
     with problems.gather():
@@ -211,6 +232,11 @@ def _from_table(
         if effort:
             values, efforts = _with_effort(table, effort, values)
     problems.raise_any()
+    if not site and len(set(times)) < len(times):
+        raise InputError(
+            f"{table.source}: has several counts for one time, so it is more than one series. Name "
+            "its `site` column; or, if surveys are more frequent, set `frequency`."
+        )
     _reject_duplicates(table, sites, times)
 
     ids = pd.Index(sorted(set(sites), key=natural_order))
@@ -226,6 +252,9 @@ def _from_table(
     if lon and lat:
         coords["lon"] = ("site", _positions(table, lon, rows, -180, 360))
         coords["lat"] = ("site", _positions(table, lat, rows, -90, 90))
+    if x and y:
+        coords["x"] = ("site", _positions(table, x, rows, -np.inf, np.inf))
+        coords["y"] = ("site", _positions(table, y, rows, -np.inf, np.inf))
     if region:
         regions = table.by_site(rows, table.text(region), region)
         coords["region"] = ("site", regions.to_numpy(dtype=str))
@@ -264,6 +293,8 @@ def _times(
         "week": dates - (days + 3) % 7,  # Mondays
         "day": dates,
     }
+    if restarts_each_year(dates):
+        starts["week"] = dates
     if frequency == "year":
         return dates.astype("datetime64[Y]").astype(np.int64) + 1970, "year"
     if frequency is None:
@@ -292,7 +323,7 @@ def _stack(table: Table, columns: Columns) -> Table:
     taken = {header_key(name) for name in columns.named}
     others = [name for name in map(as_text, table.cells.columns) if header_key(name) not in taken]
     stacked = [name for name in others if year_in(name) or date_in(name)] if site else others
-    of_sites = columns.lon or columns.region
+    of_sites = columns.lon or columns.x or columns.region
     if count or bool(site) == bool(time) or not stacked or (time and of_sites):
         raise InputError(
             f"{table.source}: name its `site`, `time` and `count` columns. For a wide table, name "
@@ -351,7 +382,7 @@ def _reject_duplicates(table: Table, sites: np.ndarray, times: np.ndarray) -> No
         )
 
 
-def _positions(table: Table, name: str, rows: np.ndarray, low: int, high: int) -> np.ndarray:
+def _positions(table: Table, name: str, rows: np.ndarray, low: float, high: float) -> np.ndarray:
     """One coordinate for each site; the median, where its rows differ."""
     values = table.numbers(name)
     fix = "Give degrees, and check that `lon` and `lat` are not swapped."

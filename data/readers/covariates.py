@@ -1,4 +1,4 @@
-"""Covariates that describe sites, and their design matrix."""
+"""Covariates that describe sites or their surveys, and their design matrix."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -10,12 +10,14 @@ import xarray as xr
 from envbayes.data.core.errors import InputError, Problems, listing
 from envbayes.data.tables.cells import as_text, header_key
 from envbayes.data.tables.tables import MISSING, Table, matches, read_table
+from envbayes.data.time.dates import read_dates
 
 
 def read_covariates(
     file: str | Path,
     *,
     site: str = "site",
+    time: str | None = None,
     columns: Sequence[str] | None = None,
     sheet: str | None = None,
     encoding: str | None = None,
@@ -23,7 +25,7 @@ def read_covariates(
     decimal: str | None = None,
     missing: Sequence[str | float] = (),
 ) -> xr.Dataset:
-    """Read a table of covariates by site.
+    """Read a table of covariates by site, or by site and time.
 
     A column of numbers is numeric, and a column of words is categorical. A site may have several
     rows if they agree, so a file of counts can serve.
@@ -33,7 +35,9 @@ def read_covariates(
     file
         A CSV (plain or gzip), Excel or Parquet file.
     site
-        The column of site ids.
+        The column of site ids. With `time`, a table that has no column "site" serves every site.
+    time
+        The column of years or dates, for covariates that change.
     columns
         The covariates to read. By default, every other column.
     sheet, encoding, delimiter, decimal, missing
@@ -42,7 +46,8 @@ def read_covariates(
     Returns
     -------
     xarray.Dataset
-        A variable for each covariate, over `site`.
+        A variable for each covariate, over `site`. With `time` they are over the table's rows,
+        whose `site` and `time` are coordinates.
 
     Raises
     ------
@@ -55,23 +60,27 @@ def read_covariates(
     """
     table = read_table(
         file,
-        [site, *(columns or ())],
+        [time or site, *(columns or ())],
         sheet=sheet,
         encoding=encoding,
         delimiter=delimiter,
         decimal=decimal,
         missing=missing,
     )
+    if time:
+        return _by_time(table, site, time, columns)
     return _from_table(table, site, columns)
 
 
-def as_covariates(covariates: pd.DataFrame | xr.Dataset) -> xr.Dataset:
+def as_covariates(covariates: pd.DataFrame | xr.Dataset, may_change: bool = False) -> xr.Dataset:
     """Check covariates that are held in memory.
 
     Parameters
     ----------
     covariates
         A dataset, or a data frame with the sites as its index or in a column `site`.
+    may_change
+        Whether they may change with time, which a column `time` or `year` then gives.
 
     Returns
     -------
@@ -79,10 +88,17 @@ def as_covariates(covariates: pd.DataFrame | xr.Dataset) -> xr.Dataset:
         The form that `read_covariates` returns.
     """
     if isinstance(covariates, xr.Dataset):
+        if "row" in covariates.dims and not may_change:
+            raise InputError("covariates: this model takes one value a site. Leave out `time`.")
         covariates = covariates.to_dataframe()
+        if covariates.index.name == "row":
+            covariates = covariates.reset_index(drop=True)
     if not isinstance(covariates, pd.DataFrame):
         raise InputError("covariates: should be a pandas DataFrame, with a row for each site.")
     table = Table.from_frame(covariates, "covariates")
+    time = next((name for name in ("time", "year") if table.has(name)), None)
+    if may_change and time:
+        return _by_time(table, "site", time, None)
     if not table.has("site"):
         table = Table.from_frame(covariates.rename_axis("site"), "covariates")
     return _from_table(table, "site", None)
@@ -137,12 +153,29 @@ def covariate(table: Table, name: str, fix: str) -> np.ndarray:
     return numbers
 
 
+def _by_time(table: Table, site: str, time: str, columns: Sequence[str] | None) -> xr.Dataset:
+    dates, precision = read_dates(table, time, None, None)
+    coords = {"time": table.years(time) if precision == "year" else dates.astype("datetime64[s]")}
+    if site != "site" or table.has(site):
+        coords["site"] = np.array(table.text(site), dtype=str)
+    values, problems = {}, Problems()
+    for name in columns or _other_columns(table, site, time):
+        with problems.gather():
+            values[name] = "row", covariate(table, name, "Fill it in, or leave the column out.")
+    problems.raise_any()
+    if not values:
+        raise InputError(f"{table.source}: has no covariates. Add a column for each.")
+    return xr.Dataset(values, {name: ("row", labels) for name, labels in coords.items()})
+
+
+def _other_columns(table: Table, *roles: str) -> list[str]:
+    taken = set(map(header_key, roles))
+    return [as_text(header) for header in table.cells.columns if header_key(header) not in taken]
+
+
 def _from_table(table: Table, site: str, columns: Sequence[str] | None) -> xr.Dataset:
     sites, values, problems = table.text(site), {}, Problems()
-    others = [
-        as_text(header) for header in table.cells.columns if header_key(header) != header_key(site)
-    ]
-    for name in columns or others:
+    for name in columns or _other_columns(table, site):
         with problems.gather():
             column = covariate(table, name, "Fill it in, or leave the column out.")
             values[name] = table.by_site(sites, column, name)

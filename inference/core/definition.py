@@ -162,6 +162,26 @@ class ModelDefinition[OptionsT: Settings, DataT: ModelData](ABC):
         """
         return None
 
+    def seconds_a_step(self) -> float:
+        """Roughly what one step of one chain costs, so that a long run can say so at its start."""
+        return 0.0
+
+    @classmethod
+    def class_of_saved(cls, prepared: xr.Dataset) -> type[Any]:
+        """The class that opens a saved fit. Override it if a fit may be of an earlier form.
+
+        Parameters
+        ----------
+        prepared
+            What the fit saved as `prepared`.
+
+        Returns
+        -------
+        type
+            This class, or a subclass that keeps the earlier form.
+        """
+        return cls
+
     def default_seed(self, store: Path | None) -> int | None:
         """The seed of a run that is given none.
 

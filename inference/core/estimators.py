@@ -44,6 +44,8 @@ class Estimator[ModelT](ABC):
         The `Result` that holds what `run` returns.
     defaults
         Sampler settings in place of the general ones, or a function of the model that gives them.
+    max_doublings
+        How often the draws may be doubled, if the user set none and the chains nearly converged.
     fixable
         If it has no graph, the parameters that a constant under `priors` may hold fixed.
     has_graph
@@ -60,6 +62,7 @@ class Estimator[ModelT](ABC):
         default_factory=dict, kw_only=True
     )
     fixable: tuple[str, ...] = field(default=(), kw_only=True)
+    max_doublings: int = field(default=0, kw_only=True)
 
     def default_settings(self, model: ModelT) -> dict[str, Any]:
         """The sampler settings that it needs for this model, unless the user sets them."""

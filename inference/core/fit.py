@@ -11,7 +11,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 from threadpoolctl import threadpool_limits
 
-from envbayes.data.core.errors import InputError
+from envbayes.data.core.errors import InputError, log
 from envbayes.inference.core.model import Model
 from envbayes.inference.core.posterior import Posterior
 from envbayes.inference.core.priors import Prior, describe_prior
@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from distributed import Client
 
 POINTWISE = ("posterior_predictive", "log_likelihood")
+HOPELESS_RHAT = 1.2  # above it, longer chains would not be enough
 EXTENSION = 1000  # a purpose of `rng`
 
 
@@ -189,6 +190,14 @@ class Fit[ModelT: Model](Result[ModelT], Posterior):
                 groups[name] = xr.concat([groups[name], later], "draw", data_vars="minimal")
         groups["posterior"].attrs["sampling_time"] += new["posterior"].attrs["sampling_time"]
         return xr.DataTree.from_dict(groups)
+
+    def _run_on(self, max_doublings: int, progressbar: bool) -> Self:
+        if not max_doublings or self.converged or self._mixing()["max_rhat"] > HOPELESS_RHAT:
+            return self
+        if not self.model.is_fold:
+            log.warning("The chains have nearly converged, so their draws are being doubled.")
+        longer = self.extend(self.sampler.draws, progressbar=progressbar)
+        return longer._run_on(max_doublings - 1, progressbar)
 
     def _mixing(self) -> dict[str, float]:
         return {

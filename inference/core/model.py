@@ -29,6 +29,7 @@ from envbayes.inference.core.priors import (
     split_prior,
 )
 from envbayes.inference.core.result import Result
+from envbayes.inference.jobs.duration import warn_if_long
 from envbayes.inference.mcmc.settings import ONE_CORE, Sampler
 
 if TYPE_CHECKING:
@@ -60,6 +61,8 @@ class Model[OptionsT: Settings, DataT: ModelData, ResultT: Result](
     notes
         What was left out, guessed or adapted. Each is shown before sampling, and in the report.
     """
+
+    is_fold = False  # of a backtest, which speaks for its folds
 
     def __init__(self, arguments: Mapping[str, Any]) -> None:
         # The constructor that lists the arguments, as a user's subclass may wrap it.
@@ -238,9 +241,13 @@ class Model[OptionsT: Settings, DataT: ModelData, ResultT: Result](
         sampler = self.sampler_from(keywords)
         for note in self.notes:
             log.warning(note)
+        if not self.is_fold:
+            warn_if_long(self.seconds_a_chain(sampler), sampler.chains, sampler)
         with threadpool_limits(1):
             result = self.result_class(self, self.draw(sampler, progressbar), sampler)
             result.finish(progressbar)
+        if keywords.get("draws") is None:
+            result = result._run_on(self.estimator.max_doublings, progressbar)
         result.total_seconds = time.perf_counter() - started
         return result
 
@@ -272,6 +279,21 @@ class Model[OptionsT: Settings, DataT: ModelData, ResultT: Result](
         if observed is not None:
             idata["observed_data"] = observed
         return idata
+
+    def seconds_a_chain(self, sampler: Sampler) -> float:
+        """Estimate the time of one chain, from the size of the data.
+
+        Parameters
+        ----------
+        sampler
+            The settings of the run.
+
+        Returns
+        -------
+        float
+            Seconds on a typical core, to within a factor of about three. Zero if it is unknown.
+        """
+        return self.seconds_a_step() * (sampler.tune + sampler.draws)
 
     def sampler_from(self, keywords: Mapping[str, Any]) -> Sampler:
         """The settings of a run.

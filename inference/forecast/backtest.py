@@ -1,10 +1,8 @@
 """Rolling-origin backtests: each target is forecast by a fit to its own past, and then scored."""
 
-import time
 from collections.abc import Callable
 from dataclasses import asdict
-from functools import partial
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,23 +12,20 @@ from matplotlib.figure import Figure
 from pydantic import Field
 
 from envbayes.data.core.aliases import Aliased
-from envbayes.data.core.errors import InputError, Problems, listing, log
-from envbayes.data.core.settings import OneOrMore, Settings
+from envbayes.data.core.errors import listing
+from envbayes.data.core.settings import Integer, OneOrMore, Settings
 from envbayes.data.time.timeline import Label, Timeline
 from envbayes.inference.core.model import Model
 from envbayes.inference.diagnostics.checks import Check, Checks
 from envbayes.inference.diagnostics.summary import DEFAULT_PROB, interval
 from envbayes.inference.forecast import backtest_report, plots
-from envbayes.inference.forecast.fit import ALL_SITES, SCORES, whole_counts
-from envbayes.inference.forecast.split import MIN_TIMES, Time
-from envbayes.inference.jobs.cache import resume_jobs
-from envbayes.inference.jobs.executor import GRAPH_LOCK
-from envbayes.inference.mcmc.settings import ALONE, Sampler
+from envbayes.inference.forecast.fit import ALL_SITES, whole_counts
+from envbayes.inference.forecast.split import Time
+from envbayes.inference.mcmc.settings import Sampler
 from envbayes.inference.reporting.evaluation import over_folds
 from envbayes.inference.reporting.figures import Chart
 from envbayes.inference.reporting.report import Report
 
-DEFAULT_FOLDS = 10
 DIAGNOSTICS = ("converged", "max_rhat", "min_ess_bulk", "sampling_seconds")
 
 
@@ -39,13 +34,15 @@ class BacktestOptions(Settings):
 
     targets: OneOrMore[Time] | None = Field(None, examples=[[2008, 2009, 2010]])
     """The times to forecast. By default the last ten, or the later half of a short series."""
+    horizons: OneOrMore[Annotated[Integer, Field(ge=1)]] | None = Field(None, examples=[[1, 2, 3]])
+    """Forecast each target from so many periods before it, in place of the model's own lead."""
 
     def last_target(self, counts: xr.DataArray) -> Label:
         """The latest of the targets, or by default the last time that has counts."""
         if self.targets:
             return max(self.targets, key=str)
         times = counts.dropna("time", how="all").time.to_numpy()
-        timeline = Timeline.of(times, survey_month=1)
+        timeline = Timeline.of(counts, survey_month=1)
         return timeline.label(timeline.ticks(times)[-1])
 
 
@@ -75,6 +72,8 @@ class Backtest(Aliased):
         Every fold's `fit.pit()`.
     folds
         Each fit's convergence, and its model's headline numbers.
+    fold_checks
+        Each fit's checks, by its target.
     """
 
     def __init__(
@@ -98,7 +97,7 @@ class Backtest(Aliased):
         self.labels = folds[0].labels
         self.total_seconds = 0.0
         self._finding = describe_folds(self.folds)
-        self._checks = [fold.checks for fold in folds]
+        self.fold_checks = dict(zip(self.folds.index, (fold.checks for fold in folds), strict=True))
         self._total_draws = [fold.total_draws for fold in folds]
 
     @property
@@ -130,7 +129,7 @@ class Backtest(Aliased):
 
     def check(self) -> Checks:
         """Each of the fits' checks, which passes if it did in every fold."""
-        return over_folds(dict(zip(self.folds.index, self._checks, strict=True)))
+        return over_folds(self.fold_checks)
 
     def plot(self) -> Chart:
         """Draw the main figure, which is that of `plot_scores`.
@@ -242,63 +241,3 @@ class Backtest(Aliased):
 
     def __repr__(self) -> str:
         return f"Backtest of {listing(self.folds.index, 12)}\n{self.summary().round(3)}"
-
-
-def run_backtest(
-    model: Model,
-    options: BacktestOptions,
-    sampler: Sampler,
-    progressbar: bool,
-    describe_folds: Callable[[pd.DataFrame], str],
-) -> Backtest:
-    """Fit a `CountForecast` for each target. `describe_folds` adds a paragraph to the report."""
-    started = time.perf_counter()
-    models = _fold_models(model, options)
-    notes = list(dict.fromkeys(note for fold in models for note in fold.notes))
-    for note in notes:
-        log.warning(note)
-    # A fold has the run's own seed, so it is the very fit that its target alone would give.
-    fit = partial(_fit_fold, dict(sampler) | ALONE)
-    title = f"Fitting {len(models)} folds"
-    results = resume_jobs(
-        fit, models, lambda fold: [fold.fingerprint()], sampler, title, progressbar
-    )
-    folds = [Fold(*parts) for parts in results]
-    backtest = Backtest(model, folds, sampler, notes, describe_folds)
-    backtest.total_seconds = time.perf_counter() - started
-    return backtest
-
-
-def _fold_models(model: Model, options: BacktestOptions) -> list[Model]:
-    """A model for each target. Building them all first finds bad input before any sampling."""
-    split = model.data.split
-    problems = Problems()
-    models = {}
-    targets = options.targets
-    if targets is None:
-        later = split.surveyed[len(split.surveyed) // 2 :][-DEFAULT_FOLDS:]
-        ready = [t for t in later if split.known(split.surveyed, t).sum() >= MIN_TIMES]
-        targets = tuple(split.timeline.labels(ready or later[-1:]))
-    for target in targets:
-        with problems.gather(f"backtest.targets, {target}: "):
-            if split.timeline.parse(target) not in split.surveyed:
-                raise InputError("has no counts to score a forecast against. Leave it out.")
-            fold = model.with_options(target=target)
-            if np.isnan(fold.data.split.observed(fold.data.split.target)).all():
-                raise InputError("has counts only at sites that were new then. Leave it out.")
-            models[fold.data.split.target] = fold
-    problems.raise_any()
-    return [models[tick] for tick in sorted(models)]
-
-
-def _fit_fold(sampler: dict[str, Any], model: Model) -> Fold:
-    model = model.with_options()  # its graph and bases are freed with this copy
-    model.notes = []  # the backtest has shown them
-    with GRAPH_LOCK:
-        fit = model.fit(progressbar=False, **sampler)
-    results = fit.results()
-    summary = {key: results[key] for key in DIAGNOSTICS}
-    summary |= {key: value for key, value in fit.headline().items() if key not in SCORES}
-    checks = list(fit.check().values())
-    tables = fit.scores(), fit.forecast(), fit.totals(), fit.pit()
-    return Fold(summary, *tables, checks, fit.labels, fit._surveyed_total_draws())

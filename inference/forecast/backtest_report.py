@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 import pandas as pd
+from matplotlib.figure import Figure
 
 from envbayes.inference.diagnostics.summary import DEFAULT_PROB, prob_label
 from envbayes.inference.forecast import plots
@@ -57,7 +58,7 @@ def build_report(split: Split, tables: BacktestTables, finding: str) -> Report:
     source = (
         "all the other surveys, earlier and later"
         if split.options.hindcast
-        else f"what was known {split.options.lead} months before it"
+        else f"what was known {split.lead_words} before it"
     )
     method = (
         f"Each of the {len(times)} targets got a fresh fit, to {source}. Every basis, parameter "
@@ -66,6 +67,33 @@ def build_report(split: Split, tables: BacktestTables, finding: str) -> Report:
     answer = [_skill(tables), _coverage(tables), finding]
     title = f"Backtest of {times[0]}" + (f" to {times[-1]}" if len(times) > 1 else "")
     return Report(title, list(filter(None, answer)), sections, [method])
+
+
+def by_horizon(
+    summary: pd.DataFrame, labels: Mapping[str, str], figure: Figure
+) -> tuple[str, list[Section]]:
+    """The paragraph and sections that lead the report of a `HorizonBacktest`."""
+    rows = []
+    for horizon, scores in summary.groupby("horizon"):
+        scores = scores.droplevel("horizon")
+        own, best = scores.iloc[0], scores.iloc[1:].min()
+        rows.append(
+            {
+                "Horizon": str(horizon),
+                "Best rule": labels[str(scores.mspe.iloc[1:].idxmin())].capitalize(),
+                "MSPE over the best rule's": f"{own.mspe / best.mspe:.2f}",
+                "CRPS over the best rule's": f"{own.crps / best.crps:.2f}",
+                f"Inside {prob_label()} interval": f"{own.coverage_95:.1%}",
+            }
+        )
+    table = pd.DataFrame(rows)
+    ratios = ", ".join(f"{row[3]} at horizon {row[1]}" for row in table.itertuples())
+    answer = (
+        f"The model's squared error, as a ratio to the best simple rule's, was {ratios}. The rest "
+        f"of this report is about horizon {table.Horizon[0]}."
+    )
+    caption = "Each target was forecast from so many periods before it. Lower is better."
+    return answer, [Section("Skill by horizon", caption, figure), Section("", "", table)]
 
 
 def _skill(tables: BacktestTables) -> str:

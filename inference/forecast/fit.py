@@ -1,7 +1,8 @@
 """A fitted forecasting model: forecasts of sites and totals, and their scores."""
 
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -10,20 +11,21 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from envbayes.data.core.errors import InputError, log
+from envbayes.data.core.errors import InputError, log, suggest
 from envbayes.data.readers.counts import natural_order
 from envbayes.data.time.months import month_label
 from envbayes.inference.core.fit import Fit
 from envbayes.inference.core.model import Model
+from envbayes.inference.diagnostics.checks import Check
 from envbayes.inference.diagnostics.scores import Prediction
-from envbayes.inference.diagnostics.summary import DEFAULT_PROB, check_prob
-from envbayes.inference.forecast import narrative, plots
-from envbayes.inference.forecast.baselines import BASELINES, HINDCAST_BASELINES, Baseline
+from envbayes.inference.diagnostics.summary import DEFAULT_PROB, check_prob, interval
+from envbayes.inference.forecast import checks, index, narrative, plots
+from envbayes.inference.forecast.baselines import Baseline, baselines_for
 from envbayes.inference.forecast.split import Split, TimeLike
 from envbayes.inference.mcmc.settings import Sampler
 from envbayes.inference.reporting.report import Report, Section
 
-CALIBRATION, FORECAST, BASELINE, PIT = range(4)  # separate streams of random numbers
+CALIBRATION, FORECAST, BASELINE, PIT, INDEX = range(5)  # separate streams of random numbers
 ALL_SITES = "all sites"
 SCORES = ("mspe", "correlation", "crps", "coverage_95")
 
@@ -31,9 +33,10 @@ SCORES = ("mspe", "correlation", "crps", "coverage_95")
 class ForecastFit[ModelT: Model](Fit[ModelT]):
     """A fitted model of a survey's counts, with its forecasts and their scores.
 
-    Methods that take a `time` (a year, or a date) default to the model's target. A later time is
-    forecast from the same posterior. An earlier one would leak into its own forecast, so the model
-    is fitted again with it as target.
+    Methods that take a `time` (a year, or a date) default to the model's target. Of several,
+    `forecast`, `totals` and `scores` cover all, and the others the first. A later time is forecast
+    from the same posterior. An earlier one would leak into its own forecast, so the model is fitted
+    again with it as target.
 
     A subclass supplies `predict` and `build_report`. Its model's data are a `ForecastData`.
 
@@ -70,6 +73,8 @@ class ForecastFit[ModelT: Model](Fit[ModelT]):
             Each `site` and `time`, with its `mean`, `lower`, `upper` and any `observed` count.
         """
         check_prob(prob)  # before any refit
+        if time is None:
+            return self._for_each_target(self.forecast, prob)
         fit, tick = self.fit_for(time)
         prediction = fit.prediction(tick)
         counts = fit.split.counts
@@ -116,6 +121,8 @@ class ForecastFit[ModelT: Model](Fit[ModelT]):
             `surveyed_` in front are for just the sites that were counted, whose sum is `observed`.
         """
         check_prob(prob)  # before any refit
+        if time is None:
+            return self._for_each_target(self.totals, prob)
         fit, tick = self.fit_for(time)
         observed = fit.split.observed(tick)
 
@@ -150,12 +157,16 @@ class ForecastFit[ModelT: Model](Fit[ModelT]):
         -------
         pandas.DataFrame
             The `mspe`, `correlation`, `crps` and `coverage_95` of each forecast, the model's first.
+            They are averaged over several targets.
 
         Raises
         ------
         InputError
             If that time has no counts.
         """
+        if time is None and self.scored:
+            tables = [self._evaluate(tick)[0] for tick in self.scored_targets]
+            return pd.concat(tables).groupby("forecast", sort=False).mean()
         fit, tick = self.fit_for(time)
         return fit._evaluate(tick)[0].copy()
 
@@ -175,14 +186,101 @@ class ForecastFit[ModelT: Model](Fit[ModelT]):
         fit, tick = self.fit_for(time)
         return fit._evaluate(tick)[1].copy()
 
+    def index(self, *, prob: float = DEFAULT_PROB) -> pd.DataFrame:
+        """Follow the total count through the past surveys to the targets, overall and by region.
+
+        A past total includes an estimate for each site that was not counted, which is all that its
+        interval is about. Effort is taken at each site's average.
+
+        Parameters
+        ----------
+        prob
+            The probability inside the intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Each `region` and `time`, its `kind` ("past" or "forecast"), and the total's `mean`,
+            `lower` and `upper`. `index` is the mean over the region's average in the past.
+        """
+        split, tables = self.split, []
+        order = np.argsort([*split.times, *split.targets])
+        for (name, sites), past in zip(self._regions(), self._past_totals, strict=True):
+            later = [self.total(tick, sites) for tick in split.targets]
+            mean = np.concatenate([past.mean(axis=1), *(total.mean for total in later)])
+            ends = [interval(past, prob, axis=1), *(total.interval(prob) for total in later)]
+            lower, upper = np.hstack(ends)
+            columns = {
+                "region": name,
+                "time": split.timeline.labels([*split.times, *split.targets]),
+                "kind": ["past"] * len(past) + ["forecast"] * len(later),
+                "mean": mean,
+                "lower": lower,
+                "upper": upper,
+                "index": mean / past.mean() if past.mean() else np.nan,
+            }
+            tables.append(pd.DataFrame(columns).iloc[order])
+        return pd.concat(tables, ignore_index=True)
+
+    def trend(self, since: TimeLike | None = None, *, prob: float = DEFAULT_PROB) -> pd.DataFrame:
+        """Estimate how the past totals changed each year, overall and by region.
+
+        Parameters
+        ----------
+        since
+            The first time to take. By default, the first survey.
+        prob
+            The probability inside the intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Each `region`, the `first` and `last` time, and the median `change` a year with its
+            `lower` and `upper`. A change of 0.02 is a rise of 2% a year.
+
+        Raises
+        ------
+        InputError
+            If fewer than three surveys are left.
+        """
+        split, rows = self.split, []
+        times = split.times[split.times >= split.timeline.parse(since)] if since else split.times
+        if len(times) < 3:
+            raise InputError(f"since: leaves {len(times)} surveys, but a trend needs 3. Lower it.")
+        first, last = split.timeline.labels(times[[0, -1]])
+        for (name, sites), past in zip(self._regions(), self._past_totals, strict=True):
+            changes = index.yearly_change(split, past, sites, times[0], self.rng(INDEX, 1))
+            rows.append((name, first, last, np.median(changes), *interval(changes, prob)))
+        return pd.DataFrame(rows, columns=["region", "first", "last", "change", "lower", "upper"])
+
     def plot(self) -> Figure:
-        """Draw the main figure, which is that of `plot_map`.
+        """Draw the main figure, which is that of `plot_index`.
 
         Returns
         -------
         matplotlib.figure.Figure
         """
-        return self.plot_map()
+        return self.plot_index()
+
+    def plot_index(self, region: str = ALL_SITES, *, ax: Axes | None = None) -> Figure:
+        """Draw a fan chart of the total: its past, and its forecast at 50%, 80% and 95%.
+
+        Parameters
+        ----------
+        region
+            A region's name. By default, all the sites.
+        ax
+            The axes to draw on. By default, a new figure is made.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        names = [name for name, _ in self._regions()]
+        if region not in names:
+            raise InputError(f"region: there is no {region!r}. {suggest(region, names)}")
+        bands = {prob: table[table.region == region] for prob, table in self._bands.items()}
+        return plots.fan(bands, ax)
 
     def plot_map(
         self, time: TimeLike | None = None, *, prob: float = DEFAULT_PROB, ax: Axes | None = None
@@ -204,7 +302,8 @@ class ForecastFit[ModelT: Model](Fit[ModelT]):
         -------
         matplotlib.figure.Figure
         """
-        return plots.maps(self.forecast(time, prob=prob), self.model.data.counts, prob, ax)
+        table = self.forecast(time or self.split.target_label, prob=prob)
+        return plots.maps(table, self.model.data.counts, prob, ax)
 
     def fit_for(self, time: TimeLike | None) -> tuple[Self, int]:
         """Find a fit that can predict a time without having seen it.
@@ -254,7 +353,7 @@ class ForecastFit[ModelT: Model](Fit[ModelT]):
     @property
     def baselines(self) -> dict[str, Baseline]:
         """The simple forecasts that the model is scored against, by name."""
-        return HINDCAST_BASELINES if self.split.options.hindcast else BASELINES
+        return baselines_for(self.split)
 
     @property
     def labels(self) -> dict[str, str]:
@@ -264,8 +363,16 @@ class ForecastFit[ModelT: Model](Fit[ModelT]):
 
     @property
     def scored(self) -> bool:
-        """Whether the target has counts to score."""
-        return bool(np.isfinite(self.split.observed(self.split.target)).any())
+        """Whether any target has counts to score."""
+        return bool(self.scored_targets)
+
+    @property
+    def scored_targets(self) -> list[int]:
+        """The ticks of the targets that have counts."""
+        return [tick for tick in self.split.targets if np.isfinite(self.split.observed(tick)).any()]
+
+    def model_checks(self) -> list[Check]:
+        return list(self._forecast_checks)
 
     def model_results(self) -> dict[str, Any]:
         split = self.split
@@ -276,15 +383,23 @@ class ForecastFit[ModelT: Model](Fit[ModelT]):
             "n_sites": split.training.sizes["site"],
             "n_training_times": len(split.times),
             "total": self.totals().loc[0, ["mean", "lower", "upper"]].astype(float).to_dict(),
+            "trend": self.trend().loc[0, ["change", "lower", "upper"]].astype(float).to_dict(),
         }
+        if len(split.targets) > 1:
+            results["targets"] = split.timeline.labels(split.targets)
         if self.scored:
             scores = self.scores().T.to_dict()
-            results["n_scored"] = int(np.isfinite(split.observed(split.target)).sum())
+            results["n_scored"] = int(np.isfinite(list(map(split.observed, split.targets))).sum())
             results |= {**scores.pop(self.model.name), "baselines": scores}
         return results
 
     def tables(self) -> dict[str, pd.DataFrame]:
-        return {"forecast": whole_counts(self.forecast()), "totals": whole_counts(self.totals())}
+        return {
+            "forecast": whole_counts(self.forecast()),
+            "totals": whole_counts(self.totals()),
+            "index": self.index(),
+            "trend": self.trend(),
+        }
 
     def headline(self) -> dict[str, Any]:
         results = self.model_results()
@@ -325,10 +440,52 @@ class ForecastFit[ModelT: Model](Fit[ModelT]):
             What `build_report` should return.
         """
         scores = self.scores() if self.scored else None
-        tables = narrative.ForecastTables(self.forecast(), self.totals(), scores, self.labels)
-        shared = narrative.build_report(self.split, tables, self.plot_map())
+        tables = narrative.ForecastTables(
+            self.forecast(), self.totals(), scores, self.labels, self.trend()
+        )
+        regional = {prob: table[table.region != ALL_SITES] for prob, table in self._bands.items()}
+        figures = narrative.ForecastFigures(
+            self.plot_index(),
+            plots.regional_fans(regional) if len(self._regions()) > 2 else None,
+            self.plot_map() if self.split.training.sizes["site"] > 1 else None,
+        )
+        shared = narrative.build_report(self.split, tables, figures)
         answer = [*shared.answer, *filter(None, findings)]
         return Report(shared.title, answer, [*shared.sections, *sections], method)
+
+    def _for_each_target(self, table_of: Callable[..., pd.DataFrame], prob: float) -> pd.DataFrame:
+        labels = self.split.timeline.labels(self.split.targets)
+        return pd.concat([table_of(label, prob=prob) for label in labels], ignore_index=True)
+
+    @cached_property
+    def _past_totals(self) -> np.ndarray:
+        masks = [sites for _, sites in self._regions()]
+        return index.past_totals(self.split, masks, self.rng(INDEX))
+
+    @cached_property
+    def _bands(self) -> dict[float, pd.DataFrame]:
+        return {prob: self.index(prob=prob) for prob in plots.FAN_LEVELS}
+
+    @cached_property
+    def _forecast_checks(self) -> list[Check]:
+        regions, forecasts = self._regions(), []
+        masks = np.array([sites for _, sites in regions])
+        names = [name for name, _ in regions]
+        names += [f"site {site}" for site in self.split.training.site.to_numpy()]
+        for tick in self.split.targets:
+            parts = [*(self.total(tick, sites) for sites in masks), self.prediction(tick)]
+            means = [baseline.mean(self.split, tick) for baseline in self.baselines.values()]
+            rules = [np.append(masks @ mean, mean) for mean in means if mean is not None]
+            forecasts.append(
+                checks.Forecasts(
+                    str(self.split.timeline.label(tick)),
+                    names,
+                    np.concatenate([part.mean for part in parts]),
+                    np.hstack([part.interval() for part in parts]),
+                    np.array(rules),
+                )
+            )
+        return [checks.check_interval(forecasts), checks.check_baselines(forecasts)]
 
     def _regions(self) -> list[tuple[str, np.ndarray]]:
         """The name of each row of `totals`, with a mask of its sites."""

@@ -10,9 +10,11 @@ import xarray as xr
 from envbayes.data.time.timeline import Label
 from envbayes.inference.core.arguments import passed_arguments
 from envbayes.inference.core.model import Model
-from envbayes.inference.forecast.backtest import Backtest, BacktestOptions, run_backtest
+from envbayes.inference.forecast.backtest import Backtest, BacktestOptions
 from envbayes.inference.forecast.data import ForecastData
 from envbayes.inference.forecast.fit import ForecastFit
+from envbayes.inference.forecast.folds import run_backtest
+from envbayes.inference.forecast.horizons import HorizonBacktest
 from envbayes.inference.forecast.split import ForecastOptions, Split, TimeLike
 
 if TYPE_CHECKING:
@@ -41,13 +43,14 @@ class CountForecast[OptionsT: ForecastOptions, DataT: ForecastData, FitT: Foreca
 
     @property
     def target(self) -> Label:
-        """The time to predict."""
+        """The time to predict, or the first of several."""
         return self.split.target_label
 
     def backtest(
         self,
         targets: Iterable[TimeLike] | None = None,
         *,
+        horizons: int | Iterable[int] | None = None,
         seed: int | None = None,
         draws: int | None = None,
         tune: int | None = None,
@@ -58,13 +61,15 @@ class CountForecast[OptionsT: ForecastOptions, DataT: ForecastData, FitT: Foreca
         store: str | Path | None = None,
         progressbar: bool = True,
         **method_settings: Any,
-    ) -> Backtest:
+    ) -> Backtest | HorizonBacktest:
         """Fit again for each of several targets, from its own past, and score the forecasts.
 
         Parameters
         ----------
         targets
             Years or dates. By default the last ten surveys, or the later half of a short series.
+        horizons
+            Forecast each target from so many periods before it, in place of the model's own lead.
         seed, draws, tune, chains, target_accept
             As for `fit`. Every fold has the same.
         cores
@@ -80,8 +85,8 @@ class CountForecast[OptionsT: ForecastOptions, DataT: ForecastData, FitT: Foreca
 
         Returns
         -------
-        Backtest
-            The scores of the model and of each baseline, at every target.
+        Backtest or HorizonBacktest
+            The scores of the model and of each baseline, at every target and any `horizons`.
 
         Raises
         ------
@@ -93,9 +98,9 @@ class CountForecast[OptionsT: ForecastOptions, DataT: ForecastData, FitT: Foreca
         >>> model.backtest(range(2006, 2011), seed=1).summary()
         """
         keywords = passed_arguments(CountForecast.backtest, locals())
-        keywords.pop("targets", None)
-        keywords.pop("progressbar", None)
-        options = BacktestOptions.parse({"targets": targets}, "backtest")
+        for key in ("targets", "horizons", "progressbar"):
+            keywords.pop(key, None)
+        options = BacktestOptions.parse({"targets": targets, "horizons": horizons}, "backtest")
         sampler = self.sampler_from(keywords)
         return run_backtest(self, options, sampler, progressbar, self.backtest_finding)
 

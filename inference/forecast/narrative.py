@@ -17,36 +17,51 @@ CLOSE = 0.03  # errors within this share of each other are called about the same
 
 
 class ForecastTables(NamedTuple):
-    """What a fit's methods of these names give for its target."""
+    """What a fit's methods of these names give for its targets."""
 
     forecast: pd.DataFrame
     totals: pd.DataFrame
     scores: pd.DataFrame | None  # None if the target has no counts
     labels: Mapping[str, str]
+    trend: pd.DataFrame
 
 
-def build_report(split: Split, tables: ForecastTables, maps: Figure) -> Report:
+class ForecastFigures(NamedTuple):
+    """The figures of a forecast's report."""
+
+    fan: Figure
+    regional_fans: Figure | None
+    maps: Figure | None  # None for one series
+
+
+def build_report(split: Split, tables: ForecastTables, figures: ForecastFigures) -> Report:
     """The part of a report that every forecast has: the outlook, its totals and its scores."""
-    timeline = split.timeline
     kind = "Hindcast" if split.options.hindcast else "Forecast"
-    when = str(split.target_label)
-    if timeline.unit != "day":
-        year, month = divmod(int(timeline.months(split.target)), 12)
-        when = f"{calendar.month_name[month + 1]} {year}"
+    when = " to ".join(dict.fromkeys(_in_words(split, split.targets[n]) for n in (0, -1)))
     sections = [
         Section(
-            "Where the counts are expected",
-            "A site's count should fall between its lower and upper bound in about 19 surveys out "
-            "of 20. On maps, an open circle is a site with no value. forecast.csv has every site.",
-            maps,
-        ),
-        _totals_table(tables.totals, scored=tables.scores is not None),
+            "The total, past and forecast",
+            "The sum of the counts at all the survey's sites. Where a site was not counted in the "
+            "past, its count is estimated, and the grey band shows how sure that is. index.csv has "
+            "the figures.",
+            figures.fan,
+        )
     ]
-    answer = [_outlook(split, tables)]
+    if figures.regional_fans:
+        caption = "The same in each region, or in the largest ones."
+        sections.append(Section("", caption, figures.regional_fans))
+    sections += [_trend_table(tables.trend), _totals_table(tables.totals)]
+    if figures.maps:
+        caption = (
+            "A site's count should fall between its lower and upper bound in about 19 surveys out "
+            "of 20. On maps, an open circle is a site with no value. forecast.csv has every site."
+        )
+        sections.append(Section("Where the counts are expected", caption, figures.maps))
+    answer = [_outlook(split, tables), _trend(tables.trend.iloc[0])]
     if tables.scores is not None:
         sections.append(score_table(tables.scores, tables.labels))
-        answer.append(_skill(split, tables.scores, tables.labels))
-    return Report(f"{kind} of counts for {when}", answer, sections)
+        answer.append(_skill(tables.totals, tables.scores, tables.labels))
+    return Report(f"{kind} of counts for {when}", list(filter(None, answer)), sections)
 
 
 def amount(value: float) -> str:
@@ -108,37 +123,85 @@ def span(split: Split) -> str:
     return f"{len(times)} {timeline.noun}s ({first} to {last})"
 
 
+def _in_words(split: Split, tick: int) -> str:
+    if split.timeline.unit not in ("year", "month"):
+        return str(split.timeline.label(tick))
+    year, month = divmod(int(split.timeline.months(tick)), 12)
+    return f"{calendar.month_name[month + 1]} {year}"
+
+
 def _outlook(split: Split, tables: ForecastTables) -> str:
-    total = tables.totals.iloc[0]
-    forecast = tables.forecast.dropna(subset="mean")
+    totals = tables.totals[tables.totals.region == tables.totals.region.iloc[0]]
+    total, last = totals.iloc[0], totals.iloc[-1]
+    forecast = tables.forecast[tables.forecast.time == total.time].dropna(subset="mean")
+    where = f" at the {len(forecast):,} sites" if len(forecast) > 1 else ""
+    text = (
+        f"The model expects a total count of about {rounded(total['mean'])}{where} in "
+        f"{total.time}, with a {prob_label()} interval from {rounded(total.lower)} to "
+        f"{rounded(total.upper)}."
+    )
     site_means = BASELINES["site_mean"].mean(split, split.target)
-    versus = ""
     if site_means is not None:
         words = relative(total["mean"], site_means.sum(), "above", "below", "close to")
-        expected = rounded(site_means.sum())
-        versus = f" That is {words} the {expected} that their past averages would give."
-    typical = forecast.sort_values("mean").iloc[len(forecast) // 2]
+        text += f" That is {words} the {rounded(site_means.sum())} that past averages would give."
+    if len(forecast) > 1:
+        typical = forecast.sort_values("mean").iloc[len(forecast) // 2]
+        text += (
+            f" A typical site, expected to have {amount(typical['mean'])}, could have from "
+            f"{typical.lower:,.0f} to {typical.upper:,.0f}."
+        )
+    if len(totals) > 1:
+        text += (
+            f" For {last.time} it expects a total of {rounded(last['mean'])} "
+            f"({rounded(last.lower)} to {rounded(last.upper)})."
+        )
+    return text
+
+
+def _trend(trend: pd.Series) -> str:
+    if np.isnan(trend.change):
+        return ""
+    verdict = "no clear trend"
+    if trend.lower > 0 or trend.upper < 0:
+        verdict = "a rise" if trend.change > 0 else "a fall"
     return (
-        f"The model expects a total count of about {rounded(total['mean'])} at the "
-        f"{len(forecast):,} sites in {split.target_label}, with a {prob_label()} interval from "
-        f"{rounded(total.lower)} to {rounded(total.upper)}.{versus} A typical site, expected to "
-        f"have {amount(typical['mean'])}, could have from {typical.lower:,.0f} to "
-        f"{typical.upper:,.0f}."
+        f"From {trend['first']} to {trend['last']} the total changed by {trend.change:+.1%} a year "
+        f"({prob_label()} interval {trend.lower:+.1%} to {trend.upper:+.1%}), which is {verdict}."
     )
 
 
-def _skill(split: Split, scores: pd.DataFrame, labels: Mapping[str, str]) -> str:
-    observed = split.observed(split.target)
+def _trend_table(trend: pd.DataFrame) -> Section:
+    percent = trend[["change", "lower", "upper"]].map("{:+.1%}".format, na_action="ignore")
+    table = pd.DataFrame(
+        {
+            "Region": trend.region,
+            "Change a year": percent.change.astype("string"),
+            f"{prob_label()} interval": percent.lower.astype("string")
+            + " to "
+            + percent.upper.astype("string"),
+        }
+    )
+    caption = "The slope of a straight line through the log of the past totals."
+    return Section("Trend", caption, table.fillna(""))
+
+
+def _skill(totals: pd.DataFrame, scores: pd.DataFrame, labels: Mapping[str, str]) -> str:
+    counted = totals[totals.region == totals.region.iloc[0]].dropna(subset="observed")
+    first, coverage = counted.iloc[0], scores.coverage_95.iloc[0]
+    where = f" at {first.surveyed_sites:,} sites" if first.sites > 1 else ""
+    text = f"The {first.time} survey, which the model did not see, counted {first.observed:,.0f}"
+    text += f"{where}."
+    if len(counted) > 1:
+        text += f" The scores are averaged over the {len(counted)} targets that have counts."
+    if counted.surveyed_sites.sum() > 1:
+        text += f" {coverage:.0%} of the counts fell inside their {prob_label()} intervals."
     return (
-        f"The {split.target_label} survey, which the model did not see, counted "
-        f"{np.nansum(observed):,.0f} at {np.isfinite(observed).sum():,} sites, and "
-        f"{scores.coverage_95.iloc[0]:.0%} of its counts fell inside their {prob_label()} "
-        f"intervals. {versus_best(scores, labels)} One survey says little; `envbayes backtest` "
-        "scores many."
+        f"{text} {versus_best(scores, labels)} One origin says little; `envbayes backtest` scores "
+        "many."
     )
 
 
-def _totals_table(totals: pd.DataFrame, scored: bool) -> Section:
+def _totals_table(totals: pd.DataFrame) -> Section:
     def ranges(lower: pd.Series, upper: pd.Series) -> list[str]:
         pairs = zip(lower, upper, strict=True)
         return ["" if np.isnan(a) else f"{rounded(a)} to {rounded(b)}" for a, b in pairs]
@@ -151,12 +214,14 @@ def _totals_table(totals: pd.DataFrame, scored: bool) -> Section:
             f"{prob_label()} interval": ranges(totals.lower, totals.upper),
         }
     )
-    if scored:
+    if totals.time.nunique() > 1:
+        table.insert(1, "Time", totals.time.astype(str))
+    if totals.observed.notna().any():
         if (totals.surveyed_sites < totals.sites).any():
             table["Sites surveyed"] = totals.surveyed_sites.map("{:,}".format)
             table["Interval for those"] = ranges(totals.surveyed_lower, totals.surveyed_upper)
         table["Counted"] = totals.observed.map("{:,.0f}".format).replace("nan", "")
     caption = "Sums of the counts at the survey's sites, not estimates of the whole population."
-    if len(totals) == 1:
+    if totals.region.nunique() == 1 and totals.sites.iloc[0] > 1:
         caption += " Name a `region` column to get a row for each region."
     return Section("Totals", caption, table)

@@ -8,17 +8,20 @@ import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.collections import PathCollection
-from matplotlib.colors import Normalize, PowerNorm
+from matplotlib.colors import Normalize, PowerNorm, to_rgba
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter, StrMethodFormatter
 
+from envbayes.data.bases.spatial import site_points
 from envbayes.inference.diagnostics.summary import DEFAULT_PROB, interval_levels, prob_label
 from envbayes.inference.reporting.figures import COLOURS, GREY, Chart, one_panel, panels
 from envbayes.inference.reporting.maps import Map, colour_bar
 from envbayes.inference.reporting.places import Places
 
 PIT_BINS = 20
+FAN_LEVELS = 0.95, 0.8, 0.5
+MAX_FAN_SURVEYS, MAX_FAN_PANELS = 120, 12
 
 
 def maps(
@@ -53,16 +56,68 @@ def maps(
     return figure
 
 
+def fan(bands: Mapping[float, pd.DataFrame], ax: Axes | None = None) -> Figure:
+    """One region's past totals and its forecast. `bands` has its rows of `index` at each level."""
+    figure, ax = one_panel(ax, (9, 4))
+    _fan(ax, bands)
+    ax.set(ylabel="Total count")
+    ax.legend(frameon=False, ncols=5, loc="lower left", bbox_to_anchor=(0, 1), fontsize="small")
+    return figure
+
+
+def regional_fans(bands: Mapping[float, pd.DataFrame]) -> Chart:
+    """A small fan chart for each of the largest regions."""
+    sizes = bands[FAN_LEVELS[0]].groupby("region", sort=False)["mean"].mean()
+    regions = sizes.index[sizes.rank(ascending=False, method="first") <= MAX_FAN_PANELS]
+    n_columns = min(len(regions), 3)
+    n_rows = -(-len(regions) // n_columns)
+    figure, axes = panels(n_rows, n_columns, (9, 0.6 + 2.2 * n_rows))
+    for ax, region in zip(axes, regions, strict=False):
+        _fan(ax, {prob: table[table.region == region] for prob, table in bands.items()}, 4)
+        ax.set_title(region, size="medium")
+    for ax in axes[len(regions) :]:
+        ax.remove()
+    figure.supylabel("Total count", size="medium")
+    return figure
+
+
+def _fan(ax: Axes, bands: Mapping[float, pd.DataFrame], max_ticks: int = 8) -> None:
+    table = bands[FAN_LEVELS[0]]
+    times = along_time(ax, table.time, max_ticks)
+    is_past = (table.kind == "past").to_numpy()
+    first = int(np.argmin(is_past))
+    shown = is_past & (np.abs(np.arange(len(table)) - first) <= MAX_FAN_SURVEYS)
+    lower, upper = table.lower.to_numpy(), table.upper.to_numpy()
+    ax.fill_between(times[shown], lower[shown], upper[shown], color=GREY, alpha=0.3, lw=0)
+    ax.plot(times[shown], table["mean"][shown], ".-", color="#444", lw=1.2, ms=4, label="Past")
+    opening = ~is_past
+    opening[max(first - 1, 0)] = True  # the fan opens from the last survey
+    for n, (prob, band) in enumerate(bands.items()):
+        style: dict[str, Any] = {"color": to_rgba(COLOURS[0], 0.16 + 0.08 * n), "lw": 0}
+        label = f"{prob_label(prob)} interval"
+        ax.fill_between(
+            times[opening], band.lower[opening], band.upper[opening], **style, label=label
+        )
+    ax.plot(times[opening], table["mean"][opening], color=COLOURS[0], lw=1.2)
+    ax.plot(times[~is_past], table["mean"][~is_past], "D", color=COLOURS[0], ms=4, label="Forecast")
+    ax.set_ylim(0, None)
+    ax.yaxis.set_major_formatter(StrMethodFormatter("{x:,.10g}"))
+
+
 def has_positions(sites: xr.DataArray) -> bool:
-    """Whether any of the sites has a longitude and latitude."""
-    return "lon" in sites.coords and bool((sites.lon + sites.lat).notnull().any())
+    """Whether any of the sites has a position."""
+    points = site_points(sites)
+    return points is not None and bool(np.isfinite(points).all(axis=1).any())
 
 
 def site_map(
     ax: Axes, sites: xr.DataArray, values: np.ndarray, cmap: str, norm: Normalize
 ) -> PathCollection:
     """Map a value for each of a survey's sites. A site with none is an open circle."""
-    view = Map(ax, Places(sites.lon, sites.lat, geographic=True))
+    if "lon" in sites.coords:
+        view = Map(ax, Places(sites.lon, sites.lat, geographic=True))
+    else:
+        view = Map(ax, Places(sites.x, sites.y, geographic=False))
     view.points(at=np.isnan(values), facecolors="none", edgecolors=GREY, lw=0.5)
     return view.points(values, cmap=cmap, norm=norm, lw=0)
 
@@ -95,13 +150,13 @@ def along_time(ax: Axes, times: Iterable[object], max_ticks: int = 8) -> np.ndar
     return labels.astype("datetime64[D]")
 
 
-def scores(table: pd.DataFrame, labels: Mapping[str, str]) -> Chart:
-    """Each forecast's squared error and CRPS at each time."""
+def scores(table: pd.DataFrame, labels: Mapping[str, str], xlabel: str = "") -> Chart:
+    """Each forecast's squared error and CRPS at each time, or at each horizon."""
     figure, axes = panels(1, 2, (9, 3.8))
     titles = {"mspe": "Squared error (MSPE)", "crps": "CRPS"}
     for ax, (key, title) in zip(axes, titles.items(), strict=True):
         _by_time(ax, table[key], labels)
-        ax.set(ylabel=title)
+        ax.set(xlabel=xlabel, ylabel=title)
     figure.legend(handles=axes[0].lines, frameon=False, ncols=5, loc="outside lower center")
     return figure
 

@@ -1,14 +1,15 @@
 """A survey cut into the time to predict and the counts that its prediction may learn from."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 from datetime import date
 from functools import cached_property
-from typing import Annotated, Any
+from typing import Annotated, Any, Self
 
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
-from pydantic import AfterValidator, BeforeValidator, Field
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from envbayes.data.core.errors import InputError, listing
 from envbayes.data.core.settings import Integer, Settings
@@ -19,6 +20,7 @@ from envbayes.data.time.timeline import Label, Timeline, as_label
 
 MIN_TIMES = 4
 MAX_HELD_OUT = 10
+DEFAULT_LEAD = 12
 
 type TimeLike = Label | date | np.datetime64  # a time as a user names it
 
@@ -32,17 +34,40 @@ def _is_a_time(label: object) -> Label:
 Time = Annotated[Any, BeforeValidator(as_label), AfterValidator(_is_a_time)]
 
 
+def _one_or_more_times(times: Any) -> Label | tuple[Label, ...]:
+    """A lone time stays as it is, and any collection of them becomes a tuple."""
+    if isinstance(times, str) or not isinstance(times, Iterable):
+        return _is_a_time(as_label(times))
+    labels = tuple(_is_a_time(as_label(time)) for time in times)
+    if not labels:
+        raise ValueError("is empty. Give a time, or a list of them.")
+    return labels
+
+
+Times = Annotated[Any, AfterValidator(_one_or_more_times)]
+
+
 class ForecastOptions(Settings):
     """The options of every forecast: its target, and what it may learn from."""
 
-    target: Time | None = Field(None, examples=[2009])
-    """The year, or date in quotes, to predict. By default the first that all the counts inform."""
+    target: Times | None = Field(None, examples=[2009])
+    """The year, quoted date, or list to predict. By default the first that all counts inform."""
     survey_month: Integer = Field(5, ge=1, le=12)
     """The month of a yearly survey."""
-    lead: Integer = Field(12, ge=0)
+    lead: Integer = Field(DEFAULT_LEAD, ge=0)
     """Months from the forecast's origin to the survey. Nothing after the origin is used."""
+    horizon: Integer | None = Field(None, ge=1, examples=[1])
+    """The same in the survey's own periods, in place of `lead`. 1 forecasts the next survey."""
     hindcast: bool = False
     """Also learn from the surveys after the target."""
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.horizon is not None and self.lead != DEFAULT_LEAD:
+            raise ValueError("`lead` and `horizon` both set the origin. Remove one of them.")
+        if self.hindcast and isinstance(self.target, tuple) and len(self.target) > 1:
+            raise ValueError("a hindcast leaves out one `target`. Give one, or run a backtest.")
+        return self
 
 
 class Split:
@@ -58,8 +83,8 @@ class Split:
         The counts (site, time) that the forecast may learn from, at the sites that have any.
     surveyed, times
         The ticks that have any count, and those of `training`.
-    target
-        The tick to predict.
+    targets, target
+        The ticks to predict, in order, and the first of them, which sets the origin.
     timeline
         Converts between ticks and times.
     notes
@@ -68,16 +93,18 @@ class Split:
 
     def __init__(self, counts: xr.DataArray, options: ForecastOptions) -> None:
         self.options = options
-        self.timeline = Timeline.of(counts.time.to_numpy(), options.survey_month)
+        self.timeline = Timeline.of(counts, options.survey_month)
+        self._horizon_ticks = (options.horizon or 0) * self.timeline.step
         self.counts = counts.assign_coords(time=self.timeline.ticks(counts.time.to_numpy()))
         surveyed = self.counts.dropna("time", how="all")
         self.surveyed = times = surveyed.time.to_numpy()
-        self.target = self._choose_target()
+        self.targets = self._choose_targets()
+        self.target = self.targets[0]
         allowed = times != self.target if options.hindcast else self.known(times, self.target)
         self.training = surveyed.isel(time=allowed).dropna("site", how="all")
         self.times = times[allowed]
         self._check_training()
-        step = int(np.gcd.reduce(self.times - self.target))
+        step = int(np.gcd.reduce(np.append(self.times, self.targets) - self.target))
         self.timeline = replace(self.timeline, step=step, first=int(self.times[0]))
         self.notes = self._notes()
 
@@ -88,16 +115,41 @@ class Split:
 
     def origins(self, ticks: ArrayLike) -> np.ndarray:
         """The last month that the forecast of each time may use."""
-        return self.timeline.months(ticks) - self.options.lead
+        if not self._horizon_ticks:
+            return self.timeline.months(ticks) - self.options.lead
+        months = self.timeline.months(np.asarray(ticks) - self._horizon_ticks)
+        # On the day of a weekly survey, its own month is not yet over.
+        return months - 1 if self.timeline.unit in ("week", "day") else months
+
+    @property
+    def lead_words(self) -> str:
+        """How far ahead the forecast is, as in "12 months" or "1 week"."""
+        n, noun = self.options.lead, "month"
+        if self.options.horizon:
+            n, noun = self._horizon_ticks // self.timeline.step, self.timeline.noun
+            if self.timeline.unit == "year":
+                n = self._horizon_ticks
+        return f"{n} {noun}" if n == 1 else f"{n} {noun}s"
 
     def known(self, ticks: np.ndarray, at: int) -> np.ndarray:
         """Which of these surveys had been made by the origin of the forecast for `at`."""
+        if self._horizon_ticks:
+            return ticks <= at - self._horizon_ticks
         return (ticks < at) & (self.timeline.months(ticks) <= self.origins(at))
 
     def between(self, first: int, last: int) -> np.ndarray:
         """The times strictly between two others at which there would be a survey."""
         ticks = np.arange(first + self.timeline.step, last, self.timeline.step)
         return ticks[self._in_season(ticks, self.times)]
+
+    def in_season(self, tick: int) -> bool:
+        """Whether a time is in a calendar month that the survey covers."""
+        return bool(self._in_season(tick, self.times))
+
+    @property
+    def n_cells(self) -> int:
+        """The training sites times the periods that their counts span."""
+        return self.training.sizes["site"] * int(np.ptp(self.times) // self.timeline.step + 1)
 
     def observed(self, tick: int) -> np.ndarray:
         """One time's counts at the sites that have a forecast."""
@@ -112,16 +164,29 @@ class Split:
     @cached_property
     def exposure(self) -> np.ndarray:
         """Relative effort times the season, by training site and time. It is 1 in a gap."""
-        season = self._season[:, self.timeline.months(self.times) % 12]
-        return np.nan_to_num(self._effort / self._mean_effort * season, nan=1.0)
+        return np.nan_to_num(self.effort * self.season, nan=1.0)
+
+    @property
+    def season(self) -> np.ndarray:
+        """The season's factor, by training site and time."""
+        return self._season[:, self.timeline.months(self.times) % 12]
+
+    @property
+    def effort(self) -> np.ndarray:
+        """Effort over its mean, by training site and time. It is NaN in a gap."""
+        return self._effort / self._mean_effort
 
     def exposure_at(self, tick: int, planned: bool = True) -> np.ndarray:
         """The exposure (site,) at any time. With no effort `planned`, a site gets its average."""
+        return self.effort_at(tick, planned) * self._season[:, self.timeline.months(tick) % 12]
+
+    def effort_at(self, tick: int, planned: bool = True) -> np.ndarray:
+        """The same without the season."""
         effort = np.nanmean(self._effort, axis=1)
         if planned and "effort" in self.counts.coords:
             planned_effort = self._at(self.counts.effort, tick)
             effort = np.where(np.isnan(planned_effort), effort, planned_effort)
-        return effort / self._mean_effort * self._season[:, self.timeline.months(tick) % 12]
+        return effort / self._mean_effort
 
     @cached_property
     def _effort(self) -> np.ndarray:
@@ -148,10 +213,11 @@ class Split:
         months = self.timeline.months(surveyed)
         return np.isin(self.timeline.months(ticks) % 12, months % 12) | (np.ptp(months) < 12)
 
-    def _choose_target(self) -> int:
-        if self.options.target is not None:
+    def _choose_targets(self) -> list[int]:
+        if (named := self.options.target) is not None:
             try:
-                return self.timeline.parse(self.options.target)
+                times = named if isinstance(named, tuple) else [named]
+                return sorted({self.timeline.parse(time) for time in times})
             except InputError as error:
                 raise InputError(f"options.target: {error}") from None
         if self.options.hindcast:
@@ -161,7 +227,7 @@ class Split:
             self.known(self.surveyed, target)[-1] and self._in_season(target, self.surveyed)
         ):
             target += self.timeline.step
-        return target
+        return [target]
 
     def _check_training(self) -> None:
         noun = self.timeline.noun

@@ -60,14 +60,33 @@ def contributions_section(figure: Figure) -> Section:
     return Section(
         "What moved the forecast",
         "Each site starts from its level, a mean of its own counts that favours recent ones. "
-        "The anomaly is what lasts of the latest regional highs and lows. The analogs are the "
-        "forcing's contribution. contributions.csv has every site.",
+        "The anomaly is what lasts of the latest highs, lows and trends. The analogs are what "
+        "followed when the counts, or any forcing, took a like course. contributions.csv has every "
+        "site.",
         figure,
     )
 
 
-def describe_contributions(terms: pd.DataFrame, share: float, weight: np.ndarray) -> str:
-    """Say what each term adds, given the forcing's mean `share` and draws of `analog_weight`."""
+def course_section(weights: Figure, noun: str) -> Section:
+    """The figure of the analogs in the counts' own course."""
+    caption = (
+        f"Tall bars are the {noun}s that came after a course of counts most like the latest. "
+        "Below are the counts in those surveys."
+    )
+    return Section(f"Which {noun}s were the analogs", caption, weights)
+
+
+def effects_section(effects: pd.DataFrame) -> Section:
+    """The table of a fit's `effects`."""
+    caption = (
+        "The factor by which a covariate multiplies the expected count, with its "
+        f"{prob_label()} interval. It is for a rise of `per` in that term."
+    )
+    return Section("What the covariates do", caption, effects)
+
+
+def describe_contributions(terms: pd.DataFrame, weight: np.ndarray) -> str:
+    """Say what each term adds, given draws of `analog_weight`."""
     totals = terms.sum(numeric_only=True)
     shift = terms.analogs.abs().sum() / totals.level
     low, high = interval(weight)
@@ -75,17 +94,21 @@ def describe_contributions(terms: pd.DataFrame, share: float, weight: np.ndarray
     def change(total: float) -> str:
         return f"{'adds' if total >= 0 else 'takes away'} {narrative.rounded(abs(total))}"
 
-    text = (
-        f"The sites' own levels give a total of {narrative.rounded(totals.level)}. The lasting "
-        f"part of the latest anomaly {change(totals.anomaly)}, and the forcing "
-        f"{change(totals.analogs)}. Site by site, the forcing moves the forecast by {shift:.0%} on "
-        f"average. Over the past surveys, the forcing accounts for {share:.0%} of how the counts "
-        f"departed from their levels, and the analogs have a weight of {weight.mean():.2f} out of "
-        f"1 ({prob_label()} interval {low:.2f} to {high:.2f}). {verdict_on_forcing(share)}"
+    return (
+        f"The sites' own levels give a total of {narrative.rounded(totals.level)}. What lasts of "
+        f"the latest anomalies and trends {change(totals.anomaly)}, and the analogs' term "
+        f"{change(totals.analogs)}. Site by site, the analogs move the forecast by {shift:.0%} on "
+        f"average. They have a weight of {weight.mean():.2f} out of 1 ({prob_label()} interval "
+        f"{low:.2f} to {high:.2f})."
     )
-    if share < SLIGHT and weight.mean() > 0.3:
-        text += " The analogs keep their weight only as a long-run average."
-    return text
+
+
+def describe_forcing_share(share: float) -> str:
+    """Say how much of the past the forcing explains."""
+    return (
+        f"Over the past surveys, the forcing accounts for {share:.0%} of how the counts departed "
+        f"from their levels. {verdict_on_forcing(share)}"
+    )
 
 
 def verdict_on_forcing(share: float) -> str:
@@ -110,17 +133,17 @@ def describe_analogs(table: pd.DataFrame, noun: str) -> str:
     return text
 
 
-def over_folds(folds: pd.DataFrame) -> str:
-    """The forcing's part in a backtest."""
+def over_folds(folds: pd.DataFrame, has_forcing: bool) -> str:
+    """The analogs' part in a backtest."""
     if "forcing_share" not in folds:
         return ""
     mean = folds.mean(numeric_only=True)
-    return (
-        f"The analogs had a weight of {mean.analog_weight:.2f} out of 1, on average, and the "
-        f"forcing accounted for {mean.forcing_share:.0%} of how counts departed from their sites' "
-        "levels. Leaving the analog term out of the forecasts gives a squared error of "
-        f"{narrative.amount(mean.mspe_without_analogs)}. {verdict_on_forcing(mean.forcing_share)}"
+    text = (
+        f"The analogs had a weight of {mean.analog_weight:.2f} out of 1, on average. Leaving their "
+        "term out of the forecasts gives a squared error of "
+        f"{narrative.amount(mean.mspe_without_analogs)}."
     )
+    return f"{text} {describe_forcing_share(mean.forcing_share)}" if has_forcing else text
 
 
 def describe_forcing(

@@ -7,7 +7,14 @@ from pydantic import Field
 from envbayes.data.bases.embedding import Distance
 from envbayes.data.bases.manifolds import Manifold
 from envbayes.data.core.settings import Integer, OneOrMore, Period, default_is
-from envbayes.data.core.sources import CountsSource, ForcingSource, Sources
+from envbayes.data.core.sources import (
+    SHOWN_IN_INIT,
+    CountsSource,
+    CovariatesSource,
+    ForcingSource,
+    Sources,
+)
+from envbayes.data.tables.formulas import FormulaText
 from envbayes.inference.core.priors import Parameter, Prior
 from envbayes.inference.core.support import POSITIVE, Support
 from envbayes.inference.distributions.family import Family
@@ -19,8 +26,11 @@ FamilyName = Literal[
 ForcingBasis = Literal["eof", Manifold]
 
 PAPER_N_EOFS, PAPER_MAX_ANALOGS = 16, 15
+MAX_COURSE_LAGS = 60
 PAPER_NEIGHBOURS = tuple(range(6, 37, 3))
 SHARE = Support(0, 1, closed=(0,))
+FRACTION = Support(0, 1, closed=(0, 1))
+SCALE = Support(lower=0, closed=(0,))
 
 
 class AnalogSources(Sources):
@@ -28,8 +38,10 @@ class AnalogSources(Sources):
 
     counts: CountsSource
     """Counts by site and time."""
-    forcing: ForcingSource
-    """A monthly field, such as sea surface temperature, or climate indices. Raw or anomalies."""
+    forcing: ForcingSource | None = Field(None, json_schema_extra=SHOWN_IN_INIT)
+    """A monthly field, such as sea surface temperature, or climate indices. It may be left out."""
+    covariates: CovariatesSource | None = None
+    """Covariates of the counts, by site or by site and time. The file may be that of the counts."""
 
 
 class AnalogOptions(ForecastOptions):
@@ -42,7 +54,9 @@ class AnalogOptions(ForecastOptions):
     family: FamilyName | None = Field(None, examples=["negative_binomial"])
     """Or "poisson"; either may start "zero_inflated_". The paper's variants default to Poisson."""
     n_basis: Integer | None = Field(None, ge=1, examples=[14])
-    """Spatial patterns of the counts. By default 64 with memory and 14 without, or fewer."""
+    """Spatial patterns of the counts. By default 16 with memory and 14 without, or fewer."""
+    formula: FormulaText | None = Field(None, examples=["habitat + log(ponds)"])
+    """The covariates' terms in the log of a count's mean. By default, each column as it is."""
     forcing_basis: OneOrMore[ForcingBasis] = ("eof",)
     """One or more of "eof", "laplacian", "lle", "diffusion", "kernel_pca". The data weigh them."""
     n_eofs: Integer | None = Field(None, ge=1, examples=[PAPER_N_EOFS])
@@ -63,7 +77,7 @@ DISPERSION = ("dispersion_linear", "dispersion_quadratic")
 FAMILY_PARAMETERS = {
     "dispersion_linear": Parameter(
         "Negative binomial variance beyond Poisson, for each unit of a site's typical count.",
-        Support(lower=0, closed=(0,)),
+        SCALE,
         Prior("InverseGamma", alpha=0.5, beta=0.05),
     ),
     "dispersion_quadratic": Parameter(
@@ -81,8 +95,18 @@ FAMILY_PARAMETERS = {
 PARAMETERS = {
     "analog_weight": Parameter(
         "The analogs' share of a forecast, beside that of the sites' levels. 0 ignores them.",
-        Support(0, 1, closed=(0, 1)),
+        FRACTION,
         Prior("Beta", alpha=1, beta=1),
+    ),
+    "course_fraction": Parameter(
+        "The part of the analogs' share that comes from the counts' own course, not the forcing.",
+        FRACTION,
+        Prior("Beta", alpha=1, beta=1),
+    ),
+    "course_lags": Parameter(
+        "Periods of the counts' own course that are compared.",
+        Support(1, MAX_COURSE_LAGS, whole=True),
+        Prior("DiscreteUniform", lower=1, upper=6),
     ),
     "n_lags": Parameter(
         "Months of forcing in a trajectory. The paper's variants default to 30 to 60.",
@@ -110,12 +134,12 @@ PARAMETERS = {
         Prior("DiscreteUniform", lower=0, upper=len(PAPER_NEIGHBOURS) - 1),
     ),
     "process_variance": Parameter(
-        "The smooth anomaly's variance on the log scale; without memory, in squared counts.",
+        "The regional anomalies' variance on the log scale; without memory, in squared counts.",
         POSITIVE,
         Prior("Gamma", alpha=0.5, beta=0.5),  # its root is half-normal
     ),
     "common_variance": Parameter(
-        "The same for the part that all sites share, and for any patterns that stand out.",
+        "The same for the anomaly that all sites share.",
         POSITIVE,
         Prior("Gamma", alpha=0.5, beta=0.5),
     ),
@@ -124,6 +148,14 @@ PARAMETERS = {
         SHARE,
         Prior("Beta", alpha=1, beta=1),
     ),
+    "momentum": Parameter(
+        "How far the shared anomaly carries on its latest change. Near 1, it cycles.",
+        SHARE,
+        Prior("Beta", alpha=1, beta=2),
+    ),
+    "regional_momentum": Parameter(
+        "The same for the regional anomalies.", SHARE, Prior("Beta", alpha=1, beta=2)
+    ),
     "smoothness": Parameter(
         "How much of the anomaly lies in broad patterns. At 1 it has the basis's own spectrum.",
         POSITIVE,
@@ -131,7 +163,7 @@ PARAMETERS = {
     ),
     "level_decay": Parameter(
         "The weight of each of a site's counts in its level, relative to the next one's.",
-        Support(0, 1, closed=(0, 1)),
+        FRACTION,
         Prior("Beta", alpha=1, beta=1),
     ),
     "level_shrinkage": Parameter(
@@ -139,7 +171,62 @@ PARAMETERS = {
         POSITIVE,
         Prior("LogNormal", mu=-1, sigma=2),
     ),
+    "initial_level": Parameter(
+        "The level expected before any count. By default, the mean of the training counts.",
+        POSITIVE,
+        1.0,
+    ),
+    "site_spread": Parameter(
+        "How much sites differ: the squared coefficient of variation of their first counts.",
+        POSITIVE,
+        Prior("LogNormal", mu=0, sigma=1),
+    ),
+    "site_gain": Parameter(
+        "The share of a site's own surprise that goes into its own anomaly.",
+        SHARE,
+        0.5,  # the counts identify little more than its product with `site_persistence`
+    ),
+    "site_persistence": Parameter(
+        "The share of a site's own anomaly that lasts to the next period.",
+        SHARE,
+        Prior("Beta", alpha=1, beta=2),
+    ),
+    "trend_sd": Parameter(
+        "The typical size of the trend that all sites share, as a change in the log a year.",
+        SCALE,
+        Prior("Exponential", lam=100),
+    ),
+    "site_trend_sd": Parameter(
+        "The same for each site's own trend.", SCALE, Prior("HalfNormal", sigma=0.05)
+    ),
+    "trend_damping": Parameter("The share of a trend that lasts a year.", SHARE, 0.9),
+    "season_sd": Parameter(
+        "The typical size of the yearly cycle that all sites share, relative to the level.",
+        SCALE,
+        Prior("LogNormal", mu=-1, sigma=1),
+    ),
+    "site_season_sd": Parameter(
+        "The same for each site's departure from that cycle.",
+        SCALE,
+        Prior("LogNormal", mu=-1, sigma=1),
+    ),
+    "season_decay": Parameter(
+        "The weight of each year in a site's own cycle, relative to the next one's.",
+        FRACTION,
+        Prior("Beta", alpha=8, beta=2),
+    ),
+    "effects": Parameter(
+        "The covariates' effects on the log count, each for one sd or category.",
+        Support(),
+        Prior("Normal", mu=0, sigma=1),
+        dims=("covariate",),
+    ),
     **FAMILY_PARAMETERS,
+    "dispersion_shrinkage": Parameter(
+        "The weight, in surveys, of the shared dispersion in each site's own.",
+        POSITIVE,
+        Prior("LogNormal", mu=2, sigma=1),
+    ),
 }
 
 

@@ -20,7 +20,7 @@ from envbayes.inference.reporting.maps import colour_bar
 def contributions(table: pd.DataFrame, training: xr.DataArray) -> Chart:
     """Map the anomaly's and the analogs' terms. Without positions, plot each against the level."""
     figure, axes = panels(1, 2, (9, 3.8), sharex=True, sharey=True)
-    titles = {"anomaly": "The lasting anomaly", "analogs": "The analogs (forcing)"}
+    titles = {"anomaly": "The lasting anomaly", "analogs": "The analogs"}
     changes = table[list(titles)].div(table.level, axis=0)
     norm = CenteredNorm(0, max(np.quantile(changes.abs(), 0.99), 0.01))
     label = "Change from the site's level"
@@ -49,7 +49,7 @@ def analogs(table: pd.DataFrame, forecast: pd.DataFrame, split: Split, prob: flo
     figure, (top, bottom) = panels(2, 1, (9, 5.5), sharex=True)
     times = along_time(bottom, table.time)
     (at,) = along_time(bottom, [target])
-    width = 0.8 * timeline.step * (30 if timeline.unit == "month" else 1)
+    width = 0.8 * timeline.step * {"month": 30, "week": 7}.get(timeline.unit, 1)
     top.bar(times, table.weight, width, color=COLOURS[0], label="Mean weight")
     top.vlines(
         times, table.lower, table.upper, color="black", lw=1, label=f"{prob_label(prob)} interval"

@@ -1,39 +1,23 @@
-"""The memory variant, run forwards from its posterior."""
+"""The memory variant, run through its training counts and on from there."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from envbayes.data.bases.nmf import PSEUDO_COUNT
 from envbayes.inference.diagnostics.scores import Prediction
-from envbayes.inference.forecast.split import Split
-from envbayes.models.analog.data.history import Basis, by_visit
-from envbayes.models.analog.data.inputs import AnalogData
-from envbayes.models.analog.data.search import MIN_REMOTENESS
-from envbayes.models.analog.graph.noise import family_params
-from envbayes.models.analog.sampler.density import Density
-from envbayes.models.analog.sampler.process_kernels import (
-    analog_shares,
-    analog_weights,
-    component_variances,
-)
+from envbayes.models.analog.data.candidates import Course, Ranked, SeasonalSearch
+from envbayes.models.analog.data.memory import MemoryData
+from envbayes.models.analog.data.panel import Panel, Period, later_period
+from envbayes.models.analog.data.search import Neighbours
+from envbayes.models.analog.graph.forward import FAMILY, Draws, Forward, Outlook, forcing_row
+from envbayes.models.analog.graph.regions import Memory
 
-type Draws = Mapping[str, np.ndarray]
-
-CELLS_AT_ONCE = 500_000  # draws times sites
+CELLS_AT_ONCE = 50_000  # draws times sites, so that the arrays stay in the processor's cache
 
 
-class Decomposition(NamedTuple):
-    """The terms into which each draw splits the training times' coefficients."""
-
-    variances: np.ndarray  # (draw, component)
-    anomalies: np.ndarray  # (draw, time, component), at the times that flank the target
-    remoteness: np.ndarray  # (draw,): the mean over times
-    forcing_share: np.ndarray  # (draw,)
-
-
-class Outlook(NamedTuple):
+class Terms(NamedTuple):
     """A forecast, with each site's mean as the terms are brought in."""
 
     prediction: Prediction
@@ -41,176 +25,193 @@ class Outlook(NamedTuple):
     with_anomaly: np.ndarray
 
 
-class Analogs(NamedTuple):
-    """For one time: weights (draw, candidate), and their mean squared distance."""
+@dataclass(frozen=True, eq=False)
+class Past:
+    """The training counts, with each period's nearest candidates in both sources."""
 
-    weights: np.ndarray
-    remoteness: np.ndarray
+    panel: Panel
+    forcing: Neighbours
+    course_table: Neighbours
+    course: Course
 
+    def replay(self, model: Forward) -> Iterator[tuple[Period, Outlook]]:
+        """Take a model through every period. Each is yielded before its counts are taken in."""
+        rows = forcing_row(self.forcing, model.draws), model.draws["course_lags"] - 1
+        for time, counts in enumerate(self.panel.counts):
+            period = self.panel.periods.at(time)
+            forcing = model.from_table(self.forcing, rows[0])
+            outlook = model.outlook(period, forcing, model.from_table(self.course_table, rows[1]))
+            yield period, outlook
+            model.take_in(period, outlook, counts)
 
-def decompose(
-    data: AnalogData, density: Density, draws: Draws, coefficients: np.ndarray
-) -> Decomposition:
-    """Split every draw's coefficients into their terms."""
-    n_draws, _, n_components = coefficients.shape
-    process_data = density.process_data
-    times = flanking(data.times, data.split.target)
-    shapes = (n_components,), (len(times), n_components), (), ()
-    past = Decomposition(*(np.empty((n_draws, *shape)) for shape in shapes))
-    equal_weight = equal_weights(data.allowed(data.times))
-    forced = np.arange(n_components) < process_data.n_forced
-    for n, fields in enumerate(coefficients):
-        values = {name: column[n] for name, column in draws.items()}
-        params = density.params(values)
-        level = density.level(values).coefficients
-        analogs, remoteness = analog_weights(process_data, params)
-        shares, past.remoteness[n] = analog_shares(
-            process_data, remoteness, values["analog_weight"]
-        )
-        variances = component_variances(process_data, params)
-        weight = np.outer(shares, forced)
-        anomaly = (
-            fields
-            - (1 - weight) * (level + variances @ process_data.correction)
-            - weight * (analogs @ fields)
-        )
-        past.variances[n] = variances
-        past.anomalies[n] = anomaly[times]
-        # Any average of past times pulls towards their mean. The forcing's part is which it picks.
-        picked = ((weight * ((analogs - equal_weight) @ fields)) ** 2).sum()
-        past.forcing_share[n] = picked / (picked + (anomaly**2).sum())
-    return past
+    def in_batches(self, draws: Draws, at_most: int | None = None) -> Iterator[Forward]:
+        """A model for each batch of some draws."""
+        size = at_most or max(CELLS_AT_ONCE // len(self.panel.zone), 1)
+        for first in range(0, len(draws["level_decay"]), size):
+            batch = {name: values[first : first + size] for name, values in draws.items()}
+            yield Forward(self.panel, batch)
 
+    def pointwise(self, draws: Draws, rng: np.random.Generator | None = None) -> np.ndarray:
+        """Each count's log density (draw, observation) or, given a generator, a replicate of it.
 
-def equal_weights(allowed: np.ndarray) -> np.ndarray:
-    """What the analog weights would be if the forcing told no candidate from another."""
-    return allowed / allowed.sum(axis=1, keepdims=True).clip(1)
-
-
-def flanking(times: np.ndarray, tick: int) -> np.ndarray:
-    """The positions of the times just before and just after a tick, where there are any."""
-    after = int(np.searchsorted(times, tick))
-    return np.array([n for n in (after - 1, after) if 0 <= n < len(times)])
+        Both are given the earlier counts, and the draw's `coefficients`.
+        """
+        shape = len(draws["level_decay"]), len(self.panel.observations[0])
+        values, done = np.empty(shape, np.int32 if rng else np.float32), 0
+        for model in self.in_batches(draws):
+            parts = []
+            for period, outlook in self.replay(model):
+                shock = model.draws["coefficients"][:, model.time]
+                if rng:
+                    part = model.draw(outlook, shock, rng).clip(max=np.iinfo(np.int32).max)
+                else:
+                    mean, params = model.mean_given(outlook, shock), model.family_params(outlook)
+                    part = FAMILY.log_density(self.panel.counts[model.time], mean, params)
+                parts.append(part[:, period.seen > 0])
+            values[done : done + model.n_draws] = np.concatenate(parts, axis=1)
+            done += model.n_draws
+        return values
 
 
-def run_forward(
-    data: AnalogData,
-    basis: Basis,
+def run_to_origin(past: Past, model: Forward) -> np.ndarray:
+    """Take a model through the training counts, and find each source's share (2, draw).
+
+    That is the sum of squares of its term, over that of both terms and of what was left.
+    """
+    picked, unexplained = np.zeros((2, model.n_draws)), np.zeros(model.n_draws)
+    blended = []
+    for period, outlook in past.replay(model):
+        counted = period.seen @ past.panel.membership > 0
+        if past.panel.is_measured[model.time]:
+            blended.append((model.time, counted, outlook.blended.mean))
+            for n, (source, share) in enumerate(zip(outlook.sources, outlook.shares, strict=True)):
+                picked[n] += (share * source.mean) ** 2 @ counted
+    for time, counted, mean in blended:
+        unexplained += (model.remembered[:, time] - mean) ** 2 @ counted
+    return picked / (picked.sum(axis=0) + unexplained).clip(1e-300)
+
+
+def forecast(
+    data: MemoryData,
+    past: Past,
+    search: SeasonalSearch | None,
+    models: Sequence[Forward],
+    targets: Sequence[int],
+    n_draws: int,
+    rng: np.random.Generator,
+) -> dict[int, Terms]:
+    """Forecast some times from models at the origin. The surveys on the way are simulated."""
+    step = data.split.timeline.step
+    ticks = sorted({*range(data.periods[-1] + step, max(targets), step), *targets})
+    periods = [later_period(data, tick, tick in targets) for tick in ticks]
+    tables = [search.nearest(tick) if search else None for tick in ticks]
+    tally = {tick: _Tally(len(past.panel.zone), n_draws) for tick in targets}
+    while not tally[ticks[-1]].is_full:
+        for origin in models:
+            model, course = origin.branch(len(ticks)), past.course.branch()
+            for tick, period, table in zip(ticks, periods, tables, strict=True):
+                forcing = _forcing_at(model, past.forcing, table)
+                outlook = model.outlook(period, forcing, model.from_course(course))
+                counts = model.draw(outlook, rng.standard_normal(outlook.memory.mean.shape), rng)
+                if tick in tally:
+                    tally[tick].add(past.panel, outlook, counts)
+                if tick < ticks[-1]:
+                    model.take_in(period, outlook, period.seen * counts)
+                    course.add(period.seen * counts, period)
+    return {tick: sums.terms() for tick, sums in tally.items()}
+
+
+def hindcast(
+    data: MemoryData,
+    past: Past,
+    search: SeasonalSearch | None,
     draws: Draws,
-    coefficients: np.ndarray,
-    past: Decomposition,
-    path: Mapping[int, Analogs],
+    n_draws: int,
     rng: np.random.Generator,
-) -> Outlook:
-    """Predict the last time on the `path`. Surveys on the way are simulated, and move the level."""
-    n_draws = len(coefficients)
-    n_sites = data.split.training.sizes["site"]
-    counts = np.empty((n_sites, n_draws), dtype=np.int64)
-    means = np.zeros((3, n_sites))
-    visits = _visits(data.split, next(iter(path)))
-    at_once = max(CELLS_AT_ONCE // n_sites, 1)
-    for start in range(0, n_draws, at_once):
-        part = slice(start, start + at_once)
-        values = {name: column[part, None] for name, column in draws.items()}
-        steps = {
-            tick: Analogs(analogs.weights[part], analogs.remoteness[part])
-            for tick, analogs in path.items()
-        }
-        drawn, expected = _run(
-            data,
-            basis,
-            values,
-            coefficients[part],
-            Decomposition(*(array[part] for array in past)),
-            visits,
-            steps,
-            rng,
+) -> Terms:
+    """Average the forecast from the earlier counts with one run backwards from the later ones."""
+    target = data.split.target
+    time, period = int(np.searchsorted(data.periods, target)), later_period(data, target, True)
+    table = search.nearest(target) if search else None
+    n_later = len(data.periods) - 1 - time
+    outlooks = []
+    for model in past.in_batches(draws):
+        none = _forcing_at(model, past.forcing, None)
+        sides = [
+            _one_side(Forward(past.panel, model.draws), times, period, none)
+            for times in (range(time), range(time + n_later, time, -1))
+        ]
+        (before, before_weight), (after, after_weight) = sides
+        share = before_weight / (before_weight + after_weight).clip(1e-300)
+        overall = share.mean(axis=1, keepdims=True)
+        expected = before.expected._replace(
+            mean=share * before.expected.mean + (1 - share) * after.expected.mean,
+            size=share * before.expected.size + (1 - share) * after.expected.size,
+            level=share * _baseline(before) + (1 - share) * _baseline(after),
+            exposure=1.0,
         )
-        counts[:, part] = drawn.T
-        means += expected / n_draws
-    from_level, with_anomaly, mean = means
-    return Outlook(Prediction(mean, counts), from_level, with_anomaly)
+        pairs = zip(before.memory, after.memory, strict=True)
+        memory = Memory(*(overall * first + (1 - overall) * second for first, second in pairs))
+        run_to_origin(past, model)
+        forcing = _forcing_at(model, past.forcing, table)
+        outlooks.append((model, model.with_analogs(expected, memory, forcing, none)))
+
+    tally = _Tally(len(past.panel.zone), n_draws)
+    while not tally.is_full:
+        for model, outlook in outlooks:
+            shock = rng.standard_normal(outlook.memory.mean.shape)
+            tally.add(past.panel, outlook, model.draw(outlook, shock, rng))
+    return tally.terms()
 
 
-def _visits(split: Split, tick: int) -> np.ndarray:
-    """Counts, exposure and surveys (3, age, site), by how many lie between them and the tick.
-
-    In a hindcast, later counts join the level just as earlier ones do.
-    """
-    values = split.training.to_numpy().T
-    seen = np.isfinite(values)
-    earlier = (split.times < tick)[:, None]
-    age = np.where(
-        earlier, (seen & earlier)[::-1].cumsum(axis=0)[::-1], (seen & ~earlier).cumsum(axis=0)
-    )
-    return np.array([by_visit(seen, part, age - 1) for part in (values, split.exposure.T, seen)])
+def _one_side(
+    model: Forward, times: range, target: Period, no_analogs: Ranked
+) -> tuple[Outlook, np.ndarray]:
+    """The outlook for a target after some periods, and how much each site's counts then tell."""
+    for time in times:
+        period = model.panel.periods.at(time)
+        outlook = model.outlook(period, no_analogs, no_analogs)
+        model.take_in(period, outlook, model.panel.counts[time])
+    return model.outlook(target, no_analogs, no_analogs), model.sites.weight / model.sites.gap
 
 
-def _run(
-    data: AnalogData,
-    basis: Basis,
-    values: Draws,
-    coefficients: np.ndarray,
-    past: Decomposition,
-    visits: np.ndarray,
-    path: Mapping[int, Analogs],
-    rng: np.random.Generator,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Simulate the path for a batch of draws.
+def _forcing_at(model: Forward, forcing: Neighbours, table: Ranked | None) -> Ranked:
+    """Each draw's nearest candidates, from one time's table (row, rank)."""
+    if table is None:
+        return np.zeros((model.n_draws, 1), np.int64), np.full((model.n_draws, 1), np.inf)
+    rows = forcing_row(forcing, model.draws)
+    return table[0][rows], table[1][rows]
 
-    Returns the last time's counts (draw, site), and its means (3, site) summed over the draws: from
-    the level, with the anomaly, and with the analogs too.
-    """
-    split = data.split
-    decay = values["level_decay"]
-    shrinkage = values["level_shrinkage"]
-    recent_counts, recent_exposure = decay ** np.arange(visits.shape[1]) @ visits[:2]
-    all_counts, all_exposure, n_visits = visits.sum(axis=1)
-    variances = past.variances
-    correction = past.variances @ basis.correction
-    known = data.times[flanking(data.times, min(path))]
-    anomalies = past.anomalies
 
-    for n, (tick, analogs) in enumerate(path.items()):
-        exposure = split.exposure_at(tick, planned=tick == max(path))
-        overall = (recent_counts.sum(axis=1) + PSEUDO_COUNT) / recent_exposure.sum(axis=1)
-        level = (recent_counts + shrinkage * overall[:, None]) / (recent_exposure + shrinkage)
-        # The anomaly given the one before, or in a hindcast those on either side.
-        persistence = values["persistence"] ** (np.abs(known - tick) / split.timeline.step)
-        variance_left = 1 / (1 + (persistence**2 / (1 - persistence**2)).sum(axis=1, keepdims=True))
-        lasting = variance_left * np.einsum(
-            "dn,dnk->dk", persistence / (1 - persistence**2), anomalies
-        )
-        remoteness = analogs.remoteness[:, None] + MIN_REMOTENESS
-        weight = values["analog_weight"] ** (remoteness / past.remoteness[:, None])
-        weight = weight * analogs.weights.any() * (np.arange(len(basis.patterns)) < basis.n_forced)
-        scale = 1 + weight**2 * (remoteness - 1)
-        fresh = variance_left * (1 + 1 / (len(data.times) + 1 + n)) * variances
-        anomaly = lasting + np.sqrt(scale * fresh) * rng.standard_normal(fresh.shape)
-        log_level = np.log(level) @ basis.projector
-        from_memory = (1 - weight) * correction - weight * log_level
-        analog = weight * np.einsum("dt,dtk->dk", analogs.weights, coefficients)
+def _baseline(outlook: Outlook) -> np.ndarray:
+    """Each site's level, with its effort, covariates and season."""
+    return outlook.expected.level * outlook.expected.exposure
 
-        mean = exposure * level * np.exp((from_memory + analog + anomaly) @ basis.patterns)
-        typical = exposure * (all_counts + PSEUDO_COUNT) / all_exposure
-        params = family_params(values, typical, 1 + 1 / n_visits)
-        counts = data.family.draw(mean, params, rng)
 
-        recent_counts = decay * recent_counts + counts
-        recent_exposure = decay * recent_exposure + exposure
-        all_counts = all_counts + counts
-        all_exposure = all_exposure + exposure
-        n_visits = n_visits + 1
-        known = np.array([tick])
-        anomalies = anomaly[:, None]
+class _Tally:
+    """Collects one time's draws, and the sums for its means."""
 
-    def expected(centre: np.ndarray, variance: np.ndarray) -> np.ndarray:
-        """Averaging over the last innovation exactly removes most of the Monte Carlo error."""
-        logs = centre @ basis.patterns + variance @ basis.patterns**2 / 2
-        return (level * np.exp(logs)).sum(axis=0)
+    def __init__(self, n_sites: int, n_draws: int) -> None:
+        self.counts = np.empty((n_sites, n_draws), dtype=np.int64)
+        self.sums = np.zeros((3, n_sites))
+        self.n_added = 0
 
-    terms = (
-        expected(correction + lasting, fresh),
-        expected(from_memory + analog + lasting, scale * fresh),
-    )
-    return counts, exposure * np.array([level.sum(axis=0), *terms])
+    @property
+    def is_full(self) -> bool:
+        return self.n_added >= self.counts.shape[1]
+
+    def add(self, panel: Panel, outlook: Outlook, counts: np.ndarray) -> None:
+        def mean_under(anomaly: Memory) -> np.ndarray:
+            """Averaging over the last shock exactly removes most of the Monte Carlo error."""
+            logs = anomaly.mean + anomaly.variances @ panel.patterns**2 / 2
+            return outlook.expected.mean * np.exp(logs)[:, panel.zone]
+
+        terms = _baseline(outlook), mean_under(outlook.memory), mean_under(outlook.blended)
+        self.sums += np.sum(terms, axis=1)
+        room = self.counts[:, self.n_added : self.n_added + len(counts)]
+        room[:] = counts[: room.shape[1]].T
+        self.n_added += len(counts)
+
+    def terms(self) -> Terms:
+        from_level, with_anomaly, mean = self.sums / self.n_added
+        return Terms(Prediction(mean, self.counts), from_level, with_anomaly)

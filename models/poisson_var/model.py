@@ -1,6 +1,6 @@
 """The comparison model of McDermott, Wikle and Millspaugh, after Wu, Holan and Wikle (2013)."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import pandas as pd
@@ -19,6 +19,8 @@ from envbayes.models.poisson_var.graph import build_graph
 from envbayes.models.poisson_var.options import PARAMETERS, VAROptions, VARSources
 from envbayes.models.poisson_var.results import PoissonVARFit
 
+SECONDS_A_COUNT = 1.2e-6  # in one step of one chain
+
 
 class PoissonVAR(CountForecast[VAROptions, VARData, PoissonVARFit]):
     """Forecasts counts by a vector autoregression on a few spatial patterns. It uses no climate.
@@ -26,9 +28,9 @@ class PoissonVAR(CountForecast[VAROptions, VARData, PoissonVARFit]):
     Parameters
     ----------
     counts
-        A long table with `site`, `time` and `count` (and any of `lon`, `lat`, `effort` and
-        `region`), a wide table of sites and times, or what `envbayes.read_counts` returns. NaN
-        means not surveyed.
+        A long table with `site`, `time` and `count` (and any of `lon` and `lat`, `x` and `y`,
+        `effort` and `region`), a wide table of sites and times, one series, or what
+        `envbayes.read_counts` returns. NaN means not surveyed.
     covariates
         A table with a row for each site, such as `envbayes.read_covariates` returns.
     forcing
@@ -36,11 +38,14 @@ class PoissonVAR(CountForecast[VAROptions, VARData, PoissonVARFit]):
     priors
         A `Prior` or a constant for any parameter in `model.priors`.
     target
-        The year, or date, to predict. By default the first that all the counts inform.
+        The year, or date, to predict, or a list of them. By default the first that all the counts
+        inform.
     survey_month
         The month of a yearly survey.
     lead
         Months from the forecast's origin to the survey. Nothing after the origin is used.
+    horizon
+        The same in the survey's own periods, in place of `lead`. 1 forecasts the next survey.
     hindcast
         Whether to learn from the surveys after the target too.
     n_basis
@@ -64,14 +69,15 @@ class PoissonVAR(CountForecast[VAROptions, VARData, PoissonVARFit]):
 
     def __init__(
         self,
-        counts: pd.DataFrame | xr.DataArray,
+        counts: pd.DataFrame | pd.Series | xr.DataArray,
         covariates: pd.DataFrame | xr.Dataset | None = None,
         *,
         forcing: object = None,
         priors: Mapping[str, Any] | None = None,
-        target: TimeLike | None = None,
+        target: TimeLike | Iterable[TimeLike] | None = None,
         survey_month: int = 5,
         lead: int = 12,
+        horizon: int | None = None,
         hindcast: bool = False,
         n_basis: int | None = None,
         **aliases: Any,
@@ -105,6 +111,9 @@ class PoissonVAR(CountForecast[VAROptions, VARData, PoissonVARFit]):
     def check_priors(self) -> None:
         if "effect_sd" in self.given_priors and "covariates" not in self.data:
             raise InputError("priors.effect_sd: there are no covariates. Add some, or remove it.")
+
+    def seconds_a_step(self) -> float:
+        return SECONDS_A_COUNT * int(self.split.training.count())
 
     def prepare(self, sampler: Sampler, progressbar: bool) -> xr.Dataset:
         return learn_basis(self.data)

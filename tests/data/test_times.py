@@ -171,3 +171,40 @@ def test_covariates_are_numbers_or_categories(write):
     for slip, message in (("2,5", "is not a number"), ("sand", "is missing")):
         with pytest.raises(eb.InputError, match=f"row 4.*{message}"):
             eb.read_covariates(write(text.replace(slip, "2,x" if slip == "2,5" else "", 1)))
+
+
+def test_one_series_needs_no_site(write):
+    counts = eb.read_counts(write("year,n\n2001,3\n2002,\n2003,5\n"), time="year", count="n")
+    np.testing.assert_array_equal(counts, [[3, np.nan, 5]])
+    xr.testing.assert_identical(as_counts(pd.Series([3, np.nan, 5], [2001, 2002, 2003])), counts)
+    with pytest.raises(eb.InputError, match=r"more than one series\. Name its `site`"):
+        eb.read_counts(write("year,n\n2001,3\n2001,4\n"), time="year", count="n")
+
+
+def test_planar_positions_are_kept_as_they_are(write):
+    file = write("site,year,n,east,north\na,2001,3,512000,6.1e6\nb,2001,4,-20,7\n")
+    roles = {"site": "site", "time": "year", "count": "n", "x": "east"}
+    counts = eb.read_counts(file, **roles, y="north")
+    assert (counts.x.values.tolist(), counts.y.values.tolist()) == ([512000, -20], [6.1e6, 7])
+    xr.testing.assert_identical(as_counts(counts), counts)
+    with pytest.raises(eb.InputError, match="both `x` and `y`"):
+        eb.read_counts(file, **roles)
+
+
+def test_any_day_names_its_week():
+    days = pd.date_range("2020-01-06", periods=12, freq="7D") + pd.to_timedelta([0, 2] * 6, "D")
+    counts = as_counts(pd.Series(1, days))
+    split = Split(counts, ForecastOptions(target="2020-03-18", horizon=1))
+    assert (split.target_label, len(split.times)) == ("2020-03-16", 10)
+
+
+def test_covariates_may_change_with_time(write):
+    file = write("plot,year,ponds\na,2001,3\na,2002,4.5\n")
+    covariates = eb.read_covariates(file, site="plot", time="year")
+    assert covariates.to_dataframe()[["site", "time", "ponds"]].to_numpy().tolist() == [
+        ["a", 2001, 3],
+        ["a", 2002, 4.5],
+    ]
+    assert "site" not in eb.read_covariates(file, time="year", columns=["ponds"]).coords
+    with pytest.raises(eb.InputError, match="one value a site"):
+        eb.PoissonVAR(pd.Series(1, range(2001, 2009)), covariates)

@@ -63,6 +63,9 @@ def test_demo_writes_every_output(demo):
         "totals.csv",
         "analogs.csv",
         "bases.csv",
+        "course_analogs.csv",
+        "index.csv",
+        "trend.csv",
         "contributions.csv",
         "parameters.csv",
     }
@@ -100,7 +103,7 @@ def test_failed_checks_warn_but_succeed(short):
 def test_compare(demo, short, tmp_path):
     assert run("compare", demo, short[0], "-o", tmp_path).exit_code == 0
     assert set(json.loads((tmp_path / "results.json").read_text())["loo"]) == {"demo", "short"}
-    assert len(pd.read_csv(tmp_path / "parameters.csv")) == 2 * 13
+    assert len(pd.read_csv(tmp_path / "parameters.csv")) == 2 * 22
     assert "differ most in n_analogs" in (tmp_path / "report.html").read_text(encoding="utf-8")
     assert "would be lost" in run("compare", demo, short[0], "-o", demo).stderr
     assert run("compare", demo, "-o", tmp_path).exit_code == 2
@@ -115,7 +118,7 @@ def test_init_prints_a_spec_that_runs_at_the_defaults(files, tmp_path):
     model = eb.read_spec(tmp_path / "spec.toml").model
     assert model.options == model.options_class()
 
-    everything = tomllib.loads(re.sub(r"(?m)^# (\w+ = )", r"\1", text))
+    everything = tomllib.loads(re.sub(r"(?m)^# (\w+ = |\[data\.)", r"\1", text))
     assert set(everything["options"]) == set(model.options_class.model_fields)
     assert set(everything["priors"]) == set(model.parameters)
     shown = {name: everything["priors"][name] for name in model.priors}

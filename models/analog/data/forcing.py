@@ -18,6 +18,7 @@ from envbayes.data.time.months import describe_months, month_label, months_of, p
 from envbayes.models.analog.options import PAPER_N_EOFS, ForcingBasis
 
 MIN_SHARE = 0.5  # of its values, for a cell or a month to be used
+MAX_GAP = 3  # months over which the last known one may stand in
 BASIS_NAMES = {
     "eof": "EOFs",
     "laplacian": "Laplacian eigenmaps",
@@ -111,11 +112,26 @@ class Forcing:
         n_gaps = int((~present[self.training][:, self.cells]).sum())
         if n_gaps:
             self.notes.append(f"Scattered gaps in the forcing, taken as normal values: {n_gaps:,}.")
-        absent = self.months[~self.usable & (self.months <= cutoff)]
-        if len(absent):
-            self.notes.append(
-                f"The forcing lacks {describe_months(absent)}, which no trajectory needs."
-            )
+
+    def unneeded_gaps(self) -> list[str]:
+        """A note of the absent months, for a forecast that `require` has passed."""
+        absent = self.months[~self.usable & (self.months <= self.cutoff)]
+        if not len(absent):
+            return []
+        return [f"The forcing lacks {describe_months(absent)}, which no trajectory needs."]
+
+    def stand_ins(self, months: np.ndarray, last_known: float = np.inf) -> np.ndarray:
+        """The row that serves each month: its own, or else the latest before a short gap.
+
+        It is -1 where there is none, and after the month `last_known`. Carrying a month forwards,
+        unlike interpolating, shows a forecast nothing from after its origin.
+        """
+        rows = np.flatnonzero(self.usable)
+        if not len(rows):
+            return np.full(months.shape, -1)
+        latest = rows[np.searchsorted(self.months[rows], months, side="right") - 1]
+        age = months - self.months[latest]
+        return np.where((age >= 0) & (age <= MAX_GAP) & (months <= last_known), latest, -1)
 
     def require(self, origins: np.ndarray, n_lags: int) -> None:
         """Refuse a field that lacks any month of the trajectories that end at these origins."""

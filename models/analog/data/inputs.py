@@ -1,12 +1,11 @@
 """The analog model's checked data: counts, forcing, and the values of its whole numbers."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import product
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-import xarray as xr
 from numpy.typing import ArrayLike
 
 from envbayes.data.core.errors import InputError, Problems, listing
@@ -49,12 +48,12 @@ class AnalogData(ForecastData):
 
     Attributes
     ----------
-    forcing
-        The forcing, with the months that the forecast may see.
+    given_forcing
+        The forcing, with the months that the forecast may see. The default variant may have none.
     family
         The counts' distribution, with the identity link.
     times
-        The ticks that have coefficients. They are the candidates for analogs.
+        The ticks that are candidates for analogs.
     n_basis, n_eofs
         The number of the counts' spatial patterns, and of the forcing's modes.
     views, n_neighbours
@@ -69,7 +68,7 @@ class AnalogData(ForecastData):
         The values that each whole-number parameter can take under its prior.
     """
 
-    forcing: Forcing
+    given_forcing: Forcing | None
     family: Family
     times: np.ndarray
     n_basis: int
@@ -80,6 +79,13 @@ class AnalogData(ForecastData):
     has_memory: bool
     default_priors: Mapping[str, PriorOrConstant]
     grids: Mapping[str, np.ndarray]
+
+    @property
+    def forcing(self) -> Forcing:
+        """The forcing, for what cannot do without one."""
+        if self.given_forcing is None:
+            raise InputError("forcing: this model has none. Give one, and fit again.")
+        return self.given_forcing
 
     def allowed(self, ticks: Sequence[int] | np.ndarray, predicted: bool = False) -> np.ndarray:
         """A mask (tick, candidate) of the analogs allowed to training or `predicted` times."""
@@ -97,50 +103,48 @@ class AnalogData(ForecastData):
 
 
 def build_data(
-    counts: xr.DataArray,
-    field: xr.DataArray,
-    split: Split,
-    latents: Latents,
+    inputs: Mapping[str, Any],
     options: AnalogOptions,
-    *,
-    has_memory: bool,
     variant_priors: Mapping[str, PriorOrConstant],
     given_priors: Mapping[str, PriorOrConstant],
+    *,
+    plan_latents: Callable[[Split, int | None], Latents],
+    has_memory: bool = False,
 ) -> AnalogData:
-    """Check the forcing against the counts. The prior on `n_lags` says how much of it is needed."""
+    """The data of a variant that needs every month of every trajectory, as the paper's do."""
+    counts, field = inputs["counts"], inputs["forcing"]
+    if field is None:
+        raise InputError(
+            f"forcing: the {options.variant} variant needs one. Give it, or use the default."
+        )
+    if inputs["covariates"] is not None or options.formula:
+        raise InputError(
+            f"covariates: the {options.variant} variant takes none. Use the default variant."
+        )
+    split = Split(counts, options)
+    latents = plan_latents(split, options.n_basis)
     assert options.family and options.distance, "the variant gives their defaults"
     family = get_family(options.family, link="identity")
-    views = [View(*pair) for pair in product(options.forcing_basis, options.distance)]
-    embeddings = list(
-        dict.fromkeys(view.embedding(n) for view in views for n in options.n_neighbours)
-    )
+    views, embeddings = views_of(options)
     on_the_way = split.between(split.times[-1], split.target)
     origins = split.origins([*latents.times, *on_the_way, split.target])
     forcing = Forcing(field, int(origins.max()), options.base_period)
-    notes = [*split.notes, *latents.notes, *forcing.notes]
+    notes = [*split.notes, *latents.notes, *forcing.notes, *forcing.unneeded_gaps()]
 
-    ranges = _integer_ranges(split, views, embeddings, options.n_neighbours)
-    defaults = _default_priors(family, ranges, variant_priors)
+    ranges = integer_ranges(split, views, embeddings, options.n_neighbours)
+    defaults = default_priors([*SHARED_PARAMETERS, *family_parameter_names(family)], ranges)
+    defaults = {
+        name: variant_priors[name] if name in variant_priors else defaults[name]
+        for name in PARAMETERS
+        if name in defaults or name in variant_priors
+    }
     problems = Problems()
-    for name in given_priors:
-        if name not in defaults:
-            problems.add(
-                f"priors.{name}: is no parameter of the {options.variant} variant with these "
-                f"options, which has {listing(defaults, limit=20)}. Remove it."
-            )
-    grids = {}
-    for name, (support, reason) in ranges.items():
-        try:
-            grids[name], cut = prior_grid(given_priors.get(name, defaults[name]), support)
-        except InputError as error:
-            problems.add(f"priors.{name}: {error} {reason}")
-            continue
-        if cut > 1e-4:
-            notes.append(
-                f"The prior on {name} was cut to {support}, which removed {cut:.2%} of it."
-            )
+    refuse_priors(given_priors.keys() - defaults.keys(), defaults, options, problems)
+    grids = integer_grids(ranges, defaults | dict(given_priors), notes, problems)
     with problems.gather():
         forcing.require(origins, grids.get("n_lags", [1])[-1])
+        # The paper's forecast of a later target takes the forcing up to its own origin.
+        forcing.require(split.origins(split.targets), grids.get("n_lags", [1])[-1])
         forcing.check_base_period()
         n_eofs = forcing.count_modes(options.n_eofs, embeddings)
     problems.raise_any()
@@ -150,7 +154,7 @@ def build_data(
         notes=tuple(notes),
         counts=counts,
         split=split,
-        forcing=forcing,
+        given_forcing=forcing,
         family=family,
         times=latents.times,
         n_basis=latents.n_basis,
@@ -164,12 +168,53 @@ def build_data(
     )
 
 
-def _integer_ranges(
+def views_of(options: AnalogOptions) -> tuple[list[View], list[Embedding]]:
+    """The ways to compare trajectories, and every reduction of the forcing that they need."""
+    views = [View(*pair) for pair in product(options.forcing_basis, options.distance or ())]
+    embeddings = (view.embedding(n) for view in views for n in options.n_neighbours)
+    return views, list(dict.fromkeys(embeddings))
+
+
+def refuse_priors(
+    names: Iterable[str], in_use: Iterable[str], options: AnalogOptions, problems: Problems
+) -> None:
+    """Report priors that were given for parameters which the model does not have."""
+    for name in sorted(names):
+        problems.add(
+            f"priors.{name}: is no parameter of the {options.variant} variant with these "
+            f"options, which has {listing(in_use, limit=40)}. Remove it."
+        )
+
+
+def integer_grids(
+    ranges: Mapping[str, IntegerRange],
+    priors: Mapping[str, PriorOrConstant],
+    notes: list[str],
+    problems: Problems,
+) -> dict[str, np.ndarray]:
+    """The values that each whole number can take. A prior that is cut gets a note."""
+    grids = {}
+    for name, (support, reason) in ranges.items():
+        try:
+            grids[name], cut = prior_grid(priors[name], support)
+        except InputError as error:
+            problems.add(f"priors.{name}: {error} {reason}")
+            continue
+        if cut > 1e-4:
+            notes.append(
+                f"The prior on {name} was cut to {support}, which removed {cut:.2%} of it."
+            )
+    return grids
+
+
+def integer_ranges(
     split: Split,
     views: Sequence[View],
     embeddings: Sequence[Embedding],
     n_neighbours: Sequence[int],
 ) -> dict[str, IntegerRange]:
+    """What the data and options allow each whole number of the search in the forcing."""
+
     def between(lower: int, upper: float, reason: str) -> IntegerRange:
         return IntegerRange(Support(lower, upper, whole=True), reason)
 
@@ -191,15 +236,13 @@ def _integer_ranges(
     return ranges
 
 
-def _default_priors(
-    family: Family,
-    ranges: Mapping[str, IntegerRange],
-    variant_priors: Mapping[str, PriorOrConstant],
+def default_priors(
+    names: Iterable[str], ranges: Mapping[str, IntegerRange]
 ) -> dict[str, PriorOrConstant]:
-    names = [*SHARED_PARAMETERS, *family_parameter_names(family)]
-    priors = {name: PARAMETERS[name].default for name in names} | dict(variant_priors)
+    """The defaults of some parameters, and of the whole numbers within their `ranges`."""
+    priors = {name: PARAMETERS[name].default for name in [*names, *ranges]}
     for name, (support, _) in ranges.items():
-        if name != "n_lags":  # which has no upper end
+        if not name.endswith("_lags"):  # which the data do not bound
             upper = min(support.upper, PAPER_MAX_ANALOGS) if name == "n_analogs" else support.upper
             priors[name] = Prior("DiscreteUniform", lower=support.lower, upper=upper)
     return {name: priors[name] for name in PARAMETERS if name in priors}

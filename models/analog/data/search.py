@@ -1,5 +1,6 @@
 """The search for analogs: which surveys' forcing followed the most similar course."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -28,24 +29,33 @@ class Neighbours(NamedTuple):
 
     def row(self, values: Mapping[str, Any]) -> np.ndarray:
         """The rows that the values of `CHOICES` pick. They may be whole numbers or arrays."""
-        view = values.get("basis_index", 0)
-        neighbour_count = values.get("neighbour_index", 0)
-        return self.offsets[view, neighbour_count] + values["n_lags"]
+        return _row(self.offsets, values)
 
     def weights(self, time: int, n_candidates: int, draws: Mapping[str, np.ndarray]) -> np.ndarray:
         """The weight (draw, candidate) that one time gives to each. With none allowed, zeros."""
         row = self.row(draws)
         distances = self.distances[row, time]
         weights = np.zeros((len(row), n_candidates))
-        if np.isinf(distances[0, 0]):
-            return weights
-        kernel = np.exp((distances[:, :1] - distances) / (2 * draws["bandwidth"][:, None]))
+        nearest = np.nan_to_num(distances[:, :1], posinf=0)
+        kernel = np.exp((nearest - distances) / (2 * draws["bandwidth"][:, None]))
         kernel *= np.arange(kernel.shape[1]) < draws["n_analogs"][:, None]
         np.put_along_axis(weights, self.indices[row, time], kernel, axis=1)
-        return weights / weights.sum(axis=1, keepdims=True)
+        return weights / weights.sum(axis=1, keepdims=True).clip(1)
 
 
-class Search:
+def _row(offsets: np.ndarray, values: Mapping[str, Any]) -> np.ndarray:
+    view, neighbour_count = values.get("basis_index", 0), values.get("neighbour_index", 0)
+    return offsets[view, neighbour_count] + values["n_lags"]
+
+
+def rank_candidates(distances: np.ndarray, n_ranks: int) -> tuple[np.ndarray, np.ndarray]:
+    """The positions and distances of the nearest candidates, which lie along the last axis."""
+    order = np.argsort(distances, axis=-1, kind="stable")
+    order = np.ascontiguousarray(order[..., :n_ranks])
+    return order, np.take_along_axis(distances, order, axis=-1)
+
+
+class ForcingSearch(ABC):
     """Compares the forcing's trajectories, in every view and at every lag count.
 
     A space is an embedding with a distance. Arrays of distances have a row for each space and lag
@@ -58,7 +68,6 @@ class Search:
             embedding: prepared[embedding.key].to_numpy() for embedding in data.embeddings
         }
         self.lags = data.grids["n_lags"]
-        self.candidates = data.trajectory_ends(data.times, self.lags[-1])
         spaces = [
             [(view.embedding(n), view.distance) for n in data.n_neighbours] for view in data.views
         ]
@@ -66,19 +75,53 @@ class Search:
         positions = np.array([[self.spaces.index(space) for space in row] for row in spaces])
         self.offsets = positions * len(self.lags) - self.lags[0]
 
-    @cached_property
-    def neighbours(self) -> Neighbours:
-        """The nearest candidates of each candidate."""
-        distances, scale = self._pairwise
-        return self.nearest(distances / scale, self.data.allowed(self.data.times))
+    def rows(self, values: Mapping[str, Any]) -> np.ndarray:
+        """The rows that the values of `CHOICES` pick."""
+        return _row(self.offsets, values)
 
     def space_of(self, row: int) -> tuple[Embedding, Distance, int]:
         """A row's embedding, distance and lag count."""
         space, lag = divmod(row, len(self.lags))
         return *self.spaces[space], int(self.lags[lag])
 
+    @property
+    @abstractmethod
+    def neighbours(self) -> Neighbours:
+        """The nearest candidates of each training time."""
+
+    @abstractmethod
     def trajectories(self, ticks: Sequence[int], n_lags: int, embedding: Embedding) -> np.ndarray:
         """The forcing's scores (time, lag, mode) that lead up to each time's origin."""
+
+    @abstractmethod
+    def candidates_of(self, tick: int) -> tuple[np.ndarray, np.ndarray]:
+        """The ticks that may be a predicted time's analogs, and their distances (row, tick)."""
+
+
+class Search(ForcingSearch):
+    """The search among all pairs of times, each of which has its whole trajectory."""
+
+    def __init__(self, data: AnalogData, prepared: xr.Dataset) -> None:
+        super().__init__(data, prepared)
+        self.candidates = data.trajectory_ends(data.times, self.lags[-1])
+
+    def candidates_of(self, tick: int) -> tuple[np.ndarray, np.ndarray]:
+        allowed = self.data.allowed([tick], predicted=True)[0]
+        return self.data.times[allowed], self.distances(tick)[:, 0, allowed]
+
+    def weights(self, tick: int, draws: Mapping[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+        """The weights and squared distances (draw, candidate) of a time outside the training."""
+        distances = self.distances(tick)
+        nearest = self.nearest(distances, self.data.allowed([tick], predicted=True))
+        return nearest.weights(0, len(self.data.times), draws), distances[nearest.row(draws), 0]
+
+    @cached_property
+    def neighbours(self) -> Neighbours:
+        """The nearest candidates of each candidate."""
+        distances, scale = self._pairwise
+        return self.nearest(distances / scale, self.data.allowed(self.data.times))
+
+    def trajectories(self, ticks: Sequence[int], n_lags: int, embedding: Embedding) -> np.ndarray:
         return embed(self.scores[embedding], self.data.trajectory_ends(ticks, n_lags), n_lags)
 
     def distances(self, tick: int) -> np.ndarray:
@@ -96,9 +139,7 @@ class Search:
         """Rank distances (row, time, candidate), among the candidates `allowed` to each time."""
         max_analogs = int(self.data.grids["n_analogs"][-1])
         distances = np.where(allowed, distances, np.inf)
-        order = np.argsort(distances, axis=2, kind="stable")
-        order = np.ascontiguousarray(order[:, :, :max_analogs])
-        return Neighbours(self.offsets, order, np.take_along_axis(distances, order, axis=2))
+        return Neighbours(self.offsets, *rank_candidates(distances, max_analogs))
 
     @cached_property
     def _pairwise(self) -> tuple[np.ndarray, np.ndarray]:

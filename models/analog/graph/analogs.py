@@ -9,6 +9,16 @@ from pytensor.tensor import TensorVariable
 from envbayes.models.analog.data.search import Neighbours
 
 
+def picked_row(neighbours: Neighbours, params: Mapping[str, TensorVariable]) -> TensorVariable:
+    """The row of the table that the whole numbers pick."""
+    # A generic sampler may propose whole numbers outside their priors, so indices are clipped.
+    n_views, n_neighbour_counts = neighbours.offsets.shape
+    view = pt.clip(params.get("basis_index", 0), 0, n_views - 1)
+    neighbour_count = pt.clip(params.get("neighbour_index", 0), 0, n_neighbour_counts - 1)
+    offset = pt.constant(neighbours.offsets)[view, neighbour_count]
+    return pt.clip(offset + params["n_lags"], 0, len(neighbours.indices) - 1)
+
+
 def weighted_analogs(
     neighbours: Neighbours, params: Mapping[str, TensorVariable]
 ) -> tuple[TensorVariable, TensorVariable, TensorVariable]:
@@ -16,12 +26,7 @@ def weighted_analogs(
 
     Over the nearest `n_analogs`, weights are proportional to exp(-distance / (2 * bandwidth)).
     """
-    # A generic sampler may propose whole numbers outside their priors, so indices are clipped.
-    n_views, n_neighbour_counts = neighbours.offsets.shape
-    view = pt.clip(params.get("basis_index", 0), 0, n_views - 1)
-    neighbour_count = pt.clip(params.get("neighbour_index", 0), 0, n_neighbour_counts - 1)
-    offset = pt.constant(neighbours.offsets)[view, neighbour_count]
-    row = pt.clip(offset + params["n_lags"], 0, len(neighbours.indices) - 1)
+    row = picked_row(neighbours, params)
 
     # Infinite distances would make the gradient NaN, so those candidates are masked instead.
     allowed = np.isfinite(neighbours.distances[0])

@@ -1,110 +1,219 @@
 """The memory variant, as a PyMC graph. docs/analog.md has the same equations.
 
-    counts[t, i]    ~ family(mean = exposure[t, i] * level[t, i] * exp(smooth[t, i]))
-    smooth[t]       = (coefficients[t] - log_level[t]) @ patterns
-    coefficients[t] = (1 - share[t]) * (log_level[t] + correction) + share[t] * analog[t]
-                      + anomaly[t]
-    analog[t]       = sum over earlier s of weights[t, s] * coefficients[s]
-    anomaly[t]      ~ Normal(phi * anomaly[t - 1], variance = (1 - phi^2) * scale[t] * variances)
+    coefficients[t] ~ Normal(0, 1)
+    anomaly[t]      = blended[t] + (sd[t] * coefficients[t]) @ patterns
+    counts[t, i]    ~ family(mean[t, i] * exp(anomaly[t, zone[i]]), size[t, i])
 
-`level` is a discounted mean of a site's earlier counts, and `log_level` holds the coefficients of
-its log. phi is `persistence` to the power of the periods since the last survey.
+`mean` and `size` come from the sites' states (sites.py). `blended` and `sd` come from the regional
+filters (regions.py) and the analogs (blend.py). All depend only on earlier counts, so `counts` is
+one distribution of the whole survey, whose density is a product over the counts.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
-import xarray as xr
+from pytensor.compile.ops import wrap_py
 from pytensor.tensor import TensorVariable
 
-from envbayes.data.bases.nmf import PSEUDO_COUNT
-from envbayes.inference.core.priors import PriorOrConstant, add_parameters
-from envbayes.models.analog.data.history import Basis, History, by_visit
-from envbayes.models.analog.data.inputs import AnalogData
-from envbayes.models.analog.data.search import MIN_REMOTENESS, Neighbours
-from envbayes.models.analog.graph.analogs import weighted_analogs
-from envbayes.models.analog.graph.noise import family_params
+from envbayes.inference.core.priors import Prior, PriorOrConstant, add_parameter
+from envbayes.inference.core.support import log_density
+from envbayes.models.analog.data.candidates import course_neighbours
+from envbayes.models.analog.data.memory import MemoryData
+from envbayes.models.analog.data.panel import Panel, Period
+from envbayes.models.analog.data.search import Neighbours
+from envbayes.models.analog.graph import blend, regions, sites
+from envbayes.models.analog.graph.analogs import picked_row
+from envbayes.models.analog.graph.forward import picked, simulate_counts
+from envbayes.models.analog.options import PARAMETERS
+
+BOUNDED = "DiscreteUniform", "Categorical"
+CORE_SHAPES = {"effects": "(covariate)", "coefficients": "(time,component)"}
 
 
 def build_graph(
-    data: AnalogData,
-    prepared: xr.Dataset,
-    neighbours: Neighbours,
-    priors: Mapping[str, PriorOrConstant],
+    data: MemoryData, panel: Panel, forcing: Neighbours, priors: Mapping[str, PriorOrConstant]
 ) -> pm.Model:
-    """Build the graph, on the `prepared` basis and each time's nearest `neighbours`."""
-    history = History.of(data)
-    basis = Basis.of(prepared)
-    seen = np.nonzero(history.seen)
-    coords = {
-        "time": data.split.timeline.labels(data.times),
-        "component": prepared.component.to_numpy(),
-        "observation": np.arange(len(seen[0])),
+    """Build the graph, given each period's nearest candidates in the `forcing`."""
+    observed = panel.counts[panel.observations].astype(np.int64)
+    coords: dict[str, Any] = {
+        "time": data.split.timeline.labels(data.periods),
+        "component": np.arange(1, len(panel.patterns) + 1),
+        "observation": np.arange(len(observed)),
     }
+    if data.covariates and "effects" in priors:
+        coords["covariate"] = data.covariates.names
     with pm.Model(coords=coords, model=None) as model:
-        params = add_parameters(priors, data.grids)
-        level = site_levels(history, params["level_decay"], params["level_shrinkage"])
+        params = {
+            name: _add_parameter(name, prior, data.grids.get(name))
+            for name, prior in priors.items()
+        }
+        params["coefficients"] = pm.Normal("coefficients", dims=("time", "component"))
 
-        # On the spatial patterns: each time's log intensity, and that of its level.
-        coefficients = pm.Flat("coefficients", dims=("time", "component"))
-        log_level = pt.log(level) @ basis.projector
-
-        shares = pt.exp(params["smoothness"] * basis.log_spectrum)
-        smooth = params["process_variance"] * shares / shares.sum()
-        variances = pt.concatenate([params["common_variance"] * basis.common, smooth])
-        memory = log_level + variances @ basis.correction
-
-        indices, weights, distances = weighted_analogs(neighbours, params)
-        analog = (weights[:, :, None] * coefficients[indices]).sum(axis=1)
-        remoteness = (weights * distances).sum(axis=1) + MIN_REMOTENESS
-        share = analog_share(params["analog_weight"], remoteness, history.n_candidates, basis)
-        anomaly = coefficients - (1 - share) * memory - share * analog
-
-        # An anomaly is smaller when the analogs are near, and the level rests on many surveys.
-        lasting = params["persistence"] ** history.gaps[1:]
-        persistence = pt.concatenate([pt.zeros(1), lasting])[:, None]
-        scale = 1 + share**2 * (remoteness[:, None] - 1)
-        scale *= 1 + 1 / np.arange(1, len(history.gaps) + 1)[:, None]
-        sd = pt.sqrt((1 - persistence**2) * scale * variances)
-        # Each time is conditioned on earlier ones only, so these terms multiply to a joint law.
-        expected = persistence * pt.roll(anomaly, 1, axis=0)
-        pm.Potential("process", pm.logp(pm.Normal.dist(expected, sd), anomaly))
-
-        mean = history.exposure * level * pt.exp((coefficients - log_level) @ basis.patterns)
-        noise = family_params(params, history.typical[seen], history.widening[seen])
-        counts = history.counts[seen].astype(np.int64)
-        data.family.observe("counts", mean[seen], noise, observed=counts, dims="observation")
+        survey = Survey(panel, forcing, list(params), data.grids)
+        shapes = ",".join(CORE_SHAPES.get(name, "()") for name in params)
+        pm.CustomDist(
+            "counts",
+            *params.values(),
+            logp=survey.logp,
+            random=survey.random,
+            signature=f"{shapes}->({len(observed)})",
+            dtype="int64",
+            observed=observed,
+            dims="observation",
+        )
     return model
 
 
-def analog_share(
-    weight: TensorVariable, remoteness: TensorVariable, n_candidates: np.ndarray, basis: Basis
-) -> TensorVariable:
-    """The share (time, component). It is `weight` at the mean remoteness, and falls beyond it."""
-    mean_remoteness = (remoteness - MIN_REMOTENESS) @ n_candidates / max(n_candidates.sum(), 1)
-    mean_remoteness += MIN_REMOTENESS
-    forced = np.outer(n_candidates > 0, np.arange(len(basis.patterns)) < basis.n_forced)
-    return forced * (weight ** (remoteness / mean_remoteness))[:, None]
+def _add_parameter(name: str, prior: PriorOrConstant, grid: np.ndarray | None) -> TensorVariable:
+    """A whole number is held within its grid only if its prior reaches beyond it."""
+    if grid is not None and isinstance(prior, Prior) and prior.distribution in BOUNDED:
+        ends = log_density(prior, [grid[0] - 1, grid[-1] + 1])
+        if prior.distribution == "Categorical":
+            ends = log_density(prior, np.setdiff1d(np.arange(len(prior["p"])), grid))
+        if (ends == -np.inf).all():
+            grid = None
+    return add_parameter(name, prior, grid, PARAMETERS[name].dims)
 
 
-def site_levels(
-    history: History, decay: TensorVariable, shrinkage: TensorVariable
-) -> TensorVariable:
-    """Each site's discounted mean of its earlier counts, shrunk towards the overall rate."""
-    visit = history.seen.cumsum(axis=0)
-    visit_numbers = np.arange(int(visit.max()) + 1)
-    age = np.subtract.outer(visit_numbers, visit_numbers)
-    discount = pt.where(age > 0, decay ** age.clip(1), age == 0)
-    latest = (visit - history.seen).astype(int), np.arange(visit.shape[1])
+@dataclass(frozen=True, eq=False)
+class Survey:
+    """The distribution of a survey's counts, given the variables with these `names`."""
 
-    def discounted(first: np.ndarray, later: np.ndarray) -> TensorVariable:
-        visits = by_visit(history.seen, later, visit)
-        visits[0] = first
-        return (discount @ visits)[latest]
+    panel: Panel
+    forcing: Neighbours
+    names: Sequence[str]
+    grids: Mapping[str, np.ndarray]
 
-    counts = discounted(history.first_counts, history.counts)
-    exposure = discounted(history.first_exposure, history.exposure)
-    overall = (counts.sum(axis=1) + PSEUDO_COUNT) / exposure.sum(axis=1)
-    return (counts + shrinkage * overall[:, None]) / (exposure + shrinkage)
+    def logp(self, value: TensorVariable, *variables: TensorVariable) -> TensorVariable:
+        """The log density of each count, given the earlier periods and its period's shock."""
+        panel, params = self.panel, dict(zip(self.names, variables, strict=True))
+        region_params = picked(regions.RegionParams, params)
+        counts = pt.zeros(panel.counts.shape)[panel.observations].set(value)
+        mean, size, memory, remembered = self._filter(counts, params)
+
+        tables = self._candidates(counts, params)
+        n_analogs = pt.maximum(params["n_analogs"], 1)
+        measured = panel.is_measured[:, None] * 1.0
+        factors = measured * pt.exp(remembered)
+        norm = blend.norm(pt, factors.cumsum(0) - factors, measured.cumsum(0) - measured)[:, None]
+        sources = [
+            blend.average(
+                pt, remembered[periods] - norm, distances, n_analogs, region_params.bandwidth
+            )
+            for periods, distances in tables
+        ]
+        usual = [
+            blend.usual_remoteness(pt, source.remoteness.cumsum(0), source.found.cumsum(0))
+            for source in sources
+        ]
+        blended = blend.blend(memory, sources, blend.shares(pt, region_params, sources, usual))
+        shock = (pt.sqrt(blended.variances) * params["coefficients"]) @ panel.patterns
+        mean *= pt.exp(blended.mean + shock)[:, panel.zone]
+
+        mean, size = mean[panel.observations], size[panel.observations]
+        if "zero_inflation" not in params:
+            return pm.logp(pm.NegativeBinomial.dist(mu=mean, alpha=size), value)
+        kept = 1 - params["zero_inflation"]
+        law = pm.ZeroInflatedNegativeBinomial.dist(psi=kept, mu=mean / kept, alpha=size)
+        return pm.logp(law, value)
+
+    def random(
+        self, *variables: np.ndarray, rng: np.random.Generator, size: Sequence[int] | None = None
+    ) -> np.ndarray:
+        """Simulate the survey from its first period, with counts where the real one has them."""
+        values = dict(zip(self.names, map(np.asarray, variables), strict=True))
+        core = {name: values[name].shape[values[name].ndim - _n_dims(name) :] for name in values}
+        batch = np.broadcast_shapes(
+            tuple(size or ()), *(values[name].shape[: -_n_dims(name) or None] for name in values)
+        )
+        draws = {
+            name: np.broadcast_to(value, (*batch, *core[name])).reshape(-1, *core[name])
+            for name, value in values.items()
+        }
+        # A prior's own draws are not held to the values that the data allow.
+        draws |= {name: draws[name].clip(grid[0], grid[-1]) for name, grid in self.grids.items()}
+        return simulate_counts(self.panel, self.forcing, draws, rng).reshape(*batch, -1)
+
+    def _filter(
+        self, counts: TensorVariable, params: Mapping[str, TensorVariable]
+    ) -> tuple[TensorVariable, TensorVariable, regions.Memory, TensorVariable]:
+        """Every period's mean, size, regional forecast and remembered anomalies."""
+        panel, periods = self.panel, self.panel.periods
+        defaults = sites.SiteParams._field_defaults | regions.RegionParams._field_defaults
+        values = {name: pt.as_tensor(np.float64(x)) for name, x in defaults.items()} | dict(params)
+        site_params = picked(sites.SiteParams, values)
+        region_params = picked(regions.RegionParams, values)
+        system = regions.dynamics(pt, region_params, site_params.trend_damping, panel)
+        effort = pt.as_tensor(periods.effort)
+        if "effects" in params:
+            effort *= pt.exp((periods.terms * params["effects"]).sum(axis=-1))
+
+        def step(*inputs: TensorVariable) -> list[TensorVariable]:
+            remaining = iter(inputs)
+
+            def take(like: Sequence[Any]) -> list[TensorVariable]:
+                """The next inputs, with the static shapes that a scan does not hand on."""
+                return [pt.specify_shape(next(remaining), part.type.shape) for part in like]
+
+            counts, effort, seen, season_weights, season = take([row[0] for row in sequences])
+            site_state = sites.Sites(*take(first_sites))
+            region_state = regions.Regions(*take(first_regions))
+            own_params = sites.SiteParams(*take(site_params))
+            own_system = regions.Dynamics(*take(system))
+
+            period = Period(seen, effort, np.empty(0), season_weights, season)
+            lag = site_state.survey_lag * panel.period_years
+            expected = sites.expect(pt, site_state, own_params, panel, period, effort)
+            memory = regions.expect(pt, region_state, own_system, lag, next(remaining), panel)
+            site_state, measured = sites.update(
+                pt, site_state, own_params, panel, period, expected, counts
+            )
+            region_state = regions.update(pt, region_state, own_system, lag, measured)
+            remembered = blend.remembered(pt, measured.value)
+            return [*site_state, *region_state, expected.mean, expected.size, *memory, remembered]
+
+        arrays = counts, effort, periods.seen, periods.season_weights, periods.season
+        sequences = [pt.as_tensor(array) for array in arrays]
+        first_sites, first_regions = sites.start(pt, site_params, panel), regions.start(system)
+        *_, mean, size, anomaly, variances, remembered = pytensor.scan(
+            step,
+            sequences=sequences,
+            outputs_info=[*first_sites, *first_regions, *[None] * 5],
+            non_sequences=[*site_params, *system, region_params.smoothness],
+            return_updates=False,
+        )
+        by_zone = None, len(panel.patterns)
+        anomaly, variances, remembered = (
+            pt.specify_shape(part, by_zone) for part in (anomaly, variances, remembered)
+        )
+        return mean, size, regions.Memory(anomaly, variances), remembered
+
+    def _candidates(
+        self, counts: TensorVariable, params: Mapping[str, TensorVariable]
+    ) -> list[tuple[TensorVariable, TensorVariable]]:
+        """The nearest periods and their distances (time, rank), in the forcing and the course."""
+        max_lags, n_ranks = (int(self.grids[name][-1]) for name in ("course_lags", "n_analogs"))
+
+        @wrap_py(itypes=[pt.dmatrix], otypes=[pt.ltensor3, pt.dtensor3])
+        def search(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            table, _ = course_neighbours(self.panel, counts, max_lags, n_ranks)
+            return table.indices, table.distances
+
+        indices, distances = search(pytensor.gradient.disconnected_grad(counts))
+        row = picked_row(self.forcing, {"n_lags": 0} | dict(params))
+        lag_row = pt.clip(params["course_lags"] - 1, 0, max_lags - 1)
+        return [
+            (pt.constant(self.forcing.indices)[row], pt.constant(self.forcing.distances)[row]),
+            tuple(
+                pt.specify_shape(part[lag_row], (None, n_ranks)) for part in (indices, distances)
+            ),
+        ]
+
+
+def _n_dims(name: str) -> int:
+    return CORE_SHAPES[name].count(",") + 1 if name in CORE_SHAPES else 0

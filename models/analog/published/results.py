@@ -1,6 +1,6 @@
 """A fit of the paper's model, with intervals as published or learnt from left-out surveys."""
 
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import xarray as xr
@@ -14,6 +14,7 @@ from envbayes.inference.forecast.fit import CALIBRATION
 from envbayes.inference.forecast.narrative import CLOSE, amount, relative, span
 from envbayes.inference.reporting.report import Report
 from envbayes.models.analog import narrative
+from envbayes.models.analog.data.search import Search
 from envbayes.models.analog.graph.noise import family_params
 from envbayes.models.analog.published.data import COUNTS_PER_COEFFICIENT, typical_total
 from envbayes.models.analog.published.prediction import Intensity, calibrate, total_from_errors
@@ -53,7 +54,7 @@ class PublishedFit(AnalogFit):
     def finish(self, progressbar: bool) -> None:
         model, times = self.model, self.split.times
         weights = {
-            int(tick): self._search.neighbours.weights(
+            int(tick): self._pairs.neighbours.weights(
                 int(np.searchsorted(times, tick)), len(times), self.scalars
             )
             for tick in self.split.held_out
@@ -92,6 +93,10 @@ class PublishedFit(AnalogFit):
         )
         return self._analog_report([*self._findings(), warning], [], self._method())
 
+    @property
+    def _pairs(self) -> Search:
+        return cast("Search", self._search)
+
     def _findings(self) -> list[str]:
         error, baseline = self.held_out_errors().values()
         verdict = "So there is no sign that the climate improves on each site's own average here."
@@ -112,7 +117,7 @@ class PublishedFit(AnalogFit):
 
     def _intensity(self, tick: int) -> Intensity:
         """The analogs' weighted mean at a time, with no process noise."""
-        weights, _ = self._analog_weights(tick)
+        weights, _ = self._pairs.weights(tick, self.scalars)
         mean = np.einsum("dt,dtj->dj", weights, self.draws("coefficients"))
         exposure = self.split.exposure_at(tick)
         basis = exposure[:, None] * self.model.prepared.basis.to_numpy()

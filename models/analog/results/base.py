@@ -7,6 +7,7 @@ from typing import Any, Protocol, cast
 import numpy as np
 import pandas as pd
 
+from envbayes.data.core.errors import InputError
 from envbayes.inference.core.model import Model
 from envbayes.inference.diagnostics.checks import Check
 from envbayes.inference.diagnostics.summary import DEFAULT_PROB, check_prob, interval
@@ -16,14 +17,14 @@ from envbayes.inference.reporting.figures import Chart
 from envbayes.inference.reporting.report import Report, Section
 from envbayes.models.analog import narrative, plots
 from envbayes.models.analog.data.inputs import AnalogData
-from envbayes.models.analog.data.search import Search
+from envbayes.models.analog.data.search import ForcingSearch
 from envbayes.models.analog.options import AnalogOptions
 
 MIN_ACCEPTANCE = 0.25
 
 
 class _HasSearch(Protocol):
-    search: Search
+    search: ForcingSearch
 
 
 class AnalogFit(ForecastFit[Model[AnalogOptions, AnalogData, Any]]):
@@ -50,27 +51,12 @@ class AnalogFit(ForecastFit[Model[AnalogOptions, AnalogData, Any]]):
         """
         check_prob(prob)  # before any refit
         fit, tick = self.fit_for(time)
-        weights, distances = fit._analog_weights(tick)
-        allowed = fit.model.data.allowed([tick], predicted=True)[0]
-        weights = weights[:, allowed]
-        distances = distances[:, allowed]
-        ranks = distances.argsort(kind="stable").argsort()
-        lower, upper = interval(weights, prob)
-        table = pd.DataFrame(
-            {
-                "time": fit.split.timeline.labels(fit.model.data.times[allowed]),
-                "weight": weights.mean(axis=0),
-                "lower": lower,
-                "upper": upper,
-                "probability": (ranks < fit.draws("n_analogs")[:, None]).mean(axis=0),
-                "distance": np.sqrt(distances).mean(axis=0),
-            }
-        )
-        return table.sort_values(["weight", "distance"], ascending=[False, True], ignore_index=True)
+        ticks, distances = fit._search.candidates_of(tick)
+        return fit._analog_table(ticks, distances[fit._search.rows(fit.scalars)], prob)
 
     def basis_weights(self) -> pd.DataFrame:
         """The posterior probability of each forcing basis and distance, by `basis_index`."""
-        table = pd.DataFrame(self.model.data.views).rename_axis("basis_index")
+        table = pd.DataFrame(self._search.data.views).rename_axis("basis_index")
         chosen = self.scalars.get("basis_index", np.zeros(1, dtype=int))
         table["weight"] = np.bincount(chosen, minlength=len(table)) / len(chosen)
         return table.reset_index()
@@ -90,8 +76,8 @@ class AnalogFit(ForecastFit[Model[AnalogOptions, AnalogData, Any]]):
         matplotlib.figure.Figure
         """
         table = self.analogs(time, prob=prob)
-        fit, _ = self.fit_for(time)
-        return plots.analogs(table, fit.forecast(time), fit.split, prob)
+        fit, tick = self.fit_for(time)
+        return plots.analogs(table, fit.forecast(fit.split.timeline.label(tick)), fit.split, prob)
 
     def plot_trajectories(self, time: TimeLike | None = None) -> Chart:
         """Plot the forcing's path up to the origin, beside those of the three heaviest analogs.
@@ -109,7 +95,13 @@ class AnalogFit(ForecastFit[Model[AnalogOptions, AnalogData, Any]]):
         model = fit.model
         timeline = fit.split.timeline
         heaviest = fit.analogs(time).head(3)
-        row = int(np.bincount(fit._search.neighbours.row(fit.scalars)).argmax())
+        rows = fit._search.rows(fit.scalars)
+        ticks, distances = fit._search.candidates_of(tick)
+        shown = np.isin(ticks, [timeline.parse(label) for label in heaviest.time])
+        is_whole = np.isfinite(distances[:, shown]).all(axis=1)  # the forcing may have gaps
+        if not len(heaviest):
+            raise InputError(f"{timeline.label(tick)} has no analogs in the forcing to plot.")
+        row = int(((np.bincount(rows, minlength=len(is_whole)) + 1) * is_whole).argmax())
         embedding, distance, n_lags = fit._search.space_of(row)
         paths = fit._search.trajectories(
             [tick, *map(timeline.parse, heaviest.time)], n_lags, embedding
@@ -125,13 +117,29 @@ class AnalogFit(ForecastFit[Model[AnalogOptions, AnalogData, Any]]):
         }
         return {name: self.draws(name).astype(kind) for name, kind in kinds.items()}
 
-    def _analog_weights(self, tick: int) -> tuple[np.ndarray, np.ndarray]:
-        """The weights and squared distances (draw, candidate) of a time outside the training."""
-        model = self.model
-        distances = self._search.distances(tick)
-        nearest = self._search.nearest(distances, model.data.allowed([tick], predicted=True))
-        weights = nearest.weights(0, len(model.data.times), self.scalars)
-        return weights, distances[nearest.row(self.scalars), 0]
+    def _analog_table(self, ticks: np.ndarray, distances: np.ndarray, prob: float) -> pd.DataFrame:
+        """The table of `analogs`, from each draw's squared distances (draw, candidate)."""
+        reached = np.isfinite(distances).any(axis=0)
+        ticks, distances = ticks[reached], distances[:, reached]
+        ranks = distances.argsort(kind="stable").argsort()
+        is_analog = (ranks < self.scalars["n_analogs"][:, None]) & np.isfinite(distances)
+        nearest = np.nan_to_num(distances.min(axis=1, keepdims=True, initial=np.inf), posinf=0)
+        kernel = is_analog * np.exp(
+            (nearest - distances) / (2 * self.scalars["bandwidth"][:, None])
+        )
+        weights = kernel / kernel.sum(axis=1, keepdims=True).clip(1)
+        lower, upper = interval(weights, prob)
+        table = pd.DataFrame(
+            {
+                "time": self.split.timeline.labels(ticks),
+                "weight": weights.mean(axis=0),
+                "lower": lower,
+                "upper": upper,
+                "probability": is_analog.mean(axis=0),
+                "distance": np.sqrt(distances).mean(axis=0, where=np.isfinite(distances)),
+            }
+        )
+        return table.sort_values(["weight", "distance"], ascending=[False, True], ignore_index=True)
 
     def model_checks(self) -> list[Check]:
         rate = float(self.idata["sample_stats"]["acceptance"].mean("draw").min())
@@ -139,37 +147,45 @@ class AnalogFit(ForecastFit[Model[AnalogOptions, AnalogData, Any]]):
             f"The coefficients accepted {rate:.0%} of moves; it should be at least "
             f"{MIN_ACCEPTANCE:.0%}."
         )
+        advice = "Raise `tune`, or lower `n_basis`."
         return [
-            Check("acceptance", rate >= MIN_ACCEPTANCE, detail, "Raise `tune`, or lower `n_basis`.")
+            *super().model_checks(),
+            Check("acceptance", rate >= MIN_ACCEPTANCE, detail, advice),
         ]
 
     def model_results(self) -> dict[str, Any]:
         model = self.model
-        weights = self.basis_weights()
         results = super().model_results() | {
             "variant": model.options.variant,
             "family": model.data.family.name,
             "data_model": model.data.family.name,
             "method": model.options.method,
             "n_basis": model.prepared.sizes["component"],
-            "n_eofs": model.prepared.sizes["mode"],
-            "basis_weights": weights.groupby("basis", sort=False).weight.sum().to_dict(),
-            "distance_weights": weights.groupby("distance", sort=False).weight.sum().to_dict(),
         }
+        if model.data.given_forcing:
+            weights = self.basis_weights()
+            results |= {
+                "n_eofs": model.prepared.sizes["mode"],
+                "basis_weights": weights.groupby("basis", sort=False).weight.sum().to_dict(),
+                "distance_weights": weights.groupby("distance", sort=False).weight.sum().to_dict(),
+            }
         if "neighbour_index" in model.priors:
             counts = np.array(model.options.n_neighbours)[self.scalars["neighbour_index"]]
             results["n_neighbours"] = float(counts.mean())
         return results
 
     def tables(self) -> dict[str, pd.DataFrame]:
-        return super().tables() | {"analogs": self.analogs(), "bases": self.basis_weights()}
+        tables = super().tables() | {"analogs": self.analogs()}
+        if self.model.data.given_forcing:
+            tables["bases"] = self.basis_weights()
+        return tables
 
     def loo_conditions(self) -> dict[str, np.ndarray]:
         # The basis is fitted to the counts, so LOO would always favour the larger one.
         return super().loo_conditions() | {"basis": self.model.prepared.basis.to_numpy()}
 
     @property
-    def _search(self) -> Search:
+    def _search(self) -> ForcingSearch:
         """The model's own, whose distances between candidates are slow to work out again."""
         return cast("_HasSearch", self.model).search
 
@@ -178,12 +194,14 @@ class AnalogFit(ForecastFit[Model[AnalogOptions, AnalogData, Any]]):
     ) -> Report:
         """The report, around a variant's findings, sections and method."""
         sections = list(variant_sections)
-        if len(self.analogs()):
-            sections += narrative.analog_sections(
-                self.plot_analogs(), self.plot_trajectories(), self.split.timeline.noun
-            )
-        weights = self.basis_weights()
-        if len(weights) > 1:
-            sections.append(narrative.basis_section(weights))
-        forcing = narrative.describe_forcing(self.model.data, self.model.prepared, self.scalars)
-        return self.forecast_report(findings, sections, [f"{method} {forcing}", narrative.CREDIT])
+        data = self.model.data
+        if data.given_forcing:
+            if len(self.analogs()):
+                sections += narrative.analog_sections(
+                    self.plot_analogs(), self.plot_trajectories(), self.split.timeline.noun
+                )
+            weights = self.basis_weights()
+            if len(weights) > 1:
+                sections.append(narrative.basis_section(weights))
+            method += f" {narrative.describe_forcing(data, self.model.prepared, self.scalars)}"
+        return self.forecast_report(findings, sections, [method, narrative.CREDIT])

@@ -1,146 +1,201 @@
-"""A fit of the memory variant: its forecasts, and how much each term adds to them."""
+"""A fit of the memory variant."""
 
 from functools import cached_property
-from typing import Any
+from typing import Any, Protocol, cast
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from threadpoolctl import threadpool_limits
 
-from envbayes.inference.diagnostics.scores import Prediction
+from envbayes.data.core.errors import log
+from envbayes.inference.diagnostics import pointwise
+from envbayes.inference.diagnostics.summary import DEFAULT_PROB, check_prob, interval_levels
 from envbayes.inference.forecast.fit import FORECAST
 from envbayes.inference.forecast.narrative import span
 from envbayes.inference.forecast.split import TimeLike
-from envbayes.inference.reporting.figures import Chart
 from envbayes.inference.reporting.report import Report
-from envbayes.models.analog import narrative, plots
-from envbayes.models.analog.data.history import Basis, History
-from envbayes.models.analog.prediction import (
-    Analogs,
-    Decomposition,
-    Outlook,
-    decompose,
-    run_forward,
-)
-from envbayes.models.analog.results.base import AnalogFit
-from envbayes.models.analog.sampler.density import Density
+from envbayes.models.analog import narrative, prediction
+from envbayes.models.analog.data.candidates import SeasonalSearch
+from envbayes.models.analog.data.memory import MemoryData
+from envbayes.models.analog.graph.forward import Draws, Forward
+from envbayes.models.analog.prediction import Past, Terms
+from envbayes.models.analog.results.terms import TermsFit
+
+# The states are worked out for this many draws. Each then starts several paths, whose own noise is
+# far larger than the parameters' part in a forecast.
+N_STATES = 200
 
 
-class MemoryFit(AnalogFit):
-    """A fit of the memory variant, which also says how much each term adds to a forecast."""
+class _Form(Protocol):
+    data: MemoryData
+    past: Past
+    search: SeasonalSearch
+    constants: dict[str, float]
 
-    headline_keys = (
-        *AnalogFit.headline_keys,
-        "analog_weight",
-        "forcing_share",
-        "mspe_without_analogs",
-    )
 
-    def contributions(self, time: TimeLike | None = None) -> pd.DataFrame:
-        """Split each site's mean forecast into its three terms.
+class _HasForm(Protocol):
+    form: _Form
+
+
+class MemoryFit(TermsFit):
+    """A fit of the memory variant: its forecasts, their terms, and its covariates' effects."""
+
+    def analogs(self, time: TimeLike | None = None, *, prob: float = DEFAULT_PROB) -> pd.DataFrame:
+        if self.model.data.given_forcing:
+            return super().analogs(time, prob=prob)
+        return self.fit_for(time)[0].course_analogs(prob=prob)
+
+    def course_analogs(self, *, prob: float = DEFAULT_PROB) -> pd.DataFrame:
+        """List the surveys that came after a course of counts most like the latest, heaviest first.
 
         Parameters
         ----------
-        time
-            A year or a date. By default, the model's target.
+        prob
+            The probability inside the intervals.
 
         Returns
         -------
         pandas.DataFrame
-            Each `site` and its `mean`: its `level`, plus what the `anomaly` and the `analogs` add.
+            The columns of `analogs`.
         """
-        fit, tick = self.fit_for(time)
-        prediction, level, memory = fit._outlook(tick)
-        terms = {"level": level, "anomaly": memory - level, "analogs": prediction.mean - memory}
-        sites = pd.Index(fit.split.training.site.to_numpy(), name="site")
-        return pd.DataFrame(terms | {"mean": prediction.mean}, sites).reset_index()
+        candidates, distances = self._form.past.course.distances()
+        ticks = self._form.data.periods[candidates]
+        chosen = distances[self.scalars["course_lags"] - 1]
+        return self._analog_table(ticks, chosen, check_prob(prob))
 
-    def forcing_share(self) -> np.ndarray:
-        """Draws of the analogs' share of the past surveys' squared departures from their level."""
-        return self._past.forcing_share.copy()
-
-    def plot_contributions(self, time: TimeLike | None = None) -> Chart:
-        """Plot how far the anomaly and the analogs move each site from its level.
+    def effects(self, prob: float = DEFAULT_PROB) -> pd.DataFrame:
+        """Give the factor by which each of the formula's terms multiplies a count's mean.
 
         Parameters
         ----------
-        time
-            A year or a date. By default, the model's target.
+        prob
+            The probability inside the intervals.
 
         Returns
         -------
-        matplotlib.figure.Figure
+        pandas.DataFrame
+            Each `covariate`, with its median `factor` and its interval from `low` to `high`. They
+            are for a rise of `per`: one sd, or the step between a term's only two values.
         """
-        fit, _ = self.fit_for(time)
-        return plots.contributions(self.contributions(time), fit.split.training)
+        covariates = self._form.data.covariates
+        if covariates is None or not covariates.names:
+            return pd.DataFrame(columns=["covariate", "per", "factor", "low", "high"])
+        low, high = interval_levels(prob)
+        lower, factor, upper = np.quantile(np.exp(self._draws["effects"]), [low, 0.5, high], axis=0)
+        columns = {"per": covariates.scale, "factor": factor, "low": lower, "high": upper}
+        return pd.DataFrame({"covariate": covariates.names} | columns)
 
-    def predict(self, tick: int, rng: np.random.Generator) -> Prediction:
-        return self._outlook(tick).prediction
+    def posterior_predictive(self, thin: int | None = None) -> xr.DataTree:
+        # Replicates from the graph would each run free from the first period, as a prior's do.
+        return self._with_pointwise("posterior_predictive", thin, self.rng())
+
+    def log_likelihood(self, thin: int | None = None) -> xr.DataTree:
+        return self._with_pointwise("log_likelihood", thin, None)
 
     def finish(self, progressbar: bool) -> None:
-        time, site = np.nonzero(History.of(self.model.data).seen)
-        self.label_observations(site, self.model.data.times[time])
+        time, site = self._form.past.panel.observations
+        self.label_observations(site, self._form.data.periods[time])
 
     def model_results(self) -> dict[str, Any]:
-        results = super().model_results() | {
-            "analog_weight": float(self.draws("analog_weight").mean()),
-            "forcing_share": float(self.forcing_share().mean()),
-        }
-        if self.scored:
-            target = self.split.target
-            errors = self._outlook(target).with_anomaly - self.split.observed(target)
-            results["mspe_without_analogs"] = float(np.nanmean(errors**2))
-        return results
+        return super().model_results() | {"course_share": float(self._at_origin[1][1].mean())}
 
     def tables(self) -> dict[str, pd.DataFrame]:
-        return super().tables() | {"contributions": self.contributions()}
+        tables = super().tables() | {"course_analogs": self.course_analogs()}
+        if "effects" in self.model.priors:
+            tables["effects"] = self.effects()
+        return tables
 
     def build_report(self) -> Report:
-        share = float(self.forcing_share().mean())
-        weight = self.draws("analog_weight")
-        findings = [narrative.describe_contributions(self.contributions(), share, weight)]
-        if share >= narrative.SLIGHT:
-            findings.append(narrative.describe_analogs(self.analogs(), self.split.timeline.noun))
-        if "size" not in self.model.data.family.parameters:
-            findings.append(
-                "Poisson counts vary less than most surveys do, so each site's interval may be too "
-                "narrow. The default family learns that variation."
-            )
-        n_basis = self.model.prepared.sizes["component"]
+        sections = []
+        if self.split.training.sizes["site"] > 1:
+            sections.append(narrative.contributions_section(self.plot_contributions()))
+        if "effects" in self.model.priors:
+            sections.append(narrative.effects_section(self.effects()))
+        if not self.model.data.given_forcing:
+            sections.append(narrative.course_section(self.plot_analogs(), self.split.timeline.noun))
+        n_zones = self.model.prepared.sizes["component"]
         method = (
-            f"Counts from {span(self.split)} gave each site its level. Departures from it were "
-            f"smoothed with {n_basis} spatial patterns, and split into an analog term and an "
-            "anomaly that fades."
+            f"Counts from {span(self.split)} were followed by a state-space model, in which each "
+            "site has a level that drifts. Departures from it were split into a trend, anomalies "
+            "that fade, and a term from the analogs."
         )
-        section = narrative.contributions_section(self.plot_contributions())
-        return self._analog_report(findings, [section], method)
+        if n_zones > 1:
+            method += f" The sites were grouped into {n_zones} zones, which share their anomalies."
+        return self._analog_report(self._findings(), sections, method)
+
+    @property
+    def _form(self) -> _Form:
+        return cast("_HasForm", self.model).form
 
     @cached_property
-    def _past(self) -> Decomposition:
+    def _draws(self) -> Draws:
+        """Every parameter's draws, a constant's included."""
+        draws = {name: np.full(self._n_draws, x) for name, x in self._form.constants.items()}
+        draws |= self.scalars
+        covariates = self._form.data.covariates
+        if covariates and "effects" in draws and draws["effects"].ndim == 1:
+            draws["effects"] = np.repeat(draws["effects"][:, None], len(covariates.names), axis=1)
+        return draws
+
+    @property
+    def _n_draws(self) -> int:
+        return len(self.scalars["level_decay"])
+
+    @cached_property
+    def _few_draws(self) -> Draws:
+        chosen = np.linspace(0, self._n_draws - 1, min(N_STATES, self._n_draws)).astype(int)
+        return {name: values[chosen] for name, values in self._draws.items()}
+
+    @cached_property
+    def _at_origin(self) -> tuple[list[Forward], np.ndarray]:
+        """The model after the last training count, and each source's share (2, draw)."""
+        past = self._form.past
+        models = list(past.in_batches(self._few_draws))
         with threadpool_limits(1):
-            density = Density.of(self.model.data, self.model.prepared, self._search.neighbours)
-            return decompose(self.model.data, density, self.scalars, self.draws("coefficients"))
+            return models, np.hstack([prediction.run_to_origin(past, model) for model in models])
+
+    def _forcing_share(self) -> np.ndarray:
+        shares = self._at_origin[1][0]
+        return shares[np.arange(self._n_draws) * len(shares) // self._n_draws]
 
     @cached_property
-    def _outlooks(self) -> dict[int, Outlook]:
+    def _forecasts(self) -> dict[int, Terms]:
         return {}
 
-    def _outlook(self, tick: int) -> Outlook:
-        if tick not in self._outlooks:
-            ticks = [*self.split.between(self.split.times[-1], tick), tick]
-            path = {int(step): self._analogs_of(step) for step in ticks}
-            with threadpool_limits(1):
-                self._outlooks[tick] = run_forward(
-                    self.model.data,
-                    Basis.of(self.model.prepared),
-                    self.scalars,
-                    self.draws("coefficients"),
-                    self._past,
-                    path,
-                    self.rng(FORECAST, tick),
+    def _terms(self, tick: int) -> Terms:
+        if tick in self._forecasts:
+            return self._forecasts[tick]
+        data, past, split = self._form.data, self._form.past, self.split
+        search = self._form.search if data.given_forcing else None
+        targets = split.targets if tick in split.targets else [tick]
+        rng = self.rng(FORECAST, targets[0])
+        if search and tick not in split.targets and np.isinf(search.nearest(tick)[1]).all():
+            label = split.timeline.label(tick)
+            log.warning("The forcing does not reach the origin of %s, so it is not used.", label)
+        with threadpool_limits(1):
+            if split.options.hindcast:
+                self._forecasts[tick] = prediction.hindcast(
+                    data, past, search, self._few_draws, self._n_draws, rng
                 )
-        return self._outlooks[tick]
+            else:
+                self._forecasts.update(
+                    prediction.forecast(
+                        data, past, search, self._at_origin[0], targets, self._n_draws, rng
+                    )
+                )
+        return self._forecasts[tick]
 
-    def _analogs_of(self, tick: int) -> Analogs:
-        weights, distances = self._analog_weights(tick)
-        return Analogs(weights, (weights * distances).sum(axis=1))
+    def _with_pointwise(
+        self, group: str, thin: int | None, rng: np.random.Generator | None
+    ) -> xr.DataTree:
+        chosen = self._draw_numbers(thin)
+        draws = {**self._draws, "coefficients": self.draws("coefficients")}
+        with threadpool_limits(1):
+            values = self._form.past.pointwise({k: v[chosen] for k, v in draws.items()}, rng)
+        observed = self.idata["observed_data"]["counts"]
+        idata = pointwise.attach(
+            self._thinned(thin), group, "counts", values, {"observation": None}
+        )
+        idata[group] = idata[group].to_dataset().assign_coords(observed.coords)
+        return idata

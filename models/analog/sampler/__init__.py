@@ -1,1 +1,1 @@
-"""The step methods of the memory variant, and their compiled kernels."""
+"""The memory variant's step methods, and the compiled copies of its equations."""

@@ -1,112 +1,199 @@
-"""The memory graph's `process` and `counts` terms, in compiled parts that are worked out once."""
+"""The memory variant's density, put together from its kernels."""
 
-from collections.abc import Callable, Mapping
-from typing import Any, Self
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
-import xarray as xr
+import pymc as pm
+from pytensor.graph.traversal import ancestors
 
-from envbayes.inference.distributions.count_kernels import size_terms
-from envbayes.models.analog.data.history import Basis, History
-from envbayes.models.analog.data.inputs import AnalogData
+from envbayes.inference.logp.prior_logp import PriorLogp
+from envbayes.models.analog.data.panel import Panel
 from envbayes.models.analog.data.search import Neighbours
-from envbayes.models.analog.graph.noise import size_for
-from envbayes.models.analog.options import DISPERSION
-from envbayes.models.analog.sampler.likelihood_kernels import (
-    Level,
-    Noise,
-    compute_level,
-    log_likelihood,
-)
-from envbayes.models.analog.sampler.process_kernels import (
-    PROCESS_PARAMS,
-    Process,
-    ProcessData,
-    build_process,
-)
-
-type Values = Mapping[str, Any]  # the scalar parameters, on their natural scale
-
-LEVEL_PARAMS = ("level_decay", "level_shrinkage")
-NOISE_PARAMS = (*DISPERSION, "zero_inflation")
+from envbayes.models.analog.graph import blend
+from envbayes.models.analog.graph.forward import forcing_row
+from envbayes.models.analog.graph.regions import RegionParams
+from envbayes.models.analog.graph.sites import SiteParams
+from envbayes.models.analog.sampler import region_kernels, shock_kernels
+from envbayes.models.analog.sampler.region_kernels import Evidence, Prior, Table
+from envbayes.models.analog.sampler.shock_kernels import Counts
+from envbayes.models.analog.sampler.site_kernels import SortedPanel, filter_sites
 
 
-class RecentResults:
-    """A cache of the last two results, which are those of a chain's state and its proposal."""
+class Params(NamedTuple):
+    """The continuous parameters, on their natural scale."""
 
-    def __init__(self, names: tuple[str, ...]) -> None:
-        self.names = names
-        self.results: dict[tuple[Any, ...], Any] = {}
+    sites: SiteParams
+    regions: RegionParams
+    zero_share: float
+    effects: tuple[float, ...]
 
-    def get[T](self, values: Values, compute: Callable[[Values], T]) -> T:
-        """The result of `compute`, which must depend only on the values of `names`."""
-        key = tuple(map(values.get, self.names))
-        result = self.results.pop(key, None)
-        if result is None:
-            result = compute(values)
-        self.results[key] = result
-        if len(self.results) > 2:
-            del self.results[next(iter(self.results))]
-        return result
+
+class Filtered(NamedTuple):
+    """All that depends on the sites' parameters alone. It is the costly part."""
+
+    counts: Counts
+    fixed_terms: float
+    evidence: Evidence
+    measured: np.ndarray  # the anomalies (period, component) that the counts alone suggest
+
+
+class ContinuousPriors:
+    """The graph's continuous parameters and their log prior, as functions of one vector.
+
+    Attributes
+    ----------
+    variables
+        The free variables in the vector. A whole number's hyperparameters are not among them.
+    slots
+        The indices in the vector of each value variable.
+    regional
+        For each of `RegionParams` that is a function of one element, its place there and the
+        element's index.
+    """
+
+    def __init__(self, graph: pm.Model, names: Sequence[str], integers: Sequence[str]) -> None:
+        of_integers = set(ancestors([graph[name] for name in integers]))
+        left_out = ["counts", "coefficients", *(f"{name}_range" for name in integers)]
+        left_out += [variable.name for variable in graph.unobserved_RVs if variable in of_integers]
+        self.variables = [variable for variable in graph.free_RVs if variable.name not in left_out]
+        self.prior = PriorLogp(graph, left_out, [name for name in names if name not in integers])
+        self.slots = self.prior.slots
+
+        defaults = SiteParams._field_defaults | RegionParams._field_defaults
+        defaults["zero_inflation"] = 0.0
+        places = self.prior.places
+        self.fields = [*SiteParams._fields, *RegionParams._fields, "zero_inflation"]
+        self.defaults = np.array([defaults.get(name, np.nan) for name in self.fields])
+        self.in_use = [n for n, name in enumerate(self.fields) if name in names]
+        self.sources = [int(places[self.fields[n]]) for n in self.in_use]
+        self.effects = places.get("effects", np.empty(0, dtype=int))
+
+        self.regional: dict[int, int] = {}
+        for slot, name in enumerate(RegionParams._fields):
+            if name in names:
+                # Its own hyperparameters are not its parents in this sense, so look no further.
+                above = ancestors([graph[name]], blockers=self.variables)
+                parents = [variable for variable in above if variable in self.variables]
+                if len(parents) == 1:
+                    self.regional[slot] = int(self.slots[graph.rvs_to_values[parents[0]].name])
+
+    def vector(self, point: Mapping[str, np.ndarray]) -> np.ndarray:
+        """The parameters in one of PyMC's points."""
+        vector = np.empty(len(self.prior.start))
+        for name, index in self.slots.items():
+            vector[index] = point[name]
+        return vector
+
+    def point(self, vector: np.ndarray) -> dict[str, np.ndarray]:
+        """The inverse of `vector`."""
+        return {name: np.array(vector[index]) for name, index in self.slots.items()}
+
+    def read(self, vector: np.ndarray) -> tuple[float, Params]:
+        """The log prior, and the parameters."""
+        natural = self.prior.values(vector)
+        values = self.defaults.copy()
+        values[self.in_use] = natural[self.sources]
+        *scalars, zero_share = values.tolist()
+        n_site = len(SiteParams._fields)
+        sites, regions = SiteParams(*scalars[:n_site]), RegionParams(*scalars[n_site:])
+        params = Params(sites, regions, zero_share, tuple(natural[self.effects].tolist()))
+        logp = self.prior.logp(vector) if len(vector) else 0.0
+        # Far out in a tail a share rounds to 1, or a scale to 0, and the densities break down.
+        shares = regions.persistence, regions.momentum, regions.regional_momentum
+        valid = max(*shares, zero_share, sites.site_gain) < 1 and regions.bandwidth > 1e-100
+        return (logp if valid and math.isfinite(logp + sum(scalars)) else -math.inf), params
+
+
+def _table(neighbours: Neighbours) -> Table:
+    indices, distances = (np.array(part.swapaxes(1, 2), order="C") for part in neighbours[1:])
+    return Table(indices.astype(np.uint32), distances)
 
 
 class Density:
-    """Turns the scalar parameters' values into the kernels' arguments."""
+    """The graph's `counts`, in stages that a sampler can keep or work out again."""
 
-    def __init__(self, history: History, basis: Basis, neighbours: Neighbours) -> None:
-        self.history = history
-        self.basis = basis
-        self.neighbours = neighbours
-        self.process_data = ProcessData(
-            neighbours.indices,
-            neighbours.distances,
-            history.n_candidates,
-            history.gaps,
-            basis.n_forced,
-            basis.common,
-            basis.log_spectrum,
-            basis.correction,
+    def __init__(self, panel: Panel, forcing: Neighbours, course: Neighbours) -> None:
+        periods, n_zones = panel.periods, len(panel.patterns)
+        order = np.argsort(panel.zone, kind="stable")
+        counts, seen, self.effort = (
+            np.array(array[:, order], order="C")
+            for array in (panel.counts, periods.seen, periods.effort)
         )
-        self._levels = RecentResults(LEVEL_PARAMS)
-        self._noises = RecentResults(NOISE_PARAMS)
+        self.terms = periods.terms[:, order]
+        self.panel = SortedPanel(
+            counts,
+            seen,
+            np.searchsorted(panel.zone[order], np.arange(n_zones + 1)),
+            periods.season_weights,
+            periods.season.argmax(axis=1),
+            int(seen.sum()),
+            float(panel.period_years),
+            float(panel.overdispersed),
+        )
+        self.observed = counts[seen > 0]
+        self.positive = np.flatnonzero(self.observed)
+        self.cell_starts = np.append(0, (periods.seen @ panel.membership).cumsum()).astype(np.int64)
+        self.patterns, self.spectrum = panel.patterns, panel.spectrum
+        self.projector = np.array(panel.patterns.T / n_zones, order="C")
+        self.totals = panel.counts @ panel.membership @ panel.patterns.T
+        self.is_measured = panel.is_measured[:, None] * 1.0
+        self.n_measured = self.is_measured.cumsum(axis=0) - self.is_measured
+        self.neighbours = forcing
+        self.forcing = _table(forcing)
+        self.course = _table(course)
 
-    @classmethod
-    def of(cls, data: AnalogData, prepared: xr.Dataset, neighbours: Neighbours) -> Self:
-        """The density of a model's data, on its prepared basis."""
-        return cls(History.of(data), Basis.of(prepared), neighbours)
+    def filter(self, params: Params) -> Filtered:
+        """Run the sites' recursions."""
+        effort = self.effort
+        if params.effects:
+            effort = effort * np.exp((self.terms @ params.effects).clip(-100, 100))
+        sites = filter_sites(self.panel, effort, params.sites)
+        counts = Counts(
+            self.observed,
+            self.positive,
+            self.cell_starts,
+            self.patterns,
+            sites.mean,
+            sites.size,
+            params.zero_share,
+        )
+        remembered = blend.remembered(np, sites.value)
+        factors = self.is_measured * np.exp(remembered)
+        norm = blend.norm(np, factors.cumsum(axis=0) - factors, self.n_measured)
+        evidence = Evidence(
+            sites.value,
+            sites.information,
+            sites.shrinkage,
+            sites.lag,
+            remembered @ self.projector,
+            norm @ self.projector,
+            params.sites.trend_damping**self.panel.period_years,
+            self.projector,
+            self.spectrum,
+        )
+        measured = (sites.value[:, :1] + sites.value[:, 1:]) @ self.projector
+        return Filtered(counts, shock_kernels.fixed_terms(counts), evidence, measured)
 
-    def level(self, values: Values) -> Level:
-        """The sites' levels."""
-        return self._levels.get(values, self._level)
+    def cells(self, integers: Mapping[str, Any]) -> np.ndarray:
+        """What the whole numbers pick (..., 3): each table's row, and the number of analogs."""
+        rows = forcing_row(self.neighbours, integers), integers["course_lags"] - 1
+        cells = np.empty((*np.shape(sum(rows) + integers["n_analogs"]), 3), np.int64)
+        cells[..., 0], cells[..., 1], cells[..., 2] = *rows, integers["n_analogs"]
+        return cells
 
-    def count_args(self, values: Values) -> tuple[History, Basis, Level, Noise]:
-        """The leading arguments of the kernels that read the counts."""
-        return self.history, self.basis, self.level(values), self._noises.get(values, self._noise)
-
-    def params(self, values: Values) -> np.ndarray:
-        """The process's parameters as one vector: the neighbours' row, then `PROCESS_PARAMS`."""
-        return np.array([self.neighbours.row(values), *map(values.get, PROCESS_PARAMS)], float)
-
-    def process(self, values: Values) -> Process:
-        """The process of all the components."""
-        return build_process(
-            self.process_data, self.level(values).coefficients, self.params(values), 0
+    def prior(self, evidence: Evidence, params: RegionParams, cell: np.ndarray) -> Prior:
+        """The anomalies' distribution."""
+        forcing_row, course_row, n_analogs = cell.tolist()
+        sources = (
+            region_kernels.average(evidence, table, row, n_analogs, params.bandwidth)
+            for table, row in ((self.forcing, forcing_row), (self.course, course_row))
+        )
+        return region_kernels.blend(
+            region_kernels.filter_regions(evidence, params), *sources, params
         )
 
-    def log_likelihood(self, values: Values, coefficients: np.ndarray) -> float:
-        """The graph's `counts` term, up to a constant."""
-        return log_likelihood(*self.count_args(values), coefficients)
-
-    def _level(self, values: Values) -> Level:
-        return compute_level(
-            self.history, self.basis, *(float(values[name]) for name in LEVEL_PARAMS)
-        )
-
-    def _noise(self, values: Values) -> Noise:
-        history = self.history
-        zero_share = float(values.get("zero_inflation", 0))
-        size = size_for(values, history.typical.ravel(), history.widening.ravel())
-        if size is None:
-            return Noise(np.empty(0), zero_share, 0.0)
-        constant = size_terms(history.counts.ravel(), history.seen.ravel(), size)
-        return Noise(size, zero_share, constant)
+    def log_likelihood(self, filtered: Filtered, anomalies: np.ndarray) -> np.ndarray:
+        """Each period's log-likelihood, less `filtered.fixed_terms`."""
+        return shock_kernels.log_likelihood(filtered.counts, self.totals, anomalies)

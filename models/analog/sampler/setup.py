@@ -1,45 +1,49 @@
-"""The memory variant's step methods, and where its chains start."""
+"""The memory variant's step method, and where its chains start."""
+
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pymc as pm
-import xarray as xr
 
 from envbayes.inference.steps import Step
-from envbayes.models.analog.data.history import Basis, History
-from envbayes.models.analog.data.inputs import AnalogData
-from envbayes.models.analog.data.search import Neighbours
-from envbayes.models.analog.sampler.density import Density
-from envbayes.models.analog.sampler.guide import ScalarPriors
-from envbayes.models.analog.sampler.likelihood_kernels import compute_level
-from envbayes.models.analog.sampler.metropolis import metropolis_steps
+from envbayes.models.analog.data.panel import Panel
+from envbayes.models.analog.sampler.density import ContinuousPriors, Density
+from envbayes.models.analog.sampler.metropolis import MemoryMetropolis
+from envbayes.models.analog.sampler.states import States
 from envbayes.models.analog.sampler.sweep import MemorySweep
+
+N_PLAUSIBLE = 100
 
 
 def assign_steps(
-    graph: pm.Model, data: AnalogData, prepared: xr.Dataset, neighbours: Neighbours, method: str
+    graph: pm.Model,
+    density: Density,
+    names: Sequence[str],
+    grids: Mapping[str, np.ndarray],
+    method: str,
 ) -> list[Step]:
-    """The steps that update every free variable of the graph."""
-    density = Density.of(data, prepared, neighbours)
-    names = list(data.default_priors)
-    if method == "metropolis":
-        return metropolis_steps(graph, density, names, data.grids)
-    priors = ScalarPriors(graph, names, data.grids)
-    return [MemorySweep(graph.free_RVs, density, priors, model=graph)]
+    """The step that updates the graph, whose parameters have these `names`."""
+    priors = ContinuousPriors(graph, names, list(grids))
+    integers = [graph[name] for name in grids if graph[name] in graph.free_RVs]
+    variables = [*priors.variables, *integers, graph["coefficients"]]
+    kind = MemoryMetropolis if method == "metropolis" else MemorySweep
+    return [kind(variables, States(density, priors), grids, model=graph)]
 
 
 def draw_starts(
-    data: AnalogData, prepared: xr.Dataset, chains: int, rng: np.random.Generator
+    panel: Panel, chains: int, rng: np.random.Generator
 ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-    """Starting coefficients (chain, time, component), and plausible values of some scalars."""
-    level = compute_level(History.of(data), Basis.of(prepared), 0.7, 0.3).coefficients
-    candidates = {name: rng.uniform(0.2, 0.8, 100) for name in ("analog_weight", "persistence")}
-    candidates |= {
-        "level_decay": rng.uniform(0.5, 0.9, 100),
-        "common_variance": rng.lognormal(-2, 0.5, 100),
-        "level_shrinkage": rng.lognormal(-1, 0.5, 100),
-        "process_variance": rng.lognormal(-2, 0.5, 100),
-        "dispersion_linear": rng.lognormal(0, 0.5, 100),
-        "dispersion_quadratic": rng.lognormal(-2, 0.5, 100),
-        "smoothness": rng.lognormal(0, 0.2, 100),
+    """Starting coefficients (chain, time, component), and plausible values of some parameters."""
+    typical = panel.counts[panel.observations].mean()
+    medians = {
+        "common_variance": 0.1,
+        "process_variance": 0.1,
+        "level_shrinkage": 0.1,
+        "dispersion_linear": np.sqrt(typical),
+        "dispersion_quadratic": 0.1,
     }
-    return level + rng.normal(0, 0.01, (chains, *level.shape)), candidates
+    shares = "analog_weight", "persistence", "momentum", "site_gain", "site_persistence"
+    plausible = {name: rng.uniform(0.1, 0.6, N_PLAUSIBLE) for name in shares}
+    plausible |= {name: rng.lognormal(np.log(x), 0.5, N_PLAUSIBLE) for name, x in medians.items()}
+    plausible["level_decay"] = rng.uniform(0.5, 0.9, N_PLAUSIBLE) ** panel.period_years
+    return np.zeros((chains, len(panel.counts), len(panel.patterns))), plausible

@@ -1,8 +1,7 @@
-"""A compiled chain on the process's parameters, under the normal approximation.
+"""A short, compiled chain on the regional parameters, under the surrogate likelihood.
 
-It takes many cheap steps, with the coefficients integrated out, and its end is then offered to one
-test against the exact density (a surrogate transition; Liu 2001). Each step is reversible and is
-picked at random, so the whole run is reversible too.
+Its moves are reversible, so its end can serve as a proposal for one exact test (Liu 2001, section
+9.4). The priors and transforms come from tables, whose errors that test also removes.
 """
 
 import math
@@ -11,168 +10,132 @@ from typing import NamedTuple
 import numpy as np
 
 from envbayes.inference.distributions.jit import kernel
-from envbayes.inference.distributions.math_kernels import copy_into
-from envbayes.models.analog.sampler.approximation_kernels import Surrogate, marginal_logp
-from envbayes.models.analog.sampler.process_kernels import PROCESS_PARAMS, ProcessData
+from envbayes.inference.steps.warped import Warp
+from envbayes.models.analog.graph.regions import RegionParams
+from envbayes.models.analog.sampler.region_kernels import (
+    Evidence,
+    Table,
+    average,
+    blend,
+    filter_regions,
+)
+from envbayes.models.analog.sampler.shock_kernels import Surrogate, approximate_posterior
 
-T_DEGREES = 8
-FIRST_MEMORY_SLOT = 1 + PROCESS_PARAMS.index("persistence")  # the slots before it are the analogs'
-
-
-class Continuous(NamedTuple):
-    """The continuous parameters, on the graph's scale, each tabulated at evenly spaced knots."""
-
-    slots: np.ndarray  # where each goes in the process's vector
-    low: np.ndarray  # (parameter,): the first knot
-    spacing: np.ndarray
-    values: np.ndarray  # (parameter, knot)
-    priors: np.ndarray  # the same: log densities
-    centre: np.ndarray  # of a Student t that was fitted while tuning
-    cholesky: np.ndarray  # it ties no parameter of the analogs to one of the memory
-    inverse: np.ndarray  # of `cholesky`
+BANDWIDTH = RegionParams._fields.index("bandwidth")
+DEGREES = 4  # of the Student t that proposes a coordinate afresh
+WALK_SHARE, WALK_SD = 0.2, 2.0  # the other proposals are a random walk, which can leave a tail
 
 
-class Cells(NamedTuple):
-    """Every combination of the whole-number parameters."""
+class Guide(NamedTuple):
+    """Tables along each unconstrained parameter, and a warped normal fitted to their draws."""
 
-    entries: np.ndarray  # (cell, 2): the first two of the process's vector
-    priors: np.ndarray  # (cell,): log probabilities
-    probabilities: np.ndarray  # of being proposed
-    cumulative: np.ndarray  # their running sum
-
-
-class Part(NamedTuple):
-    """The forced components, or the others. Only the forced ones depend on the analogs."""
-
-    level: np.ndarray  # (time, component)
-    surrogate: Surrogate
-    first: int  # the position of its first component among all
+    slots: np.ndarray  # (parameter,): its place in `RegionParams`
+    low: np.ndarray  # (parameter,): its first knot
+    spacing: np.ndarray  # (parameter,)
+    natural: np.ndarray  # (parameter, knot): its value
+    log_prior: np.ndarray  # (parameter, knot)
+    warp: Warp
+    centre: np.ndarray  # (parameter,), once warped
+    root: np.ndarray  # (parameter, parameter): of the covariance
 
 
 @kernel
-def _fill_params(
-    params: np.ndarray, continuous: Continuous, cells: Cells, point: np.ndarray, cell: int
-) -> float:
-    """Write the parameters that move into `params`, and return their log prior.
-
-    Values and log priors are interpolated linearly between knots. Beyond them the prior is -inf.
-    """
-    copy_into(params, cells.entries[cell])
-    total = cells.priors[cell]
-    values, priors = continuous.values, continuous.priors
-    for j in range(len(point)):
-        position = (point[j] - continuous.low[j]) / continuous.spacing[j]
-        if not 0 <= position < values.shape[1] - 1:
+def _look_up(guide: Guide, point: np.ndarray, values: np.ndarray) -> float:
+    """Write the parameters' values into `values`, and return the warped point's log prior."""
+    total = 0.0
+    for n in range(len(point)):
+        power = guide.warp.powers[n]
+        if power * point[n] <= -1:
             return -math.inf
-        knot, fraction = int(position), position % 1
-        slot = continuous.slots[j]
-        params[slot] = (1 - fraction) * values[j, knot] + fraction * values[j, knot + 1]
-        total += (1 - fraction) * priors[j, knot] + fraction * priors[j, knot + 1]
-    return total if math.isfinite(total) else -math.inf
+        log_slope = math.log1p(power * point[n])
+        position = (guide.warp.origin[n] + log_slope / power - guide.low[n]) / guide.spacing[n]
+        if not 0 <= position < guide.natural.shape[1] - 1:
+            return -math.inf
+        knot = int(position)
+        right = position - knot
+        left = 1 - right
+        values[guide.slots[n]] = left * guide.natural[n, knot] + right * guide.natural[n, knot + 1]
+        total += left * guide.log_prior[n, knot] + right * guide.log_prior[n, knot + 1] - log_slope
+    return total
 
 
 @kernel
-def _logp(process_data: ProcessData, part: Part, params: np.ndarray) -> float:
-    """The `marginal_logp` of one part, or -inf where that is not finite."""
-    if not part.level.size:
-        return 0.0
-    total = marginal_logp(process_data, part.level, part.surrogate, params, part.first)
-    return total if math.isfinite(total) else -math.inf
+def _named(v: np.ndarray) -> RegionParams:
+    return RegionParams(v[0], v[1], v[2], v[3], v[4], v[5], v[6], v[7], v[8], v[9])
 
 
 @kernel
-def cell_logps(
-    process_data: ProcessData, forced: Part, cells: Cells, params: np.ndarray
-) -> np.ndarray:
-    """The approximate log posterior (cell,): log prior + `marginal_logp` of the forced part."""
-    result = cells.priors.copy()
-    for cell in range(len(result)):
-        copy_into(params, cells.entries[cell])
-        result[cell] += _logp(process_data, forced, params)
-    return result
-
-
-@kernel
-def _redraw(
-    point: np.ndarray, chosen: np.ndarray, continuous: Continuous, rng: np.random.Generator
-) -> tuple[np.ndarray, float]:
-    """Draw some whitened coordinates from their own t. Also returns the log proposal ratio."""
-    white = continuous.inverse @ (point - continuous.centre)
-    change = 0.0
-    for j in range(len(point)):
-        if chosen[j]:
-            new = rng.standard_t(T_DEGREES)
-            change += (
-                (T_DEGREES + 1) / 2 * math.log((T_DEGREES + new**2) / (T_DEGREES + white[j] ** 2))
-            )
-            white[j] = new
-    return continuous.centre + continuous.cholesky @ white, change
-
-
-@kernel
-def _pick(cumulative: np.ndarray, uniform: float) -> int:
-    """The cell that `uniform` falls in. `np.searchsorted` would take seconds to compile."""
-    low, high = 0, len(cumulative) - 1
-    while low < high:
-        middle = (low + high) // 2
-        if cumulative[middle] <= uniform:
-            low = middle + 1
-        else:
-            high = middle
-    return low
+def _propose(old: float, rng: np.random.Generator) -> tuple[float, float]:
+    """A white coordinate's next value, and the log ratio of the reverse proposal to this one."""
+    if rng.random() < WALK_SHARE:
+        return old + WALK_SD * rng.standard_normal(), 0.0
+    new = rng.standard_t(DEGREES)
+    return new, (DEGREES + 1) / 2 * math.log((DEGREES + new**2) / (DEGREES + old**2))
 
 
 @kernel
 def run_subchain(
-    process_data: ProcessData,
-    forced: Part,
-    free: Part,
-    continuous: Continuous,
-    cells: Cells,
-    params: np.ndarray,
-    point: np.ndarray,
-    cell: int,
-    n_steps: int,
+    evidence: Evidence,
+    forcing: Table,
+    course: Table,
+    cell: np.ndarray,
+    proposed: np.ndarray,
+    surrogate: Surrogate,
+    guide: Guide,
+    values: np.ndarray,
+    white: np.ndarray,
     rng: np.random.Generator,
-) -> tuple[np.ndarray, int, float]:
-    """Take `n_steps` Metropolis steps on log prior + marginal_logp(forced) + marginal_logp(free).
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """Make sweeps over the coordinates `white` and the entries of `cell`, each in a random order.
 
-    `point` (parameter,) holds the continuous parameters, and `params` is overwritten. Returns the
-    last point and cell, and how much that log density rose on the way.
+    The warped parameters are at ``guide.centre + guide.root @ white``, and `values` has all of
+    `RegionParams`. `cell` is as in `grid_logp`. `proposed` (sweep, 3) has draws of its entries from
+    their priors, which therefore cancel; -1 means no move.
+
+    Returns the last point, the sweep that each entry was taken from (or -1), and the rise in the
+    log density.
     """
-    current_logp = _fill_params(params, continuous, cells, point, cell)
-    if current_logp == -math.inf:
-        return point, cell, 0.0
-    free_logp = _logp(process_data, free, params)
-    start_logp = current_logp = current_logp + _logp(process_data, forced, params) + free_logp
-    is_analog = continuous.slots < FIRST_MEMORY_SLOT
-    for _ in range(n_steps):
-        # New cells, new weights and bandwidths, or both; else the memory's parameters.
-        trial = point
-        trial_cell = cell
-        change = 0.0
-        move = rng.random()
-        chosen = is_analog & (move > 0.2) if move < 0.45 else ~is_analog
-        if move < 0.3:
-            trial_cell = _pick(cells.cumulative, rng.random())
-            change = math.log(cells.probabilities[cell] / cells.probabilities[trial_cell])
-        if move > 0.75 and len(point):
-            # A random walk, which brings a chain back from the t's tails.
-            j = int(rng.random() * len(point))
-            chosen = is_analog == is_analog[j]
-            trial = point + continuous.cholesky[:, j] * 2.5 * rng.standard_normal()
-        elif chosen.any():
-            trial, ratio = _redraw(point, chosen, continuous, rng)
-            change += ratio
-        trial_logp = _fill_params(params, continuous, cells, trial, trial_cell)
-        if trial_logp > -math.inf:
-            trial_free_logp = free_logp
-            if (chosen & ~is_analog).any():
-                trial_free_logp = _logp(process_data, free, params)
-            trial_logp += _logp(process_data, forced, params) + trial_free_logp
-            if trial_logp - current_logp + change > -rng.standard_exponential():
-                point = trial
-                cell = trial_cell
-                current_logp = trial_logp
-                free_logp = trial_free_logp
-    return point, cell, current_logp - start_logp
+    values, white, taken = values.copy(), white.copy(), np.full(3, -1)
+    point = guide.centre + guide.root @ white
+    log_prior = _look_up(guide, point, values)
+    if not math.isfinite(log_prior):
+        return point, taken, math.nan
+    bandwidth, params = values[BANDWIDTH], _named(values)
+    by_forcing = average(evidence, forcing, cell[0], cell[2], bandwidth)
+    by_course = average(evidence, course, cell[1], cell[2], bandwidth)
+    prior = blend(filter_regions(evidence, params), by_forcing, by_course, params)
+    first = current = log_prior + approximate_posterior(prior, surrogate).marginal
+
+    for sweep in range(len(proposed)):
+        for n in np.argsort(rng.random(len(white) + 3)):
+            entry, trial, trial_cell, new, correction = n - len(white), point, cell, 0.0, 0.0
+            if entry >= 0:
+                if proposed[sweep, entry] < 0:
+                    continue
+                trial_cell = cell.copy()
+                trial_cell[entry] = proposed[sweep, entry]
+            else:
+                new, correction = _propose(white[n], rng)
+                trial = point + guide.root[:, n] * (new - white[n])
+            logp = _look_up(guide, trial, values)
+            if not math.isfinite(logp):
+                continue
+            params, trial_forcing, trial_course = _named(values), by_forcing, by_course
+            afresh = params.bandwidth != bandwidth or entry == 2
+            n_analogs = trial_cell[2]
+            if afresh or entry == 0:
+                trial_forcing = average(
+                    evidence, forcing, trial_cell[0], n_analogs, params.bandwidth
+                )
+            if afresh or entry == 1:
+                trial_course = average(evidence, course, trial_cell[1], n_analogs, params.bandwidth)
+            prior = blend(filter_regions(evidence, params), trial_forcing, trial_course, params)
+            logp += approximate_posterior(prior, surrogate).marginal
+            if math.log(rng.random()) < logp - current + correction:
+                point, cell, current = trial, trial_cell, logp
+                bandwidth, by_forcing, by_course = params.bandwidth, trial_forcing, trial_course
+                if entry >= 0:
+                    taken[entry] = sweep
+                else:
+                    white[n] = new
+    return point, taken, current - first

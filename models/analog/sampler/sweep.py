@@ -1,272 +1,212 @@
 """The memory variant's sampler."""
 
 import math
-from collections.abc import Sequence
-from typing import Any, ClassVar, NamedTuple
+from copy import deepcopy
+from functools import cached_property
 
 import numpy as np
-import pymc as pm
-from pymc.exceptions import SamplingError
-from pytensor.tensor import TensorVariable
-from scipy import optimize
 
-from envbayes.inference.steps.base import Point, Stats, Step
-from envbayes.inference.steps.elliptical import Ellipse, Pace, slice_share
-from envbayes.models.analog.options import DISPERSION
-from envbayes.models.analog.sampler.approximation_kernels import (
-    Normal,
-    Surrogate,
-    approximate_posterior,
-    residual_grad,
-    unwhiten,
-    whiten,
-)
-from envbayes.models.analog.sampler.density import Density, Values
-from envbayes.models.analog.sampler.guide import Guide, ScalarPriors
-from envbayes.models.analog.sampler.likelihood_kernels import likelihood_grad, mean_counts
-from envbayes.models.analog.sampler.process_kernels import Process, process_logp
-from envbayes.models.analog.sampler.update_kernels import split_hmc
+from envbayes.inference.steps import GridGibbs
+from envbayes.inference.steps.base import Point
+from envbayes.inference.steps.elliptical import Pace
+from envbayes.inference.steps.warped import Warp
+from envbayes.models.analog.sampler.base import MemoryStep
+from envbayes.models.analog.sampler.mode import Mode
+from envbayes.models.analog.sampler.shock_kernels import residual_grad, unwhiten, whiten
+from envbayes.models.analog.sampler.states import State
+from envbayes.models.analog.sampler.subchain_kernels import BANDWIDTH, Guide, run_subchain
+from envbayes.models.analog.sampler.whitened import Whitened, Whitening
 
-FEW_COUNTS = 8000  # below this, the parameters of the level and the family get more moves
+N_KNOTS, TABLE_SDS = 121, 20  # each of the subchain's tables spans this many sds either way
+START_SPREAD = 1.5  # of the posterior's sds, so that R-hat has a disagreement to lose
+TUNING_REPEATS, SUBCHAIN_SWEEPS = 2, 3
+REFITS = 20, 50  # the tuning steps, before its last, at which the subchain is fitted again
+CURVATURE_DRAWS = 15  # the draws that the curvature at the mode is worth to it
 
 
-class State(NamedTuple):
-    """A point of the chain, with everything that has been worked out at it."""
+class QuickPace(Pace):
+    """Repeats a move until the draws are close to independent."""
 
-    scalars: np.ndarray  # as the graph holds them
-    values: Values
-    prior: float  # the scalars' log prior
-    process: Process
-    surrogate: Surrogate
-    normal: Normal
-    white: np.ndarray  # the coefficients, in the standard units of `normal`
-    coefficients: np.ndarray
-    terms: float  # the graph's `process` and `counts`
-
-    @property
-    def logp(self) -> float:
-        """The density of the scalars and the whitened coefficients."""
-        return self.prior + self.normal.log_jacobian + self.terms
+    MAX_REPEATS, CORRELATION = 6, 0.4
 
 
-class MemorySweep(Step):
+class MemorySweep(MemoryStep):
     """Updates every variable of the memory graph, guided by a normal approximation.
 
-    The coefficients move by split HMC. The scalars move with the coefficients held at the same
-    place in that approximation, which carries them along. So the scalars mix almost as if the
+    The coefficients move by split HMC. The parameters move with the coefficients held at the same
+    place in that approximation, which carries them along. So the parameters mix almost as if the
     coefficients were integrated out, yet every move is tested against the exact density.
     """
 
     name = "memory_sweep"
-    stats_dtypes_shapes: ClassVar[dict[str, Any]] = {"acceptance": (float, [])}
-    TARGET_ACCEPTANCE, MAX_STEPS = 0.8, 40
-    SUBCHAIN_STEPS = 24
+    TARGET_ACCEPTANCE, MIN_STEPS, MAX_STEPS = 0.9, 2, 12
 
-    def __init__(
-        self,
-        vars: Sequence[TensorVariable],
-        density: Density,
-        priors: ScalarPriors,
-        *,
-        model: pm.Model,
-        rng: np.random.Generator | int | None = None,
-        **_: object,
-    ) -> None:
-        super().__init__(vars, model=model, rng=rng)
-        self.density, self.priors = density, priors
-        self.process_block = list(priors.slots.values())
-        self.other_block = [
-            n for n in range(len(priors.types)) if n not in [*self.process_block, *priors.grids]
-        ]
-        self.restart()
+    @cached_property
+    def mode(self) -> Mode:
+        """Where the chains set out from, with their first proposals."""
+        return Mode(self.states, self.grids)
+
+    @cached_property
+    def first_guide(self) -> Guide:
+        """The subchain's tables and proposals, before any draw."""
+        return self.tabulate(self.mode.vector[None])
 
     def restart(self) -> None:
-        self.state: State | None = None
-        self.guide: Guide
-        self.process_ellipse = Ellipse(len(self.process_block))
-        self.process_pace = Pace([*self.process_block, *self.priors.grids])
-        # Few counts leave the other parameters skewed, and also make their moves cheap.
-        few = self.density.history.seen.sum() < FEW_COUNTS
-        self.other_ellipse = Ellipse(len(self.other_block), careful=few)
-        self.other_pace = Pace(self.other_block, 4 if few else 2)
+        super().restart()
+        self.regional, self.others = self.mode.regional, self.mode.others
+        self.whitening = Whitening(self.states)
+        self.whitening.offset = self.mode.offset
+        self.ellipse, self.guide = deepcopy(self.mode.ellipse), self.first_guide
+        self.pace = QuickPace(self.others)
         self.visited: list[np.ndarray] = []
-        self.window: list[np.ndarray] = []
-        self.step_size = 0.5
-        self.n_tuned = 0
-        self.subchain_acceptance = 0.5
+        self.step_size, self.subchain_acceptance = 0.7, 1.0
 
-    def step(self, point: Point) -> tuple[Point, Stats]:
-        state = self.resume(point)
+    def move(self, state: State, point: Point) -> tuple[State, float]:
+        now = self.whitening.of(state)
         if self.tune:
-            state = self.adapt(state)
-        state, acceptance = self.move_coefficients(state)
-        for pace, move in (
-            (self.other_pace, self.move_others),
-            (self.process_pace, self.move_process),
-        ):
-            for _ in range(pace.repeats):
-                before, state = state, move(state)
-                if self.tune and self.n_tuned > self.n_tune / 2:
-                    pace.record(before.scalars, state.scalars)
-        self.state = state
-        scalars = zip(self.priors.types.items(), state.scalars, strict=True)
-        moved = {name: np.array(value, kind) for (name, kind), value in scalars}
-        return moved | {"coefficients": state.coefficients.copy()}, [{"acceptance": acceptance}]
-
-    # States.
-
-    def with_scalars(self, scalars: np.ndarray, white: np.ndarray) -> State | None:
-        """The state with these scalars and the coefficients at `white`, if it is possible."""
-        prior, values = self.priors.read(scalars)
-        if prior == -math.inf:
-            return None
-        state = State(scalars, values, prior, *self.approximation(values), white, white, 0)
-        return self.with_white(state, white)
-
-    def with_white(self, state: State, white: np.ndarray) -> State | None:
-        """The same scalars, with other coefficients."""
-        coefficients = unwhiten(state.normal, white)
-        terms = process_logp(state.process, coefficients)
-        terms += self.density.log_likelihood(state.values, coefficients)
-        state = state._replace(white=white, coefficients=coefficients, terms=terms)
-        return state if math.isfinite(state.logp) else None
-
-    def approximation(self, values: Values) -> tuple[Process, Surrogate, Normal]:
-        """The process, the surrogate likelihood, and the normal posterior that they make."""
-        process = self.density.process(values)
-        surrogate = Surrogate(self.precision / self.dispersion(values), self.measured)
-        return process, surrogate, approximate_posterior(process, surrogate)
-
-    def dispersion(self, values: Values) -> float:
-        """A typical count's variance over its mean, by which the surrogate's precision falls."""
-        linear, quadratic = (values.get(name, 0) for name in DISPERSION)
-        return 1 + linear + quadratic * self.typical
-
-    def state_at(self, scalars: np.ndarray, coefficients: np.ndarray) -> State:
-        """The state with these scalars and coefficients, whose density must be finite."""
-        values = self.priors.read(scalars)[1]
-        _, _, normal = self.approximation(values)
-        state = self.with_scalars(scalars, whiten(normal, coefficients))
-        if state:
-            return state
-        raise SamplingError(f"The log density is not finite at {values}.")
-
-    def resume(self, point: Point) -> State:
-        """The state at PyMC's point. A chain's first call also fits the approximation."""
-        scalars = np.array([point[name] for name in self.priors.types], dtype=float)
-        coefficients = np.array(point["coefficients"])
-        last = self.state
-        if last and (last.scalars == scalars).all() and (last.coefficients == coefficients).all():
-            return last
-        if last is None:
-            self.approximate(self.priors.read(scalars)[1], coefficients)
-            state = self.state_at(scalars, coefficients)
-            self.approximate(state.values, self.mode(state))
-            self.guide = Guide(self.density, self.priors, scalars)
-        return self.state_at(scalars, coefficients)
+            now = self.adapt(self.set_out(now) if self.n_tuned == 1 else now)
+        now, acceptance = self.move_coefficients(now)
+        for _ in range(TUNING_REPEATS if self.tune else self.pace.repeats):
+            before, now = now, self.move_others(now)
+            if self.tune and self.n_tuned > self.n_tune / 2:
+                self.pace.record(before.state.vector, now.state.vector)
+        # A long subchain gains nothing if its end is often refused, so it is then cut in parts.
+        n_parts = 1 if self.subchain_acceptance > 0.85 else SUBCHAIN_SWEEPS
+        for _ in range(n_parts):
+            now = self.move_regional(now, point, SUBCHAIN_SWEEPS // n_parts)
+        return now.state, acceptance
 
     # Moves.
 
-    def move_coefficients(self, state: State) -> tuple[State, float]:
-        """Update all the coefficients by split HMC. Also returns the acceptance probability."""
-        # A quarter orbit takes a normal to an independent point.
-        n_steps = min(math.ceil(math.pi / 2 / self.step_size), self.MAX_STEPS)
-        size = self.step_size * self.rng.uniform(0.8, 1.2)
-        count_args = self.density.count_args(state.values)
-        white, kinetic = split_hmc(
-            *count_args, state.surrogate, state.normal, state.white, size, n_steps, self.rng
-        )
-        trial = self.with_white(state, white)
-        change = trial.terms - state.terms - kinetic if trial else math.nan
-        acceptance = math.exp(min(change, 0)) if math.isfinite(change) else 0.0
+    def move_coefficients(self, now: Whitened) -> tuple[Whitened, float]:
+        """Update each period's coefficients by split HMC (Shahbaba et al. 2014).
+
+        The normal part of the motion is an exact rotation. A quarter turn gives a fresh point.
+        """
+        n_steps = min(max(math.ceil(math.pi / 2 / self.step_size), self.MIN_STEPS), self.MAX_STEPS)
+        size = math.pi / 2 / n_steps * self.rng.uniform(1.0, 1.3)
+        cos, sin = math.cos(size / 2), math.sin(size / 2)
+        state, white = now.state, now.white
+        momentum = first = self.rng.standard_normal(white.shape)
+        with np.errstate(all="ignore"):
+            for _ in range(n_steps):
+                white, momentum = cos * white + sin * momentum, cos * momentum - sin * white
+                momentum += size * residual_grad(
+                    state.filtered.counts, state.prior, now.normal, white
+                )
+                white, momentum = cos * white + sin * momentum, cos * momentum - sin * white
+            trial = self.states.with_coefficients(state, unwhiten(now.normal, white))
+            change = trial.by_period - state.by_period - (momentum**2 - first**2).sum(axis=0) / 2
+        state, rates = self.accept_periods(state, trial, change)
+        acceptance = float(rates.mean())
         if self.tune:
             self.step_size *= math.exp((acceptance - self.TARGET_ACCEPTANCE) / self.n_tuned**0.5)
             self.step_size = min(self.step_size, 1.0)
-        return trial if trial and self.rng.random() < acceptance else state, acceptance
+        return now._replace(state=state, white=whiten(now.normal, state.coefficients)), acceptance
 
-    def move_others(self, state: State) -> State:
-        """Update the parameters of the level, of the family, and of any hierarchical priors."""
-        return self.move_block(state, self.other_block, self.other_ellipse)
-
-    def move_process(self, state: State) -> State:
-        """Update the analogs' and the anomaly's parameters, by a subchain and one exact test."""
-        # The subchain cannot leave its tables, so exact moves are mixed in.
-        is_early = self.tune and self.n_tuned <= 12
-        if is_early or self.rng.random() < slice_share(self.subchain_acceptance):
-            state = self.move_block(state, self.process_block, self.process_ellipse)
-        scalars, rise = self.guide.propose(
-            state.scalars, state.values, state.surrogate, self.SUBCHAIN_STEPS, self.rng
+    def move_regional(self, now: Whitened, point: Point, n_sweeps: int) -> Whitened:
+        """Update the anomalies' and the analogs' parameters, by a subchain and one exact test."""
+        guide, state = self.guide, now.state
+        if not self.regional:
+            return now
+        drawn = {
+            entry: self.from_prior(gibbs, point, n_sweeps) for entry, gibbs in self.gibbs.items()
+        }
+        first, proposed = state.vector[self.regional], np.full((n_sweeps, 3), -1)
+        for entry, values in drawn.items():
+            proposed[:, entry] = self.states.density.cells(state.integers | values)[:, entry]
+        end, taken, rise = run_subchain(
+            state.filtered.evidence,
+            self.states.density.forcing,
+            self.states.density.course,
+            state.cell,
+            proposed,
+            now.surrogate,
+            guide,
+            np.array(state.params.regions),
+            np.linalg.solve(guide.root, guide.warp.forward(first) - guide.centre),
+            self.rng,
         )
-        trial = self.with_scalars(scalars, state.white) if math.isfinite(rise) else None
-        acceptance = math.exp(min(trial.logp - state.logp - rise, 0)) if trial else 0.0
+        last = guide.warp.inverse(end)
+        if last is None or not math.isfinite(rise):
+            return now
+        vector = state.vector.copy()
+        vector[self.regional] = last
+        rise -= float(guide.warp.log_jacobian(last) - guide.warp.log_jacobian(first))
+        integers = {
+            name: int(values[taken[entry]])
+            for entry in drawn
+            for name, values in drawn[entry].items()
+            if taken[entry] >= 0
+        }
+        start = now._replace(state=self.states.relabelled(state, integers))
+        trial = self.whitening.at(start, vector)
+        acceptance = math.exp(min(trial.logp - now.logp - rise, 0)) if trial else 0.0
         if self.tune:
             self.subchain_acceptance += (acceptance - self.subchain_acceptance) / 30
-        return trial if trial and self.rng.random() < acceptance else state
+        return trial if trial and self.rng.random() < acceptance else now
 
-    def move_block(self, state: State, block: list[int], ellipse: Ellipse) -> State:
-        """Update the scalars at the positions in `block`, holding the whitened coefficients."""
-        last: State | None = state
+    def from_prior(self, gibbs: GridGibbs, point: Point, size: int) -> dict[str, np.ndarray]:
+        """Draw one block of whole numbers from their prior."""
+        logp = gibbs.graph_terms(point)
+        cumulative = np.exp(logp - logp.max()).cumsum()
+        cells = np.searchsorted(cumulative, self.rng.random(size) * cumulative[-1], side="right")
+        positions = zip(gibbs.grids.items(), np.unravel_index(cells, logp.shape), strict=True)
+        return {name: grid[position] for (name, grid), position in positions}
+
+    def move_others(self, now: Whitened) -> Whitened:
+        """Update the other parameters, each trial with its own pass over the counts."""
+        last: Whitened | None = now
 
         def logp(values: np.ndarray) -> float:
             nonlocal last
-            scalars = state.scalars.copy()
-            scalars[block] = values
-            last = self.with_scalars(scalars, state.white)
+            last = self.whitening.at(now, self.mode.carried(now.state.vector, values))
             return last.logp if last else -math.inf
 
-        current = state.scalars[block]
-        moved = ellipse.move(current, state.logp, logp, self.rng, self.tune) if block else current
-        return state if moved is current or last is None else last
+        current = now.state.vector[self.others]
+        if not self.others:
+            return now
+        moved = self.ellipse.move(current, now.logp, logp, self.rng, self.tune)
+        return now if moved is current or last is None else last
 
     # Tuning.
 
-    def adapt(self, state: State) -> State:
-        """Take one tuning step: on a schedule, refit the surrogate and the subchain's proposals."""
-        self.n_tuned += 1
-        self.window.append(state.coefficients)
-        self.visited.append(state.scalars)
-        if self.n_tuned in (12, 36, self.n_tune) or self.n_tuned % 108 == 72:
-            self.guide.tabulate(np.array(self.visited[self.n_tuned // 4 :]))
-            self.guide.weight_cells(state.values, state.surrogate)
+    def set_out(self, now: Whitened) -> Whitened:
+        """Begin tuning from a point scattered about the mode, unless the chain's own is better."""
+        white = self.rng.standard_normal(now.white.shape)
+        now = self.whitening.of(self.states.with_integers(now.state, self.mode.integers))
+        vectors = now.state.vector, self.mode.scattered(self.rng, START_SPREAD)
+        trials = [self.whitening.at(now._replace(white=white), vector) for vector in vectors]
+        return max(filter(None, trials), key=lambda trial: trial.logp)
+
+    def adapt(self, now: Whitened) -> Whitened:
+        """Take one tuning step: move the surrogate's centre, and on a schedule refit the rest."""
+        self.visited.append(now.state.vector)
+        self.whitening.recentre(now, 1 / (4 + self.n_tuned))
+        if self.n_tuned in (*REFITS, self.n_tune):
+            self.guide = self.tabulate(np.array(self.visited[self.n_tuned // 8 :]))
         if self.n_tuned == self.n_tune:
-            self.process_pace.update()
-            self.other_pace.update()
-        # Windows double in length, and leave the end of tuning to the step size.
-        if self.n_tuned.bit_count() > 1 or self.n_tuned > 0.9 * self.n_tune:
-            return state
-        centre = np.mean(self.window, axis=0)
-        self.window = []
-        self.approximate(state.values, self.mode(state) if self.n_tuned <= 2 else centre)
-        state = self.state_at(state.scalars, state.coefficients)
-        if self.n_tuned <= 2:  # from far away no orbit is accepted, so start within the normal
-            return self.with_white(state, self.rng.standard_normal(centre.shape)) or state
-        return state
+            self.pace.update()
+        return self.whitening.of(now.state)
 
-    def approximate(self, values: Values, centre: np.ndarray) -> None:
-        """Fit the surrogate to the likelihood's gradient and information at some coefficients."""
-        history, basis, level, noise = data = self.density.count_args(values)
-        rate = mean_counts(basis, level, centre) / (1 - noise.zero_share)
-        information = (
-            (1 - noise.zero_share) * rate / (1 + rate / noise.size if len(noise.size) else 1)
-        )
-        information = history.seen * information.reshape(history.seen.shape)
-        precision = information @ basis.patterns.T**2 + 1e-9
-        self.measured = centre + likelihood_grad(*data, centre) / precision
-        self.typical = float(np.average(history.typical, weights=information))
-        self.precision = precision * self.dispersion(values)
-
-    def mode(self, state: State) -> np.ndarray:
-        """The coefficients' conditional mode, given the scalars."""
-        count_args = self.density.count_args(state.values)
-
-        def loss(flat: np.ndarray) -> tuple[float, np.ndarray]:
-            white = flat.reshape(state.white.shape)
-            if trial := self.with_white(state, white):
-                grad = residual_grad(*count_args, state.surrogate, state.normal, white)
-                return -trial.terms, (white - grad).ravel()
-            return math.inf, flat
-
-        start = state.white.ravel()
-        options = {"maxiter": 30}
-        best = optimize.minimize(loss, start, jac=True, method="L-BFGS-B", options=options)
-        return unwhiten(state.normal, best.x.reshape(state.white.shape))
+    def tabulate(self, draws: np.ndarray) -> Guide:
+        """Fit the subchain's proposals to some draws, and tabulate each prior about them."""
+        slots = np.array(list(self.states.priors.regional), dtype=np.int64)
+        warp = Warp.fitted(draws[:, self.regional])
+        warped = warp.forward(draws[:, self.regional])
+        centre = warped.mean(axis=0)
+        deviations = warped - centre
+        cov = deviations.T @ deviations + CURVATURE_DRAWS * self.mode.regional_cov
+        cov /= len(draws) - 1 + CURVATURE_DRAWS
+        alone = slots == BANDWIDTH  # the analogs are averaged again only when it moves
+        root = np.linalg.cholesky(cov * (alone[:, None] == alone))
+        spacing = 2 * TABLE_SDS * np.linalg.norm(root, axis=1) / (N_KNOTS - 1)
+        low = warp.origin - spacing * (N_KNOTS - 1) / 2
+        natural, log_prior = np.empty((2, len(slots), N_KNOTS))
+        for n, (slot, element) in enumerate(self.states.priors.regional.items()):
+            vector = draws[-1].copy()
+            for knot in range(N_KNOTS):
+                vector[element] = low[n] + spacing[n] * knot
+                log_prior[n, knot], params = self.states.priors.read(vector)
+                natural[n, knot] = params.regions[slot]
+        return Guide(slots, low, spacing, natural, log_prior, warp, centre, root)

@@ -44,20 +44,46 @@ def test_a_mixture_weighs_its_bases_and_neighbour_counts(build, quick, variant, 
     single = model.with_options(forcing_basis="laplacian", n_neighbours=30)
     values = {"n_lags": 7, "basis_index": 1, "neighbour_index": 2}
     np.testing.assert_array_equal(
-        held.search.distances(2018)[held.search.neighbours.row(values)],
-        single.search.distances(2018)[single.search.neighbours.row({"n_lags": 7})],
+        held.search.candidates_of(2018)[1][held.search.rows(values)],
+        single.search.candidates_of(2018)[1][single.search.rows({"n_lags": 7})],
     )
 
 
 def test_indices_count_alike_whatever_their_units(build, example):
     table = example.forcing[:, 1, :3].to_pandas().set_axis(["a", "b", "c"], axis=1)
     one, other = (
-        build(forcing=table * scale).search.distances(2018) for scale in (1, [1, 1024, 0.5])
+        build(forcing=table * scale).search.candidates_of(2018)[1] for scale in (1, [1, 1024, 0.5])
     )
     np.testing.assert_allclose(one, other, rtol=1e-5)
 
     table.loc["2003-02":"2003-03", "b"] = np.nan
     with pytest.raises(eb.InputError, match="lacks 2003-02 to 2003-03"):
-        build(forcing=table)
+        build(forcing=table, variant="calibrated")
     with pytest.raises(eb.InputError, match="b is the same in every year"):
         build(forcing=table.assign(b=1.0)).fit()
+
+
+def test_a_short_gap_is_filled_from_before_it(build, example):
+    field = example.forcing.mean(["lat", "lon"]).to_series().rename("warmth")
+    gap = field.drop(field["2017-04":"2017-05"].index)
+    model = build(forcing=gap)
+    assert "lacks 2017-04 to 2017-05. Its last known month stands in" in " ".join(model.notes)
+    (path,) = model.search.trajectories([2018], 4, model.data.embeddings[0])
+    assert path[0] == path[1] == path[2] != path[3]
+    gap["2017-06":] = 99  # what follows the origin fills nothing
+    np.testing.assert_array_equal(
+        build(forcing=gap).search.candidates_of(2018)[1], model.search.candidates_of(2018)[1]
+    )
+
+
+def test_a_forcing_that_starts_with_the_counts_serves_the_times_that_it_covers(build, example):
+    model = build(forcing=example.forcing.sel(time=slice("2001", None)), distance="euclidean")
+    assert "that time has no analogs in the forcing" in " ".join(model.notes)
+    ticks, distances = model.search.candidates_of(2018)
+    first = [ticks[np.isfinite(distances[model.search.rows({"n_lags": n})])][0] for n in (5, 6, 60)]
+    assert first == [2002, 2003, 2007]
+
+
+def test_a_forcing_that_ends_long_before_the_origin_is_refused(build, example):
+    with pytest.raises(eb.InputError, match=r"lacks 2017-03 to 2017-05.*leave the forcing out"):
+        build(forcing=example.forcing.sel(time=slice(None, "2016")))

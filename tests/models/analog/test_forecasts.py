@@ -1,6 +1,7 @@
 from functools import partial
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import envbayes as eb
@@ -48,12 +49,33 @@ def test_a_forecast_sees_everything_up_to_its_origin(fit, build, example, quick)
     assert not same_forecast(fit, build(forcing=scrambled(example.forcing, "2017-04")).fit(**quick))
 
 
-def test_a_later_year_sees_the_forcing_only_to_its_own_origin(fit, build, example, quick):
+def test_a_later_year_sees_the_forcing_only_to_its_own_origin(fit, build, example, quick, caplog):
     other = build(forcing=scrambled(example.forcing, "2018-05")).fit(**quick)
     assert same_forecast(fit, other, 2019)
     assert not same_forecast(fit, other, 2020)
-    with pytest.raises(eb.InputError, match="lacks 2021-01 to 2021-05"):
-        fit.forecast(2022)
+    assert fit.forecast(2022)["mean"].notna().all()
+    assert "does not reach the origin of 2022" in caplog.text
+
+
+def test_several_targets_share_one_fit_and_one_origin(fit, build, example, quick, tmp_path):
+    several = build(target=range(2018, 2021)).fit(**quick)
+    np.testing.assert_array_equal(several.draws("persistence"), fit.draws("persistence"))
+    counts = altered(example.counts, example.counts.time >= 2018)
+    other = build(counts, scrambled(example.forcing, "2017-05"), target=[2020, 2018, 2019])
+    assert same_forecast(several, other.fit(**quick))
+
+    eb.write_outputs(several, tmp_path)
+    table = pd.read_csv(tmp_path / "forecast.csv")
+    assert table.groupby("time").size().to_dict() == dict.fromkeys([2018, 2019, 2020], 40)
+    errors = table.eval("(mean - observed) ** 2").groupby(table.time).mean()
+    assert several.results()["mspe"] == pytest.approx(errors.mean())
+    assert several.report().title == "Forecast of counts for May 2018 to May 2020"
+    assert same_forecast(several, eb.load(tmp_path))
+
+
+def test_a_horizon_counts_the_surveys_own_periods(fit, build, quick):
+    assert same_forecast(fit, build(horizon=1).fit(**quick))
+    assert build(horizon=3).split.times[-1] == 2015
 
 
 def test_a_hindcast_does_not_see_its_own_year(either, example, quick):

@@ -1,5 +1,7 @@
 """What the memory variant learns from simulated surveys, and the kinds of survey that it takes."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -22,7 +24,12 @@ def test_a_real_forcing_takes_the_weight_and_noise_does_not(long, quick):
         eb.AnalogForecast(long.counts, forcing, target=2011).fit(**quick)
         for forcing in (long.forcing, white_noise(long.forcing))
     )
-    assert driven.results()["analog_weight"] > 0.6 > 0.3 > idle.results()["analog_weight"]
+    # Without the climate, the analogs come from the counts' own course, which traces it.
+    weights = [
+        np.mean(fit.draws("analog_weight") * (1 - fit.draws("course_fraction")))
+        for fit in (driven, idle)
+    ]
+    assert weights[0] > 0.6 > 0.3 > weights[1]
     assert driven.results()["forcing_share"] > 0.4 > 0.05 > idle.results()["forcing_share"]
     assert "major part" in " ".join(driven.report().answer)
     assert "tells little" in " ".join(idle.report().answer)
@@ -41,7 +48,6 @@ def test_levels_that_drift_are_followed(long, quick):
     fit = eb.AnalogForecast(counts, long.forcing, target=2020).fit(**quick)
     assert fit.draws("level_decay").mean() < 0.6
     assert fit.scores().mspe["analog"] < 0.5 * fit.scores().mspe["site_mean"]
-    assert fit.model.prepared.is_common.sum() == 1, "drift passed for a shared pattern"
 
 
 def test_contributions_add_up_and_vanish_with_their_weight(fit, quick):
@@ -137,3 +143,103 @@ def test_backtests_of_simulated_surveys(forcing):
         assert mean.weight["analog"] > 0.6
     else:
         assert own <= 1.03 * best
+
+
+def wide(values, first=1990):
+    """A table of (site, year) counts."""
+    return pd.DataFrame(values, columns=first + np.arange(values.shape[1])).rename(index=str)
+
+
+@pytest.mark.parametrize("growth", [-0.08, 0.08])
+def test_a_trend_is_followed_also_at_a_site_that_was_long_left_out(growth, quick):
+    rng = np.random.default_rng(0)
+    intensity = rng.lognormal(6, 0.5, (30, 1)) * np.exp(growth * np.arange(26))
+    counts = rng.poisson(rng.gamma(100, intensity / 100)).astype(float)
+    counts[0, 10:] = np.nan
+    fit = eb.AnalogForecast(wide(counts[:, :25])).fit(**quick)
+    ratio = fit.forecast()["mean"] / intensity[:, 25]
+    assert ratio[1:].median() == pytest.approx(1, abs=0.05)
+    assert 0.65 < ratio[0] < 1.5  # its own last counts are out by a factor of 3.6
+    trend = fit.trend().iloc[0]
+    assert trend.lower < np.expm1(growth) < trend.upper < trend.lower + 0.01
+
+
+def test_one_series_with_a_cycle_needs_no_site_and_no_forcing(quick, tmp_path):
+    rng, years = np.random.default_rng(0), np.arange(1900, 1981)
+    intensity = 500 * np.exp(1.2 * np.sin(2 * np.pi * years / 9))
+    counts = pd.Series(rng.poisson(rng.gamma(200, intensity / 200)), years)
+    fit = eb.AnalogForecast(counts, target=[1978, 1979, 1980], horizon=1).fit(**quick)
+    np.testing.assert_allclose(fit.forecast()["mean"], intensity[-3:], rtol=0.35)
+    assert (1978 - fit.analogs().time[0]) % 9 == 0
+    assert fit.results()["forcing_share"] == 0
+    eb.write_outputs(fit, tmp_path)
+    assert eb.load(tmp_path).forecast().equals(fit.forecast())
+
+
+@pytest.mark.parametrize("odd", [(0, -2), (slice(None), -2), (slice(None), -8), (slice(5), -3)])
+def test_an_odd_years_zeros_are_not_carried_into_a_huge_forecast(example, quick, odd):
+    rng = np.random.default_rng(0)
+    intensity = rng.lognormal(11, 1, (15, 1))
+    counts = rng.poisson(rng.gamma(20, intensity / 20, (15, 18)))
+    counts[odd] = 0
+    fit = eb.AnalogForecast(wide(counts, 2001), example.forcing).fit(**quick)
+    ratio = fit.forecast()["mean"] / intensity[:, 0]
+    assert ratio.between(0.5, 2).all()
+    assert fit.check()["forecast_interval"].passed and fit.check()["forecast_baselines"].passed
+
+
+def test_covariates_of_sites_and_of_surveys_are_recovered(quick, tmp_path):
+    rng = np.random.default_rng(0)
+    rows = pd.MultiIndex.from_product([range(60), range(2000, 2013)], names=["site", "time"])
+    table = rows.to_frame(index=False)
+    table["habitat"] = np.where(table.site % 2, "marsh", "field")
+    table["ponds"] = rng.lognormal(0, 0.5, len(table))
+    intensity = 20 * np.where(table.site % 2, 3, 1) * table.ponds**0.8
+    counts = table[["site", "time"]].assign(count=rng.poisson(intensity))
+    options = {"covariates": table, "formula": "habitat + log(ponds)", "target": 2012}
+    fit = eb.AnalogForecast(counts, **options).fit(**quick)
+    effects = fit.effects().set_index("covariate")
+    slopes = np.log(effects.factor) / effects.per
+    assert slopes["log(ponds)"] == pytest.approx(0.8, abs=0.05)
+    assert slopes["habitat[T.marsh]"] == pytest.approx(np.log(3), abs=0.15)
+    np.testing.assert_allclose(fit.forecast()["mean"], intensity[table.time == 2012], rtol=0.3)
+    eb.write_outputs(fit, tmp_path)
+    assert eb.load(tmp_path).forecast().equals(fit.forecast())
+
+    with pytest.raises(eb.InputError, match="no row for 0 in 2013"):
+        eb.AnalogForecast(counts, **options | {"target": 2013})
+    with pytest.raises(eb.InputError, match="'count' is the counts themselves"):
+        eb.AnalogForecast(counts, covariates=counts, target=2012)
+    with pytest.raises(eb.InputError, match="Did you mean 'ponds'"):
+        eb.AnalogForecast(counts, **options | {"formula": "pond"})
+
+
+def test_weeks_that_restart_each_year_keep_their_dates_and_their_season(quick):
+    dates = [
+        pd.Timestamp(y, 1, 1) + pd.Timedelta(weeks=w) for y in range(2010, 2014) for w in range(52)
+    ]
+    rng, phase = np.random.default_rng(0), 2 * np.pi * np.arange(len(dates)) / 52
+    intensity = 50 * np.exp(np.cos(phase))
+    table = pd.DataFrame({"time": dates, "count": rng.poisson(intensity)})
+    fit = eb.AnalogForecast(table, target=["2013-01-01", "2013-07-02"], horizon=1).fit(**quick)
+    assert fit.idata.posterior.time[-1] == "2012-12-23"
+    assert fit.forecast().time.tolist() == ["2013-01-01", "2013-07-02"]
+    np.testing.assert_allclose(fit.forecast()["mean"], intensity[[156, 182]], rtol=0.4)
+    assert "same_month" in fit.scores().index
+
+
+def test_planar_positions_make_zones_and_maps(example, quick):
+    counts = example.counts.rename(columns={"lon": "x", "lat": "y"})
+    fit = eb.AnalogForecast(counts.assign(x=1e5 * counts.x, y=1e5 * counts.y)).fit(**quick)
+    assert fit.results()["n_basis"] == 10
+    assert len(fit.plot_map().axes) == 5
+
+
+def test_chains_that_nearly_converged_run_on_unless_draws_are_set(example, monkeypatch):
+    model = eb.AnalogForecast(example.counts.query("site < 'S004'"))
+    short = replace(model.estimator, defaults={"tune": 60, "draws": 100}, max_doublings=2)
+    monkeypatch.setattr(model, "estimator", short)
+    run = {"seed": 1, "chains": 2, "cores": 1, "progressbar": False}
+    fit = model.fit(**run)
+    assert fit.sampler.draws == fit.idata.posterior.sizes["draw"] == 400
+    assert model.fit(draws=100, **run).sampler.draws == 100

@@ -1,4 +1,5 @@
 import inspect
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -9,14 +10,14 @@ import envbayes as eb
 P = eb.Prior
 
 
-def test_forcing_that_starts_late_ends_early_or_has_gaps(build, example):
-    field = example.forcing
-    needed = "need 1996-06 to 2017-05"
-    with pytest.raises(eb.InputError, match=f"lacks 1996-06 to 1997-12.*{needed}.*`n_lags`"):
+def test_the_papers_variants_need_every_month_of_the_forcing(build, example):
+    field, build = example.forcing, partial(build, variant="calibrated")
+    needed = "need 1995-06 to 2017-05"
+    with pytest.raises(eb.InputError, match=f"lacks 1995-06 to 1997-12.*{needed}.*`n_lags`"):
         build(forcing=field.sel(time=slice("1998", None)))
     with pytest.raises(eb.InputError, match=r"lacks 2017-01 to 2017-05.*earlier `target`"):
         build(forcing=field.sel(time=slice(None, "2016")))
-    with pytest.raises(eb.InputError, match=f"lacks 1996-06 to 2017-05.*{needed}"):
+    with pytest.raises(eb.InputError, match=f"lacks 1995-06 to 2017-05.*{needed}"):
         build(forcing=field.sel(time=slice("2019", None)))
     gaps = field.drop_sel(time=["2003-02-01", "2003-03-01"])
     with pytest.raises(eb.InputError, match="lacks 2003-02 to 2003-03, 2010-07"):
@@ -46,6 +47,11 @@ def test_forcing_that_starts_late_ends_early_or_has_gaps(build, example):
         ({"base_period": ["1995-01", "2019-12"]}, "2017-05, the last month"),
         ({"base_period": ["1995-01", "1995-06"]}, "all twelve"),
         ({"led": 12}, "Did you mean 'lead'"),
+        ({"lead": 3, "horizon": 1}, "both set the origin"),
+        ({"target": [2010, 2011], "hindcast": True}, "leaves out one `target`"),
+        ({"target": []}, "is empty"),
+        ({"forcing": None, "variant": "published"}, "published variant needs one"),
+        ({"formula": "wet"}, "there are no covariates"),
         ({"lead": True}, "should be a number"),
         ({"variant": "paper"}, "'calibrated' or 'published'"),
         ({"counts": "ducks.csv"}, "read_counts"),
@@ -82,8 +88,9 @@ def test_gaps_of_every_kind_are_fitted_and_noted(build, example, quick, variant)
 
     fit = build(counts, forcing, variant=variant).fit(**quick)
     notes = " ".join(fit.results()["notes"])
-    for words in ("2005, 2010", "S002", "normal values: 1.", "left out: 1.", "lacks 1992-06"):
+    for words in ("2005, 2010", "S002", "normal values: 1.", "left out: 1."):
         assert words in notes
+    assert ("lacks 1992-06" in notes) == (variant == "calibrated")  # which no trajectory needs
     mean = fit.forecast().set_index("site")["mean"]
     assert 0 < mean["S001"] < 0.05 * mean.median()
     assert mean.index[mean.isna()].tolist() == ["S002"]
@@ -126,17 +133,18 @@ def test_each_prior_is_honoured(request, quick, kind):
 
 
 def test_euclidean_distance_ignores_the_forcings_units(build, example):
-    one, other = (build(forcing=example.forcing * k, distance="euclidean") for k in (1, 1024))
-    np.testing.assert_allclose(one.search.distances(2018), other.search.distances(2018), rtol=1e-6)
-    assert not np.allclose(
-        one.search.distances(2018), build(distance="procrustes").search.distances(2018)[0]
+    one, other, by_shape = (
+        build(forcing=example.forcing * k, distance=distance).search.candidates_of(2018)[1]
+        for k, distance in ((1, "euclidean"), (1024, "euclidean"), (1, "procrustes"))
     )
+    np.testing.assert_allclose(one, other, rtol=1e-6)
+    assert not np.allclose(one, by_shape)
 
 
 @pytest.mark.parametrize(
     ("variant", "result", "tune"),
     [
-        ("default", "MemoryFit", 200),
+        ("default", "MemoryFit", 120),
         ("calibrated", "CalibratedFit", 250),
         ("published", "PublishedFit", 250),
     ],
@@ -147,11 +155,18 @@ def test_a_variant_has_its_own_result_and_sampler_defaults(build, variant, resul
     assert model.with_options(method="metropolis").sampler_from({}).draws == 5000
 
 
+@pytest.mark.slow
+def test_every_default_prior_has_draws(fit):
+    """Programs pass `model.priors` to ArviZ as the names of variables."""
+    assert set(fit.model.priors) <= set(fit.idata.posterior)
+    assert fit.model.with_priors(site_gain=0.3).priors["site_gain"] == 0.3
+
+
 def test_a_backtest_lists_the_keywords_of_fit(build):
     fit, backtest = (
         inspect.signature(method).parameters for method in (build().fit, build().backtest)
     )
     settings = [key for key in fit if key in build().sampler_class.model_fields]
-    assert list(backtest) == ["targets", *settings, "progressbar", "method_settings"]
+    assert list(backtest) == ["targets", "horizons", *settings, "progressbar", "method_settings"]
     with pytest.raises(eb.InputError, match="Did you mean 'draws'"):
         build().backtest(drawz=100)

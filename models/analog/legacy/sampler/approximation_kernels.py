@@ -7,9 +7,9 @@ import numpy as np
 
 from envbayes.inference.distributions.jit import kernel
 from envbayes.inference.distributions.math_kernels import dot, log
-from envbayes.models.analog.data.history import Basis, History
-from envbayes.models.analog.sampler.likelihood_kernels import Level, Noise, likelihood_grad
-from envbayes.models.analog.sampler.process_kernels import (
+from envbayes.models.analog.legacy.history import Basis, History
+from envbayes.models.analog.legacy.sampler.likelihood_kernels import Level, Noise, likelihood_grad
+from envbayes.models.analog.legacy.sampler.process_kernels import (
     FORCED,
     FREE,
     Process,

@@ -11,10 +11,10 @@ from pytensor.graph.traversal import ancestors
 from scipy import special
 
 from envbayes.inference.steps.base import GraphFunction, conditional_logp, values_of
-from envbayes.models.analog.sampler import subchain_kernels as subchain
-from envbayes.models.analog.sampler.approximation_kernels import Surrogate
-from envbayes.models.analog.sampler.density import Density, Values
-from envbayes.models.analog.sampler.process_kernels import PROCESS_PARAMS
+from envbayes.models.analog.legacy.sampler import subchain_kernels as subchain
+from envbayes.models.analog.legacy.sampler.approximation_kernels import Surrogate
+from envbayes.models.analog.legacy.sampler.density import Density, Values
+from envbayes.models.analog.legacy.sampler.process_kernels import PROCESS_PARAMS
 
 SCALES = ("bandwidth", "process_variance", "common_variance")
 N_KNOTS = 97  # in each of the subchain's tables

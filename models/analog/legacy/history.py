@@ -1,21 +1,23 @@
-"""The counts as the memory model reads them: each one follows from those before it."""
+"""The counts as the earlier form reads them: each one follows from those before it."""
 
 from typing import NamedTuple, Self
 
 import numpy as np
 import xarray as xr
 
-from envbayes.data.bases.nmf import PSEUDO_COUNT, site_means
-from envbayes.data.bases.spatial import spatial_basis
-from envbayes.data.core.errors import InputError
-from envbayes.inference.distributions.dispersion import Dispersion
+from envbayes.data.bases.nmf import PSEUDO_COUNT
 from envbayes.inference.forecast.split import Split
 from envbayes.models.analog.data.inputs import AnalogData, Latents
+from envbayes.models.analog.data.memory import return_times
 
-MAX_PATTERNS = 64
-# The analogs act on the patterns that hold this much of the counts' changes. The many minor ones
-# are mostly local noise, and would outvote the few that a climate drives.
-FORCED_SHARE = 0.75
+PARAMETER_NAMES = (  # beyond those that it shares with the paper's variants
+    "analog_weight",
+    "persistence",
+    "smoothness",
+    "common_variance",
+    "level_decay",
+    "level_shrinkage",
+)
 
 
 class History(NamedTuple):
@@ -82,7 +84,7 @@ class Basis(NamedTuple):
 
     @classmethod
     def of(cls, prepared: xr.Dataset) -> Self:
-        """The forms of what `learn_basis` returned."""
+        """The forms of the basis that the fit saved."""
         patterns = np.array(prepared.basis.T, order="C")
         projector = np.array(prepared.basis * prepared.site_weight, order="C")
         # exp of a normal has mean 1 when the normal's mean is minus half its variance.
@@ -94,52 +96,8 @@ class Basis(NamedTuple):
 
 
 def plan_latents(split: Split, n_basis: int | None) -> Latents:
-    """Give coefficients to each training time at which some site has a count after its first."""
-    seen = split.training.notnull().to_numpy()
-    times = split.times[(seen & (seen.cumsum(axis=1) > 1)).any(axis=0)]
-    if len(times) < 3:
-        raise InputError(
-            f"counts: return to a site counted before at only {len(times)} training "
-            "times, but at least 3 are needed. Check that the `site` ids repeat."
-        )
-    n_sites = split.training.sizes["site"]
-    n_basis = n_basis or min(MAX_PATTERNS, -(-n_sites // 3))
-    if n_basis > n_sites:
-        raise InputError(
-            f"options.n_basis: is {n_basis}, but there are only {n_sites:,} sites. Lower "
-            "it, or leave it out."
-        )
-    if "lon" in split.counts.coords:
-        return Latents(times, n_basis)
-    note = (
-        "The sites have no `lon` and `lat`, so anomalies are shared only within any "
-        "regions and along patterns that the counts show clearly."
-    )
-    return Latents(times, n_basis, (note,))
-
-
-def learn_basis(data: AnalogData) -> xr.Dataset:
-    """The spatial patterns of the counts, and which of them the analogs act on."""
-    counts = data.split.training
-    exposure = data.split.exposure
-    rates = counts / exposure
-    seen = counts.notnull().to_numpy()
-    # A site is weighted by what its counts tell about their log mean.
-    mean = site_means(rates.to_numpy())[:, None] * exposure
-    linear, quadratic = Dispersion.learn(counts.to_numpy()[seen], mean[seen])
-    weights = (seen * mean / (1 + linear + quadratic * mean)).sum(axis=1)
-    weights /= weights.sum()
-    patterns, common, spectrum, shares = spatial_basis(rates, weights, data.n_basis)
-    is_common = np.arange(len(shares)) < len(common)
-    return xr.Dataset(
-        {
-            "basis": (("site", "component"), patterns),
-            "spectrum": ("component", np.append(common, spectrum)),
-            "is_common": ("component", is_common),
-            "is_forced": ("component", is_common | (shares.cumsum() - shares < FORCED_SHARE)),
-            "site_weight": ("site", weights),
-        }
-    )
+    """The times that have coefficients. The saved basis says how many each has."""
+    return Latents(return_times(split), n_basis or 0)
 
 
 def by_visit(seen: np.ndarray, values: np.ndarray, age: np.ndarray) -> np.ndarray:

@@ -8,7 +8,7 @@ from envbayes.data.bases.nmf import PSEUDO_COUNT
 from envbayes.inference.distributions.count_kernels import log_density, score
 from envbayes.inference.distributions.jit import kernel
 from envbayes.inference.distributions.math_kernels import exp, log
-from envbayes.models.analog.data.history import Basis, History
+from envbayes.models.analog.legacy.history import Basis, History
 
 
 class Level(NamedTuple):

@@ -1,0 +1,1 @@
+"""The sampler of the earlier form, which extends a saved fit."""
