@@ -76,6 +76,11 @@ class Timeline:
         return self.step / TICKS_A_YEAR[self.unit]
 
     @property
+    def is_seasonal(self) -> bool:
+        """Whether the survey is made several times a year."""
+        return self.period_years < 1
+
+    @property
     def noun(self) -> str:
         """The word for one of the survey's times, such as "year" or "week"."""
         if self.unit == "year":

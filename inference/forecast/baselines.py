@@ -139,4 +139,4 @@ HINDCAST_BASELINES = BASELINES | {
 def baselines_for(split: Split) -> dict[str, Baseline]:
     """The baselines that suit a survey and its target, by name."""
     baselines = HINDCAST_BASELINES if split.options.hindcast else BASELINES
-    return baselines | SEASONAL_BASELINES if split.timeline.period_years < 1 else baselines
+    return baselines | SEASONAL_BASELINES if split.timeline.is_seasonal else baselines

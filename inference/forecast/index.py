@@ -74,7 +74,7 @@ def yearly_change(
     if len(years) < 3:
         return np.full(totals.shape[1], np.nan)
     groups = np.arange(len(years))
-    if np.ptp(years) >= MIN_YEARS and split.timeline.period_years < 1:
+    if np.ptp(years) >= MIN_YEARS and split.timeline.is_seasonal:
         age = np.floor(years[-1] - years + 1e-6).astype(int)  # whole years, back from the origin
         groups = np.unique(-age.clip(max=int(np.ptp(years)) - 1), return_inverse=True)[1]
     sums = np.zeros((groups.max() + 1, totals.shape[1]))

@@ -129,13 +129,10 @@ class GridGibbs(Step):
         point = point | {name: np.array(point[name]) for name in self.grids}
         for number, block in enumerate(self.blocks):
             logp = self.log_weights(point, number)
-            best = logp.max()
-            if not np.isfinite(best):
+            if not np.isfinite(logp.max()):
                 names = sorted({name for name, _ in block})
                 raise SamplingError(f"No value on the grid of {names} has a finite log density.")
-            cumulative = np.exp(logp - best).cumsum()
-            cell = np.searchsorted(cumulative, self.rng.random() * cumulative[-1], side="right")
-            for (name, at), index in zip(block, np.unravel_index(cell, logp.shape), strict=True):
+            for (name, at), index in zip(block, draw_cells(logp, self.rng), strict=True):
                 point[name][at] = self.grids[name][index]
         return point, [{}]
 
@@ -194,6 +191,15 @@ class GridGibbs(Step):
         table[np.isnan(table)] = -np.inf
         self.last[number] = others, table
         return table
+
+
+def draw_cells(
+    logp: np.ndarray, rng: np.random.Generator, size: int | None = None
+) -> tuple[Any, ...]:
+    """Draw cells of a table of log weights, and return their index along each of its axes."""
+    cumulative = np.exp(logp - logp.max()).cumsum()
+    cells = np.searchsorted(cumulative, rng.random(size) * cumulative[-1], side="right")
+    return np.unravel_index(cells, logp.shape)
 
 
 def _grids(

@@ -1,14 +1,12 @@
 """An `Ellipse` for skewed posteriors, which learns mostly from the density's values."""
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from envbayes.inference.steps.elliptical import Ellipse
-
-type Logp = Callable[[np.ndarray], float]
+from envbayes.inference.steps.modes import Logp
 
 POWERS = np.array([0, 0.1, -0.1, 0.2, -0.2, 0.35, -0.35, 0.5, -0.5, 0.7, -0.7, 1, -1])
 MAX_BEND = 0.5  # a power times an sd: with more, much of a normal is outside the warp's range

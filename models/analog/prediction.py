@@ -44,9 +44,9 @@ class Past:
             yield period, outlook
             model.take_in(period, outlook, counts)
 
-    def in_batches(self, draws: Draws, at_most: int | None = None) -> Iterator[Forward]:
+    def in_batches(self, draws: Draws) -> Iterator[Forward]:
         """A model for each batch of some draws."""
-        size = at_most or max(CELLS_AT_ONCE // len(self.panel.zone), 1)
+        size = max(CELLS_AT_ONCE // len(self.panel.zone), 1)
         for first in range(0, len(draws["level_decay"]), size):
             batch = {name: values[first : first + size] for name, values in draws.items()}
             yield Forward(self.panel, batch)

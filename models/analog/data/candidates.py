@@ -55,7 +55,7 @@ class SeasonalSearch(ForcingSearch):
         split, times = self.data.split, self.data.times
         timeline = split.timeline
         ticks = times
-        if self.data.is_seasonal:
+        if timeline.is_seasonal:
             years = np.arange(-MAX_FORCING_CANDIDATES, MAX_FORCING_CANDIDATES + 1)
             steps = np.round(years / timeline.period_years).astype(np.int64)
             ticks = np.intersect1d(tick + timeline.step * steps[years != 0], times)

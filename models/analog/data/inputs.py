@@ -32,7 +32,6 @@ class Latents(NamedTuple):
 
     times: np.ndarray  # the ticks that have coefficients, and can be analogs
     n_basis: int
-    notes: tuple[str, ...] = ()
 
 
 class IntegerRange(NamedTuple):
@@ -129,7 +128,7 @@ def build_data(
     on_the_way = split.between(split.times[-1], split.target)
     origins = split.origins([*latents.times, *on_the_way, split.target])
     forcing = Forcing(field, int(origins.max()), options.base_period)
-    notes = [*split.notes, *latents.notes, *forcing.notes, *forcing.unneeded_gaps()]
+    notes = [*split.notes, *forcing.notes, *forcing.unneeded_gaps()]
 
     ranges = integer_ranges(split, views, embeddings, options.n_neighbours)
     defaults = default_priors([*SHARED_PARAMETERS, *family_parameter_names(family)], ranges)

@@ -55,11 +55,6 @@ class MemoryData(AnalogData):
     periods: np.ndarray
     covariates: Covariates | None
 
-    @property
-    def is_seasonal(self) -> bool:
-        """Whether the survey is made several times a year."""
-        return self.split.timeline.period_years < 1
-
 
 def build_data(
     inputs: Mapping[str, Any],
@@ -180,10 +175,9 @@ def _parameter_names(
     names = ["analog_weight", "bandwidth", "common_variance", "persistence", "momentum"]
     names += ["level_decay", "site_spread", "trend_sd"]
     names += family_parameter_names(family)
-    is_seasonal = split.timeline.period_years < 1
     if has_forcing:
         names += ["course_fraction"]
-    if is_seasonal:
+    if split.timeline.is_seasonal:
         names += ["season_sd"]
     if covariates and covariates.names:
         names += ["effects"]
@@ -193,7 +187,7 @@ def _parameter_names(
         names += ["level_shrinkage", "site_persistence", "site_trend_sd"]
         if "size" in family.parameters:
             names += ["dispersion_shrinkage"]
-        if is_seasonal:
+        if split.timeline.is_seasonal:
             names += ["site_season_sd", "season_decay"]
     return names
 

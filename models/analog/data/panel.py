@@ -117,7 +117,7 @@ def later_period(data: MemoryData, tick: int, is_target: bool) -> Period:
 
 def _seasons(timeline: Timeline, ticks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each tick's `season_weights` and `season`. A yearly survey has a single season."""
-    if timeline.period_years >= 1:
+    if not timeline.is_seasonal:
         return np.ones((len(ticks), 1)), np.ones((len(ticks), 1))
     month = (ticks % N_MONTHS).astype(float)
     if timeline.unit != "month":  # from the middle of January to that of the period

@@ -9,6 +9,7 @@ import numpy as np
 from envbayes.inference.steps import GridGibbs
 from envbayes.inference.steps.base import Point
 from envbayes.inference.steps.elliptical import Pace
+from envbayes.inference.steps.grid import draw_cells
 from envbayes.inference.steps.warped import Warp
 from envbayes.models.analog.sampler.base import MemoryStep
 from envbayes.models.analog.sampler.mode import Mode
@@ -148,10 +149,8 @@ class MemorySweep(MemoryStep):
 
     def from_prior(self, gibbs: GridGibbs, point: Point, size: int) -> dict[str, np.ndarray]:
         """Draw one block of whole numbers from their prior."""
-        logp = gibbs.graph_terms(point)
-        cumulative = np.exp(logp - logp.max()).cumsum()
-        cells = np.searchsorted(cumulative, self.rng.random(size) * cumulative[-1], side="right")
-        positions = zip(gibbs.grids.items(), np.unravel_index(cells, logp.shape), strict=True)
+        cells = draw_cells(gibbs.graph_terms(point), self.rng, size)
+        positions = zip(gibbs.grids.items(), cells, strict=True)
         return {name: grid[position] for (name, grid), position in positions}
 
     def move_others(self, now: Whitened) -> Whitened:
