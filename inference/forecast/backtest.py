@@ -19,7 +19,8 @@ from envbayes.inference.core.model import Model
 from envbayes.inference.diagnostics.checks import Check, Checks
 from envbayes.inference.diagnostics.summary import DEFAULT_PROB, interval
 from envbayes.inference.forecast import backtest_report, plots
-from envbayes.inference.forecast.fit import ALL_SITES, whole_counts
+from envbayes.inference.forecast.fit import whole_counts
+from envbayes.inference.forecast.predicting import ALL_SITES
 from envbayes.inference.forecast.split import Time
 from envbayes.inference.mcmc.settings import Sampler
 from envbayes.inference.reporting.evaluation import over_folds

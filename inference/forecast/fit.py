@@ -1,9 +1,8 @@
 """A fitted forecasting model: forecasts of sites and totals, and their scores."""
 
-from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -11,26 +10,23 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from envbayes.data.core.errors import InputError, log, suggest
-from envbayes.data.readers.counts import natural_order
+from envbayes.data.core.errors import InputError
 from envbayes.data.time.months import month_label
-from envbayes.inference.core.fit import Fit
 from envbayes.inference.core.model import Model
 from envbayes.inference.diagnostics.checks import Check
-from envbayes.inference.diagnostics.scores import Prediction
-from envbayes.inference.diagnostics.summary import DEFAULT_PROB, check_prob, interval
-from envbayes.inference.forecast import checks, index, narrative, plots
+from envbayes.inference.diagnostics.summary import DEFAULT_PROB, check_prob
+from envbayes.inference.forecast import checks, narrative, plots
 from envbayes.inference.forecast.baselines import Baseline, baselines_for
-from envbayes.inference.forecast.split import Split, TimeLike
+from envbayes.inference.forecast.indexed import IndexedFit
+from envbayes.inference.forecast.predicting import ALL_SITES, BASELINE, PIT
+from envbayes.inference.forecast.split import TimeLike
 from envbayes.inference.mcmc.settings import Sampler
 from envbayes.inference.reporting.report import Report, Section
 
-CALIBRATION, FORECAST, BASELINE, PIT, INDEX = range(5)  # separate streams of random numbers
-ALL_SITES = "all sites"
 SCORES = ("mspe", "correlation", "crps", "coverage_95")
 
 
-class ForecastFit[ModelT: Model](Fit[ModelT]):
+class ForecastFit[ModelT: Model](IndexedFit[ModelT]):
     """A fitted model of a survey's counts, with its forecasts and their scores.
 
     Methods that take a `time` (a year, or a date) default to the model's target. Of several,
@@ -52,9 +48,6 @@ class ForecastFit[ModelT: Model](Fit[ModelT]):
 
     def __init__(self, model: ModelT, idata: xr.DataTree, sampler: Sampler) -> None:
         super().__init__(model, idata, sampler)
-        self.split: Split = model.data.split
-        self._refits: dict[int, Self] = {}
-        self._predictions: dict[int, Prediction] = {}
         self._evaluations: dict[int, tuple[pd.DataFrame, pd.DataFrame]] = {}
 
     def forecast(self, time: TimeLike | None = None, *, prob: float = DEFAULT_PROB) -> pd.DataFrame:
@@ -186,102 +179,6 @@ class ForecastFit[ModelT: Model](Fit[ModelT]):
         fit, tick = self.fit_for(time)
         return fit._evaluate(tick)[1].copy()
 
-    def index(self, *, prob: float = DEFAULT_PROB) -> pd.DataFrame:
-        """Follow the total count through the past surveys to the targets, overall and by region.
-
-        A past total includes an estimate for each site that was not counted, which is all that its
-        interval is about. Effort is taken at each site's average.
-
-        Parameters
-        ----------
-        prob
-            The probability inside the intervals.
-
-        Returns
-        -------
-        pandas.DataFrame
-            Each `region` and `time`, its `kind` ("past" or "forecast"), and the total's `mean`,
-            `lower` and `upper`. `index` is the mean over the region's average in the past.
-        """
-        split, tables = self.split, []
-        order = np.argsort([*split.times, *split.targets])
-        for (name, sites), past in zip(self._regions(), self._past_totals, strict=True):
-            later = [self.total(tick, sites) for tick in split.targets]
-            mean = np.concatenate([past.mean(axis=1), *(total.mean for total in later)])
-            ends = [interval(past, prob, axis=1), *(total.interval(prob) for total in later)]
-            lower, upper = np.hstack(ends)
-            columns = {
-                "region": name,
-                "time": split.timeline.labels([*split.times, *split.targets]),
-                "kind": ["past"] * len(past) + ["forecast"] * len(later),
-                "mean": mean,
-                "lower": lower,
-                "upper": upper,
-                "index": mean / past.mean() if past.mean() else np.nan,
-            }
-            tables.append(pd.DataFrame(columns).iloc[order])
-        return pd.concat(tables, ignore_index=True)
-
-    def trend(self, since: TimeLike | None = None, *, prob: float = DEFAULT_PROB) -> pd.DataFrame:
-        """Estimate how the past totals changed each year, overall and by region.
-
-        Parameters
-        ----------
-        since
-            The first time to take. By default, the first survey.
-        prob
-            The probability inside the intervals.
-
-        Returns
-        -------
-        pandas.DataFrame
-            Each `region`, the `first` and `last` time, and the median `change` a year with its
-            `lower` and `upper`. A change of 0.02 is a rise of 2% a year.
-
-        Raises
-        ------
-        InputError
-            If fewer than three surveys are left.
-        """
-        split, rows = self.split, []
-        times = split.times[split.times >= split.timeline.parse(since)] if since else split.times
-        if len(times) < 3:
-            raise InputError(f"since: leaves {len(times)} surveys, but a trend needs 3. Lower it.")
-        first, last = split.timeline.labels(times[[0, -1]])
-        for (name, sites), past in zip(self._regions(), self._past_totals, strict=True):
-            changes = index.yearly_change(split, past, sites, times[0], self.rng(INDEX, 1))
-            rows.append((name, first, last, np.median(changes), *interval(changes, prob)))
-        return pd.DataFrame(rows, columns=["region", "first", "last", "change", "lower", "upper"])
-
-    def plot(self) -> Figure:
-        """Draw the main figure, which is that of `plot_index`.
-
-        Returns
-        -------
-        matplotlib.figure.Figure
-        """
-        return self.plot_index()
-
-    def plot_index(self, region: str = ALL_SITES, *, ax: Axes | None = None) -> Figure:
-        """Draw a fan chart of the total: its past, and its forecast at 50%, 80% and 95%.
-
-        Parameters
-        ----------
-        region
-            A region's name. By default, all the sites.
-        ax
-            The axes to draw on. By default, a new figure is made.
-
-        Returns
-        -------
-        matplotlib.figure.Figure
-        """
-        names = [name for name, _ in self._regions()]
-        if region not in names:
-            raise InputError(f"region: there is no {region!r}. {suggest(region, names)}")
-        bands = {prob: table[table.region == region] for prob, table in self._bands.items()}
-        return plots.fan(bands, ax)
-
     def plot_map(
         self, time: TimeLike | None = None, *, prob: float = DEFAULT_PROB, ax: Axes | None = None
     ) -> Figure:
@@ -304,51 +201,6 @@ class ForecastFit[ModelT: Model](Fit[ModelT]):
         """
         table = self.forecast(time or self.split.target_label, prob=prob)
         return plots.maps(table, self.model.data.counts, prob, ax)
-
-    def fit_for(self, time: TimeLike | None) -> tuple[Self, int]:
-        """Find a fit that can predict a time without having seen it.
-
-        Parameters
-        ----------
-        time
-            A year or a date. By default, the model's target.
-
-        Returns
-        -------
-        fit : ForecastFit
-            This fit, or one with that time as its target, which is made once.
-        tick : int
-            The time, as a tick of `split.timeline`.
-        """
-        model, split = self.model, self.split
-        tick = split.target if time is None else split.timeline.parse(time)
-        if tick == split.target or (tick > split.target and not split.options.hindcast):
-            return self, tick
-        if tick not in self._refits:
-            target = split.timeline.label(tick)
-            other = model.with_options(target=target)
-            log.warning(
-                "This fit is for %s. Fitting again with target=%r.", split.target_label, target
-            )
-            self._refits[tick] = other.fit(progressbar=False, **self.sampler.model_dump())
-        return self._refits[tick], tick
-
-    def prediction(self, tick: int) -> Prediction:
-        """The result of `predict` under the fit's seed, which is worked out once.
-
-        Parameters
-        ----------
-        tick
-            The target or a later time, as a tick of `split.timeline`.
-
-        Returns
-        -------
-        Prediction
-            The mean (site,) and draws (site, draw) of the counts at the training sites.
-        """
-        if tick not in self._predictions:
-            self._predictions[tick] = self.predict(tick, self.rng(FORECAST, tick))
-        return self._predictions[tick]
 
     @property
     def baselines(self) -> dict[str, Baseline]:
@@ -458,15 +310,6 @@ class ForecastFit[ModelT: Model](Fit[ModelT]):
         return pd.concat([table_of(label, prob=prob) for label in labels], ignore_index=True)
 
     @cached_property
-    def _past_totals(self) -> np.ndarray:
-        masks = [sites for _, sites in self._regions()]
-        return index.past_totals(self.split, masks, self.rng(INDEX))
-
-    @cached_property
-    def _bands(self) -> dict[float, pd.DataFrame]:
-        return {prob: self.index(prob=prob) for prob in plots.FAN_LEVELS}
-
-    @cached_property
     def _forecast_checks(self) -> list[Check]:
         regions, forecasts = self._regions(), []
         masks = np.array([sites for _, sites in regions])
@@ -486,15 +329,6 @@ class ForecastFit[ModelT: Model](Fit[ModelT]):
                 )
             )
         return [checks.check_interval(forecasts), checks.check_baselines(forecasts)]
-
-    def _regions(self) -> list[tuple[str, np.ndarray]]:
-        """The name of each row of `totals`, with a mask of its sites."""
-        training = self.split.training
-        groups = [(ALL_SITES, np.ones(training.sizes["site"], dtype=bool))]
-        if "region" in training.coords:
-            regions = training.region.to_numpy()
-            groups += [(name, regions == name) for name in sorted(set(regions), key=natural_order)]
-        return groups
 
     def _surveyed_total_draws(self) -> np.ndarray:
         """Draws (row, draw) of the target's surveyed totals, for the rows that have counts."""
@@ -527,45 +361,6 @@ class ForecastFit[ModelT: Model](Fit[ModelT]):
             table = pd.DataFrame(scores).T.rename_axis("forecast")
             self._evaluations[tick] = table, pd.DataFrame(pit, sites).dropna()
         return self._evaluations[tick]
-
-    # What a model supplies.
-
-    @abstractmethod
-    def predict(self, tick: int, rng: np.random.Generator) -> Prediction:
-        """Draw from the posterior predictive distribution of one time's counts.
-
-        Parameters
-        ----------
-        tick
-            The target or a later time, as a tick of `split.timeline`.
-        rng
-            The source of the draws.
-
-        Returns
-        -------
-        Prediction
-            The mean (site,) and draws (site, draw) of the counts at the training sites.
-        """
-
-    def total(self, tick: int, sites: np.ndarray) -> Prediction:
-        """Forecast the sum over some sites. Override it if the draws are not jointly calibrated.
-
-        Parameters
-        ----------
-        tick
-            The target or a later time, as a tick of `split.timeline`.
-        sites
-            A mask of the training sites.
-
-        Returns
-        -------
-        Prediction
-            The mean (1,) and draws (1, draw) of the sum.
-        """
-        mean = self.prediction(tick).mean
-        draws = self.prediction(tick).draws
-        total = draws.sum(axis=0, where=sites[:, None], keepdims=True)
-        return Prediction(mean[sites].sum(keepdims=True), total)
 
 
 def whole_counts(table: pd.DataFrame) -> pd.DataFrame:

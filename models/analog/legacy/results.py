@@ -6,8 +6,8 @@ from typing import cast
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from envbayes.inference.forecast.fit import FORECAST
 from envbayes.inference.forecast.narrative import span
+from envbayes.inference.forecast.predicting import FORECAST
 from envbayes.inference.reporting.report import Report
 from envbayes.models.analog import narrative
 from envbayes.models.analog.data.search import Search

@@ -10,8 +10,8 @@ from envbayes.inference.diagnostics.checks import Check
 from envbayes.inference.diagnostics.scores import Prediction
 from envbayes.inference.distributions.dispersion import Dispersion
 from envbayes.inference.forecast.baselines import HINDCAST_BASELINES
-from envbayes.inference.forecast.fit import CALIBRATION
 from envbayes.inference.forecast.narrative import CLOSE, amount, relative, span
+from envbayes.inference.forecast.predicting import CALIBRATION
 from envbayes.inference.reporting.report import Report
 from envbayes.models.analog import narrative
 from envbayes.models.analog.data.search import Search

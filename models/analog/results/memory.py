@@ -11,8 +11,8 @@ from threadpoolctl import threadpool_limits
 from envbayes.data.core.errors import log
 from envbayes.inference.diagnostics import pointwise
 from envbayes.inference.diagnostics.summary import DEFAULT_PROB, check_prob, interval_levels
-from envbayes.inference.forecast.fit import FORECAST
 from envbayes.inference.forecast.narrative import span
+from envbayes.inference.forecast.predicting import FORECAST
 from envbayes.inference.forecast.split import TimeLike
 from envbayes.inference.reporting.report import Report
 from envbayes.models.analog import narrative, prediction
