@@ -94,6 +94,8 @@ def conditional_logp(
         The sum of the terms of the log density in which any of `values` appears.
     """
     terms = [term for term in model.basic_RVs + model.potentials if term.name not in without]
+    variables = {model.values_to_rvs[value] for value in values}
+    terms = [term for term in terms if not variables.isdisjoint(ancestors([term]))]
     parts = logp_terms(model, terms)
     wanted = [part.sum() for part in parts if not set(values).isdisjoint(ancestors([part]))]
     return pt.add(pt.zeros(()), *wanted) if wanted else pt.zeros(())
