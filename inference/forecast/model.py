@@ -102,7 +102,14 @@ class CountForecast[OptionsT: ForecastOptions, DataT: ForecastData, FitT: Foreca
             keywords.pop(key, None)
         options = BacktestOptions.parse({"targets": targets, "horizons": horizons}, "backtest")
         sampler = self.sampler_from(keywords)
-        return run_backtest(self, options, sampler, progressbar, self.backtest_finding)
+        return run_backtest(
+            self,
+            options,
+            sampler,
+            progressbar,
+            self.backtest_finding,
+            fixed_draws=draws is not None,
+        )
 
     def backtest_finding(self, folds: pd.DataFrame) -> str:
         """Say what the model's headline numbers show, over the folds of a backtest.

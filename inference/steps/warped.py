@@ -49,6 +49,42 @@ class Warp(NamedTuple):
         return (self.origin - values) @ self.powers
 
 
+class WideEllipse(Ellipse):
+    """Allows for a plateau along one parameter, which no power removes.
+
+    In many dimensions a Student t seldom reaches far along just one of them, and a chain that
+    gets there stays. So some proposals come from the t stretched along a random parameter.
+    """
+
+    DEGREES = 10
+    STRETCH, STRETCH_SHARE = 3.0, 0.25
+
+    def stretched_move(
+        self, values: np.ndarray, current: float, logp: Logp, rng: np.random.Generator
+    ) -> np.ndarray:
+        """Test one independent proposal. The arguments and the result are those of `move`."""
+        assert self.shape, "a warped ellipse always has one"
+        centre, root, inverse = self.shape
+        axes = root / np.linalg.norm(root, axis=1, keepdims=True)
+
+        def log_proposal(white: np.ndarray) -> float:
+            squares = white @ white - (1 - self.STRETCH**-2) * (axes @ white) ** 2
+            return math.log(
+                ((1 + squares / self.DEGREES) ** (-(self.DEGREES + len(white)) / 2)).sum() + 1e-300
+            )
+
+        trial = rng.standard_normal(len(values)) / math.sqrt(
+            rng.chisquare(self.DEGREES) / self.DEGREES
+        )
+        axis = axes[rng.integers(len(values))]
+        trial += (self.STRETCH - 1) * (axis @ trial) * axis
+        moved = centre + root @ trial
+        change = (
+            logp(moved) - current + log_proposal(inverse @ (values - centre)) - log_proposal(trial)
+        )
+        return moved if change > -rng.exponential() else values
+
+
 class WarpedEllipse:
     """Moves a few parameters jointly, by an `Ellipse` in coordinates that make them nearly normal.
 
@@ -67,7 +103,7 @@ class WarpedEllipse:
     TRIAL_DRAWS = 500  # the draws that a regression without error is worth
 
     def __init__(self, mode: np.ndarray, scales: np.ndarray) -> None:
-        self.ellipse = Ellipse(len(mode))
+        self.ellipse = WideEllipse(len(mode))
         self.ellipse.shape = np.zeros(len(mode)), np.diag(scales), np.diag(1 / scales)
         self.ellipse.acceptance = 0.5
         self.warp = Warp(mode, np.full(len(mode), 1e-9))
@@ -159,7 +195,10 @@ class WarpedEllipse:
 
         start = warp.forward(values)
         level = current + float(warp.log_jacobian(values))
-        moved = self.ellipse.move(start, level, warped_logp, rng, tune, learn=False)
+        if rng.random() < self.ellipse.STRETCH_SHARE:
+            moved = self.ellipse.stretched_move(start, level, warped_logp, rng)
+        else:
+            moved = self.ellipse.move(start, level, warped_logp, rng, tune, learn=False)
         return values if moved is start else last
 
     def _fit(self, values: np.ndarray, flattest: float = CURVATURE_RANGE[0]) -> None:

@@ -179,7 +179,11 @@ class AnalogForecast(CountForecast[AnalogOptions, AnalogData, AnalogFit]):
         return {}
 
     def seconds_a_step(self) -> float:
-        return self.variant.seconds_a_count * self.split.n_cells
+        n_cells, variant = self.split.n_cells, self.variant
+        n_periods = n_cells / self.split.training.sizes["site"]
+        # Each period's search for analogs costs about as much as three patterns do.
+        n_coefficients = n_periods * (self.data.n_basis + 3)
+        return variant.seconds_a_count * n_cells + variant.seconds_a_coefficient * n_coefficients
 
     def parameter_names(self) -> list[str]:
         return list(self.data.default_priors)

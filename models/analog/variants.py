@@ -34,6 +34,7 @@ from envbayes.models.analog.results.base import AnalogFit
 from envbayes.models.analog.results.memory import MemoryFit
 from envbayes.models.analog.sampler import setup
 from envbayes.models.analog.sampler.density import Density
+from envbayes.models.analog.sampler.pilot import Pilot
 
 type Priors = Mapping[str, PriorOrConstant]
 type Starts = tuple[np.ndarray, dict[str, np.ndarray]]  # coefficients, and values of some scalars
@@ -66,6 +67,8 @@ class Form[DataT: AnalogData](ABC):
 class MemoryForm(Form[memory.MemoryData]):
     """The state-space model."""
 
+    pilot: Pilot | None = None  # kept, so that further draws need not repeat it
+
     @cached_property
     def search(self) -> SeasonalSearch:
         return SeasonalSearch(self.data, self.prepared)
@@ -90,7 +93,9 @@ class MemoryForm(Form[memory.MemoryData]):
     def steps(self, graph: pm.Model, method: str) -> list[Step]:
         density = Density(self.past.panel, self.past.forcing, self.past.course_table)
         names = list(self.constants | dict(self.data.default_priors))
-        return setup.assign_steps(graph, density, names, self.data.grids, method)
+        step = setup.make_step(graph, density, names, self.data.grids, method, self.pilot)
+        self.pilot = getattr(step, "pilot", None)
+        return [step]
 
     def starts(self, chains: int, rng: np.random.Generator) -> Starts:
         return setup.draw_starts(self.past.panel, chains, rng)
@@ -137,8 +142,8 @@ class AnalogVariant(Variant):
         Its part in the model's `build_data` and `prepare`.
     form
         The class of the rest.
-    seconds_a_count
-        Roughly what one step of one chain costs, for each site and time.
+    seconds_a_count, seconds_a_coefficient
+        Roughly what one step of one chain costs: for each site and time, and each pattern and time.
     area_weights
         Whether the forcing's cells are weighted by their area.
     """
@@ -147,6 +152,7 @@ class AnalogVariant(Variant):
     learn_basis: Callable[[AnalogData], xr.Dataset]
     form: type[Form[Any]]
     seconds_a_count: float
+    seconds_a_coefficient: float = 0.0
     area_weights: bool = True
 
 
@@ -161,11 +167,12 @@ def _estimators(
 
 MEMORY = AnalogVariant(
     options={"family": "negative_binomial", "distance": ("procrustes", "euclidean")},
-    estimators=_estimators(MemoryFit, max_doublings=3, tune=120),
+    estimators=_estimators(MemoryFit, max_doublings=4, tune=110, draws=500),
     build_data=memory.build_data,
     learn_basis=memory.learn_basis,
     form=MemoryForm,
     seconds_a_count=2e-7,
+    seconds_a_coefficient=3e-6,
 )
 PUBLISHED = AnalogVariant(
     options={"family": "poisson", "distance": ("procrustes",)},

@@ -144,3 +144,11 @@ def test_long_work_says_so(build, caplog):
     assert not caplog.text
     warn_if_long(600, 4, sampler)
     assert "may take about 20 minutes" in caplog.text
+
+
+def test_the_time_of_one_long_series_is_not_judged_by_its_counts_alone(caplog):
+    days = pd.date_range("1950-01-01", periods=25_000)
+    model = eb.AnalogForecast(pd.Series(np.arange(len(days)) % 7, days), horizon=1)
+    sampler = model.sampler_from({"cores": 1, "draws": 1000})
+    warn_if_long(model.seconds_a_chain(sampler), sampler.chains, sampler)
+    assert "may take about" in caplog.text

@@ -76,6 +76,8 @@ def build_data(
             "The sites have no positions, so anomalies are shared only within any regions, or "
             "along patterns that the counts show clearly."
         )
+    if _zones(split, n_basis).sizes["zone"] == 1:  # the zones' parameters then have no use
+        n_basis = 1
 
     views, embeddings = views_of(options) if inputs["forcing"] is not None else ([], [])
     ranges = integer_ranges(split, views, embeddings, options.n_neighbours)
@@ -132,8 +134,7 @@ def build_data(
 
 def learn_basis(data: AnalogData) -> xr.Dataset:
     """The zones of the training sites, the patterns over them, and the `CONSTANTS`."""
-    zones = learn_zones(data.split.training / data.split.exposure, data.n_basis)
-    return zones.assign(_constants(data.split))
+    return _zones(data.split, data.n_basis).assign(_constants(data.split))
 
 
 def saved_constants(prepared: xr.Dataset) -> dict[str, float]:
@@ -151,6 +152,10 @@ def return_times(split: Split) -> np.ndarray:
             f"times, but at least {MIN_RETURNS} are needed. Check that the `site` ids repeat."
         )
     return times
+
+
+def _zones(split: Split, max_zones: int) -> xr.Dataset:
+    return learn_zones(split.training / split.exposure, max_zones)
 
 
 def _constants(split: Split) -> dict[str, PriorOrConstant]:

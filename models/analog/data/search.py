@@ -34,13 +34,18 @@ class Neighbours(NamedTuple):
     def weights(self, time: int, n_candidates: int, draws: Mapping[str, np.ndarray]) -> np.ndarray:
         """The weight (draw, candidate) that one time gives to each. With none allowed, zeros."""
         row = self.row(draws)
-        distances = self.distances[row, time]
         weights = np.zeros((len(row), n_candidates))
-        nearest = np.nan_to_num(distances[:, :1], posinf=0)
-        kernel = np.exp((nearest - distances) / (2 * draws["bandwidth"][:, None]))
-        kernel *= np.arange(kernel.shape[1]) < draws["n_analogs"][:, None]
-        np.put_along_axis(weights, self.indices[row, time], kernel, axis=1)
-        return weights / weights.sum(axis=1, keepdims=True).clip(1)
+        ranked = kernel_weights(self.distances[row, time], draws)
+        np.put_along_axis(weights, self.indices[row, time], ranked, axis=1)
+        return weights
+
+
+def kernel_weights(distances: np.ndarray, draws: Mapping[str, np.ndarray]) -> np.ndarray:
+    """The analogs' weights (draw, rank), from their squared distances, nearest first."""
+    nearest = np.nan_to_num(distances[:, :1], posinf=0)
+    kernel = np.exp((nearest - distances) / (2 * draws["bandwidth"][:, None]))
+    kernel *= np.arange(kernel.shape[1]) < draws["n_analogs"][:, None]
+    return kernel / kernel.sum(axis=1, keepdims=True).clip(1)
 
 
 def _row(offsets: np.ndarray, values: Mapping[str, Any]) -> np.ndarray:

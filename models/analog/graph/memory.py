@@ -70,14 +70,14 @@ def build_graph(
 
 
 def _add_parameter(name: str, prior: PriorOrConstant, grid: np.ndarray | None) -> TensorVariable:
-    """A whole number is held within its grid only if its prior reaches beyond it."""
-    if grid is not None and isinstance(prior, Prior) and prior.distribution in BOUNDED:
-        ends = log_density(prior, [grid[0] - 1, grid[-1] + 1])
-        if prior.distribution == "Categorical":
-            ends = log_density(prior, np.setdiff1d(np.arange(len(prior["p"])), grid))
-        if (ends == -np.inf).all():
-            grid = None
-    return add_parameter(name, prior, grid, PARAMETERS[name].dims)
+    """A whole number whose prior reaches beyond its grid gets that prior's part on the grid."""
+    if grid is None or not isinstance(prior, Prior):
+        return add_parameter(name, prior, grid, PARAMETERS[name].dims)
+    probabilities = np.zeros(grid[-1] + 1)
+    probabilities[grid] = np.exp(log_density(prior, grid))
+    if probabilities.sum() > 1 - 1e-6 and prior.distribution in BOUNDED:
+        return add_parameter(name, prior)
+    return pm.Categorical(name, probabilities / probabilities.sum())
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,8 +135,6 @@ class Survey:
             name: np.broadcast_to(value, (*batch, *core[name])).reshape(-1, *core[name])
             for name, value in values.items()
         }
-        # A prior's own draws are not held to the values that the data allow.
-        draws |= {name: draws[name].clip(grid[0], grid[-1]) for name, grid in self.grids.items()}
         return simulate_counts(self.panel, self.forcing, draws, rng).reshape(*batch, -1)
 
     def _filter(

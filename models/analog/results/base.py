@@ -17,7 +17,7 @@ from envbayes.inference.reporting.figures import Chart
 from envbayes.inference.reporting.report import Report, Section
 from envbayes.models.analog import narrative, plots
 from envbayes.models.analog.data.inputs import AnalogData
-from envbayes.models.analog.data.search import ForcingSearch
+from envbayes.models.analog.data.search import ForcingSearch, kernel_weights
 from envbayes.models.analog.options import AnalogOptions
 
 MIN_ACCEPTANCE = 0.25
@@ -123,11 +123,7 @@ class AnalogFit(ForecastFit[Model[AnalogOptions, AnalogData, Any]]):
         ticks, distances = ticks[reached], distances[:, reached]
         ranks = distances.argsort(kind="stable").argsort()
         is_analog = (ranks < self.scalars["n_analogs"][:, None]) & np.isfinite(distances)
-        nearest = np.nan_to_num(distances.min(axis=1, keepdims=True, initial=np.inf), posinf=0)
-        kernel = is_analog * np.exp(
-            (nearest - distances) / (2 * self.scalars["bandwidth"][:, None])
-        )
-        weights = kernel / kernel.sum(axis=1, keepdims=True).clip(1)
+        weights = np.take_along_axis(kernel_weights(np.sort(distances), self.scalars), ranks, 1)
         lower, upper = interval(weights, prob)
         table = pd.DataFrame(
             {

@@ -41,7 +41,9 @@ class MemoryStep(Step):
         super().__init__(vars, model=model, rng=rng)
         self.states, self.grids = states, grids
         self.free_integers = [name for name in grids if model[name] in model.free_RVs]
-        self.integers = {name: int(grid[0]) for name, grid in grids.items()}
+        self.fixed_integers = {
+            name: int(grid[0]) for name, grid in grids.items() if name not in self.free_integers
+        }
         self.gibbs = {
             entry: GridGibbs(
                 [model[name] for name in names],
@@ -54,7 +56,8 @@ class MemoryStep(Step):
         }
         self.parts = list(self.gibbs.values())
         # On a long record the forcing's grid would take most of a step, so it is drawn less often.
-        self.forcing_rate = LONG_RECORD / len(states.density.totals)
+        self.forcing_rate = min(LONG_RECORD / len(states.density.totals), 1)
+        self.gibbs_rate = 1.0
         self.restart()
 
     def restart(self) -> None:
@@ -63,33 +66,28 @@ class MemoryStep(Step):
 
     def step(self, point: Point) -> tuple[Point, Stats]:
         self.n_tuned += self.tune
-        state, acceptance = self.move(self.resume(point), point)
-        self.state, self.integers = state, state.integers
+        state, acceptance = self.move(self.resume(point))
+        self.state = state
         point = point | {name: np.array(state.integers[name]) for name in self.free_integers}
         for entry, gibbs in self.gibbs.items():
-            if entry == 0 and self.rng.random() > self.forcing_rate:
+            if self.rng.random() > self.gibbs_rate * (self.forcing_rate if entry == 0 else 1):
                 continue
             point, _ = gibbs.step(point)
-            self.integers = self._integers_in(point)
-        self.state = state = self.states.with_integers(state, self.integers)
-        moved = self.states.priors.point(state.vector) | {"coefficients": state.coefficients.copy()}
-        return point | moved, [{"acceptance": acceptance}]
+            self.state = state = self.states.with_integers(state, self._integers_in(point))
+        return point | self._continuous(state), [{"acceptance": acceptance}]
 
     @abstractmethod
-    def move(self, state: State, point: Point) -> tuple[State, float]:
-        """Move on from the state at a point. Also returns the coefficients' acceptance rate."""
+    def move(self, state: State) -> tuple[State, float]:
+        """Move on from a state. Also returns the coefficients' acceptance rate."""
 
     def resume(self, point: Point) -> State:
         """The state at PyMC's point."""
-        vector, coefficients = self.states.priors.vector(point), np.array(point["coefficients"])
         last, integers = self.state, self._integers_in(point)
-        if (
-            last
-            and last.integers == integers
-            and (last.vector == vector).all()
-            and (last.coefficients == coefficients).all()
-        ):
-            return last
+        if last and last.integers == integers:
+            values = self._continuous(last)
+            if all((point[name] == value).all() for name, value in values.items()):
+                return last
+        vector, coefficients = self.states.priors.vector(point), np.array(point["coefficients"])
         state = self.states.at(vector, integers, coefficients)
         if state.logp == -math.inf:
             raise SamplingError(f"The log density is not finite at {state.params}.")
@@ -105,9 +103,12 @@ class MemoryStep(Step):
         log_likelihood = np.where(accepted, trial.log_likelihood, state.log_likelihood)
         return state._replace(coefficients=coefficients, log_likelihood=log_likelihood), acceptance
 
+    def _continuous(self, state: State) -> Point:
+        return self.states.priors.point(state.vector) | {"coefficients": state.coefficients.copy()}
+
     def _integers_in(self, point: Point) -> dict[str, int]:
-        return self.integers | {name: int(point[name]) for name in self.free_integers}
+        return self.fixed_integers | {name: int(point[name]) for name in self.free_integers}
 
     def _on_grid(self, names: Sequence[str], *grids: np.ndarray) -> np.ndarray:
         assert self.state, "a step keeps its state before it draws the whole numbers"
-        return self.states.on_grid(self.state, self.integers, names, *grids)
+        return self.states.on_grid(self.state, names, *grids)

@@ -1,33 +1,20 @@
 """The memory variant's density, put together from its kernels."""
 
-import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
-import pymc as pm
-from pytensor.graph.traversal import ancestors
 
-from envbayes.inference.logp.prior_logp import PriorLogp
 from envbayes.models.analog.data.panel import Panel
 from envbayes.models.analog.data.search import Neighbours
 from envbayes.models.analog.graph import blend
 from envbayes.models.analog.graph.forward import forcing_row
 from envbayes.models.analog.graph.regions import RegionParams
-from envbayes.models.analog.graph.sites import SiteParams
 from envbayes.models.analog.sampler import region_kernels, shock_kernels
+from envbayes.models.analog.sampler.parameters import Params
 from envbayes.models.analog.sampler.region_kernels import Evidence, Prior, Table
 from envbayes.models.analog.sampler.shock_kernels import Counts
 from envbayes.models.analog.sampler.site_kernels import SortedPanel, filter_sites
-
-
-class Params(NamedTuple):
-    """The continuous parameters, on their natural scale."""
-
-    sites: SiteParams
-    regions: RegionParams
-    zero_share: float
-    effects: tuple[float, ...]
 
 
 class Filtered(NamedTuple):
@@ -37,73 +24,6 @@ class Filtered(NamedTuple):
     fixed_terms: float
     evidence: Evidence
     measured: np.ndarray  # the anomalies (period, component) that the counts alone suggest
-
-
-class ContinuousPriors:
-    """The graph's continuous parameters and their log prior, as functions of one vector.
-
-    Attributes
-    ----------
-    variables
-        The free variables in the vector. A whole number's hyperparameters are not among them.
-    slots
-        The indices in the vector of each value variable.
-    regional
-        For each of `RegionParams` that is a function of one element, its place there and the
-        element's index.
-    """
-
-    def __init__(self, graph: pm.Model, names: Sequence[str], integers: Sequence[str]) -> None:
-        of_integers = set(ancestors([graph[name] for name in integers]))
-        left_out = ["counts", "coefficients", *(f"{name}_range" for name in integers)]
-        left_out += [variable.name for variable in graph.unobserved_RVs if variable in of_integers]
-        self.variables = [variable for variable in graph.free_RVs if variable.name not in left_out]
-        self.prior = PriorLogp(graph, left_out, [name for name in names if name not in integers])
-        self.slots = self.prior.slots
-
-        defaults = SiteParams._field_defaults | RegionParams._field_defaults
-        defaults["zero_inflation"] = 0.0
-        places = self.prior.places
-        self.fields = [*SiteParams._fields, *RegionParams._fields, "zero_inflation"]
-        self.defaults = np.array([defaults.get(name, np.nan) for name in self.fields])
-        self.in_use = [n for n, name in enumerate(self.fields) if name in names]
-        self.sources = [int(places[self.fields[n]]) for n in self.in_use]
-        self.effects = places.get("effects", np.empty(0, dtype=int))
-
-        self.regional: dict[int, int] = {}
-        for slot, name in enumerate(RegionParams._fields):
-            if name in names:
-                # Its own hyperparameters are not its parents in this sense, so look no further.
-                above = ancestors([graph[name]], blockers=self.variables)
-                parents = [variable for variable in above if variable in self.variables]
-                if len(parents) == 1:
-                    self.regional[slot] = int(self.slots[graph.rvs_to_values[parents[0]].name])
-
-    def vector(self, point: Mapping[str, np.ndarray]) -> np.ndarray:
-        """The parameters in one of PyMC's points."""
-        vector = np.empty(len(self.prior.start))
-        for name, index in self.slots.items():
-            vector[index] = point[name]
-        return vector
-
-    def point(self, vector: np.ndarray) -> dict[str, np.ndarray]:
-        """The inverse of `vector`."""
-        return {name: np.array(vector[index]) for name, index in self.slots.items()}
-
-    def read(self, vector: np.ndarray) -> tuple[float, Params]:
-        """The log prior, and the parameters."""
-        natural = self.prior.values(vector)
-        values = self.defaults.copy()
-        values[self.in_use] = natural[self.sources]
-        *scalars, zero_share = values.tolist()
-        n_site = len(SiteParams._fields)
-        sites, regions = SiteParams(*scalars[:n_site]), RegionParams(*scalars[n_site:])
-        params = Params(sites, regions, zero_share, tuple(natural[self.effects].tolist()))
-        logp = self.prior.logp(vector) if len(vector) else 0.0
-        # Far out in a tail a share rounds to 1, or a scale to 0, and the densities break down.
-        shares = regions.persistence, regions.momentum, regions.regional_momentum
-        valid = max(*shares, zero_share, sites.site_gain) < 1 and regions.bandwidth > 1e-100
-        return (logp if valid and math.isfinite(logp + sum(scalars)) else -math.inf), params
 
 
 def _table(neighbours: Neighbours) -> Table:

@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 
-from envbayes.inference.steps.base import Point
 from envbayes.models.analog.sampler.base import MemoryStep
 from envbayes.models.analog.sampler.states import State
 
@@ -18,10 +17,10 @@ class MemoryMetropolis(MemoryStep):
 
     def restart(self) -> None:
         super().restart()
-        self.scales = np.full(len(self.states.priors.prior.start), 0.3)
+        self.scales = np.full(len(self.states.priors.start), 0.3)
         self.coefficient_scales = np.full(self.states.density.totals.shape, 0.5)
 
-    def move(self, state: State, point: Point) -> tuple[State, float]:
+    def move(self, state: State) -> tuple[State, float]:
         rate = 2 / math.sqrt(self.n_tuned) if self.tune else 0.0
         rates = np.empty(state.coefficients.shape)
         for component, scales in enumerate(self.coefficient_scales.T):

@@ -7,27 +7,33 @@ import pymc as pm
 
 from envbayes.inference.steps import Step
 from envbayes.models.analog.data.panel import Panel
-from envbayes.models.analog.sampler.density import ContinuousPriors, Density
+from envbayes.models.analog.sampler.density import Density
 from envbayes.models.analog.sampler.metropolis import MemoryMetropolis
+from envbayes.models.analog.sampler.parameters import ContinuousPriors
+from envbayes.models.analog.sampler.pilot import Pilot
 from envbayes.models.analog.sampler.states import States
 from envbayes.models.analog.sampler.sweep import MemorySweep
 
 N_PLAUSIBLE = 100
 
 
-def assign_steps(
+def make_step(
     graph: pm.Model,
     density: Density,
     names: Sequence[str],
     grids: Mapping[str, np.ndarray],
     method: str,
-) -> list[Step]:
+    pilot: Pilot | None,
+) -> Step:
     """The step that updates the graph, whose parameters have these `names`."""
-    priors = ContinuousPriors(graph, names, list(grids))
+    typical_count = None  # the paper's scheme moves each parameter as it is
+    if method == "hmc" and len(density.positive):
+        typical_count = float(np.exp(np.log(density.observed[density.positive]).mean()))
+    priors = ContinuousPriors(graph, names, list(grids), typical_count)
     integers = [graph[name] for name in grids if graph[name] in graph.free_RVs]
     variables = [*priors.variables, *integers, graph["coefficients"]]
     kind = MemoryMetropolis if method == "metropolis" else MemorySweep
-    return [kind(variables, States(density, priors), grids, model=graph)]
+    return kind(variables, States(density, priors), grids, model=graph, pilot=pilot)
 
 
 def draw_starts(

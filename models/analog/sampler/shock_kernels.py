@@ -14,6 +14,9 @@ from envbayes.inference.distributions.jit import kernel
 from envbayes.inference.distributions.math_kernels import dot, exp, log
 from envbayes.models.analog.sampler.region_kernels import Prior
 
+NODES, NODE_WEIGHTS = (0.0, -math.sqrt(3), math.sqrt(3)), (2 / 3, 1 / 6, 1 / 6)  # Gauss-Hermite
+MIN_SPREAD = 0.3  # below it the middle node is enough
+
 
 class Counts(NamedTuple):
     """The counts, by period and then by zone, and their distribution before the anomalies."""
@@ -44,9 +47,9 @@ class Normal(NamedTuple):
 
 
 @kernel
-def _means(counts: Counts, anomalies: np.ndarray) -> np.ndarray:
-    """Each count's mean, given the anomalies (period, component)."""
-    logs = (anomalies @ counts.patterns).ravel()
+def _means(counts: Counts, zone_anomalies: np.ndarray) -> np.ndarray:
+    """Each count's mean, given the anomalies (period, zone)."""
+    logs = zone_anomalies.ravel()
     means = np.empty(len(counts.mean))
     for cell in range(len(logs)):
         factor = exp(logs[cell])
@@ -97,7 +100,11 @@ def log_likelihood(counts: Counts, totals: np.ndarray, anomalies: np.ndarray) ->
 
     `totals` (period, component) is the sum of each period's counts times their patterns.
     """
-    terms, observed, size = _means(counts, anomalies), counts.observed, counts.size
+    terms, observed, size = (
+        _means(counts, anomalies @ counts.patterns),
+        counts.observed,
+        counts.size,
+    )
     zero_share = counts.zero_share
     for n in range(len(terms)):
         terms[n] = -(observed[n] + size[n]) * log(1 + terms[n] / (size[n] * (1 - zero_share)))
@@ -109,16 +116,26 @@ def log_likelihood(counts: Counts, totals: np.ndarray, anomalies: np.ndarray) ->
 
 
 @kernel
-def approximate_likelihood(counts: Counts, centre: np.ndarray) -> Surrogate:
-    """Expand the log-likelihood to second order about some anomalies (period, component)."""
-    means = _means(counts, centre)
-    scores = _scores(counts, means)
-    for n in range(len(means)):
-        size = counts.size[n]
-        means[n] = (counts.observed[n] - scores[n]) * size / (size + means[n])
-    curvature = _cell_sums(counts, means)
+def approximate_likelihood(counts: Counts, centre: np.ndarray, spread: np.ndarray) -> Surrogate:
+    """Match the log-likelihood's mean slope and curvature about some anomalies (period, component).
+
+    The means are over normals with sds `spread` (period, zone), as in a variational approximation.
+    Where zones have few animals, an expansion at the mode would misjudge the anomalies' variance.
+    """
     patterns = counts.patterns
-    linear = (_cell_sums(counts, scores) + curvature * (centre @ patterns)) @ patterns.T
+    middle = centre @ patterns
+    slope, curvature = np.zeros(middle.shape), np.zeros(middle.shape)
+    n_nodes = len(NODES) if spread.max() > MIN_SPREAD else 1
+    for node in range(n_nodes):
+        weight = NODE_WEIGHTS[node] if n_nodes > 1 else 1.0
+        means = _means(counts, middle + NODES[node] * spread)
+        scores = _scores(counts, means)
+        for n in range(len(means)):
+            size = counts.size[n]
+            means[n] = (counts.observed[n] - scores[n]) * size / (size + means[n])
+        slope += weight * _cell_sums(counts, scores)
+        curvature += weight * _cell_sums(counts, means)
+    linear = (slope + curvature * middle) @ patterns.T
 
     n_components = len(patterns)
     products = np.empty((n_components * n_components, n_components))
@@ -197,7 +214,7 @@ def whiten(normal: Normal, coefficients: np.ndarray) -> np.ndarray:
 def residual_grad(counts: Counts, prior: Prior, normal: Normal, white: np.ndarray) -> np.ndarray:
     """The gradient in `white` of the log posterior, less that of a standard normal."""
     coefficients = unwhiten(normal, white)
-    means = _means(counts, prior.mean + prior.sd * coefficients)
+    means = _means(counts, (prior.mean + prior.sd * coefficients) @ counts.patterns)
     by_anomaly = _cell_sums(counts, _scores(counts, means)) @ counts.patterns.T
     grad = (prior.sd * by_anomaly - coefficients).T.copy()
     for j in range(len(grad)):

@@ -8,7 +8,8 @@ import numpy as np
 from pymc.exceptions import SamplingError
 
 from envbayes.models.analog.data.search import CHOICES
-from envbayes.models.analog.sampler.density import ContinuousPriors, Density, Filtered, Params
+from envbayes.models.analog.sampler.density import Density, Filtered
+from envbayes.models.analog.sampler.parameters import ContinuousPriors, Params
 from envbayes.models.analog.sampler.region_kernels import Prior, filter_regions, grid_logp
 
 # Each block is drawn jointly, and sets one entry of a cell.
@@ -19,7 +20,7 @@ INTEGER_BLOCKS = (CHOICES, ("course_lags",), ("n_analogs",))
 class State(NamedTuple):
     """A point of the chain, with everything that has been worked out at it."""
 
-    vector: np.ndarray  # the continuous parameters, as the graph holds them
+    vector: np.ndarray  # the continuous parameters, as `ContinuousPriors` holds them
     integers: dict[str, int]
     cell: np.ndarray  # what they pick, as `Density.cells` gives it
     log_prior: float
@@ -96,12 +97,10 @@ class States:
         integers = state.integers | dict(integers)
         return state._replace(integers=integers, cell=self.density.cells(integers))
 
-    def on_grid(
-        self, state: State, integers: Mapping[str, int], names: Sequence[str], *grids: np.ndarray
-    ) -> np.ndarray:
+    def on_grid(self, state: State, names: Sequence[str], *grids: np.ndarray) -> np.ndarray:
         """The anomalies' log density at every combination of some whole numbers, given the rest."""
         density, evidence, params = self.density, state.filtered.evidence, state.params.regions
-        cells = density.cells({**integers, **dict(zip(names, np.ix_(*grids), strict=True))})
+        cells = density.cells({**state.integers, **dict(zip(names, np.ix_(*grids), strict=True))})
         logp = grid_logp(
             evidence,
             filter_regions(evidence, params),

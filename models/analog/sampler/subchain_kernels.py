@@ -1,7 +1,11 @@
-"""A short, compiled chain on the regional parameters, under the surrogate likelihood.
+"""A short, compiled chain on the regional parameters and the whole numbers, under the surrogate.
 
 Its moves are reversible, so its end can serve as a proposal for one exact test (Liu 2001, section
 9.4). The priors and transforms come from tables, whose errors that test also removes.
+
+The proposals come from a mixture, whose component is an auxiliary variable. A jump keeps the white
+coordinates and changes the component, which crosses between modes (as in Wang, Jones and Meng's
+Warp-U transformation, 2022).
 """
 
 import math
@@ -10,6 +14,8 @@ from typing import NamedTuple
 import numpy as np
 
 from envbayes.inference.distributions.jit import kernel
+from envbayes.inference.steps import mixture as mixtures
+from envbayes.inference.steps.mixture import Mixture
 from envbayes.inference.steps.warped import Warp
 from envbayes.models.analog.graph.regions import RegionParams
 from envbayes.models.analog.sampler.region_kernels import (
@@ -21,41 +27,63 @@ from envbayes.models.analog.sampler.region_kernels import (
 )
 from envbayes.models.analog.sampler.shock_kernels import Surrogate, approximate_posterior
 
-BANDWIDTH = RegionParams._fields.index("bandwidth")
-DEGREES = 4  # of the Student t that proposes a coordinate afresh
-WALK_SHARE, WALK_SD = 0.2, 2.0  # the other proposals are a random walk, which can leave a tail
+N_BLOCKS = 2  # as in `Choices`
+MIN_PRIOR_POWER = 0.5  # with less, a tempered prior's tails would be too long to be of use
+N_JUMPS = 5  # in a sweep
+WALK_SHARE, WALK_SD = 0.15, 2.0  # of a coordinate's moves are a random walk, which can leave a tail
+# A table's knots are at middle + scale * sinh(KNOT_STEP * n), for n from -N_KNOTS to N_KNOTS.
+N_KNOTS, KNOT_STEP = 60, 0.1
 
 
-class Guide(NamedTuple):
-    """Tables along each unconstrained parameter, and a warped normal fitted to their draws."""
+class Tables(NamedTuple):
+    """Each unconstrained parameter's value and prior, and what the whole numbers pick."""
 
     slots: np.ndarray  # (parameter,): its place in `RegionParams`
-    low: np.ndarray  # (parameter,): its first knot
-    spacing: np.ndarray  # (parameter,)
-    natural: np.ndarray  # (parameter, knot): its value
+    middle: np.ndarray  # (parameter,)
+    scale: np.ndarray  # (parameter,)
+    natural: np.ndarray  # (parameter, knot)
     log_prior: np.ndarray  # (parameter, knot)
-    warp: Warp
-    centre: np.ndarray  # (parameter,), once warped
-    root: np.ndarray  # (parameter, parameter): of the covariance
+    entries: np.ndarray  # as in `Choices`
+    forcing: Table
+    course: Table
+
+
+class Target(NamedTuple):
+    """What a subchain's density depends on, beside the tables."""
+
+    evidence: Evidence
+    surrogate: Surrogate
+    values: np.ndarray  # all of `RegionParams`, of which those that are not free stay as they are
+    position_priors: np.ndarray  # (position,), as logs
+    power: float  # to which the density is raised
+
+
+class Path(NamedTuple):
+    """A subchain's point after each sweep."""
+
+    warped: np.ndarray  # (sweep, parameter)
+    positions: np.ndarray  # (sweep, block)
+    rise: float  # in the log density, or NaN if the start is outside the tables
 
 
 @kernel
-def _look_up(guide: Guide, point: np.ndarray, values: np.ndarray) -> float:
+def _look_up(tables: Tables, warp: Warp, point: np.ndarray, values: np.ndarray) -> float:
     """Write the parameters' values into `values`, and return the warped point's log prior."""
     total = 0.0
     for n in range(len(point)):
-        power = guide.warp.powers[n]
+        power = warp.powers[n]
         if power * point[n] <= -1:
             return -math.inf
         log_slope = math.log1p(power * point[n])
-        position = (guide.warp.origin[n] + log_slope / power - guide.low[n]) / guide.spacing[n]
-        if not 0 <= position < guide.natural.shape[1] - 1:
+        distance = (warp.origin[n] + log_slope / power - tables.middle[n]) / tables.scale[n]
+        place = math.asinh(distance) / KNOT_STEP + N_KNOTS
+        if not 0 <= place < 2 * N_KNOTS:
             return -math.inf
-        knot = int(position)
-        right = position - knot
-        left = 1 - right
-        values[guide.slots[n]] = left * guide.natural[n, knot] + right * guide.natural[n, knot + 1]
-        total += left * guide.log_prior[n, knot] + right * guide.log_prior[n, knot + 1] - log_slope
+        knot = int(place)
+        right = place - knot
+        natural, log_prior = tables.natural[n], tables.log_prior[n]
+        values[tables.slots[n]] = (1 - right) * natural[knot] + right * natural[knot + 1]
+        total += (1 - right) * log_prior[knot] + right * log_prior[knot + 1] - log_slope
     return total
 
 
@@ -65,77 +93,120 @@ def _named(v: np.ndarray) -> RegionParams:
 
 
 @kernel
-def _propose(old: float, rng: np.random.Generator) -> tuple[float, float]:
-    """A white coordinate's next value, and the log ratio of the reverse proposal to this one."""
-    if rng.random() < WALK_SHARE:
-        return old + WALK_SD * rng.standard_normal(), 0.0
-    new = rng.standard_t(DEGREES)
-    return new, (DEGREES + 1) / 2 * math.log((DEGREES + new**2) / (DEGREES + old**2))
+def _propose(
+    mixture: Mixture,
+    move: int,
+    component: int,
+    white: np.ndarray,
+    positions: np.ndarray,
+    rng: np.random.Generator,
+) -> tuple[int, float]:
+    """Change `white` or `positions` in place, by a move that is reversible under the mixture.
+
+    Returns the new component, and the log of the mixture's ratio if the move is a random walk.
+    """
+    block, n = move - N_JUMPS, move - N_JUMPS - N_BLOCKS
+    if block < 0:
+        component = mixtures.draw_index(mixture.weights, rng)
+        for block in range(N_BLOCKS):
+            positions[block] = mixtures.draw_position(mixture, component, block, rng)
+    elif n < 0:
+        positions[block] = mixtures.draw_position(mixture, component, block, rng)
+    elif rng.random() < WALK_SHARE:
+        n = int(rng.random() * len(white))
+        before = mixtures.log_t(white[n])
+        white[n] += WALK_SD * rng.standard_normal()
+        return component, mixtures.log_t(white[n]) - before
+    else:
+        for m in range(n, len(white), (len(white) + 1) // 2):
+            white[m] = rng.standard_t(mixtures.DEGREES)
+    return component, 0.0
 
 
 @kernel
 def run_subchain(
-    evidence: Evidence,
-    forcing: Table,
-    course: Table,
-    cell: np.ndarray,
-    proposed: np.ndarray,
-    surrogate: Surrogate,
-    guide: Guide,
-    values: np.ndarray,
-    white: np.ndarray,
+    tables: Tables,
+    target: Target,
+    warp: Warp,
+    mixture: Mixture,
+    point: np.ndarray,
+    positions: np.ndarray,
+    n_sweeps: int,
     rng: np.random.Generator,
-) -> tuple[np.ndarray, np.ndarray, float]:
-    """Make sweeps over the coordinates `white` and the entries of `cell`, each in a random order.
+) -> Path:
+    """Make sweeps from a warped point. Each makes every move once, in a random order."""
+    evidence, values = target.evidence, target.values.copy()
+    warped, visited = np.empty((n_sweeps, len(point))), np.empty((n_sweeps, N_BLOCKS), np.int64)
+    terms = mixtures.log_terms(mixture, point, positions)
+    component = mixtures.draw_index(np.exp(terms - terms.max()), rng)
+    white = mixtures.whitened(mixture, component, point)
+    n_moves = N_JUMPS + N_BLOCKS + (len(point) + 1) // 2
 
-    The warped parameters are at ``guide.centre + guide.root @ white``, and `values` has all of
-    `RegionParams`. `cell` is as in `grid_logp`. `proposed` (sweep, 3) has draws of its entries from
-    their priors, which therefore cancel; -1 means no move.
-
-    Returns the last point, the sweep that each entry was taken from (or -1), and the rise in the
-    log density.
-    """
-    values, white, taken = values.copy(), white.copy(), np.full(3, -1)
-    point = guide.centre + guide.root @ white
-    log_prior = _look_up(guide, point, values)
-    if not math.isfinite(log_prior):
-        return point, taken, math.nan
-    bandwidth, params = values[BANDWIDTH], _named(values)
-    by_forcing = average(evidence, forcing, cell[0], cell[2], bandwidth)
-    by_course = average(evidence, course, cell[1], cell[2], bandwidth)
-    prior = blend(filter_regions(evidence, params), by_forcing, by_course, params)
-    first = current = log_prior + approximate_posterior(prior, surrogate).marginal
-
-    for sweep in range(len(proposed)):
-        for n in np.argsort(rng.random(len(white) + 3)):
-            entry, trial, trial_cell, new, correction = n - len(white), point, cell, 0.0, 0.0
-            if entry >= 0:
-                if proposed[sweep, entry] < 0:
+    cell, bandwidth, first, current, excess = np.full(3, -1), 0.0, 0.0, 0.0, -math.inf
+    by_forcing = by_course = average(evidence, tables.course, 0, 0, 1.0)
+    for sweep in range(-1, n_sweeps):  # the first only evaluates the start
+        for move in np.argsort(rng.random(n_moves if sweep >= 0 else 1)):
+            trial_white, trial_positions = white.copy(), positions.copy()
+            trial_component, correction = component, 0.0
+            if sweep >= 0:
+                trial_component, correction = _propose(
+                    mixture, move, component, trial_white, trial_positions, rng
+                )
+                if N_JUMPS <= move < N_JUMPS + N_BLOCKS and (trial_positions == positions).all():
                     continue
-                trial_cell = cell.copy()
-                trial_cell[entry] = proposed[sweep, entry]
-            else:
-                new, correction = _propose(white[n], rng)
-                trial = point + guide.root[:, n] * (new - white[n])
-            logp = _look_up(guide, trial, values)
+            trial = mixtures.coloured(mixture, trial_component, trial_white)
+            logp = _look_up(tables, warp, trial, values)
+            logp += target.position_priors[trial_positions].sum()
+            logp *= max(target.power, MIN_PRIOR_POWER)
             if not math.isfinite(logp):
                 continue
-            params, trial_forcing, trial_course = _named(values), by_forcing, by_course
-            afresh = params.bandwidth != bandwidth or entry == 2
-            n_analogs = trial_cell[2]
-            if afresh or entry == 0:
-                trial_forcing = average(
-                    evidence, forcing, trial_cell[0], n_analogs, params.bandwidth
+
+            params = _named(values)
+            trial_cell = tables.entries[trial_positions[0]] + tables.entries[trial_positions[1]]
+            forcing_row, course_row, n_analogs = trial_cell[0], trial_cell[1], trial_cell[2]
+            afresh = params.bandwidth != bandwidth or n_analogs != cell[2]
+            forcing, course = by_forcing, by_course
+            if afresh or forcing_row != cell[0]:
+                forcing = average(
+                    evidence, tables.forcing, forcing_row, n_analogs, params.bandwidth
                 )
-            if afresh or entry == 1:
-                trial_course = average(evidence, course, trial_cell[1], n_analogs, params.bandwidth)
-            prior = blend(filter_regions(evidence, params), trial_forcing, trial_course, params)
-            logp += approximate_posterior(prior, surrogate).marginal
-            if math.log(rng.random()) < logp - current + correction:
-                point, cell, current = trial, trial_cell, logp
-                bandwidth, by_forcing, by_course = params.bandwidth, trial_forcing, trial_course
-                if entry >= 0:
-                    taken[entry] = sweep
-                else:
-                    white[n] = new
-    return point, taken, current - first
+            if afresh or course_row != cell[1]:
+                course = average(evidence, tables.course, course_row, n_analogs, params.bandwidth)
+            prior = blend(filter_regions(evidence, params), forcing, course, params)
+            logp += target.power * approximate_posterior(prior, target.surrogate).marginal
+
+            trial_excess = logp - mixtures.log_density(mixture, trial, trial_positions)
+            if math.log(rng.random()) < trial_excess - excess + correction:
+                component, white, positions = trial_component, trial_white, trial_positions
+                point, current, excess = trial, logp, trial_excess
+                cell, bandwidth = trial_cell, params.bandwidth
+                by_forcing, by_course = forcing, course
+        if sweep < 0:
+            first = current
+        for n in range(len(point)):
+            warped[max(sweep, 0), n] = point[n]
+        for block in range(N_BLOCKS):
+            visited[max(sweep, 0), block] = positions[block]
+        if not math.isfinite(excess):
+            return Path(warped[:1], visited[:1], math.nan)
+    return Path(warped, visited, current - first)
+
+
+@kernel
+def scan(
+    tables: Tables, target: Target, warp: Warp, point: np.ndarray, firsts: np.ndarray, second: int
+) -> np.ndarray:
+    """The log density at a warped point, for each of some positions of the first block."""
+    evidence, values, logp = target.evidence, target.values.copy(), np.full(len(firsts), -np.inf)
+    if not math.isfinite(_look_up(tables, warp, point, values)):
+        return logp
+    params, course_row = _named(values), tables.entries[second, 1]
+    memory = filter_regions(evidence, params)
+    for n, position in enumerate(firsts):
+        row, n_analogs = tables.entries[position, 0], tables.entries[position, 2]
+        forcing = average(evidence, tables.forcing, row, n_analogs, params.bandwidth)
+        course = average(evidence, tables.course, course_row, n_analogs, params.bandwidth)
+        normal = approximate_posterior(blend(memory, forcing, course, params), target.surrogate)
+        if math.isfinite(normal.marginal):
+            logp[n] = normal.marginal + target.position_priors[position]
+    return logp

@@ -2,27 +2,22 @@
 
 import math
 from copy import deepcopy
-from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from envbayes.inference.steps import GridGibbs
-from envbayes.inference.steps.base import Point
 from envbayes.inference.steps.elliptical import Pace
-from envbayes.inference.steps.grid import draw_cells
-from envbayes.inference.steps.warped import Warp
 from envbayes.models.analog.sampler.base import MemoryStep
-from envbayes.models.analog.sampler.mode import Mode
+from envbayes.models.analog.sampler.choices import position_priors
+from envbayes.models.analog.sampler.pilot import Pilot
 from envbayes.models.analog.sampler.shock_kernels import residual_grad, unwhiten, whiten
-from envbayes.models.analog.sampler.states import State
-from envbayes.models.analog.sampler.subchain_kernels import BANDWIDTH, Guide, run_subchain
+from envbayes.models.analog.sampler.states import INTEGER_BLOCKS, State
 from envbayes.models.analog.sampler.whitened import Whitened, Whitening
 
-N_KNOTS, TABLE_SDS = 121, 20  # each of the subchain's tables spans this many sds either way
 START_SPREAD = 1.5  # of the posterior's sds, so that R-hat has a disagreement to lose
-TUNING_REPEATS, SUBCHAIN_SWEEPS = 2, 3
-REFITS = 20, 50  # the tuning steps, before its last, at which the subchain is fitted again
-CURVATURE_DRAWS = 15  # the draws that the curvature at the mode is worth to it
+TUNING_REPEATS = 2
+FEW_COUNTS = 8000  # a pass over fewer costs less than the rest of a step, so it is repeated
+GIBBS_RATE = 0.2  # the subchain moves the whole numbers in every step
 
 
 class QuickPace(Pace):
@@ -42,27 +37,33 @@ class MemorySweep(MemoryStep):
     name = "memory_sweep"
     TARGET_ACCEPTANCE, MIN_STEPS, MAX_STEPS = 0.9, 2, 12
 
-    @cached_property
-    def mode(self) -> Mode:
-        """Where the chains set out from, with their first proposals."""
-        return Mode(self.states, self.grids)
+    def __init__(self, *args: Any, pilot: Pilot | None = None, **keywords: Any) -> None:
+        self.known_pilot = pilot
+        super().__init__(*args, **keywords)
 
-    @cached_property
-    def first_guide(self) -> Guide:
-        """The subchain's tables and proposals, before any draw."""
-        return self.tabulate(self.mode.vector[None])
+    @property
+    def pilot(self) -> Pilot:
+        """Where the chains set out from, with their proposals. An earlier step's will do."""
+        if self.known_pilot is None:
+            point = {name: grid[0] for name, grid in self.grids.items()}
+            priors = [
+                self.gibbs[block].graph_terms(point) if block in self.gibbs else np.zeros(1)
+                for block in range(len(INTEGER_BLOCKS))
+            ]
+            self.known_pilot = Pilot(self.states, self.grids, position_priors(priors))
+        return self.known_pilot
 
     def restart(self) -> None:
         super().restart()
+        self.mode = self.pilot.mode
         self.regional, self.others = self.mode.regional, self.mode.others
-        self.whitening = Whitening(self.states)
-        self.whitening.offset = self.mode.offset
-        self.ellipse, self.guide = deepcopy(self.mode.ellipse), self.first_guide
-        self.pace = QuickPace(self.others)
-        self.visited: list[np.ndarray] = []
+        self.whitening = Whitening(self.states, self.pilot.centre)
+        self.ellipse = deepcopy(self.mode.ellipse)
+        self.pace = QuickPace(self.others, 3 if self.states.density.effort.size < FEW_COUNTS else 1)
         self.step_size, self.subchain_acceptance = 0.7, 1.0
+        self.gibbs_rate = GIBBS_RATE if self.regional else 1.0
 
-    def move(self, state: State, point: Point) -> tuple[State, float]:
+    def move(self, state: State) -> tuple[State, float]:
         now = self.whitening.of(state)
         if self.tune:
             now = self.adapt(self.set_out(now) if self.n_tuned == 1 else now)
@@ -72,9 +73,9 @@ class MemorySweep(MemoryStep):
             if self.tune and self.n_tuned > self.n_tune / 2:
                 self.pace.record(before.state.vector, now.state.vector)
         # A long subchain gains nothing if its end is often refused, so it is then cut in parts.
-        n_parts = 1 if self.subchain_acceptance > 0.85 else SUBCHAIN_SWEEPS
-        for _ in range(n_parts):
-            now = self.move_regional(now, point, SUBCHAIN_SWEEPS // n_parts)
+        n_parts = 1 if self.subchain_acceptance > 0.8 else 3
+        for _ in range(n_parts if self.regional else 0):
+            now = self.move_regional(now, math.ceil(self.pilot.n_sweeps / n_parts))
         return now.state, acceptance
 
     # Moves.
@@ -105,53 +106,28 @@ class MemorySweep(MemoryStep):
             self.step_size = min(self.step_size, 1.0)
         return now._replace(state=state, white=whiten(now.normal, state.coefficients)), acceptance
 
-    def move_regional(self, now: Whitened, point: Point, n_sweeps: int) -> Whitened:
+    def move_regional(self, now: Whitened, n_sweeps: int) -> Whitened:
         """Update the anomalies' and the analogs' parameters, by a subchain and one exact test."""
-        guide, state = self.guide, now.state
-        if not self.regional:
-            return now
-        drawn = {
-            entry: self.from_prior(gibbs, point, n_sweeps) for entry, gibbs in self.gibbs.items()
-        }
-        first, proposed = state.vector[self.regional], np.full((n_sweeps, 3), -1)
-        for entry, values in drawn.items():
-            proposed[:, entry] = self.states.density.cells(state.integers | values)[:, entry]
-        end, taken, rise = run_subchain(
-            state.filtered.evidence,
-            self.states.density.forcing,
-            self.states.density.course,
-            state.cell,
-            proposed,
-            now.surrogate,
-            guide,
-            np.array(state.params.regions),
-            np.linalg.solve(guide.root, guide.warp.forward(first) - guide.centre),
-            self.rng,
-        )
-        last = guide.warp.inverse(end)
-        if last is None or not math.isfinite(rise):
+        pilot, state = self.pilot, now.state
+        target = pilot.target_at(now)
+        positions = pilot.choices.positions(state.integers)
+        warp, path = pilot.run(target, state.vector, positions, n_sweeps, self.rng)
+        first, last = state.vector[self.regional], warp.inverse(path.warped[-1])
+        if last is None or not math.isfinite(path.rise):
             return now
         vector = state.vector.copy()
         vector[self.regional] = last
-        rise -= float(guide.warp.log_jacobian(last) - guide.warp.log_jacobian(first))
-        integers = {
-            name: int(values[taken[entry]])
-            for entry in drawn
-            for name, values in drawn[entry].items()
-            if taken[entry] >= 0
-        }
+        # The exact density is without the warp's Jacobian and the whole numbers' priors.
+        rise = path.rise - float(warp.log_jacobian(last) - warp.log_jacobian(first))
+        priors = pilot.position_priors
+        rise -= priors[path.positions[-1]].sum() - priors[positions].sum()
+        integers = pilot.choices.integers(path.positions[-1])
         start = now._replace(state=self.states.relabelled(state, integers))
         trial = self.whitening.at(start, vector)
         acceptance = math.exp(min(trial.logp - now.logp - rise, 0)) if trial else 0.0
         if self.tune:
             self.subchain_acceptance += (acceptance - self.subchain_acceptance) / 30
         return trial if trial and self.rng.random() < acceptance else now
-
-    def from_prior(self, gibbs: GridGibbs, point: Point, size: int) -> dict[str, np.ndarray]:
-        """Draw one block of whole numbers from their prior."""
-        cells = draw_cells(gibbs.graph_terms(point), self.rng, size)
-        positions = zip(gibbs.grids.items(), cells, strict=True)
-        return {name: grid[position] for (name, grid), position in positions}
 
     def move_others(self, now: Whitened) -> Whitened:
         """Update the other parameters, each trial with its own pass over the counts."""
@@ -171,41 +147,16 @@ class MemorySweep(MemoryStep):
     # Tuning.
 
     def set_out(self, now: Whitened) -> Whitened:
-        """Begin tuning from a point scattered about the mode, unless the chain's own is better."""
-        white = self.rng.standard_normal(now.white.shape)
-        now = self.whitening.of(self.states.with_integers(now.state, self.mode.integers))
-        vectors = now.state.vector, self.mode.scattered(self.rng, START_SPREAD)
-        trials = [self.whitening.at(now._replace(white=white), vector) for vector in vectors]
+        """Begin tuning from a point that the pilot gives, unless the chain's own is better."""
+        now = now._replace(white=self.rng.standard_normal(now.white.shape))
+        vector, integers = self.pilot.scattered(self.rng, START_SPREAD)
+        other = now._replace(state=self.states.relabelled(now.state, integers))
+        trials = self.whitening.at(now, now.state.vector), self.whitening.at(other, vector)
         return max(filter(None, trials), key=lambda trial: trial.logp)
 
     def adapt(self, now: Whitened) -> Whitened:
-        """Take one tuning step: move the surrogate's centre, and on a schedule refit the rest."""
-        self.visited.append(now.state.vector)
+        """Take one tuning step: move the surrogate's centre, and at the end set the pace."""
         self.whitening.recentre(now, 1 / (4 + self.n_tuned))
-        if self.n_tuned in (*REFITS, self.n_tune):
-            self.guide = self.tabulate(np.array(self.visited[self.n_tuned // 8 :]))
         if self.n_tuned == self.n_tune:
             self.pace.update()
         return self.whitening.of(now.state)
-
-    def tabulate(self, draws: np.ndarray) -> Guide:
-        """Fit the subchain's proposals to some draws, and tabulate each prior about them."""
-        slots = np.array(list(self.states.priors.regional), dtype=np.int64)
-        warp = Warp.fitted(draws[:, self.regional])
-        warped = warp.forward(draws[:, self.regional])
-        centre = warped.mean(axis=0)
-        deviations = warped - centre
-        cov = deviations.T @ deviations + CURVATURE_DRAWS * self.mode.regional_cov
-        cov /= len(draws) - 1 + CURVATURE_DRAWS
-        alone = slots == BANDWIDTH  # the analogs are averaged again only when it moves
-        root = np.linalg.cholesky(cov * (alone[:, None] == alone))
-        spacing = 2 * TABLE_SDS * np.linalg.norm(root, axis=1) / (N_KNOTS - 1)
-        low = warp.origin - spacing * (N_KNOTS - 1) / 2
-        natural, log_prior = np.empty((2, len(slots), N_KNOTS))
-        for n, (slot, element) in enumerate(self.states.priors.regional.items()):
-            vector = draws[-1].copy()
-            for knot in range(N_KNOTS):
-                vector[element] = low[n] + spacing[n] * knot
-                log_prior[n, knot], params = self.states.priors.read(vector)
-                natural[n, knot] = params.regions[slot]
-        return Guide(slots, low, spacing, natural, log_prior, warp, centre, root)

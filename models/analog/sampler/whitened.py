@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from envbayes.models.analog.sampler.density import Filtered
 from envbayes.models.analog.sampler.shock_kernels import (
     Normal,
     Surrogate,
@@ -14,6 +15,8 @@ from envbayes.models.analog.sampler.shock_kernels import (
     whiten,
 )
 from envbayes.models.analog.sampler.states import State, States
+
+MAX_SPREAD = 2.0  # three nodes cannot follow an exponential any further
 
 
 class Whitened(NamedTuple):
@@ -31,18 +34,20 @@ class Whitened(NamedTuple):
         return total if math.isfinite(total) else -math.inf
 
 
+class Centre(NamedTuple):
+    """Where the likelihood is approximated."""
+
+    offset: np.ndarray  # (period, component), from the measured anomalies
+    spread: np.ndarray  # (period, zone): the anomalies' sds
+
+
 class Whitening:
-    """Places states in the approximation, which carries the coefficients as the parameters move.
+    """Places states in the approximation, which carries the coefficients as the parameters move."""
 
-    Attributes
-    ----------
-    offset
-        From the measured anomalies (period, component) to where the likelihood is expanded.
-    """
-
-    def __init__(self, states: States) -> None:
+    def __init__(self, states: States, centre: Centre | None = None) -> None:
         self.states = states
-        self.offset = np.zeros(states.density.totals.shape)
+        self.centre = centre or Centre(*np.zeros((2, *states.density.totals.shape)))
+        self._last: tuple[Filtered, Centre, Surrogate] | None = None
 
     def of(self, state: State) -> Whitened:
         """Place a state in its approximation."""
@@ -63,10 +68,19 @@ class Whitening:
         return Whitened(state, surrogate, normal, now.white)
 
     def recentre(self, now: Whitened, share: float) -> None:
-        """Move the expansion this share of the way to the anomalies' mode."""
-        prior, mode = now.state.prior, unwhiten(now.normal, np.zeros(now.white.shape))
-        step = prior.mean + prior.sd * mode - now.state.filtered.measured - self.offset
-        self.offset = self.offset + share * step
+        """Move the centre this share of the way to the anomalies' approximate posterior."""
+        prior, mean = now.state.prior, unwhiten(now.normal, np.zeros(now.white.shape))
+        offset = prior.mean + prior.sd * mean - now.state.filtered.measured
+        root = np.tril(now.normal.root.transpose(2, 0, 1))
+        loadings = np.linalg.solve(root, prior.sd[..., None] * self.states.density.patterns)
+        spread = np.linalg.norm(loadings, axis=1).clip(max=MAX_SPREAD)
+        pairs = zip(self.centre, (offset, spread), strict=True)
+        self.centre = Centre(*(old + share * (new - old) for old, new in pairs))
 
     def _surrogate(self, state: State) -> Surrogate:
-        return approximate_likelihood(state.filtered.counts, state.filtered.measured + self.offset)
+        filtered, centre, last = state.filtered, self.centre, self._last
+        if not (last and last[0] is filtered and last[1] is centre):
+            middle = filtered.measured + centre.offset
+            surrogate = approximate_likelihood(filtered.counts, middle, centre.spread)
+            self._last = last = filtered, centre, surrogate
+        return last[2]

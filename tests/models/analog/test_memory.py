@@ -236,10 +236,12 @@ def test_planar_positions_make_zones_and_maps(example, quick):
 
 
 def test_chains_that_nearly_converged_run_on_unless_draws_are_set(example, monkeypatch):
-    model = eb.AnalogForecast(example.counts.query("site < 'S004'"))
-    short = replace(model.estimator, defaults={"tune": 60, "draws": 100}, max_doublings=2)
-    monkeypatch.setattr(model, "estimator", short)
+    estimators = eb.AnalogForecast.estimators
+    short = replace(estimators["hmc"], defaults={"tune": 60, "draws": 150}, max_doublings=2)
+    monkeypatch.setitem(estimators, "hmc", short)
+    model = eb.AnalogForecast(example.counts.query("site < 'S004'"), target=2020)
     run = {"seed": 1, "chains": 2, "cores": 1, "progressbar": False}
     fit = model.fit(**run)
-    assert fit.sampler.draws == fit.idata.posterior.sizes["draw"] == 400
-    assert model.fit(draws=100, **run).sampler.draws == 100
+    assert fit.sampler.draws == fit.idata.posterior.sizes["draw"] > 150
+    assert model.fit(draws=150, **run).sampler.draws == 150
+    assert model.backtest([2020], **run).folds.max_rhat.item() == fit.results()["max_rhat"]

@@ -1,6 +1,7 @@
 """The memory variant's proofs: densities, draws against an outside reference, and calibration."""
 
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -9,14 +10,17 @@ import pytensor
 import pytest
 import xarray as xr
 from pymc.initial_point import make_initial_point_fn
-from scipy import special
+from scipy import signal, special, stats
 
 import envbayes as eb
+import memory_reference
 from envbayes.inference.core.support import INTERPRETED, draw_prior
+from envbayes.inference.mcmc.sampling import iterate
 from envbayes.inference.steps import GridGibbs
 from envbayes.models.analog import simulate
 from envbayes.models.analog.data.candidates import course_neighbours
 from envbayes.models.analog.graph.forward import simulate_counts
+from envbayes.models.analog.results.memory import N_STATES
 from envbayes.models.analog.sampler.density import Density
 from envbayes.models.analog.sampler.shock_kernels import residual_grad
 from helpers import assert_mean, assert_uniform, rank, replicate_counts
@@ -138,7 +142,6 @@ def test_the_grids_weights_are_the_graphs_given_the_anomalies(graph_case):
     model, logp, points = graph_case
     (step,) = model.steps()
     step.state = state = step.resume(points[0])
-    step.integers = state.integers
     gibbs = step.gibbs[2]
     weights, expected = gibbs.log_weights(points[0])[:3], []
     for n_analogs in gibbs.grids["n_analogs"][:3]:
@@ -183,29 +186,52 @@ def summaries(draws, names):
     yield "variance with coefficient", draws["process_variance"] * np.abs(x[..., 3, 1])
 
 
+def test_the_likelihood_is_that_of_the_reference(tiny):
+    rng = np.random.default_rng(0)
+    draws = prior_draws(tiny, 200, rng)
+    expected, _ = memory_reference.run(tiny, SimpleNamespace(**draws), rng)
+    found = tiny.form.past.pointwise(draws).sum(axis=1, dtype=float)
+    np.testing.assert_allclose(found, expected, rtol=1e-5)
+
+
 @pytest.fixture(scope="module")
 def reference(tiny):
-    """Weighted posterior draws by importance sampling, which runs none of the kernels."""
-    draws = prior_draws(tiny, 1_000_000, np.random.default_rng(0))
-    weights = special.softmax(tiny.form.past.pointwise(draws).sum(axis=1, dtype=float))
+    """Weighted posterior draws by importance sampling, sharing no density code with the model."""
+    rng = np.random.default_rng(0)
+    draws = prior_draws(tiny, 1_000_000, rng)
+    logp, forecast = memory_reference.run(tiny, SimpleNamespace(**draws), rng)
+    weights = special.softmax(logp)
     assert 1 / (weights**2).sum() > 2_000
-    return draws, weights
+    return draws, forecast, weights
+
+
+def forecast_summaries(counts):
+    for change in (np.sqrt, lambda counts: counts == 0):
+        for site, values in enumerate([*counts, counts.sum(axis=0)]):
+            yield f"forecast {site}", change(values)
 
 
 @pytest.mark.parametrize("draws", [1500, 10_000])
 @pytest.mark.parametrize("method", ["hmc", "metropolis"])
 @pytest.mark.validation
-def test_draws_match_importance_sampling(tiny, reference, method, draws):
+def test_draws_and_forecasts_match_importance_sampling(tiny, reference, method, draws):
     fit = tiny.with_options(method=method).fit(seed=1, draws=draws, tune=300, progressbar=False)
-    exact, weights = reference
+    exact, exact_forecast, weights = reference
     posterior = {name: values.values for name, values in fit.idata.posterior.items()}
     names = [name for name in posterior if name != "coefficients"]
     pairs = zip(summaries(posterior, names), summaries(exact, names), strict=True)
     for (label, values), (_, truth) in pairs:
         mean = weights @ truth
         assert_mean(values, mean, np.linalg.norm(weights * (truth - mean)), label)
-    forecast = fit.forecast_draws().to_numpy().sum(axis=0)
-    assert_mean(forecast, fit.forecast()["mean"].sum())
+
+    forecast = fit.forecast_draws().to_numpy()
+    pairs = zip(forecast_summaries(forecast), forecast_summaries(exact_forecast), strict=True)
+    for (label, values), (_, truth) in pairs:
+        mean = weights @ truth
+        # A forecast's paths start from N_STATES of the draws, each in turn.
+        by_state = values.reshape(-1, N_STATES).mean(axis=0)
+        assert_mean(by_state, mean, np.linalg.norm(weights * (truth - mean)), label)
+    assert_mean(forecast.sum(axis=0), fit.forecast()["mean"].sum())
 
 
 @replicate_counts(20, 300)
@@ -223,8 +249,7 @@ def test_calibration_by_simulation(tiny, method, replicates):
         panel.counts[panel.observations] = simulated
         course, _ = course_neighbours(panel, panel.counts, 3, 3)
         step.states.density = Density(panel, past.forcing, course)
-        for learnt in ("mode", "first_guide"):
-            vars(step).pop(learnt, None)
+        step.known_pilot = None
         step.setup_chain(rng, tune, 0)
         point, kept = start, []
         for iteration in range(-tune, 19 * thin):
@@ -248,3 +273,34 @@ def test_cores_and_start_method_do_not_change_the_draws(tiny, context):
     run |= {"quiet": True, "compute_convergence_checks": False}
     alone, apart = pm.sample(40, cores=1, **run), pm.sample(40, cores=2, mp_ctx=context, **run)
     xr.testing.assert_equal(alone.posterior.dataset, apart.posterior.dataset)
+
+
+def test_a_prior_that_is_cut_leaves_the_graph_generative(tiny):
+    graph = tiny.with_priors(n_analogs=P("Binomial", n=4, p=0.6)).graph
+    assert not graph.potentials
+    mass = stats.binom.pmf([1, 2, 3, 4], 4, 0.6)
+    found = pm.logp(graph["n_analogs"], np.arange(6)).eval(mode=INTERPRETED)
+    np.testing.assert_allclose(np.exp(found), [0, *mass / mass.sum(), 0], rtol=1e-5)
+
+
+def test_the_chains_cross_between_separate_modes():
+    """Here 22 lags with 3 analogs, and 15 with about 7, are both good, and nothing between is."""
+    example = simulate(n_sites=60, n_years=35, seed=1)
+    model = eb.AnalogForecast(example.counts, example.forcing, target=2020)
+    fit = model.fit(seed=1, progressbar=False)
+    is_long = fit.idata.posterior.n_lags.to_numpy() == 22
+    assert (np.diff(is_long).sum(axis=1) > 30).all()
+    assert fit.converged
+
+
+def test_the_surrogate_serves_where_most_periods_have_no_animals():
+    """Expanded at its mode, the likelihood of an epidemic's zeros misjudges the variances."""
+    rng = np.random.default_rng(0)
+    anomalies = signal.lfilter([1], [1, -0.9], rng.standard_normal(300))
+    counts = pd.Series(rng.poisson(0.3 * np.exp(anomalies)), 1700 + np.arange(300))
+    model = eb.AnalogForecast(counts, horizon=1)
+    (step,) = model.steps()
+    start = make_initial_point_fn(model=model.graph, overrides=model.starts(1, rng)[0])(0)
+    step.setup_chain(rng, 110, 1)
+    next(iterate(step, start, 110, 1))
+    assert step.subchain_acceptance > 0.6
