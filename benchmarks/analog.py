@@ -1,5 +1,6 @@
-"""The analog model's speed against two baselines, and its time and memory as the data grow."""
+"""The analog model's speed against baselines and a release, and its growth with the data."""
 
+import runpy
 from pathlib import Path
 from typing import Any
 
@@ -7,7 +8,9 @@ from measure import CASES, HEADER, headline, measure, rate, row
 
 from envbayes.models.analog import simulate
 
-PARTS = ("memory", "memory-plain", "calibrated", "calibrated-plain", "size")
+PARTS = ("memory", "memory-plain", "calibrated", "calibrated-plain", "release", "size")
+RELEASE = "5b8225b9470bc9182adb3a94a4aac70f77ba9999"
+PAPER_GRID = 46, 71  # less the land, that is just over the paper's 3,132 cells
 CASE = CASES / "analog-mallard.toml"
 SPEC = """
 model = "analog"
@@ -28,15 +31,55 @@ def simulated_spec(folder: Path, n_sites: int, n_years: int, grid: tuple[int, in
     return folder / "spec.toml"
 
 
-def fit(scratch: Path, spec: Path, *overrides: str) -> dict[str, Any]:
+def fit(scratch: Path, spec: Path, *overrides: str, package: Path | None = None) -> dict[str, Any]:
     command = ["-m", "envbayes", "fit", str(spec), "-q", "-o", str(scratch / "out")]
     command += [f"--set={override}" for override in ("sampler.cores=2", *overrides)]
-    return measure(command, scratch / "out/results.json", scratch / "cache")
+    cache = scratch / ("release-cache" if package else "cache")
+    return measure(command, scratch / "out/results.json", cache, package)
 
 
 def plain(scratch: Path, spec: Path, *overrides: str) -> dict[str, Any]:
     script, results = Path(__file__).with_name("analog_plain.py"), scratch / "plain.json"
     return measure([str(script), str(spec), str(results), *overrides], results, scratch / "cache")
+
+
+def show(name: str, run: dict[str, Any]) -> dict[str, Any]:
+    print(row(name if run.get("converged", True) else f"{name} (not converged)", run), flush=True)
+    return run
+
+
+def beside_the_release(scratch: Path, case: Path) -> dict[str, float]:
+    """Wall times over those of `RELEASE`, at each one's default settings."""
+    script = runpy.run_path(str(Path(__file__).parents[1] / "scripts/compare-commits.py"))
+    release = script["install"](RELEASE)
+    fit(scratch, case, "sampler.tune=10", "sampler.draws=10", package=release)  # to compile
+    paper = simulated_spec(scratch / "paper", 1067, 45, PAPER_GRID)
+    ratios = {}
+    for name, spec in {"The mallard case": case, "The paper's size": paper}.items():
+        wall = show(name, fit(scratch, spec))["wall"]
+        before = show(f"{name}, at {RELEASE[:7]}", fit(scratch, spec, package=release))["wall"]
+        ratios[f"{name}, over the release's time"] = wall / before
+    for name in ("dengue", "influenza"):
+        if (spec := CASES.parent / f"surveys/{name}.toml").exists():
+            wall = show(f"Weekly {name}", fit(scratch, spec))["wall"]
+            ratios[f"Weekly {name}, over the release's time at the paper's size"] = wall / before
+    return ratios
+
+
+def at_ten_times(scratch: Path) -> dict[str, float]:
+    """The growth in time and memory, with ten times the sites and with ten times the years."""
+    # Tuning is too short to add repeats, so both sizes make about as many moves.
+    short = "sampler.tune=15", "sampler.draws=200", "sampler.chains=2", "options.n_basis=16"
+    sizes = {"sites": ((1067, 45), (10670, 45)), "times": ((200, 100), (200, 1000))}
+    ratios = {}
+    for what, pair in sizes.items():
+        runs = []
+        for n_sites, n_years in pair:
+            spec = simulated_spec(scratch / f"{n_sites}-{n_years}", n_sites, n_years, (6, 8))
+            runs.append(show(f"{n_sites:,} sites, {n_years:,} years", fit(scratch, spec, *short)))
+        for key in ("sampling_seconds", "wall", "peak"):
+            ratios[f"Ten times the {what}, {key}"] = runs[1][key] / runs[0][key]
+    return ratios
 
 
 def main(scratch: Path, parts: list[str]) -> None:
@@ -45,10 +88,6 @@ def main(scratch: Path, parts: list[str]) -> None:
         print(f"{CASE} is absent, so simulated data of its size stand in for it.\n")
         case = simulated_spec(scratch / "case", 980, 19, (12, 22))
     print(HEADER)
-
-    def show(name: str, run: dict[str, Any]) -> dict[str, Any]:
-        print(row(name, run), flush=True)
-        return run
 
     show("Default, with nothing compiled yet", fit(scratch, case))
     ratios = {}
@@ -66,24 +105,11 @@ def main(scratch: Path, parts: list[str]) -> None:
         if (name := f"{variant}-plain") in parts:
             ratios[f"Speed over {name}"] = tuned / rate(show(name, plain(scratch, case, choice)))
 
+    if "release" in parts:
+        ratios |= beside_the_release(scratch, case)
     if "size" in parts:
-        # 46 by 71 cells, less the land, is just over the paper's 3,132.
-        small, large = (simulated_spec(scratch / str(n), n, 45, (46, 71)) for n in (1067, 10670))
-        show("1,067 sites, 45 years", fit(scratch, small))
-        # Too short for the sampler to add repeats, so both sizes make as many moves.
-        short = "sampler.tune=15", "sampler.draws=200", "sampler.chains=2", "options.n_basis=16"
-        brief, long = (simulated_spec(scratch / f"{n}-years", 200, n, (6, 8)) for n in (100, 1000))
-        pairs = {
-            "sites": {"1,067 sites": small, "10,670 sites": large},
-            "times": {"100 years": brief, "1,000 years": long},
-        }
-        for what, specs in pairs.items():
-            few, many = (
-                show(f"{name}, short", fit(scratch, specs[name], *short)) for name in specs
-            )
-            for key in ("sampling_seconds", "wall", "peak"):
-                ratios[f"Ten times the {what}, {key}"] = many[key] / few[key]
+        ratios |= at_ten_times(scratch)
     if ratio := ratios.get("Speed over memory: the paper's scheme"):
         headline("analog", ratio, "the paper's scheme")
     for name, ratio in ratios.items():
-        print(f"{name}: {ratio:.1f} times")
+        print(f"{name}: {ratio:.2f} times")

@@ -58,7 +58,7 @@ def plain_graph(model: AnalogForecast) -> pm.Model:
 
 def main(spec: str, results: str, *overrides: str) -> None:
     model = eb.read_spec(spec, overrides).model
-    has_memory = model.variant.has_memory
+    has_memory = model.data.has_memory
     chains, length = (2, 400) if has_memory else (4, 1000)  # its draws take far longer
     starts, started = model.starts(chains, np.random.default_rng(1)), []
 

@@ -19,15 +19,20 @@ HEADER = """\
 |---|--:|--:|--:|--:|--:|--:|"""
 
 
-def measure(arguments: list[str], results: Path, cache: Path) -> dict[str, Any]:
+def measure(
+    arguments: list[str], results: Path, cache: Path, package: Path | None = None
+) -> dict[str, Any]:
     """Run Python, and add `wall` (s) and `peak` (GB) to the JSON that it writes to `results`.
 
-    Compiled code is cached in `cache`, so the first run with a new folder is a cold one.
+    Compiled code is cached in `cache`, so the first run with a new folder is a cold one. `package`
+    is a folder with another commit's envbayes, to run in place of this one.
     """
     environment = os.environ | {
         "NUMBA_CACHE_DIR": str(cache / "numba"),
         "PYTENSOR_FLAGS": f"base_compiledir={cache / 'pytensor'}",
     }
+    if package:
+        environment |= {"PYTHONPATH": str(package), "PYTHONSAFEPATH": "1"}
     started, peak = time.perf_counter(), 0
     process = psutil.Popen([sys.executable, *arguments], env=environment)
     while process.poll() is None:

@@ -89,6 +89,7 @@ def install(commit: str) -> Path:
     """The commit's package. It is kept, with its compiled code, for the next comparison."""
     package = WORK / commit
     if not package.exists():
+        WORK.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(dir=WORK) as folder:
             archive = subprocess.check_output(["git", "archive", commit], cwd=ROOT)
             subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
@@ -130,7 +131,6 @@ def main() -> None:
     if not commit:
         parser.error(f"'{arguments.commit}' is no commit of this repository. See `git log`.")
 
-    WORK.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory() as folder:
         files = {ROOT: Path(folder, "here.pickle"), install(commit): Path(folder, "there.pickle")}
         sides = [start(source, file, arguments.model or "") for source, file in files.items()]

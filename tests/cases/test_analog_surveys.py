@@ -9,6 +9,7 @@ import envbayes as eb
 from helpers import ROOT, SHARED, needs_shared
 
 pytestmark = needs_shared
+FEW_COUNTS = "dengue", "lynx", "portal"  # are scored, so their coverage is noisy
 
 
 def fit_input(name):
@@ -53,10 +54,13 @@ def test_one_fit_forecasts_three_years():
 
 
 def test_the_surveys_beat_the_simple_rules():
-    short = ["--set=sampler.chains=1", "--set=sampler.draws=300"]
-    command = [sys.executable, SHARED / "surveys/score.py", *short]
+    command = [sys.executable, SHARED / "surveys/score.py"]
     table = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, check=True).stdout
     print(f"\n{table}")
     *surveys, means = (line.split() for line in table.splitlines()[1:])
     assert max(float(survey[1]) for survey in surveys) <= 1.10
+    assert all(survey[4] == "True" for survey in surveys)
+    assert all(
+        0.90 <= float(survey[3]) <= 0.99 for survey in surveys if survey[0] not in FEW_COUNTS
+    )
     assert float(means[2]) <= 0.88 and float(means[3]) <= 0.95
