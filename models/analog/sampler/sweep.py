@@ -15,6 +15,7 @@ from envbayes.models.analog.sampler.states import INTEGER_BLOCKS, State
 from envbayes.models.analog.sampler.whitened import Whitened, Whitening
 
 START_SPREAD = 1.5  # of the posterior's sds, so that R-hat has a disagreement to lose
+MAX_START_FALL = 30.0  # of the log density
 TUNING_REPEATS = 2
 FEW_COUNTS = 8000  # a pass over fewer costs less than the rest of a step, so it is repeated
 GIBBS_RATE = 0.2  # the subchain moves the whole numbers in every step
@@ -147,12 +148,20 @@ class MemorySweep(MemoryStep):
     # Tuning.
 
     def set_out(self, now: Whitened) -> Whitened:
-        """Begin tuning from a point that the pilot gives, unless the chain's own is better."""
+        """Begin tuning from a point that the pilot gives, unless the chain's own is far better."""
         now = now._replace(white=self.rng.standard_normal(now.white.shape))
         vector, integers = self.pilot.scattered(self.rng, START_SPREAD)
         other = now._replace(state=self.states.relabelled(now.state, integers))
-        trials = self.whitening.at(now, now.state.vector), self.whitening.at(other, vector)
-        return max(filter(None, trials), key=lambda trial: trial.logp)
+        middle = self.mode.vector[self.others]
+        offset = vector[self.others] - middle
+        trials = [
+            self.whitening.at(other, self.mode.carried(vector, middle + share * offset))
+            for share in (1, 0.5, 0.25, 0)
+        ]
+        own = self.whitening.at(now, now.state.vector)
+        # Far down a tail the proposals are of no use, so such a start is drawn back to the mode.
+        floor = max(trial.logp for trial in (*trials, own) if trial) - MAX_START_FALL
+        return next(trial for trial in (*trials, own) if trial and trial.logp >= floor)
 
     def adapt(self, now: Whitened) -> Whitened:
         """Take one tuning step: move the surrogate's centre, and at the end set the pace."""

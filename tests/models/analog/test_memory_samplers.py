@@ -304,3 +304,16 @@ def test_the_surrogate_serves_where_most_periods_have_no_animals():
     step.setup_chain(rng, 110, 1)
     next(iterate(step, start, 110, 1))
     assert step.subchain_acceptance > 0.6
+
+
+def test_no_chain_sets_out_from_far_down_a_tail():
+    """One series says little of its dispersion, so a scattered start can have a huge one."""
+    rng, years = np.random.default_rng(0), np.arange(1830, 1920)
+    logs = 7 + signal.lfilter([0.5], [1, -1.38, 0.74], rng.standard_normal(len(years)))
+    model = eb.AnalogForecast(pd.Series(rng.poisson(np.exp(logs)), years), horizon=1)
+    (step,) = model.steps()
+    start = make_initial_point_fn(model=model.graph, overrides=model.starts(1, rng)[0])(0)
+    now = step.whitening.of(step.resume(start))
+    starts = [step.set_out(now).state.params for _ in range(300)]
+    assert min(params.regions.persistence for params in starts) > 0.5
+    assert max(params.sites.dispersion_quadratic for params in starts) < 1
