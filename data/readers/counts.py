@@ -240,6 +240,7 @@ def _from_table(
     _reject_duplicates(table, sites, times)
 
     ids = pd.Index(sorted(set(sites), key=natural_order))
+    _warn_of_lookalikes(table, ids)
     times, time_index = np.unique(times, return_inverse=True)
     rows = ids.get_indexer(sites)
 
@@ -262,6 +263,17 @@ def _from_table(
         coords["effort"] = (("site", "time"), matrix(efforts))
     attrs = {} if frequency == "year" else {"survey_frequency": frequency}
     return xr.DataArray(matrix(values), coords, ("site", "time"), "count", attrs)
+
+
+def _warn_of_lookalikes(table: Table, ids: pd.Index) -> None:
+    """Ids that differ only in case, width or a final stop may well be one site, typed twice."""
+    plain = ids.str.normalize("NFKC").str.casefold().str.rstrip(".")
+    if plain.has_duplicates:
+        log.warning(
+            "%s: the sites %s look alike, but are kept apart. If they are one, spell it one way.",
+            table.source,
+            listing(ids[plain == plain[plain.duplicated()][0]]),
+        )
 
 
 def _times(

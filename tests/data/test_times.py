@@ -208,3 +208,13 @@ def test_covariates_may_change_with_time(write):
     assert "site" not in eb.read_covariates(file, time="year", columns=["ponds"]).coords
     with pytest.raises(eb.InputError, match="one value a site"):
         eb.PoissonVAR(pd.Series(1, range(2001, 2009)), covariates)
+
+
+@pytest.mark.parametrize("other", ["NORTH", "north.", "\uff4eorth"])
+def test_sites_that_look_alike_get_a_warning(write, caplog, other):
+    rows = "site,when,n\nnorth,2001,3\nsouth,2001,5\n"
+    eb.read_counts(write(rows), **ROLES)
+    assert not caplog.text
+    counts = eb.read_counts(write(f"{rows}{other},2002,4\n"), **ROLES)
+    assert counts.sizes["site"] == 3
+    assert other in caplog.text and "look alike" in caplog.text and "south" not in caplog.text
