@@ -132,7 +132,7 @@ class GridGibbs(Step):
             if not np.isfinite(logp.max()):
                 names = sorted({name for name, _ in block})
                 raise SamplingError(f"No value on the grid of {names} has a finite log density.")
-            for (name, at), index in zip(block, draw_cells(logp, self.rng), strict=True):
+            for (name, at), index in zip(block, _draw_cell(logp, self.rng), strict=True):
                 point[name][at] = self.grids[name][index]
         return point, [{}]
 
@@ -193,13 +193,11 @@ class GridGibbs(Step):
         return table
 
 
-def draw_cells(
-    logp: np.ndarray, rng: np.random.Generator, size: int | None = None
-) -> tuple[Any, ...]:
-    """Draw cells of a table of log weights, and return their index along each of its axes."""
+def _draw_cell(logp: np.ndarray, rng: np.random.Generator) -> tuple[Any, ...]:
+    """Draw a cell of a table of log weights, and return its index along each of its axes."""
     cumulative = np.exp(logp - logp.max()).cumsum()
-    cells = np.searchsorted(cumulative, rng.random(size) * cumulative[-1], side="right")
-    return np.unravel_index(cells, logp.shape)
+    cell = np.searchsorted(cumulative, rng.random() * cumulative[-1], side="right")
+    return np.unravel_index(cell, logp.shape)
 
 
 def _grids(

@@ -66,22 +66,18 @@ class WideEllipse(Ellipse):
         assert self.shape, "a warped ellipse always has one"
         centre, root, inverse = self.shape
         axes = root / np.linalg.norm(root, axis=1, keepdims=True)
+        degrees, size = self.DEGREES, len(values)
 
         def log_proposal(white: np.ndarray) -> float:
             squares = white @ white - (1 - self.STRETCH**-2) * (axes @ white) ** 2
-            return math.log(
-                ((1 + squares / self.DEGREES) ** (-(self.DEGREES + len(white)) / 2)).sum() + 1e-300
-            )
+            by_axis = (1 + squares / degrees) ** (-(degrees + size) / 2)
+            return math.log(by_axis.sum() + 1e-300)
 
-        trial = rng.standard_normal(len(values)) / math.sqrt(
-            rng.chisquare(self.DEGREES) / self.DEGREES
-        )
-        axis = axes[rng.integers(len(values))]
+        trial = rng.standard_normal(size) / math.sqrt(rng.chisquare(degrees) / degrees)
+        axis = axes[rng.integers(size)]
         trial += (self.STRETCH - 1) * (axis @ trial) * axis
-        moved = centre + root @ trial
-        change = (
-            logp(moved) - current + log_proposal(inverse @ (values - centre)) - log_proposal(trial)
-        )
+        moved, white = centre + root @ trial, inverse @ (values - centre)
+        change = logp(moved) - current + log_proposal(white) - log_proposal(trial)
         return moved if change > -rng.exponential() else values
 
 
