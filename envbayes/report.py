@@ -18,6 +18,8 @@ from envbayes.inference.core.priors import describe_prior
 from envbayes.inference.core.result import Result
 from envbayes.inference.diagnostics.checks import Checks
 from envbayes.inference.diagnostics.summary import prob_label
+from envbayes.inference.jobs.executor import START_METHOD, run_jobs
+from envbayes.inference.mcmc.settings import Sampler
 from envbayes.inference.reporting.evaluation import Evaluation
 from envbayes.inference.reporting.figures import to_png
 from envbayes.inference.reporting.posterior_plot import MAX_PANELS, plot_posteriors
@@ -52,7 +54,8 @@ def fit_report(fit: Result) -> str:
     ]
     checks = fit.check()
     warnings = [check.message for check in checks.failures]
-    return _render(fit.report(), warnings, model.notes, checks, details, run)
+    cores = sampler.cores if sampler.executor == "local" else 1
+    return _render(fit.report(), warnings, model.notes, checks, details, run, cores)
 
 
 def backtest_report(backtest: Evaluation) -> str:
@@ -118,11 +121,13 @@ def _render(
     checks: Checks | None = None,
     details: Sequence[Section] = (),
     run: Sequence[str] = (),
+    cores: int | None = 1,
 ) -> str:
+    images = _images([*report.sections, *details], cores)
     environment = Environment(
         loader=PackageLoader("envbayes"), autoescape=True, undefined=StrictUndefined
     )
-    environment.filters |= {"cell": _cell, "png": _png}
+    environment.filters |= {"cell": _cell, "png": images.__getitem__}
     environment.tests["table"] = lambda content: isinstance(content, pd.DataFrame)
     versions = [f"{name} {version(name)}" for name in PACKAGES]
     return environment.get_template("report.html").render(
@@ -145,5 +150,13 @@ def _cell(value: Any) -> str:
     return str(value)
 
 
-def _png(figure: Figure) -> str:
-    return base64.b64encode(to_png(figure)).decode()
+def _images(sections: Sequence[Section], cores: int | None) -> dict[Figure, str]:
+    """Each figure as a PNG in base 64. Forked workers share the work, since they need no copies."""
+    figures = [section.content for section in sections if isinstance(section.content, Figure)]
+    figures.sort(key=lambda figure: -len(figure.axes))  # the slowest first
+    workers = Sampler.model_validate({"cores": cores if START_METHOD == "fork" else 1})
+    images = run_jobs(to_png, figures, workers, "Drawing", progressbar=False, inherit=True)
+    return {
+        figure: base64.b64encode(image).decode()
+        for figure, image in zip(figures, images, strict=True)
+    }

@@ -95,7 +95,7 @@ class WarpedEllipse:
         A point of high density, and each parameter's sd there given the others.
     """
 
-    REFIT_EVERY = 40
+    REFIT_EVERY = 40  # moves, or a quarter of those so far
     TRIAL_DRAWS = 500  # the draws that a regression without error is worth
 
     def __init__(self, mode: np.ndarray, scales: np.ndarray) -> None:
@@ -104,6 +104,7 @@ class WarpedEllipse:
         self.ellipse.acceptance = 0.5
         self.warp = Warp(mode, np.full(len(mode), 1e-9))
         self.draws: list[np.ndarray] = []
+        self.next_fit = self.REFIT_EVERY
         self.trials: list[tuple[np.ndarray, np.ndarray, float]] = []  # from, to, and the rise
 
     def explore(self, logp: Logp, rng: np.random.Generator) -> None:
@@ -175,7 +176,8 @@ class WarpedEllipse:
         """
         if tune:
             self.draws.append(values)
-            if len(self.draws) % self.REFIT_EVERY == 0:
+            if len(self.draws) >= self.next_fit:
+                self.next_fit += max(self.REFIT_EVERY, len(self.draws) // 4)
                 self._fit(values)
         warp, last = self.warp, values
 

@@ -167,7 +167,7 @@ def _estimators(
 
 MEMORY = AnalogVariant(
     options={"family": "negative_binomial", "distance": ("procrustes", "euclidean")},
-    estimators=_estimators(MemoryFit, max_doublings=4, tune=110, draws=500),
+    estimators=_estimators(MemoryFit, max_doublings=4, tune=60, draws=400),
     build_data=memory.build_data,
     learn_basis=memory.learn_basis,
     form=MemoryForm,

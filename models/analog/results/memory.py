@@ -1,6 +1,7 @@
 """A fit of the memory variant."""
 
-from functools import cached_property
+from concurrent.futures import ThreadPoolExecutor
+from functools import cached_property, partial
 from typing import Any, Protocol, cast
 
 import numpy as np
@@ -14,6 +15,7 @@ from envbayes.inference.diagnostics.summary import DEFAULT_PROB, check_prob, int
 from envbayes.inference.forecast.narrative import span
 from envbayes.inference.forecast.predicting import FORECAST
 from envbayes.inference.forecast.split import TimeLike
+from envbayes.inference.jobs.executor import available_cores
 from envbayes.inference.reporting.report import Report
 from envbayes.models.analog import narrative, prediction
 from envbayes.models.analog.data.candidates import SeasonalSearch
@@ -152,8 +154,10 @@ class MemoryFit(TermsFit):
         """The model after the last training count, and each source's share (2, draw)."""
         past = self._form.past
         models = list(past.in_batches(self._few_draws))
-        with threadpool_limits(1):
-            return models, np.hstack([prediction.run_to_origin(past, model) for model in models])
+        cores = self.sampler.cores or available_cores()
+        with threadpool_limits(1), ThreadPoolExecutor(cores) as threads:
+            shares = list(threads.map(partial(prediction.run_to_origin, past), models))
+        return models, np.hstack(shares)
 
     def _forcing_share(self) -> np.ndarray:
         shares = self._at_origin[1][0]

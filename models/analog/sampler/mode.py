@@ -12,6 +12,7 @@ from envbayes.models.analog.sampler.whitened import Whitened, Whitening
 
 MAX_ROUNDS, SETTLED = 10, 2.0  # the search ends when a round raises the log density by less
 MAX_SD = 1.5
+REACH = 3.0  # in sds: how far the shear holds
 RECENTRINGS = 4  # in each round
 MIN_CURVATURE = 0.03  # along any direction, relative to that along an axis
 
@@ -55,6 +56,7 @@ class Mode:
             best, vector = now.logp, climb(vector, self._logp, scales)
         self.vector, self.integers, self.centre = vector, now.state.integers, whitening.centre
         self.scales, self.shear = scales, self._measure_shear(scales)
+        self.reach = REACH * scales[self.others]
         self.ellipse = WarpedEllipse(vector[self.others], scales[self.others])
         if self.others:
             self.ellipse.explore(
@@ -65,8 +67,8 @@ class Mode:
     def carried(self, vector: np.ndarray, others: np.ndarray) -> np.ndarray:
         """A vector at other values of the `others`, which carry the regional parameters along."""
         moved = vector.copy()
-        moved[self.regional] += self.shear @ (others - vector[self.others])
         moved[self.others] = others
+        moved[self.regional] += self.shift(moved) - self.shift(vector)
         return moved
 
     def scattered(self, rng: np.random.Generator, spread: float) -> np.ndarray:
@@ -77,7 +79,9 @@ class Mode:
 
     def shift(self, vector: np.ndarray) -> np.ndarray:
         """How far a vector's `others` carry the regional parameters from the mode."""
-        return self.shear @ (vector[self.others] - self.vector[self.others])
+        # Down a plateau a parameter ceases to matter, so its pull must level off too.
+        offset = vector[self.others] - self.vector[self.others]
+        return self.shear @ (self.reach * np.tanh(offset / self.reach))
 
     def sample(self, size: int, rng: np.random.Generator) -> list[Whitened]:
         """States along a short chain on the `others`, from the mode."""

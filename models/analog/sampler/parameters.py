@@ -13,6 +13,7 @@ from envbayes.models.analog.graph.regions import RegionParams
 from envbayes.models.analog.graph.sites import SiteParams
 
 RIDGE = "dispersion_linear_log__", "dispersion_quadratic_log__"
+VARIANCE = "common_variance_log__"
 
 
 class Params(NamedTuple):
@@ -111,6 +112,24 @@ class ContinuousPriors:
         shares = regions.persistence, regions.momentum, regions.regional_momentum
         valid = max(*shares, zero_share, sites.site_gain) < 1 and regions.bandwidth > 1e-100
         return (logp if valid and math.isfinite(logp + sum(scalars)) else -math.inf), params
+
+    @property
+    def can_trade(self) -> bool:
+        """Whether `traded` has the parameters that it needs."""
+        return bool(self.ridge) and VARIANCE in self.slots
+
+    def traded(self, vector: np.ndarray, change: float) -> np.ndarray:
+        """The vector with noise moved from the dispersion to the common anomaly.
+
+        The log of their ratio rises by `change`, and the variance of one typical count's log stays
+        as it is. This has a Jacobian of 1, and the opposite change undoes it.
+        """
+        elements = [int(self.slots[VARIANCE]), self.ridge[0]]
+        parts = vector[elements] - [0, self.log_count]
+        moved = vector.copy()
+        moved[elements] += np.logaddexp(*parts) - np.logaddexp(parts[0] + change, parts[1])
+        moved[elements[0]] += change
+        return moved
 
     def _straightened(self, values: np.ndarray) -> np.ndarray:
         """The vector, from the graph's unconstrained values."""

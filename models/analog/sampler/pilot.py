@@ -4,7 +4,7 @@ Where the analogs explain much, each lag count has its own best weights and vari
 walkers are annealed under the surrogate, and a mixture is fitted to their draws at each stage.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +14,7 @@ from envbayes.inference.steps.mixture import Mixture, fit_mixture, joined
 from envbayes.inference.steps.warped import Warp
 from envbayes.models.analog.sampler.choices import Choices
 from envbayes.models.analog.sampler.mode import Mode
+from envbayes.models.analog.sampler.site_moves import SiteMoves
 from envbayes.models.analog.sampler.states import States
 from envbayes.models.analog.sampler.subchain_kernels import (
     KNOT_STEP,
@@ -32,6 +33,7 @@ MIN_SWEEPS, MAX_SWEEPS = 2, 12  # of a subchain
 MAX_CORRELATION = 0.3  # from its start to its end
 MAX_PRIOR_FALL = 200.0  # further out, rounding errors in the surrogate could pass for a mode
 RECENTRING = 0.2  # of the way, for each walker
+CHEAP_MOVES, COSTLY_MOVES = 6, 2  # of each walker's other parameters, in a stage
 SCANNED_ROWS = 40  # of the forcing's table, which are tried with every number of analogs
 SCAN_POWER = 0.6  # a cell may do better than it does at a component's centre
 
@@ -55,8 +57,8 @@ STAGES = (
 class Pilot:
     """The mode, and a mixture around it. It depends on neither a chain nor a seed.
 
-    Each walker has its own draw of the other parameters, so that the mixture is wide enough for
-    them all. It is of the regional parameters less what `Mode.shear` carries.
+    Each walker moves the other parameters too, so that the mixture is wide enough for them all.
+    It is of the regional parameters less their `Mode.shift`.
 
     Parameters
     ----------
@@ -140,22 +142,24 @@ class Pilot:
         self.mixture = Mixture(np.ones(1), 0 * middle[None], root[None], prior[None], starts)
 
         walkers = mode.sample(N_WALKERS, rng)
-        vectors = np.array([walker.state.vector for walker in walkers])
-        shifts = np.array([mode.shift(vector) for vector in vectors])
+        moves = SiteMoves(mode, whitening, mode.ellipse)
+        self.ends = np.tile(middle, (N_WALKERS, 1))
         self.end_positions = np.tile(self.choices.positions(mode.integers), (N_WALKERS, 1))
         warm = []
         for power, n_sweeps, is_warm, scans in STAGES:
             draws = np.empty((N_WALKERS, n_sweeps, len(middle)))
             positions = np.empty((N_WALKERS, n_sweeps, len(starts) - 1), np.int64)
             if power == 1:
-                self._recentre(whitening, walkers, vectors)
+                self._move_others(moves, walkers, rng)
+            vectors = np.array([walker.state.vector for walker in walkers])
+            shifts = np.array([mode.shift(vector) for vector in vectors])
+            vectors[:, mode.regional] = self.ends + shifts
             targets = [self.target_at(whitening.of(now.state)) for now in walkers]
             for n, target in enumerate(targets):
                 tempered = target._replace(power=power)
                 _, path = self.run(tempered, vectors[n], self.end_positions[n], n_sweeps, rng)
                 draws[n], positions[n] = self.warp.inverse(path.warped), path.positions
             self.ends, self.end_positions = draws[:, -1], positions[:, -1].copy()
-            vectors[:, mode.regional] = self.ends + shifts
             self.warp = Warp.fitted(draws.reshape(-1, len(middle)))
             self.mixture = fit_mixture(self.warp.forward(draws), positions, prior, starts)
             if scans:
@@ -169,16 +173,27 @@ class Pilot:
         cells = self.choices.entries[positions].sum(axis=-2)
         self.n_sweeps = _sweeps_needed(np.concatenate([draws, cells], axis=-1))
 
-    def _recentre(
-        self, whitening: Whitening, walkers: Sequence[Whitened], vectors: np.ndarray
+    def _move_others(
+        self, moves: SiteMoves, walkers: list[Whitened], rng: np.random.Generator
     ) -> None:
-        """Move the surrogate's centre to suit the walkers' latest vectors."""
-        states = whitening.states
-        for now, vector, positions in zip(walkers, vectors, self.end_positions, strict=True):
-            state = states.relabelled(now.state, self.choices.integers(positions))
-            if moved := states.with_vector(state, vector):
-                whitening.recentre(whitening.of(moved), RECENTRING)
+        """Take the walkers to their subchains' ends, recentre the surrogate, and move the rest.
+
+        The moves also tune the ellipse that every chain starts with.
+        """
+        mode, whitening = self.mode, moves.whitening
+        for n, (end, positions) in enumerate(zip(self.ends, self.end_positions, strict=True)):
+            state = whitening.states.relabelled(walkers[n].state, self.choices.integers(positions))
+            vector = state.vector.copy()
+            vector[mode.regional] = end + mode.shift(vector)
+            if moved := whitening.at(walkers[n]._replace(state=state), vector):
+                walkers[n] = moved
+                whitening.recentre(moved, RECENTRING)
         self.centre = whitening.centre
+        walkers[:] = [whitening.recentred(now) for now in walkers]
+        for _ in range(CHEAP_MOVES if moves.are_cheap else COSTLY_MOVES):
+            walkers[:] = [moves.move(now, rng, tune=True) for now in walkers]
+        vectors = np.array([now.state.vector for now in walkers])
+        self.ends = np.array([vector[mode.regional] - mode.shift(vector) for vector in vectors])
 
     def _scan(self, target: Target, shift: np.ndarray) -> None:
         """Give up to half of each table to the cells that are best at its centre.

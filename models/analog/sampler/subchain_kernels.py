@@ -30,7 +30,8 @@ from envbayes.models.analog.sampler.shock_kernels import Surrogate, approximate_
 N_BLOCKS = 2  # as in `Choices`
 MIN_PRIOR_POWER = 0.5  # with less, a tempered prior's tails would be too long to be of use
 N_JUMPS = 5  # in a sweep
-WALK_SHARE, WALK_SD = 0.15, 2.0  # of a coordinate's moves are a random walk, which can leave a tail
+# Some of a coordinate's moves can leave a tail: by a random walk, or at once by a Cauchy draw.
+WIDE_SHARE, WIDE_SCALE = 0.3, 2.0
 # A table's knots are at middle + scale * sinh(KNOT_STEP * n), for n from -N_KNOTS to N_KNOTS.
 N_KNOTS, KNOT_STEP = 60, 0.1
 
@@ -101,9 +102,9 @@ def _propose(
     positions: np.ndarray,
     rng: np.random.Generator,
 ) -> tuple[int, float]:
-    """Change `white` or `positions` in place, by a move that is reversible under the mixture.
+    """Change `white` or `positions` in place, and return the new component.
 
-    Returns the new component, and the log of the mixture's ratio if the move is a random walk.
+    Also returns the log correction of a move that is not reversible under the mixture.
     """
     block, n = move - N_JUMPS, move - N_JUMPS - N_BLOCKS
     if block < 0:
@@ -112,11 +113,15 @@ def _propose(
             positions[block] = mixtures.draw_position(mixture, component, block, rng)
     elif n < 0:
         positions[block] = mixtures.draw_position(mixture, component, block, rng)
-    elif rng.random() < WALK_SHARE:
+    elif rng.random() < WIDE_SHARE:
         n = int(rng.random() * len(white))
-        before = mixtures.log_t(white[n])
-        white[n] += WALK_SD * rng.standard_normal()
-        return component, mixtures.log_t(white[n]) - before
+        before, correction = white[n], 0.0
+        if rng.random() < 0.5:
+            white[n] += WIDE_SCALE * rng.standard_normal()
+        else:
+            white[n] = WIDE_SCALE * rng.standard_cauchy()
+            correction = math.log((WIDE_SCALE**2 + white[n] ** 2) / (WIDE_SCALE**2 + before**2))
+        return component, correction + mixtures.log_t(white[n]) - mixtures.log_t(before)
     else:
         for m in range(n, len(white), (len(white) + 1) // 2):
             white[m] = rng.standard_t(mixtures.DEGREES)

@@ -11,13 +11,12 @@ from envbayes.models.analog.sampler.base import MemoryStep
 from envbayes.models.analog.sampler.choices import position_priors
 from envbayes.models.analog.sampler.pilot import Pilot
 from envbayes.models.analog.sampler.shock_kernels import residual_grad, unwhiten, whiten
+from envbayes.models.analog.sampler.site_moves import SiteMoves
 from envbayes.models.analog.sampler.states import INTEGER_BLOCKS, State
 from envbayes.models.analog.sampler.whitened import Whitened, Whitening
 
 START_SPREAD = 1.5  # of the posterior's sds, so that R-hat has a disagreement to lose
 MAX_START_FALL = 30.0  # of the log density
-TUNING_REPEATS = 2
-FEW_COUNTS = 8000  # a pass over fewer costs less than the rest of a step, so it is repeated
 GIBBS_RATE = 0.2  # the subchain moves the whole numbers in every step
 
 
@@ -59,8 +58,9 @@ class MemorySweep(MemoryStep):
         self.mode = self.pilot.mode
         self.regional, self.others = self.mode.regional, self.mode.others
         self.whitening = Whitening(self.states, self.pilot.centre)
-        self.ellipse = deepcopy(self.mode.ellipse)
-        self.pace = QuickPace(self.others, 3 if self.states.density.effort.size < FEW_COUNTS else 1)
+        self.site_moves = SiteMoves(self.mode, self.whitening, deepcopy(self.mode.ellipse))
+        # One move mixes the means well, but not the spreads, which R-hat also tests.
+        self.pace = QuickPace(self.others, 3 if self.site_moves.are_cheap else 2)
         self.step_size, self.subchain_acceptance = 0.7, 1.0
         self.gibbs_rate = GIBBS_RATE if self.regional else 1.0
 
@@ -69,14 +69,16 @@ class MemorySweep(MemoryStep):
         if self.tune:
             now = self.adapt(self.set_out(now) if self.n_tuned == 1 else now)
         now, acceptance = self.move_coefficients(now)
-        for _ in range(TUNING_REPEATS if self.tune else self.pace.repeats):
-            before, now = now, self.move_others(now)
-            if self.tune and self.n_tuned > self.n_tune / 2:
-                self.pace.record(before.state.vector, now.state.vector)
-        # A long subchain gains nothing if its end is often refused, so it is then cut in parts.
-        n_parts = 1 if self.subchain_acceptance > 0.8 else 3
-        for _ in range(n_parts if self.regional else 0):
-            now = self.move_regional(now, math.ceil(self.pilot.n_sweeps / n_parts))
+        # A long subchain gains nothing if its end is often refused, or if the dispersion holds it
+        # back. It is then cut in parts, between the other moves.
+        n_parts = 3 if self.subchain_acceptance < 0.8 or self.site_moves.trades else 1
+        for part in range(n_parts):
+            for _ in range(part, self.pace.repeats, n_parts):
+                before, now = now, self.site_moves.move(now, self.rng, self.tune)
+                if self.tune and self.n_tuned > self.n_tune / 2:
+                    self.pace.record(before.state.vector, now.state.vector)
+            if self.regional:
+                now = self.move_regional(now, math.ceil(self.pilot.n_sweeps / n_parts))
         return now.state, acceptance
 
     # Moves.
@@ -129,21 +131,6 @@ class MemorySweep(MemoryStep):
         if self.tune:
             self.subchain_acceptance += (acceptance - self.subchain_acceptance) / 30
         return trial if trial and self.rng.random() < acceptance else now
-
-    def move_others(self, now: Whitened) -> Whitened:
-        """Update the other parameters, each trial with its own pass over the counts."""
-        last: Whitened | None = now
-
-        def logp(values: np.ndarray) -> float:
-            nonlocal last
-            last = self.whitening.at(now, self.mode.carried(now.state.vector, values))
-            return last.logp if last else -math.inf
-
-        current = now.state.vector[self.others]
-        if not self.others:
-            return now
-        moved = self.ellipse.move(current, now.logp, logp, self.rng, self.tune)
-        return now if moved is current or last is None else last
 
     # Tuning.
 

@@ -67,6 +67,12 @@ class Whitening:
         state = self.states.with_coefficients(state, unwhiten(normal, now.white))
         return Whitened(state, surrogate, normal, now.white)
 
+    def recentred(self, now: Whitened) -> Whitened:
+        """The same parameters and white coordinates, under the present centre."""
+        placed = self.of(now.state)
+        state = self.states.with_coefficients(now.state, unwhiten(placed.normal, now.white))
+        return placed._replace(state=state, white=now.white)
+
     def recentre(self, now: Whitened, share: float) -> None:
         """Move the centre this share of the way to the anomalies' approximate posterior."""
         prior, mean = now.state.prior, unwhiten(now.normal, np.zeros(now.white.shape))

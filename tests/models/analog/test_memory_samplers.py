@@ -28,6 +28,7 @@ from helpers import assert_mean, assert_uniform, rank, replicate_counts
 pytestmark = pytest.mark.slow
 
 P = eb.Prior
+NOISES = "dispersion_linear", "dispersion_quadratic"
 PRIORS = {
     "n_lags": P("DiscreteUniform", lower=10, upper=12),
     "n_analogs": P("Categorical", p=[0, 0.2, 0.3, 0.5]),
@@ -301,8 +302,8 @@ def test_the_surrogate_serves_where_most_periods_have_no_animals():
     model = eb.AnalogForecast(counts, horizon=1)
     (step,) = model.steps()
     start = make_initial_point_fn(model=model.graph, overrides=model.starts(1, rng)[0])(0)
-    step.setup_chain(rng, 110, 1)
-    next(iterate(step, start, 110, 1))
+    step.setup_chain(rng, 60, 1)
+    next(iterate(step, start, 60, 1))
     assert step.subchain_acceptance > 0.6
 
 
@@ -317,3 +318,34 @@ def test_no_chain_sets_out_from_far_down_a_tail():
     starts = [step.set_out(now).state.params for _ in range(300)]
     assert min(params.regions.persistence for params in starts) > 0.5
     assert max(params.sites.dispersion_quadratic for params in starts) < 1
+
+
+def test_one_series_matches_importance_sampling():
+    """Only where a survey has about one count does the sampler trade its two kinds of noise."""
+    counts, rng = (
+        pd.Series([31, 55, 40, 22, 61, 38], np.arange(2000, 2006)),
+        np.random.default_rng(0),
+    )
+    priors = {name: PRIORS[name] for name in ("n_analogs", "course_lags", "site_spread")}
+    priors |= {name: P("LogNormal", mu=-3, sigma=1.5) for name in ("common_variance", *NOISES)}
+    model = eb.AnalogForecast(counts, priors=priors)
+    assert model.steps()[0].site_moves.trades
+    exact = prior_draws(model, 400_000, rng)
+    weights = special.softmax(model.form.past.pointwise(exact).sum(axis=1, dtype=float))
+    posterior = model.fit(seed=1, draws=1000, progressbar=False).idata.posterior
+    for name in ("common_variance", *NOISES):
+        for power in (1, 2):
+            values, truth = np.log(posterior[name].values) ** power, np.log(exact[name]) ** power
+            mean = weights @ truth
+            assert_mean(values, mean, np.linalg.norm(weights * (truth - mean)), name)
+
+
+def test_a_noisy_series_converges_whichever_noise_explains_it():
+    """Its posterior is a bent ridge, from all anomaly to all dispersion."""
+    rng, years = np.random.default_rng(0), np.arange(1871, 1961)
+    logs = 6.8 + np.cumsum(rng.normal(0, 0.02, len(years))) + rng.normal(0, 0.14, len(years))
+    model = eb.AnalogForecast(pd.Series(rng.poisson(np.exp(logs)), years))
+    fit = model.fit(seed=1, progressbar=False)
+    is_small = fit.idata.posterior.common_variance.to_numpy() < 0.002
+    assert (np.diff(is_small).sum(axis=1) > 20).all()
+    assert fit.converged

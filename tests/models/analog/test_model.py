@@ -144,7 +144,7 @@ def test_euclidean_distance_ignores_the_forcings_units(build, example):
 @pytest.mark.parametrize(
     ("variant", "result", "tune"),
     [
-        ("default", "MemoryFit", 110),
+        ("default", "MemoryFit", 60),
         ("calibrated", "CalibratedFit", 250),
         ("published", "PublishedFit", 250),
     ],
