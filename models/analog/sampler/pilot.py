@@ -10,14 +10,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from envbayes.inference.steps.jumps import MixtureJump
 from envbayes.inference.steps.mixture import Mixture, fit_mixture, joined
 from envbayes.inference.steps.warped import Warp
 from envbayes.models.analog.sampler.choices import Choices
 from envbayes.models.analog.sampler.mode import Mode
-from envbayes.models.analog.sampler.site_moves import SiteMoves
 from envbayes.models.analog.sampler.states import States
 from envbayes.models.analog.sampler.subchain_kernels import (
     KNOT_STEP,
+    N_BLOCKS,
     N_KNOTS,
     Path,
     Tables,
@@ -25,15 +26,13 @@ from envbayes.models.analog.sampler.subchain_kernels import (
     run_subchain,
     scan,
 )
-from envbayes.models.analog.sampler.whitened import Whitened, Whitening
+from envbayes.models.analog.sampler.walkers import N_WALKERS, Walkers
+from envbayes.models.analog.sampler.whitened import Whitened
 
-N_WALKERS = 24
 WARM_SHARE = 0.25  # of the mixture, for its tails and its lesser modes
 MIN_SWEEPS, MAX_SWEEPS = 2, 12  # of a subchain
 MAX_CORRELATION = 0.3  # from its start to its end
 MAX_PRIOR_FALL = 200.0  # further out, rounding errors in the surrogate could pass for a mode
-RECENTRING = 0.2  # of the way, for each walker
-CHEAP_MOVES, COSTLY_MOVES = 6, 2  # of each walker's other parameters, in a stage
 SCANNED_ROWS = 40  # of the forcing's table, which are tried with every number of analogs
 SCAN_POWER = 0.6  # a cell may do better than it does at a component's centre
 
@@ -43,13 +42,21 @@ class Stage(NamedTuple):
 
     power: float  # as in `Target`
     n_sweeps: int = 8  # of each walker
+    is_early: bool = False  # whether the walkers may still be far from the posterior
     is_warm: bool = False  # whether its draws keep `WARM_SHARE` of the later mixtures
     scans: bool = False  # whether it ends with a scan of the cells
 
 
 STAGES = (
-    *(Stage(0.1), Stage(0.1), Stage(0.2), Stage(0.35, is_warm=True), Stage(0.6, is_warm=True)),
-    *(Stage(1.0, scans=True), Stage(1.0), Stage(1.0, scans=True), Stage(1.0, 16)),
+    Stage(0.1, is_early=True),
+    Stage(0.1, is_early=True),
+    Stage(0.2, is_early=True),
+    Stage(0.35, is_early=True, is_warm=True),
+    Stage(0.6, is_early=True, is_warm=True),
+    Stage(1.0, is_early=True, scans=True),
+    Stage(1.0),
+    Stage(1.0, scans=True),
+    Stage(1.0, 16),
     Stage(1.0, 50, scans=True),
 )
 
@@ -71,6 +78,8 @@ class Pilot:
         Where to approximate the likelihood.
     warp, mixture, n_sweeps
         The subchain's coordinates, proposals and length. Only free regional parameters have them.
+    jump
+        Proposals for the other parameters, where the counts are few.
     ends, end_positions
         Where each walker ended.
     """
@@ -80,9 +89,10 @@ class Pilot:
     ) -> None:
         self.mode, self.choices = Mode(states, grids), Choices(states.density, grids)
         self.centre, self.position_priors = self.mode.centre, position_priors
+        self.jump: MixtureJump | None = None
         if self.mode.regional:
             self.tables = self._tabulate(states)
-            self._anneal(Whitening(states, self.mode.centre))
+            self._anneal(states)
 
     def target_at(self, now: Whitened) -> Target:
         """A subchain's density, given a state's other parameters."""
@@ -98,7 +108,7 @@ class Pilot:
         rng: np.random.Generator,
     ) -> tuple[Warp, Path]:
         """Run a subchain from a point. Also returns the warp that its path is in."""
-        warp = self.warp._replace(origin=self.warp.origin + self.mode.shift(vector))
+        warp = self._warp_at(vector)
         point = warp.forward(vector[self.mode.regional])
         return warp, run_subchain(
             self.tables, target, warp, self.mixture, point, positions, n_sweeps, rng
@@ -116,6 +126,9 @@ class Pilot:
         vector[mode.regional] = self.ends[walker] + mode.shift(vector)
         return vector, self.choices.integers(self.end_positions[walker])
 
+    def _warp_at(self, vector: np.ndarray) -> Warp:
+        return self.warp._replace(origin=self.warp.origin + self.mode.shift(vector))
+
     def _tabulate(self, states: States) -> Tables:
         mode, density = self.mode, states.density
         slots = np.array(list(states.priors.regional), dtype=np.int64)
@@ -132,7 +145,7 @@ class Pilot:
         tables = self.choices.entries, density.forcing, density.course
         return Tables(slots, middle, scale, natural, log_prior, *tables)
 
-    def _anneal(self, whitening: Whitening) -> None:
+    def _anneal(self, states: States) -> None:
         mode, starts, rng = self.mode, self.choices.starts, np.random.default_rng(0)
         by_block = np.split(self.position_priors, starts[1:-1])
         prior = np.concatenate([special.softmax(block) for block in by_block])
@@ -141,67 +154,53 @@ class Pilot:
         root = np.diag(2 * self.tables.scale)
         self.mixture = Mixture(np.ones(1), 0 * middle[None], root[None], prior[None], starts)
 
-        walkers = mode.sample(N_WALKERS, rng)
-        moves = SiteMoves(mode, whitening, mode.ellipse)
-        self.ends = np.tile(middle, (N_WALKERS, 1))
-        self.end_positions = np.tile(self.choices.positions(mode.integers), (N_WALKERS, 1))
-        warm = []
-        for power, n_sweeps, is_warm, scans in STAGES:
-            draws = np.empty((N_WALKERS, n_sweeps, len(middle)))
-            positions = np.empty((N_WALKERS, n_sweeps, len(starts) - 1), np.int64)
-            if power == 1:
-                self._move_others(moves, walkers, rng)
-            vectors = np.array([walker.state.vector for walker in walkers])
-            shifts = np.array([mode.shift(vector) for vector in vectors])
-            vectors[:, mode.regional] = self.ends + shifts
-            targets = [self.target_at(whitening.of(now.state)) for now in walkers]
-            for n, target in enumerate(targets):
-                tempered = target._replace(power=power)
-                _, path = self.run(tempered, vectors[n], self.end_positions[n], n_sweeps, rng)
-                draws[n], positions[n] = self.warp.inverse(path.warped), path.positions
-            self.ends, self.end_positions = draws[:, -1], positions[:, -1].copy()
+        walkers, warm = Walkers(states, mode, self.choices, rng), []
+        for stage in STAGES:
+            if stage.power == 1:
+                walkers.recentre()
+            if stage.is_early and walkers.roams:
+                walkers.roam(stage.power)
+                if stage.power == 1:
+                    walkers.settle()
+            elif stage.power == 1:
+                walkers.tune()
+            draws, positions = self._run_subchains(walkers, stage, rng)
             self.warp = Warp.fitted(draws.reshape(-1, len(middle)))
             self.mixture = fit_mixture(self.warp.forward(draws), positions, prior, starts)
-            if scans:
-                self._scan(targets[0], shifts[0])
-            if is_warm:
+            if stage.scans:
+                self._scan(walkers.points[0])
+            if stage.is_warm:
                 warm.append((draws, positions))
-            elif power == 1:
+            elif stage.power == 1:
                 values, cells = (np.concatenate(part) for part in zip(*warm, strict=True))
                 wide = fit_mixture(self.warp.forward(values), cells, prior, starts)
                 self.mixture = joined(self.mixture, wide, WARM_SHARE)
+        self.ends, self.end_positions = draws[:, -1], positions[:, -1]
+        self.centre, self.jump = walkers.whitening.centre, walkers.moves.jump
         cells = self.choices.entries[positions].sum(axis=-2)
         self.n_sweeps = _sweeps_needed(np.concatenate([draws, cells], axis=-1))
 
-    def _move_others(
-        self, moves: SiteMoves, walkers: list[Whitened], rng: np.random.Generator
-    ) -> None:
-        """Take the walkers to their subchains' ends, recentre the surrogate, and move the rest.
+    def _run_subchains(
+        self, walkers: Walkers, stage: Stage, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Take each walker along a subchain. Returns draws and positions, by walker and sweep."""
+        draws = np.empty((N_WALKERS, stage.n_sweeps, len(self.mode.regional)))
+        positions = np.empty((N_WALKERS, stage.n_sweeps, N_BLOCKS), np.int64)
+        for n, now in enumerate(walkers.points):
+            target = self.target_at(now)._replace(power=stage.power)
+            start = self.choices.positions(now.state.integers)
+            _, path = self.run(target, now.state.vector, start, stage.n_sweeps, rng)
+            draws[n], positions[n] = self.warp.inverse(path.warped), path.positions
+        walkers.place(draws[:, -1], positions[:, -1])
+        return draws, positions
 
-        The moves also tune the ellipse that every chain starts with.
-        """
-        mode, whitening = self.mode, moves.whitening
-        for n, (end, positions) in enumerate(zip(self.ends, self.end_positions, strict=True)):
-            state = whitening.states.relabelled(walkers[n].state, self.choices.integers(positions))
-            vector = state.vector.copy()
-            vector[mode.regional] = end + mode.shift(vector)
-            if moved := whitening.at(walkers[n]._replace(state=state), vector):
-                walkers[n] = moved
-                whitening.recentre(moved, RECENTRING)
-        self.centre = whitening.centre
-        walkers[:] = [whitening.recentred(now) for now in walkers]
-        for _ in range(CHEAP_MOVES if moves.are_cheap else COSTLY_MOVES):
-            walkers[:] = [moves.move(now, rng, tune=True) for now in walkers]
-        vectors = np.array([now.state.vector for now in walkers])
-        self.ends = np.array([vector[mode.regional] - mode.shift(vector) for vector in vectors])
-
-    def _scan(self, target: Target, shift: np.ndarray) -> None:
+    def _scan(self, now: Whitened) -> None:
         """Give up to half of each table to the cells that are best at its centre.
 
         A cell can stand far above its neighbours, so the walkers may never have tried it.
         """
-        mixture, choices = self.mixture, self.choices
-        warp = self.warp._replace(origin=self.warp.origin + shift)
+        mixture, choices, target = self.mixture, self.choices, self.target_at(now)
+        warp = self._warp_at(now.state.vector)
         pairs = np.arange(choices.starts[1]).reshape(-1, choices.n_ranks)
         for centre, table in zip(mixture.centres, mixture.tables, strict=True):
             usual_rank = table[pairs].sum(axis=0).argmax()

@@ -58,7 +58,8 @@ class MemorySweep(MemoryStep):
         self.mode = self.pilot.mode
         self.regional, self.others = self.mode.regional, self.mode.others
         self.whitening = Whitening(self.states, self.pilot.centre)
-        self.site_moves = SiteMoves(self.mode, self.whitening, deepcopy(self.mode.ellipse))
+        ellipse = deepcopy(self.mode.ellipse)
+        self.site_moves = SiteMoves(self.mode, self.whitening, ellipse, self.pilot.jump)
         # One move mixes the means well, but not the spreads, which R-hat also tests.
         self.pace = QuickPace(self.others, 3 if self.site_moves.are_cheap else 2)
         self.step_size, self.subchain_acceptance = 0.7, 1.0
