@@ -8,13 +8,15 @@ from scipy import optimize
 type Logp = Callable[[np.ndarray], float]
 
 ITERATIONS = 10  # before the scales are measured again
-MAX_STRIDES = 12
+MAX_STRIDES = 16
+MAX_DIP = 8.0  # of the log density
 
 
 def stride(values: np.ndarray, logp: Logp) -> np.ndarray:
-    """Walk each parameter in turn in whole units, for as long as the density rises.
+    """Walk each parameter in turn in whole units, to the highest density on its way.
 
-    That crosses orders of magnitude, on a log scale, where a local method would crawl.
+    That crosses orders of magnitude, on a log scale, where a local method would crawl. It also
+    crosses a shallow dip, as from a mode that the prior makes to one that the data make.
 
     Parameters
     ----------
@@ -30,14 +32,14 @@ def stride(values: np.ndarray, logp: Logp) -> np.ndarray:
     """
     best = logp(values)
     for unit in np.eye(len(values)):
+        start = values
         for step in (unit, -unit):
-            start = values
-            for _ in range(MAX_STRIDES):
-                if not (density := logp(values + step)) > best:
+            for n_steps in range(1, MAX_STRIDES + 1):
+                density = logp(start + n_steps * step)
+                if not density > best - MAX_DIP:
                     break
-                values, best = values + step, density
-            if values is not start:
-                break
+                if density > best:
+                    values, best = start + n_steps * step, density
     return values
 
 

@@ -5,6 +5,7 @@ import pytest
 from scipy import special, stats
 
 from envbayes.inference.steps import mixture as mixtures
+from envbayes.inference.steps.jumps import MixtureJump
 from envbayes.inference.steps.modes import climb, measure_scales, stride
 from envbayes.inference.steps.warped import WarpedEllipse
 from helpers import assert_mean
@@ -72,3 +73,28 @@ def test_a_warped_ellipse_samples_a_skewed_density():
     assert_mean(first, special.digamma(1.5))
     assert_mean(np.exp(second), 6000)
     assert_mean(np.exp(first) < stats.gamma.ppf(0.03, 1.5), 0.03)
+
+
+def test_a_stride_crosses_a_shallow_dip_but_not_a_deep_one():
+    def two_modes(values, depth):
+        return max(-min(values[0] ** 2, depth), 3 - (values[0] - 10) ** 2)
+
+    assert stride(np.zeros(1), lambda values: two_modes(values, 5)) == 10
+    assert stride(np.zeros(1), lambda values: two_modes(values, 50)) == 0
+
+
+def test_jumps_give_each_mode_its_share_whatever_the_draws_they_were_fitted_to():
+    rng = np.random.default_rng(0)
+
+    def logp(values):  # the log of a gamma, beside two normals that hold 0.8 and 0.2
+        modes = np.log([0.8, 0.2]) - (values[1] - np.array([0, 8])) ** 2 / 2
+        return 2 * values[0] - np.exp(values[0]) + np.logaddexp(*modes)
+
+    evenly = rng.standard_normal(300) + 8 * rng.integers(2, size=300)
+    jump = MixtureJump(np.column_stack([np.log(rng.gamma(2, size=300)), evenly]))
+    draws = [np.zeros(2)]
+    for _ in range(8000):
+        draws.append(jump.move(draws[-1], logp(draws[-1]), logp, rng))
+    gamma, second = np.array(draws[1:]).T
+    assert_mean(np.exp(gamma), 2)
+    assert_mean(second > 4, 0.2)

@@ -48,7 +48,9 @@ class Mode:
 
         scales, best = np.full(len(start), 0.3), -math.inf
         vector = stride(start, self._logp)
-        for _ in range(MAX_ROUNDS):
+        for n_rounds in range(MAX_ROUNDS):
+            if n_rounds == 1:  # a better mode may show only now that the rest fits
+                vector = stride(vector, self._logp)
             now = self._settle(vector, grids)
             scales = measure_scales(vector, self._logp, scales)
             if now.logp < best + SETTLED or not len(start):

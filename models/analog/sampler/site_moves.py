@@ -62,7 +62,7 @@ class SiteMoves:
 
         others = self.mode.others
         sds = np.minimum(WALK_SD * self.mode.scales[others] / math.sqrt(power), WALK_SD)
-        for step in np.diag(rng.normal(0, sds)):
+        for step in np.diag(sds * rng.standard_t(2, len(sds))):
             vector = now.state.vector
             trial = self.whitening.at(now, self.mode.carried(vector, vector[others] + step))
             if trial and tempered(trial) - tempered(now) > -rng.exponential():

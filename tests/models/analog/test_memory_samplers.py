@@ -349,3 +349,16 @@ def test_a_noisy_series_converges_whichever_noise_explains_it():
     is_small = fit.idata.posterior.common_variance.to_numpy() < 0.002
     assert (np.diff(is_small).sum(axis=1) > 20).all()
     assert fit.converged
+
+
+def test_the_chains_cross_between_a_quick_level_and_a_lasting_anomaly():
+    """A few short series that grow and wander can be explained by either."""
+    rng, years = np.random.default_rng(2), np.arange(1990, 2007)
+    wander = signal.lfilter([0.17], [1, -0.8], rng.standard_normal((11, len(years))))
+    logs = rng.normal(4, 1.2, (11, 1)) + np.cumsum(rng.normal(0.05, 0.2, len(years))) + wander
+    table = pd.DataFrame(rng.poisson(np.exp(logs)), columns=years).rename_axis("site")
+    counts = table.reset_index().melt("site", var_name="time", value_name="count")
+    fit = eb.AnalogForecast(counts.astype(int)).fit(seed=1, progressbar=False)
+    is_quick = fit.idata.posterior.level_decay.to_numpy() < 0.5
+    assert (np.diff(is_quick).sum(axis=1) > fit.sampler.draws / 8).all()
+    assert fit.converged
