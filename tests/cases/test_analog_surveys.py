@@ -12,8 +12,8 @@ pytestmark = needs_shared
 FEW_COUNTS = "dengue", "lynx", "portal"  # are scored, so their coverage is noisy
 
 
-def fit_input(name):
-    return eb.read_spec(SHARED / f"inputs/{name}/spec.toml").fit(progressbar=False)
+def fit_input(name, *overrides):
+    return eb.read_spec(SHARED / f"inputs/{name}/spec.toml", overrides).fit(progressbar=False)
 
 
 def test_a_year_of_zeros_does_not_explode_the_mean():
@@ -25,7 +25,8 @@ def test_a_year_of_zeros_does_not_explode_the_mean():
 
 
 def test_four_years_give_about_the_weighted_means_error():
-    errors = fit_input("short-history").scores().mspe
+    # With the spec's 300 draws, Monte Carlo error alone moves the ratio between 1.4 and 1.6.
+    errors = fit_input("short-history", "sampler.draws=1000").scores().mspe
     assert errors["analog"] < 1.5 * errors["weighted_mean"]
 
 

@@ -24,9 +24,10 @@ from envbayes.models.analog.graph.forward import Draws, Forward
 from envbayes.models.analog.prediction import Past, Terms
 from envbayes.models.analog.results.terms import TermsFit
 
-# The states are worked out for this many draws. Each then starts several paths, whose own noise is
-# far larger than the parameters' part in a forecast.
-N_STATES = 200
+# The states are worked out for some of the draws, which each start several paths. Only after a
+# short record does the parameters' part in a forecast rival a path's own noise. More are then cheap.
+MIN_STATES, MAX_STATES = 200, 2000
+STATE_CELLS = 50_000  # states times sites times periods
 
 
 class _Form(Protocol):
@@ -146,7 +147,8 @@ class MemoryFit(TermsFit):
 
     @cached_property
     def _few_draws(self) -> Draws:
-        chosen = np.linspace(0, self._n_draws - 1, min(N_STATES, self._n_draws)).astype(int)
+        n_states = np.clip(STATE_CELLS // self._form.past.panel.counts.size, MIN_STATES, MAX_STATES)
+        chosen = np.linspace(0, self._n_draws - 1, min(n_states, self._n_draws)).astype(int)
         return {name: values[chosen] for name, values in self._draws.items()}
 
     @cached_property

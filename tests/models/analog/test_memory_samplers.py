@@ -20,7 +20,7 @@ from envbayes.inference.steps import GridGibbs
 from envbayes.models.analog import simulate
 from envbayes.models.analog.data.candidates import course_neighbours
 from envbayes.models.analog.graph.forward import simulate_counts
-from envbayes.models.analog.results.memory import N_STATES
+from envbayes.models.analog.results.memory import MAX_STATES
 from envbayes.models.analog.sampler.density import Density
 from envbayes.models.analog.sampler.shock_kernels import residual_grad
 from helpers import assert_mean, assert_uniform, rank, replicate_counts
@@ -229,8 +229,8 @@ def test_draws_and_forecasts_match_importance_sampling(tiny, reference, method, 
     pairs = zip(forecast_summaries(forecast), forecast_summaries(exact_forecast), strict=True)
     for (label, values), (_, truth) in pairs:
         mean = weights @ truth
-        # A forecast's paths start from N_STATES of the draws, each in turn.
-        by_state = values.reshape(-1, N_STATES).mean(axis=0)
+        # A forecast's paths start from MAX_STATES of the draws, each in turn.
+        by_state = values.reshape(-1, MAX_STATES).mean(axis=0)
         assert_mean(by_state, mean, np.linalg.norm(weights * (truth - mean)), label)
     assert_mean(forecast.sum(axis=0), fit.forecast()["mean"].sum())
 
