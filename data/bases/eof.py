@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 MAX_DISTINCT = 10
+LONG_RECORD = 1000  # times: beyond it, the cubic cost of `spectrum` starts to tell
 
 
 def area_weight(lat: xr.DataArray) -> xr.DataArray:
@@ -123,7 +124,11 @@ def fit_eofs(anomalies: xr.DataArray, n_modes: int, *, area_weights: bool = True
     centre = filled.mean("time")
     cells = centre.notnull().to_numpy()
     matrix = ((filled - centre) * weight).to_numpy()[:, cells].astype(float)
-    variances, series = spectrum([matrix])
+    if len(matrix) > max(matrix.shape[1], LONG_RECORD):
+        left, singular, _ = np.linalg.svd(matrix, full_matrices=False)
+        variances, series = singular**2 / (len(matrix) - 1), left * np.sqrt(len(matrix) - 1)
+    else:
+        variances, series = spectrum([matrix])
     leading, _ = oriented(loadings([matrix], series[:, :n_modes]), series[:, :n_modes])
     pattern = centre.astype(float).expand_dims(mode=np.arange(1, n_modes + 1)).copy()
     pattern.values[:, cells] = (leading / np.linalg.norm(leading, axis=0).clip(min=1e-300)).T

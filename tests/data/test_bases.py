@@ -46,6 +46,16 @@ def test_eofs_match_the_svd(field, area_weights):
     np.testing.assert_allclose(eofs.explained_variance, (values**2 / (values**2).sum())[:3])
 
 
+def test_a_long_record_needs_no_matrix_of_times_by_times(field):
+    """That of these 120,000 months would take 115 GB."""
+    repeated = xr.DataArray(
+        np.tile(field, (2000, 1, 1)), field[0].drop_vars("time").coords, field.dims
+    )
+    short, long = fit_eofs(field, 3), fit_eofs(repeated, 3)
+    np.testing.assert_allclose(long.pattern, short.pattern, atol=1e-9)
+    np.testing.assert_allclose(long.explained_variance, short.explained_variance)
+
+
 def test_distances_at_every_lag_count(rng):
     series = 1000 + rng.normal(size=(80, 4)).cumsum(axis=0)
     paths, lags = embed(series, np.array([30, 50, 79]), 20), np.array([3, 7, 20])
