@@ -293,7 +293,10 @@ class Model[OptionsT: Settings, DataT: ModelData, ResultT: Result](
         float
             Seconds on a typical core, to within a factor of about three. Zero if it is unknown.
         """
-        return self.seconds_a_step() * (sampler.tune + sampler.draws)
+        seconds = self.seconds_a_step() * (sampler.tune + sampler.draws)
+        if self.estimator.max_doublings and sampler.draws == self.sampler_from({}).draws:
+            return 2 * seconds  # with many parameters, one R-hat or another calls for a doubling
+        return seconds
 
     def sampler_from(self, keywords: Mapping[str, Any]) -> Sampler:
         """The settings of a run.

@@ -171,8 +171,8 @@ MEMORY = AnalogVariant(
     build_data=memory.build_data,
     learn_basis=memory.learn_basis,
     form=MemoryForm,
-    seconds_a_count=2e-7,
-    seconds_a_coefficient=3e-6,
+    seconds_a_count=3e-7,
+    seconds_a_coefficient=5e-6,
 )
 PUBLISHED = AnalogVariant(
     options={"family": "poisson", "distance": ("procrustes",)},
