@@ -25,7 +25,7 @@ from envbayes.models.analog.prediction import Past, Terms
 from envbayes.models.analog.results.terms import TermsFit
 
 # The states are worked out for some of the draws, which each start several paths. Only after a
-# short record does the parameters' part in a forecast rival a path's own noise. More are then cheap.
+# short record does the parameters' part rival a path's own noise, and more draws are then cheap.
 MIN_STATES, MAX_STATES = 200, 2000
 STATE_CELLS = 50_000  # states times sites times periods
 
