@@ -13,7 +13,7 @@ from envbayes.inference.steps.warped import WarpedEllipse
 from envbayes.models.analog.sampler.mode import Mode
 from envbayes.models.analog.sampler.whitened import Whitened, Whitening
 
-FEW_COUNTS = 8000
+FEW_COUNTS = 8000  # sites times periods
 TRADE_BELOW = 2.0  # counts in a survey: with more, their scatter shows the dispersion
 WALK_SD = 2.5
 

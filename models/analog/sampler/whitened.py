@@ -63,15 +63,11 @@ class Whitening:
         surrogate = now.surrogate
         if state.filtered is not now.state.filtered:
             surrogate = self._surrogate(state)
-        normal = approximate_posterior(state.prior, surrogate)
-        state = self.states.with_coefficients(state, unwhiten(normal, now.white))
-        return Whitened(state, surrogate, normal, now.white)
+        return self._holding(now.white, state, surrogate)
 
     def recentred(self, now: Whitened) -> Whitened:
         """The same parameters and white coordinates, under the present centre."""
-        placed = self.of(now.state)
-        state = self.states.with_coefficients(now.state, unwhiten(placed.normal, now.white))
-        return placed._replace(state=state, white=now.white)
+        return self._holding(now.white, now.state, self._surrogate(now.state))
 
     def recentre(self, now: Whitened, share: float) -> None:
         """Move the centre this share of the way to the anomalies' approximate posterior."""
@@ -82,6 +78,12 @@ class Whitening:
         spread = np.linalg.norm(loadings, axis=1).clip(max=MAX_SPREAD)
         pairs = zip(self.centre, (offset, spread), strict=True)
         self.centre = Centre(*(old + share * (new - old) for old, new in pairs))
+
+    def _holding(self, white: np.ndarray, state: State, surrogate: Surrogate) -> Whitened:
+        """A state with its coefficients moved to these white coordinates."""
+        normal = approximate_posterior(state.prior, surrogate)
+        state = self.states.with_coefficients(state, unwhiten(normal, white))
+        return Whitened(state, surrogate, normal, white)
 
     def _surrogate(self, state: State) -> Surrogate:
         filtered, centre, last = state.filtered, self.centre, self._last
