@@ -141,16 +141,23 @@ def design_matrix(covariates: xr.Dataset, sites: np.ndarray) -> pd.DataFrame:
 
 def covariate(table: Table, name: str, fix: str) -> np.ndarray:
     """Read a column as numbers or else as category names. `fix` is the advice for a missing one."""
+    table.reject(missing_cells(table, name), name, "is missing", fix)
     if not pd.api.types.is_any_real_numeric_dtype(table.column(name)):
         cells = pd.Series(table.words(name))
-        codes = MISSING - {"none"} | {header_key(code) for code in table.missing}
-        table.reject(cells.str.casefold().isin(codes), name, "is missing", fix)
         # In a column of mostly numbers a word is a typo, which `numbers` then points at.
         if matches(cells, r"[-+\u2212\d.,eE' \u00a0\u202f]*\d").mean() <= 0.5:
             return cells.to_numpy(dtype=str)
     numbers = table.numbers(name)
     table.reject(np.isnan(numbers), name, "is missing", fix)
     return numbers
+
+
+def missing_cells(table: Table, name: str) -> np.ndarray:
+    """Where a column of numbers or of category names is blank, or holds a code for that."""
+    if pd.api.types.is_any_real_numeric_dtype(table.column(name)):
+        return np.isnan(table.numbers(name))
+    codes = MISSING - {"none"} | {header_key(code) for code in table.missing}
+    return pd.Series(table.words(name)).str.casefold().isin(codes).to_numpy()
 
 
 def _by_time(table: Table, site: str, time: str, columns: Sequence[str] | None) -> xr.Dataset:

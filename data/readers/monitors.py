@@ -1,6 +1,6 @@
 """Readings of monitoring stations, as (time, station): from long or wide tables, or a portal's."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -157,15 +157,25 @@ def as_readings(
     return _gridded(_rows(as_table(readings)[0], columns, day_first))
 
 
-def _rows(table: Table, columns: MonitorColumns, day_first: bool | None) -> pd.DataFrame:
-    """Each reading with its station, its time, and where it was read."""
-    roles = columns.find(table, ())
+def read_moments(
+    table: Table, roles: Mapping[str, str], day_first: bool | None
+) -> tuple[str, np.ndarray]:
+    """Find a table's column of dates, and read each row's time. An hour is stamped with its start.
+
+    `roles` may name the columns `time` and `hour`.
+    """
     time = roles.get("time") or next(filter(table.has, TIME_NAMES), None)
     if time is None:
         raise InputError(f"{table.source}: name the column of dates as `time`.")
+    times = read_times(table, time, roles.get("hour"), day_first)
+    return time, times.moments - HOUR if times.closing else times.moments
+
+
+def _rows(table: Table, columns: MonitorColumns, day_first: bool | None) -> pd.DataFrame:
+    """Each reading with its station, its time, and where it was read."""
+    roles = columns.find(table, ())
+    time, moments = read_moments(table, roles, day_first)
     hour, station, value = (roles.get(role) for role in ("hour", "station", "value"))
-    times = read_times(table, time, hour, day_first)
-    moments = times.moments - HOUR if times.closing else times.moments
     used = {header_key(name) for name in (time, hour, station) if name}
     others = [as_text(name) for name in table.cells.columns if header_key(name) not in used]
     if not station:

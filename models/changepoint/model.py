@@ -1,6 +1,7 @@
 """Daily readings of a network, with a level for each area, season and year."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
+from datetime import date
 from typing import Any, Literal
 
 import numpy as np
@@ -16,9 +17,9 @@ from envbayes.inference.core.estimators import PointEstimator
 from envbayes.inference.core.model import Model
 from envbayes.inference.core.priors import Prior, PriorOrConstant
 from envbayes.inference.mcmc.settings import Sampler
-from envbayes.models.changepoint import graph
 from envbayes.models.changepoint.data.inputs import convert_inputs
 from envbayes.models.changepoint.data.network import ChangePointData, build_data
+from envbayes.models.changepoint.graph import daily
 from envbayes.models.changepoint.options import parameters as names
 from envbayes.models.changepoint.options.seasons import Seasons
 from envbayes.models.changepoint.options.settings import (
@@ -39,6 +40,9 @@ from envbayes.models.changepoint.results.posterior import ChangePointFit
 from envbayes.models.changepoint.sampler.estimator import TwoStageGibbs
 from envbayes.models.changepoint.sampler.steps import GstarGibbs
 
+# With fewer, all are neighbours or nearly so, and rho alone carries what they share.
+MIN_STATIONS_TO_SHARE = 6
+
 
 def _estimate_by_em(model: "ChangePoint", sampler: Sampler, progressbar: bool) -> xr.DataTree:
     return em.estimate(model.data)
@@ -57,6 +61,9 @@ class ChangePoint(Model[ChangePointOptions, ChangePointData, ChangePointFit | Ch
     neighbours
         Spatial weights, if not from the positions: a square data frame labelled by station, or one
         with the columns `station`, `neighbour` and any `weight`.
+    covariates
+        The columns of `formula`, with a row for each day or hour, or for each of those at each
+        station. Its dates and any stations are in columns named as the readings' are.
     priors
         A `Prior` or a constant for any parameter in `model.priors`.
     station, time, value, hour
@@ -68,6 +75,11 @@ class ChangePoint(Model[ChangePointOptions, ChangePointData, ChangePointFit | Ch
         The stations' columns of positions, in degrees or projected, and of types.
     treatment
         The stations of the treatment area. With none, the whole network's level is followed.
+    intervention
+        The first day of a known intervention in the treatment area, as "2018-11-30", or a list of
+        its first and last. The fit then has its `effect`, against the other stations.
+    formula
+        Daily covariates, as in "log(wind) + temperature". Levels are then at their average.
     transform
         The transform of the readings: "none", "sqrt", "log" or "log1p".
     daily
@@ -108,6 +120,7 @@ class ChangePoint(Model[ChangePointOptions, ChangePointData, ChangePointFit | Ch
     >>> readings = eb.read_monitors("pm10.csv", station="id", time="date", value="pm10")
     >>> model = eb.ChangePoint(readings, stations, treatment=["A1", "A2"], transform="log")
     >>> model.fit(seed=1).change_points()
+    >>> model.with_options(intervention="2018-11-30").fit(seed=1).effect()
     """
 
     name = "changepoint"
@@ -119,7 +132,7 @@ class ChangePoint(Model[ChangePointOptions, ChangePointData, ChangePointFit | Ch
     sampler_class = ChangePointSampler
     variants = VARIANTS
     estimators = {
-        "bayes": TwoStageGibbs(ChangePointFit),
+        "bayes": TwoStageGibbs(ChangePointFit, max_doublings=2),
         "em": PointEstimator(ChangePointEstimate, estimate=_estimate_by_em),
     }
     variant: ChangePointVariant
@@ -130,6 +143,7 @@ class ChangePoint(Model[ChangePointOptions, ChangePointData, ChangePointFit | Ch
         stations: TableLike | None = None,
         neighbours: TableLike | None = None,
         *,
+        covariates: TableLike | None = None,
         priors: Mapping[str, Any] | None = None,
         station: str | None = None,
         time: str | None = None,
@@ -142,6 +156,8 @@ class ChangePoint(Model[ChangePointOptions, ChangePointData, ChangePointFit | Ch
         y: str | None = None,
         type: str | None = None,
         treatment: str | Iterable[str | int] | None = None,
+        intervention: str | date | Sequence[str | date] | None = None,
+        formula: str | None = None,
         transform: Transform = "none",
         daily: Daily | None = None,
         completeness: float = 0.75,
@@ -169,7 +185,7 @@ class ChangePoint(Model[ChangePointOptions, ChangePointData, ChangePointFit | Ch
         return build_data(**self.inputs, options=options, separate_areas=separate_areas)
 
     def data_coords(self) -> Coords:
-        return graph.coordinates(self.data)
+        return daily.coordinates(self.data)
 
     def parameter_names(self) -> list[str]:
         in_use = list(self.parameters)
@@ -177,6 +193,14 @@ class ChangePoint(Model[ChangePointOptions, ChangePointData, ChangePointFit | Ch
             in_use.remove(names.PARTIAL)
         if not self.data.types:
             in_use.remove("type_sd")
+        if not self.data.covariates:
+            in_use.remove(names.COVARIATE_SD)
+        priors = self.default_priors() | self.given_priors
+        for sd_name, correlation_name in names.OPTIONAL_TERMS.items():
+            if not daily.has_term(priors, sd_name):
+                in_use.remove(correlation_name)
+        if not self.data.comparison:
+            in_use = [name for name in in_use if name not in names.EFFECT_PARAMETERS]
         return in_use
 
     def default_priors(self) -> dict[str, PriorOrConstant]:
@@ -192,12 +216,23 @@ class ChangePoint(Model[ChangePointOptions, ChangePointData, ChangePointFit | Ch
         # One change is expected among the starts of the periods after the first.
         n_periods = int(self.data.usable.sum())
         priors["change_probability"] = Prior("Beta", alpha=1, beta=n_periods - 2)
-        if len(self.data.ids) == 1:  # it has no neighbours, and its effect is the level's
+        if len(self.data.ids) < MIN_STATIONS_TO_SHARE:
+            priors[names.SHARED_SD] = 0
+        if len(self.data.ids) == 1:  # it has no neighbours, and all that it does is the level's
             priors |= {names.RHO: 0, "station_sd": 1e-3 * unit}
+            priors |= dict.fromkeys(names.OPTIONAL_TERMS, 0)
         return priors
 
+    def restore(self, idata: xr.DataTree) -> None:
+        # Formats 4 to 6 have neither optional term, and such a fit keeps its form.
+        for sd_name, correlation_name in names.OPTIONAL_TERMS.items():
+            is_sampled = "posterior" in idata and sd_name in idata["posterior"]
+            if isinstance(self.priors.get(sd_name), Prior) and not is_sampled:
+                self.priors[sd_name] = 0
+                del self.priors[correlation_name]
+
     def build_graph(self) -> pm.Model:
-        return graph.build_graph(self.data, self.priors)
+        return daily.build_graph(self.data, self.priors)
 
     def steps(self, sweeps: int = 1) -> list[BlockedStep]:
         """The Gibbs step of the daily model, for ``pm.sample(model=model.graph, step=...)``.

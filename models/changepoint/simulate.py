@@ -13,9 +13,14 @@ import xarray as xr
 from envbayes.data.tables.transforms import BACK, FORWARD, Transform
 from envbayes.models.changepoint.data.weights import spatial_weights
 from envbayes.models.changepoint.options.settings import ChangePointOptions
-from envbayes.models.changepoint.prediction.readings import departures
+from envbayes.models.changepoint.prediction.readings import (
+    departures,
+    draw_shared_signal,
+    draw_station_drift,
+)
 
 FAULT_SIZE = 15  # in noise scales
+SHARED_CORRELATION, DRIFT_CORRELATION = 0.6, 0.8
 EXAMPLE_SPEC = """\
 # A simulated network, whose east fell by a fifth in June 2005. Point a copy at your own files.
 model = "changepoint"
@@ -30,6 +35,7 @@ file = "simulated_stations.csv"
 [options]
 transform = "log"
 treatment = {}
+intervention = "2005-06-01"  # without it, only the search for change points is run
 
 [sampler]
 seed = 1
@@ -71,6 +77,8 @@ def simulate(
     noise_scale: float = 0.15,
     degrees_of_freedom: float = 5,
     drift_sd: float = 0.02,
+    shared_sd: float = 0.0,
+    station_drift_sd: float = 0.0,
     missing: float = 0.3,
     n_faults: int = 0,
     seed: int | None = None,
@@ -89,6 +97,11 @@ def simulate(
         Those of the Student-t errors.
     drift_sd
         The sd of the treated area's drift, which has a correlation of 0.5 between seasons.
+    shared_sd
+        The sd of the innovations of a signal that all stations share, with a correlation of 0.6
+        between days.
+    station_drift_sd
+        The sd of each station's own change between seasons, of which 0.8 lasts into the next.
     missing
         The share of readings to remove. Two thirds go in one long absence of each station.
     n_faults
@@ -133,11 +146,16 @@ def simulate(
     faults.flat[rng.choice(np.flatnonzero(seen), n_faults, replace=False)] = (
         FAULT_SIZE * noise_scale
     )
+    shared = draw_shared_signal(len(days), shared_sd, SHARED_CORRELATION, rng)
+    own = draw_station_drift((n_stations, n_periods), station_drift_sd, DRIFT_CORRELATION, rng)
+    complete += shared[:, None] + own.T[period]
     truth = {
         "spatial_dependence": spatial_dependence,
         "autoregression": list(autoregression),
         "noise_scale": noise_scale,
         "degrees_of_freedom": degrees_of_freedom,
+        "shared_sd": shared_sd,
+        "station_drift_sd": station_drift_sd,
         "shifts": shifts,
         "faults": complete.copy(data=faults > 0),
     }
@@ -188,7 +206,8 @@ def add_shift(
 
 def write_example(folder: Path) -> Path:
     """Write a simulated network and its spec into a folder, and return the spec's path."""
-    network = simulate(shifts={"2005-06-01": float(np.log(0.8))}, n_faults=12, seed=1)
+    shifts = {"2005-06-01": float(np.log(0.8))}
+    network = simulate(shifts=shifts, shared_sd=0.2, station_drift_sd=0.02, n_faults=12, seed=1)
     table = pd.DataFrame(np.exp(network.observations.to_pandas())).round(1).rename_axis("date")
     table.to_csv(folder / "simulated_readings.csv")
     network.stations.to_csv(folder / "simulated_stations.csv", index=False)

@@ -3,16 +3,20 @@
 from collections.abc import Mapping
 from typing import Any
 
+import pandas as pd
 import xarray as xr
 
 from envbayes.data.core.errors import InputError
 from envbayes.data.core.settings import Settings
 from envbayes.data.readers.monitors import MonitorColumns, as_readings
+from envbayes.data.tables.frames import as_table
 from envbayes.data.time.daily import to_daily
 from envbayes.models.changepoint.options.settings import ChangePointOptions
 from envbayes.models.changepoint.options.sources import (
+    CovariateRows,
     DateFormat,
     StationColumns,
+    as_covariate_rows,
     as_neighbours,
     as_stations,
 )
@@ -33,6 +37,7 @@ def convert_inputs(inputs: Mapping[str, Any], columns: Mapping[str, Any]) -> dic
         "observations": observations,
         "stations": None if stations is None else as_stations(stations, station_roles),
         "neighbours": None if neighbours is None else as_neighbours(neighbours),
+        "covariates": _covariate_rows(inputs["covariates"], columns),
     }
 
 
@@ -56,6 +61,25 @@ def daily_observations(
 def stations_of(readings: xr.DataArray) -> xr.Dataset:
     """The stations that the readings name, with any positions that came with them."""
     return readings["station"].to_dataset(name="id").reset_coords().drop_vars("id")
+
+
+def _covariate_rows(covariates: Any, columns: Mapping[str, Any]) -> CovariateRows | None:
+    """A data frame takes the names of the readings' columns, where it has them."""
+    if covariates is None or isinstance(covariates, CovariateRows):
+        return covariates
+    if isinstance(covariates, pd.DataFrame) and isinstance(covariates.index, pd.DatetimeIndex):
+        covariates = covariates.rename_axis(covariates.index.name or "time")
+    table, _ = as_table(covariates, "covariates")
+    if isinstance(covariates, xr.Dataset):  # from a saved fit
+        stations = covariates["station"].values.astype(str) if "station" in covariates else None
+        return CovariateRows(table, covariates["time"].values.astype("datetime64[s]"), stations)
+    shared = {
+        role: columns[role]
+        for role in ("time", "hour", "station")
+        if role in columns and table.has(columns[role])
+    }
+    roles = MonitorColumns.parse(shared, "columns")
+    return as_covariate_rows(table, roles, _parse_roles(DateFormat, columns).day_first)
 
 
 def _parse_roles[RolesT: Settings](roles: type[RolesT], columns: Mapping[str, Any]) -> RolesT:

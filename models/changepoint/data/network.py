@@ -12,12 +12,15 @@ from envbayes.data.core.errors import InputError, Problems, listing, suggest
 from envbayes.data.tables.transforms import transformed
 from envbayes.inference.core.declarations import ModelData
 from envbayes.models.changepoint.data.calendar import Calendar, build_calendar
+from envbayes.models.changepoint.data.covariates import Covariates, build_covariates
 from envbayes.models.changepoint.data.inputs import daily_observations, stations_of
+from envbayes.models.changepoint.data.intervention import Comparison, Panel, build_comparison
 from envbayes.models.changepoint.data.weights import weights_within
 from envbayes.models.changepoint.options.seasons import DEFAULT_SEASONS
 from envbayes.models.changepoint.options.settings import ChangePointOptions
+from envbayes.models.changepoint.options.sources import CovariateRows
 
-MIN_STATIONS = 2  # in each area
+MIN_STATIONS = {"control": 2, "treatment": 1}
 MIN_PERIODS = 4
 MAX_STATIONS = 3000
 MAX_PERIODS = 600
@@ -52,6 +55,10 @@ class ChangePointData(ModelData):
         (n_areas, n_periods): the numbers of readings.
     weights
         W, of (n_stations, n_stations).
+    covariates
+        The terms of the `formula`, if there is one.
+    comparison
+        The treated stations beside the controls, if there is an `intervention`.
     """
 
     options: ChangePointOptions
@@ -69,6 +76,8 @@ class ChangePointData(ModelData):
     type_index: np.ndarray
     counts: np.ndarray
     weights: sparse.csr_array
+    covariates: Covariates | None
+    comparison: Comparison | None
 
     @cached_property
     def eigenvalues(self) -> np.ndarray:
@@ -90,14 +99,30 @@ class ChangePointData(ModelData):
         """(n_stations, n_areas): takes values by station to their mean in each area."""
         return np.eye(len(self.areas))[self.area_index] / np.bincount(self.area_index)
 
+    @property
+    def panel(self) -> Panel:
+        """What a comparison is built from."""
+        return Panel(self.calendar.days, self.ids, self.y, self.covariates)
+
     def members(self, area: int) -> np.ndarray:
         """The indices of an area's stations."""
         return np.flatnonzero(self.area_index == area)
 
-    def raw_levels(self) -> np.ndarray:
-        """(n_areas, n_periods): the plain means of `y`, NaN where there is no reading."""
-        sums = _sum_by_area(np.nan_to_num(self.y), self.area_index, len(self.areas), self.calendar)
-        return sums / np.where(self.counts, self.counts, np.nan)
+    def raw_levels(self, values: np.ndarray | None = None) -> np.ndarray:
+        """(n_areas, n_periods): the means of `y`, or other values, where there are readings.
+
+        Values of NaN are left out too, and a mean of none is NaN.
+        """
+        values = self.y if values is None else values
+        known, membership = self.seen & ~np.isnan(values), np.eye(len(self.areas))[self.area_index]
+        sums = _sum_by_period(np.where(known, values, 0) @ membership, self.calendar)
+        counts = _sum_by_period(known @ membership, self.calendar)
+        return sums / np.where(counts, counts, np.nan)
+
+    def area_means(self, values: np.ndarray) -> np.ndarray:
+        """(n_areas, n_periods): the means of complete (n_days, n_stations) values."""
+        sums = _sum_by_period(values @ self.area_averaging, self.calendar)
+        return sums / np.bincount(self.calendar.period)
 
     def rough_filling(self) -> np.ndarray:
         """`y`, with each gap at its station's mean offset from the day's mean."""
@@ -111,11 +136,12 @@ def build_data(
     observations: xr.DataArray | xr.Dataset,
     stations: xr.Dataset | None,
     neighbours: xr.Dataset | None,
+    covariates: CovariateRows | None,
     options: ChangePointOptions,
     separate_areas: bool,
 ) -> ChangePointData:
     """Check the converted inputs. With `separate_areas`, W has no weight between the areas."""
-    _check_options(options, has_neighbours=neighbours is not None)
+    _check_options(options, neighbours is not None, covariates is not None)
     daily = daily_observations(observations, options)
     if stations is None:
         stations = stations_of(daily["value"])
@@ -149,9 +175,17 @@ def build_data(
     members = [np.flatnonzero(area_index == area) for area in range(len(areas))]
     if options.treatment:
         _check_area_sizes(areas, members)
-    counts = _sum_by_area(seen.astype(float), area_index, len(areas), calendar).round().astype(int)
+    counts = _sum_by_period(seen @ np.eye(len(areas))[area_index], calendar).round().astype(int)
     _check_periods(counts)
     notes += _skipped_period_notes(areas, counts, calendar.periods)
+
+    terms = comparison = None
+    if covariates is not None and options.formula:
+        terms = build_covariates(covariates, options.formula, calendar, ids, seen, notes)
+        arrays["covariates"] = terms.saved
+    if options.intervention:
+        panel = Panel(calendar.days, ids, y, terms)
+        comparison = build_comparison(panel, area_index == 1, options.intervention, notes)
 
     labels = stations["type"].values if "type" in stations else np.full(len(ids), "")
     type_index, types = pd.factorize(labels, sort=True)
@@ -174,15 +208,14 @@ def build_data(
         type_index=type_index,
         counts=counts,
         weights=weights_within(groups, stations, neighbours, options),
+        covariates=terms,
+        comparison=comparison,
     )
 
 
-def _sum_by_area(
-    values: np.ndarray, area_index: np.ndarray, n_areas: int, calendar: Calendar
-) -> np.ndarray:
-    """(n_areas, n_periods) sums of (n_days, n_stations) values."""
-    daily = values @ np.eye(n_areas)[area_index]
-    return np.array([np.bincount(calendar.period, sums) for sums in daily.T])
+def _sum_by_period(daily: np.ndarray, calendar: Calendar) -> np.ndarray:
+    """(n_areas, n_periods) sums of (n_days, n_areas) values."""
+    return np.array([np.bincount(calendar.period, values) for values in daily.T])
 
 
 def _skipped_period_notes(areas: list[str], counts: np.ndarray, periods: pd.DataFrame) -> list[str]:
@@ -199,7 +232,7 @@ def _skipped_period_notes(areas: list[str], counts: np.ndarray, periods: pd.Data
     return notes
 
 
-def _check_options(options: ChangePointOptions, has_neighbours: bool) -> None:
+def _check_options(options: ChangePointOptions, has_neighbours: bool, has_covariates: bool) -> None:
     problems = Problems()
     rules = [has_neighbours, options.n_neighbours, options.neighbour_distance]
     if sum(map(bool, rules)) > 1:
@@ -209,6 +242,21 @@ def _check_options(options: ChangePointOptions, has_neighbours: bool) -> None:
             'options: `loss` and `penalty` need variant = "published" with its default method, '
             'or method = "em". Remove them.'
         )
+    for name in ("intervention", "formula"):
+        if options.method == "em" and getattr(options, name):
+            problems.add(f'options.{name}: the paper\'s estimator has none. Set method = "bayes".')
+    if options.intervention and not options.treatment:
+        problems.add(
+            "options.intervention: needs `treatment`. List the stations that it acts on; the "
+            "others are the controls."
+        )
+    if options.formula and not has_covariates:
+        problems.add(
+            "options.formula: needs the table `covariates`, with a column of dates. If the "
+            "readings' table has the formula's columns, give it there too."
+        )
+    if has_covariates and not options.formula:
+        problems.add('covariates: name those to use, as in formula = "wind + temperature".')
     problems.raise_any()
 
 
@@ -249,11 +297,11 @@ def _check_size(n_days: int, n_stations: int, n_periods: int) -> None:
 
 def _check_area_sizes(areas: list[str], members: list[np.ndarray]) -> None:
     for name, indices in zip(areas, members, strict=True):
-        if len(indices) < MIN_STATIONS:
+        if len(indices) < MIN_STATIONS[name]:
             noun = "station" if len(indices) == 1 else "stations"
             raise InputError(
                 f"options.treatment: gives the {name} area {len(indices)} {noun} with readings. "
-                f"Give each area at least {MIN_STATIONS}."
+                f"Give it at least {MIN_STATIONS[name]}."
             )
 
 

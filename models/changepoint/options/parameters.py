@@ -10,6 +10,20 @@ SIGMA = "noise_scale"
 NU = "degrees_of_freedom"
 MISSING = "missing"
 ERRORS = "errors"
+MEAN_LEVEL = "mean_level"
+
+# The terms of the mean that are drawn apart from the coefficients below, with their parameters.
+SHARED = "shared_signal"
+SHARED_SD = "shared_sd"
+SHARED_CORRELATION = "shared_correlation"
+STATION_DRIFT = "station_drift"
+INNOVATIONS = "station_innovations"
+STATION_DRIFT_SD = "station_drift_sd"
+STATION_DRIFT_CORRELATION = "station_drift_correlation"
+COVARIATE = "covariate_effect"
+COVARIATE_SD = "covariate_sd"
+# An sd of zero leaves its term out of the model, and the term's correlation with it.
+OPTIONAL_TERMS = {SHARED_SD: SHARED_CORRELATION, STATION_DRIFT_SD: STATION_DRIFT_CORRELATION}
 
 # The coefficients of the mean, and the parameter that is the sd of each one's normal prior.
 LEVEL = "level"
@@ -33,8 +47,29 @@ CHANGE_PARAMETERS = (
     "drift_sd",
     "drift_correlation",
 )
+# Those of the model of an intervention's counterfactual, likewise.
+EFFECT = "effect"
+EFFECT_PARAMETERS = (
+    "residual_sd",
+    "residual_correlation",
+    "swing_ratio",
+    "swing_days",
+    "trend_ratio",
+)
 # Those whose default is a constant or a HalfNormal, in units of the readings' sd.
-SCALED_TO_DATA = (SIGMA, "level_sd", "cycle_sd", "type_sd", "station_sd", "shift_sd", "drift_sd")
+SCALED_TO_DATA = (
+    SIGMA,
+    "level_sd",
+    "cycle_sd",
+    "type_sd",
+    "station_sd",
+    SHARED_SD,
+    STATION_DRIFT_SD,
+    COVARIATE_SD,
+    "shift_sd",
+    "drift_sd",
+    "residual_sd",
+)
 
 IN_UNITS = " The default is in units of the transformed readings' sd; yours is in their own."
 PARAMETERS = {
@@ -68,6 +103,30 @@ PARAMETERS = {
         POSITIVE,
         Prior("HalfNormal", sigma=1),
     ),
+    SHARED_SD: Parameter(
+        "The sd of the innovations of a daily signal that all stations share. 0 leaves it out."
+        + IN_UNITS,
+        Support(0, closed=(0,)),
+        Prior("HalfNormal", sigma=1),
+    ),
+    SHARED_CORRELATION: Parameter(
+        "The shared signal's correlation from one day to the next.",
+        Support(-1, 1),
+        Prior("Beta", alpha=3, beta=3),
+    ),
+    STATION_DRIFT_SD: Parameter(
+        "The sd of a station's own change between seasons. 0 leaves it out." + IN_UNITS,
+        Support(0, closed=(0,)),
+        Prior("HalfNormal", sigma=0.25),
+    ),
+    STATION_DRIFT_CORRELATION: Parameter(
+        "The share of a station's own drift that lasts into the next season.",
+        Support(-1, 1, closed=(1,)),
+        Prior("Uniform", lower=0, upper=1),
+    ),
+    COVARIATE_SD: Parameter(
+        "The prior sd of the effect of one sd of a covariate." + IN_UNITS, POSITIVE, 1
+    ),
     "change_probability": Parameter(
         "The probability of a change at a season's start. By default, the record expects one.",
         Support(0, 1),
@@ -88,5 +147,30 @@ PARAMETERS = {
         "The drift's correlation from one season to the next.",
         Support(-1, 1),
         Prior("Uniform", lower=0, upper=0.9),
+    ),
+    "residual_sd": Parameter(
+        "The daily sd of the treated stations about their counterfactual." + IN_UNITS,
+        POSITIVE,
+        Prior("HalfNormal", sigma=1),
+    ),
+    "residual_correlation": Parameter(
+        "That residual's correlation from one day to the next.",
+        Support(-1, 1),
+        Prior("Uniform", lower=0, upper=0.9),
+    ),
+    "swing_ratio": Parameter(
+        "The sd of the counterfactual's passing swings, in residual sds.",
+        Support(0, closed=(0,)),
+        Prior("LogNormal", mu=-0.7, sigma=1),
+    ),
+    "swing_days": Parameter(
+        "The days in which a swing fades by a factor of e.",
+        POSITIVE,
+        Prior("LogNormal", mu=3.4, sigma=0.7),
+    ),
+    "trend_ratio": Parameter(
+        "The sd of the counterfactual's lasting drift over a year, in residual sds.",
+        Support(0, closed=(0,)),
+        Prior("LogNormal", mu=-0.8, sigma=0.6),
     ),
 }

@@ -1,11 +1,14 @@
 """The options, the sampler's settings, and what each variant stands for."""
 
 from dataclasses import dataclass
-from typing import Literal
+from datetime import date
+from typing import Any, Literal
 
+import numpy as np
 from pydantic import Field, FiniteFloat, field_validator
 
 from envbayes.data.core.settings import Integer, Label, OneOrMore, Settings
+from envbayes.data.tables.formulas import FormulaText
 from envbayes.data.tables.transforms import Transform
 from envbayes.data.time.daily import Daily
 from envbayes.inference.core.declarations import Variant
@@ -24,6 +27,10 @@ class ChangePointOptions(Settings):
 
     treatment: OneOrMore[Label] | None = Field(None, examples=[["A1", "A2"]])
     """The stations of the treatment area. With none, the whole network's level is followed."""
+    intervention: tuple[date, date] | date | None = Field(None, examples=["2018-11-30"])
+    """The first day of a known intervention in the treatment area, or its first and last."""
+    formula: FormulaText | None = Field(None, examples=["log(wind) + temperature"])
+    """The daily covariates, from the columns of the table `covariates`."""
     transform: Transform = "none"
     """The transform of the readings: "none", "sqrt", "log" or "log1p"."""
     daily: Daily | None = Field(None, examples=["max_8h"])
@@ -56,12 +63,34 @@ class ChangePointOptions(Settings):
             seasonal_year(seasons)
         return seasons
 
+    @field_validator("intervention", mode="before")
+    @classmethod
+    def _valid_intervention(cls, given: Any) -> tuple[date, date] | date | None:
+        if given is None:
+            return None
+        days = [_as_date(day) for day in (given if isinstance(given, list | tuple) else [given])]
+        if len(days) == 1:
+            return days[0]
+        if len(days) != 2 or days[1] < days[0]:
+            raise ValueError("should be one date, or a first date and then a last.")
+        return days[0], days[1]
+
+
+def _as_date(day: Any) -> date:
+    """Only the year-first form is taken, since 03/04/2009 has two readings."""
+    if isinstance(day, date | np.datetime64):
+        day = str(np.datetime64(day, "D"))
+    try:
+        return date.fromisoformat(day)
+    except (TypeError, ValueError):
+        raise ValueError(f'{day!r} is not a date. Write it as in "2018-11-30".') from None
+
 
 class ChangePointSampler(Sampler):
     """The settings of a change point model's run."""
 
     sweeps: Integer = Field(1, ge=1, examples=[3])
-    """Gibbs sweeps for each draw. By default 1 to 5, as more of the days are missing."""
+    """Gibbs sweeps for each draw. By default 1 to 3, as more of the days are missing."""
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,4 +1,6 @@
-"""The tables of readings, stations and neighbours: their columns, and how each is read."""
+"""The tables of readings, stations, neighbours and covariates, and how each is read."""
+
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,7 +17,7 @@ from envbayes.data.core.sources import (
     TableFormat,
     TableSource,
 )
-from envbayes.data.readers.monitors import MonitorColumns, read_monitors
+from envbayes.data.readers.monitors import MonitorColumns, read_moments, read_monitors
 from envbayes.data.tables.frames import AXES, as_table, read_positions
 from envbayes.data.tables.tables import Table
 
@@ -82,6 +84,32 @@ class NeighboursSource(TableSource):
         return as_neighbours(table, self.station, self.neighbour, self.weight)
 
 
+class CovariateRows(NamedTuple):
+    """A table of covariates, with each row's time and any station. The formula reads the rest."""
+
+    table: Table
+    times: np.ndarray
+    stations: np.ndarray | None
+
+
+class DailyCovariatesSource(TableSource):
+    """A file with a row for each day or hour, or for each of those at each station."""
+
+    time: str | None = Field(None, examples=["date"])
+    """The column of dates, with or without a time of day."""
+    hour: str | None = Field(None, examples=["hour"])
+    """The column of hours, 0 to 23 or 1 to 24, if they stand apart from the dates."""
+    station: str | None = Field(None, examples=["station"])
+    """The column of station ids, if each has its own values. With none, a row serves them all."""
+    day_first: bool | None = Field(None, examples=[True])
+    """Whether 03/04/2009 is in April, if no other date settles it."""
+
+    def read(self) -> CovariateRows:
+        """Read the file, in the form that `as_covariate_rows` gives."""
+        columns = MonitorColumns(time=self.time, hour=self.hour, station=self.station, value=None)
+        return as_covariate_rows(self.table(columns.headers()), columns, self.day_first)
+
+
 class ChangePointSources(Sources):
     """The data tables of a change point model."""
 
@@ -91,6 +119,18 @@ class ChangePointSources(Sources):
     """Where each station is. Portal files, or a table of neighbours, can stand in for it."""
     neighbours: NeighboursSource | None = None
     """Your own neighbours, with any spatial weights. Each station's are scaled to sum to one."""
+    covariates: DailyCovariatesSource | None = None
+    """The columns of `formula`, such as wind and temperature. The readings' own file can serve."""
+
+
+def as_covariate_rows(
+    table: Table, columns: MonitorColumns, day_first: bool | None
+) -> CovariateRows:
+    """Read the times and any stations of a table of covariates."""
+    roles = columns.find(table, (), skip=["value"])
+    _, times = read_moments(table, roles, day_first)
+    stations = table.text(roles["station"]).astype(str) if "station" in roles else None
+    return CovariateRows(table, times, stations)
 
 
 def as_stations(stations: TableLike, columns: StationColumns) -> xr.Dataset:

@@ -1,62 +1,26 @@
-"""What the daily errors show: outliers, and autocorrelation that the model has missed."""
-
-from typing import NamedTuple
+"""What the daily model shows of itself: outliers, missed autocorrelation and negative weights."""
 
 import numpy as np
 import pandas as pd
 
+from envbayes.data.core.errors import listing
 from envbayes.inference.diagnostics.checks import Check
 from envbayes.models.changepoint.data.network import ChangePointData
+from envbayes.models.changepoint.sampler.outliers import Outliers
 
-MAD_TO_SD = 1.4826
-OUTLIER_SDS = 5  # robust sds of the area's errors
 MAX_CORRELATION = 0.2
 EXTRA_LAGS = 7  # that are checked beyond the autoregression's order
 MIN_PAIRS = 400  # a lag is checked only if it has more pairs of readings
 
 
-class Dependence(NamedTuple):
-    """Each area's spatial dependence `rho` (n_areas,), and its `gamma` (n_areas, order)."""
-
-    rho: np.ndarray
-    gamma: np.ndarray
-
-
-def outlier_table(
-    data: ChangePointData, errors: np.ndarray, dependence: Dependence
-) -> pd.DataFrame:
-    """Station-days that their past and their neighbours do not explain, from the largest down.
-
-    A bad reading also upsets its neighbours' errors and those of its next days. That echo is taken
-    out, so that they are not flagged for its sake.
-    """
-    errors = errors.astype(float)
-    scale = _robust_sds(data, errors)[data.area_index]
-    scores = errors / scale * data.seen
-    followers = data.weights.T.tocsr()  # row i has the stations of which i is a neighbour
-    suspects = np.argwhere(abs(scores) > OUTLIER_SDS)
-    largest_first = np.argsort(-abs(scores[*suspects.T]), kind="stable")
-    flagged = []
-    for day, station in suspects[largest_first]:
-        error = errors[day, station]
-        if abs(error) <= OUTLIER_SDS * scale[station] or error * scores[day, station] < 0:
-            continue  # it was the echo of a larger one
-        flagged.append((day, station))
-        area = data.area_index[station]
-        row = slice(followers.indptr[station], followers.indptr[station + 1])
-        affected = np.append(station, followers.indices[row])
-        echo = error * np.append(1, -dependence.rho[area] * followers.data[row])
-        lag_polynomial = np.append(1, -dependence.gamma[area])
-        for lag, factor in enumerate(lag_polynomial[: len(errors) - day]):
-            if data.calendar.history[day + lag] >= lag:
-                errors[day + lag, affected] -= factor * echo
-    days, stations = np.array(flagged, int).reshape(-1, 2).T
+def outlier_table(data: ChangePointData, outliers: Outliers) -> pd.DataFrame:
+    """The outliers by station and date, with their readings."""
     return pd.DataFrame(
         {
-            "station": data.ids[stations],
-            "date": data.calendar.days[days],
-            "value": data.readings.to_numpy()[days, stations],
-            "score": scores[days, stations],
+            "station": data.ids[outliers.station],
+            "date": data.calendar.days[outliers.day],
+            "value": data.readings.to_numpy()[outliers.day, outliers.station],
+            "score": outliers.score,
         }
     )
 
@@ -81,10 +45,17 @@ def autocorrelation_checks(data: ChangePointData, errors: np.ndarray) -> list[Ch
     return [Check("autocorrelation", passed, detail, "Raise `order`, or shorten the seasons.")]
 
 
-def _robust_sds(data: ChangePointData, errors: np.ndarray) -> np.ndarray:
-    """By area. One of zero is made infinite, so that the area has no outliers."""
-    sds = []
-    for area in range(len(data.areas)):
-        observed = errors[data.seen & (data.area_index == area)]
-        sds.append(MAD_TO_SD * np.median(abs(observed)) or np.inf)
-    return np.array(sds)
+def station_weights_check(data: ChangePointData, rho: np.ndarray, advice: str) -> Check:
+    """The check `station_weights`, for a model in which stations have no drift of their own.
+
+    Its level weighs station j by 1 - rho * (W's column sum j). `rho` has one value for each area.
+    """
+    weights = 1 - rho[data.area_index] * data.weights.sum(axis=0)
+    negative = data.ids[weights < 0]
+    detail = "Every station has a positive weight in its area's level."
+    if len(negative):
+        detail = (
+            f"This model gives {len(negative)} of the {len(weights)} stations a negative weight in "
+            f"their area's level: {listing(negative)}. A fall at them would show as a rise."
+        )
+    return Check("station_weights", not len(negative), detail, advice)

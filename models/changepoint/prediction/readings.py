@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from scipy import sparse
+from scipy import signal, sparse
 
 from envbayes.data.tables.transforms import BACK
 from envbayes.inference.core.priors import PriorOrConstant
-from envbayes.models.changepoint import graph
 from envbayes.models.changepoint.data.network import ChangePointData
-from envbayes.models.changepoint.options.parameters import GAMMA, NU, RHO, SIGMA
+from envbayes.models.changepoint.graph import daily
+from envbayes.models.changepoint.options import parameters as names
 
 
 def filled_readings(data: ChangePointData, field: xr.Dataset) -> xr.Dataset:
@@ -32,7 +32,7 @@ def departures(
     gamma: Sequence[float] | np.ndarray,
     history: np.ndarray,
 ) -> np.ndarray:
-    """The field z that has these (n_days, n_stations) errors, by the equations in graph.py."""
+    """The field z that has these (n_days, n_stations) errors, as in graph/daily.py."""
     z = np.linalg.solve(np.eye(errors.shape[1]) - rho * weights, errors.T).T.copy()
     for day, n_earlier in enumerate(history):
         for lag, coefficient in enumerate(gamma[:n_earlier], 1):
@@ -52,9 +52,43 @@ def draw_replicates(
     for index in np.ndindex(shape):
         params: dict[str, Any] = dict(priors)
         params |= {str(name): draws.values[index] for name, draws in posterior.items()}
-        sigma = np.broadcast_to(params[SIGMA], len(data.areas))[data.area_index]
-        errors = sigma * rng.standard_t(params[NU], data.y.shape)
-        gamma = params.get(GAMMA, ())
-        z = departures(errors, data.weights, params[RHO], gamma, data.calendar.history)
-        replicates[index] = (z + graph.daily_mean(data, params))[data.seen]
+        sigma = np.broadcast_to(params[names.SIGMA], len(data.areas))[data.area_index]
+        errors = sigma * rng.standard_t(params[names.NU], data.y.shape)
+        gamma = params.get(names.GAMMA, ())
+        z = departures(errors, data.weights, params[names.RHO], gamma, data.calendar.history)
+        terms = params | draw_optional_terms(data, params, rng)
+        replicates[index] = (z + daily.daily_mean(data, terms))[data.seen]
     return replicates
+
+
+def draw_optional_terms(
+    data: ChangePointData, params: Mapping[str, Any], rng: np.random.Generator
+) -> dict[str, np.ndarray]:
+    """A new shared signal and new drift from their priors, if the model has them."""
+    terms = {}
+    if params[names.SHARED_SD]:
+        terms[names.SHARED] = draw_shared_signal(
+            len(data.y), params[names.SHARED_SD], params[names.SHARED_CORRELATION], rng
+        )
+    if params[names.STATION_DRIFT_SD]:
+        shape = len(data.ids), len(data.calendar.periods)
+        terms[names.STATION_DRIFT] = draw_station_drift(
+            shape, params[names.STATION_DRIFT_SD], params[names.STATION_DRIFT_CORRELATION], rng
+        )
+    return terms
+
+
+def draw_shared_signal(
+    n_days: int, sd: float, correlation: float, rng: np.random.Generator
+) -> np.ndarray:
+    """(n_days,): a stationary AR(1), whose innovations have this sd."""
+    innovations = rng.normal(0, sd, n_days)
+    innovations[0] /= np.sqrt(1 - correlation**2)
+    return signal.lfilter([1], [1, -correlation], innovations)
+
+
+def draw_station_drift(
+    shape: tuple[int, int], sd: float, correlation: float, rng: np.random.Generator
+) -> np.ndarray:
+    """(n_stations, n_periods): an AR(1) for each station, with Laplace innovations of this sd."""
+    return daily.accumulate(rng.laplace(0, sd * daily.LAPLACE_SCALE, shape), correlation, shape[1])

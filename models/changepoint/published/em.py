@@ -13,13 +13,13 @@ import numpy as np
 import xarray as xr
 from scipy import linalg, optimize, sparse
 
-from envbayes.models.changepoint import graph
 from envbayes.models.changepoint.data.network import ChangePointData
+from envbayes.models.changepoint.graph import daily
 from envbayes.models.changepoint.options import parameters as names
-from envbayes.models.changepoint.prediction.errors import MAD_TO_SD
 from envbayes.models.changepoint.published import em_kernels
 from envbayes.models.changepoint.sampler import kernels
 from envbayes.models.changepoint.sampler.directions import compressed
+from envbayes.models.changepoint.sampler.outliers import MAD_TO_SD
 
 HUBER_THRESHOLD = 1.345  # in robust sds
 TOLERANCE = 1e-4  # in the readings' sds
@@ -209,7 +209,7 @@ def _estimate_group(
     mean_type_effect = data.sd * type_effects[data.type_index] @ data.area_averaging
     level = intercept / intercept_per_level + mean_type_effect[:, None]
 
-    dims = graph.coefficient_dims(data)
+    dims = daily.coefficient_dims(data)
     point = xr.Dataset(
         {
             "intercept": (dims[names.LEVEL], intercept),
@@ -224,5 +224,5 @@ def _estimate_group(
         point[names.GAMMA] = ("area", "lag"), gamma
     if data.types:
         point[names.TYPE] = "type", data.sd * type_effects
-    coords = graph.coordinates(data)
+    coords = daily.coordinates(data)
     return point.assign_coords({dim: coords[dim] for dim in coords if dim in point.dims})

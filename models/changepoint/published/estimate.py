@@ -11,12 +11,12 @@ from numpy.typing import ArrayLike
 from envbayes.inference.core.result import PointEstimate
 from envbayes.inference.diagnostics.checks import Check
 from envbayes.inference.diagnostics.summary import element_names
-from envbayes.models.changepoint import narrative
+from envbayes.models.changepoint.narrative import changes as narrative
 from envbayes.models.changepoint.options.parameters import GAMMA, LEVEL, RHO, SINE
-from envbayes.models.changepoint.prediction.errors import MAD_TO_SD, Dependence
 from envbayes.models.changepoint.published.em import TOLERANCE
 from envbayes.models.changepoint.results.base import ChangePointResult
 from envbayes.models.changepoint.sampler.estimator import NetworkModel
+from envbayes.models.changepoint.sampler.outliers import MAD_TO_SD, Dependence
 
 
 def pelt(series: pd.Series, penalty: float | None) -> pd.DataFrame:
@@ -111,6 +111,9 @@ class ChangePointEstimate(ChangePointResult, PointEstimate[NetworkModel]):
     def _dependence(self) -> Dependence:
         rho = self._estimate[RHO].to_numpy()
         return Dependence(rho, np.asarray(self._estimate.get(GAMMA, np.empty((len(rho), 0)))))
+
+    def _advice_on_weights(self) -> str:
+        return 'The paper\'s estimator cannot avoid that. Set method = "bayes".'
 
     def _wording(self) -> narrative.Wording:
         return narrative.em_wording(self.model.data)

@@ -1,6 +1,7 @@
 """What the posterior and the paper's point estimate both report."""
 
 from abc import abstractmethod
+from dataclasses import replace
 from datetime import date
 from functools import cached_property
 from typing import Any
@@ -12,18 +13,22 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
+from envbayes.data.core.errors import log
 from envbayes.inference.core.result import Result
 from envbayes.inference.diagnostics.checks import Check
 from envbayes.inference.diagnostics.summary import DEFAULT_PROB, check_prob
 from envbayes.inference.reporting.report import Report
-from envbayes.models.changepoint import narrative, plots
+from envbayes.models.changepoint.narrative import changes as narrative
+from envbayes.models.changepoint.plots import network as plots
+from envbayes.models.changepoint.prediction import plain_means
 from envbayes.models.changepoint.prediction.errors import (
-    Dependence,
     autocorrelation_checks,
     outlier_table,
+    station_weights_check,
 )
 from envbayes.models.changepoint.prediction.readings import filled_readings
 from envbayes.models.changepoint.sampler.estimator import NetworkModel
+from envbayes.models.changepoint.sampler.outliers import Dependence, Outliers, find_outliers
 
 
 class ChangePointResult(Result[NetworkModel]):
@@ -56,7 +61,7 @@ class ChangePointResult(Result[NetworkModel]):
         return table.assign(raw_shift=np.diff(raw.groupby(segment).mean()))
 
     def levels(self, prob: float = DEFAULT_PROB) -> pd.DataFrame:
-        """Tabulate each area's level in each season in which it has readings.
+        """Tabulate each area's level, the mean of its stations, in each season with readings.
 
         Parameters
         ----------
@@ -123,7 +128,7 @@ class ChangePointResult(Result[NetworkModel]):
         return filled_readings(self.model.data, self.idata["field"].to_dataset())
 
     def plot(self, *, prob: float = DEFAULT_PROB, ax: Axes | None = None) -> Figure:
-        """Draw the main figure, which is that of `plot_difference`.
+        """Draw the main figure: that of `plot_difference`, or of any intervention's `plot_effect`.
 
         Parameters
         ----------
@@ -234,7 +239,14 @@ class ChangePointResult(Result[NetworkModel]):
         return plots.station_series(filled, self._outliers, station, ax)
 
     def model_checks(self) -> list[Check]:
-        return autocorrelation_checks(self.model.data, self._errors)
+        autocorrelation = autocorrelation_checks(self.model.data, self._errors)
+        return [*self._level_checks, *autocorrelation]
+
+    def finish(self, progressbar: bool) -> None:
+        super().finish(progressbar)
+        for check in self._level_checks:
+            if not check.passed:
+                log.warning(check.message)
 
     def headline(self) -> dict[str, Any]:
         """The dates of the change points and their total shift, for comparing fits."""
@@ -265,6 +277,11 @@ class ChangePointResult(Result[NetworkModel]):
         }
 
     def build_report(self) -> Report:
+        report = self._findings()
+        doubts = [check.message for check in self._level_checks if not check.passed]
+        return replace(report, answer=[*doubts, *report.answer])
+
+    def _findings(self) -> Report:
         return narrative.build_report(
             self.model.data,
             self._wording(),
@@ -280,7 +297,33 @@ class ChangePointResult(Result[NetworkModel]):
 
     @cached_property
     def _outliers(self) -> pd.DataFrame:
-        return outlier_table(self.model.data, self._errors, self._dependence())
+        return outlier_table(self.model.data, self._flagged)
+
+    @cached_property
+    def _flagged(self) -> Outliers:
+        return find_outliers(self.model.data, self._errors, self._dependence())
+
+    @cached_property
+    def _level_checks(self) -> list[Check]:
+        """Those that bear on the answer itself, so that a report leads with their failure."""
+        data = self.model.data
+        checks = [plain_means.plain_means_check(self._claims(self._adjusted_readings()))]
+        if advice := self._advice_on_weights():
+            checks.append(station_weights_check(data, self._dependence().rho, advice))
+        return checks
+
+    def _claims(self, readings: np.ndarray) -> list[plain_means.Claim]:
+        data = self.model.data
+        plain = plain_means.plain_means(data, readings, self._flagged)
+        seasonal = self.differences().seasonal.to_numpy()
+        return [
+            *plain_means.level_claims(data, plain, self._level_draws.mean(axis=0)),
+            *plain_means.shift_claims(data, plain[-1], self.change_points(), seasonal),
+        ]
+
+    def _adjusted_readings(self) -> np.ndarray:
+        """The transformed readings, less what any covariates add."""
+        return self.model.data.y
 
     def _by_period(self, draws: np.ndarray, prob: float) -> pd.DataFrame:
         table = self.model.data.calendar.periods[["season", "start", "end"]]
@@ -309,6 +352,10 @@ class ChangePointResult(Result[NetworkModel]):
     @abstractmethod
     def _dependence(self) -> Dependence:
         """The estimates of each area's spatial dependence and autoregression."""
+
+    @abstractmethod
+    def _advice_on_weights(self) -> str:
+        """What to do about negative weights, or nothing if the stations' are all alike."""
 
     @abstractmethod
     def _wording(self) -> narrative.Wording:

@@ -1,5 +1,6 @@
 """The posterior of a network's levels and change points."""
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -11,27 +12,44 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
-from envbayes.inference.core.fit import Fit
+from envbayes.data.core.errors import InputError
+from envbayes.inference.diagnostics.checks import Check
 from envbayes.inference.diagnostics.pointwise import attach
 from envbayes.inference.diagnostics.summary import DEFAULT_PROB, describe_draws, interval
-from envbayes.models.changepoint import graph, narrative, plots
-from envbayes.models.changepoint.options.parameters import GAMMA, NU, RHO
+from envbayes.inference.reporting.report import Report, Section
+from envbayes.models.changepoint.graph.changes import build_change_graph
+from envbayes.models.changepoint.graph.daily import has_term
+from envbayes.models.changepoint.narrative import changes as narrative
+from envbayes.models.changepoint.narrative import effect as effect_narrative
+from envbayes.models.changepoint.options.parameters import (
+    COVARIATE,
+    GAMMA,
+    NU,
+    RHO,
+    SHARED_SD,
+    STATION_DRIFT_SD,
+)
+from envbayes.models.changepoint.plots import network as plots
 from envbayes.models.changepoint.prediction.change_points import candidate_table, change_point_table
-from envbayes.models.changepoint.prediction.errors import Dependence
+from envbayes.models.changepoint.prediction.effect import placebo_checks
+from envbayes.models.changepoint.prediction.plain_means import Claim, effect_claim
 from envbayes.models.changepoint.prediction.readings import draw_replicates
 from envbayes.models.changepoint.results.base import ChangePointResult
-from envbayes.models.changepoint.sampler.changes import area_levels, change_sampler_for
-from envbayes.models.changepoint.sampler.estimator import NetworkModel
+from envbayes.models.changepoint.results.intervention import InterventionFit
+from envbayes.models.changepoint.sampler.changes import change_sampler_for
+from envbayes.models.changepoint.sampler.levels import Levels
+from envbayes.models.changepoint.sampler.outliers import Dependence
 
 DEFAULT_REPLICATES = 100
 REPLICATE_STREAM = 2  # a purpose of `rng`
 
 
-class ChangePointFit(ChangePointResult, Fit[NetworkModel]):
+class ChangePointFit(ChangePointResult, InterventionFit):
     """The posterior of a change point model.
 
     Beside `posterior`, `idata` has the groups `changes`, with the draws of the shifts, and `field`,
-    with summaries of the missing values and the errors.
+    with summaries of the missing values and the errors. An `intervention` adds `counterfactual`
+    and `placebos`.
     """
 
     has_pointwise = False
@@ -53,13 +71,46 @@ class ChangePointFit(ChangePointResult, Fit[NetworkModel]):
         """
         return candidate_table(self._shifts, prob)
 
+    def covariate_effects(self, prob: float = DEFAULT_PROB) -> pd.DataFrame:
+        """Tabulate what one unit of each of the formula's terms adds to the transformed readings.
+
+        Parameters
+        ----------
+        prob
+            The probability of the intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The `area` and `term`, and the effect's `mean`, `sd`, `lower` and `upper`.
+
+        Raises
+        ------
+        InputError
+            If the model has no `formula`.
+        """
+        data = self.model.data
+        if not data.covariates:
+            raise InputError("this fit has no covariates. Give `covariates` and a `formula`.")
+        draws = self.draws(COVARIATE) / data.covariates.sd
+        labels = pd.MultiIndex.from_product(
+            [data.areas, data.covariates.names], names=["area", "term"]
+        )
+        table = describe_draws(draws.reshape(len(draws), -1), prob=prob)
+        return table.set_axis(labels).reset_index()
+
     @cached_property
     def change_graph(self) -> pm.Model:
         """The PyMC model of the change points, given this fit's levels."""
-        stage, _ = change_sampler_for(self.idata["posterior"].to_dataset(), self.model.data)
-        return graph.build_change_graph(
+        stage, _ = change_sampler_for(self._levels)
+        return build_change_graph(
             stage.difference, stage.covariance, stage.periods, stage.baseline_sd, self.model.priors
         )
+
+    def plot(self, *, prob: float = DEFAULT_PROB, ax: Axes | None = None) -> Figure:
+        if self.model.data.comparison:
+            return self.plot_effect(prob=prob, ax=ax)
+        return super().plot(prob=prob, ax=ax)
 
     def plot_difference(self, *, prob: float = DEFAULT_PROB, ax: Axes | None = None) -> Figure:
         if ax is not None:
@@ -88,16 +139,73 @@ class ChangePointFit(ChangePointResult, Fit[NetworkModel]):
         replicates = draw_replicates(self.model.data, posterior, self.model.priors, rng)
         return attach(idata, "posterior_predictive", "value", replicates, {"reading": None})
 
+    def model_checks(self) -> list[Check]:
+        checks = super().model_checks()
+        if self.model.data.comparison:
+            checks += placebo_checks(self.placebos())
+        return checks
+
+    def headline(self) -> dict[str, Any]:
+        headline = super().headline()
+        if self.model.data.comparison:
+            headline["effect"] = self.effect()["mean"].item()
+        return headline
+
     def model_results(self) -> dict[str, Any]:
         scalars = describe_draws(np.column_stack([self.draws(RHO), self.draws(NU)]), [RHO, NU])
-        return super().model_results() | {
+        results = super().model_results() | {
             "probability_of_change": self._probability_of_change(),
             **scalars.to_dict("index"),
             GAMMA: self._dependence().gamma[0].tolist(),
         }
+        if self.model.data.comparison:
+            results["effect"] = self.effect().to_dict("records")[0]
+            results["placebos"] = self.placebos().to_dict("records")
+        return results
 
     def tables(self) -> dict[str, pd.DataFrame]:
-        return super().tables() | {"candidates": self.candidates()}
+        tables = super().tables() | {"candidates": self.candidates()}
+        if self.model.data.comparison:
+            tables["effect"] = self.effect()
+            tables["daily_effect"] = self.daily_effect()
+            tables["placebos"] = self.placebos()
+        if self.model.data.covariates:
+            tables["covariate_effects"] = self.covariate_effects()
+        return tables
+
+    def _findings(self) -> Report:
+        data, report = self.model.data, super()._findings()
+        if data.covariates:
+            caption = "What one unit of each term adds to the transformed readings."
+            section = Section("Covariates", caption, self.covariate_effects())
+            report = replace(report, sections=[*report.sections, section])
+        if not data.comparison:
+            return report
+        figures = self.plot_effect(), self.plot_placebos()
+        first = effect_narrative.build_report(
+            data.comparison, data.options.transform, self.effect(), self.placebos(), figures
+        )
+        search, *rest = report.answer
+        return Report(
+            first.title,
+            [*first.answer, f"A search that is not told the date gives this. {search}", *rest],
+            [*first.sections, *report.sections],
+            [*first.method, *report.method],
+        )
+
+    def _claims(self, readings: np.ndarray) -> list[Claim]:
+        data, claims = self.model.data, super()._claims(readings)
+        if data.comparison:
+            effect = self.effect().iloc[0]
+            claims.append(effect_claim(data.panel, data.comparison, readings, effect))
+        return claims
+
+    def _adjusted_readings(self) -> np.ndarray:
+        return self.model.data.y - self._levels.covariate_part
+
+    @cached_property
+    def _levels(self) -> Levels:
+        return Levels(self.idata, self.model.data, self.model.priors)
 
     @cached_property
     def _shifts(self) -> pd.DataFrame:
@@ -108,9 +216,9 @@ class ChangePointFit(ChangePointResult, Fit[NetworkModel]):
     def _probability_of_change(self) -> float:
         return float((self.draws("n_changes") > 0).mean())
 
-    @cached_property
+    @property
     def _level_draws(self) -> np.ndarray:
-        return area_levels(self.idata["posterior"].to_dataset(), self.model.data)
+        return self._levels.draws
 
     def _interval_columns(self, draws: np.ndarray, prob: float) -> dict[str, np.ndarray]:
         lower, upper = interval(draws, prob)
@@ -130,9 +238,13 @@ class ChangePointFit(ChangePointResult, Fit[NetworkModel]):
         }
 
     def _dependence(self) -> Dependence:
-        n_areas = len(self.model.data.areas)
-        gamma = self.draws(GAMMA).mean(axis=0) if self.model.resolved_options.order else np.empty(0)
-        return Dependence(np.full(n_areas, self.draws(RHO).mean()), np.tile(gamma, (n_areas, 1)))
+        return self._levels.dependence
+
+    def _advice_on_weights(self) -> str:
+        if has_term(self.model.priors, STATION_DRIFT_SD) or len(self.model.data.ids) == 1:
+            return ""
+        return f"Fit again, with the default prior of `{STATION_DRIFT_SD}`."
 
     def _wording(self) -> narrative.Wording:
-        return narrative.posterior_wording(self.model.data, self._probability_of_change())
+        terms = (has_term(self.model.priors, name) for name in (SHARED_SD, STATION_DRIFT_SD))
+        return narrative.posterior_wording(self.model.data, self._probability_of_change(), *terms)

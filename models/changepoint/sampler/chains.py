@@ -7,7 +7,6 @@ import numpy as np
 import xarray as xr
 
 from envbayes.inference.diagnostics.summary import interval_levels
-from envbayes.inference.distributions.autoregression import from_partial
 from envbayes.inference.mcmc.driver import ChainRunner, ChainSpec, Trace
 from envbayes.inference.mcmc.sampling import iterate
 from envbayes.inference.steps.base import Point
@@ -15,6 +14,7 @@ from envbayes.models.changepoint.options import parameters as names
 from envbayes.models.changepoint.sampler.steps import GstarGibbs
 
 FIELD_DRAWS = 400  # that are summarised, over all chains
+START_SCALE = 0.1  # of the drift's innovations, which start well inside their prior
 LOWER, UPPER = range(2)
 
 
@@ -81,8 +81,8 @@ class GstarRunner(ChainRunner):
         self.step = step
 
     def draw_size(self) -> int:
-        point = initial_point(self.step, np.random.default_rng(0))
-        return sum(value.size for name, value in point.items() if name != names.MISSING)
+        self.step.load(initial_point(self.step, np.random.default_rng(0)))
+        return sum(value.size for value in self.step.kept().values())
 
     def warm_up(self) -> None:
         self.step.step(initial_point(self.step, np.random.default_rng(0)))
@@ -94,8 +94,15 @@ class GstarRunner(ChainRunner):
 def initial_point(step: GstarGibbs, rng: np.random.Generator) -> Point:
     """A start with the gaps roughly filled. The first sweep takes the rest to where that points."""
     data, prior_logp = step.data, step.prior_logp
-    point = {name: np.zeros(index.shape) for name, index in step.directions.indices.items()}
+    indices = step.coefficients.directions.indices
+    point = {name: np.zeros(index.shape) for name, index in indices.items()}
     point[names.LEVEL] += data.centre
+    if step.shared:
+        point[names.SHARED] = np.zeros(len(data.y))
+    if step.covariates:
+        point[names.COVARIATE] = np.zeros(step.covariates.values.shape)
+    if step.drift:
+        point[names.INNOVATIONS] = rng.laplace(0, START_SCALE, step.drift.values.shape)
     noise = rng.normal(0, rng.uniform(0.1, 0.6) * data.sd, len(step.gaps))
     if len(step.gaps):
         point[names.MISSING] = data.rough_filling().take(step.gaps) + noise
@@ -119,13 +126,8 @@ def run_chain(
 
     kept = []
     for number, (point, _) in enumerate(iterate(step, start, tune, draws)):
-        params = step.params()
-        draw = {name: params[name] for name in step.prior_logp.kept}
-        draw |= {name: point[name] for name in step.coefficient_names}
-        if step.order:
-            draw[names.GAMMA] = np.array(from_partial(params[names.PARTIAL], step.order))
-        kept.append(draw)
+        kept.append(step.kept())
         if number in summarised:
-            summary.add(point.get(names.MISSING, np.empty(0)), step.errors)
+            summary.add(point.get(names.MISSING, np.empty(0)), step.field.errors)
     posterior = {name: np.array([draw[name] for draw in kept]) for name in kept[0]}
     return Trace(posterior, {}, summary)

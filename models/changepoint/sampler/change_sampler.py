@@ -1,4 +1,4 @@
-"""A collapsed Gibbs sampler of the model in `graph.build_change_graph`."""
+"""A collapsed Gibbs sampler of the model in graph/changes.py."""
 
 from collections.abc import Mapping
 from typing import NamedTuple

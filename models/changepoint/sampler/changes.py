@@ -15,30 +15,24 @@ from sklearn.covariance import ledoit_wolf
 from envbayes.inference.core.priors import Prior, PriorOrConstant
 from envbayes.inference.jobs.executor import run_jobs
 from envbayes.inference.mcmc.settings import Sampler
-from envbayes.models.changepoint import graph
 from envbayes.models.changepoint.data.network import ChangePointData
-from envbayes.models.changepoint.options.parameters import CHANGE_PARAMETERS, LEVEL
+from envbayes.models.changepoint.options.parameters import CHANGE_PARAMETERS
 from envbayes.models.changepoint.sampler.change_sampler import ChangeSampler
+from envbayes.models.changepoint.sampler.levels import SAMPLE_DIMS, Levels
 
 BASELINE_SD = 10  # in the readings' sds
 SEED_STREAM = 2  # keeps this stage's random numbers apart from the first's
-SAMPLE_DIMS = ("chain", "draw")
 
 
-def area_levels(posterior: xr.Dataset, data: ChangePointData) -> np.ndarray:
-    """(n_draws, n_areas, n_periods): the mean level of all an area's stations."""
-    draws = {name: posterior[name].to_numpy() for name in graph.coefficient_dims(data)}
-    mean_offsets = graph.station_offsets(data, draws) @ data.area_averaging
-    levels = draws[LEVEL] + mean_offsets[..., None]
-    return levels.reshape(-1, *levels.shape[2:])
-
-
-def change_sampler_for(posterior: xr.Dataset, data: ChangePointData) -> tuple[ChangeSampler, float]:
-    """The sampler of the posterior's centred differences, and the mean that was taken from them."""
-    draws = (data.contrast @ area_levels(posterior, data))[:, data.usable]
-    mean, sd = draws.mean(axis=0), draws.std(axis=0)
+def change_sampler_for(levels: Levels) -> tuple[ChangeSampler, float]:
+    """The sampler of the centred differences, and the mean that was taken from them."""
+    data = levels.data
+    mean = (data.contrast @ levels.draws.mean(axis=0))[data.usable]
+    # What the stations' own drift does to their mean is noise here, and no change of the area's.
+    draws = (data.contrast @ levels.common_draws)[:, data.usable]
+    sd = draws.std(axis=0)
     # Shrinking steadies a correlation matrix that has few draws for its size.
-    correlation, _ = ledoit_wolf((draws - mean) / sd)
+    correlation, _ = ledoit_wolf((draws - draws.mean(axis=0)) / sd)
     covariance = correlation * np.outer(sd, sd)
     periods = data.calendar.periods[data.usable]
     centre = mean.mean()
@@ -54,7 +48,7 @@ def add_changes(
 ) -> None:
     """Add the group `changes` to `idata`, and this stage's parameters to its posterior."""
     posterior = idata["posterior"].to_dataset()
-    change_sampler, centre = change_sampler_for(posterior, data)
+    change_sampler, centre = change_sampler_for(Levels(idata, data, priors))
     change_sampler.run_chain(priors, draws=1, seed=0)  # compiles here, and so not in every worker
     started = time.perf_counter()
     seeds = np.random.SeedSequence([sampler.seed or 0, SEED_STREAM]).spawn(sampler.chains)

@@ -10,8 +10,8 @@ from itertools import pairwise
 import numpy as np
 from scipy import linalg, sparse
 
-from envbayes.models.changepoint import graph
 from envbayes.models.changepoint.data.network import ChangePointData
+from envbayes.models.changepoint.graph import daily
 from envbayes.models.changepoint.options import parameters as names
 from envbayes.models.changepoint.options.seasons import MAX_ORDER
 from envbayes.models.changepoint.sampler import kernels
@@ -47,10 +47,10 @@ class Directions:
     """
 
     def __init__(self, data: ChangePointData, rho: float) -> None:
-        coords = graph.coordinates(data)
+        coords = daily.coordinates(data)
         self.indices: dict[str, np.ndarray] = {}
         kinds: list[int] = []
-        for name, dims in graph.coefficient_dims(data).items():
+        for name, dims in daily.coefficient_dims(data).items():
             shape = [len(coords[dim]) for dim in dims]
             self.indices[name] = len(kinds) + np.arange(np.prod(shape)).reshape(shape)
             kinds += [BASIS_COLUMNS.get(name, kernels.CONSTANT)] * self.indices[name].size

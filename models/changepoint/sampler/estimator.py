@@ -1,4 +1,4 @@
-"""The method "bayes": chains of the daily model, and then of the change points."""
+"""The method "bayes": chains of the daily model, then of the change points, and of any effect."""
 
 from dataclasses import dataclass
 from typing import Any, cast
@@ -13,18 +13,22 @@ from envbayes.models.changepoint.data.network import ChangePointData
 from envbayes.models.changepoint.options.settings import ChangePointOptions, ChangePointSampler
 from envbayes.models.changepoint.sampler.chains import GstarRunner
 from envbayes.models.changepoint.sampler.changes import add_changes
+from envbayes.models.changepoint.sampler.effect import add_effect
 from envbayes.models.changepoint.sampler.steps import GstarGibbs
+
+MORE_SWEEPS_FROM = 0.6, 0.8  # the shares missing, each of which adds a sweep
 
 type NetworkModel = Model[ChangePointOptions, ChangePointData, Any]
 
 
 @dataclass(frozen=True)
 class TwoStageGibbs(Estimator[NetworkModel]):
-    """Gives the groups `posterior`, `field`, `changes` and `observed_data`."""
+    """Gives `posterior`, `field`, `changes`, `observed_data` and any `counterfactual`."""
 
     def default_settings(self, model: NetworkModel) -> dict[str, int]:
-        sweeps = int(5.5 - 4 * model.data.seen.mean())  # 1 with no gaps, and up to 5
-        return {"tune": 100, "draws": 900, "sweeps": sweeps}
+        share_missing = 1 - model.data.seen.mean()
+        sweeps = 1 + sum(share_missing >= share for share in MORE_SWEEPS_FROM)
+        return {"tune": 100, "draws": 900, "sweeps": int(sweeps)}
 
     def run(self, model: NetworkModel, sampler: Sampler, progressbar: bool) -> xr.DataTree:
         data, graph = model.data, model.graph
@@ -32,5 +36,7 @@ class TwoStageGibbs(Estimator[NetworkModel]):
         step = GstarGibbs(graph.free_RVs, data=data, sweeps=sweeps, model=graph)
         idata = sample_chains(graph, GstarRunner(step), sampler, progressbar)
         add_changes(idata, data, model.priors, sampler, progressbar)
+        if data.comparison:
+            add_effect(idata, data.comparison, model.priors, sampler, progressbar)
         idata["observed_data"] = xr.Dataset({"value": ("reading", data.y[data.seen])})
         return idata

@@ -247,7 +247,7 @@ def test_weights_are_nearest_by_distance_or_given(build, run):
     ("options", "message"),
     [
         ({"treatment": ["S01", "S99"]}, "'S99' is not among the stations"),
-        ({"treatment": ["S01"]}, "treatment area 1 station"),
+        ({"treatment": IDS[1:]}, "control area 1 station"),
         ({"neighbour_distance": 1}, "have no neighbour"),
         ({"stations": None}, "give their positions"),
         ({"seasons": {"a": ("01-01", "06-30"), "b": ("06-01", "12-31")}}, "overlap"),

@@ -12,9 +12,10 @@ from arviz_stats.base import array_stats
 from scipy import stats
 
 import envbayes as eb
-from envbayes.models.changepoint import graph
-from envbayes.models.changepoint.prediction.readings import departures
-from envbayes.models.changepoint.sampler import chains, kernels
+from envbayes.models.changepoint.graph import daily
+from envbayes.models.changepoint.graph.changes import build_change_graph
+from envbayes.models.changepoint.prediction.readings import departures, draw_optional_terms
+from envbayes.models.changepoint.sampler import band_kernels, chains, kernels
 from envbayes.models.changepoint.sampler.change_sampler import ChangeSampler
 from envbayes.models.changepoint.sampler.scalars import ScalarSampler
 from helpers import assert_mean, assert_uniform, rank, replicate_counts
@@ -36,16 +37,28 @@ PRIORS = {
     "cycle_sd": eb.Prior("Gamma", alpha=10, beta=30),
     "type_sd": 0.5,
     "station_sd": eb.Prior("Gamma", alpha=4, beta=10),
+    "shared_sd": eb.Prior("Gamma", alpha=6, beta=15),
+    "shared_correlation": eb.Prior("Beta", alpha=3, beta=3),
+    "station_drift_sd": eb.Prior("Gamma", alpha=4, beta=12),
+    "station_drift_correlation": eb.Prior("Uniform", lower=0, upper=1),
+    "covariate_sd": eb.Prior("Gamma", alpha=6, beta=15),
 }
+NO_OPTIONAL_TERMS = {"shared_sd": 0, "station_drift_sd": 0}
+WEATHER = pd.DataFrame(
+    np.random.default_rng(1).normal(size=(240, 2)) + np.repeat([0, 1, -1, 2], 60)[:, None],
+    pd.MultiIndex.from_product([DAYS, STATIONS.station], names=["time", "station"]),
+    ["wind", "heat"],
+).reset_index()
 SEEN = np.random.default_rng(0).random((48, 5)) > 0.2
 SEEN[:12, 0] = SEEN[24:36, 3:] = SEEN[40] = False
 SEEN[[0, -1], 1] = SEEN[24, 3] = True
 
 
-def tiny(values):
+def tiny(values, **priors):
     readings = xr.DataArray(np.where(SEEN, values, np.nan), {"time": DAYS, "station": [*"abcde"]})
     options = {"treatment": ["d", "e"], "seasons": SEASONS, "order": 2, "n_neighbours": 2}
-    model = eb.ChangePoint(readings, STATIONS, priors=PRIORS, **options)
+    options |= {"covariates": WEATHER, "formula": "wind + heat", "priors": PRIORS | priors}
+    model = eb.ChangePoint(readings, STATIONS, **options)
     model.data = replace(model.data, centre=0.0)  # so that no prior depends on the data
     return model
 
@@ -65,15 +78,22 @@ def from_prior(network, rng):
         "cosine": rng.normal(0, cycle_sd, (2, 2)),
         "type_effect": rng.normal(0, 0.5, 2),
         "station_effect": rng.normal(0, station_sd, 5),
+        "shared_sd": rng.gamma(6, 1 / 15),
+        "shared_correlation": rng.beta(3, 3),
+        "station_drift_sd": rng.gamma(4, 1 / 12),
+        "station_drift_correlation": rng.uniform(),
+        "covariate_sd": (covariate_sd := rng.gamma(6, 1 / 15)),
+        "covariate_effect": rng.normal(0, covariate_sd, (2, 2)),
     }
+    terms = truth | draw_optional_terms(network, truth, rng)
+    truth["mean_level"] = daily.mean_level(network, terms)
     errors = (
         rng.standard_t(truth["degrees_of_freedom"], SEEN.shape)
         * truth["noise_scale"][network.area_index]
     )
     dependence = truth["spatial_dependence"], truth["autoregression"], np.arange(48) % 24
-    return truth, graph.daily_mean(network, truth) + departures(
-        errors, network.weights, *dependence
-    )
+    z = departures(errors, network.weights, *dependence)
+    return truth, daily.daily_mean(network, terms) + z
 
 
 @pytest.fixture(scope="module")
@@ -82,51 +102,166 @@ def model():
     return tiny(from_prior(blank.data, np.random.default_rng(1))[1])
 
 
-def test_every_conditional_is_the_graphs(model):
-    step, rng, network = model.steps()[0], np.random.default_rng(2), model.data
-    on_graph = model.graph.compile_logp(mode="FAST_COMPILE")
-    step.load(point := chains.initial_point(step, rng) | {"station_effect": rng.normal(size=5)})
+@pytest.fixture(scope="module")
+def on_graph(model):
+    terms = model.graph.compile_logp(sum=False, mode="FAST_COMPILE")
+    return lambda point: sum(term.sum() for term in terms(point))
 
-    def gain(likelihood, names):
-        """Of a move in those parameters: by the step, and by the graph."""
-        other = step.position.copy()
-        for name in names:
-            other[step.prior_logp.coordinates(name)] += 0.1
-        logps = [
-            step.prior_logp.logp(v) + likelihood(step.params(v)) for v in (step.position, other)
-        ]
-        return logps[1] - logps[0], on_graph(point | step.prior_logp.point(other)) - on_graph(point)
 
-    assert np.subtract(
-        *gain(step.noise_logp, ["noise_scale", "degrees_of_freedom"])
-    ) == pytest.approx(0, abs=1e-6)
-    assert np.subtract(*gain(step.coefficients_logp, ["cycle_sd", "station_sd"])) == pytest.approx(
-        0, abs=1e-6
-    )
+@pytest.fixture
+def step(model):
+    """A chain under way. With huge degrees of freedom, the graph is normal with its precisions."""
+    step = model.steps()[0]
+    step.setup_chain(np.random.default_rng(2), 5, 0)
+    point = chains.initial_point(step, step.rng)
+    for _ in range(5):
+        point, _ = step.step(point)
+    step.load(point | {"degrees_of_freedom_log__": np.array(20.0)})
+    step.field.precisions[:] = step.scalars.params["noise_scale"][model.data.area_index] ** -2
+    return step
 
-    # With huge degrees of freedom, the graph is normal with the precisions given here.
-    point["degrees_of_freedom_log__"] = np.array(20.0)
-    step.load(point)
-    step.precisions[:] = step.params()["noise_scale"][network.area_index] ** -2
-    moved = ["spatial_dependence", "partial_autocorrelation"]
-    assert np.subtract(*gain(step.dependence_logp(), moved)) == pytest.approx(0, abs=1e-3)
 
-    (gram, score), change = (
-        step.normal_equations(step.rho),
-        rng.normal(0, 0.2, len(step.coefficients)),
+def nudged(step, names):
+    position = step.scalars.position.copy()
+    for name in names:
+        position[step.prior_logp.coordinates(name)] += 0.1
+    return position
+
+
+def gain(step, likelihood, position):
+    """Of a move of the parameters, by the step."""
+    old, new = (
+        step.prior_logp.logp(at) + likelihood(step.scalars.params_at(at))
+        for at in (step.scalars.position, position)
     )
-    before = step.coefficients_logp(step.params())
-    step.move_coefficients(change)
-    terms = step.named_coefficients()
-    y = step.z + graph.daily_mean(network, terms)
-    np.testing.assert_allclose(y[SEEN], network.y[SEEN])
-    assert not np.allclose(y[~SEEN], point["missing"])
-    by_step = (
-        score @ change - change @ gram @ change / 2 + step.coefficients_logp(step.params()) - before
-    )
-    assert by_step == pytest.approx(
-        on_graph(point | terms | {"missing": y[~SEEN]}) - on_graph(point), abs=1e-3
-    )
+    return new - old
+
+
+def assert_readings_are_kept(step):
+    y = step.field.z + daily.daily_mean(step.data, step._terms())
+    np.testing.assert_allclose(y[SEEN], step.data.y[SEEN])
+    np.testing.assert_allclose(step.field.near, step.field.z @ step.data.weights.T, atol=1e-12)
+
+
+def test_the_parameters_conditionals_are_the_graphs(step, on_graph):
+    def assert_agrees(likelihood, *names):
+        point, position = step.point(), nudged(step, names)
+        expected = on_graph(point | step.prior_logp.point(position)) - on_graph(point)
+        assert gain(step, likelihood, position) == pytest.approx(expected, abs=1e-3)
+
+    assert_agrees(step.field.dependence_logp(), "spatial_dependence", "partial_autocorrelation")
+    assert_agrees(step.coefficients.logp, "cycle_sd", "station_sd")
+    assert_agrees(step.covariates.logp, "covariate_sd")
+    step.load(step.point() | {"degrees_of_freedom_log__": np.array(1.5)})
+    assert_agrees(step.field.noise_logp, "noise_scale", "degrees_of_freedom")
+
+
+def test_the_coefficients_conditional_is_the_graphs(step, on_graph):
+    coefficients, params, before = step.coefficients, step.scalars.params, step.point()
+    precision, score = coefficients.normal_equations()
+    move, old_prior = step.rng.normal(0, 0.2, len(score)), coefficients.logp(params)
+    coefficients.move(move)
+    by_step = score @ move - move @ precision @ move / 2 + coefficients.logp(params) - old_prior
+    assert by_step == pytest.approx(on_graph(step.point()) - on_graph(before), abs=1e-3)
+    assert not np.allclose(step.point()["missing"], before["missing"])
+    assert_readings_are_kept(step)
+
+
+def to_the_signals_mode(step):
+    """Move the signal there, and return half the log determinant of its precision."""
+    shared = step.shared
+    shared.marginal_logp()
+    shared.prior_precision = shared._prior_precision(step.scalars.params)
+    shared.factor = shared.prior_precision + shared.precision
+    log_det = band_kernels.factorise(shared.factor)
+    shared.move(band_kernels.backward(shared.factor, shared.white_score()))
+    return log_det
+
+
+@pytest.mark.parametrize("integrated", [False, True])
+def test_the_covariates_conditional_is_the_graphs(step, on_graph, integrated):
+    """A normal term is integrated out, up to a constant, by keeping it at its mode."""
+    to_the_signals_mode(step)
+    before, shared = step.point(), step.shared if integrated else None
+    precision, score = step.covariates.normal_equations(step.scalars.params, shared)
+    step.covariates.move(move := step.rng.normal(0, 0.2, len(score)))
+    if integrated:
+        to_the_signals_mode(step)
+    expected = on_graph(step.point()) - on_graph(before)
+    assert score @ move - move @ precision @ move / 2 == pytest.approx(expected, abs=1e-3)
+    assert_readings_are_kept(step)
+
+
+def test_the_shared_signal_is_integrated_out_as_on_the_graph(step, on_graph):
+    position = nudged(step, ["shared_sd", "shared_correlation"])
+    by_step = gain(step, step.shared.marginal_logp(), position)
+    old = -to_the_signals_mode(step) + on_graph(step.point())
+    step.scalars.move_to(position)
+    new = -to_the_signals_mode(step) + on_graph(step.point())
+    assert by_step == pytest.approx(new - old, abs=1e-3)
+
+    white = step.rng.normal(size=len(DAYS))
+    at_mode = on_graph(step.point())
+    step.shared.move(band_kernels.backward(step.shared.factor, white))
+    assert on_graph(step.point()) - at_mode == pytest.approx(-white @ white / 2, abs=1e-3)
+    assert_readings_are_kept(step)
+
+
+def test_rho_with_the_signal_integrated_out_is_the_graphs(step, on_graph):
+    logp, equations = step.shared.dependence_logp(step.field.dependence_logp())
+    point, signal = step.point(), step.shared.values
+
+    def integral(position):
+        params = step.scalars.params_at(position)
+        precision, score = equations(float(params["spatial_dependence"]))
+        prior = step.shared._prior_precision(params)
+        move = band_kernels.draw(
+            prior + precision, score - band_kernels.times(prior, signal), 0 * score
+        )
+        at_mode = point | step.prior_logp.point(position) | {"shared_signal": signal + move}
+        return on_graph(at_mode) - band_kernels.factorise(prior + precision)
+
+    position = nudged(step, ["spatial_dependence", "shared_sd"])
+    expected = integral(position) - integral(step.scalars.position)
+    assert gain(step, logp, position) == pytest.approx(expected, abs=1e-3)
+
+
+def test_the_drifts_carried_density_is_the_graphs_with_its_jacobian(step, model):
+    drift, params, start = step.drift, step.scalars.params, step.point()
+    position = nudged(step, ["station_drift_sd", "station_drift_correlation"])
+    other, precisions = step.scalars.params_at(position), step.rng.gamma(2, size=(5, 4))
+    likelihood = model.graph.compile_logp(model.graph.potentials, mode="FAST_COMPILE")
+
+    def place(values):
+        drift.shift_field((values - drift.values) * drift.present)
+        drift.values = values
+        step.field.refresh_errors()
+
+    def carried(values, to):
+        place(values)
+        return drift.carrier(drift.equations(), precisions, params)(to)
+
+    def density(at):
+        """Given the precisions, the innovations are normal."""
+        prior = -(precisions * drift.innovations(at) ** 2).sum() / 2
+        prior -= precisions.size * np.log(at["station_drift_sd"])
+        return prior + likelihood(step.point())
+
+    old = drift.values
+    (same, old_logp), (new, new_logp) = carried(old, params), carried(old, other)
+    np.testing.assert_allclose(same, old, atol=1e-10)
+    jacobian = [(carried(old + unit.reshape(5, 4), other)[0] - new).ravel() for unit in np.eye(20)]
+    place(old)
+    expected = np.linalg.slogdet(jacobian)[1] - density(params)
+    place(new)
+    assert new_logp - old_logp == pytest.approx(expected + density(other), abs=1e-3)
+    assert not np.allclose(step.point()["station_innovations"], start["station_innovations"])
+
+
+def test_a_sweep_keeps_the_readings(step):
+    step.load(step.point() | {"degrees_of_freedom_log__": np.array(1.5)})
+    step.sweep()
+    assert_readings_are_kept(step)
 
 
 @pytest.mark.parametrize("nu", [0.5, 6.0])
@@ -138,13 +273,15 @@ def test_precisions_are_gamma(nu):
 
 
 @pytest.mark.validation
-def test_pm_sample_with_the_step_agrees_with_nuts(model):
+@pytest.mark.parametrize("priors", [{}, NO_OPTIONAL_TERMS], ids=["whole", "bare"])
+def test_pm_sample_with_the_step_agrees_with_nuts(model, priors):
+    model = tiny(model.data.y, **priors)
     settings = {"model": model.graph, "random_seed": 1, "quiet": True, "cores": 1, "chains": 2}
     ours = pm.sample(2500, tune=100, step=model.steps(), **settings)["posterior"]
     theirs = pm.sample(1500, nuts_sampler="nutpie", **settings)["posterior"]
     for name, draws in ours.data_vars.items():
         both = [run.to_numpy().reshape(2, run.shape[1], -1) for run in (draws, theirs[name])]
-        for at in range(0, both[0].shape[-1], 9 if name == "missing" else 1):
+        for at in range(0, both[0].shape[-1], 9 if name in ("missing", "shared_signal") else 1):
             gibbs, other = (values[..., at] for values in both)
             for shape in (np.positive, lambda x, centre=other.mean(): abs(x - centre)):  # noqa: B008
                 error = array_stats.mcse(shape(other), method="mean")
@@ -178,7 +315,7 @@ CHANGES = {
 def test_change_points_match_enumeration_over_their_graph():
     difference = np.array([-0.4, -0.3, 0.1, 0.4, 0.3])
     series = ChangeSampler(difference, COVARIANCE, PERIODS, 2.0)
-    model = graph.build_change_graph(difference, COVARIANCE, PERIODS, 2.0, CHANGES)
+    model = build_change_graph(difference, COVARIANCE, PERIODS, 2.0, CHANGES)
     on_graph = model.compile_logp(model.observed_RVs, mode="FAST_COMPILE")
     states = np.array([*itertools.product([False, True], repeat=9)])
     sds = stats.halfnorm(scale=0.2).ppf((np.arange(30) + 0.5) / 30)

@@ -1,4 +1,4 @@
-"""The words of a change point report."""
+"""The words of a report on levels and change points."""
 
 from typing import NamedTuple
 
@@ -9,10 +9,10 @@ from matplotlib.figure import Figure
 from envbayes.data.core.errors import listing
 from envbayes.inference.diagnostics.summary import prob_label
 from envbayes.inference.reporting.report import Report, Section
-from envbayes.models.changepoint import plots
 from envbayes.models.changepoint.data.network import ChangePointData
 from envbayes.models.changepoint.data.weights import station_positions
-from envbayes.models.changepoint.prediction.errors import OUTLIER_SDS
+from envbayes.models.changepoint.plots import network as plots
+from envbayes.models.changepoint.sampler.outliers import OUTLIER_SDS
 
 MAX_DESCRIBED = 5  # change points, in the answer
 MAX_OUTLIERS = 10  # in the report's table
@@ -39,8 +39,25 @@ class Wording(NamedTuple):
     method: list[str]
 
 
-def posterior_wording(data: ChangePointData, probability_of_change: float) -> Wording:
-    """The wording for a posterior."""
+def posterior_wording(
+    data: ChangePointData, probability_of_change: float, has_shared: bool, has_drift: bool
+) -> Wording:
+    """The wording for a posterior, whose model may have a shared signal and stations' drift."""
+    daily = [_describe_model(data)]
+    if has_shared:
+        daily.append("All stations share a daily signal.")
+    drift = ", which drifts from season to season" if has_drift else ""
+    daily.append(
+        f"Each station has its own effect{drift}. Errors are Student's t, and missing readings are "
+        "drawn along with the parameters."
+    )
+    if has_drift:
+        daily.append(
+            "An area's level is the mean over a season's days and all its stations, weighted "
+            "alike, with the gaps filled and the outliers pulled in."
+        )
+    if data.covariates:
+        daily.append(f"Levels are at the average of {listing(data.covariates.names)}.")
     return Wording(
         no_change=(
             f"shows no change point with a probability of {data.options.threshold:g} or more. The "
@@ -49,8 +66,7 @@ def posterior_wording(data: ChangePointData, probability_of_change: float) -> Wo
         bars=f"Bars are {prob_label()} intervals. ",
         steps="What recurs each year is taken out.",
         method=[
-            f"{_describe_model(data)} Stations have their own effects, errors are Student's t, and "
-            "missing readings are drawn along with the parameters.",
+            " ".join(daily),
             "Change points are steps in the seasons' estimates, beyond those estimates' own error, "
             "a slow wandering, and single odd seasons.",
         ],
@@ -91,9 +107,7 @@ def build_report(
     if len(change_points):
         caption = "Shifts are on the scale of the transformed readings."
         sections.append(Section("", caption, change_points.dropna(axis=1, how="all")))
-    caption = (
-        f"{wording.bars}Each is for all the area's stations, whether or not they were running."
-    )
+    caption = f"{wording.bars}Each is the mean of all the area's stations, running or not."
     sections.append(Section("Seasonal levels", caption, plots.levels(levels, data)))
     if station_positions(data.stations) and n_stations > 1:
         caption = "Lines join neighbours. A larger mark has more readings."
@@ -125,9 +139,8 @@ def _describe_changes(
     shifts = listing(f"{shift:+.2g}" for shift in largest["shift"])
     return [
         " ".join(sentences),
-        f"Plain means of the readings give {raw_shifts} for the model's {shifts}; they also move "
-        "when stations open or close. A change point says when, and not why: check the stations' "
-        "own histories for new instruments.",
+        f"Plain means of the readings give {raw_shifts} for the model's {shifts}. A change point "
+        "says when, and not why.",
     ]
 
 

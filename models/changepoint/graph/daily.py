@@ -1,35 +1,37 @@
-"""The model, as two PyMC graphs: one of the daily readings, and one of the change points.
+"""The model of the daily readings.
 
 Station i is in area a, and day t is in period p, which is one year's run of season s:
 
     mean[t, i] = level[a, p] + sine[a, p] * sin(angle[t]) + cosine[a, s] * cos(angle[t])
-                 + type_effect[type of i] + station_effect[i]
+                 + type_effect[type of i] + station_effect[i] + station_drift[i, p]
+                 + shared_signal[t] + covariates[t, i] @ covariate_effect[a]
     z[t]       = y[t] - mean[t]
     u[t]       = z[t] - sum over lags l of gamma[l] * z[t - l]
     errors[t]  = (I - rho * W) @ u[t],    errors[t, i] ~ StudentT(nu, 0, sigma[a])
 
-Each day's density has the Jacobian |I - rho * W|. The posterior of the difference between the
-areas' levels, with its covariance V, is then the data of the second model:
+Each day's density has the Jacobian |I - rho * W|. The shared signal is a normal AR(1). A station's
+drift is an AR(1) over the periods, whose Laplace innovations let it make a step now and then.
 
-    difference[p] = baseline[s] + sum over q <= p of change[q] * shift[q]
-                    + odd[p] * odd_size[p] + drift[p] + error[p]
-
-`change` and `odd` are Bernoulli, their sizes are Normal(0, shift_sd), the drift is AR(1), and
-error ~ MvNormal(0, V).
+Without the drift, a level would be a mean that weighs station j by 1 - rho * (W's column sum j).
+That is negative where stations crowd. With it, each station's level follows its own readings, and
+`mean_level` gives them equal weights.
 """
 
+import math
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
-import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from envbayes.inference.core.priors import PriorOrConstant, add_parameter
+from envbayes.inference.core.priors import Prior, PriorOrConstant, add_parameter
 from envbayes.inference.distributions.autoregression import from_partial
 from envbayes.models.changepoint.data.network import ChangePointData
 from envbayes.models.changepoint.options import parameters as names
+
+LAPLACE_SCALE = 1 / math.sqrt(2)  # for an sd of one
 
 
 def coefficient_dims(data: ChangePointData) -> dict[str, tuple[str, ...]]:
@@ -55,6 +57,7 @@ def coordinates(data: ChangePointData) -> dict[str, Sequence[str | int]]:
         "type": data.types,
         "station": data.ids.tolist(),
         "lag": list(range(1, data.options.order + 1)),
+        "covariate": data.covariates.names if data.covariates else [],
     }
 
 
@@ -77,7 +80,33 @@ def daily_mean[ArrayT: (np.ndarray, TensorVariable)](
     by_area = coefficients[names.LEVEL][:, period] + coefficients[names.SINE][:, period] * sine
     by_area += coefficients[names.COSINE][:, season] * cosine
     area_to_station = np.eye(len(data.areas))[:, data.area_index]
-    return by_area.T @ area_to_station + station_offsets(data, coefficients)
+    mean = by_area.T @ area_to_station + station_offsets(data, coefficients)
+    if names.STATION_DRIFT in coefficients:
+        mean += coefficients[names.STATION_DRIFT].T[period]
+    if names.SHARED in coefficients:
+        mean += coefficients[names.SHARED][:, None]
+    if data.covariates:
+        mean += covariate_part(data, coefficients[names.COVARIATE])
+    return mean
+
+
+def covariate_part[ArrayT: (np.ndarray, TensorVariable)](
+    data: ChangePointData, effects: ArrayT
+) -> ArrayT:
+    """(n_days, n_stations): what the covariates add, for effects of (n_areas, n_covariates)."""
+    assert data.covariates
+    return (effects[data.area_index] * data.covariates.values).sum(axis=-1)
+
+
+def mean_level[ArrayT: (np.ndarray, TensorVariable)](
+    data: ChangePointData, coefficients: Mapping[str, ArrayT]
+) -> ArrayT:
+    """(..., n_areas, n_periods): the mean level of an area's stations, with any drift given."""
+    mean_offsets = station_offsets(data, coefficients) @ data.area_averaging
+    level = coefficients[names.LEVEL] + mean_offsets[..., None]
+    if names.STATION_DRIFT in coefficients:
+        level += (coefficients[names.STATION_DRIFT].T @ data.area_averaging).T
+    return level
 
 
 def station_offsets[ArrayT: (np.ndarray, TensorVariable)](
@@ -89,6 +118,17 @@ def station_offsets[ArrayT: (np.ndarray, TensorVariable)](
     return coefficients[names.STATION] + coefficients[names.TYPE][..., data.type_index]
 
 
+def accumulate(changes: Any, correlation: Any, n_periods: int) -> Any:
+    """The AR(1) with these innovations along their last axis, from values or from symbols."""
+    elapsed = np.arange(n_periods) - np.arange(n_periods)[:, None]
+    return changes @ (correlation ** elapsed.clip(min=0) * (elapsed >= 0))
+
+
+def has_term(priors: Mapping[str, PriorOrConstant], sd_name: str) -> bool:
+    """Whether one of the optional terms is in the model. An sd that is fixed at zero removes it."""
+    return isinstance(priors[sd_name], Prior) or priors[sd_name] > 0
+
+
 def build_graph(data: ChangePointData, priors: Mapping[str, PriorOrConstant]) -> pm.Model:
     """The model of the daily readings, in which the missing ones are variables."""
     order, history = data.options.order, data.calendar.history
@@ -98,6 +138,16 @@ def build_graph(data: ChangePointData, priors: Mapping[str, PriorOrConstant]) ->
             name: pm.Normal(name, prior_mean(data, name), sds[names.PRIOR_SD[name]], dims=dims)
             for name, dims in coefficient_dims(data).items()
         }
+        if data.covariates:
+            sd = add_parameter(names.COVARIATE_SD, priors[names.COVARIATE_SD])
+            dims = "area", "covariate"
+            coefficients[names.COVARIATE] = pm.Normal(names.COVARIATE, 0, sd, dims=dims)
+        if has_term(priors, names.SHARED_SD):
+            coefficients[names.SHARED] = _add_shared_signal(len(history), priors)
+        if has_term(priors, names.STATION_DRIFT_SD):
+            coefficients[names.STATION_DRIFT] = _add_station_drift(len(data.counts.T), priors)
+            dims = "area", "period"
+            pm.Deterministic(names.MEAN_LEVEL, mean_level(data, coefficients), dims=dims)
 
         y = pt.as_tensor(np.nan_to_num(data.y))
         if n_missing := int((~data.seen).sum()):
@@ -125,28 +175,24 @@ def build_graph(data: ChangePointData, priors: Mapping[str, PriorOrConstant]) ->
     return graph
 
 
-def build_change_graph(
-    difference: np.ndarray,
-    covariance: np.ndarray,
-    periods: pd.DataFrame,
-    baseline_sd: float,
-    priors: Mapping[str, PriorOrConstant],
-) -> pm.Model:
-    """The model of the centred differences, with the sizes, baselines and drift integrated out."""
-    index = np.arange(len(periods))
-    number = periods.number.to_numpy()
-    season = periods.season.cat.codes.to_numpy()
-    coords = {"period": periods.index, "start": periods.index[1:]}
-    with pm.Model(coords=coords, model=None) as graph:
-        change_probability, odd_probability, shift_sd, drift_sd, drift_correlation = (
-            add_parameter(name, priors[name]) for name in names.CHANGE_PARAMETERS
-        )
-        change = pm.Bernoulli("change", change_probability, dims="start")
-        odd = pm.Bernoulli("odd", odd_probability, dims="period")
-        # Two periods share the shifts that came up to the earlier of them.
-        n_shared = pt.concatenate([[0], change.cumsum()])[np.minimum.outer(index, index)]
-        cov = covariance + baseline_sd**2 * np.equal.outer(season, season)
-        cov += drift_sd**2 * drift_correlation ** abs(number - number[:, None])
-        cov += shift_sd**2 * (n_shared + pt.diag(odd))
-        pm.MvNormal("difference", np.zeros(len(index)), cov, observed=difference, dims="period")
-    return graph
+def _add_shared_signal(n_days: int, priors: Mapping[str, PriorOrConstant]) -> TensorVariable:
+    sd = add_parameter(names.SHARED_SD, priors[names.SHARED_SD])
+    correlation = add_parameter(names.SHARED_CORRELATION, priors[names.SHARED_CORRELATION])
+    return pm.AR(
+        names.SHARED,
+        rho=correlation[None],
+        sigma=sd,
+        init_dist=pm.Normal.dist(0, sd / pt.sqrt(1 - correlation**2)),
+        ar_order=1,
+        shape=n_days,
+    )
+
+
+def _add_station_drift(n_periods: int, priors: Mapping[str, PriorOrConstant]) -> TensorVariable:
+    """drift[i, p] = correlation * drift[i, p - 1] + sd * innovations[i, p], starting from zero."""
+    sd = add_parameter(names.STATION_DRIFT_SD, priors[names.STATION_DRIFT_SD])
+    correlation = add_parameter(
+        names.STATION_DRIFT_CORRELATION, priors[names.STATION_DRIFT_CORRELATION]
+    )
+    innovations = pm.Laplace(names.INNOVATIONS, 0, LAPLACE_SCALE, dims=("station", "period"))
+    return accumulate(sd * innovations, correlation, n_periods)

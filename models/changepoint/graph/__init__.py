@@ -1,0 +1,1 @@
+"""The PyMC graphs: of the daily readings, the change points, and an intervention."""

@@ -1,0 +1,1 @@
+"""The words of a report: on change points, and on an intervention."""
