@@ -1,15 +1,13 @@
 """The analog model's speed against baselines and a release, and its growth with the data."""
 
-import runpy
 from pathlib import Path
 from typing import Any
 
-from measure import CASES, HEADER, headline, measure, rate, row
+from measure import CASES, HEADER, RELEASE, fit, headline, install_release, measure, rate, row
 
 from envbayes.models.analog import simulate
 
 PARTS = ("memory", "memory-plain", "calibrated", "calibrated-plain", "release", "size")
-RELEASE = "5b8225b9470bc9182adb3a94a4aac70f77ba9999"
 PAPER_GRID = 46, 71  # less the land, that is just over the paper's 3,132 cells
 CASE = CASES / "analog-mallard.toml"
 SPEC = """
@@ -31,13 +29,6 @@ def simulated_spec(folder: Path, n_sites: int, n_years: int, grid: tuple[int, in
     return folder / "spec.toml"
 
 
-def fit(scratch: Path, spec: Path, *overrides: str, package: Path | None = None) -> dict[str, Any]:
-    command = ["-m", "envbayes", "fit", str(spec), "-q", "-o", str(scratch / "out")]
-    command += [f"--set={override}" for override in ("sampler.cores=2", *overrides)]
-    cache = scratch / ("release-cache" if package else "cache")
-    return measure(command, scratch / "out/results.json", cache, package)
-
-
 def plain(scratch: Path, spec: Path, *overrides: str) -> dict[str, Any]:
     script, results = Path(__file__).with_name("analog_plain.py"), scratch / "plain.json"
     return measure([str(script), str(spec), str(results), *overrides], results, scratch / "cache")
@@ -50,8 +41,7 @@ def show(name: str, run: dict[str, Any]) -> dict[str, Any]:
 
 def beside_the_release(scratch: Path, case: Path) -> dict[str, float]:
     """Wall times over those of `RELEASE`, at each one's default settings."""
-    script = runpy.run_path(str(Path(__file__).parents[1] / "scripts/compare-commits.py"))
-    release = script["install"](RELEASE)
+    release = install_release()
     fit(scratch, case, "sampler.tune=10", "sampler.draws=10", package=release)  # to compile
     paper = simulated_spec(scratch / "paper", 1067, 45, PAPER_GRID)
     ratios = {}

@@ -1,4 +1,4 @@
-"""A small network against plain nutpie, time as networks grow, and the PM10 case."""
+"""A small network against plain nutpie, time as networks grow, and PM10 against a release."""
 
 from pathlib import Path
 from typing import Any
@@ -7,18 +7,20 @@ import numpy as np
 import peers
 import pymc as pm
 import pytensor.tensor as pt
-from measure import CASES, HEADER, headline, rate, row, runner, serve
+from measure import CASES, HEADER, RELEASE, fit, headline, install_release, rate, row, runner, serve
 
 import envbayes as eb
 from envbayes.models.changepoint import simulate
+from envbayes.models.changepoint.graph.daily import LAPLACE_SCALE, accumulate
 
-PARTS = ("changepoint", "changepoint-size")
+PARTS = ("changepoint", "changepoint-size", "changepoint-release")
 CASE = CASES / "changepoint-pm10.toml"
 SIZES = ((20, 4), (20, 40), (200, 4))
 
 
 def simulated(n_stations: int | str, n_years: int | str) -> eb.ChangePoint:
-    run = simulate(n_stations=int(n_stations), n_years=int(n_years), missing=0.5, seed=1)
+    size = {"n_stations": int(n_stations), "n_years": int(n_years)}
+    run = simulate(**size, shared_sd=0.2, station_drift_sd=0.05, missing=0.5, seed=1)
     return eb.ChangePoint(run.observations, run.stations, treatment=run.treatment)
 
 
@@ -28,7 +30,7 @@ def small(folder: str) -> dict[str, Any]:
 
 
 def plain(folder: str) -> dict[str, Any]:
-    """The same model without the change points. Its ESS omits the imputed values."""
+    """The same model without the change points. Its ESS omits what our fits do not store."""
     model = simulated(12, 2)
     network, priors, calendar = model.data, model.priors, model.data.calendar
     shape, gaps = (2, len(calendar.periods)), np.nonzero(~network.seen)
@@ -58,9 +60,25 @@ def plain(folder: str) -> dict[str, Any]:
             pm.ZeroSumNormal(f"in{n}", station_sd, shape=(size,)) for n, size in enumerate(sizes)
         ]
         station = pt.concatenate(parts)[order]
+        shared_sd, memory, drift_sd, lasting = (
+            priors[name].create_variable(name)
+            for name in (
+                "shared_sd",
+                "shared_correlation",
+                "station_drift_sd",
+                "station_drift_correlation",
+            )
+        )
+        first = pm.Normal.dist(0, shared_sd / pt.sqrt(1 - memory**2))
+        shared = pm.AR(
+            "shared", memory[None], shared_sd, init_dist=first, ar_order=1, shape=len(network.y)
+        )
+        innovations = pm.Laplace("innovations", 0, LAPLACE_SCALE, shape=(len(order), shape[1]))
+        drift = accumulate(drift_sd * innovations, lasting, shape[1])
         imputed = pm.Flat("imputed", shape=len(gaps[0]), initval=network.rough_filling()[gaps])
         y = pt.as_tensor(np.nan_to_num(network.y))[gaps].set(imputed)
         departure = y - daily.T[:, network.area_index] - kind - station
+        departure -= shared[:, None] + drift.T[calendar.period]
         today = departure[1:].inc(-gamma * departure[:-1])
         weights = network.weights.toarray()
         noise = pm.StudentT.dist(nu, sigma=sigma[network.area_index])
@@ -71,7 +89,7 @@ def plain(folder: str) -> dict[str, Any]:
         idata = pm.sample(
             600, tune=600, chains=4, cores=2, random_seed=1, nuts_sampler="nutpie", **options
         )
-    posterior = idata["posterior"].to_dataset().drop_vars("imputed")
+    posterior = idata["posterior"].to_dataset().drop_vars(["imputed", "shared", "innovations"])
     return peers.scores(posterior, posterior.attrs["sampling_time"], rho="spatial_dependence")
 
 
@@ -83,9 +101,15 @@ def sized(n_stations: str, n_years: str, folder: str) -> dict[str, Any]:
     ).results()
 
 
-def pm10(folder: str) -> dict[str, Any]:
-    eb.write_outputs(fit := eb.read_spec(CASE, ["sampler.cores=2"]).fit(progressbar=False), folder)
-    return fit.results()
+def beside_the_release(scratch: Path) -> None:
+    """The PM10 case from the command to the report, warm, at each one's default settings."""
+    walls = []
+    for name, package in {"PM10": None, f"PM10, at {RELEASE[:7]}": install_release()}.items():
+        fit(scratch, CASE, "sampler.tune=10", "sampler.draws=10", package=package)  # to compile
+        print(row(name, case := fit(scratch, CASE, package=package)))
+        print(f"Converged: {case['converged']}. Changes: {case['change_points']}", flush=True)
+        walls.append(case["wall"])
+    print(f"PM10 takes {walls[0] / walls[1]:.2f} of the release's time.")
 
 
 def main(scratch: Path, parts: list[str]) -> None:
@@ -104,9 +128,8 @@ def main(scratch: Path, parts: list[str]) -> None:
     if "changepoint-size" in parts:
         for size in SIZES:
             print(row("{} stations, {} years".format(*size), run("sized", *size)), flush=True)
-        if CASE.exists():
-            print(row("PM10", case := run("pm10")))
-            print(f"Converged: {case['converged']}. Change points: {case['change_points']}")
+    if "changepoint-release" in parts and CASE.exists():
+        beside_the_release(scratch)
 
 
 if __name__ == "__main__":

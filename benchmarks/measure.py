@@ -2,6 +2,7 @@
 
 import json
 import os
+import runpy
 import subprocess
 import sys
 import time
@@ -13,6 +14,7 @@ from typing import Any
 import psutil
 
 CASES = Path(os.environ.get("ENVBAYES_SHARED", "../shared")) / "cases"
+RELEASE = "5b8225b9470bc9182adb3a94a4aac70f77ba9999"
 RATIOS: dict[str, str] = {}  # each model's headline in this run, for the overview
 HEADER = """\
 | Run | Smallest ESS | R-hat | Sampling, s | ESS/s | Wall, s | Peak, GB |
@@ -43,6 +45,20 @@ def measure(
         raise subprocess.CalledProcessError(process.returncode, arguments)
     wall = time.perf_counter() - started
     return json.loads(results.read_text()) | {"wall": wall, "peak": peak / 1e9}
+
+
+def fit(scratch: Path, spec: Path, *overrides: str, package: Path | None = None) -> dict[str, Any]:
+    """Measure `envbayes fit` on two cores."""
+    command = ["-m", "envbayes", "fit", str(spec), "-q", "-o", str(scratch / "out")]
+    command += [f"--set={override}" for override in ("sampler.cores=2", *overrides)]
+    cache = scratch / ("release-cache" if package else "cache")
+    return measure(command, scratch / "out/results.json", cache, package)
+
+
+def install_release() -> Path:
+    """The folder that holds the package as it was at `RELEASE`."""
+    script = runpy.run_path(str(Path(__file__).parents[1] / "scripts/compare-commits.py"))
+    return script["install"](RELEASE)
 
 
 def runner(script: str, scratch: Path) -> Callable[..., dict[str, Any]]:

@@ -2,11 +2,12 @@
 
 The difference between the areas' levels in period p of season s, with its covariance V, is
 
-    difference[p] = baseline[s] + sum over q <= p of change[q] * shift[q]
-                    + odd[p] * odd_size[p] + drift[p] + error[p]
+    difference[p] = baseline[s] + sum over q <= p of change[q] * (shift[q] + own[q])
+                    + odd[p] * (odd_size[p] + own_odd[p]) + drift[p] + error[p]
 
 `change` and `odd` are Bernoulli, their sizes are Normal(0, shift_sd), the drift is AR(1), and
-error ~ MvNormal(0, V).
+error ~ MvNormal(0, V). The own parts are Normal(0, own_sd): what the stations' own changes do to
+their mean at the same date cannot be told from the area's shift.
 """
 
 from collections.abc import Mapping
@@ -25,6 +26,7 @@ def build_change_graph(
     covariance: np.ndarray,
     periods: pd.DataFrame,
     baseline_sd: float,
+    own_sd: float,
     priors: Mapping[str, PriorOrConstant],
 ) -> pm.Model:
     """The model of the centred differences, with the sizes, baselines and drift integrated out."""
@@ -42,6 +44,6 @@ def build_change_graph(
         n_shared = pt.concatenate([[0], change.cumsum()])[np.minimum.outer(index, index)]
         cov = covariance + baseline_sd**2 * np.equal.outer(season, season)
         cov += drift_sd**2 * drift_correlation ** abs(number - number[:, None])
-        cov += shift_sd**2 * (n_shared + pt.diag(odd))
+        cov += (shift_sd**2 + own_sd**2) * (n_shared + pt.diag(odd))
         pm.MvNormal("difference", np.zeros(len(index)), cov, observed=difference, dims="period")
     return graph

@@ -7,6 +7,9 @@ The weights are standard normal. The trend is a random walk that moves by `trend
 The swing and the noise are AR(1) over days, with sds of `swing_ratio` and of one. All of these are
 integrated out. The counterfactual is `control` plus the forecast of the right side, and the effect
 is what was observed beyond it.
+
+A quiet past does not promise a quiet future. So in the forecast the trend's steps are
+`trend_multiple` times as large.
 """
 
 from collections.abc import Mapping
@@ -28,7 +31,7 @@ def build_effect_graph(comparison: Comparison, priors: Mapping[str, PriorOrConst
         for values in (comparison.day_numbers, comparison.design, comparison.noise_scale)
     )
     with pm.Model(coords={"day": comparison.days[before]}, model=None) as graph:
-        residual_sd, correlation, swing_ratio, swing_days, trend_ratio = (
+        residual_sd, correlation, swing_ratio, swing_days, trend_ratio, _ = (
             add_parameter(name, priors[name]) for name in EFFECT_PARAMETERS
         )
         apart = abs(day - day[:, None])

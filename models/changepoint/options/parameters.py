@@ -55,6 +55,7 @@ EFFECT_PARAMETERS = (
     "swing_ratio",
     "swing_days",
     "trend_ratio",
+    "trend_multiple",
 )
 # Those whose default is a constant or a HalfNormal, in units of the readings' sd.
 SCALED_TO_DATA = (
@@ -172,5 +173,10 @@ PARAMETERS = {
         "The sd of the counterfactual's lasting drift over a year, in residual sds.",
         Support(0, closed=(0,)),
         Prior("LogNormal", mu=-0.8, sigma=0.6),
+    ),
+    "trend_multiple": Parameter(
+        "How many times as fast that drift runs during the intervention. No data bear on it.",
+        Support(0, closed=(0,)),
+        Prior("LogNormal", mu=0, sigma=0.7),
     ),
 }

@@ -103,9 +103,8 @@ class ChangePointFit(ChangePointResult, InterventionFit):
     def change_graph(self) -> pm.Model:
         """The PyMC model of the change points, given this fit's levels."""
         stage, _ = change_sampler_for(self._levels)
-        return build_change_graph(
-            stage.difference, stage.covariance, stage.periods, stage.baseline_sd, self.model.priors
-        )
+        series = stage.difference, stage.covariance, stage.periods
+        return build_change_graph(*series, stage.baseline_sd, stage.own_sd, self.model.priors)
 
     def plot(self, *, prob: float = DEFAULT_PROB, ax: Axes | None = None) -> Figure:
         if self.model.data.comparison:

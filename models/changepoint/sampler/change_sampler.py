@@ -1,5 +1,6 @@
 """A collapsed Gibbs sampler of the model in graph/changes.py."""
 
+import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -54,6 +55,8 @@ class ChangeSampler:
         Each period's `season` and `number`.
     baseline_sd
         The prior sd of the seasons' baselines.
+    own_sd
+        The sd of what the stations' own changes add to a candidate that is present.
 
     Attributes
     ----------
@@ -69,11 +72,13 @@ class ChangeSampler:
         covariance: np.ndarray,
         periods: pd.DataFrame,
         baseline_sd: float,
+        own_sd: float,
     ) -> None:
         self.difference = difference
         self.covariance = covariance
         self.periods = periods
         self.baseline_sd = baseline_sd
+        self.own_sd = own_sd
         indicators = pd.get_dummies(periods.season.cat.remove_unused_categories()).T
         self.seasons = indicators.index.to_numpy(str)
         self.baseline_design = baseline_sd * indicators.to_numpy(float)
@@ -114,9 +119,13 @@ class ChangeSampler:
         autocovariance = params[DRIFT_SD] ** 2 * params[DRIFT_CORRELATION] ** self.lags
         return self.covariance + autocovariance[self.lag_between]
 
+    def _size_sd(self, params: np.ndarray) -> float:
+        """The prior sd of a candidate's shift and the stations' own changes together."""
+        return math.hypot(params[SHIFT_SD], self.own_sd)
+
     def _design(self, present: np.ndarray, params: np.ndarray) -> np.ndarray:
         """The rows that standard normal weights multiply: baselines, then present candidates."""
-        return np.concatenate([self.baseline_design, self.shapes[present] * params[SHIFT_SD]])
+        return np.concatenate([self.baseline_design, self.shapes[present] * self._size_sd(params)])
 
     def _marginal_cov(self, present: np.ndarray, params: np.ndarray) -> np.ndarray:
         design = self._design(present, params)
@@ -128,7 +137,7 @@ class ChangeSampler:
         solved = np.ascontiguousarray(_solve(self._marginal_cov(present, params), self.shapes.T).T)
         log_odds = special.logit(params[PROBABILITIES])[self.kinds]
         gumbels = rng.gumbel(size=(4, len(present)))
-        variance = params[SHIFT_SD] ** 2
+        variance = self._size_sd(params) ** 2
         draw_candidates(self.shapes, solved, self.difference, present, log_odds, variance, gumbels)
 
     def _draw_params(
@@ -172,7 +181,10 @@ class ChangeSampler:
         weights = _solve(precision, solved @ self.difference + noise)
         n_seasons = len(self.seasons)
         sizes = np.zeros(len(present))
-        sizes[present] = weights[n_seasons:] * params[SHIFT_SD]
+        # The series shows only that sum, which is split as the priors would split it.
+        white, noise = weights[n_seasons:], rng.standard_normal(present.sum())
+        share = params[SHIFT_SD] / self._size_sd(params)
+        sizes[present] = share * (params[SHIFT_SD] * white + self.own_sd * noise)
         return weights[:n_seasons] * self.baseline_sd, sizes
 
 

@@ -36,7 +36,8 @@ def change_sampler_for(levels: Levels) -> tuple[ChangeSampler, float]:
     covariance = correlation * np.outer(sd, sd)
     periods = data.calendar.periods[data.usable]
     centre = mean.mean()
-    return ChangeSampler(mean - centre, covariance, periods, BASELINE_SD * data.sd), centre
+    baseline_sd = BASELINE_SD * data.sd
+    return ChangeSampler(mean - centre, covariance, periods, baseline_sd, levels.own_sd), centre
 
 
 def add_changes(

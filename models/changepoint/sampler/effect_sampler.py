@@ -51,7 +51,9 @@ class Filtered:
 
     def __init__(self, sampler: "EffectSampler", params: np.ndarray) -> None:
         self.sampler = sampler
-        self.params = np.append(params[1:-1], params[-1] ** 2 / DAYS_A_YEAR)
+        _, *passing, trend_ratio, trend_multiple = params
+        self.params = np.append(passing, trend_ratio**2 / DAYS_A_YEAR)
+        self.later_params = np.append(passing, (trend_multiple * trend_ratio) ** 2 / DAYS_A_YEAR)
         comparison, before = sampler.comparison, sampler.comparison.before
         white, self.trends, self.state, self.cov, log_det = effect_kernels.whiten(
             sampler.days[before], comparison.noise_scale[before], sampler.columns, self.params
@@ -83,19 +85,16 @@ class Filtered:
         variances, directions = np.linalg.eigh(self.cov)
         spread = directions @ (np.sqrt(variances.clip(min=0)) * rng.standard_normal(3))
         start = self.state @ to_residual / sd + spread
-        states = self._run_on(start, np.diff(days[n_before - 1 :]), rng)
+        states = _run_on(start, np.diff(days[n_before - 1 :]), self.later_params, rng)
         shown = during
         if with_past:
             long_gap = np.append(1e6, np.diff(days[:n_before]))  # starts from the stationary state
-            past = self._run_on(np.zeros(3), long_gap, rng)
+            past = _run_on(np.zeros(3), long_gap, self.params, rng)
             past[:, TREND] = self.trends @ to_residual / sd
             states, shown = np.vstack([past, states]), slice(None)
         passing = comparison.noise_scale[shown] * (states[:, SWING] + states[:, NOISE])
         expected = comparison.control[shown] + comparison.design[shown] @ weights
         return expected + sd * (states[:, TREND] + passing)
-
-    def _run_on(self, start: np.ndarray, gaps: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        return effect_kernels.run_on(start, gaps, self.params, rng.standard_normal((len(gaps), 3)))
 
 
 class EffectSampler:
@@ -186,3 +185,9 @@ class EffectSampler:
                 position, current = moved, last_logp
             positions.append(position)
         return positions[TUNE + MOVES - 1 :: MOVES]
+
+
+def _run_on(
+    start: np.ndarray, gaps: np.ndarray, params: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    return effect_kernels.run_on(start, gaps, params, rng.standard_normal((len(gaps), 3)))

@@ -13,6 +13,7 @@ from envbayes.models.changepoint.sampler.scalars import LogLikelihood, Params
 
 MISSING_REFLECTION = 0.7  # the over-relaxation of the missing values
 SPREADING_PASSES = 10
+USUAL_RANGE = 0.001, 0.999  # quantiles of the readings' departures
 
 
 class Field:
@@ -106,6 +107,17 @@ class Field:
             rng,
         )
         self.refresh_near()
+
+    def rein_in(self) -> None:
+        """Bring z in the gaps within its usual range at the readings. This is for tuning only.
+
+        A poor start makes the tails look very heavy, and so throws some gaps far out. The days
+        that follow would then hold them there.
+        """
+        seen = self.data.seen
+        self.z[~seen] = self.z[~seen].clip(*np.quantile(self.z[seen], USUAL_RANGE))
+        self.refresh_near()
+        self.refresh_errors()
 
     def _lag_polynomial(self, params: Params) -> np.ndarray:
         """(order + 1,): one, and then minus each autoregressive coefficient."""

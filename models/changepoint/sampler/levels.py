@@ -47,6 +47,12 @@ class Levels:
         draws = {name: np.concatenate(self.posterior[name].to_numpy()) for name in dims}
         return daily.mean_level(self.data, draws)
 
+    @property
+    def own_sd(self) -> float:
+        """The sd of what the stations' own changes in one season add to the areas' difference."""
+        weights = self.data.area_averaging @ self.data.contrast
+        return float(self._mean(names.STATION_DRIFT_SD) * np.linalg.norm(weights))
+
     @cached_property
     def dependence(self) -> Dependence:
         """The posterior means, which all areas share."""

@@ -102,6 +102,8 @@ class GstarGibbs(Step):
         self.scalars.tune = self.tune
         if self.tune:
             self.n_tuned += 1
+            if 1 < self.n_tuned <= ADAPT_AT:
+                self.field.rein_in()
             if self.n_tuned == ADAPT_AT:
                 self._adapt(self.field.rho)
                 self.scalars.sigma_per_nu = 1 / (float(self.scalars.params[names.NU]) + 1)

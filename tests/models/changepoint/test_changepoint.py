@@ -167,7 +167,8 @@ def test_a_change_of_unsure_date_has_a_date_at_any_prob():
 def test_either_variant_is_fitted_by_either_method(
     build, variant, method, sampled, winter_start, areas_are_linked
 ):
-    model = build(variant=variant, method=method)
+    # The data have no shared signal. With one, weights cut at the border would cede to it.
+    model = build(variant=variant, method=method, priors={"shared_sd": 0})
     data = model.data
     assert f"2001-{winter_start}" in data.calendar.periods.index
     assert (data.weights[data.members(0)][:, data.members(1)].sum() > 0) == areas_are_linked

@@ -23,18 +23,21 @@ PRIORS = {
     "swing_ratio": eb.Prior("LogNormal", mu=-0.5, sigma=0.7),
     "swing_days": eb.Prior("LogNormal", mu=2.5, sigma=0.5),
     "trend_ratio": eb.Prior("HalfNormal", sigma=3),
+    "trend_multiple": eb.Prior("LogNormal", mu=0, sigma=0.7),
 }
-PARAMS = dict(zip(PRIORS, [0.4, -0.3, 0.8, 9.0, 2.0], strict=True))
+PARAMS = dict(zip(PRIORS, [0.4, -0.3, 0.8, 9.0, 2.0, 2.5], strict=True))
 
 
-def covariance(comparison, residual_sd, residual_correlation, swing_ratio, swing_days, trend_ratio):
+def covariance(comparison, **params):
     """Of all the days, written out in full."""
+    sd, correlation, swing_ratio, swing_days, trend_ratio, trend_multiple = map(params.get, PRIORS)
     day, scale = comparison.day_numbers, comparison.noise_scale
     apart = abs(day - day[:, None])
-    passing = swing_ratio**2 * np.exp(-apart / swing_days) + residual_correlation**apart
-    trend = trend_ratio**2 * np.minimum.outer(day, day) / 365.25
+    passing = swing_ratio**2 * np.exp(-apart / swing_days) + correlation**apart
+    clock = day + (trend_multiple**2 - 1) * (day - day[N_BEFORE - 1]).clip(min=0)
+    trend = trend_ratio**2 * np.minimum.outer(clock, clock) / 365.25
     fixed = comparison.design @ comparison.design.T
-    return residual_sd**2 * (fixed + trend + np.outer(scale, scale) * passing)
+    return sd**2 * (fixed + trend + np.outer(scale, scale) * passing)
 
 
 def forecast(comparison, **params):
@@ -77,7 +80,7 @@ def sampler_for(comparison, priors):
 def test_the_filters_density_is_the_graphs(comparison):
     sampler = sampler_for(comparison, PRIORS)
     on_graph = build_effect_graph(comparison, PRIORS).compile_logp(mode="FAST_COMPILE")
-    for position in np.random.default_rng(2).normal(size=(4, 5)):
+    for position in np.random.default_rng(2).normal(size=(4, 6)):
         expected = on_graph(sampler.prior_logp.point(sampler.unshear(position)[0]))
         assert sampler.logp(position) - N_BEFORE / 2 * np.log(2 * np.pi) == pytest.approx(expected)
 
@@ -119,7 +122,7 @@ def test_simulation_based_calibration(comparison, replicates):
     rng, ranks, prior_logp = np.random.default_rng(5), [], effect_priors(comparison, PRIORS)
     for seed in range(replicates):
         truth = [rng.gamma(4, 0.1), rng.uniform(-0.5, 0.9), rng.lognormal(-0.5, 0.7)]
-        truth += [rng.lognormal(2.5, 0.5), abs(rng.normal(0, 3))]
+        truth += [rng.lognormal(2.5, 0.5), abs(rng.normal(0, 3)), rng.lognormal(0, 0.7)]
         data = simulated(comparison, dict(zip(PRIORS, truth, strict=True)), rng)
         draws = EffectSampler(data, prior_logp).run_chain(150, 0, seed)
         columns = [*draws.values[::3, prior_logp.input_index].T, draws.effect[::3]]

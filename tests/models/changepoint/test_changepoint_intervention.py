@@ -78,7 +78,7 @@ def test_the_report_leads_with_the_effect_and_a_loaded_fit_repeats_it(fit, tmp_p
     assert fit.report().answer[0].startswith(f"From {START} to {END}, the effect on the treated")
     for name in ("effect", "daily_effect", "placebos"):
         pd.testing.assert_frame_equal(loaded.tables()[name], fit.tables()[name])
-    assert len(loaded.effect_graph.free_RVs) == 5
+    assert len(loaded.effect_graph.free_RVs) == 6
     for plot in (fit.plot, fit.plot_effect, fit.plot_placebos):
         ax = Figure().subplots()
         assert plot(prob=0.5, ax=ax) is ax.figure and ax.collections
@@ -112,7 +112,7 @@ def test_a_windy_year_does_not_pass_for_a_policy(build, run, weather):
     assert build(readings).data.comparison.raw_effect < -0.25
     fit = build(readings, covariates=weather, formula="wind").fit(**SHORT)
     effect, table = fit.effect().iloc[0], fit.covariate_effects()
-    assert -0.15 < effect.lower < 0 < effect.upper < 0.15
+    assert effect.lower < 0 < effect.upper and abs(effect["mean"]) < 0.1
     assert (abs(table["mean"] - [-0.05, -0.15]) < 3 * table.sd).all()
     assert fit.change_points().empty and fit.check()["plain_means"].passed
 

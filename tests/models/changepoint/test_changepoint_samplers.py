@@ -314,8 +314,8 @@ CHANGES = {
 
 def test_change_points_match_enumeration_over_their_graph():
     difference = np.array([-0.4, -0.3, 0.1, 0.4, 0.3])
-    series = ChangeSampler(difference, COVARIANCE, PERIODS, 2.0)
-    model = build_change_graph(difference, COVARIANCE, PERIODS, 2.0, CHANGES)
+    series = ChangeSampler(difference, COVARIANCE, PERIODS, 2.0, 0.5)
+    model = build_change_graph(difference, COVARIANCE, PERIODS, 2.0, 0.5, CHANGES)
     on_graph = model.compile_logp(model.observed_RVs, mode="FAST_COMPILE")
     states = np.array([*itertools.product([False, True], repeat=9)])
     sds = stats.halfnorm(scale=0.2).ppf((np.arange(30) + 0.5) / 30)
@@ -345,12 +345,13 @@ def test_change_points_match_enumeration_over_their_graph():
 @pytest.mark.validation
 def test_change_points_are_calibrated():
     rng, ranks, number = np.random.default_rng(4), [], PERIODS.number.to_numpy()
-    for seed in range(100):
+    for seed in range(200):
         probability, sd, baseline = rng.beta(2, 6), abs(rng.normal(0, 0.2)), rng.normal(0, 2, 2)
         sizes = rng.normal(0, 0.8, 9) * (rng.random(9) < np.repeat([probability, 0.1], [4, 5]))
         noise = COVARIANCE + sd**2 * 0.6 ** abs(number - number[:, None])
-        mean = baseline[PERIODS.season.cat.codes] + np.append(0, sizes[:4].cumsum()) + sizes[4:]
-        series = ChangeSampler(rng.multivariate_normal(mean, noise), COVARIANCE, PERIODS, 2.0)
+        sums = sizes + rng.normal(0, 0.5, 9) * (sizes != 0)
+        mean = baseline[PERIODS.season.cat.codes] + np.append(0, sums[:4].cumsum()) + sums[4:]
+        series = ChangeSampler(rng.multivariate_normal(mean, noise), COVARIANCE, PERIODS, 2.0, 0.5)
         values, baselines, drawn = (part[::3] for part in series.run_chain(CHANGES, 90, seed))
         pairs = [(probability, values[:, 0]), (sd, values[:, 3]), (baseline[0], baselines[:, 0])]
         ranks.append([rank(*pair, rng) for pair in [*pairs, (sizes[1], drawn[:, 1])]])
