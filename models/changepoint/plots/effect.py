@@ -25,6 +25,7 @@ BLUE, ORANGE = COLOURS[:2]
 WINDOWS = 1, 7, 29  # in days
 MIN_WINDOWS = 8  # in the intervention's span
 MAX_SPANS_BEFORE = 4  # that are shown
+MAX_BRIDGED = pd.Timedelta(days=14)
 
 
 def running_window(comparison: Comparison) -> int:
@@ -51,7 +52,7 @@ def counterfactual(
         smooth = series[part].rolling(f"{window}D", center=True).mean()[first:]
         if smooth.empty:
             continue
-        smooth = smooth.resample("D").first().interpolate(limit=window, limit_area="inside")
+        smooth = _break_at_long_gaps(smooth)
         days, observed, others = smooth.index, smooth[0].to_numpy(), smooth.to_numpy()[:, 1:].T
         labelled = part == comparison.during
         _draw_band(top, days, BACK[transform](others), prob, "Counterfactual" * labelled)
@@ -99,6 +100,13 @@ def placebos(
     ax.set(xlabel=_effect_label(transform), ylim=(len(labels) - 0.3, -0.7))
     add_legend(ax)
     return figure
+
+
+def _break_at_long_gaps(series: pd.DataFrame) -> pd.DataFrame:
+    """Add a row of NaN in each, so that no line is drawn across it."""
+    days = series.index
+    last_days = days[:-1][days[1:] - days[:-1] > MAX_BRIDGED]
+    return series.reindex(days.union(last_days + pd.Timedelta(days=1)))
 
 
 def _draw_band(ax: Axes, days: pd.Index, draws: np.ndarray, prob: float, label: str) -> None:

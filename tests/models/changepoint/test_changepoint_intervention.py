@@ -191,3 +191,11 @@ def test_a_fit_with_no_intervention_says_how_to_get_an_effect():
             method()
     with pytest.raises(eb.InputError, match="has no covariates"):
         fit.covariate_effects()
+
+
+def test_the_format_7_file_still_opens():
+    fit = eb.load(FIXTURES / "changepoint-format-7.nc")
+    expected = pd.read_csv(FIXTURES / "changepoint-format-7.csv").select_dtypes(float)
+    pd.testing.assert_frame_equal(fit.levels()[expected.columns], expected)
+    assert fit.effect()["mean"].item() == pytest.approx(-0.183041, abs=1e-6)
+    assert len(fit.placebos()) == 5 and fit.covariate_effects().term.tolist() == ["wind"] * 2
