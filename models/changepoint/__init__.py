@@ -2,6 +2,7 @@
 
 from envbayes.models.changepoint.model import ChangePoint
 from envbayes.models.changepoint.published.estimate import ChangePointEstimate
+from envbayes.models.changepoint.results.intervention import InterventionFit
 from envbayes.models.changepoint.results.posterior import ChangePointFit
 from envbayes.models.changepoint.simulate import Simulation, add_shift, simulate
 
@@ -9,6 +10,7 @@ __all__ = [
     "ChangePoint",
     "ChangePointEstimate",
     "ChangePointFit",
+    "InterventionFit",
     "Simulation",
     "add_shift",
     "simulate",

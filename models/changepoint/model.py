@@ -36,6 +36,7 @@ from envbayes.models.changepoint.options.sources import (
 )
 from envbayes.models.changepoint.published import em
 from envbayes.models.changepoint.published.estimate import ChangePointEstimate
+from envbayes.models.changepoint.results.intervention import InterventionFit
 from envbayes.models.changepoint.results.posterior import ChangePointFit
 from envbayes.models.changepoint.sampler.estimator import TwoStageGibbs
 from envbayes.models.changepoint.sampler.steps import GstarGibbs
@@ -183,6 +184,10 @@ class ChangePoint(Model[ChangePointOptions, ChangePointData, ChangePointFit | Ch
         # EM fits each area apart, so it can have no weight between them.
         separate_areas = self.variant.separate_areas or options.method == "em"
         return build_data(**self.inputs, options=options, separate_areas=separate_areas)
+
+    @property
+    def result_class(self) -> type[ChangePointFit | ChangePointEstimate]:
+        return InterventionFit if self.data.comparison else super().result_class
 
     def data_coords(self) -> Coords:
         return daily.coordinates(self.data)

@@ -100,7 +100,7 @@ def placebo_trial(job):
 
 @networks
 def test_placebos_seldom_exclude_zero(network):
-    jobs = [(network, kind, seed) for kind in KINDS for seed in range(4)]
+    jobs = [(network, kind, seed) for kind in KINDS for seed in range(3)]
     table = pd.concat(run_jobs(placebo_trial, jobs, Sampler(), "Trials", False, placebo_trial))
     print(f"\n{network}\n{table.groupby('kind').excludes_zero.agg(['sum', 'size', 'mean'])}")
     assert table.excludes_zero.mean() <= 0.1

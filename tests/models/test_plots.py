@@ -16,6 +16,7 @@ MAPPED = [
     "analog-format-4",
     "calibration-format-4",
     "changepoint-format-4",
+    "changepoint-format-7",
     "changepoint-published-format-4",
     "clusters-format-4",
     "cylindrical-format-3",

@@ -46,6 +46,17 @@ def build_report(
     return Report(f"The effect of the intervention of {row.start}", answer, sections, [METHOD])
 
 
+def join_reports(effect: Report, changes: Report) -> Report:
+    """The intervention's report, followed by that of the search for change points."""
+    search, *rest = changes.answer
+    return Report(
+        effect.title,
+        [*effect.answer, f"A search that is not told the date gives this. {search}", *rest],
+        [*effect.sections, *changes.sections],
+        [*effect.method, *changes.method],
+    )
+
+
 def _describe_effect(comparison: Comparison, effect: pd.Series, transform: Transform) -> str:
     def size(value: float) -> str:
         return f"{np.expm1(value):+.1%}" if transform.startswith("log") else f"{value:+.3g}"

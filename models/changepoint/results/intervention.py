@@ -1,6 +1,7 @@
 """What a posterior gives when the date of an intervention is known."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -8,20 +9,30 @@ import pymc as pm
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from envbayes.data.core.errors import InputError
-from envbayes.inference.core.fit import Fit
+from envbayes.inference.diagnostics.checks import Check
 from envbayes.inference.diagnostics.summary import DEFAULT_PROB, check_prob
+from envbayes.inference.reporting.report import Report
 from envbayes.models.changepoint.data.intervention import Comparison
 from envbayes.models.changepoint.graph.effect import build_effect_graph
+from envbayes.models.changepoint.narrative import effect as narrative
 from envbayes.models.changepoint.options.parameters import EFFECT
 from envbayes.models.changepoint.plots import effect as plots
-from envbayes.models.changepoint.prediction.effect import daily_table, overall_table, placebo_table
+from envbayes.models.changepoint.prediction.effect import (
+    daily_table,
+    overall_table,
+    placebo_checks,
+    placebo_table,
+)
+from envbayes.models.changepoint.prediction.plain_means import Claim, effect_claim
+from envbayes.models.changepoint.results.posterior import ChangePointFit
 from envbayes.models.changepoint.sampler.effect import run_placebos
-from envbayes.models.changepoint.sampler.estimator import NetworkModel
 
 
-class InterventionFit(Fit[NetworkModel]):
-    """The effect of the option `intervention`. Without that, each method raises an InputError."""
+class InterventionFit(ChangePointFit):
+    """The posterior of a change point model that has an `intervention`, with its effect.
+
+    `idata` also has the groups `counterfactual` and `placebos`.
+    """
 
     def effect(self, prob: float = DEFAULT_PROB) -> pd.DataFrame:
         """Tabulate the intervention's mean effect, on the transformed readings' scale.
@@ -77,9 +88,11 @@ class InterventionFit(Fit[NetworkModel]):
             Each one's `kind`, any control `station`, and `start` and `end`; its effect, as in
             `effect`; and whether its interval `excludes_zero`.
         """
-        self._check_intervention()
         draws = self.idata["placebos"].to_dataset()
         return placebo_table(draws, self.model.options.transform, check_prob(prob))
+
+    def plot(self, *, prob: float = DEFAULT_PROB, ax: Axes | None = None) -> Figure:
+        return self.plot_effect(prob=prob, ax=ax)
 
     def plot_effect(self, *, prob: float = DEFAULT_PROB, ax: Axes | None = None) -> Figure:
         """Plot the treated stations against their counterfactual, as running means.
@@ -122,25 +135,49 @@ class InterventionFit(Fit[NetworkModel]):
         return build_effect_graph(self._comparison, self.model.priors)
 
     def finish(self, progressbar: bool) -> None:
-        data = self.model.data
-        if data.comparison and "placebos" not in self.idata:  # more draws do not change them
+        if "placebos" not in self.idata:  # more draws do not change them
+            panel, priors = self.model.data.panel, self.model.priors
             self.idata["placebos"] = run_placebos(
-                data.panel, data.comparison, self.model.priors, self.sampler, progressbar
+                panel, self._comparison, priors, self.sampler, progressbar
             )
+        super().finish(progressbar)
+
+    def model_checks(self) -> list[Check]:
+        return super().model_checks() + placebo_checks(self.placebos())
+
+    def headline(self) -> dict[str, Any]:
+        return super().headline() | {"effect": self.effect()["mean"].item()}
+
+    def model_results(self) -> dict[str, Any]:
+        return super().model_results() | {
+            "effect": self.effect().to_dict("records")[0],
+            "placebos": self.placebos().to_dict("records"),
+        }
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        return super().tables() | {
+            "effect": self.effect(),
+            "daily_effect": self.daily_effect(),
+            "placebos": self.placebos(),
+        }
+
+    def _findings(self) -> Report:
+        figures = self.plot_effect(), self.plot_placebos()
+        transform = self.model.options.transform
+        first = narrative.build_report(
+            self._comparison, transform, self.effect(), self.placebos(), figures
+        )
+        return narrative.join_reports(first, super()._findings())
+
+    def _claims(self, readings: np.ndarray) -> list[Claim]:
+        panel, effect = self.model.data.panel, self.effect().iloc[0]
+        return [*super()._claims(readings), effect_claim(panel, self._comparison, readings, effect)]
 
     @property
     def _comparison(self) -> Comparison:
-        self._check_intervention()
-        assert self.model.data.comparison
+        assert self.model.data.comparison, "only a model that has one gives this class"
         return self.model.data.comparison
 
     @property
     def _counterfactual(self) -> np.ndarray:
         return self.idata["counterfactual"]["value"].to_numpy().astype(float)
-
-    def _check_intervention(self) -> None:
-        if not self.model.data.comparison:
-            raise InputError(
-                'this fit has no intervention. Give its date, as in intervention = "2018-11-30", '
-                "and fit again."
-            )

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -13,14 +13,13 @@ from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
 from envbayes.data.core.errors import InputError
-from envbayes.inference.diagnostics.checks import Check
+from envbayes.inference.core.fit import Fit
 from envbayes.inference.diagnostics.pointwise import attach
 from envbayes.inference.diagnostics.summary import DEFAULT_PROB, describe_draws, interval
 from envbayes.inference.reporting.report import Report, Section
 from envbayes.models.changepoint.graph.changes import build_change_graph
 from envbayes.models.changepoint.graph.daily import has_term
 from envbayes.models.changepoint.narrative import changes as narrative
-from envbayes.models.changepoint.narrative import effect as effect_narrative
 from envbayes.models.changepoint.options.parameters import (
     COVARIATE,
     GAMMA,
@@ -31,25 +30,27 @@ from envbayes.models.changepoint.options.parameters import (
 )
 from envbayes.models.changepoint.plots import network as plots
 from envbayes.models.changepoint.prediction.change_points import candidate_table, change_point_table
-from envbayes.models.changepoint.prediction.effect import placebo_checks
-from envbayes.models.changepoint.prediction.plain_means import Claim, effect_claim
 from envbayes.models.changepoint.prediction.readings import draw_replicates
 from envbayes.models.changepoint.results.base import ChangePointResult
-from envbayes.models.changepoint.results.intervention import InterventionFit
 from envbayes.models.changepoint.sampler.changes import change_sampler_for
+from envbayes.models.changepoint.sampler.estimator import NetworkModel
 from envbayes.models.changepoint.sampler.levels import Levels
 from envbayes.models.changepoint.sampler.outliers import Dependence
 
 DEFAULT_REPLICATES = 100
 REPLICATE_STREAM = 2  # a purpose of `rng`
+EFFECT_METHODS = ("effect", "daily_effect", "placebos", "plot_effect", "plot_placebos")
 
 
-class ChangePointFit(ChangePointResult, InterventionFit):
+class NoInterventionError(InputError, AttributeError):
+    """A fit with no `intervention` was asked for its effect."""
+
+
+class ChangePointFit(ChangePointResult, Fit[NetworkModel]):
     """The posterior of a change point model.
 
     Beside `posterior`, `idata` has the groups `changes`, with the draws of the shifts, and `field`,
-    with summaries of the missing values and the errors. An `intervention` adds `counterfactual`
-    and `placebos`.
+    with summaries of the missing values and the errors.
     """
 
     has_pointwise = False
@@ -106,11 +107,6 @@ class ChangePointFit(ChangePointResult, InterventionFit):
         series = stage.difference, stage.covariance, stage.periods
         return build_change_graph(*series, stage.baseline_sd, stage.own_sd, self.model.priors)
 
-    def plot(self, *, prob: float = DEFAULT_PROB, ax: Axes | None = None) -> Figure:
-        if self.model.data.comparison:
-            return self.plot_effect(prob=prob, ax=ax)
-        return super().plot(prob=prob, ax=ax)
-
     def plot_difference(self, *, prob: float = DEFAULT_PROB, ax: Axes | None = None) -> Figure:
         if ax is not None:
             return super().plot_difference(prob=prob, ax=ax)
@@ -138,39 +134,28 @@ class ChangePointFit(ChangePointResult, InterventionFit):
         replicates = draw_replicates(self.model.data, posterior, self.model.priors, rng)
         return attach(idata, "posterior_predictive", "value", replicates, {"reading": None})
 
-    def model_checks(self) -> list[Check]:
-        checks = super().model_checks()
-        if self.model.data.comparison:
-            checks += placebo_checks(self.placebos())
-        return checks
-
-    def headline(self) -> dict[str, Any]:
-        headline = super().headline()
-        if self.model.data.comparison:
-            headline["effect"] = self.effect()["mean"].item()
-        return headline
-
     def model_results(self) -> dict[str, Any]:
         scalars = describe_draws(np.column_stack([self.draws(RHO), self.draws(NU)]), [RHO, NU])
-        results = super().model_results() | {
+        return super().model_results() | {
             "probability_of_change": self._probability_of_change(),
             **scalars.to_dict("index"),
             GAMMA: self._dependence().gamma[0].tolist(),
         }
-        if self.model.data.comparison:
-            results["effect"] = self.effect().to_dict("records")[0]
-            results["placebos"] = self.placebos().to_dict("records")
-        return results
 
     def tables(self) -> dict[str, pd.DataFrame]:
         tables = super().tables() | {"candidates": self.candidates()}
-        if self.model.data.comparison:
-            tables["effect"] = self.effect()
-            tables["daily_effect"] = self.daily_effect()
-            tables["placebos"] = self.placebos()
         if self.model.data.covariates:
             tables["covariate_effects"] = self.covariate_effects()
         return tables
+
+    if not TYPE_CHECKING:  # a type checker would take any misspelt name for an attribute
+
+        def __getattr__(self, name: str) -> Any:
+            if name in EFFECT_METHODS:
+                raise NoInterventionError(
+                    'this fit has no intervention. Give one, as in intervention = "2018-11-30".'
+                )
+            return object.__getattribute__(self, name)  # raises the usual error
 
     def _findings(self) -> Report:
         data, report = self.model.data, super()._findings()
@@ -178,26 +163,7 @@ class ChangePointFit(ChangePointResult, InterventionFit):
             caption = "What one unit of each term adds to the transformed readings."
             section = Section("Covariates", caption, self.covariate_effects())
             report = replace(report, sections=[*report.sections, section])
-        if not data.comparison:
-            return report
-        figures = self.plot_effect(), self.plot_placebos()
-        first = effect_narrative.build_report(
-            data.comparison, data.options.transform, self.effect(), self.placebos(), figures
-        )
-        search, *rest = report.answer
-        return Report(
-            first.title,
-            [*first.answer, f"A search that is not told the date gives this. {search}", *rest],
-            [*first.sections, *report.sections],
-            [*first.method, *report.method],
-        )
-
-    def _claims(self, readings: np.ndarray) -> list[Claim]:
-        data, claims = self.model.data, super()._claims(readings)
-        if data.comparison:
-            effect = self.effect().iloc[0]
-            claims.append(effect_claim(data.panel, data.comparison, readings, effect))
-        return claims
+        return report
 
     def _adjusted_readings(self) -> np.ndarray:
         return self.model.data.y - self._levels.covariate_part

@@ -286,20 +286,24 @@ def test_the_format_4_file_still_opens():
 
 
 def alarms(job):
-    drift_sd, seed = job
-    run = simulate(n_stations=10, n_years=6, missing=0.5, drift_sd=drift_sd, seed=seed)
+    terms, seed = job
+    run = simulate(n_stations=10, n_years=6, missing=0.5, **{"drift_sd": 0} | terms, seed=seed)
     model = eb.ChangePoint(run.observations, run.stations, treatment=run.treatment)
-    fits = model.fit(**SHORT | {"chains": 1}), model.with_options(variant="published").fit()
-    return [len(fit.change_points()) > 0 for fit in fits]
+    ours, papers = model.fit(**SHORT | {"chains": 1}), model.with_options(variant="published").fit()
+    found = [len(fit.change_points()) > 0 for fit in (ours, papers)]
+    return [*found, not ours.check()["plain_means"].passed]
 
 
 @pytest.mark.validation
-@pytest.mark.parametrize("drift_sd", [0, 0.08])
-def test_networks_with_no_change_seldom_raise_an_alarm(drift_sd):
-    jobs = [(drift_sd, seed) for seed in range(100)]
-    ours, papers = np.mean(run_jobs(alarms, jobs, Sampler(), "Networks", False, alarms), axis=0)
-    print(f"\nDrift {drift_sd}: {ours:.0%} raise an alarm, and {papers:.0%} by the paper's method")
-    assert ours <= 0.05
+@pytest.mark.parametrize(
+    "terms", [{}, {"drift_sd": 0.08}, {"shared_sd": 0.3, "station_drift_sd": 0.1}], ids=str
+)
+def test_networks_with_no_change_seldom_raise_an_alarm(terms):
+    jobs = [(terms, seed) for seed in range(100)]
+    rates = np.mean(run_jobs(alarms, jobs, Sampler(), "Networks", False, alarms), axis=0)
+    print(f"\n{terms}: our alarms, the paper's, and our failures of `plain_means`: {rates}")
+    ours, _, failures = rates
+    assert ours <= 0.05 and failures <= 0.05
 
 
 def test_an_idle_prior_gets_a_note():

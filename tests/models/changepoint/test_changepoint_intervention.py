@@ -186,9 +186,9 @@ def test_a_covariate_may_be_missing_on_a_day_with_no_reading(build, run, weather
 
 def test_a_fit_with_no_intervention_says_how_to_get_an_effect():
     fit = eb.load(FIXTURES / "changepoint-format-4.nc")
-    for method in (fit.effect, fit.daily_effect, fit.placebos, fit.plot_effect):
+    for method in ("effect", "daily_effect", "placebos", "plot_effect"):
         with pytest.raises(eb.InputError, match="has no intervention"):
-            method()
+            getattr(fit, method)()
     with pytest.raises(eb.InputError, match="has no covariates"):
         fit.covariate_effects()
 
