@@ -4,9 +4,12 @@
                                               + noise_scale[t] * (swing[t] + noise[t]))
 
 The weights are standard normal. The trend is a random walk that moves by `trend_ratio` in a year.
-The swing and the noise are AR(1) over days, with sds of `swing_ratio` and of one. All of these are
-integrated out. The counterfactual is `control` plus the forecast of the right side, and the effect
-is what was observed beyond it.
+The swing and the noise are AR(1) over days, and their sds are as `swing_ratio` to one. All of these
+are integrated out. The counterfactual is `control` plus the forecast of the right side, and the
+effect is what was observed beyond it.
+
+The swing and the noise together have an sd of one. If the noise alone had, a swing could take its
+place, and leave `residual_sd` free to shrink the weights and the trend.
 
 A quiet past does not promise a quiet future. So in the forecast the trend's steps are
 `trend_multiple` times as large.
@@ -36,6 +39,7 @@ def build_effect_graph(comparison: Comparison, priors: Mapping[str, PriorOrConst
         )
         apart = abs(day - day[:, None])
         passing = swing_ratio**2 * pt.exp(-apart / swing_days) + correlation**apart
+        passing /= 1 + swing_ratio**2
         trend = trend_ratio**2 * pt.minimum(day, day[:, None]) / DAYS_A_YEAR
         cov = design @ design.T + trend + pt.outer(noise_scale, noise_scale) * passing
         difference = (comparison.observed - comparison.control)[before]

@@ -155,12 +155,12 @@ PARAMETERS = {
         Prior("HalfNormal", sigma=1),
     ),
     "residual_correlation": Parameter(
-        "That residual's correlation from one day to the next.",
+        "The correlation of that residual's noise from one day to the next.",
         Support(-1, 1),
         Prior("Uniform", lower=0, upper=0.9),
     ),
     "swing_ratio": Parameter(
-        "The sd of the counterfactual's passing swings, in residual sds.",
+        "The sd of that residual's slower swings, over the sd of its noise.",
         Support(0, closed=(0,)),
         Prior("LogNormal", mu=-0.7, sigma=1),
     ),
@@ -172,7 +172,7 @@ PARAMETERS = {
     "trend_ratio": Parameter(
         "The sd of the counterfactual's lasting drift over a year, in residual sds.",
         Support(0, closed=(0,)),
-        Prior("LogNormal", mu=-0.8, sigma=0.6),
+        Prior("LogNormal", mu=-0.9, sigma=0.6),
     ),
     "trend_multiple": Parameter(
         "How many times as fast that drift runs during the intervention. No data bear on it.",

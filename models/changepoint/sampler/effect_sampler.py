@@ -54,9 +54,11 @@ class Filtered:
         _, *passing, trend_ratio, trend_multiple = params
         self.params = np.append(passing, trend_ratio**2 / DAYS_A_YEAR)
         self.later_params = np.append(passing, (trend_multiple * trend_ratio) ** 2 / DAYS_A_YEAR)
-        comparison, before = sampler.comparison, sampler.comparison.before
+        _, swing_ratio, _ = passing
+        self.noise_scale = sampler.comparison.noise_scale / np.hypot(1, swing_ratio)
+        before = sampler.comparison.before
         white, self.trends, self.state, self.cov, log_det = effect_kernels.whiten(
-            sampler.days[before], comparison.noise_scale[before], sampler.columns, self.params
+            sampler.days[before], self.noise_scale[before], sampler.columns, self.params
         )
         # The last row of the factor has the weights' whitened score, and the residual's norm.
         self.factor, failure = linalg.lapack.dpotrf(white.T @ white + sampler.ridge, lower=1)
@@ -92,7 +94,7 @@ class Filtered:
             past = _run_on(np.zeros(3), long_gap, self.params, rng)
             past[:, TREND] = self.trends @ to_residual / sd
             states, shown = np.vstack([past, states]), slice(None)
-        passing = comparison.noise_scale[shown] * (states[:, SWING] + states[:, NOISE])
+        passing = self.noise_scale[shown] * (states[:, SWING] + states[:, NOISE])
         expected = comparison.control[shown] + comparison.design[shown] @ weights
         return expected + sd * (states[:, TREND] + passing)
 

@@ -8,6 +8,7 @@ import pytest
 from scipy import stats
 
 import envbayes as eb
+from envbayes.models.changepoint import simulate
 from envbayes.models.changepoint.data.intervention import Comparison
 from envbayes.models.changepoint.graph.effect import build_effect_graph
 from envbayes.models.changepoint.sampler.effect import effect_priors
@@ -34,6 +35,7 @@ def covariance(comparison, **params):
     day, scale = comparison.day_numbers, comparison.noise_scale
     apart = abs(day - day[:, None])
     passing = swing_ratio**2 * np.exp(-apart / swing_days) + correlation**apart
+    passing /= 1 + swing_ratio**2
     clock = day + (trend_multiple**2 - 1) * (day - day[N_BEFORE - 1]).clip(min=0)
     trend = trend_ratio**2 * np.minimum.outer(clock, clock) / 365.25
     fixed = comparison.design @ comparison.design.T
@@ -128,3 +130,14 @@ def test_simulation_based_calibration(comparison, replicates):
         columns = [*draws.values[::3, prior_logp.input_index].T, draws.effect[::3]]
         ranks.append([rank(*pair, rng) for pair in zip([*truth, 0], columns, strict=True)])
     assert_uniform(ranks)
+
+
+@pytest.mark.parametrize("memory", [0.3, 0.7])
+def test_no_chain_lets_the_swing_stand_in_for_the_noise(memory):
+    run = simulate(n_stations=10, n_years=6, shared_sd=0.2, autoregression=[memory], seed=0)
+    options = {"treatment": run.treatment, "intervention": "2005-06-01"}
+    model = eb.ChangePoint(run.observations, run.stations, **options)
+    sampler = sampler_for(model.data.comparison, model.priors)
+    for seed in range(4):
+        values = sampler.run_chain(50, 0, seed).values
+        assert np.median(values[:, sampler.prior_logp.places["swing_ratio"]]) < 1
