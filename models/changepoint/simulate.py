@@ -35,7 +35,7 @@ file = "simulated_stations.csv"
 [options]
 transform = "log"
 treatment = {}
-intervention = "2005-06-01"  # without it, only the search for change points is run
+intervention = ["2005-06-01", "2006-05-31"]  # without it, only change points are sought
 
 [sampler]
 seed = 1
@@ -207,7 +207,7 @@ def add_shift(
 def write_example(folder: Path) -> Path:
     """Write a simulated network and its spec into a folder, and return the spec's path."""
     shifts = {"2005-06-01": float(np.log(0.8))}
-    network = simulate(shifts=shifts, shared_sd=0.2, station_drift_sd=0.02, n_faults=12, seed=1)
+    network = simulate(shifts=shifts, shared_sd=0.2, station_drift_sd=0.05, n_faults=12, seed=1)
     table = pd.DataFrame(np.exp(network.observations.to_pandas())).round(1).rename_axis("date")
     table.to_csv(folder / "simulated_readings.csv")
     network.stations.to_csv(folder / "simulated_stations.csv", index=False)

@@ -69,6 +69,11 @@ class StationDrift:
         changes[:, 1:] -= correlation * self.values[:, :-1]
         return changes / sd
 
+    def logp(self, params: Params) -> float:
+        """The drift's log prior density with the precisions integrated out, up to a constant."""
+        log_jacobian = -self.values.size * math.log(params[names.STATION_DRIFT_SD])
+        return log_jacobian - abs(self.innovations(params)).sum() / LAPLACE_SCALE
+
     def equations(self) -> Equations:
         """Sum the field by period."""
         field = self.field
@@ -82,10 +87,13 @@ class StationDrift:
         return Equations(np.moveaxis(bands, -1, 0).copy(), scores.T.copy(), spatial, users)
 
     def update(self, scalars: Scalars, rng: np.random.Generator) -> None:
-        """Draw the innovations' precisions, the drift, and then its parameters."""
-        equations, params = self.equations(), scalars.params
+        """Draw the drift, its parameters and its innovations' precisions."""
+        equations = self.equations()
         shift = np.zeros(self.values.shape)
         for _ in range(PASSES):
+            # The precisions would pin the correlation, so it moves just before they are redrawn.
+            scalars.update([names.STATION_DRIFT_CORRELATION], self.logp, rng, tuning="laplace")
+            params = scalars.params
             mean = 1 / (LAPLACE_SCALE * abs(self.innovations(params)).clip(MIN_INNOVATION))
             precisions = rng.wald(mean, LAPLACE_SCALE**-2)
             prior = _prior_bands(precisions, params)

@@ -1,6 +1,7 @@
 """Updates the parameters that have priors, whose conditionals are far tighter than posteriors."""
 
 import math
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple
@@ -126,7 +127,8 @@ class Scalars:
 
     def __init__(self, prior_logp: PriorLogp, reflection: float) -> None:
         self.prior_logp = prior_logp
-        self.samplers = [ScalarSampler(reflection) for _ in prior_logp.start]
+        self.samplers: dict[tuple[str, int], ScalarSampler]
+        self.samplers = defaultdict(partial(ScalarSampler, reflection))
         self.tune = True
         self.sigma_per_nu = 0.0
         self.move_to(prior_logp.start)
@@ -144,8 +146,12 @@ class Scalars:
         parameters: Sequence[str],
         log_likelihood: LogLikelihood,
         rng: np.random.Generator,
+        tuning: str = "",
     ) -> None:
-        """Update each coordinate of these parameters in turn, and those of any hyperpriors."""
+        """Update each coordinate of these parameters in turn, and those of any hyperpriors.
+
+        Updates with different names for `tuning` are tuned apart, as unlike conditionals need.
+        """
         direction = np.zeros(len(self.position))
 
         def logp_along(index: int, value: float) -> float:
@@ -168,7 +174,7 @@ class Scalars:
                 with np.errstate(all="ignore"):
                     if current_logp is None:
                         current_logp = conditional(old)
-                    new, current_logp = self.samplers[index].move(
+                    new, current_logp = self.samplers[tuning, index].move(
                         old, current_logp, conditional, self.tune, rng
                     )
                 self.move_to(self.position + (new - old) * direction)

@@ -226,6 +226,18 @@ def test_rho_with_the_signal_integrated_out_is_the_graphs(step, on_graph):
     assert gain(step, logp, position) == pytest.approx(expected, abs=1e-3)
 
 
+def test_the_drifts_laplace_density_is_the_graphs_with_its_jacobian(step, on_graph):
+    drift, scalars = step.drift, step.scalars
+
+    def excess():
+        on_values = on_graph(step.point()) - 20 * np.log(scalars.params["station_drift_sd"])
+        return on_values - drift.logp(scalars.params) - step.prior_logp.logp(scalars.position)
+
+    before = excess()
+    scalars.move_to(nudged(step, ["station_drift_sd", "station_drift_correlation"]))
+    assert excess() == pytest.approx(before, abs=1e-3)
+
+
 def test_the_drifts_carried_density_is_the_graphs_with_its_jacobian(step, model):
     drift, params, start = step.drift, step.scalars.params, step.point()
     position = nudged(step, ["station_drift_sd", "station_drift_correlation"])
