@@ -13,6 +13,27 @@ import numpy as np
 from envbayes.inference.distributions.jit import kernel
 from envbayes.inference.distributions.math_kernels import log
 
+TRIDIAGONAL = 2  # the usual width, which has faster loops of its own
+
+
+@kernel
+def _factorise_tridiagonal(band: np.ndarray) -> float:
+    """The pivots come first, so that no row waits for the root and logarithm of the one before."""
+    pivots, pivot = np.empty(len(band)), math.inf
+    for t in range(len(band)):
+        pivots[t] = pivot = band[t, 0] - band[t, 1] ** 2 / pivot
+        if not 0 < pivot < math.inf:
+            return math.nan
+    log_det = root = 0.0
+    for t in range(len(band)):
+        band[t, 1] *= root
+        band[t, 0] = root = 1 / math.sqrt(pivots[t])
+    for t in range(len(band)):
+        pivots[t] = log(pivots[t])
+    for t in range(len(band)):
+        log_det += pivots[t]
+    return log_det / 2
+
 
 @kernel
 def factorise(band: np.ndarray) -> float:
@@ -20,6 +41,8 @@ def factorise(band: np.ndarray) -> float:
 
     That is NaN if the matrix is not positive definite.
     """
+    if band.shape[1] == TRIDIAGONAL:
+        return _factorise_tridiagonal(band)
     log_det = 0.0
     for t in range(len(band)):
         width = min(band.shape[1], t + 1)
@@ -41,6 +64,11 @@ def factorise(band: np.ndarray) -> float:
 def forward(factor: np.ndarray, right: np.ndarray) -> np.ndarray:
     """Solve L @ x = right, for a vector of shape (n,)."""
     x = np.empty(len(right))
+    if factor.shape[1] == TRIDIAGONAL:
+        last = 0.0
+        for t in range(len(x)):
+            x[t] = last = (right[t] - factor[t, 1] * last) * factor[t, 0]
+        return x
     for t in range(len(x)):
         total = right[t]
         for lag in range(1, min(factor.shape[1], t + 1)):
@@ -53,6 +81,12 @@ def forward(factor: np.ndarray, right: np.ndarray) -> np.ndarray:
 def backward(factor: np.ndarray, right: np.ndarray) -> np.ndarray:
     """Solve L.T @ x = right, for a vector of shape (n,)."""
     x = np.empty(len(right))
+    if factor.shape[1] == TRIDIAGONAL:
+        pull = 0.0
+        for t in range(len(x) - 1, -1, -1):
+            x[t] = last = (right[t] - pull) * factor[t, 0]
+            pull = factor[t, 1] * last
+        return x
     for t in range(len(x) - 1, -1, -1):
         total = right[t]
         for lag in range(1, min(factor.shape[1], len(x) - t)):

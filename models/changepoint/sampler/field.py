@@ -97,6 +97,7 @@ class Field:
         """Draw z in each gap."""
         kernels.impute(
             self.z,
+            self.near,
             self.errors,
             self.precisions,
             self.data.seen,
@@ -106,7 +107,6 @@ class Field:
             MISSING_REFLECTION,
             rng,
         )
-        self.refresh_near()
 
     def rein_in(self) -> None:
         """Bring z in the gaps within its usual range at the readings. This is for tuning only.

@@ -123,6 +123,7 @@ def lag_products(
 @kernel
 def impute(
     z: np.ndarray,
+    near: np.ndarray,
     errors: np.ndarray,
     precisions: np.ndarray,
     seen: np.ndarray,
@@ -132,7 +133,7 @@ def impute(
     reflection: float,
     rng: np.random.Generator,
 ) -> None:
-    """Draw each missing z given all others, and keep `errors` in step. `near` is left stale.
+    """Draw each missing z given all others, and keep `near` and `errors` in step.
 
     With J the derivative of the errors in that value,
 
@@ -145,29 +146,41 @@ def impute(
     """
     indptr, rows, values = users
     noise_sd = math.sqrt(1 - reflection**2)
+    n = z.shape[1]
+    # The lags are summed once for a day, whose moves then reach the errors together.
+    weight, score, moves, near_moves = np.empty(n), np.empty(n), np.empty(n), np.empty(n)
     for t in range(len(z)):
         n_lags = min(lags.shape[1], len(z) - t)
-        for i in range(z.shape[1]):
+        for i in range(n):
+            weight[i] = score[i] = moves[i] = near_moves[i] = 0
+        for lag in range(n_lags):
+            factor, later_precisions, row = lags[t + lag, lag], precisions[t + lag], errors[t + lag]
+            for i in range(n):
+                weight[i] += factor * factor * later_precisions[i]
+                score[i] += factor * later_precisions[i] * row[i]
+        for i in range(n):
             if seen[t, i]:
                 continue
-            precision = grad = 0.0
-            for lag in range(n_lags):
-                weight, row, factor = precisions[t + lag], errors[t + lag], lags[t + lag, lag]
-                square = linear = 0.0
-                for k in range(indptr[i], indptr[i + 1]):
-                    weighted = weight[rows[k]] * values[k]
-                    square += weighted * values[k]
-                    linear += weighted * row[rows[k]]
-                precision += factor * factor * (weight[i] + rho * rho * square)
-                grad += factor * (weight[i] * row[i] - rho * linear)
-            move = noise_sd * rng.standard_normal() * math.sqrt(precision) - (1 + reflection) * grad
-            move /= precision
-            z[t, i] += move
-            for lag in range(n_lags):
-                row, change = errors[t + lag], move * lags[t + lag, lag]
-                row[i] += change
-                for k in range(indptr[i], indptr[i + 1]):
-                    row[rows[k]] -= change * rho * values[k]
+            square = linear = 0.0
+            for k in range(indptr[i], indptr[i + 1]):
+                square += values[k] * values[k] * weight[rows[k]]
+                linear += values[k] * score[rows[k]]
+            variance = 1 / (weight[i] + rho * rho * square)
+            move = noise_sd * math.sqrt(variance) * rng.standard_normal()
+            move -= (1 + reflection) * variance * (score[i] - rho * linear)
+            moves[i] = move
+            score[i] += weight[i] * move
+            for k in range(indptr[i], indptr[i + 1]):
+                j, part = rows[k], values[k] * move
+                near_moves[j] += part
+                score[j] -= rho * weight[j] * part
+        for i in range(n):
+            z[t, i] += moves[i]
+            near[t, i] += near_moves[i]
+        for lag in range(n_lags):
+            factor, row = lags[t + lag, lag], errors[t + lag]
+            for i in range(n):
+                row[i] += factor * (moves[i] - rho * near_moves[i])
 
 
 @kernel
