@@ -224,7 +224,7 @@ class ChangePoint(Model[ChangePointOptions, ChangePointData, ChangePointFit | Ch
         if len(self.data.ids) < MIN_STATIONS_TO_SHARE:
             priors[names.SHARED_SD] = 0
         if len(self.data.ids) == 1:  # it has no neighbours, and all that it does is the level's
-            priors |= {names.RHO: 0, "station_sd": 1e-3 * unit}
+            priors |= {names.RHO: 0, names.STATION_SD: 1e-3 * unit}
             priors |= dict.fromkeys(names.OPTIONAL_TERMS, 0)
         return priors
 

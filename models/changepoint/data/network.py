@@ -85,6 +85,11 @@ class ChangePointData(ModelData):
         return np.linalg.eigvals(self.weights.toarray()).astype(complex)
 
     @property
+    def station_counts(self) -> np.ndarray:
+        """(n_stations, n_periods): the numbers of readings."""
+        return _sum_by_period(self.seen.astype(int), self.calendar)
+
+    @property
     def usable(self) -> np.ndarray:
         """(n_periods,): whether every area has a reading in the period."""
         return (self.counts > 0).all(axis=0)

@@ -31,12 +31,13 @@ SINE = "sine"
 COSINE = "cosine"
 TYPE = "type_effect"
 STATION = "station_effect"
+STATION_SD = "station_sd"
 PRIOR_SD = {
     LEVEL: "level_sd",
     SINE: "cycle_sd",
     COSINE: "cycle_sd",
     TYPE: "type_sd",
-    STATION: "station_sd",
+    STATION: STATION_SD,
 }
 
 # Those of the model of the change points, in the order in which its sampler holds them.
@@ -63,7 +64,7 @@ SCALED_TO_DATA = (
     "level_sd",
     "cycle_sd",
     "type_sd",
-    "station_sd",
+    STATION_SD,
     SHARED_SD,
     STATION_DRIFT_SD,
     COVARIATE_SD,
@@ -99,7 +100,7 @@ PARAMETERS = {
     "level_sd": Parameter("The prior sd of the seasons' levels." + IN_UNITS, POSITIVE, 10),
     "cycle_sd": Parameter("The prior sd of the cycle within a season." + IN_UNITS, POSITIVE, 0.5),
     "type_sd": Parameter("The prior sd of the station types' effects." + IN_UNITS, POSITIVE, 1),
-    "station_sd": Parameter(
+    STATION_SD: Parameter(
         "The sd between stations of one type and area." + IN_UNITS,
         POSITIVE,
         Prior("HalfNormal", sigma=1),

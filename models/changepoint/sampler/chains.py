@@ -7,8 +7,8 @@ import numpy as np
 import xarray as xr
 
 from envbayes.inference.diagnostics.summary import interval_levels
+from envbayes.inference.jobs.progress import report_progress
 from envbayes.inference.mcmc.driver import ChainRunner, ChainSpec, Trace
-from envbayes.inference.mcmc.sampling import iterate
 from envbayes.inference.steps.base import Point
 from envbayes.models.changepoint.options import parameters as names
 from envbayes.models.changepoint.sampler.steps import GstarGibbs
@@ -116,7 +116,7 @@ def run_chain(
     """Run one of `n_chains` chains, and summarise its share of the field's draws."""
     step.prior_logp.compile()
     step.setup_chain(np.random.default_rng(seed), tune, draws)
-    start = initial_point(step, step.rng)
+    step.load(initial_point(step, step.rng))
 
     n_summarised = min(math.ceil(FIELD_DRAWS / n_chains), draws)
     summarised = set(np.linspace(draws - 1, 0, n_summarised).astype(int))
@@ -125,9 +125,14 @@ def run_chain(
     summary = FieldSummary(len(step.gaps), step.data.y.shape, rank)
 
     kept = []
-    for number, (point, _) in enumerate(iterate(step, start, tune, draws)):
-        kept.append(step.kept())
+    for number in range(-tune, draws):
+        if number == 0:
+            step.stop_tuning()
+        step.advance()
+        report_progress(tune + number + 1)
+        if number >= 0:
+            kept.append(step.kept())
         if number in summarised:
-            summary.add(point.get(names.MISSING, np.empty(0)), step.field.errors)
+            summary.add(step.missing(), step.field.errors)
     posterior = {name: np.array([draw[name] for draw in kept]) for name in kept[0]}
     return Trace(posterior, {}, summary)

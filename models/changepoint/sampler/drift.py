@@ -1,7 +1,7 @@
 """Each station's own drift from period to period."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +9,7 @@ from scipy import sparse
 
 from envbayes.models.changepoint.graph.daily import LAPLACE_SCALE, accumulate
 from envbayes.models.changepoint.options import parameters as names
-from envbayes.models.changepoint.sampler import band_kernels, drift_kernels
+from envbayes.models.changepoint.sampler import band_kernels, drift_kernels, innovation_kernels
 from envbayes.models.changepoint.sampler.coefficients import Coefficients
 from envbayes.models.changepoint.sampler.directions import compressed
 from envbayes.models.changepoint.sampler.drift_kernels import BELOW, DIAGONAL
@@ -19,6 +19,7 @@ from envbayes.models.changepoint.sampler.scalars import Params, Scalars
 
 PARAMETERS = names.STATION_DRIFT_SD, names.STATION_DRIFT_CORRELATION
 PASSES = 3  # over the stations, which cost little once the field is summed by period
+THIN_COVERAGE = 0.4  # up to this share of its days, a period gets a move of its own
 MIN_INNOVATION = 1e-6  # keeps the mean of an innovation's precision finite
 
 
@@ -41,18 +42,25 @@ class StationDrift:
     present
         Likewise, where a station has a reading. Elsewhere the missing values move with the drift,
         which is then not in the likelihood.
+    thin_cells
+        A row for each period in which a station has only a few readings: the station, the period,
+        its first day and its end.
     """
 
     def __init__(self, field: Field, coefficients: Coefficients) -> None:
         self.field, self.coefficients = field, coefficients
         self.data = data = field.data
-        starts = np.searchsorted(data.calendar.period, np.arange(len(data.calendar.periods)))
-        self.present = np.ascontiguousarray(np.logical_or.reduceat(data.seen, starts).T)
+        lengths = np.bincount(data.calendar.period)
+        coverage = data.station_counts / lengths
+        self.present = coverage > 0
+        stations, periods = np.nonzero(self.present & (coverage <= THIN_COVERAGE))
+        ends = lengths.cumsum()[periods]
+        self.thin_cells = np.column_stack([stations, periods, ends - lengths[periods], ends])
         # Where a band's two elements are between present periods.
         self.present_pairs = np.stack([self.present] * 2, axis=-1)
         self.present_pairs[:, 1:, BELOW] &= self.present[:, :-1]
         self.membership = np.eye(len(data.areas))[:, data.area_index]
-        self.values = np.zeros(self.present.shape)
+        self.values: np.ndarray = np.zeros(self.present.shape)
         # A matrix of the pattern of I - rho * W, with I in its real part and W in the other.
         pattern = sparse.eye_array(len(data.ids)) + 1j * data.weights
         self.patterns = compressed(pattern), compressed(pattern.T)
@@ -65,14 +73,7 @@ class StationDrift:
     def innovations(self, params: Params) -> np.ndarray:
         """The standardised innovations, which are the graph's variable."""
         sd, correlation = (float(params[name]) for name in PARAMETERS)
-        changes = self.values.copy()
-        changes[:, 1:] -= correlation * self.values[:, :-1]
-        return changes / sd
-
-    def logp(self, params: Params) -> float:
-        """The drift's log prior density with the precisions integrated out, up to a constant."""
-        log_jacobian = -self.values.size * math.log(params[names.STATION_DRIFT_SD])
-        return log_jacobian - abs(self.innovations(params)).sum() / LAPLACE_SCALE
+        return _changes(self.values, correlation) / sd
 
     def equations(self) -> Equations:
         """Sum the field by period."""
@@ -88,17 +89,18 @@ class StationDrift:
 
     def update(self, scalars: Scalars, rng: np.random.Generator) -> None:
         """Draw the drift, its parameters and its innovations' precisions."""
-        equations = self.equations()
-        shift = np.zeros(self.values.shape)
+        # The precisions would pin the first four moves, which come just before they are redrawn.
+        self.draw_thin_periods(scalars.params, rng)
+        self._update_under_laplace([names.STATION_SD], scalars, rng)
+        equations, shift = self.equations(), np.zeros(self.values.shape)
         for _ in range(PASSES):
-            # The precisions would pin the correlation, so it moves just before they are redrawn.
-            scalars.update([names.STATION_DRIFT_CORRELATION], self.logp, rng, tuning="laplace")
+            self._update_under_laplace(PARAMETERS, scalars, rng)
             params = scalars.params
+            self._exchange_with_stations(params, rng)
             mean = 1 / (LAPLACE_SCALE * abs(self.innovations(params)).clip(MIN_INNOVATION))
             precisions = rng.wald(mean, LAPLACE_SCALE**-2)
             prior = _prior_bands(precisions, params)
             self._exchange_with_levels(prior, params, rng)
-            self._exchange_with_stations(prior, params, rng)
             move = self._draw_moves(equations, self.present, prior, self._prior_scores(prior), rng)
             self.values = self.values + move
             shift += move * self.present
@@ -110,6 +112,48 @@ class StationDrift:
         values, _ = carry(scalars.params)
         self.shift_field(shift + (values - self.values) * self.present)
         self.values = values
+
+    def draw_thin_periods(self, params: Params, rng: np.random.Generator) -> None:
+        """Draw the drift where a station has few readings, and take its missing values along.
+
+        The other moves hold those values, and so are pinned by them.
+        """
+        field = self.field
+        sd, correlation = (float(params[name]) for name in PARAMETERS)
+        self.values = self.values.copy()
+        innovation_kernels.draw_at_readings(
+            self.thin_cells,
+            self.values,
+            correlation,
+            sd * LAPLACE_SCALE,
+            (field.z, field.near, field.errors, field.precisions),
+            self.data.seen,
+            field.transposed_weights,
+            field.rho,
+            field.lags,
+            rng,
+        )
+
+    def follower(self, params: Params) -> Callable[[Params], tuple[np.ndarray, np.ndarray, float]]:
+        """A function from other parameters to the drift, stations' effects and log density.
+
+        The precisions are integrated out. The effects keep their ratios to `station_sd`, and the
+        drift makes up for that, so no reading's mean changes. Where a station is absent, its
+        standardised innovations are held.
+        """
+        innovations, effects = self.innovations(params), self.coefficients[names.STATION].copy()
+        n_present = self.present.sum()
+
+        def follow(other: Params) -> tuple[np.ndarray, np.ndarray, float]:
+            sd, correlation = (float(other[name]) for name in PARAMETERS)
+            scaled = effects * (other[names.STATION_SD] / params[names.STATION_SD])
+            made_up = self.values + (effects - scaled)[:, None]
+            values, size = innovation_kernels.follow(
+                made_up, sd * innovations, self.present, correlation
+            )
+            return values, scaled, -size / (sd * LAPLACE_SCALE) - n_present * math.log(sd)
+
+        return follow
 
     def carrier(
         self, equations: Equations, precisions: np.ndarray, params: Params
@@ -157,15 +201,18 @@ class StationDrift:
         product = band_kernels.times(prior.reshape(-1, 2), self.values.ravel())
         return -product.reshape(self.values.shape)
 
-    def _exchange_equations(self, prior: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The prior's bands and scores for what is taken from the drift where it is `present`."""
-        return prior * self.present_pairs, -self._prior_scores(prior) * self.present
+    def _update_under_laplace(
+        self, parameters: Sequence[str], scalars: Scalars, rng: np.random.Generator
+    ) -> None:
+        follow = self.follower(scalars.params)
+        scalars.update(parameters, lambda other: follow(other)[2], rng, tuning="laplace")
+        self.values, self.coefficients[names.STATION][:], _ = follow(scalars.params)
 
     def _exchange_with_levels(
         self, prior: np.ndarray, params: Params, rng: np.random.Generator
     ) -> None:
         """Pass what an area's stations have in common to its levels. No reading's mean changes."""
-        bands, scores = self._exchange_equations(prior)
+        bands, scores = prior * self.present_pairs, -self._prior_scores(prior) * self.present
         level_precision, level_scores = self.coefficients.prior_equations(names.LEVEL, params)
         band = (self.membership @ bands.reshape(len(bands), -1)).reshape(-1, 2)
         band[:, DIAGONAL] += level_precision
@@ -175,16 +222,22 @@ class StationDrift:
         self.coefficients[names.LEVEL][:] += moves
         self.values = self.values - moves[self.data.area_index] * self.present
 
-    def _exchange_with_stations(
-        self, prior: np.ndarray, params: Params, rng: np.random.Generator
-    ) -> None:
+    def _exchange_with_stations(self, params: Params, rng: np.random.Generator) -> None:
         """Likewise pass a constant from each station's drift to its effect."""
-        bands, scores = self._exchange_equations(prior)
-        precision, score = self.coefficients.prior_equations(names.STATION, params)
-        precisions = precision + (bands[..., DIAGONAL] + 2 * bands[..., BELOW]).sum(axis=1)
-        moves = rng.normal((score + scores.sum(axis=1)) / precisions, precisions**-0.5)
-        self.coefficients[names.STATION][:] += moves
-        self.values = self.values - moves[:, None] * self.present
+        sd, correlation = (float(params[name]) for name in PARAMETERS)
+        ones = np.ones(self.values.shape)
+        direction, _ = innovation_kernels.follow(ones, 0 * ones, self.present, correlation)
+        effects = self.coefficients[names.STATION]
+        moves = innovation_kernels.draw_exchanges(
+            effects,
+            float(params[names.STATION_SD]),
+            _changes(self.values, correlation),
+            _changes(direction, correlation),
+            sd * LAPLACE_SCALE,
+            rng,
+        )
+        effects += moves
+        self.values = self.values - moves[:, None] * direction
 
     def _draw_absent(self, equations: Equations, rng: np.random.Generator) -> np.ndarray:
         """Shift z over each period that a station misses whole, as single days would be slow to."""
@@ -205,6 +258,13 @@ class StationDrift:
         return drift_kernels.draw_moves(
             bands, scores, users, movable, prior_bands, prior_scores, noise
         )
+
+
+def _changes(values: np.ndarray, correlation: float) -> np.ndarray:
+    """The innovations of an AR(1) along each row, from a start of zero."""
+    changes = values.copy()
+    changes[:, 1:] -= correlation * values[:, :-1]
+    return changes
 
 
 def _prior_bands(precisions: np.ndarray, params: Params) -> np.ndarray:

@@ -103,7 +103,7 @@ class SharedSignal:
         A high rho also moves all stations together, so in a small network the signal would pin it.
         """
         logp, equations = self.dependence_logp(field_logp)
-        scalars.update([names.RHO, names.SHARED_SD], logp, rng)
+        scalars.update([names.RHO, names.SHARED_SD], logp, rng, tuning="with rho")
         precision, score = equations(float(scalars.params[names.RHO]))
         prior = self._prior_precision(scalars.params)
         score -= band_kernels.times(prior, self.values)

@@ -19,9 +19,14 @@ from envbayes.models.changepoint.sampler.field import Field
 from envbayes.models.changepoint.sampler.scalars import Scalars
 from envbayes.models.changepoint.sampler.shared import SharedSignal
 
-REFLECTION = 0.8  # the over-relaxation of the parameters and the coefficients
+REFLECTION = 0.8  # the over-relaxation of the parameters
+# Less, as many coefficients are drawn from nearly their posterior. It would slow their squares.
+COEFFICIENT_REFLECTION = 0.6
 INITIAL_RHO = 0.7  # of the directions, until they are adapted
 ADAPT_AT = 20  # the tuning step at which the directions are fitted to the chain
+# From this share missing, the gaps hold back the noise and the dependence more than they do the
+# mean. So those are updated twice in a sweep.
+SECOND_PASS_FROM = 0.25
 # The graph's variables that the sweep draws or derives itself, beside the coefficients.
 LATENT = (
     names.MISSING,
@@ -83,6 +88,7 @@ class GstarGibbs(Step):
         )
         self.prior_logp.compile()
         self.gaps = np.flatnonzero(~data.seen)
+        self.extra_passes = int(len(self.gaps) >= SECOND_PASS_FROM * data.y.size)
         self.restart()
 
     def restart(self) -> None:
@@ -90,7 +96,7 @@ class GstarGibbs(Step):
         self.n_tuned = 0
         self.scalars = Scalars(self.prior_logp, REFLECTION)
         self.field = field = Field(self.data)
-        self.coefficients = coefficients = Coefficients(field, REFLECTION)
+        self.coefficients = coefficients = Coefficients(field, COEFFICIENT_REFLECTION)
         self.shared = SharedSignal(field) if self.has_shared else None
         self.covariates = CovariateEffects(field, coefficients) if self.data.covariates else None
         self.drift = StationDrift(field, coefficients) if self.has_drift else None
@@ -99,6 +105,13 @@ class GstarGibbs(Step):
     def step(self, point: Point) -> tuple[Point, Stats]:
         if point is not self.last_point:
             self.load(point)
+        self.advance()
+        self.last_point = point | self.point()
+        return self.last_point, [{}]
+
+    def advance(self) -> None:
+        """Take one step from the state, without the cost of making a point of it."""
+        self.last_point = None
         self.scalars.tune = self.tune
         if self.tune:
             self.n_tuned += 1
@@ -109,8 +122,6 @@ class GstarGibbs(Step):
                 self.scalars.sigma_per_nu = 1 / (float(self.scalars.params[names.NU]) + 1)
         for _ in range(self.sweeps):
             self.sweep()
-        self.last_point = point | self.point()
-        return self.last_point, [{}]
 
     def load(self, point: Point) -> None:
         """Set the state from a point."""
@@ -134,12 +145,15 @@ class GstarGibbs(Step):
         """The state, as the values of the graph's free variables."""
         point = self._terms()
         if len(self.gaps):
-            completed = self.field.z + daily.daily_mean(self.data, point)
-            point[names.MISSING] = completed.take(self.gaps)
+            point[names.MISSING] = self.missing()
         if self.drift:
             del point[names.STATION_DRIFT]
             point[names.INNOVATIONS] = self.drift.innovations(self.scalars.params)
         return point | self.prior_logp.point(self.scalars.position)
+
+    def missing(self) -> np.ndarray:
+        """(n_gaps,): the missing values."""
+        return (self.field.z + daily.daily_mean(self.data, self._terms())).take(self.gaps)
 
     def kept(self) -> Point:
         """What a fit stores of the state. It leaves out what grows with the days or stations."""
@@ -154,10 +168,21 @@ class GstarGibbs(Step):
         return kept
 
     def sweep(self) -> None:
-        """Update every variable once."""
-        scalars, field, rng = self.scalars, self.field, self.rng
-        scalars.update([names.SIGMA, names.NU], field.noise_logp, rng)
-        field.draw_precisions(scalars.params, rng)
+        """Update every variable."""
+        self._update_noise()
+        self._update_mean()
+        self._update_dependence(self.shared)
+        for _ in range(self.extra_passes):
+            self._update_noise()
+            self._update_dependence(None)
+
+    def _update_noise(self) -> None:
+        self.scalars.update([names.SIGMA, names.NU], self.field.noise_logp, self.rng)
+        self.field.draw_precisions(self.scalars.params, self.rng)
+
+    def _update_mean(self) -> None:
+        """Update each term of the mean, with its parameters. The field's errors are left stale."""
+        scalars, rng = self.scalars, self.rng
         self.coefficients.update(scalars, rng)
         if self.shared:
             self.shared.update_parameters(scalars, rng)
@@ -168,13 +193,17 @@ class GstarGibbs(Step):
             self.shared.exchange(self.coefficients, scalars.params, rng)
         if self.drift:
             self.drift.update(scalars, rng)
-        dependence_logp = field.dependence_logp()
-        scalars.update([names.PARTIAL], dependence_logp, rng)
-        if self.shared:
+
+    def _update_dependence(self, shared: SharedSignal | None) -> None:
+        """Update gamma, rho with any signal that is to be integrated out, and the gaps."""
+        scalars, field, rng = self.scalars, self.field, self.rng
+        logp = field.dependence_logp()
+        scalars.update([names.PARTIAL], logp, rng)
+        if shared:
             field.set_dependence(scalars.params)
-            self.shared.update_with_rho(dependence_logp, scalars, rng)
+            shared.update_with_rho(logp, scalars, rng)
         else:
-            scalars.update([names.RHO], dependence_logp, rng)
+            scalars.update([names.RHO], logp, rng)
         field.set_dependence(scalars.params)
         field.refresh_errors()
         if len(self.gaps):

@@ -51,6 +51,7 @@ WEATHER = pd.DataFrame(
 ).reset_index()
 SEEN = np.random.default_rng(0).random((48, 5)) > 0.2
 SEEN[:12, 0] = SEEN[24:36, 3:] = SEEN[40] = False
+SEEN[:9, 2] = SEEN[12:21, 2] = SEEN[38:47, 0] = False  # periods with only a few readings
 SEEN[[0, -1], 1] = SEEN[24, 3] = True
 
 
@@ -143,6 +144,12 @@ def assert_readings_are_kept(step):
     np.testing.assert_allclose(step.field.near, step.field.z @ step.data.weights.T, atol=1e-12)
 
 
+def assert_errors_are_fresh(field):
+    errors = field.errors.copy()
+    field.refresh_errors()
+    np.testing.assert_allclose(errors, field.errors, atol=1e-10)
+
+
 def test_the_parameters_conditionals_are_the_graphs(step, on_graph):
     def assert_agrees(likelihood, *names):
         point, position = step.point(), nudged(step, names)
@@ -226,16 +233,96 @@ def test_rho_with_the_signal_integrated_out_is_the_graphs(step, on_graph):
     assert gain(step, logp, position) == pytest.approx(expected, abs=1e-3)
 
 
-def test_the_drifts_laplace_density_is_the_graphs_with_its_jacobian(step, on_graph):
-    drift, scalars = step.drift, step.scalars
+def test_the_drifts_followed_density_is_the_graphs_with_its_jacobian(step, on_graph):
+    drift, scalars, before = step.drift, step.scalars, step.point()
+    old, follow = scalars.params, drift.follower(scalars.params)
+    position = nudged(step, ["station_sd", "station_drift_sd", "station_drift_correlation"])
+    by_step = gain(step, lambda params: follow(params)[2], position)
+    scalars.move_to(position)
+    drift.values, step.coefficients["station_effect"][:], _ = follow(scalars.params)
+    after = step.point()
+    log_jacobian = 5 * np.log(scalars.params["station_sd"] / old["station_sd"])
+    log_jacobian -= drift.present.sum() * np.log(
+        scalars.params["station_drift_sd"] / old["station_drift_sd"]
+    )
+    assert by_step == pytest.approx(on_graph(after) - on_graph(before) + log_jacobian, abs=1e-3)
+    np.testing.assert_allclose(
+        *(point["station_innovations"][~drift.present] for point in (before, after))
+    )
+    assert_readings_are_kept(step)
 
-    def excess():
-        on_values = on_graph(step.point()) - 20 * np.log(scalars.params["station_drift_sd"])
-        return on_values - drift.logp(scalars.params) - step.prior_logp.logp(scalars.position)
 
-    before = excess()
-    scalars.move_to(nudged(step, ["station_drift_sd", "station_drift_correlation"]))
-    assert excess() == pytest.approx(before, abs=1e-3)
+def assert_follows_the_graph(step, on_graph, move, value):
+    """Repeat a move along one line, and compare its draws with the graph's density on that line."""
+    draws, density = [], {}
+    for number in range(4000):
+        move()
+        draws.append(value())
+        if number < 250:
+            density[value()] = on_graph(step.point())
+    grid, logp = np.array(sorted(density.items())).T
+    weights = np.exp(logp - logp.max()) * np.gradient(grid)
+    mean = np.average(grid, weights=weights)
+    assert_mean(np.array(draws), mean)
+    assert_mean(abs(np.array(draws) - mean), np.average(abs(grid - mean), weights=weights))
+    assert_readings_are_kept(step)
+
+
+@pytest.mark.parametrize("cell", [(2, 0), (2, 1), (0, 3)])
+def test_a_thin_periods_drift_is_drawn_from_the_graph(step, on_graph, cell):
+    drift = step.drift
+    drift.thin_cells = drift.thin_cells[(drift.thin_cells[:, :2] == cell).all(axis=1)]
+    assert len(drift.thin_cells) == 1
+    gaps = step.field.z[~SEEN]
+    assert_follows_the_graph(
+        step,
+        on_graph,
+        lambda: drift.draw_thin_periods(step.scalars.params, step.rng),
+        lambda: drift.values[cell],
+    )
+    np.testing.assert_array_equal(step.field.z[~SEEN], gaps)
+    assert_errors_are_fresh(step.field)
+
+
+@pytest.mark.parametrize("station", [0, 3])
+def test_the_exchange_with_a_stations_effect_is_drawn_from_the_graph(step, on_graph, station):
+    drift, effects = step.drift, step.coefficients["station_effect"]
+    is_moved = np.arange(5) == station
+
+    def move():
+        old_values, old_effects = drift.values, effects.copy()
+        drift._exchange_with_stations(step.scalars.params, step.rng)
+        drift.values = np.where(is_moved[:, None], drift.values, old_values)
+        effects[:] = np.where(is_moved, effects, old_effects)
+
+    assert_follows_the_graph(step, on_graph, move, lambda: effects[station])
+
+
+def test_the_missing_values_are_drawn_from_the_graph(step, on_graph):
+    """Their conditional is normal, so a unit move of each gives its mean and covariance."""
+    field, start = step.field, step.point()
+    z, errors = field.z.copy(), field.errors.copy()
+    columns = []
+    for gap in step.gaps:
+        field.z[:] = z
+        field.z.flat[gap] += 1
+        field.refresh_near()
+        field.refresh_errors()
+        columns.append((field.errors - errors).ravel())
+    jacobian, weights = np.array(columns), field.precisions.ravel()
+    precision, score = jacobian * weights @ jacobian.T, -jacobian @ (weights * errors.ravel())
+    mode = start["missing"] + np.linalg.solve(precision, score)
+    expected = on_graph(start | {"missing": mode}) - on_graph(start)
+    assert score @ (mode - start["missing"]) / 2 == pytest.approx(expected, abs=1e-3)
+
+    distances = []
+    for _ in range(3000):
+        field.draw_missing(step.rng)
+        departure = step.missing() - mode
+        distances.append(departure @ precision @ departure)
+    assert_mean(np.array(distances[50:]), len(mode))
+    assert_readings_are_kept(step)
+    assert_errors_are_fresh(field)
 
 
 def test_the_drifts_carried_density_is_the_graphs_with_its_jacobian(step, model):
@@ -276,6 +363,19 @@ def test_a_sweep_keeps_the_readings(step):
     assert_readings_are_kept(step)
 
 
+@pytest.mark.parametrize("width", [2, 4])
+def test_bands_are_solved_as_dense_matrices_are(width):
+    rng = np.random.default_rng(1)
+    band, right = rng.uniform(-1, 1, (9, width)), rng.normal(size=9)
+    band[:, 0] += 2 * width
+    lower = sum(np.diag(band[lag:, lag], -lag) for lag in range(width))
+    chol = np.linalg.cholesky(lower + np.tril(lower, -1).T)
+    assert np.isnan(band_kernels.factorise(-band))
+    assert band_kernels.factorise(band) == pytest.approx(np.log(chol.diagonal()).sum())
+    np.testing.assert_allclose(chol @ band_kernels.forward(band, right), right)
+    np.testing.assert_allclose(chol.T @ band_kernels.backward(band, right), right)
+
+
 @pytest.mark.parametrize("nu", [0.5, 6.0])
 def test_precisions_are_gamma(nu):
     errors, drawn = np.full((20_000, 1), 0.7), np.empty((20_000, 1))
@@ -302,10 +402,12 @@ def test_pm_sample_with_the_step_agrees_with_nuts(model, priors):
 
 @replicate_counts(25, 200)
 def test_simulation_based_calibration(model, replicates):
-    rng, ranks = np.random.default_rng(3), []
+    rng, ranks, step = np.random.default_rng(3), [], model.steps()[0]
     for seed in range(replicates):
         truth, values = from_prior(model.data, rng)
-        draws = chains.run_chain(tiny(values).steps()[0], 40, 150, 1, seed).posterior
+        # The step takes only its priors from the graph, so one step serves for all.
+        step.data = replace(model.data, y=np.where(SEEN, values, np.nan))
+        draws = chains.run_chain(step, 40, 150, 1, seed).posterior
         last = {name: chain.reshape(150, -1)[::5, -1] for name, chain in draws.items()}
         ranks.append([rank(np.ravel(value)[-1], last[name], rng) for name, value in truth.items()])
     assert_uniform(ranks)
