@@ -124,6 +124,7 @@ def run_chain(
     rank = max(round(tail * (n_summarised * n_chains + 1)), 1)
     summary = FieldSummary(len(step.gaps), step.data.y.shape, rank)
 
+    # `iterate` would make a point of every step, with all its missing values.
     kept = []
     for number in range(-tune, draws):
         if number == 0:

@@ -120,7 +120,6 @@ class StationDrift:
         """
         field = self.field
         sd, correlation = (float(params[name]) for name in PARAMETERS)
-        self.values = self.values.copy()
         innovation_kernels.draw_at_readings(
             self.thin_cells,
             self.values,

@@ -88,7 +88,7 @@ class GstarGibbs(Step):
         )
         self.prior_logp.compile()
         self.gaps = np.flatnonzero(~data.seen)
-        self.extra_passes = int(len(self.gaps) >= SECOND_PASS_FROM * data.y.size)
+        self.has_second_pass = len(self.gaps) >= SECOND_PASS_FROM * data.y.size
         self.restart()
 
     def restart(self) -> None:
@@ -172,7 +172,7 @@ class GstarGibbs(Step):
         self._update_noise()
         self._update_mean()
         self._update_dependence(self.shared)
-        for _ in range(self.extra_passes):
+        if self.has_second_pass:
             self._update_noise()
             self._update_dependence(None)
 
