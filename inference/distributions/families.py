@@ -12,6 +12,7 @@ from scipy import special, stats
 
 from envbayes.data.core.errors import InputError, suggest
 from envbayes.inference.distributions import fractional
+from envbayes.inference.distributions.biomass import DeltaGamma, Gamma, Tweedie
 from envbayes.inference.distributions.family import Family, GraphParams, Params, Score
 from envbayes.inference.distributions.links import bounded_exp
 from envbayes.inference.distributions.lognormal import poisson_lognormal_counts
@@ -327,6 +328,9 @@ FAMILIES: dict[str, type[Family]] = {
         PoissonLognormal,
         ZeroInflatedPoisson,
         ZeroInflatedNegativeBinomial,
+        Gamma,
+        Tweedie,
+        DeltaGamma,
     )
 }
 

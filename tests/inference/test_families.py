@@ -13,6 +13,7 @@ from envbayes.inference.distributions.family import Family
 from helpers import assert_mean
 
 VALUES = {"sd": 0.7, "trials": 6.0, "size": 2.5, "precision": 4.0, "zero_share": 0.3}
+VALUES |= {"shape": 1.7, "presence": 0.4, "power": 1.4}
 EVERY = [kind(link) for kind in FAMILIES.values() for link in kind.links]
 PREDICTOR = np.linspace(0.1, 0.9, 30)  # any link takes these
 
@@ -87,7 +88,7 @@ def test_the_score_is_the_gradient_of_the_log_density(family):
     for name, found in zip(family.parameters, score.grad_params, strict=True):
         above, below = (change(**{name: params[name] + sign * step}).sum() for sign in (1, -1))
         assert found == pytest.approx((above - below) / (2 * step), abs=1e-4)
-    doubled = {name: 2 * value for name, value in params.items()}
+    doubled = {name: 1.8 if name == "power" else 2 * value for name, value in params.items()}
     elsewhere = family.score(observed, PREDICTOR + 0.5, doubled)
     assert elsewhere.logp - score.logp == pytest.approx(change(0.5, **doubled).sum())
 
