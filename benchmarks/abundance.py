@@ -1,6 +1,7 @@
-"""The seal survey against plain nutpie, JAGS and the paper's sampler, and memory as maps grow."""
+"""The seal and cod surveys against plain nutpie and other peers, and memory as maps grow."""
 
 import shutil
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -8,12 +9,13 @@ import abundance_plain as plain
 from measure import CASES, HEADER, headline, rate, row, runner, serve
 
 import envbayes as eb
-from envbayes.models.abundance import simulate
+from envbayes.models.abundance import simulate, simulate_survey
 
-PARTS = ("abundance", "abundance-peers", "abundance-size")
-CASE = CASES / "abundance-seal.toml"
+PARTS = ("abundance", "abundance-peers", "abundance-cod", "abundance-size", "abundance-times")
+CASE, COD = CASES / "abundance-seal.toml", CASES / "abundance-pcod.toml"
 # The baselines mix slowly, so shorter chains would say little about their ESS.
 NUTPIE_DRAWS, JAGS_DRAWS = 10_000, 8_000
+COD_DRAWS = 1500
 SIZES = ((100, 100), (250, 400))
 
 
@@ -41,6 +43,60 @@ def grid(n_rows: str, n_columns: str, folder: str) -> dict[str, Any]:
     return fit.results() | {"truth": int(truth.truth["abundance"].sum())}
 
 
+def cod(sampler: str, folder: str) -> dict[str, Any]:
+    model: Any = eb.read_spec(COD).model
+    if sampler == "mgcv":
+        return plain.mgcv(model, Path(folder))
+    if sampler != "default":
+        return plain.nutpie_trawls(model, COD_DRAWS, centred=sampler == "centred")
+    fit = model.fit(seed=1, cores=2, progressbar=False)
+    eb.write_outputs(fit, folder)
+    means = {"range": fit.draws("spatial_range").mean(), "power": fit.draws("tweedie_power").mean()}
+    return fit.results() | means
+
+
+def times(spatiotemporal: Any, folder: str) -> dict[str, Any]:
+    """20,000 points, 100,000 cells and 20 times. Every output is written."""
+    time_sd = 0.0 if spatiotemporal == "none" else 0.4
+    survey, cells, truth = simulate_survey(
+        grid_shape=(250, 400),
+        n_points=20_000,
+        n_times=20,
+        family="tweedie",
+        time_sd=time_sd,
+        seed=1,
+    )
+    model = eb.Abundance(
+        cells,
+        survey=survey,
+        time="year",
+        family="tweedie",
+        formula="depth + I(depth**2)",
+        spatial="matern",
+        spatiotemporal=spatiotemporal,
+    )
+    fit = model.fit(seed=1, cores=2, progressbar=False)
+    eb.write_outputs(fit, folder)
+    totals = fit.totals().xs("total", level="part")
+    covered = (totals.lower.to_numpy() <= truth) & (truth <= totals.upper.to_numpy())
+    return fit.results() | {"covered": int(covered.sum())}
+
+
+def compare_on_cod(run: Callable[..., dict[str, Any]]) -> None:
+    print(HEADER, row("Cod, compiling", run("cod", "default")), sep="\n")
+    runs = {}
+    for sampler in ("default", "centred", "non-centred"):
+        runs[sampler] = result = run("cod", sampler)
+        print(row(f"Cod, {sampler}", result), flush=True)
+    for sampler, result in runs.items():
+        print(
+            f"{sampler}: the default is {rate(runs['default']) / rate(result):.1f} times as fast. "
+            f"Range {result['range']:.1f}, power {result['power']:.3f}"
+        )
+    if shutil.which("Rscript"):
+        print("mgcv:", run("cod", "mgcv"))
+
+
 def main(scratch: Path, parts: list[str]) -> None:
     run = runner(__file__, scratch)
     seal = bool({"abundance", "abundance-peers"} & {*parts})
@@ -66,6 +122,16 @@ def main(scratch: Path, parts: list[str]) -> None:
             if form == "GLM":
                 headline("abundance", rate(runs["default"]) / rate(runs["nutpie"]), "plain nutpie")
         print("", *lines, "", sep="\n")
+    if "abundance-cod" in parts and COD.exists():
+        compare_on_cod(run)
+    elif "abundance-cod" in parts:
+        print("The cod survey is absent, so its benchmark is left out. Set ENVBAYES_SHARED.")
+    if "abundance-times" in parts:
+        print(HEADER)
+        for spatiotemporal in ("none", "ar1"):
+            one = run("times", spatiotemporal)
+            print(row(f"20 times, {spatiotemporal}", one), flush=True)
+            print(f"Converged: {one['converged']}. {one['covered']} of 20 totals are covered.")
     if "abundance-size" in parts:
         print(HEADER)
         for shape in SIZES:

@@ -93,7 +93,7 @@ def fit(spec: SpecFile, output: Output, overrides: Overrides = None, quiet: Quie
 def backtest(
     spec: SpecFile, output: Output, overrides: Overrides = None, quiet: Quiet = False
 ) -> None:
-    """Fit a spec again without some times or sites, and score it against simple baselines."""
+    """Fit a spec again without some times or places, and score it against simple baselines."""
     with _reporting_errors():
         _spare_a_fit(output)
         _run(spec, output, overrides or [], quiet, backtest=True)

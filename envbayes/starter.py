@@ -41,7 +41,8 @@ def _settings(settings: type[Settings]) -> list[str]:
     needed, optional = [], []
     for key, field in settings.fields_by_key().items():
         value = field.examples[0] if field.examples else field.default
-        lines = [f"# {field.description}", f"{key} = {_toml(value)}"]
+        description = " ".join((field.description or "").split())
+        lines = [f"# {description}", f"{key} = {_toml(value)}"]
         if field.is_required() or field.json_schema_extra == SHOWN_IN_INIT:
             needed += lines
         else:

@@ -117,7 +117,7 @@ class Mesh:
     def locate(self, positions: np.ndarray) -> np.ndarray:
         """The triangle that holds each of some (place, 2) positions, or -1 beyond the edge."""
         points = to_plane(positions, self.origin, self.geographic)
-        return self._triangulation.get_trifinder()(*points.T)
+        return np.asarray(self._triangulation.get_trifinder()(*points.T))
 
     def interpolation(self, positions: np.ndarray) -> Interpolation:
         """The barycentric coordinates of some (place, 2) positions, all of them on the mesh."""
@@ -151,7 +151,7 @@ class Mesh:
 
     @cached_property
     def _triangulation(self) -> Triangulation:
-        return Triangulation(*self.nodes.T, self.triangles)
+        return Triangulation(self.nodes[:, 0], self.nodes[:, 1], self.triangles)
 
     @cached_property
     def _sides(self) -> np.ndarray:

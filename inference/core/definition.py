@@ -133,6 +133,9 @@ class ModelDefinition[OptionsT: Settings, DataT: ModelData](ABC):
     def check_priors(self) -> None:  # noqa: B027
         """Refuse `given_priors` that are within their support, but that cannot be honoured."""
 
+    def check_can_fit(self) -> None:  # noqa: B027
+        """Refuse, before `fit` samples, data that would serve a backtest but not a whole fit."""
+
     def observed_data(self) -> xr.Dataset | None:
         """The group `observed_data`, if the estimator's own will not do."""
         return None

@@ -239,6 +239,7 @@ class Model[OptionsT: Settings, DataT: ModelData, ResultT: Result](
         keywords.pop("progressbar", None)
         started = time.perf_counter()
         sampler = self.sampler_from(keywords)
+        self.check_can_fit()
         for note in self.notes:
             log.warning(note)
         if not self.is_fold:

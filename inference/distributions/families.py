@@ -209,6 +209,43 @@ class NegativeBinomial(CountFamily):
         return rng.gamma(params["size"], self.inverse_link(predictor) / params["size"])
 
 
+class NegativeBinomial1(CountFamily):
+    """A Poisson number of schools, whose sizes follow a logarithmic series. It is known as NB1.
+
+    That is a negative binomial of size precision * mean, so its variance is
+    mean * (1 + 1 / precision). A higher mean has more schools, and not larger ones.
+    """
+
+    name, links, parameters = "negative_binomial_1", ("log",), ("precision",)
+
+    def observe(
+        self, name: str, predictor: TensorVariable, params: GraphParams, **keywords: Any
+    ) -> TensorVariable:
+        mean = pt.exp(predictor)
+        return pm.NegativeBinomial(name, mu=mean, alpha=mean * params["precision"], **keywords)
+
+    def log_density(self, observed: Array, predictor: Array, params: Params) -> Array:
+        predictor = predictor.clip(-MAX_LOG_RATE, MAX_LOG_RATE)
+        size = np.exp(predictor) * params["precision"]
+        return NegativeBinomial().log_density(observed, predictor, {"size": size})
+
+    def score(self, observed: Array, predictor: Array, params: Params) -> Score:
+        precision, positive = params["precision"], observed > 0
+        size, counts = precision * np.exp(predictor), observed[positive]
+        log_share = -np.log1p(1 / precision)
+        logp = size.sum() * log_share - counts.sum() * np.log1p(precision)
+        logp -= special.betaln(counts, size[positive]).sum()
+        grad = np.full(len(size), log_share)
+        grad[positive] += special.digamma(counts + size[positive]) - special.digamma(size[positive])
+        grad *= size
+        direct = (size.sum() / precision - counts.sum()) / (1 + precision)
+        return Score(logp, grad, (grad.sum() / precision + direct,))
+
+    def draw_rate(self, predictor: Array, params: Params, rng: Rng) -> Array:
+        precision = params["precision"]
+        return rng.gamma(self.inverse_link(predictor) * precision, 1 / precision)
+
+
 class PoissonLognormal(CountFamily):
     """y ~ Poisson(exp(predictor + noise)), where noise ~ Normal(0, precision**-0.5).
 
@@ -325,6 +362,7 @@ FAMILIES: dict[str, type[Family]] = {
         Presence,
         Poisson,
         NegativeBinomial,
+        NegativeBinomial1,
         PoissonLognormal,
         ZeroInflatedPoisson,
         ZeroInflatedNegativeBinomial,

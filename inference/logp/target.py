@@ -79,6 +79,26 @@ class Target:
         target.centre = reparameterisation.centre(self._base_centre)
         return target
 
+    def recentred(self, compiled_logp: CompiledLogp, vector: np.ndarray) -> Self:
+        """Make a target for the same posterior, in latent coordinates that suit it better.
+
+        Parameters
+        ----------
+        compiled_logp
+            It replaces the same terms as this target's, and has the same inputs.
+        vector
+            The other free variables' unconstrained values, around which chains start.
+
+        Returns
+        -------
+        Target
+            A copy that shares `priors` with this one, and has no reparameterisation.
+        """
+        target = copy.copy(self)
+        target.compiled_logp, target.reparameterisation = compiled_logp, None
+        target.centre = target._base_centre = np.append(np.zeros(compiled_logp.n_latent), vector)
+        return target
+
     def compile(self) -> None:
         """Compile the priors, if they need it. Otherwise the first evaluation does."""
         self.priors.compile()

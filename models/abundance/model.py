@@ -1,8 +1,11 @@
-"""Counts or presences in some cells of a map, regressed on covariates, smooths and space."""
+"""Counts, weights or presences from a survey, regressed on covariates, time and space."""
 
+import copy
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
-from typing import Any, Literal
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Literal, Self
 
 import numpy as np
 import pandas as pd
@@ -11,30 +14,39 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from pymc.step_methods.compound import BlockedStep
 
-from envbayes.data.core.errors import Problems
+from envbayes.data.core.errors import InputError, Problems
 from envbayes.data.space.edges import as_edges
+from envbayes.data.space.mesh import Mesh
 from envbayes.data.tables.tables import Table
+from envbayes.inference.core.arguments import passed_arguments
 from envbayes.inference.core.definition import Coords
 from envbayes.inference.core.model import Model
 from envbayes.inference.core.priors import PriorOrConstant
-from envbayes.inference.logp.prior_logp import unbounded
+from envbayes.inference.distributions.families import PoissonLognormal, get_family
 from envbayes.inference.logp.target import Target
 from envbayes.inference.mcmc.settings import Sampler
-from envbayes.models.abundance.data.survey import AbundanceData, build_data, find_roles
-from envbayes.models.abundance.graph import LATENT, build_graph, scaled_priors
+from envbayes.models.abundance.data.build import AbundanceData, build_data
+from envbayes.models.abundance.data.tables import NO_CELLS, find_roles
+from envbayes.models.abundance.data.terms import spatial_basis
+from envbayes.models.abundance.graph import LATENT, build_graph, range_prior, scaled_priors
 from envbayes.models.abundance.options import (
+    FIELD_PARAMETERS,
+    LOGNORMAL_NOISE_PRIOR,
     NOISE,
     PARAMETERS,
+    PRESENCE,
     VARIANTS,
     AbundanceColumns,
     AbundanceOptions,
     AbundanceSampler,
     AbundanceSources,
     AbundanceVariant,
+    BlockOptions,
     FamilyName,
+    TwoTableColumns,
 )
-from envbayes.models.abundance.results import AbundanceFit
-from envbayes.models.abundance.sampler.density import AbundanceLogp
+from envbayes.models.abundance.results.backtest import BlockBacktest, run_backtest
+from envbayes.models.abundance.results.fit import AbundanceFit
 from envbayes.models.abundance.sampler.estimators import (
     Gibbs,
     WhitenedNUTS,
@@ -43,13 +55,19 @@ from envbayes.models.abundance.sampler.estimators import (
 )
 from envbayes.models.abundance.sampler.laplace import Laplace, approximate, scatter_log_densities
 from envbayes.models.abundance.sampler.steps import PaperGibbs
+from envbayes.models.abundance.sampler.target import build_target, initial_coefficients
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 
 class Abundance(Model[AbundanceOptions, AbundanceData, AbundanceFit]):
-    """Maps and totals a population from a survey of some cells, and says where it extrapolates.
+    """Maps and totals a population from a survey of part of it, and says where it extrapolates.
 
-    This is the model of Conn, Johnson and Boveng (2015). docs/abundance.md has its equations. A
-    column role that is not set takes the column of its own name, if there is one.
+    This is the model of Conn, Johnson and Boveng (2015), with the fields and families of Anderson
+    and others (2025). docs/abundance.md has its equations. The survey is either in the table of
+    cells, or in one of its own. A column role that is not set takes the column of its own name, if
+    there is one.
 
     Parameters
     ----------
@@ -57,23 +75,33 @@ class Abundance(Model[AbundanceOptions, AbundanceData, AbundanceFit]):
         A row for every cell, surveyed or not: a data frame, or a table from `envbayes.read_table`.
     neighbours
         Pairs of ids, or what `envbayes.read_edges` gives, if positions do not give the neighbours.
+    survey
+        A row for every tow, set, segment or visit, with its own covariates, effort and position.
+        The cells are then only predicted.
     priors
         A `Prior` or a constant for any parameter in `model.priors`, or for `coefficients`.
-    count
-        The column of animals counted, or of 0 and 1 for presence. Blank means not surveyed.
+    count, response
+        The column of counts or weights, or of 0 and 1 for presence. Blank means not surveyed.
     cell
         The column of ids. Without it, the rows are numbered from 1.
     effort, surveyed_area
         The column with the share of the cell's habitat that was surveyed, or the one with that
-        area in the units of `area`. Without either, a count covers its whole cell.
+        area in the units of `area`. Without either, a count covers its whole cell. In a `survey`,
+        both name the area surveyed, without which the response is a density.
     area
         The column with each cell's area of habitat, in any unit. Without it, each has 1.
     region
         The column of regions, each of which gets a total.
     x, y, lon, lat
-        The columns of projected positions, or of positions in degrees, for maps and neighbours.
+        The columns of projected positions, or of positions in degrees, for maps and space.
+    survey_x, survey_y, survey_lon, survey_lat
+        Those of the `survey`, if their names differ from the cells'.
+    time, cell_time
+        The `survey`'s column of years or other times, each of which gets a level, map and total.
+        Cells may have a row for each time, in a column of that name or else in `cell_time`.
     family
-        "poisson_lognormal", "negative_binomial", "poisson" or "presence".
+        By default counts choose "poisson_lognormal", "negative_binomial" or, for schools,
+        "negative_binomial_1". Or "poisson" or "presence"; for weights, "tweedie" or "delta_gamma".
     link
         For presence: "logit", the default, or "cloglog".
     formula
@@ -85,13 +113,19 @@ class Abundance(Model[AbundanceOptions, AbundanceData, AbundanceFit]):
     bandwidth
         The sd of a smooth's kernels, by column. By default, the mean gap between its knots.
     spatial
-        "rsr" adds a spatial effect, by restricted spatial regression.
+        "matern" adds a continuous field, and "rsr" a restricted spatial regression on the cells.
+    spatiotemporal
+        A further Matérn field at each time: independent ("iid"), or like the last one ("ar1").
+    n_nodes
+        The nodes of a Matérn field's mesh within the map. More show finer patterns.
     n_vectors, moran_threshold
-        The number of Moran vectors that it uses, or the Moran's I that they must exceed. By
+        The number of Moran vectors for "rsr", or the Moran's I that they must exceed. By
         default there are 50, or a tenth of the cells if that is fewer.
     neighbour_distance, lattice
         Neighbours are the cells within this distance (in km for `lon` and `lat`), or else a grid's
         cells that share a side ("rook") or also a corner ("queen", the default).
+    detection, detection_se
+        The probability that an animal in the surveyed area is seen, and its standard error.
     hull
         What decides `inside_hull`: the "delta" method, or the posterior "variance".
     variant
@@ -112,15 +146,21 @@ class Abundance(Model[AbundanceOptions, AbundanceData, AbundanceFit]):
     >>> model = eb.Abundance(cells, count="seals", formula="depth", smooth="ice", spatial="rsr")
     >>> fit = model.fit(seed=1)
     >>> fit.totals()
+
+    >>> trawls = eb.Abundance(
+    ...     grid, survey=tows, response="kg", time="year", family="tweedie", spatial="matern"
+    ... )
+    >>> trawls.fit(seed=1).plot_index()
     """
 
     name = "abundance"
     title = "Abundance regression"
     parameters = PARAMETERS
     sources_class = AbundanceSources
-    column_classes = (AbundanceColumns,)
+    column_classes = (AbundanceColumns, TwoTableColumns)
     options_class = AbundanceOptions
     sampler_class = AbundanceSampler
+    backtest_class = BlockOptions
     variants = VARIANTS
     estimators = {
         "nuts": WhitenedNUTS(AbundanceFit, defaults=nuts_defaults, target_accept=0.9),
@@ -135,11 +175,13 @@ class Abundance(Model[AbundanceOptions, AbundanceData, AbundanceFit]):
 
     def __init__(
         self,
-        cells: pd.DataFrame | Table | xr.Dataset,
+        cells: pd.DataFrame | Table | xr.Dataset | None = None,
         neighbours: ArrayLike | None = None,
         *,
+        survey: pd.DataFrame | Table | xr.Dataset | None = None,
         priors: Mapping[str, Any] | None = None,
         count: str = "count",
+        response: str | None = None,
         cell: str | None = None,
         effort: str | None = None,
         surveyed_area: str | None = None,
@@ -149,18 +191,28 @@ class Abundance(Model[AbundanceOptions, AbundanceData, AbundanceFit]):
         y: str | None = None,
         lon: str | None = None,
         lat: str | None = None,
-        family: FamilyName = "poisson_lognormal",
+        survey_x: str | None = None,
+        survey_y: str | None = None,
+        survey_lon: str | None = None,
+        survey_lat: str | None = None,
+        time: str | None = None,
+        cell_time: str | None = None,
+        family: FamilyName | None = None,
         link: Literal["logit", "cloglog"] | None = None,
         formula: str = "1",
         smooth: str | Sequence[str] | None = None,
         n_knots: int = 8,
         knots: Mapping[str, float | Sequence[float]] | None = None,
         bandwidth: Mapping[str, float] | None = None,
-        spatial: Literal["none", "rsr"] = "none",
+        spatial: Literal["none", "matern", "rsr"] = "none",
+        spatiotemporal: Literal["none", "iid", "ar1"] = "none",
+        n_nodes: int = 100,
         n_vectors: int | None = None,
         moran_threshold: float | None = None,
         neighbour_distance: float | None = None,
         lattice: Literal["rook", "queen"] | None = None,
+        detection: float | None = None,
+        detection_se: float | None = None,
         hull: Literal["delta", "variance"] = "delta",
         variant: Literal["default", "published"] = "default",
         method: Literal["nuts", "gibbs"] | None = None,
@@ -169,68 +221,169 @@ class Abundance(Model[AbundanceOptions, AbundanceData, AbundanceFit]):
         super().__init__(locals())
 
     @cached_property
-    def laplace(self) -> Laplace:
-        """A normal approximation to the weights' posterior, which guides both samplers."""
-        return approximate(self.data, self.prepared, self.priors)
+    def laplaces(self) -> list[Laplace]:
+        """For each part, a normal approximation to its weights' posterior. It guides samplers."""
+        return [
+            approximate(self.data, part, self.prepared, self.priors) for part in self.data.parts
+        ]
+
+    def backtest(
+        self,
+        folds: int = 5,
+        block_size: float | None = None,
+        *,
+        seed: int | None = None,
+        draws: int | None = None,
+        tune: int | None = None,
+        chains: int | None = None,
+        target_accept: float | None = None,
+        cores: int | None = None,
+        executor: "str | Client | None" = None,
+        store: str | Path | None = None,
+        progressbar: bool = True,
+        **method_settings: Any,
+    ) -> BlockBacktest:
+        """Leave out square blocks of the survey, fit the rest, and score the predictions there.
+
+        Parameters
+        ----------
+        folds
+            The number of sets of blocks. Each set is left out in turn, at all its times.
+        block_size
+            A block's side: km for `lon` and `lat`, or else the units of `x` and `y`. By default
+            each fold has about five blocks.
+        seed, draws, tune, chains, target_accept
+            As for `fit`. Every fold has the same, and the seed also assigns the blocks.
+        cores
+            Folds fitted at once; by default, all that the machine can. No draw depends on it.
+        executor
+            Where the folds run: "local", or a Dask client or scheduler's address.
+        store
+            A folder for finished folds, from which an interrupted run goes on.
+        progressbar
+            Whether to show progress.
+        **method_settings
+            The Gibbs sampler's `sweeps`.
+
+        Returns
+        -------
+        BlockBacktest
+            The scores of the model, and of the plain expansion of the same points.
+
+        Raises
+        ------
+        InputError
+            Before any fit, if the survey has no positions or some fold leaves too little to fit.
+
+        Examples
+        --------
+        >>> model.backtest(block_size=50, seed=1).summary()
+        """
+        own = "folds", "block_size", "progressbar"
+        keywords = passed_arguments(Abundance.backtest, locals(), skip=own)
+        options = BlockOptions.parse({"folds": folds, "block_size": block_size}, "backtest")
+        return run_backtest(self, options, keywords, progressbar)
+
+    def without_points(self, left_out: np.ndarray) -> Self:
+        """The model of the rest of the survey, with the same bases and priors.
+
+        Parameters
+        ----------
+        left_out
+            A boolean for each point of `data.survey`.
+
+        Returns
+        -------
+        Abundance
+            A fold of a backtest, which can be sampled with `draw`.
+        """
+        fold = copy.copy(self)
+        fold.prepared, fold.priors = self.prepared, self.priors
+        fold.data, fold.is_fold = self.data.subset(~left_out), True
+        for name in ("graph", "laplaces"):
+            vars(fold).pop(name, None)
+        return fold
 
     @staticmethod
     def convert_inputs(inputs: dict[str, Any], columns: dict[str, Any]) -> dict[str, Any]:
-        cells, neighbours = inputs["cells"], inputs["neighbours"]
-        problems = Problems()
+        converted, problems = dict(inputs), Problems()
         with problems.gather():
-            table, _ = find_roles(cells, columns)
+            for name, found in zip(("cells", "survey"), find_roles(inputs, columns), strict=True):
+                # A saved dataset is kept as it is, since it carries its columns' roles.
+                if found is not None and not isinstance(inputs[name], xr.Dataset):
+                    converted[name] = found.table
         with problems.gather():
-            edges = None if neighbours is None else as_edges(neighbours, "neighbours")
+            if inputs["neighbours"] is not None:
+                converted["neighbours"] = as_edges(inputs["neighbours"], "neighbours")
         problems.raise_any()
-        # A saved dataset is kept as it is, since it carries its columns' roles.
-        return {"cells": cells if isinstance(cells, xr.Dataset) else table, "neighbours": edges}
+        return converted
 
     def build_data(self) -> AbundanceData:
-        table, roles = find_roles(self.inputs["cells"], self.columns)
-        return build_data(table, roles, self.inputs["neighbours"], self.resolved_options)
+        return build_data(self.inputs, self.columns, self.resolved_options)
+
+    def check_can_fit(self) -> None:
+        if self.data.grid is None:
+            raise InputError(NO_CELLS)
 
     def prepare(self, sampler: Sampler, progressbar: bool) -> xr.Dataset:
-        data = self.data
-        if data.neighbours is None:
-            return xr.Dataset()
-        return data.terms.spatial_basis(
-            data.neighbours.graph, data.max_vectors, data.moran_threshold
-        )
+        data, options, prepared = self.data, self.resolved_options, xr.Dataset()
+        if options.spatial == "matern":
+            mesh = Mesh.covering(data.positions, data.survey.geographic, options.n_nodes)
+            prepared = mesh.to_dataset()
+        elif data.neighbours is not None and data.cell_rows is not None:
+            graph = data.neighbours.graph
+            prepared = spatial_basis(data.cell_rows, graph, data.max_vectors, data.moran_threshold)
+        return prepared.assign_attrs(family=data.family.name)
+
+    def restore(self, idata: xr.DataTree) -> None:
+        # The family that the data chose then stands, whatever this release would choose.
+        if self.options.family is None:
+            self.data = replace(self.data, family=get_family(self.prepared.attrs["family"]))
 
     def parameter_names(self) -> list[str]:
-        is_used = {
-            "coefficient_precision": "coefficients" not in self.given_priors,
-            "coefficients": "coefficients" in self.given_priors,
-            NOISE: bool(self.data.family.parameters),
-            "smooth_precision": bool(self.data.terms.smooths),
-            "spatial_precision": self.data.neighbours is not None,
-        }
-        return [name for name in PARAMETERS if is_used[name]]
+        data, shared = self.data, []
+        if data.terms.smooths:
+            shared.append("smooth_precision")
+        if data.terms.has_levels:
+            shared.append("time_precision")
+        if data.neighbours is not None:
+            shared.append("spatial_precision")
+        if self.options.spatial == "matern":
+            shared += FIELD_PARAMETERS[data.spatiotemporal]
+        names = []
+        for part in data.parts:
+            is_given = f"{part.prefix}coefficients" in self.given_priors
+            first = "coefficients" if is_given else "coefficient_precision"
+            names += [part.prefix + first, *part.parameters]
+            names += [part.prefix + name for name in shared]
+        return names
 
     def data_coords(self) -> Coords:
         terms = self.data.terms
         return {"term": terms.names, "smooth": [smooth.column for smooth in terms.smooths]}
 
     def default_priors(self) -> dict[str, PriorOrConstant]:
-        priors = super().default_priors()
-        if self.variant.scales_priors:
-            priors |= scaled_priors(self.data.terms, self.prepared)
+        scaled = scaled_priors(self.data, self.prepared) if self.variant.scales_priors else {}
+        if "nodes" in self.prepared:
+            scaled["spatial_range"] = range_prior(Mesh.from_dataset(self.prepared))
+        priors = super().default_priors() | scaled
+        priors |= {PRESENCE + name: prior for name, prior in scaled.items()}
+        if isinstance(self.data.family, PoissonLognormal) and NOISE not in self.variant.priors:
+            priors[NOISE] = LOGNORMAL_NOISE_PRIOR
         return priors
 
     def build_graph(self) -> pm.Model:
         return build_graph(self.data, self.prepared, self.priors, latent=self._is_gibbs)
 
     def observed_data(self) -> xr.Dataset:
-        cells = self.data.cells
-        counts = cells.count[cells.surveyed].astype(np.int64)
-        return xr.Dataset({"count": ("cell", counts)}, {"cell": cells.ids[cells.surveyed]})
+        survey = self.data.survey
+        values = survey.response.astype(np.int64 if self.data.family.discrete else float)
+        return xr.Dataset({survey.variable: (survey.unit, values)}, {survey.unit: survey.ids})
 
     def nuts_target(self) -> Target | None:
         if self._is_gibbs:
             return None
-        keep_coefficients = "coefficients" in self.priors
-        compiled_logp = AbundanceLogp(self.data, self.prepared, self.laplace, keep_coefficients)
-        return Target(self.graph, compiled_logp, self._initial_coefficients())
+        return build_target(self.graph, self.data, self.prepared, self.priors, self.laplaces)
 
     def steps(self, sweeps: int = 1) -> list[BlockedStep]:
         """Build the Gibbs sampler, as ``pm.sample(model=model.graph, step=...)`` takes it.
@@ -253,14 +406,12 @@ class Abundance(Model[AbundanceOptions, AbundanceData, AbundanceFit]):
     def starts(self, chains: int, rng: np.random.Generator) -> list[dict[str, Any]] | None:
         if not self._is_gibbs:
             return None
-        log_densities = scatter_log_densities(self.data, self.prepared, self.laplace, chains, rng)
-        coefficients = self._initial_coefficients()
+        log_densities = scatter_log_densities(
+            self.data, self.prepared, self.laplaces[0], chains, rng
+        )
+        coefficients = initial_coefficients(self.graph, self.laplaces)
         return [coefficients | {LATENT: log_density} for log_density in log_densities]
 
     @property
     def _is_gibbs(self) -> bool:
         return self.resolved_options.method == "gibbs"
-
-    def _initial_coefficients(self) -> dict[str, np.ndarray]:
-        mode = self.laplace.weights[: len(self.data.terms.names)]
-        return unbounded(self.graph, {"coefficients": mode})

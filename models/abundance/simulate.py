@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from itertools import combinations
 from pathlib import Path
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,12 +12,13 @@ from scipy import stats
 
 from envbayes.data.core.errors import InputError
 from envbayes.inference.distributions.families import get_family
-from envbayes.models.abundance.options import AbundanceOptions, FamilyName, noise_params
+from envbayes.models.abundance.options import WEIGHT_FAMILIES, AbundanceOptions, FamilyName
 
 COVARIATES = ("x1", "x2", "x3")
 PAPER_SIDE = 30  # cells along each side of the paper's map
 N_FIELDS = 10  # random fields, of which the covariates are mixtures
 N_WAVES = 1000  # in each field
+FIRST_YEAR = 2001
 EXAMPLE_SPEC = """\
 # A simulated survey that kept near its base. Copy this file and point it at your own.
 model = "abundance"
@@ -55,6 +56,22 @@ class Simulation:
 
     cells: pd.DataFrame
     truth: xr.Dataset
+
+
+class SurveySimulation(NamedTuple):
+    """A simulated survey of points, with the truth behind it.
+
+    Attributes
+    ----------
+    survey, cells
+        The two tables, as `Abundance` takes them. The response is in the column `count`.
+    totals
+        The total that is expected over the cells, by year.
+    """
+
+    survey: pd.DataFrame
+    cells: pd.DataFrame
+    totals: pd.Series
 
 
 def simulate(
@@ -101,6 +118,8 @@ def simulate(
     >>> fit = eb.Abundance(simulation.cells, formula="x1 * x2").fit(seed=1)
     """
     AbundanceOptions.parse({"family": family}, "simulate")
+    if family in WEIGHT_FAMILIES:
+        raise InputError(f"simulate: draws counts. For {family}, use `simulate_survey`.")
     size = grid_shape[0] * grid_shape[1]
     rng = np.random.default_rng(seed)
     if design not in ("balanced", "convenience") or not (
@@ -117,7 +136,7 @@ def simulate(
     terms |= {f"I({name} ** 2)": values**2 for name, values in covariates.items()}
     terms |= {f"{a}:{b}": covariates[a] * covariates[b] for a, b in combinations(covariates, 2)}
     count_family = get_family("poisson" if family == "presence" else family)
-    params = noise_params(count_family, np.array([noise_precision]))
+    params = dict.fromkeys(count_family.parameters, np.array([noise_precision]))
     # Of the intercept, the three linear terms, and the six squares and products.
     means = np.append(intercept, np.zeros(9))
     sds = np.repeat([4, 2.5, 5], [1, 3, 6]) ** -0.5
@@ -151,6 +170,74 @@ def simulate(
     return Simulation(cells, truth)
 
 
+def simulate_survey(
+    *,
+    grid_shape: tuple[int, int] = (PAPER_SIDE, PAPER_SIDE),
+    n_points: int = 400,
+    n_times: int = 1,
+    family: FamilyName = "negative_binomial",
+    noise_precision: float = 2.0,
+    time_sd: float = 0.0,
+    seed: int | None = None,
+) -> SurveySimulation:
+    """Simulate a survey with a table of its own, at random places on a map of unit cells.
+
+    The log density is the sum of a hump in depth, a smooth field, and each time's level and field.
+
+    Parameters
+    ----------
+    grid_shape
+        The map's numbers of rows and columns.
+    n_points, n_times
+        The number of points in all, and of the years over which they are spread, from 2001.
+    family
+        As for `Abundance`. Presences are Poisson counts, capped at one.
+    noise_precision
+        The precision of each point's noise, if the family has any.
+    time_sd
+        The sd of each time's own field.
+    seed
+        Makes the simulation repeatable.
+
+    Returns
+    -------
+    SurveySimulation
+
+    Examples
+    --------
+    >>> survey, cells, totals = simulate_survey(n_times=4, family="tweedie", seed=1)
+    >>> model = eb.Abundance(cells, survey=survey, time="year", family="tweedie", spatial="matern")
+    """
+    AbundanceOptions.parse({"family": family}, "simulate_survey")
+    rng, size = np.random.default_rng(seed), grid_shape[0] * grid_shape[1]
+
+    def field() -> np.ndarray:
+        return _field(grid_shape, max(grid_shape) / 6, rng, smooth=True)
+
+    y, x = np.divmod(np.arange(size), grid_shape[1])
+    depth = stats.zscore(field())
+    cells = pd.DataFrame({"cell": np.arange(1, size + 1), "x": x, "y": y, "depth": depth})
+    by_time = [rng.normal(0, 0.4) + time_sd * field() for _ in range(n_times)]
+    log_density = 3 + 0.5 * depth - 0.4 * depth**2 + field() + np.array(by_time)
+
+    places, times = rng.integers(size, size=n_points), np.arange(n_points) * n_times // n_points
+    survey = cells.iloc[places].drop(columns="cell").reset_index(drop=True)
+    survey[["x", "y"]] += rng.uniform(-0.5, 0.5, (n_points, 2))
+    survey["surveyed_area"] = rng.uniform(0.05, 0.15, n_points)
+    predictor = log_density[times, places] + np.log(survey.surveyed_area.to_numpy())
+    drawn = get_family("poisson" if family == "presence" else family)
+    params = dict.fromkeys(drawn.parameters, noise_precision) | {"power": 1.5, "presence": 0.0}
+    if family == "delta_gamma":  # half of the points find any, and so those find twice as much
+        predictor += np.log(2)
+    count = drawn.draw(predictor, params, rng)
+    survey["count"] = count.clip(max=1) if family == "presence" else count
+    years = pd.Index(FIRST_YEAR + np.arange(n_times), name="year")
+    if n_times > 1:
+        survey["year"] = years[times]
+    totals = pd.Series(np.exp(log_density).sum(axis=1), years, name="total")
+    return SurveySimulation(survey, cells.assign(area=1.0), totals)
+
+
 def write_example(folder: Path) -> Path:
     """Write the data and spec of `envbayes demo` into a folder, and return the spec's path."""
     cells = simulate(n_surveyed=90, design="convenience", seed=1).cells.drop(columns="x3")
@@ -177,11 +264,14 @@ def _covariates(
             return dict(zip(COVARIATES, stats.zscore(mixed, axis=1), strict=True))
 
 
-def _field(shape: tuple[int, int], length_scale: float, rng: np.random.Generator) -> np.ndarray:
-    """Exponentially correlated, as a sum of waves whose frequencies are bivariate Cauchy."""
-    frequencies = (
-        rng.standard_normal((2, N_WAVES)) / np.abs(rng.standard_normal(N_WAVES)) / length_scale
-    )
+def _field(
+    shape: tuple[int, int], length_scale: float, rng: np.random.Generator, smooth: bool = False
+) -> np.ndarray:
+    """A sum of waves, with exponential correlation or, if it is `smooth`, Gaussian correlation."""
+    frequencies = rng.standard_normal((2, N_WAVES))
+    if not smooth:
+        frequencies /= np.abs(rng.standard_normal(N_WAVES))
+    frequencies /= length_scale
     down, across = (
         np.exp(1j * np.outer(np.arange(n), frequency))
         for n, frequency in zip(shape, frequencies, strict=True)

@@ -1,1 +1,1 @@
-"""The cells of a survey, the bases of their predictor, and the checked data that hold both."""
+"""A survey and its map, the bases of their predictor, and the checked data that hold them."""

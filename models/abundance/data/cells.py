@@ -2,11 +2,13 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from envbayes.data.core.errors import InputError, Problems, listing
+from envbayes.data.tables.cells import as_text
 from envbayes.data.tables.frames import (
     AXES,
     Levels,
@@ -16,10 +18,11 @@ from envbayes.data.tables.frames import (
     read_positions,
 )
 from envbayes.data.tables.tables import Table
+from envbayes.models.abundance.data.responses import check_responses
 
-MAX_COUNT = 2**31 - 1
 MAX_REGIONS = 2000  # each keeps all its draws
 EFFORT_TOLERANCE = 1e-6  # by which rounding may put the surveyed area above the cell's
+MAX_PASSES = 100  # over the typical surveyed cell. More means that the units differ.
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -33,7 +36,7 @@ class Cells:
     roles
         The column of each role that the table has.
     ids
-        The cells' ids, sorted.
+        The cells' ids, sorted. In a table with a `time`, each has a row for every time.
     in_file_order
         The indices that take an array back to the order of the user's rows.
     frame
@@ -41,9 +44,10 @@ class Cells:
     levels
         The categories of each covariate that has them.
     count, area
-        The animals counted, or 0 where there was no survey, and the area of habitat.
+        The count or weight, or 0 where there was no survey, and the area of habitat.
     effort
-        The share of the cell that was surveyed. In a table with no counts it is only planned.
+        The share of the cell that was surveyed, which repeat passes take above 1. In a table with
+        no counts it is only planned.
     surveyed
         The indices of the cells that have a count.
     positions
@@ -82,13 +86,35 @@ class Cells:
         return (self.effort * self.area)[self.surveyed]
 
     @property
+    def coordinates(self) -> np.ndarray:
+        """`positions` as a (cell, 2) array, which has no columns if there are none."""
+        return np.column_stack(self.positions or [np.empty((len(self), 0))])
+
+    @cached_property
+    def times(self) -> np.ndarray | None:
+        """Each row's time, if the table has a row for each cell and time."""
+        return (
+            self.frame[self.roles["time"]].map(as_text).to_numpy() if "time" in self.roles else None
+        )
+
+    def at_time(self, time: str | None) -> np.ndarray:
+        """The indices of one time's rows, which are all of them if the table has no times."""
+        if self.times is None:
+            return np.arange(len(self))
+        return np.flatnonzero(self.times == time)
+
+    @property
     def rows(self) -> pd.DataFrame:
         """`frame`, in the order of the user's rows."""
         return self.frame.iloc[self.in_file_order]
 
 
 def read_cells(
-    table: Table, roles: Mapping[str, str], covariates: Sequence[str], levels: Levels | None = None
+    table: Table,
+    roles: Mapping[str, str],
+    covariates: Sequence[str],
+    levels: Levels | None = None,
+    takes_weights: bool = False,
 ) -> Cells:
     """Check a table of cells.
 
@@ -102,6 +128,8 @@ def read_cells(
         The columns that the formula and the smooths use.
     levels
         The categories that were fitted, for cells that are to be predicted.
+    takes_weights
+        Whether the family takes a `count` that is not whole.
 
     Returns
     -------
@@ -110,8 +138,8 @@ def read_cells(
     ids = _read_ids(table, roles)
     if "cell" in roles:
         table = table.naming(ids, "cell")
-    rows = _read_columns(table, roles, covariates, levels)
-    count, effort, area = _read_survey(table, roles, rows)
+    rows = read_columns(table, roles, covariates, levels)
+    count, effort, area = _read_survey(table, roles, rows, takes_weights)
     has_count = ~np.isnan(count)
     notes: list[str] = []
     if "count" in roles:
@@ -144,21 +172,27 @@ def _read_ids(table: Table, roles: Mapping[str, str]) -> np.ndarray:
         return np.arange(1, len(table.cells) + 1).astype(str)
     ids = table.text(roles["cell"])
     table.reject_totals(ids, roles["cell"], "a cell")
-    fix = "Give each cell one row, with its visits' counts and efforts added up."
-    table.reject(pd.Series(ids).duplicated(), roles["cell"], "is listed twice", fix)
+    keys = pd.DataFrame(
+        {role: table.text(roles[role]) for role in ("cell", "time") if role in roles}
+    )
+    fix = "Give each cell one row. Repeat visits and times go in a `survey` table of their own."
+    table.reject(keys.duplicated(), roles["cell"], "is listed twice", fix)
     return ids.astype(str)
 
 
-def _read_columns(
+def read_columns(
     table: Table, roles: Mapping[str, str], covariates: Sequence[str], levels: Levels | None
 ) -> pd.DataFrame:
+    """Read the columns of some roles and covariates, by their names."""
     values, problems = {}, Problems()
     for role, name in roles.items():
         if role in AXES:
             continue
         with problems.gather():
-            read = table.words if role in ("cell", "region") else table.numbers
-            values[name] = read(name)
+            is_label = role in ("cell", "region", "time")
+            values[name] = table.words(name) if is_label else table.numbers(name)
+            if role == "time":
+                table.reject(values[name] == "", name, "is missing", "Fill in the row's time.")
             if role == "area":
                 table.reject(np.isnan(values[name]), name, "is missing", "Fill it in.")
     with problems.gather():
@@ -175,7 +209,7 @@ def _effort_role(roles: Mapping[str, str]) -> str:
 
 
 def _read_survey(
-    table: Table, roles: Mapping[str, str], rows: pd.DataFrame
+    table: Table, roles: Mapping[str, str], rows: pd.DataFrame, takes_weights: bool
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each row's count (NaN if it has none), its effort as a share of the cell, and its area."""
     problems = Problems()
@@ -202,13 +236,15 @@ def _read_survey(
         units_fix = "Give a share from 0 to 1, or name the column as `surveyed_area`."
 
     has_count = ~np.isnan(count)
-    not_a_count = has_count & ((count < 0) | (count % 1 != 0) | (count > MAX_COUNT))
-    excessive = effort > full_effort * (1 + EFFORT_TOLERANCE)
-    refuse("count", not_a_count, "is not a count", "Correct it, or list it under `missing`.")
+    if "count" in roles:
+        with problems.gather():
+            check_responses(table, roles["count"], count, takes_weights)
     refuse("area", area < 0, "is below zero", "Correct it.")
     refuse("area", (area == 0) & (count > 0), "leaves no room for the count", "Correct it.")
     refuse(effort_role, effort < 0, "is below zero", "Correct it, or list it under `missing`.")
-    refuse(effort_role, excessive, "is more than the whole cell", units_fix)
+    excessive = (effort > MAX_PASSES * full_effort) & (area > 0)
+    if excessive.sum() > (effort > 0).sum() / 2:
+        refuse(effort_role, excessive, f"is over {MAX_PASSES} times the whole cell", units_fix)
     refuse(
         effort_role,
         (has_count & np.isnan(effort)) | ((count > 0) & (effort == 0)),
@@ -217,8 +253,8 @@ def _read_survey(
     )
     problems.raise_any()
     with np.errstate(all="ignore"):
-        share = np.where(area > 0, np.nan_to_num(effort / full_effort).clip(max=1), 0)
-    return count, share, area
+        share = np.where(area > 0, np.nan_to_num(effort / full_effort), 0)
+    return count, np.where(share > 1 + EFFORT_TOLERANCE, share, share.clip(max=1)), area
 
 
 def _survey_notes(
@@ -233,6 +269,13 @@ def _survey_notes(
     for reason, mask in unsurveyed.items():
         if mask.any():
             notes.append(f"Cells with {reason} count as not surveyed: {listing(ids[mask])}.")
+    repeated = has_count & (effort > 1)
+    if repeated.any():
+        notes.append(
+            f"The effort covers {repeated.sum():,} cells more than once, up to "
+            f"{effort[repeated].max():.3g} times, and is taken for repeat passes. If it is a "
+            "percentage, or in other units than the area, correct it."
+        )
     return notes
 
 

@@ -1,182 +1,197 @@
-"""The checked data of an abundance model: its cells, terms, family and neighbours."""
+"""What was surveyed: points with a table of their own, or those of the cells that have a count."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Self
 
+import numpy as np
 import pandas as pd
-import xarray as xr
 
-from envbayes.data.bases.moran import check_size
 from envbayes.data.core.errors import InputError, Problems, listing
-from envbayes.data.core.sources import POSITIONS
-from envbayes.data.space.edges import by_id, numbered
-from envbayes.data.space.neighbour_rules import NeighbourChoice, choose_neighbours
-from envbayes.data.tables.cells import header_key
-from envbayes.data.tables.formulas import Formula
-from envbayes.data.tables.frames import as_table, to_dataset
+from envbayes.data.tables.cells import as_text
+from envbayes.data.tables.frames import AXES, id_order
 from envbayes.data.tables.tables import Table
-from envbayes.inference.core.declarations import Labelled, ModelData
-from envbayes.inference.distributions.families import Presence, get_family
-from envbayes.inference.distributions.family import Family
-from envbayes.models.abundance.data.cells import Cells, read_cells
-from envbayes.models.abundance.data.terms import Terms, build_terms
-from envbayes.models.abundance.options import VARIANTS, AbundanceColumns, AbundanceOptions
+from envbayes.models.abundance.data.cells import Cells, read_columns
+from envbayes.models.abundance.data.responses import check_responses
 
-ALTERNATIVE_ROLES = (("effort",), ("surveyed_area",)), POSITIONS
-DEFAULT_VECTORS = 50
+MAX_TIMES = 200
+MIN_POINTS_A_TIME = 3  # on average. Fewer means that the column dates each point, not each survey.
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class AbundanceData(ModelData):
-    """A map of cells, some of them surveyed.
+class Survey:
+    """Tows, sets, segments or cells, each with what was found in it.
 
     Attributes
     ----------
-    cells
-        The map and its survey. Under the presence family, every count is 0 or 1.
-    covariates
-        The columns that the formula and the smooths use.
-    terms
-        The bases of the linear predictor.
-    family
-        The distribution of a count.
-    neighbours
-        The adjacency of the spatial effect, or None if there is no such effect.
-    max_vectors, moran_threshold
-        How many Moran vectors it has at most, and the Moran's I that they must exceed.
+    source, roles
+        The table's name in messages, and the column of each role that it has.
+    unit
+        What one is called, which is also their dimension: "point", or "cell" in the cells' table.
+    ids
+        Their row numbers from 1, or the cells' ids.
+    frame
+        The columns that the roles and covariates use.
+    response, exposure
+        What was found, and the area that was surveyed.
+    positions
+        (point, 2), of x and y or of longitude and latitude. It has no columns if there are none.
+    times, time_index
+        The times in order, and each point's place among them. Without any, those are all zero.
     """
 
-    cells: Cells
-    covariates: list[str]
-    terms: Terms
-    family: Family
-    neighbours: NeighbourChoice | None
-    max_vectors: int | None
-    moran_threshold: float
+    source: str
+    roles: Mapping[str, str]
+    unit: str
+    ids: np.ndarray
+    frame: pd.DataFrame
+    response: np.ndarray
+    exposure: np.ndarray
+    positions: np.ndarray
+    times: tuple[str, ...] = ()
+    time_index: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.ids)
 
     @property
-    def presence(self) -> bool:
-        """Whether the response is presence or absence, and not a count."""
-        return isinstance(self.family, Presence)
+    def geographic(self) -> bool:
+        """Whether the positions are longitudes and latitudes."""
+        return "lon" in self.roles
+
+    @property
+    def variable(self) -> str:
+        """The name of the response in the graph and in ArviZ's groups."""
+        return "count" if self.unit == "cell" else "response"
+
+    def subset(self, index: np.ndarray) -> Self:
+        """Some of the points, with all of the times."""
+        arrays = ("ids", "response", "exposure", "positions", "time_index")
+        taken = {name: getattr(self, name)[index] for name in arrays}
+        return replace(self, frame=self.frame.iloc[index], **taken)
+
+    def time_gaps(self) -> np.ndarray:
+        """The gap from each time to the next, in units of the shortest."""
+        values = _time_values(self.times)
+        if values is None:
+            raise InputError(
+                f"{self.source}: '{self.roles['time']}' has no order, which \"ar1\" needs. Give "
+                'numbers or dates such as 2024-05-01, or set spatiotemporal = "iid".'
+            )
+        gaps = np.diff(values)
+        return gaps / gaps.min()
 
 
-def find_roles(
-    cells: pd.DataFrame | Table | xr.Dataset, columns: Mapping[str, str]
-) -> tuple[Table, dict[str, str]]:
-    """The cells as a table, and each role's column: as named, as saved, or by the role's name."""
-    table, saved = as_table(cells, "cells")
-    named = AbundanceColumns.parse(saved | dict(columns), "columns")
-    return table, named.find(table, ALTERNATIVE_ROLES)
+def survey_of(cells: Cells) -> Survey:
+    """The cells that have a count."""
+    surveyed = cells.surveyed
+    return Survey(
+        source=cells.source,
+        roles={**cells.roles, "response": cells.roles["count"]},
+        unit="cell",
+        ids=cells.ids[surveyed],
+        frame=cells.frame.iloc[surveyed],
+        response=cells.count[surveyed],
+        exposure=cells.exposure,
+        positions=cells.coordinates[surveyed],
+        time_index=np.zeros(len(surveyed), np.int64),
+    )
 
 
-def build_data(
-    table: Table, roles: Mapping[str, str], edges: xr.DataArray | None, options: AbundanceOptions
-) -> AbundanceData:
-    """Check a survey under a model's options.
+def read_survey(
+    table: Table, roles: Mapping[str, str], covariates: Sequence[str], takes_weights: bool
+) -> tuple[Survey, list[str]]:
+    """Check a table of points, and sort it so that the order of its rows changes no result.
 
     Parameters
     ----------
     table, roles
-        What `find_roles` returns.
-    edges
-        The pairs of neighbours that the user listed, if any.
-    options
-        The model's options.
+        A row for each point, and the column of each role.
+    covariates
+        The columns that the formula and the smooths use.
+    takes_weights
+        Whether the family takes a response that is not whole.
 
     Returns
     -------
-    AbundanceData
+    survey : Survey
+    notes : list of str
+        What was left out.
     """
-    family = get_family(options.family, options.link)
-    formula = Formula(options.formula, stateful=True)
-    covariates = list(dict.fromkeys([*formula.columns, *(options.smooth or ())]))
-    if header_key(roles["count"]) in map(header_key, covariates):
-        raise InputError(f"options: '{roles['count']}' is the count. It cannot be a covariate.")
-    cells = read_cells(table, roles, covariates)
-    notes = list(cells.notes)
-    presence = isinstance(family, Presence)
-    _check_counts(cells, presence)
-    if presence and cells.count.max() > 1:
-        notes.append("Any count above zero is taken as a presence.")
-        cells = replace(cells, count=cells.count.clip(max=1))
+    response, exposure = _read_effort(table, roles, takes_weights)
+    kept = ~np.isnan(response) & (exposure > 0)
+    rows, notes = np.arange(1, len(kept) + 1), []
+    if not kept.all():
+        notes.append(
+            f"{(~kept).sum():,} of the survey's points have no response, or a zero with no effort, "
+            f"and are left out. Counted from the first, they are {listing(rows[~kept])}."
+        )
+    frame = read_columns(replace(table, cells=table.cells[kept]), roles, covariates, None)
+    times, time_index = _read_times(frame, roles, table.source)
+    axes = [roles[role] for role in AXES if role in roles]
+    survey = Survey(
+        source=table.source,
+        roles=dict(roles),
+        unit="point",
+        ids=rows[kept],
+        frame=frame,
+        response=response[kept],
+        exposure=exposure[kept],
+        positions=frame[axes].to_numpy(float),
+        times=times,
+        time_index=time_index,
+    )
+    keys = [pd.factorize(column, sort=True)[0] for _, column in frame.items()]
+    return survey.subset(np.lexsort([*keys, *survey.positions.T, time_index])), notes
 
-    arrays: dict[str, Labelled] = {"cells": to_dataset(cells.rows, roles)}
-    problems, neighbours = Problems(), None
+
+def _read_effort(
+    table: Table, roles: Mapping[str, str], takes_weights: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's response, which is NaN if it has none, and the area that was surveyed."""
+    response, problems = table.numbers(roles["response"]), Problems()
     with problems.gather():
-        terms = build_terms(cells, options)
-    with problems.gather():
-        if edges is not None:  # listed pairs are checked even if there is no spatial effect
-            arrays["neighbours"], neighbours = _listed_neighbours(cells, edges, options)
-        elif options.spatial == "rsr":
-            neighbours = _neighbours_by_position(cells, options)
+        check_responses(table, roles["response"], response, takes_weights)
+    exposure = np.ones(len(response))
+    if name := roles.get("surveyed_area") or roles.get("effort"):
+        with problems.gather():
+            exposure = table.numbers(name)
+            fix = "Correct it, or list it under `missing`."
+            table.reject(exposure < 0, name, "is below zero", fix)
+            lacking = (np.isnan(exposure) & (response >= 0)) | ((exposure == 0) & (response > 0))
+            fix = "Fill it in, or blank the response if the point was not surveyed."
+            table.reject(lacking, name, "gives no effort for the point's response", fix)
     problems.raise_any()
-
-    max_vectors, moran_threshold = _basis_limits(len(cells), options)
-    if options.spatial == "none":
-        neighbours = None
-    if neighbours is not None:
-        check_size(len(cells), min(max_vectors or 0, len(cells)))
-        notes += neighbours.notes
-        isolated = cells.ids[neighbours.graph.degrees == 0]
-        if len(isolated):
-            notes.append(f"These cells have no neighbour to borrow from: {listing(isolated)}.")
-    elif options.n_vectors or options.moran_threshold is not None:
-        notes.append('There is no spatial effect. For one, set spatial = "rsr".')
-    return AbundanceData(
-        arrays=arrays,
-        notes=tuple(notes),
-        cells=cells,
-        covariates=covariates,
-        terms=terms,
-        family=family,
-        neighbours=neighbours,
-        max_vectors=max_vectors,
-        moran_threshold=moran_threshold,
-    )
+    return response, exposure
 
 
-def _check_counts(cells: Cells, presence: bool) -> None:
-    where = f"{cells.source}: '{cells.roles['count']}'"
-    counts = cells.count[cells.surveyed]
-    if len(counts) < 2:
-        raise InputError(f"{where} has {len(counts)} surveyed cells. Give two or more.")
-    if not counts.any() or (presence and counts.all()):
-        value = "above zero" if counts.any() else "zero"
+def _read_times(
+    frame: pd.DataFrame, roles: Mapping[str, str], source: str
+) -> tuple[tuple[str, ...], np.ndarray]:
+    """The distinct times in order, and each row's place among them."""
+    if "time" not in roles:
+        return (), np.zeros(len(frame), np.int64)
+    labels = frame[roles["time"]].map(as_text).to_numpy(str)
+    times = np.unique(labels)
+    if len(times) > min(MAX_TIMES, max(len(frame) / MIN_POINTS_A_TIME, 1)):
         raise InputError(
-            f"{where} is {value} in every surveyed cell, so only the prior could set the result. "
-            "Check it; a blank means not surveyed."
+            f"{source}: '{roles['time']}' has {len(times):,} times for {len(frame):,} points, and "
+            f"each would get its own total. Name a column of up to {MAX_TIMES} years or seasons."
         )
+    values = _time_values(times)
+    if values is not None and len(np.unique(values)) < len(values):
+        twins = times[pd.Series(values).duplicated(keep=False)]
+        raise InputError(f"{source}: {listing(twins)} spell one time in two ways. Use one.")
+    times = times[id_order(times) if values is None else np.argsort(values)]
+    return tuple(times.tolist()), pd.Index(times).get_indexer(labels)
 
 
-def _listed_neighbours(
-    cells: Cells, edges: xr.DataArray, options: AbundanceOptions
-) -> tuple[xr.DataArray, NeighbourChoice]:
-    """The pairs by id, as a fit saves them, and their adjacency."""
-    if options.neighbour_distance or options.lattice:
-        raise InputError("give `neighbours`, `neighbour_distance` or `lattice`: only one.")
-    if not edges.size:
-        raise InputError("neighbours: lists no pair. Give at least one.")
-    edges = by_id(edges, cells.ids[cells.in_file_order])
-    adjacency = numbered(edges, cells.ids, "neighbours", "cell")
-    return edges, NeighbourChoice(adjacency, "the listed pairs")
-
-
-def _neighbours_by_position(cells: Cells, options: AbundanceOptions) -> NeighbourChoice:
-    if not cells.positions:
-        raise InputError(
-            "options.spatial: needs neighbours. Give `neighbours`, or name the cells' `x` and `y` "
-            "or `lon` and `lat`."
-        )
-    return choose_neighbours(
-        cells.positions, cells.geographic, options.neighbour_distance, options.lattice
-    )
-
-
-def _basis_limits(n_cells: int, options: AbundanceOptions) -> tuple[int | None, float]:
-    """The largest number of Moran vectors, and the Moran's I that they must exceed."""
-    if options.n_vectors:
-        return options.n_vectors, 0.0
-    for threshold in (options.moran_threshold, VARIANTS[options.variant].moran_threshold):
-        if threshold is not None:
-            return None, threshold
-    return min(DEFAULT_VECTORS, max(n_cells // 10, 1)), 0.0
+def _time_values(times: Sequence[str] | np.ndarray) -> np.ndarray | None:
+    """Times as numbers, if they all are numbers or ISO dates."""
+    numbers = pd.to_numeric(pd.Series(times), errors="coerce").to_numpy(float)
+    if np.isfinite(numbers).all():
+        return numbers
+    dates = pd.to_datetime(pd.Series(times), errors="coerce", format="ISO8601", utc=True)
+    if dates.isna().any():
+        return None
+    return ((dates - dates.min()) / pd.Timedelta(days=1)).to_numpy(float)

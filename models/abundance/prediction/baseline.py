@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from envbayes.models.abundance.data.cells import Cells
-from envbayes.models.abundance.data.survey import AbundanceData
+from envbayes.models.abundance.data.build import AbundanceData
+from envbayes.models.abundance.prediction.maps import MapDesign
 
 
 class RatioEstimate(NamedTuple):
@@ -18,17 +18,22 @@ class RatioEstimate(NamedTuple):
 
 
 def ratio_estimate(
-    data: AbundanceData, cells: Cells, membership: sparse.csc_array, parts: np.ndarray
+    data: AbundanceData,
+    time: int,
+    target: MapDesign,
+    membership: sparse.csc_array,
+    parts: np.ndarray,
 ) -> RatioEstimate:
-    """Expand the survey's count per area or, for presence, its share of cells that had any.
+    """Expand the survey's response per area or, for presence, its share of points that had any.
 
-    The standard errors are those of a random sample of cells, with no correction for a finite map.
+    The standard errors are those of a random sample, with no correction for a finite map. They
+    include that of any detection probability.
 
     Parameters
     ----------
-    data
-        The survey.
-    cells
+    data, time
+        The survey, and the place among its times of the one whose points are used.
+    target
         The cells to estimate.
     membership, parts
         (region, cell) and (cell, part), with a one where the region or part holds the cell.
@@ -37,14 +42,30 @@ def ratio_estimate(
     -------
     RatioEstimate
     """
-    counts = data.cells.count[data.cells.surveyed]
+    at = data.survey.time_index == time
+    response, exposure = data.survey.response[at], plain_exposure(data)[at]
+    area = target.cells.area
     if data.presence:
-        exposure = np.ones(len(counts))
-        area = (cells.area > 0).astype(float)
-    else:
-        exposure = data.cells.exposure
-        area = cells.area
-    density = counts.sum() / exposure.sum()
-    error = np.std(counts - density * exposure, ddof=1) * np.sqrt(len(counts)) / exposure.sum()
+        area = (area > 0).astype(float)
+    elif not data.is_one_table:
+        area = area * np.exp(target.rows.offset)
+    density, error = response.sum() / exposure.sum(), np.nan
+    if len(response) > 1:
+        residuals = response - density * exposure
+        error = residuals.std(ddof=1) * np.sqrt(len(response)) / exposure.sum()
+    density /= data.detection
+    error = np.hypot(error, density * data.detection_se) / data.detection
     areas = membership @ (area[:, None] * parts)
     return RatioEstimate(density * area, density * areas, error * areas)
+
+
+def plain_exposure(data: AbundanceData) -> np.ndarray:
+    """What the expansion takes each response to be in proportion to.
+
+    A survey of its own may give its effort as a formula's offset, such as the log of its hooks.
+    """
+    if data.presence:
+        return np.ones(len(data.survey))
+    if data.is_one_table:
+        return data.survey.exposure
+    return data.survey.exposure * np.exp(data.survey_rows.offset)

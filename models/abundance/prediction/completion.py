@@ -5,6 +5,7 @@ import numpy as np
 from envbayes.inference.distributions.families import (
     MAX_LOG_RATE,
     NegativeBinomial,
+    NegativeBinomial1,
     Poisson,
     PoissonLognormal,
     Presence,
@@ -30,7 +31,8 @@ def complete(
     family
         The distribution of a count.
     count, effort
-        (cell, 1): the count, and the share of the cell that it covers.
+        (cell, 1) and (cell, draw): the count or weight, and the share of the cell that it covers.
+        A share above 1 is of repeat passes, and one pass's worth of their count is the cell's.
     predictor
         (cell, draw): the log of the whole cell's area times its density.
     params
@@ -45,14 +47,23 @@ def complete(
     response : numpy.ndarray
         (cell, draw), for the cell's summary: its animals, or the probability that it is occupied.
     """
+    passes, effort = np.maximum(effort, 1), np.minimum(effort, 1)
     if isinstance(family, Presence):
         rate = bounded_exp(predictor)
         # The probability that the cell is occupied, if its surveyed part is empty.
         missed = -np.expm1(family.log_absent(rate) - family.log_absent(effort * rate))
         probability = np.where(count > 0, 1.0, np.abs(missed))
         return (rng.random(probability.shape) < probability).astype(float), probability
+    if not family.discrete:
+        with np.errstate(divide="ignore"):
+            rest = predictor + np.log1p(-effort)
+        weight = count / passes + np.where(rest > -np.inf, family.draw(rest, params, rng), 0)
+        return weight, weight
     rate = _draw_rate(family, count, effort, predictor, params, rng)
     animals = count + draw_poisson((1 - effort) * rate, rng)
+    repeated = passes > 1
+    if repeated.any():
+        animals[repeated] = rng.binomial(animals[repeated].astype(np.int64), 1 / passes[repeated])
     return animals, animals
 
 
@@ -64,17 +75,21 @@ def _draw_rate(
     params: Params,
     rng: np.random.Generator,
 ) -> np.ndarray:
-    """A whole cell's Poisson rate, with its noise drawn conditional on its count."""
+    """The Poisson rate in the rest of a cell, scaled up to all of it, given the cell's count."""
     match family:
         case Poisson():
             return bounded_exp(predictor)
         case NegativeBinomial():
             rate, size = bounded_exp(predictor), params["size"]
             return rate * rng.gamma(size + count, 1 / (size + effort * rate))
+        case NegativeBinomial1():
+            # Schools are independent, so the count says nothing of the rest of the cell.
+            rest = (1 - effort).clip(min=np.finfo(float).eps)
+            return family.draw_rate(predictor + np.log(rest), params, rng) / rest
         case PoissonLognormal():
             precision = np.asarray(params["precision"])
             noise = rng.standard_normal(predictor.shape) / np.sqrt(precision)
-            partial = np.flatnonzero((effort > 0) & (effort < 1))
+            partial = np.flatnonzero(((effort > 0) & (effort < 1)).any(axis=1))
             if len(partial):
                 surveyed = predictor[partial] + np.log(effort[partial])
                 surveyed = surveyed.clip(-MAX_LOG_RATE, MAX_LOG_RATE)

@@ -12,11 +12,11 @@ COLUMNS = ["covariate", "value", "median", "lower", "upper", "sampled"]
 
 
 def effect_curves(draws: Draws, formula: str, prob: float) -> pd.DataFrame:
-    """The expected response along each covariate, with no spatial effect.
+    """The expected response along each covariate, with no Moran effect.
 
     The other covariates are held at their medians or commonest levels. For counts those are taken
     over the animals that were counted: a rare species may be all but absent from the middle of its
-    survey.
+    survey. The times' levels and any Matérn field are held at their means.
 
     Parameters
     ----------
@@ -34,27 +34,41 @@ def effect_curves(draws: Draws, formula: str, prob: float) -> pd.DataFrame:
     """
     levels = [0.5, *interval_levels(prob)]
     data = draws.data
-    frame, surveyed = data.cells.frame[data.covariates], data.cells.surveyed
-    cell_weights = np.ones(len(surveyed)) if data.presence else data.cells.count[surveyed]
-    typical = {
-        name: _typical_value(column.iloc[surveyed], cell_weights) for name, column in frame.items()
-    }
-    log_area = np.log(np.median(data.cells.area[surveyed]))
+    mapped, surveyed = data.cells.frame[data.covariates], data.survey.frame
+    weights = np.ones(len(surveyed)) if data.presence else data.survey.response
+    typical = {name: _typical_value(surveyed[name], weights) for name in data.covariates}
+    areas = data.unit_areas if data.is_one_table else data.cells.area[data.cells.area > 0]
+    scale = np.log(np.median(areas) / draws.detection)
     tables = []
-    for name, column in frame.items():
+    for name, column in mapped.items():
         values = _grid(column, is_coded=f"C({name}" in formula.replace("`", ""))
-        rows = pd.DataFrame(typical | {name: values}).astype(frame.dtypes)
-        fixed, offset = data.terms.formula(rows, "a typical cell")
-        design = data.terms.covariate_design(rows, fixed)
-        predictor = design @ draws.weights[: design.shape[1]] + offset[:, None] + log_area
-        quantiles = np.quantile(data.family.mean(predictor, draws.params()), levels, axis=1)
+        rows = pd.DataFrame(typical | {name: values}).astype(mapped.dtypes)
+        design, offset = data.terms.covariate_design(rows, "a typical cell")
+        if data.terms.has_levels:
+            n_times = data.terms.n_times
+            design = np.hstack([design, np.full((len(rows), n_times), 1 / n_times)])
+        linear, params = draws.with_params(
+            {
+                prefix: design @ part[: design.shape[1]] + _mean_field(draws, prefix, weights)
+                for prefix, part in draws.weights.items()
+            }
+        )
+        means = data.family.mean(linear + offset[:, None] + scale, params)
+        quantiles = np.quantile(means, levels, axis=1)
         sampled = True
         if column.dtype.kind == "f":
-            in_survey = column.iloc[surveyed]
-            sampled = rows[name].between(in_survey.min(), in_survey.max())
+            sampled = rows[name].between(surveyed[name].min(), surveyed[name].max())
         columns = zip(COLUMNS, [name, values, *quantiles, sampled], strict=True)
         tables.append(pd.DataFrame(dict(columns)))
     return pd.concat(tables, ignore_index=True) if tables else pd.DataFrame(columns=COLUMNS)
+
+
+def _mean_field(draws: Draws, prefix: str, weights: np.ndarray) -> np.ndarray | float:
+    """(draw,): the spatial field's weighted mean over the survey. The intercept trades with it."""
+    if draws.mesh is None:
+        return 0.0
+    matrix = draws.mesh.interpolation(draws.data.survey.positions).matrix(len(draws.mesh))
+    return draws.values[f"{prefix}spatial_field"] @ (weights @ matrix / weights.sum())
 
 
 def _typical_value(column: pd.Series, weights: np.ndarray) -> float | str:

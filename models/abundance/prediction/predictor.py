@@ -2,107 +2,65 @@
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
+from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 from scipy import sparse
 
-from envbayes.data.core.errors import InputError, listing
-from envbayes.data.tables.cells import as_text
-from envbayes.data.tables.tables import Table
-from envbayes.inference.diagnostics.hull import METHODS, SLACK, Method, prediction_variance
+from envbayes.inference.diagnostics.hull import Method
 from envbayes.inference.diagnostics.summary import DEFAULT_PROB, interval_levels
 from envbayes.inference.jobs.progress import tracked
-from envbayes.models.abundance.data.cells import Cells, read_cells
 from envbayes.models.abundance.prediction.baseline import ratio_estimate
 from envbayes.models.abundance.prediction.completion import complete
-from envbayes.models.abundance.prediction.draws import Draws, chunks
-from envbayes.models.abundance.prediction.totals import EVERYWHERE, PARTS, Prediction
+from envbayes.models.abundance.prediction.draws import Draws, Predicted, chunks
+from envbayes.models.abundance.prediction.extrapolation import Hull
+from envbayes.models.abundance.prediction.maps import MapDesign
+from envbayes.models.abundance.prediction.totals import EVERYWHERE, PARTS, Prediction, stack_times
 
-
-class MapDesign(NamedTuple):
-    """Cells to predict, a function that gives a chunk's design matrix, and each cell's offset."""
-
-    cells: Cells
-    design: Callable[[slice], np.ndarray]
-    offset: np.ndarray
+MAX_VALUES = 50_000_000  # cells times times times draws, beyond which a survey's draws are thinned
+MIN_DRAWS = 1000  # that thinning leaves
 
 
 class ChunkDraws(NamedTuple):
-    """The (cell, draw) arrays of one chunk of cells.
+    """The (cell, draw) arrays of one chunk of cells, at one time.
 
     Attributes
     ----------
-    rows
-        Which cells they are.
-    linear, predictor
-        The design times the weights, and that plus the offset and the log of the cell's area.
+    time, rows
+        The time's place among the survey's, and the cells' indices in their table.
+    predicted
+        The linear predictor, and the family's parameters.
+    predictor
+        That of all the animals in the cell: with its offset and area, and those that are missed.
+    expected
+        The mean that it gives.
     abundance, response
-        What `complete` returns: the first for totals, and the second for a cell's summary.
+        The first is for totals, and the second for a cell's summary.
     """
 
-    rows: slice
-    linear: np.ndarray
+    time: int
+    rows: np.ndarray
+    predicted: Predicted
     predictor: np.ndarray
+    expected: np.ndarray
     abundance: np.ndarray
     response: np.ndarray
-
-
-def fitted_map(draws: Draws) -> MapDesign:
-    """The cells that were fitted, with their survey."""
-    terms = draws.data.terms
-    return MapDesign(terms.cells, partial(terms.design, draws.prepared), terms.offset)
-
-
-def new_map(draws: Draws, table: Table) -> MapDesign:
-    """Other cells, or other covariates, with no survey. A spatial effect needs fitted ids."""
-    data, fitted = draws.data, draws.data.cells
-    is_spatial = data.neighbours is not None
-    required = {"area", "cell"} if is_spatial else {"area"}
-    optional = {"cell", "region", "effort", "surveyed_area"}
-    roles = {
-        role: name
-        for role, name in fitted.roles.items()
-        if role in required or (role in optional and table.has(name))
-    }
-    cells = read_cells(table, roles, data.covariates, fitted.levels)
-    fixed, offset = data.terms.formula(cells.frame, cells.source)
-    basis_rows = None
-    if is_spatial:
-        if "cell" not in roles and len(cells) != len(fitted):
-            raise InputError("cells: with a spatial effect and no ids, give every row, in order.")
-        basis_rows = find_cells(fitted, cells.ids, "the spatial effect")
-
-    def design(chunk: slice) -> np.ndarray:
-        covariates = data.terms.covariate_design(cells.frame.iloc[chunk], fixed[chunk])
-        if basis_rows is None:
-            return covariates
-        return np.hstack([covariates, draws.prepared["basis"].values[basis_rows[chunk]]])
-
-    return MapDesign(cells, design, offset)
-
-
-def find_cells(cells: Cells, ids: Iterable[object], label: str) -> np.ndarray:
-    """The indices of some ids among the fitted cells. `label` names the ids in an error."""
-    names = np.array([as_text(cell) for cell in ids], str)
-    indices = pd.Index(cells.ids).get_indexer(names)
-    unknown = names[indices < 0]
-    if len(unknown):
-        raise InputError(f"{label}: {listing(unknown)} are not fitted cells. Correct the ids.")
-    return indices
 
 
 @dataclass(frozen=True)
 class Predictor:
     """Predicts the cells of a map.
 
+    If the survey is in the cells' table, its counts are part of the total, and the rest of each
+    cell is drawn. A survey's own points are not parts of cells, so a cell then has its mean.
+
     Attributes
     ----------
-    draws
-        The posterior.
+    posterior
+        All the draws.
     target
         The cells to predict.
     hull_method
@@ -111,25 +69,41 @@ class Predictor:
         Gives a chunk's generator from its number, so that every pass draws the same values.
     """
 
-    draws: Draws
+    posterior: Draws
     target: MapDesign
     hull_method: Method
     chunk_rng: Callable[[int], np.random.Generator]
 
+    @cached_property
+    def draws(self) -> Draws:
+        """Those that are used, which for a large map with a survey of its own are not all."""
+        if self.posterior.data.is_one_table:
+            return self.posterior
+        n_rows = sum(map(len, self._rows_by_time.values()))
+        return self.posterior.about(max(MAX_VALUES // n_rows, MIN_DRAWS))
+
     def stream(self, progressbar: bool = False) -> Iterator[ChunkDraws]:
-        """Draw each chunk of cells in turn."""
-        cells, design, offset = self.target
-        family, params = self.draws.data.family, self.draws.params()
-        slices = chunks(len(cells), len(self.draws))
-        for number, rows in enumerate(tracked(slices, "Predicting cells", progressbar)):
-            linear = design(rows) @ self.draws.weights
+        """Draw each chunk of cells in turn, one time after another."""
+        (cells, design), draws = self.target, self.draws
+        family, detection = draws.data.family, draws.detection
+        jobs = [
+            (time, rows[chunk])
+            for time, rows in self._rows_by_time.items()
+            for chunk in chunks(len(rows), len(draws))
+        ]
+        for number, (time, rows) in enumerate(tracked(jobs, "Predicting cells", progressbar)):
+            predicted = draws.predicted(design[rows].at_time(time))
             with np.errstate(divide="ignore"):
-                predictor = linear + (offset[rows] + np.log(cells.area[rows]))[:, None]
-            count, effort = cells.count[rows, None], self._realised_effort[rows, None]
-            abundance, response = complete(
-                family, count, effort, predictor, params, self.chunk_rng(number)
-            )
-            yield ChunkDraws(rows, linear, predictor, abundance, response)
+                offset = design.offset[rows] + np.log(cells.area[rows])
+            predictor = predicted.linear + offset[:, None]
+            predictor -= np.log(detection)
+            abundance = response = expected = family.mean(predictor, predicted.params)
+            if draws.data.is_one_table:
+                count, seen = cells.count[rows, None], self._realised_effort[rows, None] * detection
+                abundance, response = complete(
+                    family, count, seen, predictor, predicted.params, self.chunk_rng(number)
+                )
+            yield ChunkDraws(time, rows, predicted, predictor, expected, abundance, response)
 
     def predict(
         self,
@@ -152,47 +126,88 @@ class Predictor:
         -------
         Prediction
         """
-        cells = self.target.cells
+        cells, times = self.target.cells, self.draws.data.survey.times
         if regions is None:
             regions = cells.regions
         membership = _membership([np.arange(len(cells)), *regions.values()], len(cells))
+        coords = {"region": np.array([EVERYWHERE, *regions], str), "part": list(PARTS)}
+        by_time = {
+            time: self._predict_time(time, drawn, membership, prob).assign_coords(coords)
+            for time, drawn in groupby(self.stream(progressbar), lambda chunk: chunk.time)
+        }
+        if not times:
+            return Prediction(by_time[0].assign_coords(cell=cells.ids[cells.in_file_order]))
+        rows = [self._in_file_order(time) for time in by_time]
+        return stack_times(by_time, times, cells.ids, rows)
+
+    def _predict_time(
+        self, time: int, drawn: Iterable[ChunkDraws], membership: sparse.csc_array, prob: float
+    ) -> xr.Dataset:
+        """One time's cells, in the order of the user's rows, and its totals."""
+        cells, hull = self.target.cells, Hull(self.draws, time, self.hull_method)
         sums = np.zeros((membership.shape[0], 2, len(self.draws)))  # inside the hull, and outside
-        tables = []
-        for chunk in self.stream(progressbar):
-            columns = self._summary_columns(chunk, prob) | self._hull_columns(chunk)
-            tables.append(pd.DataFrame(columns))
+        table: dict[str, np.ndarray] = {}
+        for chunk in drawn:
+            columns = self._summary_columns(chunk, prob) | hull.columns(chunk.predicted)
+            for name, values in columns.items():
+                if name not in table:
+                    table[name] = np.empty(len(cells), values.dtype)
+                table[name][chunk.rows] = values
             inside = columns["inside_hull"]
             for side, mask in enumerate((inside, ~inside)):
-                sums[:, side] += membership[:, chunk.rows][:, mask] @ chunk.abundance[mask]
-        return self._assemble(pd.concat(tables, ignore_index=True), sums, membership, list(regions))
+                sums[:, side] += membership[:, chunk.rows[mask]] @ chunk.abundance[mask]
+
+        rows = self._rows_by_time[time]
+        parts = np.zeros((len(cells), len(PARTS)))
+        inside = table["inside_hull"][rows]
+        parts[rows] = np.column_stack([np.ones(len(rows)), inside, ~inside])
+        totals = np.concatenate([sums.sum(axis=1, keepdims=True), sums], axis=1)
+        baseline = ratio_estimate(self.draws.data, time, self.target, membership, parts)
+        table |= {"surveyed": self._realised_effort > 0, "baseline": baseline.cells}
+        if not self.draws.data.presence:
+            table["density"] = per_area(table["expected"], cells.area)
+        order, dims = self._in_file_order(time), ("region", "part")
+        by_cell = {name: ("cell", column[order]) for name, column in table.items()}
+        by_region = {
+            "totals": self.draws.label(totals, dims).variable,
+            "n_cells": (dims, (membership @ parts).astype(np.int64)),
+            "baseline_total": (dims, baseline.totals),
+            "baseline_se": (dims, baseline.standard_errors),
+        }
+        return xr.Dataset(by_cell | by_region, self.draws.coords)
 
     def _summary_columns(self, chunk: ChunkDraws, prob: float) -> dict[str, np.ndarray]:
-        cells, family, params = self.target.cells, self.draws.data.family, self.draws.params()
+        cells, family = self.target.cells, self.draws.data.family
         # Order statistics, as method="inverted_cdf" gives them. One sort is quicker than that.
         lower, upper = interval_levels(prob)
         ranks = np.ceil(np.array([lower, 0.5, upper]) * len(self.draws)).astype(int) - 1
         quantiles = np.sort(chunk.response)[:, ranks].T
         columns = {"mean": chunk.response.mean(axis=1), "sd": chunk.response.std(axis=1)}
         columns |= zip(("lower", "median", "upper"), quantiles, strict=True)
-        columns["expected"] = family.mean(chunk.predictor, params).mean(axis=1)
-        if not len(cells.surveyed) and cells.effort.any():  # a survey is planned
+        columns["expected"] = chunk.expected.mean(axis=1)
+        if self._is_planned:
             with np.errstate(divide="ignore"):
-                predictor = chunk.predictor + np.log(cells.effort[chunk.rows, None])
-            columns["expected_count"] = family.mean(predictor, params).mean(axis=1)
+                seen = np.log(cells.effort[chunk.rows, None] * self.draws.detection)
+            counts = family.mean(chunk.predictor + seen, chunk.predicted.params)
+            columns["expected_count"] = counts.mean(axis=1)
         return columns
 
-    def _hull_columns(self, chunk: ChunkDraws) -> dict[str, np.ndarray]:
-        scaled = self._variances(chunk.linear) / self._hull_limits[:, None]
-        ratios = dict(zip(METHODS, scaled, strict=True))
-        ratio = ratios[self.hull_method]
-        columns = {"hull_ratio": ratio, "inside_hull": ratio <= SLACK}
-        return columns | {f"{method}_ratio": ratios[method] for method in METHODS}
+    @cached_property
+    def _rows_by_time(self) -> dict[int, np.ndarray]:
+        """The cells' indices at each time that has any."""
+        times = self.posterior.data.survey.times or [None]
+        by_time = {time: self.target.cells.at_time(label) for time, label in enumerate(times)}
+        return {time: rows for time, rows in by_time.items() if len(rows)}
 
-    def _variances(self, linear: np.ndarray) -> np.ndarray:
-        """(method, cell): the variance of the mean response, at a typical area and offset."""
-        predictor = linear + self._typical_offset
-        link = self.draws.data.family.link
-        return np.array([prediction_variance(predictor, link, method) for method in METHODS])
+    def _in_file_order(self, time: int) -> np.ndarray:
+        order = self.target.cells.in_file_order
+        return order[np.isin(order, self._rows_by_time[time], kind="table")]
+
+    @cached_property
+    def _is_planned(self) -> bool:
+        """Whether the cells have the effort of a survey that is yet to be made."""
+        cells = self.target.cells
+        return not len(cells.surveyed) and bool(cells.effort.any())
 
     @cached_property
     def _realised_effort(self) -> np.ndarray:
@@ -202,50 +217,10 @@ class Predictor:
         effort[cells.surveyed] = cells.effort[cells.surveyed]
         return effort
 
-    @cached_property
-    def _typical_offset(self) -> float:
-        """The survey's median log area plus offset. It cancels from the ratios of counts."""
-        cells, terms = self.draws.data.cells, self.draws.data.terms
-        return float(np.median(np.log(cells.area[cells.surveyed]) + terms.offset[cells.surveyed]))
 
-    @cached_property
-    def _hull_limits(self) -> np.ndarray:
-        """(method,): the largest variance among the surveyed cells."""
-        draws, surveyed = self.draws, self.draws.data.cells.surveyed
-        largest = []
-        for chunk in chunks(len(surveyed), len(draws)):
-            design = draws.data.terms.design(draws.prepared, surveyed[chunk])
-            largest.append(self._variances(design @ draws.weights).max(axis=1))
-        return np.max(largest, axis=0).clip(min=np.finfo(float).tiny)
-
-    def _assemble(
-        self,
-        table: pd.DataFrame,
-        sums: np.ndarray,
-        membership: sparse.csc_array,
-        regions: list[str],
-    ) -> Prediction:
-        cells = self.target.cells
-        inside = table.inside_hull.to_numpy()
-        parts = np.column_stack([np.ones(len(cells)), inside, ~inside])
-        totals = np.concatenate([sums.sum(axis=1, keepdims=True), sums], axis=1)
-        baseline = ratio_estimate(self.draws.data, cells, membership, parts)
-        table = table.assign(surveyed=self._realised_effort > 0, baseline=baseline.cells)
-        table = table.iloc[cells.in_file_order]
-        dims = ("region", "part")
-        by_cell = {name: ("cell", column.to_numpy()) for name, column in table.items()}
-        by_region = {
-            "totals": self.draws.label(totals, dims).variable,
-            "n_cells": (dims, (membership @ parts).astype(np.int64)),
-            "baseline_total": (dims, baseline.totals),
-            "baseline_se": (dims, baseline.standard_errors),
-        }
-        coords = {
-            "cell": cells.ids[cells.in_file_order],
-            "region": np.array([EVERYWHERE, *regions], str),
-            "part": list(PARTS),
-        }
-        return Prediction(xr.Dataset(by_cell | by_region, coords | self.draws.coords))
+def per_area(values: np.ndarray, area: np.ndarray) -> np.ndarray:
+    """Each cell's value for a unit of its area, or NaN if it has none."""
+    return np.divide(values, area, out=np.full(len(area), np.nan), where=area > 0)
 
 
 def _membership(regions: list[np.ndarray], n_cells: int) -> sparse.csc_array:

@@ -1,18 +1,17 @@
-"""The weights' and counts' log density, in coordinates with no funnels and no collinear bases."""
+"""The weights' and responses' log density, in coordinates without funnels or collinearity."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 from itertools import pairwise
 
 import numpy as np
-import xarray as xr
 from scipy import linalg
 
 from envbayes.inference.logp.compiled import CompiledLogp, Evaluation
-from envbayes.models.abundance.data.survey import AbundanceData
+from envbayes.models.abundance.data.build import Part
 from envbayes.models.abundance.data.terms import Block
-from envbayes.models.abundance.options import NOISE, noise_params
 from envbayes.models.abundance.sampler import kernels
+from envbayes.models.abundance.sampler.field import State, WhitenedField
 from envbayes.models.abundance.sampler.laplace import Laplace, prior_precision, solve
 
 
@@ -25,49 +24,65 @@ class AbundanceLogp(CompiledLogp):
     the prior is non-centred. `kernels.unwhiten` is the forward map, and `kernels.pull_back` gives
     its log Jacobian and the prior as one term, with the gradients.
 
-    `params` holds each block's precision, then the noise's if the family has noise, and then the
-    coefficients if they stay in the graph.
+    A Matérn field has coordinates of its own, which follow the weights' in `latent`. The weights
+    are conditional on it.
+
+    `params` holds each block's precision, then the family's parameters, then the coefficients if
+    they stay in the graph, and then the field's parameters.
 
     Parameters
     ----------
-    data, prepared
-        The model's.
+    variable
+        The name of the observed variable.
+    part, design
+        The observations, and their (point, weight) design matrix.
     laplace
         The approximation.
     keep_coefficients
-        Whether the coefficients stay in the graph, under a user's prior. The other blocks are then
-        conditional on them.
+        Whether the coefficients stay in the graph, under a user's prior. The other blocks and the
+        field are then conditional on them.
+    field
+        The field, if there is one.
     """
 
     def __init__(
-        self, data: AbundanceData, prepared: xr.Dataset, laplace: Laplace, keep_coefficients: bool
+        self,
+        variable: str,
+        part: Part,
+        design: np.ndarray,
+        laplace: Laplace,
+        keep_coefficients: bool,
+        field: WhitenedField | None = None,
     ) -> None:
         blocks, n_kept = laplace.blocks, 0
         if keep_coefficients:
             n_kept = blocks[0].columns.stop
             blocks = blocks[1:]
         self.ends = {block.variable: block.columns.stop - n_kept for block in blocks}
-        inputs = list(dict.fromkeys(block.precision for block in blocks))
-        if data.family.parameters:
-            inputs.append(NOISE)
+        inputs = [*dict.fromkeys(block.precision for block in blocks), *part.parameters]
+        replaces = [variable, *self.ends]
         if keep_coefficients:
-            inputs.append("coefficients")
-        super().__init__(["count", *self.ends], inputs)
+            inputs.append(laplace.blocks[0].variable)
+        self.n_weights = self.n_latent = design.shape[1] - n_kept
+        self.noise_slice = slice(len(blocks), len(blocks) + len(part.parameters))
+        self.kept_slice = slice(self.noise_slice.stop, self.noise_slice.stop + n_kept)
+        self.n_params = self.kept_slice.stop
+        if field is not None:
+            inputs += field.inputs
+            replaces += field.variables
+            self.n_latent += field.size
+            self.n_params += len(field.inputs)
+        super().__init__(replaces, inputs)
 
-        surveyed = data.cells.surveyed
-        design = data.terms.design(prepared, surveyed)
-        self.family = data.family
-        self.score = partial(data.family.score, data.cells.count[surveyed])
-        self.offset = data.terms.survey_offset
-        self.n_latent = design.shape[1] - n_kept
-        self.noise_slice = slice(len(blocks), len(blocks) + len(data.family.parameters))
-        self.kept_slice = slice(self.noise_slice.stop, None)
+        self.part, self.field = part._replace(rows=part.rows[:0]), field
+        self.score = partial(part.family.score, part.observed)
         sizes = [len(block.penalty) for block in blocks]
         self.block_index = np.repeat(np.arange(len(blocks)), sizes)
 
-        self.axes = np.zeros((self.n_latent, self.n_latent))
-        self.curvature = np.zeros(self.n_latent)
-        system = np.zeros((self.n_latent, design.shape[1] + 1))
+        n_columns = design.shape[1]
+        self.axes = np.zeros((self.n_weights, self.n_weights))
+        self.curvature = np.zeros(self.n_weights)
+        system = np.zeros((self.n_weights, n_columns + 1 + (0 if field is None else len(design))))
         for block in blocks:
             rows = slice(block.columns.start - n_kept, block.columns.stop - n_kept)
             axes, curvature, block_system = _rotate_block(laplace, block, n_kept)
@@ -75,22 +90,25 @@ class AbundanceLogp(CompiledLogp):
             self.curvature[rows] = curvature
             system[rows] = block_system
         self.kept_coupling = system[:, :n_kept].copy()
-        self.coupling = system[:, n_kept:-1] @ self.axes
-        self.linear = system[:, -1].copy()
+        self.coupling = system[:, n_kept:n_columns] @ self.axes
+        self.linear = system[:, n_columns].copy()
+        self.field_coupling = system[:, n_columns + 1 :].copy()
         self.kept_design = design[:, :n_kept].copy()
         self.rotated_design = design[:, n_kept:] @ self.axes
 
     def evaluate(self, latent: np.ndarray, params: np.ndarray) -> Evaluation:
-        rotated = self._rotated_weights(latent, params)
-        predictor = self.rotated_design @ rotated + self.offset
+        rotated, state = self._forward(latent, params)
+        predictor = self.rotated_design @ rotated + self.part.offset
         if self.kept_design.size:
             predictor += self.kept_design @ params[self.kept_slice]
-        noise = params[self.noise_slice.start] if self.family.parameters else 1.0
-        logp, grad_predictor, grad_noise = self.score(predictor, noise_params(self.family, noise))
+        if state is not None:
+            predictor += state.at_points
+        noise = self.part.params(params[self.noise_slice])
+        logp, grad_predictor, grad_noise = self.score(predictor, noise)
         prior_logp, grad, grad_params, grad_linear = kernels.pull_back(
             grad_predictor @ self.rotated_design,
             rotated,
-            latent,
+            latent[: self.n_weights],
             params,
             self.block_index,
             self.curvature,
@@ -100,20 +118,71 @@ class AbundanceLogp(CompiledLogp):
         if self.kept_design.size:
             direct = grad_predictor @ self.kept_design
             grad_params[self.kept_slice] = direct - grad_linear @ self.kept_coupling
-        return logp + prior_logp, grad, grad_params
+        if self.field is None or state is None:
+            return logp + prior_logp, grad, grad_params
+        pulled = self.field.pull_back(state, grad_predictor - grad_linear @ self.field_coupling)
+        grad_params[self.kept_slice] += pulled.grad_kept
+        grad_params[self.kept_slice.stop :] = pulled.grad_params
+        if self.part.parameters:
+            grad_params[self.noise_slice.start] += pulled.grad_noise
+        return logp + prior_logp + pulled.logp, np.concatenate((grad, pulled.grad)), grad_params
 
     def variables(self, latent: np.ndarray, params: np.ndarray) -> Mapping[str, np.ndarray]:
-        weights = self.axes @ self._rotated_weights(latent, params)
+        rotated, state = self._forward(latent, params)
+        weights = self.axes @ rotated
         bounds = zip(self.ends, pairwise([0, *self.ends.values()]), strict=True)
-        return {name: weights[start:stop] for name, (start, stop) in bounds}
+        values = {name: weights[start:stop] for name, (start, stop) in bounds}
+        if self.field is not None and state is not None:
+            values |= self.field.named(state.layers)
+        return values
 
-    def _rotated_weights(self, latent: np.ndarray, params: np.ndarray) -> np.ndarray:
-        linear = self.linear
+    def _forward(self, latent: np.ndarray, params: np.ndarray) -> tuple[np.ndarray, State | None]:
+        """The weights along their axes, and the field."""
+        linear, kept, state = self.linear, params[self.kept_slice], None
         if self.kept_coupling.size:
-            linear = linear - self.kept_coupling @ params[self.kept_slice]
-        return kernels.unwhiten(
-            linear, latent, params, self.block_index, self.curvature, self.coupling
+            linear = linear - self.kept_coupling @ kept
+        if self.field is not None:
+            noise = params[self.noise_slice.start] if self.part.parameters else 1.0
+            own = params[self.kept_slice.stop :]
+            state = self.field.forward(latent[self.n_weights :], own, noise, kept)
+            linear = linear - self.field_coupling @ state.at_points
+        rotated = kernels.unwhiten(
+            linear,
+            latent[: self.n_weights],
+            params,
+            self.block_index,
+            self.curvature,
+            self.coupling,
         )
+        return rotated, state
+
+
+class JointLogp(CompiledLogp):
+    """The sum of the densities of independent parts, which share no variable but the observed."""
+
+    def __init__(self, parts: Sequence[AbundanceLogp]) -> None:
+        replaces = dict.fromkeys(name for part in parts for name in part.replaces)
+        super().__init__(list(replaces), [name for part in parts for name in part.inputs])
+        self.parts = parts
+        self.n_latent = sum(part.n_latent for part in parts)
+
+    def evaluate(self, latent: np.ndarray, params: np.ndarray) -> Evaluation:
+        results = [part.evaluate(*own) for part, *own in self._shares(latent, params)]
+        logps, grads, grads_params = zip(*results, strict=True)
+        return sum(logps), np.concatenate(grads), np.concatenate(grads_params)
+
+    def variables(self, latent: np.ndarray, params: np.ndarray) -> Mapping[str, np.ndarray]:
+        values: dict[str, np.ndarray] = {}
+        for part, *own in self._shares(latent, params):
+            values |= part.variables(*own)
+        return values
+
+    def _shares(
+        self, latent: np.ndarray, params: np.ndarray
+    ) -> Iterator[tuple[AbundanceLogp, np.ndarray, np.ndarray]]:
+        for part in self.parts:
+            yield part, latent[: part.n_latent], params[: part.n_params]
+            latent, params = latent[part.n_latent :], params[part.n_params :]
 
 
 def _rotate_block(
@@ -121,11 +190,13 @@ def _rotate_block(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """A block's axes, its information along them, and its rows of the triangular system.
 
-    The rows have a column for each weight, and then the linear term. The weights from `n_kept` up
-    to the block are integrated out, at their estimated precisions.
+    The rows have a column for each weight, then the linear term, and under a field one for each
+    point. The weights from `n_kept` up to the block are integrated out, at their precisions.
     """
     columns = block.columns
     system = np.column_stack([laplace.information, laplace.linear])
+    if laplace.point_information is not None:
+        system = np.hstack([system, laplace.point_information])
     if columns.start > n_kept:
         earlier = slice(n_kept, columns.start)
         precision = laplace.information + prior_precision(laplace.blocks, laplace.precisions)

@@ -8,8 +8,9 @@ import xarray as xr
 from envbayes.inference.core.estimators import NUTS, StepMethods
 from envbayes.inference.core.model import Model
 from envbayes.inference.mcmc.settings import Sampler
-from envbayes.models.abundance.data.survey import AbundanceData
-from envbayes.models.abundance.options import AbundanceOptions, noise_params
+from envbayes.models.abundance.data.build import AbundanceData
+from envbayes.models.abundance.options import AbundanceOptions
+from envbayes.models.abundance.sampler.field import compile_kernels
 
 type AbundanceModel = Model[AbundanceOptions, AbundanceData, Any]
 
@@ -18,9 +19,12 @@ class WhitenedNUTS(NUTS[AbundanceModel]):
     """NUTS on the whitened weights. The Laplace approximation counts as sampling time."""
 
     def run(self, model: AbundanceModel, sampler: Sampler, progressbar: bool) -> xr.DataTree:
-        # The approximation calls the family's kernel, whose compilation is not sampling time.
-        family = model.data.family
-        family.log_density(np.ones((1, 1)), np.ones((1, 1)), noise_params(family, 1.0))
+        # The approximation calls the kernels, whose compilation is not sampling time.
+        for part in model.data.parts:
+            params = part.params([1.5] * len(part.parameters))
+            part.family.log_density(np.ones((1, 1)), np.ones((1, 1)), params)
+        if "nodes" in model.prepared:
+            compile_kernels()
         return super().run(model, sampler, progressbar)
 
 

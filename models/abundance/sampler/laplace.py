@@ -3,7 +3,7 @@
 It sets where the samplers start and how they move. It has no effect on their target.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -14,15 +14,16 @@ from scipy import linalg, optimize
 
 from envbayes.inference.core.priors import Prior, PriorOrConstant, split_prior
 from envbayes.inference.core.support import typical_value
-from envbayes.models.abundance.data.survey import AbundanceData
+from envbayes.models.abundance.data.build import AbundanceData, Part
 from envbayes.models.abundance.data.terms import Block
 from envbayes.models.abundance.graph import DEFAULT_LOG_PRECISION
-from envbayes.models.abundance.options import NOISE, noise_params
+from envbayes.models.abundance.options import NOISE, POWER
 
 DIFFERENCE_STEP = 0.01  # of the predictor, in its finite differences
 MAX_ROUNDS = 15
 MAX_NEWTON_STEPS = 50
 MAX_HALVINGS = 30
+INITIAL_POWER = 1.5
 WORKING_PRIOR_SD = 2.0  # of each log precision, whatever its real prior
 
 
@@ -37,8 +38,10 @@ class Laplace(NamedTuple):
         The expansion's (weight, weight) matrix and (weight,) vector.
     blocks, precisions
         The blocks of weights, and an estimate of each one's precision.
-    noise_precision
-        An estimate of the noise's precision, or 1 if the family has no noise.
+    noise
+        An estimate of each of the family's parameters.
+    point_information
+        Under a field, (weight, point): what a rise of the field at each point takes from `linear`.
     """
 
     weights: np.ndarray
@@ -46,61 +49,86 @@ class Laplace(NamedTuple):
     linear: np.ndarray
     blocks: list[Block]
     precisions: np.ndarray
-    noise_precision: float
+    noise: list[float]
+    point_information: np.ndarray | None = None
 
 
 def approximate(
-    data: AbundanceData, prepared: xr.Dataset, priors: Mapping[str, PriorOrConstant]
+    data: AbundanceData, part: Part, prepared: xr.Dataset, priors: Mapping[str, PriorOrConstant]
 ) -> Laplace:
-    """Alternate Newton's method for the weights with Fellner-Schall steps for the precisions."""
-    terms, family, surveyed = data.terms, data.family, data.cells.surveyed
-    blocks = terms.blocks(prepared)
-    design = terms.design(prepared, surveyed)
-    count = data.cells.count[surveyed, None]
-    offset = terms.survey_offset
-    if "coefficients" in priors:
-        blocks[0] = _with_user_prior(blocks[0], priors["coefficients"])
-        priors = {**priors, "coefficient_precision": 1.0}
+    """Alternate Newton's method for the weights with Fellner-Schall steps for the precisions.
 
-    def cell_logps(predictor: np.ndarray, noise: float) -> np.ndarray:
-        params = noise_params(family, np.array([noise]))
-        return family.log_density(count, (predictor + offset)[:, None], params)[:, 0]
+    Any Matérn field is left out. `target.build_target` goes on from here to include it.
+    """
+    terms, offset, prefix = data.terms, part.offset, part.prefix
+    blocks = terms.blocks(prepared, prefix)
+    design = terms.design(prepared, part.rows)
+    if blocks[0].variable in priors:
+        blocks[0] = _with_user_prior(blocks[0], priors[blocks[0].variable])
+        priors = {**priors, blocks[0].precision: 1.0}
 
     def initial(name: str, unit: float) -> float:
         prior = priors[name]
         return unit * np.exp(DEFAULT_LOG_PRECISION) if isinstance(prior, Prior) else prior
 
-    units = terms.unit_precisions(prepared) | {"coefficient_precision": np.array(0.01 / len(count))}
+    def noise_logps(predictor: np.ndarray, others: list[float], precision: float) -> np.ndarray:
+        return point_logps(part, [precision, *others], predictor)
+
+    units = {prefix + name: unit for name, unit in terms.unit_precisions(prepared).items()}
+    units[blocks[0].precision] = np.array(0.01 / len(data.survey))
+    units[f"{prefix}time_precision"] = np.array(1.0)
     is_free = [isinstance(priors[block.precision], Prior) for block in blocks]
     centres = np.array(
         [initial(block.precision, units[block.precision][block.element]) for block in blocks]
     )
     precisions = centres.copy()
-    noise = initial(NOISE, 1) if family.parameters else 1.0
+    noise = [initial(NOISE, 1)] if part.parameters else []
+    if POWER in part.parameters:
+        power = priors[POWER]
+        noise.append(INITIAL_POWER if isinstance(power, Prior) else power)
 
     # The weights start at the survey's overall density.
     weights = np.zeros(design.shape[1])
-    level = np.log(count.sum()) - np.logaddexp.reduce(offset)
+    level = np.log(part.observed.sum()) - np.logaddexp.reduce(offset)
     fixed = design[:, blocks[0].columns]
     weights[blocks[0].columns] = np.linalg.lstsq(fixed, np.full(len(fixed), level))[0]
     for _ in range(MAX_ROUNDS):
         penalty = prior_precision(blocks, precisions)
         weights, information, grad = _find_mode(
-            design, penalty, weights, partial(cell_logps, noise=noise)
+            design, penalty, weights, partial(point_logps, part, noise)
         )
         cov = solve(information + penalty, np.eye(len(weights)))
-        previous = [*precisions, noise]
+        previous = [*precisions, *noise]
         for number in np.flatnonzero(is_free):
             columns, matrix = blocks[number].columns, blocks[number].penalty
             effective_df = len(matrix) - precisions[number] * (cov[columns, columns] * matrix).sum()
             squares = weights[columns] @ matrix @ weights[columns]
             logp = partial(_normal_logp, effective_df, squares)
             precisions[number] = _precision_mode(logp, centres[number])
-        if isinstance(priors.get(NOISE), Prior):
-            noise = _precision_mode(partial(cell_logps, design @ weights), initial(NOISE, 1))
-        if np.allclose([*precisions, noise], previous, rtol=0.03, atol=0):
+        if noise and isinstance(priors[NOISE], Prior):
+            logps = partial(noise_logps, design @ weights, noise[1:])
+            noise[0] = _precision_mode(logps, initial(NOISE, 1))
+        if np.allclose([*precisions, *noise], previous, rtol=0.03, atol=0):
             break
     return Laplace(weights, information, grad + information @ weights, blocks, precisions, noise)
+
+
+def point_logps(part: Part, noise: Sequence[float], predictor: np.ndarray) -> np.ndarray:
+    """Each observation's log density, at the family's parameters and a predictor with no offset."""
+    params = part.params(np.array([value]) for value in noise)
+    shifted = (predictor + part.offset)[:, None]
+    return part.family.log_density(part.observed[:, None], shifted, params)[:, 0]
+
+
+def derivatives(
+    logps: Callable[[np.ndarray], np.ndarray], predictor: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each observation's log density, with its slope and its information in the predictor."""
+    below = logps(predictor - DIFFERENCE_STEP)
+    middle = logps(predictor)
+    above = logps(predictor + DIFFERENCE_STEP)
+    curvature = ((2 * middle - below - above) / DIFFERENCE_STEP**2).clip(min=0)
+    return middle, (above - below) / (2 * DIFFERENCE_STEP), curvature
 
 
 def scatter_log_densities(
@@ -110,13 +138,12 @@ def scatter_log_densities(
     chains: int,
     rng: np.random.Generator,
 ) -> np.ndarray:
-    """Starting (chain, surveyed cell) log densities, between each cell's fit and its count."""
-    cells, terms = data.cells, data.terms
-    count = cells.count[cells.surveyed]
-    fitted = terms.design(prepared, cells.surveyed) @ laplace.weights + terms.offset[cells.surveyed]
-    observed = np.log(count.clip(min=0.5) / cells.exposure)
-    precision = laplace.noise_precision + count
-    mean = (laplace.noise_precision * fitted + count * observed) / precision
+    """Starting (chain, point) log densities, between each point's fit and its count."""
+    count, rows, (noise_precision,) = data.survey.response, data.survey_rows, laplace.noise
+    fitted = data.terms.design(prepared, rows) @ laplace.weights + rows.offset
+    observed = np.log(count.clip(min=0.5) / data.survey.exposure)
+    precision = noise_precision + count
+    mean = (noise_precision * fitted + count * observed) / precision
     scale = rng.lognormal(0, 0.3, (chains, 1))
     noise = rng.standard_normal((chains, len(count))) / np.sqrt(precision)
     return mean + scale * noise
@@ -172,13 +199,9 @@ def _find_mode(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The weights' mode by damped Newton steps, and the likelihood's information and gradient."""
     for _ in range(MAX_NEWTON_STEPS):
-        predictor = design @ weights
-        below = cell_logps(predictor - DIFFERENCE_STEP)
-        middle = cell_logps(predictor)
-        above = cell_logps(predictor + DIFFERENCE_STEP)
-        curvature = ((2 * middle - below - above) / DIFFERENCE_STEP**2).clip(min=0)
+        middle, slope, curvature = derivatives(cell_logps, design @ weights)
         information = (design.T * curvature) @ design
-        grad = (above - below) / (2 * DIFFERENCE_STEP) @ design
+        grad = slope @ design
         grad_posterior = grad - penalty @ weights
         step = solve(information + penalty, grad_posterior)
         if step @ grad_posterior < 0.01:

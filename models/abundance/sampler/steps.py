@@ -228,7 +228,11 @@ def _sums_of_squares(model: pm.Model, blocks: Sequence[Block]) -> dict[str, SumO
     log_density, predictor = values_of(model, [LATENT, "predictor"])
     variables = list(dict.fromkeys(block.variable for block in blocks))
     weights = pt.concatenate(values_of(model, variables))
-    sums = {NOISE: SumOfSquares(len(model.coords["cell"]), ((log_density - predictor) ** 2).sum())}
+    sums = {
+        NOISE: SumOfSquares(
+            len(model["counts"].get_value()), ((log_density - predictor) ** 2).sum()
+        )
+    }
     for name in dict.fromkeys(block.precision for block in blocks):
         governed = [block for block in blocks if block.precision == name]
         sizes = np.array([len(block.penalty) for block in governed])

@@ -13,13 +13,16 @@ from typer.testing import CliRunner
 import envbayes as eb
 from envbayes.cli import app
 from envbayes.models.abundance import simulate
-from envbayes.models.abundance.options import noise_params
 from envbayes.models.abundance.prediction.completion import complete
 from helpers import ROOT, assert_mean
 
 FORMULA = "(x1 + x2 + x3)**2 + I(x1**2) + I(x2**2) + I(x3**2)"
 RUN = {"seed": 1, "draws": 400, "tune": 200, "chains": 2, "progressbar": False}
 SMALL = {"grid_shape": (15, 20), "n_surveyed": 120, "seed": 4}
+
+
+def noise_params(family, precision):
+    return dict.fromkeys(family.parameters, precision)
 
 
 @pytest.fixture(scope="module")
@@ -72,7 +75,7 @@ def test_each_family_recovers_its_truth(family, tmp_path):
 @pytest.mark.parametrize(
     "options",
     [
-        {},
+        {"family": "poisson_lognormal"},
         {"family": "negative_binomial"},
         {"family": "presence"},
         {"family": "presence", "link": "cloglog"},
@@ -91,7 +94,7 @@ def test_a_cell_is_completed_as_thinning_it_would_have_it(example, options):
     for count in (0, 2) if not hidden else (0,):
         exact = whole[seen == count]
         drawn = complete(
-            family, np.array([[count + 0.0]]), np.array([[0.3]]), predictor, params, rng
+            family, np.array([[count + 0.0]]), np.full_like(predictor, 0.3), predictor, params, rng
         )
         for values in drawn[: 2 - bool(hidden)]:
             assert_mean(values, exact.mean(), stats.sem(exact))
@@ -161,7 +164,7 @@ def test_plots_name_their_prob_and_draw_on_a_callers_axes(fit):
 def test_the_hull_is_that_of_the_public_function(fit, monkeypatch):
     monkeypatch.setattr("envbayes.models.abundance.prediction.draws.CHUNK", 30_000)
     cells, model = fit.predict(fit.model.data.cells.rows).cells(), fit.model
-    linear = (model.data.terms.design(model.prepared, slice(None)) @ fit.weights).T
+    linear = (model.data.terms.design(model.prepared, model.data.cell_rows) @ fit.weights).T
     for method in ("delta", "variance"):
         found = eb.hull(linear, fit.cells().surveyed, link="log", method=method)
         np.testing.assert_allclose(fit.cells()[f"{method}_ratio"], found.ratio)
@@ -201,7 +204,7 @@ def test_units_order_and_cores_change_nothing(fit, example):
 
 def test_extrapolation_and_misfit_are_warned_of(example):
     cells = example.cells.copy()
-    slope = eb.Abundance(cells, formula="x1").laplace.weights[1]
+    slope = eb.Abundance(cells, formula="x1").laplaces[0].weights[1]
     far = cells.index[cells["count"].isna()][:20]
     cells.loc[far, "x1"] = ((slope * cells.x1).max() + 1) / slope  # richer than any other cell
     fit = eb.Abundance(cells, formula="x1", family="poisson").fit(**RUN)
@@ -225,7 +228,7 @@ def test_neighbours_from_positions_pairs_or_a_gal_file(example, tmp_path):
     apart = graph.pairs[((graph.pairs % 20 < 9).sum(axis=1) != 1) & (graph.pairs[:, 0] > 0)] + 1
     model = eb.Abundance(example.cells, apart, spatial="rsr", moran_threshold=0.8)
     assert model.data.neighbours.graph.n_islands == 3
-    assert "no neighbour to borrow from: 1." in model.notes[-1]
+    assert any("no neighbour to borrow from: 1." in note for note in model.notes)
     assert model.prepared["moran"].min() > 0.8
     assert model.fit(**RUN).results()["max_rhat"] < 1.05
 
@@ -308,10 +311,10 @@ def change(column, value, surveyed=True):
     [
         (change("effort", None), {}, r"\(cell \d+\), column 'effort'.*no effort.*\(cell \d+\)"),
         (change("effort", 0), {}, "no effort for the cell's count"),
-        (change("effort", 12), {}, "more than the whole cell.*surveyed_area"),
+        (lambda t: t.assign(effort=1e6 * t.effort), {}, "100 times the whole cell.*surveyed_area"),
         (change("area", None, False), {}, "column 'area'.*is missing"),
         (change("area", 0), {}, "no room for the count"),
-        (change("count", 1.5), {}, "is not a count"),
+        (change("count", 1.5), {}, 'is not a count.*"tweedie" or "delta_gamma"'),
         (change("cell", "Total"), {}, "is a total, not a cell"),
         (change("cell", 300), {}, "listed twice"),
         (change("x1", None, False), {"smooth": "x1"}, r"\(cell \d+\), column 'x1'.*is missing"),

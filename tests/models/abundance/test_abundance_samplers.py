@@ -14,7 +14,6 @@ from envbayes.inference.mcmc.driver import ChainSpec
 from envbayes.inference.mcmc.nuts import TargetRunner
 from envbayes.inference.steps import ElementSlice
 from envbayes.models.abundance import simulate
-from envbayes.models.abundance.options import noise_params
 from envbayes.models.abundance.sampler import kernels
 from envbayes.models.abundance.sampler.steps import GammaPrecision
 from helpers import assert_mean, assert_uniform, rank, replicate_counts
@@ -58,7 +57,8 @@ def numerical_grad(function, at):
 @pytest.mark.parametrize(
     "options",
     [
-        {},
+        {"family": "poisson_lognormal"},
+        {"family": "negative_binomial_1"},
         {"family": "negative_binomial", "priors": USER_COEFFICIENTS},
         {"family": "poisson", "priors": NESTED},
         {"family": "presence", "priors": {"coefficients": 0.3, "smooth_precision": 2}},
@@ -86,16 +86,15 @@ def test_the_density_for_nuts_is_the_graphs(options):
     assert np.ptp(gaps) < 1e-5
 
     # The likelihood that LOO uses is the graph's too.
-    values, seen = target.variables(position), model.data.cells.surveyed
+    values, part = target.variables(position), model.data.parts[0]
     weights = [
         values.get(name, [0.3] * 2)
         for name in ("coefficients", "smooth_weights", "spatial_weights")
     ]
-    predictor = model.data.terms.design(model.prepared, seen) @ np.concatenate(weights)
-    predictor += model.data.terms.offset[seen] + np.log(model.data.cells.exposure)
-    noise = noise_params(model.data.family, np.atleast_1d(values.get("noise_precision", 1.0)))
-    found = model.data.family.log_density(
-        model.data.cells.count[seen, None], predictor[:, None], noise
+    predictor = model.data.terms.design(model.prepared, part.rows) @ np.concatenate(weights)
+    noise = part.params(np.atleast_1d(values[name]) for name in part.parameters)
+    found = part.family.log_density(
+        part.observed[:, None], (predictor + part.offset)[:, None], noise
     )
     term = model.graph.logp([model.graph["count"]], sum=False)[0]
     exact = term.eval(on_values(values), mode=INTERPRETED, on_unused_input="ignore")
@@ -104,7 +103,7 @@ def test_the_density_for_nuts_is_the_graphs(options):
 
 @pytest.fixture(scope="module")
 def gibbs():
-    model = eb.Abundance(CELLS, **WHOLE, method="gibbs", priors=GAMMAS)
+    model = eb.Abundance(CELLS, **WHOLE, family="poisson_lognormal", method="gibbs", priors=GAMMAS)
     return model, model.steps(sweeps=10)[0]
 
 
@@ -172,7 +171,7 @@ def test_a_tiny_posterior_and_its_total_match_quadrature(method, conjugate):
     means = [(one * density).sum(axis=-1) / one.sum(axis=-1) for one in [*joint, normal]]
     total = counts.sum() + np.tensordot(area - [*seen, 0], means, 1)
 
-    model = eb.Abundance(cells, method=method, priors=priors)
+    model = eb.Abundance(cells, family="poisson_lognormal", method=method, priors=priors)
     fit = model.fit(seed=1, draws=3000, tune=300, chains=2, sweeps=3, progressbar=False)
     posterior = fit.idata["posterior"]
     for draws, exact in (

@@ -1,0 +1,1 @@
+"""Figures of an abundance fit and of its backtest."""

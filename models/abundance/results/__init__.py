@@ -1,0 +1,1 @@
+"""A fit with its map and totals, and a backtest with its scores."""
