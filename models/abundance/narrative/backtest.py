@@ -12,9 +12,7 @@ from envbayes.models.abundance.data.build import AbundanceData
 from envbayes.models.abundance.plots import charts
 from envbayes.models.abundance.prediction.scoring import MODEL, PLAIN, scores
 
-MIN_COVERAGE = (
-    0.9  # zeros and small counts often take it above the nominal, so it has no upper limit
-)
+MIN_COVERAGE = 0.9  # it has no upper limit, as zeros and small counts take it above the nominal
 MAX_ERRORS = 2.0  # standard errors over the blocks, by which the CRPS may exceed the expansion's
 MAX_RATIO = 2.0  # between the sums that were predicted and observed, either way
 
