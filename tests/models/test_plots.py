@@ -13,6 +13,7 @@ pytestmark = pytest.mark.slow
 
 MAPPED = [
     "abundance-format-4",
+    "abundance-survey-format-8",
     "analog-format-4",
     "calibration-format-4",
     "changepoint-format-4",
