@@ -163,7 +163,9 @@ class Abundance(Model[AbundanceOptions, AbundanceData, AbundanceFit]):
     backtest_class = BlockOptions
     variants = VARIANTS
     estimators = {
-        "nuts": WhitenedNUTS(AbundanceFit, defaults=nuts_defaults, target_accept=0.9),
+        "nuts": WhitenedNUTS(
+            AbundanceFit, defaults=nuts_defaults, target_accept=0.9, max_doublings=1
+        ),
         "gibbs": Gibbs(
             AbundanceFit,
             defaults=gibbs_defaults,
@@ -371,6 +373,11 @@ class Abundance(Model[AbundanceOptions, AbundanceData, AbundanceFit]):
         if isinstance(self.data.family, PoissonLognormal) and NOISE not in self.variant.priors:
             priors[NOISE] = LOGNORMAL_NOISE_PRIOR
         return priors
+
+    def seconds_a_step(self) -> float:
+        if self.options.spatial != "matern":
+            return 0.0
+        return len(self.data.survey) * (3e-6 if self.data.spatiotemporal == "none" else 7e-6)
 
     def build_graph(self) -> pm.Model:
         return build_graph(self.data, self.prepared, self.priors, latent=self._is_gibbs)

@@ -25,7 +25,12 @@ class WhitenedNUTS(NUTS[AbundanceModel]):
             part.family.log_density(np.ones((1, 1)), np.ones((1, 1)), params)
         if "nodes" in model.prepared:
             compile_kernels()
-        return super().run(model, sampler, progressbar)
+        idata = super().run(model, sampler, progressbar)
+        for part in model.data.parts:
+            name = f"{part.prefix}spatiotemporal_field"
+            if name in idata["posterior"]:  # nearly all of a fit's size, and seven digits will do
+                idata["posterior"][name] = idata["posterior"][name].astype(np.float32)
+        return idata
 
 
 class Gibbs(StepMethods[AbundanceModel]):
@@ -38,7 +43,8 @@ class Gibbs(StepMethods[AbundanceModel]):
 
 def nuts_defaults(model: AbundanceModel) -> dict[str, int]:
     """NUTS's settings. Among many weights, one R-hat would pass its limit in shorter chains."""
-    return {"tune": 400, "draws": 1000 if _is_glm(model.data) else 1500}
+    has_few_weights = _is_glm(model.data) and model.data.spatiotemporal == "none"
+    return {"tune": 400, "draws": 1000 if has_few_weights else 1500}
 
 
 def gibbs_defaults(model: AbundanceModel) -> dict[str, int]:

@@ -16,6 +16,7 @@ from envbayes.inference.logp.target import Target
 from envbayes.models.abundance.data.build import AbundanceData, Part
 from envbayes.models.abundance.graph import DEFAULT_RANGE
 from envbayes.models.abundance.options import POWER
+from envbayes.models.abundance.sampler.decorrelation import Decorrelation
 from envbayes.models.abundance.sampler.density import AbundanceLogp, JointLogp
 from envbayes.models.abundance.sampler.field import Expansion, Field, WhitenedField
 from envbayes.models.abundance.sampler.laplace import Laplace, derivatives, point_logps
@@ -77,6 +78,8 @@ def build_target(
         target = target.recentred(logp, vector)
         if moved < SETTLED and np.abs(mode[: logp.n_latent]).max() < 1:
             break
+    if is_whitened and target.priors.kept:
+        return target.reparameterised(Decorrelation(target))
     return target
 
 

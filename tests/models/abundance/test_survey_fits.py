@@ -109,6 +109,15 @@ def test_the_outputs_are_written_and_a_saved_fit_predicts_the_same(trawls, tmp_p
     assert replicates.mean() == pytest.approx(fit.model.data.survey.response.mean(), rel=0.15)
 
 
+def test_more_draws_give_a_new_prediction(trawls):
+    fit = trawls[0]
+    longer = fit.extend(50, progressbar=False)
+    assert longer.prediction.draws().sizes["draw"] == 350
+    np.testing.assert_allclose(
+        longer.prediction.draws()[:, :300, :, 0, 0], fit.prediction.draws()[..., 0, 0]
+    )
+
+
 def test_format_8_opens():
     """It was written once, from simulated data, and is never made again."""
     fit = eb.load(ROOT / "tests/fixtures/abundance-survey-format-8.nc")
