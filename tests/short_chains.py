@@ -24,3 +24,4 @@ gc.set_threshold(50_000)
 pm.sample = capped(pm.sample)
 for model in (eb.TwoStage, *map(model_class, REGISTRY)):
     model.fit = capped(model.fit)
+eb.Abundance.backtest = capped(eb.Abundance.backtest)  # its folds do not go through `fit`

@@ -54,9 +54,19 @@ def test_dolphins_in_one_table(name):
     assert fit.converged and 20_000 < fit.results()["total"]["q50"] < 45_000
 
 
-@pytest.mark.parametrize("case", ["pcod", "yelloweye", "dolphins"])
-def test_left_out_blocks_are_predicted_no_worse_than_by_the_expansion(case):
-    spec = eb.read_spec(SHARED / f"cases/abundance-{case}.toml", ["sampler.draws=500"])
+@pytest.mark.parametrize(
+    ("case", "changes", "failures"),
+    [
+        ("pcod", [], ["skill", "total"]),  # a field alone overshoots in a wide gap
+        ("pcod", ["options.formula=poly(log(depth), 2)"], []),
+        ("yelloweye", [], []),
+        ("dolphins", [], []),
+        ("seal", [], []),
+    ],
+)
+def test_a_backtest_tells_which_models_predict_left_out_blocks(case, changes, failures):
+    spec = eb.read_spec(SHARED / f"cases/abundance-{case}.toml", changes)
     backtest = spec.backtest(progressbar=False)
-    print(case, backtest.block_size, backtest, sep="\n")
-    assert backtest.check()["skill"].passed and backtest.check()["coverage"].passed
+    print(case, changes, backtest.block_size, backtest, backtest.report().answer[1], sep="\n")
+    checks = backtest.check()
+    assert [name for name in ("coverage", "skill", "total") if not checks[name].passed] == failures

@@ -66,8 +66,9 @@ def build_report(
     when = "" if time is None else f" in {time}"
     if cells.positions:
         caption = (
-            "A cell is outside the hull, in orange, if its prediction is less certain than that of "
-            f"any surveyed {data.survey.unit}. The survey is in the first map's colours."
+            "The hull ratio is a cell's prediction variance over the largest of any surveyed "
+            f"{data.survey.unit}. Above one, in orange, the cell is outside the hull. The survey is "
+            "in the first map's colours."
         )
         sections.append(Section(f"Maps{when}", caption, maps.maps(data, latest, time)))
     figure = charts.totals(latest, data)

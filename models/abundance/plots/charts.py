@@ -207,10 +207,9 @@ def _rootogram(ax: Axes, replicates: Replicates, prob: float) -> None:
         "function", functions=(lambda y: np.sqrt(np.abs(y)) * np.sign(y), lambda y: y * np.abs(y))
     )
     top = 1.05 * max(table.observed.max(), table.upper.max())
-    ticks = {float(f"{tick:.1g}") // 1 for tick in np.linspace(0, np.sqrt(top), 7) ** 2}
-    ax.set(
-        yticks=sorted(ticks), ylim=(0, top), xlabel="Count" if replicates.discrete else "Response"
-    )
+    ticks = {float(f"{tick:.1g}") // 1 for tick in np.linspace(0, 0.9 * np.sqrt(top), 5) ** 2}
+    ax.set(yticks=sorted(ticks), ylim=(0, top))
+    ax.set_xlabel("Count" if replicates.discrete else "Response")
     ax.set_ylabel(f"{replicates.unit.capitalize()}s (square-root scale)")
     labels = list(map(_bin_label, table["first"], table["last"]))
     ax.set_xticks(x, labels, rotation=60 if max(map(len, labels)) > 3 else 0)

@@ -52,7 +52,7 @@ def maps(
     figure, axes = panels(2, 2, (9, 2 * height + 0.9))
     norm = _scaled_cells(Map(axes[0], places, title, ticks=False), values, presence, _label(data))
     width = (table.upper - table.lower).to_numpy()
-    label = f"Width of the {prob_label(prob)} interval"
+    label = f"{prob_label(prob)} interval's width"
     if not presence:
         width = per_area(width, area)
     _scaled_cells(Map(axes[1], places, "Uncertainty", ticks=False), width, presence, label, "magma")
@@ -120,9 +120,9 @@ def _scaled_cells(
 def _hull_map(ax: Axes, places: Places, table: pd.DataFrame) -> None:
     ratio = np.log10(table.hull_ratio.to_numpy().clip(1e-2, 1e2))
     ratio = np.where(table.inside_hull, ratio.clip(max=-0.02), ratio.clip(min=0.02))
-    view = Map(ax, places, f"Hull: {(~table.inside_hull).sum():,} cells outside", ticks=False)
+    view = Map(ax, places, f"Cells outside the hull: {(~table.inside_hull).sum():,}", ticks=False)
     layer = view.cells(ratio, norm=Normalize(-2, 2), cmap=HULL_COLOURS)
-    bar = colour_bar(layer, ax, "Variance over the largest surveyed", extend="both")
+    bar = colour_bar(layer, ax, "Hull ratio", extend="both")
     bar.set_ticks(range(-2, 3), labels=["0.01", "0.1", "1", "10", "100"])
 
 

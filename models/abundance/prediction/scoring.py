@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 from scipy import linalg
+from scipy.spatial import KDTree
 
 from envbayes.data.core.errors import InputError
 from envbayes.data.space.mesh import middle, to_plane
@@ -118,6 +119,24 @@ def scores(rows: pd.DataFrame) -> pd.DataFrame:
             "total_ratio": rows[f"{prefix}mean"].sum() / (rows.observed.sum() or np.nan),
         }
     return pd.DataFrame(table).T.rename_axis("prediction")
+
+
+def typical_gaps(data: AbundanceData, rows: pd.DataFrame) -> tuple[float, float | None]:
+    """The median distance to the nearest fitted point: of those left out, and of the map's cells.
+
+    The second is None if the map has no positions.
+    """
+    survey, cells = data.survey, data.grid
+    origin = middle(survey.positions, survey.geographic)
+    positions = rows[["lon", "lat"] if survey.geographic else ["x", "y"]].to_numpy()
+    points, gaps = to_plane(positions, origin, survey.geographic), np.zeros(len(rows))
+    for fold in rows.fold.unique():
+        out = rows.fold.to_numpy() == fold
+        gaps[out] = KDTree(points[~out]).query(points[out])[0]
+    if cells is None or not cells.positions:
+        return float(np.median(gaps)), None
+    centres = to_plane(cells.coordinates, origin, survey.geographic)
+    return float(np.median(gaps)), float(np.median(KDTree(points).query(centres)[0]))
 
 
 def _columns(prediction: Prediction, observed: np.ndarray) -> pd.DataFrame:

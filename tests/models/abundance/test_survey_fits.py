@@ -8,6 +8,7 @@ import pytest
 import xarray as xr
 from matplotlib.figure import Figure
 from scipy import stats
+from scipy.spatial.distance import cdist
 from typer.testing import CliRunner
 
 import envbayes as eb
@@ -250,6 +251,9 @@ def test_a_fold_never_sees_its_own_responses():
     columns, own = ["mean", "upper", "plain_mean"], first.fold == 1
     pd.testing.assert_frame_equal(backtest.predictions[own][columns], first[own][columns])
     assert not backtest.check()["coverage"].passed
+    places = [first.loc[first.fold == fold, ["x", "y"]] for fold in (1, 2)]
+    gap = np.median([*cdist(*places).min(axis=0), *cdist(*places).min(axis=1)])
+    assert f"lay {gap:.2g} from the nearest one fitted" in backtest.report().answer[1]
     with pytest.raises(eb.InputError, match="too few for 5 folds"):
         model.backtest(block_size=100)
     with pytest.raises(eb.InputError, match="needs positions"):
