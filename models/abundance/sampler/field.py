@@ -11,8 +11,10 @@ from envbayes.data.space.mesh import Mesh
 from envbayes.models.abundance.data.build import AbundanceData, Part
 from envbayes.models.abundance.options import FIELD_PARAMETERS
 from envbayes.models.abundance.sampler import field_kernels as kernels
-from envbayes.models.abundance.sampler.field_kernels import CORRELATION, RANGE, Elements
+from envbayes.models.abundance.sampler.field_kernels import CORRELATION, RANGE, SD, Elements
 from envbayes.models.abundance.sampler.laplace import Laplace, prior_precision, solve
+
+WEAK = 0.5  # the survey's information along an axis, over the prior's, below which it is weak
 
 
 class Field:
@@ -111,8 +113,8 @@ class PulledBack(NamedTuple):
 class WhitenedField:
     """A map from standard normal coordinates to the fields, which follows their parameters.
 
-    The nodes are rotated to axes on which, at the expansion, both the prior's precision and the
-    survey's information are diagonal. The times are rotated to the principal axes of their
+    The nodes are rotated to axes on which, at the expansion, the prior's precision is diagonal, and
+    the survey's information nearly so. The times are rotated to the principal axes of their
     correlation. Each coordinate is then standardised by its information plus the diagonal of its
     current prior precision, and a time's field is conditional on the spatial one. So a pattern that
     the data settle is centred, and one that they leave to the prior is non-centred.
@@ -141,7 +143,9 @@ class WhitenedField:
         matrices = np.array([np.diag(mass), stiffness, stiffness / mass @ stiffness])
         unit_precision = np.tensordot(_factors(expansion.params[RANGE]), matrices, 1)
         information, _ = _information(field, expansion, laplace, n_kept, slice(None))
-        curvature, axes = linalg.eigh(information, unit_precision)
+        by_range = 8 / expansion.params[RANGE] ** 2 * matrices[0] + stiffness
+        axes = _node_axes(information, unit_precision, by_range, expansion.params[SD])
+        curvature = (information @ axes * axes).sum(axis=0)
         self.axes = np.ascontiguousarray(axes.T)
         self.roughness = (self.axes @ matrices * self.axes).sum(axis=-1)
 
@@ -256,6 +260,23 @@ def _factors(distance: float) -> np.ndarray:
     """The multiples of C, G and G inv(C) G in the precision of a field with this range and sd 1."""
     kappa_squared = 8 / distance**2
     return np.array([kappa_squared, 2, 1 / kappa_squared]) / (4 * math.pi)
+
+
+def _node_axes(
+    information: np.ndarray, unit_precision: np.ndarray, by_range: np.ndarray, sd: float
+) -> np.ndarray:
+    """(node, axis): axes on which the prior's precision is the identity at an sd of one.
+
+    On those that the survey settles, its information is diagonal. Where it says little, any
+    rotation would do for that. They are turned so that `by_range`, the part of the precision's
+    derivative in the range that is not a multiple of itself, is diagonal. Otherwise the range could
+    not move without them.
+    """
+    curvature, axes = linalg.eigh(information, unit_precision)
+    is_weak = curvature * sd**2 < WEAK
+    weak = axes[:, is_weak]
+    axes[:, is_weak] = weak @ np.linalg.eigh(weak.T @ by_range @ weak)[1]
+    return axes
 
 
 def _principal_axes(bands: np.ndarray, independent: bool) -> np.ndarray:

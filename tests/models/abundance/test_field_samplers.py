@@ -193,3 +193,10 @@ def test_calibration(form, replicates):
             ]
         )
     assert_uniform(ranks)
+
+
+def test_the_range_mixes_where_the_survey_says_little_of_it():
+    survey, cells, _ = simulate_survey(n_points=200, family="poisson", seed=5)
+    model = eb.Abundance(cells, survey=survey.assign(y=10.0), family="tweedie", spatial="matern")
+    fit = model.fit(seed=1, draws=500, chains=2, progressbar=False)
+    assert fit.summary().ess_bulk["spatial_range"] > 150
