@@ -55,15 +55,14 @@ def cod(sampler: str, folder: str) -> dict[str, Any]:
     return fit.results() | means
 
 
-def times(spatiotemporal: Any, folder: str) -> dict[str, Any]:
-    """20,000 points, 100,000 cells and 20 times. Every output is written."""
-    time_sd = 0.0 if spatiotemporal == "none" else 0.4
+def times(folder: str) -> dict[str, Any]:
+    """20,000 points, 100,000 cells and 20 times, each with its field. Every output is written."""
     survey, cells, truth = simulate_survey(
         grid_shape=(250, 400),
         n_points=20_000,
         n_times=20,
         family="tweedie",
-        time_sd=time_sd,
+        time_sd=0.4,
         seed=1,
     )
     model = eb.Abundance(
@@ -73,7 +72,7 @@ def times(spatiotemporal: Any, folder: str) -> dict[str, Any]:
         family="tweedie",
         formula="depth + I(depth**2)",
         spatial="matern",
-        spatiotemporal=spatiotemporal,
+        spatiotemporal="ar1",
     )
     fit = model.fit(seed=1, cores=2, progressbar=False)
     eb.write_outputs(fit, folder)
@@ -127,11 +126,9 @@ def main(scratch: Path, parts: list[str]) -> None:
     elif "abundance-cod" in parts:
         print("The cod survey is absent, so its benchmark is left out. Set ENVBAYES_SHARED.")
     if "abundance-times" in parts:
-        print(HEADER)
-        for spatiotemporal in ("none", "ar1"):
-            one = run("times", spatiotemporal)
-            print(row(f"20 times, {spatiotemporal}", one), flush=True)
-            print(f"Converged: {one['converged']}. {one['covered']} of 20 totals are covered.")
+        one = run("times")
+        print(HEADER, row("20 times", one), sep="\n")
+        print(f"Converged: {one['converged']}. {one['covered']} of 20 totals are covered.")
     if "abundance-size" in parts:
         print(HEADER)
         for shape in SIZES:

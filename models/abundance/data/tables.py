@@ -141,6 +141,12 @@ def read_map(
     table: Table, roles: Mapping[str, str], covariates: Sequence[str], survey: Survey
 ) -> Cells:
     """Check cells that are only to be predicted, against the survey's columns and times."""
+    time = survey.roles.get("time")
+    if time is not None and time in covariates and not table.has(time):
+        raise InputError(
+            f"options: each '{time}' has a level already, as it is the survey's `time`. Take it "
+            "out of `formula` and `smooth`, or give the cells a row for each time."
+        )
     if lacking := [f"'{name}'" for name in covariates if not table.has(name)]:
         raise InputError(
             f"{table.source}: has no column {listing(lacking)}, which the model needs in every "
@@ -148,7 +154,14 @@ def read_map(
         )
     if not len(table.cells):
         raise InputError(f"{table.source}: has no rows. Give one for each cell.")
-    cells = read_cells(table, roles, covariates, levels_in(survey.frame))
+    levels = levels_in(survey.frame)
+    for name in covariates:
+        if name in levels:
+            words = table.words(name)
+            fix = f"Merge it with one of {listing(levels[name])}, or remove those cells."
+            unseen = ~np.isin(words, list(levels[name])) & (words != "")
+            table.reject(unseen, name, "is a category that the survey never met", fix)
+    cells = read_cells(table, roles, covariates, levels)
     if cells.times is not None:
         unknown = ~np.isin(cells.times, survey.times)[cells.in_file_order]
         fix = f"Use one of {listing(survey.times)}, or remove the row."

@@ -67,8 +67,8 @@ def build_report(
     if cells.positions:
         caption = (
             "The hull ratio is a cell's prediction variance over the largest of any surveyed "
-            f"{data.survey.unit}. Above one, in orange, the cell is outside the hull. The survey is "
-            "in the first map's colours."
+            f"{data.survey.unit}. Above one, in orange, the cell is outside the hull. The survey "
+            "is in the first map's colours."
         )
         sections.append(Section(f"Maps{when}", caption, maps.maps(data, latest, time)))
     figure = charts.totals(latest, data)

@@ -46,6 +46,15 @@ def first_set_to(column, value):
         ({"cells": CELLS.assign(x=CELLS.x + 500)}, "do not match"),
         ({"cells": CELLS.rename(columns={"x": "lon", "y": "lat"})}, "cells' are lon and lat"),
         ({"survey": SURVEY.assign(surveyed_area=1e6 * SURVEY.surveyed_area)}, "units of 'area'"),
+        (
+            {
+                "survey": SURVEY.assign(bed=np.where(SURVEY.x < 3, "mud", "sand")),
+                "cells": CELLS.assign(bed="rock"),
+                "formula": "bed",
+            },
+            "'rock' is a category that the survey never met. Merge it with one of mud, sand",
+        ),
+        ({"formula": "C(year)"}, "each 'year' has a level already"),
         ({"cells": CELLS.assign(year=2001)}, "no rows for 2002, 2003"),
         ({"survey": SURVEY.assign(year=np.arange(120))}, "120 times for 120 points"),
         ({"survey": SURVEY.drop(columns=["x", "y"]), "spatial": "matern"}, "needs positions"),
