@@ -1,11 +1,10 @@
 """Counts, weights or presences from a survey, regressed on covariates, time and space."""
 
-import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal, Self
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -285,26 +284,6 @@ class Abundance(Model[AbundanceOptions, AbundanceData, AbundanceFit]):
         keywords = passed_arguments(Abundance.backtest, locals(), skip=own)
         options = BlockOptions.parse({"folds": folds, "block_size": block_size}, "backtest")
         return run_backtest(self, options, keywords, progressbar)
-
-    def without_points(self, left_out: np.ndarray) -> Self:
-        """The model of the rest of the survey, with the same bases and priors.
-
-        Parameters
-        ----------
-        left_out
-            A boolean for each point of `data.survey`.
-
-        Returns
-        -------
-        Abundance
-            A fold of a backtest, which can be sampled with `draw`.
-        """
-        fold = copy.copy(self)
-        fold.prepared, fold.priors = self.prepared, self.priors
-        fold.data, fold.is_fold = self.data.subset(~left_out), True
-        for name in ("graph", "laplaces"):
-            vars(fold).pop(name, None)
-        return fold
 
     @staticmethod
     def convert_inputs(inputs: dict[str, Any], columns: dict[str, Any]) -> dict[str, Any]:

@@ -1,12 +1,11 @@
 """Leaves out blocks of the map. Each fold's parameters are fitted without them."""
 
-from __future__ import annotations
-
+import copy
 import time
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -24,9 +23,7 @@ from envbayes.models.abundance.narrative.backtest import backtest_report, score_
 from envbayes.models.abundance.options import BlockOptions
 from envbayes.models.abundance.plots import charts
 from envbayes.models.abundance.prediction import scoring
-
-if TYPE_CHECKING:
-    from envbayes.models.abundance.model import Abundance
+from envbayes.models.abundance.sampler.estimators import AbundanceModel
 
 # A fold's held-out points, its row of `folds`, and its fit's checks of convergence.
 type Fold = tuple[pd.DataFrame, dict[str, Any], list[Check]]
@@ -50,7 +47,7 @@ class BlockBacktest:
 
     def __init__(
         self,
-        model: Abundance,
+        model: AbundanceModel,
         points: pd.DataFrame,
         folds: Sequence[Fold],
         block_size: float,
@@ -122,7 +119,7 @@ class BlockBacktest:
 
 
 def run_backtest(
-    model: Abundance, options: BlockOptions, keywords: Mapping[str, Any], progressbar: bool
+    model: AbundanceModel, options: BlockOptions, keywords: Mapping[str, Any], progressbar: bool
 ) -> BlockBacktest:
     """Check every fold, and then fit those that the sampler's `store` lacks."""
     started = time.perf_counter()
@@ -145,7 +142,7 @@ def run_backtest(
     for note in notes:
         log.warning(note)
 
-    whole = model.without_points(np.zeros(len(survey), bool))  # it has no graph to send to a job
+    whole = _without_points(model, np.zeros(len(survey), bool))  # it has no graph to send to a job
     fit_fold, key = partial(_fit_fold, whole, sampler.model_copy(update=ALONE)), model.fingerprint()
     results = resume_jobs(fit_fold, masks, lambda out: [key, out], sampler, "Folds", progressbar)
     points = pd.DataFrame({survey.unit: survey.ids, "block": blocks, "fold": folds})
@@ -157,7 +154,7 @@ def run_backtest(
     return backtest
 
 
-def _unscored_notes(model: Abundance, masks: Sequence[np.ndarray]) -> list[str]:
+def _unscored_notes(model: AbundanceModel, masks: Sequence[np.ndarray]) -> list[str]:
     survey = model.data.survey
     scored = np.any([scoring.predictable(model.data, out) for out in masks], axis=0)
     if not scored.any():
@@ -173,8 +170,18 @@ def _unscored_notes(model: Abundance, masks: Sequence[np.ndarray]) -> list[str]:
     ]
 
 
-def _fit_fold(model: Abundance, sampler: Sampler, out: np.ndarray) -> Fold:
-    rest, scored = model.without_points(out), scoring.predictable(model.data, out)
+def _without_points(model: AbundanceModel, left_out: np.ndarray) -> AbundanceModel:
+    """The model of the rest of the survey, with the same bases and priors."""
+    fold = copy.copy(model)
+    fold.prepared, fold.priors = model.prepared, model.priors
+    fold.data, fold.is_fold = model.data.subset(~left_out), True
+    for cached in ("graph", "laplaces"):
+        vars(fold).pop(cached, None)
+    return fold
+
+
+def _fit_fold(model: AbundanceModel, sampler: Sampler, out: np.ndarray) -> Fold:
+    rest, scored = _without_points(model, out), scoring.predictable(model.data, out)
     with threadpool_limits(1):
         fit = rest.result_class(rest, rest.draw(sampler, False), sampler)
         rows = pd.DataFrame()

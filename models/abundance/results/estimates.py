@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping
 from functools import cached_property, partial
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -21,14 +20,12 @@ from envbayes.models.abundance.prediction.effects import effect_curves
 from envbayes.models.abundance.prediction.maps import MapDesign, find_cells, fitted_map, new_map
 from envbayes.models.abundance.prediction.predictor import Predictor, per_area
 from envbayes.models.abundance.prediction.totals import Prediction
-
-if TYPE_CHECKING:
-    from envbayes.models.abundance.model import Abundance  # noqa: F401
+from envbayes.models.abundance.sampler.estimators import AbundanceModel
 
 CELLS_RNG, REPLICATES_RNG, CHECKS_RNG, DETECTION_RNG = 1, 2, 3, 4  # purposes of `rng`
 
 
-class AbundanceEstimates(Fit["Abundance"]):
+class AbundanceEstimates(Fit[AbundanceModel]):
     """The tables and draws of `AbundanceFit`, which adds the figures, checks and report."""
 
     @property

@@ -1,6 +1,6 @@
 """A fitted abundance model: its figures, checks and report."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -16,6 +16,9 @@ from envbayes.models.abundance.plots import charts, maps
 from envbayes.models.abundance.prediction.checks import total_checks
 from envbayes.models.abundance.prediction.totals import EVERYWHERE, Prediction
 from envbayes.models.abundance.results.estimates import AbundanceEstimates
+
+if TYPE_CHECKING:
+    from envbayes.models.abundance.model import Abundance
 
 LOO_VALUES = 5_000_000  # draws times points, in a comparison
 RESULT_KEYS = {
@@ -34,6 +37,8 @@ class AbundanceFit(AbundanceEstimates):
     >>> fit.totals(prob=0.9).loc["all cells"]
     >>> fit.plot_map()
     """
+
+    model: "Abundance"
 
     def plot(self, *, prob: float = DEFAULT_PROB) -> Figure:
         """Draw the main figure: the index over time, or else the maps, or else the total.

@@ -158,7 +158,7 @@ def test_plots_name_their_prob_and_draw_on_a_callers_axes(fit):
     np.testing.assert_array_equal(tops, fit.rootogram(prob=0.5).upper)
     assert "50% interval" in fit.plot_effects(prob=0.5).axes[0].get_legend_handles_labels()[1]
     labels = [text.get_text() for text in fit.plot(prob=0.5).findobj(Text)]
-    assert "Width of the 50% interval" in labels
+    assert "50% interval's width" in labels
 
 
 def test_the_hull_is_that_of_the_public_function(fit, monkeypatch):
