@@ -57,7 +57,8 @@ def index(
     if prediction.n_outside:
         ax.plot(x, inside.q50, "_", color=ORANGE, ms=12, label="Inside the hull")
     ax.plot(x, whole.baseline, "x", color="k", label=EXPANDED)
-    ax.set(xlabel=plain(data.survey.roles["time"]), ylabel=_total_label(data), ylim=(0, None))
+    top = 1.05 * max(whole.upper.max(), whole.baseline.max())
+    ax.set(xlabel=plain(data.survey.roles["time"]), ylabel=_total_label(data), ylim=(0, top))
     ax.yaxis.set_major_formatter(IN_FULL)
     add_legend(ax)
     return figure
