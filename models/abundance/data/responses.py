@@ -19,6 +19,7 @@ MAX_COUNT = 2**31 - 1
 # It is chosen only if there are counts enough to show that this is harmless.
 MIN_POSITIVE_COUNTS = 30
 MIN_SIZE = 0.5  # of a negative binomial's fit
+MIN_RAW_SIZE = 0.1  # of its fit with no terms, which cannot explain a lone school away
 MAX_EXCESS = 1.1  # the sum of the lognormal's fitted means, over that of the negative binomial's
 EFFECT_SD = 3.0  # of the log mean in each direction, under the penalty that keeps a fit finite
 CLEAR_GAIN = 3.0  # in log-likelihood, by which one family is plainly better than another
@@ -64,8 +65,9 @@ def check_informative(values: np.ndarray, where: str, unit: str, family: str | N
 def choose_family(counts: np.ndarray, design: np.ndarray, offset: np.ndarray) -> tuple[str, str]:
     """The paper's family if the counts' noise is plainly mild, and otherwise a safer one.
 
-    That is NB1, unless the usual negative binomial fits plainly better. NB1's fitted means add up
-    to the counts, so its total cannot stray far from what was seen.
+    That is the usual negative binomial if the noise seems mild, or if it fits plainly better than
+    NB1. NB1's fitted means add up to the counts, so its total cannot stray far from what was seen;
+    but its intervals are too narrow where the noise is in proportion to the mean.
 
     Parameters
     ----------
@@ -84,16 +86,18 @@ def choose_family(counts: np.ndarray, design: np.ndarray, offset: np.ndarray) ->
     basis = linalg.orth(design / np.linalg.norm(design, axis=0).clip(min=1e-300))
     offset = offset + np.log(counts.sum()) - np.logaddexp.reduce(offset)
     quadratic = _best_fit(NegativeBinomial(), counts, basis, offset)
+    is_mild = quadratic.precision >= MIN_SIZE
     cause, n_positive = "the counts are clumped", int((counts > 0).sum())
     if n_positive < MIN_POSITIVE_COUNTS:
         cause = f"only {n_positive} counts are above zero"
-    elif quadratic.precision >= MIN_SIZE:
+    elif is_mild:
         lognormal = _best_fit(PoissonLognormal(), counts, basis, offset)
         if lognormal.total <= MAX_EXCESS * quadratic.total:
             return "poisson_lognormal", ""
     linear = _best_fit(NegativeBinomial1(), counts, basis, offset)
+    raw = _best_fit(NegativeBinomial(), counts, linalg.orth(np.ones((len(counts), 1))), offset)
     name = "negative_binomial_1"
-    if quadratic.logp > linear.logp + CLEAR_GAIN:
+    if (is_mild and raw.precision >= MIN_RAW_SIZE) or quadratic.logp > linear.logp + CLEAR_GAIN:
         name = "negative_binomial"
     return name, (
         f'No `family` is named and {cause}, so it is "{name}". Lognormal noise could put most of '

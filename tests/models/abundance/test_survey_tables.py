@@ -131,3 +131,12 @@ def test_the_counts_choose_their_family(family, precision, chosen):
     model = eb.Abundance(cells, formula="(x1 + x2 + x3)**2 + I(x1**2) + I(x2**2) + I(x3**2)")
     assert model.data.family.name == chosen
     assert any(chosen in note for note in model.notes) == (chosen != "poisson_lognormal")
+
+
+def test_few_mild_counts_are_negative_binomial_and_a_lone_school_is_not():
+    cells = simulate(n_surveyed=30, noise_precision=5, seed=4).cells
+    assert eb.Abundance(cells, formula="x1 + x2 + x3").data.family.name == "negative_binomial"
+    school = cells["count"] * 0
+    school[cells.x1[school.notna()].idxmax()] = 300  # a slope can explain it away
+    model = eb.Abundance(cells.assign(count=school), formula="x1 + x2 + x3")
+    assert model.data.family.name == "negative_binomial_1"
