@@ -18,6 +18,7 @@ MAX_COUNT = 2**31 - 1
 # The Poisson-lognormal's mean holds the variance of its noise, and so a tail that no survey sees.
 # It is chosen only if there are counts enough to show that this is harmless.
 MIN_POSITIVE_COUNTS = 30
+MIN_COUNTS_FOR_SIZE = 10  # above zero. Fewer cannot show that the noise is mild
 MIN_SIZE = 0.5  # of a negative binomial's fit
 MIN_RAW_SIZE = 0.1  # of its fit with no terms, which cannot explain a lone school away
 MAX_EXCESS = 1.1  # the sum of the lognormal's fitted means, over that of the negative binomial's
@@ -86,8 +87,8 @@ def choose_family(counts: np.ndarray, design: np.ndarray, offset: np.ndarray) ->
     basis = linalg.orth(design / np.linalg.norm(design, axis=0).clip(min=1e-300))
     offset = offset + np.log(counts.sum()) - np.logaddexp.reduce(offset)
     quadratic = _best_fit(NegativeBinomial(), counts, basis, offset)
-    is_mild = quadratic.precision >= MIN_SIZE
     cause, n_positive = "the counts are clumped", int((counts > 0).sum())
+    is_mild = quadratic.precision >= MIN_SIZE and n_positive >= MIN_COUNTS_FOR_SIZE
     if n_positive < MIN_POSITIVE_COUNTS:
         cause = f"only {n_positive} counts are above zero"
     elif is_mild:

@@ -133,9 +133,12 @@ def test_the_counts_choose_their_family(family, precision, chosen):
     assert any(chosen in note for note in model.notes) == (chosen != "poisson_lognormal")
 
 
-def test_few_mild_counts_are_negative_binomial_and_a_lone_school_is_not():
+def test_some_mild_counts_are_negative_binomial_but_not_two_or_a_lone_school():
     cells = simulate(n_surveyed=30, noise_precision=5, seed=4).cells
     assert eb.Abundance(cells, formula="x1 + x2 + x3").data.family.name == "negative_binomial"
+    two_animals = simulate(seed=48).cells
+    assert two_animals["count"].sum() == 2
+    assert eb.Abundance(two_animals, formula="x1").data.family.name == "negative_binomial_1"
     school = cells["count"] * 0
     school[cells.x1[school.notna()].idxmax()] = 300  # a slope can explain it away
     model = eb.Abundance(cells.assign(count=school), formula="x1 + x2 + x3")
