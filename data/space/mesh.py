@@ -119,6 +119,10 @@ class Mesh:
         points = to_plane(positions, self.origin, self.geographic)
         return np.asarray(self._triangulation.get_trifinder()(*points.T))
 
+    def matrix(self, positions: np.ndarray) -> sparse.csr_array:
+        """The (place, node) matrix that takes a field at the nodes to some (place, 2) positions."""
+        return self.interpolation(positions).matrix(len(self))
+
     def interpolation(self, positions: np.ndarray) -> Interpolation:
         """The barycentric coordinates of some (place, 2) positions, all of them on the mesh."""
         found = self.locate(positions)

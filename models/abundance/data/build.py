@@ -234,8 +234,7 @@ def build_data(
         if options.spatial == "matern":  # or the patches that it will explain would pass for noise
             n_nodes = min(options.n_nodes, max(len(survey) // POINTS_A_NODE, 3))
             mesh = Mesh.covering(survey.positions, survey.geographic, n_nodes)
-            field = mesh.interpolation(survey.positions).matrix(len(mesh))
-            design = np.hstack([design, field.toarray()])
+            design = np.hstack([design, mesh.matrix(survey.positions).toarray()])
         name, note = choose_family(survey.response, design, offset)
         if note:
             notes.append(note)

@@ -60,6 +60,11 @@ class Survey:
         return "lon" in self.roles
 
     @property
+    def axes(self) -> list[str]:
+        """The roles of the two columns of `positions`."""
+        return ["lon", "lat"] if self.geographic else ["x", "y"]
+
+    @property
     def variable(self) -> str:
         """The name of the response in the graph and in ArviZ's groups."""
         return "count" if self.unit == "cell" else "response"

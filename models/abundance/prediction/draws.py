@@ -98,7 +98,7 @@ class Draws:
         design = self.data.terms.design(self.prepared, rows)
         linear = {prefix: design @ weights for prefix, weights in self.weights.items()}
         if self.mesh is not None:
-            matrix = self.mesh.interpolation(rows.positions).matrix(len(self.mesh))
+            matrix = self.mesh.matrix(rows.positions)
             times = np.unique(rows.time_index)
             for time in times:
                 at = rows.time_index == time if len(times) > 1 else slice(None)

@@ -67,7 +67,7 @@ def _mean_field(draws: Draws, prefix: str, weights: np.ndarray) -> np.ndarray | 
     """(draw,): the spatial field's weighted mean over the survey. The intercept trades with it."""
     if draws.mesh is None:
         return 0.0
-    matrix = draws.mesh.interpolation(draws.data.survey.positions).matrix(len(draws.mesh))
+    matrix = draws.mesh.matrix(draws.data.survey.positions)
     return draws.values[f"{prefix}spatial_field"] @ (weights @ matrix / weights.sum())
 
 

@@ -128,7 +128,7 @@ def typical_gaps(data: AbundanceData, rows: pd.DataFrame) -> tuple[float, float 
     """
     survey, cells = data.survey, data.grid
     origin = middle(survey.positions, survey.geographic)
-    positions = rows[["lon", "lat"] if survey.geographic else ["x", "y"]].to_numpy()
+    positions = rows[survey.axes].to_numpy()
     points, gaps = to_plane(positions, origin, survey.geographic), np.zeros(len(rows))
     for fold in rows.fold.unique():
         out = rows.fold.to_numpy() == fold

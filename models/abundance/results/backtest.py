@@ -148,7 +148,7 @@ def run_backtest(
     points = pd.DataFrame({survey.unit: survey.ids, "block": blocks, "fold": folds})
     if survey.times:
         points["time"] = np.array(survey.times)[survey.time_index]
-    points[["lon", "lat"] if survey.geographic else ["x", "y"]] = survey.positions
+    points[survey.axes] = survey.positions
     backtest = BlockBacktest(model, points, results, side, sampler, notes)
     backtest.total_seconds = time.perf_counter() - started
     return backtest

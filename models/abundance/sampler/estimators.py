@@ -43,14 +43,14 @@ class Gibbs(StepMethods[AbundanceModel]):
 
 def nuts_defaults(model: AbundanceModel) -> dict[str, int]:
     """NUTS's settings. Among many weights, one R-hat would pass its limit in shorter chains."""
-    has_few_weights = _is_glm(model.data) and model.data.spatiotemporal == "none"
+    has_few_weights = _has_no_smooth_or_rsr(model.data) and model.data.spatiotemporal == "none"
     return {"tune": 400, "draws": 1000 if has_few_weights else 1500}
 
 
 def gibbs_defaults(model: AbundanceModel) -> dict[str, int]:
     """The Gibbs sampler's settings. It mixes more slowly with a smooth or spatial effect."""
-    return {"tune": 100, "sweeps": 150 if _is_glm(model.data) else 600}
+    return {"tune": 100, "sweeps": 150 if _has_no_smooth_or_rsr(model.data) else 600}
 
 
-def _is_glm(data: AbundanceData) -> bool:
+def _has_no_smooth_or_rsr(data: AbundanceData) -> bool:
     return not data.terms.smooths and data.neighbours is None
