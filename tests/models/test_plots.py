@@ -43,7 +43,7 @@ def test_it_has_a_main_figure_and_a_map(saved):
 def test_a_plot_draws_on_the_axes_that_it_is_given_and_no_other(saved):
     plots = {name: getattr(saved, name) for name in dir(saved) if name.startswith("plot_")}
     del plots["plot_maps"]
-    if "plot_index" in plots and not saved.prediction.times:
+    if saved.model.name == "abundance" and not saved.prediction.times:
         del plots["plot_index"]
     plots = {
         name: plot for name, plot in plots.items() if "ax" in inspect.signature(plot).parameters
