@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import statsmodels.api as sm
 from measure import headline, measure
 from threadpoolctl import threadpool_limits
@@ -17,7 +18,13 @@ from envbayes.models.clusters.sampler.quadrature import Quadrature
 
 PARTS = ("clusters", "clusters-size")
 FAMILIES = ("poisson", "binomial", "poisson_lognormal", "zero_inflated_poisson")
-SIZES = ((3000, 0, "poisson"), (30_000, 200, "poisson"), (3000, 200, "poisson_lognormal"))
+SIZES = (
+    (3000, 0, "poisson"),
+    (200, 0, "permutation"),
+    (30_000, 200, "poisson"),
+    (3000, 200, "poisson_lognormal"),
+)
+N_DAYS = 365
 N_GLMS, N_ROUNDS = 400, 5
 
 
@@ -58,11 +65,20 @@ def speeds(folder: str) -> dict[str, Any]:
 
 def large(n_areas: str, cap: str, family: Any, folder: str) -> dict[str, Any]:
     """The defaults, with 999 replicates and every output."""
-    made = simulate(n_areas=int(n_areas), family=family, cluster_size=40, seed=1)
-    model = eb.Clusters(made.areas, family=family, max_areas=int(cap) or None)
+    settings: dict[str, Any] = {"cluster_size": 40}
+    options: dict[str, Any] = {"max_areas": int(cap) or None}
+    if family == "permutation":
+        settings = {"cluster_size": 10, "n_times": N_DAYS, "cluster_times": 7, "mean_cases": 1}
+        options["scan"] = "prospective"
+    made = simulate(n_areas=int(n_areas), family=family, seed=1, **settings)
+    if family == "permutation":
+        made.areas["time"] = pd.Timestamp("2023-01-01") + pd.to_timedelta(
+            made.areas.time - 2001, "D"
+        )
+    model = eb.Clusters(made.areas, family=family, **options)
     fit = model.fit(seed=1, cores=2, progressbar=False)
     eb.write_outputs(fit, folder)
-    wrong = int((fit.areas().significant != made.truth["inside"].values[:, 0]).sum())
+    wrong = int((fit.areas().significant != made.truth["inside"].values[:, -1]).sum())
     return fit.results() | {"wrong": wrong}
 
 

@@ -33,7 +33,7 @@ INTERVAL_CAPTION = f"Lower and upper are the ends of the {prob_label()} interval
 def fit_report(fit: Result) -> str:
     """The HTML of a fit's report."""
     model, sampler = fit.model, fit.sampler
-    details, work = [], "The estimate"
+    report, details, work = fit.report(), [], "The estimate"
     if isinstance(fit, Fit):
         table = fit.parameters().reset_index()
         names = table.parameter.str.partition("[")[0]
@@ -41,10 +41,10 @@ def fit_report(fit: Result) -> str:
         caption = PRIOR_CAPTION
         if len(table) > MAX_PANELS:
             caption += f" {MAX_PANELS} of them are shown."
-        details = [
-            Section("Priors and posteriors", caption, plot_posteriors({"posterior": fit})),
-            Section("", INTERVAL_CAPTION, table),
-        ]
+        details = [Section("Priors and posteriors", caption, plot_posteriors({"posterior": fit}))]
+        table = table[~table.parameter.isin(report.withheld)]
+        if len(table):
+            details.append(Section("", INTERVAL_CAPTION, table))
         work = (
             f"{sampler.chains} chains of {sampler.draws:,} draws, after {sampler.tune:,} of tuning,"
         )
@@ -55,7 +55,7 @@ def fit_report(fit: Result) -> str:
     checks = fit.check()
     warnings = [check.message for check in checks.failures]
     cores = sampler.cores if sampler.executor == "local" else 1
-    return _render(fit.report(), warnings, model.notes, checks, details, run, cores)
+    return _render(report, warnings, model.notes, checks, details, run, cores)
 
 
 def backtest_report(backtest: Evaluation) -> str:

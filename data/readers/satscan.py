@@ -6,16 +6,11 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from envbayes.data.core.errors import InputError, listing, log
-from envbayes.data.tables.cells import as_text, decode, read_bytes
-from envbayes.data.tables.tables import Table
-from envbayes.data.time.dates import read_dates
-
-type Unit = Literal["year", "month", "day"]
-
-CODES = {"year": "Y", "month": "M", "day": "D"}
-MAX_ROWS = 20_000_000
-MID_YEAR = 181  # days from New Year to the first of July, when a census with no date is taken
+from envbayes.data.core.errors import InputError, log
+from envbayes.data.readers.censuses import at_risk
+from envbayes.data.readers.satscan_lines import Lines
+from envbayes.data.readers.satscan_times import CASE_TIME, StudyPeriod, TimeKind
+from envbayes.data.time.timeline import Unit
 
 
 def read_satscan(
@@ -25,6 +20,7 @@ def read_satscan(
     controls: str | Path | None = None,
     *,
     positions: Literal["latlong", "cartesian"] | None = None,
+    times: TimeKind | None = None,
     unit: Unit | None = None,
     period: tuple[int | str, int | str] | None = None,
     encoding: str | None = None,
@@ -32,22 +28,26 @@ def read_satscan(
     """Read SaTScan's files into one table of areas.
 
     Repeated lines are added up, and an area or time with no line has no cases. Covariates in the
-    files are strata, and give the expected cases by indirect standardisation.
+    files are strata.
 
     Parameters
     ----------
     cases
-        The case file: an id, a count, any time, and the population file's covariates.
+        The case file: an id, a count, any time, and any covariates.
     coordinates
         The coordinates file: an id, and latitude and longitude or x and y.
     population
-        The population file: an id, a census time, a number of people, and any covariates.
+        The population file: an id, a census time, a number of people, and the cases' covariates.
     controls
-        The control file, in place of `population`: an id, a count and any time.
+        The control file, in place of `population`: an id, a count and any time. With neither, the
+        cases stand alone, for the space-time permutation model.
     positions
         "latlong" or "cartesian". By default the coordinates' range decides, with a note.
+    times
+        Whether the cases' times are "dates" (years among them) or "generic" whole numbers, or
+        there are "none". By default their form decides.
     unit
-        "year", "month" or "day", to which dates are merged. By default, their precision.
+        "year", "month", "week" or "day", to which dates are merged. By default, their precision.
     period
         The study's first and last time. By default, those of the cases.
     encoding
@@ -56,215 +56,129 @@ def read_satscan(
     Returns
     -------
     pandas.DataFrame
-        A row for each area and time, with `area`, its coordinates, any `time`, `cases`, and either
-        `controls` or `population` and `expected`.
+        A row for each area and time, with `area`, its coordinates, any `time`, and `cases`. It has
+        `controls`, or the mean `population` with the `expected` cases. Cases alone have a row for
+        each of their `strata`, if they have covariates.
 
     Raises
     ------
     InputError
-        If not exactly one of `population` and `controls` is set, or the files do not agree in their
-        areas, columns or strata.
+        If both `population` and `controls` are set, or the files do not agree in their areas,
+        columns, times or strata.
 
     Examples
     --------
     >>> areas = eb.read_satscan("study.cas", "study.geo", "study.pop", unit="year")
     """
-    if (population is None) == (controls is None):
+    if population is not None and controls is not None:
         raise InputError("SaTScan files: give `population` or `controls`, and only one.")
-    places = _places(_Lines(coordinates, encoding, 3, max_columns=3), positions)
-    other = _Lines(population or controls or "", encoding, 3 if population else 2)
-    case_lines = _Lines(cases, encoding, 2)
-    n_strata = other.width - 3 if population else 0
-    if (case_lines.width - n_strata not in (2, 3)) or (
-        controls and case_lines.width != other.width
-    ):
-        raise InputError(
-            f"{cases}: has {case_lines.width} columns, and {other.table.source} has {other.width}. "
-            "Give cases as an id, a count, any time, and the covariates that a population file has."
+    places = _places(Lines(coordinates, encoding, 3), positions)
+    counted = {"cases": Lines(cases, encoding, 2)}
+    if controls is not None:
+        counted["controls"] = Lines(controls, encoding, 2)
+    people = None if population is None else Lines(population, encoding, 3)
+    is_timed, n_strata = _layout([*counted.values()], people, times)
+    timed = [*counted.values()] if is_timed else []
+    study = StudyPeriod(timed, people, len(places), times, unit, period)
+
+    n_periods = len(study.periods)
+    table = places.iloc[np.repeat(range(len(places)), n_periods)].reset_index()
+    if n_periods > 1:
+        table["time"] = np.tile(study.periods.labels, len(places))
+    cells = {}
+    for name, lines in counted.items():
+        cells[name] = lines.areas(places.index) * n_periods + study.place(lines)
+        table[name] = np.bincount(cells[name], lines.amounts("2"), len(table))
+    case_lines = counted["cases"]
+    if people:
+        table["population"], table["expected"] = _at_risk(case_lines, people, places, study)
+        impossible = (table.expected.to_numpy()[cells["cases"]] == 0) & (
+            case_lines.amounts("2") > 0
         )
-    if controls and case_lines.width == 3:
-        log.warning("The third column of %s is read as times, and not as a covariate.", cases)
-    counted = [case_lines] if population else [case_lines, other]
-    clock = _Clock(counted if case_lines.width - n_strata == 3 else [], unit, period)
-    if len(places) * clock.size > MAX_ROWS:
+        cause = f"has cases, but no people in {people.source}"
+        case_lines.table.reject(impossible, "1", cause, "Give it its population there.")
+    elif n_strata:
+        return _by_stratum(table, cells["cases"], case_lines, n_strata)
+    return table
+
+
+def _places(lines: Lines, positions: str | None) -> pd.DataFrame:
+    if lines.width > 3:
         raise InputError(
-            f"{cases}: {len(places):,} areas at {clock.size:,} times are too many. Set a longer "
-            "`unit`, or a shorter `period`."
+            f"{lines.source}: has {lines.width} columns. Give an id and two coordinates, and put "
+            "double quotes around an id with a space."
         )
-    shape, columns = (len(places), clock.size), {}
-    for name, lines in zip(("cases", "controls"), counted, strict=False):
-        columns[name] = np.zeros(shape)
-        np.add.at(columns[name], (lines.areas(places), clock.place(lines)), lines.amounts(1))
-    if population:
-        columns |= _at_risk(case_lines, other, places, clock, n_strata)
-    table = places.iloc[np.repeat(range(len(places)), clock.size)].reset_index()
-    if clock.size > 1:
-        table["time"] = np.tile(clock.labels, len(places))
-    return table.assign(**{name: values.ravel() for name, values in columns.items()})
-
-
-class _Lines:
-    """A file of words between spaces, with no header. Its columns are named from "1"."""
-
-    def __init__(
-        self, file: str | Path, encoding: str | None, min_columns: int, max_columns: int = 99
-    ) -> None:
-        text = decode(Path(file), read_bytes(Path(file)), encoding)
-        lines = enumerate((as_text(line).split() for line in text.splitlines()), 1)
-        rows = {number: words for number, words in lines if words}
-        self.width = int(np.median([*map(len, rows.values())] or 0))
-        if not min_columns <= self.width <= max_columns:
-            needed = f"{min_columns}+" if max_columns > min_columns else str(min_columns)
-            raise InputError(
-                f"{file}: has {self.width} columns, but needs {needed}. "
-                "Put spaces or tabs between them, and none within an id."
-            )
-        for number, words in rows.items():
-            if len(words) != self.width:
-                raise InputError(
-                    f"{file}, row {number}: has {len(words)} columns, but most rows have "
-                    f"{self.width}. Correct it."
-                )
-        names = [str(n + 1) for n in range(self.width)]
-        self.table = Table(pd.DataFrame([*rows.values()], [*rows], names, object), str(file))
-
-    def numbers(self, column: int) -> np.ndarray:
-        name, fix = str(column + 1), "Give one, and no header."
-        words = pd.Series(self.table.words(name))
-        self.table.reject(~words.str.contains(r"\d"), name, "is not a number", fix)
-        return self.table.numbers(name)
-
-    def amounts(self, column: int) -> np.ndarray:
-        values = self.numbers(column)
-        self.table.reject(values < 0, str(column + 1), "is below zero", "Correct it.")
-        return values
-
-    def areas(self, places: pd.DataFrame) -> np.ndarray:
-        numbers = places.index.get_indexer(self.table.text("1"))
-        self.table.reject(numbers < 0, "1", "is not in the coordinates file", "Add it there.")
-        return numbers
-
-    def strata(self, count: int) -> pd.Series:
-        words = self.table.cells.iloc[:, self.width - count :].to_numpy()
-        return pd.Series([*map(" ".join, words)])
-
-    def holds_integers(self, name: str) -> bool:
-        return all(word.isdecimal() and len(word) < 6 for word in self.table.words(name))
-
-
-def _places(lines: _Lines, positions: str | None) -> pd.DataFrame:
-    table, first, second = lines.table, lines.numbers(1), lines.numbers(2)
-    ids = pd.Index(table.text("1"), name="area")
-    table.reject(ids.duplicated(), "1", "is listed twice", "Give each id one position.")
+    first, second = lines.numbers("2"), lines.numbers("3")
     if positions is None:
         in_range = max(abs(first).max() / 90, abs(second).max() / 180) <= 1
         positions = "latlong" if in_range else "cartesian"
-        log.warning("%s is read as %s. Else set `positions`.", table.source, positions)
+        log.warning("%s is read as %s. Else set `positions`.", lines.source, positions)
     names = ("lat", "lon") if positions == "latlong" else ("x", "y")
-    return pd.DataFrame(dict(zip(names, (first, second), strict=True)), ids)
+    places = pd.DataFrame({"area": lines.table.text("1"), names[0]: first, names[1]: second})
+    has_moved = places.area.duplicated() & ~places.duplicated()
+    lines.table.reject(has_moved, "1", "is listed twice", "Give each id one position.")
+    return places.drop_duplicates().set_index("area")
 
 
-class _Clock:
-    """The study's periods. A tick is a year or other whole number, or months or days since 1970."""
-
-    def __init__(
-        self, timed: list[_Lines], unit: Unit | None, period: tuple[int | str, ...] | None
-    ) -> None:
-        self.timed, self.code, self.first, self.size = bool(timed), "", 0, 1
-        if not timed:
-            return
-        if not timed[0].holds_integers("3"):
-            precision = read_dates(timed[0].table, "3", day_first=False)[1]
-            finest = "month" if precision == "quarter" else precision
-            if unit and list(CODES).index(unit) > list(CODES).index(finest):
-                raise InputError(f"{timed[0].table.source}: has no {unit}s. Set a longer `unit`.")
-            self.code = CODES[unit or finest]
-        ticks = np.concatenate([self._ticks(lines.table, "3") for lines in timed])
-        if period:
-            ticks = self._ticks(Table(pd.DataFrame({"period": [*period]}), "period"), "period")
-        self.first, self.size = ticks.min(), np.ptp(ticks) + 1
-
-    @property
-    def ticks(self) -> np.ndarray:
-        return self.first + np.arange(self.size)
-
-    @property
-    def labels(self) -> np.ndarray:
-        return self.ticks.astype(f"M8[{self.code}]").astype(str) if self.code else self.ticks
-
-    def place(self, lines: _Lines) -> np.ndarray:
-        if not self.timed:
-            return np.zeros(len(lines.table.cells), int)
-        at = self._ticks(lines.table, "3") - self.first
-        lines.table.reject((at < 0) | (at >= self.size), "3", "is outside `period`", "Widen it.")
-        return at
-
-    def edges(self) -> np.ndarray:
-        """Where periods begin and end, on the scale of `censuses`."""
-        ticks = np.append(self.ticks, self.first + self.size)
-        if not self.code:
-            return ticks - 0.5
-        return ticks.astype(f"M8[{self.code}]").astype("M8[D]").astype(float)
-
-    def censuses(self, lines: _Lines) -> np.ndarray:
-        if not lines.holds_integers("2"):
-            days = read_dates(lines.table, "2", day_first=False)[0].astype(float)
-            return days if self.code else 1969.5 + days / 365.2425
-        years = lines.numbers(1)
-        middle = self.edges().mean() / 365.2425 + 1970 if self.code else self.edges().mean()
-        if middle > 1000:  # a year of two digits is in the century nearest to the cases
-            years = np.where(years < 100, years + 100 * np.round((middle - years) / 100), years)
-        return (years - 1970) * 365.2425 + MID_YEAR if self.code else years
-
-    def _ticks(self, table: Table, name: str) -> np.ndarray:
-        if self.code:
-            dates, _ = read_dates(table, name, day_first=False)
-            return dates.astype(f"M8[{self.code}]").astype(int)
-        values = table.numbers(name)
-        table.reject(
-            ~(values % 1 == 0),
-            name,
-            "is not a whole number, as the cases' times are",
-            "Correct it.",
+def _layout(counted: list[Lines], people: Lines | None, times: TimeKind | None) -> tuple[bool, int]:
+    """Whether the cases have times, and how many of their last columns are covariates to use."""
+    cases, *controls = counted
+    has_column = [lines.width > 2 and times != "none" for lines in counted]
+    n_strata = cases.width - 2 - has_column[0]
+    if people:
+        n_strata = people.width - 3
+        has_column = [cases.width - n_strata == 3]
+    other = people or counted[-1]
+    if cases.width - n_strata not in (2, 3) or len({*has_column}) > 1:
+        raise InputError(
+            f"{cases.source}: has {cases.width} columns, and {other.source} has {other.width}. "
+            "Give both the same covariates, and give controls times only if the cases have them."
         )
-        return values.astype(int)
+    if controls and any(lines.width > 2 + has_column[0] for lines in counted):
+        log.warning("As in SaTScan, the covariates of cases and controls are not used.")
+    if controls:
+        n_strata = 0
+    if times == "none" or not has_column[0]:
+        return False, n_strata
+    if all(lines.unspecified(CASE_TIME).all() for lines in counted):
+        return False, n_strata
+    for lines in counted:
+        fix = "Give every line a time, or none."
+        lines.table.reject(lines.unspecified(CASE_TIME), CASE_TIME, "is among real times", fix)
+    if controls:
+        log.warning(
+            'The third column of %s is read as times. Else set times = "none".', cases.source
+        )
+    return True, n_strata
 
 
 def _at_risk(
-    case_lines: _Lines, people: _Lines, places: pd.DataFrame, clock: _Clock, n_strata: int
-) -> dict[str, np.ndarray]:
-    """Each area's population and expected cases in each period, both (area, time).
+    case_lines: Lines, people: Lines, places: pd.DataFrame, study: StudyPeriod
+) -> tuple[np.ndarray, np.ndarray]:
+    """The mean population and the expected cases of each area and period, with time fastest."""
+    n_strata = people.width - 3
+    stratum, names = pd.factorize(people.strata(n_strata))
+    rows = pd.DataFrame({"area": people.areas(places.index), "stratum": stratum})
+    rows[["start", "end"]], rows["people"] = study.censuses(people), people.amounts("3")
+    # A stratum that one of an area's censuses leaves out had no people then.
+    counts = rows.pivot_table("people", ["area", "start", "end"], "stratum", "sum", fill_value=0)
+    censuses = counts.stack().rename("people").reset_index()
 
-    Populations are linear between an area's censuses, and constant beyond them.
-    """
-    rows = pd.DataFrame({"area": people.areas(places), "census": clock.censuses(people)})
-    rows["stratum"], rows["people"] = people.strata(n_strata), people.amounts(2)
-    counts = rows.pivot_table("people", ["area", "census"], "stratum", "sum", fill_value=0)
-    absent = np.setdiff1d(range(len(places)), rows.area)
-    if len(absent):
-        raise InputError(f"{people.table.source}: lacks {listing(places.index[absent])}. Add each.")
-    edges, weights = clock.edges(), {}
-    middles, lengths = (edges[1:] + edges[:-1]) / 2, np.diff(edges) / np.diff(edges).mean()
-    censuses = counts.index.get_level_values("census").to_numpy()
-    blocks = counts.groupby("area").indices
-    for area, at in blocks.items():
-        census_weights = [
-            np.interp(middles, censuses[at], indicator) for indicator in np.eye(len(at))
-        ]
-        weights[area] = (
-            np.array(census_weights) if clock.timed else np.full((len(at), 1), 1 / len(at))
-        )
-
-    def interpolate(values: np.ndarray) -> np.ndarray:
-        return np.array([values[at] @ weights[area] for area, at in blocks.items()])
-
-    exposure = (
-        np.concatenate([area_weights @ lengths for area_weights in weights.values()]) @ counts
-    )
-    strata, cases = case_lines.strata(n_strata), case_lines.amounts(1)
-    unknown = (cases > 0) & ~strata.isin(exposure.index[exposure > 0]).to_numpy()
+    cases = case_lines.amounts("2")
+    case_strata = pd.Index(names).get_indexer(case_lines.strata(n_strata))
+    is_known = case_strata >= 0
+    totals = np.bincount(case_strata[is_known], cases[is_known], len(names))
+    population, expected, exposure = at_risk(censuses, study.spans, len(places), totals)
+    unknown = (cases > 0) & ~(is_known & (exposure[case_strata] > 0))
     case_lines.table.reject(unknown, "1", "has covariates that no population has", "Correct them.")
-    totals = pd.Series(cases).groupby(strata).sum().reindex(exposure.index, fill_value=0)
-    rates = (totals / exposure).fillna(0).to_numpy()
-    population = interpolate(counts.to_numpy().sum(axis=1))
-    return {"population": population, "expected": interpolate(counts.to_numpy() @ rates) * lengths}
+    return population.ravel(), expected.ravel()
+
+
+def _by_stratum(table: pd.DataFrame, cells: np.ndarray, lines: Lines, count: int) -> pd.DataFrame:
+    """Split the rows that have cases by their covariates. The others stay, in any one stratum."""
+    strata = lines.strata(count)
+    split = pd.Series(lines.amounts("2")).groupby([cells, strata]).sum()
+    with_cases = table.iloc[split.index.get_level_values(0)]
+    with_cases = with_cases.assign(cases=split.to_numpy(), strata=split.index.get_level_values(1))
+    without = table.drop(index=np.unique(cells)).assign(strata=strata[0])
+    return pd.concat([with_cases, without]).sort_index(kind="stable").reset_index(drop=True)

@@ -205,3 +205,14 @@ def chord(distance: float, geographic: bool) -> float:
     if not geographic:
         return distance
     return 2 * EARTH_RADIUS * np.sin(min(distance / EARTH_RADIUS, np.pi) / 2)
+
+
+def look_like_degrees(x: np.ndarray, y: np.ndarray) -> bool:
+    """Test whether planar positions could well be longitudes and latitudes, in either order.
+
+    Planar positions that are so small are mostly whole numbers, or lie about their origin.
+    """
+    smaller, larger = sorted([abs(x).max(), abs(y).max()])
+    is_whole = (x % 1 == 0).all() and (y % 1 == 0).all()
+    is_far = any(abs(axis).min() > np.ptp(axis) / 2 for axis in (x, y))
+    return bool(smaller <= 90 and larger <= 360 and is_far and not is_whole)

@@ -125,6 +125,10 @@ class ModelDefinition[OptionsT: Settings, DataT: ModelData](ABC):
         """The labels of the dims that need `prepared` or other slow work."""
         return {}
 
+    def default_options(self) -> dict[str, Any]:
+        """Values for options that are left at None. Extend this with any that the inputs imply."""
+        return dict(self.variant.options)
+
     def default_priors(self) -> dict[str, PriorOrConstant]:
         """The parameters' and the variant's defaults. Extend this to scale some to the data."""
         defaults = {name: parameter.default for name, parameter in self.parameters.items()}
@@ -135,6 +139,23 @@ class ModelDefinition[OptionsT: Settings, DataT: ModelData](ABC):
 
     def check_can_fit(self) -> None:  # noqa: B027
         """Refuse, before `fit` samples, data that would serve a backtest but not a whole fit."""
+
+    def for_run(self, sampler: Sampler, progressbar: bool) -> Self:
+        """The model that `fit` samples. Override this if the graph depends on the run's seed.
+
+        Parameters
+        ----------
+        sampler
+            The settings of the run.
+        progressbar
+            Whether to show progress.
+
+        Returns
+        -------
+        Model
+            This one, or a copy if the run needs another graph than this one has.
+        """
+        return self
 
     def observed_data(self) -> xr.Dataset | None:
         """The group `observed_data`, if the estimator's own will not do."""

@@ -49,7 +49,7 @@ class Model[OptionsT: Settings, DataT: ModelData, ResultT: Result](
     data
         The checked data.
     options, resolved_options
-        The options as they were given, and with the variant's defaults filled in.
+        The options as they were given, and with `default_options` filled in.
     variant
         The defaults that the option `variant` stands for.
     estimator
@@ -81,8 +81,8 @@ class Model[OptionsT: Settings, DataT: ModelData, ResultT: Result](
         problems.raise_any()
 
         self.variant = self.variants[getattr(self.options, "variant", "default")]
-        unset = [key for key in self.variant.options if getattr(self.options, key) is None]
-        defaults = {key: self.variant.options[key] for key in unset}
+        known = self.default_options()
+        defaults = {key: known[key] for key in known if getattr(self.options, key) is None}
         self.resolved_options = self.options.model_copy(update=defaults)
         method = getattr(self.resolved_options, "method", None)
         estimators = {**self.estimators, **self.variant.estimators}
@@ -245,7 +245,8 @@ class Model[OptionsT: Settings, DataT: ModelData, ResultT: Result](
         if not self.is_fold:
             warn_if_long(self.seconds_a_chain(sampler), sampler.chains, sampler)
         with threadpool_limits(1):
-            result = self.result_class(self, self.draw(sampler, progressbar), sampler)
+            model = self.for_run(sampler, progressbar)
+            result = self.result_class(model, model.draw(sampler, progressbar), sampler)
             result.finish(progressbar)
         if keywords.get("draws") is None:
             result = result._run_on(self.estimator.max_doublings, progressbar)

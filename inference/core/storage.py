@@ -18,7 +18,7 @@ from envbayes.inference.jobs.staging import staged
 
 # Earlier formats differ in some names, which a model translates as it would a program's, and in
 # the form of two models, which their `class_of_saved` or `restore` tells from the file's content.
-FORMAT_VERSION = 8
+FORMAT_VERSION = 9
 LOCAL_SETTINGS = {"executor", "store"}  # a file from elsewhere must not choose where work goes
 MAX_BYTES = 32_000_000_000
 MIN_COMPRESSED = 1000  # values in an array

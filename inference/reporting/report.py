@@ -42,9 +42,12 @@ class Report(Aliased):
         The figures and tables, in order.
     method
         Paragraphs that say how the result was reached.
+    withheld
+        Parameters that the page's table leaves out, for a reason that `method` gives.
     """
 
     title: str
     answer: Sequence[str]
     sections: Sequence[Section]
     method: Sequence[str] = field(default_factory=list)
+    withheld: Sequence[str] = field(default_factory=list)

@@ -1,9 +1,11 @@
-"""A scan of circular windows for raised risk, by Bayesian model choice."""
+"""A scan of circular windows for high or low risk, by Bayesian model choice."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from copy import copy
+from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, Self
 
 import numpy as np
 import pandas as pd
@@ -13,6 +15,7 @@ import xarray as xr
 from envbayes.data.core.errors import InputError, listing
 from envbayes.data.space.shapes import as_shapes
 from envbayes.data.tables.cells import as_text
+from envbayes.data.time.timeline import Unit
 from envbayes.inference.core.arguments import passed_arguments
 from envbayes.inference.core.declarations import Variant
 from envbayes.inference.core.definition import Coords
@@ -21,7 +24,13 @@ from envbayes.inference.core.priors import Prior, split_prior
 from envbayes.inference.diagnostics.summary import DEFAULT_PROB, check_prob
 from envbayes.inference.logp.target import Target
 from envbayes.inference.mcmc.settings import Sampler
-from envbayes.models.clusters.data.inputs import AreasTable, ClustersData, build_data, find_roles
+from envbayes.models.clusters.data.inputs import (
+    AreasTable,
+    ClustersData,
+    build_data,
+    find_roles,
+    implied_family,
+)
 from envbayes.models.clusters.data.windows import Cylinder
 from envbayes.models.clusters.graph.final import ClustersLogp, build_graph, observations
 from envbayes.models.clusters.graph.likelihoods import LIKELIHOODS
@@ -35,7 +44,9 @@ from envbayes.models.clusters.options import (
     ClustersOptions,
     ClustersSources,
     FamilyName,
+    Rates,
 )
+from envbayes.models.clusters.prediction.risks import with_risks
 from envbayes.models.clusters.results import ClustersFit
 from envbayes.models.clusters.sampler.estimator import ScanThenNUTS
 from envbayes.models.clusters.sampler.quadrature import tabulate_prior
@@ -46,8 +57,15 @@ if TYPE_CHECKING:
     from distributed import Client
 
 
+@dataclass(frozen=True, kw_only=True)
+class ClustersVariant(Variant):
+    """Also says whether the statistic counts the deficit that an excess leaves outside a window."""
+
+    is_conditional: bool
+
+
 class Clusters(Model[ClustersOptions, ClustersData, ClustersFit]):
-    """Finds areas of raised risk, and says whether chance alone would have made them.
+    """Finds areas of high or low risk, and says whether chance alone would have made them.
 
     Every circular window is scored by the model of Gómez-Rubio, Molitor and Moraga (2018), and
     the p-values allow for the whole scan. `graph` is the model of the selected clusters together.
@@ -56,9 +74,13 @@ class Clusters(Model[ClustersOptions, ClustersData, ClustersFit]):
     ----------
     areas
         A row for each area, or for each of its times and strata: a data frame, or what
-        `envbayes.read_table` or `envbayes.read_satscan` gives.
+        `envbayes.read_table` or `envbayes.read_satscan` gives. An area and time with no row has
+        no cases.
     shapes
         The areas' outlines: what `envbayes.read_shapes` gives, GeoJSON, or a GeoDataFrame.
+    populations, positions
+        Tables of their own for the people at risk, at one time or several, and for the areas'
+        positions. They have the same columns of ids and strata as `areas`.
     priors
         A `Prior` for `log_risk`; and a `Prior` or a number for `area_precision` or `zero_share`.
     area, cases
@@ -73,7 +95,10 @@ class Clusters(Model[ClustersOptions, ClustersData, ClustersFit]):
     x, y, lon, lat
         The columns of projected positions, or of degrees. Without them, the shapes' centres serve.
     family
-        "poisson", "binomial", "poisson_lognormal" (area effects) or "zero_inflated_poisson".
+        "poisson", "binomial", "poisson_lognormal" (area effects) or "zero_inflated_poisson"; or
+        "permutation", the space-time model of cases alone. By default the columns decide.
+    rates
+        Whether to look for "high" rates, "low" ones or "both".
     formula
         Covariates to adjust the expected cases for, as in "deprivation + I(age**2)".
     max_share, share_of
@@ -83,7 +108,11 @@ class Clusters(Model[ClustersOptions, ClustersData, ClustersFit]):
     scan
         A cluster may end at any time, at the last ("prospective"), or span all ("spatial").
     max_duration
-        The most periods in a cluster. By default, half of them.
+        The most periods in a cluster, with any absent ones. By default, half of them.
+    unit
+        Merges dates by "week", "month" or "year".
+    weekday
+        Adjusts daily cases for the day of the week: for cases alone, in each area.
     period
         The first and last time to search. All times still set the expected cases.
     time_trend
@@ -97,7 +126,7 @@ class Clusters(Model[ClustersOptions, ClustersData, ClustersFit]):
     prior_clusters
         The number expected beforehand, for each area's probability of lying in one.
     variant
-        "published" defaults to the paper's prior on area effects, and does not refit the level.
+        "published" has the paper's selection, statistic and prior, and does not refit the level.
     **aliases
         Released names of the keywords above.
 
@@ -120,10 +149,13 @@ class Clusters(Model[ClustersOptions, ClustersData, ClustersFit]):
     sources_class = ClustersSources
     column_classes = (AreaColumns,)
     options_class = ClustersOptions
+    variant: ClustersVariant
     variants = {
-        "default": Variant(),
-        "published": Variant(
-            options={"refit_level": False}, priors={PRECISION: PUBLISHED_PRECISION}
+        "default": ClustersVariant(is_conditional=True),
+        "published": ClustersVariant(
+            is_conditional=False,
+            options={"refit_level": False},
+            priors={PRECISION: PUBLISHED_PRECISION},
         ),
     }
     estimators = {"nuts": ScanThenNUTS(ClustersFit, defaults={"tune": 400})}
@@ -133,6 +165,8 @@ class Clusters(Model[ClustersOptions, ClustersData, ClustersFit]):
         areas: AreasTable,
         shapes: xr.Dataset | Mapping[str, Any] | pd.DataFrame | None = None,
         *,
+        populations: AreasTable | None = None,
+        positions: AreasTable | None = None,
         priors: Mapping[str, Any] | None = None,
         area: str = "area",
         cases: str = "cases",
@@ -145,7 +179,8 @@ class Clusters(Model[ClustersOptions, ClustersData, ClustersFit]):
         y: str | None = None,
         lon: str | None = None,
         lat: str | None = None,
-        family: FamilyName = "poisson",
+        family: FamilyName | None = None,
+        rates: Rates = "high",
         formula: str = "1",
         max_share: float = 0.5,
         share_of: Literal["expected", "population"] = "expected",
@@ -153,6 +188,8 @@ class Clusters(Model[ClustersOptions, ClustersData, ClustersFit]):
         max_radius: float | None = None,
         scan: Literal["retrospective", "prospective", "spatial"] = "retrospective",
         max_duration: int | None = None,
+        unit: Unit | None = None,
+        weekday: bool = False,
         period: tuple[int | str, int | str] | None = None,
         time_trend: Literal["period", "linear", "none"] = "period",
         refit_level: bool | None = None,
@@ -170,7 +207,14 @@ class Clusters(Model[ClustersOptions, ClustersData, ClustersFit]):
         """The stages of the scan: its windows, its likelihood and the selected clusters."""
         expected = self.prepared["expected"].to_numpy()
         risk_prior = self.priors[LOG_RISK]
-        return Scanner(self.data, self.resolved_options, expected, risk_prior, self._nuisance())
+        return Scanner(
+            self.data,
+            self.resolved_options,
+            expected,
+            risk_prior,
+            self._nuisance(),
+            self.variant.is_conditional,
+        )
 
     def search(
         self,
@@ -218,9 +262,11 @@ class Clusters(Model[ClustersOptions, ClustersData, ClustersFit]):
         keywords = passed_arguments(Clusters.search, locals(), skip=("prob", "progressbar"))
         sampler = self.sampler_from(keywords)
         check_prob(prob)
-        self.scanner.select(progressbar)
-        maxima = self.scanner.null.maxima(self.resolved_options.n_replicates, sampler, progressbar)
-        return cluster_table(self.scanner, maxima, prob)
+        scanner = self.scanner
+        maxima = scanner.replicates(sampler, progressbar).maxima
+        selection = scanner.choose(sampler, progressbar)
+        table = cluster_table(scanner, selection, maxima, prob)
+        return with_risks(table, scanner, selection.cylinders)
 
     def window(
         self,
@@ -263,29 +309,36 @@ class Clusters(Model[ClustersOptions, ClustersData, ClustersFit]):
             raise InputError(
                 f"window: give ids of the map's areas. These are not: {listing(unknown)}."
             )
-        first = 0 if start is None else known.time_index(start, "start")
-        last = len(known.times) - 1 if end is None else known.time_index(end, "end")
+        first = 0 if start is None else known.periods.within(start, "start")[0]
+        last = len(known.times) - 1 if end is None else known.periods.within(end, "end")[1]
         if last < first:
-            raise InputError("window: `end` is before `start`. Swap them.")
-        posterior = self.scanner.quadrature.posterior(Cylinder(members, first, last + 1))
-        return pd.Series(posterior_row(self.scanner, posterior, prob))
+            raise InputError(
+                "window: no time lies from `start` to `end`. Swap them, or widen them."
+            )
+        cylinder = Cylinder(members, first, last + 1)
+        row = posterior_row(self.scanner, self.scanner.quadrature.posterior(cylinder), prob)
+        return with_risks(pd.DataFrame([row]), self.scanner, [cylinder]).iloc[0].rename(None)
 
     @staticmethod
     def convert_inputs(inputs: dict[str, Any], columns: dict[str, Any]) -> dict[str, Any]:
-        areas, shapes = inputs["areas"], inputs["shapes"]
-        table, roles = find_roles(areas, columns)
-        return {
-            # The whole table is kept, as another formula may need its other columns.
-            "areas": areas if isinstance(areas, xr.Dataset) else table,
-            "shapes": None if shapes is None else as_shapes(shapes, roles["area"]),
+        tables, roles = find_roles(inputs, columns)
+        # Whole tables are kept, as another formula may need their other columns.
+        kept = {
+            key: table for key, table in tables.items() if not isinstance(inputs[key], xr.Dataset)
         }
+        shapes = None if inputs["shapes"] is None else as_shapes(inputs["shapes"], roles["area"])
+        return inputs | kept | {"shapes": shapes}
+
+    def default_options(self) -> dict[str, Any]:
+        _, roles = find_roles(self.inputs, self.columns)
+        return super().default_options() | {"family": implied_family(roles)}
 
     def build_data(self) -> ClustersData:
-        table, roles = find_roles(self.inputs["areas"], self.columns)
-        return build_data(table, roles, self.inputs["shapes"], self.resolved_options)
+        tables, roles = find_roles(self.inputs, self.columns)
+        return build_data(tables, roles, self.inputs["shapes"], self.resolved_options)
 
     def parameter_names(self) -> list[str]:
-        nuisance = LIKELIHOODS[self.resolved_options.family].nuisance_name
+        nuisance = LIKELIHOODS[self.data.family].nuisance_name
         return [LOG_RISK, nuisance] if nuisance else [LOG_RISK]
 
     def check_priors(self) -> None:
@@ -304,7 +357,7 @@ class Clusters(Model[ClustersOptions, ClustersData, ClustersFit]):
         if len(split_prior(risk_prior)) > 1:
             raise InputError(f"priors.{LOG_RISK}: every window has the same prior. Give one value.")
         # Each of these refuses a prior that its grid cannot hold.
-        tabulate_prior(risk_prior)
+        tabulate_prior(risk_prior, self.resolved_options.sides)
         self._nuisance()
 
     def prepare(self, sampler: Sampler, progressbar: bool) -> xr.Dataset:
@@ -316,6 +369,15 @@ class Clusters(Model[ClustersOptions, ClustersData, ClustersFit]):
             "se": ("term", fitted.standard_errors),
         }
         return xr.Dataset(variables, {"term": adjustment.names})
+
+    def for_run(self, sampler: Sampler, progressbar: bool) -> Self:
+        # A window at the edge of significance may be listed under one seed, and not under another.
+        model, selection = self, self.scanner.choose(sampler, progressbar)
+        if not self.scanner.can_adopt(selection):
+            model = self.with_priors()
+            model.scanner = copy(self.scanner)
+        model.scanner.adopt(selection)
+        return model
 
     def prepared_coords(self) -> Coords:
         return {"cluster": range(1, len(self.scanner.cylinders) + 1)}
@@ -339,6 +401,6 @@ class Clusters(Model[ClustersOptions, ClustersData, ClustersFit]):
         self.scanner.restore(stored_cylinders(idata, "clusters"), level)
 
     def _nuisance(self) -> Nuisance:
-        likelihood_class = LIKELIHOODS[self.resolved_options.family]
+        likelihood_class = LIKELIHOODS[self.data.family]
         name = likelihood_class.nuisance_name
         return Nuisance(likelihood_class, self.priors[name] if name else None)

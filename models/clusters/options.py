@@ -1,5 +1,6 @@
 """What a user may set: data tables, options and priors."""
 
+from dataclasses import replace
 from typing import Annotated, Any, Literal, Self
 
 import pandas as pd
@@ -8,15 +9,20 @@ from pydantic import BeforeValidator, Field, model_validator
 
 from envbayes.data.core.settings import Integer, OneOrMore, Settings
 from envbayes.data.core.sources import SHOWN_IN_INIT, Columns, File, Sources, TableSource
-from envbayes.data.readers.satscan import Unit, read_satscan
+from envbayes.data.readers.satscan import read_satscan
+from envbayes.data.readers.satscan_times import TimeKind
 from envbayes.data.space.shapes import read_shapes
+from envbayes.data.tables.cells import header_key
 from envbayes.data.tables.formulas import FormulaText
 from envbayes.data.tables.tables import Table
-from envbayes.data.time.timeline import as_label
+from envbayes.data.time.timeline import Unit, as_label
 from envbayes.inference.core.priors import Parameter, Prior
 from envbayes.inference.core.support import POSITIVE, Support
 
-type FamilyName = Literal["poisson", "binomial", "poisson_lognormal", "zero_inflated_poisson"]
+type FamilyName = Literal[
+    "poisson", "binomial", "poisson_lognormal", "zero_inflated_poisson", "permutation"
+]
+type Rates = Literal["high", "low", "both"]
 type Time = Annotated[int | str, BeforeValidator(as_label)]
 
 LOG_RISK, PRECISION, ZERO_SHARE = "log_risk", "area_precision", "zero_share"
@@ -57,6 +63,39 @@ class AreasSource(AreaColumns, TableSource):
         return self.table(self.headers())
 
 
+class BesideSource(Columns, TableSource):
+    """A table in a file that is joined to the cases by area."""
+
+    area: str | None = Field(None, examples=["area"], json_schema_extra=SHOWN_IN_INIT)
+    """The column of ids, if it is not called as in the table of cases."""
+
+    def read(self) -> Table:
+        """Read the table."""
+        return self.table(self.headers())
+
+
+class PopulationsSource(BesideSource):
+    """A table of populations in a file, with the same columns of strata as the cases have."""
+
+    population: str | None = Field(None, examples=["population"], json_schema_extra=SHOWN_IN_INIT)
+    """The column of people at risk."""
+    time: str | None = Field(None, examples=["year"])
+    """The column of census years or dates, if it is not called time, year or as for the cases."""
+
+
+class PositionsSource(BesideSource):
+    """A table of the areas' positions in a file."""
+
+    x: str | None = Field(None, examples=["x"])
+    """With `y`, the area's projected position."""
+    y: str | None = Field(None, examples=["y"])
+    """The position's other coordinate."""
+    lon: str | None = Field(None, examples=["lon"], json_schema_extra=SHOWN_IN_INIT)
+    """Or, with `lat`, its position in degrees."""
+    lat: str | None = Field(None, examples=["lat"], json_schema_extra=SHOWN_IN_INIT)
+    """The column of latitudes."""
+
+
 class SatscanSource(Settings):
     """The input files of a SaTScan study."""
 
@@ -67,11 +106,13 @@ class SatscanSource(Settings):
     population: File | None = Field(None, examples=["study.pop"], json_schema_extra=SHOWN_IN_INIT)
     """The population file."""
     controls: File | None = Field(None, examples=["study.ctl"])
-    """Or the control file."""
+    """Or the control file. With neither, the cases stand alone."""
     positions: Literal["latlong", "cartesian"] | None = Field(None, examples=["latlong"])
     """"latlong" or "cartesian". By default the first, if the numbers allow it."""
+    times: TimeKind | None = Field(None, examples=["generic"])
+    """The cases' times are "dates", "generic" whole numbers or "none". By default, as they look."""
     unit: Unit | None = Field(None, examples=["month"])
-    """Merges the cases' dates by "year" or "month"."""
+    """Merges the cases' dates by "year", "month" or "week"."""
     period: tuple[Time, Time] | None = Field(None, examples=[[1973, 1991]])
     """The study's first and last time, if they are not those of the cases."""
     encoding: str | None = Field(None, examples=["cp1250"])
@@ -99,7 +140,11 @@ class ClustersSources(Sources):
     """The data of a cluster scan."""
 
     areas: AreasSource | None = Field(None, json_schema_extra=SHOWN_IN_INIT)
-    """A row for each area, or for each of its times and strata."""
+    """A row for each area, or for each of its times and strata. One with no row has no cases."""
+    populations: PopulationsSource | None = None
+    """The people at risk, if they are in a table of their own."""
+    positions: PositionsSource | None = None
+    """The areas' positions, if they are in a table of their own."""
     satscan: SatscanSource | None = None
     """Or SaTScan's files, in place of that table."""
     shapes: ShapesSource | None = None
@@ -109,23 +154,44 @@ class ClustersSources(Sources):
     def _one_table(self) -> Self:
         if (self.areas is None) == (self.satscan is None):
             raise ValueError("give [data.areas] or [data.satscan], and only one.")
+        if self.satscan and (self.populations or self.positions):
+            raise ValueError("[data.satscan] names its own population and coordinates files.")
         return self
 
     @classmethod
     def argument_names(cls) -> list[str]:
-        return ["areas", "shapes"]
+        return ["areas", "shapes", "populations", "positions"]
 
     def read(self) -> dict[str, Any]:
         data = super().read()
         satscan = data.pop("satscan")
-        return data | (self.areas.named() if self.areas else {"areas": satscan})
+        if self.areas is None:
+            return data | {"areas": satscan}
+        roles = self.areas.named()
+        for key, source in (("populations", self.populations), ("positions", self.positions)):
+            own = source.named() if source else {}
+            # The model finds a table's ids and times under the names that the cases have for them.
+            for role in own.keys() & {"area", "time"}:
+                name = roles.get(role, role)
+                data[key] = _renamed(data[key], own.pop(role), name)
+            roles |= own
+        return data | roles
+
+
+def _renamed(table: Table, old: str, new: str) -> Table:
+    """The table with a copy of one column under a new name, in place of any that had it."""
+    others = [name for name in table.cells if header_key(name) != header_key(new)]
+    return replace(table, cells=table.cells[others].assign(**{new: table.column(old)}))
 
 
 class ClustersOptions(Settings):
     """The options of a cluster scan."""
 
-    family: FamilyName = "poisson"
-    """"poisson", "binomial", "poisson_lognormal" (area effects) or "zero_inflated_poisson"."""
+    family: FamilyName | None = Field(None, examples=["poisson"])
+    """By default "poisson"; "binomial" for controls, and "permutation" for cases alone. Or
+    "poisson_lognormal" (area effects) or "zero_inflated_poisson"."""
+    rates: Rates = "high"
+    """Whether to look for "high" rates, "low" ones or "both"."""
     formula: FormulaText = "1"
     """Covariates to adjust the expected cases for, as in "deprivation + I(age**2)"."""
     max_share: float = Field(0.5, gt=0, le=0.9)
@@ -139,7 +205,11 @@ class ClustersOptions(Settings):
     scan: Literal["retrospective", "prospective", "spatial"] = "retrospective"
     """A cluster may end at any time, at the last ("prospective"), or span all ("spatial")."""
     max_duration: Integer | None = Field(None, ge=1, examples=[5])
-    """The most periods in a cluster. By default, half of them."""
+    """The most periods in a cluster, with any absent ones. By default, half of them."""
+    unit: Unit | None = Field(None, examples=["week"])
+    """Merges dates by "week", "month" or "year"."""
+    weekday: bool = False
+    """Adjusts daily cases for the day of the week: for cases alone, in each area."""
     period: tuple[Time, Time] | None = Field(None, examples=[[1985, 1989]])
     """The first and last time to search. All times still set the expected cases."""
     time_trend: Literal["period", "linear", "none"] = "period"
@@ -155,7 +225,12 @@ class ClustersOptions(Settings):
     prior_clusters: float = Field(0.5, gt=0, le=100)
     """The number expected beforehand, for each area's probability of lying in one."""
     variant: Literal["default", "published"] = "default"
-    """"published" defaults to the paper's prior on area effects, and never refits the level."""
+    """"published" has the paper's selection, statistic and prior, and never refits the level."""
+
+    @property
+    def sides(self) -> tuple[bool, bool]:
+        """Whether low rates are looked for, and whether high ones are."""
+        return self.rates != "high", self.rates != "low"
 
     @model_validator(mode="after")
     def _enough_replicates(self) -> Self:
@@ -166,7 +241,7 @@ class ClustersOptions(Settings):
 
 PARAMETERS = {
     LOG_RISK: Parameter(
-        "A cluster's log relative risk, or under the binomial its log odds ratio.",
+        "The log of a cluster's risk over that expected, or under the binomial of its odds.",
         Support(),
         Prior("Normal", mu=0, sigma=10),
         dims=("cluster",),

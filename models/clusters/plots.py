@@ -5,11 +5,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.collections import Collection
 from matplotlib.colors import ListedColormap, LogNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
@@ -30,15 +32,17 @@ from envbayes.models.clusters.data.inputs import ClustersData
 from envbayes.models.clusters.data.windows import Cylinder
 
 BLUE, ORANGE = COLOURS[:2]
+LOW, HIGH = "#6baed6", "#f08c4a"
 RATIO_STYLE: dict[str, Any] = {"cmap": "RdBu_r", "norm": LogNorm(1 / 3, 3)}
 MAX_CLOSE_UPS = 3
+MAX_MARKED = 100  # periods in a series that has a dot for each
 
 
 def _places(data: ClustersData) -> Places:
     if data.outlines is None:
         x, y = data.areas.positions
         return Places(x, y, data.areas.geographic)
-    return Places.from_shapes(data.outlines, bool(data["shapes"].attrs["geographic"]))
+    return Places.from_shapes(data.outlines, data.outlines_in_degrees)
 
 
 def _dot_size(places: Places) -> float:
@@ -77,12 +81,17 @@ def maps(
     """The clusters, their probability, and raw and fitted risk; on `ax`, the clusters alone."""
     places = _places(data)
     keys = (("Significant", "-"), ("Could be chance", "--"))
-    handles = [Line2D([], [], color="k", ls=line, label=name) for name, line in keys]
+    handles: list[Artist] = [Line2D([], [], color="k", ls=line, label=name) for name, line in keys]
+    signs = np.sign(clusters.observed - clusters.expected).where(clusters.significant, 0)
+    if (signs < 0).any():
+        handles += [Patch(color=HIGH, label="High"), Patch(color=LOW, label="Low")]
 
     def draw_clusters(panel: Axes) -> None:
         view = Map(panel, places, "Clusters", ticks=False)
-        shades = ListedColormap(["0.96", "#f08c4a"])
-        _draw_areas(view, areas.significant.astype(float), cmap=shades, norm=Normalize(0, 1))
+        area_signs = signs.reindex(areas.cluster.fillna(0), fill_value=0).to_numpy()
+        _draw_areas(
+            view, area_signs, cmap=ListedColormap([LOW, "0.96", HIGH]), norm=Normalize(-1, 1)
+        )
         for number, significant in clusters.significant.items():
             _outline(view, cylinders[number - 1], significant, str(number))
 
@@ -101,7 +110,7 @@ def maps(
     layer = _draw_areas(probability, areas.prob_cluster, cmap="Purples", norm=Normalize(0, 1))
     colour_bar(layer, probability.ax, extend="neither")
     _draw_areas(raw, areas.ratio.clip(lower=0.01), **RATIO_STYLE)
-    _ratio_bar(_draw_areas(fitted, areas.risk, **RATIO_STYLE), fitted.ax)
+    _ratio_bar(_draw_areas(fitted, areas.risk.clip(lower=0.01), **RATIO_STYLE), fitted.ax)
     figure.legend(handles=handles, **LEGEND)
     return figure
 
@@ -135,19 +144,29 @@ def close_ups(
 
 def _series(ax: Axes, areas: Areas, expected: np.ndarray, cylinder: Cylinder) -> None:
     """The cases in a cluster's areas at every time."""
-    times, members = areas.times, cylinder.members
+    elapsed, members = areas.periods.elapsed, cylinder.members
     ax.axvspan(
-        cylinder.first - 0.5,
-        cylinder.end - 0.5,
+        elapsed[cylinder.first] - 0.5,
+        elapsed[cylinder.end - 1] + 0.5,
         color=ORANGE,
         alpha=0.18,
         lw=0,
         label="The cluster",
     )
-    ax.plot(areas.cases[members].sum(axis=0), "o-", color=BLUE, ms=3, lw=1, label="Observed")
-    ax.plot(expected[members].sum(axis=0), color=GREY, label="Expected")
-    ticks = np.unique(np.linspace(0, len(times) - 1, 3).astype(int))
-    ax.set_xticks(ticks, [str(times[tick]) for tick in ticks], size="small")
+    # A line breaks where periods are absent.
+    gaps = np.flatnonzero(np.diff(elapsed) > 1) + 1
+    x, observed, fitted = (
+        np.insert(values.astype(float), gaps, np.nan)
+        for values in (elapsed, areas.cases[members].sum(axis=0), expected[members].sum(axis=0))
+    )
+    size = 3 if len(elapsed) <= MAX_MARKED else 0
+    ax.plot(x, observed, "o-", color=BLUE, ms=size, lw=1, label="Observed")
+    ax.plot(x, fitted, color=GREY, label="Expected")
+    ticks = [0, len(elapsed) - 1]
+    middle = int(np.abs(elapsed - elapsed[-1] / 2).argmin())
+    if abs(elapsed[middle] / elapsed[-1] - 0.5) < 0.1:
+        ticks.insert(1, middle)
+    ax.set_xticks(elapsed[ticks], [str(areas.times[tick]) for tick in ticks], size="small")
     ax.set_ylim(0, None)
     ax.yaxis.set_major_locator(MaxNLocator(5, integer=True))
 

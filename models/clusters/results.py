@@ -14,9 +14,13 @@ from envbayes.inference.core.fit import Fit
 from envbayes.inference.diagnostics.checks import Check
 from envbayes.inference.diagnostics.summary import DEFAULT_PROB, check_prob
 from envbayes.inference.reporting.report import Report
-from envbayes.models.clusters import narrative, plots, prediction
+from envbayes.models.clusters import plots
 from envbayes.models.clusters.data.windows import Cylinder
+from envbayes.models.clusters.narrative.report import Figures, report
 from envbayes.models.clusters.options import LOG_RISK, PRECISION
+from envbayes.models.clusters.prediction import checks, export, fitted
+from envbayes.models.clusters.prediction.agreement import Listed
+from envbayes.models.clusters.prediction.risks import with_risks
 from envbayes.models.clusters.sampler.replicates import MODEL
 from envbayes.models.clusters.sampler.tables import stored_cylinders, stored_table, window_table
 
@@ -50,8 +54,9 @@ class ClustersFit(Fit["Clusters"]):
         Returns
         -------
         pandas.DataFrame
-            Each one's place, cases, DIC, posterior and p-values. The posterior is that of its
-            window alone.
+            Each one's place, cases, `observed_over_expected`, `relative_risk`, DIC, posterior and
+            p-values. The posterior is that of its window alone. Where the data leave a risk
+            `unbounded`, its interval is open.
 
         Examples
         --------
@@ -62,7 +67,7 @@ class ClustersFit(Fit["Clusters"]):
             quadrature = self.model.scanner.quadrature
             ends = [quadrature.posterior(cylinder).interval(prob) for cylinder in self._cylinders]
             table[["log_risk_lower", "log_risk_upper"]] = ends
-        return table
+        return with_risks(table, self.model.scanner, self._cylinders)
 
     def kulldorff(self) -> pd.DataFrame:
         """List the clusters of the baseline, Kulldorff's scan statistic on the same windows.
@@ -70,9 +75,9 @@ class ClustersFit(Fit["Clusters"]):
         Returns
         -------
         pandas.DataFrame
-            Each one's place, cases, statistic and p-values.
+            Each one's place, cases, risks, statistic and p-values.
         """
-        return stored_table(self.idata, "kulldorff")
+        return self._baseline.table.copy()
 
     def areas(self) -> pd.DataFrame:
         """Tabulate the areas, over all times.
@@ -123,9 +128,9 @@ class ClustersFit(Fit["Clusters"]):
         -------
         dict
             A feature for each row of `clusters`: its outline or, without shapes, its areas'
-            positions.
+            positions, in degrees. A planar one has no geometry, and has the property `wkt`.
         """
-        return prediction.feature_collection(self.model.data, self._cylinders, self.clusters())
+        return export.feature_collection(self.model.data, self._cylinders, self.clusters())
 
     def plot(self) -> Figure:
         """Draw the main figure, which is that of `plot_map`.
@@ -177,10 +182,14 @@ class ClustersFit(Fit["Clusters"]):
 
     def model_checks(self) -> list[Check]:
         clusters, likelihood = self.clusters(), self.model.scanner.likelihood
-        checks = [prediction.all_listed_check(clusters, self.model.resolved_options.max_clusters)]
+        data, options = self.model.data, self.model.resolved_options
+        found = [checks.all_listed_check(clusters, options.max_clusters)]
+        # With extra variation, Kulldorff's scan is no standard to go by.
         if not likelihood.nuisance_name:
-            checks.append(prediction.dispersion_check(likelihood, self._cylinders, clusters))
-        return checks
+            ours = Listed(clusters, self._cylinders)
+            found.append(checks.dispersion_check(data, likelihood, self._cylinders, clusters))
+            found.append(checks.baseline_check(ours, self._baseline, options.alpha))
+        return found
 
     def headline(self) -> dict[str, Any]:
         clusters = self.clusters()
@@ -217,14 +226,14 @@ class ClustersFit(Fit["Clusters"]):
         return {"clusters.geojson": json.dumps(self.geojson())}
 
     def build_report(self) -> Report:
-        return narrative.report(
+        return report(
             self.model.data,
             self.model.resolved_options,
             self.scan,
-            self.clusters(),
-            self.kulldorff(),
+            Listed(self.clusters(), self._cylinders),
+            self._baseline,
             self.adjustment(),
-            narrative.Figures(self.plot_map(), self.plot_clusters(), self.plot_replicates()),
+            Figures(self.plot_map(), self.plot_clusters(), self.plot_replicates()),
         )
 
     @cached_property
@@ -232,12 +241,20 @@ class ClustersFit(Fit["Clusters"]):
         return stored_cylinders(self.idata, "clusters")
 
     @cached_property
+    def _baseline(self) -> Listed:
+        table, circles = (
+            stored_table(self.idata, "kulldorff"),
+            stored_cylinders(self.idata, "kulldorff"),
+        )
+        return Listed(with_risks(table, self.model.scanner, circles), circles)
+
+    @cached_property
     def _areas(self) -> pd.DataFrame:
         areas, scanner = self.model.data.areas, self.model.scanner
         significant = self.clusters().significant
         log_risks = np.where(significant, self.draws(LOG_RISK), 0)
         precisions = self.draws(PRECISION) if PRECISION in self.model.priors else None
-        fitted = prediction.fitted_cases(
+        cases = fitted.fitted_cases(
             scanner.likelihood, self._cylinders, log_risks, precisions, self.rng(0)
         )
         ids = pd.Index(areas.ids, name="area")
@@ -245,10 +262,9 @@ class ClustersFit(Fit["Clusters"]):
             {"observed": areas.cases.sum(axis=1), "expected": scanner.expected.sum(axis=1)}, ids
         )
         table["ratio"] = table.observed / table.expected
-        table["risk"] = fitted / table.expected
-        table["cluster"] = prediction.cluster_of_area(self._cylinders, ids)
+        table["risk"] = cases / table.expected
+        table["cluster"] = fitted.cluster_of_area(self._cylinders, ids)
         table["significant"] = table.cluster.isin(significant.index[significant]).astype(bool)
         table["prob_cluster"] = self.scan["prob_cluster"].to_numpy()
-        baseline = stored_cylinders(self.idata, "kulldorff")
-        table["kulldorff_cluster"] = prediction.cluster_of_area(baseline, ids)
+        table["kulldorff_cluster"] = fitted.cluster_of_area(self._baseline.cylinders, ids)
         return table

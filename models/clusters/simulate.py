@@ -76,13 +76,15 @@ def simulate(
     n_areas, n_times
         The numbers of areas, and of years from 2001.
     family
-        As for `Clusters`. Under the binomial, a fifth of people are cases.
+        As for `Clusters`. Under the binomial, a fifth of people are cases. Under "permutation"
+        the table has no population.
     mean_cases
         An average area's cases in a year. Populations are lognormal.
     cluster_size, cluster_times
         The cluster's number of areas, and how many of the last years it covers. By default, all.
     relative_risk
-        The cluster's, or under the binomial its odds ratio. At 1 there is no cluster.
+        The cluster's, or under the binomial its odds ratio. At 1 there is no cluster, and
+        below 1 its rate is low.
     covariate_effect
         The coefficient of the column `covariate`, which is standard normal.
     area_sd
@@ -107,7 +109,7 @@ def simulate(
     keys = {"family": family} | ClustersOptions.current_keys(aliases)
     if unknown := keys.keys() - {"family"}:
         raise TypeError(f"simulate() got an unexpected keyword argument '{min(unknown)}'")
-    family = ClustersOptions.parse(keys, "simulate").family
+    family = ClustersOptions.parse(keys, "simulate").family or "poisson"
     if (
         not 0 < cluster_size <= n_areas
         or not 0 < (cluster_times or 1) <= n_times
@@ -142,6 +144,8 @@ def simulate(
     areas = areas.assign(
         time=np.tile(times, n_areas), population=people.ravel(), cases=cases.ravel()
     )
+    if family == "permutation":
+        areas = areas.drop(columns="population")
     truth = xr.Dataset(
         {"inside": (("area", "time"), inside), "log_risk": np.log(relative_risk)},
         {"area": ids, "time": times},

@@ -1,4 +1,4 @@
-"""Leukaemia in New York, and brain cancer in Navarre and New Mexico."""
+"""Real maps of leukaemia, brain cancer, lung cancer and fever."""
 
 import numpy as np
 import pandas as pd
@@ -69,12 +69,66 @@ def test_navarre(tmp_path):
 def test_new_mexico(tmp_path):
     _, table = clusters_of("new-mexico", tmp_path)
     assert table.loc[0, ["centre", "size", "start", "end"]].tolist() == ["028", 3, 1986, 1988]
-    changes = ["options.period=[1985, 1988]", "options.time_trend=none"]
+    changes = [
+        "options.period=[1985, 1988]",
+        "options.time_trend=none",
+        "options.variant=published",
+    ]
     first = (
         eb.read_spec(SHARED / "cases/clusters-new-mexico.toml", changes).model.search(seed=1).loc[1]
     )
     assert first[["size", "start", "end"]].tolist() == [3, 1986, 1988]
     assert first.statistic == pytest.approx(7.493492, abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("scan", "place", "numbers"),
+    [
+        ("retrospective", ["10454", 8, "2001-11-08", "2001-11-08", 5], [0.40, 8.119521]),
+        ("prospective", ["11418", 9, "2001-11-22", "2001-11-24", 4], [0.67, 3.845418]),
+    ],
+)
+def test_fever_in_new_york_city(scan, place, numbers, tmp_path):
+    _, ours = clusters_of("nyc-fever", tmp_path, f"options.scan={scan}")
+    for table in (ours, pd.read_csv(tmp_path / "kulldorff.csv", dtype={"centre": str})):
+        first = table.loc[0]
+        assert first[["centre", "size", "start", "end", "observed"]].tolist() == place
+        assert [round(first.expected, 2), round(first.statistic, 6)] == numbers
+        if scan == "retrospective":
+            assert abs(first.p_value - 0.02) < 3 * np.sqrt(0.02 / 999)
+        else:
+            assert first.recurrence_interval == pytest.approx(1 / first.p_value)
+
+
+def test_humberside(tmp_path):
+    results, table = clusters_of("humberside", tmp_path)
+    first = results["kulldorff"]
+    assert (first["centre"], first["size"], round(first["statistic"], 4)) == ("18", 4, 4.8365)
+    assert results["n_significant"] == first["n_significant"] == 0
+    assert table.unbounded[0] and table.log_risk_upper[0] == np.inf
+    assert "its odds ratio no upper bound" in (tmp_path / "report.html").read_text()
+
+
+def fit_input(name):
+    return eb.read_spec(SHARED / f"inputs/{name}/spec.toml").model.fit(seed=1, progressbar=False)
+
+
+def test_the_large_cluster_is_significant():
+    fit = fit_input("large-cluster-missed")
+    assert fit.clusters().query("significant")["size"].tolist() == [46]
+    assert (fit.areas().significant == (fit.areas().kulldorff_cluster == 1).fillna(False)).all()
+
+
+def test_lung_cancer_by_state():
+    fit = fit_input("satscan-header-and-unspecified")
+    for table in (fit.clusters(), fit.kulldorff()):
+        first = table.loc[
+            1, ["size", "observed", "expected", "observed_over_expected", "relative_risk"]
+        ]
+        np.testing.assert_allclose(
+            first.astype(float), [23, 90674, 78085.24, 1.16, 1.38], atol=0.005
+        )
+        assert table.statistic[1] == pytest.approx(2012.2988, rel=1e-7)
 
 
 def test_satscans_new_mexico_files_give_the_tables_expected_cases():

@@ -20,6 +20,7 @@ MAPPED = [
     "changepoint-format-7",
     "changepoint-published-format-4",
     "clusters-format-4",
+    "clusters-permutation-format-9",
     "cylindrical-format-3",
     "modes-format-4",
     "poisson-var-format-2",

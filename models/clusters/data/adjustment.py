@@ -13,6 +13,7 @@ from envbayes.models.clusters.options import ClustersOptions
 MAX_ITERATIONS = 50
 MAX_STEP = 3.0  # in any cell's linear predictor
 TINY = 1e-12
+WEEKDAYS = ("Thu", "Fri", "Sat", "Sun", "Mon", "Tue", "Wed")  # from 1 January 1970
 
 
 class Adjusted(NamedTuple):
@@ -55,9 +56,13 @@ class Adjustment:
         columns = dict(zip(formula.names, matrix.T, strict=True))
         columns.pop("Intercept", None)
         trend = options.time_trend if areas.has_times else "none"
+        elapsed = areas.periods.elapsed
+        if areas.permutation:  # its expected cases have every period's total already
+            trend = "none"
+        elif options.weekday and trend != "period":
+            columns |= _weekdays(areas)
         if trend == "linear":
-            periods = np.arange(len(areas.times))
-            columns["time_trend"] = np.tile(periods - periods.mean(), len(areas.ids))
+            columns["time_trend"] = np.tile(elapsed - elapsed.mean(), len(areas.ids))
         self.names = ["Intercept", *columns]
         self.level_axes = (-2,) if trend == "period" else (-2, -1)
         self.design = np.reshape([*columns.values()], (len(columns), *areas.shape))
@@ -69,6 +74,16 @@ class Adjustment:
                 scale = areas.cases.sum() / areas.expected.sum()
                 baseline = special.logit((areas.expected / self.trials * scale).clip(max=1 - 1e-6))
         self.offset = np.where(self.at_risk, baseline, 0) + formula_offset.reshape(areas.shape)
+
+    @property
+    def has_period_levels(self) -> bool:
+        """Whether each period has its own level, and so its expected cases sum to its cases."""
+        return len(self.level_axes) == 1
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether it only scales the expected cases to the total."""
+        return not self.has_period_levels and not len(self.design)
 
     def fit(self, cases: np.ndarray) -> Adjusted:
         """The maximum-likelihood fit to (area, time) cases."""
@@ -134,6 +149,16 @@ def _invert(information: np.ndarray) -> np.ndarray:
     scales = (information.diagonal() + TINY) ** -0.5
     scaling = np.outer(scales, scales)
     return np.linalg.pinv(information * scaling, hermitian=True) * scaling
+
+
+def _weekdays(areas: Areas) -> dict[str, np.ndarray]:
+    """A term for each day of the week but one."""
+    days = areas.periods.ticks % 7
+    names = WEEKDAYS if areas.periods.is_dated else range(7)
+    return {
+        f"weekday[{names[day]}]": np.tile(days == day, len(areas.ids)).astype(float)
+        for day in np.unique(days)[1:]
+    }
 
 
 def _trials(areas: Areas) -> np.ndarray:

@@ -1,23 +1,20 @@
-"""A table of areas: checked, standardised over strata, and laid out by area and time."""
+"""The tables of a scan: checked, standardised over strata, and laid out by area and time."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
-from envbayes.data.core.errors import InputError, Problems, listing
-from envbayes.data.tables.cells import as_text
-from envbayes.data.tables.frames import AXES, checked_column, id_order, read_positions
-from envbayes.data.tables.tables import Table
-from envbayes.data.time.dates import read_dates
-
-type Roles = Mapping[str, Any]  # the column of each role, or for "strata" the columns
-
-AMOUNTS = ("cases", "population", "controls", "expected")
-LABEL_LENGTHS = {"year": 4, "quarter": 7, "month": 7, "day": 10}  # kept of an ISO date
-MIN_AREAS = 3
+from envbayes.data.core.errors import InputError, listing
+from envbayes.data.tables.frames import AXES
+from envbayes.data.time.periods import Periods
+from envbayes.data.time.timeline import Label, Unit
+from envbayes.models.clusters.data import denominators
+from envbayes.models.clusters.data.cells import Cells, lay_out
+from envbayes.models.clusters.data.permutation import Permutation
+from envbayes.models.clusters.data.rows import Roles, Rows
+from envbayes.models.clusters.options import ClustersOptions
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -27,38 +24,46 @@ class Areas:
     Attributes
     ----------
     source
-        The table's name in messages.
+        The name of the table of cases in messages.
     roles
         The column of each role.
-    rows
-        The columns that were read, with the table's own rows.
     ids
         The areas' ids, as text.
-    times
-        The periods' labels, in order. Data without times have one period.
+    periods
+        The times. Data without any have one period.
     cases, population
-        (area, time), summed over any strata.
+        (area, time), summed over any strata and merged times.
     expected
         (area, time): as in the table, or standardised. It allows for no covariate.
+    permutation
+        For cases alone, the null that gave `expected`.
     covariates
         A row for each cell, with time running fastest.
     positions
-        The areas' two coordinates, or an empty list if the table has none.
+        The areas' two coordinates, or an empty list if the tables have none.
     geographic
         Whether those are longitude and latitude.
+    assumptions
+        What was made of absent and repeated rows.
     """
 
     source: str
     roles: Roles
-    rows: pd.DataFrame
     ids: np.ndarray
-    times: list[int] | list[str]
+    periods: Periods
     cases: np.ndarray
     population: np.ndarray | None
     expected: np.ndarray
+    permutation: Permutation | None = None
     covariates: pd.DataFrame
     positions: list[np.ndarray]
     geographic: bool
+    assumptions: list[str]
+
+    @property
+    def times(self) -> list[Label]:
+        """The periods' labels, in order."""
+        return self.periods.labels
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -70,22 +75,15 @@ class Areas:
         """Whether there is more than one period."""
         return len(self.times) > 1
 
-    def time_index(self, label: int | str, where: str) -> int:
-        """The index of a period's label. `where` starts the error if there is no such period."""
-        labels = [as_text(time) for time in self.times]
-        if not self.has_times or as_text(label) not in labels:
-            fix = f"Give one from {labels[0]} to {labels[-1]}." if self.has_times else "Remove it."
-            raise InputError(f"{where}: {label} is not one of the data's times. {fix}")
-        return labels.index(as_text(label))
-
     def notes(self) -> list[str]:
         """What a user should know of how these data are treated."""
-        notes = []
+        notes = [*self.assumptions]
         if (self.cases % 1 != 0).any():
             notes.append(
                 "Some cases are fractions. They are used as they are; replicates are whole."
             )
-        if len(empty := self.ids[self.expected.sum(axis=1) == 0]):
+        empty = self.ids[self.expected.sum(axis=1) == 0]
+        if len(empty) and self.permutation is None:
             notes.append(
                 f"No case is expected in these areas, so they count for nothing: {listing(empty)}."
             )
@@ -98,127 +96,142 @@ class Areas:
         return notes
 
 
-def read_areas(table: Table, roles: Roles, covariates: Sequence[str]) -> Areas:
-    """Check a table with a row for each area, time and stratum, and sum it over the strata."""
-    row_ids = table.text(roles["area"]).astype(str)
-    table.reject_totals(row_ids, roles["area"], "an area")
-    table = table.naming(row_ids, "area")
-    rows = _read_columns(table, roles, covariates)
-
-    distinct = np.unique(row_ids)
-    ids = distinct[id_order(distinct)]
-    area = pd.Index(ids).get_indexer(row_ids)
-    time, times = _read_times(table, roles)
-    cell = area * len(times) + time
-    stratum = np.zeros_like(cell)
-    if "strata" in roles:
-        stratum = rows.groupby([*roles["strata"]]).ngroup().to_numpy()
-    repeated = pd.DataFrame({"cell": cell, "stratum": stratum}).duplicated()
-    fix = "Merge its rows, or name the columns that tell them apart as `time` or `strata`."
-    table.reject(repeated, roles["area"], "is listed twice", fix)
-    _check_cells(table.source, cell, ids, times)
-
-    def by_cell(values: np.ndarray) -> np.ndarray:
-        return np.bincount(cell, values).reshape(len(ids), len(times))
-
-    cases, population, expected = _amounts(table, roles, rows, stratum)
-    for name in covariates:
-        first = rows[name].groupby(cell).transform("first")
-        table.reject(first != rows[name], name, "differs between strata", "Give them one value.")
+def read_areas(
+    rows: Mapping[str, Rows], roles: Roles, covariates: Sequence[str], options: ClustersOptions
+) -> Areas:
+    """Join the tables, and sum them over the strata and any merged times."""
+    cases = rows["areas"]
+    cells = lay_out(rows)
+    counts = cells.total(cases.of("cases"))
+    if not counts.sum() >= 1:
+        raise InputError(f"{cases.table.source}: has no cases in '{roles['cases']}'. Check it.")
+    if options.family == "permutation":
+        at_risk = denominators.Denominators(None, counts, [])  # until the times are merged
+    elif "populations" in rows:
+        at_risk = denominators.from_censuses(cases, rows["populations"], cells)
+    else:
+        at_risk = denominators.from_columns(cases, cells)
+    placed = rows.get("positions", cases)
     axes = [roles[role] for role in AXES if role in roles]
-    return Areas(
-        source=table.source,
+    areas = Areas(
+        source=cases.table.source,
         roles=dict(roles),
-        rows=rows,
-        ids=ids,
-        times=times,
-        cases=by_cell(cases),
-        population=None if population is None else by_cell(population),
-        expected=by_cell(expected),
-        covariates=rows[[*covariates]].iloc[np.unique(cell, return_index=True)[1]],
-        positions=[table.by_site(area, rows[name].to_numpy(), name).to_numpy() for name in axes],
+        ids=cells.ids,
+        periods=cells.periods,
+        cases=counts,
+        population=at_risk.population,
+        expected=at_risk.expected,
+        covariates=pd.DataFrame(
+            {name: _covariate(rows, cells, name) for name in covariates}, range(counts.size)
+        ),
+        positions=[
+            placed.values[name].to_numpy()[_row_of_area(placed, cells, name)] for name in axes
+        ],
         geographic="lon" in roles,
+        assumptions=cells.notes + at_risk.notes,
+    )
+    time = cells.time
+    if options.unit:
+        areas, index = _merged(areas, options.unit)
+        time = index[time]
+    if options.weekday and not areas.periods.are_days:
+        raise InputError("options.weekday: the periods are not single days. Remove it.")
+    if options.family != "permutation":
+        return areas
+    permutation = _permutation(cases, cells, areas, time, options.weekday)
+    return replace(areas, permutation=permutation, expected=permutation.expected())
+
+
+def _row_of_area(rows: Rows, cells: Cells, name: str) -> np.ndarray:
+    """(area,): a row of each, for a column in which an area has one value."""
+    rows.table.by_site(rows.ids, np.asarray(rows.values[name]), name)
+    ids, first_rows = np.unique(rows.ids, return_index=True)
+    found = pd.Index(ids).get_indexer(cells.ids)
+    if (found < 0).any():
+        raise InputError(
+            f"{rows.table.source}: has no '{name}' for the areas {listing(cells.ids[found < 0])}. "
+            "Give every area a row, in `positions` if need be, and keep any leading zeros."
+        )
+    return first_rows[found]
+
+
+def _covariate(rows: Mapping[str, Rows], cells: Cells, name: str) -> pd.Series:
+    """A covariate's value in each cell."""
+    holder = next(table for table in rows.values() if name in table.values)
+    values, n_periods = holder.values[name].reset_index(drop=True), len(cells.periods)
+    if holder is not rows["areas"]:
+        row = _row_of_area(holder, cells, name).repeat(n_periods)
+        return values.iloc[row].reset_index(drop=True)
+
+    def varies_within(groups: np.ndarray) -> pd.Series:
+        return values.groupby(groups).transform("first") != values
+
+    fix = "Give them one value."
+    holder.table.reject(varies_within(cells.cell), name, "differs between strata", fix)
+    # A cell with no row has its area's value or its period's, if the covariate follows either.
+    area, time = np.divmod(np.arange(np.prod(cells.shape)), n_periods)
+    for of_row, of_cell in (
+        (cells.cell, area * n_periods + time),
+        (cells.area, area),
+        (cells.time, time),
+    ):
+        groups, first_rows = np.unique(of_row, return_index=True)
+        found = pd.Index(groups).get_indexer(of_cell)
+        if (found >= 0).all() and not varies_within(of_row).any():
+            return values.iloc[first_rows[found]].reset_index(drop=True)
+    raise InputError(
+        f"{holder.table.source}: '{name}' is not known for the areas and times that have no row. "
+        "Add those rows, with no cases."
     )
 
 
-def _read_columns(table: Table, roles: Roles, covariates: Sequence[str]) -> pd.DataFrame:
-    problems = Problems()
-    values = {}
-    labels = [roles["area"], *roles.get("strata", ())]
-    if "time" in roles:
-        labels.append(roles["time"])
-    for name in labels:
-        with problems.gather():
-            values[name] = table.text(name)
-    for name in (roles[role] for role in AMOUNTS if role in roles):
-        with problems.gather():
-            values[name] = table.numbers(name)
-            table.reject(np.isnan(values[name]), name, "is missing", "Fill it in.")
-            table.reject(values[name] < 0, name, "is below zero", "Correct it.")
-    with problems.gather():
-        values |= read_positions(table, roles)
-    for name in covariates:
-        with problems.gather():
-            if name in roles.get("strata", ()):
-                raise InputError(f"options.formula: '{name}' is a stratum already. Remove it.")
-            values[name] = checked_column(table, name, None)
-    problems.raise_any()
-    return pd.DataFrame(values, table.cells.index)
+def _merged(areas: Areas, unit: Unit) -> tuple[Areas, np.ndarray]:
+    """Sum over longer periods, and give the one of each old period. Covariates are averaged."""
+    periods, index = areas.periods.merged(unit, "options.unit")
+    firsts = np.searchsorted(index, np.arange(len(periods)))
+    cell = (np.arange(len(areas.ids))[:, None] * len(periods) + index).ravel()
+    covariates = {}
+    for name, values in areas.covariates.items():
+        groups = values.groupby(cell)
+        if values.dtype.kind != "f" and (groups.nunique() > 1).any():
+            raise InputError(
+                f"options.unit: the category '{name}' changes within a {unit}. Remove one."
+            )
+        covariates[name] = groups.mean() if values.dtype.kind == "f" else groups.first()
+
+    def total(values: np.ndarray) -> np.ndarray:
+        return np.add.reduceat(values, firsts, axis=1)
+
+    merged = replace(
+        areas,
+        periods=periods,
+        cases=total(areas.cases),
+        population=None if areas.population is None else total(areas.population),
+        expected=total(areas.expected),
+        covariates=pd.DataFrame(covariates, range(cell[-1] + 1)),
+    )
+    return merged, index
 
 
-def _read_times(table: Table, roles: Roles) -> tuple[np.ndarray, list[int] | list[str]]:
-    """Each row's period, and the periods' labels: whole numbers, or dates as text."""
-    if "time" not in roles:
-        return np.zeros(len(table.cells), int), [0]
-    words = pd.Series(table.words(roles["time"]))
-    if words.str.fullmatch(r"-?\d{1,9}").all():
-        labels = words.to_numpy().astype(int)
-    else:
-        dates, precision = read_dates(table, roles["time"])
-        labels = dates.astype(str).astype(f"U{LABEL_LENGTHS[precision]}")
-    times, index = np.unique(labels, return_inverse=True)
-    return index, times.tolist()
-
-
-def _check_cells(
-    source: str, cell: np.ndarray, ids: np.ndarray, times: Sequence[int | str]
-) -> None:
-    """There must be enough areas, and each needs a row at every time."""
-    if len(ids) < MIN_AREAS:
-        raise InputError(f"{source}: has {len(ids)} areas. Give {MIN_AREAS} or more.")
-    area, time = np.divmod(np.unique(cell), len(times))
-    incomplete = np.flatnonzero(np.bincount(area) < len(times))
-    if len(incomplete):
-        absent = np.setdiff1d(range(len(times)), time[area == incomplete[0]])
+def _permutation(
+    cases: Rows, cells: Cells, areas: Areas, time: np.ndarray, by_weekday: bool
+) -> Permutation:
+    if not areas.has_times:
         raise InputError(
-            f"{source}: {listing(ids[incomplete])} lack some times; the first lacks "
-            f"{listing(times[index] for index in absent)}. Add those rows, with no cases. If "
-            "no one was at risk then, give them no population too."
+            f"{areas.source}: name a column of `population`, `controls` or `expected`. Cases "
+            "alone need two or more times: name their column as `time`."
         )
-
-
-def _amounts(
-    table: Table, roles: Roles, rows: pd.DataFrame, stratum: np.ndarray
-) -> tuple[np.ndarray, np.ndarray | None, np.ndarray]:
-    """Each row's cases, population and expected cases."""
-    amounts = {role: rows[roles[role]].to_numpy() for role in AMOUNTS if role in roles}
-    cases = amounts["cases"]
-    population = amounts.get("population")
-    if "controls" in amounts:
-        population = cases + amounts["controls"]
-    if not cases.sum() >= 1:
-        raise InputError(f"{table.source}: has no cases in '{roles['cases']}'. Check it.")
-    for denominator in (amounts.get("expected"), population):
-        if denominator is not None:
-            impossible = (cases > 0) & (denominator == 0)
-            fix = "Correct the cases, or give the area its population or expected cases."
-            table.reject(impossible, roles["cases"], "is where no case is expected", fix)
-    if "expected" in amounts:
-        return cases, population, amounts["expected"]
-    if population is None:
+    counts = cases.of("cases")
+    fix = "Cases alone are shuffled one by one. Round them, or give a population."
+    cases.table.reject(counts % 1 != 0, cases.roles["cases"], "is not a whole number", fix)
+    stratum = cells.stratum
+    if by_weekday:
+        stratum = 7 * stratum + areas.periods.elapsed[time] % 7
+    rows = pd.DataFrame({"area": cells.area, "time": time, "stratum": stratum, "cases": counts})
+    permutation = Permutation.of(rows, areas.shape)
+    if all(min(len(margins.areas), len(margins.times)) < 2 for margins in permutation.strata):
         raise InputError(
-            f"{table.source}: name a column of `population`, `controls` or `expected`."
+            f"{areas.source}: no shuffle of the times would change these cases. Give more areas "
+            "and times that have cases, or remove `weekday` or `strata`."
         )
-    # Indirect standardisation: each stratum has the rate of the whole map.
-    rates = np.bincount(stratum, cases) / np.bincount(stratum, population).clip(min=1e-300)
-    return cases, population, population * rates[stratum]
+    return permutation

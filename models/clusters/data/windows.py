@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 
 from envbayes.data.core.errors import InputError
+from envbayes.data.core.limits import check_size
 from envbayes.data.space.neighbours import SLACK, as_points, chord
 from envbayes.models.clusters.data.window_kernels import first_taken, window_sums
 
@@ -171,17 +172,30 @@ def _nearest(
 
 
 def time_intervals(
-    n_times: int, first: int, last: int, scan: str, max_duration: int | None
+    elapsed: np.ndarray, at_risk: np.ndarray, scan: str, max_duration: int
 ) -> np.ndarray:
-    """The (first, last + 1) of each run of periods to scan. Each tends to hold the one before."""
-    end = last + 1
-    if scan == "spatial" or n_times == 1:
-        return np.array([[first, end]])
-    lengths = range(1, min(max_duration or n_times // 2, end - first) + 1)
+    """The (first, last + 1) of each run of periods to scan. Each tends to hold the one before.
+
+    `elapsed` has the periods' real times, by which a run's duration goes. A run that could shed a
+    first or last period in which nobody is `at_risk` is left out, as it repeats a shorter one.
+    """
+    end = len(elapsed)
+    if scan == "spatial" or end == 1:
+        return np.array([[0, end]])
+    edges = np.flatnonzero(at_risk)
     if scan == "prospective":
-        return np.array([(end - length, end) for length in lengths])
-    runs = [(start, start + length) for start in range(first, end) for length in lengths]
-    return np.array([run for run in runs if run[1] <= end])
+        firsts = edges[elapsed[-1] - elapsed[edges] < max_duration][::-1]
+        lasts = np.full(len(firsts), end - 1)
+    else:
+        reach = np.searchsorted(elapsed[edges], elapsed[edges] + max_duration)
+        counts = reach - np.arange(len(edges))
+        fix = "Set `max_duration`, `unit` or `period`, or make the scan prospective."
+        check_size("options: {} runs of periods", counts.sum(), MAX_WINDOWS, 16, fix)
+        firsts = edges.repeat(counts)
+        lasts = edges[np.arange(counts.sum()) - (counts.cumsum() - reach).repeat(counts)]
+    if not len(firsts):
+        return np.array([[end - 1, end]])
+    return np.column_stack([firsts, lasts + 1])
 
 
 class Cylinder(NamedTuple):
@@ -190,6 +204,11 @@ class Cylinder(NamedTuple):
     members: np.ndarray
     first: int
     end: int
+
+    @property
+    def key(self) -> tuple[frozenset[int], int, int]:
+        """What is the same for two cylinders only if they hold the same cells."""
+        return frozenset(self.members.tolist()), int(self.first), int(self.end)
 
     @property
     def cells(self) -> tuple[np.ndarray, slice]:

@@ -7,7 +7,8 @@ With E the expected cases, and shift[a, t] = log_risk[k] inside cluster k and 0 
     poisson_lognormal      cases ~ Poisson(E * exp(shift + u[a])), u ~ Normal(0, tau=area_precision)
     zero_inflated_poisson  cases = 0 with probability zero_share, or else as for the poisson
 
-The area effects u are integrated out. Cases may be fractions.
+The permutation model has the Poisson's graph. The area effects u are integrated out.
+Cases may be fractions.
 """
 
 from collections.abc import Mapping, Sequence
@@ -25,6 +26,7 @@ from envbayes.models.clusters.data.windows import Cylinder, cylinder_numbers
 from envbayes.models.clusters.graph.likelihoods import (
     Binomial,
     Likelihood,
+    Poisson,
     PoissonLognormal,
     ZeroInflatedPoisson,
 )
@@ -85,6 +87,12 @@ class ClustersLogp(CompiledLogp):
         self.n_clusters = len(clusters)
         self.nuisance = nuisance
         numbers = cylinder_numbers(clusters, likelihood.cases.shape)
+        if isinstance(likelihood, Poisson):  # a cluster's totals are sufficient
+            cases, expected = (
+                np.bincount(numbers.ravel(), values.ravel())[1:, None]
+                for values in (likelihood.cases, likelihood.expected)
+            )
+            likelihood, numbers = Poisson(cases, expected), np.arange(1, len(cases) + 1)[:, None]
         # Areas outside every cluster matter only to a free nuisance.
         needed = np.flatnonzero(numbers.any(axis=1) | nuisance.is_free)
         self.likelihood = likelihood.subset(needed)

@@ -22,6 +22,7 @@ type Array = np.ndarray
 type Values = np.ndarray | float
 
 NO_NUISANCE, LOG_PRECISION, LOGIT_SHARE = range(3)  # kinds of nuisance, as the kernels take them
+TINY = 1e-300
 
 
 class MapScore(NamedTuple):
@@ -110,6 +111,19 @@ class Likelihood(ABC):
             in_table = times
             yield AreaGains(totals[:, first:end].sum(axis=1), table)
 
+    def level_shares(
+        self, intervals: Array, nuisance: float, within_periods: bool
+    ) -> Iterator[Array]:
+        """In each interval, each area's share of the information on the level, as (area,).
+
+        The level is that of the whole map, or else that of the interval's own periods.
+        """
+        information = self._information(nuisance)
+        total = information.sum()
+        for first, end in intervals:
+            inside = information[:, first:end].sum(axis=1)
+            yield inside / max(inside.sum() if within_periods else total, TINY)
+
     def simulate(self, nuisance: float, rng: np.random.Generator) -> Array:
         """Draw a map with no cluster, and as many cases as this one."""
         rates = self.expected * self._draw_noise(nuisance, rng)
@@ -126,6 +140,10 @@ class Likelihood(ABC):
     def _is_poisson(self) -> Array:
         """Which cells' gains have the Poisson form."""
         return np.zeros(self.cases.shape, bool)
+
+    def _information(self, nuisance: float) -> Array:
+        """Each cell's Fisher information on its shift, with no cluster."""
+        return self.variance(self.expected)
 
     def _add_period(self, table: Array, time: int, risks: Array, nuisances: Array) -> None:  # noqa: B027
         """Add the gains of one period's other cells to an (area, risk, nuisance) table."""
@@ -216,6 +234,12 @@ class ZeroInflatedPoisson(Likelihood):
     def _is_poisson(self) -> Array:
         return self.cases > 0
 
+    def _information(self, nuisance: float) -> Array:
+        share, mean = special.expit(nuisance), self.expected
+        poisson_zero = np.exp(-mean)
+        prob_zero = share + (1 - share) * poisson_zero
+        return (1 - share) * mean * (1 - share * mean * poisson_zero / prob_zero)
+
     def _add_period(self, table: Array, time: int, risks: Array, nuisances: Array) -> None:
         zeros = np.flatnonzero(self.cases[:, time] == 0)
         # The last column has no excess, and is the null's.
@@ -278,6 +302,20 @@ class PoissonLognormal(Likelihood):
                 table[areas, :, node] = linear_gain + logp[:, :-1] - logp[:, -1:]
             yield AreaGains(np.zeros((len(self.cases), 2)), table)
 
+    def level_shares(
+        self, intervals: Array, nuisance: float, within_periods: bool
+    ) -> Iterator[Array]:
+        # By Laplace's approximation, an area's effect takes up all but this part of its level.
+        totals, variance = self.expected.sum(axis=1), np.exp(-nuisance)
+        remaining = 1 / (1 + variance * totals)
+        for first, end in intervals:
+            inside = self.expected[:, first:end].sum(axis=1)
+            information = inside * remaining * (1 + variance * (totals - inside))
+            if within_periods:
+                yield information / max(information.sum(), TINY)
+            else:
+                yield (inside * remaining) ** 2 / information.clip(min=TINY) / (totals @ remaining)
+
     def _draw_noise(self, nuisance: float, rng: np.random.Generator) -> Values:
         params = {"sd": np.exp(-nuisance / 2)}
         return self.family.draw_rate(np.zeros((len(self.cases), 1)), params, rng)
@@ -287,3 +325,5 @@ LIKELIHOODS: dict[str, type[Likelihood]] = {
     likelihood.family.name: likelihood
     for likelihood in (Poisson, Binomial, PoissonLognormal, ZeroInflatedPoisson)
 }
+# A window's cases are close to Poisson under it too. It differs in its expected cases and its null.
+LIKELIHOODS["permutation"] = Poisson

@@ -18,7 +18,7 @@ from envbayes.models.clusters.graph.likelihoods import AreaGains, Likelihood, Po
 from envbayes.models.clusters.graph.nuisance import Nuisance
 from envbayes.models.clusters.options import LOG_RISK, PARAMETERS, PLAUSIBLE_EXCESS
 from envbayes.models.clusters.sampler import quadrature_kernels as kernels
-from envbayes.models.clusters.sampler.statistic import GridRatio, leading_cylinders
+from envbayes.models.clusters.sampler.statistic import GridRatio, Rule, leading_cylinders
 
 PRIOR_GRID = np.arange(
     -kernels.PRIOR_REACH, kernels.PRIOR_REACH + 2 * kernels.PRIOR_STEP, kernels.PRIOR_STEP
@@ -27,6 +27,7 @@ TABLE_STEP, MAX_TABLE_RISK = 0.25, 18.0  # of the log risks at which areas' gain
 N_FINE = 2001  # log risks in one window's fine grid
 N_LEADING = 3  # windows whose effect on the nuisance its grid allows for
 FLOOR = -1e12  # stands in for the log of zero, which cannot be interpolated
+SIDE_WORDS = ("deficit", "below"), ("excess", "above")
 
 
 class WindowPosterior(NamedTuple):
@@ -67,6 +68,8 @@ class Quadrature:
 
     Attributes
     ----------
+    sides
+        Whether low rates are looked for, and whether high ones are.
     nuisance_grid
         (4, node), with the rows that `quadrature_kernels` names.
     null_evidence, null_dic
@@ -80,12 +83,15 @@ class Quadrature:
         risk_prior: PriorOrConstant,
         windows: Windows,
         intervals: np.ndarray,
+        sides: tuple[bool, bool] = (False, True),
     ) -> None:
         self.likelihood = likelihood
         self.nuisance = nuisance
         self.windows = windows
         self.intervals = intervals
-        self.priors, self.bounds = tabulate_prior(risk_prior)
+        self.sides = sides
+        self.priors, self.bounds = tabulate_prior(risk_prior, sides)
+        self.is_sought = np.where(self.bounds[:, 1] <= 0, *sides)
         self.table_risks = _table_risks(likelihood)
         self.table_grid = np.array([self.table_risks.min(initial=0), TABLE_STEP])
         shifts = [self._leading_shift()] if nuisance.is_free else []
@@ -161,17 +167,18 @@ class Quadrature:
             self.table_grid,
             self.priors,
             self.bounds,
+            self.is_sought,
             self.nuisance_grid,
             self.likelihood.nuisance_kind,
         )
 
     def _leading_shift(self) -> np.ndarray:
         """The log risks of the strongest windows, which move the nuisance's posterior furthest."""
-        statistic = GridRatio(self.likelihood, self.nuisance)
+        statistic = GridRatio(self.likelihood, self.nuisance, Rule(*self.sides))
         leading = leading_cylinders(statistic, self.windows, self.intervals, N_LEADING)
         cases, expected = self.likelihood.cases, self.likelihood.expected
         risks = [
-            np.log(cases[cylinder.cells].sum() / expected[cylinder.cells].sum())
+            np.log((cases[cylinder.cells].sum() or 0.5) / expected[cylinder.cells].sum())
             for cylinder in leading
         ]
         return fill_cylinders(leading, risks, cases.shape)
@@ -187,25 +194,31 @@ def _table_risks(likelihood: Likelihood) -> np.ndarray:
     return np.arange(max(low, -MAX_TABLE_RISK), np.clip(high, 6, MAX_TABLE_RISK), TABLE_STEP)
 
 
-def tabulate_prior(prior: PriorOrConstant) -> tuple[np.ndarray, np.ndarray]:
+def tabulate_prior(
+    prior: PriorOrConstant, sides: tuple[bool, bool]
+) -> tuple[np.ndarray, np.ndarray]:
     """The kernel's `priors` and `bounds` for the log risk's prior. An unusable one is refused."""
-    return _tabulate_prior(json.dumps(dump_prior(prior)))
+    return _tabulate_prior(json.dumps(dump_prior(prior)), sides)
 
 
 @lru_cache(16)
-def _tabulate_prior(prior_json: str) -> tuple[np.ndarray, np.ndarray]:
+def _tabulate_prior(prior_json: str, sides: tuple[bool, bool]) -> tuple[np.ndarray, np.ndarray]:
     prior = parse_prior(json.loads(prior_json))
     with np.errstate(all="ignore"):
         logp = np.nan_to_num(log_density(prior, PRIOR_GRID), nan=FLOOR, posinf=FLOOR, neginf=FLOOR)
-    positive = PRIOR_GRID >= 0
-    prob_excess = np.trapezoid(np.exp(logp)[positive], dx=kernels.PRIOR_STEP)
-    if not prob_excess > 1e-6 or (logp > logp.max() - 2).sum() < 10:
-        raise InputError(
-            f"priors.{LOG_RISK}: is too narrow, or allows no excess. Widen it above zero."
-        )
-    excess_ratio = positive / prob_excess
+    masses = [
+        np.trapezoid(np.exp(logp)[sign * PRIOR_GRID >= 0], dx=kernels.PRIOR_STEP)
+        for sign in (-1, 1)
+    ]
+    at_zero = np.exp(logp[PRIOR_GRID == 0]).sum() * kernels.PRIOR_STEP / 2  # is on neither side
+    for is_sought, mass, (what, where) in zip(sides, masses, SIDE_WORDS, strict=True):
+        if is_sought and (not mass - at_zero > 1e-6 or (logp > logp.max() - 2).sum() < 10):
+            raise InputError(
+                f"priors.{LOG_RISK}: is too narrow, or allows no {what}. Widen it {where} zero."
+            )
+    excess_ratio = np.full(len(logp), 1 / np.dot(sides, masses))
     if prior == PARAMETERS[LOG_RISK].default:
-        excess_ratio = np.exp(log_density(PLAUSIBLE_EXCESS, PRIOR_GRID) - logp)
+        excess_ratio = np.exp(log_density(PLAUSIBLE_EXCESS, abs(PRIOR_GRID)) - logp) / sum(sides)
     low, high = PRIOR_GRID[np.flatnonzero(logp > FLOOR)[[0, -1]]].clip(max=kernels.PRIOR_REACH)
     # A cusp, such as a Laplace prior's, would spoil the quadrature of a piece that held it.
     mode = int(logp.argmax())

@@ -27,7 +27,7 @@ LOG_DROP = 10.0  # a range of log risks ends this far below the log posterior's 
 MIN_INSIDE = 10  # and has at least so many nodes above that
 PRIOR_REACH, PRIOR_STEP = 64, 2**-10  # priors are tabulated this far from zero, and this finely
 
-# The rows of `priors`: the log density, and the density of an excess's prior over that one.
+# The rows of `priors`: the log density, and the density of a plausible effect over that one.
 LOG_PRIOR, EXCESS_RATIO = range(2)
 # The rows of `nuisance`: its grid, the null's log posterior and log-likelihood there, and the
 # scale whose mean the DIC plugs in.
@@ -36,7 +36,7 @@ VALUE, NULL_POSTERIOR, NULL_LOGP, PLUG_IN_SCALE = range(4)
 # log-likelihood, the nuisance's plug-in scale, and the excess ratio.
 N_INTEGRALS = 6
 MASS, RISK_SUM, SQUARE_SUM, LOGP_SUM, SCALE_SUM, EXCESS_SUM = range(N_INTEGRALS)
-# The rows of the result. The last is the log Bayes factor under the prior of an excess.
+# The rows of the result. The last is the log Bayes factor under the prior of a plausible effect.
 RESULTS = ("dic", "log_bayes_factor", "log_risk", "log_risk_sd", "prob_no_excess", "log_excess")
 N_RESULTS = len(RESULTS)
 DIC, LOG_BAYES_FACTOR, RISK_MEAN, RISK_SD, PROB_NO_EXCESS, LOG_EXCESS = range(N_RESULTS)
@@ -192,8 +192,7 @@ def _integrate(
         square_sum += row_mass * risks[k] ** 2
         logp_sum += weight * row_logp
         scale_sum += weight * row_scale
-        if risks[k] > 0:
-            excess_sum += row_mass * _look_up(excess_ratio, risks[k])
+        excess_sum += row_mass * _look_up(excess_ratio, risks[k])
     integrals[MASS] = total
     integrals[RISK_SUM] = risk_sum
     integrals[SQUARE_SUM] = square_sum
@@ -229,6 +228,7 @@ def window_posteriors(
     table_grid: np.ndarray,
     priors: np.ndarray,
     bounds: np.ndarray,
+    is_sought: np.ndarray,
     nuisance: np.ndarray,
     nuisance_kind: int,
 ) -> np.ndarray:
@@ -241,7 +241,8 @@ def window_posteriors(
     `starts`, `order` and `kept` are those of `Windows`. `totals` is (area, 2) and `tables` is
     (area, risk, nuisance), as in `AreaGains`. `priors` is (2, fine grid) and `nuisance` is
     (4, nuisance), with the rows named above. `bounds` is (piece, 2): it cuts the prior's support
-    into pieces that are integrated apart, and none of which spans zero.
+    into pieces that are integrated apart, and none of which spans zero. `is_sought` flags those
+    that the last result counts.
     """
     n_nuisance = nuisance.shape[1]
     log_prior, excess_ratio = priors[LOG_PRIOR], priors[EXCESS_RATIO]
@@ -295,6 +296,7 @@ def window_posteriors(
                 factor = exp(piece_tops[piece] - top)
                 if bounds[piece, 1] <= 0:
                     mass_below_zero += factor * piece_integrals[piece, MASS]
+                piece_integrals[piece, EXCESS_SUM] *= is_sought[piece]
                 for i in range(N_INTEGRALS):
                     integrals[i] += factor * piece_integrals[piece, i]
 

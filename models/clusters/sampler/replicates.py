@@ -11,11 +11,11 @@ from scipy import special, stats
 from envbayes.inference.jobs.executor import run_jobs
 from envbayes.inference.mcmc.settings import Sampler
 from envbayes.models.clusters.data.adjustment import Adjustment
+from envbayes.models.clusters.data.permutation import Permutation
 from envbayes.models.clusters.data.windows import Windows
 from envbayes.models.clusters.graph.likelihoods import Likelihood, Poisson
 from envbayes.models.clusters.graph.nuisance import Nuisance
-from envbayes.models.clusters.sampler.scan_kernels import BERNOULLI, POISSON
-from envbayes.models.clusters.sampler.statistic import ClosedFormRatio, statistic_for
+from envbayes.models.clusters.sampler.statistic import ClosedFormRatio, GridRatio, Rule, Statistic
 
 BATCH_SIZE = 50
 TIED = 1 - 1e-5  # a replicate that ties with the data counts against them, whatever the rounding
@@ -38,16 +38,35 @@ class NullModel:
     likelihood: Likelihood
     nuisance: Nuisance
     adjustment: Adjustment
+    permutation: Permutation | None
+    rule: Rule
     windows: Windows
     intervals: np.ndarray
+
+    @property
+    def is_kulldorffs(self) -> bool:
+        """Whether there is nothing to tell this model's statistic and null from Kulldorff's."""
+        has_closed_form = (
+            isinstance(self.likelihood, Poisson) or self._bernoulli_population is not None
+        )
+        return self.rule.is_conditional and self.adjustment.is_plain and has_closed_form
+
+    def statistic(self, likelihood: Likelihood) -> Statistic:
+        """This model's scan statistic on one map."""
+        if self.is_kulldorffs:
+            return self.kulldorff(likelihood.cases)
+        if isinstance(likelihood, Poisson):
+            return ClosedFormRatio(likelihood.cases, likelihood.expected, self.rule)
+        return GridRatio(likelihood, self.nuisance, self.rule)
 
     def kulldorff(self, cases: np.ndarray) -> ClosedFormRatio:
         """Kulldorff's scan statistic on a map with these (area, time) cases."""
         expected = self.likelihood.expected * cases.sum() / self.likelihood.expected.sum()
         people = self._bernoulli_population
-        if people is None:
-            return ClosedFormRatio(cases, expected, POISSON)
-        return ClosedFormRatio(cases, expected, BERNOULLI, cases.sum() / people.sum())
+        rule = self.rule._replace(is_conditional=True, within_periods=False)
+        return ClosedFormRatio(
+            cases, expected, rule, 0.0 if people is None else cases.sum() / people.sum()
+        )
 
     def maxima(self, n_replicates: int, sampler: Sampler, progressbar: bool) -> np.ndarray:
         """(replicate, 2): the largest of this model's statistic, and of Kulldorff's."""
@@ -80,22 +99,34 @@ class NullModel:
         rng = np.random.default_rng(batch.seed)
         maxima = np.empty((len(batch.nuisances), 2))
         for row, nuisance in zip(maxima, batch.nuisances, strict=True):
-            cases = self.likelihood.simulate(nuisance, rng)
-            expected = self.adjustment.fit(cases).expected
-            replicate = replace(self.likelihood, cases=cases, expected=expected)
-            statistic = statistic_for(replicate, self.nuisance)
-            baseline = self.kulldorff(self._simulate_baseline(rng))
-            row[MODEL] = statistic.maximum(self.windows, self.intervals).statistic
-            row[KULLDORFF] = baseline.maximum(self.windows, self.intervals).statistic
+            cases, baseline_cases = self._simulate(nuisance, rng)
+            row[:] = self.kulldorff(baseline_cases).maximum(self.windows, self.intervals).statistic
+            if not self.is_kulldorffs:
+                expected = self.adjustment.fit(cases).expected
+                statistic = self.statistic(replace(self.likelihood, cases=cases, expected=expected))
+                row[MODEL] = statistic.maximum(self.windows, self.intervals).statistic
         return maxima
+
+    def _simulate(self, nuisance: float, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """A map under this model's null, and one under Kulldorff's.
+
+        Where one map can serve both, it does, so that chance does not part the two scans.
+        """
+        is_poisson = self.rule.is_conditional and isinstance(self.likelihood, Poisson)
+        if self.is_kulldorffs or self.permutation or is_poisson:
+            cases = self._simulate_baseline(rng)
+            return cases, cases
+        return self.likelihood.simulate(nuisance, rng), self._simulate_baseline(rng)
 
     def _simulate_baseline(self, rng: np.random.Generator) -> np.ndarray:
         """A map under Kulldorff's null, which keeps the number of cases."""
+        if self.permutation:
+            return self.permutation.simulate(rng)
         cases, people = self.likelihood.cases, self._bernoulli_population
         if people is None:
             return Poisson(cases, self.likelihood.expected).simulate(0, rng)
         drawn = rng.multivariate_hypergeometric(people.astype(np.int64).ravel(), round(cases.sum()))
-        return drawn.reshape(cases.shape)
+        return drawn.reshape(cases.shape).astype(float)
 
 
 def p_values(statistics: Sequence[float], maxima: np.ndarray) -> dict[str, np.ndarray]:

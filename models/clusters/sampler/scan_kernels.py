@@ -13,6 +13,8 @@ from envbayes.models.clusters.data.window_kernels import first_taken
 
 OFFSET, POISSON, BERNOULLI = range(3)  # the paper's model with no intercept, and Kulldorff's two
 CASES, EXPECTED = range(2)  # along the last axis of `cumulative`
+MIN_RATIO = 1e-10  # any less is rounding
+MIN_OUTSIDE = 0.02  # the least share of the information that is taken to lie outside a window
 
 
 @inlined
@@ -22,9 +24,9 @@ def _term(observed: float, expected: float) -> float:
 
 @kernel
 def log_ratio(kind: int, cases: float, expected: float, total: float, rate: float) -> float:
-    """The log likelihood ratio of an excess in a window, or zero if it has none.
+    """The log likelihood ratio of a window's own rate, whether that is high or low.
 
-    With O and E its cases and expected cases, T the map's `total`, and f(a, b) = a * log(a / b):
+    With O and E its cases and expected cases, T the `total`, and f(a, b) = a * log(a / b):
 
         OFFSET     f(O, E) - (O - E)
         POISSON    f(O, E) + f(T - O, T - E)
@@ -32,7 +34,7 @@ def log_ratio(kind: int, cases: float, expected: float, total: float, rate: floa
 
     `rate` is the share of people who are cases, which only BERNOULLI needs.
     """
-    if cases <= expected or expected <= 0:
+    if expected <= 0 or (kind != OFFSET and expected >= total * (1 - 1e-9)):
         return 0.0
     ratio = _term(cases, expected)
     if kind == OFFSET:
@@ -54,59 +56,78 @@ def best_ratio(
     kept: np.ndarray,
     intervals: np.ndarray,
     cumulative: np.ndarray,
+    interval_totals: np.ndarray,
     kind: int,
     rate: float,
+    low: bool,
+    high: bool,
 ) -> tuple[float, int, int]:
-    """The largest `log_ratio`, its window and its interval; or -1 for both, if there is no excess.
+    """The largest `log_ratio` of a `low` or `high` rate, with its window and its interval.
 
-    `intervals` is (interval, 2). `cumulative` is (time + 1, area, 2), with the cases and expected
-    cases before each time.
+    Those are -1 if no window has such a rate. `intervals` is (interval, 2), and `interval_totals`
+    has the `total` of each. `cumulative` is (time + 1, area, 2), with the cases and expected cases
+    before each time.
     """
     best = 0.0
     best_window = best_interval = -1
-    total = cumulative[-1, :, CASES].sum()
-    # The ratio is at most excess**2 / (expected * (factor - decline * expected)), and that bound
-    # spares most logarithms.
-    factor, decline = (2.0, 0.0) if kind == OFFSET else (1 - rate, (1 - rate) / total)
+    up, down = 1.0 * high, -1.0 * low
     for interval in range(len(intervals)):
         totals = cumulative[intervals[interval, 1]] - cumulative[intervals[interval, 0]]
+        total = interval_totals[interval]
+        if total <= 0:
+            continue
+        # The ratio is at most excess**2 / (expected * (factor - decline * expected)), and that
+        # bound spares most logarithms.
+        factor, decline = 1 - rate, (1 - rate) / total
+        if kind == OFFSET:
+            factor, decline = (1.0 if low else 2.0), 0.0
         for centre in range(len(starts)):
             cases = expected = 0.0
             for window in range(starts[centre], stops[centre]):
                 area = np.uint32(order[window])
                 cases += totals[area, CASES]
                 expected += totals[area, EXPECTED]
-                excess = cases - expected
+                square = (cases - expected) * abs(cases - expected)
                 threshold = best * expected * (factor - decline * expected)
-                if excess * abs(excess) > threshold and kept[window]:
+                if max(up * square, down * square) > threshold and kept[window]:
                     ratio = log_ratio(kind, cases, expected, total, rate)
-                    if ratio > best * (1 + 1e-12):
+                    if ratio > best * (1 + 1e-12) + MIN_RATIO:
                         best, best_window, best_interval = ratio, window, interval
     return best, best_window, best_interval
 
 
 @kernel
 def best_gain(
-    starts: np.ndarray, stops: np.ndarray, order: np.ndarray, kept: np.ndarray, gains: np.ndarray
+    starts: np.ndarray,
+    stops: np.ndarray,
+    order: np.ndarray,
+    kept: np.ndarray,
+    gains: np.ndarray,
+    shares: np.ndarray,
 ) -> tuple[float, int]:
-    """The maximum over windows w and risks r of sum(gains[a, r] for a in w), and that window.
+    """The maximum over windows w and risks r of the ratio below, and that window.
+
+        sum(gains[a, r] for a in w) / max(1 - sum(shares[a] for a in w), MIN_OUTSIDE)
 
     `gains` is (area, risk), in single precision. The window is -1 if no sum is above zero.
     """
-    best = np.float32(0)
+    best = 0.0
     best_window = -1
     sums = np.empty(gains.shape[1], np.float32)
     for centre in range(len(starts)):
         sums[:] = 0
+        outside = 1.0
         for window in range(starts[centre], stops[centre]):
             area = np.uint32(order[window])
+            outside = max(outside - shares[area], MIN_OUTSIDE)
+            threshold = np.float32(best * outside)
             is_better = False
             for risk in range(len(sums)):
                 sums[risk] += gains[area, risk]
-                is_better |= sums[risk] > best
+                is_better |= sums[risk] > threshold
             if is_better and kept[window]:
-                best, best_window = sums.max(), window
-    return float(best), best_window
+                best, best_window = np.float64(sums.max()) / outside, window
+    return best, best_window
 
 
 @kernel

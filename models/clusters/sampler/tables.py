@@ -15,8 +15,8 @@ from envbayes.models.clusters.sampler.quadrature import WindowPosterior
 from envbayes.models.clusters.sampler.quadrature_kernels import DIC, RESULTS
 from envbayes.models.clusters.sampler.replicates import KULLDORFF, MODEL, p_values
 from envbayes.models.clusters.sampler.scanner import Scanner
-from envbayes.models.clusters.sampler.selection import membership
-from envbayes.models.clusters.sampler.statistic import Statistic, leading_cylinders, statistic_for
+from envbayes.models.clusters.sampler.selection import Selection, membership
+from envbayes.models.clusters.sampler.statistic import Statistic, leading_cylinders
 
 type Row = dict[str, str | float]
 
@@ -41,25 +41,26 @@ def posterior_row(scanner: Scanner, window: WindowPosterior, prob: float) -> Row
     }
 
 
-def cluster_table(scanner: Scanner, maxima: np.ndarray, prob: float = DEFAULT_PROB) -> pd.DataFrame:
+def cluster_table(
+    scanner: Scanner, selection: Selection, maxima: np.ndarray, prob: float = DEFAULT_PROB
+) -> pd.DataFrame:
     """The selected clusters, each tested against the (replicate, 2) largest statistics."""
-    selection = scanner.select()
     table = _numbered([posterior_row(scanner, cluster, prob) for cluster in selection.clusters])
     table.insert(table.columns.get_loc("dic") + 1, "adjusted_dic", selection.adjusted_dic)
-    statistic = statistic_for(scanner.null.likelihood, scanner.nuisance)
-    return _tested(table, statistic, scanner.cylinders, maxima[:, MODEL], scanner.options.alpha)
+    alpha = scanner.options.alpha
+    return _tested(table, scanner.statistic, selection.cylinders, maxima[:, MODEL], alpha)
 
 
 def scan_groups(scanner: Scanner, sampler: Sampler, progressbar: bool) -> dict[str, xr.Dataset]:
     """Scan the map and its replicates, for the groups `scan`, `clusters` and `kulldorff`."""
     selection = scanner.select(progressbar)
+    _, maxima, replicate_seconds = scanner.replicates(sampler, progressbar)
     started = time.perf_counter()
     options, windows, data = scanner.options, scanner.windows, scanner.data
-    maxima = scanner.null.maxima(options.n_replicates, sampler, progressbar)
 
     kulldorff = scanner.null.kulldorff(data.areas.cases)
     circles = leading_cylinders(kulldorff, windows, data.intervals, options.max_clusters)
-    circles = circles or scanner.cylinders  # a map may have no excess anywhere
+    circles = circles or scanner.cylinders  # a map may have no such rate anywhere
     baseline = _numbered([_place_row(scanner, circle) for circle in circles])
     baseline = _tested(baseline, kulldorff, circles, maxima[:, KULLDORFF], options.alpha)
 
@@ -81,12 +82,13 @@ def scan_groups(scanner: Scanner, sampler: Sampler, progressbar: bool) -> dict[s
             "null_dic": scanner.quadrature.null_dic,
             "null_log_marginal_likelihood": scanner.quadrature.null_evidence,
             "level": scanner.level,
-            "replicate_seconds": time.perf_counter() - started,
+            "replicate_seconds": replicate_seconds + time.perf_counter() - started,
+            "scan_statistic": "conditional" if scanner.rule.is_conditional else "offset",
         },
     )
     return {
         "scan": scan,
-        "clusters": _as_group(cluster_table(scanner, maxima), scanner.cylinders),
+        "clusters": _as_group(cluster_table(scanner, selection, maxima), scanner.cylinders),
         "kulldorff": _as_group(baseline, circles),
     }
 

@@ -15,6 +15,9 @@ from envbayes.models.clusters import simulate
 from helpers import SHARED, needs_shared
 
 pytestmark = pytest.mark.validation
+CASES_ALONE = {"family": "permutation", "n_times": 8, "mean_cases": 1}
+WEEKLY = {"family": "permutation", "n_times": 28, "mean_cases": 2}
+WRONG_MODELS = ("weekday ignored", "lognormal as poisson")
 NULLS = {
     "poisson": ({}, {}),
     "covariate": ({"covariate_effect": 0.5}, {"formula": "covariate"}),
@@ -25,6 +28,22 @@ NULLS = {
         {"family": "zero_inflated_poisson", "mean_cases": 3},
         {"family": "zero_inflated_poisson"},
     ),
+    "low": ({}, {"rates": "low"}),
+    "both": ({}, {"rates": "both"}),
+    "binomial, low": ({"family": "binomial"}, {"family": "binomial", "rates": "low"}),
+    "binomial with a covariate, both": (
+        {"family": "binomial", "covariate_effect": 0.5},
+        {"family": "binomial", "formula": "covariate", "rates": "both"},
+    ),
+    "area effects, both": (
+        {"family": "poisson_lognormal"},
+        {"family": "poisson_lognormal", "rates": "both"},
+    ),
+    "permutation": (CASES_ALONE, {}),
+    "permutation, prospective": (CASES_ALONE, {"scan": "prospective"}),
+    "permutation, both": (CASES_ALONE, {"rates": "both"}),
+    "weekday": (WEEKLY, {"weekday": True, "scan": "prospective"}),
+    "weekday ignored": (WEEKLY, {"scan": "prospective"}),
     "lognormal as poisson": ({"family": "poisson_lognormal"}, {}),
 }
 
@@ -32,9 +51,14 @@ NULLS = {
 def alarms(null, seed):
     made, options = NULLS[null]
     areas = simulate(n_areas=50, relative_risk=1, seed=seed, **made).areas
-    model = eb.Clusters(areas, n_replicates=39, max_share=0.3, max_clusters=3, **options)
+    if made is WEEKLY:  # the east's clinics see a quarter as many at weekends, and it is a Sunday
+        areas["time"] = pd.Timestamp("2024-01-01") + pd.to_timedelta(areas.time - 2001, "D")
+        is_quiet = (areas.time.dt.weekday > 4) & (areas.x > 50)
+        rng = np.random.default_rng([seed, 1])
+        areas["cases"] = rng.binomial(areas.cases, np.where(is_quiet, 0.25, 1))
+    model = eb.Clusters(areas, n_replicates=39, max_clusters=3, **options)
     table = model.search(seed=seed, cores=1, progressbar=False)
-    return table.significant.any(), (table.prob_no_excess < 0.05).any()
+    return table.significant.any(), not table.prob_no_excess.between(0.05, 0.95).all()
 
 
 @pytest.mark.parametrize(
@@ -46,7 +70,7 @@ def test_about_one_map_in_twenty_raises_an_alarm(null, n_maps):
     ours, papers = np.sum(run_jobs(job, range(n_maps), Sampler(), "Maps", False, job), axis=0)
     print(f"{null}: {ours / n_maps:.1%} of {n_maps} maps; the paper's rule, {papers / n_maps:.1%}")
     assert papers > n_maps / 2
-    if null == "lognormal as poisson":
+    if null in WRONG_MODELS:
         assert ours > 0.15 * n_maps
     else:
         assert stats.binomtest(ours, n_maps, 0.05).pvalue > 0.001

@@ -126,7 +126,10 @@ def test_format_4_opens():
     expected = pd.read_csv(ROOT / "tests/fixtures/clusters-format-4.csv")
     np.testing.assert_allclose(fit.clusters()[["dic", "p_value"]], expected[["dic", "p_value"]])
     assert fit.report().answer
-    assert fit.geojson()["features"][0]["geometry"]["type"] == "MultiPolygon"
+    assert shapely.from_wkt(fit.geojson()["features"][0]["properties"]["wkt"]).area > 0
+    ratios = fit.clusters().observed / fit.clusters().expected
+    np.testing.assert_allclose(fit.clusters().observed_over_expected, ratios)
+    assert (fit.clusters().relative_risk > ratios).all()
 
 
 def test_a_loaded_fit_needs_no_scan():
@@ -319,7 +322,6 @@ def first_has(**values):
             {"priors": {"log_risk": eb.Prior("Normal", mu=[0, 1], sigma=1)}},
             "every window has the same prior",
         ),
-        (simulate(n_times=3, seed=1).areas[1:], {}, "001 lack some times; the first lacks 2001"),
         (simulate(n_times=3, seed=1).areas, {"period": [2001, 2009]}, "2009 is not one of"),
         (
             simulate(n_times=3, seed=1).areas.eval("t = time"),

@@ -72,7 +72,7 @@ def test_poisson_windows_have_their_gamma_posteriors(mean_cases):
 def test_windows_match_a_brute_force_grid(family, prior):
     model = small(family, priors={"log_risk": prior}, refit_level=True)
     data, nuisance = model.scanner.likelihood, model.scanner.nuisance
-    values, log_prior = nuisance.values[::300], nuisance.log_prior[::300]
+    values, log_prior = nuisance.values[::150], nuisance.log_prior[::150]
     edges = 0.1 * np.sinh(np.linspace(-6.75, 6.75, 601))
     risks = (edges[1:] + edges[:-1]) / 2
     log_mass = pm.logp(getattr(pm, prior.distribution).dist(**prior.parameters), risks).eval(
@@ -200,8 +200,27 @@ def test_calibration(family, replicates):
     assert_uniform(ranks)
 
 
+@pytest.mark.parametrize(("rates", "risk"), [("high", 1.3), ("low", 0.7), ("both", 0.7)])
+def test_the_bayes_factors_count_the_deficit_outside(rates, risk):
+    """Given the total, a window's cases are binomial. The offset model misses much of that."""
+    areas = simulate(n_areas=60, cluster_size=25, relative_risk=risk, mean_cases=20, seed=2).areas
+    model = eb.Clusters(areas, rates=rates, n_replicates=19)
+    scanner, total = model.scanner, areas.cases.sum()
+    windows, kept = scanner.windows, scanner.windows.kept
+    cases = windows.sums(scanner.likelihood.cases[:, 0])[kept, None]
+    share = windows.sums(scanner.likelihood.expected[:, 0])[kept, None] / total
+    risks = np.linspace(-4, 4, 4000)
+    prior = stats.norm.pdf(risks) * {"high": risks > 0, "low": risks < 0, "both": 1}[rates]
+    gains = cases * risks - total * np.log1p(share * np.expm1(risks))
+    exact = special.logsumexp(gains, b=prior / prior.sum(), axis=1)
+    np.testing.assert_allclose(scanner.select().log_excess[kept], exact, rtol=0.1, atol=0.35)
+    offset = model.with_options(variant="published").scanner.select().log_excess[kept]
+    assert exact.max() - offset[exact.argmax()] > 2
+
+
 def test_membership_matches_enumeration():
-    model = eb.Clusters(simulate(n_areas=8, cluster_size=2, seed=2).areas, max_share=0.4)
+    areas = simulate(n_areas=8, cluster_size=2, seed=2).areas
+    model = eb.Clusters(areas, max_share=0.4, variant="published")
     windows, log_excess = model.scanner.windows, model.scanner.select().log_excess
     kept = np.flatnonzero(windows.kept)
     for window in kept[:5]:
