@@ -28,7 +28,9 @@ REGISTRY = {
         "CylindricalField", "Split a map of currents, winds or waves into regimes"
     ),
     "abundance": Entry("Abundance", "Map and total a population from counts in some cells"),
-    "clusters": Entry("Clusters", "Find areas of raised disease risk, in space or space and time"),
+    "clusters": Entry(
+        "Clusters", "Find areas of high or low disease risk, in space or in time too"
+    ),
     "harvest": Entry("Harvest", "Estimate a hunted population's age structure from its harvest"),
     "changepoint": Entry(
         "ChangePoint", "Find when a monitored area changed against a control area"

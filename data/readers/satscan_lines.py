@@ -9,10 +9,11 @@ import pandas as pd
 
 from envbayes.data.core.errors import InputError, log
 from envbayes.data.tables.cells import as_text, decode, read_bytes
-from envbayes.data.tables.tables import NO_NUMBER, Table
+from envbayes.data.tables.tables import AMBIGUOUS, NO_NUMBER, Table, matches
 
 UNSPECIFIED = "unspecified"  # what SaTScan's import wizard writes for a time that it lacks
 WORD = re.compile(r'"([^"]*)"|(\S+)')
+NUMBER = r"[+\-\u2212]?[.,]?[0-9][0-9.,]*(?:[eE][+-]?[0-9]+)?"
 
 
 class Lines:
@@ -64,13 +65,21 @@ class Lines:
     def numbers(self, name: str) -> np.ndarray:
         """Read a column of numbers, of which none may be missing."""
         words = pd.Series(self.table.words(name))
-        self.table.reject(~words.str.contains(r"\d"), name, "is not a number", "Give one.")
+        self.table.reject(~matches(words, NUMBER), name, "is not a number", "Give one.")
+        has_comma = words.str.contains(",")
+        if matches(words[has_comma], AMBIGUOUS).all():
+            cause = "could be a fraction or a number of thousands"
+            self.table.reject(has_comma, name, cause, "Write it without a comma.")
         return self.table.numbers(name)
 
     def amounts(self, name: str) -> np.ndarray:
         """Read a column of cases or people."""
         values = self.numbers(name)
         self.table.reject(values < 0, name, "is below zero", "Correct it.")
+        words = pd.Series(self.table.words(name))
+        pointed = words[words.str.contains(".", regex=False)]
+        if len(pointed) and matches(pointed, AMBIGUOUS).all():
+            log.warning("In %s, %s is a fraction, and not thousands.", self.source, pointed.iloc[0])
         return values
 
     def areas(self, ids: pd.Index) -> np.ndarray:
@@ -91,8 +100,8 @@ class Lines:
     def _skip_header(self, header: list[str]) -> None:
         if len(header) < self.width:
             raise InputError(
-                f"{self.source}: its header has {len(header)} names for {self.width} columns. "
-                "Export it without row numbers, or remove that line."
+                f"{self.source}: its first line has {len(header)} names for {self.width} columns. "
+                "Export it without row numbers or a title, and with no space within a date."
             )
         log.warning("The first line of %s is skipped, as a header.", self.source)
 

@@ -129,6 +129,13 @@ class StudyPeriod:
         specified = ~people.unspecified(CENSUS_TIME)
         if self.has_censuses:
             spans[specified] = _spans(*self._read(_specified(people), CENSUS_TIME), census_spans)
+        is_apart = spans.max() < self.start or spans.min() > self.end
+        if self.is_generic and self.has_censuses and is_apart:
+            log.warning(
+                "The cases' times are plain numbers, and no census in %s lies among them. So only "
+                "the nearest counts. If those times stand for dates, write them as dates.",
+                people.source,
+            )
         return spans
 
     def _read(self, table: Table, name: str) -> tuple[np.ndarray, np.ndarray]:

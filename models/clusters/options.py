@@ -187,9 +187,8 @@ def _renamed(table: Table, old: str, new: str) -> Table:
 class ClustersOptions(Settings):
     """The options of a cluster scan."""
 
-    family: FamilyName | None = Field(None, examples=["poisson"])
-    """By default "poisson"; "binomial" for controls, and "permutation" for cases alone. Or
-    "poisson_lognormal" (area effects) or "zero_inflated_poisson"."""
+    family: FamilyName | None = Field(None, examples=["poisson_lognormal"])
+    """As the data imply: "poisson", "binomial" or "permutation". Or one with extra variation."""
     rates: Rates = "high"
     """Whether to look for "high" rates, "low" ones or "both"."""
     formula: FormulaText = "1"

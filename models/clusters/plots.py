@@ -71,6 +71,13 @@ def _ratio_bar(layer: Collection, ax: Axes) -> None:
     bar.minorticks_off()
 
 
+def _ratio_during(cylinder: Cylinder, areas: Areas, expected: np.ndarray) -> pd.Series:
+    """Every area's cases over its expected cases in a cylinder's periods, for a log scale."""
+    periods = slice(cylinder.first, cylinder.end)
+    cases = pd.Series(areas.cases[:, periods].sum(axis=1))
+    return (cases / expected[:, periods].sum(axis=1)).clip(lower=0.01)
+
+
 def maps(
     data: ClustersData,
     cylinders: Sequence[Cylinder],
@@ -102,15 +109,20 @@ def maps(
         return figure
     figure, axes = panels(2, 2, (9, 2 * places.panel_height(3.6, (1.8, 4.6)) + 1.1))
     draw_clusters(axes[0])
-    titles = ("Probability of lying in a cluster", "Cases over expected", "Fitted risk")
-    probability, raw, fitted = (
-        Map(panel, places, title, ticks=False)
-        for panel, title in zip(axes[1:], titles, strict=True)
-    )
+    probability = Map(axes[1], places, "Probability of lying in a cluster", ticks=False)
     layer = _draw_areas(probability, areas.prob_cluster, cmap="Purples", norm=Normalize(0, 1))
     colour_bar(layer, probability.ax, extend="neither")
-    _draw_areas(raw, areas.ratio.clip(lower=0.01), **RATIO_STYLE)
-    _ratio_bar(_draw_areas(fitted, areas.risk.clip(lower=0.01), **RATIO_STYLE), fitted.ax)
+    if data.areas.permutation:  # over all times, every area has just the cases that it expects
+        counts = Map(axes[2], places, "Cases", ticks=False)
+        colour_bar(_draw_areas(counts, areas.observed, cmap="Greens"), counts.ax, extend="neither")
+        title = "Cases over expected during cluster 1"
+        ratio = _ratio_during(cylinders[0], data.areas, data.areas.expected)
+    else:
+        raw = Map(axes[2], places, "Cases over expected", ticks=False)
+        _draw_areas(raw, areas.ratio.clip(lower=0.01), **RATIO_STYLE)
+        title, ratio = "Fitted risk", areas.risk.clip(lower=0.01)
+    last = Map(axes[3], places, title, ticks=False)
+    _ratio_bar(_draw_areas(last, ratio, **RATIO_STYLE), last.ax)
     figure.legend(handles=handles, **LEGEND)
     return figure
 
@@ -125,12 +137,9 @@ def close_ups(
     figure, axes = panels(n_rows, len(clusters), (9, height))
     for column, (number, row) in enumerate(clusters.iterrows()):
         cylinder = cylinders[column]
-        periods = slice(cylinder.first, cylinder.end)
-        cases = pd.Series(data.areas.cases[:, periods].sum(axis=1))
-        ratio = cases / expected[:, periods].sum(axis=1)
         title = f"{number}: {plain(row.centre)}\np = {row.p_value:.2g}"
         view = Map(axes[column], places, title, ticks=False)
-        layer = _draw_areas(view, ratio.clip(lower=0.01), **RATIO_STYLE)
+        layer = _draw_areas(view, _ratio_during(cylinder, data.areas, expected), **RATIO_STYLE)
         view.zoom(cylinder.members, 0.3)
         _outline(view, cylinder, row.significant)
         if data.areas.has_times:

@@ -100,6 +100,11 @@ def test_partial_periods_count_in_part(tmp_path, caplog):
     assert "counts in part" in caplog.text
 
 
+def test_what_a_spreadsheet_may_have_done_gets_a_note(tmp_path, caplog):
+    people_of(tmp_path, "b 2023 980\nb 2024 1.020\n", "b 1 45296\nb 1 45297\n")
+    assert "1.020 is a fraction" in caplog.text and "write them as dates" in caplog.text
+
+
 def test_quotes_headers_and_areas_with_no_people(tmp_path, caplog):
     table = read(
         tmp_path,
@@ -184,6 +189,8 @@ def test_controls_and_cartesian_positions(tmp_path):
         ({"cases": "b 1 1990/2/3 old\nb 1 1990/2/4 old\nb 1 1990/3 old\n"}, "row 3.*names no day"),
         ({"cases": "b 1 1990 old\nb 1 unspecified old\n"}, "among real times"),
         ({"cases": "b 1 1 old\nb 1 99999999 old\n"}, "too many"),
+        ({"cases": "b 1,200 1990 old\n"}, "Write it without a comma"),
+        ({"cases": "b #DIV/0! 1990 old\n"}, "is not a number. Give one"),
         ({"unit": "month"}, "names no month"),
         ({"coordinates": "b 1 2\nb 1 3\n"}, "listed twice"),
         ({"coordinates": "b 1 2 3\n"}, "an id and two coordinates"),

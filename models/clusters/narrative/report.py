@@ -66,14 +66,17 @@ def report(
     if unbounded:
         method.append(
             f"The data do not bound {listing(unbounded)}, where the posterior is the prior's tail. "
-            "So the table of parameters has no row for that."
+            "So the table of parameters leaves that out."
         )
+    lower_maps = "The fitted risk counts only significant clusters and any area effects."
+    if data.areas.permutation:
+        lower_maps = "An area with no case at any time expects none, and has no ratio."
     sections = [
         Section(
             "Maps",
-            "The fitted risk counts only significant clusters and any area effects. The "
-            "probability of lying in a cluster weighs every window, and not only those listed. The "
-            f"probability that there is any cluster is {1 - float(scan['prob_count'][0]):.0%}.",
+            f"{lower_maps} The probability of lying in a cluster weighs every window, and not only "
+            "those listed. The probability that there is any cluster is "
+            f"{1 - float(scan['prob_count'][0]):.0%}.",
             figures.maps,
         ),
         Section(

@@ -61,7 +61,9 @@ def disagreements(ours: Listed, kulldorffs: Listed) -> list[Disagreement]:
         other = ours.best_overlap(kulldorffs.cylinder(number), row.observed > row.expected)
         if other is None or not ours.table.significant[other]:
             found.append(Disagreement(other, number, False, True))
-    return found
+        elif ours.cylinder(other).key != kulldorffs.cylinder(number).key:
+            found.append(Disagreement(other, number, True, True))
+    return [*dict.fromkeys(found)]
 
 
 def _shared_cells(cylinder: Cylinder, other: Cylinder) -> int:

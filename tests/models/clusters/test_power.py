@@ -57,7 +57,8 @@ def test_the_default_is_as_powerful_as_kulldorffs_scan(design):
         only_ours, only_theirs = (ours & ~kulldorffs).sum(), (kulldorffs & ~ours).sum()
         print(
             f"{design}, {size} areas at {risk}: {ours.mean():.1%}; Kulldorff's "
-            f"{kulldorffs.mean():.1%}; the paper's {papers.mean():.1%}; alone {only_ours} and {only_theirs}"
+            f"{kulldorffs.mean():.1%}; the paper's {papers.mean():.1%}; "
+            f"alone {only_ours} and {only_theirs}"
         )
         if risk == 1:
             assert stats.binomtest(ours.sum(), N_MAPS, 0.05).pvalue > 0.001
