@@ -170,6 +170,7 @@ def _integrate(
     gain: np.ndarray,
     nuisance: np.ndarray,
     excess_ratio: np.ndarray,
+    is_sought: bool,
 ) -> None:
     """Fill one piece's (N_INTEGRALS,) sums of half_width * WEIGHTS[k] * mass[k, h] * f(k, h)."""
     n_nuisance = nuisance.shape[1]
@@ -192,7 +193,8 @@ def _integrate(
         square_sum += row_mass * risks[k] ** 2
         logp_sum += weight * row_logp
         scale_sum += weight * row_scale
-        excess_sum += row_mass * _look_up(excess_ratio, risks[k])
+        if is_sought:
+            excess_sum += row_mass * _look_up(excess_ratio, risks[k])
     integrals[MASS] = total
     integrals[RISK_SUM] = risk_sum
     integrals[SQUARE_SUM] = square_sum
@@ -286,7 +288,14 @@ def window_posteriors(
                 for i in range(len(mass)):
                     mass[i] = exp(mass[i] - top)
                 _integrate(
-                    piece_integrals[piece], half_width, risks, mass, gain, nuisance, excess_ratio
+                    piece_integrals[piece],
+                    half_width,
+                    risks,
+                    mass,
+                    gain,
+                    nuisance,
+                    excess_ratio,
+                    is_sought[piece],
                 )
 
             top = piece_tops.max()
@@ -296,7 +305,6 @@ def window_posteriors(
                 factor = exp(piece_tops[piece] - top)
                 if bounds[piece, 1] <= 0:
                     mass_below_zero += factor * piece_integrals[piece, MASS]
-                piece_integrals[piece, EXCESS_SUM] *= is_sought[piece]
                 for i in range(N_INTEGRALS):
                     integrals[i] += factor * piece_integrals[piece, i]
 
