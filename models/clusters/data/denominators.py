@@ -39,15 +39,19 @@ def from_columns(rows: Rows, cells: Cells) -> Denominators:
     n_absent = len(keys) * len(cells.periods) - len(series)
     what = f"{rows.table.source}: {{}} absent rows"
     check_size(what, n_absent, MAX_CELLS, BYTES_PER_CELL, FEWER_CELLS)
+    # Controls are counts, as the cases are. And a table that has every area at every time, with its
+    # zeros, would have any stratum that had people.
+    has_every_cell = len(np.unique(cells.cell)) == np.prod(cells.shape)
+    absent_is_empty = "controls" in amounts or (has_every_cell and (cases == 0).any())
     filled = {}
     for role, values in given.items():
         filled[role] = np.full((len(keys), len(cells.periods)), np.nan)
         filled[role][series, cells.time] = values
-        if "controls" in amounts:  # they are counts, as the cases are
+        if absent_is_empty:
             filled[role] = np.nan_to_num(filled[role])
         _interpolate(filled[role], cells.periods.elapsed)
     notes = []
-    if n_absent and "controls" not in amounts:
+    if n_absent and not absent_is_empty:
         notes.append(
             f"The {n_absent:,} absent rows take their `{next(iter(given))}` from the same area's "
             "nearest times. An area or stratum with no row at all is not counted: to count it, "

@@ -48,6 +48,9 @@ def test_absent_rows_of_a_stratum_keep_their_people():
     dense = pd.concat([young, DENSE.assign(age="old", cases=DENSE.cases + 1)])
     sparse = eb.Clusters(dense.query("cases > 0"), strata="age")
     assert_same_data(sparse, eb.Clusters(dense, strata="age"))
+    # A table that lists its zeros would have listed this row, if the stratum had had people.
+    unpeopled = eb.Clusters(dense[1:], strata="age")
+    assert unpeopled.data.areas.population[0, 0] == DENSE.population[0]
 
 
 def test_absent_controls_are_none():
