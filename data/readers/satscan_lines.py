@@ -54,6 +54,7 @@ class Lines:
                     f"{file}, row {number}: has {len(words)} columns, but most rows have "
                     f"{self.width}. Correct it, and put double quotes around an id with a space."
                 )
+        self._header = header
         if header:
             self._skip_header(header)
         names = [str(n + 1) for n in range(self.width)]
@@ -84,6 +85,11 @@ class Lines:
 
     def areas(self, ids: pd.Index) -> np.ndarray:
         """Find each line's area among those of the coordinates file."""
+        if self._header and self._header[0] in ids:
+            raise InputError(
+                f"{self.source}: its first line is of the area {self._header[0]}, but has no "
+                "number. Give one."
+            )
         numbers = ids.get_indexer(self.table.text("1"))
         self.table.reject(numbers < 0, "1", "is not in the coordinates file", "Add it there.")
         return numbers

@@ -22,6 +22,7 @@ from envbayes.data.time.dates import Date, date_in
 from envbayes.data.time.periods import (
     DAYS,
     FIRST_YEAR,
+    LAST_YEAR,
     Periods,
     Times,
     are_years,
@@ -43,13 +44,14 @@ CASE_TIME, CENSUS_TIME = "3", "2"  # their columns
 def satscan_date(text: str, near: float) -> Date | None:
     """Parse a date. A year of two digits is put in the century that is nearest to `near`."""
     if not re.fullmatch(PARTS, text):
-        return date_in(text, day_first=False)
+        parsed = date_in(text, day_first=False)
+        return parsed if parsed and FIRST_YEAR <= parsed.start.year <= LAST_YEAR else None
     parts = [int(part) for part in re.split(r"[-/.*]", text)]
     if parts[-1] > 999:
         parts = [parts[-1], *parts[:-1]]
     if parts[0] < 100:
         parts[0] += 100 * round((near - parts[0]) / 100)
-    if parts[0] < FIRST_YEAR:
+    if not FIRST_YEAR <= parts[0] <= LAST_YEAR:
         return None
     year, month, day = [*parts, 1, 1][:3]
     try:

@@ -191,6 +191,8 @@ def test_controls_and_cartesian_positions(tmp_path):
         ({"cases": "b 1 1 old\nb 1 99999999 old\n"}, "too many"),
         ({"cases": "b 1,200 1990 old\n"}, "Write it without a comma"),
         ({"cases": "b #DIV/0! 1990 old\n"}, "is not a number. Give one"),
+        ({"cases": "c x y old\nb 1 1990 old\n"}, "first line is of the area c"),
+        ({"cases": "b 1 9999/12/31 old\n"}, "is not a date"),
         ({"unit": "month"}, "names no month"),
         ({"coordinates": "b 1 2\nb 1 3\n"}, "listed twice"),
         ({"coordinates": "b 1 2 3\n"}, "an id and two coordinates"),

@@ -103,7 +103,8 @@ def test_windows_match_a_brute_force_grid(family, prior):
 @pytest.mark.parametrize("family", FAMILIES)
 @pytest.mark.validation
 def test_a_window_matches_nuts_on_pymcs_own_distributions(family):
-    model = small(family, max_clusters=1)
+    fit = small(family, max_clusters=1).fit(**RUN)
+    model = fit.model  # whose cluster is that of the fit's seed
     data = model.scanner.likelihood
     found = model.scanner.select().clusters[0].results
     inside = np.zeros(model.data.areas.shape)
@@ -135,7 +136,6 @@ def test_a_window_matches_nuts_on_pymcs_own_distributions(family):
     assert_mean(draws > upper, 0.025)
 
     # The final model's own sampler gives that posterior too.
-    fit = model.fit(**RUN)
     assert fit.check()["divergences"].passed
     assert_mean(fit.idata.posterior["log_risk"][..., 0], found["log_risk"])
     if name := data.nuisance_name:
