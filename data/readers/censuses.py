@@ -30,7 +30,7 @@ def census_spans(times: Times) -> np.ndarray:
     """
     spans = times.spans()
     if times.precision == "year":
-        july = times.values.astype("datetime64[M]") + 6
+        july = times.values.astype("datetime64[M]") + np.timedelta64(6, "M")
         spans[:] = july.astype("datetime64[D]").astype(float)[:, None]
     elif times.precision == "quarter":
         spans[:] = spans.mean(axis=1, keepdims=True)

@@ -39,10 +39,10 @@ class Times(NamedTuple):
     def spans(self) -> np.ndarray:
         """(time, 2): where each begins and ends, in days since 1970 or in whole numbers."""
         if self.precision in MONTHS_IN:
-            ends = self.values.astype("datetime64[M]") + MONTHS_IN[self.precision]
-        else:
-            ends = self.values + 1
-        return np.column_stack([self.values, ends.astype(self.values.dtype)]).astype(float)
+            length = np.timedelta64(MONTHS_IN[self.precision], "M")
+            ends = (self.values.astype("datetime64[M]") + length).astype(DAYS)
+            return np.column_stack([self.values, ends]).astype(float)
+        return self.values.astype(float)[:, None] + np.array([0, 1])
 
 
 def are_years(numbers: np.ndarray) -> bool:
@@ -220,7 +220,8 @@ def calendar_ticks(dates: np.ndarray, unit: Unit) -> tuple[Timeline, np.ndarray]
 def _unit_of(dates: np.ndarray) -> Unit:
     """Dates on one day of each month, or at each one's end, are months."""
     months = dates.astype("datetime64[M]")
-    days_in, days_left = (dates - months).astype(int), ((months + 1) - dates).astype(int)
+    days_in = (dates - months).astype(int)
+    days_left = (months + np.timedelta64(1, "M") - dates).astype(int)
     if np.ptp(days_in) == 0 or (days_left == 1).all():
         return "month"
     return "week" if restarts_each_year(dates) else "day"
