@@ -13,7 +13,7 @@ from envbayes.data.core.errors import InputError, Problems, listing, log, sugges
 from envbayes.data.tables.cells import as_text, header_key
 from envbayes.data.tables.tables import Table, read_table, year_in
 from envbayes.data.time.dates import date_in, read_dates
-from envbayes.data.time.timeline import restarts_each_year
+from envbayes.data.time.timeline import mondays, restarts_each_year
 
 Frequency = Literal["year", "quarter", "month", "week", "day"]
 
@@ -302,7 +302,7 @@ def _times(
     starts = {
         "quarter": months - months.astype(np.int64) % 3,
         "month": months,
-        "week": dates - (days + 3) % 7,  # Mondays
+        "week": mondays(dates),
         "day": dates,
     }
     if restarts_each_year(dates):

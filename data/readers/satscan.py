@@ -85,20 +85,20 @@ def read_satscan(
     table = places.iloc[np.repeat(range(len(places)), n_periods)].reset_index()
     if n_periods > 1:
         table["time"] = np.tile(study.periods.labels, len(places))
-    cells = {}
+    cells, counts = {}, {}
     for name, lines in counted.items():
         cells[name] = lines.areas(places.index) * n_periods + study.place(lines)
-        table[name] = np.bincount(cells[name], lines.amounts("2"), len(table))
+        counts[name] = lines.amounts("2")
+        table[name] = np.bincount(cells[name], counts[name], len(table))
     case_lines = counted["cases"]
     if people:
-        table["population"], table["expected"] = _at_risk(case_lines, people, places, study)
-        impossible = (table.expected.to_numpy()[cells["cases"]] == 0) & (
-            case_lines.amounts("2") > 0
-        )
+        population_at_risk, expected = _at_risk(case_lines, counts["cases"], people, places, study)
+        table["population"], table["expected"] = population_at_risk, expected
+        impossible = (expected[cells["cases"]] == 0) & (counts["cases"] > 0)
         cause = f"has cases, but no people in {people.source}"
         case_lines.table.reject(impossible, "1", cause, "Give it its population there.")
     elif n_strata:
-        return _by_stratum(table, cells["cases"], case_lines, n_strata)
+        return _by_stratum(table, cells["cases"], counts["cases"], case_lines.strata(n_strata))
     return table
 
 
@@ -153,7 +153,7 @@ def _layout(counted: list[Lines], people: Lines | None, times: TimeKind | None) 
 
 
 def _at_risk(
-    case_lines: Lines, people: Lines, places: pd.DataFrame, study: StudyPeriod
+    case_lines: Lines, cases: np.ndarray, people: Lines, places: pd.DataFrame, study: StudyPeriod
 ) -> tuple[np.ndarray, np.ndarray]:
     """The mean population and the expected cases of each area and period, with time fastest."""
     n_strata = people.width - 3
@@ -164,7 +164,6 @@ def _at_risk(
     counts = rows.pivot_table("people", ["area", "start", "end"], "stratum", "sum", fill_value=0)
     censuses = counts.stack().rename("people").reset_index()
 
-    cases = case_lines.amounts("2")
     case_strata = pd.Index(names).get_indexer(case_lines.strata(n_strata))
     is_known = case_strata >= 0
     totals = np.bincount(case_strata[is_known], cases[is_known], len(names))
@@ -174,10 +173,11 @@ def _at_risk(
     return population.ravel(), expected.ravel()
 
 
-def _by_stratum(table: pd.DataFrame, cells: np.ndarray, lines: Lines, count: int) -> pd.DataFrame:
+def _by_stratum(
+    table: pd.DataFrame, cells: np.ndarray, cases: np.ndarray, strata: np.ndarray
+) -> pd.DataFrame:
     """Split the rows that have cases by their covariates. The others stay, in any one stratum."""
-    strata = lines.strata(count)
-    split = pd.Series(lines.amounts("2")).groupby([cells, strata]).sum()
+    split = pd.Series(cases).groupby([cells, strata]).sum()
     with_cases = table.iloc[split.index.get_level_values(0)]
     with_cases = with_cases.assign(cases=split.to_numpy(), strata=split.index.get_level_values(1))
     without = table.drop(index=np.unique(cells)).assign(strata=strata[0])

@@ -91,7 +91,6 @@ class StudyPeriod:
         unit: Unit | None,
         period: tuple[Label, Label] | None,
     ) -> None:
-        self.is_timed = bool(timed)
         bounds = [as_text(as_label(time)) for time in period or ()]
         case_words = _distinct(timed, CASE_TIME)
         census_words = _distinct([people] if people else [], CENSUS_TIME)
@@ -104,23 +103,23 @@ class StudyPeriod:
             self.is_generic = _are_generic(words, bool(self.near) or unit == "year")
         self._note_short_years(case_words, timed)
 
-        columns = [(lines.table, CASE_TIME) for lines in timed]
+        self._case_times = {lines: self._read(lines.table, CASE_TIME) for lines in timed}
+        read = [*self._case_times.values()]
         if period:
-            columns = [(Table(pd.DataFrame({"period": bounds}), "SaTScan files"), "period")]
+            read = [self._read(Table(pd.DataFrame({"period": bounds}), "SaTScan files"), "period")]
         elif not timed and people and self.has_censuses:
-            columns = [(_specified(people), CENSUS_TIME)]
-        read = [self._read(*column) for column in columns]
+            read = [self._read(_specified(people), CENSUS_TIME)]
         spans = np.vstack([_spans(*times, Times.spans) for times in read] or [np.array([0, 1])])
         self.start, self.end = spans.min(), spans.max()
         self.periods, self.spans = Periods.single(), np.array([[self.start, self.end]], float)
         if timed:
-            self._lay_out(self._unit(timed, unit), n_areas, timed[0].source)
+            self._lay_out(self._unit(unit, timed[0].source), n_areas, timed[0].source)
 
     def place(self, lines: Lines) -> np.ndarray:
         """Find the period of each line of a case or control file."""
-        if not self.is_timed:
+        if not self._case_times:
             return np.zeros(len(lines), int)
-        starts, ends = _spans(*self._read(lines.table, CASE_TIME), Times.spans).T
+        starts, ends = _spans(*self._case_times[lines], Times.spans).T
         outside = (ends <= self.start) | (starts >= self.end)
         lines.table.reject(outside, CASE_TIME, "is outside `period`", "Widen it.")
         return np.digitize(starts, self.spans[:, 1])
@@ -156,17 +155,17 @@ class StudyPeriod:
         starts = np.array([day.start for day in dates if day], DAYS)
         return starts[codes], np.array([day.precision for day in dates if day])[codes]
 
-    def _unit(self, timed: Sequence[Lines], unit: Unit | None) -> Unit:
+    def _unit(self, unit: Unit | None, source: str) -> Unit:
         """The periods' length. No case may be dated more vaguely than that."""
-        if not timed or self.is_generic:
-            if timed and unit in ("week", "month"):
-                raise InputError(f"{timed[0].source}: has no dates to merge. Remove `unit`.")
+        if self.is_generic:
+            if unit in ("week", "month"):
+                raise InputError(f"{source}: has no dates to merge. Remove `unit`.")
             return "year"
-        precisions = [self._read(lines.table, CASE_TIME)[1] for lines in timed]
+        precisions = [precision for _, precision in self._case_times.values()]
         if unit is None:
             usual = pd.Series(np.concatenate(precisions)).mode().iloc[0]
             unit = "month" if usual == "quarter" else usual
-        for lines, precision in zip(timed, precisions, strict=True):
+        for lines, precision in zip(self._case_times, precisions, strict=True):
             is_vague = np.isin(precision, TOO_VAGUE[unit])
             fix = "Give its whole date, or set a longer `unit`."
             lines.table.reject(is_vague, CASE_TIME, f"names no {unit}", fix)
@@ -231,7 +230,7 @@ def _full_year(words: Sequence[str]) -> float | None:
     """The middle of the years that are written in full, if any are."""
     dates = [satscan_date(word, 0) for word in words if not _has_short_year(word)]
     years = np.array([parsed.start.year for parsed in dates if parsed])
-    return (years.min() + years.max()) / 2 if len(years) and are_years(years) else None
+    return (years.min() + years.max()) / 2 if len(years) else None
 
 
 def _are_generic(words: Sequence[str], others_are_years: bool) -> bool:

@@ -10,7 +10,7 @@ from envbayes.data.core.errors import InputError, listing
 from envbayes.data.tables.cells import as_text
 from envbayes.data.tables.tables import Table
 from envbayes.data.time.dates import Precision, date_in, read_dates
-from envbayes.data.time.timeline import Label, Timeline, Unit, restarts_each_year
+from envbayes.data.time.timeline import Label, Timeline, Unit, mondays, restarts_each_year
 
 type TimePrecision = Precision | Literal["number"]
 
@@ -19,7 +19,6 @@ LABEL_LENGTHS = {"quarter": 7, "month": 7, "day": 10}  # kept of an ISO date
 MONTHS_IN = {"year": 12, "quarter": 3, "month": 1}
 LONGEST_DAYS = {"day": 1, "week": 7, "month": 31, "year": 366}
 FIRST_YEAR, LAST_YEAR = 1753, 2200  # whole numbers between these are taken for years
-FIRST_MONDAY = 4  # in days since 1970
 
 
 class Times(NamedTuple):
@@ -209,11 +208,11 @@ def calendar_ticks(dates: np.ndarray, unit: Unit) -> tuple[Timeline, np.ndarray]
         ticks = dates.astype("datetime64[Y]").astype(int) + 1970
     elif unit == "month":
         ticks = dates.astype("datetime64[M]").astype(int)
+    elif unit == "week":
+        ticks = mondays(dates).astype(int)
+        return Timeline("day", 7, int(ticks.min()), 1), ticks
     else:
         ticks = dates.astype(int)
-    if unit == "week":
-        ticks -= (ticks - FIRST_MONDAY) % 7
-        return Timeline("day", 7, int(ticks.min()), 1), ticks
     return Timeline(unit, 1, int(ticks.min()), 1), ticks
 
 

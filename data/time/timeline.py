@@ -152,6 +152,12 @@ class Timeline:
         return tick
 
 
+def mondays(dates: np.ndarray) -> np.ndarray:
+    """The Monday on or before each of some days."""
+    since_monday = (dates.astype(np.int64) + 3) % 7  # 1 January 1970 was a Thursday
+    return dates - since_monday.astype("timedelta64[D]")
+
+
 def restarts_each_year(dates: np.ndarray) -> bool:
     """Whether dates start weeks that are counted from each 1 January, as in some health records."""
     _, days = _years_and_days(dates)

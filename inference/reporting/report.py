@@ -9,6 +9,11 @@ from matplotlib.figure import Figure
 from envbayes.data.core.aliases import Aliased
 
 
+def roughly(value: float) -> str:
+    """Format a number to two significant figures, as in 1,300 or 0.25."""
+    return f"{float(f'{value:.2g}'):,.10g}"
+
+
 @dataclass(frozen=True)
 class Section:
     """A figure or table, with the words that a reader needs to use it.

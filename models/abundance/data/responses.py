@@ -96,9 +96,11 @@ def choose_family(counts: np.ndarray, design: np.ndarray, offset: np.ndarray) ->
         if lognormal.total <= MAX_EXCESS * quadratic.total:
             return "poisson_lognormal", ""
     linear = _best_fit(NegativeBinomial1(), counts, basis, offset)
-    raw = _best_fit(NegativeBinomial(), counts, linalg.orth(np.ones((len(counts), 1))), offset)
+    if is_mild:
+        raw = _best_fit(NegativeBinomial(), counts, linalg.orth(np.ones((len(counts), 1))), offset)
+        is_mild = raw.precision >= MIN_RAW_SIZE
     name = "negative_binomial_1"
-    if (is_mild and raw.precision >= MIN_RAW_SIZE) or quadratic.logp > linear.logp + CLEAR_GAIN:
+    if is_mild or quadratic.logp > linear.logp + CLEAR_GAIN:
         name = "negative_binomial"
     return name, (
         f'No `family` is named and {cause}, so it is "{name}". Lognormal noise could put most of '

@@ -7,7 +7,7 @@ import pandas as pd
 
 from envbayes.inference.diagnostics.checks import Check
 from envbayes.inference.diagnostics.summary import prob_label
-from envbayes.inference.reporting.report import Report, Section
+from envbayes.inference.reporting.report import Report, Section, roughly
 from envbayes.models.abundance.data.build import AbundanceData
 from envbayes.models.abundance.plots import charts
 from envbayes.models.abundance.prediction.scoring import MODEL, PLAIN, scores, typical_gaps
@@ -84,14 +84,10 @@ def _describe_gaps(data: AbundanceData, rows: pd.DataFrame) -> str:
     """How the test compares with the map's own task."""
     left_out, mapped = typical_gaps(data, rows)
     unit, units = data.survey.unit, " km" if data.survey.geographic else ""
-    text = f"A typical {unit} left out lay {_length(left_out)}{units} from the nearest one fitted."
+    text = f"A typical {unit} left out lay {roughly(left_out)}{units} from the nearest one fitted."
     if mapped is None:
         return text
-    text += f" A typical cell of the map lies {_length(mapped)}{units} from the survey."
+    text += f" A typical cell of the map lies {roughly(mapped)}{units} from the survey."
     if left_out > MAX_RATIO * mapped:
         text += " So this test is the harder one; a smaller `block_size` is more like the map."
     return text
-
-
-def _length(value: float) -> str:
-    return f"{float(f'{value:.2g}'):,.10g}"

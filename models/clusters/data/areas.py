@@ -169,12 +169,9 @@ def _covariate(rows: Mapping[str, Rows], cells: Cells, name: str) -> pd.Series:
     fix = "Give them one value."
     holder.table.reject(varies_within(cells.cell), name, "differs between strata", fix)
     # A cell with no row has its area's value or its period's, if the covariate follows either.
-    area, time = np.divmod(np.arange(np.prod(cells.shape)), n_periods)
-    for of_row, of_cell in (
-        (cells.cell, area * n_periods + time),
-        (cells.area, area),
-        (cells.time, time),
-    ):
+    cell = np.arange(np.prod(cells.shape))
+    area, time = np.divmod(cell, n_periods)
+    for of_row, of_cell in ((cells.cell, cell), (cells.area, area), (cells.time, time)):
         groups, first_rows = np.unique(of_row, return_index=True)
         found = pd.Index(groups).get_indexer(of_cell)
         if (found >= 0).all() and not varies_within(of_row).any():

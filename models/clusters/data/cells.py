@@ -32,6 +32,8 @@ class Cells:
         The strata's names.
     area, time, stratum
         (row,): indices into those.
+    is_complete
+        Whether the table has each of its areas at each of its times.
     notes
         What was assumed of absent and repeated rows.
     """
@@ -43,6 +45,7 @@ class Cells:
     area: np.ndarray
     time: np.ndarray
     stratum: np.ndarray
+    is_complete: bool
     notes: list[str]
 
     @property
@@ -75,8 +78,7 @@ def lay_out(rows: Mapping[str, Rows]) -> Cells:
 
     repeated = pd.DataFrame({"area": area, "time": time, "stratum": stratum}).duplicated()
     if cases.roles.keys() & DENOMINATORS:
-        fix = "Merge its rows, or name the columns that tell them apart as `time` or `strata`."
-        cases.table.reject(repeated, cases.roles["area"], "is listed twice", fix)
+        cases.reject_repeats(repeated)
     elif repeated.any():
         notes.append(f"{repeated.sum():,} rows repeat an area and time. Their cases are added up.")
 
@@ -96,7 +98,7 @@ def lay_out(rows: Mapping[str, Rows]) -> Cells:
             f"These {noun}s are absent, and are taken as not observed: {gaps}. A cluster's "
             "duration counts them."
         )
-    return Cells(ids, periods, precision, pd.Index(strata), area, time, stratum, notes)
+    return Cells(ids, periods, precision, pd.Index(strata), area, time, stratum, is_complete, notes)
 
 
 def _ids(rows: Mapping[str, Rows], notes: list[str]) -> np.ndarray:

@@ -41,8 +41,7 @@ def from_columns(rows: Rows, cells: Cells) -> Denominators:
     check_size(what, n_absent, MAX_CELLS, BYTES_PER_CELL, FEWER_CELLS)
     # Controls are counts, as the cases are. And a table that has every area at every time, with its
     # zeros, would have any stratum that had people.
-    has_every_cell = len(np.unique(cells.cell)) == np.prod(cells.shape)
-    absent_is_empty = "controls" in amounts or (has_every_cell and (cases == 0).any())
+    absent_is_empty = "controls" in amounts or (cells.is_complete and (cases == 0).any())
     filled = {}
     for role, values in given.items():
         filled[role] = np.full((len(keys), len(cells.periods)), np.nan)
@@ -74,8 +73,7 @@ def from_censuses(cases: Rows, people: Rows, cells: Cells) -> Denominators:
     censuses = pd.DataFrame({"area": pd.Index(cells.ids).get_indexer(people.ids)})
     censuses["stratum"] = stratum
     spans, censuses[["start", "end"]] = _spans(people, cells)
-    fix = "Merge its rows, or name the columns that tell them apart as `time` or `strata`."
-    people.table.reject(censuses.duplicated(), people.roles["area"], "is listed twice", fix)
+    people.reject_repeats(censuses.duplicated())
     censuses["people"] = people.of("population")
 
     counts, source = cases.of("cases"), people.table.source

@@ -50,6 +50,11 @@ class Rows(NamedTuple):
         """The values of a role's column."""
         return self.values[self.roles[role]].to_numpy()
 
+    def reject_repeats(self, repeated: pd.Series) -> None:
+        """Refuse the rows that repeat an earlier one's area, time and stratum."""
+        fix = "Merge its rows, or name the columns that tell them apart as `time` or `strata`."
+        self.table.reject(repeated, self.roles["area"], "is listed twice", fix)
+
 
 def read_rows(
     tables: Mapping[str, Table], roles: Roles, covariates: Sequence[str]

@@ -43,11 +43,12 @@ def baseline_paragraphs(
 
 
 def _difference(pair: Disagreement, ours: Listed, kulldorffs: Listed, noun: str) -> str:
-    if pair.is_ours and pair.is_kulldorffs:
+    is_ours = ours.is_significant(pair.ours)
+    if is_ours and kulldorffs.is_significant(pair.kulldorffs):
         own = place(ours.table.loc[pair.ours], noun)
         theirs = place(kulldorffs.table.loc[pair.kulldorffs], noun)
         return f"Cluster {pair.ours} is {own}, where Kulldorff's has {theirs}."
-    if pair.is_ours:
+    if is_ours:
         name, row = "this scan", ours.table.loc[pair.ours]
         other_name, other_table, other = "Kulldorff's", kulldorffs.table, pair.kulldorffs
     else:

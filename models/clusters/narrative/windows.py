@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from envbayes.inference.diagnostics.summary import prob_label
+from envbayes.inference.reporting.report import roughly
 from envbayes.models.clusters.data.inputs import ClustersData
 from envbayes.models.clusters.data.windows import Cylinder
 from envbayes.models.clusters.options import ClustersOptions
@@ -39,10 +40,9 @@ def describe(
     ]
     if "recurrence_interval" in row:
         at_least = " or more" if row.p_value <= 1 / (options.n_replicates + 1) else ""
-        count = float(f"{row.recurrence_interval:.2g}")
         sentences.append(
             f"With a scan every {noun}, chance would give such a signal once in "
-            f"{count:,g} {noun}s{at_least}: its recurrence interval."
+            f"{roughly(row.recurrence_interval)} {noun}s{at_least}: its recurrence interval."
         )
     return " ".join(sentences)
 

@@ -1,6 +1,6 @@
 """Where the model's scan and Kulldorff's disagree."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +18,10 @@ class Listed(NamedTuple):
     def cylinder(self, number: int) -> Cylinder:
         """The cylinder of a row of the table."""
         return self.cylinders[number - 1]
+
+    def is_significant(self, number: int | None) -> bool:
+        """Whether there is such a row, and it is significant."""
+        return number is not None and bool(self.table.significant[number])
 
     def best_overlap(self, other: Cylinder, is_high: bool) -> int | None:
         """The number of any cluster of that sign that shares most cells with a cylinder.
@@ -38,32 +42,27 @@ class Disagreement(NamedTuple):
     ----------
     ours, kulldorffs
         Its number in each table, or None where that lists nothing there.
-    is_ours, is_kulldorffs
-        Whether it is significant in each.
     """
 
     ours: int | None
     kulldorffs: int | None
-    is_ours: bool
-    is_kulldorffs: bool
 
 
 def disagreements(ours: Listed, kulldorffs: Listed) -> list[Disagreement]:
     """List them, with the model's significant clusters first."""
-    found = []
-    for number, row in ours.table[ours.table.significant].iterrows():
-        other = kulldorffs.best_overlap(ours.cylinder(number), row.observed > row.expected)
-        if other is None or not kulldorffs.table.significant[other]:
-            found.append(Disagreement(number, other, True, False))
-        elif kulldorffs.cylinder(other).key != ours.cylinder(number).key:
-            found.append(Disagreement(number, other, True, True))
-    for number, row in kulldorffs.table[kulldorffs.table.significant].iterrows():
-        other = ours.best_overlap(kulldorffs.cylinder(number), row.observed > row.expected)
-        if other is None or not ours.table.significant[other]:
-            found.append(Disagreement(other, number, False, True))
-        elif ours.cylinder(other).key != kulldorffs.cylinder(number).key:
-            found.append(Disagreement(other, number, True, True))
+    found = [Disagreement(own, other) for own, other in _unmatched(ours, kulldorffs)]
+    found += [Disagreement(other, own) for own, other in _unmatched(kulldorffs, ours)]
     return [*dict.fromkeys(found)]
+
+
+def _unmatched(scan: Listed, other: Listed) -> Iterator[tuple[int, int | None]]:
+    """Each significant cluster that is not one of the other scan's too, with its best overlap."""
+    for number, row in scan.table[scan.table.significant].iterrows():
+        cylinder = scan.cylinder(number)
+        overlap = other.best_overlap(cylinder, row.observed > row.expected)
+        is_same = overlap is not None and other.cylinder(overlap).key == cylinder.key
+        if not (is_same and other.is_significant(overlap)):
+            yield number, overlap
 
 
 def _shared_cells(cylinder: Cylinder, other: Cylinder) -> int:

@@ -31,7 +31,8 @@ def all_listed_check(clusters: pd.DataFrame, max_clusters: int) -> Check:
 
 def baseline_check(ours: Listed, kulldorffs: Listed, alpha: float) -> Check:
     """Fails if Kulldorff's scan has a clear cluster where the model's has none."""
-    missed = [found.kulldorffs for found in disagreements(ours, kulldorffs) if not found.is_ours]
+    pairs = disagreements(ours, kulldorffs)
+    missed = [theirs for own, theirs in pairs if not ours.is_significant(own)]
     rows = kulldorffs.table.loc[missed]
     clear = rows[rows.p_value <= CLEAR_MARGIN * alpha]
     detail = "Kulldorff's scan has no clear cluster that this one lacks."

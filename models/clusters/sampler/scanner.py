@@ -10,7 +10,7 @@ import numpy as np
 from envbayes.data.core.errors import InputError
 from envbayes.inference.core.priors import PriorOrConstant
 from envbayes.inference.jobs.duration import warn_if_long
-from envbayes.inference.mcmc.settings import Sampler
+from envbayes.inference.mcmc.settings import ONE_CORE, Sampler
 from envbayes.models.clusters.data.inputs import ClustersData
 from envbayes.models.clusters.data.windows import Cylinder, Limits, Windows
 from envbayes.models.clusters.graph.likelihoods import LIKELIHOODS, Likelihood
@@ -71,6 +71,7 @@ class Scanner:
         self._ranking: Ranking | None = None
         self._replicates: Replicates | None = None
         self._selection: Selection | None = None
+        self._cylinders: list[Cylinder] | None = None  # a restored fit has these, and no selection
 
     @cached_property
     def windows(self) -> Windows:
@@ -155,44 +156,46 @@ class Scanner:
         leaders = []
         if self.rule.is_conditional:
             maxima = self.replicates(sampler, progressbar).maxima[:, MODEL]
-            statistics = [self.statistic.of(cylinder) for cylinder in self._leaders]
+            statistics = [self.statistic.of(cylinder) for cylinder in self.leaders]
             is_significant = p_values(statistics, maxima)["p_value"] <= self.options.alpha
-            leaders = [*compress(self._leaders, is_significant)]
+            leaders = [*compress(self.leaders, is_significant)]
         return select(self.quadrature, self._rank(progressbar), leaders, self.options.max_clusters)
 
     def select(self, progressbar: bool = False) -> Selection:
         """The clusters of the final model: those it has, or else those of the seed 0."""
-        if self._selection is None and "cylinders" in vars(self):
+        if self._selection is not None:
+            return self._selection
+        if self._cylinders is None:
+            selection = self.choose(ONE_CORE.model_copy(update={"seed": 0}), progressbar)
+        else:
             ranking = self._rank(progressbar)
-            self._selection = select(self.quadrature, ranking, self.cylinders, len(self.cylinders))
-        if self._selection is None:
-            self._selection = self.choose(
-                Sampler.model_validate({"seed": 0, "cores": 1}), progressbar
-            )
-        return self._selection
+            selection = select(self.quadrature, ranking, self._cylinders, len(self._cylinders))
+        self.adopt(selection)
+        return selection
 
-    @cached_property
+    @property
     def cylinders(self) -> list[Cylinder]:
         """The final model's clusters, best first."""
-        return self.select().cylinders
+        return self._cylinders or self.select().cylinders
 
     def can_adopt(self, selection: Selection) -> bool:
         """Whether the final model has these clusters, or none as yet."""
-        if self._selection is None and "cylinders" not in vars(self):
+        if self._cylinders is None:
             return True
-        return [own.key for own in self.cylinders] == [new.key for new in selection.cylinders]
+        return [own.key for own in self._cylinders] == [new.key for new in selection.cylinders]
 
     def adopt(self, selection: Selection) -> None:
         """Make these the final model's clusters."""
-        self._selection, self.cylinders = selection, selection.cylinders
+        self._selection, self._cylinders = selection, selection.cylinders
 
     def restore(self, cylinders: list[Cylinder], level: float) -> None:
         """Take the clusters and level of an earlier scan, so that the final model needs none."""
-        self.cylinders = cylinders
+        self._cylinders = cylinders
         self.level = level
 
     @cached_property
-    def _leaders(self) -> list[Cylinder]:
+    def leaders(self) -> list[Cylinder]:
+        """The windows of largest statistic that share no area, whether significant or not."""
         limit = self.options.max_clusters
         return leading_cylinders(self.statistic, self.windows, self.data.intervals, limit)
 

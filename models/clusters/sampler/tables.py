@@ -59,7 +59,10 @@ def scan_groups(scanner: Scanner, sampler: Sampler, progressbar: bool) -> dict[s
     options, windows, data = scanner.options, scanner.windows, scanner.data
 
     kulldorff = scanner.null.kulldorff(data.areas.cases)
-    circles = leading_cylinders(kulldorff, windows, data.intervals, options.max_clusters)
+    if scanner.null.is_kulldorffs:
+        circles = scanner.leaders
+    else:
+        circles = leading_cylinders(kulldorff, windows, data.intervals, options.max_clusters)
     circles = circles or scanner.cylinders  # a map may have no such rate anywhere
     baseline = _numbered([_place_row(scanner, circle) for circle in circles])
     baseline = _tested(baseline, kulldorff, circles, maxima[:, KULLDORFF], options.alpha)
