@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from envbayes.data.space.neighbours import Neighbours
     from envbayes.data.space.shapes import read_shapes
     from envbayes.data.tables.tables import read_table
-    from envbayes.inference.core.priors import Prior
+    from envbayes.inference.core.prior_forms import Horseshoe, Prior
     from envbayes.inference.diagnostics.hull import hull
     from envbayes.inference.forecast.backtest import Backtest
     from envbayes.inference.potts.distribution import Potts
@@ -59,6 +59,7 @@ __all__ = [
     "Cylindrical",
     "GridGibbs",
     "HarvestLeslie",
+    "Horseshoe",
     "InputError",
     "MeanFieldEM",
     "Neighbours",
@@ -99,10 +100,11 @@ _HOMES = {
     "Cylindrical": "models.cylindrical",
     "GridGibbs": "inference.steps",
     "HarvestLeslie": "models.harvest",
+    "Horseshoe": "inference.core.prior_forms",
     "MeanFieldEM": "inference.steps",
     "Neighbours": "data.space.neighbours",
     "Potts": "inference.potts.distribution",
-    "Prior": "inference.core.priors",
+    "Prior": "inference.core.prior_forms",
     "ProposalRecursive": "inference.steps",
     "Sequential": "inference.recursive.sequential",
     "SwendsenWang": "inference.steps",

@@ -109,11 +109,14 @@ def extend(
     """Add draws to a fit, and write its results again."""
     with _reporting_errors():
         _import_framework()
+        from envbayes.inference.recursive.own_fit import SavedPosterior
         from envbayes.outputs import load
 
         if folder.is_file():
             raise InputError(f"{folder}: is a file. Give the folder that `fit` wrote.")
         fit = load(folder)
+        if isinstance(fit, SavedPosterior):
+            raise InputError(f"{folder}: is a fit of your own model. Sample it again in Python.")
         _check_writable(folder)
         _finish(fit.extend(draws, progressbar=not quiet, cores=cores), folder, quiet)
 
@@ -124,7 +127,7 @@ def compare(
     output: Output,
     quiet: Quiet = False,
 ) -> None:
-    """Set fits side by side: posteriors, scores, and LOO where it is valid."""
+    """Set fits side by side: their main results, their posteriors, and LOO scores."""
     with _reporting_errors():
         _import_framework()
         from envbayes import comparison, outputs

@@ -1,7 +1,8 @@
 """Several fits side by side."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from html import escape
 from typing import Any
 
 import arviz_stats
@@ -9,11 +10,12 @@ import numpy as np
 import pandas as pd
 
 from envbayes.data.core.errors import InputError
-from envbayes.inference.core.fit import Fit
+from envbayes.inference.core.posterior import Posterior
 from envbayes.inference.core.result import NO_DRAWS, Result
 from envbayes.inference.jobs.progress import tracked
+from envbayes.inference.reporting import notebook
 from envbayes.inference.reporting.figures import Chart
-from envbayes.inference.reporting.posterior_plot import plot_posteriors
+from envbayes.inference.reporting.posterior_plot import plot_headlines, plot_posteriors
 
 
 class Comparison:
@@ -21,6 +23,8 @@ class Comparison:
 
     Attributes
     ----------
+    headlines
+        The posterior of each of the models' main results, under each fit.
     parameters
         The prior and posterior of each scalar parameter, under each fit.
     overview
@@ -29,19 +33,35 @@ class Comparison:
         Leave-one-out scores, best first, or None. `loo_note` says why, or how to read them.
     """
 
-    def __init__(self, fits: Mapping[str, Fit], loo: bool, progressbar: bool) -> None:
+    def __init__(self, fits: Mapping[str, Posterior], loo: bool, progressbar: bool) -> None:
         self.fits = dict(fits)
-        self.parameters = _parameters(self.fits)
+        self.headlines = _side_by_side({label: fit.headlines() for label, fit in fits.items()})
+        self.parameters = _side_by_side({label: fit.parameters() for label, fit in fits.items()})
         rows = [
-            {"model": fit.model.name, "converged": fit.converged, **fit.headline()}
+            {"model": fit.model_name, "converged": fit.converged, **fit.headline()}
             for fit in fits.values()
         ]
         self.overview = pd.DataFrame(rows, pd.Index(list(fits), name="fit"))
-        obstacle = _loo_obstacle(self.fits) if loo else "it was not asked for"
-        self.loo = None if obstacle else _loo(self.fits, progressbar)
-        self.loo_note = (
-            f"There is no LOO score: {obstacle}." if self.loo is None else _loo_verdict(self.loo)
-        )
+        self.loo: pd.DataFrame | None = None
+        self.loo_note = "There is no LOO score: it was not asked for."
+        if loo:
+            try:
+                self.loo = _loo(self.fits, progressbar)
+                self.loo_note = " ".join([_loo_verdict(self.loo), *_loo_cautions(self.fits)])
+            except InputError as obstacle:
+                self.loo_note = f"There is no LOO score: {obstacle}"
+
+    def plot_headlines(self) -> Chart:
+        """Draw each main result's mean and interval under each fit.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            A panel for each result.
+        """
+        if self.headlines.empty:
+            raise InputError("these models name no main results. Use `plot`.")
+        return plot_headlines(self.headlines)
 
     def plot(self) -> Chart:
         """Draw the posteriors over each other, with their priors.
@@ -59,10 +79,11 @@ class Comparison:
         Returns
         -------
         dict of pandas.DataFrame
-            `fits` and `parameters`, as the output folder has them.
+            `fits`, `headlines` and `parameters`, as the output folder has them.
         """
         fits = self.overview if self.loo is None else self.overview.join(self.loo)
-        return {"fits": fits.reset_index(), "parameters": self.parameters.reset_index()}
+        tables = {"fits": fits, "headlines": self.headlines, "parameters": self.parameters}
+        return {name: table.reset_index() for name, table in tables.items()}
 
     def results(self) -> dict[str, Any]:
         """The main numbers.
@@ -75,26 +96,42 @@ class Comparison:
         return {
             "converged": bool(self.overview.converged.all()),
             "fits": self.overview.to_dict("index"),
+            "headlines": {
+                name: rows.droplevel("result").to_dict("index")
+                for name, rows in self.headlines.groupby("result", sort=False)
+            },
             "loo": None if self.loo is None else self.loo.to_dict("index"),
             "loo_note": self.loo_note,
         }
 
     def __repr__(self) -> str:
-        tables = [
-            table for table in (self.parameters, self.overview, self.loo) if table is not None
-        ]
+        tables = self._shown_tables().values()
         return "\n\n".join([*(table.round(3).to_string() for table in tables), self.loo_note])
+
+    def _repr_html_(self) -> str:
+        parts = [notebook.table_html(*item, 60) for item in self._shown_tables().items()]
+        return f"{''.join(parts)}<p>{escape(self.loo_note)}</p>"
+
+    def _shown_tables(self) -> dict[str, pd.DataFrame]:
+        tables = {
+            "Results": self.headlines,
+            "Parameters": self.parameters,
+            "Fits": self.overview,
+            "Leave-one-out scores": self.loo,
+        }
+        return {name: table for name, table in tables.items() if table is not None and len(table)}
 
 
 def compare(
-    fits: Mapping[str, Result], *, loo: bool = True, progressbar: bool = True
+    fits: Mapping[str, Result | Posterior], *, loo: bool = True, progressbar: bool = True
 ) -> Comparison:
-    """Set fits side by side: posteriors, scores, and LOO where it is valid.
+    """Set fits side by side: their main results, their posteriors, and LOO scores.
 
     Parameters
     ----------
     fits
-        Two or more fits with posteriors, by the names that they should have in the tables.
+        Two or more fits with posteriors, by the names that they should have in the tables. They
+        may be of different models, `TwoStage` and `Sequential` ones included.
     loo
         Whether to work out leave-one-out scores.
     progressbar
@@ -113,45 +150,70 @@ def compare(
         raise InputError('compare needs two or more fits by name, as in {"a": fit, "b": other}.')
     posteriors = {}
     for label, fit in fits.items():
-        if not isinstance(fit, Result):
+        if not isinstance(fit, Result | Posterior):
             raise InputError(f"'{label}' is not a fit. Give what `model.fit` or `load` returns.")
-        if not isinstance(fit, Fit):
+        if not isinstance(fit, Posterior):
             raise InputError(f"'{label}': {NO_DRAWS}")
         posteriors[str(label)] = fit
     return Comparison(posteriors, loo, progressbar)
 
 
-def _parameters(fits: Mapping[str, Fit]) -> pd.DataFrame:
-    tables = [fit.parameters().assign(fit=label) for label, fit in fits.items()]
-    table = pd.concat(tables).set_index("fit", append=True)
-    return table.loc[table.index.unique("parameter")]
+def _side_by_side(tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
+    """The fits' rows of each name together."""
+    labelled = [table.assign(fit=label) for label, table in tables.items()]
+    table = pd.concat(labelled).set_index("fit", append=True)
+    return table.iloc[np.argsort(pd.factorize(table.index.get_level_values(0))[0], kind="stable")]
 
 
-def _loo_obstacle(fits: Mapping[str, Fit]) -> str:
-    if obstacle := max(fit.loo_obstacle for fit in fits.values()):
-        return obstacle
-    first, *others = (fit.loo_conditions() for fit in fits.values())
+def _first_difference(described: Iterable[Mapping[str, np.ndarray]]) -> str:
+    """The description of the first array that is not the same for all fits, if there is one."""
+    first, *others = described
     for other in others:
-        for what in first | other:
+        for what in {**first, **other}:
             if what not in first or what not in other or not _same(first[what], other[what]):
-                return f"the fits differ in their {what}, so it would not compare like with like"
+                return what
     return ""
 
 
 def _same(first: np.ndarray, other: np.ndarray) -> bool:
-    return first.shape == other.shape and np.allclose(first, other, rtol=1e-6, atol=0)
+    return first.shape == other.shape and np.allclose(first, other, 1e-6, 0, equal_nan=True)
 
 
-def _loo(fits: Mapping[str, Fit], progressbar: bool) -> pd.DataFrame:
+def _check_alike(what: str) -> None:
+    if what:
+        raise InputError(
+            f"the fits differ in their {what}, so it would not compare like with like."
+        )
+
+
+def _loo_cautions(fits: Mapping[str, Posterior]) -> list[str]:
+    reasons = {fit.loo_obstacle for fit in fits.values()} - {""}
+    if what := _first_difference(fit.loo_preparation() for fit in fits.values()):
+        reasons.add(
+            f"the fits differ in their {what}, which was fitted to the same data, and it favours "
+            "the larger. Go by a backtest"
+        )
+    return [f"LOO may mislead here: {reason}." for reason in sorted(reasons)]
+
+
+def _loo(fits: Mapping[str, Posterior], progressbar: bool) -> pd.DataFrame:
+    _check_alike(_first_difference(fit.loo_conditions() for fit in fits.values()))
     rows, pointwise = {}, {}
     for label, fit in tracked(fits.items(), "Leaving out observations", progressbar):
-        thin = max(fit.sampler.chains * fit.sampler.draws // fit.loo_draws(), 1)
-        # The count of doubtful observations takes the place of ArviZ's warning.
+        # The count of doubtful observations and the note take the place of the warnings.
         with warnings.catch_warnings(action="ignore"):
-            score = arviz_stats.loo(fit.log_likelihood(thin), pointwise=True)
-        pointwise[label] = score.elpd_i.to_numpy().ravel().astype(float)
-        doubtful = int((~(score.pareto_k <= score.good_k)).sum())
-        rows[label] = {"elpd": pointwise[label].sum(), "se": score.se, "doubtful": doubtful}
+            idata = fit.log_likelihood(fit.thin_to(fit.loo_draws()))
+            names = list(idata["log_likelihood"].data_vars)
+            try:
+                scores = [arviz_stats.loo(idata, var_name=name, pointwise=True) for name in names]
+            except ValueError as error:
+                raise InputError(f"ArviZ cannot score '{label}' ({error}).") from None
+        elpd = pointwise[label] = np.concatenate([fit.loo_scores(part.elpd_i) for part in scores])
+        doubtful = sum(int((~(part.pareto_k <= part.good_k)).sum()) for part in scores)
+        se = elpd.std() * np.sqrt(len(elpd))
+        rows[label] = {"elpd": elpd.sum(), "se": se, "doubtful": doubtful}
+    if len({len(elpd) for elpd in pointwise.values()}) > 1:
+        _check_alike("units of observation")
     table = pd.DataFrame.from_dict(rows, orient="index").sort_values("elpd", ascending=False)
     differences = np.array([pointwise[label] - pointwise[table.index[0]] for label in table.index])
     table.insert(2, "elpd_diff", differences.sum(axis=1))

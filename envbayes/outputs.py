@@ -11,8 +11,10 @@ import pandas as pd
 
 from envbayes.comparison import Comparison
 from envbayes.inference.core import storage
+from envbayes.inference.core.priors import parse_priors
 from envbayes.inference.core.result import Result
 from envbayes.inference.jobs.staging import staged
+from envbayes.inference.recursive.own_fit import OWN_MODELS, SavedPosterior
 from envbayes.inference.reporting.evaluation import Evaluation
 from envbayes.models import model_class
 from envbayes.report import backtest_report, comparison_report, fit_report
@@ -32,7 +34,8 @@ def load(path: str | Path) -> Any:
     Returns
     -------
     Result
-        The model's own kind of result, which predicts exactly as the original did.
+        The model's own kind of result, which predicts exactly as the original did. The fit of a
+        `TwoStage` or a `Sequential` model is a `SavedPosterior`, as a file holds no functions.
 
     Examples
     --------
@@ -42,13 +45,19 @@ def load(path: str | Path) -> Any:
     if path.is_dir():
         path = path / FIT_FILE
     saved = storage.read(path)
+    if saved.model in OWN_MODELS:
+        with storage.blaming(path):
+            return SavedPosterior(saved)
     with storage.blaming(path):
         arguments: dict[str, Any] = {**saved.options, **saved.inputs, "priors": saved.priors}
         model = model_class(saved.model).class_of_saved(saved.prepared)(**arguments)
         # Saved priors and bases win over what this release would choose or compute.
         model.prepared = saved.prepared
         priors = model.given_priors | model.priors
-        model.given_priors = {name: priors[name] for name in saved.given_priors}
+        if isinstance(saved.given_priors, dict):  # with their labels, for other options or data
+            model.given_priors = parse_priors(saved.given_priors, model.parameters)
+        else:
+            model.given_priors = {name: priors[name] for name in saved.given_priors}
         model.restore(saved.idata)
         sampler = model.sampler_class.parse(saved.sampler, "sampler")
         result = model.result_class(model, saved.idata, sampler)

@@ -12,9 +12,10 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from matplotlib.figure import Figure
 
 from envbayes.comparison import Comparison
+from envbayes.criticism import workflow_sections
 from envbayes.inference.core.fit import Fit
 from envbayes.inference.core.model import Model
-from envbayes.inference.core.priors import describe_prior
+from envbayes.inference.core.prior_tables import describe_prior
 from envbayes.inference.core.result import Result
 from envbayes.inference.diagnostics.checks import Checks
 from envbayes.inference.diagnostics.summary import prob_label
@@ -45,6 +46,7 @@ def fit_report(fit: Result) -> str:
         table = table[~table.parameter.isin(report.withheld)]
         if len(table):
             details.append(Section("", INTERVAL_CAPTION, table))
+        details += workflow_sections(fit)
         work = (
             f"{sampler.chains} chains of {sampler.draws:,} draws, after {sampler.tune:,} of tuning,"
         )
@@ -92,10 +94,17 @@ def comparison_report(comparison: Comparison) -> str:
             comparison.parameters.reset_index(),
         ),
     ]
+    answer = [_largest_shift(comparison.parameters, "parameter"), comparison.loo_note]
+    if len(comparison.headlines):
+        caption = f"Each fit's mean, with its {prob_label()} interval."
+        sections[:0] = [
+            Section("Results", caption, comparison.plot_headlines()),
+            Section("", INTERVAL_CAPTION, comparison.headlines.reset_index()),
+        ]
+        answer.insert(0, _largest_shift(comparison.headlines, "result"))
     if comparison.loo is not None:
         caption = "A higher elpd is better. Doubtful counts the observations with a high Pareto k."
         sections.append(Section("Leave-one-out scores", caption, comparison.loo.reset_index()))
-    answer = [_largest_shift(comparison.parameters), comparison.loo_note]
     warnings = [
         f"'{label}': {check.message}"
         for label, fit in comparison.fits.items()
@@ -104,14 +113,18 @@ def comparison_report(comparison: Comparison) -> str:
     return _render(Report(f"Comparison of {len(comparison.fits)} fits", answer, sections), warnings)
 
 
-def _largest_shift(parameters: pd.DataFrame) -> str:
-    groups = parameters.groupby("parameter")
+def _largest_shift(table: pd.DataFrame, noun: str) -> str:
+    """`table` has the `mean` and `sd` of each parameter or result, by fit."""
+    groups = table.groupby(noun)
+    if not (groups.size() > 1).any():
+        return f"The fits have no {noun} in common."
     shifts = (groups["mean"].max() - groups["mean"].min()) / groups["sd"].max()
     if not shifts.max() > 0.25:
-        return "The fits agree: no parameter's mean moves by more than a quarter of its sd."
+        return f"The fits agree: no {noun}'s mean moves by more than a quarter of its sd."
     name = shifts.idxmax()
-    means = ", ".join(f"{_cell(mean)} in '{fit}'" for fit, mean in parameters["mean"][name].items())
-    return f"The fits differ most in {name}, whose posterior mean is {means}."
+    rows = table["mean"].xs(name, level=noun)
+    means = ", ".join(f"{_cell(mean)} in '{fit}'" for fit, mean in rows.items())
+    return f"The {noun} that differs most is {name}, whose posterior mean is {means}."
 
 
 def _render(

@@ -4,7 +4,7 @@ import json
 
 from envbayes.data.core.settings import Settings
 from envbayes.data.core.sources import SHOWN_IN_INIT
-from envbayes.inference.core.priors import dump_prior
+from envbayes.inference.core.prior_tables import dump_prior
 from envbayes.models import REGISTRY, model_class
 
 

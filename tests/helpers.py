@@ -10,6 +10,7 @@ from arviz_stats.base import array_stats
 from scipy import stats
 from typer.testing import CliRunner
 
+import envbayes as eb
 from envbayes.cli import app
 from envbayes.inference.mcmc.driver import ChainSpec
 from envbayes.inference.mcmc.nuts import TargetRunner
@@ -21,6 +22,12 @@ SHARED = Path(os.environ.get("ENVBAYES_SHARED", ROOT.parent / "shared"))
 needs_shared = pytest.mark.skipif(
     not (SHARED / "cases").is_dir(), reason="the real data are absent: set ENVBAYES_SHARED"
 )
+
+
+def latest_fixture(name):
+    """A model's plain saved fit, in the latest format that has one."""
+    files = FIXTURES.glob(f"{name.replace('_', '-')}-format-*.nc")
+    return eb.load(max(files, key=lambda file: int(file.stem.rpartition("-")[2])))
 
 
 def replicate_counts(few=100, many=2000):

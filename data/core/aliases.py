@@ -93,7 +93,11 @@ MODULES = {
     "inference.pointwise": ["inference.diagnostics.pointwise"],
     "inference.posterior": ["inference.core.posterior"],
     "inference.posterior_plot": ["inference.reporting.posterior_plot"],
-    "inference.priors": ["inference.core.priors"],
+    "inference.priors": [
+        "inference.core.priors",
+        "inference.core.prior_forms",
+        "inference.core.prior_tables",
+    ],
     "inference.sampling": [
         "inference.mcmc.sampling",
         "inference.mcmc.settings",
@@ -103,7 +107,7 @@ MODULES = {
     "inference.staging": ["inference.jobs.staging"],
     "inference.storage": ["inference.core.storage"],
     "inference.story": ["inference.reporting.figures", "inference.reporting.report"],
-    "inference.support": ["inference.core.support"],
+    "inference.support": ["inference.core.support", "inference.core.prior_forms"],
 }
 
 

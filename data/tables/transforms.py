@@ -22,6 +22,13 @@ BACK: dict[str, Callable[[Any], Any]] = {
     "log": np.exp,
     "log1p": np.expm1,
 }
+# The log of each transform's derivative, from the transformed value.
+LOG_SLOPE: dict[str, Callable[[Any], Any]] = {
+    "none": np.zeros_like,
+    "sqrt": lambda root: -np.log(2 * root),
+    "log": np.negative,
+    "log1p": np.negative,
+}
 # The values outside each transform's domain, and the transform to suggest for them.
 REFUSED = {
     "sqrt": ("negative", '"none"'),

@@ -10,6 +10,7 @@ from envbayes.data.core.aliases import Aliased
 from envbayes.inference.diagnostics.checks import Check, Checks
 from envbayes.inference.diagnostics.summary import DEFAULT_PROB, check_prob
 from envbayes.inference.mcmc.settings import Sampler
+from envbayes.inference.reporting import notebook
 
 
 class Checked(Aliased, ABC):
@@ -64,6 +65,17 @@ class Checked(Aliased, ABC):
             Checks by name, each failure with advice. It is true if all of them passed.
         """
         return Checks(*self._convergence, *self.model_checks())
+
+    @property
+    def title(self) -> str:
+        """What was fitted."""
+        return type(self).__name__
+
+    def _repr_html_(self) -> str:
+        return notebook.result_html(self.title, repr(self), self.check(), self._shown_tables())
+
+    def _shown_tables(self) -> dict[str, pd.DataFrame]:
+        return {"Parameters": self._summary}
 
     @cached_property
     def _summary(self) -> pd.DataFrame:

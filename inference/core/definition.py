@@ -41,6 +41,7 @@ class ModelDefinition[OptionsT: Settings, DataT: ModelData](ABC):
     estimators: ClassVar[Mapping[str, Estimator]]  # by `method`, with the default first
     sampler_class: ClassVar[type[Sampler]] = Sampler
     backtest_class: ClassVar[type[Settings] | None] = None  # if it has a method `backtest`
+    untraced: ClassVar[tuple[str, ...]] = ()  # the graph's variables that are too large to keep
 
     # `Model` sets these, and describes them.
     inputs: dict[str, Any]
@@ -159,6 +160,25 @@ class ModelDefinition[OptionsT: Settings, DataT: ModelData](ABC):
 
     def observed_data(self) -> xr.Dataset | None:
         """The group `observed_data`, if the estimator's own will not do."""
+        return None
+
+    def replicate_data(
+        self, draws: Mapping[str, np.ndarray], rng: np.random.Generator
+    ) -> Mapping[str, np.ndarray] | None:
+        """Simulate `observed_data`, if the graph's observed variables are slow or in another form.
+
+        Parameters
+        ----------
+        draws
+            Draws of the graph's variables, fixed parameters included, along a first axis.
+        rng
+            The source of the data's noise.
+
+        Returns
+        -------
+        Mapping or None
+            A replicate for each draw, by variable. None leaves it to the graph.
+        """
         return None
 
     def nuts_target(self) -> Target | Sequence[Target] | None:

@@ -120,7 +120,7 @@ def compile_once[T](key: Hashable, build: Callable[[], T]) -> T:
 
 
 class DrawFunction:
-    """A scalar expression in some of a model's variables, to evaluate at many of their draws.
+    """An expression in some of a model's variables, to evaluate at many of their draws.
 
     Parameters
     ----------
@@ -146,12 +146,12 @@ class DrawFunction:
             np.ascontiguousarray(draws[variable.name], variable.dtype) for variable in self.inputs
         ]
         data = self.signature.values()
-        results = np.empty(len(next(iter(draws.values()))))
+        results = []
         with GRAPH_LOCK:
             function = compile_once(self.signature.structure, self._compile)
-            for n in range(len(results)):
-                results[n] = function(*[array[n, ...] for array in arrays], *data)
-        return results
+            for n in range(len(next(iter(draws.values())))):
+                results.append(function(*[array[n, ...] for array in arrays], *data))
+        return np.array(results, float)
 
     def within(self, model: pm.Model) -> TensorVariable:
         """The expression in a model's variables of the same names."""
@@ -203,8 +203,9 @@ def logp_terms(model: pm.Model, terms: Sequence[TensorVariable]) -> list[TensorV
     """
     variables = [term for term in terms if term in model.basic_RVs]
     potentials = [term for term in terms if term not in variables]
-    unwanted = set(model.observed_RVs) - set(ancestors(variables))
-    values = {rv: value for rv, value in model.rvs_to_values.items() if rv not in unwanted}
+    # Missing values come from one node with the observed ones, and go with them.
+    unwanted = {rv.owner for rv in model.observed_RVs} - {v.owner for v in ancestors(variables)}
+    values = {rv: value for rv, value in model.rvs_to_values.items() if rv.owner not in unwanted}
     logps: dict[TensorVariable, TensorVariable] = {}
     if variables:
         parts = transformed_conditional_logp(

@@ -2,14 +2,14 @@
 
 import time
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from functools import cached_property
 from importlib import import_module
 from importlib.util import find_spec
-from itertools import product
-from numbers import Real
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
+import numpy as np
 import pymc as pm
 import xarray as xr
 from threadpoolctl import threadpool_limits
@@ -18,19 +18,17 @@ from envbayes.data.core.errors import InputError, Problems, listing, log
 from envbayes.data.core.settings import Settings
 from envbayes.inference.core.arguments import current_names, passed_arguments, sort_arguments
 from envbayes.inference.core.declarations import ModelData
-from envbayes.inference.core.definition import Coords, ModelDefinition
+from envbayes.inference.core.definition import ModelDefinition
 from envbayes.inference.core.graphs import digest
-from envbayes.inference.core.priors import (
-    PriorOrConstant,
-    describe_prior,
-    dump_prior,
-    element_priors,
-    parse_priors,
-    split_prior,
-)
+from envbayes.inference.core.prior_forms import PriorOrConstant, cell_labels, is_fixed, margins
+from envbayes.inference.core.prior_labels import Axes, LabelsUnknown
+from envbayes.inference.core.prior_tables import describe_prior, dump_prior
+from envbayes.inference.core.priors import align_prior, parse_priors
 from envbayes.inference.core.result import Result
+from envbayes.inference.diagnostics.prior_predictive import sample_prior_predictive
 from envbayes.inference.jobs.duration import warn_if_long
 from envbayes.inference.mcmc.settings import ONE_CORE, Sampler
+from envbayes.inference.reporting import notebook
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -92,18 +90,25 @@ class Model[OptionsT: Settings, DataT: ModelData, ResultT: Result](
         self.notes = list(self.data.notes)
         with problems.gather():
             self.check_priors()
-        with problems.gather():
-            self._check_lengths(self.data_coords())
+        for name in self._names_in_use():
+            if name in self.given_priors:
+                with problems.gather(f"priors.{name}: "), suppress(LabelsUnknown):
+                    self._aligned(name, may_prepare=False)
         problems.raise_any()
         self._note_unused_priors()
 
     @cached_property
     def priors(self) -> dict[str, PriorOrConstant]:
         """Every prior that is in use, by name: the user's, merged over the defaults."""
-        names, known = self._names_in_use(), self.given_priors
-        if not known.keys() >= set(names):  # a default may need `prepared`, which is slow
-            known = self.default_priors() | known
-        return {name: known[name] for name in names}
+        names, priors, problems = self._names_in_use(), {}, Problems()
+        if not self.given_priors.keys() >= set(names):  # a default may need slow work
+            priors = self.default_priors()
+        for name in names:
+            if name in self.given_priors:
+                with problems.gather(f"priors.{name}: "):
+                    priors[name] = self._aligned(name, may_prepare=True)
+        problems.raise_any()
+        return {name: priors[name] for name in names}
 
     @cached_property
     def prepared(self) -> xr.Dataset:
@@ -123,7 +128,6 @@ class Model[OptionsT: Settings, DataT: ModelData, ResultT: Result](
         if not self.estimator.has_graph:
             bayesian = next(name for name, kind in self.estimators.items() if kind.has_graph)
             raise InputError(f'a point estimate has no graph. Set method = "{bayesian}".')
-        self._check_lengths(self.coords)
         return self.build_graph()
 
     @property
@@ -137,7 +141,8 @@ class Model[OptionsT: Settings, DataT: ModelData, ResultT: Result](
         Parameters
         ----------
         priors, **named
-            A `Prior`, or a number that fixes the parameter, by the names in `model.priors`.
+            By the names in `model.priors`: a `Prior`, a PreliZ distribution, or a number that fixes
+            the parameter. An array also takes a list of numbers, or a dict of priors by label.
 
         Returns
         -------
@@ -147,6 +152,7 @@ class Model[OptionsT: Settings, DataT: ModelData, ResultT: Result](
         Examples
         --------
         >>> model.with_priors(year_variance=eb.Prior("Exponential", lam=4)).fit(seed=1)
+        >>> model.with_priors(coefficients={"depth": eb.Prior("Normal", mu=0, sigma=1)})
         """
         model = self._rebuilt({"priors": {**self.given_priors, **(priors or {}), **named}})
         if "prepared" in vars(self):
@@ -174,6 +180,31 @@ class Model[OptionsT: Settings, DataT: ModelData, ResultT: Result](
         model = self._rebuilt(current_names(options, self.sources_class, self.options_class))
         model.inherit(self)
         return model
+
+    def prior_predictive(self, draws: int = 500, seed: int | None = None) -> xr.DataTree:
+        """Draw the parameters from their priors, and data from those.
+
+        Parameters
+        ----------
+        draws
+            How many.
+        seed
+            Makes them repeatable.
+
+        Returns
+        -------
+        xarray.DataTree
+            The groups `prior`, `prior_predictive` and `observed_data`.
+
+        Examples
+        --------
+        >>> az.plot_ppc_dist(model.prior_predictive(seed=1), group="prior_predictive")
+        """
+        settings = Sampler.parse({"seed": seed}, "prior_predictive").seeded()
+        if not isinstance(draws, int | np.integer) or draws < 1:
+            raise InputError(f"draws: is {draws!r}. Give a whole number, 1 or more.")
+        with threadpool_limits(1):
+            return sample_prior_predictive(self, draws, np.random.default_rng(settings.seed))
 
     def fit(
         self,
@@ -324,8 +355,10 @@ class Model[OptionsT: Settings, DataT: ModelData, ResultT: Result](
         for name, prior in self.priors.items():
             dims = self.dims_of(name)
             if dims and not self.parameters[name].shared:
-                cells = product(*(self.coords[dim] for dim in dims))
-                scalars |= element_priors(name, prior, (", ".join(map(str, c)) for c in cells))
+                labels = [self.coords[dim] for dim in dims]
+                cells = np.broadcast_to(margins(prior), [len(along) for along in labels])
+                names = [f"{name}[{label}]" for label in cell_labels(labels)]
+                scalars |= zip(names, cells.flat, strict=True)
             else:
                 scalars[name] = prior
         return scalars
@@ -368,6 +401,14 @@ class Model[OptionsT: Settings, DataT: ModelData, ResultT: Result](
         priors = [f"  {name}: {describe_prior(prior)}" for name, prior in self.priors.items()]
         return "\n".join([f"{type(self).__name__}({options})", *priors])
 
+    def _repr_html_(self) -> str:
+        options = {key: value for key, value in self.options if value is not None}
+        priors = {
+            name: (describe_prior(prior), self.parameters[name].description)
+            for name, prior in self.priors.items()
+        }
+        return notebook.model_html(self.title, options, priors, self.notes)
+
     def _rebuilt(self, changes: Mapping[str, Any]) -> Self:
         arguments = self.reusable_inputs() | self.options.model_dump()
         return type(self)(**arguments | {"priors": self.given_priors} | dict(changes))
@@ -375,9 +416,8 @@ class Model[OptionsT: Settings, DataT: ModelData, ResultT: Result](
     def _names_in_use(self) -> list[str]:
         if self.estimator.has_graph:
             return self.parameter_names()
-        constants = {
-            name for name in self.estimator.fixable if isinstance(self.given_priors.get(name), Real)
-        }
+        fixed = {name for name, prior in self.given_priors.items() if is_fixed(prior)}
+        constants = fixed & set(self.estimator.fixable)
         return [name for name in self.parameter_names() if name in constants]
 
     def _note_unused_priors(self) -> None:
@@ -388,23 +428,17 @@ class Model[OptionsT: Settings, DataT: ModelData, ResultT: Result](
                 f"These options and data have no use for the prior of {listing(unused)}."
             )
 
-    def _check_lengths(self, coords: Coords) -> None:
-        """A prior that lists its arguments needs one for each label of its last dim."""
-        problems = Problems()
-        for name in self._names_in_use():
-            dims = self.dims_of(name)
-            if not (dims or self.parameters[name].dims):
-                continue  # a scalar's prior may list something else, as a Categorical's `p` does
-            length = len(split_prior(self.given_priors[name])) if name in self.given_priors else 1
-            if length == 1:
-                continue
-            if not dims:
-                problems.add(f"priors.{name}: give one value.")
-            elif dims[-1] in coords and length != len(coords[dims[-1]]):
-                labels = [str(label) for label in coords[dims[-1]]]
-                if any("," in label for label in labels):
-                    labels = [f"({label})" for label in labels]
-                problems.add(
-                    f"priors.{name}: give one value, or one for each of {listing(labels, 20)}."
-                )
-        problems.raise_any()
+    def _aligned(self, name: str, may_prepare: bool) -> PriorOrConstant:
+        """A given prior, matched to its parameter's labels as far as they may be worked out."""
+
+        def labels_of(dim: str) -> Sequence[object]:
+            known = self.data_coords()
+            if dim not in known and not may_prepare:
+                raise LabelsUnknown
+            return known[dim] if dim in known else self.coords[dim]
+
+        def default() -> PriorOrConstant:
+            return self.default_priors()[name] if may_prepare else parameter.default
+
+        parameter, axes = self.parameters[name], Axes(self.dims_of(name), labels_of)
+        return align_prior(self.given_priors[name], parameter.support, axes, default)

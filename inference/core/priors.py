@@ -1,28 +1,27 @@
-"""Declarative priors: written in Python or TOML, merged over defaults, and put into a graph."""
+"""A model's parameters: their priors are checked here, and put into a graph."""
 
-import inspect
-import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from itertools import cycle
-from numbers import Real
 from typing import Any
 
 import numpy as np
 import pymc as pm
-from pymc_extras.prior import Prior
 from pytensor.tensor import TensorVariable
 
 from envbayes.data.core.errors import InputError, Problems, suggest
-from envbayes.inference.core.support import TRANSFORMS, Support, check_support
-
-type PriorOrConstant = Prior | float
-
-# Prior looks any name up in pymc, so a spec or a saved fit could otherwise call any function.
-DISTRIBUTIONS = sorted(
-    {*pm.distributions.continuous.__all__, *pm.distributions.discrete.__all__}
-    - {"Flat", "HalfFlat", "Interpolated", "OrderedLogistic", "OrderedProbit", "PolyaGamma"}
+from envbayes.inference.core.prior_forms import (
+    ByLabel,
+    Elements,
+    GivenPrior,
+    Horseshoe,
+    Prior,
+    PriorOrConstant,
+    split_prior,
+    with_dims,
 )
+from envbayes.inference.core.prior_labels import Axes, is_single
+from envbayes.inference.core.prior_tables import describe_prior, parse_prior
+from envbayes.inference.core.support import Support, check_support
 
 
 @dataclass(frozen=True)
@@ -40,7 +39,7 @@ class Parameter:
     angle
         Whether it is in radians. Its draws may then lie a turn outside its prior's range.
     dims
-        Those of an array. Its prior's arguments may list a value for each label of the last.
+        Those of an array. Its elements may have priors of their own, by position or by label.
     shared
         Whether many values, such as one for each group, share each element's prior. A table of
         priors then has one row for the parameter, with no posterior beside it.
@@ -56,20 +55,20 @@ class Parameter:
 
 def parse_priors(
     given: Mapping[str, Any] | None, parameters: Mapping[str, Parameter]
-) -> dict[str, PriorOrConstant]:
-    """Check a user's priors by name, form and support, and report all errors together.
+) -> dict[str, GivenPrior]:
+    """Check a user's priors as far as the data do not matter, and report all errors together.
 
     Parameters
     ----------
     given
-        By parameter: a `Prior`, a number, or a spec's table.
+        By parameter: any form of prior, or a spec's table.
     parameters
         The model's parameters.
 
     Returns
     -------
     dict
-        A `Prior` or a number for each name in `given`.
+        A prior for each name in `given`, with its labels. `align_prior` matches them.
     """
     if not isinstance(given, Mapping | None):
         raise InputError("priors: should be a table of priors by parameter name.")
@@ -79,99 +78,50 @@ def parse_priors(
             if name not in parameters:
                 raise InputError(f"the model has no such parameter. {suggest(name, parameters)}")
             parsed[name] = prior = parse_prior(value)
-            elements = split_prior(prior) if parameters[name].dims else [prior]
-            for element in elements:
-                check_support(element, parameters[name].support)
+            if is_single(prior):
+                check_support(prior, parameters[name].support)
+            elif isinstance(prior, ByLabel) and not parameters[name].dims:
+                raise InputError("its table has no `dist`. Name a distribution, or give a number.")
+            elif not parameters[name].dims:
+                raise InputError(
+                    "it describes several values, but the parameter is one number, with no dims. "
+                    "Give one value."
+                )
     problems.raise_any()
     return parsed
 
 
-def parse_prior(value: object) -> PriorOrConstant:
-    """A prior from a `Prior`, a number, or a table such as {dist = "Gamma", alpha = 2, ...}."""
-    if isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value):
-        return np.asarray(value).item()
-    # A Prior takes the same route as a table, so whatever is accepted can also be saved.
-    table = dump_prior(value) if isinstance(value, Prior) else value
-    if not isinstance(table, Mapping) or "dist" not in table:
-        raise InputError(
-            f"{value!r} is not a prior. Give a number, which fixes the parameter, or a "
-            'distribution, as in { dist = "Gamma", alpha = 2, beta = 10 }.'
-        )
-    arguments = dict(table)
-    name = arguments.pop("dist")
-    transform, centered = arguments.pop("transform", None), arguments.pop("centered", True)
-    if name not in DISTRIBUTIONS:
-        raise InputError(f"'{name}' is not a proper distribution. {suggest(name, DISTRIBUTIONS)}")
-    if transform not in (None, *TRANSFORMS):
-        raise InputError(f"'{transform}' is not a transform. {suggest(transform, TRANSFORMS)}")
-    known = set(inspect.signature(getattr(pm, name).dist).parameters) - {"args", "kwargs"}
-    for key, argument in arguments.items():
-        if key not in known:
-            raise InputError(f"{name} has no parameter '{key}'. {suggest(key, sorted(known))}")
-        arguments[key] = _parse_argument(key, argument)
-    try:
-        return Prior(name, transform=transform, centered=centered, **arguments)
-    except Exception as error:  # pymc-extras's own errors share no base class
-        raise InputError(f"{error}. Correct the prior.") from None
+def align_prior(
+    prior: GivenPrior, support: Support, axes: Axes, default: Callable[[], PriorOrConstant]
+) -> PriorOrConstant:
+    """Match a parsed prior to its parameter's dims and labels, and check each element's support.
 
+    Parameters
+    ----------
+    prior
+        What `parse_priors` gave.
+    support, axes
+        The parameter's.
+    default
+        Gives the prior of any elements that this one leaves out.
 
-def _parse_argument(key: str, argument: Any) -> Any:
-    if isinstance(argument, Mapping):
-        return parse_prior(argument)
-    try:
-        values = np.asarray(argument)
-        if values.dtype.kind in "iuf" and not np.isnan(values).any():
-            return values if values.ndim else values.item()
-    except ValueError:
-        pass
-    raise InputError(f"'{key}' is {argument!r}. Give a number, a list of numbers or a prior.")
-
-
-def split_prior(prior: PriorOrConstant) -> list[PriorOrConstant]:
-    """A prior for each element, where its arguments are lists; otherwise the prior alone."""
-    table = dump_prior(prior) if isinstance(prior, Prior) else {}
-    lists = {key: value for key, value in table.items() if isinstance(value, list)}
-    if not lists:
-        return [prior]
-    if len({len(value) for value in lists.values()}) > 1 or not all(lists.values()):
-        raise InputError("its lists differ in length or are empty. Give a value for each element.")
-    rows = zip(*lists.values(), strict=True)
-    return [parse_prior(table | dict(zip(lists, row, strict=True))) for row in rows]
-
-
-def element_priors(
-    name: str, prior: PriorOrConstant, labels: Iterable[object]
-) -> dict[str, PriorOrConstant]:
-    """A vector's prior for each element, by that element's name in a summary."""
-    parts = zip(labels, cycle(split_prior(prior)))
-    return {f"{name}[{label}]": element for label, element in parts}
-
-
-def dump_prior(prior: Any) -> Any:
-    """The form that specs and saved fits hold: a number, or a table with a `dist` key."""
-    if not isinstance(prior, Prior):
-        return np.asarray(prior).tolist()
-    table = {"dist": prior.distribution}
-    table |= {key: dump_prior(value) for key, value in prior.parameters.items()}
-    if prior.transform:
-        table["transform"] = prior.transform
-    return table if prior.centered else table | {"centered": False}
-
-
-def describe_prior(prior: PriorOrConstant) -> str:
-    """A prior in a few words, such as ``Gamma(alpha=2, beta=10)`` or ``fixed at 3``."""
-    if not isinstance(prior, Prior):
-        return f"fixed at {prior:g}"
-    arguments = ", ".join(f"{key}={_describe(value)}" for key, value in prior.parameters.items())
-    text = f"{prior.distribution}({arguments})"
-    return f"{prior.transform}({text})" if prior.transform else text
-
-
-def _describe(argument: Any) -> str:
-    if isinstance(argument, Prior):
-        return describe_prior(argument)
-    value = dump_prior(argument)
-    return str(float(f"{value:g}") if isinstance(value, float) else value)
+    Returns
+    -------
+    PriorOrConstant
+        The prior, with its values in the order of the parameter's.
+    """
+    aligned = axes.align(prior, default)
+    if not is_single(prior):
+        parts = aligned.priors.values() if isinstance(aligned, Elements) else [aligned]
+        is_joint = any(getattr(part, "distribution", "") == "MvNormal" for part in parts)
+        if is_joint and support != Support():
+            raise InputError(
+                f"an MvNormal takes any real values, but the parameter's support is {support}. "
+                "Give each element a univariate prior."
+            )
+        for element in {describe_prior(part): part for part in split_prior(aligned)}.values():
+            check_support(element, support)
+    return aligned
 
 
 def add_parameters(
@@ -202,17 +152,13 @@ def add_parameter(
     TensorVariable
         The parameter.
     """
-    if not isinstance(prior, Prior):
+    if isinstance(prior, Elements):
+        return prior.add_to_graph(name, dims)
+    if not isinstance(prior, Prior | Horseshoe):
         shape = [len(pm.modelcontext(None).coords[dim]) for dim in dims]
         value = np.full(shape, prior, dtype=float if grid is None else np.int64)
         return pm.Data(name, value, dims=dims or None)
-    # create_variable leaves state on the Prior, and defaults are shared between models.
-    prior = prior.deepcopy()
-    if dims:
-        prior.dims = dims
-    if prior.distribution == "LogitNormal":  # PyMC leaves it bounded, where NUTS would diverge
-        prior.parameters["default_transform"] = pm.distributions.transforms.logodds
-    variable = prior.create_variable(name)
+    variable = with_dims(prior, dims).create_variable(name)
     if grid is not None:
         inside = (variable >= grid[0]) & (variable <= grid[-1])
         pm.Potential(f"{name}_range", pm.math.switch(inside, 0.0, -np.inf))

@@ -24,6 +24,15 @@ if TYPE_CHECKING:
     from envbayes.inference.core.model import Model
 
 NO_DRAWS = 'this fit is a point estimate, with no posterior draws. Set method = "bayes".'
+POSTERIOR_METHODS = (
+    "draws",
+    "extend",
+    "log_likelihood",
+    "log_prior",
+    "posterior_predictive",
+    "prior_predictive",
+    "sensitivity",
+)
 
 
 class Result[ModelT: Model](Checked):
@@ -75,7 +84,7 @@ class Result[ModelT: Model](Checked):
             inputs=dict(model.data),
             options=model.options.model_dump(mode="json"),
             priors=model.given_priors | model.priors,  # the options may leave a given one idle
-            given_priors=list(model.given_priors),
+            given_priors=model.given_priors,
             prepared=model.prepared,
             idata=self.idata,
             sampler=self.sampler.model_dump(mode="json", exclude=storage.LOCAL_SETTINGS),
@@ -128,6 +137,10 @@ class Result[ModelT: Model](Checked):
         """
         keys = [key % 2**32 for key in purpose]  # a date before 1970 is negative; a seed cannot be
         return np.random.default_rng([self.sampler.seed or 0, 1, *keys])
+
+    @property
+    def title(self) -> str:
+        return self.model.title
 
     @cached_property
     def _report(self) -> Report:
@@ -208,6 +221,6 @@ class PointEstimate[ModelT: Model](Result[ModelT]):
     if not TYPE_CHECKING:  # a type checker would take any misspelt name for an attribute
 
         def __getattr__(self, name: str) -> Any:
-            if name in ("draws", "extend", "log_likelihood", "posterior_predictive"):
+            if name in POSTERIOR_METHODS:
                 raise NoPosteriorError(NO_DRAWS)
             return object.__getattribute__(self, name)  # raises the usual error

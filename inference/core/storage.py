@@ -13,12 +13,12 @@ from envbayes.data.core.errors import InputError
 from envbayes.data.core.limits import check_size
 from envbayes.data.grids.netcdf import check_layout
 from envbayes.inference.core.declarations import Labelled
-from envbayes.inference.core.priors import dump_prior
+from envbayes.inference.core.prior_tables import dump_prior
 from envbayes.inference.jobs.staging import staged
 
 # Earlier formats differ in some names, which a model translates as it would a program's, and in
 # the form of two models, which their `class_of_saved` or `restore` tells from the file's content.
-FORMAT_VERSION = 9
+FORMAT_VERSION = 10
 LOCAL_SETTINGS = {"executor", "store"}  # a file from elsewhere must not choose where work goes
 MAX_BYTES = 32_000_000_000
 MIN_COMPRESSED = 1000  # values in an array
@@ -33,7 +33,7 @@ class SavedFit(NamedTuple):
     inputs: dict[str, Labelled]
     options: dict[str, Any]
     priors: dict[str, Any]
-    given_priors: list[str]
+    given_priors: dict[str, Any] | list[str]  # before format 10, only their names
     prepared: xr.Dataset
     idata: xr.DataTree
     sampler: dict[str, Any]
@@ -56,8 +56,8 @@ def write(saved: SavedFit, path: Path) -> None:
         "envbayes_version": version("envbayes"),
         "model": saved.model,
         "options": json.dumps(saved.options),
-        "priors": json.dumps({name: dump_prior(prior) for name, prior in saved.priors.items()}),
-        "given_priors": json.dumps(saved.given_priors),
+        "priors": json.dumps(dump_prior(saved.priors)),
+        "given_priors": json.dumps(dump_prior(saved.given_priors)),
         "sampler": json.dumps(saved.sampler),
         "total_seconds": saved.total_seconds,
     }

@@ -11,13 +11,21 @@ import pytensor.tensor as pt
 from numpy.typing import ArrayLike
 from pymc.distributions.distribution import support_point
 from pymc.logprob.utils import ParameterValueError
-from pymc_extras.prior import Prior
-from pytensor.compile.mode import Mode
 
 from envbayes.data.core.errors import InputError
+from envbayes.inference.core.prior_forms import (
+    BOUNDS,
+    INTERPRETED,
+    GivenPrior,
+    Horseshoe,
+    Prior,
+    PriorOrConstant,
+    argument_names,
+    as_number,
+    interpreted,
+    is_nested,
+)
 
-# These graphs run once, so compiling them would cost more than it saves.
-INTERPRETED = Mode(linker="py", optimizer=None)
 # A Poisson or like prior cannot be given bounds. It is cut to fit if it loses no more than this.
 MAX_CUT = 0.05
 NEGLIGIBLE = 1e-9
@@ -52,20 +60,20 @@ class Support:
 POSITIVE = Support(lower=0)
 
 
-def check_support(prior: Prior | float, support: Support) -> None:
-    """Refuse a prior that is invalid, or that gives weight to impossible values."""
-    if support.whole:
+def check_support(prior: GivenPrior, support: Support) -> None:
+    """Refuse one number's prior if it is invalid, or gives weight to impossible values."""
+    if isinstance(prior, Horseshoe):
+        if support != Support():
+            raise InputError(
+                f"a horseshoe takes any real value, but the parameter's support is {support}. Use "
+                "a univariate distribution."
+            )
+    elif support.whole:
         prior_grid(prior, support)
     elif not isinstance(prior, Prior):
-        _check_constant(prior, support)
+        _check_constant(as_number(prior), support)
     else:
-        typical, ends = typical_value(prior), [*map(prior.parameters.get, ("lower", "upper"))]
-        if (
-            all(isinstance(end, int | float) for end in ends)
-            and ends[0] == ends[1]
-            and typical.dtype.kind == "f"
-        ):
-            raise InputError("its two ends are the same. To fix a parameter, give that number.")
+        typical = typical_value(prior)
         if typical.dtype.kind != "f":
             raise InputError(f"{prior.distribution} gives whole numbers. Use a continuous prior.")
         if prior.transform:
@@ -75,20 +83,34 @@ def check_support(prior: Prior | float, support: Support) -> None:
             edges = np.array([support.lower - NEGLIGIBLE, support.upper + NEGLIGIBLE])
             beyond = log_density(prior, edges[np.isfinite(edges)])
             outside = not support.lower <= typical <= support.upper or any(np.isfinite(beyond))
-            if isinstance(prior.parameters.get("lower"), Prior):
-                check_support(prior["lower"], support)
+            for key in prior.hyperpriors.keys() & set(BOUNDS):
+                limits = {key: getattr(support, key)}
+                check_support(prior[key], Support(**limits))
         if outside:
             raise InputError(
-                f"{prior.distribution} gives weight outside the parameter's support, which is "
-                f"{support}. Use a prior within it, such as Gamma, LogNormal or TruncatedNormal."
+                f"{prior.transform or prior.distribution} gives weight outside the parameter's "
+                f"support, which is {support}. {_advice(prior, support)}"
             )
 
 
-def prior_grid(prior: Prior | float, support: Support) -> tuple[np.ndarray, float]:
+def _advice(prior: Prior, support: Support) -> str:
+    """How to bring a prior within a support."""
+    ends = {key: getattr(support, key) for key in BOUNDS if math.isfinite(getattr(support, key))}
+    bounds = " and ".join(f"{key} = {end:g}" for key, end in ends.items())
+    if prior.transform or not prior.centered:
+        return f"Use a centred distribution with no transform, and truncate it with {bounds}."
+    if prior.bounds or argument_names(prior.distribution) >= set(BOUNDS):
+        return f"Keep its bounds within {bounds}."
+    usual = {(0.0, 1.0): "a Beta", (0.0, math.inf): "a Gamma or a HalfNormal"}
+    other = usual.get((support.lower, support.upper))
+    return f"Truncate it with {bounds}{f', or use {other}' if other else ''}."
+
+
+def prior_grid(prior: GivenPrior, support: Support) -> tuple[np.ndarray, float]:
     """The values that a whole-number parameter takes, and the share of its prior cut off."""
     if not isinstance(prior, Prior):
-        _check_constant(prior, support)
-        return np.array([int(prior)]), 0.0
+        _check_constant(as_number(prior), support)
+        return np.array([as_number(prior)], int), 0.0
     bounds = [prior.parameters[key] for key in ("lower", "upper") if key in prior.parameters]
     if is_nested(prior) or typical_value(prior).dtype.kind == "f":
         raise InputError(
@@ -109,16 +131,24 @@ def prior_grid(prior: Prior | float, support: Support) -> tuple[np.ndarray, floa
 
 def typical_value(prior: Prior) -> np.ndarray:
     """A value in the bulk of a prior, after checking that its arguments are valid."""
+    lower, upper = (prior.parameters.get(key) for key in BOUNDS)
+    has_ends = isinstance(lower, int | float) and isinstance(upper, int | float)
+    if has_ends and lower == upper and prior.distribution in pm.distributions.continuous.__all__:
+        raise InputError("its two ends are the same. To fix a parameter, give that number.")
     try:
         with warnings.catch_warnings(action="ignore"):
             variable = _distribution(prior)
             if variable.ndim:
                 raise ValueError("it describes several values, but the parameter is one number")
-            value = support_point(variable)
-            pm.logp(variable, value).eval(mode=INTERPRETED)
+            value = support_point(variable).eval(mode=INTERPRETED)
+            if prior.bounds:
+                value = prior.inside_bounds(value, _typical_arguments(prior))
+            logp = pm.logp(variable, value).eval(mode=INTERPRETED)
+            if prior.bounds and not np.isfinite(logp):
+                raise ValueError("it has no weight between `lower` and `upper`")
             if prior.transform:
-                value = getattr(pt, prior.transform)(value)
-            return np.asarray(value.eval(mode=INTERPRETED))
+                value = getattr(pt, prior.transform)(value).eval(mode=INTERPRETED)
+            return np.asarray(value)
     except InputError:
         raise
     except (ValueError, TypeError, ParameterValueError) as error:
@@ -128,38 +158,41 @@ def typical_value(prior: Prior) -> np.ndarray:
         ) from None
 
 
-def log_density(prior: Prior, values: ArrayLike) -> np.ndarray:
+def log_density(prior: GivenPrior, values: ArrayLike) -> np.ndarray:
     """A prior's log density, with any hyperparameters typical; NaN if it is transformed."""
+    assert isinstance(prior, Prior)
     if prior.transform:
         return np.full(np.shape(values), np.nan)
     with warnings.catch_warnings(action="ignore"):
         return pm.logp(_distribution(prior), values).eval(mode=INTERPRETED)
 
 
-def draw_prior(prior: Prior | float, size: int, rng: np.random.Generator) -> np.ndarray:
+def draw_prior(prior: PriorOrConstant, size: int, rng: np.random.Generator) -> np.ndarray:
     """Independent draws of a scalar parameter, each with its own hyperparameters."""
     if not isinstance(prior, Prior):
         return np.full(size, prior, float)
-    arguments = {key: draw_prior(value, size, rng) for key, value in prior.parameters.items()}
-    variable = prior.pymc_distribution.dist(**arguments, size=size)
-    if prior.transform:
-        variable = getattr(pt, prior.transform)(variable)
-    with warnings.catch_warnings(action="ignore"):
+    arguments = prior.parameters | {
+        key: draw_prior(value, size, rng) for key, value in prior.hyperpriors.items()
+    }
+    with warnings.catch_warnings(action="ignore"), interpreted():
+        variable = prior.dist(_as_needed(prior, arguments), size=size)
+        if prior.transform:
+            variable = getattr(pt, prior.transform)(variable)
         return pm.draw(variable, random_seed=rng, mode=INTERPRETED)
 
 
-def is_nested(prior: Prior | float) -> bool:
-    """Whether any of its arguments has a prior of its own."""
-    return isinstance(prior, Prior) and any(isinstance(v, Prior) for v in prior.parameters.values())
-
-
 def _distribution(prior: Prior) -> pt.TensorVariable:
-    arguments = {
-        key: typical_value(value) if isinstance(value, Prior) else value
-        for key, value in prior.parameters.items()
-    }
-    continuous = prior.distribution in pm.distributions.continuous.__all__
-    return prior.pymc_distribution.dist(**(in_double(arguments) if continuous else arguments))
+    return prior.dist(_typical_arguments(prior))
+
+
+def _typical_arguments(prior: Prior) -> dict[str, Any]:
+    typical = {key: typical_value(value) for key, value in prior.hyperpriors.items()}
+    return _as_needed(prior, prior.parameters | typical)
+
+
+def _as_needed(prior: Prior, arguments: dict[str, Any]) -> dict[str, Any]:
+    is_continuous = prior.distribution in pm.distributions.continuous.__all__
+    return in_double(arguments) if is_continuous else arguments
 
 
 def in_double(arguments: dict[str, Any]) -> dict[str, np.ndarray]:

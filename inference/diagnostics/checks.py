@@ -1,6 +1,7 @@
 """Named checks of a fit, each with advice for when it fails."""
 
 from dataclasses import dataclass
+from html import escape
 
 import pandas as pd
 import xarray as xr
@@ -38,6 +39,9 @@ class Check:
     def __str__(self) -> str:
         return f"{'pass' if self.passed else 'FAIL'}  {self.name}: {self.message}"
 
+    def _repr_html_(self) -> str:
+        return Checks(self)._repr_html_()
+
 
 class Checks(dict[str, Check]):
     """A dictionary of checks by name, which is true when all of them passed.
@@ -71,6 +75,15 @@ class Checks(dict[str, Check]):
 
     def __repr__(self) -> str:
         return "\n".join(map(str, self.values()))
+
+    def _repr_html_(self) -> str:
+        cell = '<td style="text-align: left">{}</td>'
+        rows = []
+        for check in self.values():
+            outcome = "pass" if check.passed else '<b style="color: #d55e00">FAIL</b>'
+            cells = map(cell.format, (outcome, escape(check.name), escape(check.message)))
+            rows.append(f"<tr>{''.join(cells)}</tr>")
+        return f"<table>{''.join(rows)}</table>"
 
 
 def convergence_checks(summary: pd.DataFrame, sample_stats: xr.Dataset) -> list[Check]:

@@ -257,6 +257,25 @@ class ForecastFit[ModelT: Model](IndexedFit[ModelT]):
         results = self.model_results()
         return {key: results[key] for key in self.headline_keys if key in results}
 
+    def headline_draws(self) -> dict[str, pd.Series]:
+        sites = self._regions()[0][1]
+        return {
+            f"total[{self.split.timeline.label(tick)}]": pd.Series(
+                self.total(tick, sites).draws[0], self.forecast_draw_numbers()
+            )
+            for tick in self.split.targets
+        }
+
+    def forecast_draw_numbers(self) -> np.ndarray:
+        """The posterior draw that each draw of a forecast comes from."""
+        return np.arange(self._n_draws)
+
+    def loo_conditions(self) -> dict[str, np.ndarray]:
+        return {"observed data": self._by_site(self.idata["observed_data"]["counts"].to_numpy())}
+
+    def loo_scores(self, elpd: xr.DataArray) -> np.ndarray:
+        return self._by_site(super().loo_scores(elpd))
+
     def label_observations(self, site: np.ndarray, tick: np.ndarray) -> None:
         """Name the site and time of each count in `observed_data`.
 
@@ -304,6 +323,13 @@ class ForecastFit[ModelT: Model](IndexedFit[ModelT]):
         shared = narrative.build_report(self.split, tables, figures)
         answer = [*shared.answer, *filter(None, findings)]
         return Report(shared.title, answer, [*shared.sections, *sections], method)
+
+    def _by_site(self, values: np.ndarray) -> np.ndarray:
+        """Values for each count, by site and then time. Each model has an order of its own."""
+        labels = self.idata["observed_data"].coords
+        if "survey" not in labels:
+            return values
+        return values[np.lexsort([labels[name].to_numpy() for name in ("survey", "site")])]
 
     def _for_each_target(self, table_of: Callable[..., pd.DataFrame], prob: float) -> pd.DataFrame:
         labels = self.split.timeline.labels(self.split.targets)

@@ -19,7 +19,7 @@ from envbayes.inference.core.graphs import (
     starting_point,
     unflatten,
 )
-from envbayes.inference.core.support import INTERPRETED
+from envbayes.inference.core.prior_forms import INTERPRETED
 from envbayes.inference.logp._tape.recorder import Unsupported, record
 
 

@@ -26,7 +26,7 @@ from envbayes.inference.core.graphs import (
     unflatten,
     varies_by_observation,
 )
-from envbayes.inference.core.support import INTERPRETED
+from envbayes.inference.core.prior_forms import INTERPRETED
 from envbayes.inference.jobs.executor import GRAPH_LOCK
 from envbayes.inference.mcmc.nuts import run_nutpie
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -11,14 +11,15 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import xarray as xr
+from pytensor.tensor import TensorVariable
 
 from envbayes.data.core.errors import InputError
 from envbayes.inference.core.arguments import UNCHANGED, Unchanged, current_names, passed_arguments
 from envbayes.inference.core.graphs import build_user_model, varies_by_observation
-from envbayes.inference.core.posterior import Posterior
 from envbayes.inference.diagnostics.checks import Check
 from envbayes.inference.mcmc.settings import Sampler
 from envbayes.inference.recursive import batches
+from envbayes.inference.recursive.own_fit import OwnFit, Part
 from envbayes.inference.recursive.proposals import MIN_DRAWS
 from envbayes.inference.recursive.updating import (
     history,
@@ -26,6 +27,7 @@ from envbayes.inference.recursive.updating import (
     sample_all_batches,
     update_checks,
 )
+from envbayes.inference.reporting import notebook
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -171,8 +173,11 @@ class Sequential:
         settings = Sampler.parse(passed | size, "sampler").seeded()
         return SequentialFit(self.batch_model, [self.batch], tree, settings)
 
+    def _repr_html_(self) -> str:
+        return notebook.graph_html("Sequential model", {}, self.graph)
 
-class SequentialFit(Posterior):
+
+class SequentialFit(OwnFit):
     """The posterior of a `Sequential` model after some batches.
 
     Parameters
@@ -190,6 +195,8 @@ class SequentialFit(Posterior):
     -----
     Each parameter is kept as the attribute of the same name.
     """
+
+    kind = "sequential"
 
     def __init__(
         self,
@@ -275,6 +282,14 @@ class SequentialFit(Posterior):
             `rejuvenated`.
         """
         return history(self.idata)
+
+    def parameter_variables(self) -> list[TensorVariable]:
+        return build_user_model(self.batch_model, self.batches[0]).free_RVs
+
+    def parts(self, posterior: xr.Dataset) -> Iterator[Part]:
+        for batch in self.batches:
+            graph = build_user_model(self.batch_model, batch)
+            yield graph, posterior[[variable.name for variable in graph.free_RVs]]
 
     def sampler_checks(self) -> list[Check]:
         """Check every update since NUTS last made the draws. These count towards `converged`.

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from copy import copy
 from functools import partial
 from pathlib import Path
@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import pymc as pm
 import xarray as xr
+from pytensor.tensor import TensorVariable
 from threadpoolctl import threadpool_limits
 
 from envbayes.data.core.errors import InputError, listing, log, suggest
@@ -18,10 +19,14 @@ from envbayes.inference.core.graphs import build_user_model, digest, graph_signa
 from envbayes.inference.diagnostics.checks import Check
 from envbayes.inference.jobs.cache import JobCache
 from envbayes.inference.recursive import batches
+from envbayes.inference.recursive.estimators import restore_cache
 from envbayes.inference.recursive.first_stage import Group
+from envbayes.inference.recursive.own_fit import OwnFit, Part, SavedPosterior
 from envbayes.inference.recursive.pooled import Pooled
+from envbayes.inference.recursive.proposals import pack
 from envbayes.inference.recursive.settings import STAGE_TWO, TwoStageSampler
 from envbayes.inference.recursive.stages import Stages, cause_of
+from envbayes.inference.reporting import notebook
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -157,6 +162,28 @@ class TwoStage:
                 table.pop(name, None)
         return model
 
+    def from_saved(self, saved: SavedPosterior) -> TwoStage:
+        """Take back the groups' first-stage draws from a saved fit.
+
+        Parameters
+        ----------
+        saved
+            What `envbayes.load` returned.
+
+        Returns
+        -------
+        TwoStage
+            A new model, whose `fit` samples only the groups whose models or data are not those.
+        """
+        if not isinstance(saved, SavedPosterior) or "first_stage" not in saved.idata:
+            raise InputError(
+                "from_saved: this holds no groups' draws. Give the loaded fit of a TwoStage model "
+                "whose groups' variables all have the same shapes, or fit with a `store`."
+            )
+        model = self._copy()
+        model.store = restore_cache(saved.idata, saved.sampler.seed)
+        return model
+
     def fit(
         self,
         *,
@@ -236,6 +263,10 @@ class TwoStage:
 
     def __repr__(self) -> str:
         return f"<TwoStage: {len(self.names):,} groups, pooling {listing(self.pooled)}>"
+
+    def _repr_html_(self) -> str:
+        about = {"groups": len(self.names), "pooled": self.pooled}
+        return notebook.graph_html("Two-stage model", about, self._population(list(self.groups)))
 
     def _population(self, names: Sequence[str]) -> pm.Model:
         return build_user_model(self.population_model, [self.names[name] for name in names])
@@ -337,7 +368,7 @@ def _identify(model: pm.Model) -> tuple[str, str]:
     )
 
 
-class TwoStageFit(Pooled):
+class TwoStageFit(OwnFit, Pooled):
     """The posterior of a `TwoStage` model, as its `fit` returns it.
 
     Parameters
@@ -357,6 +388,8 @@ class TwoStageFit(Pooled):
     -----
     Each parameter is kept as the attribute of the same name.
     """
+
+    kind = "two_stage"
 
     def __init__(
         self,
@@ -419,6 +452,27 @@ class TwoStageFit(Pooled):
         model = self.model._copy()
         model._add_groups(groups, replace=False)
         return model.fit(progressbar=progressbar, **self.sampler.arguments() | passed)
+
+    def parameter_variables(self) -> list[TensorVariable]:
+        population = self.model._population(list(self.first_stage))
+        return [rv for rv in population.free_RVs if rv.name not in self.model.pooled]
+
+    def parts(self, posterior: xr.Dataset) -> Iterator[Part]:
+        dim = posterior[self.model.pooled[0]].dims[2]
+        by_group = posterior[[name for name in posterior if dim in posterior[name].dims]]
+        for number, name in enumerate(self.idata["diagnostics"]["group"].to_numpy()):
+            for build in self.model.groups[name].models:
+                yield build(), by_group.isel({dim: number})
+
+    def _saved_groups(self) -> xr.DataTree:
+        idata = self.idata.copy()
+        shapes = {
+            frozenset((name, values.shape[1:]) for name, values in draws.items())
+            for draws in self.first_stage.values()
+        }
+        if len(shapes) == 1:
+            idata["first_stage"] = pack(self.first_stage)
+        return idata
 
     def model_checks(self) -> list[Check]:
         """Check that no group was left out.

@@ -1,18 +1,19 @@
 """The density of a working prior, on the scale on which the population takes its parameters."""
 
 from collections.abc import Mapping, Sequence
-from typing import Literal
+from typing import Any, Literal
 
 import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
 from pymc.logprob.basic import conditional_logp
+from pymc_extras.prior import Prior
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
 from envbayes.data.core.errors import InputError, suggest
 from envbayes.inference.core.graphs import DrawFunction
-from envbayes.inference.core.priors import Prior
+from envbayes.inference.core.prior_tables import parse_prior
 
 type Distribution = Prior | TensorVariable | Literal["flat"]
 type WorkingPrior = pm.Model | Distribution | Mapping[str, Distribution]
@@ -88,7 +89,8 @@ def from_distributions(
             if any(isinstance(value, Prior) for value in prior.parameters.values()):
                 raise InputError(f"working_prior: that of '{name}' is nested. Give its pm.Model.")
             shape, transform = array.shape[1:], prior.transform
-            prior = prior.pymc_distribution.dist(**prior.parameters, shape=shape)
+            parsed: Any = parse_prior(prior)
+            prior = parsed.dist(parsed.parameters, shape=shape)
             prior = getattr(pt, transform)(prior) if transform else prior
         if isinstance(prior, pt.TensorVariable):
             total += pm.logp(prior, values[name]).sum()

@@ -10,30 +10,19 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from envbayes.data.space.circular import TURN
-from envbayes.inference.core.priors import Parameter, Prior
-from envbayes.inference.core.support import is_nested, log_density
+from envbayes.inference.core.prior_forms import Prior, PriorOrConstant, is_nested
+from envbayes.inference.core.priors import Parameter
+from envbayes.inference.core.support import log_density
 from envbayes.inference.reporting.figures import COLOURS, Chart, log_axis, panel_grid, plain
 
-MAX_PANELS = 60
-
-
-class HasPriors(Protocol):
-    """What the plot needs of a model."""
-
-    @property
-    def parameters(self) -> Mapping[str, Parameter]:
-        """The parameters that have priors, by name."""
-
-    def scalar_priors(self) -> Mapping[str, Prior | float]:
-        """The prior or fixed value of each scalar, by its name in the summary."""
+MAX_PANELS, MAX_RESULTS = 60, 12
 
 
 class HasDraws(Protocol):
     """What the plot needs of a fit."""
 
-    @property
-    def model(self) -> HasPriors:
-        """The model that was fitted."""
+    def declared_priors(self) -> Mapping[str, tuple[Parameter, PriorOrConstant]]:
+        """Each scalar's parameter and prior, by its name in the summary, where they are known."""
 
     def parameters(self) -> pd.DataFrame:
         """A row for each scalar that has a prior, blank if it has no posterior of its own."""
@@ -63,9 +52,11 @@ def plot_posteriors(fits: Mapping[str, HasDraws]) -> Chart:
     names = [names[n] for n in sorted(places.sort_values(kind="stable").index[:MAX_PANELS])]
     figure, axes = panel_grid(len(names), 4, 2.3)
     colours = dict(zip(fits, cycle(COLOURS), strict=False))
+    declared = {label: fit.declared_priors() for label, fit in fits.items()}
     for ax, name in zip(axes, names, strict=True):
-        with_parameter = {label: fit for label, fit in fits.items() if name in shown[label]}
-        _panel(ax, name, with_parameter, colours)
+        draws = {label: fit.draws(name) for label, fit in fits.items() if name in shown[label]}
+        priors = {label: declared[label][name] for label in draws if name in declared[label]}
+        _panel(ax, name, draws, priors, colours)
     handles = [axes[0].fill([], [], color=colours[label], alpha=0.5)[0] for label in fits]
     handles += axes[0].plot([], [], "k--", lw=1)
     labels = map(plain, fits)
@@ -73,11 +64,43 @@ def plot_posteriors(fits: Mapping[str, HasDraws]) -> Chart:
     return figure
 
 
-def _panel(ax: Axes, name: str, fits: Mapping[str, HasDraws], colours: Mapping[str, str]) -> None:
-    draws = {label: fit.draws(name) for label, fit in fits.items()}
-    parameter = name.partition("[")[0]
-    discrete = all(fit.model.parameters[parameter].support.whole for fit in fits.values())
-    angle = any(fit.model.parameters[parameter].angle for fit in fits.values())
+def plot_headlines(table: pd.DataFrame) -> Chart:
+    """Plot each result's mean and interval under each fit.
+
+    Parameters
+    ----------
+    table
+        The `mean`, `lower` and `upper`, by result and fit.
+
+    Returns
+    -------
+    Chart
+        A panel for each result, up to `MAX_RESULTS`.
+    """
+    names, fits = (table.index.unique(level) for level in range(2))
+    figure, axes = panel_grid(min(len(names), MAX_RESULTS), 3, 0.7 + 0.25 * len(fits), sharey=True)
+    for ax, name in zip(axes, names, strict=False):
+        for (label, row), colour in zip(table.loc[name].reindex(fits).iterrows(), cycle(COLOURS)):
+            height = fits.get_loc(label)
+            ax.plot([row.lower, row.upper], [height, height], color=colour, lw=2)
+            ax.plot(row["mean"], height, "o", color=colour)
+        ax.set_xlabel(plain(name))
+        ax.locator_params("x", nbins=4)
+    axes[0].set_yticks(range(len(fits)), map(plain, fits))
+    axes[0].set_ylim(len(fits) - 0.5, -0.5)
+    return figure
+
+
+def _panel(
+    ax: Axes,
+    name: str,
+    draws: Mapping[str, np.ndarray],
+    priors: Mapping[str, tuple[Parameter, PriorOrConstant]],
+    colours: Mapping[str, str],
+) -> None:
+    parameters = [parameter for parameter, _ in priors.values()]
+    discrete = bool(parameters) and all(parameter.support.whole for parameter in parameters)
+    angle = any(parameter.angle for parameter in parameters)
     ends = np.array([np.quantile(values, [0.001, 0.999]) for values in draws.values()])
     low, high = ends.min(), ends.max()
     if discrete:
@@ -90,14 +113,14 @@ def _panel(ax: Axes, name: str, fits: Mapping[str, HasDraws], colours: Mapping[s
         edges = np.linspace(low, high, 41) if high > low else low + np.linspace(-0.5, 0.5, 41)
         ax.locator_params("x", nbins=4)
     for label, values in draws.items():
-        prior, colour = fits[label].model.scalar_priors()[name], colours[label]
-        if not isinstance(prior, Prior):
+        prior, colour = priors[label][1] if label in priors else None, colours[label]
+        if isinstance(prior, int | float):
             ax.axvline(prior, color=colour, lw=2)
             continue
         shares = np.histogram(values, edges)[0] / len(values)
         ax.stairs(shares, edges, fill=True, color=colour, alpha=0.5)
         # A hierarchical prior has no density in closed form.
-        if not is_nested(prior):
+        if isinstance(prior, Prior) and not is_nested(prior):
             middles = (edges[:-1] + edges[1:]) / 2
             at = middles + TURN * np.arange(-2, 3)[:, None] if angle else middles[None]
             mass = np.exp(log_density(prior, at.astype(int) if discrete else at)).sum(axis=0)

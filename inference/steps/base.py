@@ -155,3 +155,36 @@ class Step(BlockedStep):
 
     def restart(self) -> None:
         """Forget whatever was learnt from an earlier chain."""
+
+
+class Sweeps(Step):
+    """Runs some steps in turn, several times for each draw. Its statistics are the last step's.
+
+    Parameters
+    ----------
+    vars
+        All the variables that the steps update.
+    parts
+        The steps.
+    sweeps
+        How many times each runs.
+    model
+        The graph.
+    """
+
+    name = "sweeps"
+
+    def __init__(
+        self, vars: Variables, *, parts: Sequence[Step], sweeps: int, model: pm.Model, **_: object
+    ) -> None:
+        super().__init__(vars, model=model)
+        self.parts, self.sweeps = parts, sweeps
+        self.stats_dtypes = parts[-1].stats_dtypes
+        self.stats_dtypes_shapes = parts[-1].stats_dtypes_shapes
+
+    def step(self, point: Point) -> tuple[Point, Stats]:
+        stats: Stats = []
+        for _ in range(self.sweeps):
+            for part in self.parts:
+                point, stats = part.step(point)
+        return point, stats

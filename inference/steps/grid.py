@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -15,7 +16,7 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
 from envbayes.data.core.errors import InputError, suggest
-from envbayes.inference.core.support import INTERPRETED
+from envbayes.inference.core.prior_forms import INTERPRETED
 from envbayes.inference.logp.compiled import CompiledLogp
 from envbayes.inference.steps.base import (
     GraphFunction,
@@ -30,6 +31,9 @@ from envbayes.inference.steps.base import (
 )
 
 MAX_GRID = 1_000_000
+MAX_CUT = 0.01  # of a variable's posterior, that a given grid may cut off without a warning
+N_LOOKS = 10  # beyond the grid, in each chain after tuning
+MAX_BEYOND = 50  # values looked at on each side of a grid, and in its gaps
 
 
 class GridGibbs(Step):
@@ -44,7 +48,8 @@ class GridGibbs(Step):
         to each other. Otherwise draw each element in turn.
     grids
         The values of each variable, by name. Needed only where the distribution has no fixed
-        bounds (Poisson, say). Values outside the grid are treated as impossible.
+        bounds (Poisson, say). Values outside the grid are treated as impossible, and there is a
+        warning if they would hold more than 1% of the posterior.
     compiled_logp
         Fast code for costly terms, for scalar variables. Its `logp` gets each variable being
         drawn as its whole grid, and returns an array with an axis for each of its inputs that is
@@ -101,10 +106,22 @@ class GridGibbs(Step):
         self.logp = GraphFunction(model, [conditional_logp(model, self.vars, without)])
         if compiled_logp:
             self.inputs = GraphFunction(model, values_of(model, compiled_logp.inputs))
+        self.beyond = {name: _beyond(self.grids[name]) for name in grids or {}}
+        self.n_draws = N_LOOKS
         self.restart()
+        # With nothing else to vary, one look is exact, and the warning need not await a chain.
+        if len(elements) == 1 and not compiled_logp and self.logp.types.keys() <= self.grids.keys():
+            self._look_beyond(start, 1)
+            self.beyond = {}
+
+    def setup_chain(self, rng: Seed, tune: int, draws: int) -> None:
+        self.n_draws = draws
+        super().setup_chain(rng, tune, draws)
 
     def restart(self) -> None:
         self.last: dict[int, tuple[list[bytes], np.ndarray]] = {}
+        self.n_drawn = 0
+        self.cuts: dict[str, list[float]] = {name: [] for name in self.beyond}
 
     def step(self, point: Point) -> tuple[Point, Stats]:
         """Update the variables once.
@@ -134,6 +151,11 @@ class GridGibbs(Step):
                 raise SamplingError(f"No value on the grid of {names} has a finite log density.")
             for (name, at), index in zip(block, _draw_cell(logp, self.rng), strict=True):
                 point[name][at] = self.grids[name][index]
+        if not self.tune:
+            n_looks = min(N_LOOKS, self.n_draws)
+            self.n_drawn += 1
+            if self.n_drawn % (self.n_draws // n_looks) == 0:
+                self._look_beyond(point, n_looks)
         return point, [{}]
 
     def log_weights(self, point: Point, number: int = 0) -> np.ndarray:
@@ -191,6 +213,62 @@ class GridGibbs(Step):
         table[np.isnan(table)] = -np.inf
         self.last[number] = others, table
         return table
+
+    def _look_beyond(self, point: Point, n_looks: int) -> None:
+        """Note the share that each given grid cuts off, and warn at the last of `n_looks`."""
+        for name, cuts in self.cuts.items():
+            if name not in self.beyond or len(cuts) == n_looks:
+                continue
+            elements = np.ndindex(np.shape(point[name]))
+            cuts.append(max(self._cut(point, name, at) for at in elements))
+            if len(cuts) == n_looks and np.mean(cuts) > MAX_CUT:
+                grid = self.grids[name]
+                warnings.warn(
+                    f"GridGibbs: the grid of '{name}', from {grid[0]} to {grid[-1]}, cuts off "
+                    f"about {np.mean(cuts):.0%} or more of its posterior. Widen it, or truncate "
+                    "the prior.",
+                    stacklevel=3,
+                )
+
+    def _cut(self, point: Point, name: str, at: tuple[int, ...]) -> float:
+        """The share of one element's conditional that lies off its grid."""
+        grid, (outside, widths) = self.grids[name], self.beyond[name]
+        trial = point | {name: np.array(point[name])}
+        logp = np.empty(len(grid) + len(outside))
+        for number, value in enumerate([*grid, *outside]):
+            trial[name][at] = value
+            try:
+                logp[number] = self.logp(trial)[0]
+            except IndexError:  # it indexes an array, so that value is impossible
+                logp[number] = -np.inf
+        logp[np.isnan(logp)] = -np.inf
+        if logp[len(grid) :].max() == -np.inf:
+            return 0.0
+        if self.compiled_logp:
+            # Compiled code may not be safe off the grid, so its value at the nearest edge serves.
+            inputs = dict(zip(self.compiled_logp.inputs, self.inputs(point), strict=True))
+            block = next(block for block in self.blocks if (name, at) in block)
+            inputs |= {other: np.reshape(point[other], 1) for other, _ in block}
+            fast = np.ravel(self.compiled_logp.logp(*(inputs | {name: grid}).values()))
+            logp += np.append(fast, np.nan_to_num(np.interp(outside, grid, fast), nan=-np.inf))
+        mass = np.exp(logp - logp.max()) * np.append(np.ones(len(grid)), widths)
+        return float(mass[len(grid) :].sum() / mass.sum())
+
+
+def _beyond(grid: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Some values in a grid's gaps and on each side of it, with how many each stands for."""
+    reach = 10 * (grid[-1] - grid[0] + MAX_BEYOND)
+    steps = np.unique(np.geomspace(1, reach, MAX_BEYOND).round()).astype(np.int64)
+    widths = np.gradient(steps)
+    jumps = np.diff(grid)
+    after = np.flatnonzero(jumps > 1)
+    if jumps.sum() - len(jumps) <= MAX_BEYOND:
+        gaps = np.setdiff1d(np.arange(grid[0], grid[-1]), grid)
+        gap_widths = np.ones(len(gaps))
+    else:
+        gaps, gap_widths = grid[after] + jumps[after] // 2, jumps[after] - 1.0
+    values = np.concatenate([grid[0] - steps, gaps, grid[-1] + steps])
+    return values, np.concatenate([widths, gap_widths, widths])
 
 
 def _draw_cell(logp: np.ndarray, rng: np.random.Generator) -> tuple[Any, ...]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar
 
@@ -14,6 +14,7 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorLike, TensorVariable
 
 from envbayes.data.core.errors import InputError, listing, log
+from envbayes.inference.core.graphs import starting_point
 from envbayes.inference.jobs.cache import remembered_seed
 from envbayes.inference.mcmc.settings import Sampler
 from envbayes.inference.potts import kernels
@@ -84,7 +85,7 @@ class SwendsenWang(Step):
     emission
         An expression for the data's log density, of shape (n_sites, n_classes). By default it is
         read from the graph, where each variable below the field must have the sites as its first
-        dimension.
+        dimension. It may also be a function of a point, for data whose density is compiled.
     sweeps
         The sweeps of each kind in one step.
     model
@@ -114,7 +115,7 @@ class SwendsenWang(Step):
         self,
         vars: Sequence[TensorVariable],
         *,
-        emission: TensorLike | None = None,
+        emission: TensorLike | Callable[[Point], np.ndarray] | None = None,
         sweeps: int = 1,
         model: pm.Model | None = None,
         rng: RandomGenerator = None,
@@ -124,13 +125,15 @@ class SwendsenWang(Step):
         super().__init__(vars, model=model, rng=rng)
         labels = _only_field(self, model)
         spatial, n_classes, neighbours = potts_parts(labels)
+        self.emission = emission if callable(emission) else None
+        terms = model.replace_rvs_by_values([spatial])
         if emission is None:
             check_emission(model, labels)
-            by_class = emission_graph(model, labels)
-        else:
-            (by_class,) = model.replace_rvs_by_values([pt.as_tensor(emission).T])
-        self.terms = GraphFunction(model, [by_class, *model.replace_rvs_by_values([spatial])])
-        if self.terms(model.initial_point(0))[0].shape != (n_classes, neighbours.n_sites):
+            terms.append(emission_graph(model, labels))
+        elif not callable(emission):
+            terms += model.replace_rvs_by_values([pt.as_tensor(emission).T])
+        self.terms = GraphFunction(model, terms)
+        if self._conditional(starting_point(model))[1].shape != (n_classes, neighbours.n_sites):
             raise InputError(f"`emission` must have the shape {neighbours.n_sites, n_classes}.")
         self.field, self.sweeps = kernels.build_field(neighbours), sweeps
 
@@ -149,11 +152,17 @@ class SwendsenWang(Step):
         stats : list of dict
             `agreement`, the number of pairs of neighbours that share a class.
         """
-        name, (emission, spatial) = self.vars[0].name, self.terms(point)
-        labels, emission = np.array(point[name], np.int64), np.array(emission, float, order="C")
+        name, (spatial, emission) = self.vars[0].name, self._conditional(point)
+        labels = np.array(point[name], np.int64)
         for _ in range(self.sweeps):
-            sweep_labels(self.field, labels, emission, float(spatial), self.rng)
+            sweep_labels(self.field, labels, emission, spatial, self.rng)
         return point | {name: labels}, [{"agreement": kernels.agreement(self.field.pairs, labels)}]
+
+    def _conditional(self, point: Point) -> tuple[float, np.ndarray]:
+        """The dependence, and the data's (n_classes, n_sites) log density."""
+        spatial, *from_graph = self.terms(point)
+        by_class = self.emission(point).T if self.emission else from_graph[0]
+        return float(spatial), np.ascontiguousarray(by_class, float)
 
 
 class MeanFieldEM(Step):

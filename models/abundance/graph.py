@@ -12,22 +12,28 @@ from pytensor.tensor import TensorVariable
 
 from envbayes.data.space.mesh import Mesh
 from envbayes.inference.core.priors import Prior, PriorOrConstant, add_parameter
+from envbayes.inference.distributions.joint import joint_distribution
 from envbayes.inference.distributions.matern import matern_field
-from envbayes.models.abundance.data.build import AbundanceData
+from envbayes.models.abundance.data.build import AbundanceData, Part
 from envbayes.models.abundance.options import PRESENCE
 
 LATENT = "log_density"
 # The default log precision of an effect, above that at which its mean square is one.
 DEFAULT_LOG_PRECISION = 1.5
+PREDICTOR_SD = 3  # the default prior sd of what the formula adds at a typical surveyed point
 DEFAULT_RANGE = 0.2  # the median of its prior, as a share of the map's diameter
 
 
 def build_graph(
-    data: AbundanceData, prepared: xr.Dataset, priors: Mapping[str, PriorOrConstant], latent: bool
+    data: AbundanceData,
+    prepared: xr.Dataset,
+    priors: Mapping[str, PriorOrConstant],
+    centres: Mapping[str, np.ndarray],
+    latent: bool,
 ) -> pm.Model:
     """Build the graph. Over the survey, with X, Z and K the three kinds of basis::
 
-        coefficients         ~ Normal(0, precision = coefficient_precision * X'X)
+        coefficients         ~ Normal(centre, precision = coefficient_precision * X'X)
         smooth_weights[j]    ~ Normal(0, precision = smooth_precision[j] * I)
         time_weights         ~ Normal(0, precision = time_precision * I)
         spatial_weights      ~ Normal(0, precision = spatial_precision * K'QK)
@@ -46,6 +52,8 @@ def build_graph(
     ----------
     data, prepared, priors
         The model's.
+    centres
+        The coefficients' prior mean, by each part's prefix.
     latent
         Whether to write out the Poisson-lognormal's noise, as the Gibbs sampler needs::
 
@@ -61,7 +69,9 @@ def build_graph(
         design = pm.Data("design", data.terms.design(prepared, data.survey_rows))
         predictors = {}
         for part in data.parts:
-            predictors[part.prefix] = design @ _weights(data, prepared, priors, part.prefix)
+            predictors[part.prefix] = design @ _weights(
+                data, prepared, priors, part.prefix, centres[part.prefix]
+            )
             if "nodes" in prepared:
                 mesh = Mesh.from_dataset(prepared)
                 predictors[part.prefix] += _field(data, mesh, priors, part.prefix)
@@ -85,14 +95,21 @@ def build_graph(
 
 def scaled_priors(data: AbundanceData, prepared: xr.Dataset) -> dict[str, PriorOrConstant]:
     """Priors for the weights' precisions that mean the same for any survey and any basis."""
-    # Each direction among the covariates then moves the log density with an sd of about ten.
-    precision = float(f"{0.01 / len(data.survey):.1g}")
+    precision = float(f"{len(data.terms.names) / PREDICTOR_SD**2 / len(data.survey):.1g}")
     priors: dict[str, PriorOrConstant] = {"coefficient_precision": precision}
     for name, unit in data.terms.unit_precisions(prepared).items():
         # To the nearest half. Adding 0.0 keeps a zero from printing as -0.0.
         mu = np.round(2 * (np.log(unit) + DEFAULT_LOG_PRECISION)) / 2 + 0.0
         priors[name] = Prior("LogNormal", mu=mu if np.ptp(mu) else mu.item(0), sigma=1.5)
     return priors
+
+
+def level_coefficients(
+    data: AbundanceData, prepared: xr.Dataset, part: Part, level: float
+) -> np.ndarray:
+    """The coefficients under which the predictor is nearest to one level everywhere."""
+    fixed = data.terms.design(prepared, part.rows)[:, : len(data.terms.names)]
+    return np.linalg.lstsq(fixed, np.full(len(fixed), level))[0]
 
 
 def range_prior(mesh: Mesh) -> Prior:
@@ -116,7 +133,11 @@ def _coords(data: AbundanceData, prepared: xr.Dataset) -> dict[str, Any]:
 
 
 def _weights(
-    data: AbundanceData, prepared: xr.Dataset, priors: Mapping[str, PriorOrConstant], prefix: str
+    data: AbundanceData,
+    prepared: xr.Dataset,
+    priors: Mapping[str, PriorOrConstant],
+    prefix: str,
+    centre: np.ndarray,
 ) -> TensorVariable:
     """Add the weights of the design's columns, with their precisions."""
 
@@ -128,7 +149,7 @@ def _weights(
         weights = [parameter("coefficients", "term")]
     else:
         precision = parameter("coefficient_precision")
-        weights = [_penalised(f"{prefix}coefficients", precision, terms.gram, "term")]
+        weights = [_penalised(f"{prefix}coefficients", centre, precision, terms.gram, "term")]
     if terms.smooths:
         sizes = [len(smooth.knots) for smooth in terms.smooths]
         sd = parameter("smooth_precision", "smooth")[np.repeat(range(len(sizes)), sizes)] ** -0.5
@@ -138,7 +159,8 @@ def _weights(
         weights.append(pm.Normal(f"{prefix}time_weights", 0, sd, dims="time"))
     if "basis" in prepared:
         precision, penalty = parameter("spatial_precision"), prepared["roughness"].to_numpy()
-        weights.append(_penalised(f"{prefix}spatial_weights", precision, penalty, "vector"))
+        zeros = np.zeros(len(penalty))
+        weights.append(_penalised(f"{prefix}spatial_weights", zeros, precision, penalty, "vector"))
     return pt.concatenate(weights)
 
 
@@ -164,40 +186,34 @@ def _field(
 
 
 def _penalised(
-    name: str, precision: TensorVariable, penalty: np.ndarray, dim: str
+    name: str, mean: np.ndarray, precision: TensorVariable, penalty: np.ndarray, dim: str
 ) -> TensorVariable:
-    """Normal about zero, with `precision` times `penalty` as its precision matrix.
+    """Normal, with `precision` times `penalty` as its precision matrix.
 
     MvNormal would factorise that product at every step. Here `root` is the penalty's upper
     Cholesky factor, found once.
     """
     root = pm.Data(f"{name}_root", np.linalg.cholesky(penalty).T.copy())
-    return pm.CustomDist(
+    return joint_distribution(
         name,
-        precision,
-        root,
-        logp=_logp,
-        random=_random,
-        support_point=_support_point,
-        signature="(),(n,n)->(n)",
+        "MvNormal",
+        [mean, precision, root],
+        mean.shape,
+        _logp,
+        _random,
+        support_point=lambda variable, size, mean, *_: pt.zeros_like(variable) + mean,
         dims=dim,
     )
 
 
-def _logp(value: TensorVariable, precision: TensorVariable, root: TensorVariable) -> TensorVariable:
+def _logp(
+    value: TensorVariable, mean: TensorVariable, precision: TensorVariable, root: TensorVariable
+) -> TensorVariable:
     constant = value.shape[-1] * pt.log(precision / math.tau) / 2 + pt.log(pt.diag(root)).sum()
-    return constant - precision * ((value @ root.T) ** 2).sum(axis=-1) / 2
+    return constant - precision * ((root @ (value - mean)) ** 2).sum() / 2
 
 
 def _random(
-    precision: np.ndarray,
-    root: np.ndarray,
-    rng: np.random.Generator,
-    size: tuple[int, ...] | None = None,
+    mean: np.ndarray, precision: np.ndarray, root: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
-    white = rng.standard_normal((*(size or ()), root.shape[-1], 1))
-    return np.linalg.solve(root, white)[..., 0] / np.sqrt(precision)[..., None]
-
-
-def _support_point(variable: TensorVariable, *_: TensorVariable) -> TensorVariable:
-    return pt.zeros_like(variable)
+    return mean + np.linalg.solve(root, rng.standard_normal(len(mean))) / np.sqrt(precision)

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, Self
 
 import numpy as np
 import pandas as pd
@@ -20,14 +20,21 @@ from envbayes.data.tables.tables import Table
 from envbayes.inference.core.arguments import passed_arguments
 from envbayes.inference.core.definition import Coords
 from envbayes.inference.core.model import Model
-from envbayes.inference.core.priors import PriorOrConstant
+from envbayes.inference.core.prior_forms import ByLabel
+from envbayes.inference.core.priors import Prior, PriorOrConstant
 from envbayes.inference.distributions.families import PoissonLognormal, get_family
 from envbayes.inference.logp.target import Target
 from envbayes.inference.mcmc.settings import Sampler
 from envbayes.models.abundance.data.build import AbundanceData, build_data
 from envbayes.models.abundance.data.tables import NO_CELLS, find_roles
 from envbayes.models.abundance.data.terms import spatial_basis
-from envbayes.models.abundance.graph import LATENT, build_graph, range_prior, scaled_priors
+from envbayes.models.abundance.graph import (
+    LATENT,
+    build_graph,
+    level_coefficients,
+    range_prior,
+    scaled_priors,
+)
 from envbayes.models.abundance.options import (
     FIELD_PARAMETERS,
     LOGNORMAL_NOISE_PRIOR,
@@ -222,10 +229,26 @@ class Abundance(Model[AbundanceOptions, AbundanceData, AbundanceFit]):
         super().__init__(locals())
 
     @cached_property
+    def centres(self) -> dict[str, np.ndarray]:
+        """The coefficients' prior mean, by each part's prefix.
+
+        It gives the survey's overall density everywhere. It is zero under a user's
+        `coefficient_precision`, in the published variant, and in a fit saved before format 10.
+        """
+        centres = {}
+        for part in self.data.parts:
+            level = self.prepared.attrs.get(f"{part.prefix}level", 0.0)
+            if f"{part.prefix}coefficient_precision" in self.given_priors:
+                level = 0.0
+            centres[part.prefix] = level_coefficients(self.data, self.prepared, part, level)
+        return centres
+
+    @cached_property
     def laplaces(self) -> list[Laplace]:
         """For each part, a normal approximation to its weights' posterior. It guides samplers."""
         return [
-            approximate(self.data, part, self.prepared, self.priors) for part in self.data.parts
+            approximate(self.data, part, self.prepared, self.priors, self.centres[part.prefix])
+            for part in self.data.parts
         ]
 
     def backtest(
@@ -314,7 +337,11 @@ class Abundance(Model[AbundanceOptions, AbundanceData, AbundanceFit]):
         elif data.neighbours is not None and data.cell_rows is not None:
             graph = data.neighbours.graph
             prepared = spatial_basis(data.cell_rows, graph, data.max_vectors, data.moran_threshold)
-        return prepared.assign_attrs(family=data.family.name)
+        return prepared.assign_attrs(family=data.family.name, **self._levels())
+
+    def inherit(self, previous: Self) -> None:
+        if "prepared" in vars(self):  # a fold has its own levels, and an old fit none
+            self.prepared = self.prepared.assign_attrs(self._levels())
 
     def restore(self, idata: xr.DataTree) -> None:
         # The family that the data chose then stands, whatever this release would choose.
@@ -349,6 +376,16 @@ class Abundance(Model[AbundanceOptions, AbundanceData, AbundanceFit]):
             scaled["spatial_range"] = range_prior(Mesh.from_dataset(self.prepared))
         priors = super().default_priors() | scaled
         priors |= {PRESENCE + name: prior for name, prior in scaled.items()}
+        for part in self.data.parts:
+            # Priors by label replace some elements of the normal that the precision stands for.
+            name, precision = (
+                part.prefix + key for key in ("coefficients", "coefficient_precision")
+            )
+            if isinstance(self.given_priors.get(name), ByLabel):
+                cov = np.linalg.inv(priors[precision] * self.data.terms.gram)
+                priors[name] = Prior(
+                    "MvNormal", mu=self.centres[part.prefix], cov=(cov + cov.T) / 2
+                )
         if isinstance(self.data.family, PoissonLognormal) and NOISE not in self.variant.priors:
             priors[NOISE] = LOGNORMAL_NOISE_PRIOR
         return priors
@@ -359,7 +396,9 @@ class Abundance(Model[AbundanceOptions, AbundanceData, AbundanceFit]):
         return len(self.data.survey) * (3e-6 if self.data.spatiotemporal == "none" else 7e-6)
 
     def build_graph(self) -> pm.Model:
-        return build_graph(self.data, self.prepared, self.priors, latent=self._is_gibbs)
+        return build_graph(
+            self.data, self.prepared, self.priors, self.centres, latent=self._is_gibbs
+        )
 
     def observed_data(self) -> xr.Dataset:
         survey = self.data.survey
@@ -386,7 +425,7 @@ class Abundance(Model[AbundanceOptions, AbundanceData, AbundanceFit]):
         """
         if not self._is_gibbs:
             return []
-        blocks = self.data.terms.blocks(self.prepared)
+        blocks = self.data.terms.blocks(self.prepared, centre=self.centres[""])
         return [PaperGibbs(self.graph.free_RVs, blocks=blocks, sweeps=sweeps, model=self.graph)]
 
     def starts(self, chains: int, rng: np.random.Generator) -> list[dict[str, Any]] | None:
@@ -397,6 +436,10 @@ class Abundance(Model[AbundanceOptions, AbundanceData, AbundanceFit]):
         )
         coefficients = initial_coefficients(self.graph, self.laplaces)
         return [coefficients | {LATENT: log_density} for log_density in log_densities]
+
+    def _levels(self) -> dict[str, float]:
+        parts = self.data.parts if self.variant.scales_priors else []
+        return {f"{part.prefix}level": round(part.level, 1) for part in parts}
 
     @property
     def _is_gibbs(self) -> bool:

@@ -264,8 +264,8 @@ class AbundanceSampler(Sampler):
 
 PREDICTOR_PARAMETERS = {
     "coefficient_precision": Parameter(
-        "The coefficients' prior precision, as a multiple of X'X. By default it is fixed, and "
-        "scaled to the number of cells or points surveyed.",
+        "The coefficients' prior precision, as a multiple of X'X. By default it is scaled to "
+        "the survey, and they are centred on its density. Under yours they are centred on zero.",
         POSITIVE,
         1e-5,
     ),

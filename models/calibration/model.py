@@ -15,14 +15,15 @@ from envbayes.inference.core.arguments import passed_arguments
 from envbayes.inference.core.definition import Coords
 from envbayes.inference.core.estimators import NUTS, PointEstimator
 from envbayes.inference.core.model import Model
-from envbayes.inference.core.priors import Prior, PriorOrConstant
+from envbayes.inference.core.prior_forms import is_fixed
+from envbayes.inference.core.priors import PriorOrConstant
 from envbayes.inference.logp.target import Target
 from envbayes.inference.mcmc.settings import Sampler
 from envbayes.models.calibration.data.bases import Basis
 from envbayes.models.calibration.data.limits import check_work
 from envbayes.models.calibration.data.network import CalibrationData, build_data, estimate_basis
 from envbayes.models.calibration.data.tables import GridLike, TableLike
-from envbayes.models.calibration.graph.marginal import build_graph
+from envbayes.models.calibration.graph.marginal import MOMENTS, build_graph
 from envbayes.models.calibration.graph.priors import scaled_priors, typical_values
 from envbayes.models.calibration.graph.readings import Readings
 from envbayes.models.calibration.options import (
@@ -134,6 +135,7 @@ class Calibration(Model[CalibrationOptions, CalibrationData, CalibrationResult])
     options_class = CalibrationOptions
     backtest_class = FoldOptions
     variants = VARIANTS
+    untraced = MOMENTS
     estimators = {
         "bayes": NUTS(CalibrationFit, defaults={"tune": 400}),
         "ml": PointEstimator(CalibrationEstimate, estimate=_maximum_likelihood, fixable=COVARIANCE),
@@ -271,7 +273,7 @@ class Calibration(Model[CalibrationOptions, CalibrationData, CalibrationResult])
             return
         problems = Problems()
         for name, prior in self.given_priors.items():
-            if isinstance(prior, Prior) or name not in self.estimator.fixable:
+            if not is_fixed(prior) or name not in self.estimator.fixable:
                 problems.add(
                     f"priors.{name}: maximum likelihood can only fix a range or a variance."
                 )

@@ -34,6 +34,7 @@ from envbayes.models.changepoint.options.sources import (
     StationColumns,
     TableLike,
 )
+from envbayes.models.changepoint.prediction.readings import draw_replicates
 from envbayes.models.changepoint.published import em
 from envbayes.models.changepoint.published.estimate import ChangePointEstimate
 from envbayes.models.changepoint.results.intervention import InterventionFit
@@ -132,6 +133,7 @@ class ChangePoint(Model[ChangePointOptions, ChangePointData, ChangePointFit | Ch
     options_class = ChangePointOptions
     sampler_class = ChangePointSampler
     variants = VARIANTS
+    untraced = names.MISSING, names.SHARED, names.INNOVATIONS
     estimators = {
         "bayes": TwoStageGibbs(ChangePointFit, max_doublings=2),
         "em": PointEstimator(ChangePointEstimate, estimate=_estimate_by_em),
@@ -238,6 +240,16 @@ class ChangePoint(Model[ChangePointOptions, ChangePointData, ChangePointFit | Ch
 
     def build_graph(self) -> pm.Model:
         return daily.build_graph(self.data, self.priors)
+
+    def observed_data(self) -> xr.Dataset | None:
+        if not self.estimator.has_graph:
+            return None
+        return xr.Dataset({names.VALUE: ("reading", self.data.y[self.data.seen])})
+
+    def replicate_data(
+        self, draws: Mapping[str, np.ndarray], rng: np.random.Generator
+    ) -> dict[str, np.ndarray]:
+        return {names.VALUE: draw_replicates(self.data, draws, rng)}
 
     def steps(self, sweeps: int = 1) -> list[BlockedStep]:
         """The Gibbs step of the daily model, for ``pm.sample(model=model.graph, step=...)``.

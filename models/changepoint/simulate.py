@@ -12,12 +12,9 @@ import xarray as xr
 
 from envbayes.data.tables.transforms import BACK, FORWARD, Transform
 from envbayes.models.changepoint.data.weights import spatial_weights
+from envbayes.models.changepoint.graph.simulation import departures, draw_shared_signal
 from envbayes.models.changepoint.options.settings import ChangePointOptions
-from envbayes.models.changepoint.prediction.readings import (
-    departures,
-    draw_shared_signal,
-    draw_station_drift,
-)
+from envbayes.models.changepoint.prediction.readings import draw_station_drift
 
 FAULT_SIZE = 15  # in noise scales
 SHARED_CORRELATION, DRIFT_CORRELATION = 0.6, 0.8

@@ -20,7 +20,8 @@ from envbayes.inference.core.arguments import passed_arguments
 from envbayes.inference.core.declarations import Variant
 from envbayes.inference.core.definition import Coords
 from envbayes.inference.core.model import Model
-from envbayes.inference.core.priors import Prior, split_prior
+from envbayes.inference.core.prior_forms import is_fixed, is_nested
+from envbayes.inference.core.priors import Prior
 from envbayes.inference.diagnostics.summary import DEFAULT_PROB, check_prob
 from envbayes.inference.logp.target import Target
 from envbayes.inference.mcmc.settings import Sampler
@@ -38,8 +39,7 @@ from envbayes.models.clusters.graph.nuisance import Nuisance
 from envbayes.models.clusters.options import (
     LOG_RISK,
     PARAMETERS,
-    PRECISION,
-    PUBLISHED_PRECISION,
+    PUBLISHED_PRIORS,
     AreaColumns,
     ClustersOptions,
     ClustersSources,
@@ -155,7 +155,7 @@ class Clusters(Model[ClustersOptions, ClustersData, ClustersFit]):
         "published": ClustersVariant(
             is_conditional=False,
             options={"refit_level": False},
-            priors={PRECISION: PUBLISHED_PRECISION},
+            priors=PUBLISHED_PRIORS,
         ),
     }
     estimators = {"nuts": ScanThenNUTS(ClustersFit, defaults={"tune": 400})}
@@ -342,20 +342,30 @@ class Clusters(Model[ClustersOptions, ClustersData, ClustersFit]):
         return [LOG_RISK, nuisance] if nuisance else [LOG_RISK]
 
     def check_priors(self) -> None:
-        risk_prior = self.priors[LOG_RISK]
-        if not isinstance(risk_prior, Prior):
+        # The labels of the clusters come from the scan, which needs this prior first.
+        given: Any = self.given_priors.get(LOG_RISK, PARAMETERS[LOG_RISK].default)
+        if is_fixed(given):
             raise InputError(f"priors.{LOG_RISK}: the scan estimates it. Give a distribution.")
-        for name, prior in self.priors.items():
-            if not isinstance(prior, Prior):
-                continue
-            is_nested = any(isinstance(value, Prior) for value in prior.parameters.values())
-            if prior.transform or is_nested:
+        if (
+            not isinstance(given, Prior)
+            or given.distribution == "MvNormal"
+            or any(
+                np.size(value) > 1 or isinstance(value, xr.DataArray)
+                for key, value in given.parameters.items()
+                if key not in given.hyperpriors
+            )
+        ):
+            raise InputError(
+                f"priors.{LOG_RISK}: every window has the same prior. Give one value for each "
+                "argument of a univariate distribution."
+            )
+        for name, prior in self.given_priors.items():
+            if isinstance(prior, Prior) and (prior.transform or is_nested(prior)):
                 raise InputError(
                     f"priors.{name}: quadrature needs its density. Give a distribution with plain "
                     "numbers as arguments, and no transform."
                 )
-        if len(split_prior(risk_prior)) > 1:
-            raise InputError(f"priors.{LOG_RISK}: every window has the same prior. Give one value.")
+        risk_prior = self.priors[LOG_RISK]
         # Each of these refuses a prior that its grid cannot hold.
         tabulate_prior(risk_prior, self.resolved_options.sides)
         self._nuisance()

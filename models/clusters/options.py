@@ -242,7 +242,7 @@ PARAMETERS = {
     LOG_RISK: Parameter(
         "The log of a cluster's risk over that expected, or under the binomial of its odds.",
         Support(),
-        Prior("Normal", mu=0, sigma=10),
+        Prior("Normal", mu=0, sigma=3),
         dims=("cluster",),
     ),
     PRECISION: Parameter(
@@ -256,6 +256,11 @@ PARAMETERS = {
         Prior("LogitNormal", mu=-1, tau=0.2),
     ),
 }
-PUBLISHED_PRECISION = Prior("Gamma", alpha=1, beta=0.00005)
+PUBLISHED_PRIORS = {
+    LOG_RISK: Prior("Normal", mu=0, sigma=10),
+    PRECISION: Prior("Gamma", alpha=1, beta=0.00005),
+}
 # A Bayes factor under a vague prior is as small as the prior is wide, so it says little.
 PLAUSIBLE_EXCESS = Prior("HalfNormal", sigma=1)
+# These say little of a risk's size, so neither bounds an open risk nor weighs a Bayes factor.
+VAGUE_RISK_PRIORS = PARAMETERS[LOG_RISK].default, PUBLISHED_PRIORS[LOG_RISK]

@@ -12,14 +12,17 @@ from matplotlib.figure import Figure
 
 from envbayes.inference.core.fit import Fit
 from envbayes.inference.diagnostics.checks import Check
+from envbayes.inference.diagnostics.pointwise import attach
 from envbayes.inference.diagnostics.summary import DEFAULT_PROB, check_prob
 from envbayes.inference.reporting.report import Report
 from envbayes.models.clusters import plots
 from envbayes.models.clusters.data.windows import Cylinder
+from envbayes.models.clusters.graph.final import ClustersLogp, cells_at_risk
 from envbayes.models.clusters.narrative.report import Figures, report
 from envbayes.models.clusters.options import LOG_RISK, PRECISION
 from envbayes.models.clusters.prediction import checks, export, fitted
 from envbayes.models.clusters.prediction.agreement import Listed
+from envbayes.models.clusters.prediction.pointwise import cell_log_likelihood
 from envbayes.models.clusters.prediction.risks import with_risks
 from envbayes.models.clusters.sampler.replicates import MODEL
 from envbayes.models.clusters.sampler.tables import stored_cylinders, stored_table, window_table
@@ -28,6 +31,7 @@ if TYPE_CHECKING:
     from envbayes.models.clusters.model import Clusters  # noqa: F401
 
 MAX_WRITTEN = 200_000  # windows, beyond which there is no windows.csv
+TIE_BREAK = 1e-9
 
 
 class ClustersFit(Fit["Clusters"]):
@@ -36,7 +40,7 @@ class ClustersFit(Fit["Clusters"]):
     Its posterior is the final model's, and so is conditional on the selected clusters.
     """
 
-    loo_obstacle = "it would not repeat the selection of clusters, and so would flatter them"
+    loo_obstacle = "it does not repeat the selection of clusters, and so flatters them"
 
     @property
     def scan(self) -> xr.Dataset:
@@ -199,6 +203,51 @@ class ClustersFit(Fit["Clusters"]):
             "n_clusters": len(clusters),
             "n_significant": int(clusters.significant.sum()),
         }
+
+    def headline_draws(self) -> dict[str, pd.Series]:
+        """The relative risk of each significant cluster, or else of the first."""
+        significant = np.flatnonzero(self.clusters().significant)
+        risks = np.exp(self.draws(LOG_RISK))
+        noun = "odds_ratio" if self.model.data.family == "binomial" else "risk"
+        return {f"{noun}[{k + 1}]": pd.Series(risks[:, k]) for k in significant.tolist() or [0]}
+
+    def log_likelihood(self, thin: int | None = None) -> xr.DataTree:
+        """Work out the log-likelihood of each area at each time, and warn that LOO misleads.
+
+        Any area's effect is integrated out, given its cases at the other times.
+
+        Parameters
+        ----------
+        thin
+            Use every `thin`-th draw. The result is then a copy, and `idata` is left alone.
+
+        Returns
+        -------
+        xarray.DataTree
+            `idata`, with the group `log_likelihood`.
+        """
+        self._warn_of_loo()
+        areas, likelihood = self.model.data.areas, self.model.scanner.likelihood
+        if PRECISION not in self.model.priors or not areas.has_times:
+            idata = self._graph_log_likelihood(thin)
+            # ArviZ's `loo` refuses a term that is the same at every draw, as one in no cluster is.
+            terms = idata["log_likelihood"]["cases"].astype(float)
+            idata["log_likelihood"]["cases"] = terms + self.rng(1).normal(0, TIE_BREAK, terms.shape)
+            return idata
+        draws = (self.draws(name)[self._draw_numbers(thin)] for name in (LOG_RISK, PRECISION))
+        values = cell_log_likelihood(likelihood, self._cylinders, *draws)
+        labels, _ = cells_at_risk(areas, likelihood)
+        return attach(self._thinned(thin), "log_likelihood", "cases", values, {"cell": labels})
+
+    def joint_log_likelihood(self, thin: int | None, stage: int) -> pd.Series:
+        scanner, numbers = self.model.scanner, self._draw_numbers(thin)
+        density = ClustersLogp(scanner.likelihood, scanner.nuisance, self._cylinders)
+        draws = zip(*(self.draws(name)[numbers] for name in density.inputs), strict=True)
+        return pd.Series([density.logp(*values) for values in draws], numbers)
+
+    def loo_conditions(self) -> dict[str, np.ndarray]:
+        _, cases = cells_at_risk(self.model.data.areas, self.model.scanner.likelihood)
+        return {"observed data": cases}
 
     def model_results(self) -> dict[str, Any]:
         kulldorff = self.kulldorff()

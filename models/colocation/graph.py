@@ -16,13 +16,15 @@ profile's zone into bands of cosine coefficients x. In one band, at smoothing le
     logit(correlation) = logit(length_correlation) + an effect of the station and zone
 
 `satellite` and `ground` are the stated variances. b is the bias, which only the first band has.
-Each effect is a standard normal times its sd, and data/effects.py lays them out.
+Each effect is a standard normal times its sd, and data/effects.py lays them out. The observed
+variable `differences` holds every x, in multiples of the typical difference.
 
 NUTS samples a compiled copy of this, so a change here must also be made in sampler/. The tests
 compare the two.
 """
 
 from collections.abc import Mapping
+from functools import partial
 from types import ModuleType
 from typing import NamedTuple
 
@@ -32,7 +34,8 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from envbayes.inference.core.priors import PriorOrConstant, add_parameter
-from envbayes.models.colocation.data.bands import MAX_LINK, Bands, earlier, previous
+from envbayes.inference.distributions.joint import joint_distribution
+from envbayes.models.colocation.data.bands import MAX_LINK, Bands, earlier
 from envbayes.models.colocation.data.effects import PROFILE_SD, Effects
 from envbayes.models.colocation.data.inputs import ColocationData
 from envbayes.models.colocation.options import (
@@ -81,19 +84,65 @@ def build_graph(data: ColocationData, priors: Mapping[str, PriorOrConstant]) -> 
         pm.Deterministic(MISMATCH, mismatch, dims=("station", "zone", "smoothing"))
         pm.Deterministic(BIAS, bands.unit * params[RELATIVE_BIAS], dims=("station", "zone"))
 
-        # The sum of the squared residuals, from the bands' sufficient statistics.
+        # What the bias adds to each coefficient, beyond what the length before passes on.
         shift = params[RELATIVE_BIAS].ravel()[bands.cell[bands.stretch], None] * (1 - slope)
-        shift *= bands.root_size
-        squares = bands.squares - 2 * slope * bands.products + slope**2 * previous(bands.squares)
-        squares += shift * (shift - 2 * (bands.mean - slope * previous(bands.mean)))
-
-        # A band's n residuals are multivariate Student-t.
-        nu, n = params[NU], bands.count
-        logp = pt.gammaln((nu + n) / 2) - pt.gammaln(nu / 2)
-        logp -= n / 2 * pt.log((nu - 2) * np.pi * variance)
-        logp -= (nu + n) / 2 * pt.log1p((n > 0) * squares / ((nu - 2) * variance))
-        pm.Potential(LIKELIHOOD, logp.sum())
+        observed = bands.coefficients[bands.is_counted]
+        graph.add_coord("coefficient", range(len(observed)))
+        joint_distribution(
+            LIKELIHOOD,
+            "BandStudentT",
+            [shift * bands.root_size, slope, variance, params[NU]],
+            observed.shape,
+            partial(_logp, bands),
+            partial(_draw, bands),
+            observed=observed,
+            dims="coefficient",
+        )
     return graph
+
+
+def _logp(
+    bands: Bands,
+    value: TensorVariable,
+    shift: TensorVariable,
+    slope: TensorVariable,
+    variance: TensorVariable,
+    nu: TensorVariable,
+) -> TensorVariable:
+    """A band's n residuals are multivariate Student-t. Sums over bands are all that this needs."""
+    # A length that is not counted repeats the one before, or else is not linked to the next.
+    counted = bands.is_counted
+    places = np.maximum.accumulate(counted * counted.cumsum().reshape(counted.shape), axis=1)
+    x, before = pt.concatenate([[0.0], value])[places], earlier(counted.shape[1])
+    total, squares, products = (
+        pt.zeros(bands.count.shape)[bands.chain].inc(terms) for terms in (x, x**2, x * x[:, before])
+    )
+    squares += slope**2 * squares[:, before] - 2 * slope * products
+    squares += shift * (shift - 2 * (total - slope * total[:, before]))
+
+    n = bands.count
+    logp = pt.gammaln((nu + n) / 2) - pt.gammaln(nu / 2)
+    logp -= n / 2 * pt.log((nu - 2) * np.pi * variance)
+    logp -= (nu + n) / 2 * pt.log1p((n > 0) * squares / ((nu - 2) * variance))
+    return logp.sum()
+
+
+def _draw(
+    bands: Bands,
+    shift: np.ndarray,
+    slope: np.ndarray,
+    variance: np.ndarray,
+    nu: np.ndarray,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """New coefficients, length by length."""
+    chain, counted = bands.chain, bands.is_counted
+    sd = np.sqrt(variance * (nu - 2) / rng.chisquare(nu, variance.shape))
+    x = shift[chain] + sd[chain] * rng.standard_normal(counted.shape)
+    for length in range(1, counted.shape[1]):
+        drawn = x[:, length] + slope[chain, length] * x[:, length - 1]
+        x[:, length] = np.where(counted[:, length], drawn, x[:, length - 1])
+    return x[counted]
 
 
 def conditionals[ArrayT: Array](

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
+import numpy as np
 import pandas as pd
 import pymc as pm
 import xarray as xr
@@ -26,7 +27,7 @@ from envbayes.models.colocation.options import (
     ColocationOptions,
     ColocationSources,
 )
-from envbayes.models.colocation.prediction.pointwise import observed_rmse
+from envbayes.models.colocation.prediction.pointwise import OBSERVED, observed_rmse, replicate_rmse
 from envbayes.models.colocation.published import ColocationEstimate, estimate_rmse
 from envbayes.models.colocation.results.fit import ColocationFit
 from envbayes.models.colocation.results.result import ColocationResult
@@ -150,3 +151,9 @@ class Colocation(Model[ColocationOptions, ColocationData, ColocationResult]):
 
     def observed_data(self) -> xr.Dataset | None:
         return observed_rmse(self.data) if self.estimator.has_graph else None
+
+    def replicate_data(
+        self, draws: Mapping[str, np.ndarray], rng: np.random.Generator
+    ) -> dict[str, np.ndarray]:
+        each = (dict(zip(draws, row, strict=True)) for row in zip(*draws.values(), strict=True))
+        return {OBSERVED: np.array([replicate_rmse(self.data, draw, rng) for draw in each])}

@@ -3,12 +3,15 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
+import numpy as np
 import pandas as pd
 import pymc as pm
 import xarray as xr
 from numpy.typing import ArrayLike
+from pymc.step_methods.compound import BlockedStep
 
 from envbayes.data.readers.vectors.roles import Roles
+from envbayes.inference.core import graphs
 from envbayes.inference.core.definition import Coords
 from envbayes.inference.core.model import Model
 from envbayes.inference.core.priors import PriorOrConstant
@@ -16,8 +19,14 @@ from envbayes.inference.mcmc.settings import Sampler
 from envbayes.inference.potts.constant import sample_path
 from envbayes.models.cylindrical.data.sites import CylindricalData, build_data, convert_inputs
 from envbayes.models.cylindrical.graph.field import build_graph
-from envbayes.models.cylindrical.graph.priors import check_priors, scaled_priors
+from envbayes.models.cylindrical.graph.priors import (
+    check_priors,
+    default_location,
+    scaled_priors,
+    turn_start,
+)
 from envbayes.models.cylindrical.options import (
+    CLASS_PARAMETERS,
     PARAMETERS,
     VARIANTS,
     CylindricalOptions,
@@ -29,8 +38,9 @@ from envbayes.models.cylindrical.options import (
 from envbayes.models.cylindrical.published import CylindricalEstimate, EMEstimator
 from envbayes.models.cylindrical.results.fit import CylindricalPosterior
 from envbayes.models.cylindrical.results.result import CylindricalResult
-from envbayes.models.cylindrical.sampler.chains import GibbsEstimator
-from envbayes.models.cylindrical.sampler.selection import select_classes
+from envbayes.models.cylindrical.sampler.chains import GibbsEstimator, starting_point
+from envbayes.models.cylindrical.sampler.selection import read_estimate, select_classes
+from envbayes.models.cylindrical.sampler.steps import build_steps
 
 
 class CylindricalField(Model[CylindricalOptions, CylindricalData, CylindricalResult]):
@@ -116,6 +126,7 @@ class CylindricalField(Model[CylindricalOptions, CylindricalData, CylindricalRes
     options_class = CylindricalOptions
     sampler_class = CylindricalSampler
     variants = VARIANTS
+    untraced = ("labels",)
     estimators = {
         "bayes": GibbsEstimator(CylindricalPosterior, defaults={"tune": 400}),
         "em": EMEstimator(CylindricalEstimate),
@@ -188,7 +199,10 @@ class CylindricalField(Model[CylindricalOptions, CylindricalData, CylindricalRes
         return {"class": range(1, self.n_classes + 1)}
 
     def default_priors(self) -> dict[str, PriorOrConstant]:
-        return super().default_priors() | scaled_priors(self.data, self.resolved_options)
+        scaled = scaled_priors(self.data, self.resolved_options)
+        return (
+            super().default_priors() | scaled | default_location(self.given_priors.get("location"))
+        )
 
     def check_priors(self) -> None:
         check_priors(self.given_priors, self.resolved_options)
@@ -224,6 +238,33 @@ class CylindricalField(Model[CylindricalOptions, CylindricalData, CylindricalRes
             effort = self.resolved_options.path_effort
             path = sample_path(self.data.neighbours, self.n_classes, effort)
         return build_graph(self.data, self.default_priors() | self.priors, self.n_classes, path)
+
+    def steps(self) -> list[BlockedStep]:
+        """One sweep of the sampler, as ``pm.sample(model=model.graph, step=...)`` takes it.
+
+        A chain begins at the EM estimate, unless it is given labels. `fit` also undoes any
+        switching of the classes, and centres each direction's draws.
+
+        Returns
+        -------
+        list of BlockedStep
+            A step for the parameters, and a `SwendsenWang` for the labels.
+        """
+        graph, priors = self.graph, self.priors
+        start = starting_point(graph, priors, read_estimate(self.prepared))
+        point = graphs.starting_point(graph, start)
+        return build_steps(graph, self.data.emission, turn_start(priors["location"]), point)
+
+    def replicate_data(
+        self, draws: Mapping[str, np.ndarray], rng: np.random.Generator
+    ) -> dict[str, np.ndarray]:
+        maps = [
+            self.data.emission.replicate(
+                {name: draws[name][n] for name in CLASS_PARAMETERS}, x, rng
+            )
+            for n, x in enumerate(draws["labels"])
+        ]
+        return dict(zip(("direction", "speed"), np.swapaxes(maps, 0, 1), strict=True))
 
     def observed_data(self) -> xr.Dataset:
         emission = self.data.emission

@@ -13,8 +13,8 @@ from envbayes.data.core.errors import Problems
 from envbayes.data.tables.tables import Table
 from envbayes.inference.core.definition import Coords
 from envbayes.inference.core.model import Model
+from envbayes.inference.core.prior_forms import is_nested
 from envbayes.inference.core.priors import PriorOrConstant
-from envbayes.inference.core.support import is_nested
 from envbayes.inference.jobs.cache import JobCache
 from envbayes.inference.mcmc.settings import Sampler
 from envbayes.inference.recursive.estimators import PendingUpdate, TwoStageEstimator, UpdatingNUTS

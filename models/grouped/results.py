@@ -17,8 +17,9 @@ from envbayes.data.tables.frames import as_table
 from envbayes.data.tables.tables import Table
 from envbayes.inference.core.arguments import UNCHANGED, Unchanged, current_names, passed_arguments
 from envbayes.inference.core.fit import Fit
-from envbayes.inference.core.priors import Prior
+from envbayes.inference.core.prior_forms import is_fixed
 from envbayes.inference.diagnostics.checks import Check
+from envbayes.inference.diagnostics.groups import as_sampled
 from envbayes.inference.diagnostics.summary import DEFAULT_PROB
 from envbayes.inference.mcmc.settings import Sampler
 from envbayes.inference.recursive import updating
@@ -98,7 +99,8 @@ class GroupedFit(Fit["Grouped"], Pooled):
         xarray.DataArray
             One draw for each of the posterior's, (chain, draw, term).
         """
-        template = self.idata["posterior"]["pooled"].isel(group=0, drop=True).rename("new_group")
+        pooled = self.idata["posterior"].to_dataset()["pooled"]
+        template = pooled[:, :, 0].reset_coords(drop=True).rename("new_group")
         return template.copy(data=self._draws.new_group.reshape(template.shape).copy())
 
     def predict(self, rows: pd.DataFrame | Table, prob: float = DEFAULT_PROB) -> pd.DataFrame:
@@ -171,7 +173,7 @@ class GroupedFit(Fit["Grouped"], Pooled):
         """
         passed = passed_arguments(GroupedFit.update, locals(), skip=("observations", "progressbar"))
         settings = self.sampler.arguments() | current_names(passed, TwoStageSampler)
-        model = self.model.with_batch(observations, self.idata)
+        model = self.model.with_batch(observations, as_sampled(self.idata))
         return model.fit(progressbar=progressbar, **settings)
 
     def diagnostics(self) -> pd.DataFrame:
@@ -267,6 +269,16 @@ class GroupedFit(Fit["Grouped"], Pooled):
     def headline(self) -> dict[str, Any]:
         return {"method": self.model.resolved_options.method, "n_groups": len(self.model.groups)}
 
+    def headline_draws(self) -> dict[str, pd.Series]:
+        by_name = {
+            name: getattr(self._draws, name) for name in ("population_mean", "population_sd")
+        }
+        return {
+            f"{name}[{term}]": pd.Series(draws[:, number])
+            for name, draws in by_name.items()
+            for number, term in enumerate(self.model.layout.pooled)
+        }
+
     def model_results(self) -> dict[str, Any]:
         results = self.headline() | {"n_observations": self.model.data.n_observations}
         population = self.population()
@@ -325,6 +337,6 @@ class GroupedFit(Fit["Grouped"], Pooled):
     def _broadcast_draws(self, name: str, *shape: int) -> np.ndarray:
         """Like `draws`, with a fixed parameter repeated to the shape that it would have had."""
         draws = self.draws(name)
-        if isinstance(self.model.priors[name], Prior):
+        if not is_fixed(self.model.priors[name]):
             return draws
         return np.broadcast_to(draws[0], (len(draws), *shape))

@@ -10,7 +10,7 @@ import xarray as xr
 from envbayes.data.tables.frames import as_table
 from envbayes.data.tables.tables import Table
 from envbayes.inference.core.graphs import digest
-from envbayes.inference.core.priors import dump_prior
+from envbayes.inference.core.prior_tables import dump_prior
 from envbayes.inference.recursive.estimators import PendingUpdate
 from envbayes.inference.recursive.first_stage import Group
 from envbayes.models.grouped.data.build import GroupedData

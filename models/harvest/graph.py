@@ -7,7 +7,8 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from envbayes.inference.core.priors import PriorOrConstant, add_parameter, split_prior
+from envbayes.inference.core.prior_forms import split_prior
+from envbayes.inference.core.priors import PriorOrConstant, add_parameter
 from envbayes.models.harvest.data.samples import HarvestData
 from envbayes.models.harvest.options import EFFECT, RATES, RATIO, SHARES, VARIANCE
 

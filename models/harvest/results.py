@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from envbayes.data.core.errors import InputError, listing, suggest
 from envbayes.inference.core.fit import Fit
 from envbayes.inference.core.model import Model
-from envbayes.inference.core.priors import describe_prior
+from envbayes.inference.core.prior_tables import describe_prior
 from envbayes.inference.core.support import draw_prior
 from envbayes.inference.diagnostics.checks import Check
 from envbayes.inference.diagnostics.pointwise import attach
@@ -268,12 +268,15 @@ class HarvestFit(Fit[Model[HarvestOptions, HarvestData, Any]]):
         return super().loo_conditions() | {"missing counts": known}
 
     def headline(self) -> dict[str, Any]:
-        numbers = {}
+        return {name: draws.mean() for name, draws in self.headline_draws().items()}
+
+    def headline_draws(self) -> dict[str, pd.Series]:
+        results = {}
         for population in self.populations[: plots.MAX_GROUPS]:
             suffix = f"[{population.label}]" if population.label else ""
-            numbers[f"juvenile_share{suffix}"] = population.juvenile_share.mean()
-            numbers[RATIO + suffix] = population.ratio.mean()
-        return numbers
+            results[f"juvenile_share{suffix}"] = pd.Series(population.juvenile_share)
+            results[RATIO + suffix] = pd.Series(population.ratio)
+        return results
 
     def model_results(self) -> dict[str, Any]:
         data, verdicts, by_label = self.model.data, self._split(self._identification, None), {}

@@ -13,7 +13,6 @@ from envbayes.inference.core.definition import Coords
 from envbayes.inference.core.estimators import NUTS, PointEstimator
 from envbayes.inference.core.model import Model
 from envbayes.inference.core.priors import PriorOrConstant
-from envbayes.inference.logp.likelihood import CompiledLikelihood
 from envbayes.inference.logp.target import Target
 from envbayes.inference.mcmc.settings import Sampler
 from envbayes.models.modes.data.inputs import (
@@ -26,7 +25,7 @@ from envbayes.models.modes.data.inputs import (
 )
 from envbayes.models.modes.data.patterns import cell_notes, decompose_field, single_mode
 from envbayes.models.modes.data.regressions import Regressions, build_regressions
-from envbayes.models.modes.graph.build import build_graph, build_likelihood, scaled_priors
+from envbayes.models.modes.graph.build import MEAN, build_graph, build_likelihood, scaled_priors
 from envbayes.models.modes.options import (
     COEFFICIENTS,
     PARAMETERS,
@@ -107,6 +106,7 @@ class Modes(Model[ModesOptions, ModesData, ModesFit | ModesEstimate]):
     sources_class = ModesSources
     options_class = ModesOptions
     variants = VARIANTS
+    untraced = (MEAN,)
     estimators = {
         "bayes": NUTS(ModesFit, target_accept=0.9, defaults={"tune": 500, "draws": 1500}),
         "ml": PointEstimator(ModesEstimate, estimate=_maximum_likelihood),
@@ -144,11 +144,6 @@ class Modes(Model[ModesOptions, ModesData, ModesFit | ModesEstimate]):
     def regressions(self) -> Regressions:
         """The modes' `series`, (mode, time), and the `design` on which they are regressed."""
         return build_regressions(self.data.terms, self.prepared)
-
-    @cached_property
-    def likelihood(self) -> CompiledLikelihood:
-        """The compiled distribution of the series, which the graph and NUTS share."""
-        return build_likelihood(self.regressions, self.data.order)
 
     @staticmethod
     def convert_inputs(inputs: dict[str, Any], columns: dict[str, Any]) -> dict[str, Any]:
@@ -189,12 +184,13 @@ class Modes(Model[ModesOptions, ModesData, ModesFit | ModesEstimate]):
 
     def build_graph(self) -> pm.Model:
         coords = {**self.coords, "time": self.prepared["time"].to_numpy()}
-        return build_graph(self.likelihood, coords, self.priors)
+        return build_graph(self.regressions, coords, self.priors)
 
     def nuts_target(self) -> Target:
         """The compiled density, whose chains start around the least-squares coefficients."""
         least_squares, *_ = np.linalg.lstsq(self.regressions.design, self.regressions.series.T)
-        return Target(self.graph, self.likelihood, {COEFFICIENTS: least_squares.T})
+        likelihood = build_likelihood(self.regressions, self.data.order)
+        return Target(self.graph, likelihood, {COEFFICIENTS: least_squares.T})
 
     def observed_data(self) -> xr.Dataset | None:
         return self.prepared[["series"]].drop_attrs() if self.estimator.has_graph else None

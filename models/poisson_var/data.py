@@ -72,10 +72,15 @@ def build_data(
     )
 
 
+def log_rates(split: Split) -> np.ndarray:
+    """(site, time): the log of each training count for its effort, and NaN where there is none."""
+    return np.log((split.training.to_numpy() + PSEUDO_COUNT) / split.exposure)
+
+
 def learn_basis(data: VARData) -> xr.Dataset:
     """A constant, and the kernel principal components of the sites' series of log anomalies."""
     training = data.split.training
-    logs = np.log((training.to_numpy() + PSEUDO_COUNT) / data.split.exposure)
+    logs = log_rates(data.split)
     anomalies = np.nan_to_num(logs - np.nanmean(logs, axis=1, keepdims=True))
     basis = np.ones((len(logs), 1))
     if data.n_basis > 1:

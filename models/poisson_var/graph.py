@@ -6,21 +6,29 @@
     coefficients[t] ~ MvNormal(transition @ coefficients[t - 1], cov)
     transition      = persistence * I + transition_sd * transition_deviation
 
-The graph holds `site_level`: `site_mean` plus the patterns' average over the surveys.
+The graph holds `site_level`, which is `site_mean` plus the patterns' average over the surveys, and
+`state`, which is `coefficients` with the intercept added to the constant pattern's.
 """
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.transforms import ZeroSumTransform
+from pymc.logprob.transforms import Transform
+from pytensor.tensor import TensorVariable
 
 from envbayes.inference.core.priors import PriorOrConstant, add_parameters
 from envbayes.inference.distributions.families import PoissonLognormal
+from envbayes.inference.distributions.joint import joint_distribution
 from envbayes.inference.forecast.split import Split
 from envbayes.models.poisson_var.data import VARData
+
+STATE = "state"
+FIRST_SD = 2  # of the first coefficients, in innovations' sds
 
 
 def observations(split: Split) -> tuple[np.ndarray, np.ndarray]:
@@ -53,34 +61,36 @@ def build_graph(
     with pm.Model(coords=coords, model=None) as model:
         params = add_parameters(priors)
 
-        # The data pin down the patterns' departures from their average over the surveys, and that
-        # average plus the spatial mean. Sampling those, not their parts, keeps NUTS off a ridge.
-        constant = np.arange(n_basis) == 0
-        average = pm.Flat("centre", dims="component") - params["intercept"] * constant
-        zero_sum = ZeroSumTransform([-1])
-        departures = pm.Flat("departures", dims=("component", "survey"), default_transform=zero_sum)
-        coefficients = pt.zeros((len(ticks), n_basis))[surveyed].set(average + departures.T)
-        skipped = np.setdiff1d(range(len(ticks)), surveyed)
-        if len(skipped):
-            model.add_coord("gap", split.timeline.labels(ticks[skipped]))
-            coefficients = coefficients[skipped].set(pm.Flat("unseen", dims=("gap", "component")))
-        pm.Deterministic("coefficients", coefficients, dims=("time", "component"))
-
-        # The vector autoregression. Its first value has twice an innovation's sd.
         deviation = pm.Normal("transition_deviation", dims=("component", "source"))
         transition = params["persistence"] * np.eye(n_basis) + params["transition_sd"] * deviation
-        later = coefficients[1:] - coefficients[:-1] @ transition.T
-        innovations = pt.concatenate([coefficients[:1] / 2, later])
-        # Their covariance is full: each is regressed on those of the earlier patterns.
+        # The innovations' covariance is full: each is regressed on those of the earlier patterns.
         sd = params["innovation_sd"] * pm.LogNormal("innovation_scale", 0, 0.5, dims="component")
-        white = innovations / sd
+        links = pt.zeros((n_basis, n_basis))
         if n_basis > 1:
             pairs = np.tril_indices(n_basis, -1)
-            links = pm.Normal("innovation_link", 0, 0.3, shape=len(pairs[0]))
-            white -= white @ pt.zeros((n_basis, n_basis))[pairs].set(links).T
-        pm.Potential("process", -(white**2).sum() / 2 - len(ticks) * pt.log(sd).sum())
+            links = links[pairs].set(pm.Normal("innovation_link", 0, 0.3, shape=len(pairs[0])))
+        mean = params["intercept"] * (np.arange(n_basis) == 0)
+        skipped = np.setdiff1d(range(len(ticks)), surveyed)
+        state = joint_distribution(
+            STATE,
+            "VAR",
+            [mean, transition, sd, links],
+            (len(ticks), n_basis),
+            _state_logp,
+            partial(_draw_state, len(ticks)),
+            dims=("time", "component"),
+            default_transform=AboutAverage(surveyed, skipped),
+            support_point=lambda variable, size, mean, *_: pt.zeros_like(variable) + mean,
+        )
+        coefficients = pm.Deterministic("coefficients", state - mean, dims=("time", "component"))
+        centre = pm.Deterministic("centre", state[surveyed].mean(axis=0), dims="component")
+        departures = (state[surveyed] - centre).T
+        departures = pm.Deterministic("departures", departures, dims=("component", "survey"))
+        if len(skipped):
+            model.add_coord("gap", split.timeline.labels(ticks[skipped]))
+            pm.Deterministic("unseen", coefficients[skipped], dims=("gap", "component"))
 
-        expected = params["intercept"] + basis @ average
+        expected = basis @ centre
         if design.shape[1]:
             model.add_coord("covariate", design.columns)
             effects = pm.Normal("effects", 0, params["effect_sd"], dims="covariate")
@@ -93,3 +103,70 @@ def build_graph(
         noise = {"sd": params["noise_sd"]}
         PoissonLognormal().observe("counts", mu, noise, observed=observed, dims="observation")
     return model
+
+
+class AboutAverage(Transform):
+    """Samples a (time, component) state as its average over the surveys, and departures from that.
+
+    The data pin down the departures, and the average plus each site's mean. So these coordinates
+    keep NUTS off a ridge. Their Jacobian is constant.
+
+    Parameters
+    ----------
+    surveyed, skipped
+        The times that have a survey, and the others.
+    """
+
+    name = "about_average"
+    ndim_supp = 2
+
+    def __init__(self, surveyed: np.ndarray, skipped: np.ndarray) -> None:
+        self.surveyed, self.skipped = surveyed, skipped
+        self.zero_sum = ZeroSumTransform([-2])
+
+    def forward(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
+        average = value[self.surveyed].mean(axis=0, keepdims=True)
+        departures = self.zero_sum.forward(value[self.surveyed] - average)
+        return pt.concatenate([average, departures, value[self.skipped] - average])
+
+    def backward(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
+        n_surveys = len(self.surveyed)
+        departures = self.zero_sum.backward(value[1:n_surveys])
+        if len(self.skipped):
+            order = np.argsort(np.append(self.surveyed, self.skipped))
+            departures = pt.concatenate([departures, value[n_surveys:]])[order]
+        return value[0] + departures
+
+    def log_jac_det(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
+        return value.shape[-1] * np.log(len(self.surveyed)) / 2
+
+
+def _state_logp(
+    state: TensorVariable,
+    mean: TensorVariable,
+    transition: TensorVariable,
+    sd: TensorVariable,
+    links: TensorVariable,
+) -> TensorVariable:
+    coefficients = state - mean
+    later = coefficients[1:] - coefficients[:-1] @ transition.T
+    white = pt.concatenate([coefficients[:1] / FIRST_SD, later]) / sd
+    white -= white @ links.T
+    log_scales = state.shape[0] * pt.log(sd * np.sqrt(2 * np.pi)) + np.log(FIRST_SD)
+    return -(white**2).sum() / 2 - log_scales.sum()
+
+
+def _draw_state(
+    n_times: int,
+    mean: np.ndarray,
+    transition: np.ndarray,
+    sd: np.ndarray,
+    links: np.ndarray,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    white = rng.standard_normal((len(sd), n_times))
+    coefficients = np.linalg.solve(np.eye(len(sd)) - links, white).T * sd
+    coefficients[0] *= FIRST_SD
+    for time in range(1, n_times):
+        coefficients[time] += transition @ coefficients[time - 1]
+    return mean + coefficients

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import pymc as pm
 import xarray as xr
@@ -11,11 +12,13 @@ from envbayes.data.core.errors import InputError, Problems
 from envbayes.data.readers.counts import as_counts
 from envbayes.data.readers.covariates import as_covariates
 from envbayes.inference.core.estimators import NUTS
+from envbayes.inference.core.prior_forms import as_number
+from envbayes.inference.core.priors import Prior, PriorOrConstant
 from envbayes.inference.forecast.model import CountForecast
 from envbayes.inference.forecast.split import TimeLike
 from envbayes.inference.mcmc.settings import Sampler
-from envbayes.models.poisson_var.data import VARData, build_data, learn_basis
-from envbayes.models.poisson_var.graph import build_graph
+from envbayes.models.poisson_var.data import VARData, build_data, learn_basis, log_rates
+from envbayes.models.poisson_var.graph import STATE, build_graph
 from envbayes.models.poisson_var.options import PARAMETERS, VAROptions, VARSources
 from envbayes.models.poisson_var.results import PoissonVARFit
 
@@ -107,6 +110,18 @@ class PoissonVAR(CountForecast[VAROptions, VARData, PoissonVARFit]):
 
     def parameter_names(self) -> list[str]:
         return [name for name in PARAMETERS if name != "effect_sd" or "covariates" in self.data]
+
+    def default_priors(self) -> dict[str, PriorOrConstant]:
+        level = round(float(np.nanmean(log_rates(self.split))), 1) + 0.0  # never -0.0
+        return super().default_priors() | {"intercept": Prior("Normal", mu=level, sigma=2)}
+
+    def restore(self, idata: xr.DataTree) -> None:
+        posterior = idata["posterior"].to_dataset()
+        if STATE not in posterior:  # before format 10, only its parts were stored
+            fixed = self.priors["intercept"]
+            intercept = posterior["intercept"] if "intercept" in posterior else as_number(fixed)
+            is_constant = posterior["component"] == 1
+            idata["posterior"][STATE] = posterior["coefficients"] + is_constant * intercept
 
     def check_priors(self) -> None:
         if "effect_sd" in self.given_priors and "covariates" not in self.data:

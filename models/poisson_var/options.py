@@ -29,7 +29,9 @@ class VAROptions(ForecastOptions):
 
 PARAMETERS = {
     "intercept": Parameter(
-        "The log count at an average site.", Support(), Prior("Normal", mu=0, sigma=10)
+        "The log count at an average site. The default is centred on the counts' own.",
+        Support(),
+        Prior("Normal", mu=0, sigma=2),
     ),
     "effect_sd": Parameter(
         "The size of the covariates' effects on the log count, each for one sd or category.",

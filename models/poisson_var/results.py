@@ -93,9 +93,8 @@ class PoissonVARFit(ForecastFit["PoissonVAR"]):
             tables["effects"] = self.effects()
         return tables
 
-    def loo_conditions(self) -> dict[str, np.ndarray]:
-        # The basis is fitted to the counts, so LOO would always favour the larger one.
-        return super().loo_conditions() | {"basis": self.model.prepared.basis.to_numpy()}
+    def loo_preparation(self) -> dict[str, np.ndarray]:
+        return {"basis": self.model.prepared.basis.to_numpy()}
 
     def build_report(self) -> Report:
         results = self.model_results()

@@ -104,7 +104,9 @@ def test_compare(demo, short, tmp_path):
     assert run("compare", demo, short[0], "-o", tmp_path).exit_code == 0
     assert set(json.loads((tmp_path / "results.json").read_text())["loo"]) == {"demo", "short"}
     assert len(pd.read_csv(tmp_path / "parameters.csv")) == 2 * 22
-    assert "differ most in n_analogs" in (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert "parameter that differs most is n_analogs" in (tmp_path / "report.html").read_text(
+        encoding="utf-8"
+    )
     assert "would be lost" in run("compare", demo, short[0], "-o", demo).stderr
     assert run("compare", demo, "-o", tmp_path).exit_code == 2
 

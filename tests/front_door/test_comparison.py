@@ -22,13 +22,16 @@ def test_loo_agrees_with_arviz(paper_fit, quick):
     assert comparison.loo.diff_se.iloc[1] == pytest.approx(exact.dse.iloc[1], rel=1e-2)
 
 
-@pytest.mark.parametrize(
-    ("options", "reason"), [({"target": 2017}, "observed data"), ({"n_basis": 5}, "basis")]
-)
-def test_loo_is_withheld_where_it_would_mislead(fit, quick, options, reason):
-    comparison = eb.compare({"a": fit, "b": fit.model.with_options(**options).fit(**quick)})
+def test_other_data_get_no_loo_score(fit, quick):
+    comparison = eb.compare({"a": fit, "b": fit.model.with_options(target=2017).fit(**quick)})
     assert comparison.loo is None
-    assert f"differ in their {reason}" in repr(comparison)
+    assert "differ in their observed data" in repr(comparison)
+
+
+def test_another_basis_is_ranked_with_a_caution(fit, quick):
+    comparison = eb.compare({"a": fit, "b": fit.model.with_options(n_basis=5).fit(**quick)})
+    assert comparison.loo.elpd_diff.iloc[1] < 0
+    assert "LOO may mislead here: the fits differ in their basis" in comparison.loo_note
 
 
 def test_labels_stay_text_in_the_report(fit, tmp_path):

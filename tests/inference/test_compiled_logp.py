@@ -3,6 +3,7 @@
 import importlib.util
 import pickle
 import sys
+from functools import partial
 
 import numpy as np
 import pymc as pm
@@ -14,9 +15,9 @@ from scipy import stats
 
 from envbayes.data.core.errors import InputError
 from envbayes.inference import steps
-from envbayes.inference.core.support import INTERPRETED
+from envbayes.inference.core.prior_forms import INTERPRETED
+from envbayes.inference.distributions.joint import joint_distribution
 from envbayes.inference.logp.compiled import CompiledLogp
-from envbayes.inference.logp.likelihood import CompiledLikelihood
 from envbayes.inference.logp.numba_op import NumbaLogpOp
 from envbayes.inference.logp.op import LogpOp
 from envbayes.inference.logp.reparameterisation import Mapped, Reparameterisation
@@ -40,14 +41,11 @@ def normal_draw(params, rng):
 
 
 def normal_model():
-    likelihood = CompiledLikelihood(
-        "y", ["mu", "sd"], observed=Y, logp_and_grad=normal_sum, random=normal_draw
-    )
     with pm.Model() as model:
-        pm.Normal("mu")
-        pm.HalfNormal("sd")
-        likelihood.observe()
-    return model, likelihood
+        params = pt.stack([pm.Normal("mu"), pm.HalfNormal("sd")])
+        logp = LogpOp(normal_sum).logp
+        joint_distribution("y", "Normal", [params], Y.shape, logp, normal_draw, observed=Y)
+    return model, CompiledLogp(["y"], ["mu", "sd"], logp_and_grad=partial(normal_sum, Y))
 
 
 class Sinh(Reparameterisation):

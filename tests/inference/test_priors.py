@@ -3,7 +3,8 @@ import json
 import pytest
 
 import envbayes as eb
-from envbayes.inference.core.priors import Parameter, dump_prior, parse_priors
+from envbayes.inference.core.prior_tables import dump_prior
+from envbayes.inference.core.priors import Parameter, parse_priors
 from envbayes.inference.core.support import POSITIVE, Support, prior_grid
 
 P = eb.Prior

@@ -1,4 +1,5 @@
 import itertools
+import warnings
 
 import numpy as np
 import pymc as pm
@@ -121,3 +122,28 @@ def test_calibration_on_a_change_point_model(scalar_step, replicates):
         kept = np.array(draws[39::10]).T
         ranks.append([rank(*pair, rng) for pair in zip(truth, kept, strict=True)])
     assert_uniform(ranks)
+
+
+def unbounded_count(with_rate):
+    with pm.Model() as model:
+        count = pm.Poisson("count", pm.Gamma("rate", 400, 20) if with_rate else 20)
+        pm.Normal("y", count, 5, observed=22)
+    return model, count
+
+
+def test_a_grid_that_cuts_off_mass_warns_of_its_share():
+    model, count = unbounded_count(with_rate=False)
+    values = np.arange(200)
+    mass = stats.poisson.pmf(values, 20) * stats.norm.pdf(22, values, 5)
+    with model, pytest.warns(match=rf"'count', from 0 to 22.*{mass[23:].sum() / mass.sum():.0%}"):
+        GridGibbs([count], grids={"count": range(23)})
+    with model, warnings.catch_warnings(action="error", category=UserWarning):
+        GridGibbs([count], grids={"count": range(60)})
+
+
+@pytest.mark.slow
+def test_a_grid_is_judged_by_the_chain_where_other_variables_vary():
+    model, count = unbounded_count(with_rate=True)
+    with model, pytest.warns(match="'count', from 0 to 22, cuts off"):
+        steps = [GridGibbs([count], grids={"count": range(23)}), ScalarSlice([model["rate"]])]
+        pm.sample(100, step=steps, **RUN)

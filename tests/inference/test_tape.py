@@ -7,8 +7,8 @@ import pytest
 from scipy import stats
 
 import envbayes as eb
+from envbayes.inference.core.prior_forms import INTERPRETED
 from envbayes.inference.core.priors import add_parameter
-from envbayes.inference.core.support import INTERPRETED
 from envbayes.inference.logp.prior_logp import PriorLogp
 
 P, SD = eb.Prior, eb.Prior("HalfNormal", sigma=2)

@@ -11,7 +11,7 @@ from distributed import get_task_stream
 import envbayes as eb
 from envbayes.inference.jobs import executor
 from envbayes.models import REGISTRY
-from helpers import FIXTURES, ROOT
+from helpers import FIXTURES, latest_fixture
 
 pytestmark = pytest.mark.slow
 
@@ -54,7 +54,7 @@ def assert_same(fit, other):
 
 @pytest.fixture(scope="module", params=REGISTRY)
 def saved(request):
-    return eb.load(max(ROOT.glob(f"tests/fixtures/{request.param.replace('_', '-')}-format-*.nc")))
+    return latest_fixture(request.param)
 
 
 @pytest.fixture(scope="module")
@@ -127,11 +127,6 @@ def test_arviz_takes_it(fit):
     for plot in (trace, replicates):
         assert any(ax.lines for ax in plot.viz["figure"].item().axes)
     plt.close("all")
-    if not fit.loo_obstacle:
-        assert np.isfinite(az.loo(fit.log_likelihood(1)).elpd)
-    elif not fit.has_pointwise:
-        with pytest.raises(eb.InputError, match="no pointwise log-likelihood"):
-            fit.log_likelihood()
 
 
 def test_its_names_agree_with_the_others(fit):

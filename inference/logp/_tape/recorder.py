@@ -15,6 +15,7 @@ from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.elemwise import CAReduce, Elemwise
 
+from envbayes.inference.core.evaluation import perform
 from envbayes.inference.logp._tape import kernels as k
 
 MAX_LENGTH = 50_000  # beyond it, compiled loops would be much the faster
@@ -93,15 +94,19 @@ class Tape:
                 return inputs[:1]
             passed = self.elementwise("AND", inputs[1:])
             return [self.elementwise("Switch", [passed, inputs[0], -np.inf])]
-        if not any(varying) or kind in ("Shape", "Shape_i"):
+        is_filled = type(getattr(op, "scalar_op", None)).__name__ == "Second" and not varying[1]
+        if not any(varying) or is_filled or kind in ("Shape", "Shape_i"):
             arrays = [value.numbers if isinstance(value, Registers) else value for value in inputs]
-            return _perform(node, arrays)
+            return perform(node, arrays)
         if isinstance(op, Elemwise):
             if not node.outputs[0].dtype.startswith(("float", "bool")):
                 raise Unsupported(f"the interpreter has no {op} for whole numbers")
             return [self.elementwise(type(op.scalar_op).__name__, inputs)]
         if isinstance(op, CAReduce) and type(op.scalar_op).__name__ in FOLDED:
             return [self.reduction(op, inputs[0].numbers)]
+        core_kind = type(getattr(op, "core_op", op)).__name__
+        if core_kind == "SolveTriangular" and not varying[0]:  # as in an MvNormal
+            return [self.linear_map(node, inputs[0], inputs[1].numbers)]
         if kind == "ScalarFromTensor":
             return inputs
         if kind == "Join":
@@ -115,7 +120,7 @@ class Tape:
             return [Registers(np.array(inputs))]
         if kind == "Alloc":
             return [Registers(np.broadcast_to(inputs[0], [*map(int, inputs[1:])]))]
-        return [Registers(np.asarray(output)) for output in _perform(node, inputs)]
+        return [Registers(np.asarray(output)) for output in perform(node, inputs)]
 
     def elementwise(self, name: str, inputs: Sequence[Any]) -> Registers:
         """Record a scalar operation for each element of the broadcast inputs."""
@@ -132,6 +137,17 @@ class Tape:
         rows = list(numbers.reshape(-1, *numbers.shape[len(axes) :])) if numbers.size else []
         identity = 1.0 if FOLDED[name] == k.MUL else 0.0
         return self.elementwise(name, [identity, *map(Registers, rows)])
+
+    def linear_map(self, node: Apply, constant: np.ndarray, numbers: np.ndarray) -> Registers:
+        """Record a node that is linear in its second input, by what it makes of each element."""
+        units = np.eye(numbers.size).reshape(-1, *numbers.shape)
+        images = np.array([perform(node, [constant, unit])[0] for unit in units])
+        sums = []
+        for column in images.reshape(len(units), -1).T:
+            used = np.flatnonzero(column)
+            terms = self.elementwise("Mul", [column[used], Registers(numbers.flat[used])])
+            sums.append(self.scalar("Add", self.constant(0.0), *terms.numbers.tolist()))
+        return Registers(np.reshape(sums, images.shape[1:]))
 
     def numbers(self, value: Any) -> np.ndarray:
         """The registers that hold an array. A constant's are added."""
@@ -184,16 +200,3 @@ class Tape:
             self.code.append(row)
             self.initial.append(value)
         return self.written[key]
-
-
-def _perform(node: Apply, inputs: Sequence[Any]) -> list[Any]:
-    """Evaluate a node in NumPy."""
-    outputs: list[list[Any]] = [[None] for _ in node.outputs]
-    with np.errstate(all="ignore"):
-        if isinstance(node.op, Elemwise) and node.outputs[0].dtype.startswith("float"):
-            # NumPy would take the log of a small whole number in half precision.
-            inputs = [np.asarray(value, float) for value in inputs]
-            doubles = [variable.type.clone(dtype="float64")() for variable in node.inputs]
-            node = node.op.make_node(*doubles)
-        node.op.perform(node, inputs, outputs)
-    return [output[0] for output in outputs]

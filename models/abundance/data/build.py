@@ -67,6 +67,11 @@ class Part(NamedTuple):
         """The graph's names for the family's parameters. The first is always the noise's."""
         return [NOISE, POWER][: len(self.family.parameters)]
 
+    @property
+    def level(self) -> float:
+        """The log of the overall density."""
+        return float(np.log(self.observed.sum()) - np.logaddexp.reduce(self.offset))
+
     def params(self, values: Any) -> dict[str, Any]:
         """The family's `params`, from a value for each of `parameters`."""
         return {**self.constants, **dict(zip(self.family.parameters, values, strict=True))}

@@ -35,7 +35,7 @@ class Smooth:
 
 @dataclass(frozen=True)
 class Block:
-    """Weights that share a prior: normal about zero, with a multiple of `penalty` as precision.
+    """Weights that share a prior: normal about `mean`, with a multiple of `penalty` as precision.
 
     Attributes
     ----------
@@ -47,6 +47,8 @@ class Block:
         A positive definite (weight, weight) matrix.
     precision, element
         The parameter that multiplies the penalty, and the index into it if it is an array.
+    mean
+        (weight,), or zero.
     """
 
     variable: str
@@ -54,6 +56,7 @@ class Block:
     penalty: np.ndarray
     precision: str
     element: tuple[int, ...] = ()
+    mean: np.ndarray | float = 0.0
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -162,12 +165,16 @@ class Terms:
             bases.append(prepared["basis"].values[rows.cell_index])
         return np.hstack(bases)
 
-    def blocks(self, prepared: xr.Dataset, prefix: str = "") -> list[Block]:
-        """The blocks of weights in the design's order, with `prefix` before their names."""
+    def blocks(
+        self, prepared: xr.Dataset, prefix: str = "", centre: np.ndarray | float = 0.0
+    ) -> list[Block]:
+        """The blocks of weights in the design's order, with `prefix` before their names.
+
+        `centre` is the coefficients' prior mean.
+        """
         columns = slice(0, len(self.names))
-        blocks = [
-            Block(f"{prefix}coefficients", columns, self.gram, f"{prefix}coefficient_precision")
-        ]
+        precision = f"{prefix}coefficient_precision"
+        blocks = [Block(f"{prefix}coefficients", columns, self.gram, precision, mean=centre)]
 
         def add(kind: str, penalty: np.ndarray, *element: int) -> None:
             start, name = blocks[-1].columns.stop, prefix + kind

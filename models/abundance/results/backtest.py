@@ -171,12 +171,13 @@ def _unscored_notes(model: AbundanceModel, masks: Sequence[np.ndarray]) -> list[
 
 
 def _without_points(model: AbundanceModel, left_out: np.ndarray) -> AbundanceModel:
-    """The model of the rest of the survey, with the same bases and priors."""
+    """The model of the rest of the survey, with the same bases and priors but its own level."""
     fold = copy.copy(model)
     fold.prepared, fold.priors = model.prepared, model.priors
     fold.data, fold.is_fold = model.data.subset(~left_out), True
-    for cached in ("graph", "laplaces"):
+    for cached in ("graph", "laplaces", "centres"):
         vars(fold).pop(cached, None)
+    fold.inherit(model)
     return fold
 
 

@@ -176,6 +176,14 @@ class AbundanceFit(AbundanceEstimates):
             totals = {f"total_{name}": float(total[name]) for name in ("q05", "q50", "q95")}
         return totals | {"cells_outside_hull": prediction.n_outside}
 
+    def headline_draws(self) -> dict[str, pd.Series]:
+        totals = self.prediction.draws().sel(region=EVERYWHERE, part="total")
+        by_name = {f"total[{time}]": totals.sel(time=time) for time in self.prediction.times}
+        return {
+            name: pd.Series(draws.transpose("chain", "draw").to_numpy().ravel())
+            for name, draws in (by_name or {"total": totals}).items()
+        }
+
     def loo_draws(self) -> int:
         # A few large counts weigh heavily on a spatial effect, so more draws are worth having.
         return max(super().loo_draws(), LOO_VALUES // len(self.model.data.survey))

@@ -12,7 +12,7 @@ from envbayes.models.abundance.data.build import Part
 from envbayes.models.abundance.data.terms import Block
 from envbayes.models.abundance.sampler import kernels
 from envbayes.models.abundance.sampler.field import State, WhitenedField
-from envbayes.models.abundance.sampler.laplace import Laplace, prior_precision, solve
+from envbayes.models.abundance.sampler.laplace import Laplace, prior_mean, prior_precision, solve
 
 
 class AbundanceLogp(CompiledLogp):
@@ -74,7 +74,13 @@ class AbundanceLogp(CompiledLogp):
             self.n_params += len(field.inputs)
         super().__init__(replaces, inputs)
 
-        self.part, self.field = part._replace(rows=part.rows[:0]), field
+        # The kernels take weights whose prior mean is zero, so that mean joins the offset.
+        mean = prior_mean(laplace.blocks)
+        mean[:n_kept] = 0
+        self.mean = mean[n_kept:]
+        laplace = laplace._replace(linear=laplace.linear - laplace.information @ mean)
+        self.part = part._replace(rows=part.rows[:0], offset=part.offset + design @ mean)
+        self.field = field
         self.score = partial(part.family.score, part.observed)
         sizes = [len(block.penalty) for block in blocks]
         self.block_index = np.repeat(np.arange(len(blocks)), sizes)
@@ -129,7 +135,7 @@ class AbundanceLogp(CompiledLogp):
 
     def variables(self, latent: np.ndarray, params: np.ndarray) -> Mapping[str, np.ndarray]:
         rotated, state = self._forward(latent, params)
-        weights = self.axes @ rotated
+        weights = self.mean + self.axes @ rotated
         bounds = zip(self.ends, pairwise([0, *self.ends.values()]), strict=True)
         values = {name: weights[start:stop] for name, (start, stop) in bounds}
         if self.field is not None and state is not None:

@@ -6,17 +6,18 @@ It sets where the samplers start and how they move. It has no effect on their ta
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 from scipy import linalg, optimize
 
-from envbayes.inference.core.priors import Prior, PriorOrConstant, split_prior
+from envbayes.inference.core.prior_forms import Horseshoe, as_number, is_fixed, split_prior
+from envbayes.inference.core.priors import Prior, PriorOrConstant
 from envbayes.inference.core.support import typical_value
 from envbayes.models.abundance.data.build import AbundanceData, Part
 from envbayes.models.abundance.data.terms import Block
-from envbayes.models.abundance.graph import DEFAULT_LOG_PRECISION
+from envbayes.models.abundance.graph import DEFAULT_LOG_PRECISION, level_coefficients
 from envbayes.models.abundance.options import NOISE, POWER
 
 DIFFERENCE_STEP = 0.01  # of the predictor, in its finite differences
@@ -54,22 +55,31 @@ class Laplace(NamedTuple):
 
 
 def approximate(
-    data: AbundanceData, part: Part, prepared: xr.Dataset, priors: Mapping[str, PriorOrConstant]
+    data: AbundanceData,
+    part: Part,
+    prepared: xr.Dataset,
+    priors: Mapping[str, PriorOrConstant],
+    centre: np.ndarray,
 ) -> Laplace:
     """Alternate Newton's method for the weights with Fellner-Schall steps for the precisions.
 
-    Any Matérn field is left out. `target.build_target` goes on from here to include it.
+    `centre` is the coefficients' prior mean. Any Matérn field is left out, and
+    `target.build_target` goes on from here to include it.
     """
-    terms, offset, prefix = data.terms, part.offset, part.prefix
-    blocks = terms.blocks(prepared, prefix)
+    terms, prefix = data.terms, part.prefix
+    blocks = terms.blocks(prepared, prefix, centre)
     design = terms.design(prepared, part.rows)
     if blocks[0].variable in priors:
         blocks[0] = _with_user_prior(blocks[0], priors[blocks[0].variable])
         priors = {**priors, blocks[0].precision: 1.0}
 
-    def initial(name: str, unit: float) -> float:
-        prior = priors[name]
-        return unit * np.exp(DEFAULT_LOG_PRECISION) if isinstance(prior, Prior) else prior
+    def element_prior(name: str, element: tuple[int, ...]) -> Any:
+        parts = split_prior(priors[name])
+        return parts[element[0] if len(parts) > 1 else 0]
+
+    def initial(name: str, unit: float, element: tuple[int, ...] = ()) -> float:
+        prior = element_prior(name, element)
+        return prior if is_fixed(prior) else unit * np.exp(DEFAULT_LOG_PRECISION)
 
     def noise_logps(predictor: np.ndarray, others: list[float], precision: float) -> np.ndarray:
         return point_logps(part, [precision, *others], predictor)
@@ -77,32 +87,35 @@ def approximate(
     units = {prefix + name: unit for name, unit in terms.unit_precisions(prepared).items()}
     units[blocks[0].precision] = np.array(0.01 / len(data.survey))
     units[f"{prefix}time_precision"] = np.array(1.0)
-    is_free = [isinstance(priors[block.precision], Prior) for block in blocks]
+    is_free = [not is_fixed(element_prior(block.precision, block.element)) for block in blocks]
     centres = np.array(
-        [initial(block.precision, units[block.precision][block.element]) for block in blocks]
+        [
+            initial(block.precision, units[block.precision][block.element], block.element)
+            for block in blocks
+        ]
     )
     precisions = centres.copy()
     noise = [initial(NOISE, 1)] if part.parameters else []
     if POWER in part.parameters:
         power = priors[POWER]
-        noise.append(INITIAL_POWER if isinstance(power, Prior) else power)
+        noise.append(INITIAL_POWER if isinstance(power, Prior) else as_number(power))
 
     # The weights start at the survey's overall density.
     weights = np.zeros(design.shape[1])
-    level = np.log(part.observed.sum()) - np.logaddexp.reduce(offset)
-    fixed = design[:, blocks[0].columns]
-    weights[blocks[0].columns] = np.linalg.lstsq(fixed, np.full(len(fixed), level))[0]
+    weights[blocks[0].columns] = level_coefficients(data, prepared, part, part.level)
+    mean = prior_mean(blocks)
     for _ in range(MAX_ROUNDS):
         penalty = prior_precision(blocks, precisions)
         weights, information, grad = _find_mode(
-            design, penalty, weights, partial(point_logps, part, noise)
+            design, mean, penalty, weights, partial(point_logps, part, noise)
         )
         cov = solve(information + penalty, np.eye(len(weights)))
         previous = [*precisions, *noise]
         for number in np.flatnonzero(is_free):
             columns, matrix = blocks[number].columns, blocks[number].penalty
             effective_df = len(matrix) - precisions[number] * (cov[columns, columns] * matrix).sum()
-            squares = weights[columns] @ matrix @ weights[columns]
+            departures = (weights - mean)[columns]
+            squares = departures @ matrix @ departures
             logp = partial(_normal_logp, effective_df, squares)
             precisions[number] = _precision_mode(logp, centres[number])
         if noise and isinstance(priors[NOISE], Prior):
@@ -149,6 +162,11 @@ def scatter_log_densities(
     return mean + scale * noise
 
 
+def prior_mean(blocks: Sequence[Block]) -> np.ndarray:
+    """The prior mean of all the weights."""
+    return np.concatenate([np.broadcast_to(block.mean, len(block.penalty)) for block in blocks])
+
+
 def prior_precision(blocks: list[Block], precisions: np.ndarray) -> np.ndarray:
     """The block-diagonal prior precision matrix of all the weights."""
     pairs = zip(precisions, blocks, strict=True)
@@ -164,17 +182,25 @@ def solve(matrix: np.ndarray, right: np.ndarray) -> np.ndarray:
 
 def _with_user_prior(block: Block, prior: PriorOrConstant) -> Block:
     """The coefficients' block, with a normal of the same scale standing in for their prior."""
-    scales = np.array([_scale(element) for element in split_prior(prior)], float)
+    elements = split_prior(prior)
+    scales = np.array([_scale(element) for element in elements], float)
+    means = [_argument(element, "mu", 0.0) for element in elements]
     precisions = np.broadcast_to(scales**-2, len(block.penalty))
-    return replace(block, penalty=np.diag(precisions) + 1e-6 * block.penalty)
+    return replace(
+        block, penalty=np.diag(precisions) + 1e-6 * block.penalty, mean=np.array(means, float)
+    )
 
 
-def _scale(prior: PriorOrConstant) -> float | np.ndarray:
+def _scale(prior: PriorOrConstant) -> float:
     """A prior's scale parameter, or infinity if it has none."""
-    if not isinstance(prior, Prior):
-        return np.inf
-    scale = prior.parameters.get("sigma", prior.parameters.get("b", np.inf))
-    return typical_value(scale) if isinstance(scale, Prior) else scale
+    if isinstance(prior, Horseshoe):
+        return prior.slab_scale
+    return _argument(prior, "sigma", _argument(prior, "b", np.inf))
+
+
+def _argument(prior: PriorOrConstant, key: str, default: float) -> float:
+    value = prior.parameters.get(key, default) if isinstance(prior, Prior) else default
+    return float(typical_value(value) if isinstance(value, Prior) else value)
 
 
 def _normal_logp(count: float, squares: float, precision: float) -> float:
@@ -193,6 +219,7 @@ def _precision_mode(logp: Callable[[float], float | np.ndarray], centre: float) 
 
 def _find_mode(
     design: np.ndarray,
+    mean: np.ndarray,
     penalty: np.ndarray,
     weights: np.ndarray,
     cell_logps: Callable[[np.ndarray], np.ndarray],
@@ -202,13 +229,14 @@ def _find_mode(
         middle, slope, curvature = derivatives(cell_logps, design @ weights)
         information = (design.T * curvature) @ design
         grad = slope @ design
-        grad_posterior = grad - penalty @ weights
+        grad_posterior = grad - penalty @ (weights - mean)
         step = solve(information + penalty, grad_posterior)
         if step @ grad_posterior < 0.01:
             break
-        current = middle.sum() - weights @ penalty @ weights / 2
+        current = middle.sum() - (weights - mean) @ penalty @ (weights - mean) / 2
         for trial in weights + 0.5 ** np.arange(MAX_HALVINGS)[:, None] * step:
-            if cell_logps(design @ trial).sum() - trial @ penalty @ trial / 2 > current:
+            squares = (trial - mean) @ penalty @ (trial - mean)
+            if cell_logps(design @ trial).sum() - squares / 2 > current:
                 weights = trial
                 break
         else:

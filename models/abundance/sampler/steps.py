@@ -12,13 +12,14 @@ from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.basic import GammaRV
 from scipy.linalg import lapack
 
-from envbayes.inference.core.support import INTERPRETED
+from envbayes.inference.core.prior_forms import INTERPRETED
 from envbayes.inference.steps import ElementSlice, Step
 from envbayes.inference.steps.base import GraphFunction, Point, Seed, Stats, Variables, values_of
 from envbayes.models.abundance.data.terms import Block
 from envbayes.models.abundance.graph import LATENT
 from envbayes.models.abundance.options import NOISE
 from envbayes.models.abundance.sampler import kernels
+from envbayes.models.abundance.sampler.laplace import prior_mean
 
 
 class SumOfSquares(NamedTuple):
@@ -95,7 +96,7 @@ class GaussianWeights(Step):
         ]
         self.penalties = [block.penalty for block in blocks]
         design = model["design"].get_value()[:, first:]
-        self.gram = design.T @ design
+        self.gram, self.mean = design.T @ design, prior_mean(blocks)
         noise, log_density, *precisions = values_of(
             model, [NOISE, LATENT, *(block.precision for block in blocks)]
         )
@@ -114,11 +115,12 @@ class GaussianWeights(Step):
     def conditional(self, point: Point) -> tuple[np.ndarray, np.ndarray]:
         """The conditional's precision matrix, and that matrix times its mean."""
         noise, block_precisions, linear = self.params(point)
-        matrix = noise * self.gram
+        matrix, linear = noise * self.gram, linear.copy()
         for columns, penalty, precision in zip(
             self.slices, self.penalties, block_precisions, strict=True
         ):
             matrix[columns, columns] += precision * penalty
+            linear[columns] += precision * penalty @ self.mean[columns]
         return matrix, linear
 
     def step(self, point: Point) -> tuple[Point, Stats]:
@@ -227,7 +229,7 @@ def _sums_of_squares(model: pm.Model, blocks: Sequence[Block]) -> dict[str, SumO
     """The sufficient statistic of each precision, by its name."""
     log_density, predictor = values_of(model, [LATENT, "predictor"])
     variables = list(dict.fromkeys(block.variable for block in blocks))
-    weights = pt.concatenate(values_of(model, variables))
+    weights = pt.concatenate(values_of(model, variables)) - prior_mean(blocks)
     sums = {
         NOISE: SumOfSquares(
             len(model["counts"].get_value()), ((log_density - predictor) ** 2).sum()

@@ -176,9 +176,8 @@ class AnalogFit(ForecastFit[Model[AnalogOptions, AnalogData, Any]]):
             tables["bases"] = self.basis_weights()
         return tables
 
-    def loo_conditions(self) -> dict[str, np.ndarray]:
-        # The basis is fitted to the counts, so LOO would always favour the larger one.
-        return super().loo_conditions() | {"basis": self.model.prepared.basis.to_numpy()}
+    def loo_preparation(self) -> dict[str, np.ndarray]:
+        return {"basis": self.model.prepared.basis.to_numpy()}
 
     @property
     def _search(self) -> ForcingSearch:

@@ -96,6 +96,13 @@ class MemoryFit(TermsFit):
     def log_likelihood(self, thin: int | None = None) -> xr.DataTree:
         return self._with_pointwise("log_likelihood", thin, None)
 
+    def forecast_draw_numbers(self) -> np.ndarray:
+        return np.resize(self._state_numbers, self._n_draws)
+
+    def joint_log_likelihood(self, thin: int | None, stage: int) -> pd.Series:
+        numbers = np.union1d(self._draw_numbers(thin), self._state_numbers)
+        return pd.Series(self._pointwise(numbers, None).sum(axis=1, dtype=float), numbers)
+
     def finish(self, progressbar: bool) -> None:
         time, site = self._form.past.panel.observations
         self.label_observations(site, self._form.data.periods[time])
@@ -141,15 +148,14 @@ class MemoryFit(TermsFit):
             draws["effects"] = np.repeat(draws["effects"][:, None], len(covariates.names), axis=1)
         return draws
 
-    @property
-    def _n_draws(self) -> int:
-        return len(self.scalars["level_decay"])
-
     @cached_property
     def _few_draws(self) -> Draws:
+        return {name: values[self._state_numbers] for name, values in self._draws.items()}
+
+    @cached_property
+    def _state_numbers(self) -> np.ndarray:
         n_states = np.clip(STATE_CELLS // self._form.past.panel.counts.size, MIN_STATES, MAX_STATES)
-        chosen = np.linspace(0, self._n_draws - 1, min(n_states, self._n_draws)).astype(int)
-        return {name: values[chosen] for name, values in self._draws.items()}
+        return np.linspace(0, self._n_draws - 1, min(n_states, self._n_draws)).astype(int)
 
     @cached_property
     def _at_origin(self) -> tuple[list[Forward], np.ndarray]:
@@ -192,13 +198,15 @@ class MemoryFit(TermsFit):
                 )
         return self._forecasts[tick]
 
+    def _pointwise(self, numbers: np.ndarray, rng: np.random.Generator | None) -> np.ndarray:
+        draws = {**self._draws, "coefficients": self.draws("coefficients")}
+        with threadpool_limits(1):
+            return self._form.past.pointwise({k: v[numbers] for k, v in draws.items()}, rng)
+
     def _with_pointwise(
         self, group: str, thin: int | None, rng: np.random.Generator | None
     ) -> xr.DataTree:
-        chosen = self._draw_numbers(thin)
-        draws = {**self._draws, "coefficients": self.draws("coefficients")}
-        with threadpool_limits(1):
-            values = self._form.past.pointwise({k: v[chosen] for k, v in draws.items()}, rng)
+        values = self._pointwise(self._draw_numbers(thin), rng)
         observed = self.idata["observed_data"]["counts"]
         idata = pointwise.attach(
             self._thinned(thin), group, "counts", values, {"observation": None}

@@ -2,7 +2,8 @@
 
 import copy
 from functools import cached_property
-from typing import Self
+from types import ModuleType
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -111,10 +112,13 @@ class Sites:
             columns |= {f"{name}={level}": (values == level) * 1.0 for level in levels[1:]}
         return pd.DataFrame(columns)
 
-    def correlation(self, distances: np.ndarray, range_: float) -> tuple[np.ndarray, np.ndarray]:
-        """The Matern correlation, and its derivative with respect to the log of the range."""
+    def correlation(self, distances: Any, range_: Any, xp: ModuleType = np) -> tuple[Any, Any]:
+        """The Matern correlation, and its derivative with respect to the log of the range.
+
+        `xp` is `pytensor.tensor` for a graph.
+        """
         h = distances * (np.sqrt(2 * self.smoothness) / range_)
-        decay = np.exp(-h.clip(max=300))
+        decay = xp.exp(-xp.minimum(h, 300))
         if self.smoothness == 0.5:
             return decay, h * decay
         if self.smoothness == 1.5:

@@ -7,10 +7,10 @@ Woodbury's identity then leaves one small inverse for each missing pattern, and 
 then those. `solved` is (time, site): the readings' precision times their residuals.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import lapack, solve_triangular
 
 from envbayes.models.calibration.graph import kernels
 from envbayes.models.calibration.graph.readings import Readings
@@ -50,12 +50,23 @@ class SiteCovariances:
         cov.flat[:: len(cov) + 1] += nugget + self.readings.jitter * sill
         return cov
 
+    def field_covariances(self) -> list[np.ndarray]:
+        """That of every field."""
+        return [self.field_covariance(field) for field in range(self.readings.basis.shape[1])]
+
     def _correlation(self, range_: float) -> tuple[np.ndarray, np.ndarray]:
         return self.readings.sites.correlation(self.readings.sites.distances, range_)
 
 
-class Covariance(SiteCovariances):
+class Factorised:
     """The readings' covariance, factorised.
+
+    Parameters
+    ----------
+    readings
+        Their pattern, and the basis.
+    field_covs, residual_cov
+        (site, site): each field's covariance, which is inverted in place, and the residuals'.
 
     Attributes
     ----------
@@ -69,12 +80,14 @@ class Covariance(SiteCovariances):
         The log determinant of the readings' covariance.
     """
 
-    def __init__(self, readings: Readings, cov_params: np.ndarray) -> None:
-        super().__init__(readings, cov_params)
+    def __init__(
+        self, readings: Readings, field_covs: list[np.ndarray], residual_cov: np.ndarray
+    ) -> None:
+        self.readings = readings
         n_fields, n_sites = readings.basis.shape[1], readings.y.shape[1]
         patterns = readings.patterns
         self.blocks = np.empty(patterns.block_starts[-1])
-        kernels.gather(patterns, self.residual_covariance(), self.blocks)
+        kernels.gather(patterns, residual_cov, self.blocks)
         if n_sites <= MAX_SWEPT_SITES:
             self.log_det = kernels.invert_small(patterns, self.blocks)
         else:
@@ -85,7 +98,7 @@ class Covariance(SiteCovariances):
 
         # Each matrix is inverted in place: `field_cov` is a precision until the last step.
         self.field_cov = np.zeros((n_fields, n_sites, n_fields, n_sites))
-        self.prior_precisions = [self.field_covariance(field) for field in range(n_fields)]
+        self.prior_precisions = field_covs
         for field, matrix in enumerate(self.prior_precisions):
             self.log_det += invert(matrix)
             self.field_cov[field, :, field] = matrix
@@ -110,13 +123,12 @@ class Covariance(SiteCovariances):
         constant = self.readings.seen.sum() * np.log(2 * np.pi)
         return -(constant + self.log_det + np.vdot(residuals, solved)) / 2
 
-    def gradient(self, solved: np.ndarray) -> np.ndarray:
-        """The log-likelihood's gradient with respect to the logs of `cov_params`.
+    def weights(self, solved: np.ndarray) -> list[np.ndarray]:
+        """Twice the log-likelihood's gradient in each field's covariance, and in the residuals'.
 
-        Each element is trace((solved solved' - precision) d covariance) / 2.
+        That is solved solved' - precision, reduced to (site, site).
         """
-        readings = self.readings
-        weights = []  # the first factor, reduced to (site, site) for each field and the residual
+        readings, weights = self.readings, []
         for field, projected in enumerate(readings.basis.T @ solved):
             prior = self.prior_precisions[field]
             correction = prior @ self.field_cov[field, :, field] @ prior
@@ -125,6 +137,50 @@ class Covariance(SiteCovariances):
         kernels.subtract_precision(
             readings.patterns, self.blocks, readings.products, self.field_cov, weights[-1]
         )
+        return weights
+
+    def site_log_likelihood(self, solved: np.ndarray) -> np.ndarray:
+        """(site,): the log density of all of a site's readings, given the other sites'.
+
+        With Q the block of the readings' precision that is the site's, and g its part of `solved`,
+
+            logp = (log det Q - g' inv(Q) g - n log(2 pi)) / 2,    Q = D - U field_cov U'
+
+        D is the site's residual precision at each time, and U its coupling to the fields.
+        """
+        readings, n_sites = self.readings, solved.shape[1]
+        by_pattern = np.zeros((len(readings.products), n_sites, n_sites))
+        for number, matrix in enumerate(by_pattern):
+            sites, _, block = kernels.unpack(readings.patterns, self.blocks, number)
+            matrix[np.ix_(sites, sites)] = block
+        size = self.field_cov.shape[0] * n_sites
+        root = np.linalg.cholesky(self.field_cov.reshape(size, size))
+        logp = np.empty(n_sites)
+        for site, times in enumerate(readings.seen.T):
+            rows = by_pattern[readings.pattern[times], site]
+            scale = np.sqrt(rows[:, site])
+            coupling = readings.basis[times, :, None] * (rows / scale[:, None])[:, None]
+            white, score = coupling.reshape(len(rows), size) @ root, solved[times, site] / scale
+            inner = np.linalg.cholesky(np.eye(size) - white.T @ white)
+            projected = solve_triangular(inner, score @ white, lower=True, check_finite=False)
+            squares = score @ score + projected @ projected + len(rows) * np.log(2 * np.pi)
+            logp[site] = np.log(scale).sum() + np.log(inner.diagonal()).sum() - squares / 2
+        return logp
+
+
+class Covariance(SiteCovariances, Factorised):
+    """The readings' covariance at some `cov_params`, factorised, with its derivatives in them."""
+
+    def __init__(self, readings: Readings, cov_params: np.ndarray) -> None:
+        SiteCovariances.__init__(self, readings, cov_params)
+        Factorised.__init__(self, readings, self.field_covariances(), self.residual_covariance())
+
+    def gradient(self, solved: np.ndarray) -> np.ndarray:
+        """The log-likelihood's gradient with respect to the logs of `cov_params`.
+
+        Each element is trace((solved solved' - precision) d covariance) / 2.
+        """
+        weights = self.weights(solved)
         grad = np.zeros(sum(map(len, self.values.values())))
         for index, part, derivative in self._derivatives():
             weight = weights[part] if derivative.ndim == 2 else weights[part].diagonal()
@@ -162,19 +218,14 @@ class Covariance(SiteCovariances):
             yield index, RESIDUAL_PART, diagonal
 
 
-def evaluate(
-    readings: Readings, params: np.ndarray, y: np.ndarray | None = None
-) -> tuple[float, np.ndarray]:
-    """The log-likelihood and its gradient with respect to `params`.
-
-    `y` is (time, site) values to take the place of `readings.y`.
-    """
+def evaluate(readings: Readings, params: np.ndarray) -> tuple[float, np.ndarray]:
+    """The log-likelihood and its gradient with respect to `params`."""
     coefficients, cov_params = np.split(params, [len(readings.design)])
     try:
         covariance = Covariance(readings, cov_params)
     except np.linalg.LinAlgError:
         return -np.inf, np.zeros(len(params))
-    residuals = (readings.y if y is None else y) - readings.mean(coefficients)
+    residuals = readings.residuals(coefficients)
     (solved,), _ = covariance.solve(residuals[None])
     grad_coefficients = readings.flat_design @ solved.ravel()
     grad_cov_params = covariance.gradient(solved) / np.where(cov_params > 0, cov_params, 1)
@@ -182,23 +233,50 @@ def evaluate(
     return logp, np.append(grad_coefficients, grad_cov_params)
 
 
+def site_log_likelihood(readings: Readings, params: np.ndarray) -> np.ndarray:
+    """(site,): the log density of each site's readings, given the other sites'."""
+    coefficients, cov_params = np.split(params, [len(readings.design)])
+    covariance = Covariance(readings, cov_params)
+    (solved,), _ = covariance.solve(readings.residuals(coefficients)[None])
+    return covariance.site_log_likelihood(solved)
+
+
 def logp_and_grad(
-    readings: Readings, value: np.ndarray, params: np.ndarray
-) -> tuple[float, np.ndarray]:
-    """`evaluate`, for a vector with a value for each reading that was made."""
-    y = np.zeros(readings.y.shape)
-    y[readings.seen] = value
-    return evaluate(readings, params, y)
+    readings: Readings,
+    value: np.ndarray,
+    mean: np.ndarray,
+    field_covs: np.ndarray,
+    residual_cov: np.ndarray,
+) -> tuple[float | np.ndarray, ...]:
+    """The log density of a value for each reading, and its gradient in the last three arguments."""
+    residuals = np.zeros(readings.y.shape)
+    residuals[readings.seen] = value - mean
+    try:
+        covariance = Factorised(readings, list(field_covs.copy()), residual_cov.copy())
+    except np.linalg.LinAlgError:
+        return -np.inf, *map(np.zeros_like, (mean, field_covs, residual_cov))
+    (solved,), _ = covariance.solve(residuals[None])
+    grad_covs = np.array(covariance.weights(solved)) / 2
+    logp = covariance.log_likelihood(residuals, solved)
+    return logp, solved[readings.seen], grad_covs[:RESIDUAL_PART], grad_covs[RESIDUAL_PART]
+
+
+def draw_readings(
+    readings: Readings,
+    mean: np.ndarray,
+    field_covs: Iterable[np.ndarray],
+    residual_cov: np.ndarray,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """Draw a new value for each reading that was made, from new fields and residuals."""
+    zeros = np.zeros(readings.y.shape[1])
+    fields = [rng.multivariate_normal(zeros, cov) for cov in field_covs]
+    noise = rng.multivariate_normal(zeros, residual_cov, len(readings.y))
+    return mean + (readings.basis @ fields + noise)[readings.seen]
 
 
 def simulate(readings: Readings, params: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Draw a new value for each reading that was made, from new fields and residuals."""
+    """`draw_readings`, at some `params`."""
     coefficients, cov_params = np.split(params, [len(readings.design)])
-    covariances = SiteCovariances(readings, cov_params)
-    zeros = np.zeros(readings.y.shape[1])
-    fields = [
-        rng.multivariate_normal(zeros, covariances.field_covariance(field))
-        for field in range(readings.basis.shape[1])
-    ]
-    noise = rng.multivariate_normal(zeros, covariances.residual_covariance(), len(readings.y))
-    return (readings.mean(coefficients) + readings.basis @ fields + noise)[readings.seen]
+    covs, mean = SiteCovariances(readings, cov_params), readings.mean(coefficients)[readings.seen]
+    return draw_readings(readings, mean, covs.field_covariances(), covs.residual_covariance(), rng)

@@ -3,23 +3,26 @@
 from collections.abc import Mapping, Sequence
 from functools import partial
 
+import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 
 from envbayes.inference.core.priors import PriorOrConstant, add_parameter
-from envbayes.inference.logp.likelihood import CompiledLikelihood
-from envbayes.models.calibration.graph.likelihood import logp_and_grad, simulate
+from envbayes.inference.distributions.joint import joint_distribution
+from envbayes.inference.logp.compiled import CompiledLogp
+from envbayes.inference.logp.op import LogpOp
+from envbayes.models.calibration.graph.likelihood import draw_readings, evaluate, logp_and_grad
 from envbayes.models.calibration.graph.readings import Readings
-from envbayes.models.calibration.options import PARAMETERS
+from envbayes.models.calibration.options import ALPHA, FIELD, GAMMA, PARAMETERS, RESIDUAL
+
+VALUE = "value"
+MEAN, FIELD_COV, RESIDUAL_COV = MOMENTS = "mean", "field_covariance", "residual_covariance"
 
 
-def build_likelihood(readings: Readings) -> CompiledLikelihood:
-    """The joint normal distribution of the readings, ordered by time and then by site."""
-    return CompiledLikelihood(
-        "value",
-        [name for name in PARAMETERS if readings.sizes[name]],
-        observed=readings.y[readings.seen],
-        logp_and_grad=partial(logp_and_grad, readings),
-        random=partial(simulate, readings),
+def build_likelihood(readings: Readings) -> CompiledLogp:
+    """The readings' density straight from the parameters, as NUTS takes it."""
+    return CompiledLogp(
+        [VALUE, *MOMENTS], _names(readings), logp_and_grad=partial(evaluate, readings)
     )
 
 
@@ -36,11 +39,44 @@ def build_graph(
     sill * correlation(distance / range), plus the nugget at one site. The residuals are new at
     each time. Both kinds of process are integrated out, which leaves the readings jointly normal.
     """
-    likelihood = build_likelihood(readings)
-    with pm.Model(coords=coords, model=None) as graph:
-        graph.add_coord("reading", range(len(likelihood.observed)))
-        for name in likelihood.inputs:
-            # A nugget that the options leave out has no prior, and is zero.
-            add_parameter(name, priors.get(name, 0), dims=PARAMETERS[name].dims)
-        likelihood.observe(dims=("reading",))
+    sites, observed = readings.sites, readings.y[readings.seen]
+    own_coords = {"reading": range(len(observed)), "site": sites.ids, "other_site": sites.ids}
+    between_sites, same_site = ("site", "other_site"), np.eye(len(sites.ids))
+    with pm.Model(coords={**coords, **own_coords}, model=None) as graph:
+        # A nugget that the options leave out has no prior, and is zero.
+        params = {
+            name: add_parameter(name, priors.get(name, 0), dims=PARAMETERS[name].dims)
+            for name in _names(readings)
+        }
+        outputs, terms = np.split(readings.design[:, readings.seen], [readings.sizes[GAMMA]])
+        mean = params[ALPHA] @ pm.Data("terms", terms, dims=("term", "reading"))
+        if GAMMA in params:
+            mean += params[GAMMA] @ pm.Data("outputs", outputs, dims=("output", "reading"))
+        mean = pm.Deterministic(MEAN, mean, dims="reading")
+
+        distances = pm.Data("distances", sites.distances, dims=between_sites)
+        range_, sill, nugget = (params[name][:, None, None] for name in FIELD)
+        correlation, _ = sites.correlation(distances, range_, pt)
+        field_cov = sill * correlation + (nugget + readings.jitter * sill) * same_site
+        field_cov = pm.Deterministic(FIELD_COV, field_cov, dims=("field", *between_sites))
+
+        range_, sill, nugget = (params[name] for name in RESIDUAL)
+        correlation, _ = sites.correlation(distances, range_, pt)
+        residual_cov = sill * correlation + nugget[readings.types] * same_site
+        residual_cov = pm.Deterministic(RESIDUAL_COV, residual_cov, dims=between_sites)
+
+        joint_distribution(
+            VALUE,
+            "SpaceTimeNormal",
+            [mean, field_cov, residual_cov],
+            observed.shape,
+            LogpOp(partial(logp_and_grad, readings)).logp,
+            partial(draw_readings, readings),
+            observed=observed,
+            dims="reading",
+        )
     return graph
+
+
+def _names(readings: Readings) -> list[str]:
+    return [name for name in PARAMETERS if readings.sizes[name]]

@@ -7,7 +7,7 @@ from envbayes.models.calibration.data.network import CalibrationData
 from envbayes.models.calibration.graph.readings import Readings
 from envbayes.models.calibration.options import ALPHA, GAMMA
 
-WIDTH = 10  # of a coefficient's prior, in the readings' sds for one of its regressor's
+WIDTH = 2.5  # of a coefficient's prior, in the readings' sds for one of its regressor's
 
 
 def least_squares(readings: Readings) -> np.ndarray:

@@ -99,7 +99,7 @@ def estimate(
     """
     starts, masks = [], []
     for name, values in typical.items():
-        starts.append(np.broadcast_to(fixed.get(name, values), values.shape))
+        starts.append(np.full(values.shape, fixed.get(name, values), float))
         masks.append((values > 0) & (name not in fixed))
     free = np.concatenate(masks)
     best = maximise(readings, np.concatenate(starts), free)

@@ -19,16 +19,21 @@ That is negative where stations crowd. With it, each station's level follows its
 
 import math
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pymc.distributions.distribution import create_partial_observed_rv
 from pytensor.tensor import TensorVariable
 
+from envbayes.inference.core.prior_forms import GivenPrior, as_number
 from envbayes.inference.core.priors import Prior, PriorOrConstant, add_parameter
 from envbayes.inference.distributions.autoregression import from_partial
+from envbayes.inference.distributions.joint import joint_distribution
 from envbayes.models.changepoint.data.network import ChangePointData
+from envbayes.models.changepoint.graph.simulation import departures, draw_shared_signal
 from envbayes.models.changepoint.options import parameters as names
 
 LAPLACE_SCALE = 1 / math.sqrt(2)  # for an sd of one
@@ -124,9 +129,9 @@ def accumulate(changes: Any, correlation: Any, n_periods: int) -> Any:
     return changes @ (correlation ** elapsed.clip(min=0) * (elapsed >= 0))
 
 
-def has_term(priors: Mapping[str, PriorOrConstant], sd_name: str) -> bool:
+def has_term(priors: Mapping[str, GivenPrior], sd_name: str) -> bool:
     """Whether one of the optional terms is in the model. An sd that is fixed at zero removes it."""
-    return isinstance(priors[sd_name], Prior) or priors[sd_name] > 0
+    return isinstance(priors[sd_name], Prior) or as_number(priors[sd_name]) > 0
 
 
 def build_graph(data: ChangePointData, priors: Mapping[str, PriorOrConstant]) -> pm.Model:
@@ -149,43 +154,86 @@ def build_graph(data: ChangePointData, priors: Mapping[str, PriorOrConstant]) ->
             dims = "area", "period"
             pm.Deterministic(names.MEAN_LEVEL, mean_level(data, coefficients), dims=dims)
 
-        y = pt.as_tensor(np.nan_to_num(data.y))
-        if n_missing := int((~data.seen).sum()):
-            y = y[np.nonzero(~data.seen)].set(pm.Flat(names.MISSING, shape=n_missing))
-        z = y - daily_mean(data, coefficients)
-
-        u = z
+        gamma = pt.zeros(0)
         if order:
-            partial = add_parameter(names.PARTIAL, priors[names.PARTIAL], dims=("lag",))
-            gamma = pm.Deterministic(
-                names.GAMMA, pt.stack(from_partial(partial, order)), dims="lag"
-            )
-            for lag in range(1, order + 1):
-                is_modelled = (history >= lag)[:, None]
-                u -= gamma[lag - 1] * pt.roll(z, lag, 0) * is_modelled
-
+            partials = add_parameter(names.PARTIAL, priors[names.PARTIAL], dims=("lag",))
+            gamma = pt.stack(from_partial(partials, order))
+            gamma = pm.Deterministic(names.GAMMA, gamma, dims="lag")
         rho = add_parameter(names.RHO, priors[names.RHO])
-        errors = u - rho * u @ data.weights.T.toarray()
         sigma = add_parameter(names.SIGMA, priors[names.SIGMA], dims=("area",))
         nu = add_parameter(names.NU, priors[names.NU])
-        noise = pm.StudentT.dist(nu, sigma=sigma[data.area_index])
-        real, imaginary = data.eigenvalues.real, data.eigenvalues.imag
-        log_det = pt.log((1 - rho * real) ** 2 + (rho * imaginary) ** 2).sum() / 2
-        pm.Potential(names.ERRORS, pm.logp(noise, errors).sum() + len(history) * log_det)
+        _observe(graph, data, [daily_mean(data, coefficients), gamma, rho, sigma, nu])
     return graph
+
+
+def _observe(graph: pm.Model, data: ChangePointData, params: list[TensorVariable]) -> None:
+    """Add the readings and the missing values, which are two parts of one draw of the whole."""
+    whole = joint_distribution(
+        None,
+        "GSTAR",
+        params,
+        (data.y.size,),
+        partial(_logp, data),
+        partial(draw_readings, data),
+        support_point=lambda variable, size, mean, *_: mean.reshape(variable.shape),
+    )
+    readings = whole
+    if not data.seen.all():
+        (readings, _), (missing, _), _ = create_partial_observed_rv(whole, ~data.seen.ravel())
+        graph.register_rv(missing, names.MISSING, default_transform=None)
+    graph.add_coord("reading", length=int(data.seen.sum()))
+    graph.register_rv(readings, names.VALUE, observed=data.y[data.seen], dims=("reading",))
+
+
+def _logp(
+    data: ChangePointData,
+    y: TensorVariable,
+    mean: TensorVariable,
+    gamma: TensorVariable,
+    rho: TensorVariable,
+    sigma: TensorVariable,
+    nu: TensorVariable,
+) -> TensorVariable:
+    history = data.calendar.history
+    u = z = y.reshape(data.y.shape) - mean
+    for lag in range(1, data.options.order + 1):
+        is_modelled = (history >= lag)[:, None]
+        u -= gamma[lag - 1] * pt.roll(z, lag, 0) * is_modelled
+    errors = u - rho * u @ data.weights.T.toarray()
+    noise = pm.StudentT.dist(nu, sigma=sigma[data.area_index])
+    real, imaginary = data.eigenvalues.real, data.eigenvalues.imag
+    log_det = pt.log((1 - rho * real) ** 2 + (rho * imaginary) ** 2).sum() / 2
+    return pm.logp(noise, errors).sum() + len(history) * log_det
+
+
+def draw_readings(
+    data: ChangePointData,
+    mean: np.ndarray,
+    gamma: np.ndarray,
+    rho: float,
+    sigma: np.ndarray,
+    nu: float,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """Draw `y` on every day at every station, flattened. `sigma` is by area."""
+    errors = sigma[data.area_index] * rng.standard_t(nu, mean.shape)
+    return (
+        mean + departures(errors, data.weights, float(rho), gamma, data.calendar.history)
+    ).ravel()
 
 
 def _add_shared_signal(n_days: int, priors: Mapping[str, PriorOrConstant]) -> TensorVariable:
     sd = add_parameter(names.SHARED_SD, priors[names.SHARED_SD])
     correlation = add_parameter(names.SHARED_CORRELATION, priors[names.SHARED_CORRELATION])
-    return pm.AR(
-        names.SHARED,
-        rho=correlation[None],
-        sigma=sd,
-        init_dist=pm.Normal.dist(0, sd / pt.sqrt(1 - correlation**2)),
-        ar_order=1,
-        shape=n_days,
-    )
+    draw = partial(draw_shared_signal, n_days)
+    return joint_distribution(names.SHARED, "AR1", [sd, correlation], (n_days,), _ar1_logp, draw)
+
+
+def _ar1_logp(
+    value: TensorVariable, sd: TensorVariable, correlation: TensorVariable
+) -> TensorVariable:
+    first = pm.logp(pm.Normal.dist(0, sd / pt.sqrt(1 - correlation**2)), value[0])
+    return first + pm.logp(pm.Normal.dist(correlation * value[:-1], sd), value[1:]).sum()
 
 
 def _add_station_drift(n_periods: int, priors: Mapping[str, PriorOrConstant]) -> TensorVariable:

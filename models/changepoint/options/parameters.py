@@ -9,7 +9,7 @@ GAMMA = "autoregression"
 SIGMA = "noise_scale"
 NU = "degrees_of_freedom"
 MISSING = "missing"
-ERRORS = "errors"
+VALUE = "value"
 MEAN_LEVEL = "mean_level"
 
 # The terms of the mean that are drawn apart from the coefficients below, with their parameters.
@@ -97,7 +97,7 @@ PARAMETERS = {
         POSITIVE,
         Prior("Gamma", alpha=2, beta=0.1),
     ),
-    "level_sd": Parameter("The prior sd of the seasons' levels." + IN_UNITS, POSITIVE, 10),
+    "level_sd": Parameter("The prior sd of the seasons' levels." + IN_UNITS, POSITIVE, 3),
     "cycle_sd": Parameter("The prior sd of the cycle within a season." + IN_UNITS, POSITIVE, 0.5),
     "type_sd": Parameter("The prior sd of the station types' effects." + IN_UNITS, POSITIVE, 1),
     STATION_SD: Parameter(

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pymc as pm
+import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -15,7 +16,7 @@ from envbayes.inference.reporting.report import Report
 from envbayes.models.changepoint.data.intervention import Comparison
 from envbayes.models.changepoint.graph.effect import build_effect_graph
 from envbayes.models.changepoint.narrative import effect as narrative
-from envbayes.models.changepoint.options.parameters import EFFECT
+from envbayes.models.changepoint.options.parameters import EFFECT, EFFECT_PARAMETERS
 from envbayes.models.changepoint.plots import effect as plots
 from envbayes.models.changepoint.prediction.effect import (
     daily_table,
@@ -24,8 +25,9 @@ from envbayes.models.changepoint.prediction.effect import (
     placebo_table,
 )
 from envbayes.models.changepoint.prediction.plain_means import Claim, effect_claim
-from envbayes.models.changepoint.results.posterior import ChangePointFit
-from envbayes.models.changepoint.sampler.effect import run_placebos
+from envbayes.models.changepoint.results.posterior import INTERVENTION, ChangePointFit
+from envbayes.models.changepoint.sampler.effect import effect_priors, run_placebos
+from envbayes.models.changepoint.sampler.effect_sampler import EffectSampler, Filtered
 
 
 class InterventionFit(ChangePointFit):
@@ -147,6 +149,27 @@ class InterventionFit(ChangePointFit):
 
     def headline(self) -> dict[str, Any]:
         return super().headline() | {"effect": self.effect()["mean"].item()}
+
+    def headline_draws(self) -> dict[str, pd.Series]:
+        return {EFFECT: pd.Series(self.draws(EFFECT))} | super().headline_draws()
+
+    def stages(self) -> list[tuple[pm.Model, xr.Dataset]]:
+        earlier = super().stages()
+        return [*earlier, (self.effect_graph, earlier[0][1])]
+
+    def joint_log_likelihood(self, thin: int | None, stage: int) -> pd.Series:
+        if stage != INTERVENTION:
+            return super().joint_log_likelihood(thin, stage)
+        numbers = self._draw_numbers(thin)
+        sampler = EffectSampler(
+            self._comparison, effect_priors(self._comparison, self.model.priors)
+        )
+        draws = np.column_stack([self.draws(name) for name in EFFECT_PARAMETERS])[numbers]
+        values = [Filtered(sampler, x).log_likelihood(x[0]) for x in draws.astype(float)]
+        return pd.Series(values, numbers)
+
+    def stage_of(self, result: str) -> int:
+        return INTERVENTION if result == EFFECT else super().stage_of(result)
 
     def model_results(self) -> dict[str, Any]:
         return super().model_results() | {

@@ -11,24 +11,28 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
+from threadpoolctl import threadpool_limits
 
 from envbayes.data.core.errors import InputError
 from envbayes.inference.core.fit import Fit
-from envbayes.inference.diagnostics.pointwise import attach
+from envbayes.inference.diagnostics.pointwise import OwnUnits, attach
 from envbayes.inference.diagnostics.summary import DEFAULT_PROB, describe_draws, interval
 from envbayes.inference.reporting.report import Report, Section
 from envbayes.models.changepoint.graph.changes import build_change_graph
 from envbayes.models.changepoint.graph.daily import has_term
 from envbayes.models.changepoint.narrative import changes as narrative
 from envbayes.models.changepoint.options.parameters import (
+    CHANGE_PARAMETERS,
     COVARIATE,
     GAMMA,
     NU,
     RHO,
     SHARED_SD,
     STATION_DRIFT_SD,
+    VALUE,
 )
 from envbayes.models.changepoint.plots import network as plots
+from envbayes.models.changepoint.prediction import days
 from envbayes.models.changepoint.prediction.change_points import candidate_table, change_point_table
 from envbayes.models.changepoint.prediction.readings import draw_replicates
 from envbayes.models.changepoint.results.base import ChangePointResult
@@ -37,8 +41,8 @@ from envbayes.models.changepoint.sampler.estimator import NetworkModel
 from envbayes.models.changepoint.sampler.levels import Levels
 from envbayes.models.changepoint.sampler.outliers import Dependence
 
-DEFAULT_REPLICATES = 100
 REPLICATE_STREAM = 2  # a purpose of `rng`
+DAILY, CHANGES, INTERVENTION = range(3)  # the stages
 EFFECT_METHODS = ("effect", "daily_effect", "placebos", "plot_effect", "plot_placebos")
 
 
@@ -52,9 +56,6 @@ class ChangePointFit(ChangePointResult, Fit[NetworkModel]):
     Beside `posterior`, `idata` has the groups `changes`, with the draws of the shifts, and `field`,
     with summaries of the missing values and the errors.
     """
-
-    has_pointwise = False
-    loo_obstacle = "a reading's likelihood rests on the missing values, which are not stored"
 
     def candidates(self, prob: float = DEFAULT_PROB) -> pd.DataFrame:
         """Tabulate every date on which a change could start, which is a season's first day.
@@ -120,19 +121,86 @@ class ChangePointFit(ChangePointResult, Fit[NetworkModel]):
         Parameters
         ----------
         thin
-            Use every `thin`-th draw. Replicates are large, so by default about 100 are drawn.
+            Use every `thin`-th draw, and leave `idata` alone. By default all are used, up to 50
+            million values.
 
         Returns
         -------
         xarray.DataTree
-            A thinned copy of `idata`, with the group `posterior_predictive`.
+            `idata`, or a copy at the draws that were used, with the group `posterior_predictive`.
         """
-        n_draws = self.sampler.chains * self.sampler.draws
-        idata = self._thinned(thin or max(n_draws // DEFAULT_REPLICATES, 1))
-        posterior = idata["posterior"].to_dataset()
-        rng = self.rng(REPLICATE_STREAM)
-        replicates = draw_replicates(self.model.data, posterior, self.model.priors, rng)
-        return attach(idata, "posterior_predictive", "value", replicates, {"reading": None})
+        rng, variables = (
+            self.rng(REPLICATE_STREAM),
+            {*self.model.priors, *self.idata["posterior"].data_vars},
+        )
+
+        def replicate(numbers: np.ndarray) -> dict[str, np.ndarray]:
+            draws = {name: self.draws(name)[numbers] for name in variables}
+            return {VALUE: draw_replicates(self.model.data, draws, rng)}
+
+        return self._attach_replicates(replicate, thin)
+
+    def log_likelihood(self, thin: int | None = None) -> xr.DataTree:
+        """Work out the log-likelihood of each day's readings given its past, for ArviZ's `loo`.
+
+        The day's gaps and its part of the shared signal are integrated out. At every draw that
+        takes about as long as the fit did, or longer where much is missing.
+
+        Parameters
+        ----------
+        thin
+            Use every `thin`-th draw. The result is then a copy, and `idata` is left alone.
+
+        Returns
+        -------
+        xarray.DataTree
+            `idata`, with the group `log_likelihood`, for the days that have a reading.
+        """
+        idata, data = self._thinned(thin), self.model.data
+        (step,) = self.model.steps()
+        with threadpool_limits(1):
+            values = days.pointwise(step, idata["posterior"].to_dataset(), self.sampler)
+        dates = data.calendar.days[data.seen.any(axis=1)].to_numpy()
+        return attach(idata, "log_likelihood", VALUE, values, {"date": dates})
+
+    def joint_log_likelihood(self, thin: int | None, stage: int) -> pd.Series:
+        if stage == DAILY:
+            return super().joint_log_likelihood(thin, stage)
+        (sampler, _), numbers = change_sampler_for(self._levels), self._draw_numbers(thin)
+        params = np.column_stack([self.draws(name) for name in CHANGE_PARAMETERS]).astype(float)
+        changes = self.idata["changes"].to_dataset()
+        sizes = [np.concatenate(changes[name].to_numpy()) for name in ("shift", "odd")]
+        present = np.hstack(sizes) != 0
+        return pd.Series([sampler.log_evidence(present[n], params[n]) for n in numbers], numbers)
+
+    def stage_of(self, result: str) -> int:
+        return CHANGES
+
+    def stages(self) -> list[tuple[pm.Model, xr.Dataset]]:
+        ((graph, draws),) = super().stages()
+        is_odd = (self.idata["changes"]["odd"] != 0).astype(np.int64).rename(period="usable_period")
+        return [(graph, draws), (self.change_graph, draws.assign(odd=is_odd))]
+
+    def headline_draws(self) -> dict[str, pd.Series]:
+        """The net shift over the record, the number of changes, and each change point's shift."""
+        results = {
+            "net_shift": self._shifts.sum(axis=1),
+            "n_changes": pd.Series(self.draws("n_changes")),
+        }
+        for date in self.change_points().date:
+            shifts = self._shifts[date]
+            results[f"shift[{date}]"] = shifts[shifts != 0]
+        return results
+
+    def loo_draws(self) -> int:
+        return 400
+
+    def loo_conditions(self) -> dict[str, np.ndarray]:
+        return self._own_units.conditions
+
+    def loo_scores(self, elpd: xr.DataArray) -> np.ndarray:
+        by_day = self._own_units.log_jacobian.sum(axis=1)
+        return super().loo_scores(elpd) + by_day[self.model.data.seen.any(axis=1)]
 
     def model_results(self) -> dict[str, Any]:
         scalars = describe_draws(np.column_stack([self.draws(RHO), self.draws(NU)]), [RHO, NU])
@@ -167,6 +235,10 @@ class ChangePointFit(ChangePointResult, Fit[NetworkModel]):
 
     def _adjusted_readings(self) -> np.ndarray:
         return self.model.data.y - self._levels.covariate_part
+
+    @cached_property
+    def _own_units(self) -> OwnUnits:
+        return OwnUnits(self.model.data.y, self.model.resolved_options.transform)
 
     @cached_property
     def _levels(self) -> Levels:

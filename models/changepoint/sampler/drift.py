@@ -97,21 +97,23 @@ class StationDrift:
             self._update_under_laplace(PARAMETERS, scalars, rng)
             params = scalars.params
             self._exchange_with_stations(params, rng)
-            mean = 1 / (LAPLACE_SCALE * abs(self.innovations(params)).clip(MIN_INNOVATION))
-            precisions = rng.wald(mean, LAPLACE_SCALE**-2)
+            precisions = self._draw_precisions(params, rng)
             prior = _prior_bands(precisions, params)
             self._exchange_with_levels(prior, params, rng)
-            move = self._draw_moves(equations, self.present, prior, self._prior_scores(prior), rng)
-            self.values = self.values + move
-            shift += move * self.present
-            if not self.present.all():
-                shift += self._draw_absent(equations, rng)
+            self._move(equations, prior, shift, rng)
 
         carry = self.carrier(equations, precisions, params)
         scalars.update(PARAMETERS, lambda other: carry(other)[1], rng)
         values, _ = carry(scalars.params)
         self.shift_field(shift + (values - self.values) * self.present)
         self.values = values
+
+    def redraw(self, params: Params, rng: np.random.Generator) -> None:
+        """Draw the drift, with all else held. The field's `errors` are left stale."""
+        self.draw_thin_periods(params, rng)
+        prior, shift = _prior_bands(self._draw_precisions(params, rng), params), 0 * self.values
+        self._move(self.equations(), prior, shift, rng)
+        self.shift_field(shift)
 
     def draw_thin_periods(self, params: Params, rng: np.random.Generator) -> None:
         """Draw the drift where a station has few readings, and take its missing values along.
@@ -194,6 +196,20 @@ class StationDrift:
         field, period = self.field, self.data.calendar.period
         drift_kernels.shift_periods(field.z, shift.T.copy(), period)
         drift_kernels.shift_periods(field.near, (self.data.weights @ shift).T.copy(), period)
+
+    def _draw_precisions(self, params: Params, rng: np.random.Generator) -> np.ndarray:
+        mean = 1 / (LAPLACE_SCALE * abs(self.innovations(params)).clip(MIN_INNOVATION))
+        return rng.wald(mean, LAPLACE_SCALE**-2)
+
+    def _move(
+        self, equations: Equations, prior: np.ndarray, shift: np.ndarray, rng: np.random.Generator
+    ) -> None:
+        """Draw each station's drift in turn, and add to `shift` what the field has yet to lose."""
+        move = self._draw_moves(equations, self.present, prior, self._prior_scores(prior), rng)
+        self.values = self.values + move
+        shift += move * self.present
+        if not self.present.all():
+            shift += self._draw_absent(equations, rng)
 
     def _prior_scores(self, prior: np.ndarray) -> np.ndarray:
         """The score of a move of the drift, under the prior with these bands."""

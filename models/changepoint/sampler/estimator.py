@@ -23,7 +23,7 @@ type NetworkModel = Model[ChangePointOptions, ChangePointData, Any]
 
 @dataclass(frozen=True)
 class TwoStageGibbs(Estimator[NetworkModel]):
-    """Gives `posterior`, `field`, `changes`, `observed_data` and any `counterfactual`."""
+    """Gives `posterior`, `field`, `changes` and any `counterfactual`."""
 
     def default_settings(self, model: NetworkModel) -> dict[str, int]:
         share_missing = 1 - model.data.seen.mean()
@@ -38,5 +38,4 @@ class TwoStageGibbs(Estimator[NetworkModel]):
         add_changes(idata, data, model.priors, sampler, progressbar)
         if data.comparison:
             add_effect(idata, data.comparison, model.priors, sampler, progressbar)
-        idata["observed_data"] = xr.Dataset({"value": ("reading", data.y[data.seen])})
         return idata

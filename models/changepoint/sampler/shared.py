@@ -115,7 +115,16 @@ class SharedSignal:
     def update_parameters(self, scalars: Scalars, rng: np.random.Generator) -> None:
         """Draw its sd and correlation. The signal is stale until `draw` is called."""
         scalars.update(PARAMETERS, self.marginal_logp(), rng)
-        self.prior_precision = self._prior_precision(scalars.params)
+        self._factorise(scalars.params)
+
+    def redraw(self, params: Params, rng: np.random.Generator) -> None:
+        """Draw the signal, with its parameters held."""
+        self.marginal_logp()
+        self._factorise(params)
+        self.draw(rng)
+
+    def _factorise(self, params: Params) -> None:
+        self.prior_precision = self._prior_precision(params)
         self.factor = self.prior_precision + self.precision
         band_kernels.factorise(self.factor)
 

@@ -133,13 +133,37 @@ class GstarGibbs(Step):
             self.covariates.values = np.array(point[names.COVARIATE])
         if self.drift:
             self.drift.load(point[names.INNOVATIONS], self.scalars.params)
-        field = self.field
-        field.z[:] = self.data.y
-        field.z.put(self.gaps, point.get(names.MISSING, ()))
-        field.z -= daily.daily_mean(self.data, self._terms())
-        field.refresh_near()
-        field.set_dependence(self.scalars.params)
-        field.refresh_errors()
+        self._set_field(point.get(names.MISSING, np.empty(0)))
+
+    def redraw_latent(self, draw: Point, sweeps: int) -> None:
+        """Move to a stored draw, and draw again what is not stored: the gaps, signal and drift.
+
+        They start from the present state, which should be that of an earlier draw.
+        """
+        data, field, rng, missing = self.data, self.field, self.rng, self.missing()
+        offsets = daily.station_offsets(data, self.coefficients.point())
+        params = self.scalars.params = self.scalars.params | {
+            name: draw[name] for name in self.prior_logp.kept
+        }
+        self.coefficients.load(draw)
+        if self.covariates:
+            self.covariates.values = draw[names.COVARIATE]
+        if self.drift:
+            # The readings pin each station's effect plus its drift, and the draw has the areas'.
+            change = offsets - daily.station_offsets(data, draw)
+            self.drift.values = self.drift.values + change[:, None]
+            lacking = draw[names.MEAN_LEVEL] - daily.mean_level(data, self._terms())
+            self.drift.values += lacking[data.area_index]
+        self._set_field(missing)
+        for _ in range(sweeps):
+            field.draw_precisions(params, rng)
+            if self.shared:
+                self.shared.redraw(params, rng)
+            if self.drift:
+                self.drift.redraw(params, rng)
+                field.refresh_errors()
+            if len(self.gaps):
+                field.draw_missing(rng)
 
     def point(self) -> Point:
         """The state, as the values of the graph's free variables."""
@@ -175,6 +199,15 @@ class GstarGibbs(Step):
         if self.has_second_pass:
             self._update_noise()
             self._update_dependence(None)
+
+    def _set_field(self, missing: np.ndarray) -> None:
+        field = self.field
+        field.z[:] = self.data.y
+        field.z.put(self.gaps, missing)
+        field.z -= daily.daily_mean(self.data, self._terms())
+        field.refresh_near()
+        field.set_dependence(self.scalars.params)
+        field.refresh_errors()
 
     def _update_noise(self) -> None:
         self.scalars.update([names.SIGMA, names.NU], self.field.noise_logp, self.rng)

@@ -16,10 +16,12 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
 from scipy import special
 
 from envbayes.inference.core.priors import PriorOrConstant, add_parameter
 from envbayes.inference.distributions import families
+from envbayes.inference.distributions.joint import joint_distribution
 from envbayes.inference.logp.compiled import CompiledLogp, Evaluation
 from envbayes.models.clusters.data.areas import Areas
 from envbayes.models.clusters.data.windows import Cylinder, cylinder_numbers
@@ -56,15 +58,42 @@ def build_graph(
             params["precision"] = add_parameter(PRECISION, priors[PRECISION])
             rows = likelihood.areas_at_risk
             predictor = pt.log((likelihood.expected[rows] * pt.exp(shift[rows])).sum(axis=1))
-            if areas.has_times:  # given an area's total, its cases are multinomial over the times
-                pm.Potential("timing", (likelihood.cases * shift).sum() - (cases * predictor).sum())
         else:
             predictor = likelihood.expected[at_risk] * pt.exp(shift[at_risk])
             if isinstance(likelihood, ZeroInflatedPoisson):
                 params["zero_share"] = add_parameter(ZERO_SHARE, priors[ZERO_SHARE])
                 predictor *= 1 - params["zero_share"]  # the family's mean counts the extra zeros
-        family.observe_fractional("cases", predictor, params, observed=cases, dims="observation")
+        totals = family.observe_fractional(
+            "cases", predictor, params, observed=cases, dims="observation"
+        )
+        if isinstance(likelihood, PoissonLognormal) and areas.has_times:
+            # Given an area's total, its cases are multinomial over the times.
+            shares = likelihood.expected[rows] * pt.exp(shift[rows] - predictor[:, None])
+            graph.add_coords({"time": areas.times})
+            by_time = likelihood.cases[rows]
+            joint_distribution(
+                "timing",
+                "Multinomial",
+                [totals, shares],
+                by_time.shape,
+                _timing_logp,
+                _draw_timing,
+                observed=by_time,
+                dims=("observation", "time"),
+            )
     return graph
+
+
+def _timing_logp(
+    cases: TensorVariable, totals: TensorVariable, shares: TensorVariable
+) -> TensorVariable:
+    """PyMC's own Multinomial would cut fractions to whole numbers."""
+    log_shares = pt.log(pt.where(cases > 0, shares, 1))
+    return pt.gammaln(totals + 1).sum() + (cases * log_shares - pt.gammaln(cases + 1)).sum()
+
+
+def _draw_timing(totals: np.ndarray, shares: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    return rng.multinomial(totals.astype(np.int64), shares / shares.sum(axis=1, keepdims=True))
 
 
 def observations(areas: Areas, likelihood: Likelihood) -> tuple[np.ndarray, np.ndarray]:
@@ -72,6 +101,11 @@ def observations(areas: Areas, likelihood: Likelihood) -> tuple[np.ndarray, np.n
     if isinstance(likelihood, PoissonLognormal):
         rows = likelihood.areas_at_risk
         return areas.ids[rows], likelihood.cases[rows].sum(axis=1)
+    return cells_at_risk(areas, likelihood)
+
+
+def cells_at_risk(areas: Areas, likelihood: Likelihood) -> tuple[np.ndarray, np.ndarray]:
+    """The label and the cases of each area at each time at which it could have any."""
     area, time = np.nonzero(likelihood.expected > 0)
     suffixes = np.array([f" {label}" if areas.has_times else "" for label in areas.times])
     return np.char.add(areas.ids[area], suffixes[time]), likelihood.cases[area, time]

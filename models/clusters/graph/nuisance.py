@@ -10,7 +10,9 @@ from numpy.typing import ArrayLike
 from scipy import interpolate, optimize, special
 
 from envbayes.data.core.errors import InputError
-from envbayes.inference.core.priors import Prior, PriorOrConstant, dump_prior, parse_prior
+from envbayes.inference.core.prior_forms import as_number
+from envbayes.inference.core.prior_tables import dump_prior, parse_prior
+from envbayes.inference.core.priors import Prior, PriorOrConstant
 from envbayes.inference.core.support import log_density
 from envbayes.models.clusters.graph.likelihoods import LOG_PRECISION, Likelihood, Values
 
@@ -44,7 +46,8 @@ class Nuisance:
         if isinstance(prior, Prior):
             self.values, self.log_prior = _tabulate(likelihood_class, json.dumps(dump_prior(prior)))
         else:
-            self.values = np.array([self.unconstrained(prior or 0.5)])  # 0.5 is a placeholder
+            value = as_number(prior) if prior else 0.5  # a placeholder, where there is none
+            self.values = np.array([self.unconstrained(value)])
             self.log_prior = np.zeros(1)
 
     @property

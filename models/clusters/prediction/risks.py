@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from envbayes.models.clusters.data.windows import Cylinder
-from envbayes.models.clusters.options import LOG_RISK, PARAMETERS
+from envbayes.models.clusters.options import LOG_RISK, VAGUE_RISK_PRIORS
 from envbayes.models.clusters.sampler.scanner import Scanner
 
 
@@ -37,7 +37,7 @@ def with_risks(
     table = table.copy()
     for place, (name, values) in enumerate(columns.items(), table.columns.get_loc("expected") + 1):
         table.insert(place, name, values)
-    if LOG_RISK in table and scanner.risk_prior == PARAMETERS[LOG_RISK].default:
+    if LOG_RISK in table and scanner.risk_prior in VAGUE_RISK_PRIORS:
         table.loc[no_lower, "log_risk_lower"] = -np.inf
         table.loc[no_upper, "log_risk_upper"] = np.inf
     if scanner.options.scan == "prospective" and "p_value" in table:

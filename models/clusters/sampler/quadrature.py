@@ -9,14 +9,15 @@ import numpy as np
 from scipy import special
 
 from envbayes.data.core.errors import InputError
-from envbayes.inference.core.priors import PriorOrConstant, dump_prior, parse_prior
+from envbayes.inference.core.prior_tables import dump_prior, parse_prior
+from envbayes.inference.core.priors import PriorOrConstant
 from envbayes.inference.core.support import log_density
 from envbayes.inference.diagnostics.summary import DEFAULT_PROB, interval_levels
 from envbayes.inference.jobs.progress import tracked
 from envbayes.models.clusters.data.windows import Cylinder, Windows, fill_cylinders
 from envbayes.models.clusters.graph.likelihoods import AreaGains, Likelihood, Poisson
 from envbayes.models.clusters.graph.nuisance import Nuisance
-from envbayes.models.clusters.options import LOG_RISK, PARAMETERS, PLAUSIBLE_EXCESS
+from envbayes.models.clusters.options import LOG_RISK, PLAUSIBLE_EXCESS, VAGUE_RISK_PRIORS
 from envbayes.models.clusters.sampler import quadrature_kernels as kernels
 from envbayes.models.clusters.sampler.statistic import GridRatio, Rule, leading_cylinders
 
@@ -217,7 +218,7 @@ def _tabulate_prior(prior_json: str, sides: tuple[bool, bool]) -> tuple[np.ndarr
                 f"priors.{LOG_RISK}: is too narrow, or allows no {what}. Widen it {where} zero."
             )
     excess_ratio = np.full(len(logp), 1 / np.dot(sides, masses))
-    if prior == PARAMETERS[LOG_RISK].default:
+    if prior in VAGUE_RISK_PRIORS:
         excess_ratio = np.exp(log_density(PLAUSIBLE_EXCESS, abs(PRIOR_GRID)) - logp) / sum(sides)
     low, high = PRIOR_GRID[np.flatnonzero(logp > FLOOR)[[0, -1]]].clip(max=kernels.PRIOR_REACH)
     # A cusp, such as a Laplace prior's, would spoil the quadrature of a piece that held it.

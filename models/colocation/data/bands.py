@@ -45,6 +45,18 @@ class Bands:
     ground: np.ndarray
     satellite_shared: np.ndarray  # their covariances with the length before, if nested
     ground_shared: np.ndarray
+    size: np.ndarray  # (n_chains, 1): the coefficients that a chain has at one length
+    coefficients: np.ndarray  # (n_coefficients, n_lengths): those, chain by chain
+
+    @property
+    def chain(self) -> np.ndarray:
+        """(n_coefficients,): the chain of each row of `coefficients`."""
+        return np.repeat(np.arange(len(self.size)), self.size.ravel())
+
+    @property
+    def is_counted(self) -> np.ndarray:
+        """Which of `coefficients` are data: those of a length that is there, and is no repeat."""
+        return self.count[self.chain] > 0
 
 
 def sum_bands(pairs: Pairs, unit: float | None = None) -> Bands:
@@ -124,7 +136,7 @@ def _largest_block(valid: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _sums(grid: np.ndarray, edges: np.ndarray) -> dict[str, np.ndarray]:
-    """One stretch's part of the fields of `Bands`, each (n_bands, n_lengths).
+    """One stretch's part of the fields of `Bands`, most of them (n_bands, n_lengths).
 
     coefficients = basis @ difference, where the basis is the orthonormal cosine transform
     satellite    = the band's mean of basis^2 @ uncertainty^2, and likewise for the ground
@@ -153,4 +165,6 @@ def _sums(grid: np.ndarray, edges: np.ndarray) -> dict[str, np.ndarray]:
         "ground": weights @ ground.T**2,
         "satellite_shared": weights @ np.minimum(satellite, satellite[before]).T ** 2,
         "ground_shared": weights @ shared_ground.T**2,
+        "size": count,
+        "coefficients": coefficients,
     }

@@ -35,15 +35,7 @@ def mismatch_table(
     pandas.DataFrame
         The columns of `ColocationFit.mismatch`. They are NaN where there are no values.
     """
-    n_pairs = pairs.by_station(pairs.sums(1.0))
-    satellite = pairs.by_station(pairs.sums(pairs.rows.satellite_uncertainty**2))
-    ground = pairs.by_station(pairs.sums(pairs.rows.ground_uncertainty**2))
-    squares = n_pairs * (mismatch + bias[..., None] ** 2)
-    squares = squares + scale[:, None, None, None] ** 2 * satellite + ground
-    with np.errstate(invalid="ignore"):
-        mean_mismatch = with_whole_column(n_pairs * mismatch) / with_whole_column(n_pairs)
-        mean_square = with_whole_column(squares) / with_whole_column(n_pairs)
-
+    mean_mismatch, mean_square = mean_squares(pairs, mismatch, bias, scale)
     summary = describe_draws(mean_mismatch.reshape(len(mismatch), -1), prob=prob)
     rmse = np.sqrt(mean_square)
     lower, upper = interval(rmse, prob)
@@ -57,3 +49,17 @@ def mismatch_table(
             "probability_best": share_least(mean_square),
         }
     )
+
+
+def mean_squares(
+    pairs: Pairs, mismatch: np.ndarray, bias: np.ndarray, scale: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Draws of the mismatch and of the squared RMSE, with the whole column after the zones."""
+    n_pairs = pairs.by_station(pairs.sums(1.0))
+    satellite = pairs.by_station(pairs.sums(pairs.rows.satellite_uncertainty**2))
+    ground = pairs.by_station(pairs.sums(pairs.rows.ground_uncertainty**2))
+    squares = n_pairs * (mismatch + bias[..., None] ** 2)
+    squares = squares + scale[:, None, None, None] ** 2 * satellite + ground
+    with np.errstate(invalid="ignore"):
+        totals = with_whole_column(n_pairs)
+        return with_whole_column(n_pairs * mismatch) / totals, with_whole_column(squares) / totals

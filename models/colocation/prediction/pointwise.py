@@ -114,11 +114,7 @@ class MarginalLikelihood:
     def __call__(self, draw: Draw) -> np.ndarray:
         """The log likelihood at one draw of the other variables, as (n_overpasses,)."""
         likelihood, effects = self.likelihood, self.likelihood.effects
-        params = np.concatenate([np.ravel(draw[name]) for name in likelihood.inputs])
-        full_params = likelihood.full_params(params)
-        sd = full_params[effects.sd_index]
-        cells = likelihood.cells(draw[EFFECT] * sd, full_params)
-
+        full_params, sd, cells = _prepared(likelihood, draw)
         log_terms = self.log_weights.copy()
         for number, node in enumerate(self.nodes):
             logp = likelihood(cells, node.ravel() * sd[effects.local], full_params).logp
@@ -126,6 +122,22 @@ class MarginalLikelihood:
             log_terms[number] += by_zone.sum(axis=(0, 2))
         normalisers = log_normaliser(draw[NU], likelihood.counts)
         return logsumexp(log_terms, axis=0) + self.repeats @ normalisers
+
+
+def joint(likelihood: Likelihood, bands: Bands, draw: Draw) -> float:
+    """The log likelihood of all the differences at one draw, given its local effects too."""
+    full_params, sd, cells = _prepared(likelihood, draw)
+    local = (draw[EFFECT] * sd)[likelihood.effects.local]
+    normalisers = log_normaliser(draw[NU], bands.count[bands.count > 0])
+    return float(likelihood(cells, local, full_params).logp.sum() + normalisers.sum())
+
+
+def _prepared(likelihood: Likelihood, draw: Draw) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """What the compiled likelihood takes of a draw: all parameters, the effects' sds, the cells."""
+    params = np.concatenate([np.ravel(draw[name]) for name in likelihood.inputs])
+    full_params = likelihood.full_params(params)
+    sd = full_params[likelihood.effects.sd_index]
+    return full_params, sd, likelihood.cells(draw[EFFECT] * sd, full_params)
 
 
 def _by_overpass(bands: Bands, values: np.ndarray) -> np.ndarray:

@@ -18,9 +18,10 @@ from envbayes.models.colocation import narrative, plots
 from envbayes.models.colocation.data.pairs import CELL, single_zones, whole_column
 from envbayes.models.colocation.options import BIAS, EFFECT, MISMATCH, SCALE
 from envbayes.models.colocation.prediction import pointwise
-from envbayes.models.colocation.prediction.mismatch import mismatch_table
+from envbayes.models.colocation.prediction.mismatch import mean_squares, mismatch_table
 from envbayes.models.colocation.results.result import ColocationResult, nested
 from envbayes.models.colocation.sampler.estimator import ColocationModel
+from envbayes.models.colocation.sampler.likelihood import Likelihood
 
 MAX_DISAGREEMENT = 0.25  # the share of RMSEs whose two intervals may fail to overlap
 
@@ -166,7 +167,27 @@ class ColocationFit(ColocationResult, Fit[ColocationModel]):
         return 400
 
     def loo_conditions(self) -> dict[str, np.ndarray]:
-        return super().loo_conditions() | {"zones": self.model.data.bands.count}
+        # Zones only rotate the values, so fits that cut them apart differently still compare.
+        bands = self.model.data.bands
+        n_values = np.bincount(bands.overpass, bands.count.sum(axis=1))
+        return super().loo_conditions() | {"values that the model uses": n_values}
+
+    def joint_log_likelihood(self, thin: int | None, stage: int) -> pd.Series:
+        data = self.model.data
+        likelihood = Likelihood(data.bands, data.effects, self.model.priors)
+        values = [pointwise.joint(likelihood, data.bands, x) for x in self._each_draw(thin)]
+        return pd.Series(values, self._draw_numbers(thin))
+
+    def headline_draws(self) -> dict[str, pd.Series]:
+        """Each station's least RMSE over the whole column, and the length that gives it."""
+        pairs, results = self.model.data.pairs, {}
+        _, squares = mean_squares(pairs, *self._error_draws())
+        for number, station in enumerate(pairs.stations[: plots.MAX_STATIONS]):
+            by_length = np.nan_to_num(squares[:, number, -1], nan=np.inf)
+            results[f"least_rmse[{station}]"] = pd.Series(np.sqrt(by_length.min(axis=1)))
+            best = np.asarray(pairs.lengths)[by_length.argmin(axis=1)]
+            results[f"best_length[{station}]"] = pd.Series(best)
+        return results
 
     def model_checks(self) -> list[Check]:
         return [*super().model_checks(), self._agreement_check()]
@@ -208,10 +229,12 @@ class ColocationFit(ColocationResult, Fit[ColocationModel]):
         return self._build_mismatch(DEFAULT_PROB)
 
     def _build_mismatch(self, prob: float) -> pd.DataFrame:
-        mismatch = self.draws(MISMATCH)
-        scale = self.draws(SCALE) if SCALE in self.model.priors else np.ones(len(mismatch))
-        table = mismatch_table(self.model.data.pairs, mismatch, self.draws(BIAS), scale, prob)
+        table = mismatch_table(self.model.data.pairs, *self._error_draws(), prob)
         return table.loc[self._statistics.index]
+
+    def _error_draws(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        scale = self.draws(SCALE) if SCALE in self.model.priors else np.ones(self._n_draws)
+        return self.draws(MISMATCH), self.draws(BIAS), scale
 
     def _agreement_check(self) -> Check:
         resampled = self._statistics.fillna({"lower": 0, "upper": np.inf})

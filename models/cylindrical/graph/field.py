@@ -1,18 +1,21 @@
 """The PyMC graph: a Potts field of labels, and a cylindrical density in each class."""
 
+from collections.abc import Sequence
+from functools import partial
+
 import numpy as np
 import pymc as pm
-import pytensor.tensor as pt
 import xarray as xr
 from pytensor.tensor import TensorVariable
 
 from envbayes.inference.core.priors import Prior, PriorOrConstant, add_parameter
 from envbayes.inference.core.support import in_double
 from envbayes.inference.potts.distribution import Potts
+from envbayes.models.cylindrical.data.density import draw_vectors
 from envbayes.models.cylindrical.data.sites import CylindricalData
 from envbayes.models.cylindrical.graph.distribution import Cylindrical, direction_terms, speed_terms
 from envbayes.models.cylindrical.graph.priors import Priors
-from envbayes.models.cylindrical.options import SPATIAL
+from envbayes.models.cylindrical.options import SPATIAL, Families
 
 
 def build_graph(
@@ -70,22 +73,42 @@ def build_graph(
         sites = np.flatnonzero(emission.has_direction & ~emission.has_speed)
         if len(sites):
             k = labels[sites]
-            directions = direction_terms(
-                emission.direction[sites], location[k], concentration[k], direction_family
+            pm.CustomDist(
+                "directions",
+                location[k],
+                concentration[k],
+                logp=lambda value, mu, kappa: (
+                    direction_terms(value, mu, kappa, direction_family).logp
+                ),
+                random=partial(_draw_directions, emission.families),
+                observed=emission.direction[sites],
             )
-            pm.Potential("directions", directions.logp)
 
         sites = np.flatnonzero(emission.has_speed & ~emission.has_direction)
         if len(sites):
-            k = labels[sites]
-            speeds = speed_terms(emission.speed[sites], shape[k], scale[k], speed_family)
-            pm.Potential("speeds", speeds.logp)
+            k, speeds = labels[sites], emission.speed[sites]
+            if speed_family == "weibull":
+                pm.Weibull("speeds", shape[k], scale[k], observed=speeds)
+            else:
+                pm.Gamma("speeds", shape[k], 1 / scale[k], observed=speeds)
 
         sites = np.flatnonzero(emission.is_calm)
         if len(sites):
             calm_probability = speed_terms(emission.calm, shape, scale, speed_family).cdf
-            pm.Potential("calms", pt.log(calm_probability)[labels[sites]])
+            pm.Bernoulli(
+                "calms", calm_probability[labels[sites]], observed=np.ones(len(sites), int)
+            )
     return graph
+
+
+def _draw_directions(
+    families: Families,
+    location: np.ndarray,
+    concentration: np.ndarray,
+    rng: np.random.Generator,
+    size: Sequence[int] | None = None,
+) -> np.ndarray:
+    return draw_vectors(families, location, concentration, 1, 1, 0, rng=rng, size=size)[..., 0]
 
 
 def _add_location(prior: PriorOrConstant) -> TensorVariable:

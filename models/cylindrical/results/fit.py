@@ -12,10 +12,13 @@ import xarray as xr
 from envbayes.data.space import circular
 from envbayes.inference.core.fit import Fit
 from envbayes.inference.diagnostics.checks import Check
+from envbayes.inference.diagnostics.groups import at_draws
+from envbayes.inference.diagnostics.pointwise import like_observed
 from envbayes.inference.mcmc.settings import Sampler
 from envbayes.inference.potts.em import Parameters
 from envbayes.inference.potts.kernels import build_field
 from envbayes.models.cylindrical import narrative, prediction
+from envbayes.models.cylindrical.data.density import mean_speed
 from envbayes.models.cylindrical.options import CLASS_PARAMETERS, SPATIAL
 from envbayes.models.cylindrical.prediction import State
 from envbayes.models.cylindrical.results.result import CylindricalModel, CylindricalResult
@@ -37,8 +40,8 @@ class CylindricalPosterior(CylindricalResult, Fit[CylindricalModel]):
         Parameters
         ----------
         thin
-            Use every `thin`-th draw. The result is then a copy, as it also is where only some draws
-            kept their labels.
+            Use every `thin`-th draw, and leave `idata` alone. The result is then a copy, as it also
+            is where only some draws kept their labels.
 
         Returns
         -------
@@ -51,8 +54,7 @@ class CylindricalPosterior(CylindricalResult, Fit[CylindricalModel]):
         for row, (parameters, labels) in enumerate(self._states_at(draws)):
             direction[row], speed[row] = data.emission.replicate(parameters, labels, rng)
         arrays = {"direction": direction, "speed": speed}
-        idata["posterior_predictive"] = _pointwise_group(idata, arrays, data.ids)
-        return idata
+        return self._attach(idata, "posterior_predictive", arrays, data.ids, thin)
 
     def log_likelihood(self, thin: int | None = None) -> xr.DataTree:
         """Work out each observed site's log-likelihood, for ArviZ's `loo`.
@@ -77,8 +79,32 @@ class CylindricalPosterior(CylindricalResult, Fit[CylindricalModel]):
             logp[row] = prediction.site_log_likelihood(data.emission, field, state)
         observed = data.emission.observed
         arrays = {"vectors": logp[:, observed]}
-        idata["log_likelihood"] = _pointwise_group(idata, arrays, data.ids[observed])
-        return idata
+        return self._attach(idata, "log_likelihood", arrays, data.ids[observed], thin)
+
+    def joint_log_likelihood(self, thin: int | None, stage: int) -> pd.Series:
+        draws = self._draws_with_labels(thin)["posterior"]["draw"].to_numpy()
+        emission, sites = self.model.data.emission, np.arange(len(self.model.data.ids))
+        values = [
+            emission.log_densities(parameters)[labels, sites].sum()
+            for parameters, labels in self._states_at(draws)
+        ]
+        numbers = np.add.outer(np.arange(self.sampler.chains) * self.sampler.draws, draws)
+        return pd.Series(values, numbers.ravel())
+
+    def headline_draws(self) -> dict[str, pd.Series]:
+        samples, family = self._samples, self.model.resolved_options.speed_family
+        by_class = {
+            "direction_deg": np.rad2deg(
+                circular.unwrapped(samples["location"], self._estimates["location"] % circular.TURN)
+            ),
+            "mean_speed": mean_speed(samples["shape"], samples["scale"], family),
+        }
+        results = {
+            f"{name}[{k + 1}]": pd.Series(draws[:, k])
+            for k in range(self._selection.n_classes)
+            for name, draws in by_class.items()
+        }
+        return results | {SPATIAL: pd.Series(samples[SPATIAL])}
 
     def loo_conditions(self) -> dict[str, np.ndarray]:
         return {"observed data": self.model.data.emission.data}
@@ -151,7 +177,22 @@ class CylindricalPosterior(CylindricalResult, Fit[CylindricalModel]):
         if thin is None and len(kept) == self.sampler.draws:
             return self.idata
         stride = math.ceil(self.sampler.draws / len(kept))
-        return self.idata.sel(draw=kept[:: max((thin or 1) // stride, 1)])
+        return at_draws(self.idata, kept[:: max((thin or 1) // stride, 1)])
+
+    def _attach(
+        self,
+        idata: xr.DataTree,
+        group: str,
+        arrays: dict[str, np.ndarray],
+        ids: np.ndarray,
+        thin: int | None,
+    ) -> xr.DataTree:
+        """Add (chain * draw, site) arrays to a tree from `_draws_with_labels`."""
+        sites = xr.Dataset(dict.fromkeys(arrays, ("site", np.empty(len(ids)))), {"site": ids})
+        idata[group] = labelled = like_observed(arrays, idata["posterior"].to_dataset(), sites)
+        if thin is None:
+            self.idata[group] = labelled
+        return idata
 
     def _empty_by_site(self, draws: np.ndarray) -> np.ndarray:
         return np.empty((self.sampler.chains * len(draws), len(self.model.data.ids)), np.float32)
@@ -165,14 +206,3 @@ class CylindricalPosterior(CylindricalResult, Fit[CylindricalModel]):
             centred = circular.centred(location.to_numpy())
             idata["posterior"]["location"] = location.copy(data=centred)
         return idata
-
-
-def _pointwise_group(
-    idata: xr.DataTree, arrays: dict[str, np.ndarray], ids: np.ndarray
-) -> xr.Dataset:
-    """Label (chain * draw, site) arrays with the posterior's chains and draws."""
-    coords = {dim: idata["posterior"][dim].to_numpy() for dim in ("chain", "draw")}
-    coords["site"] = ids
-    shape = [len(labels) for labels in coords.values()]
-    variables = {name: (tuple(coords), values.reshape(shape)) for name, values in arrays.items()}
-    return xr.Dataset(variables, coords, {"sample_dims": ["chain", "draw"]})

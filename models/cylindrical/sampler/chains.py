@@ -11,7 +11,8 @@ from envbayes.data.core.errors import log
 from envbayes.data.space.circular import TURN, centred
 from envbayes.inference.core.estimators import Estimator
 from envbayes.inference.core.model import Model
-from envbayes.inference.core.priors import Prior, element_priors
+from envbayes.inference.core.prior_forms import margins
+from envbayes.inference.core.priors import Prior
 from envbayes.inference.core.support import log_density
 from envbayes.inference.diagnostics.checks import Checks, convergence_checks
 from envbayes.inference.diagnostics.summary import summarize
@@ -19,6 +20,7 @@ from envbayes.inference.mcmc.sampling import sample
 from envbayes.inference.mcmc.settings import Sampler
 from envbayes.inference.potts.alignment import matching
 from envbayes.inference.potts.em import Estimate
+from envbayes.inference.steps.base import Sweeps
 from envbayes.models.cylindrical.data.sites import CylindricalData
 from envbayes.models.cylindrical.graph.priors import Priors, are_exchangeable, turn_start
 from envbayes.models.cylindrical.options import (
@@ -28,7 +30,6 @@ from envbayes.models.cylindrical.options import (
 )
 from envbayes.models.cylindrical.sampler.labels import LabelRecord, align
 from envbayes.models.cylindrical.sampler.selection import read_estimate
-from envbayes.models.cylindrical.sampler.steps import CylindricalGibbs
 
 MAX_LABELS = 50_000_000  # a byte each; beyond that, only some draws keep theirs
 MAX_SWEEPS, MAX_WORK = 150, 500_000  # for a draw; the work is sweeps times sites
@@ -38,7 +39,7 @@ type Start = dict[str, np.ndarray]  # some variables' values, on their natural s
 
 
 class GibbsEstimator(Estimator[Model[CylindricalOptions, CylindricalData, Any]]):
-    """Chains of `CylindricalGibbs`, whose classes are aligned to the EM estimate's.
+    """Chains of the model's `steps`, whose classes are aligned to the EM estimate's.
 
     Unless the user set `sweeps` or `draws`, chains that fail the checks go on with more sweeps.
     Beside `posterior` and `sample_stats`, the group `labels` has each site's class at some draws.
@@ -52,13 +53,8 @@ class GibbsEstimator(Estimator[Model[CylindricalOptions, CylindricalData, Any]])
     ) -> xr.DataTree:
         graph, priors, n_sites = model.graph, model.priors, len(model.data.ids)
         start = starting_point(graph, priors, read_estimate(model.prepared))
-        step = CylindricalGibbs(
-            graph.free_RVs,
-            emission=model.data.emission,
-            turn_start=turn_start(priors["location"]),
-            sweeps=cast(CylindricalSampler, sampler).sweeps,
-            model=graph,
-        )
+        sweeps = cast(CylindricalSampler, sampler).sweeps
+        step = Sweeps(graph.free_RVs, parts=model.steps(), sweeps=sweeps, model=graph)
         max_sweeps = min(MAX_SWEEPS, MAX_WORK // n_sites)
         if sampler.model_fields_set & {"sweeps", "draws"}:
             max_sweeps = step.sweeps
@@ -90,17 +86,14 @@ def starting_point(graph: pm.Model, priors: Priors, estimate: Estimate) -> Start
     n_classes = len(estimate.probabilities)
     values, logps = {}, {}  # each by (class of the priors, class of the estimate)
     for name in CLASS_PARAMETERS:
-        prior = priors[name]
-        if not isinstance(prior, Prior) or graph[name] not in graph.free_RVs:
-            continue
+        class_priors = np.broadcast_to(margins(priors[name]), n_classes)
         estimates = np.tile(estimate.parameters[name], (n_classes, 1))
         if name == "location":
-            lowest = np.broadcast_to(turn_start(prior), n_classes)[:, None]
+            lowest = np.broadcast_to(turn_start(priors[name]), n_classes)[:, None]
             estimates = (estimates - lowest) % TURN + lowest
         # A value at the very edge of its range would be infinite on the sampler's scale.
         values[name] = np.where(estimates == 0, 1e-6, estimates)
-        class_priors = element_priors(name, prior, range(n_classes)).values()
-        logps[name] = np.array([*map(log_density, class_priors, values[name])])
+        logps[name] = np.array([*map(_affinity, class_priors, values[name])])
 
     classes = order = np.arange(n_classes)
     if not are_exchangeable(priors):
@@ -108,15 +101,22 @@ def starting_point(graph: pm.Model, priors: Priors, estimate: Estimate) -> Start
         order = matching(sum((logp.clip(-1e6, 1e6) for logp in logps.values()), tie_break))
     start = {"labels": np.argsort(order)[estimate.labels]}
     for name, logp in logps.items():
-        if np.isfinite(logp[classes, order]).all():
+        if graph[name] in graph.free_RVs and np.isfinite(logp[classes, order]).all():
             start[name] = values[name][classes, order]
     return start
+
+
+def _affinity(prior: Prior | float, estimates: np.ndarray) -> np.ndarray:
+    """How well some estimates suit one class's prior, on the scale of a log density."""
+    if not isinstance(prior, Prior):
+        return -abs(estimates - prior) / estimates.std().clip(1e-9)
+    return np.nan_to_num(log_density(prior, estimates), neginf=-np.inf)
 
 
 def _run_chains(
     graph: pm.Model,
     priors: Priors,
-    step: CylindricalGibbs,
+    step: Sweeps,
     starts: list[Start],
     reference: np.ndarray,
     sampler: Sampler,

@@ -1,10 +1,10 @@
-"""The posterior's step method: the field's dependence, the classes' parameters, then the labels."""
+"""The posterior's step methods: one for the parameters, and Swendsen-Wang for the labels."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from functools import partial
 
 import numpy as np
 import pymc as pm
@@ -17,16 +17,15 @@ from envbayes.data.space.circular import TURN
 from envbayes.inference.potts import kernels as potts
 from envbayes.inference.potts.constant import log_constant
 from envbayes.inference.potts.distribution import log_constant_table, potts_parts
-from envbayes.inference.steps import CompiledLogp, ScalarSlice, Step
+from envbayes.inference.steps import CompiledLogp, ElementSlice, ScalarSlice, Step, SwendsenWang
 from envbayes.inference.steps.base import GraphFunction, Point, Stats, values_of
-from envbayes.inference.steps.potts import sweep_labels
 from envbayes.models.cylindrical.data import kernels
 from envbayes.models.cylindrical.data.emission import CylindricalEmission
 from envbayes.models.cylindrical.options import CLASS_PARAMETERS, SPATIAL
 
 N_WALKS, N_LEAPS = 5, 2  # proposals for the classes' parameters, in each sweep
 TARGET_ACCEPTANCE = 0.27
-FIXED_LABELS_SHARE = 0.05  # the first part of tuning, in which the labels stay as they started
+WARM_UP_SHARE = 0.25  # updates before the labels first move, for each step of tuning
 
 
 @dataclass
@@ -65,7 +64,7 @@ class ClassMetropolis:
         self.emission = emission
         self.turn_start = turn_start
         self.n_classes = len(model.coords["class"])
-        free = [rv for rv in model.free_RVs if rv.ndim and rv.name != "labels"]
+        free = [rv for rv in model.free_RVs if model.named_vars_to_dims.get(rv.name) == ("class",)]
         self.names = [model.rvs_to_values[rv].name for rv in free]
         prior_terms = model.logp(free, sum=False) if free else []
         log_prior = pt.add(pt.zeros(self.n_classes), 0.0, *prior_terms)
@@ -82,23 +81,27 @@ class ClassMetropolis:
         self.cov_roots = np.tile(sd * np.eye(len(self.names)), (self.n_classes, 1, 1))
         self.n_tuned = 0
 
-    def move(self, point: Point, tune: bool, rng: np.random.Generator) -> tuple[Point, np.ndarray]:
-        """Make N_WALKS and then N_LEAPS proposals. Returns the next point, and its `classes`."""
+    def log_densities(self, point: Point) -> np.ndarray:
+        """(n_sites, n_classes): each site's log density in each class."""
+        _, classes = self.log_prior_and_classes(point)
+        return kernels.log_densities(self.emission.data, classes, *self.emission.settings).T
+
+    def move(self, point: Point, tune: bool, rng: np.random.Generator) -> Point:
+        """Make N_WALKS and then N_LEAPS proposals."""
         if not self.names:
-            _, classes = self.log_prior_and_classes(point)
-            return point, classes
+            return point
         blocks, starts = kernels.by_class(self.emission.data, point["labels"], self.n_classes)
 
         def point_at(values: np.ndarray) -> Point:
             return point | dict(zip(self.names, values, strict=True))
 
-        def evaluate(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        def evaluate(values: np.ndarray) -> np.ndarray:
             log_prior, classes = self.log_prior_and_classes(point_at(values))
             likelihood = kernels.class_likelihoods(blocks, starts, classes, *self.emission.settings)
-            return log_prior + likelihood, classes
+            return log_prior + likelihood
 
         values = np.array([point[name] for name in self.names])
-        logp, classes = evaluate(values)
+        logp = evaluate(values)
         if not np.isfinite(logp).all():
             raise SamplingError(f"The log density is not finite at {self.names} = {values}.")
         noise = rng.standard_normal((N_WALKS, self.n_classes, len(values)))
@@ -110,15 +113,14 @@ class ClassMetropolis:
             if self.location_row is not None:
                 location = proposal[self.location_row]
                 proposal[self.location_row] = (location - self.turn_start) % TURN + self.turn_start
-            proposal_logp, proposal_classes = evaluate(proposal)
+            proposal_logp = evaluate(proposal)
             log_ratios.append(proposal_logp - logp)
             accepted = log_ratios[-1] > log_uniform
             values = np.where(accepted, proposal, values)
-            classes = np.where(accepted, proposal_classes, classes)
             logp = np.where(accepted, proposal_logp, logp)
         if tune:
             self._adapt(noise, np.array(log_ratios[:N_WALKS]))
-        return point_at(values), classes
+        return point_at(values)
 
     def _leap(self, values: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """A symmetric proposal between modes: the other sign, a far direction, or both."""
@@ -141,27 +143,26 @@ class ClassMetropolis:
         self.cov_roots = (self.cov_roots + self.cov_roots @ change).clip(-TURN, TURN)
 
 
-class CylindricalGibbs(Step):
-    """Updates every variable of the cylindrical graph, whose priors it reads.
+class ParameterGibbs(Step):
+    """Updates the field's dependence and the classes' parameters, given the labels.
 
     Parameters
     ----------
     vars
-        All of the graph's free variables.
+        All of the graph's free variables but the labels.
     emission
         The data.
     turn_start
         The angle that starts the turn on which the locations' prior is defined.
-    sweeps
-        The updates of every variable in one step.
+    start
+        Where a chain begins its tuning if all its labels are alike, as PyMC's own start has them.
     model
-        The graph.
+        The graph, whose priors it reads.
     rng
         A seed or generator, which is replaced for each chain.
     """
 
-    name = "cylindrical_gibbs"
-    stats_dtypes_shapes: ClassVar[dict[str, Any]] = {"agreement": (np.int64, [])}
+    name = "cylindrical_parameters"
 
     def __init__(
         self,
@@ -169,45 +170,53 @@ class CylindricalGibbs(Step):
         *,
         emission: CylindricalEmission,
         turn_start: np.ndarray,
-        sweeps: int,
+        start: Point,
         model: pm.Model,
         rng: RandomGenerator = None,
         **_: object,
     ) -> None:
         super().__init__(vars, model=model, rng=rng)
-        self.emission = emission
-        self.sweeps = sweeps
-        self.field = potts.build_field(potts_parts(model["labels"]).neighbours)
+        self.start = start
+        self.pairs = potts.build_field(potts_parts(model["labels"]).neighbours).pairs
         self.field_logp = FieldLogp(log_constant_table(model["labels"]))
         self.metropolis = ClassMetropolis(model, emission, turn_start)
-        self.spatial = GraphFunction(model, values_of(model, [SPATIAL]))
-        # The scalars are the field's dependence and any hyperparameters.
-        compiled_logp = CompiledLogp(["labels"], [SPATIAL], self.field_logp)
+        # The rest are the field's dependence, any hyperparameters, and any single classes' own.
+        scalar_slice = partial(
+            ScalarSlice, compiled_logp=CompiledLogp(["labels"], [SPATIAL], self.field_logp)
+        )
         self.parts = [
-            ScalarSlice([rv], compiled_logp=compiled_logp, model=model, rng=self.rng)
-            for rv in model.free_RVs
-            if not rv.ndim
+            (ElementSlice if value.ndim else scalar_slice)([value], model=model, rng=self.rng)
+            for value in self.vars
+            if value.name not in self.metropolis.names
         ]
         self.restart()
 
     def restart(self) -> None:
         self.metropolis.restart()
-        self.n_steps = 0
+        self.n_warm_up = int(WARM_UP_SHARE * self.n_tune)
 
     def step(self, point: Point) -> tuple[Point, Stats]:
-        """Run the sweeps. The statistic `agreement` counts the neighbours that share a class."""
-        labels = np.array(point["labels"], np.int64)  # a copy, which is updated in place
-        point = point | {"labels": labels}
-        self.field_logp.agreement = potts.agreement(self.field.pairs, labels)
-        for _ in range(self.sweeps):
+        if self.n_warm_up and not np.ptp(point["labels"]):
+            point = point | self.start
+        point = point | {"labels": np.asarray(point["labels"], np.int64)}
+        self.field_logp.agreement = potts.agreement(self.pairs, point["labels"])
+        for _ in range(1 + self.n_warm_up):
             for part in self.parts:
                 point, _stats = part.step(point)
-            point, classes = self.metropolis.move(point, self.tune, self.rng)
-            if self.n_steps >= FIXED_LABELS_SHARE * self.n_tune:
-                logp = kernels.log_densities(self.emission.data, classes, *self.emission.settings)
-                spatial = float(self.spatial(point)[0])
-                self.field_logp.agreement = sweep_labels(
-                    self.field, labels, logp, spatial, self.rng
-                )
-        self.n_steps += 1
-        return point, [{"agreement": self.field_logp.agreement}]
+            point = self.metropolis.move(point, self.tune, self.rng)
+        self.n_warm_up = 0
+        return point, [{}]
+
+
+def build_steps(
+    graph: pm.Model, emission: CylindricalEmission, turn_start: np.ndarray, start: Point
+) -> list[Step]:
+    """One sweep: a `ParameterGibbs` with these arguments, and then the labels' `SwendsenWang`."""
+    if not (others := [variable for variable in graph.free_RVs if variable.name != "labels"]):
+        metropolis = ClassMetropolis(graph, emission, turn_start)
+        return [SwendsenWang([graph["labels"]], emission=metropolis.log_densities, model=graph)]
+    step = ParameterGibbs(
+        others, emission=emission, turn_start=turn_start, start=start, model=graph
+    )
+    by_class = step.metropolis.log_densities
+    return [step, SwendsenWang([graph["labels"]], emission=by_class, model=graph)]

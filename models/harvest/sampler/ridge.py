@@ -45,6 +45,8 @@ def straightened(target: Target, counts: xr.DataArray, classes: AgeClasses) -> T
     # The rates' coordinates in the graph must be their logs and logits.
     places = np.column_stack([priors.places[name] for name in RATES])
     probe = np.linspace(-2, 3, len(target.centre))[n_latent:]
+    if places.max() >= len(probe):
+        return target
     logs, logits = np.split(probe[places], 2, axis=1)
     expected = np.hstack([np.exp(logs), special.expit(logits)])
     if not np.allclose(priors.values(probe)[places], expected):

@@ -99,6 +99,14 @@ def whiten(
         The next state's mean, (r + 1, column), and its covariance, (r + 1, r + 1). Their last
         rows, and the last column of `cov`, are zeros that save the loops a special case.
     """
+    return _filter(partials, p, columns, np.empty((0, 0)))
+
+
+@kernel
+def _filter(
+    partials: np.ndarray, p: int, columns: np.ndarray, history: np.ndarray
+) -> tuple[np.ndarray, float, np.ndarray, np.ndarray]:
+    """`whiten`. Any rows of `history`, (time, r + 1), get that month's gain and then 1 / sd."""
     rows = polynomials(partials, p)
     ar, ma = rows[AR_ROW], rows[MA_ROW]
     r = len(ar)
@@ -129,12 +137,41 @@ def whiten(
                     cov[i, j] = cov[i + 1, j + 1] - variance * gain[i] * gain[j] + ma[i] * ma[j]
                 excess += cov[i, i] - ma[i] ** 2
             steady = t >= r and excess < 1e-14 and variance < 1 + 1e-14
+        if t < len(history):
+            history[t, :r] = gain[:r]
+            history[t, r] = inverse_sd
         for c in range(columns.shape[1]):
             innovation = columns[t, c] - state[0, c]
             white[t, c] = innovation * inverse_sd
             for i in range(r):
                 state[i, c] = ar[i] * columns[t, c] + state[i + 1, c] + gain[i] * innovation
     return white, log_det, state, cov
+
+
+@kernel
+def month_terms(
+    partials: np.ndarray, p: int, errors: np.ndarray, sd: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each month's log density given the earlier ones, and the gradient of their sum in `errors`.
+
+        logp[t] = log Normal(errors[t] | its one-step prediction, sd^2 * variance[t])
+
+    All three arrays are (time,). The gradient comes from running the filter backwards.
+    """
+    ar = polynomials(partials, p)[AR_ROW]
+    r, n_times = len(ar), len(errors)
+    history = np.zeros((n_times, r + 1))
+    white = _filter(partials, p, errors.copy().reshape(n_times, 1), history)[0]
+    logp, grad, grad_state = np.empty(n_times), np.empty(n_times), np.zeros(r)
+    for t in range(n_times - 1, -1, -1):
+        z, inverse_sd = white[t, 0] / sd, history[t, r] / sd
+        logp[t] = np.log(inverse_sd) - (z * z + math.log(2 * math.pi)) / 2
+        grad_innovation = dot(history[t, :r], grad_state) - z * inverse_sd
+        grad[t] = grad_innovation + dot(ar, grad_state)
+        for i in range(r - 1, 0, -1):
+            grad_state[i] = grad_state[i - 1]
+        grad_state[0] = -grad_innovation
+    return logp, grad
 
 
 @kernel

@@ -1,4 +1,4 @@
-"""The modes' series: their fitted values, replicates and forecasts."""
+"""The modes' series: their fitted values, replicates, likelihoods and forecasts."""
 
 from collections.abc import Sequence
 
@@ -53,6 +53,19 @@ def draw_replicates(
             errors = noise_sd[draw] * draw_errors(partials[draw], p, len(design), rng)
             replicates[row, index] = design @ coefficients[draw] + errors
     return replicates
+
+
+def month_log_likelihood(
+    regressions: Regressions, draws: Sequence[ModeDraws], draw_numbers: np.ndarray
+) -> np.ndarray:
+    """(draw, mode, time): each month's log density given the earlier ones, at these draws."""
+    design = regressions.design.to_numpy()
+    logp = np.empty((len(draw_numbers), *regressions.series.shape), np.float32)
+    for index, (coefficients, partials, p, noise_sd) in enumerate(draws):
+        for row, draw in enumerate(draw_numbers):
+            errors = regressions.series[index] - design @ coefficients[draw]
+            logp[row, index], _ = kernels.month_terms(partials[draw], p, errors, noise_sd[draw])
+    return logp
 
 
 def forecast_table(

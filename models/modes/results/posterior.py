@@ -12,7 +12,7 @@ from envbayes.inference.diagnostics.summary import describe_draws
 from envbayes.models.modes import narrative
 from envbayes.models.modes.options import AR, COEFFICIENTS, MA, NOISE_SD
 from envbayes.models.modes.prediction.draws import ModeDraws
-from envbayes.models.modes.prediction.series import draw_replicates
+from envbayes.models.modes.prediction.series import draw_replicates, month_log_likelihood
 from envbayes.models.modes.results.base import ModesModel, ModesResult
 
 REPLICATE_STREAM = 3  # a purpose of `rng`
@@ -20,9 +20,6 @@ REPLICATE_STREAM = 3  # a purpose of `rng`
 
 class ModesFit(ModesResult, Fit[ModesModel]):
     """The posterior of the method "bayes". It takes the modes' patterns as known."""
-
-    has_pointwise = False
-    loo_obstacle = "a month's neighbours would give it away"
 
     def posterior_predictive(self, thin: int | None = None) -> xr.DataTree:
         """Draw new series of the modes, with new ARMA errors.
@@ -40,8 +37,35 @@ class ModesFit(ModesResult, Fit[ModesModel]):
         idata = self._thinned(thin)
         rng = self.rng(REPLICATE_STREAM)
         replicates = draw_replicates(self._regressions, self._draws, self._draw_numbers(thin), rng)
-        axes = {dim: idata["observed_data"][dim].to_numpy() for dim in ("mode", "time")}
-        return attach(idata, "posterior_predictive", "series", replicates, axes)
+        return attach(idata, "posterior_predictive", "series", replicates, self._axes)
+
+    def log_likelihood(self, thin: int | None = None) -> xr.DataTree:
+        """Work out the log-likelihood of each mode's month given its past, for ArviZ's `loo`.
+
+        Parameters
+        ----------
+        thin
+            Use every `thin`-th draw. The result is then a copy, and `idata` is left alone.
+
+        Returns
+        -------
+        xarray.DataTree
+            `idata`, with `series` by mode and time in the group `log_likelihood`.
+        """
+        logp = month_log_likelihood(self._regressions, self._draws, self._draw_numbers(thin))
+        return attach(self._thinned(thin), "log_likelihood", "series", logp, self._axes)
+
+    def headline_draws(self) -> dict[str, pd.Series]:
+        terms = list(self._regressions.design)
+        return {
+            f"{term}[{mode}]": pd.Series(draws.coefficients[:, terms.index(term)])
+            for mode, draws in enumerate(self._draws, 1)
+            for term in self._regressions.effect_terms
+        }
+
+    @property
+    def _axes(self) -> dict[str, np.ndarray]:
+        return {dim: self.idata["observed_data"][dim].to_numpy() for dim in ("mode", "time")}
 
     @cached_property
     def _draws(self) -> list[ModeDraws]:

@@ -14,7 +14,8 @@ from scipy import signal, special, stats
 
 import envbayes as eb
 import memory_reference
-from envbayes.inference.core.support import INTERPRETED, draw_prior
+from envbayes.inference.core.prior_forms import INTERPRETED
+from envbayes.inference.core.support import draw_prior
 from envbayes.inference.mcmc.sampling import iterate
 from envbayes.inference.steps import GridGibbs
 from envbayes.models.analog import simulate

@@ -82,7 +82,8 @@ def test_outputs_are_written_and_a_loaded_fit_repeats_them(fit, tmp_path):
     assert sds[0] == pytest.approx(sds[1], rel=0.05)
     assert len(loaded.change_graph.free_RVs) == 5
     assert loaded.plot_station("S01", "2002-01", "2002-12").png()
-    assert "missing values" in eb.compare({"one": fit, "two": loaded}).loo_note
+    terms = (one.log_likelihood(100)["log_likelihood"] for one in (fit, loaded))
+    xr.testing.assert_equal(*terms)
 
 
 def test_neither_cores_nor_row_order_change_a_draw(build, run):

@@ -12,7 +12,8 @@ from scipy import stats
 
 import envbayes as eb
 from envbayes.models.changepoint.graph import daily
-from envbayes.models.changepoint.prediction.readings import departures, draw_optional_terms
+from envbayes.models.changepoint.graph.simulation import departures
+from envbayes.models.changepoint.prediction.readings import draw_optional_terms
 from envbayes.models.changepoint.sampler import band_kernels, chains, kernels
 from envbayes.models.changepoint.sampler.scalars import ScalarSampler
 from helpers import assert_mean, assert_uniform, rank, replicate_counts
@@ -326,7 +327,7 @@ def test_the_drifts_carried_density_is_the_graphs_with_its_jacobian(step, model)
     drift, params, start = step.drift, step.scalars.params, step.point()
     position = nudged(step, ["station_drift_sd", "station_drift_correlation"])
     other, precisions = step.scalars.params_at(position), step.rng.gamma(2, size=(5, 4))
-    likelihood = model.graph.compile_logp(model.graph.potentials, mode="FAST_COMPILE")
+    likelihood = model.graph.compile_logp([model.graph["value"]], mode="FAST_COMPILE")
 
     def place(values):
         drift.shift_field((values - drift.values) * drift.present)

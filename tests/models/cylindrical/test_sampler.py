@@ -10,13 +10,12 @@ from scipy import stats
 import envbayes as eb
 from envbayes.inference.potts import kernels as potts
 from envbayes.inference.potts.distribution import random_field
+from envbayes.inference.steps.base import Sweeps
 from envbayes.models.cylindrical import simulate
 from envbayes.models.cylindrical.data import kernels
 from envbayes.models.cylindrical.data.density import draw_vectors
-from envbayes.models.cylindrical.graph.priors import turn_start
 from envbayes.models.cylindrical.options import CLASS_PARAMETERS
 from envbayes.models.cylindrical.sampler.labels import align
-from envbayes.models.cylindrical.sampler.steps import CylindricalGibbs
 from helpers import assert_mean, assert_uniform, rank, replicate_counts
 from lattices import exact_posterior, labellings
 
@@ -47,16 +46,6 @@ def from_priors(rng, size=()):
     return dict(zip(CLASS_PARAMETERS, values, strict=True))
 
 
-def step_of(model):
-    return CylindricalGibbs(
-        model.graph.free_RVs,
-        emission=model.data.emission,
-        turn_start=turn_start(model.priors["location"]),
-        sweeps=1,
-        model=model.graph,
-    )
-
-
 @pytest.fixture(scope="module")
 def square():
     """Nine sites, among them a calm one, a missing one and one with no speed."""
@@ -69,7 +58,8 @@ def square():
 @pytest.mark.parametrize("other", [{}, {"direction_family": "von_mises", "speed_family": "gamma"}])
 def test_the_kernels_densities_are_the_graphs(square, other):
     model = square.with_options(**other).with_priors(shape=eb.Prior("Normal", transform="exp"))
-    step, logp, rng, gaps = step_of(model), model.graph.compile_logp(), np.random.default_rng(1), []
+    (step, _), logp = model.steps(), model.graph.compile_logp()
+    rng, gaps = np.random.default_rng(1), []
     for _ in range(5):
         point = {
             key: rng.normal(size=one.shape) for key, one in model.graph.initial_point().items()
@@ -81,7 +71,7 @@ def test_the_kernels_densities_are_the_graphs(square, other):
         likelihood = kernels.class_likelihoods(*blocks, classes, *data.settings).sum()
         by_site = kernels.log_densities(data.data, classes, *data.settings)[labels, np.arange(9)]
         assert by_site.sum() == pytest.approx(likelihood)
-        step.field_logp.agreement = potts.agreement(step.field.pairs, labels)
+        step.field_logp.agreement = potts.agreement(step.pairs, labels)
         gaps.append(logp(point) - prior.sum() - likelihood - step.parts[0].logp(point))
     np.testing.assert_allclose(gaps, 0, atol=1e-8)
 
@@ -132,15 +122,16 @@ def test_with_every_class_parameter_fixed_the_dependence_keeps_its_prior(square)
 def test_simulation_based_calibration(replicates):
     rng, ranks = np.random.default_rng(1), []
     model = eb.CylindricalField(simulate(grid_shape=(4, 5), seed=1).vectors, priors=PRIORS, **TINY)
-    step, graph, first = step_of(model), model.data.neighbours, model.graph.initial_point()
-    data = step.emission
+    parts, graph, first = model.steps(), model.data.neighbours, model.graph.initial_point()
+    step = Sweeps(model.graph.free_RVs, parts=parts, sweeps=1, model=model.graph)
+    metropolis, data, parts[0].start = parts[0].metropolis, model.data.emission, first
     for _ in range(replicates):
         truth, spatial = from_priors(rng), abs(rng.normal(0, 0.7))
         labels = random_field(graph.pairs, 20, 2, spatial, rng)
         values = draw_vectors(
             data.families, *(truth[name][labels] for name in CLASS_PARAMETERS), rng=rng
         )
-        step.emission = step.metropolis.emission = type(data)(*values.T, 0.05, data.families)
+        metropolis.emission = type(data)(*values.T, 0.05, data.families)
         step.setup_chain(rng, 100, 400)
         point, drawn = first, []
         for number in range(500):
@@ -148,8 +139,10 @@ def test_simulation_based_calibration(replicates):
                 step.stop_tuning()
             point = step.step(point)[0]
             if number >= 100 and number % 20 == 19:
-                classes = step.metropolis.log_prior_and_classes(point)[1]
-                drawn.append([*classes[:, 0], step.spatial(point)[0].item(), point["labels"].sum()])
+                classes = metropolis.log_prior_and_classes(point)[1]
+                drawn.append(
+                    [*classes[:, 0], parts[1].terms(point)[0].item(), point["labels"].sum()]
+                )
         true = [*(truth[name][0] for name in CLASS_PARAMETERS), spatial, labels.sum()]
         ranks.append([rank(*pair, rng) for pair in zip(true, np.transpose(drawn), strict=True)])
     assert_uniform(ranks)
@@ -169,7 +162,7 @@ def test_switched_draws_are_put_back():
 
 @pytest.mark.validation
 def test_spawned_chains_give_the_same_draws(square):
-    settings = {"step": step_of(square), "model": square.graph, "random_seed": 1, "chains": 2}
+    settings = {"step": square.steps(), "model": square.graph, "random_seed": 1, "chains": 2}
     settings |= {"draws": 20, "tune": 20, "quiet": True, "compute_convergence_checks": False}
     here, there = pm.sample(cores=1, **settings), pm.sample(cores=2, mp_ctx="spawn", **settings)
     xr.testing.assert_equal(here.posterior.dataset, there.posterior.dataset)
