@@ -242,7 +242,7 @@ PARAMETERS = {
     LOG_RISK: Parameter(
         "The log of a cluster's risk over that expected, or under the binomial of its odds.",
         Support(),
-        Prior("Normal", mu=0, sigma=3),
+        Prior("Normal", mu=0, sigma=5),
         dims=("cluster",),
     ),
     PRECISION: Parameter(
