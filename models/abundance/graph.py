@@ -109,7 +109,9 @@ def level_coefficients(
 ) -> np.ndarray:
     """The coefficients under which the predictor is nearest to one level everywhere."""
     fixed = data.terms.design(prepared, part.rows)[:, : len(data.terms.names)]
-    return np.linalg.lstsq(fixed, np.full(len(fixed), level))[0]
+    coefficients = np.linalg.lstsq(fixed, np.full(len(fixed), level))[0]
+    is_rounding = abs(coefficients) * abs(fixed).max(axis=0) < 1e-9  # it would show in the prior
+    return np.where(is_rounding, 0.0, coefficients)
 
 
 def range_prior(mesh: Mesh) -> Prior:
