@@ -169,10 +169,10 @@ class Fit[ModelT: Model](Result[ModelT], Posterior):
         >>> fit.sensitivity().query("prior > 0.05")
         """
         posterior = self.idata["posterior"].to_dataset()
-        results = self._by_stage(self.headline_draws())
+        results = self.headline_draws()
         tables = []
         for stage, (quantities, log_priors) in enumerate(
-            zip(results, self._log_priors, strict=True)
+            zip(self._by_stage(results), self._log_priors, strict=True)
         ):
             for name in log_priors.keys() & posterior.keys():
                 columns = map(pd.Series, self.draws(name).reshape(self._n_draws, -1).T)
@@ -185,7 +185,7 @@ class Fit[ModelT: Model](Result[ModelT], Posterior):
             ):
                 log_likelihood = self.joint_log_likelihood(thin, stage)
             tables.append(sensitivity.power_scaling(quantities, log_priors, log_likelihood))
-        table, names = pd.concat(tables), list(self.headline_draws())
+        table, names = pd.concat(tables), list(results)
         table = table.loc[
             list(dict.fromkeys([*names, *self._summary.index.intersection(table.index)]))
         ]
