@@ -10,8 +10,7 @@ from statsmodels.tsa.arima_process import arma_acovf
 from statsmodels.tsa.statespace.tools import constrain_stationary_univariate
 
 import envbayes as eb
-from envbayes.inference.core.evaluation import at_each_draw
-from envbayes.inference.core.prior_forms import INTERPRETED, interpreted
+from envbayes.inference.core.evaluation import INTERPRETED, at_each_draw, interpreted
 from envbayes.models.changepoint.prediction import days
 from envbayes.models.changepoint.sampler.chains import initial_point
 from envbayes.models.colocation.sampler.likelihood import Likelihood, log_normaliser

@@ -1,16 +1,25 @@
 """Evaluates a graph in NumPy, where it runs too briefly to be worth compiling."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import AbstractContextManager
 from typing import Any
 
 import numpy as np
+import pytensor
+from pytensor.compile.mode import Mode
 from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.traversal import toposort
 from pytensor.tensor import TensorVariable, tensor
 from pytensor.tensor.elemwise import Elemwise
 
-from envbayes.inference.core.prior_forms import interpreted
+# For graphs that run so briefly that compiling them would cost more than it saves.
+INTERPRETED = Mode(linker="py", optimizer=None)
+
+
+def interpreted() -> AbstractContextManager[object]:
+    """A context in which the graphs within a graph, as in PyMC's Truncated, are not compiled."""
+    return pytensor.config.change_flags(mode="FAST_COMPILE", cxx="")
 
 
 def perform(node: Apply, inputs: Sequence[Any]) -> list[Any]:

@@ -5,27 +5,23 @@ import inspect
 import math
 import re
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 import pymc as pm
-import pytensor
 import pytensor.tensor as pt
 import xarray as xr
 from pymc.distributions.continuous import PositiveContinuous
 from pymc.distributions.distribution import support_point
 from pymc_extras import prior as extras
-from pytensor.compile.mode import Mode
 from pytensor.tensor import TensorVariable
 
 import envbayes.inference.distributions.cdfs  # noqa: F401
 from envbayes.data.core.errors import InputError
+from envbayes.inference.core.evaluation import INTERPRETED
 
-# For graphs that run so briefly that compiling them would cost more than it saves.
-INTERPRETED = Mode(linker="py", optimizer=None)
 BOUNDS = "lower", "upper"
 HORSESHOE_NAMES = "Horseshoe", "RegularisedHorseshoe", "RegularizedHorseshoe"
 OTHERS = "others"  # in a table of priors by label, the key for the elements that it does not name
@@ -35,11 +31,6 @@ FINITE_RANGES["VonMises"] = -math.pi, math.pi
 type Constants = tuple[Any, ...]  # a number for each element, nested as the parameter's dims are
 type PriorOrConstant = Prior | Horseshoe | Elements | Constants | float
 type GivenPrior = PriorOrConstant | ByLabel | xr.DataArray
-
-
-def interpreted() -> AbstractContextManager[object]:
-    """A context in which the graphs within a graph, as in PyMC's Truncated, are not compiled."""
-    return pytensor.config.change_flags(mode="FAST_COMPILE", cxx="")
 
 
 class Prior(extras.Prior):

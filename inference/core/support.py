@@ -13,16 +13,15 @@ from pymc.distributions.distribution import support_point
 from pymc.logprob.utils import ParameterValueError
 
 from envbayes.data.core.errors import InputError
+from envbayes.inference.core.evaluation import INTERPRETED, interpreted
 from envbayes.inference.core.prior_forms import (
     BOUNDS,
-    INTERPRETED,
     GivenPrior,
     Horseshoe,
     Prior,
     PriorOrConstant,
     argument_names,
     as_number,
-    interpreted,
     is_nested,
 )
 

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from pytensor.tensor import TensorVariable
 
 from envbayes.data.tables.transforms import BACK, LOG_SLOPE
-from envbayes.inference.core.prior_forms import INTERPRETED, interpreted
+from envbayes.inference.core.evaluation import INTERPRETED, interpreted
 
 # NumPy's words for the arguments of a distribution that have overflowed or underflowed.
 OVERFLOW = re.compile("too large|NaN|<= 0")

@@ -8,8 +8,9 @@ import pymc as pm
 import xarray as xr
 
 from envbayes.data.core.errors import InputError, listing, log
+from envbayes.inference.core.evaluation import INTERPRETED, interpreted
 from envbayes.inference.core.graphs import labelled
-from envbayes.inference.core.prior_forms import INTERPRETED, PriorOrConstant, interpreted, is_fixed
+from envbayes.inference.core.prior_forms import PriorOrConstant, is_fixed
 from envbayes.inference.core.priors import add_parameters
 from envbayes.inference.diagnostics import pointwise
 from envbayes.inference.diagnostics.groups import for_arviz

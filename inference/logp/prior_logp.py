@@ -12,6 +12,7 @@ from pytensor.tensor import TensorVariable
 from pytensor.tensor.math import variadic_add
 
 from envbayes.data.core.errors import log
+from envbayes.inference.core.evaluation import INTERPRETED
 from envbayes.inference.core.graphs import (
     compile_once,
     graph_signature,
@@ -19,7 +20,6 @@ from envbayes.inference.core.graphs import (
     starting_point,
     unflatten,
 )
-from envbayes.inference.core.prior_forms import INTERPRETED
 from envbayes.inference.logp._tape.recorder import Unsupported, record
 
 

@@ -18,6 +18,7 @@ from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.variable import TensorVariable
 
 from envbayes.data.core.errors import InputError
+from envbayes.inference.core.evaluation import INTERPRETED
 from envbayes.inference.core.graphs import (
     compile_once,
     graph_signature,
@@ -26,7 +27,6 @@ from envbayes.inference.core.graphs import (
     unflatten,
     varies_by_observation,
 )
-from envbayes.inference.core.prior_forms import INTERPRETED
 from envbayes.inference.jobs.executor import GRAPH_LOCK
 from envbayes.inference.mcmc.nuts import run_nutpie
 

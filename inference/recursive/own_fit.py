@@ -18,9 +18,9 @@ from pytensor.tensor import TensorVariable
 
 from envbayes.data.core.errors import InputError, listing
 from envbayes.inference.core import storage
+from envbayes.inference.core.evaluation import INTERPRETED
 from envbayes.inference.core.graphs import DrawFunction
 from envbayes.inference.core.posterior import SUMMARY_COLUMNS, Posterior
-from envbayes.inference.core.prior_forms import INTERPRETED
 from envbayes.inference.diagnostics.checks import Check
 from envbayes.inference.diagnostics.pointwise import like_observed
 from envbayes.inference.diagnostics.summary import DEFAULT_PROB

@@ -18,6 +18,7 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
 from envbayes.data.core.errors import InputError
+from envbayes.inference.core.evaluation import INTERPRETED
 from envbayes.inference.core.graphs import (
     compile_once,
     graph_signature,
@@ -25,7 +26,6 @@ from envbayes.inference.core.graphs import (
     starting_point,
     unflatten,
 )
-from envbayes.inference.core.prior_forms import INTERPRETED
 from envbayes.inference.recursive import kernels
 
 COUPLING_TRIALS = 8

@@ -16,7 +16,7 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
 from envbayes.data.core.errors import InputError, suggest
-from envbayes.inference.core.prior_forms import INTERPRETED
+from envbayes.inference.core.evaluation import INTERPRETED
 from envbayes.inference.logp.compiled import CompiledLogp
 from envbayes.inference.steps.base import (
     GraphFunction,

@@ -7,7 +7,7 @@ import pytensor.tensor as pt
 import pytest
 from scipy import integrate, special, stats
 
-from envbayes.inference.core.prior_forms import INTERPRETED
+from envbayes.inference.core.evaluation import INTERPRETED
 from envbayes.inference.distributions.families import get_family
 from helpers import assert_mean
 

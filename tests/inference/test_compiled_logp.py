@@ -15,7 +15,7 @@ from scipy import stats
 
 from envbayes.data.core.errors import InputError
 from envbayes.inference import steps
-from envbayes.inference.core.prior_forms import INTERPRETED
+from envbayes.inference.core.evaluation import INTERPRETED
 from envbayes.inference.distributions.joint import joint_distribution
 from envbayes.inference.logp.compiled import CompiledLogp
 from envbayes.inference.logp.numba_op import NumbaLogpOp

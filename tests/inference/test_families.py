@@ -6,7 +6,7 @@ import pytensor.tensor as pt
 import pytest
 
 from envbayes import InputError
-from envbayes.inference.core.prior_forms import INTERPRETED
+from envbayes.inference.core.evaluation import INTERPRETED
 from envbayes.inference.distributions import families, family
 from envbayes.inference.distributions.families import FAMILIES, get_family
 from envbayes.inference.distributions.family import Family

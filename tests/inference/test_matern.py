@@ -8,7 +8,7 @@ from scipy.spatial.distance import cdist, pdist
 
 from envbayes.data.space.mesh import Mesh, to_plane
 from envbayes.data.space.neighbours import as_points
-from envbayes.inference.core.prior_forms import INTERPRETED
+from envbayes.inference.core.evaluation import INTERPRETED
 from envbayes.inference.distributions.matern import matern_field
 from helpers import assert_normal_moments
 

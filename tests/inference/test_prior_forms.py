@@ -14,9 +14,9 @@ from pymc_extras import prior as extras
 from scipy import integrate, stats
 
 import envbayes as eb
-from envbayes.inference.core.evaluation import at_each_draw
+from envbayes.inference.core.evaluation import at_each_draw, interpreted
 from envbayes.inference.core.graphs import starting_point
-from envbayes.inference.core.prior_forms import interpreted, margins
+from envbayes.inference.core.prior_forms import margins
 from envbayes.inference.core.prior_labels import Axes
 from envbayes.inference.core.prior_tables import dump_prior, parse_prior
 from envbayes.inference.core.priors import Parameter, add_parameter, align_prior, parse_priors

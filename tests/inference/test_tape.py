@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import envbayes as eb
-from envbayes.inference.core.prior_forms import INTERPRETED
+from envbayes.inference.core.evaluation import INTERPRETED
 from envbayes.inference.core.priors import add_parameter
 from envbayes.inference.logp.prior_logp import PriorLogp
 

@@ -14,7 +14,8 @@ from pytensor.graph.traversal import ancestors
 from scipy import stats
 
 import envbayes as eb
-from envbayes.inference.core.prior_forms import INTERPRETED, interpreted, is_nested
+from envbayes.inference.core.evaluation import INTERPRETED, interpreted
+from envbayes.inference.core.prior_forms import is_nested
 from envbayes.inference.core.support import Support, draw_prior, log_density
 from envbayes.inference.diagnostics.summary import element_names
 from envbayes.models import REGISTRY

@@ -11,8 +11,8 @@ import xarray as xr
 from scipy import special, stats
 
 import envbayes as eb
+from envbayes.inference.core.evaluation import INTERPRETED, interpreted
 from envbayes.inference.core.fit import LooWarning
-from envbayes.inference.core.prior_forms import INTERPRETED, interpreted
 from envbayes.models.changepoint.prediction import days
 from envbayes.models.changepoint.sampler.chains import initial_point
 from envbayes.models.clusters.data.windows import cylinder_numbers

@@ -12,7 +12,7 @@ from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.basic import GammaRV
 from scipy.linalg import lapack
 
-from envbayes.inference.core.prior_forms import INTERPRETED
+from envbayes.inference.core.evaluation import INTERPRETED
 from envbayes.inference.steps import ElementSlice, Step
 from envbayes.inference.steps.base import GraphFunction, Point, Seed, Stats, Variables, values_of
 from envbayes.models.abundance.data.terms import Block

@@ -12,7 +12,7 @@ import xarray as xr
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
-from envbayes.inference.core.prior_forms import INTERPRETED
+from envbayes.inference.core.evaluation import INTERPRETED
 from envbayes.inference.distributions.count_kernels import log_density, size_terms
 from envbayes.inference.forecast.split import Split
 from envbayes.inference.steps import CompiledLogp, GridGibbs, ScalarMetropolis, ScalarSlice, Step

@@ -9,7 +9,7 @@ import pytest
 from scipy import special, stats
 
 import envbayes as eb
-from envbayes.inference.core.prior_forms import INTERPRETED
+from envbayes.inference.core.evaluation import INTERPRETED
 from envbayes.inference.mcmc.driver import ChainSpec
 from envbayes.inference.mcmc.nuts import TargetRunner
 from envbayes.inference.steps import ElementSlice

@@ -9,7 +9,7 @@ import pytest
 from scipy import special, stats
 
 import envbayes as eb
-from envbayes.inference.core.prior_forms import INTERPRETED
+from envbayes.inference.core.evaluation import INTERPRETED
 from envbayes.inference.diagnostics.summary import element_names, summarize
 from envbayes.models.abundance import simulate_survey
 from helpers import assert_mean, assert_uniform, nuts_draws, rank, replicate_counts

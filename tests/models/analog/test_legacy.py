@@ -6,7 +6,7 @@ import pytest
 from pymc.initial_point import make_initial_point_fn
 
 import envbayes as eb
-from envbayes.inference.core.prior_forms import INTERPRETED
+from envbayes.inference.core.evaluation import INTERPRETED
 from helpers import ROOT
 
 pytestmark = pytest.mark.slow

@@ -14,7 +14,7 @@ from scipy import signal, special, stats
 
 import envbayes as eb
 import memory_reference
-from envbayes.inference.core.prior_forms import INTERPRETED
+from envbayes.inference.core.evaluation import INTERPRETED
 from envbayes.inference.core.support import draw_prior
 from envbayes.inference.mcmc.sampling import iterate
 from envbayes.inference.steps import GridGibbs

@@ -10,7 +10,7 @@ from arviz_stats.base import array_stats
 from scipy import special, stats
 
 import envbayes as eb
-from envbayes.inference.core.prior_forms import INTERPRETED
+from envbayes.inference.core.evaluation import INTERPRETED
 from envbayes.inference.logp.target import Target
 from envbayes.models.clusters import simulate
 from envbayes.models.clusters.data.windows import Cylinder
