@@ -17,8 +17,8 @@ from envbayes.inference.core.prior_tables import dump_prior
 from envbayes.inference.jobs.staging import staged
 
 # Earlier formats differ in some names, which a model translates as it would a program's, and in
-# the form of two models, which their `class_of_saved` or `restore` tells from the file's content.
-FORMAT_VERSION = 10
+# the form of some models, which their `class_of_saved` or `restore` tells from the file's content.
+FORMAT_VERSION = 11
 LOCAL_SETTINGS = {"executor", "store"}  # a file from elsewhere must not choose where work goes
 MAX_BYTES = 32_000_000_000
 MIN_COMPRESSED = 1000  # values in an array

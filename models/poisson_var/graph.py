@@ -4,12 +4,15 @@
     mu[i, t]        = site_mean[i] + basis[i] @ coefficients[t]
     site_mean[i]    ~ Normal(intercept + design[i] @ effects, site_sd)
     coefficients[t] ~ MvNormal(transition @ coefficients[t - 1], cov)
-    transition      = persistence * I + transition_sd * transition_deviation
+    transition      = damping * (persistence * I + transition_sd * transition_deviation)
+
+`damping` is one, unless the patterns would otherwise grow from the record's start to its end.
 
 The graph holds `site_level`, which is `site_mean` plus the patterns' average over the surveys, and
 `state`, which is `coefficients` with the intercept added to the constant pattern's.
 """
 
+import math
 from collections.abc import Mapping
 from functools import partial
 from typing import Any
@@ -28,7 +31,9 @@ from envbayes.inference.forecast.split import Split
 from envbayes.models.poisson_var.data import VARData
 
 STATE = "state"
+DAMPING = "damping"
 FIRST_SD = 2  # of the first coefficients, in innovations' sds
+TINY = 1e-100  # gives a transition of zeros a gain to divide by
 
 
 def observations(split: Split) -> tuple[np.ndarray, np.ndarray]:
@@ -40,7 +45,7 @@ def observations(split: Split) -> tuple[np.ndarray, np.ndarray]:
 
 
 def build_graph(
-    data: VARData, basis: np.ndarray, priors: Mapping[str, PriorOrConstant]
+    data: VARData, basis: np.ndarray, priors: Mapping[str, PriorOrConstant], limit_growth: bool
 ) -> pm.Model:
     """Build the graph, on a `basis` of shape (site, component)."""
     split = data.split
@@ -63,6 +68,8 @@ def build_graph(
 
         deviation = pm.Normal("transition_deviation", dims=("component", "source"))
         transition = params["persistence"] * np.eye(n_basis) + params["transition_sd"] * deviation
+        if limit_growth:
+            transition *= pm.Deterministic(DAMPING, damping(transition, len(ticks)))
         # The innovations' covariance is full: each is regressed on those of the earlier patterns.
         sd = params["innovation_sd"] * pm.LogNormal("innovation_scale", 0, 0.5, dims="component")
         links = pt.zeros((n_basis, n_basis))
@@ -103,6 +110,22 @@ def build_graph(
         noise = {"sd": params["noise_sd"]}
         PoissonLognormal().observe("counts", mu, noise, observed=observed, dims="observation")
     return model
+
+
+def damping(transition: TensorVariable, n_times: int) -> TensorVariable:
+    """The factor, at most one, that keeps a transition H from growing the patterns over a record.
+
+    It is min(1, gain(H^n) ** (-1 / n)), where n is the first power of two from `n_times` on, and
+    a matrix's gain is the root mean square of its singular values. As n grows this tends to one
+    over the spectral radius (Gelfand's formula), and unlike that it needs no eigenvectors.
+    """
+    log_growth, power = pt.zeros(()), transition
+    for n_squarings in range(math.ceil(math.log2(n_times)) + 1):
+        gain = pt.sqrt((power**2).sum(axis=1).mean() + TINY)
+        log_growth += pt.log(gain) / 2**n_squarings
+        power /= gain  # or a long record's powers would overflow
+        power @= power
+    return pt.exp(-pt.maximum(log_growth, 0))
 
 
 class AboutAverage(Transform):

@@ -18,7 +18,7 @@ from envbayes.inference.forecast.model import CountForecast
 from envbayes.inference.forecast.split import TimeLike
 from envbayes.inference.mcmc.settings import Sampler
 from envbayes.models.poisson_var.data import VARData, build_data, learn_basis, log_rates
-from envbayes.models.poisson_var.graph import STATE, build_graph
+from envbayes.models.poisson_var.graph import DAMPING, STATE, build_graph
 from envbayes.models.poisson_var.options import PARAMETERS, VAROptions, VARSources
 from envbayes.models.poisson_var.results import PoissonVARFit
 
@@ -53,6 +53,8 @@ class PoissonVAR(CountForecast[VAROptions, VARData, PoissonVARFit]):
         Whether to learn from the surveys after the target too.
     n_basis
         Spatial patterns, the constant one included. By default 6, or fewer if the data are few.
+    limit_growth
+        Whether to damp a transition under which the patterns would grow over the record.
     **aliases
         Other released names of these keywords.
 
@@ -83,6 +85,7 @@ class PoissonVAR(CountForecast[VAROptions, VARData, PoissonVARFit]):
         horizon: int | None = None,
         hindcast: bool = False,
         n_basis: int | None = None,
+        limit_growth: bool = True,
         **aliases: Any,
     ) -> None:
         super().__init__(locals())
@@ -113,7 +116,12 @@ class PoissonVAR(CountForecast[VAROptions, VARData, PoissonVARFit]):
 
     def default_priors(self) -> dict[str, PriorOrConstant]:
         level = round(float(np.nanmean(log_rates(self.split))), 1) + 0.0  # never -0.0
-        return super().default_priors() | {"intercept": Prior("Normal", mu=level, sigma=2)}
+        # The patterns' changes add up at a site, and their sum should not grow with their number.
+        innovation_scale = round(0.5 / self.data.n_basis**0.5, 2)
+        return super().default_priors() | {
+            "intercept": Prior("Normal", mu=level, sigma=2),
+            "innovation_sd": Prior("HalfNormal", sigma=innovation_scale),
+        }
 
     def restore(self, idata: xr.DataTree) -> None:
         posterior = idata["posterior"].to_dataset()
@@ -122,6 +130,9 @@ class PoissonVAR(CountForecast[VAROptions, VARData, PoissonVARFit]):
             intercept = posterior["intercept"] if "intercept" in posterior else as_number(fixed)
             is_constant = posterior["component"] == 1
             idata["posterior"][STATE] = posterior["coefficients"] + is_constant * intercept
+        if DAMPING not in posterior:  # before format 11, there was no limit
+            self.options = self.options.model_copy(update={"limit_growth": False})
+            self.resolved_options = self.resolved_options.model_copy(update={"limit_growth": False})
 
     def check_priors(self) -> None:
         if "effect_sd" in self.given_priors and "covariates" not in self.data:
@@ -134,4 +145,5 @@ class PoissonVAR(CountForecast[VAROptions, VARData, PoissonVARFit]):
         return learn_basis(self.data)
 
     def build_graph(self) -> pm.Model:
-        return build_graph(self.data, self.prepared.basis.to_numpy(), self.priors)
+        basis = self.prepared.basis.to_numpy()
+        return build_graph(self.data, basis, self.priors, self.options.limit_growth)

@@ -13,7 +13,7 @@ MIN_PROBABILITY_STABLE = 0.9  # below it, the report warns against long forecast
 
 
 def finding(persistence: np.ndarray, probability_stable: float, noun: str) -> str:
-    """Say how long a pattern lasts, and whether any may grow without limit."""
+    """Say how long a pattern lasts, and whether any may never die away."""
     low, high = interval(persistence)
     text = (
         f"On average a pattern of highs and lows keeps {persistence.mean():.0%} of its size "
@@ -21,8 +21,8 @@ def finding(persistence: np.ndarray, probability_stable: float, noun: str) -> st
     )
     if probability_stable < MIN_PROBABILITY_STABLE:
         text += (
-            f" There is a {1 - probability_stable:.0%} probability that some pattern grows "
-            "without limit, so forecast only a short way ahead."
+            f" There is a {1 - probability_stable:.0%} probability that some pattern never "
+            "dies away, so forecast only a short way ahead."
         )
     return text
 

@@ -25,6 +25,8 @@ class VAROptions(ForecastOptions):
 
     n_basis: Integer | None = Field(None, ge=1, examples=[6])
     """Spatial patterns, the constant one included. By default 6, or fewer if the data are few."""
+    limit_growth: bool = True
+    """Whether to damp a transition under which the patterns would grow over the record."""
 
 
 PARAMETERS = {
@@ -54,7 +56,8 @@ PARAMETERS = {
         0.2,
     ),
     "innovation_sd": Parameter(
-        "The typical size of a pattern's fresh change, on the log scale.",
+        "The typical size of a pattern's fresh change, on the log scale. The default's scale is "
+        "divided by the root of the number of patterns.",
         POSITIVE,
         Prior("HalfNormal", sigma=0.5),
     ),

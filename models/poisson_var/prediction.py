@@ -14,21 +14,26 @@ SITES_AT_ONCE = 200
 MAX_LOG_RATE = 40  # an unstable transition would otherwise overflow
 
 
-def transition_matrices(draws: DrawsOf) -> np.ndarray:
-    """The transition matrix of each draw: (draw, component, source)."""
+def transition_matrices(draws: DrawsOf, damping: np.ndarray) -> np.ndarray:
+    """The transition matrix of each draw, given its `damping`: (draw, component, source)."""
     deviation = draws("transition_deviation")
     persistence = draws("persistence")[:, None, None]
     sd = draws("transition_sd")[:, None, None]
-    return persistence * np.eye(deviation.shape[1]) + sd * deviation
+    return damping[:, None, None] * (persistence * np.eye(deviation.shape[1]) + sd * deviation)
 
 
 def predict_counts(
-    data: VARData, basis: np.ndarray, draws: DrawsOf, tick: int, rng: np.random.Generator
+    data: VARData,
+    basis: np.ndarray,
+    draws: DrawsOf,
+    transition: np.ndarray,
+    tick: int,
+    rng: np.random.Generator,
 ) -> Prediction:
     """Draw one time's counts at the training sites, on a `basis` of shape (site, component)."""
     surveyed = np.isin(data.ticks, data.split.times)
     average = draws("coefficients")[:, surveyed].mean(axis=1)
-    departure = _coefficients_at(data, draws, tick, rng) - average
+    departure = _coefficients_at(data, draws, transition, tick, rng) - average
     family = PoissonLognormal()
     params = {"sd": draws("noise_sd")}
     exposure = data.split.exposure_at(tick)
@@ -44,7 +49,7 @@ def predict_counts(
 
 
 def _coefficients_at(
-    data: VARData, draws: DrawsOf, tick: int, rng: np.random.Generator
+    data: VARData, draws: DrawsOf, transition: np.ndarray, tick: int, rng: np.random.Generator
 ) -> np.ndarray:
     """Coefficients (draw, component): the posterior's, or simulated on from its last."""
     coefficients = draws("coefficients")
@@ -52,7 +57,6 @@ def _coefficients_at(
         return coefficients[:, np.searchsorted(data.ticks, tick)]
     current = coefficients[:, -1]
     n_basis = current.shape[1]
-    transition = transition_matrices(draws)
     links = np.zeros_like(transition)
     if n_basis > 1:
         links[:, *np.tril_indices(n_basis, -1)] = draws("innovation_link")

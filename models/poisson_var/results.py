@@ -32,7 +32,7 @@ class PoissonVARFit(ForecastFit["PoissonVAR"]):
         """
         labels = self.model.prepared.component.to_numpy()
         return xr.DataArray(
-            prediction.transition_matrices(self.draws),
+            prediction.transition_matrices(self.draws, self._damping()),
             {"component": labels, "source": labels},
             ("sample", "component", "source"),
         )
@@ -74,7 +74,8 @@ class PoissonVARFit(ForecastFit["PoissonVAR"]):
 
     def predict(self, tick: int, rng: np.random.Generator) -> Prediction:
         basis = self.model.prepared.basis.to_numpy()
-        return prediction.predict_counts(self.model.data, basis, self.draws, tick, rng)
+        transition = self.transition().to_numpy()
+        return prediction.predict_counts(self.model.data, basis, self.draws, transition, tick, rng)
 
     def finish(self, progressbar: bool) -> None:
         site, time = graph.observations(self.split)
@@ -98,9 +99,15 @@ class PoissonVARFit(ForecastFit["PoissonVAR"]):
 
     def build_report(self) -> Report:
         results = self.model_results()
+        persistence = self._damping() * self.draws("persistence")
         finding = narrative.finding(
-            self.draws("persistence"), results["probability_stable"], self.split.timeline.noun
+            persistence, results["probability_stable"], self.split.timeline.noun
         )
         sections = narrative.sections(self.plot_dynamics(), self.effects())
         method = narrative.method(self.split, results["n_basis"])
         return self.forecast_report([finding], sections, method)
+
+    def _damping(self) -> np.ndarray:
+        if self.model.options.limit_growth:
+            return self.draws(graph.DAMPING)
+        return np.ones_like(self.draws("persistence"))

@@ -51,7 +51,9 @@ def test_arviz_opens_it_alone(fit, saved):
     xr.testing.assert_equal(az.from_netcdf(saved).posterior.dataset, fit.idata.posterior.dataset)
 
 
-@pytest.mark.parametrize("name", ["analog-format-1", "analog-format-2", "poisson-var-format-2"])
+@pytest.mark.parametrize(
+    "name", ["analog-format-1", "analog-format-2", "poisson-var-format-2", "poisson-var-format-11"]
+)
 def test_files_of_every_format_still_open(name):
     """They were written once, from simulated data, and are never made again."""
     fit = eb.load(ROOT / f"tests/fixtures/{name}.nc")

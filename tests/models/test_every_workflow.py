@@ -102,9 +102,7 @@ def test_the_default_priors_imply_plausible_data(prior):
         assert draws.shape[2:] == observed.shape
         assert draws.quantile(0.01) <= observed.median() <= draws.quantile(0.99)
         assert abs(draws).quantile(0.9) < 1000 * size
-        # The autoregression is not held stable, since real counts lie at the edge of that.
-        if "transition_deviation" not in prior["prior"]:
-            assert abs(draws).quantile(0.99) < 1e4 * size and abs(draws).max() < 1e12
+        assert abs(draws).quantile(0.99) < 1e4 * size and abs(draws).max() < 1e12
 
 
 def test_pymc_draws_the_same_prior_data(model, prior):

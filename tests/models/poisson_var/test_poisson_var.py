@@ -1,10 +1,14 @@
 import numpy as np
 import pandas as pd
+import pytensor.tensor as pt
 import pytest
+import xarray as xr
 
 import envbayes as eb
+from envbayes.inference.core.evaluation import INTERPRETED
 from envbayes.models.poisson_var import simulate
-from helpers import assert_mean
+from envbayes.models.poisson_var.graph import damping
+from helpers import FIXTURES, assert_mean
 
 
 @pytest.fixture(scope="module")
@@ -69,6 +73,55 @@ def test_intervals_take_a_prob(fit):
     band = fit.plot_dynamics(prob=0.5).axes[0].collections[0].get_paths()[0].vertices[:, 1]
     upper = np.quantile(fit.draws("coefficients")[:, :, 0], 0.75, axis=0)
     assert band.max() == pytest.approx(upper.max())
+
+
+def gain(matrices, n):
+    powers = np.linalg.matrix_power(np.asarray(matrices), n)
+    return np.sqrt((np.linalg.svd(powers, compute_uv=False) ** 2).mean(axis=-1))
+
+
+@pytest.mark.parametrize(
+    ("transition", "n_times", "expected"),
+    [
+        ([[0.0, 0.0], [0.0, 0.0]], 30, 1),
+        ([[1.0, 0.0], [0.0, 1.0]], 30, 1),
+        ([[0.6, -0.75], [0.75, 0.6]], 30, 1),
+        ([[-1.25]], 3, 0.8),
+        ([[3.0, -4.0], [4.0, 3.0]], 5000, 0.2),
+        ([[1.1, 2.0], [0.0, 0.5]], 20, gain([[1.1, 2.0], [0.0, 0.5]], 32) ** (-1 / 32)),
+    ],
+)
+def test_only_a_transition_that_grows_is_damped(transition, n_times, expected):
+    found = damping(pt.as_tensor(np.array(transition)), n_times).eval(mode=INTERPRETED)
+    assert found == pytest.approx(expected)
+
+
+def test_a_fits_transition_is_damped_as_its_graphs_is():
+    fit = eb.load(FIXTURES / "poisson-var-format-11.nc")
+    n = 2 ** int(np.ceil(np.log2(fit.idata.posterior.sizes["time"])))
+    gains, is_damped = gain(fit.transition(), n), fit.draws("damping") < 1
+    assert is_damped.any() and not is_damped.all()
+    np.testing.assert_allclose(gains[is_damped], 1, rtol=1e-4)
+    assert (gains[~is_damped] <= 1).all()
+
+
+def test_an_earlier_fit_stays_undamped(tmp_path):
+    eb.load(FIXTURES / "poisson-var-format-2.nc").save(tmp_path / "fit.nc")
+    fit = eb.load(tmp_path)
+    assert not fit.model.options.limit_growth and "damping" not in fit.model.graph
+    saved = xr.open_datatree(FIXTURES / "poisson-var-format-2.nc")["posterior"]
+    first = saved["persistence"] + 0.2 * saved["transition_deviation"][:, :, 0, 0]
+    np.testing.assert_allclose(fit.transition()[:, 0, 0], first.to_numpy().ravel(), atol=1e-6)
+
+
+@pytest.mark.slow
+def test_the_prior_does_not_explode_over_a_long_record():
+    model = eb.PoissonVAR(simulate(n_sites=30, n_years=120, seed=1).counts)
+    damped, free = (
+        one.prior_predictive(200, seed=1).prior_predictive.counts.quantile(0.99)
+        for one in (model, model.with_options(limit_growth=False))
+    )
+    assert damped < 1e7 and free > 1e12
 
 
 def test_an_unused_forcing_is_noted_under_other_options_too(example):
