@@ -16,6 +16,18 @@ MAX_SHIFT = 3.0  # in sds: how far one fit may move the centre
 CURVATURE_RANGE = 0.4, 30.0  # how far one fit may change the precision
 MAX_FALL = 20.0  # a trial that falls further says nothing of the bulk
 TRIALS_A_TERM = 1.4  # of the regression, in each round of exploring
+RIDGE = 1e-6
+MAX_SUM_OF_SQUARES = 1e8  # beside a larger one, the ridge is lost to rounding
+
+
+def ridge_regression(design: np.ndarray, target: np.ndarray) -> np.ndarray:
+    """The coefficients of least squares with a slight ridge."""
+    identity, gram = np.eye(design.shape[1]), design.T @ design
+    if gram.diagonal().max() < MAX_SUM_OF_SQUARES:
+        return np.linalg.solve(gram + RIDGE * identity, design.T @ target)
+    # A strong power sends a far trial so far that the normal equations are singular.
+    stacked = np.vstack([design, math.sqrt(RIDGE) * identity])
+    return np.linalg.lstsq(stacked, np.pad(target, (0, len(identity))))[0]
 
 
 class Warp(NamedTuple):
@@ -224,7 +236,7 @@ class WarpedEllipse:
 
             design = weights[:, None] * (features(ends) - features(starts))
             target = weights * (rises + warp.log_jacobian(ends) - warp.log_jacobian(starts))
-            fitted = np.linalg.solve(design.T @ design + 1e-6 * np.eye(n_terms), design.T @ target)
+            fitted = ridge_regression(design, target)
             return float(((design @ fitted - target) ** 2).sum()), fitted
 
         powers = self.warp.powers.copy()

@@ -7,7 +7,7 @@ from scipy import special, stats
 from envbayes.inference.steps import mixture as mixtures
 from envbayes.inference.steps.jumps import MixtureJump
 from envbayes.inference.steps.modes import climb, measure_scales, stride
-from envbayes.inference.steps.warped import WarpedEllipse
+from envbayes.inference.steps.warped import WarpedEllipse, ridge_regression
 from helpers import assert_mean
 
 STARTS, PRIOR = np.array([0, 4, 6]), np.array([0.25] * 4 + [0.5] * 2)
@@ -73,6 +73,13 @@ def test_a_warped_ellipse_samples_a_skewed_density():
     assert_mean(first, special.digamma(1.5))
     assert_mean(np.exp(second), 6000)
     assert_mean(np.exp(first) < stats.gamma.ppf(0.03, 1.5), 0.03)
+
+
+@pytest.mark.parametrize("size", [1, 1e12])
+def test_one_far_trial_does_not_spoil_a_warps_regression(size):
+    design = np.vstack([np.full(3, size), np.random.default_rng(0).standard_normal((20, 3))])
+    truth = np.array([1.0, -2.0, 0.5])
+    np.testing.assert_allclose(ridge_regression(design, design @ truth), truth, atol=1e-3)
 
 
 def test_a_stride_crosses_a_shallow_dip_but_not_a_deep_one():
