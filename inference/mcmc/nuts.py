@@ -33,6 +33,7 @@ from envbayes.inference.mcmc.driver import (
 from envbayes.inference.mcmc.settings import Sampler
 
 RETRY_TARGET_ACCEPT = 0.99
+RETRY_WARNING = "Some transitions diverged, so those chains start again with smaller steps."
 # The statistics that are kept, and how those of a model's independent parts are combined.
 STATS: dict[str, Any] = {
     "diverging": np.any,
@@ -96,13 +97,9 @@ def sample(
     parts = list(target) if isinstance(target, Sequence) else [target]
     runners = [TargetRunner(part, target_accept, number) for number, part in enumerate(parts)]
     traces, seconds = run_chains(runners, sampler, progressbar)
-    diverged = [
-        number
-        for number, chains in enumerate(traces)
-        if any(chain.stats["diverging"].any() for chain in chains)
-    ]
+    diverged = [number for number, chains in enumerate(traces) if _has_diverged(chains)]
     if diverged and target_accept < RETRY_TARGET_ACCEPT:
-        log.warning("Some transitions diverged, so those chains start again with smaller steps.")
+        log.warning(RETRY_WARNING)
         runners = [TargetRunner(parts[number], RETRY_TARGET_ACCEPT, number) for number in diverged]
         retry = run_chains(runners, sampler, progressbar)
         seconds += retry.seconds
@@ -202,6 +199,36 @@ class GraphRunner(ChainRunner):
         compiled = nutpie.compile_pymc_model(self.graph, var_names=self.traced)
         compiled.initial_point_func(0)  # Numba compiles at the first call
         return compiled
+
+
+def sample_graph(runner: GraphRunner, sampler: Sampler, progressbar: bool) -> xr.DataTree:
+    """Sample a whole graph. If any chain diverges, all start again with smaller steps.
+
+    Parameters
+    ----------
+    runner
+        How to run one chain. After a second start, it has the higher `target_accept`.
+    sampler
+        The seed, the number and length of the chains, and where they run.
+    progressbar
+        Whether to show progress.
+
+    Returns
+    -------
+    xarray.DataTree
+        `posterior` and `sample_stats`.
+    """
+    (chains,), seconds = run_chains([runner], sampler, progressbar)
+    if _has_diverged(chains) and runner.target_accept < RETRY_TARGET_ACCEPT:
+        log.warning(RETRY_WARNING)
+        runner.target_accept = RETRY_TARGET_ACCEPT  # a new runner would compile again
+        (chains,), retry_seconds = run_chains([runner], sampler, progressbar)
+        seconds += retry_seconds
+    return assemble(runner.graph, chains, seconds)
+
+
+def _has_diverged(chains: Sequence[Trace]) -> bool:
+    return any(chain.stats["diverging"].any() for chain in chains)
 
 
 def pymc_seed(rng: np.random.Generator) -> int:

@@ -27,7 +27,7 @@ from envbayes.inference.mcmc.driver import (
     chain_specs,
     sample_chains,
 )
-from envbayes.inference.mcmc.nuts import GraphRunner, pymc_seed
+from envbayes.inference.mcmc.nuts import GraphRunner, sample_graph, pymc_seed
 from envbayes.inference.mcmc.settings import Sampler
 
 # Hierarchical posteriors have funnels, where NUTS's default of 0.8 leaves stray divergences.
@@ -78,7 +78,7 @@ def sample(
         Whether to show progress.
     target_accept
         NUTS's acceptance rate if there are no `steps`. Beside them, NUTS takes
-        `sampler.target_accept`, or else PyMC's default.
+        `sampler.target_accept`, or else PyMC's default. If nutpie diverges, it starts again at 0.99.
     traced
         The names of the variables to keep. By default, all.
     summary
@@ -109,6 +109,7 @@ def sample(
             if summary is not None:
                 raise InputError("summary: nutpie keeps no running summary. Give step methods.")
             runner = GraphRunner(graph, target_accept, starts, traced)
+            idata = sample_graph(runner, sampler, progressbar)
         else:
             points = _initial_points(graph, starts, sampler)
             accept = sampler.target_accept if steps else target_accept
@@ -118,7 +119,7 @@ def sample(
             )
             step = CompoundStep(methods) if isinstance(methods, list) else methods
             runner = StepRunner(graph, step, points, traced, summary)
-        idata = sample_chains(graph, runner, sampler, progressbar)
+            idata = sample_chains(graph, runner, sampler, progressbar)
     idata["posterior"].attrs["tuning_steps"] = sampler.tune
     if isinstance(runner, GraphRunner):  # nutpie writes this group even if it stays empty
         idata["constant_data"] = xr.Dataset()

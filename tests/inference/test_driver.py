@@ -24,7 +24,7 @@ from envbayes.inference.jobs.executor import finish_jobs, run_jobs
 from envbayes.inference.jobs.interrupts import interruptible
 from envbayes.inference.mcmc.sampling import sample
 from envbayes.inference.mcmc.settings import Sampler
-from helpers import CLUSTER, ROOT
+from helpers import CLUSTER, ROOT, assert_mean
 
 pytestmark = pytest.mark.slow
 
@@ -73,6 +73,17 @@ def test_nuts_on_a_graph_takes_each_chains_start():
     starts = [{"x": 20.1}, {"x": -20.1}, {"x": 19.9}]
     idata = sample(graph, [], starts, Sampler(**SHORT, cores=1), False)
     assert np.sign(idata["posterior"]["x"].mean("draw")).values.tolist() == [1, -1, 1]
+
+
+def test_nuts_on_a_graph_starts_again_if_it_diverges(caplog):
+    with pm.Model() as graph:  # a step that suits the left tail overshoots the right one
+        x = pm.Flat("x")
+        pm.Potential("log_gamma", x - np.exp(x))
+    sampler = Sampler(seed=1, chains=2, cores=1, draws=1000, tune=300)
+    idata = sample(graph, [], None, sampler, False, target_accept=0.2)
+    assert "start again with smaller steps" in caplog.text
+    assert not idata["sample_stats"]["diverging"].any()
+    assert_mean(idata["posterior"]["x"], -np.euler_gamma)
 
 
 def test_a_running_summary_sees_every_draw_of_every_chain():
