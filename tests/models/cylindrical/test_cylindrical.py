@@ -321,7 +321,7 @@ def test_the_demo_converges_and_reports(tmp_path):
     assert (result.exit_code, result.output) == (0, "")
     results = json.loads((tmp_path / "results.json").read_text())
     assert (results["converged"], results["n_classes"]) == (True, 3)
-    assert (tmp_path / "report.html").read_text().count("<img") == 5
+    assert (tmp_path / "report.html").read_text().count("<img") == 6
 
 
 @pytest.mark.parametrize(

@@ -226,7 +226,7 @@ def test_the_demo_reports_and_a_second_run_fits_nothing(tmp_path):
     results = run("demo", "grouped")
     assert results["converged"]
     assert results["group_fits"] >= 24
-    assert (tmp_path / "report.html").read_text().count("<img") == 4
+    assert (tmp_path / "report.html").read_text().count("<img") == 5
     assert {"acceptance", "effective_draws", "pareto_k"} <= {
         *pd.read_csv(tmp_path / "diagnostics.csv")
     }
