@@ -27,7 +27,7 @@ from envbayes.inference.mcmc.driver import (
     chain_specs,
     sample_chains,
 )
-from envbayes.inference.mcmc.nuts import GraphRunner, sample_graph, pymc_seed
+from envbayes.inference.mcmc.nuts import GraphRunner, pymc_seed, sample_graph
 from envbayes.inference.mcmc.settings import Sampler
 
 # Hierarchical posteriors have funnels, where NUTS's default of 0.8 leaves stray divergences.
@@ -78,7 +78,7 @@ def sample(
         Whether to show progress.
     target_accept
         NUTS's acceptance rate if there are no `steps`. Beside them, NUTS takes
-        `sampler.target_accept`, or else PyMC's default. If nutpie diverges, it starts again at 0.99.
+        `sampler.target_accept`, or else PyMC's default. If nutpie diverges, it retries at 0.99.
     traced
         The names of the variables to keep. By default, all.
     summary

@@ -77,6 +77,11 @@ class PoissonVARFit(ForecastFit["PoissonVAR"]):
         transition = self.transition().to_numpy()
         return prediction.predict_counts(self.model.data, basis, self.draws, transition, tick, rng)
 
+    def build_summary(self, prob: float) -> pd.DataFrame:
+        # The damping may rightly stay at one, which R-hat takes for a stuck chain. It is a function
+        # of variables that are checked.
+        return super().build_summary(prob).drop(graph.DAMPING, errors="ignore")
+
     def finish(self, progressbar: bool) -> None:
         site, time = graph.observations(self.split)
         self.label_observations(site, self.split.times[time])

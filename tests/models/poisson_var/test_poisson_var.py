@@ -105,6 +105,12 @@ def test_a_fits_transition_is_damped_as_its_graphs_is():
     assert (gains[~is_damped] <= 1).all()
 
 
+def test_a_fit_that_needs_no_damping_is_not_called_stuck():
+    fit = eb.load(FIXTURES / "poisson-var-format-11.nc")
+    fit.idata["posterior"]["damping"] = xr.ones_like(fit.idata["posterior"]["damping"])
+    assert np.isfinite(fit.summary().rhat).all()
+
+
 def test_an_earlier_fit_stays_undamped(tmp_path):
     eb.load(FIXTURES / "poisson-var-format-2.nc").save(tmp_path / "fit.nc")
     fit = eb.load(tmp_path)
