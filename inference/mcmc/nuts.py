@@ -209,7 +209,8 @@ def sample_graph(runner: GraphRunner, sampler: Sampler, progressbar: bool) -> xr
     runner
         How to run one chain. After a second start, it has the higher `target_accept`.
     sampler
-        The seed, the number and length of the chains, and where they run.
+        The seed, the number and length of the chains, and where they run. If it sets
+        `target_accept`, that stands, and nothing starts again.
     progressbar
         Whether to show progress.
 
@@ -219,7 +220,8 @@ def sample_graph(runner: GraphRunner, sampler: Sampler, progressbar: bool) -> xr
         `posterior` and `sample_stats`.
     """
     (chains,), seconds = run_chains([runner], sampler, progressbar)
-    if _has_diverged(chains) and runner.target_accept < RETRY_TARGET_ACCEPT:
+    may_retry = sampler.target_accept is None and runner.target_accept < RETRY_TARGET_ACCEPT
+    if may_retry and _has_diverged(chains):
         log.warning(RETRY_WARNING)
         runner.target_accept = RETRY_TARGET_ACCEPT  # a new runner would compile again
         (chains,), retry_seconds = run_chains([runner], sampler, progressbar)

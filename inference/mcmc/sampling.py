@@ -78,7 +78,7 @@ def sample(
         Whether to show progress.
     target_accept
         NUTS's acceptance rate if there are no `steps`. Beside them, NUTS takes
-        `sampler.target_accept`, or else PyMC's default. If nutpie diverges, it retries at 0.99.
+        `sampler.target_accept`, or else PyMC's default. `sample_graph` may raise it.
     traced
         The names of the variables to keep. By default, all.
     summary
