@@ -40,6 +40,7 @@ def read_field(
     mask_keep: float | None = None,
     mask_file: str | Path | None = None,
     missing: Sequence[float] = (),
+    allow_absent: bool = False,
 ) -> xr.DataArray:
     """Read a monthly field of any size from NetCDF, GRIB or Zarr.
 
@@ -67,6 +68,9 @@ def read_field(
         The mask's file, if it is not the first of the field's.
     missing
         Codes for a missing value that the files do not declare.
+    allow_absent
+        Whether months may be absent, as in a field to project. The result then has the whole months
+        that the files have, and those of a season are not averaged.
 
     Returns
     -------
@@ -95,7 +99,7 @@ def read_field(
         missing=missing,
     )
     record = read_record(file, request, may_stay_on_disk=True)
-    field = _monthly(record, period)
+    field = _monthly(record, period, allow_absent)
     if "note" in field.attrs:
         log.warning(field.attrs["note"])
     if granules.is_hourly_rain(field) and not _is_finer(record.field):
@@ -104,14 +108,16 @@ def read_field(
     return as_checked(field, []) if field.chunks else field.drop_encoding()
 
 
-def as_field(field: xr.DataArray | xr.Dataset) -> xr.DataArray:
+def as_field(
+    field: xr.DataArray | xr.Dataset, source: str = "field", *, allow_absent: bool = False
+) -> xr.DataArray:
     """Convert a field in memory to the form that `read_field` returns."""
-    record = as_record(field, "field", may_stay_lazy=True)
+    record = as_record(field, source, may_stay_lazy=True)
     if "note" in field.attrs:
         record.notes.insert(0, field.attrs["note"])
     if is_checked(field):
         return as_checked(_loaded(record.field), record.notes)
-    return _monthly(record, None)
+    return _monthly(record, None, allow_absent)
 
 
 def blocks(field: xr.DataArray) -> Iterator[np.ndarray]:
@@ -136,7 +142,9 @@ def _is_finer(field: xr.DataArray) -> bool:
     return len(np.unique(months_of(field.time))) < field.sizes["time"]
 
 
-def _monthly(record: Record, period: Sequence[str | int] | None) -> xr.DataArray:
+def _monthly(
+    record: Record, period: Sequence[str | int] | None, allow_absent: bool
+) -> xr.DataArray:
     months = np.unique(months_of(record.field.time))
     step, season = month_step(months), season_of(months)
     first, last = parse_period(period) if period else (months[0], months[-1])
@@ -146,12 +154,15 @@ def _monthly(record: Record, period: Sequence[str | int] | None) -> xr.DataArray
     field, coverage = whole_months(record)
     if season:  # the first and last seasons may be cut short
         wanted = wanted[(months[0] <= wanted) & (wanted <= months[-1])]
-    require_months(months, wanted, record.source)
+    if not allow_absent:
+        require_months(months, wanted, record.source)
 
     notes = [*record.notes, *coverage.notes()]
     field = to_monthly(field)
     field.attrs.pop("calendar", None)
-    if season:
+    if allow_absent:
+        field = field.sel(time=month_starts(np.setdiff1d(months, list(coverage.incomplete))))
+    elif season:
         field = season_means(field, season, list(coverage.incomplete), notes)
     elif step > 1:
         field = field.sel(time=field.time.isin(month_starts(wanted)))

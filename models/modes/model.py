@@ -22,8 +22,10 @@ from envbayes.models.modes.data.inputs import (
     SeriesLike,
     build_data,
     convert_inputs,
+    length_defaults,
 )
-from envbayes.models.modes.data.patterns import cell_notes, decompose_field, single_mode
+from envbayes.models.modes.data.patterns import decompose_field, field_notes, single_mode
+from envbayes.models.modes.data.projection import project_field, with_projection
 from envbayes.models.modes.data.regressions import Regressions, build_regressions
 from envbayes.models.modes.graph.build import MEAN, build_graph, build_likelihood, scaled_priors
 from envbayes.models.modes.options import (
@@ -54,10 +56,13 @@ class Modes(Model[ModesOptions, ModesData, ModesFit | ModesEstimate]):
         Climate indices: a data frame with dates, or what `envbayes.read_indices` gives.
     series
         A single monthly series, in place of a field.
+    new_field
+        A field to project onto the fitted patterns, for `fit.projection()` and the report.
     priors
         A `Prior` or a constant for any parameter in `model.priors`.
     anomalies
-        Whether each calendar month's mean is taken out, of the indices too.
+        Whether each calendar month's mean is taken out, of the indices too. By default it is,
+        unless the record is shorter than three years.
     base_period
         The first and last months of the climatology, as ``("1991-01", "2020-12")``. By default all.
     standardize
@@ -71,7 +76,8 @@ class Modes(Model[ModesOptions, ModesData, ModesFit | ModesEstimate]):
     rotation
         "varimax" gives regional patterns. With "none" they are orthogonal.
     trend
-        Whether each mode has a linear trend.
+        Whether each mode has a linear trend. By default it has, unless the record is so short that
+        `anomalies` is off by default.
     harmonics
         The number of harmonics of the yearly cycle. By default none for anomalies, or else by AIC.
     lags
@@ -118,15 +124,16 @@ class Modes(Model[ModesOptions, ModesData, ModesFit | ModesEstimate]):
         indices: IndicesLike | None = None,
         series: SeriesLike | None = None,
         *,
+        new_field: xr.DataArray | xr.Dataset | None = None,
         priors: Mapping[str, Any] | None = None,
-        anomalies: bool = True,
+        anomalies: bool | None = None,
         base_period: Sequence[str | int] | None = None,
         standardize: bool | None = None,
         area_weights: bool | None = None,
         min_coverage: float = 0.7,
         n_modes: int | None = None,
         rotation: Literal["varimax", "none"] = "varimax",
-        trend: bool = True,
+        trend: bool | None = None,
         harmonics: int | None = None,
         lags: int | Sequence[int] | Mapping[str, int | Sequence[int]] = (0,),
         seasons: Mapping[str, str | Sequence[int | str]] | None = None,
@@ -147,7 +154,10 @@ class Modes(Model[ModesOptions, ModesData, ModesFit | ModesEstimate]):
 
     @staticmethod
     def convert_inputs(inputs: dict[str, Any], columns: dict[str, Any]) -> dict[str, Any]:
-        return convert_inputs(inputs.get("field"), inputs.get("indices"), inputs.get("series"))
+        return convert_inputs(**inputs)
+
+    def default_options(self) -> dict[str, Any]:
+        return super().default_options() | length_defaults(self.inputs, self.options)
 
     def build_data(self) -> ModesData:
         return build_data(self.inputs, self.resolved_options)
@@ -156,11 +166,18 @@ class Modes(Model[ModesOptions, ModesData, ModesFit | ModesEstimate]):
         data = self.data
         if isinstance(data.field, xr.Dataset):
             raise InputError("field: was too large to save with the fit. Read it again.")
+        if isinstance(data.new_field, xr.Dataset):
+            raise InputError("new_field: was too large to save with the fit. Read it again.")
         if data.field is None:
             prepared = single_mode(self.inputs["series"][:, 0], data.options)
         else:
-            prepared = decompose_field(data.field, data.options)
-        for note in cell_notes(prepared):
+            prepared = decompose_field(data.field, data.terms)
+            if data.new_field is not None:
+                projection = project_field(
+                    data.new_field, data.field, prepared, data.options, "new_field"
+                )
+                prepared = with_projection(prepared, projection)
+        for note in field_notes(prepared):
             log.warning(note)
         if self.estimator.has_graph:
             # The graph has one design for all modes, with as many harmonics as any of them needs.

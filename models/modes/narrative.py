@@ -24,12 +24,12 @@ class Content(NamedTuple):
     ----------
     coefficients
         The table of coefficients, for the indices, events and trend alone.
-    variance_shares, spectrum
-        The fit's tables of those names. A single series has no spectrum.
+    variance_shares
+        The fit's table of that name.
     explained
         Each rotated mode's share of the field's variance.
-    n_effects
-        How many terms have an effect to map.
+    n_effects, has_remainder
+        How many terms have an effect to map, and whether it counts what lies outside the modes.
     method_sentence, method_sections
         How the regressions were fitted, and the sections that only that method has.
     notes
@@ -38,9 +38,9 @@ class Content(NamedTuple):
 
     coefficients: pd.DataFrame
     variance_shares: pd.DataFrame
-    spectrum: pd.DataFrame | None
     explained: list[float]
     n_effects: int
+    has_remainder: bool
     method_sentence: str
     method_sections: list[Section]
     notes: list[str]
@@ -54,6 +54,7 @@ class Figures(NamedTuple):
     coefficients: Figure
     effects: Figure | None
     forecast: Figure | None
+    projection: Figure | None
     residuals: Figure
     climatology: Figure
 
@@ -86,13 +87,16 @@ def estimate_sections(nested_models: pd.DataFrame, summary: pd.DataFrame) -> lis
 def _answer(data: ModesData, content: Content) -> list[str]:
     coefficients = content.coefficients
     noise = content.variance_shares.query("driver == 'noise'")["mean"]  # a row for each mode
+    if not content.n_effects:
+        modes = [_describe_modes(content.explained)] if data.gridded else []
+        return [*modes, "No index, event or trend was fitted."]
     paragraphs = []
     for mode, noise_share in enumerate(noise, 1):
         subject = f"Mode {mode}" if data.gridded else "The series"
         rows = coefficients[coefficients["mode"] == mode]
         paragraphs.append(_describe_drivers(subject, rows, noise_share))
-    if content.spectrum is not None:
-        paragraphs[0] = f"{_describe_modes(content.explained, content.spectrum)} {paragraphs[0]}"
+    if data.gridded:
+        paragraphs[0] = f"{_describe_modes(content.explained)} {paragraphs[0]}"
     return [*paragraphs, _cautions(data.options)]
 
 
@@ -114,7 +118,10 @@ def _sections(data: ModesData, content: Content, figures: Figures) -> list[Secti
     caption = "Shares of the variance. The overlap is what correlated drivers add together."
     sections.append(Section("", caption, _shares_by_mode(content.variance_shares)))
     if figures.effects is not None:
-        caption = "For one unit of each term, through the kept modes. Hatched intervals hold zero."
+        part = (
+            "in the modes and outside them" if content.has_remainder else "through the kept modes"
+        )
+        caption = f"For one unit of each term, {part}. Hatched intervals hold zero."
         if content.n_effects > MAX_MAPS:
             caption += " maps.nc has the other terms."
         sections.append(Section("Effects on the map", caption, figures.effects))
@@ -122,6 +129,9 @@ def _sections(data: ModesData, content: Content, figures: Figures) -> list[Secti
     if figures.forecast is not None:
         caption = "Given the indices' values in those months." if data.terms.lagged else ""
         sections.append(Section("Forecast", caption, figures.forecast))
+    if figures.projection is not None:
+        caption = "Against the fit's own climatology and patterns. projection.csv has the values."
+        sections.append(Section("The new field", caption, figures.projection))
     sections.append(Section("Residuals", "Most bars should end in the band.", figures.residuals))
     sections.append(Section("Climatology", "", figures.climatology))
     return sections
@@ -136,15 +146,9 @@ def _shares_by_mode(shares: pd.DataFrame) -> pd.DataFrame:
     return wide.reset_index()
 
 
-def _describe_modes(explained: list[float], spectrum: pd.DataFrame) -> str:
-    n_modes = len(explained)
-    subject = "1 mode holds" if n_modes == 1 else f"{n_modes} modes hold"
-    text = f"{subject} {sum(explained):.0%} of the variance."
-    if n_modes < len(spectrum):
-        gap = spectrum.explained_variance[n_modes - 1] - spectrum.explained_variance[n_modes]
-        if gap < spectrum.north_error[n_modes - 1]:
-            text += " North's rule does not tell the last from the next, so its pattern is unsure."
-    return text
+def _describe_modes(explained: list[float]) -> str:
+    subject = "1 mode holds" if len(explained) == 1 else f"{len(explained)} modes hold"
+    return f"{subject} {sum(explained):.0%} of the variance."
 
 
 def _describe_drivers(subject: str, coefficients: pd.DataFrame, noise_share: float) -> str:

@@ -51,6 +51,14 @@ class FieldSource(GridFormat):
         return read_field(**self.model_dump())
 
 
+class NewFieldSource(FieldSource):
+    """Where a field to project is, and how to read it."""
+
+    def read(self) -> xr.DataArray:
+        """Read the field, which may lack some months."""
+        return read_field(**self.model_dump(), allow_absent=True)
+
+
 class TimedTable(TableFormat):
     """How a table gives its months."""
 
@@ -109,7 +117,7 @@ class IndicesSource(TimedTable):
 
 
 class ModesSources(Sources):
-    """The files: a field or a series, and any indices."""
+    """The files: a field or a series, any indices, and any field to project."""
 
     field: FieldSource | None = Field(None, json_schema_extra=SHOWN_IN_INIT)
     """The gridded field."""
@@ -117,13 +125,15 @@ class ModesSources(Sources):
     """A single monthly series, in place of a field."""
     indices: IndicesSource | None = Field(None, json_schema_extra=SHOWN_IN_INIT)
     """The climate indices that may drive it."""
+    new_field: NewFieldSource | None = None
+    """Other times or another product on the same grid, to project onto the fitted patterns."""
 
 
 class ModesOptions(Settings):
     """How the modes are found, and which terms and errors their regressions have."""
 
-    anomalies: bool = True
-    """Whether each calendar month's mean is taken out, of the indices too."""
+    anomalies: bool | None = Field(None, examples=[False])
+    """Whether each calendar month's mean is taken out, as it is by default given three years."""
     base_period: Period | None = Field(None, examples=[["1991-01", "2020-12"]])
     """The months that make the climatology. By default, all."""
     standardize: bool | None = Field(None, examples=[True])
@@ -136,8 +146,8 @@ class ModesOptions(Settings):
     """By default, as many as North's rule tells apart from the rest."""
     rotation: Literal["varimax", "none"] = "varimax"
     """"varimax" gives regional patterns. With "none" they are orthogonal."""
-    trend: bool = True
-    """Whether each mode has a linear trend."""
+    trend: bool | None = Field(None, examples=[False])
+    """Whether each mode has a linear trend. It has, unless `anomalies` is off for want of years."""
     harmonics: Integer | None = Field(None, ge=0, le=6, examples=[2])
     """Of the yearly cycle. By default none for anomalies, and by AIC for raw input."""
     lags: Lags | dict[str, Lags] = Field((0,), examples=[{"nino34": [0, 3]}])

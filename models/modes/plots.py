@@ -1,6 +1,7 @@
 """Figures of a field's modes and their drivers."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
@@ -101,13 +102,12 @@ def forest(table: pd.DataFrame, prob: float) -> Chart:
     return figure
 
 
-def effects(maps: xr.Dataset) -> Chart:
+def effects(maps: Sequence[xr.Dataset]) -> Chart:
     """A map of each term's effect, hatched where its interval holds zero."""
-    figure, axes = _map_panels(maps.sizes["term"])
-    for ax, term in zip(axes, maps["term"].values, strict=True):
-        effect = maps.sel(term=term)
+    figure, axes = _map_panels(len(maps))
+    for ax, effect in zip(axes, maps, strict=True):
         holds_zero = thinned((effect["lower"] < 0) & (effect["upper"] > 0))
-        view = _field_map(ax, effect["mean"], _title(str(term)))
+        view = _field_map(ax, effect["mean"], _title(effect["term"].item()))
         view.hatch(holds_zero.lon, holds_zero.lat, holds_zero)
     return figure
 
@@ -175,6 +175,20 @@ def forecast(past: pd.DataFrame, future: pd.DataFrame, prob: float) -> Chart:
         ax.fill_between(rows.time, rows.lower, rows.upper, color=BLUE, alpha=0.2, lw=0, label=label)
         ax.plot(rows.time, rows["mean"], ".-", color=BLUE, label="Forecast")
         ax.plot(rows.time, rows.climatology, color=ORANGE, lw=0.8, label="Climatology")
+        ax.set_ylabel(f"Mode {mode}")
+        date_axis(ax)
+    figure.legend(*axes[0].get_legend_handles_labels(), **LEGEND)
+    return figure
+
+
+def projection(fitted: pd.DataFrame, projected: pd.DataFrame) -> Chart:
+    """A panel for each mode: its fitted series, and another field's projection."""
+    n_modes = fitted["mode"].nunique()
+    figure, axes = panels(n_modes, 1, (9, 0.7 + 1.6 * n_modes), sharex=True)
+    for ax, (mode, rows) in zip(axes, projected.groupby("mode"), strict=True):
+        own = fitted[fitted["mode"] == mode]
+        ax.plot(own.time, own.value, color=GREY, lw=0.8, label="Fitted series")
+        ax.plot(rows.time, rows.value, ".-", color=BLUE, lw=0.8, ms=3, label="Projection")
         ax.set_ylabel(f"Mode {mode}")
         date_axis(ax)
     figure.legend(*axes[0].get_legend_handles_labels(), **LEGEND)

@@ -10,6 +10,8 @@ from envbayes.data.bases import eof
 from envbayes.data.core.errors import InputError
 from envbayes.data.grids.fields import blocks, require_months
 from envbayes.data.time.months import describe_months, month_step, months_of, parse_period
+from envbayes.models.modes.data.remainder import remainder_effects
+from envbayes.models.modes.data.terms import Terms
 from envbayes.models.modes.options import ModesOptions
 
 MAX_EIGENVALUES = 21  # that are kept: one more than the highest `n_modes`
@@ -57,25 +59,27 @@ def base_months(months: np.ndarray, options: ModesOptions) -> np.ndarray:
     return (months % 12 == np.arange(12)[:, None]) & (first <= months) & (months <= last)
 
 
-def decompose_field(field: xr.DataArray, options: ModesOptions) -> xr.Dataset:
+def decompose_field(field: xr.DataArray, terms: Terms) -> xr.Dataset:
     """Find a field's leading modes, without ever holding the whole field in memory.
 
     Parameters
     ----------
     field
         (time, lat, lon) or (time, y, x).
-    options
-        The resolved options.
+    terms
+        The terms of the regressions, with the resolved options.
 
     Returns
     -------
     xarray.Dataset
         Each mode's `series`, with an sd of one, and its `pattern`, in the field's units; `overlap`,
         the loadings' inner products over the total variance, whose diagonal is the modes' shares;
-        the unrotated EOFs' shares in `spectrum`, with their `north_error`; and each cell's
-        `monthly_mean`, `centre`, `sd` and `status`, as in `Block`.
+        the unrotated EOFs' shares in `spectrum`, with their `north_error`; each cell's
+        `monthly_mean`, `centre`, `sd` and `status`, as in `Block`; the `gap_share` of each
+        mode's squared loadings that has no value at each time; and each term's effect outside the
+        modes, `remainder`, with its `remainder_sd`.
     """
-    months = months_of(field.time)
+    months, options = terms.months, terms.options
     space, grid_shape = field.dims[1:], field.shape[1:]
     n_cells = field[0].size
     monthly_mean = np.empty((12, n_cells), np.float32)
@@ -108,9 +112,12 @@ def decompose_field(field: xr.DataArray, options: ModesOptions) -> xr.Dataset:
     if n_modes > rank:
         raise InputError(f"options.n_modes: the field has only {rank}. Lower it.")
     series = series[:, :n_modes]
-    loadings = eof.loadings((block.scaled for _, block in _scaled_blocks(field, options)), series)
+    loadings, in_gaps, remainder = _second_pass(field, series, terms)
     rotation = eof.varimax(loadings) if options.rotation == "varimax" else np.eye(n_modes)
+    unrotated = series
     loadings, series = eof.oriented(loadings @ rotation, series @ rotation)
+    rotation = unrotated.T @ series / (len(series) - 1)  # with the modes' order and signs
+    gap_share = np.einsum("im,tij,jm->tm", rotation, in_gaps, rotation) / (loadings**2).sum(axis=0)
 
     total = variances.sum()
     n_kept = min(MAX_EIGENVALUES, rank)
@@ -125,6 +132,7 @@ def decompose_field(field: xr.DataArray, options: ModesOptions) -> xr.Dataset:
         "centre": (space, centre.reshape(grid_shape)),
         "sd": (space, sd.reshape(grid_shape)),
         "status": (space, status.reshape(grid_shape)),
+        "gap_share": (("mode", "time"), gap_share.T),
     }
     coords = {
         **field.coords,
@@ -132,7 +140,8 @@ def decompose_field(field: xr.DataArray, options: ModesOptions) -> xr.Dataset:
         "eof": np.arange(1, n_kept + 1),
         "month": np.arange(1, 13),
     }
-    return xr.Dataset(variables, coords, {"n_gaps": int(n_used * len(months) - n_observed.sum())})
+    n_gaps = int(n_used * len(months) - n_observed.sum())
+    return xr.Dataset(variables, coords, {"n_gaps": n_gaps}).assign(remainder)
 
 
 def single_mode(series: xr.DataArray, options: ModesOptions) -> xr.Dataset:
@@ -152,8 +161,8 @@ def single_mode(series: xr.DataArray, options: ModesOptions) -> xr.Dataset:
     return xr.Dataset(variables, {"mode": [1], "time": series.time, "month": np.arange(1, 13)})
 
 
-def cell_notes(prepared: xr.Dataset) -> list[str]:
-    """Notes on the cells and values that `decompose_field` left out or filled in."""
+def field_notes(prepared: xr.Dataset) -> list[str]:
+    """Notes on the cells and values that were left out or filled in, and on any projection."""
     if "status" not in prepared:
         return []
     n_by_status = np.bincount(prepared["status"].to_numpy().ravel(), minlength=4)
@@ -162,15 +171,65 @@ def cell_notes(prepared: xr.Dataset) -> list[str]:
         "cells never vary, and have no part in the modes": n_by_status[CONSTANT],
         "single values are missing, and count as no departure": prepared.attrs["n_gaps"],
     }
-    return [f"{count:,} {text}." for text, count in counts.items() if count]
+    notes = [f"{count:,} {text}." for text, count in counts.items() if count]
+    if note := prepared.attrs.get("projection_note"):
+        notes.append(note)
+    return notes
+
+
+def cell_weights(grid: xr.DataArray, options: ModesOptions) -> np.ndarray:
+    """The factor by which each of a map's flattened cells counts for its area, if it does."""
+    if not options.area_weights:
+        return np.ones(grid.size)
+    return eof.area_weight(grid).variable.set_dims(grid.sizes).to_numpy().ravel()
+
+
+def inner_products(loadings: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+    """(time, mode, mode): those of (cell, mode) loadings, over the (time, cell) chosen cells."""
+    return np.tensordot(chosen, loadings[:, :, None] * loadings[:, None], 1)
+
+
+def _second_pass(
+    field: xr.DataArray, series: np.ndarray, terms: Terms
+) -> tuple[np.ndarray, np.ndarray, xr.Dataset]:
+    """What follows from the field once the (time, mode) series are known.
+
+    Returns
+    -------
+    loadings : numpy.ndarray
+        (cell, mode).
+    in_gaps : numpy.ndarray
+        (time, mode, mode): the loadings' inner products over the cells that have no value.
+    remainder : xarray.Dataset
+        `remainder` and `remainder_sd`, by term and on the grid.
+    """
+    (n_times, n_modes), grid = series.shape, field[0]
+    design = terms.design(terms.months, terms.max_harmonics)
+    names = terms.effect_terms(design)
+    n_means = len(np.unique(terms.months % 12)) - 1 if terms.options.anomalies else 0
+    loadings, in_gaps = np.empty((grid.size, n_modes)), np.zeros((n_times, n_modes, n_modes))
+    remainder = np.zeros((2, len(names), grid.size), np.float32)
+    for cells, block in _scaled_blocks(field, terms.options):
+        loadings[cells] = eof.loadings([block.scaled], series)
+        gappy = (block.status == USED) & ~block.observed.all(axis=0)
+        in_gaps += inner_products(loadings[cells][gappy], ~block.observed[:, gappy])
+        if names:
+            values = block.scaled * (block.to_units * block.observed.mean(axis=0))
+            patterns = loadings[cells].T * block.to_units
+            effects = remainder_effects(
+                values, block.observed, series, patterns, design.to_numpy(), n_means
+            )
+            remainder[..., cells] = np.array(effects)[:, design.columns.isin(names)]
+    mean, sd = remainder.reshape(2, len(names), *grid.shape)
+    dims = ("term", *grid.dims)
+    variables = {"remainder": (dims, mean), "remainder_sd": (dims, sd)}
+    return loadings, in_gaps, xr.Dataset(variables, {"term": np.array(names, str)})
 
 
 def _scaled_blocks(field: xr.DataArray, options: ModesOptions) -> Iterator[tuple[slice, Block]]:
     """Read the field once. Each block comes with its place among the flattened cells."""
     months = months_of(field.time)
-    weights = np.ones(field[0].size)
-    if options.area_weights:
-        weights = eof.area_weight(field).variable.set_dims(field[0].sizes).to_numpy().ravel()
+    weights = cell_weights(field[0], options)
     start = 0
     for values in blocks(field):
         cells = slice(start, start + values.shape[1])

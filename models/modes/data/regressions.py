@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from envbayes.models.modes.data.terms import CYCLE, INTERCEPT, Terms
+from envbayes.models.modes.data.terms import Terms
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -33,7 +33,7 @@ class Regressions:
     @property
     def effect_terms(self) -> list[str]:
         """The terms whose effects are reported and mapped: the indices, events and trend."""
-        return [term for term in self.design if self.terms.driver[term] not in (INTERCEPT, CYCLE)]
+        return self.terms.effect_terms(self.design)
 
 
 def build_regressions(terms: Terms, prepared: xr.Dataset) -> Regressions:

@@ -82,6 +82,10 @@ class Terms:
             columns[TREND] = (months - self.months.mean()) / MONTHS_PER_DECADE
         return pd.DataFrame(columns)
 
+    def effect_terms(self, design: pd.DataFrame) -> list[str]:
+        """A design's terms whose effects are reported and mapped: the indices, events and trend."""
+        return [term for term in design if self.driver[term] not in (INTERCEPT, CYCLE)]
+
     def next_months(self, horizon: int) -> np.ndarray:
         """The times that follow the fitted ones, at their own step."""
         return self.months[-1] + month_step(self.months) * np.arange(1, horizon + 1)

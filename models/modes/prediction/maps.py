@@ -22,9 +22,13 @@ def effect_maps(
     draws: Sequence[ModeDraws],
     terms: Sequence[str],
     patterns: xr.DataArray,
+    prepared: xr.Dataset,
     prob: float,
 ) -> xr.Dataset:
-    """The (term, lat, lon) effects: the sum over modes of a coefficient times its pattern."""
+    """The (term, lat, lon) effects: coefficients times patterns, plus the `remainder` outside them.
+
+    The intercept and the yearly cycle have no remainder, nor has a fit that was saved with none.
+    """
     known = list(regressions.design)
     for term in terms:
         if term not in known:
@@ -34,7 +38,13 @@ def effect_maps(
     coords = {"mode": patterns["mode"], "term": np.array(terms, str)}
     mean = xr.DataArray(coefficients.mean(axis=1), coords)
     variance = xr.DataArray(coefficients.var(axis=1), coords)
-    return _sum_over_modes(patterns, mean, variance, prob)
+    through_modes, variance = _sum_over_modes(patterns, mean, variance)
+    mean = through_modes
+    if "remainder" in prepared:
+        remainder = prepared[["remainder", "remainder_sd"]].reindex(term=mean["term"], fill_value=0)
+        mean, variance = mean + remainder["remainder"], variance + remainder["remainder_sd"] ** 2
+    maps = _normal_maps(mean, variance, prob, patterns.attrs)
+    return maps.assign(through_modes=through_modes.assign_attrs(patterns.attrs))
 
 
 def forecast_maps(
@@ -47,7 +57,8 @@ def forecast_maps(
     """A `forecast_table` on the grid, with the field's mean and the variance outside the modes."""
     modes = forecast.set_index(["mode", "time"]).to_xarray()
     unexplained = (prepared["sd"] ** 2 - (patterns**2).sum("mode")).clip(min=0)
-    maps = _sum_over_modes(patterns, modes["mean"], modes["sd"] ** 2, prob, unexplained)
+    mean, variance = _sum_over_modes(patterns, modes["mean"], modes["sd"] ** 2)
+    maps = _normal_maps(mean, variance + unexplained, prob, patterns.attrs)
     monthly_mean = prepared["monthly_mean"].sel(month=modes["time"].dt.month).drop_vars("month")
     offset = prepared["centre"] + monthly_mean if anomalies else prepared["centre"]
     for name in ("mean", "lower", "upper"):
@@ -75,7 +86,7 @@ def write_maps(
 ) -> None:
     """Write CF NetCDF in single precision. The effects come a term at a time, to save memory."""
     maps = climatology.assign(pattern=patterns).astype("float32", copy=False)
-    by_term = [effect[["mean", "lower", "upper"]].astype("float32") for effect in effects]
+    by_term = [effect.drop_vars("sd").astype("float32") for effect in effects]
     if by_term:
         joined = xr.concat(by_term, "term")
         maps = maps.assign({f"effect_{name}": values for name, values in joined.items()})
@@ -84,15 +95,16 @@ def write_maps(
 
 
 def _sum_over_modes(
-    patterns: xr.DataArray,
-    mode_mean: xr.DataArray,
-    mode_variance: xr.DataArray,
-    prob: float,
-    extra_variance: xr.DataArray | int = 0,
+    patterns: xr.DataArray, mode_mean: xr.DataArray, mode_variance: xr.DataArray
+) -> tuple[xr.DataArray, xr.DataArray]:
+    """Each cell's mean and variance. The modes' posteriors are independent."""
+    return xr.dot(mode_mean, patterns), xr.dot(mode_variance, patterns**2)
+
+
+def _normal_maps(
+    mean: xr.DataArray, variance: xr.DataArray, prob: float, attrs: dict[str, str]
 ) -> xr.Dataset:
-    """The modes' posteriors are independent and near normal, so each cell's is taken as normal."""
-    mean = xr.dot(mode_mean, patterns)
-    sd = (xr.dot(mode_variance, patterns**2) + extra_variance) ** 0.5
-    z = normal_multiplier(prob)
+    """The modes' posteriors are near normal, so each cell's is taken as normal."""
+    sd, z = variance**0.5, normal_multiplier(prob)
     maps = {"mean": mean, "sd": sd, "lower": mean - z * sd, "upper": mean + z * sd}
-    return xr.Dataset({name: values.assign_attrs(patterns.attrs) for name, values in maps.items()})
+    return xr.Dataset({name: values.assign_attrs(attrs) for name, values in maps.items()})

@@ -12,7 +12,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from envbayes.data.core.errors import InputError
+from envbayes.data.core.errors import InputError, log
 from envbayes.data.readers.indices import as_indices
 from envbayes.inference.core.model import Model
 from envbayes.inference.core.result import Result
@@ -20,20 +20,27 @@ from envbayes.inference.diagnostics.checks import Check
 from envbayes.inference.diagnostics.summary import DEFAULT_PROB
 from envbayes.inference.reporting.report import Report, Section
 from envbayes.models.modes import narrative, plots
-from envbayes.models.modes.data.inputs import IndicesLike, ModesData
-from envbayes.models.modes.data.patterns import cell_notes
+from envbayes.models.modes.data.inputs import IndicesLike, ModesData, as_new_field
+from envbayes.models.modes.data.patterns import field_notes
+from envbayes.models.modes.data.projection import kept_projection, project_field
 from envbayes.models.modes.data.regressions import Regressions, build_regressions
 from envbayes.models.modes.data.terms import INTERCEPT
 from envbayes.models.modes.options import ModesOptions
 from envbayes.models.modes.prediction import maps
+from envbayes.models.modes.prediction.checks import (
+    gaps_check,
+    residual_checks,
+    residual_tests,
+    separation_check,
+)
 from envbayes.models.modes.prediction.draws import ModeDraws
 from envbayes.models.modes.prediction.drivers import coefficient_table, variance_share_table
-from envbayes.models.modes.prediction.residuals import residual_checks, residual_tests
 from envbayes.models.modes.prediction.series import forecast_table, series_table
 
 type ModesModel = Model[ModesOptions, ModesData, Any]
 
 FORECAST_STREAM = 2  # a purpose of `rng`
+TESTS_SEED = 0  # so that the simulated p-values do not vary with the sampler's seed
 
 
 class ModesResult(Result[ModesModel]):
@@ -64,6 +71,49 @@ class ModesResult(Result[ModesModel]):
             `residual` that the ARMA process leaves.
         """
         return self._series.copy()
+
+    def project(self, field: xr.DataArray | xr.Dataset) -> pd.DataFrame:
+        """Project a field onto the patterns, with the fit's climatology, scaling and weights.
+
+        Parameters
+        ----------
+        field
+            Any times on the fitted grid, in the fitted units. It may have gaps, and its own order
+            of rows and convention for longitudes.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By `mode` and `time`: the `value`, on the scale of `series`, and its `coverage`, which
+            is 1 if no cell is missing. Where that is below 0.1, the value is NaN.
+
+        Raises
+        ------
+        InputError
+            If the field has another grid or other units, or months that the fit has no mean for.
+
+        Examples
+        --------
+        >>> fit.project(eb.read_field("trmm/", period=["2017-01", "2019-12"]))
+        """
+        prepared, data = self._decomposition, self.model.data
+        new_field = as_new_field(field, data["field"], "field")
+        projection = project_field(new_field, data["field"], prepared, data.options, "field")
+        if projection.attrs["note"]:
+            log.warning(projection.attrs["note"])
+        return projection.to_dataframe().reset_index()
+
+    def projection(self) -> pd.DataFrame:
+        """Tabulate the projection of the model's `new_field`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            What `project` gives.
+        """
+        if self.model.data.new_field is None:
+            raise InputError("the model has no `new_field`. Call `fit.project(field)`.")
+        return kept_projection(self.model.prepared).to_dataframe().reset_index()
 
     def spectrum(self) -> pd.DataFrame:
         """Tabulate the leading EOFs' shares of the variance, before rotation.
@@ -118,7 +168,7 @@ class ModesResult(Result[ModesModel]):
     def effects(
         self, terms: str | Sequence[str] | None = None, prob: float = DEFAULT_PROB
     ) -> xr.Dataset:
-        """Map what one unit of an index, a decade or an event does, through the kept modes.
+        """Map what one unit of an index, a decade or an event does to the field.
 
         Parameters
         ----------
@@ -130,7 +180,9 @@ class ModesResult(Result[ModesModel]):
         Returns
         -------
         xarray.Dataset
-            The `mean`, `sd`, `lower` and `upper`, each (term, lat, lon) in the field's units.
+            The `mean`, `sd`, `lower` and `upper`, each (term, lat, lon) in the field's units. Of
+            the mean, `through_modes` is the coefficients times the patterns. The rest is from least
+            squares on what the modes leave of each cell, for the indices, events and trend.
 
         Examples
         --------
@@ -138,7 +190,8 @@ class ModesResult(Result[ModesModel]):
         """
         regressions = self._regressions
         names = regressions.effect_terms if terms is None else np.atleast_1d(terms).tolist()
-        return maps.effect_maps(regressions, self._draws, names, self.patterns(), prob)
+        patterns, prepared = self.patterns(), self.model.prepared
+        return maps.effect_maps(regressions, self._draws, names, patterns, prepared, prob)
 
     def climatology(self) -> xr.Dataset:
         """The means over the base period.
@@ -151,13 +204,15 @@ class ModesResult(Result[ModesModel]):
         return maps.climatology_maps(self.model.data, self.model.prepared)
 
     def diagnostics(self) -> pd.DataFrame:
-        """Test each regression's errors for a unit root, and its residuals for autocorrelation.
+        """Test each regression's errors for a unit root, autocorrelation, a step and an outlier.
 
         Returns
         -------
         pandas.DataFrame
-            By `mode`: the augmented Dickey-Fuller statistic `adf`, with `adf_p`; and `ljung_box`
-            over a number of `lags`, with `ljung_box_p`.
+            By `mode`: the augmented Dickey-Fuller statistic `adf`, with `adf_p`; `ljung_box`
+            over a number of `lags`, with `ljung_box_p`; the `step_time` that fits best, with
+            `step_p`; and the `outlier_time` of the largest error, with its `outlier_share` of the
+            squares.
         """
         return self._diagnostics.copy()
 
@@ -311,9 +366,8 @@ class ModesResult(Result[ModesModel]):
             It has the last nine terms, if there are more.
         """
         shown = self._regressions.effect_terms[-plots.MAX_MAPS :]
-        patterns = plots.thinned(self.patterns())
-        effects = maps.effect_maps(self._regressions, self._draws, shown, patterns, prob)
-        return plots.effects(effects)
+        by_term = (self.effects(term, prob).map(plots.thinned, keep_attrs=True) for term in shown)
+        return plots.effects([effect.isel(term=0) for effect in by_term])
 
     def plot_climatology(self) -> Figure:
         """Map the annual and seasonal means, and plot the yearly cycle.
@@ -363,8 +417,28 @@ class ModesResult(Result[ModesModel]):
             past["value"] = np.asarray(data["series"])[:, 0]
         return plots.forecast(past, self.forecast(indices, horizon, prob), prob)
 
+    def plot_projection(self, field: xr.DataArray | xr.Dataset | None = None) -> Figure:
+        """Plot each mode's series, and a field's projection onto its pattern.
+
+        Parameters
+        ----------
+        field
+            As `project` takes it. By default, the model's `new_field`.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        table = self.projection() if field is None else self.project(field)
+        return plots.projection(self._series, table)
+
     def model_checks(self) -> list[Check]:
-        return residual_checks(self._diagnostics)
+        checks = residual_checks(self._diagnostics, self._regressions)
+        if self.model.data.gridded:
+            checks.append(separation_check(self.spectrum(), len(self._regressions.series)))
+        if "gap_share" in self.model.prepared:  # a fit may have been saved without it
+            checks.append(gaps_check(self.model.prepared["gap_share"].to_numpy()))
+        return checks
 
     def headline(self) -> dict[str, Any]:
         """The coefficients of the indices, events and trend, to set beside another fit's."""
@@ -372,7 +446,7 @@ class ModesResult(Result[ModesModel]):
         return {f"{row.term}[{row.mode}]": row.mean for row in rows}
 
     def results(self) -> dict[str, Any]:
-        return super().results() | {"notes": self.model.notes + cell_notes(self.model.prepared)}
+        return super().results() | {"notes": self.model.notes + field_notes(self.model.prepared)}
 
     def model_results(self) -> dict[str, Any]:
         n_modes, n_months = self._regressions.series.shape
@@ -397,6 +471,8 @@ class ModesResult(Result[ModesModel]):
             tables["spectrum"] = self.spectrum()
         if self._can_forecast:
             tables["forecast"] = self.forecast()
+        if self.model.data.new_field is not None:
+            tables["projection"] = self.projection()
         return tables
 
     def write_more(self, folder: Path) -> None:
@@ -410,12 +486,12 @@ class ModesResult(Result[ModesModel]):
         content = narrative.Content(
             coefficients=self._effect_coefficients(),
             variance_shares=self.variance_shares(),
-            spectrum=self.spectrum() if data.gridded else None,
             explained=self._explained,
             n_effects=n_effects,
+            has_remainder="remainder" in self.model.prepared,
             method_sentence=self._method_sentence(),
             method_sections=self._method_sections(),
-            notes=cell_notes(self.model.prepared),
+            notes=field_notes(self.model.prepared),
         )
         figures = narrative.Figures(
             scree=self.plot_scree() if data.gridded else None,
@@ -423,6 +499,7 @@ class ModesResult(Result[ModesModel]):
             coefficients=self.plot_coefficients(),
             effects=self.plot_effects() if data.gridded and n_effects else None,
             forecast=self.plot_forecast() if self._can_forecast else None,
+            projection=None if data.new_field is None else self.plot_projection(),
             residuals=self.plot_residuals(),
             climatology=self.plot_climatology(),
         )
@@ -438,7 +515,8 @@ class ModesResult(Result[ModesModel]):
 
     @cached_property
     def _diagnostics(self) -> pd.DataFrame:
-        return residual_tests(self._series, [draws.partials.shape[1] for draws in self._draws])
+        rng = np.random.default_rng(TESTS_SEED)
+        return residual_tests(self._regressions, self._draws, self._series, rng)
 
     @property
     def _decomposition(self) -> xr.Dataset:

@@ -159,7 +159,7 @@ def test_bad_input_names_its_cause(run):
         ((field, indices), {"lags": {"pacfic": 1}}, "Did you mean 'pacific'"),
         ((field,), {"events": {"old": "1950-01"}}, "old is zero in every month"),
         ((field,), {"seasons": {"wet": "Nov-Mxr"}}, "is no season"),
-        ((field[:20],), {}, "20 months"),
+        ((field[:20],), {"anomalies": True}, "20 months"),
         ((indices.pacific[::12],), {}, "every 12 months"),
     ]:
         with pytest.raises(eb.InputError, match=message):

@@ -4,9 +4,11 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+import xeofs
 
 import envbayes as eb
 from gridded import field, months, projected
+from helpers import SHARED, needs_shared
 
 QUICK = {"method": "ml", "order": (1, 0), "n_modes": 2}
 
@@ -43,3 +45,38 @@ def test_one_season_a_year_has_its_trend_by_the_decade_and_its_forecast_by_the_y
     assert fit.climatology()["annual_mean"].notnull().all()
     assert fit.plot_climatology().axes[0].get_title() == "Mean"
     assert "a value every 12 months" in fit.model.notes[0]
+
+
+def test_a_record_too_short_for_anomalies_is_fitted_raw_and_with_no_trend():
+    short = field(months(24))
+    model = eb.Modes(short, **QUICK)
+    assert (model.resolved_options.anomalies, model.resolved_options.trend) == (False, False)
+    assert "so the values are raw" in model.notes[1]
+    assert "trend" in eb.Modes(short, anomalies=False, **QUICK).regressions.design
+    assert "trend" in eb.Modes(field(months(36)), **QUICK).regressions.design
+
+
+@needs_shared
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize(
+    ("file", "variable"),
+    [("field-curvilinear/siconc.nc", None), ("field-one-season-a-year/sst_ndjfm_anom.nc", "sst")],
+)
+def test_real_fields_have_the_shares_of_xeofs(file, variable, tmp_path):
+    values = eb.read_field(SHARED / "inputs" / file, variable)
+    fit = eb.Modes(values, method="ml", n_modes=3).fit()
+    areas = values["cell_area"] if "cell_area" in values.coords else np.cos(np.deg2rad(values.lat))
+    labels = {dim: values[dim].to_numpy() for dim in values.dims[1:]}  # which xeofs needs
+    plain = values.reset_coords(drop=True).astype(float).assign_coords(labels)
+    eofs = xeofs.single.EOF(3, solver="full")
+    eofs.fit(plain, "time", weights=xr.ones_like(plain[0].drop_vars("time")) * areas.variable**0.5)
+    rotated = xeofs.single.EOFRotator(3, rtol=1e-13).fit(eofs)
+    results = fit.results()
+    np.testing.assert_allclose(results["explained_variance"], eofs.explained_variance_ratio())
+    np.testing.assert_allclose(
+        results["rotated_explained_variance"], rotated.explained_variance_ratio(), atol=1e-4
+    )
+    fit.save(tmp_path / "fit.nc")
+    np.testing.assert_allclose(
+        eb.load(tmp_path).project(values).value, fit.series().value, atol=1e-5
+    )
