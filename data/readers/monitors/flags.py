@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -29,6 +30,32 @@ def find_flag(table: Table, value: str | None) -> str | None:
         name for pattern in (own, VALIDITY, FLAG) for name in headers if pattern.fullmatch(name)
     )
     return next(found, None)
+
+
+def without_invalid(
+    table: Table,
+    value: str,
+    flag: str,
+    flags: np.ndarray,
+    keep: Sequence[float | str] | None,
+    is_named: bool,
+    notes: list[str],
+) -> Table:
+    """Blank the readings that `valid_rows` refuses, unparsed, as they often hold a code."""
+    valid = valid_rows(flags, flag, keep, table.source, is_named, notes)
+    lost = ~valid & (table.words(value) != "")
+    if not lost.any():
+        return table
+    shown = listing(word or "blank" for word in sorted({*flags[lost]}))
+    notes.append(
+        f"{lost.sum():,} readings whose flag '{flag}' is {shown} count as missing. To use them, "
+        "set `flag_keep`."
+    )
+    column = table.column(value)
+    kept = column.astype(object).where(valid, "")
+    return replace(
+        table, cells=table.cells.drop(columns=column.name).assign(**{value: kept.values})
+    )
 
 
 def valid_rows(

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +11,7 @@ from pydantic import Field
 from envbayes.data.core.errors import InputError, listing
 from envbayes.data.core.settings import DateColumns, IdColumns, OneOrMore, Settings
 from envbayes.data.core.sources import SHOWN_IN_INIT, Columns
-from envbayes.data.readers.monitors.flags import find_flag, valid_rows
+from envbayes.data.readers.monitors.flags import find_flag, without_invalid
 from envbayes.data.tables.tables import Table
 from envbayes.data.time.clock import read_times
 
@@ -139,7 +138,9 @@ def read_rows(
         apart = _tell_apart(table, [table.text(station), moments, instruments], value, flag)
 
     if flag and flags is not None:
-        table = _without_invalid(table, value, flag, flags, quality, notes)
+        table = without_invalid(
+            table, value, flag, flags, quality.flag_keep, bool(quality.flag), notes
+        )
     elif quality.flag_keep:
         raise InputError(f"{table.source}: set `flag` to the column that `flag_keep` is about.")
     values = table.numbers(value)
@@ -152,29 +153,3 @@ def read_rows(
 def _tell_apart(table: Table, keys: list[np.ndarray], *ignored: str | None) -> str:
     repeats = pd.DataFrame(dict(enumerate(keys))).duplicated().any()
     return table.tell_apart(keys, *ignored) if repeats else ""
-
-
-def _without_invalid(
-    table: Table,
-    value: str,
-    flag: str,
-    flags: np.ndarray,
-    quality: MonitorQuality,
-    notes: list[str],
-) -> Table:
-    """Blank the invalid readings before they are parsed, as they often hold a code."""
-    is_named = bool(quality.flag)
-    valid = valid_rows(flags, flag, quality.flag_keep, table.source, is_named, notes)
-    lost = ~valid & (table.words(value) != "")
-    if not lost.any():
-        return table
-    shown = listing(word or "blank" for word in sorted({*flags[lost]}))
-    notes.append(
-        f"{lost.sum():,} readings whose flag '{flag}' is {shown} count as missing. To use them, "
-        "set `flag_keep`."
-    )
-    column = table.column(value)
-    kept = column.astype(object).where(valid, "")
-    return replace(
-        table, cells=table.cells.drop(columns=column.name).assign(**{value: kept.values})
-    )
