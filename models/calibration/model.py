@@ -20,21 +20,25 @@ from envbayes.inference.core.priors import PriorOrConstant
 from envbayes.inference.logp.target import Target
 from envbayes.inference.mcmc.settings import Sampler
 from envbayes.models.calibration.data.bases import Basis
-from envbayes.models.calibration.data.limits import check_work
+from envbayes.models.calibration.data.gridded import GridLike
+from envbayes.models.calibration.data.limits import check_work, choose_persistence
 from envbayes.models.calibration.data.network import CalibrationData, build_data, estimate_basis
-from envbayes.models.calibration.data.tables import GridLike, TableLike
+from envbayes.models.calibration.data.tables import TableLike
 from envbayes.models.calibration.graph.marginal import MOMENTS, build_graph
 from envbayes.models.calibration.graph.priors import scaled_priors, typical_values
 from envbayes.models.calibration.graph.readings import Readings
 from envbayes.models.calibration.options import (
     COVARIANCE,
+    DELTA,
     GAMMA,
     PARAMETERS,
+    TIMESCALE,
     VARIANTS,
     CalibrationOptions,
     CalibrationSources,
     CalibrationVariant,
     FoldOptions,
+    Period,
     ReadingColumns,
 )
 from envbayes.models.calibration.results.backtest import SiteBacktest, run_backtest
@@ -80,15 +84,21 @@ class Calibration(Model[CalibrationOptions, CalibrationData, CalibrationResult])
         Those of projected positions, in place of `lon` and `lat`.
     model_output
         The columns of model output. The first is the raw baseline.
+    covariates
+        Columns, or fields of the grid, that vary by site and time and are not a model of the
+        value, such as the weather. They are never transformed.
     hour
         The column of hours, if they stand apart from the dates.
     day_first
         Whether 03/04/2009 is in April, if no other date settles it.
+    flag, flag_keep
+        The column of validity flags, if it is not called validity, flag or the like; and its
+        values at the readings to use, if they are not the usual ones.
     method
         "bayes" samples the posterior, and gives a `CalibrationFit`. "ml", for networks of hundreds
         of sites, gives a `CalibrationEstimate`. By default, the variant's.
     variant
-        "published" shapes the basis functions on the raw readings, and defaults to "ml".
+        "published" shapes the basis functions on the raw readings, with "ml" and no persistence.
     transform
         Of the readings: "none", "sqrt", "log" or "log1p". Results are transformed back.
     transform_output
@@ -112,6 +122,12 @@ class Calibration(Model[CalibrationOptions, CalibrationData, CalibrationResult])
         The hours by which the tables' times are ahead of UTC, where they do not say.
     far_distance
         Places this far from every station are marked. By default, from the stations' spacing.
+    persistence
+        Whether the residuals persist in time, which means over periods need. By default they do
+        for `means`, and for daily or finer readings unless a large network's gaps make that slow.
+    means
+        "day", "week", "month", "year" or "all": the periods whose means go in the output folder,
+        and are scored at sites that are left out.
     **aliases
         Names from earlier releases.
 
@@ -159,8 +175,11 @@ class Calibration(Model[CalibrationOptions, CalibrationData, CalibrationResult])
         x: str | None = None,
         y: str | None = None,
         model_output: str | Sequence[str] | None = None,
+        covariates: str | Sequence[str] | None = None,
         hour: str | None = None,
         day_first: bool | None = None,
+        flag: str | None = None,
+        flag_keep: float | str | Sequence[float | str] | None = None,
         method: Literal["bayes", "ml"] | None = None,
         variant: Literal["default", "published"] = "default",
         transform: Transform = "none",
@@ -174,6 +193,8 @@ class Calibration(Model[CalibrationOptions, CalibrationData, CalibrationResult])
         nugget_by: str | None = None,
         utc_offset: float = 0,
         far_distance: float | None = None,
+        persistence: bool | None = None,
+        means: Period | None = None,
         **aliases: Any,
     ) -> None:
         super().__init__(locals())
@@ -225,7 +246,7 @@ class Calibration(Model[CalibrationOptions, CalibrationData, CalibrationResult])
         Returns
         -------
         SiteBacktest
-            The scores of the model, the raw output and a linear correction.
+            The scores of the model, any raw output, a regression and inverse-distance weighting.
 
         Raises
         ------
@@ -242,8 +263,21 @@ class Calibration(Model[CalibrationOptions, CalibrationData, CalibrationResult])
 
     def build_data(self) -> CalibrationData:
         data = build_data(**self.inputs, columns=self.columns, options=self.resolved_options)
-        notes = check_work(data.y, len(data.candidate_fields), self.result_class.sampled)
-        return replace(data, notes=(*data.notes, *notes))
+        n_fields, sampled = len(data.candidate_fields), self.result_class.sampled
+        persistent, notes = choose_persistence(data.y, data.times, n_fields, data.options, sampled)
+        notes += check_work(data.y, n_fields, persistent, sampled)
+        return replace(data, persistent=persistent, notes=(*data.notes, *notes))
+
+    def restore(self, idata: xr.DataTree) -> None:
+        # A fit with no timescale, as all are before format 12, keeps its independent residuals.
+        fitted = idata["posterior" if self.result_class.sampled else "estimate"]
+        if self.data.persistent and TIMESCALE not in {*fitted, *self.given_priors}:
+            update = {"persistence": False}
+            self.options = self.options.model_copy(update=update)
+            self.resolved_options = self.resolved_options.model_copy(update=update)
+            self.data = replace(self.data, persistent=False, options=self.resolved_options)
+            self.priors.pop(TIMESCALE, None)
+            vars(self).pop("readings", None)  # the default priors may have built it
 
     def prepare(self, sampler: Sampler, progressbar: bool) -> xr.Dataset:
         return estimate_basis(self.data, self.variant.basis_from_readings)
@@ -252,13 +286,22 @@ class Calibration(Model[CalibrationOptions, CalibrationData, CalibrationResult])
         names = list(PARAMETERS)
         if not self.data.output_names:
             names.remove(GAMMA)
+        if not self.data.covariate_names:
+            names.remove(DELTA)
+        if not self.data.persistent:
+            names.remove(TIMESCALE)
         # Maximum likelihood holds an absent nugget at zero, so a constant can take its place.
         if self.estimator.has_graph and not self.resolved_options.field_nugget:
             names.remove("field_nugget")
         return names
 
     def data_coords(self) -> Coords:
-        return {"output": self.data.output_names, "type": self.data.sites.types}
+        data = self.data
+        return {
+            "output": data.output_names,
+            "covariate": data.covariate_names,
+            "type": data.sites.types,
+        }
 
     def prepared_coords(self) -> Coords:
         fields, sites = self.basis.names, self.data.sites

@@ -1,45 +1,23 @@
 """The words of a calibration's reports."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import pandas as pd
 from matplotlib.figure import Figure
 
 from envbayes.data.core.errors import listing
-from envbayes.inference.diagnostics.checks import Check
 from envbayes.inference.diagnostics.summary import DEFAULT_PROB, prob_label
 from envbayes.inference.reporting.report import Report, Section
 from envbayes.models.calibration.data.network import CalibrationData
-from envbayes.models.calibration.prediction.kriging import RAW
-from envbayes.models.calibration.prediction.scoring import LINEAR, MODEL
+from envbayes.models.calibration.prediction.predictor import RAW
+from envbayes.models.calibration.prediction.scoring import IDW, LINEAR, MODEL, mean_scores
 
-MIN_COVERAGE, MAX_COVERAGE = 0.88, 0.99
 SCORES = (
     "Lower is better, but for the biases, which should be near 0, and the coverage, "
     f"near {DEFAULT_PROB}."
 )
 ESTIMATES = "A range's or variance's se is that of its log, and blank if nothing bounds it."
-
-
-def score_checks(scores: pd.DataFrame) -> list[Check]:
-    """Check the held-out intervals' coverage, and the skill beside a linear correction."""
-    coverage = scores.coverage_95[MODEL]
-    rmse, linear_rmse = scores.rmse[MODEL], scores.rmse[LINEAR]
-    return [
-        Check(
-            "coverage",
-            bool(MIN_COVERAGE <= coverage <= MAX_COVERAGE),
-            f"At sites left out, {coverage:.1%} of readings lie in the {prob_label()} intervals; "
-            f"that should be {MIN_COVERAGE:.0%} to {MAX_COVERAGE:.0%}.",
-            "Try a `transform`, `nugget_by` or site covariates, and look for a faulty station.",
-        ),
-        Check(
-            "skill",
-            bool(rmse <= linear_rmse),
-            f"Their RMSE is {rmse:.3g}, and that of a linear correction {linear_rmse:.3g}.",
-            "The stations say little about each other. Add site covariates, or use the line.",
-        ),
-    ]
 
 
 def fit_report(
@@ -106,22 +84,40 @@ def backtest_report(
     return Report(title, [_verdict(scores)], sections, [method])
 
 
+def with_means(report: Report, data: CalibrationData, means: pd.DataFrame | None) -> Report:
+    """Add how well the means over periods were predicted at sites left out, if any were."""
+    if means is None:
+        return report
+    scores, period = mean_scores(means), data.options.means
+    over = "the whole record" if period == "all" else f"a {period}"
+    sentence = (
+        f"For their means over {over} the RMSE is {scores.rmse[MODEL]:.3g}, against "
+        f"{scores.rmse[IDW]:.3g} for inverse-distance weighting. Of those {len(means):,} means, "
+        f"{scores.coverage_95[MODEL]:.1%} lie in their intervals."
+    )
+    section = Section(f"Means over {over}", "At sites left out.", scores.reset_index())
+    answer = [report.answer[0], sentence, *report.answer[1:]]
+    return replace(report, answer=answer, sections=[*report.sections, section])
+
+
 def _verdict(scores: pd.DataFrame) -> str:
-    raw = f"{scores.rmse[RAW]:.3g} for the raw model and " if RAW in scores.index else ""
+    raw = f"{scores.rmse[RAW]:.3g} for the raw model, " if RAW in scores.index else ""
     return (
         f"At sites it has not seen, the calibration's RMSE is {scores.rmse[MODEL]:.3g}, against "
-        f"{raw}{scores.rmse[LINEAR]:.3g} for a plain linear correction. "
+        f"{raw}{scores.rmse[LINEAR]:.3g} for a linear regression and {scores.rmse[IDW]:.3g} for "
+        "inverse-distance weighting. "
         f"{scores.coverage_95[MODEL]:.1%} of their readings lie in the {prob_label()} intervals."
     )
 
 
 def _method(data: CalibrationData, n_basis: int, method: str) -> str:
-    options = data.options
+    options, names = data.options, data.regressor_names
     opening = "A" if options.transform == "none" else f"On the {options.transform} scale, a"
-    outputs = f"a multiple of {listing(data.output_names)}, plus " if data.output_names else ""
+    regressors = f"a multiple of {listing(names)}, plus " if names else ""
     functions = "function" if n_basis == 1 else "functions"
+    in_time = "persists in time" if data.persistent else "new at each time"
     return (
-        f"{opening} reading is {outputs}a constant and {n_basis} temporal basis {functions} whose "
-        "coefficients vary over space, plus a residual that is correlated in space and new at each "
-        f"time. Covariances are {options.covariance}. The fit is by {method}."
+        f"{opening} reading is {regressors}a constant and {n_basis} temporal basis {functions} "
+        "whose coefficients vary over space, plus a residual that is correlated in space and "
+        f"{in_time}. Covariances are {options.covariance}. The fit is by {method}."
     )

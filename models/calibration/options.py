@@ -1,7 +1,7 @@
 """What a user may set: the tables' columns, options, variants and priors."""
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 from pydantic import Field, FiniteFloat
 
@@ -14,12 +14,15 @@ from envbayes.inference.core.declarations import Variant
 from envbayes.inference.core.priors import Parameter, Prior
 from envbayes.inference.core.support import POSITIVE, Support
 
-GAMMA, ALPHA = "output_coefficients", "field_coefficients"
+GAMMA, DELTA, ALPHA = "output_coefficients", "covariate_coefficients", "field_coefficients"
 FIELD = ("field_range", "field_sill", "field_nugget")
 RESIDUAL = ("residual_range", "residual_sill", "residual_nugget")
-COEFFICIENTS = (GAMMA, ALPHA)
-COVARIANCE = (*FIELD, *RESIDUAL)
+TIMESCALE = "residual_timescale"
+COEFFICIENTS = (GAMMA, DELTA, ALPHA)
+COVARIANCE = (*FIELD, *RESIDUAL, TIMESCALE)
 CONSTANT = "const"  # the name of the first basis function
+
+Period = Literal["day", "week", "month", "year", "all"]
 
 
 class SiteColumns(Columns):
@@ -48,10 +51,19 @@ class ReadingColumns(SiteColumns):
         None, examples=[["wrf"]], json_schema_extra=SHOWN_IN_INIT
     )
     """The columns of model output. The first is the raw baseline."""
+    covariates: OneOrMore[str] | None = Field(None, examples=[["temperature", "humidity"]])
+    """Columns or gridded fields that vary by site and time, and are not a model of the value."""
     hour: str | None = Field(None, examples=["hour"])
     """The column of hours, if they stand apart from the dates."""
     day_first: bool | None = Field(None, examples=[True])
     """Whether 03/04/2009 is in April, if no other date settles it."""
+    flag: str | None = Field(None, examples=["validity"])
+    """The column of validity flags, if it is not called validity, flag or the like."""
+    flag_keep: OneOrMore[float | str] | None = Field(None, examples=[["V"]])
+    """The flag's values at the readings to use, if they are not the usual ones."""
+
+    def named(self) -> dict[str, Any]:
+        return {role: name for role, name in super().named().items() if role != "flag_keep"}
 
 
 class TrendColumns(Columns):
@@ -125,7 +137,7 @@ class CalibrationOptions(Settings):
     method: Literal["bayes", "ml"] | None = Field(None, examples=["ml"])
     """"bayes", the default, samples the posterior. "ml" is for networks of hundreds of sites."""
     variant: Literal["default", "published"] = "default"
-    """"published" shapes the basis functions on the raw readings, and defaults to "ml"."""
+    """"published" shapes the basis functions on the raw readings, with "ml" and no persistence."""
     transform: Transform = "none"
     """Of the readings: "none", "sqrt", "log" or "log1p". Results are transformed back."""
     transform_output: bool = True
@@ -150,6 +162,10 @@ class CalibrationOptions(Settings):
     """The hours by which the tables' times are ahead of UTC, where they do not say."""
     far_distance: FiniteFloat | None = Field(None, gt=0, examples=[20])
     """Places this far from every station are marked. By default, from the stations' spacing."""
+    persistence: bool | None = Field(None, examples=[True])
+    """Whether residuals persist in time. By default, for `means` and for daily or finer data."""
+    means: Period | None = Field(None, examples=["month"])
+    """Also give, and score, means over each "day", "week", "month" or "year", or over "all"."""
 
     def covariates_of(self, field: str) -> tuple[str, ...]:
         """The site columns that explain one basis function's coefficient."""
@@ -165,7 +181,7 @@ class CalibrationOptions(Settings):
         return [CONSTANT]
 
     @property
-    def covariates(self) -> list[str]:
+    def site_covariates(self) -> list[str]:
         """Every site column that `field_covariates` names, once each."""
         names = (name for field in self.named_fields for name in self.covariates_of(field))
         return list(dict.fromkeys(names))
@@ -194,7 +210,9 @@ class CalibrationVariant(Variant):
 
 VARIANTS = {
     "default": CalibrationVariant(options={"method": "bayes"}, basis_from_readings=False),
-    "published": CalibrationVariant(options={"method": "ml"}, basis_from_readings=True),
+    "published": CalibrationVariant(
+        options={"method": "ml", "persistence": False}, basis_from_readings=True
+    ),
 }
 
 SCALED = "The default is scaled to the data."
@@ -212,6 +230,7 @@ def _positive(description: str, *dims: str) -> Parameter:
 
 PARAMETERS = {
     GAMMA: _coefficient("The coefficient of each model output.", "output"),
+    DELTA: _coefficient("That of each covariate that varies by site and time.", "covariate"),
     ALPHA: _coefficient("Those of each basis function's intercept and site covariates.", "term"),
     "field_range": _positive(
         "The distance over which each basis function's coefficient changes.", "field"
@@ -221,4 +240,5 @@ PARAMETERS = {
     "residual_range": _positive("The distance over which one time's residuals change."),
     "residual_sill": _positive("The residuals' spatial variance."),
     "residual_nugget": _positive("The variance of local noise, for each type of site.", "type"),
+    TIMESCALE: _positive("The days in which the residuals' correlation falls to 1 / e."),
 }

@@ -25,14 +25,19 @@ from envbayes.inference.reporting.maps import Map, colour_bar
 from envbayes.inference.reporting.places import Places
 from envbayes.models.calibration.data.bases import Basis
 from envbayes.models.calibration.data.network import CalibrationData
-from envbayes.models.calibration.prediction.kriging import RAW
-from envbayes.models.calibration.prediction.scoring import LINEAR
+from envbayes.models.calibration.prediction.predictor import RAW
+from envbayes.models.calibration.prediction.scoring import IDW, LINEAR
 
 BLUE, ORANGE = COLOURS[:2]
 N_SHOWN = 150  # times of a series
 MAX_POINTS = 5000  # of a scatter plot
 LATTICE_SIDE = 60  # cells of a map with no grid
-TITLES = {"mean": "Calibrated", RAW: "Raw model", f"{LINEAR}_mean": "Linear correction"}
+TITLES = {
+    "mean": "Calibrated",
+    RAW: "Raw model",
+    f"{LINEAR}_mean": "Linear regression",
+    IDW: "Inverse distance",
+}
 MAP_TITLES = {
     "mean": "Calibrated",
     "sd": "Its standard deviation",

@@ -1,6 +1,7 @@
 """How small and how large a calibration may be. `y` is (time, site), and NaN where missing."""
 
 import re
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -18,6 +19,15 @@ FLOPS_PER_SECOND = 2e10  # of one core
 N_EVALUATIONS = 60_000  # in a whole run of NUTS
 NOTE_SECONDS = 900
 MAX_SECONDS = 2 * 86_400
+MAX_PERSISTENT_STEP = np.timedelta64(1, "D")  # between readings whose residuals persist by default
+CHEAP_FLOPS = {True: 1e8, False: 2e10}  # of an evaluation, by whether the fit is sampled
+
+
+class Work(NamedTuple):
+    """Roughly what one evaluation of the likelihood takes."""
+
+    flops: float
+    n_bytes: float
 
 
 def min_functions(options: CalibrationOptions) -> int:
@@ -54,17 +64,49 @@ def check_size(fitted: xr.Dataset, y: np.ndarray) -> None:
         raise InputError(f"{n_sites:,} sites would need {n_bytes / 1e9:.0f} GB. Fit regions apart.")
 
 
-def check_work(y: np.ndarray, n_fields: int, sampled: bool) -> list[str]:
+def work(seen: np.ndarray, n_fields: int, persistent: bool) -> Work:
+    """The cost of the likelihood and its gradient, for a (time, site) mask of the readings."""
+    n_sites = seen.shape[1]
+    rank = float(n_fields * n_sites)
+    if persistent:
+        n_missing = (~seen).sum(axis=1).astype(float)
+        flops = (n_missing * (2 * rank**2 + 10 * rank * n_missing + 10 * n_missing**2)).sum()
+        n_numbers = (n_missing * (2 * rank + 4 * n_missing)).sum()
+    else:
+        sizes = np.unique(seen, axis=0).sum(axis=1).astype(float)  # of the patterns of gaps
+        flops, n_numbers = 5 * (sizes**3).sum(), (sizes**2).sum()
+    return Work(flops + rank**3, 8 * (n_numbers + rank**2 + (3 * n_fields + 10) * n_sites**2))
+
+
+def choose_persistence(
+    y: np.ndarray, times: np.ndarray, n_fields: int, options: CalibrationOptions, sampled: bool
+) -> tuple[bool, list[str]]:
+    """Whether the residuals persist; and a note, if only the cost speaks against it."""
+    if options.means and options.persistence is False:
+        raise InputError("options.means: need residuals that persist. Set persistence = true.")
+    if options.persistence is not None:
+        return options.persistence, []
+    if options.means:
+        return True, []
+    if np.median(np.diff(times)) > MAX_PERSISTENT_STEP:
+        return False, []
+    with_it, without = (work(~np.isnan(y), n_fields, choice).flops for choice in (True, False))
+    if with_it <= max(2 * without, CHEAP_FLOPS[sampled]):
+        return True, []
+    return False, [
+        "Residuals are taken as independent in time, as with these gaps persistence is about "
+        f"{with_it / without:.0f} times the work. For means over periods, set persistence = true."
+    ]
+
+
+def check_work(y: np.ndarray, n_fields: int, persistent: bool, sampled: bool) -> list[str]:
     """Refuse a fit that needs too much memory or time. Return a note if it is merely slow."""
-    n_sites = y.shape[1]
-    sizes = np.unique(~np.isnan(y), axis=0).sum(axis=1).astype(float)  # of the patterns of gaps
-    n_bytes = 8 * ((sizes**2).sum() + (n_fields**2 + 3 * n_fields + 10) * n_sites**2)
+    flops, n_bytes = work(~np.isnan(y), n_fields, persistent)
     if n_bytes > MAX_BYTES:
         raise InputError(
-            f"{n_sites:,} sites with {len(sizes):,} patterns of gaps would need "
+            f"{y.shape[1]:,} sites with {np.isnan(y).sum():,} gaps would need "
             f"{n_bytes / 1e9:.0f} GB. Fit a shorter period or a smaller region, or lower `n_basis`."
         )
-    flops = 5 * (sizes**3).sum() + (n_fields * n_sites) ** 3.0
     seconds = N_EVALUATIONS * flops / FLOPS_PER_SECOND
     if not sampled or seconds <= NOTE_SECONDS:
         return []

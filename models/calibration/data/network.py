@@ -13,12 +13,14 @@ from envbayes.data.tables.formulas import check_rank
 from envbayes.data.tables.transforms import transformed
 from envbayes.inference.core.declarations import Labelled, ModelData
 from envbayes.models.calibration.data import bases, limits
+from envbayes.models.calibration.data.clock import matched_times
+from envbayes.models.calibration.data.gridded import GridLike, add_grid
 from envbayes.models.calibration.data.sites import Sites
 from envbayes.models.calibration.data.tables import (
-    GridLike,
     TableInput,
-    add_grid,
     as_trends,
+    covariate_names,
+    output_names,
     read_rows,
 )
 from envbayes.models.calibration.options import (
@@ -49,7 +51,7 @@ class CalibrationData(ModelData):
     y
         (time, site): the readings of `fitted` on the transformed scale, and NaN where missing.
     outputs
-        (output, time, site): its model output, on the scale on which that enters the model.
+        (name, time, site): its model outputs and then its covariates, as they enter the model.
     sites
         Its sites.
     map_time
@@ -58,6 +60,8 @@ class CalibrationData(ModelData):
         The user's basis functions, if any.
     grid
         The part of the grid that is kept with a fit, if any.
+    persistent
+        Whether the residuals persist in time.
     """
 
     options: CalibrationOptions
@@ -69,6 +73,7 @@ class CalibrationData(ModelData):
     map_time: np.datetime64
     trends: xr.DataArray | None
     grid: xr.Dataset | None
+    persistent: bool = False
 
     @property
     def quantity(self) -> str:
@@ -78,6 +83,16 @@ class CalibrationData(ModelData):
     @property
     def output_names(self) -> list[str]:
         """The names of the model outputs."""
+        return output_names(self.table)
+
+    @property
+    def covariate_names(self) -> list[str]:
+        """The names of the covariates that vary by site and time."""
+        return covariate_names(self.table)
+
+    @property
+    def regressor_names(self) -> list[str]:
+        """Both, in the order of `outputs`."""
         return self.table["name"].values.tolist()
 
     @property
@@ -106,22 +121,27 @@ def build_data(
     is_saved = isinstance(observations, xr.Dataset)
     if isinstance(observations, xr.Dataset):
         table = _saved_table(observations, options)
-    else:
+    elif grid is None:
         table = read_rows(observations, sites, columns, options).drop_vars("listed")
-        if grid is not None:
-            table = add_grid(table, as_model_grid(grid), N_FUTURE)
+    else:
+        grid = as_model_grid(grid)
+        table = read_rows(observations, sites, columns, options, gridded=grid.names)
+        table = add_grid(table.drop_vars("listed"), grid, N_FUTURE)
     notes = table.attrs["notes"].splitlines()
 
     usable = table["value"].where(table["output"].notnull().all("name"))
     n_dropped = int(table["value"].count() - usable.count())
     if n_dropped:
-        notes.append(f"{n_dropped:,} readings have no model output, and are left out.")
+        incomplete = (table["output"].isnull() & table["value"].notnull()).any(["time", "site"])
+        names = listing(table["name"].values[incomplete])
+        notes.append(f"{n_dropped:,} readings have no value of {names}, and are left out.")
     kept_times = usable.notnull().any("site").values
     kept_sites = usable.notnull().any("time").values
     fitted = table.assign(value=usable).isel(time=kept_times, site=kept_sites)
     times = fitted["time"].to_numpy()
     y = transformed(fitted["value"], options.transform, "readings").to_numpy()
-    outputs = transform_outputs(table["output"], options)[:, kept_times][..., kept_sites]
+    outputs = transform_outputs(table["output"], len(output_names(table)), options)
+    outputs = outputs[:, kept_times][..., kept_sites]
     limits.check_size(fitted, y)
     n_readings = (~np.isnan(y)).sum(axis=1)
     map_time = times[n_readings >= MAP_SHARE * n_readings.max()][-1]
@@ -132,8 +152,8 @@ def build_data(
         kept_grid = grid
     elif grid is not None:
         grid = as_model_grid(grid)
-        kept_grid = _grid_to_keep(grid, map_time, times[-1], options)
-        if lacking := missing_fields(grid, table["name"].values.tolist(), options):
+        kept_grid = _grid_to_keep(grid, fitted, map_time, options)
+        if lacking := missing_fields(grid, table, options):
             notes.append(f"The grid has no {listing(lacking)}, so only sites are predicted.")
             table = table.assign_attrs(notes=f"{table.attrs['notes']}\n{notes[-1]}".strip())
 
@@ -201,48 +221,65 @@ def read_new_rows(
 ) -> xr.Dataset:
     """Read rows to predict as `read_rows` does, under the fit's column roles and any new ones."""
     grid = None if grid is None else as_model_grid(grid)
-    in_table = [name for name in data.output_names if grid is None or name not in grid.names]
-    named = {**fitted_columns, "model_output": in_table or None, "value": None, **columns}
-    table = read_rows(rows, sites, named, data.options, data.table)
-    n_columns = table.sizes["name"]
-    if n_columns != len(in_table) and (grid is None or n_columns < len(in_table)):
-        raise InputError(f"model_output: name a column for each of {listing(in_table)}.")
-    if in_table:
-        renamed = dict(zip(table["name"].values, in_table, strict=False))
-        table["name"] = [renamed.get(name, name) for name in table["name"].values]
+    gridded = [] if grid is None else grid.names
+    in_table = {
+        role: [name for name in names if name not in gridded]
+        for role, names in (
+            ("model_output", data.output_names),
+            ("covariates", data.covariate_names),
+        )
+    }
+    named = {**fitted_columns, "value": None}
+    named |= {role: names or None for role, names in in_table.items()}
+    table = read_rows(rows, sites, named | dict(columns), data.options, data.table)
+    renamed: dict[str, str] = {}
+    for (role, names), found in zip(
+        in_table.items(), (output_names(table), covariate_names(table)), strict=True
+    ):
+        if len(found) != len(names) and (grid is None or len(found) < len(names)):
+            wanted = f"a column for each of {listing(names)}" if names else "none, as in the fit"
+            raise InputError(f"{role}: name {wanted}.")
+        renamed |= zip(found, names, strict=False)
+    table["name"] = np.array([renamed.get(name, name) for name in table["name"].values], str)
+    # A few rows cannot show whether their dates name days or months. The fit's did.
+    units = data.table.attrs.get("dated", "")
+    table.attrs["dated"] = "".join(unit for unit in units if unit in table.attrs["dated"])
+    table.attrs["time_covariates"] = "\n".join(data.covariate_names)
     if grid is not None:
         table = add_grid(table, grid, 0)
-    return table.sel(name=data.output_names)
+    return table.sel(name=data.regressor_names)
 
 
-def transform_outputs(outputs: xr.DataArray, options: CalibrationOptions) -> np.ndarray:
-    """(name, time, site) model output, on the scale on which it enters the model."""
+def transform_outputs(
+    outputs: xr.DataArray, n_outputs: int, options: CalibrationOptions
+) -> np.ndarray:
+    """(name, time, site) outputs and then covariates, on their scale in the model."""
     transform = options.transform if options.transform_output else "none"
-    return transformed(outputs, transform, "model outputs").to_numpy()
+    scaled = transformed(outputs[:n_outputs], transform, "model outputs")
+    return np.concatenate([scaled, outputs[n_outputs:]])
 
 
-def missing_fields(
-    grid: ModelGrid, output_names: list[str], options: CalibrationOptions
-) -> list[str]:
-    """The outputs and covariates that the model uses, and that a grid lacks."""
-    outputs = [name for name in output_names if name not in grid.names]
-    return outputs + [name for name in options.covariates if grid.static(name) is None]
+def missing_fields(grid: ModelGrid, table: xr.Dataset, options: CalibrationOptions) -> list[str]:
+    """The outputs and covariates that a table's model uses, and that a grid lacks."""
+    varying = [name for name in table["name"].values.tolist() if name not in grid.names]
+    return varying + [name for name in options.site_covariates if grid.static(name) is None]
 
 
 def _saved_table(table: xr.Dataset, options: CalibrationOptions) -> xr.Dataset:
-    site_columns = "\n".join(options.covariates), options.nugget_by or ""
+    site_columns = "\n".join(options.site_covariates), options.nugget_by or ""
     if (table.attrs.get("covariates"), table.attrs.get("nugget_by")) != site_columns:
         raise InputError("observations: give them as a table, with the options' site columns.")
     return table.assign_coords(time=table["time"].to_numpy().astype("datetime64[s]"))
 
 
 def _grid_to_keep(
-    grid: ModelGrid, map_time: np.datetime64, last: np.datetime64, options: CalibrationOptions
+    grid: ModelGrid, fitted: xr.Dataset, map_time: np.datetime64, options: CalibrationOptions
 ) -> xr.Dataset:
-    """The grid at the report's map, and for the forecast after the `last` reading."""
-    nearest = grid.times[abs(grid.times - map_time).argmin()]
-    times = np.union1d(nearest, grid.times[grid.times > last][:N_FUTURE])
-    return grid.subset(times, options.covariates)
+    """The grid at the report's map, and for the forecast after the last reading."""
+    steps = matched_times(fitted, grid.times)
+    nearest = grid.times[abs(steps - map_time).argmin()]
+    future = grid.times[steps > fitted["time"].to_numpy()[-1]][:N_FUTURE]
+    return grid.subset(np.union1d(nearest, future), options.site_covariates)
 
 
 def _check_terms(data: CalibrationData) -> None:
@@ -263,5 +300,6 @@ def _check_terms(data: CalibrationData) -> None:
             check_rank(design.to_numpy(), [*design], "site", "options.field_covariates")
     with problems.gather():
         columns = np.vstack([np.ones((1, *data.y.shape)), data.outputs])[:, ~np.isnan(data.y)]
-        check_rank(columns.T, ["Intercept", *data.output_names], "reading", "model_output")
+        role = "covariates" if data.covariate_names else "model_output"
+        check_rank(columns.T, ["Intercept", *data.regressor_names], "reading", role)
     problems.raise_any()

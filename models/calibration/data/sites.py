@@ -99,7 +99,7 @@ class Sites:
         """A field's design at some places: an intercept, numbers, and dummies for categories."""
         columns = {"Intercept": np.ones(places.sizes["site"])}
         for name in self.options.covariates_of(field):
-            key = f"{COVARIATE}{self.options.covariates.index(name)}"
+            key = f"{COVARIATE}{self.options.site_covariates.index(name)}"
             if key not in places:
                 raise InputError(f"the places to predict lack the covariate '{name}'. Add it.")
             values = places[key].to_numpy()

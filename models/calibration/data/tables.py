@@ -1,21 +1,20 @@
-"""Turns the user's tables and grid into one dataset of sites and times."""
+"""Turns the user's tables into one dataset of sites and times."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy.spatial import KDTree
 
 from envbayes.data.core.errors import InputError, listing
 from envbayes.data.core.sources import POSITIONS, Columns
-from envbayes.data.grids.model_grids import ModelGrid
 from envbayes.data.readers.monitors import TIME_NAMES
-from envbayes.data.space.neighbours import as_points
+from envbayes.data.readers.monitors.flags import find_flag, without_invalid
 from envbayes.data.tables.frames import AXES, as_table, checked_column, id_order, read_positions
 from envbayes.data.tables.tables import Table
-from envbayes.data.time.clock import read_times
+from envbayes.data.time.clock import Times, read_times
+from envbayes.models.calibration.data import clock
 from envbayes.models.calibration.options import (
     CONSTANT,
     CalibrationOptions,
@@ -29,7 +28,6 @@ MAX_CELLS = 30_000_000
 
 type TableLike = pd.DataFrame | Table | xr.Dataset | xr.DataArray
 type TableInput[ColumnsT] = TableLike | tuple[Table, ColumnsT]  # a spec gives the pair
-type GridLike = ModelGrid | xr.Dataset | xr.DataArray
 
 
 def with_columns[ColumnsT: Columns](
@@ -48,15 +46,15 @@ def with_columns[ColumnsT: Columns](
 
 def read_utc_times(
     table: Table, columns: ReadingColumns | TrendColumns, options: CalibrationOptions
-) -> tuple[np.ndarray, str]:
-    """Each row's time in UTC, and the name of the column of dates."""
+) -> tuple[np.ndarray, Times, str]:
+    """Each row's time in UTC, the times as they were written, and the column of dates."""
     name = columns.time or next(filter(table.has, TIME_NAMES), None)
     if not name:
         raise InputError(f"{table.source}: name the column of dates as `time`.")
     hour = getattr(columns, "hour", None) or ("hour" if table.has("hour") else None)
     times = read_times(table, name, hour, columns.day_first)
     offset = round(60 * options.utc_offset) if times.offset is None else times.offset
-    return times.moments - np.timedelta64(offset, "m"), name
+    return times.moments - np.timedelta64(offset, "m"), times._replace(offset=offset), name
 
 
 def site_table(table: Table, columns: SiteColumns, options: CalibrationOptions) -> pd.DataFrame:
@@ -68,7 +66,7 @@ def site_table(table: Table, columns: SiteColumns, options: CalibrationOptions) 
     table = table.naming(rows.station.to_numpy(), "site")
     positions = read_positions(table, roles)
     rows = rows.assign(**{role: positions[roles[role]] for role in AXES if role in roles})
-    for number, name in enumerate(options.covariates):
+    for number, name in enumerate(options.site_covariates):
         if table.has(name):
             rows[f"{COVARIATE}{number}"] = np.asarray(checked_column(table, name, None))
     if options.nugget_by and table.has(options.nugget_by):
@@ -82,6 +80,7 @@ def read_rows(
     named: Mapping[str, Any],
     options: CalibrationOptions,
     fitted: xr.Dataset | None = None,
+    gridded: Collection[str] = (),
 ) -> xr.Dataset:
     """Arrange the rows of a table by time and site.
 
@@ -96,20 +95,26 @@ def read_rows(
     fitted
         A fit's table, if these are rows to predict. They then need no readings, and may take
         their sites' columns from it.
+    gridded
+        The names of a grid's fields, which covariates may be in place of columns.
 
     Returns
     -------
     xarray.Dataset
         `value`, `output` and `listed` (whether the table had that row) by time and site, and each
-        site's columns. The attribute `notes` has a line for each note.
+        site's columns. `output` holds the model outputs and then the covariates. The attribute
+        `notes` has a line for each note.
     """
     row_roles = {role: name for role, name in named.items() if sites is None or role not in AXES}
     table, columns = with_columns(observations, ReadingColumns, row_roles, "observations")
     site_input = None if sites is None else with_columns(sites, SiteColumns, named, "sites")
     roles = columns.find(table, [POSITIONS])
-    times, time_column = read_utc_times(table, columns, options)
+    times, written, time_column = read_utc_times(table, columns, options)
     if "value" not in roles and fitted is None:
         raise InputError(f"{table.source}: name the column of readings as `value`.")
+    notes: list[str] = []
+    if fitted is None:
+        table = _obey_flag(table, columns, roles["value"], notes)
 
     rows = site_table(table, columns, options)
     if site_input:
@@ -120,7 +125,7 @@ def read_rows(
     axes = next((pair for pair in POSITIONS if pair[0] in rows), None)
     if axes is None:
         raise InputError(f"{table.source}: name the sites' positions, as lon and lat or x and y.")
-    required = {f"{COVARIATE}{n}": name for n, name in enumerate(options.covariates)}
+    required = {f"{COVARIATE}{n}": name for n, name in enumerate(options.site_covariates)}
     if options.nugget_by and fitted is None:
         required["type"] = options.nugget_by
     for key, name in required.items():
@@ -129,11 +134,20 @@ def read_rows(
     fix = "Remove or average the repeats."
     table.reject_repeats([rows.station, times], time_column, "is given twice for its site", fix)
 
-    places, notes = _distinct_places(rows, list(axes), table.source)
+    places, place_notes = _distinct_places(rows, list(axes), table.source)
     time_index, moments = pd.factorize(times, sort=True)
     site_index = rows.merge(places.reset_index(), "left")["index"].to_numpy()
     value_column = roles["value"] if fitted is None else ""
-    names = [value_column, *np.atleast_1d(roles.get("model_output", []))]
+    outputs, covariates = (
+        np.atleast_1d(roles.get(role, [])).tolist() for role in ("model_output", "covariates")
+    )
+    names = [value_column, *outputs]
+    names += [name for name in covariates if table.has(name) or name not in gridded]
+    if twice := {name for name in names if names.count(name) > 1}:
+        raise InputError(
+            f"{table.source}: '{twice.pop()}' is named twice among `value`, `model_output` and "
+            "`covariates`. Name it once."
+        )
     size = len(names) * len(moments) * len(places)
     if size > MAX_CELLS:
         raise InputError(
@@ -152,23 +166,50 @@ def read_rows(
     dataset = xr.Dataset(
         {"value": (("time", "site"), values[0]), "output": (("name", "time", "site"), values[1:])},
         {"time": moments, "name": np.array(names[1:], str)},
-        {"value": str(value_column), "covariates": "\n".join(options.covariates)},
+        {"value": str(value_column), "covariates": "\n".join(options.site_covariates)},
     )
     dataset = dataset.assign({name: ("site", _as_array(column)) for name, column in places.items()})
     dataset["listed"] = ("time", "site"), listed
-    return dataset.assign_attrs(nugget_by=options.nugget_by or "", notes="\n".join(notes))
+    return dataset.assign_attrs(
+        clock.describe(written),
+        time_covariates="\n".join(covariates),
+        nugget_by=options.nugget_by or "",
+        notes="\n".join(notes + place_notes),
+    )
+
+
+def covariate_names(table: xr.Dataset) -> list[str]:
+    """The names in a table's `output` that are covariates, and not model output."""
+    return table.attrs.get("time_covariates", "").splitlines()
+
+
+def output_names(table: xr.Dataset) -> list[str]:
+    """The others, which come first."""
+    covariates = covariate_names(table)
+    return [name for name in table["name"].values.tolist() if name not in covariates]
+
+
+def _obey_flag(table: Table, columns: ReadingColumns, value: str, notes: list[str]) -> Table:
+    """Blank the readings that a validity flag refuses, as `read_monitors` does."""
+    flag = columns.flag or find_flag(table, value)
+    if flag:
+        flags, is_named = table.words(flag), bool(columns.flag)
+        return without_invalid(table, value, flag, flags, columns.flag_keep, is_named, notes)
+    if columns.flag_keep:
+        raise InputError(f"{table.source}: set `flag` to the column that `flag_keep` is about.")
+    return table
 
 
 def _distinct_places(
     rows: pd.DataFrame, axes: list[str], source: str
 ) -> tuple[pd.DataFrame, list[str]]:
-    """A row for each position of each station, named in `site`; and notes on uninterval ones."""
+    """A row for each position of each station, named in `site`; and notes on unusual ones."""
     places = rows.drop_duplicates().sort_values(axes)
     changing = places.station[places.duplicated(["station", *axes])].unique()
     if len(changing):
         raise InputError(
             f"{source}: the covariates or type of {listing(changing)} "
-            "change between rows. Give each site one value."
+            "change between rows. Give each site one value, or name the column in `covariates`."
         )
     moved = places.station.duplicated(keep=False)
     number = places.groupby("station").cumcount() + 1
@@ -187,69 +228,6 @@ def _distinct_places(
     return places, notes
 
 
-def add_grid(readings: xr.Dataset, grid: ModelGrid, n_future: int) -> xr.Dataset:
-    """Add the nearest cells' output, at the readings' times and up to `n_future` later ones."""
-    cells = nearest_cells(grid, readings)
-    moments = readings["time"].to_numpy().astype("datetime64[s]")
-    has_reading = readings["value"].notnull().any("site").to_numpy()
-    last = moments[has_reading][-1] if has_reading.any() else moments[-1]
-    times = np.union1d(moments, grid.times[grid.times > last][:n_future])
-    after = np.searchsorted(grid.times, times).clip(max=len(grid.times) - 1)
-    before = np.where(grid.times[after] == times, after, (after - 1).clip(min=0))
-    needed = np.union1d(before, after)
-    series = np.full((len(grid.names), len(grid.times), len(cells)), np.nan)
-    series[:, needed] = np.hstack(
-        [chunk[..., cells] for _, chunk in grid.chunks(grid.times[needed])]
-    )
-    # A time between two of the grid's is interpolated, unless the grid has a gap there.
-    seconds = grid.times.astype(float)
-    wanted = times.astype(float)
-    width = seconds[after] - seconds[before]
-    interval = np.median(np.diff(seconds)) if len(seconds) > 1 else 0
-    share = (wanted - seconds[before]) / np.maximum(width, 1)
-    share[(share < 0) | (wanted > seconds[after]) | (width > 1.5 * interval)] = np.nan
-    values = series[:, before] + share[:, None] * (series[:, after] - series[:, before])
-    if np.isnan(share[times <= last]).all():
-        raise InputError(
-            f"{grid.source}: runs from {grid.times[0]} to {grid.times[-1]}, and the readings from "
-            f"{moments[0]} to {last}. Give output for the readings' times."
-        )
-    if twice := {*grid.names} & {*readings["name"].values}:
-        raise InputError(f"'{twice.pop()}' is both a column and a gridded field. Use one.")
-    readings = readings.reindex(time=times)
-    output = ("name", "time", "site"), np.vstack([values, readings["output"].to_numpy()])
-    names = np.array([*grid.names, *readings["name"].values], str)
-    return readings.drop_dims("name").assign(output=output, name=names)
-
-
-def nearest_cells(grid: ModelGrid, sites: xr.Dataset) -> np.ndarray:
-    """The flat index of each site's nearest cell. A site outside the grid is refused."""
-    if not {*grid.axes} <= sites.keys():
-        raise InputError(f"{grid.source}: is placed by {listing(grid.axes)}. Give the sites' too.")
-    geographic = grid.axes[0] == "lon"
-    shape = grid.positions[0].shape
-    points = as_points(grid.positions[0].ravel(), grid.positions[1].ravel(), geographic)
-    wanted = as_points(sites[grid.axes[0]].values, sites[grid.axes[1]].values, geographic)
-    cells = KDTree(points).query(wanted)[1]
-    # How many cells from its nearest a site lies, along each of the grid's directions.
-    steps = np.stack(np.gradient(points.reshape(*shape, -1), axis=(0, 1)), -1)
-    apart = np.matvec(
-        np.linalg.pinv(steps.reshape(len(points), -1, 2)[cells]), wanted - points[cells]
-    )
-    tilted = np.linalg.norm(wanted - points[cells], axis=1) > 2 * abs(steps).max()
-    outside = sites["site"].values[(abs(apart) > 0.6).any(axis=1) | tilted]
-    if len(outside):
-        x, y = (
-            f"{axis} {values.min():g} to {values.max():g}"
-            for axis, values in zip(grid.axes, grid.positions, strict=True)
-        )
-        raise InputError(
-            f"the sites {listing(outside)} lie outside the grid of {grid.source} ({x}, {y}). "
-            "Correct their positions, or leave them out."
-        )
-    return cells
-
-
 def as_trends(
     trends: TableInput[TrendColumns], named: Mapping[str, Any], options: CalibrationOptions
 ) -> xr.DataArray:
@@ -257,7 +235,7 @@ def as_trends(
     if isinstance(trends, xr.DataArray):
         return trends
     table, columns = with_columns(trends, TrendColumns, named, "trends")
-    times, time = read_utc_times(table, columns, options)
+    times, _, time = read_utc_times(table, columns, options)
     table.reject_repeats([times], time, "is given twice", "Give each time once.")
     names = [name for name in table.other_columns(time, "hour") if name]
     if not names or CONSTANT in names:

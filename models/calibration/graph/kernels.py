@@ -48,30 +48,38 @@ def gather(patterns: Patterns, covariance: np.ndarray, blocks: np.ndarray) -> No
 
 
 @kernel
-def invert_small(patterns: Patterns, blocks: np.ndarray) -> float:
-    """Replace each R[p] by its inverse, by the sweep operator.
+def sweep(block: np.ndarray) -> float:
+    """Invert a matrix in place by the sweep operator.
 
-    Returns the sum of n_times[p] * log det R[p], or NaN if a block is not positive definite.
+    Returns its log determinant, or NaN if it is not positive definite.
     """
+    log_det, size = 0.0, len(block)
+    row = np.empty(size)
+    for k in range(size):
+        pivot = block[k, k]
+        if not pivot > 0:
+            return np.nan
+        log_det += math.log(pivot)
+        block[k, k] = 1
+        for b in range(size):
+            row[b] = block[k, b] / pivot
+        for a in range(size):
+            factor = block[a, k]
+            block[a, k] = 0
+            for b in range(size):
+                block[a, b] -= factor * row[b]
+        for b in range(size):
+            block[k, b] = row[b]
+    return log_det
+
+
+@kernel
+def invert_small(patterns: Patterns, blocks: np.ndarray) -> float:
+    """Replace each R[p] by its inverse, and return the sum of n_times[p] * log det R[p]."""
     log_det = 0.0
     for p in range(len(patterns.site_starts) - 1):
-        sites, times, block = unpack(patterns, blocks, p)
-        row = np.empty(len(sites))
-        for k in range(len(sites)):
-            pivot = block[k, k]
-            if not pivot > 0:
-                return np.nan
-            log_det += len(times) * math.log(pivot)
-            block[k, k] = 1
-            for b in range(len(sites)):
-                row[b] = block[k, b] / pivot
-            for a in range(len(sites)):
-                factor = block[a, k]
-                block[a, k] = 0
-                for b in range(len(sites)):
-                    block[a, b] -= factor * row[b]
-            for b in range(len(sites)):
-                block[k, b] = row[b]
+        _, times, block = unpack(patterns, blocks, p)
+        log_det += len(times) * sweep(block)
     return log_det
 
 

@@ -1,7 +1,7 @@
 """The marginal likelihood and its gradients. The readings' covariance is never formed.
 
-It is a block for each time, plus the fields, whose rank is the sites times the basis functions.
-Woodbury's identity then leaves one small inverse for each missing pattern, and one for the fields.
+It is the residuals' covariance, plus the fields', whose rank is the sites times the basis
+functions. Woodbury's identity then leaves the work of `residuals`, and one inverse for the fields.
 
 `cov_params` is the parameters of `COVARIANCE` end to end, and `params` is the coefficients and
 then those. `solved` is (time, site): the readings' precision times their residuals.
@@ -10,25 +10,20 @@ then those. `solved` is (time, site): the readings' precision times their residu
 from collections.abc import Iterable, Iterator
 
 import numpy as np
-from scipy.linalg import lapack, solve_triangular
+from scipy.linalg import solve_triangular
 
 from envbayes.models.calibration.graph import kernels
+from envbayes.models.calibration.graph.autoregression import Autoregression
 from envbayes.models.calibration.graph.readings import Readings
-from envbayes.models.calibration.options import FIELD, RESIDUAL
+from envbayes.models.calibration.graph.residuals import (
+    IndependentResiduals,
+    PersistentResiduals,
+    Residuals,
+    invert,
+)
+from envbayes.models.calibration.options import FIELD, RESIDUAL, TIMESCALE
 
-MAX_SWEPT_SITES = 48  # up to which a call to LAPACK would cost more than its work
 RESIDUAL_PART = -1  # in place of a field's number, so that it indexes the last of a list
-
-
-def invert(matrix: np.ndarray) -> float:
-    """Invert a covariance in place, from its lower triangle, and return its log determinant."""
-    cholesky, failed = lapack.dpotrf(matrix.T, overwrite_a=1, clean=0)
-    if failed:
-        raise np.linalg.LinAlgError("a covariance is not positive definite")
-    log_det = 2 * np.log(cholesky.diagonal()).sum()
-    lapack.dpotri(cholesky, overwrite_c=1)
-    kernels.mirror(matrix)
-    return log_det
 
 
 class SiteCovariances:
@@ -37,6 +32,7 @@ class SiteCovariances:
     def __init__(self, readings: Readings, cov_params: np.ndarray) -> None:
         self.readings = readings
         self.values = {name: cov_params[index] for name, index in readings.indices.items()}
+        self.timescale = self.values[TIMESCALE][0] if readings.persistent else None
 
     def residual_covariance(self) -> np.ndarray:
         """(site, site): of the residuals at one time."""
@@ -67,11 +63,13 @@ class Factorised:
         Their pattern, and the basis.
     field_covs, residual_cov
         (site, site): each field's covariance, which is inverted in place, and the residuals'.
+    timescale
+        That of the residuals in days, if they persist.
 
     Attributes
     ----------
-    blocks
-        The residuals' precision for each pattern of gaps, as `kernels` lays it out.
+    residuals
+        Their part of the covariance.
     prior_precisions
         (site, site) for each field.
     field_cov
@@ -81,20 +79,20 @@ class Factorised:
     """
 
     def __init__(
-        self, readings: Readings, field_covs: list[np.ndarray], residual_cov: np.ndarray
+        self,
+        readings: Readings,
+        field_covs: list[np.ndarray],
+        residual_cov: np.ndarray,
+        timescale: float | None = None,
     ) -> None:
         self.readings = readings
         n_fields, n_sites = readings.basis.shape[1], readings.y.shape[1]
-        patterns = readings.patterns
-        self.blocks = np.empty(patterns.block_starts[-1])
-        kernels.gather(patterns, residual_cov, self.blocks)
-        if n_sites <= MAX_SWEPT_SITES:
-            self.log_det = kernels.invert_small(patterns, self.blocks)
+        self.residuals: Residuals
+        if timescale is None:
+            self.residuals = IndependentResiduals(readings, residual_cov)
         else:
-            parts = (
-                kernels.unpack(patterns, self.blocks, p) for p in range(len(readings.products))
-            )
-            self.log_det = sum(len(times) * invert(block) for _, times, block in parts)
+            self.residuals = PersistentResiduals(readings, residual_cov, timescale)
+        self.log_det = self.residuals.log_det
 
         # Each matrix is inverted in place: `field_cov` is a precision until the last step.
         self.field_cov = np.zeros((n_fields, n_sites, n_fields, n_sites))
@@ -102,7 +100,7 @@ class Factorised:
         for field, matrix in enumerate(self.prior_precisions):
             self.log_det += invert(matrix)
             self.field_cov[field, :, field] = matrix
-        kernels.add_information(patterns, self.blocks, readings.products, self.field_cov)
+        self.residuals.add_information(self.field_cov)
         self.log_det += invert(self.field_cov.reshape(n_fields * n_sites, -1))
         if not np.isfinite(self.log_det):
             raise np.linalg.LinAlgError("a covariance is not positive definite")
@@ -112,32 +110,35 @@ class Factorised:
 
         Returns the product, and the fields' (column, field, site) posterior means for each column.
         """
-        patterns, basis = self.readings.patterns, self.readings.basis
-        projected = basis.T @ kernels.multiply(patterns, self.blocks, columns)
+        basis = self.readings.basis
+        projected = basis.T @ self.residuals.multiply(columns)
         flat = projected.reshape(len(projected), -1)
         means = (flat @ self.field_cov.reshape(flat.shape[1], -1)).reshape(projected.shape)
-        return kernels.multiply(patterns, self.blocks, columns - basis @ means), means
+        return self.residuals.multiply(columns - basis @ means), means
 
     def log_likelihood(self, residuals: np.ndarray, solved: np.ndarray) -> float:
         """The normal log density of (time, site) residuals, with its constant."""
         constant = self.readings.seen.sum() * np.log(2 * np.pi)
         return -(constant + self.log_det + np.vdot(residuals, solved)) / 2
 
-    def weights(self, solved: np.ndarray) -> list[np.ndarray]:
-        """Twice the log-likelihood's gradient in each field's covariance, and in the residuals'.
+    def gradients(self, solved: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
+        """The log-likelihood's gradients.
 
-        That is solved solved' - precision, reduced to (site, site).
+        Returns
+        -------
+        weights
+            Twice that in each field's covariance, and then in the residuals'. Each is
+            solved solved' - precision, reduced to (site, site).
+        grad_log_timescale
+            One element, or none if the residuals do not persist.
         """
-        readings, weights = self.readings, []
-        for field, projected in enumerate(readings.basis.T @ solved):
+        weights = []
+        for field, projected in enumerate(self.readings.basis.T @ solved):
             prior = self.prior_precisions[field]
             correction = prior @ self.field_cov[field, :, field] @ prior
             weights.append(np.outer(projected, projected) - prior + correction)
-        weights.append(solved.T @ solved)
-        kernels.subtract_precision(
-            readings.patterns, self.blocks, readings.products, self.field_cov, weights[-1]
-        )
-        return weights
+        residual_weight, grad_log_timescale = self.residuals.gradients(solved, self.field_cov)
+        return [*weights, residual_weight], grad_log_timescale
 
     def site_log_likelihood(self, solved: np.ndarray) -> np.ndarray:
         """(site,): the log density of all of a site's readings, given the other sites'.
@@ -146,12 +147,14 @@ class Factorised:
 
             logp = (log det Q - g' inv(Q) g - n log(2 pi)) / 2,    Q = D - U field_cov U'
 
-        D is the site's residual precision at each time, and U its coupling to the fields.
+        D is the site's residual precision at each time, and U its coupling to the fields. The
+        residuals must be independent in time.
         """
+        assert isinstance(self.residuals, IndependentResiduals)
         readings, n_sites = self.readings, solved.shape[1]
         by_pattern = np.zeros((len(readings.products), n_sites, n_sites))
         for number, matrix in enumerate(by_pattern):
-            sites, _, block = kernels.unpack(readings.patterns, self.blocks, number)
+            sites, _, block = kernels.unpack(readings.patterns, self.residuals.blocks, number)
             matrix[np.ix_(sites, sites)] = block
         size = self.field_cov.shape[0] * n_sites
         root = np.linalg.cholesky(self.field_cov.reshape(size, size))
@@ -173,15 +176,17 @@ class Covariance(SiteCovariances, Factorised):
 
     def __init__(self, readings: Readings, cov_params: np.ndarray) -> None:
         SiteCovariances.__init__(self, readings, cov_params)
-        Factorised.__init__(self, readings, self.field_covariances(), self.residual_covariance())
+        covs = self.field_covariances(), self.residual_covariance()
+        Factorised.__init__(self, readings, *covs, self.timescale)
 
     def gradient(self, solved: np.ndarray) -> np.ndarray:
         """The log-likelihood's gradient with respect to the logs of `cov_params`.
 
         Each element is trace((solved solved' - precision) d covariance) / 2.
         """
-        weights = self.weights(solved)
+        weights, grad_log_timescale = self.gradients(solved)
         grad = np.zeros(sum(map(len, self.values.values())))
+        grad[self.readings.indices[TIMESCALE]] = grad_log_timescale
         for index, part, derivative in self._derivatives():
             weight = weights[part] if derivative.ndim == 2 else weights[part].diagonal()
             grad[index] = np.vdot(weight, derivative) / 2
@@ -191,8 +196,11 @@ class Covariance(SiteCovariances, Factorised):
         """(parameter, time, site): the covariance's derivative in each log, times `solved`."""
         basis = self.readings.basis
         products = {}
+        if isinstance(self.residuals, PersistentResiduals):
+            products[self.readings.indices[TIMESCALE][0]] = self.residuals.timescale_product(solved)
+        correlated = self.residuals.correlate(solved)
         for index, part, derivative in self._derivatives():
-            values = solved if part == RESIDUAL_PART else basis[:, part] @ solved
+            values = correlated if part == RESIDUAL_PART else basis[:, part] @ solved
             values = values @ derivative if derivative.ndim == 2 else values * derivative
             products[index] = values if part == RESIDUAL_PART else np.outer(basis[:, part], values)
         return np.array([products[index] for index in sorted(products)]) * self.readings.seen
@@ -233,12 +241,30 @@ def evaluate(readings: Readings, params: np.ndarray) -> tuple[float, np.ndarray]
     return logp, np.append(grad_coefficients, grad_cov_params)
 
 
-def site_log_likelihood(readings: Readings, params: np.ndarray) -> np.ndarray:
-    """(site,): the log density of each site's readings, given the other sites'."""
+def log_likelihood(readings: Readings, params: np.ndarray) -> float:
+    """The log-likelihood alone."""
     coefficients, cov_params = np.split(params, [len(readings.design)])
-    covariance = Covariance(readings, cov_params)
-    (solved,), _ = covariance.solve(readings.residuals(coefficients)[None])
-    return covariance.site_log_likelihood(solved)
+    covariance, residuals = Covariance(readings, cov_params), readings.residuals(coefficients)
+    return covariance.log_likelihood(residuals, covariance.solve(residuals[None])[0][0])
+
+
+def site_log_likelihood(readings: Readings, draws: np.ndarray) -> np.ndarray:
+    """(draw, site): the log density of each site's readings given the others', at some `params`."""
+    n_sites = readings.y.shape[1]
+    logp = np.empty((len(draws), n_sites))
+    if readings.persistent:
+        # A site's block of the precision is dense in time, so it is quicker to leave the site out.
+        whole = np.array([log_likelihood(readings, params) for params in draws])
+        for site in range(n_sites):
+            others = readings.part(np.arange(n_sites) != site)
+            logp[:, site] = whole - [log_likelihood(others, params) for params in draws]
+        return logp
+    for row, params in zip(logp, draws, strict=True):
+        coefficients, cov_params = np.split(params, [len(readings.design)])
+        covariance = Covariance(readings, cov_params)
+        (solved,), _ = covariance.solve(readings.residuals(coefficients)[None])
+        row[:] = covariance.site_log_likelihood(solved)
+    return logp
 
 
 def logp_and_grad(
@@ -247,18 +273,26 @@ def logp_and_grad(
     mean: np.ndarray,
     field_covs: np.ndarray,
     residual_cov: np.ndarray,
+    timescale: np.ndarray | None = None,
 ) -> tuple[float | np.ndarray, ...]:
-    """The log density of a value for each reading, and its gradient in the last three arguments."""
+    """The log density of a value for each reading, and its gradient in each later argument."""
     residuals = np.zeros(readings.y.shape)
     residuals[readings.seen] = value - mean
+    timescales = [] if timescale is None else [float(timescale)]
     try:
-        covariance = Factorised(readings, list(field_covs.copy()), residual_cov.copy())
+        covariance = Factorised(readings, list(field_covs.copy()), residual_cov.copy(), *timescales)
     except np.linalg.LinAlgError:
-        return -np.inf, *map(np.zeros_like, (mean, field_covs, residual_cov))
+        return -np.inf, *map(np.zeros_like, (mean, field_covs, residual_cov, *timescales))
     (solved,), _ = covariance.solve(residuals[None])
-    grad_covs = np.array(covariance.weights(solved)) / 2
-    logp = covariance.log_likelihood(residuals, solved)
-    return logp, solved[readings.seen], grad_covs[:RESIDUAL_PART], grad_covs[RESIDUAL_PART]
+    weights, grad_log_timescale = covariance.gradients(solved)
+    grad_covs = np.array(weights) / 2
+    return (
+        covariance.log_likelihood(residuals, solved),
+        solved[readings.seen],
+        grad_covs[:RESIDUAL_PART],
+        grad_covs[RESIDUAL_PART],
+        *grad_log_timescale / timescales,
+    )
 
 
 def draw_readings(
@@ -266,12 +300,15 @@ def draw_readings(
     mean: np.ndarray,
     field_covs: Iterable[np.ndarray],
     residual_cov: np.ndarray,
+    timescale: float | None,
     rng: np.random.Generator,
 ) -> np.ndarray:
     """Draw a new value for each reading that was made, from new fields and residuals."""
     zeros = np.zeros(readings.y.shape[1])
     fields = [rng.multivariate_normal(zeros, cov) for cov in field_covs]
     noise = rng.multivariate_normal(zeros, residual_cov, len(readings.y))
+    if timescale is not None:
+        noise = Autoregression(readings.days, timescale).colour(noise)
     return mean + (readings.basis @ fields + noise)[readings.seen]
 
 
@@ -279,4 +316,6 @@ def simulate(readings: Readings, params: np.ndarray, rng: np.random.Generator) -
     """`draw_readings`, at some `params`."""
     coefficients, cov_params = np.split(params, [len(readings.design)])
     covs, mean = SiteCovariances(readings, cov_params), readings.mean(coefficients)[readings.seen]
-    return draw_readings(readings, mean, covs.field_covariances(), covs.residual_covariance(), rng)
+    return draw_readings(
+        readings, mean, covs.field_covariances(), covs.residual_covariance(), covs.timescale, rng
+    )

@@ -5,7 +5,7 @@ import numpy as np
 from envbayes.inference.core.priors import Prior, PriorOrConstant
 from envbayes.models.calibration.data.network import CalibrationData
 from envbayes.models.calibration.graph.readings import Readings
-from envbayes.models.calibration.options import ALPHA, GAMMA
+from envbayes.models.calibration.options import COEFFICIENTS, TIMESCALE
 
 WIDTH = 2.5  # of a coefficient's prior, in the readings' sds for one of its regressor's
 
@@ -28,13 +28,14 @@ def typical_values(data: CalibrationData, readings: Readings) -> dict[str, np.nd
         "residual_range": np.array([range_]),
         "residual_sill": np.array([variance / 3]),
         "residual_nugget": np.full(len(data.sites.types), variance / 6),
+        TIMESCALE: np.full(readings.sizes[TIMESCALE], 2 * np.median(np.diff(readings.days))),
     }
 
 
 def scaled_priors(data: CalibrationData, readings: Readings) -> dict[str, PriorOrConstant]:
     """The default prior of each parameter that these data and options use."""
     design = readings.design[:, readings.seen]
-    intercept = readings.sizes[GAMMA]  # its index, after the outputs
+    intercept = len(data.outputs)  # its index, after the outputs and covariates
     sds = design.std(axis=1)
     sds[intercept] = 1
     mu = np.zeros(len(design))
@@ -44,11 +45,11 @@ def scaled_priors(data: CalibrationData, readings: Readings) -> dict[str, PriorO
     sigma[intercept] = np.linalg.norm(sigma * design.mean(axis=1))
 
     priors: dict[str, PriorOrConstant] = {}
-    for name, part in ((GAMMA, slice(intercept)), (ALPHA, slice(intercept, None))):
+    for name, part in readings.split(np.arange(len(design)), COEFFICIENTS).items():
         if readings.sizes[name]:
             priors[name] = Prior("Normal", mu=_rounded(mu[part]), sigma=_rounded(sigma[part]))
     for name, values in typical_values(data, readings).items():
-        if values.all():
+        if values.any():
             log_sd = 1 if name.endswith("range") else 1.5
             priors[name] = Prior("LogNormal", mu=_rounded(np.log(values)), sigma=log_sd)
     return priors

@@ -13,9 +13,10 @@ from envbayes.data.core.errors import InputError, listing
 from envbayes.data.grids.model_grids import ModelGrid
 from envbayes.inference.diagnostics.summary import prob_label
 from envbayes.inference.jobs.staging import staged
+from envbayes.models.calibration.data.clock import matched_times
 from envbayes.models.calibration.data.network import missing_fields
 from envbayes.models.calibration.data.tables import COVARIATE
-from envbayes.models.calibration.prediction.kriging import RAW, Predictor
+from envbayes.models.calibration.prediction.predictor import RAW, Predictor
 
 AXES = {
     "lon": {"standard_name": "longitude", "units": "degrees_east"},
@@ -40,20 +41,22 @@ def stream(
 ) -> Iterator[xr.Dataset]:
     """Yield the grid's predictions for a few of `times` at once, with their CF attributes."""
     data = predictor.data
-    if lacking := missing_fields(grid, data.output_names, data.options):
+    if lacking := missing_fields(grid, data.table, data.options):
         raise InputError(
             f"the grid has no field {listing(map(repr, lacking))}, which the model uses. "
             "Add it under that name."
         )
     shape = grid.positions[0].shape
-    places = _cells_as_places(grid, data.options.covariates)
-    order = [grid.names.index(name) for name in data.output_names]
+    places = _cells_as_places(grid, data.options.site_covariates)
+    order = [grid.names.index(name) for name in data.regressor_names]
     coords = {
         axis: (PLANE, values, AXES[axis])
         for axis, values in zip(grid.axes, grid.positions, strict=True)
     }
+    steps = matched_times(data.fitted, grid.times)
     for chunk_times, outputs in grid.chunks(times):
-        predicted = predictor.predict(places, chunk_times, outputs[order], prob)
+        chunk_steps = steps[np.searchsorted(grid.times, chunk_times)]
+        predicted = predictor.predict(places, chunk_steps, outputs[order], prob)
         predicted["far"] = predicted["far"].astype(np.int8)
         part = xr.Dataset(coords={"time": chunk_times, **coords})
         for name, array in predicted.items():

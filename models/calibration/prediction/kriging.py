@@ -3,29 +3,41 @@
 It is normal on the transformed scale, and `moments` is (2, ...): its mean and its variance.
 """
 
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from abc import ABC, abstractmethod
 from itertools import combinations_with_replacement
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from envbayes.data.tables.transforms import BACK, Transform
-from envbayes.inference.diagnostics.summary import DEFAULT_PROB, normal_multiplier
-from envbayes.models.calibration.data.bases import Basis
-from envbayes.models.calibration.data.network import CalibrationData, transform_outputs
 from envbayes.models.calibration.graph import kernels
 from envbayes.models.calibration.graph.likelihood import Covariance
 from envbayes.models.calibration.graph.readings import Readings, regressors
+from envbayes.models.calibration.graph.residuals import IndependentResiduals
 from envbayes.models.calibration.options import FIELD, RESIDUAL
 
-RAW = "raw_model"  # the first model output, which stands beside every prediction
 CHUNK = 2_000_000  # numbers in a working array
-NODES, WEIGHTS = np.polynomial.hermite_e.hermegauss(24)
 
 
-class Kriging:
+class Targets(NamedTuple):
+    """Places and times to predict, with their ties to the fitted sites.
+
+    Each field at a place is a weighted sum of those at the sites, plus an independent part.
+    """
+
+    times: np.ndarray
+    basis: np.ndarray  # (time, field)
+    design: np.ndarray  # (coefficient, time, place)
+    same_site: np.ndarray  # (site, place)
+    field_weights: np.ndarray  # (field, site, place)
+    field_variance: np.ndarray  # (field, place): of the independent part
+    field_means: np.ndarray  # (field, place): the posterior's, with the site terms
+    residual_cov: np.ndarray  # (site, place), without any nugget
+    residual_variance: np.ndarray  # (place,), with it
+
+
+class Kriging(ABC):
     """The predictive distribution at one set of parameters.
 
     Parameters
@@ -62,158 +74,98 @@ class Kriging:
         basis: tuple[np.ndarray, np.ndarray],
     ) -> np.ndarray:
         """(2, time, place) moments, from transformed outputs and what `Basis` gives at `times`."""
-        rows = pd.Index(self.readings.times).get_indexer(times)  # -1 at a time with no readings
-        per_place = max(self.field_means.size, len(times) * len(self.coefficients) // 4)
-        size = max(CHUNK // per_place, 1)
         moments = np.empty((2, *outputs.shape[1:]))
+        values, variances = basis
+        size = max(CHUNK // self._numbers_a_place(len(times)), 1)
         for first in range(0, outputs.shape[2], size):
             part = slice(first, first + size)
-            moments[..., part] = self._chunk(
-                places.isel(site=part), rows, outputs[..., part], *basis
-            )
+            targets = self.targets(places.isel(site=part), times, outputs[..., part], values)
+            mean, variance = self._given_sites(targets)
+            mean += np.tensordot(self.coefficients, targets.design, 1)
+            variance += values**2 @ targets.field_variance
+            # Beyond the readings, the basis functions are themselves uncertain.
+            variance += variances @ (targets.field_means**2 + targets.field_variance)
+            moments[..., part] = mean, variance
         return moments
 
-    def _field_weights(
-        self, places: xr.Dataset, distances: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Each field at a place is a weighted sum of those at the sites, plus an independent part.
-
-        Returns the (field, site, place) weights, and that part's (field, place) variance.
-        """
-        sites = self.readings.sites
+    def targets(
+        self, places: xr.Dataset, times: np.ndarray, outputs: np.ndarray, basis: np.ndarray
+    ) -> Targets:
+        """Tie places to the sites, given their transformed outputs and the basis at `times`."""
+        readings, values, sites = self.readings, self.covariance.values, self.readings.sites
+        distances = sites.distances_to(places)
         same_id = sites.ids[:, None] == places["site"].to_numpy().astype(str)
         same_site = same_id & (distances < 1e-6)
-        weights = np.empty((len(self.field_means), *distances.shape))
-        variances = []
-        for field, precision in enumerate(self.covariance.prior_precisions):
-            range_, sill, nugget = (self.covariance.values[name][field] for name in FIELD)
-            nugget += self.readings.jitter * sill
-            cross_cov = sill * sites.correlation(distances, range_)[0] + nugget * same_site
-            weights[field] = precision @ cross_cov
-            variances.append((sill + nugget - (weights[field] * cross_cov).sum(axis=0)).clip(min=0))
-        return weights, np.array(variances)
+        designs = [sites.design(name, places).to_numpy() for name in readings.field_names]
+        ends = np.cumsum([columns.shape[1] for columns in designs])
+        alphas = np.split(self.coefficients[len(outputs) :], ends[:-1])
 
-    def _chunk(
-        self,
-        places: xr.Dataset,
-        rows: np.ndarray,
-        outputs: np.ndarray,
-        basis: np.ndarray,
-        basis_variance: np.ndarray,
-    ) -> np.ndarray:
-        readings, covariance, sites = self.readings, self.covariance, self.readings.sites
-        distances = sites.distances_to(places)
-        field_weights, field_variance = self._field_weights(places, distances)
-        range_, sill, nuggets = (covariance.values[name] for name in RESIDUAL)
-        cross_cov = sill * sites.correlation(distances, range_[0])[0]
+        weights = np.empty((len(designs), *distances.shape))
+        variances, means = np.empty((2, len(designs), distances.shape[1]))
+        for i, precision in enumerate(self.covariance.prior_precisions):
+            range_, sill, nugget = (values[name][i] for name in FIELD)
+            nugget += readings.jitter * sill
+            cross_cov = sill * sites.correlation(distances, range_)[0] + nugget * same_site
+            weights[i] = precision @ cross_cov
+            variances[i] = (sill + nugget - (weights[i] * cross_cov).sum(axis=0)).clip(min=0)
+            means[i] = designs[i] @ alphas[i] + self.field_means[i] @ weights[i]
+
+        range_, sill, nuggets = (values[name] for name in RESIDUAL)
         # A place of unknown type, -1, takes the sites' mean nugget.
         nugget = np.append(nuggets, nuggets[readings.types].mean())[sites.type_of(places)]
-        designs = [sites.design(name, places).to_numpy() for name in readings.field_names]
-        design = regressors(outputs, basis, designs)
+        return Targets(
+            times=times,
+            basis=basis,
+            design=regressors(outputs, basis, designs),
+            same_site=same_site,
+            field_weights=weights,
+            field_variance=variances,
+            field_means=means,
+            residual_cov=sill * sites.correlation(distances, range_[0])[0],
+            residual_variance=sill + nugget,
+        )
 
-        mean = np.tensordot(self.coefficients, design, 1)
-        variance = basis**2 @ field_variance
+    def _numbers_a_place(self, n_times: int) -> int:
+        """The size of the largest working array, for each place."""
+        return max(self.field_means.size, n_times * len(self.coefficients) // 4)
+
+    @abstractmethod
+    def _given_sites(self, targets: Targets) -> np.ndarray:
+        """(2, time, place): the moments of the residual, plus the fields' weighted sums.
+
+        The variance includes any error of the coefficients.
+        """
+
+
+class IndependentKriging(Kriging):
+    """For residuals that are new at each time. They are kriged from the sites that report then."""
+
+    def _given_sites(self, targets: Targets) -> np.ndarray:
+        readings, covariance, cross_cov = self.readings, self.covariance, targets.residual_cov
+        assert isinstance(covariance.residuals, IndependentResiduals)
+        blocks = covariance.residuals.blocks
+        rows = pd.Index(readings.times).get_indexer(targets.times)  # -1 at a time with no readings
+        moments = np.zeros((2, *targets.design.shape[1:]))
+        mean, variance = moments
         patterns = np.where(rows < 0, -1, readings.pattern[rows])
         for pattern in np.unique(patterns):
             at = patterns == pattern
-            functions = basis[at]
-            residual_weights = np.zeros(distances.shape)
-            if pattern >= 0:  # the residual is kriged from those of the sites that report then
-                present, _, block = kernels.unpack(readings.patterns, covariance.blocks, pattern)
+            functions = targets.basis[at]
+            residual_weights = np.zeros(cross_cov.shape)
+            if pattern >= 0:
+                present, _, block = kernels.unpack(readings.patterns, blocks, pattern)
                 residual_weights[present] = block @ cross_cov[present]
             # `residuals` still hold the fields, so the fields' weights make up for that.
-            weights = field_weights - residual_weights
+            weights = targets.field_weights - residual_weights
             mean[at] += self.residuals[rows[at]] @ residual_weights
             mean[at] += functions @ np.einsum("is,isp->ip", self.field_means, weights)
-            variance[at] += sill + nugget - (residual_weights * cross_cov).sum(axis=0)
+            variance[at] += targets.residual_variance - (residual_weights * cross_cov).sum(axis=0)
             for i, j in combinations_with_replacement(range(len(weights)), 2):
                 cov = (weights[i] * (covariance.field_cov[i, :, j] @ weights[j])).sum(axis=0)
                 n_pairs = 1 if i == j else 2
                 variance[at] += np.outer(functions[:, i] * functions[:, j] * n_pairs, cov)
             if self.coefficient_cov is not None:
-                grad = design[:, at] - readings.design[:, rows[at]] @ residual_weights
+                grad = targets.design[:, at] - readings.design[:, rows[at]] @ residual_weights
                 grad -= functions @ (self.design_fields.swapaxes(0, 1) @ weights).swapaxes(0, 1)
                 variance[at] += (grad * np.tensordot(self.coefficient_cov, grad, 1)).sum(axis=0)
-
-        # Beyond the readings, the basis functions are themselves uncertain.
-        ends = np.cumsum([columns.shape[1] for columns in designs])
-        alphas = np.split(self.coefficients[len(outputs) :], ends[:-1])
-        for i, (columns, alpha) in enumerate(zip(designs, alphas, strict=True)):
-            field_mean = columns @ alpha + self.field_means[i] @ field_weights[i]
-            variance += np.outer(basis_variance[:, i], field_mean**2 + field_variance[i])
-        return np.array([mean, variance])
-
-
-@dataclass(frozen=True)
-class Predictor:
-    """Predictions that are mixed over sets of parameters.
-
-    Attributes
-    ----------
-    data, basis
-        What was fitted.
-    krigings
-        Yields a `Kriging` for each set. They are made one at a time, as each is large.
-    """
-
-    data: CalibrationData
-    basis: Basis
-    krigings: Callable[[], Iterable[Kriging]]
-
-    def moments(self, places: xr.Dataset, times: np.ndarray, outputs: np.ndarray) -> np.ndarray:
-        """(2, time, place) moments, from (output, time, place) values that are transformed."""
-        basis = self.basis(times)
-        return mixture(kriging(places, times, outputs, basis) for kriging in self.krigings())
-
-    def predict(
-        self, places: xr.Dataset, times: np.ndarray, outputs: np.ndarray, prob: float
-    ) -> xr.Dataset:
-        """Predictions by time and site, from (output, time, place) values in their own units."""
-        data = self.data
-        coords = {"time": times, "site": places["site"].to_numpy()}
-        labelled = xr.DataArray(outputs, {"name": data.output_names, **coords})
-        moments = self.moments(places, times, transform_outputs(labelled, data.options))
-        columns = summary(moments, data.options.transform, prob)
-        if len(outputs):
-            columns[RAW] = outputs[0]
-        distance = data.sites.nearest(places)
-        by_time = {name: (("time", "site"), values) for name, values in columns.items()}
-        by_site = {"distance": ("site", distance), "far": ("site", distance > data.sites.far)}
-        return xr.Dataset(by_time | by_site, coords)
-
-    def predict_table(self, table: xr.Dataset, prob: float) -> xr.Dataset:
-        """`predict`, at every time and site of what `read_rows` gave."""
-        return self.predict(table, table["time"].to_numpy(), table["output"].to_numpy(), prob)
-
-
-def mixture(parts: Iterable[np.ndarray]) -> np.ndarray:
-    """The moments of an equal mixture, from those of its parts, by Welford's running update."""
-    count = 0
-    mean = sum_of_squares = np.zeros(())
-    for count, (part_mean, part_variance) in enumerate(parts, 1):
-        deviation = part_mean - mean
-        mean = mean + deviation / count
-        sum_of_squares = sum_of_squares + part_variance + deviation * (part_mean - mean)
-    return np.array([mean, sum_of_squares / count])
-
-
-def summary(
-    moments: np.ndarray, transform: Transform, prob: float = DEFAULT_PROB
-) -> dict[str, np.ndarray]:
-    """Transform the whole distribution back, for its mean, sd, median and interval."""
-    mu, sd = moments[0], np.sqrt(moments[1])
-    back = BACK[transform]
-    median = back(mu)
-    first = second = 0  # moments about the median, by Gauss-Hermite quadrature
-    for node, weight in zip(NODES, WEIGHTS / WEIGHTS.sum(), strict=True):
-        deviation = back(mu + node * sd) - median
-        first = first + weight * deviation
-        second = second + weight * deviation**2
-    half_width = normal_multiplier(prob) * sd
-    return {
-        "mean": median + first,
-        "sd": np.sqrt(second - first**2),
-        "median": median,
-        "lower": back(mu - half_width),
-        "upper": back(mu + half_width),
-    }
+        return moments

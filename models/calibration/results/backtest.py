@@ -4,7 +4,7 @@ import time
 from collections.abc import Sequence
 from dataclasses import asdict
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -20,11 +20,17 @@ from envbayes.inference.reporting.evaluation import over_folds
 from envbayes.inference.reporting.report import Report
 from envbayes.models.calibration import narrative, plots
 from envbayes.models.calibration.options import CONSTANT
-from envbayes.models.calibration.prediction import scoring
-from envbayes.models.calibration.results.result import CalibrationModel
+from envbayes.models.calibration.prediction import checks, scoring
+from envbayes.models.calibration.results.result import HELD_OUT_MEANS, CalibrationModel
 
-# A fold's held-out readings, its row of `folds`, and its fit's checks of convergence.
-type Fold = tuple[pd.DataFrame, dict[str, Any], list[Check]]
+
+class Fold(NamedTuple):
+    """What one fit without some sites gives."""
+
+    readings: pd.DataFrame
+    means: pd.DataFrame | None
+    summary: dict[str, Any]  # its row of `folds`
+    convergence: list[Check]
 
 
 class SiteBacktest(Aliased):
@@ -35,6 +41,8 @@ class SiteBacktest(Aliased):
     predictions
         Every reading, with its prediction and the baselines'. Only the ends of the 95% intervals
         are stored, so there is no `prob`.
+    means
+        Under the option `means`, each site's mean in each period, with its prediction. Else None.
     folds
         Each fit's size and convergence.
     """
@@ -43,12 +51,11 @@ class SiteBacktest(Aliased):
         self.model = model
         self.sampler = sampler
         self.notes = model.notes
-        rows, summaries, checks = zip(*folds, strict=True)
+        rows, means, summaries, convergence = zip(*folds, strict=True)
         self.folds = pd.DataFrame(summaries, pd.RangeIndex(1, len(folds) + 1, name="fold"))
-        self.predictions = (
-            pd.concat(rows, keys=self.folds.index).reset_index("fold").reset_index(drop=True)
-        )
-        self._checks = {f"fold {number}": fold for number, fold in enumerate(checks, 1)}
+        self.predictions = self._by_fold(rows)
+        self.means = self._by_fold(means) if model.data.options.means else None
+        self._checks = {f"fold {number}": fold for number, fold in enumerate(convergence, 1)}
         self.total_seconds = 0.0
 
     def summary(self) -> pd.DataFrame:
@@ -63,8 +70,9 @@ class SiteBacktest(Aliased):
         )
 
     def check(self) -> Checks:
-        """Check every fold's convergence, and the predictions' coverage and skill."""
-        return Checks(*over_folds(self._checks).values(), *narrative.score_checks(self.summary()))
+        """Check every fold's convergence, and the predictions' coverage, skill and errors."""
+        held_out = checks.held_out_checks(self.model.data, self.predictions, self.means)
+        return Checks(*over_folds(self._checks).values(), *held_out)
 
     def plot(self) -> Figure:
         """Draw the main figure, which is that of `plot_observed`.
@@ -95,22 +103,28 @@ class SiteBacktest(Aliased):
 
     def report(self) -> Report:
         """The answer in words, with its figures and tables."""
-        return narrative.backtest_report(
+        report = narrative.backtest_report(
             self.model.data,
             self.summary(),
             len(self.folds),
             self.plot_observed(),
             self.plot_sites(),
         )
+        return narrative.with_means(report, self.model.data, self.means)
 
     def tables(self) -> dict[str, pd.DataFrame]:
         """The CSV files of the output folder, by their names without the suffix."""
         tables = {"scores": self.summary(), "site_scores": self.by_site(), "folds": self.folds}
         tables = {name: table.reset_index() for name, table in tables.items()}
+        if self.means is not None:
+            tables["means"] = self.means
         return tables | {"predictions": self.predictions}
 
     def results(self) -> dict[str, Any]:
         """The content of results.json: the scores, checks and notes."""
+        data, means = self.model.data, {}
+        if self.means is not None:
+            means["means"] = scoring.mean_results(self.means, data.options.means)
         return {
             "model": self.model.name,
             "converged": bool(self.folds.converged.all()),
@@ -118,13 +132,18 @@ class SiteBacktest(Aliased):
             "total_seconds": self.total_seconds,
             "seed": self.sampler.seed,
             "n_folds": len(self.folds),
+            "persistence": data.persistent,
             **scoring.as_results(self.summary()),
+            **means,
             "checks": [asdict(check) for check in self.check().values()],
             "notes": self.notes,
         }
 
     def __repr__(self) -> str:
         return self.summary().round(3).to_string()
+
+    def _by_fold(self, tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
+        return pd.concat(tables, keys=self.folds.index).reset_index("fold").reset_index(drop=True)
 
 
 def run_backtest(
@@ -153,7 +172,10 @@ def run_backtest(
 
 def _with_table(model: CalibrationModel, table: xr.Dataset) -> CalibrationModel:
     """The model of part of its table, without the grid and raw inputs that a job does not need."""
-    return model.with_options(observations=table, sites=None, trends=model.data.trends, grid=None)
+    data = model.data
+    return model.with_options(
+        observations=table, sites=None, trends=data.trends, grid=None, persistence=data.persistent
+    )
 
 
 def _fit_fold(model: CalibrationModel, sampler: Sampler, out: np.ndarray) -> Fold:
@@ -161,11 +183,14 @@ def _fit_fold(model: CalibrationModel, sampler: Sampler, out: np.ndarray) -> Fol
     rest = _with_table(model, data.fitted.isel(site=~out))
     fit = rest.result_class(rest, rest.draw(sampler, False), sampler)
     predictor = fit.predictor
-    moments = predictor.moments(data.sites.table.isel(site=out), data.times, data.outputs[..., out])
+    means = None
+    if period := data.options.means:
+        rng = fit.rng(HELD_OUT_MEANS, int(out.argmax()))
+        means = scoring.held_out_means(data, out, predictor, period, rng)
     summary = {
         "n_sites_out": int(out.sum()),
         "n_basis": predictor.basis.n_functions,
         "converged": fit.converged,
         "sampling_seconds": fit.sampling_seconds,
     }
-    return scoring.held_out(data, out, moments), summary, fit._convergence
+    return Fold(scoring.held_out(data, out, predictor), means, summary, fit._convergence)

@@ -14,6 +14,7 @@ from envbayes.inference.reporting.report import Report, Section
 from envbayes.models.calibration import narrative
 from envbayes.models.calibration.options import COVARIANCE
 from envbayes.models.calibration.prediction.kriging import Kriging
+from envbayes.models.calibration.prediction.predictor import build_kriging
 from envbayes.models.calibration.results.result import CalibrationModel, CalibrationResult
 
 
@@ -66,4 +67,4 @@ class CalibrationEstimate(CalibrationResult, PointEstimate[CalibrationModel]):
         return np.concatenate(parts)
 
     def _krigings(self) -> Iterator[Kriging]:
-        yield Kriging(self._readings, self._point(COVARIANCE))
+        yield build_kriging(self._readings, self._point(COVARIANCE))

@@ -10,9 +10,14 @@ from threadpoolctl import threadpool_limits
 
 from envbayes.inference.core.fit import Fit
 from envbayes.inference.diagnostics.pointwise import OwnUnits, attach
-from envbayes.models.calibration.graph.likelihood import evaluate, simulate, site_log_likelihood
-from envbayes.models.calibration.options import COEFFICIENTS, COVARIANCE, FIELD, GAMMA
+from envbayes.models.calibration.graph.likelihood import (
+    log_likelihood,
+    simulate,
+    site_log_likelihood,
+)
+from envbayes.models.calibration.options import COEFFICIENTS, COVARIANCE, DELTA, FIELD, GAMMA
 from envbayes.models.calibration.prediction.kriging import Kriging
+from envbayes.models.calibration.prediction.predictor import build_kriging
 from envbayes.models.calibration.results.result import CalibrationModel, CalibrationResult
 
 N_DRAWS = 100  # of the parameters, over which a prediction is mixed
@@ -65,17 +70,19 @@ class CalibrationFit(CalibrationResult, Fit[CalibrationModel]):
         """
         draws, sites = self._params[self._draw_numbers(thin)], self._readings.sites.ids
         with threadpool_limits(1):
-            values = [site_log_likelihood(self._readings, params) for params in draws]
+            values = site_log_likelihood(self._readings, draws)
         return attach(self._thinned(thin), "log_likelihood", "value", values, {"site": sites})
 
     def joint_log_likelihood(self, thin: int | None, stage: int) -> pd.Series:
         numbers = self._draw_numbers(thin)
-        return pd.Series([evaluate(self._readings, x)[0] for x in self._params[numbers]], numbers)
+        return pd.Series(
+            [log_likelihood(self._readings, x) for x in self._params[numbers]], numbers
+        )
 
     def headline_draws(self) -> dict[str, pd.Series]:
-        """Each output's slope, and the sds of what it leaves: between stations, and at random."""
-        readings, names = self._readings, self.model.data.output_names
-        slopes = zip(names, self._joined([GAMMA]).T, strict=True) if names else ()
+        """Each regressor's slope, and the sds of what is left: between stations, and at random."""
+        readings, names = self._readings, self.model.data.regressor_names
+        slopes = zip(names, self._joined([GAMMA, DELTA]).T, strict=True)
         range_, sill, nugget = (self._joined([name]) for name in FIELD)
         # Far apart, a field's variance cannot be told from its intercept. Among stations it can.
         sites = readings.sites
@@ -118,7 +125,11 @@ class CalibrationFit(CalibrationResult, Fit[CalibrationModel]):
     def _point(self, names: Sequence[str]) -> np.ndarray:
         return np.median(self._joined(names), axis=0)
 
+    @property
+    def _n_krigings(self) -> int:
+        return min(N_DRAWS, self.sampler.chains * self.sampler.draws)
+
     def _krigings(self) -> Iterator[Kriging]:
         cov_params, coefficients = self._joined(COVARIANCE), self._joined(COEFFICIENTS)
-        for draw in np.unique(np.linspace(0, len(cov_params) - 1, N_DRAWS).astype(int)):
-            yield Kriging(self._readings, cov_params[draw], coefficients[draw])
+        for draw in np.linspace(0, len(cov_params) - 1, self._n_krigings).astype(int):
+            yield build_kriging(self._readings, cov_params[draw], coefficients[draw])

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from datetime import date
 from functools import cached_property
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any, ClassVar, get_args
 
 import numpy as np
 import pandas as pd
@@ -24,17 +24,21 @@ from envbayes.inference.diagnostics.summary import DEFAULT_PROB, check_prob
 from envbayes.inference.reporting.report import Report
 from envbayes.models.calibration import narrative, plots
 from envbayes.models.calibration.data.bases import Basis
+from envbayes.models.calibration.data.clock import matched_times
+from envbayes.models.calibration.data.gridded import GridLike
 from envbayes.models.calibration.data.network import CalibrationData, missing_fields, read_new_rows
-from envbayes.models.calibration.data.tables import GridLike, TableLike
+from envbayes.models.calibration.data.tables import TableLike
 from envbayes.models.calibration.graph.readings import Readings
-from envbayes.models.calibration.options import COEFFICIENTS, COVARIANCE, CalibrationOptions
-from envbayes.models.calibration.prediction import gridded, scoring
-from envbayes.models.calibration.prediction.kriging import Kriging, Predictor
+from envbayes.models.calibration.options import COEFFICIENTS, COVARIANCE, CalibrationOptions, Period
+from envbayes.models.calibration.prediction import checks, gridded, means, scoring
+from envbayes.models.calibration.prediction.kriging import Kriging
+from envbayes.models.calibration.prediction.predictor import Predictor
 
 type CalibrationModel = Model[CalibrationOptions, CalibrationData, Any]
 type Column = str | Unchanged | None
 
 N_SERIES = 3  # sites that `plot_series` shows by default
+MEANS, HELD_OUT_MEANS = 3, 4  # purposes of `rng`
 
 
 class CalibrationResult(Result[CalibrationModel]):
@@ -45,7 +49,7 @@ class CalibrationResult(Result[CalibrationModel]):
     @property
     def predictor(self) -> Predictor:
         """What makes the predictions, for any places and times."""
-        return Predictor(self.model.data, self._basis, self._krigings)
+        return Predictor(self.model.data, self._basis, self._krigings, self._n_krigings)
 
     def predictions(self, *, prob: float = DEFAULT_PROB) -> xr.Dataset:
         """Predict at every site and time of the table, and at the grid's next times.
@@ -80,6 +84,7 @@ class CalibrationResult(Result[CalibrationModel]):
         time: Column = UNCHANGED,
         value: Column = UNCHANGED,
         model_output: Sequence[str] | Column = UNCHANGED,
+        covariates: Sequence[str] | Column = UNCHANGED,
         hour: Column = UNCHANGED,
         day_first: bool | Unchanged | None = UNCHANGED,
     ) -> pd.DataFrame:
@@ -96,7 +101,7 @@ class CalibrationResult(Result[CalibrationModel]):
             Gridded model output, in place of columns of it.
         prob
             The probability of the intervals.
-        site, lon, lat, x, y, time, model_output, hour, day_first
+        site, lon, lat, x, y, time, model_output, covariates, hour, day_first
             As for `Calibration`, where these tables differ from the fitted ones.
         value
             Any column of readings. They are not used.
@@ -118,6 +123,58 @@ class CalibrationResult(Result[CalibrationModel]):
         table = read_new_rows(self.model.data, rows, sites, grid, self.model.columns, columns)
         predicted = self.predictor.predict_table(table, prob).to_dataframe(["site", "time"])
         return predicted[table["listed"].to_numpy().T.ravel()].reset_index()
+
+    def period_means(
+        self,
+        period: Period | None = None,
+        rows: TableLike | None = None,
+        sites: TableLike | None = None,
+        *,
+        grid: GridLike | None = None,
+        prob: float = DEFAULT_PROB,
+        **columns: Any,
+    ) -> pd.DataFrame:
+        """Predict each site's mean over days, weeks, months or years, with an interval.
+
+        A fitted site's own readings count as they are, so only its gaps are uncertain.
+
+        Parameters
+        ----------
+        period
+            "day", "week", "month" or "year", on the readings' own clock; or "all". By default,
+            the option `means`.
+        rows, sites, grid, **columns
+            The sites and times to average, as for `predict`. By default, those of `predictions`.
+        prob
+            The probability of the intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each `site` and `period`, which is named by its first day. It has the `mean`,
+            `sd`, `median`, `lower` and `upper` of the mean over `n_times` times, and any
+            `raw_model`. Without `rows`, `observed` is the mean of its `n_readings` readings.
+
+        Raises
+        ------
+        InputError
+            If the fit's residuals do not persist in time.
+
+        Examples
+        --------
+        >>> fit.period_means("month", rows_at_the_school)
+        """
+        period, data = self._checked_period(period), self.model.data
+        check_prob(prob)
+        if rows is None:
+            if sites is not None or grid is not None or columns:
+                raise InputError("rows: give the sites and times to average, as for `predict`.")
+            table, wanted = data.table, np.ones(data.table["value"].shape, bool)
+        else:
+            table = read_new_rows(data, rows, sites, grid, self.model.columns, columns)
+            wanted = table["listed"].to_numpy()
+        result = means.period_means(self.predictor, table, wanted, period, prob, self.rng(MEANS))
+        return result if rows is None else result.drop(columns=["n_readings", "observed"])
 
     def predict_grid(
         self,
@@ -169,7 +226,9 @@ class CalibrationResult(Result[CalibrationModel]):
         gridded.write(parts, Path(file))
         return xr.open_dataset(file)
 
-    def cross_validation(self, *, prob: float = DEFAULT_PROB) -> pd.DataFrame:
+    def cross_validation(
+        self, *, prob: float = DEFAULT_PROB, period: Period | None = None
+    ) -> pd.DataFrame:
         """Predict each reading without its site, but with this fit's basis and covariances.
 
         That is quick, and a little flattering. `model.backtest` fits everything again.
@@ -178,13 +237,18 @@ class CalibrationResult(Result[CalibrationModel]):
         ----------
         prob
             The probability of the intervals.
+        period
+            Predict each site's means over such periods instead, laid out as by `period_means`.
 
         Returns
         -------
         pandas.DataFrame
             Each reading's `site`, `time`, `observed` and `raw_model`; its `mean`, `lower`, `upper`
-            and `crps`; and those four for a linear correction, as `linear_mean` and so on.
+            and `crps`; those four for a linear regression, as `linear_mean` and so on; `idw`; and
+            `z_score`, the reading less its prediction in predictive sds, on the transformed scale.
         """
+        if period is not None:
+            return self._cross_validate_means(self._checked_period(period), check_prob(prob))
         if check_prob(prob) == DEFAULT_PROB:
             return self._held_out.copy()
         return self._cross_validate(prob)
@@ -239,8 +303,10 @@ class CalibrationResult(Result[CalibrationModel]):
         if moment not in self._predictions.indexes["time"]:
             raise InputError(f"time: {moment} is none of the fit's. Use predict_grid for others.")
         field = None
-        if moment in self._grid_times():
-            field = self.predict_grid(times=moment).isel(time=0)
+        grid_times = self._grid_times()
+        steps = grid_times[matched_times(data.fitted, grid_times) == moment]
+        if len(steps):
+            field = self.predict_grid(times=steps).isel(time=0)
         return plots.maps(self._predictions.sel(time=moment), data, field, ax)
 
     def plot_series(
@@ -279,18 +345,22 @@ class CalibrationResult(Result[CalibrationModel]):
         return self._scores.loc[scoring.MODEL, ["rmse", "crps", "coverage_95"]].to_dict()
 
     def model_checks(self) -> list[Check]:
-        return narrative.score_checks(self._scores)
+        return checks.held_out_checks(self.model.data, self._held_out, self._held_out_means)
 
     def model_results(self) -> dict[str, Any]:
         data = self.model.data
-        return {
+        results = {
             "n_sites": len(data.sites.ids),
             "n_times": len(data.times),
             "n_readings": int((~np.isnan(data.y)).sum()),
             "n_basis": self._basis.n_functions,
+            "persistence": data.persistent,
             "estimates": self.parameters().drop(columns="prior", errors="ignore").to_dict("index"),
             "cross_validation": scoring.as_results(self._scores),
         }
+        if self._held_out_means is not None:
+            results["means"] = scoring.mean_results(self._held_out_means, data.options.means)
+        return results
 
     def tables(self) -> dict[str, pd.DataFrame]:
         times = self._predictions["time"].to_numpy()
@@ -301,6 +371,8 @@ class CalibrationResult(Result[CalibrationModel]):
             "basis_scores": self.basis_scores(),
             "scores": self._scores,
         }
+        if self.model.data.options.means:
+            tables["means"] = self.period_means().set_index("site")
         return {name: table.reset_index() for name, table in tables.items() if len(table)}
 
     def write_more(self, folder: Path) -> None:
@@ -316,9 +388,11 @@ class CalibrationResult(Result[CalibrationModel]):
         }
         if n_basis:
             figures["bases"] = self.plot_bases()
-        return narrative.fit_report(
-            self.model.data, self._scores, self.basis_scores(), figures, n_basis, self.method_name
+        data = self.model.data
+        report = narrative.fit_report(
+            data, self._scores, self.basis_scores(), figures, n_basis, self.method_name
         )
+        return narrative.with_means(report, data, self._held_out_means)
 
     @cached_property
     def _basis(self) -> Basis:
@@ -340,23 +414,51 @@ class CalibrationResult(Result[CalibrationModel]):
     def _scores(self) -> pd.DataFrame:
         return scoring.scores(self._held_out)
 
+    @cached_property
+    def _held_out_means(self) -> pd.DataFrame | None:
+        period = self.model.data.options.means
+        return None if period is None else self._cross_validate_means(period, DEFAULT_PROB)
+
+    @property
+    def _n_krigings(self) -> int:
+        return 1
+
+    def _checked_period(self, period: Period | None) -> Period:
+        data = self.model.data
+        period = period or data.options.means
+        if period is None or period not in get_args(Period):
+            raise InputError(f"period: is {period!r}. Give one of {listing(get_args(Period))}.")
+        if not data.persistent:
+            raise InputError(
+                "this fit's residuals are independent in time, so a mean's interval would be too "
+                "narrow. Fit again with persistence = true."
+            )
+        return period
+
     def _predict_table(self, prob: float) -> xr.Dataset:
         table = self.model.data.table
         predicted = self.predictor.predict_table(table, prob)
         return predicted.assign(observed=table["value"].reset_coords(drop=True))
 
+    def _folds(self) -> Iterator[tuple[np.ndarray, Predictor]]:
+        point = self._point(COVARIANCE), self._point(COEFFICIENTS)
+        return scoring.quick_folds(self.model.data, self._basis, *point, self.sampler.seed)
+
     def _cross_validate(self, prob: float) -> pd.DataFrame:
-        cov_params, coefficients = self._point(COVARIANCE), self._point(COEFFICIENTS)
-        return scoring.cross_validate(
-            self.model.data, self._basis, cov_params, coefficients, self.sampler.seed, prob
-        )
+        parts = (scoring.held_out(self.model.data, *fold, prob) for fold in self._folds())
+        return pd.concat(parts, ignore_index=True)
+
+    def _cross_validate_means(self, period: Period, prob: float) -> pd.DataFrame:
+        data, rng = self.model.data, self.rng(HELD_OUT_MEANS)
+        parts = (scoring.held_out_means(data, *fold, period, rng, prob) for fold in self._folds())
+        return pd.concat(parts, ignore_index=True)
 
     def _grid_times(self) -> np.ndarray:
         """The times at which the grid that is kept with the fit can be corrected, if any."""
         data = self.model.data
         if data.grid is not None:
             grid = as_model_grid(data.grid)
-            if not missing_fields(grid, data.output_names, data.options):
+            if not missing_fields(grid, data.table, data.options):
                 return grid.times
         return np.array([], "datetime64[s]")
 

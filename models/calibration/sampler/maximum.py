@@ -106,10 +106,9 @@ def estimate(
     coefficient_se, log_se = standard_errors(readings, best, free)
     statistics = np.hstack([[best.coefficients, coefficient_se], [best.cov_params, log_se]])
 
-    ends = np.cumsum([readings.sizes[name] for name in PARAMETERS])
     variables = {}
-    for name, part in zip(PARAMETERS, np.split(statistics, ends[:-1], axis=1), strict=True):
-        dims = PARAMETERS[name].dims
+    for name, rows in readings.split(statistics.T, list(PARAMETERS)).items():
+        part, dims = rows.T, PARAMETERS[name].dims
         if part[0].any():
             variables[name] = ("statistic", *dims), part if dims else part[:, 0]
     labels = {dim: values for dim, values in coords.items() if values}

@@ -17,7 +17,7 @@ from envbayes.inference.jobs.executor import run_jobs
 from envbayes.inference.mcmc.settings import Sampler
 from envbayes.models.calibration import simulate
 from envbayes.models.calibration.data import bases
-from envbayes.models.calibration.prediction import kriging, scoring
+from envbayes.models.calibration.prediction import predictor, scoring
 from helpers import ROOT
 
 WIND = {"value": "wind", "transform": "sqrt", "method": "ml"}
@@ -180,7 +180,7 @@ def test_rows_to_predict_may_name_other_columns(short):
 
 
 def test_scores_and_back_transforms_match_their_formulas():
-    found = kriging.summary(np.array([[1.0], [0.25]]), "log")
+    found = predictor.summary(np.array([[1.0], [0.25]]), "log")
     np.testing.assert_allclose(
         [found["mean"], found["sd"]], np.exp(1.125) * np.array([[1], [np.expm1(0.25) ** 0.5]])
     )

@@ -13,7 +13,7 @@ from envbayes.inference.logp.target import Target
 from envbayes.models.calibration.graph import likelihood
 from envbayes.models.calibration.graph.marginal import build_likelihood
 from envbayes.models.calibration.graph.readings import JITTER
-from envbayes.models.calibration.prediction.kriging import Kriging
+from envbayes.models.calibration.prediction.predictor import build_kriging
 from helpers import (
     assert_mean,
     assert_normal_moments,
@@ -25,19 +25,24 @@ from helpers import (
 
 pytestmark = pytest.mark.slow
 
-TIMES = pd.date_range("2020-01-01", periods=7)
+TIMES = pd.Timestamp("2020-01-01") + pd.to_timedelta([0, 1, 2, 2.25, 5, 6, 7], "D")
 TRENDS = pd.DataFrame({"time": TIMES, "V1": np.sin(np.arange(7.0))})
-# The coefficients, then the fields' ranges, sills and nuggets, then the residual's.
-GIVEN = np.array([0.6, 1, 0.3, -0.2, 4, 7, 0.5, 0.2, 0.1, 0.05, 3, 0.4, 0.1, 0.3])
+# The coefficients, then the fields' ranges, sills and nuggets, the residual's, its timescale.
+GIVEN = np.array([0.6, 1, 0.3, -0.2, 4, 7, 0.5, 0.2, 0.1, 0.05, 3, 0.4, 0.1, 0.3, 1.7])
+both_forms = pytest.mark.parametrize("persistence", [False, True])
 
 
-def network(n_sites, seed=0):
-    rng = np.random.default_rng(seed)
+def given_for(persistence):
+    return GIVEN if persistence else GIVEN[:-1]
+
+
+def network(n_sites, missing=0.25):
+    rng = np.random.default_rng(0)
     sites = pd.DataFrame(rng.uniform(0, 10, (n_sites, 3)), columns=["x", "y", "height"])
     sites = sites.assign(site=np.arange(n_sites), type=np.resize([*"ab"], n_sites))
     rows = sites.merge(TRENDS, "cross").assign(wrf=rng.normal(size=7 * n_sites))
     return rows.assign(
-        value=np.where(rng.random(len(rows)) < 0.25, np.nan, rng.normal(size=len(rows)))
+        value=np.where(rng.random(len(rows)) < missing, np.nan, rng.normal(size=len(rows)))
     )
 
 
@@ -48,56 +53,103 @@ def build(rows, **options):
 
 def dense(rows, given, smoothness=0.5):
     """The manual's equations, over all the rows at once."""
-    _, ranges, sills, nuggets, (reach, sill), noise = np.split(given, [4, 6, 8, 10, 12])
+    _, ranges, sills, nuggets, (reach, sill), noise, tau = np.split(given, [4, 6, 8, 10, 12, 14])
     apart = cdist(rows[["x", "y"]], rows[["x", "y"]]) * np.sqrt(2 * smoothness)
 
     def correlation(h):
         return np.exp(-h) * (1 + h * (smoothness > 1) + h**2 / 3 * (smoothness > 2))
 
-    same = {key: np.equal.outer(*[rows[key].to_numpy()] * 2) for key in ("site", "time")}
-    total = sill * correlation(apart / reach) * same["time"] + np.diag(
-        noise[(rows.type == "b") * 1]
-    )
+    same_site = np.equal.outer(*[rows.site.to_numpy()] * 2)
+    lag = abs(np.subtract.outer(*[rows.time.to_numpy()] * 2)) / np.timedelta64(1, "D")
+    total = sill * correlation(apart / reach) + same_site * noise[(rows.type == "b") * 1]
+    total *= np.exp(-lag / tau) if len(tau) else lag == 0
     for i, f in enumerate([np.ones(len(rows)), rows.V1.to_numpy()]):
         own = nuggets[i] + JITTER * sills[i] * (smoothness > 1)
-        total += np.outer(f, f) * (sills[i] * correlation(apart / ranges[i]) + own * same["site"])
+        total += np.outer(f, f) * (sills[i] * correlation(apart / ranges[i]) + own * same_site)
     return np.column_stack([rows.wrf, np.ones(len(rows)), rows.height, rows.V1]), total
 
 
-@pytest.mark.parametrize(("n_sites", "smoothness"), [(6, 0.5), (6, 1.5), (55, 2.5)])
-def test_the_likelihood_and_its_gradient_are_the_dense_ones(n_sites, smoothness):
-    rows = network(n_sites).dropna()
-    readings = build(rows, covariance="matern", smoothness=smoothness).readings
+@both_forms
+@pytest.mark.parametrize(
+    ("n_sites", "smoothness", "missing"), [(6, 0.5, 0.25), (6, 1.5, 0), (55, 2.5, 0.25)]
+)
+def test_the_likelihood_and_its_gradient_are_the_dense_ones(
+    n_sites, smoothness, missing, persistence
+):
+    rows, params = network(n_sites, missing).dropna(), given_for(persistence)
+    model = build(rows, covariance="matern", smoothness=smoothness, persistence=persistence)
 
     def plain(given):
         design, total = dense(rows, given, smoothness)
         return stats.multivariate_normal(design @ given[:4], total).logpdf(rows.value)
 
-    value, gradient = likelihood.evaluate(readings, GIVEN)
-    assert value == pytest.approx(plain(GIVEN), abs=1e-8)
-    slopes = [(plain(GIVEN + h) - plain(GIVEN - h)) / 2e-6 for h in 1e-6 * np.eye(len(GIVEN))]
+    value, gradient = likelihood.evaluate(model.readings, params)
+    assert value == pytest.approx(plain(params), abs=1e-8)
+    # A five-point difference, whose longer step keeps rounding out.
+    slopes = [
+        np.dot([1, -8, 8, -1], [plain(params + k * h) for k in (-2, -1, 1, 2)]) / 12e-4
+        for h in 1e-4 * np.eye(len(params))
+    ]
     np.testing.assert_allclose(gradient, slopes, rtol=1e-5, atol=1e-5)
 
 
-@pytest.mark.parametrize("known", [True, False])
-def test_predictions_are_dense_kriging(known):
-    """At gaps of fitted sites, at a new site, and at a time with no reading."""
-    rows = network(7)
-    rows.loc[(rows.site == 6) | (rows.time == TIMES[-1]), "value"] = np.nan
-    model, seen, (design, total) = build(rows), rows.value.notna().to_numpy(), dense(rows, GIVEN)
+def test_the_information_and_each_sites_density_are_the_dense_ones():
+    rows = network(5).dropna().sort_values(["time", "site"])
+    readings, (design, total) = build(rows).readings, dense(rows, GIVEN)
+    residuals = (rows.value - design @ GIVEN[:4]).to_numpy()
+    covariance = likelihood.Covariance(readings, GIVEN[4:])
+    (solved,), _ = covariance.solve(readings.residuals(GIVEN[:4])[None])
+    products = covariance.derivative_products(solved)[:, readings.seen]
+    for product, step in zip(products, 1e-6 * np.eye(len(GIVEN))[4:], strict=True):
+        derivative = (dense(rows, GIVEN * np.exp(step))[1] - total) / 1e-6
+        np.testing.assert_allclose(product, derivative @ solved[readings.seen], atol=1e-4)
+
+    def logp(kept):
+        return stats.multivariate_normal(cov=total[np.ix_(kept, kept)]).logpdf(residuals[kept])
+
+    expected = [logp(rows.site >= 0) - logp(rows.site != site) for site in range(5)]
+    np.testing.assert_allclose(likelihood.site_log_likelihood(readings, GIVEN[None])[0], expected)
+
+
+def dense_kriging(known, persistence):
+    """At gaps of fitted sites, at a new site, and before, within and after the record."""
+    rows, params = network(7), given_for(persistence)
+    rows.loc[(rows.site == 6) | rows.time.isin(TIMES[[0, 3, -1]]), "value"] = np.nan
+    model, seen = build(rows, persistence=persistence), rows.value.notna().to_numpy()
+    design, total = dense(rows, params)
     # A huge prior variance stands for unknown coefficients.
     total = total + (not known) * 1e6 * design @ design.T
-    weights = np.linalg.solve(total[seen][:, seen], total[seen][:, ~seen])
-    prior = known * design @ GIVEN[:4]
-    mean = prior[~seen] + (rows.value - prior)[seen] @ weights
-    variance = (total[~seen][:, ~seen] - total[~seen][:, seen] @ weights).diagonal()
+    weights = np.linalg.solve(total[seen][:, seen], total[seen])
+    prior = known * design @ params[:4]
+    mean = prior + (rows.value - prior)[seen].to_numpy() @ weights
+    kriging = build_kriging(model.readings, params[4:], params[:4] if known else None)
+    return model, kriging, seen, mean, total - total[:, seen] @ weights
 
+
+@both_forms
+@pytest.mark.parametrize("known", [True, False])
+def test_predictions_are_dense_kriging(known, persistence):
+    model, kriging, seen, mean, cov = dense_kriging(known, persistence)
     table, times = model.data.table, model.data.table["time"].to_numpy()
-    kriging = Kriging(model.readings, GIVEN[4:], GIVEN[:4] if known else None)
     found = kriging(table, times, table["output"].to_numpy(), model.basis(times))
+    expected = np.array([mean, cov.diagonal()])
     np.testing.assert_allclose(
-        found.swapaxes(1, 2).reshape(2, -1)[:, ~seen], [mean, variance], 1e-4, 1e-5
+        found.swapaxes(1, 2).reshape(2, -1)[:, ~seen], expected[:, ~seen], 1e-4, 1e-5
     )
+    # Where a site has a reading, a second one would have its own noise.
+    assert (found[1].T.ravel()[seen] > 0.1).all()
+
+
+@pytest.mark.parametrize("known", [True, False])
+def test_series_are_drawn_from_the_dense_conditional(known):
+    model, kriging, seen, mean, cov = dense_kriging(known, True)
+    table, times = model.data.table, model.data.table["time"].to_numpy()
+    basis, variance = model.basis(times)
+    targets = kriging.targets(table, times, table["output"].to_numpy(), basis)
+    draws = np.concatenate([*kriging.draws(targets, variance, 8000, np.random.default_rng(1))])
+    draws = draws.swapaxes(1, 2).reshape(len(draws), -1)
+    assert abs(draws[:, seen] - mean[seen]).max() < 1e-5
+    assert_normal_moments(draws[:, ~seen], mean[~seen], cov[np.ix_(~seen, ~seen)])
 
 
 PRIORS = {
@@ -109,13 +161,15 @@ PRIORS = {
     "residual_range": eb.Prior("Gamma", alpha=4, beta=1),
     "residual_sill": eb.Prior("Gamma", alpha=4, beta=8),
     "residual_nugget": eb.Prior("LogNormal", mu=-1, sigma=0.5),
+    "residual_timescale": eb.Prior("LogNormal", mu=0.5, sigma=0.7),
 }
 
 
 def from_prior(rng):
     coefficients = rng.normal([0.5, 0, 0, 0], [0.3, 1, 0.1, 0.5])
     fields = [5, 5, *rng.lognormal(-1.5, 0.5, 2), 0.05, 0.05]
-    return np.array([*coefficients, *fields, *rng.gamma(4, [1, 1 / 8]), *rng.lognormal(-1, 0.5, 2)])
+    residual = [*rng.gamma(4, [1, 1 / 8]), *rng.lognormal([-1, -1, 0.5], [0.5, 0.5, 0.7])]
+    return np.array([*coefficients, *fields, *residual])
 
 
 def joined(draws):
@@ -125,11 +179,12 @@ def joined(draws):
     return np.hstack(parts)
 
 
-FREE = [0, 1, 2, 3, 6, 7, 10, 11, 12, 13]
+FREE = [0, 1, 2, 3, 6, 7, 10, 11, 12, 13, 14]
 
 
-def test_the_sampler_has_the_graphs_density_and_gradient():
-    model = build(network(4), priors=PRIORS)
+@both_forms
+def test_the_sampler_has_the_graphs_density_and_gradient(persistence):
+    model = build(network(4), priors=PRIORS, persistence=persistence)
     target = Target(model.graph, build_likelihood(model.readings))
     position = target.centre + np.random.default_rng(1).normal(0, 0.3, len(target.centre))
     (value, gradient), point = target(position), target.priors.point(position)
@@ -137,19 +192,21 @@ def test_the_sampler_has_the_graphs_density_and_gradient():
     np.testing.assert_allclose(gradient, model.graph.compile_dlogp(mode="FAST_COMPILE")(point))
 
 
-def test_the_graph_draws_and_scores_readings_as_the_dense_normal():
+@both_forms
+def test_the_graph_draws_and_scores_readings_as_the_dense_normal(persistence):
     rows, n = network(4).dropna().sort_values(["time", "site"]), 3000
-    parts = np.split(GIVEN, [1, 4, 6, 8, 10, 11, 12])
-    model = build(rows, priors=PRIORS).graph
+    parts = np.split(GIVEN, [1, 4, 6, 8, 10, 11, 12, 14])
+    model = build(rows, priors=PRIORS, persistence=persistence).graph
     values = {
         name: part.reshape([-1] * model[name].ndim)
         for name, part in zip(PRIORS, parts, strict=True)
+        if name in model.named_vars
     }
     readings = pm.do(model, values)["value"]
     assert not model.potentials
     np.testing.assert_allclose(model.rvs_to_values[model["value"]].data, rows.value)
 
-    design, total = dense(rows, GIVEN)
+    design, total = dense(rows, given_for(persistence))
     draws = pm.draw(readings, n, random_seed=1, mode="FAST_COMPILE")
     assert_normal_moments(draws, design @ GIVEN[:4], total)
     exact = stats.multivariate_normal(design @ GIVEN[:4], total).logpdf(draws[0])
