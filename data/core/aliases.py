@@ -3,6 +3,7 @@
 To rename something public, give it the new name and add a line here.
 """
 
+import re
 import sys
 from collections.abc import Callable, Mapping, Sequence
 from importlib import import_module
@@ -35,6 +36,8 @@ NAMES = {
     "Shortcut": "CompiledLogp",
     "Story": "Report",
 }
+# A whole number as a category in a term's label, as in C(period)[T.2]. It also goes by [T.2.0].
+WHOLE_CATEGORY = re.compile(r"(\bC\([^:]*\)\[(?:T\.)?-?\d+)(?:\.0)?\]")
 # Modules below `envbayes`, each with those that now hold its names.
 MODULES = {
     "data.anomalies": ["data.grids.anomalies"],
@@ -166,6 +169,17 @@ def released_choice(owner: str, key: str, value: Any) -> Any:
     """The released spelling of a choice, for whatever still gives it under its released key."""
     choices = CHOICES.get(owner, {}).get(key, {})
     return next((old for old, new in choices.items() if new == value), value)
+
+
+def current_label(label: str) -> str:
+    """A term's label with its whole numbers as a table shows them, as in C(period)[T.2]."""
+    return WHOLE_CATEGORY.sub(r"\1]", label)
+
+
+def with_released_labels[T](by_term: Mapping[str, T]) -> dict[str, T]:
+    """Results by term, with each also under its released label, as in C(period)[T.2.0]."""
+    released = {WHOLE_CATEGORY.sub(r"\1.0]", term): value for term, value in by_term.items()}
+    return {**by_term, **released}
 
 
 class Aliased:

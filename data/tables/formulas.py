@@ -13,6 +13,7 @@ from formulaic.errors import DataMismatchWarning, FormulaicError
 from formulaic.parser.types import Factor
 from pydantic import AfterValidator
 
+from envbayes.data.core.aliases import current_label
 from envbayes.data.core.errors import InputError, Problems, listing
 
 FUNCTIONS = {
@@ -208,7 +209,7 @@ def _evaluate(terms: formulaic.Formula | formulaic.ModelSpec, frame: pd.DataFram
             warnings.catch_warnings(action="error", category=DataMismatchWarning),
             np.errstate(all="ignore"),
         ):
-            return formulaic.model_matrix(terms, frame, context=context, na_action="ignore")
+            matrix = formulaic.model_matrix(terms, frame, context=context, na_action="ignore")
     except DataMismatchWarning as warning:
         levels = re.search(r"\{.*\}", str(warning))
         raise InputError(
@@ -220,6 +221,9 @@ def _evaluate(terms: formulaic.Formula | formulaic.ModelSpec, frame: pd.DataFram
             f"the formula cannot be evaluated ({str(error).splitlines()[0]}). Check that it does "
             "no arithmetic on a column of words."
         ) from None
+    # Numbers are read as floats, which would label the category 2 as 2.0.
+    matrix.columns = matrix.columns.map(current_label)
+    return matrix
 
 
 def _columns_in(code: str, alone: bool, stateful: bool) -> list[str]:

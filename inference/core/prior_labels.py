@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from envbayes.data.core.aliases import current_label, with_released_labels
 from envbayes.data.core.errors import InputError, listing, suggest
 from envbayes.inference.core.prior_forms import (
     OTHERS,
@@ -143,7 +144,8 @@ class Axes:
         """Where each of a dim's labels lies along one axis of an array."""
         if own not in array.coords:
             return list(range(array.sizes[own]))
-        given, labels = [str(label) for label in array[own].values], self._labels(dim)
+        given = [current_label(str(label)) for label in array[own].values]
+        labels = self._labels(dim)
         for label in given:
             if label not in labels:
                 raise InputError(f"'{label}' is not a label of {dim}. {suggest(label, labels)}")
@@ -195,6 +197,7 @@ class Axes:
         for axis, dim_labels in enumerate(labels):  # the last dim's win, if two have one label
             for place, label in enumerate(dim_labels):
                 choices[label] = numbers.take(place, axis).ravel().tolist()
+        choices = with_released_labels(choices)
 
         priors: dict[str, Any] = dict(table.priors)
         others = None if OTHERS in choices else priors.pop(OTHERS, None)

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import xarray as xr
 
 from envbayes.data.cf.files import check_layout
+from envbayes.data.core.aliases import current_label
 from envbayes.data.core.errors import InputError
 from envbayes.data.core.limits import check_size
 from envbayes.data.grids.checks import CHECKED
@@ -19,7 +20,7 @@ from envbayes.inference.jobs.staging import staged
 
 # Earlier formats differ in some names, which a model translates as it would a program's, and in
 # the form of some models, which their `class_of_saved` or `restore` tells from the file's content.
-FORMAT_VERSION = 11
+FORMAT_VERSION = 12
 LOCAL_SETTINGS = {"executor", "store"}  # a file from elsewhere must not choose where work goes
 MAX_BYTES = 32_000_000_000
 MIN_COMPRESSED = 1000  # values in an array
@@ -87,6 +88,7 @@ def read(path: Path) -> SavedFit:
                 inputs[name] = group[name].rename(group.attrs["array_name"] or None)
             # They stay as they were fitted, even if a later release would refuse or trim them.
             inputs[name].encoding[CHECKED] = True
+        groups = {name: _with_current_labels(group) for name, group in groups.items()}
         prepared = groups.pop(PREPARED)
         sampler = dict(json.loads(tree.attrs["sampler"]))
         return SavedFit(
@@ -109,6 +111,16 @@ def blaming(path: Path) -> Iterator[None]:
         yield
     except (KeyError, TypeError, ValueError) as error:
         raise InputError(f"{path}: is damaged ({error}). Restore it, or fit again.") from error
+
+
+def _with_current_labels(group: xr.Dataset) -> xr.Dataset:
+    """Before format 12, a formula's category 2 was labelled as 2.0."""
+    for dim, index in group.indexes.items():
+        if index.inferred_type == "string":
+            labels = [current_label(label) for label in index]
+            if labels != list(index):
+                group = group.assign_coords({dim: labels})
+    return group
 
 
 def _open(path: Path) -> xr.DataTree:

@@ -10,6 +10,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from envbayes.data.core.aliases import with_released_labels
 from envbayes.inference.core.fit import Fit
 from envbayes.inference.diagnostics.checks import Check
 from envbayes.inference.diagnostics.pointwise import attach
@@ -258,7 +259,7 @@ class ClustersFit(Fit["Clusters"]):
             "prob_any_cluster": 1 - float(self.scan["prob_count"][0]),
             "clusters": self.clusters().to_dict("records"),
             "kulldorff": first | {"n_significant": int(kulldorff.significant.sum())},
-            "adjustment": self.adjustment().to_dict("index"),
+            "adjustment": with_released_labels(self.adjustment().to_dict("index")),
         }
 
     def tables(self) -> dict[str, pd.DataFrame]:

@@ -7,6 +7,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from envbayes.data.core.aliases import with_released_labels
 from envbayes.data.tables.cells import as_text
 from envbayes.inference.diagnostics.checks import Check
 from envbayes.inference.diagnostics.summary import DEFAULT_PROB
@@ -205,7 +206,7 @@ class AbundanceFit(AbundanceEstimates):
             "n_cells": int(prediction.data["n_cells"].max()),
             "n_surveyed": len(data.survey),
             "n_vectors": self.model.prepared.sizes.get("vector", 0),
-            "coefficients": self.coefficients().to_dict("index"),
+            "coefficients": with_released_labels(self.coefficients().to_dict("index")),
         }
 
     def tables(self) -> dict[str, pd.DataFrame]:
