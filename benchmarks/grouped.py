@@ -18,7 +18,7 @@ from envbayes.inference.recursive.second_stage import SecondStage
 from envbayes.models.grouped import simulate
 from envbayes.models.grouped.graph import hierarchy
 
-PARTS = ("grouped", "grouped-size")
+PARTS = ("grouped", "grouped-size", "grouped-methods")
 SETTINGS: dict[str, Any] = {"seed": 1, "cores": 2, "progressbar": False}
 
 
@@ -32,8 +32,9 @@ def example(n_groups: int, n_observations: int) -> pd.DataFrame:
     ).observations
 
 
-def model_of(table: pd.DataFrame) -> eb.Grouped:
-    return eb.Grouped(table, family="poisson", formula="x1 + x2", exposure="exposure")
+def model_of(table: pd.DataFrame, method: str = "two-stage") -> eb.Grouped:
+    options = {"family": "poisson", "formula": "x1 + x2", "exposure": "exposure"}
+    return eb.Grouped(table, method=method, **options)
 
 
 def figures(fit: Any) -> dict[str, Any]:
@@ -65,6 +66,14 @@ def two_stage(n_groups: int, n_observations: int) -> dict[str, Any]:
     SecondStage(population, ["pooled"], groups, fit.sampler, False).idata()
     second = {"second": fit.idata.posterior.attrs["second_stage_time"]}
     return figures(fit) | changes | second | {"second_peak": tracemalloc.get_traced_memory()[1]}
+
+
+def in_stages(n_groups: int, n_observations: int) -> dict[str, Any]:
+    return figures(model_of(example(n_groups, n_observations)).fit(**SETTINGS))
+
+
+def at_once(n_groups: int, n_observations: int) -> dict[str, Any]:
+    return figures(model_of(example(n_groups, n_observations), "joint").fit(**SETTINGS))
 
 
 def user_model(n_groups: int, n_observations: int) -> dict[str, Any]:
@@ -124,6 +133,14 @@ def main(scratch: Path, parts: list[str]) -> None:
         return timing
 
     print(HEADER)
+    if "grouped-methods" in parts:
+        for method in ("in_stages", "at_once"):
+            run(f"Compiling {method}", method, 10, 100)
+        for n_groups, size in ((150, 4), (40, 500), (40, 2000)):
+            run(f"Two-stage, {n_groups} groups of {size:,}", "in_stages", n_groups, size)
+            run(f"Joint, {n_groups} groups of {size:,}", "at_once", n_groups, size)
+    if not {"grouped", "grouped-size"} & set(parts):
+        return
     cold = run("Two-stage, with nothing compiled yet", "two_stage", 200, 5000)
     warm = run("Two-stage", "two_stage", 200, 5000)
     lines = []

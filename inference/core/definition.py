@@ -130,6 +130,10 @@ class ModelDefinition[OptionsT: Settings, DataT: ModelData](ABC):
         """Values for options that are left at None. Extend this with any that the inputs imply."""
         return dict(self.variant.options)
 
+    def default_method(self) -> str:
+        """The method, if the options and the variant name none. It may depend on `data`."""
+        return next(iter(self.estimators))
+
     def default_priors(self) -> dict[str, PriorOrConstant]:
         """The parameters' and the variant's defaults. Extend this to scale some to the data."""
         defaults = {name: parameter.default for name, parameter in self.parameters.items()}

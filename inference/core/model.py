@@ -83,10 +83,11 @@ class Model[OptionsT: Settings, DataT: ModelData, ResultT: Result](
         defaults = {key: known[key] for key in known if getattr(self.options, key) is None}
         self.resolved_options = self.options.model_copy(update=defaults)
         method = getattr(self.resolved_options, "method", None)
-        estimators = {**self.estimators, **self.variant.estimators}
-        self.estimator = estimators[method or next(iter(estimators))]
+        self._use_method(method or next(iter(self.estimators)))
 
         self.data = self.build_data()
+        if method is None:
+            self._use_method(self.default_method())
         self.notes = list(self.data.notes)
         with problems.gather():
             self.check_priors()
@@ -408,6 +409,11 @@ class Model[OptionsT: Settings, DataT: ModelData, ResultT: Result](
             for name, prior in self.priors.items()
         }
         return notebook.model_html(self.title, options, priors, self.notes)
+
+    def _use_method(self, method: str) -> None:
+        self.estimator = {**self.estimators, **self.variant.estimators}[method]
+        if hasattr(self.options, "method"):
+            self.resolved_options = self.resolved_options.model_copy(update={"method": method})
 
     def _rebuilt(self, changes: Mapping[str, Any]) -> Self:
         arguments = self.reusable_inputs() | self.options.model_dump()

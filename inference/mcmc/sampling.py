@@ -123,7 +123,7 @@ def sample(
     idata["posterior"].attrs["tuning_steps"] = sampler.tune
     if isinstance(runner, GraphRunner):  # nutpie writes this group even if it stays empty
         idata["constant_data"] = xr.Dataset()
-    return _completed(idata, graph)
+    return completed(idata, graph)
 
 
 class StepRunner(ChainRunner):
@@ -298,7 +298,7 @@ def _merged_stats(by_step: Sequence[Arrays]) -> Arrays:
     }
 
 
-def _completed(idata: xr.DataTree, graph: pm.Model) -> xr.DataTree:
+def completed(idata: xr.DataTree, graph: pm.Model) -> xr.DataTree:
     """Add what else `pm.sample` writes: an index for every dimension, and the graph's data."""
     for name in idata.children.keys() & {"posterior", "sample_stats"}:
         group = idata[name].to_dataset()

@@ -10,6 +10,7 @@ import xarray as xr
 from envbayes.data.core.errors import InputError, listing
 from envbayes.inference.core.estimators import NUTS, Estimator, Sampleable
 from envbayes.inference.jobs.cache import JobCache
+from envbayes.inference.mcmc.sampling import completed
 from envbayes.inference.mcmc.settings import Sampler
 from envbayes.inference.recursive.first_stage import Group
 from envbayes.inference.recursive.proposals import pack, unpack
@@ -92,16 +93,18 @@ class UpdatingNUTS[ModelT: RecursiveModel](NUTS[ModelT]):
     """NUTS on all the data; or, after a batch with no new parameters, an update of the draws."""
 
     def run(self, model: ModelT, sampler: Sampler, progressbar: bool) -> xr.DataTree:
+        def sample_all(*_: object) -> xr.DataTree:
+            return completed(NUTS.run(self, model, sampler, progressbar), model.graph)
+
         update = model.pending_update
         if update is None or update.batch_graph is None:
-            idata = super().run(model, sampler, progressbar)
+            idata = sample_all()
         else:
             idata = recursive_update(
                 update.idata,
                 (update.batch_graph, update.batch_graph),  # it has the priors too
-                lambda: [model.graph],
+                sample_all if cast(TwoStageSampler, sampler).refit else None,
                 sampler,
-                cast(TwoStageSampler, sampler).refit,
                 progressbar,
             )
         model.pending_update = None

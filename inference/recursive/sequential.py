@@ -113,7 +113,7 @@ class Sequential:
         passed = passed_arguments(Sequential.fit, locals(), skip=("progressbar",))
         settings = Sampler.parse({"draws": 2000} | passed, "sampler").seeded()
         idata = sample_all_batches(
-            lambda: [self.graph], settings, np.random.default_rng(settings.seed), progressbar
+            lambda: [self.graph], settings, progressbar, np.random.default_rng(settings.seed)
         )
         return SequentialFit(self.batch_model, [self.batch], idata, settings)
 
@@ -261,13 +261,11 @@ class SequentialFit(OwnFit):
         all_batches = [*self.batches, batch]
         builds = [partial(build_user_model, self.batch_model, data) for data in all_batches]
         ends = builds[0], builds[-1]
+        refit = partial(
+            sample_all_batches, lambda: [build() for build in builds], settings, progressbar
+        )
         idata = recursive_update(
-            self.idata,
-            ends,
-            lambda: [build() for build in builds],
-            settings,
-            rejuvenate,
-            progressbar,
+            self.idata, ends, refit if rejuvenate else None, settings, progressbar
         )
         return SequentialFit(self.batch_model, all_batches, idata, settings)
 

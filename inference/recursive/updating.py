@@ -29,6 +29,7 @@ ADVICE = "Few earlier draws lie where the new posterior does. Let the update rej
 type BuildModel = Callable[[], pm.Model]
 type BuildModels = Callable[[], Sequence[pm.Model]]
 type Point = dict[str, np.ndarray]
+type Rejuvenate = Callable[[np.random.Generator, Sequence[Point]], xr.DataTree]
 
 
 class _WeighJob(NamedTuple):
@@ -75,7 +76,10 @@ class _AllBatchesRunner(ChainRunner):
 def history(idata: xr.DataTree) -> pd.DataFrame:
     """The diagnostics of each update so far, by batch. It is empty if there was none."""
     updates = idata.children.get("updates")
-    return pd.DataFrame() if updates is None else updates.to_dataset().to_dataframe()
+    if updates is None:
+        columns = ["acceptance", "effective_draws", "pareto_k", "efficiency", "rejuvenated"]
+        return pd.DataFrame(index=pd.Index([], int, name="batch"), columns=columns)
+    return updates.to_dataset().to_dataframe()
 
 
 def update_checks(idata: xr.DataTree) -> list[Check]:
@@ -90,9 +94,8 @@ def update_checks(idata: xr.DataTree) -> list[Check]:
 def recursive_update(
     idata: xr.DataTree,
     ends: tuple[BuildModel, BuildModel],
-    all_batches: BuildModels,
+    rejuvenate: Rejuvenate | None,
     sampler: Sampler,
-    rejuvenate: bool,
     progressbar: bool,
 ) -> xr.DataTree:
     """Update a posterior by one batch.
@@ -103,12 +106,11 @@ def recursive_update(
         The posterior before the batch.
     ends
         Functions that build the first batch's model and the new batch's.
-    all_batches
-        A function that builds models which hold all the data between them, for rejuvenation.
+    rejuvenate
+        Samples all the data if too few distinct draws remain. It is given a source of seeds, and a
+        start for each chain. With None, the draws stand as they are.
     sampler
         The settings. Its `chains` and `draws` must be those of `idata`.
-    rejuvenate
-        Whether to run NUTS on all the data if too few distinct draws remain.
     progressbar
         Whether to show progress.
 
@@ -137,11 +139,11 @@ def recursive_update(
         rows = np.array([kernels.independence_chain(chain, thin, rng) for chain in log_weights])
         updated = _resample(idata, rows)
         poor = diagnostics.poor_proposals(pd.DataFrame([row]), diagnostics.MARGIN).item()
-        row["rejuvenated"] = rejuvenate and poor
-        if row["rejuvenated"]:
+        row["rejuvenated"] = bool(rejuvenate and poor)
+        if rejuvenate and poor:
             last = updated["posterior"].to_dataset().isel(draw=-1)
             starts = [{name: last[name].values[n] for name in free} for n in range(len(chains))]
-            updated = sample_all_batches(all_batches, sampler, rng, progressbar, starts)
+            updated = rejuvenate(rng, starts)
     table = pd.DataFrame([*earlier.to_dict("records"), row])
     updated["updates"] = table.set_axis(pd.RangeIndex(2, number + 1, name="batch")).to_xarray()
     updated["posterior"].attrs = {"sampling_time": time.perf_counter() - started}
@@ -200,8 +202,8 @@ def _resample(idata: xr.DataTree, rows: np.ndarray) -> xr.DataTree:
 def sample_all_batches(
     all_batches: BuildModels,
     sampler: Sampler,
-    rng: np.random.Generator,
     progressbar: bool,
+    rng: np.random.Generator,
     starts: Sequence[Point] | None = None,
 ) -> xr.DataTree:
     """Run NUTS on all the data, with a job for each chain, from its point in `starts` if any."""

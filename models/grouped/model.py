@@ -1,21 +1,23 @@
 """A hierarchical GLM, sampled in two stages or jointly."""
 
+import copy
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any, Literal, Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from envbayes.data.core.errors import Problems
+from envbayes.data.core.errors import InputError, Problems
 from envbayes.data.tables.tables import Table
 from envbayes.inference.core.definition import Coords
 from envbayes.inference.core.model import Model
 from envbayes.inference.core.prior_forms import is_nested
 from envbayes.inference.core.priors import PriorOrConstant
 from envbayes.inference.jobs.cache import JobCache
+from envbayes.inference.logp.target import Target
 from envbayes.inference.mcmc.settings import Sampler
 from envbayes.inference.recursive.estimators import PendingUpdate, TwoStageEstimator, UpdatingNUTS
 from envbayes.inference.recursive.first_stage import Group
@@ -34,9 +36,15 @@ from envbayes.models.grouped.options import (
     GroupedColumns,
     GroupedOptions,
     GroupedSources,
+    Method,
 )
 from envbayes.models.grouped.results import GroupedFit
-from envbayes.models.grouped.sampler import first_stage_groups, group_model, plan_update
+from envbayes.models.grouped.sampler.joint import joint_target
+from envbayes.models.grouped.sampler.stages import first_stage_groups, group_model, plan_update
+
+# Two stages pay a fixed cost for each group, and NUTS one for each row. See docs/performance.md.
+MIN_ROWS_FOR_STAGES = 500  # in the average group
+FIRST_STAGE_SETTINGS = {"group_draws", "group_tune"}
 
 
 class Grouped(Model[GroupedOptions, GroupedData, GroupedFit]):
@@ -66,9 +74,16 @@ class Grouped(Model[GroupedOptions, GroupedData, GroupedFit]):
     formula
         Each group's covariates, as in "depth + I((year - 2000) / 10)". An intercept is implied.
     pooled
-        The terms that come from a population; by default, all. "log_dispersion" may be added.
+        The terms that come from a population; by default, all that are not shared.
+        "log_dispersion" may be added.
+    shared
+        The terms that are the same in every group, as a mixed model's fixed slopes are. The
+        dispersion is then shared too, unless it is pooled.
+    correlated
+        Whether a group's pooled terms may be correlated, as its intercept and slope often are.
     method
         "two-stage" fits each group alone and then pools them. "joint" runs NUTS on all the data.
+        By default it is "joint", unless the groups are large and share no term.
     **aliases
         Other names of these keywords. An unknown one is refused.
 
@@ -83,6 +98,7 @@ class Grouped(Model[GroupedOptions, GroupedData, GroupedFit]):
     --------
     >>> model = eb.Grouped(table, group="site", response="pups", family="poisson", formula="depth")
     >>> model.fit(seed=1).population()
+    >>> model.with_options(shared="depth")  # lme4's pups ~ depth + (1 | site)
     """
 
     name = "grouped"
@@ -94,8 +110,7 @@ class Grouped(Model[GroupedOptions, GroupedData, GroupedFit]):
     sampler_class = TwoStageSampler
     estimators = {
         "two-stage": TwoStageEstimator(GroupedFit, defaults=STAGE_TWO, pooled=("pooled",)),
-        # A small group's unpooled dispersion makes a funnel of the joint posterior.
-        "joint": UpdatingNUTS(GroupedFit, defaults={"draws": 2000}, target_accept=0.93),
+        "joint": UpdatingNUTS(GroupedFit, defaults={"draws": 2000, "tune": 500}, target_accept=0.9),
     }
 
     def __init__(
@@ -112,7 +127,9 @@ class Grouped(Model[GroupedOptions, GroupedData, GroupedFit]):
         family: FamilyName = "normal",
         formula: str = "1",
         pooled: str | Sequence[str] | None = None,
-        method: Literal["two-stage", "joint"] = "two-stage",
+        shared: str | Sequence[str] | None = None,
+        correlated: bool = False,
+        method: Method | None = None,
         **aliases: Any,
     ) -> None:
         super().__init__(locals())
@@ -121,7 +138,7 @@ class Grouped(Model[GroupedOptions, GroupedData, GroupedFit]):
 
     @property
     def layout(self) -> Layout:
-        """The terms. A prior lists its values in the order of their `pooled` or `unpooled`."""
+        """The terms. A prior lists its values in the order of `pooled`, `unpooled` or `shared`."""
         return self.data.layout
 
     @property
@@ -143,6 +160,10 @@ class Grouped(Model[GroupedOptions, GroupedData, GroupedFit]):
         TwoStage
             A model that keeps the draws of the groups that have been fitted.
         """
+        if not self.layout.separable:
+            raise InputError(
+                "with_population: fits each group alone, so it takes no `shared` terms. Pool them."
+            )
         groups = PreparedGroups(self.first_stage_groups())
         model = TwoStage(group_model(self.data, self.priors), population_model, groups)
         model.store = self.store.copy()
@@ -165,6 +186,7 @@ class Grouped(Model[GroupedOptions, GroupedData, GroupedFit]):
         """
         data, batch = add_batch(self.data, observations)
         model = self.with_options(observations=data)
+        model._use_method(self._method)
         model.pending_update = plan_update(self.data, self.priors, idata, batch)
         return model
 
@@ -177,7 +199,26 @@ class Grouped(Model[GroupedOptions, GroupedData, GroupedFit]):
         return {"observations": self.data} | self.data.reader.roles.named()
 
     def build_data(self) -> GroupedData:
-        return build_data(self.inputs["observations"], self.columns, self.resolved_options)
+        data = build_data(self.inputs["observations"], self.columns, self.options)
+        if self.options.method == "two-stage" and not data.layout.separable:
+            raise InputError(
+                "options.method: two stages fit each group alone, and so cannot take `shared` "
+                "terms. Remove `method`, or pool those terms."
+            )
+        return data
+
+    def default_method(self) -> Method:
+        is_large = self.data.n_observations >= MIN_ROWS_FOR_STAGES * len(self.groups)
+        return "two-stage" if is_large and self.layout.separable else "joint"
+
+    def for_run(self, sampler: Sampler, progressbar: bool) -> Self:
+        # To set the first stage's length is to ask for two stages.
+        is_open = self.options.method is None and not self.pending_update
+        if is_open and self.layout.separable and FIRST_STAGE_SETTINGS & sampler.model_fields_set:
+            model = copy.copy(self)
+            model._use_method("two-stage")
+            return model
+        return self
 
     def data_coords(self) -> Coords:
         return hierarchy.term_coords(self.layout)
@@ -193,7 +234,7 @@ class Grouped(Model[GroupedOptions, GroupedData, GroupedFit]):
         for name, prior in self.given_priors.items():
             if name not in in_use:
                 problems.add(f"priors.{name}: with these options the model has none. Remove it.")
-            elif name in GROUP_PARAMETERS and is_nested(prior):
+            elif name in GROUP_PARAMETERS and is_nested(prior) and self.layout.separable:
                 problems.add(
                     f"priors.{name}: a prior within it would be shared by the groups. Use fixed "
                     "arguments, or add the term to `pooled`."
@@ -205,8 +246,12 @@ class Grouped(Model[GroupedOptions, GroupedData, GroupedFit]):
 
     def build_graph(self) -> pm.Model:
         baselines = self.prepared.sel(term=list(self.layout.pooled))
-        transform = Shrinkage(baselines.alone.to_numpy(), baselines.alone_sd.to_numpy() ** -2)
+        estimate, precision = baselines.alone.to_numpy(), baselines.alone_sd.to_numpy() ** -2
+        transform = Shrinkage(estimate, precision, self.layout.correlated)
         return hierarchy.joint(self.layout, self.priors, list(self.groups), self.groups, transform)
+
+    def nuts_target(self) -> Target:
+        return joint_target(self.graph, self.data, self.prepared)
 
     def first_stage_groups(self) -> dict[str, Group]:
         """Each group's graph and key, by its name, for the first stage."""
@@ -239,8 +284,17 @@ class Grouped(Model[GroupedOptions, GroupedData, GroupedFit]):
     def inherit(self, previous: Self) -> None:
         # A group's key holds all that its draws depend on, so none can be used wrongly.
         self.store = previous.store.copy()
+        if self.data is previous.data and self.options.method == previous.options.method:
+            self._use_method(previous._method)
         if self.data.scales is previous.data.scales:
             # A loaded fit's defaults may have been scaled to its rows before an update.
             for name, prior in previous.priors.items():
                 if name not in previous.given_priors | self.given_priors:
                     self.priors[name] = prior
+
+    def restore(self, idata: xr.DataTree) -> None:
+        self._use_method("two-stage" if "first_stage" in idata.children else "joint")
+
+    @property
+    def _method(self) -> str:
+        return self.resolved_options.method or self.default_method()

@@ -17,6 +17,10 @@ SCALES = {"identity": "the response's own", "logit": "the log-odds", "log": "the
 MULTIPLIED = {"logit": "odds", "log": "expected count"}
 SUBJECTS = {"Intercept": "the intercept", LOG_DISPERSION: "the log of the dispersion"}
 FEW_GROUPS = 5
+SHARED_CAPTION = (
+    f"Means and {prob_label()} intervals, beside two simpler estimates. The one within groups "
+    "should lie near the mean."
+)
 
 
 def report(
@@ -29,14 +33,25 @@ def report(
     roles, layout = data.reader.roles, data.layout
     terms = sorted(layout.pooled, key=lambda term: term in SUBJECTS)  # effects come first
     link = layout.distribution.link
-    answer = [_finding(population, term, link) for term in terms[: plots.MAX_TERMS]]
+    shared = sorted(layout.shared, key=lambda term: term in SUBJECTS)
+    answer = [_shared_finding(population, term, link) for term in shared[: plots.MAX_TERMS]]
+    if len(shared) > plots.MAX_TERMS:
+        answer.append(f"The table has all {len(shared)} shared terms.")
+    answer += [_finding(population, term, link) for term in terms[: plots.MAX_TERMS]]
+    answer += _mostly_between_groups(population)[: plots.MAX_TERMS]
+    if layout.correlated:
+        answer.append(_correlation(population))
     answer.append(_pooling(population, coefficients, terms[0]))
     if len(data.groups) < FEW_GROUPS:
         answer.append("So few groups say little about the sd between them, so its prior matters.")
     caption = f"Means and {prob_label()} intervals."
     if len(terms) > plots.MAX_TERMS:
         caption += f" The first {plots.MAX_TERMS} terms are shown."
-    sections = [
+    sections = []
+    if layout.shared:
+        figure = plots.shared_terms(population)
+        sections.append(Section("What all groups share", SHARED_CAPTION, figure))
+    sections += [
         Section("The groups", caption, plots.forest(coefficients, population, layout.pooled)),
         Section(
             "What pooling did",
@@ -46,7 +61,8 @@ def report(
         Section(
             "The population",
             f"Lower and upper are the ends of the {prob_label()} interval, and mcse is the mean's "
-            "Monte Carlo error. Ungrouped is the estimate of one GLM that ignores the groups.",
+            "Monte Carlo error. Ungrouped is the estimate of one GLM that ignores the groups, "
+            "and within is about what differences within groups alone give.",
             population.reset_index(),
         ),
     ]
@@ -66,6 +82,11 @@ def _model(data: GroupedData) -> str:
         f"{SCALES[layout.distribution.link]} scale. These come from a normal population: "
         f"{listing(layout.pooled)}."
     )
+    if layout.correlated:
+        text += " They are correlated in it."
+    if not layout.separable:
+        common = [*layout.shared, *(["the dispersion"] if layout.shares_dispersion else [])]
+        text += f" These are the same in every group: {listing(common, 12)}."
     if layout.unpooled:
         text += f" These are not pooled: {listing(layout.unpooled)}."
     return text
@@ -90,12 +111,52 @@ def _finding(population: pd.DataFrame, term: str, link: str) -> str:
         f"Over all groups, {subject} averages {mean['mean']:{spec}} ({prob_label()} interval "
         f"{mean.lower:{spec}} to {mean.upper:{spec}})."
     )
-    if term not in SUBJECTS and link in MULTIPLIED and abs(mean["mean"]) < 20:
-        change = 100 * np.expm1(mean["mean"])
-        text += f" In a typical group, one unit changes the {MULTIPLIED[link]} by {change:+.3g}%."
+    if change := _change(mean["mean"], term, link):
+        text += f" In a typical group, {change}."
     return (
         f"{text} It differs between groups with an sd of {sd['mean']:{spec}}, so in a new group "
         f"expect {new_group.lower:{spec}} to {new_group.upper:{spec}}."
+    )
+
+
+def _shared_finding(population: pd.DataFrame, term: str, link: str) -> str:
+    row = population.loc[("shared", term)]
+    subject, spec = SUBJECTS.get(term, f"the effect of {term}"), _decimals(row.sd or row["mean"])
+    text = (
+        f"In every group, {subject} is {row['mean']:{spec}} ({prob_label()} interval "
+        f"{row.lower:{spec}} to {row.upper:{spec}})."
+    )
+    if change := _change(row["mean"], term, link):
+        text += f" So {change}."
+    return text
+
+
+def _change(coefficient: float, term: str, link: str) -> str:
+    """What a coefficient on a log scale does to the response, if that is worth saying."""
+    if term in SUBJECTS or link not in MULTIPLIED or abs(coefficient) >= 20:
+        return ""
+    cause = "that category" if term.endswith("]") and ":" not in term else "one unit"
+    return f"{cause} changes the {MULTIPLIED[link]} by {100 * np.expm1(coefficient):+.3g}%"
+
+
+def _mostly_between_groups(population: pd.DataFrame) -> list[str]:
+    """A caution for each slope on which the rows within groups say little."""
+    weak = population[population.within_sd > 2 * population.sd].query("sd > 0")
+    return [
+        f"Most of the evidence on {term} is from comparing groups, which may differ in other ways "
+        f"too. Within groups, its effect is about {row.within:{_decimals(row.within_sd)}}, with a "
+        f"standard error of {row.within_sd:.2g}."
+        for term, row in weak.droplevel("quantity").iterrows()
+    ]
+
+
+def _correlation(population: pd.DataFrame) -> str:
+    table = population.loc["population_correlation"]
+    pair = abs(table["mean"]).idxmax()
+    row, which = table.loc[pair], "strongest correlation" if len(table) > 1 else "correlation"
+    return (
+        f"Between groups, the {which} ({pair}) is {row['mean']:.2f} ({prob_label()} interval "
+        f"{row.lower:.2f} to {row.upper:.2f})."
     )
 
 
@@ -112,6 +173,9 @@ def _pooling(population: pd.DataFrame, coefficients: pd.DataFrame, term: str) ->
 
 
 def _format_spec(population: pd.DataFrame, term: str) -> str:
-    """Enough decimals for two digits of the mean's uncertainty, whatever the term's units."""
-    sd = population.sd["population_mean", term] or population.sd["new_group", term]
-    return f",.{max(1 - math.floor(math.log10(sd)), 0)}f"
+    return _decimals(population.sd["population_mean", term] or population.sd["new_group", term])
+
+
+def _decimals(sd: float) -> str:
+    """A format with enough decimals for two digits of an sd, whatever the term's units."""
+    return f",.{max(1 - math.floor(math.log10(abs(sd) or 1)), 0)}f"

@@ -12,9 +12,10 @@ from envbayes.inference.core.priors import Parameter, Prior
 from envbayes.inference.core.support import POSITIVE, Support
 
 type FamilyName = Literal["normal", "poisson", "negative_binomial", "binomial"]
+type Method = Literal["two-stage", "joint"]
 
 LOG_DISPERSION = "log_dispersion"  # its name as a pooled term
-UNPOOLED_DIM = "own_term"
+UNPOOLED_DIM, SHARED_DIM, PAIR_DIM = "own_term", "shared_term", "pair"
 GROUP_PARAMETERS = ("unpooled", "dispersion")  # those of a group's graph, not the population's
 
 
@@ -61,9 +62,13 @@ class GroupedOptions(Settings):
     formula: str = "1"
     """Each group's covariates, as in "depth + I((year - 2000) / 10)". An intercept is implied."""
     pooled: OneOrMore[str] | None = Field(None, examples=[["Intercept", "depth"]])
-    """The terms that come from a population; by default, all. "log_dispersion" may be added."""
-    method: Literal["two-stage", "joint"] = "two-stage"
-    """"two-stage" fits each group alone and then pools them; "joint" runs NUTS on all the data."""
+    """The terms that come from a population; by default, all that are not shared."""
+    shared: OneOrMore[str] | None = Field(None, examples=[["depth"]])
+    """The terms that are the same in every group, as a mixed model's fixed slopes are."""
+    correlated: bool = False
+    """Whether a group's pooled terms may be correlated, as its intercept and slope often are."""
+    method: Method | None = Field(None, examples=["joint"])
+    """"two-stage" or "joint". By default, the quicker one for the model and the data."""
 
     @field_validator("formula")
     @classmethod
@@ -86,6 +91,17 @@ PARAMETERS = {
         Prior("HalfNormal", sigma=1),
         dims=("term",),
     ),
+    "lkj_eta": Parameter(
+        "The shape of the correlations' LKJ prior: 1 is flat, and more draws them to zero.",
+        POSITIVE,
+        2.0,
+    ),
+    "shared": Parameter(
+        "The coefficients that all groups have in common. By default it is scaled to the data.",
+        Support(),
+        Prior("Normal", mu=0, sigma=5),
+        dims=(SHARED_DIM,),
+    ),
     "unpooled": Parameter(
         "Each group's coefficients that are not pooled. By default it is scaled to the data.",
         Support(),
@@ -94,8 +110,8 @@ PARAMETERS = {
         shared=True,
     ),
     "dispersion": Parameter(
-        "Each group's residual sd (normal), or the coefficient of variation of its counts beyond "
-        "the Poisson's (negative binomial).",
+        "The residual sd (normal), or the coefficient of variation of counts beyond the Poisson's "
+        "(negative binomial): each group's, or one for all if terms are shared.",
         POSITIVE,
         Prior("LogNormal", mu=-1, sigma=1),
         shared=True,

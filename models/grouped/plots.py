@@ -97,6 +97,22 @@ def shrinkage(
     return figure
 
 
+def shared_terms(population: pd.DataFrame, ax: Axes | None = None) -> Figure:
+    """Each shared term's mean and interval, beside its two simpler estimates."""
+    table = population.loc["shared"]
+    figure, ax = one_panel(ax, (9, 1.8 + 0.35 * min(len(table), MAX_NAMED)))
+    rows = np.arange(len(table))
+    ax.axvline(0, color=GREY, lw=0.8)
+    ax.hlines(rows, table.lower, table.upper, color=BLUE, lw=2)
+    ax.plot(table["mean"], rows, "o", color=BLUE, label="The model")
+    ax.plot(table.within, rows + 0.2, "D", color=ORANGE, ms=4, label="Within groups")
+    ax.plot(table.ungrouped, rows + 0.2, "o", color=GREY, mfc="none", label="Ignoring the groups")
+    ax.set_yticks(rows, [plain(term) for term in table.index])
+    ax.set(xlabel="Coefficient", ylim=(len(table) - 0.4, -0.6))
+    add_legend(ax)
+    return figure
+
+
 def proposals(diagnostics: pd.DataFrame) -> Figure:
     """The acceptance rate and Pareto k of each group's stored draws, by their effective number."""
     figure, (left, right) = panels(1, 2, (9, 3.2))

@@ -12,12 +12,12 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from envbayes.data.core.aliases import with_released_labels
 from envbayes.data.core.errors import InputError, suggest
 from envbayes.data.tables.frames import as_table
 from envbayes.data.tables.tables import Table
 from envbayes.inference.core.arguments import UNCHANGED, Unchanged, current_names, passed_arguments
 from envbayes.inference.core.fit import Fit
-from envbayes.inference.core.prior_forms import is_fixed
 from envbayes.inference.diagnostics.checks import Check
 from envbayes.inference.diagnostics.groups import as_sampled
 from envbayes.inference.diagnostics.summary import DEFAULT_PROB
@@ -27,18 +27,25 @@ from envbayes.inference.recursive.estimators import TwoStageEstimator, restore_c
 from envbayes.inference.recursive.pooled import Pooled
 from envbayes.inference.recursive.settings import TwoStageSampler
 from envbayes.inference.reporting.report import Report
-from envbayes.models.grouped import narrative, plots, prediction
+from envbayes.models.grouped import narrative, plots
+from envbayes.models.grouped.data.baselines import fit_baselines
+from envbayes.models.grouped.prediction import checks
+from envbayes.models.grouped.prediction import draws as prediction
+from envbayes.models.grouped.prediction.linearised import Linearised, linearise
 
 if TYPE_CHECKING:
     from distributed import Client
 
     from envbayes.models.grouped.model import Grouped
 
+RELEASED = ("population_mean", "population_sd", "new_group")  # keys whose terms have older labels
+
 
 class GroupedFit(Fit["Grouped"], Pooled):
     """The posterior of a `Grouped` model, by either method.
 
-    It holds `population_mean`, `population_sd`, `pooled`, and any `unpooled` and `dispersion`.
+    It holds `population_mean`, `population_sd` and `pooled`, and any `population_correlation`,
+    `shared`, `unpooled` and `dispersion`.
 
     Examples
     --------
@@ -58,7 +65,7 @@ class GroupedFit(Fit["Grouped"], Pooled):
         return isinstance(self.model.estimator, TwoStageEstimator)
 
     def population(self, prob: float = DEFAULT_PROB) -> pd.DataFrame:
-        """Summarise each pooled term's mean and sd over groups, and its value in a new group.
+        """Summarise the pooled terms over all groups and in a new one, and the shared terms.
 
         Parameters
         ----------
@@ -70,13 +77,17 @@ class GroupedFit(Fit["Grouped"], Pooled):
         pandas.DataFrame
             The `mean`, `sd`, `lower` and `upper`, by quantity and term. `mcse` is a mean's Monte
             Carlo error, that of the stored draws included. `ungrouped` is the estimate from one
-            GLM for all rows.
+            GLM for all rows, and `within` and `within_sd` are about what differences within groups
+            alone give.
         """
-        model, ess = self.model, self.effective_draws()
-        return prediction.population_table(model.layout, self._draws, ess, model.prepared, prob)
+        within = self._linearised.terms[["within", "within_sd"]]
+        plain = self.model.prepared.ungrouped.to_dataframe().join(within)
+        return prediction.population_table(
+            self.model.layout, self._draws, self._new_group, self.effective_draws(), plain, prob
+        )
 
     def coefficients(self, prob: float = DEFAULT_PROB) -> pd.DataFrame:
-        """Summarise every group's terms.
+        """Summarise every group's own terms.
 
         Parameters
         ----------
@@ -88,8 +99,9 @@ class GroupedFit(Fit["Grouped"], Pooled):
         pandas.DataFrame
             The `mean`, `sd`, `lower` and `upper`, by term and group. `alone` and `alone_sd` are
             from a plain GLM of the group's `n_observations`, and `pooled` says whether the term is.
+            That GLM holds any shared terms at their posterior means.
         """
-        return prediction.coefficient_table(self.model.data, self._draws, self.model.prepared, prob)
+        return prediction.coefficient_table(self.model.data, self._draws, self._alone, prob)
 
     def new_group(self) -> xr.DataArray:
         """Draw the pooled terms of a group that has not been seen.
@@ -101,7 +113,7 @@ class GroupedFit(Fit["Grouped"], Pooled):
         """
         pooled = self.idata["posterior"].to_dataset()["pooled"]
         template = pooled[:, :, 0].reset_coords(drop=True).rename("new_group")
-        return template.copy(data=self._draws.new_group.reshape(template.shape).copy())
+        return template.copy(data=self._new_group.reshape(template.shape).copy())
 
     def predict(self, rows: pd.DataFrame | Table, prob: float = DEFAULT_PROB) -> pd.DataFrame:
         """Predict the response of some rows.
@@ -197,7 +209,7 @@ class GroupedFit(Fit["Grouped"], Pooled):
         """
         if self.two_stage:
             return super().effective_draws()
-        ess = self._summary.ess_bulk.filter(regex="^population")
+        ess = self._summary.ess_bulk.filter(regex="^(population|shared|dispersion$)")
         updates = self.diagnostics()
         if len(updates) and not updates.rejuvenated.iloc[-1]:
             ess = 1 / (1 / ess + 1 / updates.effective_draws.iloc[-1])
@@ -263,45 +275,70 @@ class GroupedFit(Fit["Grouped"], Pooled):
         terms = self._terms(term)
         return plots.shrinkage(self.coefficients(prob), self.population(prob), terms, prob, ax)
 
+    def plot_shared(self, *, prob: float = DEFAULT_PROB, ax: Axes | None = None) -> Figure:
+        """Draw the shared terms, beside simpler estimates.
+
+        Parameters
+        ----------
+        prob
+            The probability of the intervals.
+        ax
+            The axes to draw on.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            A row for each term.
+        """
+        if not self.model.layout.shared:
+            raise InputError("plot_shared: the model has no `shared` terms. Use `plot_forest`.")
+        return plots.shared_terms(self.population(prob), ax)
+
     def sampler_checks(self) -> list[Check]:
         return super().sampler_checks() if self.two_stage else updating.update_checks(self.idata)
+
+    def model_checks(self) -> list[Check]:
+        return self._model_checks
 
     def headline(self) -> dict[str, Any]:
         return {"method": self.model.resolved_options.method, "n_groups": len(self.model.groups)}
 
     def headline_draws(self) -> dict[str, pd.Series]:
-        by_name = {
-            name: getattr(self._draws, name) for name in ("population_mean", "population_sd")
-        }
         return {
-            f"{name}[{term}]": pd.Series(draws[:, number])
-            for name, draws in by_name.items()
-            for number, term in enumerate(self.model.layout.pooled)
+            f"{name}[{term}]": draws
+            for name, by_term in self._draws.by_quantity(self.model.layout).items()
+            for term, draws in by_term.items()
         }
 
     def model_results(self) -> dict[str, Any]:
         results = self.headline() | {"n_observations": self.model.data.n_observations}
         population = self.population()
         for name in population.index.unique("quantity"):
-            results[name] = population.loc[name].dropna(axis=1, how="all").to_dict("index")
+            by_term = population.loc[name].dropna(axis=1, how="all").to_dict("index")
+            results[name] = with_released_labels(by_term) if name in RELEASED else by_term
+        # A joint fit has these keys too, as either method may be the default.
+        results |= dict.fromkeys(["min_acceptance", "min_effective_draws", "max_pareto_k"])
+        results["refitted_groups"] = []
         if self.two_stage:
-            table, attrs = self.diagnostics(), self.idata["posterior"].attrs
+            table = self.diagnostics()
             results |= {
                 "min_acceptance": float(table.acceptance.min()),
                 "min_effective_draws": float(table.effective_draws.min()),
                 "max_pareto_k": float(table.pareto_k.max()),
                 "refitted_groups": table.index[table.refits > 0].tolist(),
-                "group_fits": int(attrs["group_fits"]),
             }
-            for part in ("first_stage", "mending", "second_stage"):
-                results[f"{part}_seconds"] = float(attrs[f"{part}_time"])
+        attrs = self.idata["posterior"].attrs
+        results["group_fits"] = int(attrs.get("group_fits", 0))
+        for part in ("first_stage", "mending", "second_stage"):
+            results[f"{part}_seconds"] = float(attrs.get(f"{part}_time", 0))
         return results
 
     def tables(self) -> dict[str, pd.DataFrame]:
-        tables = {"population": self.population(), "coefficients": self.coefficients()}
-        diagnostics = self.diagnostics()
-        if len(diagnostics):
-            tables["diagnostics"] = diagnostics
+        tables = {
+            "population": self.population(),
+            "coefficients": self.coefficients(),
+            "diagnostics": self.diagnostics(),
+        }
         return {name: table.reset_index() for name, table in tables.items()}
 
     def build_report(self) -> Report:
@@ -323,20 +360,49 @@ class GroupedFit(Fit["Grouped"], Pooled):
     @cached_property
     def _draws(self) -> prediction.GroupedDraws:
         layout, n_groups = self.model.layout, len(self.model.groups)
-        mean = self._broadcast_draws("population_mean", len(layout.pooled))
-        sd = self._broadcast_draws("population_sd", len(layout.pooled))
-        unpooled = dispersion = None
-        if layout.unpooled:
-            unpooled = self._broadcast_draws("unpooled", n_groups, len(layout.unpooled))
+        pooled = self.draws("pooled")
         if layout.has_unpooled_dispersion:
             dispersion = self._broadcast_draws("dispersion", n_groups)
-        new_group = self.rng(prediction.NEW_TERMS).normal(mean, sd)
-        pooled = self.draws("pooled")
-        return prediction.GroupedDraws(mean, sd, new_group, pooled, unpooled, dispersion)
+        elif layout.pools_dispersion:
+            dispersion = np.exp(pooled[..., -1])
+        else:
+            dispersion = np.broadcast_to(1.0, pooled.shape[:2])
+        return prediction.GroupedDraws(
+            population_mean=self._broadcast_draws("population_mean", len(layout.pooled)),
+            population_sd=self._broadcast_draws("population_sd", len(layout.pooled)),
+            population_correlation=self._broadcast_draws(
+                "population_correlation", len(layout.pairs)
+            ),
+            shared=self._broadcast_draws("shared", len(layout.shared)),
+            pooled=pooled,
+            unpooled=self._broadcast_draws("unpooled", n_groups, len(layout.unpooled)),
+            dispersion=dispersion,
+        )
 
     def _broadcast_draws(self, name: str, *shape: int) -> np.ndarray:
-        """Like `draws`, with a fixed parameter repeated to the shape that it would have had."""
+        """Like `draws`, in a shape that a fixed or shared parameter lacks, or that is empty."""
+        if 0 in shape:
+            return np.empty((self._n_draws, *shape))
         draws = self.draws(name)
-        if not is_fixed(self.model.priors[name]):
-            return draws
-        return np.broadcast_to(draws[0], (len(draws), *shape))
+        missing = tuple(range(1, 2 + len(shape) - draws.ndim))
+        return np.broadcast_to(np.expand_dims(draws, missing), (len(draws), *shape))
+
+    @cached_property
+    def _new_group(self) -> np.ndarray:
+        return self._draws.new_group(self.rng(prediction.NEW_TERMS))
+
+    @cached_property
+    def _alone(self) -> xr.Dataset:
+        model = self.model
+        if not model.layout.shared:
+            return model.prepared
+        shared = self._draws.shared.mean(axis=0)
+        return fit_baselines(model.groups, model.layout, model.data.scales, shared)
+
+    @cached_property
+    def _linearised(self) -> Linearised:
+        return linearise(self.model.data, self._draws)
+
+    @cached_property
+    def _model_checks(self) -> list[Check]:
+        return checks.model_checks(self.model.data, self._linearised)

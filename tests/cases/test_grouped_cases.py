@@ -21,6 +21,15 @@ def test_preeclampsia(method, tmp_path):
         assert abs(found["sd"] - sd) < 4 * error
 
 
+def test_cbpp_matches_lme4(tmp_path):
+    results = fit_case("grouped-cbpp", tmp_path)
+    periods = {f"C(period)[T.{n}]": value for n, value in ((2, -0.992), (3, -1.128), (4, -1.580))}
+    means = {term: row["mean"] for term, row in results["shared"].items()}
+    assert means == pytest.approx(periods, abs=0.15)
+    assert results["population_mean"]["Intercept"]["mean"] == pytest.approx(-1.398, abs=0.15)
+    assert results["population_sd"]["Intercept"]["mean"] == pytest.approx(0.642, abs=0.15)
+
+
 def test_sea_lions_agree_with_the_joint_fit(tmp_path):
     staged, joint = (run("sea-lion", one, tmp_path / one) for one in ("two-stage", "joint"))
     assert staged["n_groups"] == 72

@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from envbayes.data.core.errors import InputError, listing
-from envbayes.data.tables.formulas import Formula
+from envbayes.data.tables.formulas import COLLINEAR, Formula, check_rank
 from envbayes.data.tables.frames import as_table, to_dataset
 from envbayes.data.tables.tables import Table
 from envbayes.inference.core.declarations import ModelData
@@ -97,13 +97,15 @@ def build_data(
         table, saved_roles = as_table(source)
         roles = GroupedColumns.parse({**saved_roles, **columns}, "columns")
 
-    family = get_family(options.family)
-    reader, groups, notes = read_groups(table, roles, Formula(options.formula), family)
-    layout = Layout.from_reader(reader, options.pooled)
+    family, is_saved = get_family(options.family), isinstance(source, xr.Dataset)
+    reader, groups, notes = read_groups(table, roles, Formula(options.formula), family, is_saved)
+    layout = Layout.from_reader(reader, options)
     if len(groups) < 2:
         raise InputError(
             f"{table.source}: '{roles.group}' names only one group. Pooling needs two or more."
         )
+    if layout.shared:
+        _check_shared_terms(groups, layout)
     notes += _covariate_notes(groups, layout)
     if isinstance(source, xr.Dataset):
         notes = list(dict.fromkeys(json.loads(source.attrs["notes"]) + notes))
@@ -138,6 +140,23 @@ def _saved_rows(groups: Groups, roles: GroupedColumns, notes: Sequence[str]) -> 
     return to_dataset(frame, roles.named()).assign_attrs(notes=json.dumps(notes))
 
 
+def _check_shared_terms(groups: Groups, layout: Layout) -> None:
+    """Refuse shared terms that the data cannot tell from others."""
+    designs = [rows.design for rows in groups.values()]
+    check_rank(np.concatenate(designs), list(layout.terms), "row")
+    if not layout.unpooled:
+        return
+    own, shared = layout.columns(layout.unpooled), layout.columns(layout.shared)
+    left = [x[:, shared] - x[:, own] @ np.linalg.lstsq(x[:, own], x[:, shared])[0] for x in designs]
+    sizes = np.linalg.norm(np.concatenate(designs)[:, shared], axis=0)
+    is_lost = np.linalg.norm(np.concatenate(left), axis=0) < COLLINEAR * sizes
+    if is_lost.any():
+        raise InputError(
+            f"options.shared: {listing(np.array(layout.shared)[is_lost])} cannot be told from each "
+            f"group's own {listing(layout.unpooled)}. Add that to `pooled`."
+        )
+
+
 def _covariate_notes(groups: Groups, layout: Layout) -> list[str]:
     """Notes on covariates that are hard to tell from the intercept."""
     designs = [rows.design for rows in groups.values()]
@@ -146,6 +165,7 @@ def _covariate_notes(groups: Groups, layout: Layout) -> list[str]:
     if varies.all():  # there is no intercept
         return []
     terms, notes = np.array(layout.terms), []
+    varies &= ~np.isin(terms, layout.shared)
     is_far = varies & (np.abs(design.mean(axis=0)) > FAR_FROM_ZERO * design.std(axis=0))
     if is_far.any():
         notes.append(

@@ -98,6 +98,7 @@ class RowReader:
         """Further observations by group, with notes on any rows that are left out."""
         table, notes = _drop_blank_responses(table, self.roles)
         frame = _read_frame(table, self.roles, self.formula, self.family, self.levels, True)
+        _reject_codes(table, frame, self.roles, self.family)
         return self.by_group(frame, table.source), notes
 
     def covariates(self, table: Table) -> Rows:
@@ -123,12 +124,14 @@ class RowReader:
 
 
 def read_groups(
-    table: Table, roles: GroupedColumns, formula: Formula, family: Family
+    table: Table, roles: GroupedColumns, formula: Formula, family: Family, is_saved: bool
 ) -> tuple[RowReader, Groups, list[str]]:
     """Read the table to fit. Returns a reader of further tables, the groups, and any notes."""
     _check_roles(roles, formula, family)
     table, notes = _drop_blank_responses(table, roles)
     frame = _read_frame(table, roles, formula, family, None, True)
+    if not is_saved:  # saved rows stay as they were fitted
+        _reject_codes(table, frame, roles, family)
     reader = RowReader(roles, formula, family, levels_in(frame), Design(formula, frame))
     return reader, reader.by_group(frame, table.source), notes
 
@@ -224,6 +227,14 @@ def _read_numbers(table: Table, role: str, name: str, family: Family) -> np.ndar
     elif role in ("exposure", "standard_error"):
         table.reject(values <= 0, name, "is not above zero", "Correct it, or remove the row.")
     return values
+
+
+def _reject_codes(table: Table, frame: pd.DataFrame, roles: GroupedColumns, family: Family) -> None:
+    """Refuse an outlying code such as -999, but not among counts, where 999 may well be real."""
+    counts = (roles.response, roles.trials) if family.discrete else ()
+    for name, values in frame.select_dtypes(float).items():
+        if name not in counts:
+            table.reject_codes(values.to_numpy(), str(name))
 
 
 def _check_successes(table: Table, frame: pd.DataFrame, roles: GroupedColumns) -> None:

@@ -10,7 +10,7 @@ import numpy as np
 from envbayes.inference.core.priors import Prior, PriorOrConstant
 from envbayes.models.grouped.data.layout import Layout
 from envbayes.models.grouped.data.observations import Groups, Rows
-from envbayes.models.grouped.options import LOG_DISPERSION
+from envbayes.models.grouped.options import LOG_DISPERSION, PARAMETERS
 
 
 class WorkingPrior(NamedTuple):
@@ -57,22 +57,27 @@ class Scales:
         is_constant = column_sd <= 1e-12 * size  # as the intercept's column is
         slope = predictor.unit / np.where(is_constant, np.inf, np.maximum(column_sd, 1e-300))
         # An intercept must also take up the slopes' effect at covariates that are far from zero.
-        shift = np.linalg.norm(size * slope)
+        shifts = size * slope
+        # A shared slope moves every group's intercept alike.
+        own_shifts = np.where(np.isin(layout.terms, layout.shared), 0, shifts)
         size = np.where(size > 0, size, 1)
 
         def scales(
-            level: float, slopes: float, rounding: Callable[[float], float]
+            level: float,
+            slopes: float,
+            rounding: Callable[[float], float],
+            shifts: np.ndarray = shifts,
         ) -> dict[str, float]:
-            intercept = math.hypot(level, slopes * shift) / size
+            intercept = math.hypot(level, slopes * np.linalg.norm(shifts)) / size
             values = map(rounding, np.where(is_constant, intercept, slopes * slope))
             return dict(zip(layout.terms, values, strict=True))
 
         mean = mean_sd = unpooled_sd = scales(predictor.level, 2.5, _round_up)
-        sd = scales(predictor.level_sd, 1, _round_up)
+        sd = scales(predictor.level_sd, 1, _round_up, own_shifts)
         centre = dict.fromkeys(layout.terms, 0.0)
         if layout.distribution.link != "identity":
             # So vague a prior would imply counts that overflow, or shares of only 0 and 1.
-            mean_sd, sd = scales(2, 1, _round), scales(2, 0.5, _round)
+            mean_sd, sd = scales(2, 1, _round), scales(2, 0.5, _round, own_shifts)
             unpooled_sd = scales(4, 1, _round)
             overall = np.full(len(design), _overall_level(groups, layout))
             columns = np.linalg.lstsq(design, overall)[0]
@@ -98,6 +103,10 @@ class Scales:
             "population_mean": normal(self.mean_sd, layout.pooled),
             "population_sd": Prior("HalfNormal", sigma=_listed(self.sd, layout.pooled)),
         }
+        if layout.correlated:
+            priors["lkj_eta"] = PARAMETERS["lkj_eta"].default
+        if layout.shared:
+            priors["shared"] = normal(self.mean_sd, layout.shared)
         if layout.unpooled:
             priors["unpooled"] = normal(self.unpooled_sd, layout.unpooled)
         if layout.has_unpooled_dispersion:
@@ -106,7 +115,7 @@ class Scales:
 
     def working_prior(self, terms: Sequence[str]) -> WorkingPrior:
         """The prior under which a group is fitted alone."""
-        is_dispersion = np.array([name == LOG_DISPERSION for name in terms])
+        is_dispersion = np.array([name == LOG_DISPERSION for name in terms], bool)
         mean = is_dispersion * float(self.log_dispersion)
         return WorkingPrior(mean, np.where(is_dispersion, 1.0, [self.mean[name] for name in terms]))
 

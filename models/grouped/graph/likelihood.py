@@ -27,7 +27,7 @@ def log_likelihood(
     """
     op = NumbaLogpOp(_logp_and_grad, n_data=2)
     code = FAMILY_CODES[layout.family]
-    table = pm.Data("table", np.array([rows.response, rows.known, rows.offset, *rows.design.T]))
+    table = pm.Data("table", kernel_table(rows))
     if dispersion is None:
         return op.logp(code, table, coefficients, 1.0)
     params = layout.params(dispersion, rows.known)
@@ -39,6 +39,11 @@ def log_likelihood(
     size_terms = pt.gammaln(count + size) - pt.gammaln(size) - count * pt.log(size)
     logp = op.logp(code, table, coefficients, size)
     return logp + (pm.Data("repeats", repeats.astype(float)) * size_terms).sum()
+
+
+def kernel_table(rows: Rows) -> np.ndarray:
+    """A group's rows, as `kernels.glm_logp_and_grad` takes them."""
+    return np.array([rows.response, rows.known, rows.offset, *rows.design.T])
 
 
 def _logp_and_grad(

@@ -1,4 +1,4 @@
-"""The coordinates in which NUTS samples the joint graph's pooled terms."""
+"""The coordinates in which `pm.sample` meets the joint graph's pooled terms."""
 
 import numpy as np
 import pytensor.tensor as pt
@@ -21,12 +21,14 @@ class Shrinkage(Transform):
     ----------
     estimate, precision
         Each group's estimate from its rows alone, and its precision. Both are (group, term).
+    correlated
+        Whether the population is a multivariate normal.
     """
 
     name = "shrinkage"
 
-    def __init__(self, estimate: np.ndarray, precision: np.ndarray) -> None:
-        self.estimate, self.precision = estimate, precision
+    def __init__(self, estimate: np.ndarray, precision: np.ndarray, correlated: bool) -> None:
+        self.estimate, self.precision, self.correlated = estimate, precision, correlated
 
     def forward(self, value: TensorVariable, *inputs: Variable) -> TensorVariable:
         centre, scale = self._centre_and_scale(*inputs[-2:])
@@ -38,11 +40,14 @@ class Shrinkage(Transform):
 
     def log_jac_det(self, value: TensorVariable, *inputs: Variable) -> TensorVariable:
         _, scale = self._centre_and_scale(*inputs[-2:])
-        return pt.log(scale) + pt.zeros_like(value)
+        log_jacobian = pt.log(scale) + pt.zeros_like(value)
+        return log_jacobian.sum(axis=-1) if self.correlated else log_jacobian
 
     def _centre_and_scale(
         self, mean: TensorVariable, sd: TensorVariable
     ) -> tuple[TensorVariable, TensorVariable]:
-        """The normal's mean and sd are the last two inputs that PyMC passes to a transform."""
+        """PyMC passes the normal's mean and its sd or covariance as the last two inputs."""
+        if self.correlated:
+            sd = pt.sqrt(pt.diagonal(sd, axis1=-2, axis2=-1))
         precision = self.precision + sd**-2
         return mean + (self.estimate - mean) * self.precision / precision, precision**-0.5

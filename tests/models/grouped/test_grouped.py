@@ -25,7 +25,7 @@ TABLE = EXAMPLE.observations
 
 def build(table=TABLE, **options):
     defaults = {"family": "poisson", "formula": "x1", "exposure": "exposure"}
-    return eb.Grouped(table, **defaults | options)
+    return eb.Grouped(table, **defaults | {"method": "two-stage"} | options)
 
 
 @pytest.fixture(scope="module")
@@ -124,7 +124,9 @@ def test_the_groups_own_priors_are_honoured():
         "unpooled": eb.Prior("Normal", mu=2, sigma=0.001),
         "dispersion": eb.Prior("LogNormal", mu=1, sigma=0.001),
     }
-    fit = eb.Grouped(table, formula="x1", pooled="x1", priors=tight).fit(**SHORT)
+    fit = eb.Grouped(table, formula="x1", pooled="x1", method="two-stage", priors=tight).fit(
+        **SHORT
+    )
     means = fit.coefficients()["mean"]
     np.testing.assert_allclose(
         [means["Intercept"], means["log_dispersion"]], [[2] * 4, [1] * 4], atol=0.01
@@ -225,13 +227,15 @@ def test_the_demo_reports_and_a_second_run_fits_nothing(tmp_path):
 
     results = run("demo", "grouped")
     assert results["converged"]
-    assert results["group_fits"] >= 24
+    assert results["method"] == "joint"
+    staged = "fit", tmp_path / "example/spec.toml", "--set=options.method=two-stage"
+    assert run(*staged)["group_fits"] >= 24
     assert (tmp_path / "report.html").read_text().count("<img") == 5
     assert {"acceptance", "effective_draws", "pareto_k"} <= {
         *pd.read_csv(tmp_path / "diagnostics.csv")
     }
     swap = '--set=priors.population_sd={ dist = "HalfNormal", sigma = 2 }'
-    assert run("fit", tmp_path / "example/spec.toml", swap)["group_fits"] == 0
+    assert run(*staged, swap)["group_fits"] == 0
 
 
 def test_row_order_and_blank_responses_change_nothing():
@@ -255,6 +259,7 @@ def test_row_order_and_blank_responses_change_nothing():
         (TABLE.assign(exposure=0), {}, "not above zero"),
         (TABLE.assign(x1=TABLE.x1.mask(TABLE.index == 3)), {}, "row 3, column 'x1'.* is missing"),
         (TABLE.assign(group="one"), {}, "only one group"),
+        (TABLE.assign(x1=TABLE.x1.mask(TABLE.index == 3, -999)), {}, "row 3.* a missing code"),
         (TABLE, {"priors": {"dispersion": 1}}, "the model has none"),
         (
             TABLE,
@@ -357,7 +362,6 @@ def test_target_accept_reaches_nuts(method):
     brief = SHORT | {"group_draws": 50, "group_tune": 50}
     low, high = (model.fit(**brief, target_accept=rate).idata for rate in (0.6, 0.99))
     assert not low.posterior["pooled"].equals(high.posterior["pooled"])
-    assert ("constant_data" in low.children) == (method == "joint")
 
 
 @pytest.mark.slow

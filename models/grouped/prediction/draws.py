@@ -1,4 +1,4 @@
-"""What follows from the draws: tables of the population and the groups, and predictions."""
+"""A fit's draws, with their tables of the population and the groups, and predictions."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -23,38 +23,94 @@ NEW_TERMS, REPLICATES, DONORS = range(3)  # purposes of a fit's `rng`
 class GroupedDraws(NamedTuple):
     """A fit's draws, with the chains joined and any fixed parameter repeated.
 
+    A last axis is empty where the model has no such terms.
+
     Attributes
     ----------
-    population_mean, population_sd, new_group
+    population_mean, population_sd
         (draw, pooled term).
-    pooled
-        (draw, group, pooled term).
-    unpooled
-        (draw, group, unpooled term), or None if every coefficient is pooled.
+    population_correlation
+        (draw, pair).
+    shared
+        (draw, shared term).
+    pooled, unpooled
+        (draw, group, term of that kind).
     dispersion
-        (draw, group), or None if there is none or it is pooled.
+        (draw, group). It is one where the family has none.
     """
 
     population_mean: np.ndarray
     population_sd: np.ndarray
-    new_group: np.ndarray
+    population_correlation: np.ndarray
+    shared: np.ndarray
     pooled: np.ndarray
-    unpooled: np.ndarray | None
-    dispersion: np.ndarray | None
+    unpooled: np.ndarray
+    dispersion: np.ndarray
+
+    def population_cov(self) -> np.ndarray:
+        """The pooled terms' covariance, (draw, term, term)."""
+        sd = self.population_sd
+        return self._correlation() * sd[:, :, None] * sd[:, None, :]
+
+    def new_group(self, rng: np.random.Generator) -> np.ndarray:
+        """The pooled terms of a group that has not been seen, (draw, term)."""
+        normal = rng.standard_normal((*self.population_sd.shape, 1))
+        correlated = (np.linalg.cholesky(self._correlation()) @ normal)[..., 0]
+        return self.population_mean + self.population_sd * correlated
+
+    def typical_terms(self, layout: Layout) -> tuple[np.ndarray, np.ndarray]:
+        """Each group's mean coefficients in the design's order, and its typical dispersion."""
+        shared = np.tile(self.shared.mean(axis=0), (self.pooled.shape[1], 1))
+        terms = np.hstack([self.pooled.mean(axis=0), self.unpooled.mean(axis=0), shared])
+        return terms[:, layout.order], np.sqrt((self.dispersion**2).mean(axis=0))
+
+    def by_quantity(self, layout: Layout) -> dict[str, pd.DataFrame]:
+        """The draws of each quantity that is about all the groups, with a column for each term."""
+        terms = {
+            "population_mean": layout.pooled,
+            "population_sd": layout.pooled,
+            "population_correlation": layout.pairs,
+            "shared": layout.shared,
+        }
+        return {
+            name: pd.DataFrame(getattr(self, name), columns=list(labels))
+            for name, labels in terms.items()
+            if labels
+        }
+
+    def _correlation(self) -> np.ndarray:
+        n_draws, size = self.population_sd.shape
+        matrix = np.tile(np.eye(size), (n_draws, 1, 1))
+        if self.population_correlation.size:
+            first, second = np.triu_indices(size, 1)
+            matrix[:, first, second] = matrix[:, second, first] = self.population_correlation
+        return matrix
 
 
 def population_table(
-    layout: Layout, draws: GroupedDraws, ess: pd.Series, baselines: xr.Dataset, prob: float
+    layout: Layout,
+    draws: GroupedDraws,
+    new_group: np.ndarray,
+    ess: pd.Series,
+    plain: pd.DataFrame,
+    prob: float,
 ) -> pd.DataFrame:
-    """Summarise the population by quantity and term. `ess` is by name in the summary."""
-    terms, tables = list(layout.pooled), {}
-    for name in ("population_mean", "population_sd"):
-        table = describe_draws(getattr(draws, name), terms, prob)
+    """Summarise the population by quantity and term.
+
+    `ess` is by name in the summary, and `plain` has the simpler estimates of each term.
+    """
+    by_quantity = draws.by_quantity(layout)
+    if layout.shares_dispersion:
+        by_quantity["dispersion"] = pd.DataFrame({"shared": draws.dispersion[:, 0]})
+        ess = ess.rename({"dispersion": "dispersion[shared]"})
+    tables = {}
+    for name, values in by_quantity.items():
+        table = describe_draws(values.to_numpy(), list(values), prob)
         # A fixed parameter has no ESS, and no Monte Carlo error.
-        term_ess = ess.reindex([f"{name}[{term}]" for term in terms], fill_value=np.inf)
-        tables[name] = table.assign(mcse=table.sd / np.sqrt(term_ess.to_numpy()))
-    tables["population_mean"]["ungrouped"] = baselines.ungrouped.to_series()
-    tables["new_group"] = describe_draws(draws.new_group, terms, prob)
+        term_ess = ess.reindex([f"{name}[{term}]" for term in values], fill_value=np.inf)
+        table["mcse"] = table.sd / np.sqrt(term_ess.to_numpy())
+        tables[name] = table.join(plain) if name in ("population_mean", "shared") else table
+    tables["new_group"] = describe_draws(new_group, list(layout.pooled), prob)
     return pd.concat(tables, names=["quantity", "term"])
 
 
@@ -64,9 +120,8 @@ def coefficient_table(
     """Summarise the groups' terms by term and group, beside each group's plain GLM."""
     layout = data.layout
     by_term = {term: draws.pooled[..., k] for k, term in enumerate(layout.pooled)}
-    if draws.unpooled is not None:
-        by_term |= {term: draws.unpooled[..., k] for k, term in enumerate(layout.unpooled)}
-    if draws.dispersion is not None:
+    by_term |= {term: draws.unpooled[..., k] for k, term in enumerate(layout.unpooled)}
+    if layout.has_unpooled_dispersion and not layout.shares_dispersion:
         by_term[LOG_DISPERSION] = np.log(draws.dispersion)
     sizes = [len(rows.response) for rows in data.groups.values()]
     tables = {
@@ -141,17 +196,13 @@ def _group_draws(
     """
     n_draws, n_groups = len(draws.pooled), draws.pooled.shape[1]
     if group == NEW_GROUP:
-        pooled = draws.new_group
+        pooled = draws.new_group(rng_for(NEW_TERMS))
         donor = rng_for(DONORS).integers(n_groups, size=n_draws)
     else:
         pooled = draws.pooled[:, group]
         donor = np.full(n_draws, group)
     each_draw = np.arange(n_draws)
-    terms, dispersion = pooled, np.ones(n_draws)
-    if draws.unpooled is not None:
-        terms = np.hstack([pooled, draws.unpooled[each_draw, donor]])
-    if draws.dispersion is not None:
-        dispersion = draws.dispersion[each_draw, donor]
-    elif layout.dispersed:
-        dispersion = np.exp(pooled[:, -1])
-    return terms[:, layout.order], dispersion
+    terms = np.hstack([pooled, draws.unpooled[each_draw, donor], draws.shared])
+    if layout.pools_dispersion:
+        return terms[:, layout.order], np.exp(pooled[:, -1])
+    return terms[:, layout.order], draws.dispersion[each_draw, donor]

@@ -1,0 +1,1 @@
+"""What follows from the draws: tables, predictions, and checks of the model."""

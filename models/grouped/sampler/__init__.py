@@ -1,0 +1,1 @@
+"""The two ways to sample the model: in two stages, and jointly."""
