@@ -10,6 +10,7 @@ from scipy import signal
 from scipy.spatial.distance import cdist
 
 from envbayes.data.space.neighbours import as_points
+from envbayes.models.calibration.graph.autoregression import Autoregression
 
 BOX = np.array([[-71.7, -71.3], [-33.1, -32.7]])
 EXAMPLE_SPEC = """\
@@ -28,6 +29,7 @@ file = "simulated_wrfout.nc"
 
 [options]
 transform = "sqrt"
+# means = "day"  # also writes means.csv, with each day's mean and its interval
 
 [sampler]
 seed = 1
@@ -65,6 +67,7 @@ def simulate(
     horizon: int = 48,
     side: int = 16,
     missing: float = 0.05,
+    timescale: float = 0,
     seed: int | None = None,
 ) -> Simulation:
     """Simulate hourly wind on a coast and a model's output, by default at the paper's size.
@@ -84,6 +87,8 @@ def simulate(
         The number of cells along each side of the grid.
     missing
         The probability that a station fails for any block of 12 hours.
+    timescale
+        The days for which the residuals persist. At 0 they are new each hour.
     seed
         Makes the simulation repeatable.
 
@@ -127,8 +132,12 @@ def simulate(
     output = (1.75 + 0.2 * breeze + 0.1 * weather + 0.25 * slow(surface(1, 40, n), 3)).clip(min=0.1)
     root = truth["output_coefficient"] * output + 0.85 + surface(0.12, 20)
     root += breeze * (0.25 + surface(0.07, 20)) + weather * (0.15 + surface(0.04, 20))
-    root += surface(np.sqrt(truth["residual_sill"]), truth["residual_range"], n)
-    wind = (root + rng.normal(0, np.sqrt(truth["residual_nugget"]), root.shape)).clip(min=0) ** 2
+    residual = surface(np.sqrt(truth["residual_sill"]), truth["residual_range"], n)
+    noise = rng.normal(0, np.sqrt(truth["residual_nugget"]), root.shape)
+    if timescale:
+        process = Autoregression(np.arange(n) / 24, timescale)
+        residual, noise = process.colour(residual), process.colour(noise)
+    wind = (root + residual + noise).clip(min=0) ** 2
 
     ids = pd.Index([f"W{number:02d}" for number in range(1, n_sites + 1)], name="site")
     rows = pd.DataFrame(wind[:, cells], times, ids).stack().rename("wind").reset_index()
@@ -154,7 +163,7 @@ def simulate(
 
 def write_example(folder: Path) -> Path:
     """Write the data and spec of `envbayes demo`, and return the spec's path."""
-    run = simulate(n_days=30, seed=1)
+    run = simulate(n_days=30, timescale=0.1, seed=1)
     run.observations.round({"wind": 2}).to_csv(folder / "simulated_wind.csv", index=False)
     run.sites.round(4).to_csv(folder / "simulated_sites.csv", index=False)
     run.grid.to_netcdf(folder / "simulated_wrfout.nc")

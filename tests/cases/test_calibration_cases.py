@@ -1,4 +1,4 @@
-"""The MESA and UWME cases, through the command line."""
+"""The MESA, UWME and New York cases, through the command line."""
 
 import json
 
@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 from typer.testing import CliRunner
 
+import envbayes as eb
 from envbayes.cli import app
 from helpers import SHARED, fit_case, needs_shared
 
@@ -19,6 +20,7 @@ def backtest(case, folder):
     results = json.loads((folder / "results.json").read_text())
     assert results["converged"]
     assert results["rmse"] < results["baselines"]["linear"]["rmse"]
+    assert results["rmse"] <= results["baselines"]["idw"]["rmse"]
     return results
 
 
@@ -50,3 +52,16 @@ def test_uwme_beats_the_raw_forecast_with_honest_intervals(tmp_path):
     assert results["baselines"]["raw_model"]["rmse"] == pytest.approx(3.355, abs=0.0005)
     assert results["rmse"] < 3.355
     assert 0.92 <= results["coverage_95"] <= 0.98
+
+
+def test_ozone_with_weather_covariates_beats_inverse_distance(tmp_path):
+    results = backtest("calibration-ny-ozone", tmp_path)
+    assert "raw_model" not in results["baselines"]
+    assert 0.92 <= results["coverage_95"] <= 0.98
+
+
+def test_inverse_distance_has_its_known_score_with_each_ozone_site_left_out():
+    spec = eb.read_spec(SHARED / "cases/calibration-ny-ozone.toml", ["options.method=ml"])
+    rmse = spec.model.backtest(28, seed=1, progressbar=False).summary().rmse
+    assert rmse["idw"] == pytest.approx(6.47, abs=0.005)
+    assert rmse["calibration"] <= rmse["idw"]

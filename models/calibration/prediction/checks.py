@@ -18,8 +18,8 @@ MAX_IDW_RATIO = 1.05  # of the RMSEs. On an even network the two are close, and 
 FALSE_ALARM = 0.01  # of a check that allows for the number of sites
 MIN_STATION_SHARE = 0.1  # of the squared errors, below which a station cannot sway the fit
 MAX_OUTLIER_SHARE = 0.3  # of the squared errors, in the worst 1%. Normal ones put 0.085 there.
-MAX_SD_RATIO = 1.75
-MIN_GROUP = 50  # readings, for an sd to be compared
+MAX_ERROR_RATIO = 1.75
+MIN_GROUP = 50  # readings, in each quarter, for their errors to be compared
 MAX_SHIFT = 12  # steps by which model output may be mistimed
 MIN_TIMES = 10  # that a shifted output must share with the readings
 MIN_TIMING_GAIN = 0.1  # in the share of the variance that a shift explains
@@ -108,24 +108,24 @@ def _outliers(rows: pd.DataFrame) -> Check:
 
 
 def _constant_variance(data: CalibrationData, rows: pd.DataFrame) -> Check:
-    """Compare the errors' sd between the outer quarters of the predictions, and of each axis."""
+    """Compare the errors' sizes between the outer quarters of the predictions, and of each axis."""
     # A site's lasting offset is one draw, however many readings repeat it.
-    errors = rows.z_score - rows.z_score.groupby(rows.site).transform("mean")
+    errors = abs(rows.z_score - rows.z_score.groupby(rows.site).transform("mean"))
     places = data.sites.table[list(data.sites.axes)].to_dataframe().loc[rows.site]
     orders = {"prediction": rows["mean"].to_numpy()} | {x: places[x].to_numpy() for x in places}
     ratios = {}
     for name, values in orders.items():
         low, high = np.quantile(values, [0.25, 0.75])
-        ratios[name] = errors[values >= high].std() / errors[values <= low].std()
+        ratios[name] = errors[values >= high].mean() / errors[values <= low].mean()
     name = max(ratios, key=lambda key: abs(np.log(ratios[key])))
     advice = "Intervals are too narrow on one side. Fit regions apart, or set `nugget_by`."
     if name == "prediction":
         advice = "Intervals are too narrow at one end. Try another `transform`."
     return Check(
         "constant_variance",
-        bool(1 / MAX_SD_RATIO <= ratios[name] <= MAX_SD_RATIO or len(rows) < 4 * MIN_GROUP),
+        bool(1 / MAX_ERROR_RATIO <= ratios[name] <= MAX_ERROR_RATIO or len(rows) < 4 * MIN_GROUP),
         f"Beside their intervals, errors are {ratios[name]:.2f} times as large at a high {name} as "
-        f"at a low one; that should be within a factor of {MAX_SD_RATIO}.",
+        f"at a low one; that should be within a factor of {MAX_ERROR_RATIO}.",
         advice,
     )
 

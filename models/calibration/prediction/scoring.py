@@ -117,7 +117,7 @@ def held_out_means(
 
 
 def scores(rows: pd.DataFrame) -> pd.DataFrame:
-    """The paper's seven scores, CRPS and coverage. A point prediction's CRPS is its absolute error."""
+    """The paper's seven scores, CRPS and coverage. A point's CRPS is its absolute error."""
     table = {MODEL: _distribution_scores(rows, "")} | _baseline_scores(rows, RAW)
     table[LINEAR] = _distribution_scores(rows, f"{LINEAR}_")
     return pd.DataFrame(table | _baseline_scores(rows, IDW)).T.rename_axis("prediction")
