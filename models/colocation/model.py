@@ -1,6 +1,7 @@
 """Differences between a satellite's profiles and a ground instrument's, by smoothing length."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
@@ -12,16 +13,22 @@ from envbayes.data.tables.tables import Table
 from envbayes.inference.core.definition import Coords
 from envbayes.inference.core.estimators import PointEstimator
 from envbayes.inference.core.model import Model
+from envbayes.inference.core.priors import Prior, PriorOrConstant
 from envbayes.inference.logp.target import Target
-from envbayes.models.colocation.data.inputs import ColocationData, build_data
+from envbayes.models.colocation.data.bands import sum_bands
+from envbayes.models.colocation.data.effects import Effects
+from envbayes.models.colocation.data.inputs import ColocationData, Layout, build_data
 from envbayes.models.colocation.data.table import as_pairs
 from envbayes.models.colocation.graph import build_graph
 from envbayes.models.colocation.options import (
     CORRELATION,
+    EXPONENT,
+    GROUND_SCALE,
     PARAMETERS,
     SCALE,
     SD_NAMES,
     SHARING,
+    STATION_CURVE,
     VARIANTS,
     ColocationColumns,
     ColocationOptions,
@@ -33,7 +40,7 @@ from envbayes.models.colocation.results.fit import ColocationFit
 from envbayes.models.colocation.results.result import ColocationResult
 from envbayes.models.colocation.sampler.density import ColocationLogp
 from envbayes.models.colocation.sampler.estimator import NUTSWithRMSE
-from envbayes.models.colocation.sampler.whitening import whitened_target
+from envbayes.models.colocation.sampler.whitening import rough_estimates, whitened_target
 
 
 class Colocation(Model[ColocationOptions, ColocationData, ColocationResult]):
@@ -129,7 +136,24 @@ class Colocation(Model[ColocationOptions, ColocationData, ColocationResult]):
             unused |= {CORRELATION, SHARING}
         if not self.data.bands.satellite.any():  # it states no uncertainty
             unused |= {SCALE, SHARING}
+        if not self.data.bands.ground.any():
+            unused.add(GROUND_SCALE)
         return [name for name in self.parameters if name not in unused]
+
+    def default_priors(self) -> dict[str, PriorOrConstant]:
+        priors = super().default_priors()
+        if "curve_spread" in self.given_priors:  # it speaks for both kinds of departure
+            priors[STATION_CURVE] = self.given_priors["curve_spread"]
+        return priors
+
+    def restore(self, idata: xr.DataTree) -> None:
+        # Up to format 11 the mismatch ignores the signal, and such a fit keeps its form.
+        if isinstance(self.priors.get(EXPONENT), Prior) and EXPONENT not in idata["posterior"]:
+            for name in (EXPONENT, GROUND_SCALE, STATION_CURVE):
+                self.priors.pop(name, None)
+            pairs = self.data.pairs
+            layout = Layout(sum_bands(pairs, keep_exact=True), Effects(pairs, one_curve_sd=True))
+            self.data = replace(self.data, layout=layout)
 
     def data_coords(self) -> Coords:
         pairs = self.data.pairs
@@ -147,7 +171,8 @@ class Colocation(Model[ColocationOptions, ColocationData, ColocationResult]):
             In coordinates where the posterior is close to a standard normal.
         """
         density = ColocationLogp(self.data.bands, self.data.effects, self.priors)
-        return whitened_target(self.graph, density)
+        start = rough_estimates(self.data.pairs, self.data.bands.unit)
+        return whitened_target(self.graph, density, start)
 
     def observed_data(self) -> xr.Dataset | None:
         return observed_rmse(self.data) if self.estimator.has_graph else None

@@ -12,6 +12,7 @@ from envbayes.models.colocation import plots
 from envbayes.models.colocation.data.inputs import ColocationData
 from envbayes.models.colocation.data.pairs import WHOLE, whole_column
 from envbayes.models.colocation.data.table import label
+from envbayes.models.colocation.options import EXPONENT, GROUND_SCALE, SCALE
 
 TITLE = "Satellite against ground profiles"
 COVARIANCES = (
@@ -91,14 +92,14 @@ def posterior_report(
     *,
     best: pd.DataFrame,
     bias: pd.DataFrame,
-    scale: pd.Series | None,
+    estimates: pd.DataFrame,
     mismatch_figure: Figure,
     best_figure: Figure | None,
 ) -> Report:
     """Add the model's findings to `base`, which is from `rmse_report`.
 
-    `scale` is the summary of `satellite_scale`, or None if that was not estimated. `best_figure`
-    is None if there is only one length.
+    `estimates` has a row for each scalar parameter that was sampled. `best_figure` is None if there
+    is only one length.
     """
     answer = list(base.answer)
     sections = []
@@ -114,18 +115,24 @@ def posterior_report(
     caption = f"Satellite less ground. Lower and upper are the ends of the {prob_label()} interval."
     sections.append(Section("Bias", caption, bias[:MAX_ROWS]))
 
-    errors = _bias_answer(bias)
-    if scale is not None:
-        errors = (
-            f"The satellite's errors are about {scale['mean']:.2f} times as large as it states "
-            f"({prob_label()} interval {scale.lower:.2f} to {scale.upper:.2f}). {errors}"
+    errors = [
+        f"The {instrument}'s errors are {_estimate(estimates, name)} times what it states."
+        for instrument, name in (("satellite", SCALE), ("ground", GROUND_SCALE))
+        if name in estimates.index
+    ]
+    answer.append(" ".join([*errors, _bias_answer(bias)]))
+    growth = ""
+    if EXPONENT in estimates.index:
+        answer.append(
+            "The mismatch's sd grows as the signal to the power "
+            f"{_estimate(estimates, EXPONENT)}, where 0 is not at all and 1 is in proportion."
         )
-    answer.append(errors)
+        growth = " The variance also follows the signal, which is the two instruments' mean."
     method = (
         "The model takes a difference as a bias, a mismatch and the two instruments' errors, with "
         "heavy tails. The mismatch is correlated over altitude and between lengths. Its variance "
         "is a smooth curve in the length, pooled over stations and zones, about which each profile "
-        f"has its own level and tilt. {COVARIANCES}"
+        f"has its own level and tilt.{growth} {COVARIANCES}"
     )
     rmse_figure, best_table, *details = base.sections
     ordered = [rmse_figure, best_table, *sections, *details]
@@ -167,6 +174,11 @@ def _model_answer(best: pd.DataFrame) -> str:
             f"{_lengths(best, 'model_least_mismatch')}."
         )
     return words
+
+
+def _estimate(estimates: pd.DataFrame, name: str) -> str:
+    row = estimates.loc[name]
+    return f"{row['mean']:.2f} ({prob_label()} interval {row.lower:.2f} to {row.upper:.2f})"
 
 
 def _bias_answer(bias: pd.DataFrame) -> str:

@@ -17,9 +17,13 @@ RELATIVE_BIAS = "relative_bias"
 RANGE = "vertical_range"
 CORRELATION = "length_correlation"
 SCALE = "satellite_scale"
+GROUND_SCALE = "ground_scale"
 SHARING = "noise_sharing"
 NU = "degrees_of_freedom"
+EXPONENT = "signal_exponent"
+STATION_CURVE = "station_curve_spread"
 EFFECT = "effect"
+SAMPLING_ERROR = "sampling_error"
 BIAS = "bias"
 MISMATCH = "mismatch_variance"
 # The sds of the effects. data/effects.py and the compiled likelihood rely on their order.
@@ -28,6 +32,7 @@ SD_NAMES = (
     "zone_spread",
     "cell_spread",
     "curve_size",
+    STATION_CURVE,
     "curve_spread",
     "correlation_spread",
     "profile_spread",
@@ -156,10 +161,16 @@ PARAMETERS = {
     "zone_spread": _sd("of the log mismatch variance between zones", 2),
     "cell_spread": _sd("of what is peculiar to one station's zone", 1),
     "curve_size": _sd("over lengths of the curve that all stations and zones share", 1),
-    "curve_spread": _sd("of each station's and zone's departures from that curve", 0.5),
+    STATION_CURVE: _sd("of each station's departures from that curve, in all its zones", 0.5),
+    "curve_spread": _sd("of each zone's departures from that curve", 0.5),
     "profile_spread": _sd("of the log mismatch variance between profiles", 1),
     "layer_spread": _sd("of what is peculiar to one profile's zone", 1),
     "tilt_spread": _sd("of its slope over lengths, by which profiles' best lengths differ", 0.5),
+    EXPONENT: Parameter(
+        "The mismatch's sd grows as this power of the signal: 0 is not at all, 1 in proportion.",
+        Support(),
+        Prior("Normal", mu=0.5, sigma=0.5),
+    ),
     RANGE: Parameter(
         "By zone, the height in metres over which the mismatch's correlation falls to 1/e.",
         POSITIVE,
@@ -177,6 +188,11 @@ PARAMETERS = {
         "The factor by which the satellite's stated uncertainty is to be multiplied.",
         POSITIVE,
         Prior("LogNormal", mu=0, sigma=1),
+    ),
+    GROUND_SCALE: Parameter(
+        "The factor by which the ground's stated uncertainty is to be multiplied.",
+        POSITIVE,
+        Prior("LogNormal", mu=0, sigma=0.5),
     ),
     SHARING: Parameter(
         "How far the satellite's errors are shared between lengths. It is 1 for nested averages.",

@@ -13,8 +13,10 @@ from scipy.fft import dct
 
 from envbayes.data.core.errors import InputError
 from envbayes.models.colocation.data.pairs import Pairs
+from envbayes.models.colocation.data.signal import Signal, measure_signal
 
 EDGES = np.array([0, 1, 3, 9, 27])  # the first band is the stretch's mean
+ROUNDING = 1e-9  # of a value; a smaller difference from it is zero
 MAX_LINK = 1 - 1e-9  # keeps a variance positive where two lengths are all but the same
 
 
@@ -28,8 +30,10 @@ class Bands:
 
     unit: float
     n_unused: int  # rows at levels that some of their stretch's lengths lack
+    signal: Signal
     # Stretches run by zone and then overpass, and cells by station and then zone.
     cell: np.ndarray  # by stretch
+    is_exact: np.ndarray  # by stretch and length: left out, as every difference is zero
     overpass: np.ndarray  # by chain
     stretch: np.ndarray  # by chain
     spectrum: np.ndarray  # by chain, its column in `spectra`
@@ -59,7 +63,7 @@ class Bands:
         return self.count[self.chain] > 0
 
 
-def sum_bands(pairs: Pairs, unit: float | None = None) -> Bands:
+def sum_bands(pairs: Pairs, unit: float | None = None, keep_exact: bool = False) -> Bands:
     """Reduce matched values to sums over bands.
 
     Parameters
@@ -68,6 +72,9 @@ def sum_bands(pairs: Pairs, unit: float | None = None) -> Bands:
         The matched values.
     unit
         What to divide the values by. By default, the median size of the nonzero differences.
+    keep_exact
+        Whether to count a length at which all of a stretch's differences are zero, as in air that
+        both instruments report as clear. Its likelihood grows without bound as variances shrink.
 
     Returns
     -------
@@ -81,12 +88,15 @@ def sum_bands(pairs: Pairs, unit: float | None = None) -> Bands:
     """
     rows, n_zones = pairs.rows, pairs.shape[1]
     magnitudes = rows.difference.abs()
+    if not keep_exact:
+        magnitudes = magnitudes.mask(magnitudes <= ROUNDING * rows.ground.abs(), 0)
     if not magnitudes.any():
         raise InputError("pairs: the two instruments' values are the same. Check the columns.")
     unit = unit or float(magnitudes[magnitudes > 0].median())
     columns = ["difference", "satellite_uncertainty", "ground_uncertainty", "ground"]
     values = rows[columns].to_numpy() / unit
     altitude, length = rows.altitude.to_numpy(), rows.length_index.to_numpy()
+    is_exact = np.zeros((n_zones, len(pairs.overpasses), pairs.shape[2]), bool)
     keys, sums, spectra, n_used = [], [], [], 0
     for (overpass, zone), at in sorted(
         rows.groupby(["overpass_index", "zone_index"]).indices.items()
@@ -98,6 +108,10 @@ def sum_bands(pairs: Pairs, unit: float | None = None) -> Bands:
         grid[:, ~lengths] = np.nan
         n_levels = kept.sum()
         n_used += n_levels * lengths.sum()
+        if not keep_exact:
+            is_zero = abs(grid[0][:, kept]) <= ROUNDING * abs(grid[-1][:, kept])
+            is_exact[zone, overpass] = is_zero.all(axis=1)
+            grid[:, is_exact[zone, overpass]] = np.nan
         # Rounded, so that stretches on much the same levels share their spectra.
         spacing = float(f"{np.median(np.diff(levels[kept])):.3g}") if n_levels > 1 else 1.0
         edges = np.append(EDGES[n_levels > EDGES], n_levels)
@@ -111,7 +125,9 @@ def sum_bands(pairs: Pairs, unit: float | None = None) -> Bands:
     cell = (pairs.overpass_station * n_zones + np.arange(n_zones)[:, None]).ravel()
     joined = {name: np.vstack([stretch_sums[name] for stretch_sums in sums]) for name in sums[0]}
     unused = int(len(rows) - n_used)
-    return Bands(unit, unused, cell, overpass, stretch, spectrum, distinct.T, **joined)
+    signal, is_exact = measure_signal(pairs), is_exact.reshape(len(cell), -1)
+    by_chain = overpass, stretch, spectrum
+    return Bands(unit, unused, signal, cell, is_exact, *by_chain, distinct.T, **joined)
 
 
 def earlier(n_lengths: int) -> np.ndarray:

@@ -17,7 +17,8 @@ CURVE_LENGTH_SCALE = 1.5  # in sds of the log lengths
     ZONE_SD,
     CELL_SD,
     CURVE_SD,  # the curve over the lengths that all cells share
-    DEPARTURE_SD,  # stations' and zones' departures from it
+    STATION_CURVE_SD,  # stations' departures from it
+    DEPARTURE_SD,  # zones' departures, overall and at each station
     CORRELATION_SD,
     PROFILE_SD,  # an overpass's level
     LAYER_SD,  # its zones' departures from that
@@ -34,6 +35,8 @@ class Effects:
     ----------
     pairs
         The matched values.
+    one_curve_sd
+        Whether stations' curves share the sd of zones' curves. With one zone they always do.
 
     Attributes
     ----------
@@ -62,7 +65,7 @@ class Effects:
         the last three sds.
     """
 
-    def __init__(self, pairs: Pairs) -> None:
+    def __init__(self, pairs: Pairs, one_curve_sd: bool = False) -> None:
         n_stations, n_zones, n_lengths = self.shape = pairs.shape
         log_lengths = np.log(pairs.lengths)
         self.position = (log_lengths - log_lengths.mean()) / (log_lengths.std() or 1)
@@ -71,9 +74,10 @@ class Effects:
         self.design = np.ascontiguousarray(np.kron(np.kron(stations, zones), modes)[:, 1:])
         self.gaps = pairs.gaps
 
+        station_curve_sd = DEPARTURE_SD if one_curve_sd or n_zones == 1 else STATION_CURVE_SD
         shared = {}  # each effect's label and sd
         for i, j, k in [*np.ndindex(n_stations, n_zones, modes.shape[1])][1:]:
-            shared[f"curve {i}.{j}.{k}"] = _curve_sd(i, j, k)
+            shared[f"curve {i}.{j}.{k}"] = _curve_sd(i, j, k, station_curve_sd)
         self.curves = slice(0, len(shared))
         for station, zone, gap in product(pairs.stations, pairs.zones, self.gaps):
             shared[f"correlation {station}, {zone}, {gap}"] = CORRELATION_SD
@@ -95,10 +99,12 @@ class Effects:
         )
 
 
-def _curve_sd(station: int, zone: int, mode: int) -> int:
+def _curve_sd(station: int, zone: int, mode: int, station_curve_sd: int) -> int:
     """The sd of the effect with these columns of the three bases. Column 0 is the constant."""
+    if mode and zone:
+        return DEPARTURE_SD
     if mode:
-        return DEPARTURE_SD if station or zone else CURVE_SD
+        return station_curve_sd if station else CURVE_SD
     if station and zone:
         return CELL_SD
     return STATION_SD if station else ZONE_SD

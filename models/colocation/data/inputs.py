@@ -76,6 +76,12 @@ def build_data(table: xr.Dataset, options: ColocationOptions, with_model: bool) 
                 f"{layout.bands.n_unused:,} of {len(pairs.rows):,} rows are at levels or lengths "
                 "that much of their profile lacks. The RMSE counts them, but the model does not."
             )
+        if layout.bands.is_exact.any():
+            notes.append(
+                f"In {layout.bands.is_exact.any(axis=1).sum():,} zones of profiles, the two "
+                "instruments agree exactly at some length, as where both report clear air. The "
+                "model takes those as having no mismatch, and fits the rest."
+            )
     return ColocationData(
         arrays={"pairs": table},
         notes=tuple(notes),

@@ -1,32 +1,38 @@
 """The posterior of the mismatch variance, and of the RMSE that the model expects."""
 
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
 
 from envbayes.inference.diagnostics.summary import describe_draws, interval
-from envbayes.models.colocation.data.pairs import Pairs
+from envbayes.models.colocation.data.inputs import ColocationData
 from envbayes.models.colocation.data.rmse import share_least, with_whole_column
+from envbayes.models.colocation.data.table import UNCERTAINTIES
 
 
-def mismatch_table(
-    pairs: Pairs, mismatch: np.ndarray, bias: np.ndarray, scale: np.ndarray, prob: float
-) -> pd.DataFrame:
+class ErrorDraws(NamedTuple):
+    """Draws of what makes up a difference."""
+
+    mismatch: np.ndarray  # (n_draws, n_stations, n_zones, n_lengths): its variance
+    bias: np.ndarray  # (n_draws, n_stations, n_zones)
+    satellite_scale: np.ndarray  # (n_draws,): the factor on its stated uncertainty
+    ground_scale: np.ndarray
+
+
+def mismatch_table(data: ColocationData, draws: ErrorDraws, prob: float) -> pd.DataFrame:
     """Summarise the mismatch by station, zone and length.
 
-    model_rmse^2 = mismatch + bias^2 + scale^2 * the satellite's stated variance + the ground's
+    model_rmse^2 = mismatch + bias^2 + each instrument's scale^2 * its stated variance
 
     For the whole column, each zone counts by its number of values.
 
     Parameters
     ----------
-    pairs
-        The matched values.
-    mismatch
-        (n_draws, n_stations, n_zones, n_lengths): the mismatch variance.
-    bias
-        (n_draws, n_stations, n_zones).
-    scale
-        (n_draws,): the factor on the satellite's stated uncertainty.
+    data
+        The model's data.
+    draws
+        From the posterior.
     prob
         The probability of the intervals.
 
@@ -35,11 +41,11 @@ def mismatch_table(
     pandas.DataFrame
         The columns of `ColocationFit.mismatch`. They are NaN where there are no values.
     """
-    mean_mismatch, mean_square = mean_squares(pairs, mismatch, bias, scale)
-    summary = describe_draws(mean_mismatch.reshape(len(mismatch), -1), prob=prob)
+    mean_mismatch, mean_square = mean_squares(data, draws)
+    summary = describe_draws(mean_mismatch.reshape(len(mean_mismatch), -1), prob=prob)
     rmse = np.sqrt(mean_square)
     lower, upper = interval(rmse, prob)
-    return pairs.table(
+    return data.pairs.table(
         {
             **dict(summary),
             "probability_least_mismatch": share_least(mean_mismatch),
@@ -51,15 +57,18 @@ def mismatch_table(
     )
 
 
-def mean_squares(
-    pairs: Pairs, mismatch: np.ndarray, bias: np.ndarray, scale: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+def mean_squares(data: ColocationData, draws: ErrorDraws) -> tuple[np.ndarray, np.ndarray]:
     """Draws of the mismatch and of the squared RMSE, with the whole column after the zones."""
-    n_pairs = pairs.by_station(pairs.sums(1.0))
-    satellite = pairs.by_station(pairs.sums(pairs.rows.satellite_uncertainty**2))
-    ground = pairs.by_station(pairs.sums(pairs.rows.ground_uncertainty**2))
-    squares = n_pairs * (mismatch + bias[..., None] ** 2)
-    squares = squares + scale[:, None, None, None] ** 2 * satellite + ground
+    pairs = data.pairs
+    counts = pairs.sums(1.0)
+    # Where the instruments agree exactly there is no bias or error either.
+    differs = ~data.bands.is_exact.reshape(pairs.shape[1], len(counts), -1).swapaxes(0, 1)
+    n_pairs = pairs.by_station(counts)
+    mismatch = n_pairs * draws.mismatch
+    squares = mismatch + pairs.by_station(counts * differs) * draws.bias[..., None] ** 2
+    for name, scale in zip(UNCERTAINTIES, (draws.satellite_scale, draws.ground_scale), strict=True):
+        stated = pairs.by_station(pairs.sums(pairs.rows[name] ** 2) * differs)
+        squares = squares + np.multiply.outer(scale**2, stated)
     with np.errstate(invalid="ignore"):
         totals = with_whole_column(n_pairs)
-        return with_whole_column(n_pairs * mismatch) / totals, with_whole_column(squares) / totals
+        return with_whole_column(mismatch) / totals, with_whole_column(squares) / totals

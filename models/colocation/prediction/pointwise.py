@@ -42,7 +42,7 @@ def replicate_rmse(data: ColocationData, draw: Draw, rng: np.random.Generator) -
     A band of one coefficient keeps its sign, since the bias is added to it.
     """
     bands, nu = data.bands, draw[NU]
-    _, slope, residual_variance = conditionals(np, bands, data.effects, draw)
+    slope, residual_variance = conditionals(np, bands, data.effects, draw)
     shape = residual_variance.shape
     variance = residual_variance * (nu - 2) / rng.chisquare(nu, shape)  # the Student-t's mixing
     along = np.sqrt(variance) * rng.normal(size=shape)

@@ -16,14 +16,13 @@ from envbayes.inference.diagnostics.summary import DEFAULT_PROB, check_prob, des
 from envbayes.inference.reporting.report import Report
 from envbayes.models.colocation import narrative, plots
 from envbayes.models.colocation.data.pairs import CELL, single_zones, whole_column
-from envbayes.models.colocation.options import BIAS, EFFECT, MISMATCH, SCALE
+from envbayes.models.colocation.options import BIAS, EFFECT, EXPONENT, GROUND_SCALE, MISMATCH, SCALE
 from envbayes.models.colocation.prediction import pointwise
-from envbayes.models.colocation.prediction.mismatch import mean_squares, mismatch_table
+from envbayes.models.colocation.prediction.mismatch import ErrorDraws, mean_squares, mismatch_table
+from envbayes.models.colocation.results import checks
 from envbayes.models.colocation.results.result import ColocationResult, nested
 from envbayes.models.colocation.sampler.estimator import ColocationModel
 from envbayes.models.colocation.sampler.likelihood import Likelihood
-
-MAX_DISAGREEMENT = 0.25  # the share of RMSEs whose two intervals may fail to overlap
 
 
 class ColocationFit(ColocationResult, Fit[ColocationModel]):
@@ -181,7 +180,7 @@ class ColocationFit(ColocationResult, Fit[ColocationModel]):
     def headline_draws(self) -> dict[str, pd.Series]:
         """Each station's least RMSE over the whole column, and the length that gives it."""
         pairs, results = self.model.data.pairs, {}
-        _, squares = mean_squares(pairs, *self._error_draws())
+        _, squares = mean_squares(self.model.data, self._error_draws())
         for number, station in enumerate(pairs.stations[: plots.MAX_STATIONS]):
             by_length = np.nan_to_num(squares[:, number, -1], nan=np.inf)
             results[f"least_rmse[{station}]"] = pd.Series(np.sqrt(by_length.min(axis=1)))
@@ -190,7 +189,11 @@ class ColocationFit(ColocationResult, Fit[ColocationModel]):
         return results
 
     def model_checks(self) -> list[Check]:
-        return [*super().model_checks(), self._agreement_check()]
+        return [
+            *super().model_checks(),
+            checks.agreement(self._statistics, self._mismatch),
+            checks.stated_uncertainty(self.model.data.pairs),
+        ]
 
     def headline(self) -> dict[str, Any]:
         best = whole_column(self.best())[: plots.MAX_STATIONS]
@@ -206,8 +209,9 @@ class ColocationFit(ColocationResult, Fit[ColocationModel]):
         for column in ("model_best", "model_least_mismatch"):
             results[column] = nested(best, ["station"], column)
         results[BIAS] = nested(self.bias(), CELL, "mean")
-        if SCALE in self.model.priors:
-            results[SCALE] = self.parameters().loc[SCALE].drop("prior").to_dict()
+        for name in (SCALE, GROUND_SCALE, EXPONENT):
+            if name in self.model.priors:
+                results[name] = self.parameters().loc[name].drop("prior").to_dict()
         return results
 
     def tables(self) -> dict[str, pd.DataFrame]:
@@ -215,11 +219,12 @@ class ColocationFit(ColocationResult, Fit[ColocationModel]):
 
     def build_report(self) -> Report:
         several_lengths = len(self.model.data.pairs.lengths) > 1
+        parameters = self.parameters()
         return narrative.posterior_report(
             super().build_report(),
             best=self.best(),
             bias=self.bias(),
-            scale=self.parameters().loc[SCALE] if SCALE in self.idata["posterior"] else None,
+            estimates=parameters[parameters.index.isin(list(self.idata["posterior"]))],
             mismatch_figure=self.plot_mismatch(),
             best_figure=self.plot_best() if several_lengths else None,
         )
@@ -229,24 +234,15 @@ class ColocationFit(ColocationResult, Fit[ColocationModel]):
         return self._build_mismatch(DEFAULT_PROB)
 
     def _build_mismatch(self, prob: float) -> pd.DataFrame:
-        table = mismatch_table(self.model.data.pairs, *self._error_draws(), prob)
+        table = mismatch_table(self.model.data, self._error_draws(), prob)
         return table.loc[self._statistics.index]
 
-    def _error_draws(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        scale = self.draws(SCALE) if SCALE in self.model.priors else np.ones(self._n_draws)
-        return self.draws(MISMATCH), self.draws(BIAS), scale
-
-    def _agreement_check(self) -> Check:
-        resampled = self._statistics.fillna({"lower": 0, "upper": np.inf})
-        too_low = self._mismatch.model_rmse_upper < resampled.lower
-        too_high = self._mismatch.model_rmse_lower > resampled.upper
-        share = float((too_low | too_high).mean())
-        return Check(
-            "agreement",
-            share <= MAX_DISAGREEMENT,
-            f"The model's interval misses the resampled one for {share:.0%} of RMSEs.",
-            "The model does not describe these differences well. Rely on the RMSE itself.",
+    def _error_draws(self) -> ErrorDraws:
+        scales = (
+            self.draws(name) if name in self.model.priors else np.ones(self._n_draws)
+            for name in (SCALE, GROUND_SCALE)
         )
+        return ErrorDraws(self.draws(MISMATCH), self.draws(BIAS), *scales)
 
     def _each_draw(self, thin: int | None) -> Iterator[pointwise.Draw]:
         draws = {EFFECT: self.draws(EFFECT)}

@@ -8,7 +8,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from envbayes.data.core.errors import InputError, listing, suggest
+from envbayes.data.core.errors import InputError, suggest
 from envbayes.inference.core.result import Result
 from envbayes.inference.diagnostics.checks import Check
 from envbayes.inference.diagnostics.summary import DEFAULT_PROB, check_prob
@@ -16,11 +16,11 @@ from envbayes.inference.reporting.report import Report
 from envbayes.models.colocation import narrative, plots
 from envbayes.models.colocation.data.pairs import CELL, single_zones, whole_column
 from envbayes.models.colocation.data.rmse import bootstrap_rmse, budget
+from envbayes.models.colocation.data.signal import by_level
 from envbayes.models.colocation.data.table import label
 from envbayes.models.colocation.options import ColocationColumns
+from envbayes.models.colocation.results import checks
 from envbayes.models.colocation.sampler.estimator import ColocationModel
-
-MIN_PROFILES = 8
 
 
 class ColocationResult(Result[ColocationModel]):
@@ -208,7 +208,15 @@ class ColocationResult(Result[ColocationModel]):
         return plots.profiles(rows, self._with_units((data.quantity or "value").capitalize()))
 
     def model_checks(self) -> list[Check]:
-        return [self._budget_check(), self._profiles_check()]
+        pairs = self.model.data.pairs
+        levels = by_level(pairs)
+        return [
+            checks.budget(self.budget()),
+            checks.profiles(pairs),
+            checks.proportional_bias(levels, pairs.stations),
+            checks.alignment(levels, pairs.stations),
+            checks.outliers(pairs),
+        ]
 
     def model_results(self) -> dict[str, Any]:
         data = self.model.data
@@ -268,31 +276,6 @@ class ColocationResult(Result[ColocationModel]):
     def _with_units(self, name: str) -> str:
         units = self.model.data.units
         return f"{name}, {units}" if units else name
-
-    def _budget_check(self) -> Check:
-        table = self.budget()
-        stations = table.station[table.negative].unique()
-        where = f" at {listing(stations)}" if len(stations) else ""
-        return Check(
-            "budget",
-            not len(stations),
-            f"The plain budget's mismatch variance is negative in {table.negative.sum():,} "
-            f"of {len(table):,} cases{where}.",
-            "There the stated uncertainties are too large, or the errors covary with the "
-            'mismatch; differences cannot tell which. The mismatch variance of method = "bayes" '
-            "is never negative.",
-        )
-
-    def _profiles_check(self) -> Check:
-        n_profiles = self.model.data.pairs.overpasses.station.value_counts(sort=False)
-        too_few = n_profiles[n_profiles < MIN_PROFILES]
-        return Check(
-            "profiles",
-            too_few.empty,
-            f"The fewest profiles at a station are {n_profiles.min():,} ({n_profiles.idxmin()}).",
-            f"With under {MIN_PROFILES}, as at {listing(too_few.index)}, resampling gives "
-            "intervals that are too narrow. Add overpasses.",
-        )
 
 
 def nested(table: pd.DataFrame, keys: list[str], column: str) -> dict[str, Any]:

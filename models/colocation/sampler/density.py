@@ -22,12 +22,21 @@ import numpy as np
 from envbayes.inference.logp.compiled import CompiledLogp, Evaluation
 from envbayes.models.colocation.data.bands import Bands
 from envbayes.models.colocation.data.effects import Effects
-from envbayes.models.colocation.options import BIAS, EFFECT, MISMATCH, SD_NAMES
+from envbayes.models.colocation.graph import mismatch_variance
+from envbayes.models.colocation.options import (
+    BIAS,
+    EFFECT,
+    EXPONENT,
+    MISMATCH,
+    SAMPLING_ERROR,
+    SD_NAMES,
+)
 from envbayes.models.colocation.sampler import kernels
 from envbayes.models.colocation.sampler.likelihood import (
     AT_LEVEL,
     AT_LOCAL_SDS,
     AT_NU,
+    SCALARS,
     Likelihood,
     log_normaliser,
 )
@@ -87,13 +96,18 @@ class ColocationLogp(CompiledLogp):
         All zeros, until `whitening.whitened_target` replaces it.
     station : numpy.ndarray
         (n_local,): the station of each local effect.
+    n_read : int
+        How many of the inputs' values the likelihood reads.
     """
 
     def __init__(self, bands: Bands, effects: Effects, names: Collection[str]) -> None:
         self.likelihood = Likelihood(bands, effects, names)
-        super().__init__([EFFECT, MISMATCH, BIAS], self.likelihood.inputs)
-        self.effects = effects
-        self.unit = bands.unit
+        inputs = list(self.likelihood.inputs)
+        if EXPONENT in names:  # the mismatch variance needs this, though the likelihood does not
+            inputs.append(SAMPLING_ERROR)
+        super().__init__([EFFECT, MISMATCH, BIAS], inputs)
+        self.bands, self.effects = bands, effects
+        self.n_read = int(self.likelihood.used.sum())
         self.n_latent = len(effects.sd_index)
 
         n_stations, n_zones, n_lengths = effects.shape
@@ -130,7 +144,7 @@ class ColocationLogp(CompiledLogp):
     def evaluate(self, latent: np.ndarray, params: np.ndarray) -> Evaluation:
         likelihood, effects, centring = self.likelihood, self.effects, self.centring
         local = effects.local
-        full_params = likelihood.full_params(params)
+        full_params = likelihood.full_params(params[: self.n_read])
         mapped = self.map_effects(latent, full_params)
         effect, sd, variance = mapped.effect, mapped.sd, mapped.variance
 
@@ -165,18 +179,21 @@ class ColocationLogp(CompiledLogp):
         correlation = full_params[likelihood.correlations]
         grad_logit = grad_logits.sum(axis=0)
         grad_params[likelihood.correlations] = grad_logit / (correlation * (1 - correlation))
-        return logp, grad_effect * np.sqrt(variance), grad_params[likelihood.used]
+        grad_inputs = np.zeros(len(params))
+        grad_inputs[: self.n_read] = grad_params[likelihood.used]
+        return logp, grad_effect * np.sqrt(variance), grad_inputs
 
     def variables(self, latent: np.ndarray, params: np.ndarray) -> Mapping[str, np.ndarray]:
-        effects = self.effects
-        full_params = self.likelihood.full_params(params)
-        mapped = self.map_effects(latent, full_params)
-        scaled = mapped.effect * mapped.sd
-        log_variance = full_params[AT_LEVEL] + effects.design @ scaled[effects.curves]
+        shape = self.effects.shape[:2]
+        full_params = self.likelihood.full_params(params[: self.n_read])
+        named = dict(zip(SCALARS, full_params, strict=False))
+        if SAMPLING_ERROR in self.inputs:
+            named[SAMPLING_ERROR] = params[self.n_read :].reshape(2, *shape)
+        named[EFFECT] = self.map_effects(latent, full_params).effect
         return {
-            MISMATCH: self.unit**2 * np.exp(log_variance).reshape(effects.shape),
-            BIAS: self.unit * full_params[self.likelihood.biases].reshape(effects.shape[:2]),
-            EFFECT: mapped.effect,
+            MISMATCH: mismatch_variance(np, self.bands, self.effects, named),
+            BIAS: self.bands.unit * full_params[self.likelihood.biases].reshape(shape),
+            EFFECT: named[EFFECT],
         }
 
     def _grad_sd(

@@ -17,7 +17,7 @@ from envbayes.inference.distributions.jit import inlined, kernel
 from envbayes.inference.distributions.math_kernels import dot, exp, log
 
 BLOCK = 64
-N_FIELDS, N_WORK, N_PLACES = 14, 9, 5
+N_FIELDS, N_WORK, N_PLACES = 14, 10, 5
 
 # The fields of a block's `data`, which `likelihood.pack_terms` fills from `Bands`.
 (
@@ -37,7 +37,7 @@ N_FIELDS, N_WORK, N_PLACES = 14, 9, 5
     GROUND_SHARED,
 ) = range(0, N_FIELDS * BLOCK, BLOCK)
 
-# The fields of a block's `work`: five inputs, then four outputs.
+# The fields of a block's `work`: five inputs, then five outputs.
 (
     MISMATCH_SD,
     PREV_MISMATCH_SD,
@@ -47,6 +47,7 @@ N_FIELDS, N_WORK, N_PLACES = 14, 9, 5
     LOGP,
     GRAD_SCALE,  # through the two variances alone
     GRAD_SHARED_NOISE,  # in the product scale_squared * sharing
+    GRAD_GROUND,  # in ground_squared
     GRAD_NU,
 ) = range(0, N_WORK * BLOCK, BLOCK)
 # These outputs overwrite the inputs that they belong to.
@@ -82,13 +83,19 @@ def _student_t(
 
 @kernel
 def _block_logp(
-    data: np.ndarray, work: np.ndarray, scale_squared: float, sharing: float, nu: float
+    data: np.ndarray,
+    work: np.ndarray,
+    scale_squared: float,
+    ground_squared: float,
+    sharing: float,
+    nu: float,
 ) -> None:
     """The log density and gradient of each term of a block, given the length before.
 
-    variance   = mismatch_sd^2 * band_share + scale_squared * satellite + ground
+    variance   = mismatch_sd^2 * band_share + scale_squared * satellite + ground_squared * ground
     covariance = link * (correlation * mismatch_sd * prev_mismatch_sd * band_share
-                         + scale_squared * sharing * satellite_shared + ground_shared)
+                         + scale_squared * sharing * satellite_shared
+                         + ground_squared * ground_shared)
     slope      = covariance / prev_variance
     x - b      ~ Student-t(nu, mean slope * (prev_x - b), variance - slope * covariance)
 
@@ -99,6 +106,7 @@ def _block_logp(
         link, bias, band_share = data[LINK + i], work[BIAS + i], work[BAND_SHARE + i]
         sd, prev_sd = work[MISMATCH_SD + i], work[PREV_MISMATCH_SD + i]
         satellite, prev_satellite = data[SATELLITE + i], data[PREV_SATELLITE + i]
+        ground, prev_ground = data[GROUND + i], data[PREV_GROUND + i]
         products, prev_squares = data[PRODUCTS + i], data[PREV_SQUARES + i]
         n_levels, prev_sum = data[N_LEVELS + i], data[PREV_SUM + i]
 
@@ -107,9 +115,12 @@ def _block_logp(
         shared_mismatch = link * sd * prev_sd * band_share * work[CORRELATION + i]
         shared_noise = link * data[SATELLITE_SHARED + i]
         shared_ground = link * data[GROUND_SHARED + i]
-        covariance = shared_mismatch + scale_squared * sharing * shared_noise + shared_ground
-        variance = mismatch + scale_squared * satellite + data[GROUND + i]
-        prev_variance = prev_mismatch + scale_squared * prev_satellite + data[PREV_GROUND + i]
+        covariance = shared_mismatch + scale_squared * sharing * shared_noise
+        covariance += ground_squared * shared_ground
+        variance = mismatch + scale_squared * satellite + ground_squared * ground
+        prev_variance = (
+            prev_mismatch + scale_squared * prev_satellite + ground_squared * prev_ground
+        )
         prev_precision = 1 / prev_variance
         slope = covariance * prev_precision
 
@@ -136,6 +147,8 @@ def _block_logp(
         work[GRAD_BIAS + i] = grad_shift * (1 - slope)
         work[GRAD_SHARED_NOISE + i] = grad_covariance * shared_noise
         work[GRAD_SCALE + i] = grad_variance * satellite + grad_prev_variance * prev_satellite
+        grad_ground = grad_variance * ground + grad_prev_variance * prev_ground
+        work[GRAD_GROUND + i] = grad_ground + grad_covariance * shared_ground
         work[GRAD_NU + i] = grad_nu
 
 
@@ -146,6 +159,7 @@ def likelihood(
     correlation: np.ndarray,
     bias: np.ndarray,
     scale_squared: float,
+    ground_squared: float,
     sharing: float,
     nu: float,
     data: np.ndarray,
@@ -163,8 +177,8 @@ def likelihood(
         (n_cells * n_lengths,): of the mismatch with that at the length before.
     bias
         (n_cells,).
-    scale_squared
-        The factor on the satellite's stated variances.
+    scale_squared, ground_squared
+        The factors on the satellite's and the ground's stated variances.
     sharing
         The part of the satellite's nested error that successive lengths share.
     nu
@@ -181,7 +195,7 @@ def likelihood(
     grad_log_variance, grad_log_shares, grad_log_correlation, grad_bias : numpy.ndarray
         Of the total, shaped as the first four arguments.
     grad_scalars : numpy.ndarray
-        (3,): in `scale_squared`, `sharing` and `nu`.
+        (4,): in `scale_squared`, `ground_squared`, `sharing` and `nu`.
     """
     sd = np.empty(len(log_variance))
     for n in range(len(sd)):
@@ -189,7 +203,7 @@ def likelihood(
     logp, grad_log_variance = np.zeros(len(sd)), np.zeros(len(sd))
     grad_log_shares, grad_log_correlation = np.zeros(len(shares)), np.zeros(len(correlation))
     grad_bias, work = np.zeros(len(bias)), np.empty(N_WORK * BLOCK)
-    grad_scale = grad_shared_noise = grad_nu = 0.0
+    grad_scale = grad_ground = grad_shared_noise = grad_nu = 0.0
     for block in range(len(data)):
         at = places[block]
         for i in range(BLOCK):  # gather the inputs
@@ -198,7 +212,7 @@ def likelihood(
             work[BAND_SHARE + i] = shares[at[i, AT_SHARE]]
             work[CORRELATION + i] = correlation[at[i, AT_CORRELATION]]
             work[BIAS + i] = bias[at[i, AT_BIAS]]
-        _block_logp(data[block], work, scale_squared, sharing, nu)
+        _block_logp(data[block], work, scale_squared, ground_squared, sharing, nu)
         for i in range(BLOCK):  # add up the outputs
             grad_here, grad_prev = work[GRAD_LOG_VARIANCE + i], work[GRAD_PREV_LOG_VARIANCE + i]
             logp[at[i, AT_VARIANCE]] += work[LOGP + i]
@@ -209,10 +223,10 @@ def likelihood(
             grad_bias[at[i, AT_BIAS]] += work[GRAD_BIAS + i]
             grad_scale += work[GRAD_SCALE + i]
             grad_shared_noise += work[GRAD_SHARED_NOISE + i]
+            grad_ground += work[GRAD_GROUND + i]
             grad_nu += work[GRAD_NU + i]
-    grad_scalars = np.array(
-        (grad_scale + sharing * grad_shared_noise, scale_squared * grad_shared_noise, grad_nu)
-    )
+    grad_scale += sharing * grad_shared_noise
+    grad_scalars = np.array((grad_scale, grad_ground, scale_squared * grad_shared_noise, grad_nu))
     return logp, grad_log_variance, grad_log_shares, grad_log_correlation, grad_bias, grad_scalars
 
 

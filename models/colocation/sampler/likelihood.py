@@ -10,6 +10,8 @@ from envbayes.models.colocation.data.bands import MAX_LINK, Bands, previous
 from envbayes.models.colocation.data.effects import PROFILE_SD, TILT_SD, Effects
 from envbayes.models.colocation.options import (
     CORRELATION,
+    EXPONENT,
+    GROUND_SCALE,
     LEVEL,
     NU,
     RANGE,
@@ -21,10 +23,11 @@ from envbayes.models.colocation.options import (
 from envbayes.models.colocation.sampler import kernels
 
 # The full parameter vector starts with these. The ranges, biases and correlations follow.
-SCALARS = (*SD_NAMES, LEVEL, SCALE, SHARING, NU)
-AT_LEVEL, AT_NU = map(SCALARS.index, (LEVEL, NU))
+SCALARS = (*SD_NAMES, LEVEL, EXPONENT, SCALE, GROUND_SCALE, SHARING, NU)
+AT_LEVEL, AT_EXPONENT, AT_NU = map(SCALARS.index, (LEVEL, EXPONENT, NU))
+AT_GROUND_SCALE = SCALARS.index(GROUND_SCALE)
 AT_LOCAL_SDS = slice(PROFILE_SD, TILT_SD + 1)  # the sds of the overpasses' effects
-AT_NOISE = slice(SCALARS.index(SCALE), len(SCALARS))  # the scale, the sharing and nu
+AT_NOISE = slice(SCALARS.index(SCALE), len(SCALARS))  # the two scales, the sharing and nu
 
 
 class LogpAndGrads(NamedTuple):
@@ -69,14 +72,19 @@ class Likelihood:
         self.used = np.repeat([name in names for name in sizes], [*sizes.values()])
         ends = np.cumsum([*sizes.values()])
         self.ranges, self.biases, self.correlations = map(slice, ends[-4:-1], ends[-3:])
+        self.log_power = bands.signal.log_power.ravel()
         self.cell, self.spectra = bands.cell, np.ascontiguousarray(bands.spectra)
         self.zone = bands.spectra[kernels.ZONE].astype(int)
         self.terms = pack_terms(bands)
         self.counts, self.repeats = np.unique(bands.count[bands.count > 0], return_counts=True)
 
     def full_params(self, values: np.ndarray) -> np.ndarray:
-        """The full parameter vector, from the flat values of `inputs`. The others are zero."""
+        """The full parameter vector, from the flat values of `inputs`.
+
+        A parameter that is not in use is zero, but for the ground's scale, which is then one.
+        """
         params = np.zeros(len(self.used))
+        params[AT_GROUND_SCALE] = 1
         params[self.used] = values
         return params
 
@@ -86,7 +94,7 @@ class Likelihood:
         log_variance = level + design @ curve effects - variance of a stretch's effects / 2
         logit        = logit(correlation) + correlation effect
 
-        The last part of the first line gives the stretches' lognormal factors a mean of one.
+        The last part of the first line gives the stretches' lognormal effects a mean of one.
 
         Parameters
         ----------
@@ -126,16 +134,17 @@ class Likelihood:
         position, layers = self.effects.position, self.effects.layers
         n_cells, n_lengths, n_zones = len(cells), len(position), len(layers)
         local_shape = -1, n_zones, self.effects.n_overpasses
-        scale, sharing, nu = params[AT_NOISE]
+        scale, ground_scale, sharing, nu = params[AT_NOISE]
 
         shares, share_derivatives = kernels.spectrum(self.spectra, params[self.ranges])
         correlation = np.zeros((n_cells, n_lengths))
         correlation[:, 1:] = expit(cells[:, n_lengths:])
         stretch_effects = (layers @ local.reshape(local_shape)).ravel()
+        stretch_effects[: len(self.cell)] += params[AT_EXPONENT] * self.log_power
         log_variance = kernels.stretch_variances(cells, self.cell, stretch_effects, position)
         arrays = log_variance, shares, correlation.ravel(), params[self.biases]
         logp, grad_log_variance, grad_log_shares, grad_log_correlation, grad_bias, grad_scalars = (
-            kernels.likelihood(*arrays, scale**2, sharing, nu, *self.terms)
+            kernels.likelihood(*arrays, scale**2, ground_scale**2, sharing, nu, *self.terms)
         )
 
         # The chain rule, back through the lines above.
@@ -148,7 +157,9 @@ class Likelihood:
         grad_constant = self.repeats @ (digamma((nu + n) / 2) - digamma(nu / 2) - n / (nu - 2)) / 2
         grad_ranges = np.bincount(self.zone, grad_log_shares * share_derivatives, n_zones)
         grad_params = np.zeros(len(params))
-        grad_params[AT_NOISE] = grad_scalars * (2 * scale, 1, 1) + (0, 0, grad_constant)
+        grad_params[AT_NOISE] = grad_scalars * (2 * scale, 2 * ground_scale, 1, 1)
+        grad_params[AT_NU] += grad_constant
+        grad_params[AT_EXPONENT] = grad_stretch[: len(self.cell)] @ self.log_power
         grad_params[self.ranges] = grad_ranges
         grad_params[self.biases] = grad_bias
         return LogpAndGrads(logp, np.hstack([grad_curves, grad_logits]), grad_local, grad_params)

@@ -12,6 +12,7 @@ independent. So the curvature is a block arrowhead matrix, whose root costs time
 the number of overpasses.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,6 +21,8 @@ from scipy import optimize
 
 from envbayes.inference.logp.reparameterisation import Mapped, Reparameterisation
 from envbayes.inference.logp.target import Target
+from envbayes.models.colocation.data.pairs import Pairs
+from envbayes.models.colocation.options import LEVEL, RELATIVE_BIAS
 from envbayes.models.colocation.sampler.density import Centring, ColocationLogp, MappedEffects
 
 N_ROUNDS = 5
@@ -82,7 +85,24 @@ class Whitening(Reparameterisation):
         return self.root.transposed_times(grad)
 
 
-def whitened_target(graph: pm.Model, density: ColocationLogp) -> Target:
+def rough_estimates(pairs: Pairs, unit: float) -> dict[str, np.ndarray]:
+    """Where the search for the mode starts.
+
+    From far off it can settle on a wrong bias, which a few profiles' variances then make up for.
+    """
+    rows = pairs.rows
+    difference = rows.difference / unit
+    medians = difference.groupby([rows.station_index, rows.zone_index]).median()
+    squares = (difference**2).groupby(rows.zone_index).mean()
+    return {
+        RELATIVE_BIAS: medians.unstack(fill_value=0).to_numpy(),
+        LEVEL: np.log(squares[squares > 0].to_numpy()).mean(),
+    }
+
+
+def whitened_target(
+    graph: pm.Model, density: ColocationLogp, start: Mapping[str, np.ndarray]
+) -> Target:
     """Build the target of NUTS, with its centring and its whitening fitted at the mode.
 
     Each depends on the other, so each round climbs towards the mode in the latest whitened
@@ -94,13 +114,15 @@ def whitened_target(graph: pm.Model, density: ColocationLogp) -> Target:
         The model, which supplies the priors.
     density
         Its compiled part. This replaces its `centring`.
+    start
+        Some parameters' starting values, from `rough_estimates`.
 
     Returns
     -------
     Target
         In coordinates where the posterior is close to a standard normal.
     """
-    base = Target(graph, density, adaptation="diag")
+    base = Target(graph, density, start, adaptation="diag")
     mode = base.centre.copy()
     target = _whiten(base, density, mode)
     for round_number in range(N_ROUNDS):
@@ -137,7 +159,7 @@ def _values_at(
 ) -> tuple[MappedEffects, np.ndarray]:
     """The effects and the full parameter vector at a base position."""
     params = base.priors.params(position[density.n_latent :])
-    full_params = density.likelihood.full_params(params)
+    full_params = density.likelihood.full_params(params[: density.n_read])
     return density.map_effects(position[: density.n_latent], full_params), full_params
 
 

@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 
 import envbayes as eb
 from envbayes.models.colocation import simulate
+from envbayes.models.colocation.graph import mismatch_variance
 from helpers import ROOT
 
 SPEC = """model = "colocation"
@@ -44,13 +45,15 @@ def test_files_give_back_the_best_length_and_the_mismatch(run, matched):
         )
     draws = matched.draws("mismatch_variance")
     assert (draws.std(axis=0) < 0.3 * draws.mean(axis=0)).all()
+    assert results["ground_scale"]["lower"] < 1 < results["ground_scale"]["upper"]
     totals = matched.mismatch().groupby(["station", "zone"]).probability_best.sum()
     np.testing.assert_allclose(totals, 1)
 
 
 def test_outputs_and_replicates(matched, tmp_path):
     eb.write_outputs(matched, tmp_path)
-    assert "cannot identify those covariances" in (tmp_path / "report.html").read_text()
+    report = (tmp_path / "report.html").read_text()
+    assert "cannot identify those covariances" in report and "grows as the signal" in report
     again = published(eb.read_table(tmp_path / "pairs.csv")).results()["rmse"]
     for station, values in json.loads((tmp_path / "results.json").read_text())["rmse"].items():
         assert values == pytest.approx(again[station])
@@ -125,6 +128,20 @@ def test_a_saved_fit_of_format_4_opens():
     assert fit.report().answer
 
 
+def test_a_fit_saved_before_the_signal_keeps_its_form(saved, tmp_path):
+    saved.save(tmp_path / "fit.nc")
+    for fit in (saved, eb.load(tmp_path)):
+        assert not {"signal_exponent", "ground_scale", "station_curve_spread"} & {*fit.model.priors}
+        data = fit.model.data
+        again = mismatch_variance(np, data.bands, data.effects, next(fit._each_draw(None)))
+        np.testing.assert_allclose(again, fit.draws("mismatch_variance")[0], 1e-5)
+    assert "signal_exponent" in saved.model.with_options().priors
+
+
+def test_a_prior_for_the_curves_holds_for_stations_and_zones(run):
+    assert eb.Colocation(run.pairs, priors={"curve_spread": 0}).priors["station_curve_spread"] == 0
+
+
 @pytest.fixture(scope="module")
 def saved():
     return eb.load(ROOT / "tests/fixtures/colocation-format-4.nc")
@@ -190,29 +207,3 @@ def test_a_plot_of_one_panel_draws_on_the_callers_axes(saved, name):
     other, ax = figure.subplots(1, 2)
     assert getattr(saved, name)(ax=ax) is figure
     assert ax.has_data() and ax.get_legend() and not other.has_data() and not figure.legends
-
-
-@pytest.mark.validation
-def test_coverage_on_simulated_campaigns():
-    rows = []
-    for seed in range(20):
-        run = simulate((12, 16, 20), (25, 45, 105), n_levels=100, seed=seed)
-        fit = eb.Colocation(run.pairs).fit(
-            seed=seed, chains=2, draws=300, tune=250, progressbar=False
-        )
-        table, truth = (
-            fit.mismatch().query("zone != 'all'"),
-            run.truth.mismatch_variance.values.ravel(),
-        )
-        best = fit.best().query("zone == 'all'")
-        rows.append(
-            {
-                "coverage": ((table.lower < truth) & (truth < table.upper)).mean(),
-                "ratio": (table["mean"] / truth).mean(),
-                "model": (best.model_best == run.truth.best_smoothing.values).mean(),
-                "rmse": (best.smoothing == run.truth.best_smoothing.values).mean(),
-                "scale": fit.draws("satellite_scale").mean(),
-            }
-        )
-    print(found := pd.DataFrame(rows).agg(["mean", "sem"]).round(3))
-    assert found.coverage["mean"] > 0.95 - 4 * found.coverage["sem"]

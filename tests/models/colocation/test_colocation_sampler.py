@@ -20,12 +20,15 @@ FIXED = {"length_correlation": 0.7, "noise_sharing": 0.5, "vertical_range": 600}
 FIXED |= {"curve_size": 0.5, "correlation_spread": 0.3, "tilt_spread": 0.2}
 FREE = {"mismatch_level": stats.norm(0, 2), "relative_bias": stats.norm(0, 2)}
 FREE |= {"profile_spread": stats.halfnorm(), "satellite_scale": stats.lognorm(1)}
-FREE |= {"degrees_of_freedom": stats.pareto(1, scale=2)}
+FREE |= {"degrees_of_freedom": stats.pareto(1, scale=2), "ground_scale": stats.lognorm(0.5)}
+FREE |= {"signal_exponent": stats.norm(0.5, 0.5)}
 
 
 def ragged():
     pairs = simulate((3, 2), 25, lengths=(5, 25, 45, 75), n_levels=60, seed=1).pairs
     lost = (pairs.profile == pairs.profile[0]) & ((pairs.smoothing == 25) | (pairs.altitude > 5500))
+    is_clear = (pairs.profile == pairs.profile.iloc[-1]) & (pairs.altitude > 5500)
+    pairs.loc[is_clear, ["satellite", "ground"]] = 0
     return pairs[~lost].sample(frac=0.98, random_state=1)
 
 
@@ -49,7 +52,7 @@ def coefficients(model):
 
 
 def log_likelihood(model, draw):
-    _, slope, rest = graph.conditionals(np, model.data.bands, model.data.effects, draw)
+    slope, rest = graph.conditionals(np, model.data.bands, model.data.effects, draw)
     nu, total = draw["degrees_of_freedom"], np.zeros(len(model.data.pairs.overpasses))
     for chain, values in enumerate(coefficients(model)):
         values = values - model.data.bands.root_size[chain, 0] * draw["relative_bias"]
@@ -82,7 +85,8 @@ def test_the_density_is_the_graphs_with_its_jacobian_and_gradient(pairs, priors)
     model, rng = eb.Colocation(pairs, priors=priors), np.random.default_rng(1)
     target = model.nuts_target()
     density = target.compiled_logp
-    on_graph, gaps = model.graph.compile_logp(mode="FAST_COMPILE"), []
+    # Term by term, since PyTensor's interpreter cannot add more than 32 at once.
+    on_graph, gaps = model.graph.compile_logp(sum=False, mode="FAST_COMPILE"), []
     names = [one.name for one in model.graph.value_vars]
 
     def image(position):
@@ -95,7 +99,7 @@ def test_the_density_is_the_graphs_with_its_jacobian_and_gradient(pairs, priors)
         effect, rest = np.split(image(position), [density.n_latent])
         point = target.priors.point(rest) | {"effect": effect}
         logp, gradient = target(position)
-        gaps.append(logp - on_graph({name: point[name] for name in names}))
+        gaps.append(logp - sum(map(np.sum, on_graph({name: point[name] for name in names}))))
         gaps[-1] -= np.linalg.slogdet(jacobian)[1]
         slopes = [(target(position + one)[0] - target(position - one)[0]) / 2e-5 for one in steps]
         np.testing.assert_allclose(gradient, slopes, 1e-4, 1e-4)
@@ -145,18 +149,21 @@ def test_calibration(replicates):
         satellite_uncertainty=0.5, ground_uncertainty=0.2, ground=1.0
     )
 
+    signal = replace(template.data.bands.signal, log_power=np.array([[-2.0, 0.0, 1.0]]))
+
     def with_differences(values):
         table = rows.assign(satellite=1 + values)
         model = eb.Colocation(table, zones=[], priors=FIXED)
-        # A fixed unit, so that the prior does not depend on the data.
-        layout = Layout(bands.sum_bands(model.data.pairs, unit=1), model.data.effects)
+        # A fixed unit and signal, so that neither depends on the differences that are drawn.
+        sums = replace(bands.sum_bands(model.data.pairs, unit=1), signal=signal)
+        layout = Layout(sums, model.data.effects)
         model.data = replace(model.data, layout=layout)
         return model
 
     template = with_differences(rng.normal(size=len(rows)))
     for seed in range(replicates):
         truth = from_prior(template, rng)
-        _, slope, rest = graph.conditionals(np, template.data.bands, template.data.effects, truth)
+        slope, rest = graph.conditionals(np, template.data.bands, template.data.effects, truth)
         nu, sizes = truth["degrees_of_freedom"], template.data.bands.count[:, 0].astype(int)
         scale = np.sqrt(rest * (nu - 2) / rng.chisquare(nu, rest.shape))
         values = np.repeat(scale, sizes, axis=0) * rng.normal(size=(sizes.sum(), 2))
