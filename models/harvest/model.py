@@ -61,6 +61,8 @@ class Harvest(Model[HarvestOptions, HarvestData, HarvestFit]):
         The year effects have one variance ("shared"), or one for each class ("by_age").
     growth_rate
         The population's known factor of growth in a year, or one for each population by its label.
+    design_effect
+        How many aged animals are worth one independent one, if they were sampled in clusters.
     variant
         "published" has the paper's priors, and takes the kill from the animals that outlive it.
     **aliases
@@ -103,6 +105,7 @@ class Harvest(Model[HarvestOptions, HarvestData, HarvestFit]):
         absent: Literal["missing", "zero"] | None = None,
         variance: Literal["shared", "by_age"] = "shared",
         growth_rate: float | Mapping[str, float] = 1.0,
+        design_effect: float = 1.0,
         variant: Literal["default", "published"] = "default",
         **aliases: Any,
     ) -> None:

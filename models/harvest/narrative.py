@@ -16,6 +16,14 @@ from envbayes.models.harvest.prediction.identification import (
     WEAKLY_IDENTIFIED,
 )
 from envbayes.models.harvest.prediction.population import Population
+from envbayes.models.harvest.prediction.scenarios import (
+    AS_FITTED,
+    HARD_FIRST_YEAR,
+    JUVENILE_SHARE,
+    JUVENILES_MISSED,
+    OLD_HUNTED_LESS,
+    OLD_HUNTED_MORE,
+)
 
 MAX_ROWS = 60
 RATE_NAMES = {
@@ -34,7 +42,9 @@ def title(n_populations: int) -> str:
     return f"Age structure of {n_populations} populations from the harvest"
 
 
-def answer(populations: Sequence[Population], identification: pd.DataFrame) -> list[str]:
+def answer(
+    populations: Sequence[Population], identification: pd.DataFrame, scenarios: pd.DataFrame
+) -> list[str]:
     """The estimates in words, and then how far the data identify them."""
     if len(populations) == 1:
         paragraphs = [_one_population(populations[0])]
@@ -49,7 +59,18 @@ def answer(populations: Sequence[Population], identification: pd.DataFrame) -> l
             "almost any such table, so the juveniles' share and the harvest ratio rest on the "
             "priors and the longest life that was given. Try others, and compare the fits."
         )
-    return paragraphs
+    return [*paragraphs, _unseen(scenarios)]
+
+
+def scenarios_section(scenarios: pd.DataFrame, group_columns: list[str]) -> Section:
+    """The means under each scenario, with a column for each quantity."""
+    keys = [*group_columns, "scenario"]
+    table = scenarios.pivot_table("mean", keys, "quantity", sort=False).reset_index()
+    text = (
+        "Each row gives the same expected kill, so no check can tell them apart. scenarios.csv has "
+        "every population's rows, with their intervals."
+    )
+    return Section("What the ages cannot show", text, table[:MAX_ROWS].rename_axis(columns=None))
 
 
 def caption(text: str, n_shown: int, n_populations: int) -> str:
@@ -106,6 +127,31 @@ def _several_populations(populations: Sequence[Population]) -> str:
         f"{youngest.label}. A juvenile's probability of being killed is from "
         f"{_estimate(lowest.ratio, '.2f')} times an adult's, in {lowest.label}, to "
         f"{_estimate(highest.ratio, '.2f')}, in {highest.label}."
+    )
+
+
+def _unseen(scenarios: pd.DataFrame) -> str:
+    """How far the answer moves under each departure that the ages cannot reveal."""
+
+    def moved(scenario: str, quantity: str) -> str:
+        rows = scenarios[scenarios.quantity == quantity]
+        new, fitted = (
+            rows["mean"][rows.scenario == name].to_numpy() for name in (scenario, AS_FITTED)
+        )
+        change = new - fitted if quantity == JUVENILE_SHARE else new / fitted - 1
+        sizes = dict.fromkeys(
+            f"{100 * size:.0f}" for size in (abs(change).min(), abs(change).max())
+        )
+        unit = " points" if quantity == JUVENILE_SHARE else "%"
+        return f"{' to '.join(sizes)}{unit} {'higher' if change.mean() > 0 else 'lower'}"
+
+    return (
+        "Some departures leave no trace in the ages, and the intervals omit them. If an adult's "
+        "risk of being killed rises 10% with each year of age, the juveniles' share is "
+        f"{moved(OLD_HUNTED_MORE, JUVENILE_SHARE)}; if it falls 10%, "
+        f"{moved(OLD_HUNTED_LESS, JUVENILE_SHARE)}. If juveniles survive 20% less than the adults' "
+        f"curve implies, their share is {moved(HARD_FIRST_YEAR, JUVENILE_SHARE)}. If 20% of the "
+        f"killed juveniles are missed, the harvest ratio is {moved(JUVENILES_MISSED, RATIO)}."
     )
 
 

@@ -73,6 +73,8 @@ class HarvestOptions(Settings):
     """The year effects have one variance ("shared"), or one for each class ("by_age")."""
     growth_rate: Rate | dict[Label, Rate] = 1.0
     """The population's known factor of growth in a year, or a table of them by population."""
+    design_effect: FiniteFloat = Field(1.0, ge=1, le=1000)
+    """How many aged animals are worth one independent one, if they were sampled in clusters."""
     variant: Literal["default", "published"] = "default"
     """"published" has the paper's priors, and takes the kill from the animals that outlive it."""
 

@@ -31,6 +31,7 @@ from envbayes.models.harvest.prediction.identification import (
 )
 from envbayes.models.harvest.prediction.leslie import HarvestLeslie
 from envbayes.models.harvest.prediction.population import VARIABLES, Population
+from envbayes.models.harvest.prediction.scenarios import scenario_table
 
 SUMMARY_COLUMNS = ["mean", "sd", "lower", "upper"]
 REPLICATES, INTEGRAL, PRIOR = 2, 3, 4  # purposes of `rng`
@@ -106,6 +107,22 @@ class HarvestFit(Fit[Model[HarvestOptions, HarvestData, Any]]):
         if prob == DEFAULT_PROB:
             return self._identification.copy()
         return self._identification_at(prob)
+
+    def scenarios(self, *, prob: float = DEFAULT_PROB) -> pd.DataFrame:
+        """The answer under departures from the model that the ages cannot reveal.
+
+        Parameters
+        ----------
+        prob
+            The probability of the intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            For each `scenario`, the `mean`, `sd`, `lower` and `upper` of each `quantity`: the
+            `juvenile_share`, and the `harvest_ratio` against the youngest adults.
+        """
+        return self._table(lambda population: scenario_table(population, prob))
 
     def drift(self) -> pd.DataFrame:
         """Trends in the kill's composition, which a stable population would not have.
@@ -261,7 +278,8 @@ class HarvestFit(Fit[Model[HarvestOptions, HarvestData, Any]]):
         return [Population(data, number, draws) for number in range(len(data.labels))]
 
     def model_checks(self) -> list[Check]:
-        return [criticism.drift_check(self._drift, self._labels(self._drift)), self._shape_check]
+        drift = criticism.drift_check(self._drift, self._labels(self._drift))
+        return [drift, *self._predictive_checks]
 
     def loo_conditions(self) -> dict[str, np.ndarray]:
         known = self.model.data.counts.notnull().to_numpy().ravel()
@@ -300,6 +318,7 @@ class HarvestFit(Fit[Model[HarvestOptions, HarvestData, Any]]):
             "ages_by_year": self.ages_by_year(),
             "harvest_ratio": self.harvest_ratio(),
             "identification": self.identification(),
+            "scenarios": self.scenarios(),
             "drift": self.drift(),
             "predictive": self.predictive(),
         }
@@ -312,10 +331,12 @@ class HarvestFit(Fit[Model[HarvestOptions, HarvestData, Any]]):
 
         ages = self.ages().rename(columns={"harvest_share": "share of the kill"})
         raw = "Just after the hunt. The bars are what the raw table would suggest."
+        scenarios = self.scenarios()
         sections = [
             Section("Age distribution", caption(raw, plots.MAX_GROUPS), self.plot_ages()),
             narrative.table_section("", "ages.csv", ages),
             narrative.table_section("Harvest ratio", "harvest_ratio.csv", self.harvest_ratio()),
+            narrative.scenarios_section(scenarios, list(data.populations.columns)),
             Section("By year", caption("Each class has its own scale."), self.plot_years()),
             Section(
                 "What the data add to the priors",
@@ -328,7 +349,7 @@ class HarvestFit(Fit[Model[HarvestOptions, HarvestData, Any]]):
                 self.plot_predictive(),
             ),
         ]
-        answer = narrative.answer(self.populations, self._identification)
+        answer = narrative.answer(self.populations, self._identification, scenarios)
         return Report(narrative.title(n_populations), answer, sections, narrative.method(data))
 
     @cached_property
@@ -364,8 +385,9 @@ class HarvestFit(Fit[Model[HarvestOptions, HarvestData, Any]]):
         ]
 
     @cached_property
-    def _shape_check(self) -> Check:
-        return criticism.shape_check(self.populations, self._replicates)
+    def _predictive_checks(self) -> list[Check]:
+        checks = (criticism.shape_check, criticism.clustering_check)
+        return [check(self.populations, self._replicates) for check in checks]
 
     def _table(self, rows_of: Callable[[Population], pd.DataFrame]) -> pd.DataFrame:
         """Every population's rows, after its values in the `group` columns."""

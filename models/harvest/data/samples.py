@@ -73,6 +73,8 @@ def build_data(table: xr.Dataset, options: HarvestOptions, variant: HarvestVaria
     classes = arrange(table["age"].to_numpy().tolist(), table.attrs["ordered"], options, notes)
     ordered = table.reindex(age=classes.labels, fill_value={"listed": 0})
     counts = _fill_absent(ordered["count"], ordered["listed"] > 0, options.absent, notes)
+    if options.design_effect > 1:
+        counts = _effective_counts(counts, options.design_effect, notes)
     counts = _informative_years(counts.drop_attrs(), notes)
     if options.plus_group is None and not classes.pooled:
         _note_heap(counts, classes, notes)
@@ -119,6 +121,16 @@ def _fill_absent(
             'none was aged, set absent = "zero".'
         )
     return counts
+
+
+def _effective_counts(counts: xr.DataArray, design_effect: float, notes: list[str]) -> xr.DataArray:
+    """Divide the counts. Each remainder goes to the next year, so that no rare class is lost."""
+    notes.append(
+        f"The counts are divided by the design effect of {design_effect:g}, and rounded. The "
+        "numbers aged that are reported are these effective ones."
+    )
+    running = (counts.cumsum("year") / design_effect).round()
+    return (running - running.shift(year=1, fill_value=0)).where(counts.notnull())
 
 
 def _informative_years(counts: xr.DataArray, notes: list[str]) -> xr.DataArray:

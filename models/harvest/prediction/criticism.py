@@ -13,6 +13,7 @@ from envbayes.models.harvest.prediction.population import Population
 LEVEL = 0.05  # the probability of any false warning, over all populations
 MIN_YEARS = 5
 MIN_EXPECTED = 5  # animals in a class, below which its share is not judged
+MAX_RARE_COUNT = 20  # animals a year, below which a class's scatter is mostly that of sampling
 MAX_NAMED = 3
 N_REPLICATES = 1000
 MEASURES = ("juveniles' share", "adults' mean class")
@@ -119,3 +120,50 @@ def shape_check(populations: Sequence[Population], replicates: Sequence[np.ndarr
         "`plus_group` and `max_age`, or pool the older classes."
     )
     return Check("age_curve", not misfits, detail, advice)
+
+
+def clustering_check(populations: Sequence[Population], replicates: Sequence[np.ndarray]) -> Check:
+    """Fails if rare classes scatter more, against the common ones, than in the replicates.
+
+    Clustered sampling multiplies every class's variance alike. Year effects add most to the common
+    classes', so they fit it only by making the rare classes too rare.
+    """
+    level = LEVEL / len(populations)
+    findings = []
+    for population, counts in zip(populations, replicates, strict=True):
+        observed = np.nan_to_num(population.counts)
+        yearly = observed.sum(axis=0) / population.known.sum(axis=0).clip(min=1)
+        judged = observed.sum(axis=0) >= MIN_EXPECTED
+        common = judged & (yearly >= min(np.median(yearly), MAX_RARE_COUNT))
+        rare = judged & ~common
+        if len(observed) < MIN_YEARS or not rare.any():
+            continue
+        dispersion = _dispersion(population, np.concatenate([observed[None], counts]))
+        of_rare, of_common = (dispersion[:, classes].mean(axis=1) for classes in (rare, common))
+        contrast = np.log((1 + of_rare) / (1 + of_common))
+        contrast_p = stats.norm.sf(contrast[0], contrast[1:].mean(), contrast[1:].std())
+        # A curve that fits badly also raises the contrast, with no excess in the rare classes.
+        n_free = (population.known[:, rare].sum(axis=0) - 1).sum()
+        excess_p = stats.chi2.sf(n_free * of_rare[0], n_free)
+        if contrast_p < level and excess_p < level:
+            whose = f" in {population.label}" if population.label else ""
+            findings.append(f"{of_rare[0]:.1f} times{whose}")
+    detail = "The rare classes show no sign of clustered sampling."
+    if findings:
+        detail = (
+            f"The rare classes' counts vary more than a random sample's: {listing(findings, 4)}."
+        )
+    advice = (
+        "If the animals were sampled in clusters, the old classes' shares are too low. Multiply "
+        "`design_effect` by that factor."
+    )
+    return Check("clustering", not findings, detail, advice)
+
+
+def _dispersion(population: Population, counts: np.ndarray) -> np.ndarray:
+    """(table, age): each class's variance over the years, over that of multinomial sampling."""
+    shares = np.nan_to_num(population.pooled_shares(counts))[:, None] * population.known
+    shares /= shares.sum(axis=-1, keepdims=True)
+    expected = counts.sum(axis=-1, keepdims=True) * shares
+    pearson = (counts - expected) ** 2 / (expected * (1 - shares)).clip(min=1e-300)
+    return pearson.sum(axis=1) / (population.known.sum(axis=0) - 1).clip(min=1)

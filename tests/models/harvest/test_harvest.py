@@ -13,7 +13,7 @@ import xarray as xr
 import envbayes as eb
 from envbayes.inference.core import graphs
 from envbayes.models.harvest import simulate
-from envbayes.models.harvest.prediction import criticism
+from envbayes.models.harvest.prediction import criticism, scenarios
 from helpers import ROOT
 
 LESLIE = eb.HarvestLeslie.from_beta(1.5, 2, 8, 0.08, 0.25)
@@ -37,6 +37,24 @@ def two(quick):
     bucks.loc[3, "count"] = np.nan
     table = pd.concat([jawbones(2).assign(sex="doe"), bucks[bucks.year != 2004]])
     return eb.Harvest(table, group="sex", priors={"survivorship_alpha": 1.5}).fit(**quick)
+
+
+def test_each_scenario_reweights_the_fitted_ages(one):
+    found = one.scenarios().pivot(index="scenario", columns="quantity", values="mean")
+    shares, ages = one.draws("age_distribution"), np.arange(8)
+    juvenile, adult = one.draws("juvenile_harvest"), one.draws("adult_harvest")
+    for scenario, weights, odds_factor in [
+        (scenarios.AS_FITTED, 1, 1),
+        (scenarios.OLD_HUNTED_MORE, 1.1**-ages, 1 / 1.1),
+        (scenarios.OLD_HUNTED_LESS, 0.9**-ages, 1 / 0.9),
+        (scenarios.HARD_FIRST_YEAR, np.where(ages, 1, 1.25), 0.8),
+        (scenarios.JUVENILES_MISSED, 1, 1.25),
+    ]:
+        sizes, odds = shares * weights, odds_factor * juvenile / (1 - juvenile)
+        expected = [np.mean(odds / (1 + odds) / adult), np.mean(sizes[:, 0] / sizes.sum(axis=1))]
+        np.testing.assert_allclose(found.loc[scenario], expected)
+    points = 100 * (found.juvenile_share[scenarios.OLD_HUNTED_MORE] - shares[:, 0].mean())
+    assert f"the juveniles' share is {points:.0f} points higher" in one.report().answer[-1]
 
 
 def test_it_finds_the_population_that_the_raw_kill_hides(one):
