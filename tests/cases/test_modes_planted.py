@@ -51,11 +51,14 @@ def test_planted_effects_keep_their_sign_and_size(name):
 
 
 @pytest.mark.validation
-def test_a_change_of_instrument_in_real_rain_fails_a_check():
+def test_a_step_of_one_sd_in_real_rain_fails_a_check():
+    """One of half an sd, in the middle of the record, is too like a trend to be told from it."""
     rain = eb.read_field(SHARED / "data" / FILES["rain"])
-    stepped = rain + 30 * (rain.time.dt.year >= 2010)
-    plain, changed = (
-        eb.Modes(values, n_modes=3).fit(seed=1, **BRIEF) for values in (rain, stepped)
-    )
-    print("", plain.diagnostics(), changed.diagnostics(), sep="\n")
-    assert plain.check()["steps"].passed and not changed.check()["steps"].passed
+    sd, passed = float(rain.groupby("time.month").std().mean()), {}
+    for step in (0, 0.5, 1):
+        stepped = rain + step * sd * (rain.time.dt.year >= 2010)
+        fit = eb.Modes(stepped, n_modes=3).fit(seed=1, **BRIEF)
+        passed[step] = fit.check()["steps"].passed
+        trend = float(fit.effects("trend")["mean"].mean())
+        print(f"\n{step * sd:.0f} mm: {trend:.0f} mm a decade. {fit.check()['steps'].detail}")
+    assert passed[0] and not passed[1]

@@ -144,7 +144,7 @@ def trial(kind, seed):
 @pytest.mark.validation
 @pytest.mark.parametrize("kind", [*WITHSTOOD, *FAILING])
 def test_the_effect_keeps_its_size_or_a_check_fails(kind):
-    n_fields = 20 if kind in ("as assumed", "four years") else 10
+    n_fields = 20 if kind in ("as assumed", "collinear indices", "four years") else 10
     table = pd.DataFrame([trial(kind, seed) for seed in range(n_fields)])
     mean = table.mean()
     print(f"\n{kind}: {mean.round(2).to_dict()}, size ± {table['size'].sem():.2f}")
