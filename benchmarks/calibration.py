@@ -55,7 +55,9 @@ def main(scratch: Path, parts: list[str]) -> None:
     for n_days in (90, 900):
         run = simulate(n_days=n_days, side=8, seed=1)
         model = eb.Calibration(run.observations, run.sites, grid=run.grid, value="wind", n_basis=2)
-        print(f"{n_days} simulated days: {1e3 * timed(model)[2]:.1f} ms an evaluation")
+        for persistence in (True, False):
+            seconds = timed(model.with_options(persistence=persistence))[2]
+            print(f"{n_days} simulated days, {persistence=}: {1e3 * seconds:.1f} ms an evaluation")
     if not CASES.exists():
         print("The cases are absent, so their benchmarks are left out. Set ENVBAYES_SHARED.")
         return

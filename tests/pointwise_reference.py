@@ -84,7 +84,9 @@ def sites_of(fit):
     names = "mean", "field_covariance", "residual_covariance"
     mean, fields, residual = evaluate(fit, [graph[name] for name in names])
     time, site = np.nonzero(readings.seen)
-    cov = residual[np.ix_(site, site)] * np.equal.outer(time, time)
+    lag = abs(np.subtract.outer(readings.days[time], readings.days[time]))
+    timescale = first_draw(fit).get("residual_timescale")
+    cov = residual[np.ix_(site, site)] * (np.exp(-lag / timescale) if timescale else lag == 0)
     for function, field in zip(readings.basis[time].T, fields, strict=True):
         cov += np.outer(function, function) * field[np.ix_(site, site)]
 

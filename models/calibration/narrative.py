@@ -38,6 +38,11 @@ def fit_report(
     n_ahead = (times > data.times[-1]).sum()
     if n_ahead:
         answer.append(f"It forecasts {n_ahead:,} times past the last reading, to {times[-1]}.")
+    if data.covariate_names and n_basis and data.trends is None:
+        answer.append(
+            "The basis functions come from these same readings, which makes the covariates' "
+            "intervals too narrow. To test an effect, fit again with `n_basis = 0`."
+        )
     unit = " km" if data.sites.geographic else ""
     caption = (
         f"Circles are the readings. Hatched places lie over {data.sites.far:.3g}{unit} from any "

@@ -15,6 +15,7 @@ from envbayes.models.calibration.prediction.persistent import PersistentKriging
 from envbayes.models.calibration.prediction.predictor import RAW, Predictor
 
 N_DRAWS = 1000
+MAX_MEANS = 30_000  # whose draws are held at once
 
 
 def period_means(
@@ -44,6 +45,23 @@ def period_means(
         A row for each site and period with any such cell. `observed` is the mean of the table's
         `n_readings` readings among the `n_times` cells.
     """
+    size = max(MAX_MEANS // len(np.unique(period_starts(table, period))), 1)
+    parts = (slice(first, first + size) for first in range(0, table.sizes["site"], size))
+    tables = (
+        _means_of(predictor, table.isel(site=part), wanted[:, part], period, prob, rng)
+        for part in parts
+    )
+    return pd.concat(tables, ignore_index=True)
+
+
+def _means_of(
+    predictor: Predictor,
+    table: xr.Dataset,
+    wanted: np.ndarray,
+    period: Period,
+    prob: float,
+    rng: np.random.Generator,
+) -> pd.DataFrame:
     data = predictor.data
     times, values = table["time"].to_numpy(), table["value"].to_numpy()
     outputs = transform_outputs(table["output"], len(data.output_names), data.options)

@@ -3,6 +3,7 @@
 import pandas as pd
 import pytest
 from models.calibration.networks import EFFECT, SLOPE, network
+from scipy import stats
 
 import envbayes as eb
 
@@ -84,3 +85,15 @@ def test_the_answer_holds_whether_or_not_a_check_notices(kind):
 )
 def test_a_check_names_what_the_model_cannot_take(kind, check):
     assert all(check in failed for failed in study(kind).failed)
+
+
+@pytest.mark.parametrize("kind", ["plain", "persistent residuals"])
+def test_the_slopes_intervals_cover_when_no_basis_is_estimated(kind):
+    truth, inside = [SLOPE, EFFECT], []
+    for seed in range(40):
+        stations, _ = network(kind, seed)
+        columns = {"model_output": "cmaq", "covariates": "wind"}
+        rows = eb.Calibration(stations, method="ml", n_basis=0, **columns).fit(seed=1).summary()[:2]
+        inside += [*(rows.lower < truth) & (truth < rows.upper)]
+    print(f"\n{kind}: {sum(inside)} of {len(inside)} intervals cover")
+    assert sum(inside) >= stats.binom.ppf(0.005, len(inside), 0.95)
