@@ -314,7 +314,12 @@ class GroupedFit(Fit["Grouped"], Pooled):
         results = self.headline() | {"n_observations": self.model.data.n_observations}
         population = self.population()
         for name in population.index.unique("quantity"):
-            by_term = population.loc[name].dropna(axis=1, how="all").to_dict("index")
+            by_term = (
+                population.loc[name]
+                .dropna(axis=1, how="all")
+                .replace(np.nan, None)
+                .to_dict("index")
+            )
             results[name] = with_released_labels(by_term) if name in RELEASED else by_term
         # A joint fit has these keys too, as either method may be the default.
         results |= dict.fromkeys(["min_acceptance", "min_effective_draws", "max_pareto_k"])

@@ -20,6 +20,7 @@ from envbayes.models.grouped.data.scales import Scales
 from envbayes.models.grouped.options import GroupedColumns, GroupedOptions
 
 FAR_FROM_ZERO = 10  # a covariate's mean, in its sds
+MIN_TRIALS = 10  # in a group, for each unpooled term; shared ones are then within about 10%
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -106,6 +107,7 @@ def build_data(
         )
     if layout.shared:
         _check_shared_terms(groups, layout)
+        notes += _small_group_notes(groups, layout)
     notes += _covariate_notes(groups, layout)
     if isinstance(source, xr.Dataset):
         notes = list(dict.fromkeys(json.loads(source.attrs["notes"]) + notes))
@@ -155,6 +157,17 @@ def _check_shared_terms(groups: Groups, layout: Layout) -> None:
             f"options.shared: {listing(np.array(layout.shared)[is_lost])} cannot be told from each "
             f"group's own {listing(layout.unpooled)}. Add that to `pooled`."
         )
+
+
+def _small_group_notes(groups: Groups, layout: Layout) -> list[str]:
+    """A note on Neyman and Scott's (1948) bias, which doubles an effect in matched pairs."""
+    trials = np.median([rows.known.sum() for rows in groups.values()])
+    if layout.distribution.link != "logit" or trials >= MIN_TRIALS * len(layout.unpooled):
+        return []
+    return [
+        f"A typical group has only {trials:g} trials for its own {listing(layout.unpooled)}, which "
+        "overstates the shared terms, by up to about double. Add that to `pooled`."
+    ]
 
 
 def _covariate_notes(groups: Groups, layout: Layout) -> list[str]:

@@ -135,6 +135,13 @@ def test_what_cannot_be_honoured_is_refused(options, message):
         build(**options)
 
 
+def test_own_intercepts_in_matched_pairs_get_a_note():
+    pairs = visits(n_rows=2).assign(response=lambda table: table.response > 6)
+    options = {"family": "binomial", "formula": "x + period", "shared": "period"}
+    assert "only 2 trials for its own Intercept" in build(pairs, pooled="x", **options).notes[0]
+    assert not build(pairs, **options).notes
+
+
 def test_the_default_method_follows_the_model_and_the_data():
     def method(model):
         return model.resolved_options.method
