@@ -13,3 +13,9 @@ def overlap(reference: np.ndarray, labels: np.ndarray, n_classes: int) -> np.nda
 def matching(overlaps: np.ndarray) -> np.ndarray:
     """(n_classes,): the class matched to each of the reference's, for the most overlap in all."""
     return linear_sum_assignment(overlaps, maximize=True)[1]
+
+
+def disagreement(first: np.ndarray, second: np.ndarray, n_classes: int) -> float:
+    """The share of the sites at which two maps differ, once their classes are matched."""
+    overlaps = overlap(first, second, n_classes)
+    return float(1 - overlaps[np.arange(n_classes), matching(overlaps)].sum() / len(first))

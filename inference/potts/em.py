@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Protocol, Self
 
@@ -233,7 +234,16 @@ class HiddenField:
         weights = chosen + 0.02  # so that no class starts empty, and other islands start even
         return weights / weights.sum(axis=0)
 
-    def search(self, n_classes: int, n_starts: int, seed: int | None = 0) -> list[Estimate]:
+    def search(
+        self,
+        n_classes: int,
+        n_starts: int,
+        seed: int | Sequence[int] | None = 0,
+        *,
+        n_long_runs: int = N_LONG_RUNS,
+        short_run: int = SHORT_RUN,
+        long_run: int = LONG_RUN,
+    ) -> list[Estimate]:
         """Make short runs from random starts, then long runs from the best of them.
 
         Parameters
@@ -244,6 +254,10 @@ class HiddenField:
             The number of short runs.
         seed
             For the starts.
+        n_long_runs
+            The number of short runs that go on.
+        short_run, long_run
+            The most iterations in each kind of run.
 
         Returns
         -------
@@ -253,9 +267,11 @@ class HiddenField:
         rng = np.random.default_rng(seed)
         short: list[Estimate] = []
         for _ in range(n_starts if n_classes > 1 else 1):
-            short.append(self.run(self.start(self.random_weights(n_classes, rng)), SHORT_RUN))
-            short = sorted(short, key=_rank)[:N_LONG_RUNS]
-        finished = [run if run.converged or run.spurious else self.run(run) for run in short]
+            short.append(self.run(self.start(self.random_weights(n_classes, rng)), short_run))
+            short = sorted(short, key=_rank)[:n_long_runs]
+        finished = [
+            run if run.converged or run.spurious else self.run(run, long_run) for run in short
+        ]
         return sorted(finished, key=_rank)
 
 

@@ -29,6 +29,7 @@ from envbayes.models.cylindrical.options import (
     CLASS_PARAMETERS,
     PARAMETERS,
     VARIANTS,
+    Criterion,
     CylindricalOptions,
     CylindricalSampler,
     CylindricalSources,
@@ -38,8 +39,9 @@ from envbayes.models.cylindrical.options import (
 from envbayes.models.cylindrical.published import CylindricalEstimate, EMEstimator
 from envbayes.models.cylindrical.results.fit import CylindricalPosterior
 from envbayes.models.cylindrical.results.result import CylindricalResult
-from envbayes.models.cylindrical.sampler.chains import GibbsEstimator, starting_point
-from envbayes.models.cylindrical.sampler.selection import read_estimate, select_classes
+from envbayes.models.cylindrical.sampler.chains import GibbsEstimator
+from envbayes.models.cylindrical.sampler.selection import SOLUTION, read_estimate, select_classes
+from envbayes.models.cylindrical.sampler.starts import starting_point
 from envbayes.models.cylindrical.sampler.steps import build_steps
 
 
@@ -81,7 +83,7 @@ class CylindricalField(Model[CylindricalOptions, CylindricalData, CylindricalRes
     select
         The time or level to take from a dataset that has several.
     n_classes
-        The numbers of classes among which BIC chooses. A single number fixes it.
+        The numbers of classes among which `criterion` chooses. A single number fixes it.
     neighbour_distance
         Sites this close are neighbours: km for `lon` and `lat`, or else the units of `x` and `y`.
     lattice
@@ -93,10 +95,16 @@ class CylindricalField(Model[CylindricalOptions, CylindricalData, CylindricalRes
     calm
         Speeds below this are known only to be so. By default, half the smallest that is not zero.
     variant
-        "bayesian", which is also called "default", or "published". It chooses `method`.
+        "bayesian", which is also called "default", or "published". It chooses `method` and
+        `criterion`.
     method
         "bayes" samples the posterior, and gives a `CylindricalPosterior`. "em" is the paper's
         mean-field EM with a bootstrap, and gives a `CylindricalEstimate`. `variant` chooses.
+    criterion
+        "cross_validation" takes the fewest classes that predict left-out blocks of the map about as
+        well as any number does. "bic" is the paper's rule. `variant` chooses.
+    n_layouts
+        Random layouts of cross-validation's blocks. By default 20, or fewer on a large map.
     n_starts
         Short EM runs from random starts, for each number of classes.
     n_bootstrap
@@ -164,6 +172,8 @@ class CylindricalField(Model[CylindricalOptions, CylindricalData, CylindricalRes
         calm: float | None = None,
         variant: Literal["bayesian", "default", "published"] = "bayesian",
         method: Literal["bayes", "em"] | None = None,
+        criterion: Criterion | None = None,
+        n_layouts: int | None = None,
         n_starts: int = 50,
         n_bootstrap: int = 200,
         path_effort: float = 1.0,
@@ -173,7 +183,7 @@ class CylindricalField(Model[CylindricalOptions, CylindricalData, CylindricalRes
 
     @property
     def n_classes(self) -> int:
-        """The number of classes that BIC chooses, which takes the EM search."""
+        """The number of classes that `criterion` chooses, which takes the EM search."""
         return self.prepared.sizes["class"]
 
     @property
@@ -190,6 +200,16 @@ class CylindricalField(Model[CylindricalOptions, CylindricalData, CylindricalRes
 
     def build_data(self) -> CylindricalData:
         return build_data(self.inputs["vectors"], self.inputs["neighbours"], self.resolved_options)
+
+    def restore(self, idata: xr.DataTree) -> None:
+        if SOLUTION in self.prepared.dims:
+            return
+        # Before format 12, BIC always chose, and only directions were checked for rounding.
+        self.options = self.options.model_copy(update={"criterion": "bic"})
+        self.resolved_options = self.resolved_options.model_copy(update={"criterion": "bic"})
+        vectors, pairs = self.inputs["vectors"], self.inputs["neighbours"]
+        self.data = build_data(vectors, pairs, self.resolved_options, spread_speeds=False)
+        self.notes = list(self.data.notes)
 
     def parameter_names(self) -> list[str]:
         return list(PARAMETERS) if self.result_class.sampled else []
@@ -211,7 +231,7 @@ class CylindricalField(Model[CylindricalOptions, CylindricalData, CylindricalRes
         check_priors(self.given_priors, self.resolved_options)
 
     def prepare(self, sampler: Sampler, progressbar: bool) -> xr.Dataset:
-        """Run the EM search and, for a posterior, simulate the field's normalising constant.
+        """Choose the classes by EM and, for a posterior, simulate the field's normalising constant.
 
         Parameters
         ----------
@@ -223,7 +243,7 @@ class CylindricalField(Model[CylindricalOptions, CylindricalData, CylindricalRes
         Returns
         -------
         xarray.Dataset
-            The chosen estimate, the BIC of the others, and any `path`.
+            The chosen estimate, the scores of the others, and any `path`.
         """
         options = self.resolved_options
         prepared = select_classes(self.data, options, sampler, progressbar)
@@ -245,8 +265,9 @@ class CylindricalField(Model[CylindricalOptions, CylindricalData, CylindricalRes
     def steps(self) -> list[BlockedStep]:
         """One sweep of the sampler, as ``pm.sample(model=model.graph, step=...)`` takes it.
 
-        A chain begins at the EM estimate, unless it is given labels. `fit` also undoes any
-        switching of the classes, and centres each direction's draws.
+        A chain begins at the EM estimate, unless it is given labels. `fit` also starts its
+        chains from different estimates, undoes any switching of the classes, and centres each
+        direction's draws.
 
         Returns
         -------

@@ -12,6 +12,7 @@ from envbayes.inference.reporting.report import Section
 from envbayes.models.cylindrical.data.sites import CylindricalData
 from envbayes.models.cylindrical.options import CylindricalOptions
 from envbayes.models.cylindrical.plots import CONTOUR_PROBS
+from envbayes.models.cylindrical.sampler.cross_validation import N_FOLDS
 from envbayes.models.cylindrical.sampler.selection import Selection
 
 COMPASS_POINTS = (
@@ -42,23 +43,34 @@ class Wording(NamedTuple):
 
 
 class Figures(NamedTuple):
-    """A report's figures. There is no map if the sites have no positions."""
+    """A report's figures. A map needs positions, and `cross_validation` that it was run."""
 
     map: Figure | None
     densities: Figure
+    cross_validation: Figure | None
     bic: Figure
     roses: Figure
 
 
-POSTERIOR_WORDING = Wording(
-    caveat="",
-    replicates="posterior predictive",
-    method=(
-        "The posterior was sampled from the best EM estimate, with the field's normalising "
-        "constant from path sampling. Intervals take the number of classes as known, and describe "
-        "the maps near that estimate."
-    ),
-)
+def posterior_wording(n_maps: int, agreed: bool, other_splits: pd.DataFrame) -> Wording:
+    """The wording for a posterior whose chains began in so many maps, and may have `agreed`."""
+    starts = "the best EM estimate"
+    if n_maps > 1:
+        starts = f"{n_maps} EM estimates that split the map in different ways"
+    method = (
+        f"The posterior was sampled from {starts}, with the field's normalising constant from path "
+        "sampling. Intervals take the number of classes as known."
+    )
+    caveat = ""
+    if not agreed:
+        caveat = "The chains did not agree on one map, so these classes are a blend of several."
+    elif len(other_splits):
+        caveat = (
+            "The map can also be split in other ways, which move up to "
+            f"{other_splits.share_changed.max():.0%} of the sites. They were set aside, as their "
+            f"log posterior density is lower by {other_splits.log_density_gap.min():,.0f} or more."
+        )
+    return Wording(caveat, "posterior predictive", method)
 
 
 def estimate_wording(n_refits: int, conditional: bool) -> Wording:
@@ -92,9 +104,8 @@ def answer(
     paragraphs += [_describe_class(data, k, row) for k, row in classes.iterrows()]
     if selection.n_classes > 1:
         paragraphs.append(_describe_dependence(spatial))
-    if choice := _describe_choice(selection):
-        paragraphs.append(choice)
-    return paragraphs
+    paragraphs += [_describe_choice(selection), _describe_baselines(selection)]
+    return [paragraph for paragraph in paragraphs if paragraph]
 
 
 def sections(figures: Figures, intervals: pd.DataFrame, wording: Wording) -> list[Section]:
@@ -113,11 +124,7 @@ def sections(figures: Figures, intervals: pd.DataFrame, wording: Wording) -> lis
             f"With {prob_label()} intervals, which for a direction run clockwise.",
             _parameter_table(intervals),
         ),
-        Section(
-            "How many classes?",
-            "Lower is better. The grey marks are the simple baselines.",
-            figures.bic,
-        ),
+        *_choice_sections(figures),
         Section(
             "Does the model fit?",
             "Wedges and bars count each class's directions and speeds. Black lines span "
@@ -154,7 +161,29 @@ def method(
     spurious = selection.bic.index[selection.bic.isna()]
     if len(spurious):
         search += f" With {listing(spurious)} classes, every run was spurious."
+    if selection.cross_validation is not None:
+        design = selection.cross_validation.attrs
+        search += (
+            f" Cross-validation cut the map into {design['n_blocks']} blocks, in "
+            f"{design['n_layouts']} random layouts, and predicted each of {N_FOLDS} folds of them "
+            "from an EM fit to the rest."
+        )
     return [model, search, wording.method]
+
+
+def _choice_sections(figures: Figures) -> list[Section]:
+    bic_caption = "Lower is better. The grey marks are the simple baselines."
+    if figures.cross_validation is None:
+        return [Section("How many classes?", bic_caption, figures.bic)]
+    caption = (
+        "How well each number predicts blocks of the map that were left out. Higher is better. A "
+        "bar is one standard error of the gap to the best, and the choice is the first to reach it."
+    )
+    bic_caption += " BIC did not make the choice, as on a smooth flow it always asks for more."
+    return [
+        Section("How many classes?", caption, figures.cross_validation),
+        Section("BIC", bic_caption, figures.bic),
+    ]
 
 
 def _parameter_table(intervals: pd.DataFrame) -> pd.DataFrame:
@@ -199,12 +228,34 @@ def _describe_dependence(spatial: pd.Series) -> str:
 
 
 def _describe_choice(selection: Selection) -> str:
-    chosen_bic = selection.bic[selection.n_classes]
-    had_choice = len(selection.bic) > 1
-    if np.isnan(chosen_bic):
+    chosen, candidates, table = selection.n_classes, selection.bic.index, selection.cross_validation
+    if np.isnan(selection.bic[chosen]):
         return "Every EM run ended with a spurious class, so the data may hold fewer classes."
-    if selection.n_classes == 1:
-        return "BIC prefers that to every other number that was tried." if had_choice else ""
+    if len(candidates) == 1:
+        return ""
+    is_most = chosen == candidates.max()
+    if table is None:
+        if is_most:
+            return (
+                "BIC chose the most classes that were tried. A smoothly varying flow always "
+                "rewards more, so read them as a summary of the map, not as distinct regimes."
+            )
+        return "BIC prefers that number of classes to every other that was tried."
+    text = (
+        f"Of {listing(candidates)} classes, {chosen} is the fewest that predicts left-out blocks "
+        "of the map within one standard error of the best."
+    )
+    if is_most:
+        text += " It is also the most that were tried, so offer more in `n_classes`."
+    elif chosen > 1 and table.score[chosen] <= 0:
+        text += " A single class predicts them as well, so these classes do not carry across a gap."
+    return text
+
+
+def _describe_baselines(selection: Selection) -> str:
+    chosen_bic = selection.bic[selection.n_classes]
+    if np.isnan(chosen_bic) or selection.n_classes == 1:
+        return ""
     comparisons = []
     for name, baseline_bic in selection.baselines.items():
         gain = baseline_bic - chosen_bic
@@ -213,10 +264,5 @@ def _describe_choice(selection: Selection) -> str:
             comparisons.append(f"{abs(gain):,.0f} {verdict} than that of {BASELINE_NAMES[name]}")
     text = f"The fit's BIC is {', and '.join(comparisons)}."
     if selection.baselines["one_class"] < chosen_bic:
-        return f"{text} So these classes are not borne out: the map may well be one regime."
-    if had_choice and selection.n_classes == selection.bic.index.max():
-        text += (
-            " BIC chose the most classes that were tried. A smoothly varying flow always rewards "
-            "more, so read them as a summary of the map rather than as distinct regimes."
-        )
+        text += " So these classes are not borne out: the map may well be one regime."
     return text

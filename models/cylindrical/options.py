@@ -21,6 +21,7 @@ CLASS_PARAMETERS = ("location", "concentration", "shape", "scale", "dependence")
 
 DirectionFamily = Literal["wrapped_cauchy", "von_mises"]
 SpeedFamily = Literal["weibull", "gamma"]
+Criterion = Literal["cross_validation", "bic"]
 type Families = tuple[DirectionFamily, SpeedFamily]
 
 
@@ -50,7 +51,7 @@ class CylindricalOptions(Settings):
     """The cylindrical model's options."""
 
     n_classes: OneOrMore[Annotated[Integer, Field(ge=1, le=MAX_CLASSES)]] = (2, 3, 4, 5)
-    """The numbers of classes among which BIC chooses. A single number fixes it."""
+    """The numbers of classes among which `criterion` chooses. A single number fixes it."""
     neighbour_distance: float | None = Field(None, gt=0, allow_inf_nan=False, examples=[4.5])
     """Sites this close are neighbours: km for lon and lat, or else the units of x and y."""
     lattice: Literal["rook", "queen"] | None = Field(None, examples=["queen"])
@@ -62,9 +63,13 @@ class CylindricalOptions(Settings):
     calm: float | None = Field(None, gt=0, allow_inf_nan=False, examples=[0.005])
     """Speeds below this are known only to be so. By default, half the smallest that is not zero."""
     variant: Annotated[Literal["bayesian", "published"], default_is("bayesian")] = "bayesian"
-    """"bayesian", or "published" for the paper's estimator. It chooses `method`."""
+    """"bayesian", or "published" for the paper's estimator. It chooses the next two."""
     method: Literal["bayes", "em"] | None = Field(None, examples=["em"])
     """"bayes" samples the posterior; "em" is EM with a bootstrap. By default, the variant's."""
+    criterion: Criterion | None = Field(None, examples=["bic"])
+    """"cross_validation" in spatial blocks, or the paper's "bic". By default, the variant's."""
+    n_layouts: Integer | None = Field(None, ge=1, le=1000, examples=[40])
+    """Random layouts of cross-validation's blocks. By default 20, or fewer on a large map."""
     n_starts: Integer = Field(50, ge=1)
     """Short EM runs from random starts, for each number of classes."""
     n_bootstrap: Integer = Field(200, ge=0)
@@ -92,8 +97,8 @@ class CylindricalSampler(Sampler):
 
 
 VARIANTS = {
-    "bayesian": Variant(options={"method": "bayes"}),
-    "published": Variant(options={"method": "em"}),
+    "bayesian": Variant(options={"method": "bayes", "criterion": "cross_validation"}),
+    "published": Variant(options={"method": "em", "criterion": "bic"}),
 }
 
 PARAMETERS = {

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable
 
 import numpy as np
+import pandas as pd
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.colors import to_rgba_array
@@ -128,11 +129,20 @@ def bic(selection: Selection, ax: Axes | None = None) -> Figure:
     ax.plot(chosen, values[chosen], "o", ms=13, mfc="none", color=COLOURS[1], label="Chosen")
     ax.plot(chosen, baselines["independent"], "s", color=GREY, label="No spatial dependence")
     ax.plot(1, baselines["one_class"], "D", color=GREY, label="One class")
-    for k in values.index[values.isna()]:
-        ax.text(k, 0.5, "spurious", color=GREY, ha="center", transform=ax.get_xaxis_transform())
-    ax.set(xlabel="Classes", ylabel="BIC", xlim=(0.6, values.index.max() + 0.4))
-    ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-    add_legend(ax)
+    _label_candidates(ax, values, "BIC")
+    return figure
+
+
+def cross_validation(table: pd.DataFrame, chosen: int, ax: Axes | None = None) -> Figure:
+    """The score of each number of classes. A bar that reaches the best is within one error."""
+    scores = table.score
+    figure, ax = one_panel(ax, (9, 3.2))
+    ax.axhline(scores.max(), color=GREY, lw=0.8, ls="--", label="Best score")
+    ax.vlines(table.index, scores - table.se, scores + table.se, color=COLOURS[0], lw=1)
+    ax.plot(table.index, scores, "o-", color=COLOURS[0], label="Hidden field")
+    ax.plot(chosen, scores[chosen], "o", ms=13, mfc="none", color=COLOURS[1], label="Chosen")
+    ax.plot(1, 0, "D", color=GREY, label="One class")
+    _label_candidates(ax, scores, "Gain in log score, a site")
     return figure
 
 
@@ -179,6 +189,15 @@ def roses(
         _draw_bins(rose, angles, np.sqrt(counts[:, :N_SECTORS]), colour)
         _draw_bins(histogram, speeds, counts[:, N_SECTORS:], colour)
     return figure
+
+
+def _label_candidates(ax: Axes, values: pd.Series, ylabel: str) -> None:
+    """Finish a plot of `values` by number of classes, which are NaN where that is spurious."""
+    for k in values.index[values.isna()]:
+        ax.text(k, 0.5, "spurious", color=GREY, ha="center", transform=ax.get_xaxis_transform())
+    ax.set(xlabel="Classes", ylabel=ylabel, xlim=(0.6, values.index.max() + 0.4))
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    add_legend(ax)
 
 
 def _bin_counts(

@@ -1,4 +1,4 @@
-"""What is computed from estimates and draws: tables, replicates, log-likelihoods and checks.
+"""What is computed from estimates and draws: tables, replicates and log-likelihoods.
 
 Arrays over sites are in the order of `CylindricalData`. `estimates` has each parameter's estimate,
 and `samples` has its posterior draws or bootstrap refits, along a first axis.
@@ -8,22 +8,17 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 from scipy.special import logsumexp
 
 from envbayes.data.space.circular import TURN, unwrapped
-from envbayes.inference.diagnostics.checks import Check
 from envbayes.inference.diagnostics.summary import check_prob, interval
 from envbayes.inference.potts import kernels as potts
-from envbayes.inference.potts.constant import path_error
-from envbayes.inference.potts.em import MIN_CLASS, Parameters
+from envbayes.inference.potts.em import Parameters
 from envbayes.models.cylindrical.data.density import mean_speed
 from envbayes.models.cylindrical.data.emission import CylindricalEmission
 from envbayes.models.cylindrical.data.sites import CylindricalData
 from envbayes.models.cylindrical.options import CLASS_PARAMETERS, SPATIAL, SpeedFamily
 
-MAX_GAP, MAX_DISPUTED = 0.3, 0.01  # between the chains' probabilities, and as a share of the sites
-MAX_PATH_ERROR = 0.5  # in posterior sds
 INTERVAL_COLUMNS = ["estimate", "lower", "upper"]
 
 
@@ -80,7 +75,7 @@ def site_table(data: CylindricalData, probabilities: np.ndarray) -> pd.DataFrame
     columns = {
         **dict(zip(data.axes, data.positions, strict=True)),
         "direction_deg": np.rad2deg(data.vectors["direction"].to_numpy() % TURN),
-        "speed": emission.speed,
+        "speed": data.vectors["speed"].to_numpy(),
         "status": status,
         "class": probabilities.argmax(axis=0) + 1,
         "probability": probabilities.max(axis=0),
@@ -104,47 +99,3 @@ def site_log_likelihood(
     logp = logsumexp(log_weights + log_densities, axis=0).astype(np.float32)
     logp -= logsumexp(log_weights, axis=0)
     return logp
-
-
-def check_classes(
-    emission: CylindricalEmission, estimates: Parameters, probabilities: np.ndarray
-) -> Check:
-    """Check that no class is tiny or has collapsed."""
-    smallest = (probabilities @ emission.observed).min()
-    collapsed = emission.degenerate(estimates)
-    if collapsed:
-        detail = "A class has collapsed onto tied values."
-    else:
-        detail = (
-            f"The smallest class has {smallest:,.1f} observed sites; it should have {MIN_CLASS} or "
-            "more."
-        )
-    passed = bool(smallest >= MIN_CLASS and not collapsed)
-    return Check("classes", passed, detail, "That class is spurious. Lower `n_classes`.")
-
-
-def check_labels(chain_probabilities: np.ndarray) -> Check:
-    """Check that the chains agree on the map, from (chain, class, site) probabilities."""
-    gaps = np.ptp(chain_probabilities, axis=0).max(axis=0)
-    disputed = (gaps > MAX_GAP).mean()
-    return Check(
-        "labels",
-        bool(disputed <= MAX_DISPUTED),
-        f"The chains' class probabilities differ by over {MAX_GAP} at {disputed:.1%} of the sites; "
-        f"that should be at most {MAX_DISPUTED:.0%}.",
-        "They have found different maps. Raise `sweeps`, or lower `n_classes`.",
-    )
-
-
-def check_normalising_constant(
-    path: xr.DataArray, agreements: np.ndarray, spatial: np.ndarray
-) -> Check:
-    """Check the error that `path` leaves, given the draws of the agreement and the dependence."""
-    error = path_error(path, agreements) / spatial.std()
-    return Check(
-        "normalising_constant",
-        bool(error <= MAX_PATH_ERROR),
-        f"Simulating it leaves an error of {error:.2f} posterior sds in {SPATIAL}; that should be "
-        f"at most {MAX_PATH_ERROR}.",
-        "Raise `path_effort`.",
-    )

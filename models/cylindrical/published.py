@@ -20,7 +20,8 @@ from envbayes.inference.potts.em import HiddenField, Parameters
 from envbayes.models.cylindrical import narrative
 from envbayes.models.cylindrical.options import CLASS_PARAMETERS, SPATIAL
 from envbayes.models.cylindrical.prediction import State
-from envbayes.models.cylindrical.results.result import CylindricalModel, CylindricalResult
+from envbayes.models.cylindrical.results.result import CylindricalResult
+from envbayes.models.cylindrical.sampler.runs import CylindricalModel
 from envbayes.models.cylindrical.sampler.selection import read_estimate
 
 MAX_LOST = 0.25  # as a share of the refits

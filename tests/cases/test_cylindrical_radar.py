@@ -12,7 +12,12 @@ NETCDF = "../data/radar/hfr_rtv_midatl_6km_oi_maracoos_2022_02_21_1200.nc"
 def test_the_radar_case(variant, tmp_path):
     results = fit_case("cylindrical-radar", tmp_path, f"options.variant={variant}")
     assert results["n_sites"] == 772
-    assert str(results["n_classes"]) == min(results["bic"], key=results["bic"].get)
+    assert min(results["bic"], key=results["bic"].get) == "5"
+    if variant == "published":
+        assert (results["criterion"], results["n_classes"]) == ("bic", 5)
+    else:
+        assert results["criterion"] == "cross_validation"
+        assert 2 < results["n_classes"] < 5
     spatial = results["spatial_dependence"]
     assert 0 < spatial["lower"] < spatial["upper"]
     assert len(results["classes"]) == results["n_classes"]

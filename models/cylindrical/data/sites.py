@@ -9,18 +9,17 @@ import xarray as xr
 
 from envbayes.data.core.errors import InputError, Problems
 from envbayes.data.readers.vectors import as_vectors
-from envbayes.data.space.circular import TURN
 from envbayes.data.space.edges import as_edges, by_id, numbered
 from envbayes.data.space.neighbour_rules import choose_neighbours
 from envbayes.data.space.neighbours import Neighbours
 from envbayes.inference.core.declarations import Labelled, ModelData
+from envbayes.models.cylindrical.data import rounding
 from envbayes.models.cylindrical.data.emission import CylindricalEmission
 from envbayes.models.cylindrical.options import CylindricalOptions
 
 MAX_SITES = 2_000_000
 BYTES_PER_SITE = 4000
 MIN_VECTORS = 5
-COARSE_STEPS = (45, 30, 22.5, 15, 10, 5)  # degrees
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -97,9 +96,15 @@ def convert_inputs(inputs: dict[str, Any], columns: dict[str, Any]) -> dict[str,
 
 
 def build_data(
-    vectors: xr.Dataset, pairs: xr.DataArray | None, options: CylindricalOptions
+    vectors: xr.Dataset,
+    pairs: xr.DataArray | None,
+    options: CylindricalOptions,
+    spread_speeds: bool = True,
 ) -> CylindricalData:
-    """Sort and check the output of `convert_inputs`, and find each site's neighbours."""
+    """Sort and check the output of `convert_inputs`, and find each site's neighbours.
+
+    Without `spread_speeds`, rounded speeds and components are taken as exact, as in old fits.
+    """
     n_sites = vectors.sizes["site"]
     if n_sites > MAX_SITES:
         raise InputError(
@@ -114,7 +119,7 @@ def build_data(
     order = np.lexsort([vectors[name].to_numpy() for name in axes or ("site",)])
     vectors = vectors.isel(site=order)
     notes: list[str] = json.loads(vectors.attrs["notes"])
-    emission = _build_emission(vectors, options, notes)
+    emission = _build_emission(vectors, options, spread_speeds, notes)
     neighbours, rule = _find_neighbours(vectors, pairs, options, notes)
     n_isolated = int((neighbours.degrees == 0).sum())
     if n_isolated:
@@ -139,7 +144,7 @@ def _position_names(vectors: xr.Dataset) -> tuple[str, ...]:
 
 
 def _build_emission(
-    vectors: xr.Dataset, options: CylindricalOptions, notes: list[str]
+    vectors: xr.Dataset, options: CylindricalOptions, spread_speeds: bool, notes: list[str]
 ) -> CylindricalEmission:
     """The checked directions and speeds. It adds to `notes`."""
     direction = vectors["direction"].to_numpy()
@@ -156,15 +161,9 @@ def _build_emission(
         if np.allclose(values, values[0], rtol=1e-9, atol=0):
             raise InputError(f"vectors: all have the same {name}. Check that column.")
 
-    # A class could collapse onto one compass point, where its density has no bound.
-    step = _rounding_step(direction)
-    if step is not None:
-        notes.append(
-            f"Directions are rounded to {step:g} degrees, so each is moved at random within its "
-            "sector."
-        )
-        jitter = np.random.default_rng(0).uniform(-step / 2, step / 2, len(direction))
-        direction = (direction + np.deg2rad(jitter)) % TURN
+    direction = rounding.spread_directions(direction, notes)
+    if spread_speeds:
+        direction, speed = rounding.spread_speeds(direction, speed, calm, notes)
 
     emission = CylindricalEmission(direction, speed, calm, options.families)
     for selected, kind, treatment in (
@@ -175,16 +174,6 @@ def _build_emission(
         if selected.any():
             notes.append(f"{kind}: {selected.sum():,}. {treatment}")
     return emission
-
-
-def _rounding_step(direction: np.ndarray) -> float | None:
-    """The largest of COARSE_STEPS to which every direction is rounded, if there is one."""
-    degrees = np.rad2deg(direction[np.isfinite(direction)])
-    for step in COARSE_STEPS:
-        multiples = (degrees - degrees[0]) / step
-        if np.abs(multiples - multiples.round()).max() < 0.03:
-            return step
-    return None
 
 
 def _find_neighbours(

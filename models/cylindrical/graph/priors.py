@@ -50,7 +50,7 @@ def check_priors(priors: Mapping[str, Any], options: CylindricalOptions) -> None
             is_by_label = isinstance(prior, ByLabel)
             parts = prior.priors.values() if is_by_label else [prior]
             elements = [element for part in parts for element in split_prior(part)]
-            # BIC could choose a number of classes that the list does not fit.
+            # The number of classes that is chosen might not fit the list.
             if name in CLASS_PARAMETERS and len(options.n_classes) > 1:
                 if is_by_label:
                     raise InputError("names classes. Set `n_classes` to one number.")

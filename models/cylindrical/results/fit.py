@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from copy import copy
 from functools import cached_property
 from typing import Any
 
@@ -21,7 +22,16 @@ from envbayes.models.cylindrical import narrative, prediction
 from envbayes.models.cylindrical.data.density import mean_speed
 from envbayes.models.cylindrical.options import CLASS_PARAMETERS, SPATIAL
 from envbayes.models.cylindrical.prediction import State
-from envbayes.models.cylindrical.results.result import CylindricalModel, CylindricalResult
+from envbayes.models.cylindrical.results import checks
+from envbayes.models.cylindrical.results.result import CylindricalResult
+from envbayes.models.cylindrical.sampler.chains import GibbsEstimator
+from envbayes.models.cylindrical.sampler.runs import (
+    CylindricalModel,
+    chain_probabilities,
+    starts_at,
+)
+from envbayes.models.cylindrical.sampler.selection import SOLUTION
+from envbayes.models.cylindrical.sampler.splits import SPLIT_COLUMNS
 
 
 class CylindricalPosterior(CylindricalResult, Fit[CylindricalModel]):
@@ -33,6 +43,20 @@ class CylindricalPosterior(CylindricalResult, Fit[CylindricalModel]):
     @cached_property
     def probabilities(self) -> np.ndarray:
         return self._chain_probabilities.mean(axis=0)
+
+    def other_splits(self) -> pd.DataFrame:
+        """Tabulate the other ways to split the map in which chains got stuck, and were restarted.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each such chain, if any. `log_density_gap` is how far its log posterior
+            density lay below the best chain's, and `share_changed` is the share of the sites that
+            it put in another class.
+        """
+        if "splits" not in self.idata.children:
+            return pd.DataFrame(columns=SPLIT_COLUMNS, dtype=float).rename_axis("split")
+        return self.idata["splits"].to_dataset().to_dataframe()
 
     def posterior_predictive(self, thin: int | None = None) -> xr.DataTree:
         """Draw replicates of `direction` and `speed`, given each draw's labels.
@@ -116,14 +140,17 @@ class CylindricalPosterior(CylindricalResult, Fit[CylindricalModel]):
             "mean_certainty": float(self.probabilities.max(axis=0).mean()),
         }
 
+    def model_results(self) -> dict[str, Any]:
+        return super().model_results() | {"other_splits": self.other_splits().to_dict("records")}
+
     def sampler_checks(self) -> list[Check]:
-        checks = [prediction.check_labels(self._chain_probabilities)]
+        found = [checks.check_labels(self._chain_probabilities)]
         if SPATIAL in self.idata["posterior"] and self._selection.n_classes > 1:
             path = self.model.prepared["path"]
             agreements = self.idata["sample_stats"]["agreement"].to_numpy().ravel()
             spatial = self.draws(SPATIAL)
-            checks.append(prediction.check_normalising_constant(path, agreements, spatial))
-        return checks
+            found.append(checks.check_normalising_constant(path, agreements, spatial))
+        return found
 
     def build_summary(self, prob: float) -> pd.DataFrame:
         table = super().build_summary(prob)
@@ -150,11 +177,12 @@ class CylindricalPosterior(CylindricalResult, Fit[CylindricalModel]):
     def _chain_probabilities(self) -> np.ndarray:
         """Class probabilities by (chain, class, site)."""
         classes = range(1, self._selection.n_classes + 1)
-        labels = self.idata["labels"]["class"].to_numpy()
-        return np.array([[(chain == k).mean(axis=0) for k in classes] for chain in labels])
+        return chain_probabilities(self.idata["labels"]["class"].to_numpy(), classes)
 
     def _wording(self) -> narrative.Wording:
-        return narrative.POSTERIOR_WORDING
+        n_maps = min(self.model.prepared.sizes.get(SOLUTION, 1), self.sampler.chains)
+        agreed = self.check()["labels"].passed
+        return narrative.posterior_wording(n_maps, agreed, self.other_splits())
 
     def _states(self, n_states: int) -> Iterator[State]:
         draws = self.idata["labels"]["draw"].to_numpy()
@@ -198,9 +226,15 @@ class CylindricalPosterior(CylindricalResult, Fit[CylindricalModel]):
         return np.empty((self.sampler.chains * len(draws), len(self.model.data.ids)), np.float32)
 
     def _longer(self, added: Sampler, total: Sampler, progressbar: bool) -> xr.DataTree:
-        """The new stretch takes the sweeps that the first came to need."""
-        sweeps = int(self.idata["posterior"].attrs["sweeps"])
-        idata = super()._longer(added.model_copy(update={"sweeps": sweeps}), total, progressbar)
+        """Each chain goes on in its own map, with the sweeps that it came to need."""
+        posterior, labels = self.idata["posterior"].dataset, self.idata["labels"]["class"][:, -1]
+        ends = starts_at(self.model, posterior.sel(draw=labels["draw"]), labels.to_numpy() - 1)
+        model = copy(self.model)
+        jumps = self.idata.children.get("jumps")
+        shifts = list(jumps["shift"].to_numpy()) if jumps else []
+        model.estimator = GibbsEstimator(type(self), resume=ends, shifts=shifts)
+        added = added.model_copy(update={"sweeps": int(posterior.attrs["sweeps"])})
+        idata = Fit._longer(type(self)(model, self.idata, self.sampler), added, total, progressbar)
         if "location" in idata["posterior"]:
             location = idata["posterior"].dataset["location"]
             centred = circular.centred(location.to_numpy())

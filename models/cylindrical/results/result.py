@@ -1,4 +1,4 @@
-"""What a posterior and an EM estimate both give: classes, sites, BIC and figures."""
+"""What a posterior and an EM estimate both give: classes, sites, scores and figures."""
 
 from abc import abstractmethod
 from collections.abc import Iterator
@@ -9,7 +9,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from envbayes.inference.core.model import Model
+from envbayes.data.core.errors import InputError
 from envbayes.inference.core.result import Result
 from envbayes.inference.diagnostics.checks import Check
 from envbayes.inference.diagnostics.summary import DEFAULT_PROB
@@ -17,14 +17,13 @@ from envbayes.inference.potts.em import Parameters
 from envbayes.inference.reporting.figures import Chart
 from envbayes.inference.reporting.report import Report
 from envbayes.models.cylindrical import narrative, plots, prediction
-from envbayes.models.cylindrical.data.sites import CylindricalData
-from envbayes.models.cylindrical.options import SPATIAL, CylindricalOptions
+from envbayes.models.cylindrical.options import SPATIAL
 from envbayes.models.cylindrical.prediction import INTERVAL_COLUMNS, Replicate, State
+from envbayes.models.cylindrical.results import checks
+from envbayes.models.cylindrical.sampler.runs import CylindricalModel
 from envbayes.models.cylindrical.sampler.selection import Selection, read_selection
 
 N_REPLICATES = 200
-
-CylindricalModel = Model[CylindricalOptions, CylindricalData, Any]
 
 
 class CylindricalResult(Result[CylindricalModel]):
@@ -106,6 +105,29 @@ class CylindricalResult(Result[CylindricalModel]):
         """
         return self._selection.bic
 
+    def cross_validation(self) -> pd.DataFrame:
+        """Compare the numbers of classes by how well they predict blocks that are left out.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The `score` of each, where the highest is best: a site's mean log predictive density,
+            less that under one class. `se` is the standard error of its gap to the best. Both are
+            NaN where every EM run was spurious.
+
+        Raises
+        ------
+        InputError
+            If cross-validation did not choose the number of classes.
+        """
+        table = self._selection.cross_validation
+        if table is None:
+            raise InputError(
+                'this fit was not cross-validated. Set criterion = "cross_validation", and list in '
+                "`n_classes` at least two numbers that are not spurious."
+            )
+        return table
+
     def baselines(self) -> dict[str, float]:
         """Score two simpler models.
 
@@ -167,6 +189,25 @@ class CylindricalResult(Result[CylindricalModel]):
         """
         return plots.bic(self._selection, ax)
 
+    def plot_cross_validation(self, *, ax: Axes | None = None) -> Figure:
+        """Plot the score of each number of classes, with the standard error of its gap to the best.
+
+        Parameters
+        ----------
+        ax
+            The axes to draw on. By default, a new figure is made.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Raises
+        ------
+        InputError
+            If cross-validation did not choose the number of classes.
+        """
+        return plots.cross_validation(self.cross_validation(), self._selection.n_classes, ax)
+
     def plot_roses(self, *, prob: float = DEFAULT_PROB) -> Chart:
         """Plot each class's directions and speeds, against those of replicate maps.
 
@@ -199,6 +240,8 @@ class CylindricalResult(Result[CylindricalModel]):
             **data.counts(),
             "speed_units": data.units,
             "n_classes": self._selection.n_classes,
+            "criterion": options.criterion,
+            "cross_validation": self._cross_validation_results(),
             "bic": {str(n_classes): bic for n_classes, bic in self.bic().items()},
             "baselines": {name: {"bic": bic} for name, bic in self.baselines().items()},
             SPATIAL: self.spatial_dependence().to_dict(),
@@ -207,13 +250,17 @@ class CylindricalResult(Result[CylindricalModel]):
 
     def tables(self) -> dict[str, pd.DataFrame]:
         tables = {"sites": self.sites(), "classes": self.intervals(), "bic": self.bic()}
+        if self._selection.cross_validation is not None:
+            tables["cross_validation"] = self.cross_validation()
         return {name: table.reset_index() for name, table in tables.items()}
 
     def build_report(self) -> Report:
         data, selection, wording = self.model.data, self._selection, self._wording()
+        is_validated = selection.cross_validation is not None
         figures = narrative.Figures(
             map=self.plot_map() if data.axes else None,
             densities=self.plot_densities(),
+            cross_validation=self.plot_cross_validation() if is_validated else None,
             bic=self.plot_bic(),
             roses=self.plot_roses(),
         )
@@ -228,8 +275,19 @@ class CylindricalResult(Result[CylindricalModel]):
         )
 
     def model_checks(self) -> list[Check]:
-        emission = self.model.data.emission
-        return [prediction.check_classes(emission, self._estimates, self.probabilities)]
+        data, estimates, probabilities = self.model.data, self._estimates, self.probabilities
+        found = [
+            checks.check_classes(data.emission, estimates, probabilities),
+            checks.check_independence(data, estimates, probabilities),
+            checks.check_outliers(data),
+        ]
+        if self._selection.n_classes > 1 and np.isfinite(self.bic()[self._selection.n_classes]):
+            found.append(checks.check_baseline(self._selection))
+        return found
+
+    def _cross_validation_results(self) -> dict[str, Any] | None:
+        table = self._selection.cross_validation
+        return None if table is None else table.attrs | table.rename(str).to_dict()
 
     @property
     def _selection(self) -> Selection:

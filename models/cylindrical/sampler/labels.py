@@ -72,6 +72,11 @@ def align(posterior: xr.Dataset, overlaps: np.ndarray, labels: np.ndarray, thin:
         The posterior, with its classes renumbered.
     """
     orders = np.array([[matching(table) for table in chain] for chain in overlaps])
+    return reorder(posterior, orders, labels, thin)
+
+
+def reorder(posterior: xr.Dataset, orders: np.ndarray, labels: np.ndarray, thin: int) -> xr.Dataset:
+    """As `align`, from (chain, draw, n_classes) `orders`: the class that takes each number."""
     for chain_labels, chain_orders in zip(labels, orders[:, ::thin], strict=True):
         for field, order in zip(chain_labels, chain_orders, strict=True):
             field[:] = np.argsort(order)[field]

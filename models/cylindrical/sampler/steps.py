@@ -110,9 +110,7 @@ class ClassMetropolis:
         log_ratios = []
         for number, log_uniform in enumerate(log_uniforms):
             proposal = values + jumps[number] if number < N_WALKS else self._leap(values, rng)
-            if self.location_row is not None:
-                location = proposal[self.location_row]
-                proposal[self.location_row] = (location - self.turn_start) % TURN + self.turn_start
+            proposal = self.wrapped(proposal)
             proposal_logp = evaluate(proposal)
             log_ratios.append(proposal_logp - logp)
             accepted = log_ratios[-1] > log_uniform
@@ -121,6 +119,13 @@ class ClassMetropolis:
         if tune:
             self._adapt(noise, np.array(log_ratios[:N_WALKS]))
         return point_at(values)
+
+    def wrapped(self, values: np.ndarray) -> np.ndarray:
+        """Some `values`, whose locations are moved in place into their prior's turn."""
+        if self.location_row is not None:
+            location = values[self.location_row]
+            values[self.location_row] = (location - self.turn_start) % TURN + self.turn_start
+        return values
 
     def _leap(self, values: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """A symmetric proposal between modes: the other sign, a far direction, or both."""

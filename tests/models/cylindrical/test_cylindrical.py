@@ -12,7 +12,7 @@ import envbayes as eb
 from envbayes.cli import app
 from envbayes.models.cylindrical import CylindricalEstimate, CylindricalPosterior, simulate
 from envbayes.models.cylindrical.options import CLASS_PARAMETERS
-from envbayes.models.cylindrical.sampler import chains
+from envbayes.models.cylindrical.sampler import runs
 from helpers import ROOT
 
 SMALL = {"n_classes": 2, "neighbour_distance": 3, "n_starts": 10, "path_effort": 0.1}
@@ -72,7 +72,7 @@ def test_intervals_cover_the_truth_of_table_1(variant):
     for seed in range(N_FIELDS := 40):
         field = simulate(seed=seed)
         model = eb.CylindricalField(field.vectors, neighbour_distance=3, variant=variant)
-        chosen.append(model.with_options(variant="published").n_classes)
+        chosen.append(model.with_options(method="em").n_classes)
         fit = model.with_options(n_classes=2).fit(seed=1, draws=400, chains=2, progressbar=False)
         summary = fit.summary().drop(["share[1]", "share[2]"], errors="ignore")
         true = np.hstack([field.truth[name] for name in (*CLASS_PARAMETERS, "spatial_dependence")])
@@ -175,7 +175,7 @@ def test_arviz_takes_the_fit(fit):
 
 @pytest.mark.slow
 def test_a_large_map_keeps_the_labels_of_some_draws(fit, monkeypatch):
-    monkeypatch.setattr(chains, "MAX_LABELS", 297 * 80)
+    monkeypatch.setattr(runs, "MAX_LABELS", 297 * 80)
     thinned = fit.model.fit(**QUICK)
     xr.testing.assert_equal(thinned.idata["labels"]["class"], fit.idata["labels"]["class"][:, ::4])
     found, expected = (one.log_likelihood(8)["log_likelihood"].dataset for one in (thinned, fit))
@@ -210,7 +210,7 @@ def test_one_regime_is_found_to_be_one_and_a_spurious_class_is_caught():
         name: [value] for name, value in zip(CLASS_PARAMETERS, (1, 0.7, 3, 0.4, 0.2), strict=True)
     }
     table = simulate(grid_shape=(10, 10), seed=1, **one).vectors
-    fit = eb.CylindricalField(table, n_classes=[1, 2, 3], n_starts=10).fit(**QUICK)
+    fit = eb.CylindricalField(table, n_classes=[1, 2, 3], n_starts=10, n_layouts=4).fit(**QUICK)
     assert fit.model.n_classes == 1
     assert "form one class" in fit.report().answer[0]
     crowded = fit.model.with_options(n_classes=12, variant="published").fit(**QUICK)
@@ -246,6 +246,7 @@ def test_files_of_format_3_still_open(name):
     expected = pd.read_csv(ROOT / f"tests/fixtures/{name}-format-3.csv", index_col=[0, 1])
     np.testing.assert_allclose(fit.intervals(), expected)
     assert fit.report().answer
+    assert (fit.results()["criterion"], fit.results()["cross_validation"]) == ("bic", None)
 
 
 @pytest.mark.parametrize("name", ["cylindrical", "cylindrical-published"])
@@ -321,7 +322,7 @@ def test_the_demo_converges_and_reports(tmp_path):
     assert (result.exit_code, result.output) == (0, "")
     results = json.loads((tmp_path / "results.json").read_text())
     assert (results["converged"], results["n_classes"]) == (True, 3)
-    assert (tmp_path / "report.html").read_text().count("<img") == 6
+    assert (tmp_path / "report.html").read_text().count("<img") == 7
 
 
 @pytest.mark.parametrize(
@@ -331,6 +332,8 @@ def test_the_demo_converges_and_reports(tmp_path):
         ({"neighbour_distance": 3, "lattice": "rook"}, "not both"),
         ({"edges": [(1, 999)]}, "999 are not among the sites"),
         ({"n_classes": [2, 0]}, "n_classes"),
+        ({"criterion": "aic"}, "cross_validation"),
+        ({"n_layouts": 0}, "n_layouts"),
         ({"calm": 50}, "0 sites have a direction and a speed"),
         ({"priors": {"location": eb.Prior("Normal")}}, "Use VonMises or Uniform"),
         ({"priors": {"location": eb.Prior("VonMises", mu=0, kappa=1e4)}}, "overflows"),

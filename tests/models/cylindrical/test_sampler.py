@@ -1,5 +1,8 @@
 """The posterior's sampler, proved by densities, enumeration and calibration."""
 
+from copy import copy
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -15,7 +18,11 @@ from envbayes.models.cylindrical import simulate
 from envbayes.models.cylindrical.data import kernels
 from envbayes.models.cylindrical.data.density import draw_vectors
 from envbayes.models.cylindrical.options import CLASS_PARAMETERS
+from envbayes.models.cylindrical.sampler import jumps
 from envbayes.models.cylindrical.sampler.labels import align
+from envbayes.models.cylindrical.sampler.selection import read_estimate
+from envbayes.models.cylindrical.sampler.starts import starting_point
+from envbayes.models.cylindrical.sampler.steps import ClassMetropolis
 from helpers import assert_mean, assert_uniform, rank, replicate_counts
 from lattices import exact_posterior, labellings
 
@@ -76,9 +83,20 @@ def test_the_kernels_densities_are_the_graphs(square, other):
     np.testing.assert_allclose(gaps, 0, atol=1e-8)
 
 
-def test_a_3_by_3_lattice_matches_enumeration(square):
+@pytest.mark.parametrize("jumping", [False, True])
+def test_a_3_by_3_lattice_matches_enumeration(square, jumping, monkeypatch):
     """Labels are listed, the dependence is on a grid, and class parameters are drawn a priori."""
-    fit, sites = square.fit(**LONG), square.data
+    model, sites = square, square.data
+    if jumping:  # by arbitrary shifts, which are then all that moves the classes' parameters
+        monkeypatch.setattr(jumps, "PROBABILITY", 1)
+        monkeypatch.setattr(jumps, "N_STAGES", 4)
+        monkeypatch.setattr(ClassMetropolis, "move", lambda self, point, tune, rng: point)
+        sds = np.array([0.4, 0.4, 0.12, 0.15, 1])[:, None]
+        shifts = sds * np.random.default_rng(1).normal(size=(200, 5, 2))
+        model = copy(square)
+        start = starting_point(square.graph, square.priors, read_estimate(square.prepared))
+        model.estimator = replace(square.estimator, resume=[start] * 2, shifts=list(shifts))
+    fit = model.fit(**LONG)
     grid, n_batches, rng = np.arange(0.01, 4, 0.02), 20, np.random.default_rng(1)
     labels, agreement = labellings(sites.neighbours, 2)
     field = np.exp(np.outer(grid, agreement))
