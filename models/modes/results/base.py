@@ -279,7 +279,7 @@ class ModesResult(Result[ModesModel]):
             The `mean`, `sd`, `lower`, `upper` and `climatology`, each (time, lat, lon).
         """
         table = self.forecast(indices, horizon)
-        anomalies = self.model.data.options.anomalies
+        anomalies = bool(self.model.data.options.anomalies)
         return maps.forecast_maps(table, self._decomposition, self.patterns(), anomalies, prob)
 
     def plot(self) -> Figure:
