@@ -227,7 +227,8 @@ class CylindricalPosterior(CylindricalResult, Fit[CylindricalModel]):
 
     def _longer(self, added: Sampler, total: Sampler, progressbar: bool) -> xr.DataTree:
         """Each chain goes on in its own map, with the sweeps that it came to need."""
-        posterior, labels = self.idata["posterior"].dataset, self.idata["labels"]["class"][:, -1]
+        posterior = self.idata["posterior"].to_dataset()
+        labels = self.idata["labels"].dataset["class"].isel(draw=-1)
         ends = starts_at(self.model, posterior.sel(draw=labels["draw"]), labels.to_numpy() - 1)
         model = copy(self.model)
         jumps = self.idata.children.get("jumps")

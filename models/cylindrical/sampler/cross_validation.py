@@ -72,8 +72,8 @@ def cross_validate(
     score_layout = partial(_score_layout, data, candidates, n_blocks, seed)
     layouts = run_jobs(score_layout, range(n_layouts), sampler, "Cross-validation", progressbar)
 
-    weights = sum(layout.weights for layout in layouts)
-    gains = sum(layout.gains * layout.weights for layout in layouts)
+    weights = np.sum([layout.weights for layout in layouts], axis=0)
+    gains = np.sum([layout.gains * layout.weights for layout in layouts], axis=0)
     total = max(weights.sum(), 1)
     scores = gains.sum(axis=1) / total
     # Each site's part in the error of a gap. Neighbours' parts are alike, so blocks sum them.
