@@ -202,6 +202,6 @@ PARAMETERS = {
     NU: Parameter(
         "The Student-t's degrees of freedom. Below about 10, outliers are common.",
         Support(2),
-        Prior("Pareto", alpha=1, m=2),
+        Prior("Pareto", alpha=1, m=3),  # near 2, the data would allow any variance however large
     ),
 }

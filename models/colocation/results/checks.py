@@ -9,7 +9,8 @@ from envbayes.inference.diagnostics.checks import Check
 from envbayes.models.colocation.data.pairs import Pairs
 
 MIN_PROFILES = 8
-MAX_DISAGREEMENT = 0.25  # the share of RMSEs whose two intervals may fail to overlap
+MAX_DISAGREEMENT = 0.25  # the share of RMSEs on which the model and the data may disagree
+MAX_FACTOR = 2  # between the two, however wide their intervals
 MAX_SLOPE = 0.05  # of the difference on the signal
 SLOPE_SIGNIFICANCE = 0.01  # for all the stations together
 ALTITUDE_BIN = 250  # m, as profiles need not share their levels
@@ -137,15 +138,17 @@ def outliers(pairs: Pairs) -> Check:
 
 
 def agreement(resampled: pd.DataFrame, modelled: pd.DataFrame) -> Check:
-    """Whether the intervals of the tables `rmse` and `mismatch` overlap for most RMSEs."""
+    """Whether most RMSEs of the table `mismatch` are near those of the table `rmse`."""
     resampled = resampled.fillna({"lower": 0, "upper": np.inf})
     too_low = modelled.model_rmse_upper < resampled.lower
     too_high = modelled.model_rmse_lower > resampled.upper
-    share = float((too_low | too_high)[resampled.rmse > 0].mean())
+    too_far = ~(modelled.model_rmse / resampled.rmse).between(1 / MAX_FACTOR, MAX_FACTOR)
+    share = float((too_low | too_high | too_far)[resampled.rmse > 0].mean())
     return Check(
         "agreement",
         share <= MAX_DISAGREEMENT,
-        f"The model's interval misses the resampled one for {share:.0%} of RMSEs.",
+        f"For {share:.0%} of RMSEs, the model's interval misses the resampled one, or its mean is "
+        f"off by a factor of {MAX_FACTOR}.",
         "The model does not describe these differences well. Rely on the RMSE itself.",
     )
 

@@ -20,7 +20,7 @@ FIXED = {"length_correlation": 0.7, "noise_sharing": 0.5, "vertical_range": 600}
 FIXED |= {"curve_size": 0.5, "correlation_spread": 0.3, "tilt_spread": 0.2}
 FREE = {"mismatch_level": stats.norm(0, 2), "relative_bias": stats.norm(0, 2)}
 FREE |= {"profile_spread": stats.halfnorm(), "satellite_scale": stats.lognorm(1)}
-FREE |= {"degrees_of_freedom": stats.pareto(1, scale=2), "ground_scale": stats.lognorm(0.5)}
+FREE |= {"degrees_of_freedom": stats.pareto(1, scale=3), "ground_scale": stats.lognorm(0.5)}
 FREE |= {"signal_exponent": stats.norm(0.5, 0.5)}
 
 

@@ -1,6 +1,7 @@
 """A mismatch that grows with the signal, and the checks for what the model cannot describe."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from layered_air import campaign, displaced, scaled, with_cloud
 
@@ -80,3 +81,10 @@ def test_an_instrument_that_states_no_uncertainty_fails_a_check():
     assert check(RUN.pairs).passed
     silent = check(scaled(RUN.pairs, ground_uncertainty=RUN.pairs.station == "S1"))
     assert not silent.passed and silent.detail == "The ground states no uncertainty at S2."
+
+
+def test_wide_intervals_do_not_excuse_an_rmse_that_is_far_off():
+    resampled = pd.DataFrame({"rmse": [1.0, 1.0], "lower": 0.5, "upper": 1.5})
+    modelled = pd.DataFrame({"model_rmse_lower": [0.5, 0.5], "model_rmse_upper": 10})
+    assert checks.agreement(resampled, modelled.assign(model_rmse=1.5)).passed
+    assert not checks.agreement(resampled, modelled.assign(model_rmse=3)).passed
