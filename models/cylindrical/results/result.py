@@ -189,8 +189,8 @@ class CylindricalResult(Result[CylindricalModel]):
         """
         return plots.bic(self._selection, ax)
 
-    def plot_cross_validation(self, *, ax: Axes | None = None) -> Figure:
-        """Plot the score of each number of classes, with the standard error of its gap to the best.
+    def plot_selection(self, *, ax: Axes | None = None) -> Figure:
+        """Plot the scores that chose the number of classes: cross-validation's, or else BIC.
 
         Parameters
         ----------
@@ -200,13 +200,11 @@ class CylindricalResult(Result[CylindricalModel]):
         Returns
         -------
         matplotlib.figure.Figure
-
-        Raises
-        ------
-        InputError
-            If cross-validation did not choose the number of classes.
         """
-        return plots.cross_validation(self.cross_validation(), self._selection.n_classes, ax)
+        selection = self._selection
+        if selection.cross_validation is None:
+            return self.plot_bic(ax=ax)
+        return plots.cross_validation(selection.cross_validation, selection.n_classes, ax)
 
     def plot_roses(self, *, prob: float = DEFAULT_PROB) -> Chart:
         """Plot each class's directions and speeds, against those of replicate maps.
@@ -260,7 +258,7 @@ class CylindricalResult(Result[CylindricalModel]):
         figures = narrative.Figures(
             map=self.plot_map() if data.axes else None,
             densities=self.plot_densities(),
-            cross_validation=self.plot_cross_validation() if is_validated else None,
+            cross_validation=self.plot_selection() if is_validated else None,
             bic=self.plot_bic(),
             roses=self.plot_roses(),
         )

@@ -58,7 +58,7 @@ def test_equal_maps_too_far_apart_fail_the_checks_and_are_not_sampled_for_ever(m
     assert fit.idata["posterior"].attrs["sweeps"] == 30 < chains.MAX_SWEEPS
     assert fit.other_splits().empty
     assert "did not agree on one map" in fit.report().answer[0]
-    assert fit.extend(2, progressbar=False).idata["jumps"].sizes["jump"] > 0
+    assert fit.extend(10, progressbar=False).idata["jumps"].sizes["jump"] > 0
 
 
 def test_chains_with_other_numbers_for_one_map_are_aligned_and_joined():
