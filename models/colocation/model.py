@@ -142,8 +142,9 @@ class Colocation(Model[ColocationOptions, ColocationData, ColocationResult]):
 
     def default_priors(self) -> dict[str, PriorOrConstant]:
         priors = super().default_priors()
-        if "curve_spread" in self.given_priors:  # it speaks for both kinds of departure
-            priors[STATION_CURVE] = self.given_priors["curve_spread"]
+        given = self.given_priors.get("curve_spread")
+        if isinstance(given, Prior | float | int):  # it speaks for both kinds of departure
+            priors[STATION_CURVE] = given
         return priors
 
     def restore(self, idata: xr.DataTree) -> None:

@@ -125,9 +125,9 @@ def sum_bands(pairs: Pairs, unit: float | None = None, keep_exact: bool = False)
     cell = (pairs.overpass_station * n_zones + np.arange(n_zones)[:, None]).ravel()
     joined = {name: np.vstack([stretch_sums[name] for stretch_sums in sums]) for name in sums[0]}
     unused = int(len(rows) - n_used)
-    signal, is_exact = measure_signal(pairs), is_exact.reshape(len(cell), -1)
+    signal, exact_rows = measure_signal(pairs), is_exact.reshape(len(cell), -1)
     by_chain = overpass, stretch, spectrum
-    return Bands(unit, unused, signal, cell, is_exact, *by_chain, distinct.T, **joined)
+    return Bands(unit, unused, signal, cell, exact_rows, *by_chain, distinct.T, **joined)
 
 
 def earlier(n_lengths: int) -> np.ndarray:
