@@ -1,8 +1,8 @@
 """Simulated flows that the model does not assume: the answer holds, or a named check fails."""
 
-import flows
 from functools import cache
 
+import flows
 import numpy as np
 import pytest
 
