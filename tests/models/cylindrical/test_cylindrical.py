@@ -72,7 +72,7 @@ def test_intervals_cover_the_truth_of_table_1(variant):
     for seed in range(N_FIELDS := 40):
         field = simulate(seed=seed)
         model = eb.CylindricalField(field.vectors, neighbour_distance=3, variant=variant)
-        chosen.append(model.with_options(method="em").n_classes)
+        chosen.append(model.with_options(variant="published").n_classes)
         fit = model.with_options(n_classes=2).fit(seed=1, draws=400, chains=2, progressbar=False)
         summary = fit.summary().drop(["share[1]", "share[2]"], errors="ignore")
         true = np.hstack([field.truth[name] for name in (*CLASS_PARAMETERS, "spatial_dependence")])
