@@ -212,9 +212,10 @@ class Grouped(Model[GroupedOptions, GroupedData, GroupedFit]):
         return "two-stage" if is_large and self.layout.separable else "joint"
 
     def for_run(self, sampler: Sampler, progressbar: bool) -> Self:
-        # To set the first stage's length is to ask for two stages.
+        # To change the first stage's length is to ask for two stages.
         is_open = self.options.method is None and not self.pending_update
-        if is_open and self.layout.separable and FIRST_STAGE_SETTINGS & sampler.model_fields_set:
+        changed = sampler.model_dump(include=FIRST_STAGE_SETTINGS, exclude_defaults=True)
+        if is_open and changed and self.layout.separable:
             model = copy.copy(self)
             model._use_method("two-stage")
             return model

@@ -141,7 +141,7 @@ def _change(coefficient: float, term: str, link: str) -> str:
 
 def _mostly_between_groups(population: pd.DataFrame) -> list[str]:
     """A caution for each slope on which the rows within groups say little."""
-    weak = population[population.within_sd > 2 * population.sd].query("sd > 0")
+    weak = population[population.within_sd**2 > 2 * population.sd**2].query("sd > 0")
     return [
         f"Most of the evidence on {term} is from comparing groups, which may differ in other ways "
         f"too. Within groups, its effect is about {row.within:{_decimals(row.within_sd)}}, with a "

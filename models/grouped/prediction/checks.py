@@ -14,7 +14,7 @@ from envbayes.models.grouped.data.build import GroupedData
 from envbayes.models.grouped.prediction.linearised import Linearised
 
 FALSE_ALARM = 0.005  # of each check, over all of its terms
-FALSE_ALARM_OF_SIGN = 0.05  # less evidence will do where a clear effect's sign is in doubt
+FALSE_ALARM_OF_SIGN = 0.2  # little will do where the rows within groups reverse a clear effect
 MAX_WIDENING = 1.4  # a 95% interval that should be so much wider covers 84%
 MAX_DISPERSION = 1.5  # the rows' variance, over the family's
 MAX_OUTLIER_SHARE = 0.25  # of the residuals' sum of squares

@@ -18,6 +18,7 @@ OPTIONS = {
     "as assumed, normal": SHARED,
     "as assumed, counts": COUNTS,
     "as assumed, binary": SHARED | {"family": "binomial"},
+    "as assumed, binary, between groups": SHARED | {"family": "binomial"},
     "slopes differ": SHARED,
     "serial correlation": SHARED,
     "confounded": SHARED,
@@ -42,6 +43,8 @@ def groups(kind, seed):
         noise = 0.5 * noise.cumsum(axis=1)
     if kind.startswith("confounded"):
         x = 0.5 * x - 1.5 * level
+    if kind.endswith("between groups"):
+        x = 0.5 * x - 1.5 * departure
     if kind == "heavy-tailed groups":
         departure = rng.standard_t(2, (N_GROUPS, 1)).clip(-10, 10)
     if kind == "correlated terms":
@@ -104,7 +107,7 @@ def test_the_slope_is_right_or_a_check_fails(kind):
     )
     if kind == "confounded, binary":
         # So few outcomes cannot always prove it. The report then gives the estimate within groups.
-        assert (fits.within_sd > 2 * fits.sd)[~alarmed].all()
+        assert (fits.within_sd**2 > 2 * fits.sd**2)[~alarmed].all()
         assert abs(fits.within.mean() - SLOPE) < 4 * fits.within.sem()
         return
     # Right 95% intervals would miss more than five of 30 in one run of 300.
