@@ -2,12 +2,12 @@
 
 from functools import cache
 
-import flows
 import numpy as np
 import pandas as pd
 import pytest
 
 import envbayes as eb
+import flows
 from envbayes.inference.potts.alignment import disagreement
 from envbayes.models.cylindrical.sampler.cross_validation import (
     cross_validate,

@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 import pytest
-from planted_fields import BRIEF, bump, red, size
 
 import envbayes as eb
 from helpers import SHARED, needs_shared
+from planted_fields import BRIEF, bump, red, size
 
 pytestmark = needs_shared
 FILES = {"rain": "trmm/trmm_ne_brazil_025deg.nc", "sst": "sst/cac_ssta_2deg_1970_2003.nc"}

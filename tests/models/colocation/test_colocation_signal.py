@@ -3,11 +3,11 @@
 import numpy as np
 import pandas as pd
 import pytest
-from layered_air import campaign, displaced, scaled, with_cloud
 
 import envbayes as eb
 from envbayes.models.colocation.graph import mismatch_variance
 from envbayes.models.colocation.results import checks
+from layered_air import campaign, displaced, scaled, with_cloud
 
 RUN = campaign(1)
 

@@ -3,12 +3,12 @@
 import numpy as np
 import pandas as pd
 import pytest
-from layered_air import campaign, displaced, scaled, with_cloud
-from real_lidar_pairs import caliop_against_its_neighbours, earlinet_with_known_errors
 
 import envbayes as eb
 from envbayes.models.colocation import simulate
 from helpers import needs_shared
+from layered_air import campaign, displaced, scaled, with_cloud
+from real_lidar_pairs import caliop_against_its_neighbours, earlinet_with_known_errors
 
 pytestmark = pytest.mark.validation
 RUN = campaign(1)

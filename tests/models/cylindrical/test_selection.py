@@ -2,13 +2,13 @@
 
 import json
 
-import flows
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
 
 import envbayes as eb
+import flows
 from envbayes.inference.potts.blocks import MAX_BLOCKS, Split, count_blocks, random_blocks
 from envbayes.inference.potts.em import Estimate
 from envbayes.models.cylindrical.sampler.cross_validation import fewest_within_one_se

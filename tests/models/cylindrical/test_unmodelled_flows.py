@@ -2,10 +2,10 @@
 
 from functools import cache
 
-import flows
 import numpy as np
 import pytest
 
+import flows
 from envbayes.models.cylindrical import simulate
 
 pytestmark = pytest.mark.validation

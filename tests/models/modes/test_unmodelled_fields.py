@@ -5,12 +5,12 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from planted_fields import BRIEF, planted, red, size, slow_and_fast
 from statsmodels.tsa.stattools import adfuller
 
 import envbayes as eb
 from envbayes.models.modes.prediction.surrogates import dickey_fuller, unit_root_test
 from gridded import field, months
+from planted_fields import BRIEF, planted, red, size, slow_and_fast
 
 QUICK = {"method": "ml", "order": (1, 0)}
 FAILING = {
