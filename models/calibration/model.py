@@ -153,7 +153,7 @@ class Calibration(Model[CalibrationOptions, CalibrationData, CalibrationResult])
     variants = VARIANTS
     untraced = MOMENTS
     estimators = {
-        "bayes": NUTS(CalibrationFit, defaults={"tune": 400}),
+        "bayes": NUTS(CalibrationFit, defaults={"tune": 400}, max_doublings=2),
         "ml": PointEstimator(CalibrationEstimate, estimate=_maximum_likelihood, fixable=COVARIANCE),
     }
 

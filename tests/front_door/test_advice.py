@@ -2,6 +2,7 @@
 
 import re
 import tomllib
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -112,5 +113,5 @@ def test_a_model_takes_flag_keep_and_dates_in_parts():
 
 
 def test_a_year_of_months_needs_no_anomalies():
-    model = follow(lambda **keys: eb.Modes(field(months(12)), **keys), "mean needs 36")
+    model = follow(partial(eb.Modes, field(months(12)), anomalies=True), "mean needs 36")
     assert "only 12 months" in model.notes[0]

@@ -35,6 +35,16 @@ def test_a_new_fit_writes_what_the_released_one_did(label, released, tmp_path):
     assert_written(objects.refit(label.removeprefix("fit ")), released, tmp_path)
 
 
+def relabelled(values):
+    """The one migration of the draws: a formula's category 2 loses the label 2.0."""
+    return values.assign_coords(
+        {
+            dim: [label.replace("[T.2.0]", "[T.2]") for label in values[dim].values]
+            for dim in {"term", "parameter"} & set(values.coords)
+        }
+    )
+
+
 @pytest.mark.parametrize("path", sorted(FIXTURES.glob("*.nc")), ids=lambda path: path.stem)
 def test_a_saved_fit_opens_whole(path):
     fit = objects.saved(path.stem)
@@ -44,6 +54,6 @@ def test_a_saved_fit_opens_whole(path):
                 assert name in fit.idata.children, f"the group {name} is lost"
                 for key, values in group.data_vars.items():
                     assert key in fit.idata[name], f"{name}/{key} is lost"
-                    xr.testing.assert_equal(fit.idata[name][key], values)
+                    xr.testing.assert_equal(fit.idata[name][key], relabelled(values))
         assert len(fit.model.given_priors) == len(json.loads(file.attrs["given_priors"]))
         assert fit.sampler.seed == json.loads(file.attrs["sampler"])["seed"]
