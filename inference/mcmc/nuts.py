@@ -83,7 +83,8 @@ def sample(
         Its log density. Several targets are independent parts of the model, along the first
         dimension of each variable. They are sampled, and started again, apart.
     sampler
-        The seed, the number and length of the chains, and where they run.
+        The seed, the number and length of the chains, and where they run. If it sets
+        `target_accept`, that stands, and nothing starts again.
     progressbar
         Whether to show progress.
     target_accept
@@ -98,7 +99,7 @@ def sample(
     runners = [TargetRunner(part, target_accept, number) for number, part in enumerate(parts)]
     traces, seconds = run_chains(runners, sampler, progressbar)
     diverged = [number for number, chains in enumerate(traces) if _has_diverged(chains)]
-    if diverged and target_accept < RETRY_TARGET_ACCEPT:
+    if diverged and _may_retry(sampler, target_accept):
         log.warning(RETRY_WARNING)
         runners = [TargetRunner(parts[number], RETRY_TARGET_ACCEPT, number) for number in diverged]
         retry = run_chains(runners, sampler, progressbar)
@@ -220,13 +221,16 @@ def sample_graph(runner: GraphRunner, sampler: Sampler, progressbar: bool) -> xr
         `posterior` and `sample_stats`.
     """
     (chains,), seconds = run_chains([runner], sampler, progressbar)
-    may_retry = sampler.target_accept is None and runner.target_accept < RETRY_TARGET_ACCEPT
-    if may_retry and _has_diverged(chains):
+    if _may_retry(sampler, runner.target_accept) and _has_diverged(chains):
         log.warning(RETRY_WARNING)
         runner.target_accept = RETRY_TARGET_ACCEPT  # a new runner would compile again
         (chains,), retry_seconds = run_chains([runner], sampler, progressbar)
         seconds += retry_seconds
     return assemble(runner.graph, chains, seconds)
+
+
+def _may_retry(sampler: Sampler, target_accept: float) -> bool:
+    return sampler.target_accept is None and target_accept < RETRY_TARGET_ACCEPT
 
 
 def _has_diverged(chains: Sequence[Trace]) -> bool:
