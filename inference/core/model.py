@@ -83,7 +83,7 @@ class Model[OptionsT: Settings, DataT: ModelData, ResultT: Result](
         defaults = {key: known[key] for key in known if getattr(self.options, key) is None}
         self.resolved_options = self.options.model_copy(update=defaults)
         method = getattr(self.resolved_options, "method", None)
-        self._use_method(method or next(iter(self.estimators)))
+        self._use_method(method)
 
         self.data = self.build_data()
         if method is None:
@@ -410,7 +410,8 @@ class Model[OptionsT: Settings, DataT: ModelData, ResultT: Result](
         }
         return notebook.model_html(self.title, options, priors, self.notes)
 
-    def _use_method(self, method: str) -> None:
+    def _use_method(self, method: str | None) -> None:
+        method = method or next(iter(self.estimators))
         self.estimator = {**self.estimators, **self.variant.estimators}[method]
         if hasattr(self.options, "method"):
             self.resolved_options = self.resolved_options.model_copy(update={"method": method})

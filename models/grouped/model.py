@@ -186,7 +186,7 @@ class Grouped(Model[GroupedOptions, GroupedData, GroupedFit]):
         """
         data, batch = add_batch(self.data, observations)
         model = self.with_options(observations=data)
-        model._use_method(self._method)
+        model._use_method(self.resolved_options.method)
         model.pending_update = plan_update(self.data, self.priors, idata, batch)
         return model
 
@@ -286,7 +286,7 @@ class Grouped(Model[GroupedOptions, GroupedData, GroupedFit]):
         # A group's key holds all that its draws depend on, so none can be used wrongly.
         self.store = previous.store.copy()
         if self.data is previous.data and self.options.method == previous.options.method:
-            self._use_method(previous._method)
+            self._use_method(previous.resolved_options.method)
         if self.data.scales is previous.data.scales:
             # A loaded fit's defaults may have been scaled to its rows before an update.
             for name, prior in previous.priors.items():
@@ -295,7 +295,3 @@ class Grouped(Model[GroupedOptions, GroupedData, GroupedFit]):
 
     def restore(self, idata: xr.DataTree) -> None:
         self._use_method("two-stage" if "first_stage" in idata.children else "joint")
-
-    @property
-    def _method(self) -> str:
-        return self.resolved_options.method or self.default_method()

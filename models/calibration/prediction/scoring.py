@@ -118,9 +118,12 @@ def held_out_means(
 
 def scores(rows: pd.DataFrame) -> pd.DataFrame:
     """The paper's seven scores, CRPS and coverage. A point's CRPS is its absolute error."""
-    table = {MODEL: _distribution_scores(rows, "")} | _baseline_scores(rows, RAW)
+    table = {MODEL: _distribution_scores(rows, "")}
+    if RAW in rows:
+        table[RAW] = _baseline_scores(rows, RAW)
     table[LINEAR] = _distribution_scores(rows, f"{LINEAR}_")
-    return pd.DataFrame(table | _baseline_scores(rows, IDW)).T.rename_axis("prediction")
+    table[IDW] = _baseline_scores(rows, IDW)
+    return pd.DataFrame(table).T.rename_axis("prediction")
 
 
 def mean_scores(rows: pd.DataFrame) -> pd.DataFrame:
@@ -164,12 +167,10 @@ def _inverse_distance(data: CalibrationData, out: np.ndarray) -> np.ndarray:
     return np.nan_to_num(readings) @ weights / (~np.isnan(readings) @ weights)
 
 
-def _baseline_scores(rows: pd.DataFrame, name: str) -> dict[str, dict[str, float]]:
-    """Those of a column of point predictions, if the rows have it."""
-    if name not in rows:
-        return {}
+def _baseline_scores(rows: pd.DataFrame, name: str) -> dict[str, float]:
+    """Those of a column of point predictions."""
     point = _point_scores(rows[name], rows.observed)
-    return {name: point | {"crps": point["mae"]}}
+    return point | {"crps": point["mae"]}
 
 
 def _point_scores(predicted: pd.Series, observed: pd.Series) -> dict[str, float]:

@@ -145,12 +145,13 @@ def _saved_rows(groups: Groups, roles: GroupedColumns, notes: Sequence[str]) -> 
 def _check_shared_terms(groups: Groups, layout: Layout) -> None:
     """Refuse shared terms that the data cannot tell from others."""
     designs = [rows.design for rows in groups.values()]
-    check_rank(np.concatenate(designs), list(layout.terms), "row")
+    design = np.concatenate(designs)
+    check_rank(design, list(layout.terms), "row")
     if not layout.unpooled:
         return
     own, shared = layout.columns(layout.unpooled), layout.columns(layout.shared)
     left = [x[:, shared] - x[:, own] @ np.linalg.lstsq(x[:, own], x[:, shared])[0] for x in designs]
-    sizes = np.linalg.norm(np.concatenate(designs)[:, shared], axis=0)
+    sizes = np.linalg.norm(design[:, shared], axis=0)
     is_lost = np.linalg.norm(np.concatenate(left), axis=0) < COLLINEAR * sizes
     if is_lost.any():
         raise InputError(
