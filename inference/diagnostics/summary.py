@@ -9,15 +9,14 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 import xarray as xr
-from arviz_stats.base import array_stats
 from numpy.typing import ArrayLike
 
 from envbayes.data.core.errors import InputError
+from envbayes.inference.diagnostics.mixing import mixing
 
 type QuantileMethod = Literal["linear", "inverted_cdf"]
 
 DEFAULT_PROB = 0.95
-TAIL_ESS_LEVELS = (0.05, 0.95)  # part of the definition of tail ESS, whatever the interval
 
 
 def check_prob(prob: float) -> float:
@@ -194,34 +193,29 @@ def summarize(posterior: xr.Dataset, prob: float = DEFAULT_PROB) -> pd.DataFrame
     --------
     >>> summarize(fit.idata["posterior"].to_dataset(), prob=0.9)
     """
-    return pd.concat(_summarize_variable(draws, prob) for draws in posterior.data_vars.values())
+    variables = [x.transpose("chain", "draw", ...) for x in posterior.data_vars.values()]
+    tables = [_summarize_variable(variable, prob) for variable in variables]
+    return pd.concat(tables)
 
 
 def _summarize_variable(variable: xr.DataArray, prob: float) -> pd.DataFrame:
-    draws = variable.transpose(..., "chain", "draw").to_numpy()
-    draws = draws.reshape(-1, *draws.shape[-2:])
-    discrete = draws.dtype.kind != "f"
-    if draws.shape[1] == 1:  # R-hat needs two chains, so compare the halves of the only one
-        draws = draws[..., draws.shape[2] % 2 :].reshape(len(draws), 2, -1)
-    lower, upper = interval(draws, prob, axis=(1, 2), method="inverted_cdf")
-    values = draws.astype(float)
-    with np.errstate(all="ignore"):
-        table = pd.DataFrame(
-            {
-                "mean": values.mean(axis=(1, 2)),
-                "sd": values.std(axis=(1, 2)),
-                "lower": lower,
-                "upper": upper,
-                "rhat": array_stats.rhat(values),
-                "ess_bulk": array_stats.ess(values),
-                "ess_tail": array_stats.ess(values, method="tail", prob=TAIL_ESS_LEVELS),
-            },
-            index=pd.Index(element_names(variable), name="parameter"),
-        )
+    draws = variable.to_numpy()
+    values = draws.reshape(draws.shape[0] * draws.shape[1], -1)
+    lower, upper = interval(values, prob, method="inverted_cdf")
+    rhat, ess_bulk, ess_tail = mixing(draws)
     # A discrete parameter may rightly stay at one value; a continuous one that does is stuck.
-    constant = np.ptp(values, axis=(1, 2)) == 0
-    size = values[0].size
-    table.loc[constant, ["rhat", "ess_bulk", "ess_tail"]] = (
-        (1, size, size) if discrete else (np.inf, 0, 0)
-    )
-    return table.fillna({"rhat": np.inf, "ess_bulk": 0, "ess_tail": table.ess_bulk.fillna(0)})
+    if draws.dtype.kind != "f":
+        constant = (values == values[0]).all(axis=0)
+        rhat[constant] = 1
+        ess_bulk[constant] = ess_tail[constant] = len(values)
+    with np.errstate(all="ignore"):
+        columns = {
+            "mean": values.mean(axis=0, dtype=float),
+            "sd": values.std(axis=0, dtype=float),
+            "lower": lower,
+            "upper": upper,
+            "rhat": np.where(np.isnan(rhat), np.inf, rhat),
+            "ess_bulk": np.nan_to_num(ess_bulk),
+            "ess_tail": np.nan_to_num(ess_tail),
+        }
+    return pd.DataFrame(columns, pd.Index(element_names(variable), name="parameter"))
