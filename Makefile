@@ -10,7 +10,7 @@ MODEL :=
 OTHER := HEAD
 ONLY := $(if $(MODEL),--model $(MODEL))
 
-.PHONY: install links demo test test-slow test-lowest lint validate compare-commits bench notebooks
+.PHONY: install links demo test test-slow test-lowest lint validate compare-commits bench notebooks signatures
 
 install: $(INSTALLED) $(COMPILED) links
 
@@ -63,6 +63,9 @@ compare-commits: install
 
 bench: install
 	$(BIN)/python benchmarks/run.py $(PARTS)
+
+signatures: install
+	$(BIN)/python scripts/record-signatures.py $(MODEL)
 
 notebooks: install
 	$(BIN)/jupyter execute --inplace notebooks/*.ipynb

@@ -149,6 +149,27 @@ def compare(
             typer.echo(f"{result}\n\nReport: {output / 'report.html'}")
 
 
+@app.command("compile")
+def compile_kernels(
+    models: Annotated[
+        list[str] | None, typer.Argument(metavar="[MODEL]...", help="By default, all.")
+    ] = None,
+    cores: Annotated[int | None, typer.Option(help="How many at once. By default, all.")] = None,
+    quiet: Quiet = False,
+) -> None:
+    """Compile the models' samplers now, so that a first fit need not."""
+    with _reporting_errors():
+        started, names = time.perf_counter(), models or list(REGISTRY)
+        _import_framework()
+        from envbayes.inference.jobs.compiling import compile_models
+        from envbayes.inference.mcmc.settings import Sampler
+
+        sampler = Sampler.parse({"cores": cores}, "compile")
+        count = compile_models([model_class(name).name for name in names], sampler, not quiet)
+        if not quiet:
+            typer.echo(f"{count} kernels are ready, after {time.perf_counter() - started:.0f} s.")
+
+
 @with_stack_room
 def _import_framework() -> None:
     """Import PyMC and the rest, and exempt their objects from garbage collection.
@@ -163,6 +184,7 @@ def _import_framework() -> None:
         import_module("arviz")  # it inspects the whole stack, so it is quicker from a short one
         import_module("envbayes.spec")
         gc.freeze()
+        gc.set_threshold(50_000)  # compilers and figures make many small objects too
     finally:
         gc.enable()
 

@@ -4,7 +4,6 @@ import pytest
 from distributed import Client, LocalCluster
 
 import envbayes as eb
-import kernel_lock
 import selection
 from envbayes.models import REGISTRY
 from envbayes.models.analog import simulate
@@ -18,7 +17,6 @@ def pytest_addoption(parser):
 
 
 def pytest_configure():
-    kernel_lock.install()
     gc.set_threshold(50_000)  # compilers make many small objects, and each collection visits all
 
 

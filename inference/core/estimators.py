@@ -14,7 +14,13 @@ from pymc.step_methods.compound import BlockedStep
 from envbayes.data.core.errors import InputError
 from envbayes.inference.logp.target import Target
 from envbayes.inference.mcmc import nuts, sampling
+from envbayes.inference.mcmc.driver import NO_ROLES, Roles
 from envbayes.inference.mcmc.settings import Sampler
+from envbayes.inference.mcmc.stopping import MAX_DRAWS
+
+# Our targets are close to standard normal, so they tune quickly. Among dozens of R-hats, one
+# would usually fail in shorter chains.
+NUTS_LENGTH = {"tune": 150, "draws": 500}
 
 
 class Sampleable(Protocol):
@@ -44,8 +50,9 @@ class Estimator[ModelT](ABC):
         The `Result` that holds what `run` returns.
     defaults
         Sampler settings in place of the general ones, or a function of the model that gives them.
-    max_doublings
-        How often the draws may be doubled, if the user set none and the chains nearly converged.
+    max_draws
+        Unless the user sets `draws`, its chains go on from the default ones until they converge,
+        up to this length. None if they cannot.
     fixable
         If it has no graph, the parameters that a constant under `priors` may hold fixed.
     has_graph
@@ -62,7 +69,7 @@ class Estimator[ModelT](ABC):
         default_factory=dict, kw_only=True
     )
     fixable: tuple[str, ...] = field(default=(), kw_only=True)
-    max_doublings: int = field(default=0, kw_only=True)
+    max_draws: int | None = field(default=None, kw_only=True)
 
     def default_settings(self, model: ModelT) -> dict[str, Any]:
         """The sampler settings that it needs for this model, unless the user sets them."""
@@ -103,9 +110,19 @@ class NUTS[ModelT: Sampleable](Estimator[ModelT]):
     ----------
     target_accept
         The acceptance rate to tune for, unless the user sets one.
+    roles
+        The variables to keep in single precision, and those that have no say in when to stop.
+    keeps_graph_data
+        Whether a fit of a target has the graph's observed and constant data, as from `pm.sample`.
     """
 
     target_accept: float = sampling.TARGET_ACCEPT
+    roles: Roles = NO_ROLES
+    keeps_graph_data: bool = False
+    max_draws: int | None = MAX_DRAWS
+
+    def default_settings(self, model: ModelT) -> dict[str, Any]:
+        return NUTS_LENGTH | super().default_settings(model)
 
     def check_settings(self, model: ModelT, sampler: Sampler) -> None:
         pass
@@ -118,12 +135,14 @@ class NUTS[ModelT: Sampleable](Estimator[ModelT]):
         target = model.nuts_target()
         if target is None:
             starts = model.starts(sampler.chains, np.random.default_rng(sampler.seed))
-            return sampling.sample(graph, [], starts, sampler, progressbar, target_accept)
+            return sampling.sample(
+                graph, [], starts, sampler, progressbar, target_accept, roles=self.roles
+            )
         # Finding a target's coordinates is tuning too, so it counts as sampling time.
         seconds = time.perf_counter() - started
-        idata = nuts.sample(graph, target, sampler, progressbar, target_accept)
+        idata = nuts.sample(graph, target, sampler, progressbar, target_accept, self.roles)
         idata["posterior"].attrs["sampling_time"] += seconds
-        return idata
+        return sampling.completed(idata, graph) if self.keeps_graph_data else idata
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -136,10 +155,14 @@ class StepMethods[ModelT: Sampleable](Estimator[ModelT]):
         The sampler's settings that `steps` takes as keywords, such as `sweeps`.
     untraced
         Variables whose draws are too large to keep.
+    roles
+        As for `NUTS`.
     """
 
     step_settings: tuple[str, ...] = ()
     untraced: tuple[str, ...] = ()
+    roles: Roles = NO_ROLES
+    max_draws: int | None = MAX_DRAWS
 
     def run(self, model: ModelT, sampler: Sampler, progressbar: bool) -> xr.DataTree:
         graph = model.graph
@@ -150,7 +173,9 @@ class StepMethods[ModelT: Sampleable](Estimator[ModelT]):
         if self.untraced:
             names = [variable.name for variable in graph.free_RVs + graph.deterministics]
             traced = [name for name in names if name not in self.untraced]
-        return sampling.sample(graph, steps, starts, sampler, progressbar, traced=traced)
+        return sampling.sample(
+            graph, steps, starts, sampler, progressbar, traced=traced, roles=self.roles
+        )
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -18,7 +18,7 @@ INTERPRETED = Mode(linker="py", optimizer=None)
 
 
 def interpreted() -> AbstractContextManager[object]:
-    """A context in which the graphs within a graph, as in PyMC's Truncated, are not compiled."""
+    """A context in which nothing is compiled, not even a graph within a graph, as in Truncated."""
     return pytensor.config.change_flags(mode="FAST_COMPILE", cxx="")
 
 

@@ -17,7 +17,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 from threadpoolctl import threadpool_limits
 
-from envbayes.data.core.errors import InputError, log
+from envbayes.data.core.errors import InputError
 from envbayes.inference.core.model import Model
 from envbayes.inference.core.posterior import SUMMARY_COLUMNS, Posterior
 from envbayes.inference.core.prior_forms import Elements, PriorOrConstant, is_fixed, margins
@@ -32,7 +32,6 @@ from envbayes.inference.reporting.posterior_plot import plot_posteriors
 if TYPE_CHECKING:
     from distributed import Client
 
-HOPELESS_RHAT = 1.2  # above it, longer chains would not be enough
 EXTENSION, PRIOR_PREDICTIVE = 1000, 1001  # purposes of `rng`
 MAX_REPLICATED = 50_000_000  # values that `posterior_predictive` holds, where it has a limit
 
@@ -236,7 +235,7 @@ class Fit[ModelT: Model](Result[ModelT], Posterior):
         if fixed:
             raise InputError(f"extend: cannot change `{next(iter(fixed))}`. Fit the model again.")
         started = time.perf_counter()
-        settings = dict(self.sampler)
+        settings = dict(self.sampler) | {"max_draws": None}
         settings["cores"] = self.sampler.cores if cores is None else cores
         settings["executor"] = self.sampler.executor if executor is None else executor
         added = self.sampler.parse(settings | {"draws": draws}, "sampler")
@@ -260,17 +259,13 @@ class Fit[ModelT: Model](Result[ModelT], Posterior):
             later = node.to_dataset()
             if name in joined and "draw" in later.dims:
                 later = later.assign_coords(draw=later["draw"] + self.sampler.draws)
-                joined[name] = xr.concat([joined[name], later], "draw", data_vars="minimal")
+                parts = [joined[name], later]
+                if name == "sample_stats":  # an earlier release may have kept others
+                    shared = [key for key in later if key in joined[name]]
+                    parts = [part[shared] for part in parts]
+                joined[name] = xr.concat(parts, "draw", data_vars="minimal")
         joined["posterior"].attrs["sampling_time"] += new["posterior"].attrs["sampling_time"]
         return xr.DataTree.from_dict(joined)
-
-    def _run_on(self, max_doublings: int, progressbar: bool) -> Self:
-        if not max_doublings or self.converged or self._mixing()["max_rhat"] > HOPELESS_RHAT:
-            return self
-        if not self.model.is_fold:
-            log.warning("The chains have nearly converged, so their draws are being doubled.")
-        longer = self.extend(self.sampler.draws, progressbar=progressbar)
-        return longer._run_on(max_doublings - 1, progressbar)
 
     def _mixing(self) -> dict[str, float]:
         return {

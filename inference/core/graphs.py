@@ -23,6 +23,7 @@ from pytensor.tensor import TensorVariable
 from pytensor.tensor.sharedvar import TensorSharedVariable
 
 from envbayes.data.core.errors import InputError
+from envbayes.inference.core.evaluation import interpreted
 from envbayes.inference.jobs.executor import GRAPH_LOCK
 
 MAX_COMPILED = 64
@@ -234,14 +235,15 @@ def starting_point(
     dict
         The value of each value variable, on the unconstrained scale.
     """
-    with pytensor.config.change_flags(mode="FAST_COMPILE"):
+    with interpreted():
         return make_initial_point_fn(model=model, overrides=overrides)(0)
 
 
 def shapes_of(model: pm.Model, names: Sequence[str]) -> list[tuple[int, ...]]:
     """The shapes of a model's named variables, found without compiling."""
     shapes = [model[name].shape for name in names]
-    return [tuple(map(int, shape)) for shape in pm.compile([], shapes, mode="FAST_COMPILE")()]
+    with interpreted():
+        return [tuple(map(int, shape)) for shape in pm.compile([], shapes)()]
 
 
 def varies_by_observation(deterministic: TensorVariable, model: pm.Model) -> bool:

@@ -26,6 +26,7 @@ from envbayes.inference.core.prior_tables import describe_prior, dump_prior
 from envbayes.inference.core.priors import align_prior, parse_priors
 from envbayes.inference.core.result import Result
 from envbayes.inference.diagnostics.prior_predictive import sample_prior_predictive
+from envbayes.inference.jobs.compiling import compiling_beside
 from envbayes.inference.jobs.duration import warn_if_long
 from envbayes.inference.mcmc.settings import ONE_CORE, Sampler
 from envbayes.inference.reporting import notebook
@@ -212,6 +213,7 @@ class Model[OptionsT: Settings, DataT: ModelData, ResultT: Result](
         *,
         seed: int | None = None,
         draws: int | None = None,
+        max_draws: int | None = None,
         tune: int | None = None,
         chains: int | None = None,
         target_accept: float | None = None,
@@ -231,8 +233,13 @@ class Model[OptionsT: Settings, DataT: ModelData, ResultT: Result](
         ----------
         seed
             Makes the run repeatable. By default one is drawn, and saved with the fit.
-        draws, tune
-            Each chain's kept draws and warm-up steps. By default, what the method needs.
+        draws
+            Each chain's kept draws. By default the chains go on until they converge.
+        max_draws
+            The length at which they stop regardless, by default 4,000. Beside it, `draws` is the
+            length at which they are first checked.
+        tune
+            Each chain's warm-up steps. By default, what the method needs.
         chains
             The number of independent chains, by default 4.
         target_accept
@@ -276,14 +283,32 @@ class Model[OptionsT: Settings, DataT: ModelData, ResultT: Result](
             log.warning(note)
         if not self.is_fold:
             warn_if_long(self.seconds_a_chain(sampler), sampler.chains, sampler)
-        with threadpool_limits(1):
+        with threadpool_limits(1), compiling_beside(self.name, sampler):
             model = self.for_run(sampler, progressbar)
-            result = self.result_class(model, model.draw(sampler, progressbar), sampler)
+            if model.estimator is not self.estimator:  # which has defaults of its own
+                sampler = model.sampler_from(keywords | {"seed": sampler.seed})
+            result = model.run(sampler, progressbar)
             result.finish(progressbar)
-        if keywords.get("draws") is None:
-            result = result._run_on(self.estimator.max_doublings, progressbar)
         result.total_seconds = time.perf_counter() - started
         return result
+
+    def run(self, sampler: Sampler, progressbar: bool) -> ResultT:
+        """Make a result from `draw`, without the work of its `finish`.
+
+        Parameters
+        ----------
+        sampler, progressbar
+            As for `draw`.
+
+        Returns
+        -------
+        Result
+            Its `sampler` has the `draws` that the chains reached.
+        """
+        idata = self.draw(sampler, progressbar)
+        if sampler.max_draws:
+            sampler = sampler.model_copy(update={"draws": idata["posterior"].sizes["draw"]})
+        return self.result_class(self, idata, sampler)
 
     def draw(self, sampler: Sampler, progressbar: bool) -> xr.DataTree:
         """Run the estimator, without the work that `fit` does afterwards.
@@ -328,8 +353,8 @@ class Model[OptionsT: Settings, DataT: ModelData, ResultT: Result](
             Seconds on a typical core, to within a factor of about three. Zero if it is unknown.
         """
         seconds = self.seconds_a_step() * (sampler.tune + sampler.draws)
-        if self.estimator.max_doublings and sampler.draws == self.sampler_from({}).draws:
-            return 2 * seconds  # with many parameters, one R-hat or another calls for a doubling
+        if sampler.max_draws:
+            return 2 * seconds  # with many parameters, one R-hat or another calls for more draws
         return seconds
 
     def sampler_from(self, keywords: Mapping[str, Any]) -> Sampler:
@@ -345,9 +370,18 @@ class Model[OptionsT: Settings, DataT: ModelData, ResultT: Result](
         Sampler
             The keywords over the estimator's defaults, with a seed drawn if there was none.
         """
-        settings = self.estimator.default_settings(self) | dict(keywords)
+        estimator = self.estimator
+        settings = estimator.default_settings(self) | dict(keywords)
+        if estimator.max_draws and "draws" not in keywords:
+            settings.setdefault("max_draws", estimator.max_draws)
         sampler = self.sampler_class.parse(settings, "sampler")
-        self.estimator.check_settings(self, sampler)
+        if not estimator.max_draws:
+            sampler = sampler.of_set_length()
+        if sampler.max_draws and sampler.max_draws < sampler.draws:
+            if "draws" in keywords:
+                raise InputError("sampler.max_draws: is below `draws`. Raise it, or remove one.")
+            sampler = sampler.model_copy(update={"draws": sampler.max_draws})
+        estimator.check_settings(self, sampler)
         return sampler.seeded(self.default_seed(sampler.store))
 
     def scalar_priors(self) -> dict[str, PriorOrConstant]:

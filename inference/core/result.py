@@ -6,7 +6,7 @@ from abc import abstractmethod
 from dataclasses import asdict
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -145,10 +145,6 @@ class Result[ModelT: Model](Checked):
     @cached_property
     def _report(self) -> Report:
         return self.build_report()
-
-    def _run_on(self, max_doublings: int, progressbar: bool) -> Self:
-        """This result, or a longer one if more draws would make it converge."""
-        return self
 
     def _mixing(self) -> dict[str, float]:
         return {}

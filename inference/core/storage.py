@@ -7,6 +7,7 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
 import xarray as xr
 
 from envbayes.data.cf.files import check_layout
@@ -20,7 +21,7 @@ from envbayes.inference.jobs.staging import staged
 
 # Earlier formats differ in some names, which a model translates as it would a program's, and in
 # the form of some models, which their `class_of_saved` or `restore` tells from the file's content.
-FORMAT_VERSION = 12
+FORMAT_VERSION = 13
 LOCAL_SETTINGS = {"executor", "store"}  # a file from elsewhere must not choose where work goes
 MAX_BYTES = 32_000_000_000
 MIN_COMPRESSED = 1000  # values in an array
@@ -67,7 +68,7 @@ def write(saved: SavedFit, path: Path) -> None:
         f"/{name}": {
             key: {"zlib": True, "complevel": 1}
             for key, values in group.data_vars.items()
-            if values.size > MIN_COMPRESSED and values.dtype.kind in "iuf"
+            if _is_worth_compressing(values)
         }
         for name, group in groups.items()
     }
@@ -111,6 +112,12 @@ def blaming(path: Path) -> Iterator[None]:
         yield
     except (KeyError, TypeError, ValueError) as error:
         raise InputError(f"{path}: is damaged ({error}). Restore it, or fit again.") from error
+
+
+def _is_worth_compressing(values: xr.DataArray) -> bool:
+    if values.dtype == np.float64 and "draw" in values.dims:
+        return False  # their digits are random
+    return values.size > MIN_COMPRESSED and values.dtype.kind in "iuf"
 
 
 def _with_current_labels(group: xr.Dataset) -> xr.Dataset:

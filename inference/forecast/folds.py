@@ -30,12 +30,8 @@ def run_backtest(
     sampler: Sampler,
     progressbar: bool,
     describe_folds: Callable[[pd.DataFrame], str],
-    fixed_draws: bool = True,
 ) -> Backtest | HorizonBacktest:
-    """Fit a `CountForecast` for each target. `describe_folds` adds a paragraph to the report.
-
-    Without `fixed_draws`, a fold may lengthen its chains as a fit would.
-    """
+    """Fit a `CountForecast` for each target. `describe_folds` adds a paragraph to the report."""
     started = time.perf_counter()
     split = model.data.split
     horizons = sorted(options.horizons or ())
@@ -52,14 +48,11 @@ def run_backtest(
     warn_if_long(float(seconds) + SECONDS_A_FOLD, len(models), sampler)
 
     # A fold has the run's own seed, so it is the very fit that its target alone would give.
-    settings = sampler.arguments() | ALONE
-    if not fixed_draws:
-        settings.pop("draws", None)
-    fit = partial(_fit_fold, settings)
+    fit = partial(_fit_fold, sampler.arguments() | ALONE)
     title = f"Fitting {len(models)} folds"
 
     def keys(fold: Model) -> list[object]:
-        return [fold.fingerprint(), fixed_draws]
+        return [fold.fingerprint()]
 
     results = iter(resume_jobs(fit, models, keys, sampler, title, progressbar))
     backtests = []

@@ -53,6 +53,7 @@ class CountForecast[OptionsT: ForecastOptions, DataT: ForecastData, FitT: Foreca
         horizons: int | Iterable[int] | None = None,
         seed: int | None = None,
         draws: int | None = None,
+        max_draws: int | None = None,
         tune: int | None = None,
         chains: int | None = None,
         target_accept: float | None = None,
@@ -70,7 +71,7 @@ class CountForecast[OptionsT: ForecastOptions, DataT: ForecastData, FitT: Foreca
             Years or dates. By default the last ten surveys, or the later half of a short series.
         horizons
             Forecast each target from so many periods before it, in place of the model's own lead.
-        seed, draws, tune, chains, target_accept
+        seed, draws, max_draws, tune, chains, target_accept
             As for `fit`. Every fold has the same.
         cores
             Folds fitted at once; by default, all that the machine can. No draw depends on it.
@@ -102,14 +103,7 @@ class CountForecast[OptionsT: ForecastOptions, DataT: ForecastData, FitT: Foreca
             keywords.pop(key, None)
         options = BacktestOptions.parse({"targets": targets, "horizons": horizons}, "backtest")
         sampler = self.sampler_from(keywords)
-        return run_backtest(
-            self,
-            options,
-            sampler,
-            progressbar,
-            self.backtest_finding,
-            fixed_draws=draws is not None,
-        )
+        return run_backtest(self, options, sampler, progressbar, self.backtest_finding)
 
     def backtest_finding(self, folds: pd.DataFrame) -> str:
         """Say what the model's headline numbers show, over the folds of a backtest.

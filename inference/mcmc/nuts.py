@@ -23,9 +23,11 @@ from envbayes.inference.core.graphs import compile_once, exact_rounding, startin
 from envbayes.inference.jobs.executor import GRAPH_LOCK
 from envbayes.inference.jobs.progress import REFRESH_SECONDS, report_progress
 from envbayes.inference.mcmc.driver import (
+    NO_ROLES,
     Arrays,
     ChainRunner,
     ChainSpec,
+    Roles,
     Trace,
     assemble,
     run_chains,
@@ -34,7 +36,7 @@ from envbayes.inference.mcmc.settings import Sampler
 
 RETRY_TARGET_ACCEPT = 0.99
 RETRY_WARNING = "Some transitions diverged, so those chains start again with smaller steps."
-# The statistics that are kept, and how those of a model's independent parts are combined.
+# The statistics of a model that has independent parts, and how those of the parts are combined.
 STATS: dict[str, Any] = {
     "diverging": np.any,
     "energy": np.nansum,
@@ -72,6 +74,7 @@ def sample(
     sampler: Sampler,
     progressbar: bool,
     target_accept: float,
+    roles: Roles = NO_ROLES,
 ) -> xr.DataTree:
     """Sample a compiled target. If any chain diverges, all start again with smaller steps.
 
@@ -89,6 +92,8 @@ def sample(
         Whether to show progress.
     target_accept
         The acceptance rate to which the step size is tuned.
+    roles
+        Any variables to treat apart.
 
     Returns
     -------
@@ -96,28 +101,45 @@ def sample(
         `posterior` and `sample_stats`. A draw's statistics are the worst or the sum of its parts'.
     """
     parts = list(target) if isinstance(target, Sequence) else [target]
-    runners = [TargetRunner(part, target_accept, number) for number, part in enumerate(parts)]
-    traces, seconds = run_chains(runners, sampler, progressbar)
-    diverged = [number for number, chains in enumerate(traces) if _has_diverged(chains)]
-    if diverged and _may_retry(sampler, target_accept):
-        log.warning(RETRY_WARNING)
-        runners = [TargetRunner(parts[number], RETRY_TARGET_ACCEPT, number) for number in diverged]
-        retry = run_chains(runners, sampler, progressbar)
-        seconds += retry.seconds
-        for number, chains in zip(diverged, retry.traces, strict=True):
-            traces[number] = chains
+    runners = [
+        TargetRunner(part, target_accept, number, may_retry(sampler))
+        for number, part in enumerate(parts)
+    ]
+    run = run_chains(runners, sampler, progressbar, roles)
+    chains = run.traces[0]
     if isinstance(target, Sequence):
-        return assemble(graph, [_joined(chain) for chain in zip(*traces, strict=True)], seconds)
-    return assemble(graph, traces[0], seconds)
+        chains = [_joined(chain) for chain in zip(*run.traces, strict=True)]
+    return assemble(graph, chains, run.seconds)
+
+
+def may_retry(sampler: Sampler) -> bool:
+    """Whether chains that diverge may start again, which they do unless the user set the rate."""
+    return sampler.target_accept is None
+
+
+class NutpieRunner(ChainRunner):
+    """Chains of NUTS. A later stretch goes on from the last draw, and is tuned again there."""
+
+    target_accept: float
+    retries: bool
+
+    def learn_from(self, traces: Sequence[Trace]) -> bool:
+        has_diverged = any(trace.stats["diverging"].any() for trace in traces)
+        if not (has_diverged and self.retries and self.target_accept < RETRY_TARGET_ACCEPT):
+            return False
+        log.warning(RETRY_WARNING)
+        self.target_accept = RETRY_TARGET_ACCEPT
+        return True
 
 
 @dataclasses.dataclass
-class TargetRunner(ChainRunner):
+class TargetRunner(NutpieRunner):
     """Chains of NUTS on a target, which is number `part` of a model's independent parts."""
 
     target: NutsTarget
     target_accept: float
     part: int = 0
+    retries: bool = False
 
     def draw_size(self) -> int:
         return len(self.target.centre)
@@ -137,19 +159,20 @@ class TargetRunner(ChainRunner):
             [np.dtype(float)],
             [(size,)],
             ["position"],
-            make_initial_point_fn=partial(_jittered_start, target),
+            make_initial_point_fn=partial(_start, target, chain.start),
         )
         seed = chain.integer_seed(self.part)
-        trace = _one_chain(compiled, chain, seed, self.target_accept, target.adaptation)
+        trace = _one_chain(compiled, chain, seed, self.target_accept, adaptation=target.adaptation)
         draws = []
         for position in trace.posterior["position"]:
             draws.append(target.variables(position))
             report_progress(chain.tune + chain.draws)
         posterior = {name: np.array([draw[name] for draw in draws]) for name in draws[0]}
-        return Trace(posterior, {name: trace.stats[name] for name in STATS})
+        stats = {name: values for name, values in trace.stats.items() if values.ndim == 1}
+        return Trace(posterior, stats, end=trace.posterior["position"][-1])
 
 
-class GraphRunner(ChainRunner):
+class GraphRunner(NutpieRunner):
     """Chains of NUTS on a whole graph, which is compiled once in each process that needs it.
 
     Parameters
@@ -162,6 +185,8 @@ class GraphRunner(ChainRunner):
         Each chain's initial values. By default, the model's own with jitter.
     traced
         The names of the variables to keep. By default, all.
+    retries
+        Whether chains that diverge start again with smaller steps.
     """
 
     def __init__(
@@ -170,7 +195,9 @@ class GraphRunner(ChainRunner):
         target_accept: float,
         starts: Sequence[Mapping[str, Any]] | None = None,
         traced: Sequence[str] | None = None,
+        retries: bool = False,
     ) -> None:
+        self.retries = retries
         self.graph, self.target_accept, self.traced = graph, target_accept, traced
         self.points = [starting_point(graph, start) for start in starts or [{}]]
         self.jitter = not starts
@@ -190,51 +217,20 @@ class GraphRunner(ChainRunner):
 
     def run(self, chain: ChainSpec) -> Trace:
         compiled: Any = self.compiled or compile_once(self.key, self._compile)
-        if not self.jitter:
+        start = chain.start
+        if start is None and not self.jitter:
             point = self.points[chain.number]
             start = np.concatenate([point[value.name].ravel() for value in self.graph.value_vars])
+        if start is not None:
             compiled = dataclasses.replace(compiled, initial_point_func=lambda _: start)
-        return _one_chain(compiled, chain, pymc_seed(chain.rng()), self.target_accept, "diag")
+        seed = pymc_seed(chain.rng())
+        trace = _one_chain(compiled, chain, seed, self.target_accept, store_unconstrained=True)
+        return trace._replace(end=trace.stats.pop("unconstrained_draw")[-1].copy())
 
     def _compile(self) -> CompiledModel:
         compiled = nutpie.compile_pymc_model(self.graph, var_names=self.traced)
         compiled.initial_point_func(0)  # Numba compiles at the first call
         return compiled
-
-
-def sample_graph(runner: GraphRunner, sampler: Sampler, progressbar: bool) -> xr.DataTree:
-    """Sample a whole graph. If any chain diverges, all start again with smaller steps.
-
-    Parameters
-    ----------
-    runner
-        How to run one chain. After a second start, it has the higher `target_accept`.
-    sampler
-        The seed, the number and length of the chains, and where they run. If it sets
-        `target_accept`, that stands, and nothing starts again.
-    progressbar
-        Whether to show progress.
-
-    Returns
-    -------
-    xarray.DataTree
-        `posterior` and `sample_stats`.
-    """
-    (chains,), seconds = run_chains([runner], sampler, progressbar)
-    if _may_retry(sampler, runner.target_accept) and _has_diverged(chains):
-        log.warning(RETRY_WARNING)
-        runner.target_accept = RETRY_TARGET_ACCEPT  # a new runner would compile again
-        (chains,), retry_seconds = run_chains([runner], sampler, progressbar)
-        seconds += retry_seconds
-    return assemble(runner.graph, chains, seconds)
-
-
-def _may_retry(sampler: Sampler, target_accept: float) -> bool:
-    return sampler.target_accept is None and target_accept < RETRY_TARGET_ACCEPT
-
-
-def _has_diverged(chains: Sequence[Trace]) -> bool:
-    return any(chain.stats["diverging"].any() for chain in chains)
 
 
 def pymc_seed(rng: np.random.Generator) -> int:
@@ -286,7 +282,7 @@ def run_nutpie(compiled: CompiledModel, **settings: Any) -> xr.DataTree:
 
 
 def _one_chain(
-    compiled: CompiledModel, chain: ChainSpec, seed: int, target_accept: float, adaptation: str
+    compiled: CompiledModel, chain: ChainSpec, seed: int, target_accept: float, **settings: Any
 ) -> Trace:
     result = run_nutpie(
         compiled,
@@ -295,7 +291,7 @@ def _one_chain(
         tune=max(chain.tune, 1),  # nutpie needs one
         draws=chain.draws,
         target_accept=target_accept,
-        adaptation=adaptation,
+        **settings,
     )
 
     def arrays(group: str) -> Arrays:
@@ -317,8 +313,10 @@ def _joined(parts: Sequence[Trace]) -> Trace:
     return Trace(posterior, stats)
 
 
-def _jittered_start(target: NutsTarget, seed: int) -> np.ndarray:
-    """A start about the centre, drawn in where a steep density would strand a chain."""
+def _start(target: NutsTarget, given: np.ndarray | None, seed: int) -> np.ndarray:
+    """By default a start about the centre, drawn in where a steep density would strand a chain."""
+    if given is not None:
+        return given.copy()
     jitter = np.random.default_rng(seed).uniform(-1, 1, len(target.centre))
     floor = target(target.centre)[0] - 10 * len(jitter)
     for _ in range(40):

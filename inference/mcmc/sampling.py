@@ -19,15 +19,18 @@ from envbayes.inference.jobs.executor import GRAPH_LOCK
 from envbayes.inference.jobs.interrupts import interruptible
 from envbayes.inference.jobs.progress import report_progress
 from envbayes.inference.mcmc.driver import (
+    NO_ROLES,
     Arrays,
     ChainRunner,
     ChainSpec,
+    Roles,
     RunningSummary,
     Trace,
     chain_specs,
     sample_chains,
+    stacked,
 )
-from envbayes.inference.mcmc.nuts import GraphRunner, pymc_seed, sample_graph
+from envbayes.inference.mcmc.nuts import GraphRunner, may_retry, pymc_seed
 from envbayes.inference.mcmc.settings import Sampler
 
 # Hierarchical posteriors have funnels, where NUTS's default of 0.8 leaves stray divergences.
@@ -60,6 +63,7 @@ def sample(
     target_accept: float = TARGET_ACCEPT,
     traced: Sequence[str] | None = None,
     summary: Callable[[ChainSpec], PointSummary] | None = None,
+    roles: Roles = NO_ROLES,
 ) -> xr.DataTree:
     """Sample a graph. With step methods, the draws are those of `pm.sample` at the same seed.
 
@@ -78,11 +82,14 @@ def sample(
         Whether to show progress.
     target_accept
         NUTS's acceptance rate if there are no `steps`. Beside them, NUTS takes
-        `sampler.target_accept`, or else PyMC's default. `sample_graph` may raise it.
+        `sampler.target_accept`, or else PyMC's default. If nutpie diverges at a rate that
+        the user did not set, its chains start again with smaller steps.
     traced
         The names of the variables to keep. By default, all.
     summary
         Makes a chain's running summary, for what is too large to trace. It needs step methods.
+    roles
+        Any variables to treat apart.
 
     Returns
     -------
@@ -108,8 +115,7 @@ def sample(
         if not steps and list(automatic) == [pm.NUTS]:
             if summary is not None:
                 raise InputError("summary: nutpie keeps no running summary. Give step methods.")
-            runner = GraphRunner(graph, target_accept, starts, traced)
-            idata = sample_graph(runner, sampler, progressbar)
+            runner = GraphRunner(graph, target_accept, starts, traced, may_retry(sampler))
         else:
             points = _initial_points(graph, starts, sampler)
             accept = sampler.target_accept if steps else target_accept
@@ -118,8 +124,8 @@ def sample(
                 graph, list(steps), automatic, step_kwargs=options, initial_point=points[0]
             )
             step = CompoundStep(methods) if isinstance(methods, list) else methods
-            runner = StepRunner(graph, step, points, traced, summary)
-            idata = sample_chains(graph, runner, sampler, progressbar)
+            runner = StepRunner(graph, step, points, traced, summary, bool(sampler.max_draws))
+        idata = sample_chains(graph, runner, sampler, progressbar, roles)
     idata["posterior"].attrs["tuning_steps"] = sampler.tune
     if isinstance(runner, GraphRunner):  # nutpie writes this group even if it stays empty
         idata["constant_data"] = xr.Dataset()
@@ -127,7 +133,7 @@ def sample(
 
 
 class StepRunner(ChainRunner):
-    """Chains of a step method.
+    """Chains of a step method. A later stretch goes on from the last point, and is tuned again.
 
     Parameters
     ----------
@@ -139,6 +145,8 @@ class StepRunner(ChainRunner):
         Each chain's initial point, by value variable.
     traced, summary
         As for `sample`.
+    may_learn
+        Whether the chains may start again, once, after the step's `learn` has improved it.
     """
 
     def __init__(
@@ -148,7 +156,9 @@ class StepRunner(ChainRunner):
         points: Sequence[Arrays],
         traced: Sequence[str] | None = None,
         summary: Callable[[ChainSpec], PointSummary] | None = None,
+        may_learn: bool = False,
     ) -> None:
+        self.may_learn = may_learn and hasattr(step, "learn")
         self.graph, self.step, self.points = graph, step, points
         self.traced, self.summary = traced, summary
         self.untuned = step.sampling_state
@@ -184,8 +194,12 @@ class StepRunner(ChainRunner):
             {name: np.zeros(chain.draws, dtype) for name, dtype in dtypes.items()}
             for dtypes in step.stats_dtypes
         ]
-        summary = self.summary(chain) if self.summary else None
-        draws = iterate(step, deepcopy(self.points[chain.number]), chain.tune, chain.draws)
+        if chain.start is None:
+            point = deepcopy(self.points[chain.number])
+            summary = self.summary(chain) if self.summary else None
+        else:
+            point, summary = deepcopy(chain.start)
+        draws = iterate(step, point, chain.tune, chain.draws)
         for number, (point, reports) in enumerate(draws):
             for name, value in record(point).items():
                 posterior[name][number] = value
@@ -194,7 +208,13 @@ class StepRunner(ChainRunner):
                     columns[name][number] = value
             if summary is not None:
                 summary.add(point)
-        return Trace(posterior, _merged_stats(stats), summary)
+        return Trace(posterior, _merged_stats(stats), summary, (point, summary))
+
+    def learn_from(self, traces: Sequence[Trace]) -> bool:
+        if self.may_learn and self.step.learn(stacked([trace.posterior for trace in traces])):
+            self.may_learn = False
+            return True
+        return False
 
     def _recorder(self) -> "_Recorder":
         if self.recorder is None:

@@ -7,6 +7,7 @@ from typing import Annotated, Any, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
+from envbayes.data.core.errors import InputError
 from envbayes.data.core.limits import check_size
 from envbayes.data.core.settings import Integer, Settings, beside_the_spec
 
@@ -30,7 +31,9 @@ class Sampler(Settings):
     seed: Integer | None = Field(None, ge=0, examples=[1])
     """Makes the run repeatable. By default one is drawn, and saved with the fit."""
     draws: Integer = Field(1000, ge=10, examples=[1000])
-    """Draws kept from each chain. By default, as many as the model's method needs."""
+    """Draws kept from each chain. By default, the chains go on until they converge."""
+    max_draws: Integer | None = Field(None, ge=10, examples=[4000])
+    """The length up to which chains go on. With `draws` alone, they do not."""
     tune: Integer = Field(1000, ge=0, examples=[1000])
     """Warm-up steps of each chain. By default, as many as the model's method needs."""
     chains: Integer = Field(4, ge=1, le=1000)
@@ -56,6 +59,12 @@ class Sampler(Settings):
         """Refuse draws of so many values each, if there would be too many to hold."""
         what = f"sampler: {self.chains * self.draws:,} draws, with {{}} values in all,"
         check_size(what, self.chains * self.draws * n_values, MAX_VALUES, 24, FEWER)
+
+    def of_set_length(self) -> Self:
+        """These settings, for a method whose chains cannot go on. It refuses `max_draws`."""
+        if self.max_draws:
+            raise InputError("sampler.max_draws: this `method` has a set length. Remove it.")
+        return self
 
     def seeded(self, default: int | None = None) -> Self:
         """These settings with a seed: the user's, or else `default`, or else a random one."""

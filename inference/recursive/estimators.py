@@ -10,7 +10,6 @@ import xarray as xr
 from envbayes.data.core.errors import InputError, listing
 from envbayes.inference.core.estimators import NUTS, Estimator, Sampleable
 from envbayes.inference.jobs.cache import JobCache
-from envbayes.inference.mcmc.sampling import completed
 from envbayes.inference.mcmc.settings import Sampler
 from envbayes.inference.recursive.first_stage import Group
 from envbayes.inference.recursive.proposals import pack, unpack
@@ -92,9 +91,11 @@ class TwoStageEstimator[ModelT: RecursiveModel](Estimator[ModelT]):
 class UpdatingNUTS[ModelT: RecursiveModel](NUTS[ModelT]):
     """NUTS on all the data; or, after a batch with no new parameters, an update of the draws."""
 
+    keeps_graph_data: bool = True
+
     def run(self, model: ModelT, sampler: Sampler, progressbar: bool) -> xr.DataTree:
         def sample_all(*_: object) -> xr.DataTree:
-            return completed(NUTS.run(self, model, sampler, progressbar), model.graph)
+            return NUTS.run(self, model, sampler, progressbar)
 
         update = model.pending_update
         if update is None or update.batch_graph is None:

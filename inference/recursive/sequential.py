@@ -111,7 +111,7 @@ class Sequential:
             If a setting is wrong, or the model has a discrete parameter.
         """
         passed = passed_arguments(Sequential.fit, locals(), skip=("progressbar",))
-        settings = Sampler.parse({"draws": 2000} | passed, "sampler").seeded()
+        settings = Sampler.parse({"draws": 2000} | passed, "sampler").of_set_length().seeded()
         idata = sample_all_batches(
             lambda: [self.graph], settings, progressbar, np.random.default_rng(settings.seed)
         )
@@ -170,7 +170,7 @@ class Sequential:
             {key: group for key, group in groups.items() if group is not None}
         )
         passed = passed_arguments(Sequential.from_draws, locals(), skip=("idata",))
-        settings = Sampler.parse(passed | size, "sampler").seeded()
+        settings = Sampler.parse(passed | size, "sampler").of_set_length().seeded()
         return SequentialFit(self.batch_model, [self.batch], tree, settings)
 
     def _repr_html_(self) -> str:
@@ -257,7 +257,7 @@ class SequentialFit(OwnFit):
         passed = passed_arguments(SequentialFit.update, locals(), skip=("batch", "progressbar"))
         passed = current_names(passed, "SequentialFit.update")
         rejuvenate = bool(passed.pop("rejuvenate", True))
-        settings = Sampler.parse(self.sampler.arguments() | passed, "sampler")
+        settings = Sampler.parse(self.sampler.arguments() | passed, "sampler").of_set_length()
         all_batches = [*self.batches, batch]
         builds = [partial(build_user_model, self.batch_model, data) for data in all_batches]
         ends = builds[0], builds[-1]

@@ -241,7 +241,7 @@ class TwoStage:
         """
         passed = passed_arguments(TwoStage.fit, locals(), skip=("progressbar",))
         passed = current_names(passed, TwoStageSampler)
-        settings = TwoStageSampler.parse(STAGE_TWO | passed, "sampler")
+        settings = TwoStageSampler.parse(STAGE_TWO | passed, "sampler").of_set_length()
         settings = settings.seeded(self.store.remembered_seed(settings.store))
         stages = Stages(
             self.groups,

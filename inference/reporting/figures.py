@@ -5,6 +5,7 @@ from io import BytesIO
 from typing import Any
 
 import numpy as np
+from matplotlib import rc_context
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
@@ -16,6 +17,7 @@ from envbayes.data.core.errors import InputError
 # Okabe and Ito's colours, which stay distinct with colour blindness.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 GREY = "#8a8f98"
+DPI = 110
 LEGEND: dict[str, Any] = {"frameon": False, "ncols": 6, "loc": "outside lower center"}
 
 
@@ -33,7 +35,18 @@ def to_png(figure: Figure) -> bytes:
         The content of a PNG file.
     """
     image = BytesIO()
-    figure.savefig(image, format="png", dpi=110)
+    # `savefig` would draw the whole figure once, unseen, just to lay it out.
+    engine, dpi = figure.get_layout_engine(), figure.dpi
+    if engine is not None:
+        figure.set_dpi(DPI)
+        engine.execute(figure)
+    try:
+        with rc_context({"figure.constrained_layout.use": False, "figure.autolayout": False}):
+            figure.set_layout_engine(None)
+            figure.savefig(image, format="png", dpi=DPI)
+    finally:
+        figure.set_layout_engine(engine)
+        figure.set_dpi(dpi)
     return image.getvalue()
 
 

@@ -1,6 +1,6 @@
 """What the step methods share: per-chain state, and conditional densities read from the graph."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -155,6 +155,21 @@ class Step(BlockedStep):
 
     def restart(self) -> None:
         """Forget whatever was learnt from an earlier chain."""
+
+    def learn(self, posterior: Mapping[str, np.ndarray]) -> bool:
+        """Improve the proposals from a run's draws, if those show them to be poor.
+
+        Parameters
+        ----------
+        posterior
+            Each traced variable's natural values, of shape (chain, draw, ...).
+
+        Returns
+        -------
+        bool
+            Whether it did. A run of no set length then starts again, as those draws were tuning.
+        """
+        return False
 
 
 class Sweeps(Step):

@@ -24,6 +24,7 @@ from envbayes.inference.core.prior_forms import ByLabel
 from envbayes.inference.core.priors import Prior, PriorOrConstant
 from envbayes.inference.distributions.families import PoissonLognormal, get_family
 from envbayes.inference.logp.target import Target
+from envbayes.inference.mcmc.driver import Roles
 from envbayes.inference.mcmc.settings import Sampler
 from envbayes.models.abundance.data.build import AbundanceData, build_data
 from envbayes.models.abundance.data.tables import NO_CELLS, find_roles
@@ -54,6 +55,7 @@ from envbayes.models.abundance.options import (
 from envbayes.models.abundance.results.backtest import BlockBacktest, run_backtest
 from envbayes.models.abundance.results.fit import AbundanceFit
 from envbayes.models.abundance.sampler.estimators import (
+    LARGE_FIELDS,
     Gibbs,
     WhitenedNUTS,
     gibbs_defaults,
@@ -170,7 +172,10 @@ class Abundance(Model[AbundanceOptions, AbundanceData, AbundanceFit]):
     variants = VARIANTS
     estimators = {
         "nuts": WhitenedNUTS(
-            AbundanceFit, defaults=nuts_defaults, target_accept=0.9, max_doublings=1
+            AbundanceFit,
+            defaults=nuts_defaults,
+            target_accept=0.9,
+            roles=Roles(compact=LARGE_FIELDS),
         ),
         "gibbs": Gibbs(
             AbundanceFit,
@@ -258,6 +263,7 @@ class Abundance(Model[AbundanceOptions, AbundanceData, AbundanceFit]):
         *,
         seed: int | None = None,
         draws: int | None = None,
+        max_draws: int | None = None,
         tune: int | None = None,
         chains: int | None = None,
         target_accept: float | None = None,
@@ -276,7 +282,7 @@ class Abundance(Model[AbundanceOptions, AbundanceData, AbundanceFit]):
         block_size
             A block's side: km for `lon` and `lat`, or else the units of `x` and `y`. By default
             each fold has about five blocks.
-        seed, draws, tune, chains, target_accept
+        seed, draws, max_draws, tune, chains, target_accept
             As for `fit`. Every fold has the same, and the seed also assigns the blocks.
         cores
             Folds fitted at once; by default, all that the machine can. No draw depends on it.

@@ -13,6 +13,7 @@ import xarray as xr
 from envbayes.inference.core.declarations import Variant
 from envbayes.inference.core.estimators import Estimator, StepMethods
 from envbayes.inference.core.priors import Prior, PriorOrConstant
+from envbayes.inference.mcmc.driver import NO_ROLES, Roles
 from envbayes.inference.steps import Step
 from envbayes.models.analog.data import inputs, memory
 from envbayes.models.analog.data.candidates import SeasonalSearch, course_neighbours, no_neighbours
@@ -156,18 +157,21 @@ class AnalogVariant(Variant):
     area_weights: bool = True
 
 
+MAX_DRAWS = 6400  # a rare choice of the whole numbers can take this long to mix
+
+
 def _estimators(
-    fit_class: type[AnalogFit], max_doublings: int = 0, **hmc_defaults: int
+    fit_class: type[AnalogFit], roles: Roles = NO_ROLES, **hmc_defaults: int
 ) -> dict[str, Estimator]:
     return {
-        "hmc": StepMethods(fit_class, defaults=hmc_defaults, max_doublings=max_doublings),
-        "metropolis": StepMethods(fit_class, defaults={"draws": 5000}),
+        "hmc": StepMethods(fit_class, defaults=hmc_defaults, max_draws=MAX_DRAWS, roles=roles),
+        "metropolis": StepMethods(fit_class, defaults={"draws": 5000}, max_draws=None),
     }
 
 
 MEMORY = AnalogVariant(
     options={"family": "negative_binomial", "distance": ("procrustes", "euclidean")},
-    estimators=_estimators(MemoryFit, max_doublings=4, tune=60, draws=400),
+    estimators=_estimators(MemoryFit, Roles(compact=["coefficients"]), tune=60, draws=500),
     build_data=memory.build_data,
     learn_basis=memory.learn_basis,
     form=MemoryForm,

@@ -153,7 +153,7 @@ class Calibration(Model[CalibrationOptions, CalibrationData, CalibrationResult])
     variants = VARIANTS
     untraced = MOMENTS
     estimators = {
-        "bayes": NUTS(CalibrationFit, defaults={"tune": 400}, max_doublings=2),
+        "bayes": NUTS(CalibrationFit, defaults={"tune": 100, "draws": 600}),
         "ml": PointEstimator(CalibrationEstimate, estimate=_maximum_likelihood, fixable=COVARIANCE),
     }
 
@@ -215,6 +215,7 @@ class Calibration(Model[CalibrationOptions, CalibrationData, CalibrationResult])
         *,
         seed: int | None = None,
         draws: int | None = None,
+        max_draws: int | None = None,
         tune: int | None = None,
         chains: int | None = None,
         target_accept: float | None = None,
@@ -230,7 +231,7 @@ class Calibration(Model[CalibrationOptions, CalibrationData, CalibrationResult])
         ----------
         folds
             The number of sets of sites. By default each is alone, or over 25 make ten sets.
-        seed, draws, tune, chains, target_accept
+        seed, draws, max_draws, tune, chains, target_accept
             As for `fit`. Every fold has the same, and the seed also assigns the sites.
         cores
             Folds fitted at once; by default, all that the machine can. No draw depends on it.

@@ -137,7 +137,7 @@ class ChangePoint(Model[ChangePointOptions, ChangePointData, ChangePointFit | Ch
     variants = VARIANTS
     untraced = names.MISSING, names.SHARED, names.INNOVATIONS
     estimators = {
-        "bayes": TwoStageGibbs(ChangePointFit, max_doublings=2),
+        "bayes": TwoStageGibbs(ChangePointFit),
         "em": PointEstimator(ChangePointEstimate, estimate=_estimate_by_em),
     }
     variant: ChangePointVariant

@@ -158,7 +158,7 @@ class Clusters(Model[ClustersOptions, ClustersData, ClustersFit]):
             priors=PUBLISHED_PRIORS,
         ),
     }
-    estimators = {"nuts": ScanThenNUTS(ClustersFit, defaults={"tune": 400})}
+    estimators = {"nuts": ScanThenNUTS(ClustersFit, defaults={"draws": 400})}
 
     def __init__(
         self,

@@ -138,7 +138,7 @@ class CylindricalField(Model[CylindricalOptions, CylindricalData, CylindricalRes
     variants = VARIANTS
     untraced = ("labels",)
     estimators = {
-        "bayes": GibbsEstimator(CylindricalPosterior, defaults={"tune": 400}),
+        "bayes": GibbsEstimator(CylindricalPosterior, defaults={"tune": 150}),
         "em": EMEstimator(CylindricalEstimate),
     }
 

@@ -92,6 +92,8 @@ class CylindricalOptions(Settings):
 class CylindricalSampler(Sampler):
     """The settings of a run, with the length of the Gibbs sampler's steps."""
 
+    draws: Integer = Field(400, ge=10, examples=[1000])
+    """Draws kept from each chain."""
     sweeps: Integer = Field(5, ge=1, examples=[20])
     """Updates of everything for each draw. With this and `draws` unset, it rises as needed."""
 

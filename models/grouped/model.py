@@ -42,7 +42,7 @@ from envbayes.models.grouped.results import GroupedFit
 from envbayes.models.grouped.sampler.joint import joint_target
 from envbayes.models.grouped.sampler.stages import first_stage_groups, group_model, plan_update
 
-# Two stages pay a fixed cost for each group, and NUTS one for each row. See docs/performance.md.
+# Two stages pay a fixed cost for each group, and NUTS one for each row.
 MIN_ROWS_FOR_STAGES = 500  # in the average group
 FIRST_STAGE_SETTINGS = {"group_draws", "group_tune"}
 
@@ -110,7 +110,7 @@ class Grouped(Model[GroupedOptions, GroupedData, GroupedFit]):
     sampler_class = TwoStageSampler
     estimators = {
         "two-stage": TwoStageEstimator(GroupedFit, defaults=STAGE_TWO, pooled=("pooled",)),
-        "joint": UpdatingNUTS(GroupedFit, defaults={"draws": 2000, "tune": 500}, target_accept=0.9),
+        "joint": UpdatingNUTS(GroupedFit, target_accept=0.9),
     }
 
     def __init__(

@@ -81,9 +81,7 @@ class Harvest(Model[HarvestOptions, HarvestData, HarvestFit]):
     column_classes = (HarvestColumns,)
     options_class = HarvestOptions
     variants = VARIANTS
-    estimators = {
-        "nuts": NUTS(HarvestFit, target_accept=0.92, defaults={"tune": 500, "draws": 1500})
-    }
+    estimators = {"nuts": NUTS(HarvestFit, target_accept=0.92, defaults={"draws": 800})}
 
     variant: HarvestVariant
 

@@ -13,6 +13,7 @@ from envbayes.inference.core.definition import Coords
 from envbayes.inference.core.estimators import NUTS, PointEstimator
 from envbayes.inference.core.model import Model
 from envbayes.inference.core.priors import PriorOrConstant
+from envbayes.inference.logp.laplace import whitened
 from envbayes.inference.logp.target import Target
 from envbayes.inference.mcmc.settings import Sampler
 from envbayes.models.modes.data.inputs import (
@@ -114,7 +115,7 @@ class Modes(Model[ModesOptions, ModesData, ModesFit | ModesEstimate]):
     variants = VARIANTS
     untraced = (MEAN,)
     estimators = {
-        "bayes": NUTS(ModesFit, target_accept=0.9, defaults={"tune": 500, "draws": 1500}),
+        "bayes": NUTS(ModesFit, target_accept=0.9, defaults={"draws": 700}),
         "ml": PointEstimator(ModesEstimate, estimate=_maximum_likelihood),
     }
 
@@ -204,10 +205,10 @@ class Modes(Model[ModesOptions, ModesData, ModesFit | ModesEstimate]):
         return build_graph(self.regressions, coords, self.priors)
 
     def nuts_target(self) -> Target:
-        """The compiled density, whose chains start around the least-squares coefficients."""
+        """The compiled density, whitened at a mode that is sought from least squares."""
         least_squares, *_ = np.linalg.lstsq(self.regressions.design, self.regressions.series.T)
         likelihood = build_likelihood(self.regressions, self.data.order)
-        return Target(self.graph, likelihood, {COEFFICIENTS: least_squares.T})
+        return whitened(Target(self.graph, likelihood, {COEFFICIENTS: least_squares.T}, "diag"))
 
     def observed_data(self) -> xr.Dataset | None:
         return self.prepared[["series"]].drop_attrs() if self.estimator.has_graph else None

@@ -16,11 +16,14 @@ from envbayes.inference.core.prior_forms import as_number
 from envbayes.inference.core.priors import Prior, PriorOrConstant
 from envbayes.inference.forecast.model import CountForecast
 from envbayes.inference.forecast.split import TimeLike
+from envbayes.inference.logp.target import Target
+from envbayes.inference.mcmc.driver import Roles
 from envbayes.inference.mcmc.settings import Sampler
 from envbayes.models.poisson_var.data import VARData, build_data, learn_basis, log_rates
 from envbayes.models.poisson_var.graph import DAMPING, STATE, build_graph
 from envbayes.models.poisson_var.options import PARAMETERS, VAROptions, VARSources
 from envbayes.models.poisson_var.results import PoissonVARFit
+from envbayes.models.poisson_var.sampler.density import build_target
 
 SECONDS_A_COUNT = 1.2e-6  # in one step of one chain
 
@@ -70,7 +73,14 @@ class PoissonVAR(CountForecast[VAROptions, VARData, PoissonVARFit]):
     parameters = PARAMETERS
     sources_class = VARSources
     options_class = VAROptions
-    estimators = {"nuts": NUTS(PoissonVARFit, defaults={"tune": 400, "draws": 1500})}
+    estimators = {
+        "nuts": NUTS(
+            PoissonVARFit,
+            defaults={"draws": 800},
+            roles=Roles(unchecked=[DAMPING]),
+            keeps_graph_data=True,
+        )
+    }
 
     def __init__(
         self,
@@ -147,3 +157,7 @@ class PoissonVAR(CountForecast[VAROptions, VARData, PoissonVARFit]):
     def build_graph(self) -> pm.Model:
         basis = self.prepared.basis.to_numpy()
         return build_graph(self.data, basis, self.priors, self.options.limit_growth)
+
+    def nuts_target(self) -> Target:
+        basis = self.prepared.basis.to_numpy()
+        return build_target(self.graph, self.data, basis, self.options.limit_growth)

@@ -9,6 +9,7 @@ import zipfile
 
 import pytest
 
+from envbayes.models import REGISTRY
 from helpers import ROOT
 
 LAYERS = ["data", "inference", "models", "envbayes"]
@@ -52,6 +53,7 @@ def test_the_wheel_holds_every_module_under_one_name(wheel):
     sources = [path.relative_to(ROOT) for layer in LAYERS for path in (ROOT / layer).rglob("*.py")]
     modules = {f"envbayes/{path.as_posix().removeprefix('envbayes/')}" for path in sources}
     examples = {f"envbayes/data/examples/{path.name}" for path in ROOT.glob("data/examples/*")}
+    examples |= {f"envbayes/models/{name}/signatures.json" for name in REGISTRY}
     assert files == modules | examples | {"envbayes/py.typed", "envbayes/templates/report.html"}
 
 

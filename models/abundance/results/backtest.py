@@ -184,7 +184,7 @@ def _without_points(model: AbundanceModel, left_out: np.ndarray) -> AbundanceMod
 def _fit_fold(model: AbundanceModel, sampler: Sampler, out: np.ndarray) -> Fold:
     rest, scored = _without_points(model, out), scoring.predictable(model.data, out)
     with threadpool_limits(1):
-        fit = rest.result_class(rest, rest.draw(sampler, False), sampler)
+        fit = rest.run(sampler, False)
         rows = pd.DataFrame()
         if scored.any():
             rows = scoring.held_out(model.data, fit._draws, scored, fit.rng(HELD_OUT_RNG))

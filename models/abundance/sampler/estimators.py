@@ -9,10 +9,13 @@ from envbayes.inference.core.estimators import NUTS, StepMethods
 from envbayes.inference.core.model import Model
 from envbayes.inference.mcmc.settings import Sampler
 from envbayes.models.abundance.data.build import AbundanceData
-from envbayes.models.abundance.options import AbundanceOptions
+from envbayes.models.abundance.options import PRESENCE, AbundanceOptions
 from envbayes.models.abundance.sampler.field import compile_kernels
 
 type AbundanceModel = Model[AbundanceOptions, AbundanceData, Any]
+
+# Nearly all of a fit's size, and seven digits will do.
+LARGE_FIELDS = "spatiotemporal_field", f"{PRESENCE}spatiotemporal_field"
 
 
 class WhitenedNUTS(NUTS[AbundanceModel]):
@@ -25,12 +28,7 @@ class WhitenedNUTS(NUTS[AbundanceModel]):
             part.family.log_density(np.ones((1, 1)), np.ones((1, 1)), params)
         if "nodes" in model.prepared:
             compile_kernels()
-        idata = super().run(model, sampler, progressbar)
-        for part in model.data.parts:
-            name = f"{part.prefix}spatiotemporal_field"
-            if name in idata["posterior"]:  # nearly all of a fit's size, and seven digits will do
-                idata["posterior"][name] = idata["posterior"][name].astype(np.float32)
-        return idata
+        return super().run(model, sampler, progressbar)
 
 
 class Gibbs(StepMethods[AbundanceModel]):
@@ -42,9 +40,8 @@ class Gibbs(StepMethods[AbundanceModel]):
 
 
 def nuts_defaults(model: AbundanceModel) -> dict[str, int]:
-    """NUTS's settings. Among many weights, one R-hat would pass its limit in shorter chains."""
-    has_few_weights = _has_no_smooth_or_rsr(model.data) and model.data.spatiotemporal == "none"
-    return {"tune": 400, "draws": 1000 if has_few_weights else 1500}
+    """NUTS's settings. Among a mesh's many nodes, one R-hat would fail in shorter chains."""
+    return {"draws": 800} if model.resolved_options.spatial == "matern" else {}
 
 
 def gibbs_defaults(model: AbundanceModel) -> dict[str, int]:

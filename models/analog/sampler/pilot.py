@@ -5,7 +5,8 @@ walkers are annealed under the surrogate, and a mixture is fitted to their draws
 """
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from copy import copy
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy import special
@@ -13,6 +14,7 @@ from scipy import special
 from envbayes.inference.steps.jumps import MixtureJump
 from envbayes.inference.steps.mixture import Mixture, fit_mixture, joined
 from envbayes.inference.steps.warped import Warp
+from envbayes.models.analog.graph.regions import RegionParams
 from envbayes.models.analog.sampler.choices import Choices
 from envbayes.models.analog.sampler.mode import Mode
 from envbayes.models.analog.sampler.states import States
@@ -30,6 +32,8 @@ from envbayes.models.analog.sampler.walkers import N_WALKERS, Walkers
 from envbayes.models.analog.sampler.whitened import Whitened
 
 WARM_SHARE = 0.25  # of the mixture, for its tails and its lesser modes
+TAUGHT_SHARE = 0.6  # likewise, for what is fitted to the chains' own draws
+KNOTS = np.sinh(KNOT_STEP * np.arange(-N_KNOTS, N_KNOTS + 1))  # in each table's own scale
 MIN_SWEEPS, MAX_SWEEPS = 2, 12  # of a subchain
 MAX_CORRELATION = 0.3  # from its start to its end
 MAX_PRIOR_FALL = 200.0  # further out, rounding errors in the surrogate could pass for a mode
@@ -126,6 +130,36 @@ class Pilot:
         vector[mode.regional] = self.ends[walker] + mode.shift(vector)
         return vector, self.choices.integers(self.end_positions[walker])
 
+    @property
+    def regional_names(self) -> list[str]:
+        """Those of the parameters that a subchain moves."""
+        return [RegionParams._fields[slot] for slot in self.tables.slots]
+
+    def taught(self, draws: Mapping[str, Any]) -> Self:
+        """A copy whose mixture also covers some chains' draws, which are natural values by name."""
+        tables, columns = self.tables, []
+        for n, name in enumerate(self.regional_names):
+            order = tables.natural[n].argsort()
+            distance = np.interp(draws[name], tables.natural[n, order], KNOTS[order])
+            columns.append(tables.middle[n] + tables.scale[n] * distance)
+        values = self.warp.forward(np.stack(columns, axis=-1))
+        integers = np.broadcast_arrays(columns[0], *(draws[name] for name in self.choices.grids))[
+            1:
+        ]
+        rows = np.stack(integers, axis=-1).reshape(-1, len(integers))
+        positions = [
+            self.choices.positions(dict(zip(self.choices.grids, row, strict=True))) for row in rows
+        ]
+        found = fit_mixture(values, np.array(positions), self._prior(), self.choices.starts)
+        pilot = copy(self)
+        pilot.mixture = joined(self.mixture, found, TAUGHT_SHARE)
+        return pilot
+
+    def _prior(self) -> np.ndarray:
+        """Each position's probability within its block."""
+        by_block = np.split(self.position_priors, self.choices.starts[1:-1])
+        return np.concatenate([special.softmax(block) for block in by_block])
+
     def _warp_at(self, vector: np.ndarray) -> Warp:
         return self.warp._replace(origin=self.warp.origin + self.mode.shift(vector))
 
@@ -133,11 +167,10 @@ class Pilot:
         mode, density = self.mode, states.density
         slots = np.array(list(states.priors.regional), dtype=np.int64)
         middle, scale = mode.vector[mode.regional], mode.scales[mode.regional]
-        distances = np.sinh(KNOT_STEP * np.arange(-N_KNOTS, N_KNOTS + 1))
-        natural, log_prior = np.empty((2, len(slots), len(distances)))
+        natural, log_prior = np.empty((2, len(slots), len(KNOTS)))
         for n, (slot, element) in enumerate(states.priors.regional.items()):
             vector = mode.vector.copy()
-            for knot, distance in enumerate(distances):
+            for knot, distance in enumerate(KNOTS):
                 vector[element] = middle[n] + scale[n] * distance
                 log_prior[n, knot], params = states.priors.read(vector)
                 natural[n, knot] = params.regions[slot]
@@ -147,9 +180,7 @@ class Pilot:
 
     def _anneal(self, states: States) -> None:
         mode, starts, rng = self.mode, self.choices.starts, np.random.default_rng(0)
-        by_block = np.split(self.position_priors, starts[1:-1])
-        prior = np.concatenate([special.softmax(block) for block in by_block])
-        middle = self.tables.middle
+        prior, middle = self._prior(), self.tables.middle
         self.warp = Warp(middle, np.full(len(middle), 1e-9))
         root = np.diag(2 * self.tables.scale)
         self.mixture = Mixture(np.ones(1), 0 * middle[None], root[None], prior[None], starts)

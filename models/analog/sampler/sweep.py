@@ -1,11 +1,14 @@
 """The memory variant's sampler."""
 
 import math
+from collections.abc import Mapping
 from copy import deepcopy
 from typing import Any
 
 import numpy as np
 
+from envbayes.data.core.errors import log
+from envbayes.inference.diagnostics.mixing import mixing
 from envbayes.inference.steps.elliptical import Pace
 from envbayes.models.analog.sampler.base import MemoryStep
 from envbayes.models.analog.sampler.choices import position_priors
@@ -17,6 +20,7 @@ from envbayes.models.analog.sampler.whitened import Whitened, Whitening
 
 START_SPREAD = 1.5  # of the posterior's sds, so that R-hat has a disagreement to lose
 MAX_START_FALL = 30.0  # of the log density
+STUCK_SHARE = 0.1  # of the draws, for an ESS. A mixture that fits gives over a third.
 GIBBS_RATE = 0.2  # the subchain moves the whole numbers in every step
 
 
@@ -64,6 +68,18 @@ class MemorySweep(MemoryStep):
         self.pace = QuickPace(self.others, 3 if self.site_moves.are_cheap else 2)
         self.step_size, self.subchain_acceptance = 0.7, 1.0
         self.gibbs_rate = GIBBS_RATE if self.regional else 1.0
+
+    def learn(self, posterior: Mapping[str, np.ndarray]) -> bool:
+        """Chains that find a mode which the pilot missed stay there long. It joins the mixture."""
+        if not self.regional:
+            return False
+        names = [*self.free_integers, *self.pilot.regional_names]
+        sizes = np.hstack([mixing(posterior[name])[1] for name in names])
+        if not (sizes < STUCK_SHARE * posterior[names[0]].size).any():
+            return False
+        log.warning("The chains stuck in a rare mode, so they start again with moves that suit it.")
+        self.known_pilot = self.pilot.taught(self.fixed_integers | dict(posterior))
+        return True
 
     def move(self, state: State) -> tuple[State, float]:
         now = self.whitening.of(state)

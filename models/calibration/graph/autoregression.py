@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-from envbayes.models.calibration.graph.gap_kernels import Tridiagonal
+from envbayes.models.calibration.graph.gap_kernels import Tridiagonal, correlate
 
 
 class Bridge(NamedTuple):
@@ -52,9 +52,7 @@ class Autoregression:
 
     def correlate(self, values: np.ndarray) -> np.ndarray:
         """Multiply (time, column) values by the correlation matrix."""
-        # The precision's LDL' factors are the recursion's, with time reversed.
-        scales = np.append(1 / self.innovation, 1)
-        return np.ascontiguousarray(lapack.dpttrs(scales, -self.decay, values)[0])
+        return correlate(self.decay, np.ascontiguousarray(values))
 
     def colour(self, noise: np.ndarray) -> np.ndarray:
         """Turn (..., time, column) noise that is independent in time into draws of the process."""
@@ -83,4 +81,7 @@ def _in_timescales(lags: np.ndarray, timescale: float) -> np.ndarray:
 
 def _at_both_ends(by_step: np.ndarray) -> np.ndarray:
     """(time,): the sum over the steps that begin or end at each time."""
-    return np.append(by_step, 0) + np.append(0, by_step)
+    total = np.zeros(len(by_step) + 1)
+    total[1:] = by_step
+    total[:-1] += by_step
+    return total

@@ -10,9 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from envbayes.inference.distributions.jit import inlined, kernel
+from envbayes.inference.distributions.math_kernels import dot
 from envbayes.models.calibration.graph.kernels import sweep
 
 MIN_BLAS_WORK = 250  # multiplications, below which a call to BLAS costs more than loops
+MAX_LOOPED = 3  # gaps at one time, likewise
 
 
 class Gaps(NamedTuple):
@@ -77,6 +79,20 @@ def multiply(matrix: Tridiagonal, values: np.ndarray) -> np.ndarray:
         for k in range(values.shape[1]):
             own = matrix.diagonal[t] * values[t, k]
             result[t, k] = own + lower * values[before, k] + upper * values[after, k]
+    return result
+
+
+@kernel
+def correlate(decay: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """C @ values, for (time, column) values. C[t, u] is the product of `decay` from t to u."""
+    result, later = values.copy(), np.zeros(values.shape[1])
+    for t in range(1, len(values)):
+        for k in range(len(later)):
+            result[t, k] += decay[t - 1] * result[t - 1, k]
+    for t in range(len(values) - 2, -1, -1):
+        for k in range(len(later)):
+            later[k] = decay[t] * (later[k] + values[t + 1, k])
+            result[t, k] += later[k]
     return result
 
 
@@ -161,10 +177,18 @@ def add_outer(gaps: Gaps, left: np.ndarray, right: np.ndarray, total: Blocks) ->
     for t in range(len(gaps.starts) - 1):
         first, middle, end = _span(gaps, t)
         n, n_next = middle - first, end - middle
-        if n:
-            within = _block(total.within, gaps.within_starts[t], n, n)
-            _add_product(within, left[first:middle], right[first:middle].T)
-        if n and n_next:
+        if n <= MAX_LOOPED:
+            within_at, across_at = gaps.within_starts[t], gaps.across_starts[t]
+            for a in range(n):
+                for b in range(n):
+                    total.within[within_at + a * n + b] += dot(left[first + a], right[first + b])
+                for b in range(n_next):
+                    product = dot(left[first + a], right[middle + b])
+                    total.across[across_at + a * n_next + b] += product
+            continue
+        within = _block(total.within, gaps.within_starts[t], n, n)
+        _add_product(within, left[first:middle], right[first:middle].T)
+        if n_next:
             across = _block(total.across, gaps.across_starts[t], n, n_next)
             _add_product(across, left[first:middle], right[middle:end].T)
 

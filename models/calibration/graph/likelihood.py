@@ -110,11 +110,7 @@ class Factorised:
 
         Returns the product, and the fields' (column, field, site) posterior means for each column.
         """
-        basis = self.readings.basis
-        projected = basis.T @ self.residuals.multiply(columns)
-        flat = projected.reshape(len(projected), -1)
-        means = (flat @ self.field_cov.reshape(flat.shape[1], -1)).reshape(projected.shape)
-        return self.residuals.multiply(columns - basis @ means), means
+        return self.residuals.solve(columns, self.field_cov)
 
     def log_likelihood(self, residuals: np.ndarray, solved: np.ndarray) -> float:
         """The normal log density of (time, site) residuals, with its constant."""

@@ -29,14 +29,22 @@ def invert(matrix: np.ndarray) -> float:
     return log_det
 
 
+def _field_means(projected: np.ndarray, field_cov: np.ndarray) -> np.ndarray:
+    flat = projected.reshape(len(projected), -1)
+    return (flat @ field_cov.reshape(flat.shape[1], -1)).reshape(projected.shape)
+
+
 class Residuals(ABC):
     """N, factorised. `log_det` is its log determinant."""
 
     log_det: float
 
     @abstractmethod
-    def multiply(self, columns: np.ndarray) -> np.ndarray:
-        """inv(N) times (column, time, site) values, with zeros at the missing cells."""
+    def solve(self, columns: np.ndarray, field_cov: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Work out `Factorised.solve`, by Woodbury's identity.
+
+        means = field_cov Z' inv(N) columns,    solved = inv(N) (columns - Z means)
+        """
 
     @abstractmethod
     def add_information(self, precision: np.ndarray) -> None:
@@ -73,8 +81,10 @@ class IndependentResiduals(Residuals):
             )
             self.log_det = sum(len(times) * invert(block) for _, times, block in parts)
 
-    def multiply(self, columns: np.ndarray) -> np.ndarray:
-        return kernels.multiply(self.readings.patterns, self.blocks, columns)
+    def solve(self, columns: np.ndarray, field_cov: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        basis, patterns = self.readings.basis, self.readings.patterns
+        means = _field_means(basis.T @ kernels.multiply(patterns, self.blocks, columns), field_cov)
+        return kernels.multiply(patterns, self.blocks, columns - basis @ means), means
 
     def add_information(self, precision: np.ndarray) -> None:
         readings = self.readings
@@ -103,6 +113,8 @@ class PersistentResiduals(Residuals):
     ----------
     process
         The correlation between times.
+    weighted_basis
+        (time, field): that correlation's inverse times the basis.
     cov, precision
         R and its inverse.
     factor
@@ -115,6 +127,7 @@ class PersistentResiduals(Residuals):
     def __init__(self, readings: Readings, cov: np.ndarray, timescale: float) -> None:
         self.readings, self.gaps = readings, readings.gaps
         self.process = Autoregression(readings.days, timescale)
+        self.weighted_basis = gap_kernels.multiply(self.process.precision, readings.basis)
         self.cov, self.precision = cov, cov.copy()
         n_times, n_sites = readings.y.shape
         self.log_det = n_times * invert(self.precision) + n_sites * self.process.log_det
@@ -133,13 +146,19 @@ class PersistentResiduals(Residuals):
             filled[:, *cells] = -gap_kernels.solve(self.gaps, self.factor, pulls).T
         return filled
 
-    def multiply(self, columns: np.ndarray) -> np.ndarray:
-        return self._multiply_whole(self.fill(columns)) * self.readings.seen
+    def solve(self, columns: np.ndarray, field_cov: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        # inv(N) is K after filling, and `loadings` says how the filling follows the fields.
+        filled = self.fill(columns)
+        means = _field_means(self.weighted_basis.T @ filled @ self.precision, field_cov)
+        filled -= self.readings.basis @ means
+        filled[:, self.gaps.times, self.gaps.sites] += (
+            means.reshape(len(means), -1) @ self.loadings.T
+        )
+        return self._multiply_whole(filled) * self.readings.seen, means
 
     def add_information(self, precision: np.ndarray) -> None:
-        gaps, basis = self.gaps, self.readings.basis
+        gaps, basis, weighted = self.gaps, self.readings.basis, self.weighted_basis
         n_fields, n_sites = precision.shape[:2]
-        weighted = gap_kernels.multiply(self.process.precision, basis)
         coupling = weighted[gaps.times, :, None] * self.precision[gaps.sites, None]
         coupling = coupling.reshape(len(coupling), n_fields * n_sites)
         self.loadings = gap_kernels.solve(gaps, self.factor, coupling)

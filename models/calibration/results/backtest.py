@@ -181,10 +181,7 @@ def _with_table(model: CalibrationModel, table: xr.Dataset) -> CalibrationModel:
 def _fit_fold(model: CalibrationModel, sampler: Sampler, out: np.ndarray) -> Fold:
     data = model.data
     rest = _with_table(model, data.fitted.isel(site=~out))
-    fit = rest.result_class(rest, rest.draw(sampler, False), sampler)
-    if "draws" not in sampler.model_fields_set:
-        rest.is_fold = True
-        fit = fit._run_on(rest.estimator.max_doublings, False)
+    fit = rest.run(sampler, False)
     predictor = fit.predictor
     means = None
     if period := data.options.means:

@@ -1,12 +1,14 @@
 """Chains of the daily model. The missing values and the errors are summarised, and not stored."""
 
 import math
+import pickle
 from typing import Self
 
 import numpy as np
 import xarray as xr
 
 from envbayes.inference.diagnostics.summary import interval_levels
+from envbayes.inference.jobs.packing import pack
 from envbayes.inference.jobs.progress import report_progress
 from envbayes.inference.mcmc.driver import ChainRunner, ChainSpec, Trace
 from envbayes.inference.steps.base import Point
@@ -75,7 +77,10 @@ class GstarRunner(ChainRunner):
 
     Unlike the general runner of step methods, it draws a chain's start from that chain's random
     numbers, and summarises the step's errors, which no point holds. It compiles no graph either.
+    A later stretch takes over the step itself, and so needs no tuning.
     """
+
+    retunes = False
 
     def __init__(self, step: GstarGibbs) -> None:
         self.step = step
@@ -88,7 +93,9 @@ class GstarRunner(ChainRunner):
         self.step.step(initial_point(self.step, np.random.default_rng(0)))
 
     def run(self, chain: ChainSpec) -> Trace:
-        return run_chain(self.step, chain.tune, chain.draws, chain.n_chains, chain.rng())
+        if chain.start is None:
+            return run_chain(self.step, chain.tune, chain.draws, chain.n_chains, chain.rng())
+        return _advance(pickle.loads(chain.start), chain.tune, chain.draws, chain.n_chains)
 
 
 def initial_point(step: GstarGibbs, rng: np.random.Generator) -> Point:
@@ -117,7 +124,10 @@ def run_chain(
     step.prior_logp.compile()
     step.setup_chain(np.random.default_rng(seed), tune, draws)
     step.load(initial_point(step, step.rng))
+    return _advance(step, tune, draws, n_chains)
 
+
+def _advance(step: GstarGibbs, tune: int, draws: int, n_chains: int) -> Trace:
     n_summarised = min(math.ceil(FIELD_DRAWS / n_chains), draws)
     summarised = set(np.linspace(draws - 1, 0, n_summarised).astype(int))
     tail, _ = interval_levels()
@@ -136,4 +146,4 @@ def run_chain(
         if number in summarised:
             summary.add(step.missing(), step.field.errors)
     posterior = {name: np.array([draw[name] for draw in kept]) for name in kept[0]}
-    return Trace(posterior, {}, summary)
+    return Trace(posterior, {}, summary, pack(step))

@@ -112,7 +112,7 @@ class Likelihood:
         curves = (effects.design @ scaled[effects.curves]).reshape(-1, len(effects.position))
         curves += params[AT_LEVEL] - params[AT_LOCAL_SDS] ** 2 @ effects.excess / 2
         logits = scaled[effects.correlations].reshape(len(curves), -1)
-        return np.hstack([curves, logits + logit(params[self.correlations])])
+        return np.concatenate([curves, logits + logit(params[self.correlations])], axis=1)
 
     def __call__(self, cells: np.ndarray, local: np.ndarray, params: np.ndarray) -> LogpAndGrads:
         """Evaluate the likelihood and its gradients.
@@ -162,7 +162,8 @@ class Likelihood:
         grad_params[AT_EXPONENT] = grad_stretch[: len(self.cell)] @ self.log_power
         grad_params[self.ranges] = grad_ranges
         grad_params[self.biases] = grad_bias
-        return LogpAndGrads(logp, np.hstack([grad_curves, grad_logits]), grad_local, grad_params)
+        grad_cells = np.concatenate([grad_curves, grad_logits], axis=1)
+        return LogpAndGrads(logp, grad_cells, grad_local, grad_params)
 
 
 def log_normaliser(nu: float | np.ndarray, n: np.ndarray) -> np.ndarray:

@@ -17,8 +17,8 @@ from dataclasses import dataclass
 
 import numpy as np
 import pymc as pm
-from scipy import optimize
 
+from envbayes.inference.logp.laplace import climb, inverse_root
 from envbayes.inference.logp.reparameterisation import Mapped, Reparameterisation
 from envbayes.inference.logp.target import Target
 from envbayes.models.colocation.data.pairs import Pairs
@@ -26,7 +26,7 @@ from envbayes.models.colocation.options import LEVEL, RELATIVE_BIAS
 from envbayes.models.colocation.sampler.density import Centring, ColocationLogp, MappedEffects
 
 N_ROUNDS = 5
-OPTIMISER_OPTIONS = {"maxiter": 40, "ftol": 0, "gtol": 0.01}  # in each round
+MAX_ITERATIONS, TOLERANCE = 40, 0.01  # of the climb in each round
 STEP = 1e-4  # of the finite differences
 MIN_CURVATURE = 0.25  # so that a flat direction at the mode gets no huge scale
 MIN_SD = 1e-6  # an sd may be fixed at zero, and the centring divides by it
@@ -65,7 +65,7 @@ class ArrowheadRoot:
 
     def _blocks_times(self, vector: np.ndarray) -> np.ndarray:
         by_kind = vector[self.local].reshape(len(self.blocks), -1)
-        return (self.blocks * by_kind).sum(axis=1).ravel()
+        return np.einsum("ijn,jn->in", self.blocks, by_kind).ravel()
 
 
 @dataclass(frozen=True)
@@ -126,7 +126,7 @@ def whitened_target(
     mode = base.centre.copy()
     target = _whiten(base, density, mode)
     for round_number in range(N_ROUNDS):
-        mode = _climb(target)
+        mode = target.base_position(climb(target, MAX_ITERATIONS, TOLERANCE))
         if round_number < N_ROUNDS - 1:  # the last round only finds the final centring's mode
             density.centring = _fit_centring(base, density, mode)
             mode[: density.n_latent] = 0  # the same effects, under the new centring
@@ -137,21 +137,6 @@ def whitened_target(
 def _whiten(base: Target, density: ColocationLogp, mode: np.ndarray) -> Target:
     root = _covariance_root(base, density, mode, len(mode))
     return base.reparameterised(Whitening(mode, root))
-
-
-def _climb(target: Target) -> np.ndarray:
-    """A base position nearer to the mode, by L-BFGS from the target's centre."""
-
-    def loss(position: np.ndarray) -> tuple[float, np.ndarray]:
-        logp, grad = target(position)
-        if np.isfinite(logp) and np.isfinite(grad).all():
-            return -logp, -grad
-        return 1e100, position  # sends the line search back towards the centre
-
-    optimum = optimize.minimize(
-        loss, target.centre, jac=True, method="L-BFGS-B", options=OPTIMISER_OPTIONS
-    )
-    return target.base_position(optimum.x)
 
 
 def _values_at(
@@ -231,7 +216,7 @@ def _covariance_root(
     kinds = np.arange(local.start, local.stop).reshape(-1, effects.n_overpasses)
     local_columns = [curvature_column(kind)[local] for kind in kinds]
     local_curvature = np.reshape(local_columns, (len(kinds), *kinds.shape))
-    blocks = np.ascontiguousarray(_inverse_root(local_curvature.T).T)
+    blocks = np.ascontiguousarray(inverse_root(local_curvature.T, MIN_CURVATURE).T)
 
     global_columns = [curvature_column(index) for index in global_index]
     columns = np.reshape(global_columns, (len(global_index), len(grad))).T
@@ -242,21 +227,11 @@ def _covariance_root(
     mapped, _ = _values_at(base, density, mode)
     scale = np.ones((len(global_index), 1))
     scale[:n_shared, 0] = mapped.variance[:n_shared] ** -0.5
-    global_root = scale * _inverse_root(scale * schur_complement * scale.T)
+    global_root = scale * inverse_root(scale * schur_complement * scale.T, MIN_CURVATURE)
 
     # The centring already moves the local effects with the shared ones.
     on_params = regression[:, n_shared:].copy()
     return ArrowheadRoot(local, global_index, global_root, blocks, on_params)
-
-
-def _inverse_root(curvature: np.ndarray) -> np.ndarray:
-    """The symmetric inverse square root of each matrix in (..., n, n).
-
-    Away from the mode a curvature may be negative, so each eigenvalue counts by its size.
-    """
-    eigenvalues, eigenvectors = np.linalg.eigh((curvature + curvature.mT) / 2)
-    roots = np.sqrt(abs(eigenvalues).clip(min=MIN_CURVATURE))
-    return eigenvectors / roots[..., None, :] @ eigenvectors.mT
 
 
 def _local_covariance_times(blocks: np.ndarray, columns: np.ndarray) -> np.ndarray:

@@ -11,10 +11,10 @@ import xarray as xr
 
 from envbayes.data.core.errors import log
 from envbayes.inference.core.estimators import Estimator
-from envbayes.inference.core.fit import HOPELESS_RHAT
 from envbayes.inference.diagnostics.checks import Checks, convergence_checks
 from envbayes.inference.diagnostics.summary import summarize
 from envbayes.inference.mcmc.settings import Sampler
+from envbayes.inference.mcmc.stopping import HOPELESS_RHAT
 from envbayes.inference.steps.base import Sweeps
 from envbayes.models.cylindrical.options import CylindricalSampler
 from envbayes.models.cylindrical.sampler.jumps import ModeJump
@@ -24,8 +24,8 @@ from envbayes.models.cylindrical.sampler.splits import Ranking, rank_chains
 from envbayes.models.cylindrical.sampler.starts import Start, starting_point
 from envbayes.models.cylindrical.sampler.steps import ParameterGibbs
 
-MAX_SWEEPS, MAX_WORK = 150, 500_000  # for a draw; the work is sweeps times sites
-TARGET_ESS = 1200  # at the bare 400, one of so many R-hats would often fail
+MAX_SWEEPS, MAX_WORK = 375, 1_250_000  # for a draw; the work is sweeps times sites
+TARGET_ESS = 900  # at the bare 400, one of so many R-hats would often fail
 PILOT = 100  # steps of tuning, and then draws
 MAX_RERUNS = 2  # of whole runs, for chains that get stuck after the pilot
 

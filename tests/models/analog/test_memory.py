@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 import envbayes as eb
 from envbayes.models.analog import simulate
@@ -237,7 +238,7 @@ def test_planar_positions_make_zones_and_maps(example, quick):
 
 def test_chains_that_nearly_converged_run_on_unless_draws_are_set(example, monkeypatch):
     estimators = eb.AnalogForecast.estimators
-    short = replace(estimators["hmc"], defaults={"tune": 60, "draws": 150}, max_doublings=2)
+    short = replace(estimators["hmc"], defaults={"tune": 60, "draws": 150}, max_draws=300)
     monkeypatch.setitem(estimators, "hmc", short)
     model = eb.AnalogForecast(example.counts.query("site < 'S004'"), target=2020)
     run = {"seed": 1, "chains": 2, "cores": 1, "progressbar": False}
@@ -245,3 +246,32 @@ def test_chains_that_nearly_converged_run_on_unless_draws_are_set(example, monke
     assert fit.sampler.draws == fit.idata.posterior.sizes["draw"] > 150
     assert model.fit(draws=150, **run).sampler.draws == 150
     assert model.backtest([2020], **run).folds.max_rhat.item() == fit.results()["max_rhat"]
+
+
+def test_a_step_learns_a_mode_in_which_chains_stuck(fit):
+    draws = {name: values.to_numpy().copy() for name, values in fit.idata.posterior.items()}
+    (step,) = fit.model.steps()
+    pilot = step.pilot
+    assert not step.learn(draws)
+
+    def share_proposed(pilot):
+        """Of the mixture's proposals, those with so narrow a bandwidth."""
+        mixture, column = pilot.mixture, pilot.regional_names.index("bandwidth")
+        edge = pilot.warp.forward(np.full(len(pilot.regional_names), np.log(1.5 * narrow)))[column]
+        sds = np.linalg.norm(mixture.roots[:, column], axis=1)
+        return mixture.weights @ stats.norm.cdf(edge, mixture.centres[:, column], sds)
+
+    narrow = draws["bandwidth"].min() / 5
+    draws["bandwidth"][0, :40] = narrow * np.linspace(0.9, 1.1, 40)
+    assert step.learn(draws)
+    assert share_proposed(pilot) < 1e-4
+    assert share_proposed(step.pilot) > 0.01
+    assert fit.model.steps()[0].pilot is pilot  # another fit starts as this one did
+
+
+def test_the_latent_draws_are_saved_compactly_and_predict_exactly(fit, tmp_path):
+    assert fit.idata.posterior.coefficients.dtype == np.float32
+    fit.save(tmp_path / "fit.nc")
+    loaded = eb.load(tmp_path / "fit.nc")
+    np.testing.assert_array_equal(loaded.forecast_draws(), fit.forecast_draws())
+    np.testing.assert_array_equal(loaded.draws("coefficients"), fit.draws("coefficients"))

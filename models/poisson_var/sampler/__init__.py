@@ -1,0 +1,1 @@
+"""The compiled density on which NUTS samples the model."""
