@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
+from threadpoolctl import threadpool_limits
 
 from envbayes.comparison import Comparison
 from envbayes.inference.core import storage
@@ -77,7 +78,8 @@ def write_outputs(result: Result | Evaluation | Comparison, folder: str | Path) 
     folder
         Where they go. It is made if need be.
     """
-    with staged(Path(folder)) as scratch:
+    # On small matrices BLAS's threads cost more than they save.
+    with staged(Path(folder)) as scratch, threadpool_limits(1):
         tables = result.tables()
         if isinstance(result, Result):
             result.save(scratch / FIT_FILE)

@@ -3,8 +3,10 @@
 import base64
 import math
 import platform
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from importlib.metadata import version
+from itertools import chain
 from typing import Any
 
 import pandas as pd
@@ -30,23 +32,16 @@ PACKAGES = ("envbayes", "pymc", "pytensor", "arviz", "numba", "numpy")
 PRIOR_CAPTION = "Where a posterior follows its dashed prior, the data say little about it."
 INTERVAL_CAPTION = f"Lower and upper are the ends of the {prob_label()} interval."
 
+type MakeSections = Callable[[], list[Section]]
+
 
 def fit_report(fit: Result) -> str:
     """The HTML of a fit's report."""
     model, sampler = fit.model, fit.sampler
-    report, details, work = fit.report(), [], "The estimate"
+    report, work = fit.report(), "The estimate"
+    details: list[MakeSections] = []
     if isinstance(fit, Fit):
-        table = fit.parameters().reset_index()
-        names = table.parameter.str.partition("[")[0]
-        table.insert(1, "meaning", [model.parameters[name].description for name in names])
-        caption = PRIOR_CAPTION
-        if len(table) > MAX_PANELS:
-            caption += f" {MAX_PANELS} of them are shown."
-        details = [Section("Priors and posteriors", caption, plot_posteriors({"posterior": fit}))]
-        table = table[~table.parameter.isin(report.withheld)]
-        if len(table):
-            details.append(Section("", INTERVAL_CAPTION, table))
-        details += workflow_sections(fit)
+        details = [partial(_parameter_sections, fit), partial(workflow_sections, fit)]
         work = (
             f"{sampler.chains} chains of {sampler.draws:,} draws, after {sampler.tune:,} of tuning,"
         )
@@ -60,6 +55,20 @@ def fit_report(fit: Result) -> str:
     return _render(report, warnings, model.notes, checks, details, run, cores)
 
 
+def _parameter_sections(fit: Fit) -> list[Section]:
+    table = fit.parameters().reset_index()
+    names = table.parameter.str.partition("[")[0]
+    table.insert(1, "meaning", [fit.model.parameters[name].description for name in names])
+    caption = PRIOR_CAPTION
+    if len(table) > MAX_PANELS:
+        caption += f" {MAX_PANELS} of them are shown."
+    sections = [Section("Priors and posteriors", caption, plot_posteriors({"posterior": fit}))]
+    table = table[~table.parameter.isin(fit.report().withheld)]
+    if len(table):
+        sections.append(Section("", INTERVAL_CAPTION, table))
+    return sections
+
+
 def backtest_report(backtest: Evaluation) -> str:
     """The HTML of a backtest's report."""
     sampler, checks = backtest.sampler, backtest.check()
@@ -67,7 +76,7 @@ def backtest_report(backtest: Evaluation) -> str:
     swapped = ", ".join(f"{name} {describe_prior(prior)}" for name, prior in priors.items())
     run = [_settings(backtest.model, without="target")]
     if backtest.model.result_class.sampled:
-        more = " or more" if backtest.model.estimator.max_doublings else ""
+        more = " or more" if sampler.max_draws else ""
         run += [
             f"Priors were the defaults{f', except for {swapped}' if priors else ''}.",
             f"Each fit had {sampler.chains} chains of {sampler.draws:,}{more} draws, after "
@@ -132,15 +141,21 @@ def _render(
     warnings: Sequence[str],
     notes: Sequence[str] = (),
     checks: Checks | None = None,
-    details: Sequence[Section] = (),
+    details: Sequence[MakeSections] = (),
     run: Sequence[str] = (),
     cores: int | None = 1,
 ) -> str:
-    images = _images([*report.sections, *details], cores)
+    # Forked workers share the work, since they need no copies. The details are the slowest part.
+    parts: list[MakeSections] = [
+        *details,
+        *(partial(list, [section]) for section in report.sections),
+    ]
+    workers = Sampler.model_validate({"cores": cores if START_METHOD == "fork" else 1})
+    drawn = run_jobs(_draw, parts, workers, "Drawing", progressbar=False, inherit=True)
     environment = Environment(
         loader=PackageLoader("envbayes"), autoescape=True, undefined=StrictUndefined
     )
-    environment.filters |= {"cell": _cell, "png": images.__getitem__}
+    environment.filters["cell"] = _cell
     environment.tests["table"] = lambda content: isinstance(content, pd.DataFrame)
     versions = [f"{name} {version(name)}" for name in PACKAGES]
     return environment.get_template("report.html").render(
@@ -148,7 +163,8 @@ def _render(
         warnings=warnings,
         notes=notes,
         checks=[] if checks is None else list(checks.values()),
-        details=details,
+        sections=chain(*drawn[len(details) :]),
+        details=chain(*drawn[: len(details)]),
         run=run,
         versions=[*versions, f"Python {platform.python_version()}"],
     )
@@ -163,13 +179,12 @@ def _cell(value: Any) -> str:
     return str(value)
 
 
-def _images(sections: Sequence[Section], cores: int | None) -> dict[Figure, str]:
-    """Each figure as a PNG in base 64. Forked workers share the work, since they need no copies."""
-    figures = [section.content for section in sections if isinstance(section.content, Figure)]
-    figures.sort(key=lambda figure: -len(figure.axes))  # the slowest first
-    workers = Sampler.model_validate({"cores": cores if START_METHOD == "fork" else 1})
-    images = run_jobs(to_png, figures, workers, "Drawing", progressbar=False, inherit=True)
-    return {
-        figure: base64.b64encode(image).decode()
-        for figure, image in zip(figures, images, strict=True)
-    }
+def _draw(make_sections: MakeSections) -> list[dict[str, Any]]:
+    """Some sections as the template takes them, with each figure as a PNG in base 64."""
+    drawn = []
+    for section in make_sections():
+        content: Any = section.content
+        if isinstance(content, Figure):
+            content = base64.b64encode(to_png(content)).decode()
+        drawn.append({"title": section.title, "caption": section.caption, "content": content})
+    return drawn
