@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import abundance_plain as plain
-from measure import CASES, HEADER, headline, rate, row, runner, serve
+from measure import CASES, HEADER, rate, row, runner, serve
 
 import envbayes as eb
 from envbayes.models.abundance import simulate, simulate_survey
@@ -118,8 +118,6 @@ def main(scratch: Path, parts: list[str]) -> None:
                     f"{form}: the default is {rate(runs['default']) / rate(result):,.1f} times as "
                     f"fast as {sampler}, whose intercept is {result['intercept']:.2f}"
                 )
-            if form == "GLM":
-                headline("abundance", rate(runs["default"]) / rate(runs["nutpie"]), "plain nutpie")
         print("", *lines, "", sep="\n")
     if "abundance-cod" in parts and COD.exists():
         compare_on_cod(run)

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-from measure import CASES, HEADER, RELEASE, fit, headline, install_release, measure, rate, row
+from measure import CASES, HEADER, RELEASE, fit, install_release, measure, rate, row
 
 from envbayes.models.analog import simulate
 
@@ -99,7 +99,5 @@ def main(scratch: Path, parts: list[str]) -> None:
         ratios |= beside_the_release(scratch, case)
     if "size" in parts:
         ratios |= at_ten_times(scratch)
-    if ratio := ratios.get("Speed over memory: the paper's scheme"):
-        headline("analog", ratio, "the paper's scheme")
     for name, ratio in ratios.items():
         print(f"{name}: {ratio:.2f} times")

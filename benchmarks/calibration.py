@@ -1,11 +1,12 @@
 """The structured likelihood against the dense one, time as records grow, and the two cases."""
 
 import timeit
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from measure import CASES, headline, runner, serve
+from measure import CASES, runner, serve
 from scipy import linalg
 from threadpoolctl import threadpool_limits
 
@@ -43,6 +44,17 @@ def timed(model: Any) -> tuple[np.ndarray, float, float]:
     return params, value, np.median(times) / 10
 
 
+@threadpool_limits.wrap(limits=1)
+def against_dense() -> tuple[float, float, float]:
+    """On MESA: the seconds of an evaluation and of a dense one, and how far their values differ."""
+    mesa: Any = eb.read_spec(CASES / "calibration-mesa.toml").model
+    params, value, seconds = timed(mesa)
+    covariance = likelihood.Covariance(mesa.readings, params[len(mesa.readings.design) :])
+    parts = [covariance.residual_covariance(), *covariance.field_covariances()]
+    evaluate = partial(dense, mesa.readings, params, parts)
+    return seconds, np.median(timeit.repeat(evaluate, number=1, repeat=3)), abs(value - evaluate())
+
+
 def case(name: str, method: str, folder: str) -> dict[str, Any]:
     settings = [f"options.method={method}", "sampler.cores=2"]
     fit = eb.read_spec(CASES / f"calibration-{name}.toml", settings).fit(progressbar=False)
@@ -61,19 +73,10 @@ def main(scratch: Path, parts: list[str]) -> None:
     if not CASES.exists():
         print("The cases are absent, so their benchmarks are left out. Set ENVBAYES_SHARED.")
         return
-    mesa: Any = eb.read_spec(CASES / "calibration-mesa.toml").model
-    params, value, seconds = timed(mesa)
-    covariance = likelihood.Covariance(mesa.readings, params[len(mesa.readings.design) :])
-    arguments = (
-        mesa.readings,
-        params,
-        [covariance.residual_covariance(), *map(covariance.field_covariance, range(3))],
-    )
-    plain = np.median(timeit.repeat(lambda: dense(*arguments), number=1, repeat=3))
-    headline("calibration", plain / seconds, "the dense likelihood")
+    seconds, plain, difference = against_dense()
     print(
         f"MESA: {1e3 * seconds:.2f} ms with the gradient, and {plain:.2f} s dense without it: "
-        f"{plain / seconds:,.0f} times. They differ by {abs(value - dense(*arguments)):.0e}.\n"
+        f"{plain / seconds:,.0f} times. They differ by {difference:.0e}.\n"
     )
     print(
         "| Run | Converged | Smallest ESS | Fitting, s | Wall, s | Peak, GB |\n"

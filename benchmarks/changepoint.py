@@ -1,4 +1,4 @@
-"""A small network against plain nutpie, time as networks grow, and PM10 against a release."""
+"""A small network against plain nutpie, and time as networks grow."""
 
 from pathlib import Path
 from typing import Any
@@ -7,14 +7,13 @@ import numpy as np
 import peers
 import pymc as pm
 import pytensor.tensor as pt
-from measure import CASES, HEADER, RELEASE, fit, headline, install_release, rate, row, runner, serve
+from measure import HEADER, rate, row, runner, serve
 
 import envbayes as eb
 from envbayes.models.changepoint import simulate
 from envbayes.models.changepoint.graph.daily import LAPLACE_SCALE, accumulate
 
-PARTS = ("changepoint", "changepoint-size", "changepoint-release")
-CASE = CASES / "changepoint-pm10.toml"
+PARTS = ("changepoint", "changepoint-size")
 SIZES = ((20, 4), (20, 40), (200, 4))
 
 
@@ -29,7 +28,7 @@ def small(folder: str) -> dict[str, Any]:
     return results | {"rho": results["spatial_dependence"]["mean"]}
 
 
-def plain(folder: str) -> dict[str, Any]:
+def plain(folder: str, length: int = 600, chains: int = 4) -> dict[str, Any]:
     """The same model without the change points. Its ESS omits what our fits do not store."""
     model = simulated(12, 2)
     network, priors, calendar = model.data, model.priors, model.data.calendar
@@ -87,7 +86,13 @@ def plain(folder: str) -> dict[str, Any]:
         pm.Potential("fit", fit + len(network.y) * determinant)
         options = {"quiet": True, "compute_convergence_checks": False}
         idata = pm.sample(
-            600, tune=600, chains=4, cores=2, random_seed=1, nuts_sampler="nutpie", **options
+            length,
+            tune=length,
+            chains=chains,
+            cores=2,
+            random_seed=1,
+            nuts_sampler="nutpie",
+            **options,
         )
     posterior = idata["posterior"].to_dataset().drop_vars(["imputed", "shared", "innovations"])
     return peers.scores(posterior, posterior.attrs["sampling_time"], rho="spatial_dependence")
@@ -101,17 +106,6 @@ def sized(n_stations: str, n_years: str, folder: str) -> dict[str, Any]:
     ).results()
 
 
-def beside_the_release(scratch: Path) -> None:
-    """The PM10 case from the command to the report, warm, at each one's default settings."""
-    walls = []
-    for name, package in {"PM10": None, f"PM10, at {RELEASE[:7]}": install_release()}.items():
-        fit(scratch, CASE, "sampler.tune=10", "sampler.draws=10", package=package)  # to compile
-        print(row(name, case := fit(scratch, CASE, package=package)))
-        print(f"Converged: {case['converged']}. Changes: {case['change_points']}", flush=True)
-        walls.append(case["wall"])
-    print(f"PM10 takes {walls[0] / walls[1]:.2f} of the release's time.")
-
-
 def main(scratch: Path, parts: list[str]) -> None:
     run = runner(__file__, scratch)
     print(
@@ -119,7 +113,6 @@ def main(scratch: Path, parts: list[str]) -> None:
     )
     if "changepoint" in parts:
         print(row("The same, plain nutpie", theirs := run("plain")))
-        headline("changepoint", rate(ours) / rate(theirs), "plain nutpie")
         print(
             f"\n{rate(ours) / rate(theirs):,.1f} times as fast as nutpie. Spatial dependence is "
             f"{ours['rho']:.3f}, and by nutpie {theirs['rho']:.3f}.\n",
@@ -128,8 +121,6 @@ def main(scratch: Path, parts: list[str]) -> None:
     if "changepoint-size" in parts:
         for size in SIZES:
             print(row("{} stations, {} years".format(*size), run("sized", *size)), flush=True)
-    if "changepoint-release" in parts and CASE.exists():
-        beside_the_release(scratch)
 
 
 if __name__ == "__main__":

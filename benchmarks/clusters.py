@@ -3,13 +3,14 @@
 import json
 import sys
 import time
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import statsmodels.api as sm
-from measure import headline, measure
+from measure import measure
 from threadpoolctl import threadpool_limits
 
 import envbayes as eb
@@ -28,11 +29,11 @@ N_DAYS = 365
 N_GLMS, N_ROUNDS = 400, 5
 
 
-def speeds(folder: str) -> dict[str, Any]:
+def speeds(folder: str, families: Sequence[str] = FAMILIES) -> dict[str, Any]:
     """On the demo's New York map and one core. Every method is given the same windows."""
     Path(folder).mkdir(exist_ok=True)
     base: Any = eb.read_spec(eb.Clusters.write_example(Path(folder))).model
-    models = {name: base.with_options(family=name) for name in FAMILIES}
+    models = {name: base.with_options(family=name) for name in families}
     windows = base.scanner.windows
     cases = base.data.areas.cases[:, 0]
     offset = np.log(base.scanner.likelihood.expected[:, 0])
@@ -91,7 +92,6 @@ def main(scratch: Path, parts: list[str]) -> None:
 
     if "clusters" in parts:
         rates = run("speeds")["rates"]
-        headline("clusters", rates["poisson"] / rates["statsmodels"], "statsmodels")
         print("| Method | Windows a second | Against statsmodels |\n|---|--:|--:|")
         for name, rate in rates.items():
             print(f"| {name} | {rate:,.0f} | {rate / rates['statsmodels']:,.0f} |")

@@ -4,8 +4,7 @@ from pathlib import Path
 from typing import Any
 
 import peers
-import pymc as pm
-from measure import HEADER, headline, rate, row, runner, serve
+from measure import HEADER, rate, row, runner, serve
 
 import envbayes as eb
 from envbayes.models.colocation import simulate
@@ -25,12 +24,7 @@ def ours(times: str, folder: str) -> dict[str, Any]:
 
 def plain(folder: str) -> dict[str, Any]:
     """The model's own graph: plain PyTensor, non-centred, and already on the bands' sums."""
-    options = {"quiet": True, "compute_convergence_checks": False, "nuts_sampler": "nutpie"}
-    idata = pm.sample(
-        300, tune=300, chains=4, cores=2, random_seed=1, model=simulated(1).graph, **options
-    )
-    posterior = idata["posterior"].to_dataset()
-    return peers.scores(posterior, posterior.attrs["sampling_time"], scale="satellite_scale")
+    return peers.nutpie(simulated(1).graph, 300, 300, 4, scale="satellite_scale")
 
 
 def main(scratch: Path, parts: list[str]) -> None:
@@ -40,7 +34,6 @@ def main(scratch: Path, parts: list[str]) -> None:
         print(row("1,430 profiles", run("ours", 10)), flush=True)
     if "colocation" in parts:
         print(row("143 profiles, plain nutpie", other := run("plain")))
-        headline("colocation", rate(default) / rate(other), "plain nutpie")
         print(
             f"\n{rate(default) / rate(other):,.1f} times as fast as plain nutpie. The satellite's "
             f"scale is {default['scale']:.3f}, and by nutpie {other['scale']:.3f}.\n"

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 from cylindrical_plain import Plain
-from measure import HEADER, headline, measure, row
+from measure import HEADER, measure, row
 from threadpoolctl import threadpool_limits
 
 import envbayes as eb
@@ -74,7 +74,6 @@ def main(scratch: Path, parts: list[str]) -> None:
                 f"{np.round(result['bic'], 1)}, dependence {np.round(result['spatial'], 3)}"
             )
         ratio = theirs["seconds"] / ours["seconds"]
-        headline("cylindrical", ratio, "NumPy and SciPy")
         print(f"{ratio:.0f} times as fast. With nothing compiled yet: {ours['first']:.0f} s\n")
     if "cylindrical-size" in parts:
         print(HEADER)

@@ -9,7 +9,7 @@ from typing import Any
 
 import pandas as pd
 import pymc as pm
-from measure import HEADER, headline, measure, rate, row
+from measure import HEADER, measure, rate, row
 
 import envbayes as eb
 from envbayes.inference.diagnostics.summary import summarize
@@ -104,14 +104,14 @@ def user_model(n_groups: int, n_observations: int) -> dict[str, Any]:
     return figures(fit) | {"sampling_seconds": seconds}
 
 
-def joint(n_groups: int, n_observations: int) -> dict[str, Any]:
+def joint(n_groups: int, n_observations: int, chains: int = 4) -> dict[str, Any]:
     """nutpie at its defaults, on the centred graph, which suits groups with this much data."""
     table = example(n_groups + 1, n_observations)
     model = model_of(table[table.group != table.group.iloc[-1]])
     plain = hierarchy.joint(model.layout, model.priors, list(model.groups), model.groups)
     started = time.perf_counter()
     idata = pm.sample(
-        model=plain, chains=4, cores=2, random_seed=1, quiet=True, nuts_sampler="nutpie"
+        model=plain, chains=chains, cores=2, random_seed=1, quiet=True, nuts_sampler="nutpie"
     )
     whole = time.perf_counter() - started
     summary = summarize(idata["posterior"].to_dataset()[["population_mean", "population_sd"]])
@@ -147,7 +147,6 @@ def main(scratch: Path, parts: list[str]) -> None:
     if "grouped" in parts:
         user = run("`TwoStage` on a plain PyMC group model", "user_model", 200, 5000)
         whole = run("Joint nutpie", "joint", 200, 5000)
-        headline("grouped", rate(warm) / rate(whole), "joint nutpie")
         for label, timing in (("Cold", cold), ("Warm", warm), ("A user's model", user)):
             lines.append(f"{label}: {rate(timing) / rate(whole):.1f} times joint nutpie's ESS/s")
         # Only in the cold run is the changed population graph new to the compiler's cache.

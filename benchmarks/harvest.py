@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import peers
-from measure import CASES, HEADER, headline, rate, row, runner, serve
+from measure import CASES, HEADER, rate, row, runner, serve
 
 import envbayes as eb
 from envbayes.models.harvest import simulate
@@ -79,7 +79,6 @@ def main(scratch: Path, parts: list[str]) -> None:
     print(row("Bears", default := run("bears", "default")), flush=True)
     if shutil.which("jags"):
         print(row("Bears, JAGS", jags := run("bears", "jags")))
-        headline("harvest", rate(default) / rate(jags), "JAGS")
         print(
             f"\n{rate(default) / rate(jags):,.1f} times as fast as JAGS. The harvest ratio is "
             f"{default['ratio']:.3f}, and by JAGS {jags['ratio']:.3f}."

@@ -15,7 +15,6 @@ import psutil
 
 CASES = Path(os.environ.get("ENVBAYES_SHARED", "../shared")) / "cases"
 RELEASE = "5b8225b9470bc9182adb3a94a4aac70f77ba9999"
-RATIOS: dict[str, str] = {}  # each model's headline in this run, for the overview
 HEADER = """\
 | Run | Smallest ESS | R-hat | Sampling, s | ESS/s | Wall, s | Peak, GB |
 |---|--:|--:|--:|--:|--:|--:|"""
@@ -29,30 +28,45 @@ def measure(
     Compiled code is cached in `cache`, so the first run with a new folder is a cold one. `package`
     is a folder with another commit's envbayes, to run in place of this one.
     """
-    environment = os.environ | {
-        "NUMBA_CACHE_DIR": str(cache / "numba"),
-        "PYTENSOR_FLAGS": f"base_compiledir={cache / 'pytensor'}",
-    }
-    if package:
-        environment |= {"PYTHONPATH": str(package), "PYTHONSAFEPATH": "1"}
     started, peak = time.perf_counter(), 0
-    process = psutil.Popen([sys.executable, *arguments], env=environment)
+    process = psutil.Popen([sys.executable, *arguments], env=environment(cache, package))
     while process.poll() is None:
         with suppress(psutil.NoSuchProcess, psutil.AccessDenied):
             peak = max(peak, sum(map(_memory, [process, *process.children(recursive=True)])))
-        time.sleep(0.25)
+        with suppress(psutil.TimeoutExpired):
+            process.wait(0.25)
     if process.returncode:
         raise subprocess.CalledProcessError(process.returncode, arguments)
     wall = time.perf_counter() - started
     return json.loads(results.read_text()) | {"wall": wall, "peak": peak / 1e9}
 
 
+def environment(cache: Path, package: Path | None = None) -> dict[str, str]:
+    """The variables of a process that keeps its compiled code in `cache`, as for `measure`."""
+    variables = os.environ | {
+        "NUMBA_CACHE_DIR": str(cache / "numba"),
+        "PYTENSOR_FLAGS": f"base_compiledir={cache / 'pytensor'}",
+    }
+    variables.pop("PYTHONDONTWRITEBYTECODE", None)  # an installed package has its bytecode
+    if package:
+        variables |= {"PYTHONPATH": str(package), "PYTHONSAFEPATH": "1"}
+    return variables
+
+
+def two_cores() -> list[str]:
+    """The numbers of two cores that a process can be held to, or one blank where it cannot."""
+    if not hasattr(os, "sched_getaffinity"):
+        return [""]
+    return [str(core) for core in sorted(os.sched_getaffinity(0))[:2]]
+
+
 def fit(scratch: Path, spec: Path, *overrides: str, package: Path | None = None) -> dict[str, Any]:
-    """Measure `envbayes fit` on two cores."""
+    """Measure `envbayes fit` on two cores. `saved` is the size of its fit, in MB."""
     command = ["-m", "envbayes", "fit", str(spec), "-q", "-o", str(scratch / "out")]
     command += [f"--set={override}" for override in ("sampler.cores=2", *overrides)]
     cache = scratch / ("release-cache" if package else "cache")
-    return measure(command, scratch / "out/results.json", cache, package)
+    run = measure(command, scratch / "out/results.json", cache, package)
+    return run | {"saved": (scratch / "out/fit.nc").stat().st_size / 1e6}
 
 
 def install_release() -> Path:
@@ -89,10 +103,6 @@ def row(name: str, run: dict[str, Any]) -> str:
         f"| {name} | {run['min_ess_bulk']:,.0f} | {run['max_rhat']:.3f} | "
         f"{run['sampling_seconds']:.1f} | {rate(run):.1f} | {run['wall']:.0f} | {run['peak']:.2f} |"
     )
-
-
-def headline(model: str, ratio: float, baseline: str) -> None:
-    RATIOS[model] = f"{ratio:,.1f} times {baseline}"
 
 
 def rate(run: dict[str, Any]) -> float:

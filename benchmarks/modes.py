@@ -13,7 +13,7 @@ import peers
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
-from measure import CASES, HEADER, headline, rate, row, runner, serve
+from measure import CASES, HEADER, rate, row, runner, serve
 from threadpoolctl import threadpool_limits
 
 import envbayes as eb
@@ -123,7 +123,6 @@ def main(scratch: Path, parts: list[str]) -> None:
     if "modes" in parts and CASE.exists():
         print(row("TRMM, compiling", default := run("ours")), flush=True)
         print(row("TRMM, a scanned graph", plain := run("scanned")))
-        headline("modes", rate(default) / rate(plain), "a scanned graph")
         print(f"\n{rate(default) / rate(plain):,.1f} times as fast as the scanned graph.")
         one = run("likelihoods")
         print(f"Maximum likelihood: {one['ours']:.2f} s, and {one['theirs']:.2f} s by the peers.\n")

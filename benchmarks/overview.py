@@ -1,108 +1,143 @@
-"""Every model on simulated data: cold, warm and at ten times the size, with every output."""
+"""The one table: every model cold and warm beside a release, against its peer, and when large."""
 
-from importlib import import_module
+import json
+import subprocess
+import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from queue import SimpleQueue
+from statistics import geometric_mean
 from typing import Any
 
-from measure import RATIOS, runner, serve
+import ratios
+import tenfold
+from measure import CASES, RELEASE, environment, fit, install_release, rate, runner, two_cores
 
-import envbayes as eb
 from envbayes.models import REGISTRY
 
 PARTS = tuple(f"overview-{name}" for name in REGISTRY)
-# What grows tenfold, and how many of it are usual.
-SIZES = {
-    "analog": ("sites", 200),
-    "poisson_var": ("sites", 80),
-    "grouped": ("groups", 24),
-    "cylindrical": ("sites", 297),
-    "abundance": ("cells", 900),
-    "clusters": ("areas", 300),
-    "harvest": ("years", 18),
-    "changepoint": ("stations", 12),
-    "calibration": ("days", 30),
-    "modes": ("cells", 432),
-    "colocation": ("profiles", 40),
+REAL_CASES = {
+    "analog": "mallard",
+    "cylindrical": "radar",
+    "abundance": "seal",
+    "changepoint": "pm10",
 }
+BRIEF = "sampler.tune=10", "sampler.draws=10"
+WRITE_EXAMPLE = """
+import pathlib, sys
+from envbayes.models import model_class
+model_class(sys.argv[1]).write_example(pathlib.Path(sys.argv[2]))
+"""
+HEADER = """\
+| Spec | Warm, s | The release's | Speed-up | ESS/s, over the release's | Cold, s \
+| The release's | Peak, GB | Against a baseline | Tenfold, s | Its peak, GB |
+|---|--:|--:|--:|--:|--:|--:|--:|---|--:|--:|"""
+
+type Row = dict[str, Any]
 
 
-def build(name: str, n: int) -> Any:
-    simulate = import_module(f"envbayes.models.{name}").simulate
-    match name:
-        case "analog":
-            run = simulate(n_sites=n, n_years=20, seed=1)
-            return eb.AnalogForecast(run.counts, run.forcing, target=2020, survey_month=5, lead=12)
-        case "poisson_var":
-            run = simulate(n_sites=n, n_years=20, seed=1)
-            return eb.PoissonVAR(run.counts, run.covariates, target=2020, n_basis=3)
-        case "grouped":
-            table = simulate(n_groups=n, seed=1).observations
-            return eb.Grouped(
-                table,
-                group="group",
-                response="response",
-                family="poisson",
-                formula="x1 + offset(log(exposure))",
-            )
-        case "cylindrical":
-            return eb.CylindricalField(
-                simulate(grid_shape=(11, n // 11), seed=1).vectors, n_classes=2
-            )
-        case "abundance":
-            cells = simulate(grid_shape=(30, n // 30), n_surveyed=n // 10, seed=1).cells
-            return eb.Abundance(cells, formula="x1 * x2 + I(x1**2) + I(x2**2)")
-        case "clusters":
-            return eb.Clusters(simulate(n_areas=n, seed=1).areas)
-        case "harvest":
-            leslie = eb.HarvestLeslie.from_beta(1.5, 2, 8, 0.08, 0.24)
-            return eb.Harvest(simulate(leslie, n_years=n, reporting=0.02, seed=1).harvest)
-        case "changepoint":
-            run = simulate(n_stations=n, n_years=2, missing=0.5, seed=1)
-            return eb.ChangePoint(run.observations, run.stations, treatment=run.treatment)
-        case "calibration":
-            run = simulate(n_days=n, side=8, seed=1)
-            return eb.Calibration(
-                run.observations,
-                run.sites,
-                grid=run.grid,
-                value="wind",
-                transform="sqrt",
-                n_basis=2,
-            )
-        case "modes":
-            run = simulate(shape=(18, n // 18), seed=1)
-            return eb.Modes(run.field, run.indices, n_modes=3)
-    return eb.Colocation(simulate([n // 2] * 2, (25, 75), n_levels=100, seed=1).pairs)
+def measure_demo(name: str, folder: Path, release: Path) -> Row:
+    """The release's demo, with empty caches and then again, here and at the release."""
+    example = folder / "example"
+    example.mkdir(parents=True)
+    writing = environment(folder / "example-cache", release)
+    subprocess.run([sys.executable, "-c", WRITE_EXAMPLE, name, example], env=writing, check=True)
+    row = {}
+    for run in ("cold", "warm"):
+        row[run] = fit(folder, example / "spec.toml")
+        row[f"release_{run}"] = fit(folder, example / "spec.toml", package=release)
+    return row
 
 
-def fit(name: str, n: str, folder: str) -> dict[str, Any]:
-    eb.write_outputs(found := build(name, int(n)).fit(seed=1, cores=2, progressbar=False), folder)
-    return {"converged": found.converged}
+def measure_case(spec: Path, folder: Path, release: Path) -> Row:
+    """A real case, warm. A brief run first compiles whatever the demo did not."""
+    row = {}
+    for key, package in (("warm", None), ("release_warm", release)):
+        fit(folder, spec, *BRIEF, package=package)
+        row[key] = fit(folder, spec, package=package)
+    return row
 
 
-def starred_wall(result: dict[str, Any]) -> str:
-    star = "" if result["converged"] else "*"
-    return f"{result['wall']:.0f}{star}"
+def measure_ratios(scratch: Path, names: list[str]) -> dict[str, Row]:
+    """Baselines spend long compiling, so two models run at once, each held to a core of its own."""
+    free: SimpleQueue[str] = SimpleQueue()
+    for core in (cores := two_cores()):
+        free.put(core)
+
+    def compare(name: str) -> Row:
+        core = free.get()
+        try:
+            return runner(ratios.__file__, scratch / name)("compare", name, core)
+        except subprocess.CalledProcessError:  # its error is shown, and the hour's work is kept
+            return {"text": "failed"}
+        finally:
+            free.put(core)
+
+    in_order = [name for name in ratios.BASELINES if name in names]
+    with ThreadPoolExecutor(len(cores)) as threads:
+        return dict(zip(in_order, threads.map(compare, in_order), strict=True))
+
+
+def line(label: str, row: Row) -> str:
+    def wall(key: str) -> str:
+        if key not in row:
+            return ""
+        return f"{row[key]['wall']:.1f}" + ("" if row[key]["converged"] else "\\*")
+
+    def peak(key: str) -> str:
+        return f"{row[key]['peak']:.2f}" if key in row else ""
+
+    cells = [label, wall("warm"), wall("release_warm"), f"{speed_up(row):.2f}"]
+    cells += [f"{rate(row['warm']) / rate(row['release_warm']):.2f}"]
+    cells += [wall("cold"), wall("release_cold"), peak("warm")]
+    cells += [row.get("ratio", {}).get("text", ""), wall("tenfold"), peak("tenfold")]
+    return f"| {' | '.join(cells)} |"
+
+
+def speed_up(row: Row) -> float:
+    return row["release_warm"]["wall"] / row["warm"]["wall"]
+
+
+def totals(rows: dict[str, Row]) -> list[str]:
+    demos = [row for row in rows.values() if "cold" in row]
+    extra, before = (
+        sum(row[f"{side}cold"]["wall"] - row[f"{side}warm"]["wall"] for row in demos)
+        for side in ("", "release_")
+    )
+    mean = geometric_mean(map(speed_up, rows.values()))
+    lines = [
+        f"The release is {RELEASE[:7]}. A star marks a fit that failed a check of convergence.",
+        f"The geometric mean of the speed-ups is {mean:.2f}.",
+        f"First runs take {extra:.0f} s more in all, and the release's {before:.0f} s more.",
+    ]
+    if row := rows.get("`analog`"):
+        ours, theirs = (row[key]["saved"] for key in ("warm", "release_warm"))
+        lines.append(f"The analog demo saves {ours:.1f} MB, and the release's {theirs:.1f} MB.")
+    return lines
 
 
 def main(scratch: Path, parts: list[str]) -> None:
-    print(
-        "| Model | Usual size | Ratio | Cold, s | Warm, s | Peak, GB | Tenfold, s | Its peak, GB |"
-    )
-    print("|---|---|---|--:|--:|--:|--:|--:|")
-    for name in (part.removeprefix("overview-") for part in parts):
-        (scratch / name).mkdir()
-        run, (unit, n) = runner(__file__, scratch / name), SIZES[name]
-        cold, warm, large = (run("fit", name, size) for size in (n, n, 10 * n))
-        ratio = "none: it is plain nutpie" if name == "poisson_var" else RATIOS.get(name, "not run")
-        walls = [starred_wall(result) for result in (cold, warm, large)]
-        print(
-            f"| `{name}` | {n} {unit} | {ratio} | {walls[0]} | {walls[1]} | {warm['peak']:.2f} | "
-            f"{walls[2]} | {large['peak']:.2f} |",
-            flush=True,
-        )
-    print("\nA star marks a fit that failed a check of convergence.")
+    started, release = time.perf_counter(), install_release()
+    names, rows = [part.removeprefix("overview-") for part in parts], {}
 
+    def done(label: str, row: Row) -> None:
+        rows[label] = row
+        minutes = (time.perf_counter() - started) / 60
+        print(f"{minutes:4.1f} min {line(label, row)}", file=sys.stderr)
 
-if __name__ == "__main__":
-    serve(globals())
+    for name in names:
+        row = measure_demo(name, scratch / name, release)
+        row["tenfold"] = runner(tenfold.__file__, scratch / name)("fit", name)
+        done(f"`{name}`", row)
+    for name in (name for name in names if name in REAL_CASES):
+        if (spec := CASES / f"{name}-{REAL_CASES[name]}.toml").exists():
+            done(spec.stem, measure_case(spec, scratch / name, release))
+        else:
+            print(f"{spec} is absent, and is left out. Set ENVBAYES_SHARED.", file=sys.stderr)
+    for name, ratio in measure_ratios(scratch, names).items():
+        rows[f"`{name}`"]["ratio"] = ratio
+
+    print(HEADER, *(line(*item) for item in rows.items()), "", *totals(rows), sep="\n")
+    print(f"All this took {(time.perf_counter() - started) / 60:.0f} minutes.")
+    Path("out/bench.json").write_text(json.dumps(rows, indent=1))

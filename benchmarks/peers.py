@@ -1,4 +1,4 @@
-"""Runs JAGS, and scores any peer's draws as envbayes scores its own."""
+"""Runs nutpie and JAGS, and scores any peer's draws as envbayes scores its own."""
 
 import subprocess
 import time
@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pymc as pm
 import xarray as xr
 
 from envbayes.inference.diagnostics.summary import summarize
@@ -21,6 +22,16 @@ def scores(posterior: xr.Dataset, seconds: float, **means: str) -> dict[str, Any
         "max_rhat": summary.rhat.max(),
         "sampling_seconds": seconds,
     } | {key: summary["mean"].filter(like=name).iloc[0] for key, name in means.items()}
+
+
+def nutpie(graph: pm.Model, tune: int, draws: int, chains: int, **means: str) -> dict[str, Any]:
+    """The `scores` of a whole graph under `pm.sample`, with its compiling left out."""
+    options = {"quiet": True, "compute_convergence_checks": False, "nuts_sampler": "nutpie"}
+    idata = pm.sample(
+        draws, tune=tune, chains=chains, cores=2, random_seed=1, model=graph, **options
+    )
+    posterior = idata["posterior"].to_dataset().drop_vars("damping", errors="ignore")
+    return scores(posterior, posterior.attrs["sampling_time"], **means)
 
 
 def jags(
