@@ -173,7 +173,7 @@ class Run:
         self, runners: Sequence[ChainRunner], sampler: Sampler, progressbar: bool, roles: Roles
     ) -> None:
         self.runners, self.sampler, self.progressbar = runners, sampler.seeded(), progressbar
-        self.roles, self.seconds = roles, 0.0
+        self.roles, self.first_draws, self.seconds = roles, sampler.draws, 0.0
         ignore_blas_warning()
         # BLAS's rounding depends on its threads, and a worker has one.
         with interruptible(), threadpool_limits(1):
@@ -202,7 +202,7 @@ class Run:
         Returns
         -------
         bool
-            Whether the chains are now longer.
+            Whether the chains went on, or started again.
         """
         n_draws, retunes = self.sampler.draws, self.runners[0].retunes
         length = next_length(variables, n_draws, self.max_draws, retunes)
@@ -232,6 +232,8 @@ class Run:
 
     def _redo_failures(self) -> None:
         failed = [n for n, runner in enumerate(self.runners) if runner.learn_from(self.traces[n])]
+        if len(failed) == len(self.runners):  # no finished chain sets the length
+            self.sampler = self.sampler.model_copy(update={"draws": self.first_draws})
         if failed:
             again = self._from_the_start(self.runners[n] for n in failed)
             for n, traces in zip(failed, again, strict=True):

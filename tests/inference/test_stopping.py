@@ -63,6 +63,17 @@ def test_they_stop_at_the_cap_or_when_there_is_no_hope():
     assert HOPELESS_AFTER <= draws_of(Sticky(0.0, apart=5)).shape[1] < 1.3 * HOPELESS_AFTER
 
 
+def test_chains_that_go_wrong_late_start_again_from_the_first_length():
+    class Learning(Sticky):
+        def learn_from(self, traces):
+            if self.correlation == 0 or len(traces[0].posterior["x"]) < 600:
+                return False
+            self.correlation = 0
+            return True
+
+    np.testing.assert_array_equal(draws_of(Learning(0.9)), draws_of(Sticky(0)))
+
+
 def test_variables_may_be_compact_or_unchecked():
     draws = draws_of(Sticky(0.9), Roles(compact=["x"], unchecked=["x"]))
     assert (draws.shape[1], draws.dtype) == (200, np.float32)
