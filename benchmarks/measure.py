@@ -1,6 +1,7 @@
 """Runs a command in a fresh process, and measures its wall time and peak memory."""
 
 import json
+import math
 import os
 import runpy
 import subprocess
@@ -21,16 +22,25 @@ HEADER = """\
 
 
 def measure(
-    arguments: list[str], results: Path, cache: Path, package: Path | None = None
+    arguments: list[str],
+    results: Path,
+    cache: Path,
+    package: Path | None = None,
+    limit: float = math.inf,
 ) -> dict[str, Any]:
     """Run Python, and add `wall` (s) and `peak` (GB) to the JSON that it writes to `results`.
 
     Compiled code is cached in `cache`, so the first run with a new folder is a cold one. `package`
-    is a folder with another commit's envbayes, to run in place of this one.
+    is a folder with another commit's envbayes, to run in place of this one. After `limit` seconds
+    the process is ended, and `TimeoutExpired` is raised.
     """
     started, peak = time.perf_counter(), 0
     process = psutil.Popen([sys.executable, *arguments], env=environment(cache, package))
     while process.poll() is None:
+        if time.perf_counter() - started > limit:
+            process.terminate()  # its workers end with it
+            process.wait()
+            raise subprocess.TimeoutExpired(arguments, limit)
         with suppress(psutil.NoSuchProcess, psutil.AccessDenied):
             peak = max(peak, sum(map(_memory, [process, *process.children(recursive=True)])))
         with suppress(psutil.TimeoutExpired):
@@ -75,13 +85,13 @@ def install_release() -> Path:
     return script["install"](RELEASE)
 
 
-def runner(script: str, scratch: Path) -> Callable[..., dict[str, Any]]:
+def runner(script: str, scratch: Path, limit: float = math.inf) -> Callable[..., dict[str, Any]]:
     """Measures the script's function of a given name. Its last argument is an output folder."""
     results = scratch / "results.json"
 
     def run(*arguments: Any) -> dict[str, Any]:
         words = map(str, (script, results, *arguments, scratch / "out"))
-        return measure([*words], results, scratch / "cache")
+        return measure([*words], results, scratch / "cache", limit=limit)
 
     return run
 

@@ -16,13 +16,15 @@ from measure import CASES, RELEASE, environment, fit, install_release, rate, run
 
 from envbayes.models import REGISTRY
 
-PARTS = tuple(f"overview-{name}" for name in REGISTRY)
+# The demos always run, as they compile what the others need.
+PARTS = ("overview-demos", "overview-cases", "overview-tenfold", "overview-baselines")
 REAL_CASES = {
     "analog": "mallard",
     "cylindrical": "radar",
     "abundance": "seal",
     "changepoint": "pm10",
 }
+TENFOLD_LIMIT = 180  # seconds
 BRIEF = "sampler.tune=10", "sampler.draws=10"
 WRITE_EXAMPLE = """
 import pathlib, sys
@@ -59,7 +61,15 @@ def measure_case(spec: Path, folder: Path, release: Path) -> Row:
     return row
 
 
-def measure_ratios(scratch: Path, names: list[str]) -> dict[str, Row]:
+def measure_tenfold(name: str, folder: Path) -> Row:
+    """Chains that mix badly run to their cap, which could take most of the hour."""
+    try:
+        return runner(tenfold.__file__, folder, TENFOLD_LIMIT)("fit", name)
+    except subprocess.TimeoutExpired:
+        return {}
+
+
+def measure_ratios(scratch: Path) -> dict[str, Row]:
     """Baselines spend long compiling, so two models run at once, each held to a core of its own."""
     free: SimpleQueue[str] = SimpleQueue()
     for core in (cores := two_cores()):
@@ -74,19 +84,20 @@ def measure_ratios(scratch: Path, names: list[str]) -> dict[str, Row]:
         finally:
             free.put(core)
 
-    in_order = [name for name in ratios.BASELINES if name in names]
     with ThreadPoolExecutor(len(cores)) as threads:
-        return dict(zip(in_order, threads.map(compare, in_order), strict=True))
+        return dict(zip(ratios.BASELINES, threads.map(compare, ratios.BASELINES), strict=True))
 
 
 def line(label: str, row: Row) -> str:
     def wall(key: str) -> str:
         if key not in row:
             return ""
+        if not row[key]:
+            return f"over {TENFOLD_LIMIT}"
         return f"{row[key]['wall']:.1f}" + ("" if row[key]["converged"] else "\\*")
 
     def peak(key: str) -> str:
-        return f"{row[key]['peak']:.2f}" if key in row else ""
+        return f"{row[key]['peak']:.2f}" if row.get(key) else ""
 
     cells = [label, wall("warm"), wall("release_warm"), f"{speed_up(row):.2f}"]
     cells += [f"{rate(row['warm']) / rate(row['release_warm']):.2f}"]
@@ -119,24 +130,26 @@ def totals(rows: dict[str, Row]) -> list[str]:
 
 def main(scratch: Path, parts: list[str]) -> None:
     started, release = time.perf_counter(), install_release()
-    names, rows = [part.removeprefix("overview-") for part in parts], {}
+    rows: dict[str, Row] = {}
 
     def done(label: str, row: Row) -> None:
         rows[label] = row
         minutes = (time.perf_counter() - started) / 60
         print(f"{minutes:4.1f} min {line(label, row)}", file=sys.stderr)
 
-    for name in names:
+    for name in REGISTRY:
         row = measure_demo(name, scratch / name, release)
-        row["tenfold"] = runner(tenfold.__file__, scratch / name)("fit", name)
+        if "overview-tenfold" in parts:
+            row["tenfold"] = measure_tenfold(name, scratch / name)
         done(f"`{name}`", row)
-    for name in (name for name in names if name in REAL_CASES):
+    for name in REAL_CASES if "overview-cases" in parts else ():
         if (spec := CASES / f"{name}-{REAL_CASES[name]}.toml").exists():
             done(spec.stem, measure_case(spec, scratch / name, release))
         else:
             print(f"{spec} is absent, and is left out. Set ENVBAYES_SHARED.", file=sys.stderr)
-    for name, ratio in measure_ratios(scratch, names).items():
-        rows[f"`{name}`"]["ratio"] = ratio
+    if "overview-baselines" in parts:
+        for name, ratio in measure_ratios(scratch).items():
+            rows[f"`{name}`"]["ratio"] = ratio
 
     print(HEADER, *(line(*item) for item in rows.items()), "", *totals(rows), sep="\n")
     print(f"All this took {(time.perf_counter() - started) / 60:.0f} minutes.")
