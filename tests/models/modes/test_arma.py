@@ -43,7 +43,7 @@ def test_the_graphs_likelihood_is_statsmodels(run, order):
     model = eb.Modes(run.field, run.indices, n_modes=2, order=order)
     target, graph = model.nuts_target(), model.graph
     position = target.centre + np.random.default_rng(1).normal(0, 1, len(target.centre))
-    point, drawn = target.priors.point(position), target.variables(position)
+    point, drawn = target.priors.point(target.base_position(position)), target.variables(position)
     partials = np.hstack(
         [drawn.get(name, np.empty((2, 0))) for name in ("ar_partial", "ma_partial")]
     )
