@@ -50,7 +50,8 @@ def next_length(
     shortfall = max((rhat - 1) / (MAX_RHAT - 1), TARGET_ESS / ess)
     if shortfall <= 1 or (rhat > HOPELESS_RHAT and n_draws >= HOPELESS_AFTER):
         return n_draws
-    length = max(n_draws * STEADY_GROWTH, n_draws + MIN_STRETCH)
     if retunes:
         length = n_draws * np.clip(SPARE * shortfall, MIN_GROWTH, MAX_GROWTH)
+    else:
+        length = max(n_draws * STEADY_GROWTH, n_draws + MIN_STRETCH)
     return min(ROUNDING * math.ceil(length / ROUNDING), max_draws)

@@ -174,7 +174,7 @@ def _without_points(model: AbundanceModel, left_out: np.ndarray) -> AbundanceMod
     """The model of the rest of the survey, with the same bases and priors but its own level."""
     fold = copy.copy(model)
     fold.prepared, fold.priors = model.prepared, model.priors
-    fold.data, fold.is_fold = model.data.subset(~left_out), True
+    fold.data = model.data.subset(~left_out)
     for cached in ("graph", "laplaces", "centres"):
         vars(fold).pop(cached, None)
     fold.inherit(model)

@@ -143,12 +143,11 @@ class Pilot:
             distance = np.interp(draws[name], tables.natural[n, order], KNOTS[order])
             columns.append(tables.middle[n] + tables.scale[n] * distance)
         values = self.warp.forward(np.stack(columns, axis=-1))
-        integers = np.broadcast_arrays(columns[0], *(draws[name] for name in self.choices.grids))[
-            1:
-        ]
-        rows = np.stack(integers, axis=-1).reshape(-1, len(integers))
+        names, shape = list(self.choices.grids), columns[0].shape
+        integers = [np.broadcast_to(draws[name], shape).ravel() for name in names]
         positions = [
-            self.choices.positions(dict(zip(self.choices.grids, row, strict=True))) for row in rows
+            self.choices.positions(dict(zip(names, row, strict=True)))
+            for row in np.column_stack(integers)
         ]
         found = fit_mixture(values, np.array(positions), self._prior(), self.choices.starts)
         pilot = copy(self)
