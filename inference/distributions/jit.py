@@ -27,6 +27,8 @@ def kernel(function: Callable[..., Any]) -> Any:
     dispatcher = _cached(function, no_cfunc_wrapper=True)
     if isinstance(dispatcher, Dispatcher):  # it is not under NUMBA_DISABLE_JIT
         vars(dispatcher)["compile"] = partial(_compile_in_turn, dispatcher)
+        # Numba would pickle its code, and the copy would be compiled again, past the cache.
+        vars(dispatcher)["__reduce_ex__"] = lambda protocol: function.__qualname__
     return dispatcher
 
 

@@ -36,6 +36,10 @@ from envbayes.inference.mcmc.settings import Sampler
 
 RETRY_TARGET_ACCEPT = 0.99
 RETRY_WARNING = "Some transitions diverged, so those chains start again with smaller steps."
+# A target's coordinates are near a standard normal, whose motion is a rotation. So that part is
+# integrated exactly, as in split HMC (Shahbaba et al. 2014). The step could then grow to a half
+# turn, which only changes a draw's sign, and so it is held below a quarter turn.
+SPLIT_INTEGRATOR: dict[str, Any] = {"exact_normal_trajectory": True, "max_step_size": 1.2}
 # The statistics of a model that has independent parts, and how those of the parts are combined.
 STATS: dict[str, Any] = {
     "diverging": np.any,
@@ -162,7 +166,8 @@ class TargetRunner(NutpieRunner):
             make_initial_point_fn=partial(_start, target, chain.start),
         )
         seed = chain.integer_seed(self.part)
-        trace = _one_chain(compiled, chain, seed, self.target_accept, adaptation=target.adaptation)
+        settings = SPLIT_INTEGRATOR | {"adaptation": target.adaptation}
+        trace = _one_chain(compiled, chain, seed, self.target_accept, **settings)
         draws = []
         for position in trace.posterior["position"]:
             draws.append(target.variables(position))

@@ -90,7 +90,7 @@ class Colocation(Model[ColocationOptions, ColocationData, ColocationResult]):
     options_class = ColocationOptions
     variants = VARIANTS
     estimators = {
-        "bayes": NUTSWithRMSE(ColocationFit, target_accept=0.9, defaults={"draws": 800}),
+        "bayes": NUTSWithRMSE(ColocationFit, target_accept=0.8, defaults={"draws": 800}),
         "rmse": PointEstimator(ColocationEstimate, estimate=estimate_rmse),
     }
 

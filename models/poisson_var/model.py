@@ -160,4 +160,4 @@ class PoissonVAR(CountForecast[VAROptions, VARData, PoissonVARFit]):
 
     def nuts_target(self) -> Target:
         basis = self.prepared.basis.to_numpy()
-        return build_target(self.graph, self.data, basis, self.options.limit_growth)
+        return build_target(self.graph, self.data, basis, self.priors, self.options.limit_growth)

@@ -146,7 +146,11 @@ def draw_normal(precision: np.ndarray, score: np.ndarray, rng: np.random.Generat
 
 
 def _cholesky(matrix: np.ndarray) -> np.ndarray:
-    return linalg.cholesky(matrix, lower=True, check_finite=False)
+    """LAPACK is called directly, as SciPy's checks would take longer than the work."""
+    chol, failed = linalg.lapack.dpotrf(matrix, lower=1)
+    if failed:
+        raise linalg.LinAlgError("a precision is not positive definite")
+    return chol
 
 
 def _solve_triangular(chol: np.ndarray, right: np.ndarray, transposed: bool = False) -> np.ndarray:

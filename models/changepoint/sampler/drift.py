@@ -18,7 +18,7 @@ from envbayes.models.changepoint.sampler.kernels import Sparse
 from envbayes.models.changepoint.sampler.scalars import Params, Scalars
 
 PARAMETERS = names.STATION_DRIFT_SD, names.STATION_DRIFT_CORRELATION
-PASSES = 3  # over the stations, which cost little once the field is summed by period
+PASSES = 2  # over the stations, which cost little once the field is summed by period
 THIN_COVERAGE = 0.4  # up to this share of its days, a period gets a move of its own
 MIN_INNOVATION = 1e-6  # keeps the mean of an innovation's precision finite
 
@@ -101,12 +101,8 @@ class StationDrift:
             prior = _prior_bands(precisions, params)
             self._exchange_with_levels(prior, params, rng)
             self._move(equations, prior, shift, rng)
-
-        carry = self.carrier(equations, precisions, params)
-        scalars.update(PARAMETERS, lambda other: carry(other)[1], rng)
-        values, _ = carry(scalars.params)
-        self.shift_field(shift + (values - self.values) * self.present)
-        self.values = values
+            shift += self._update_carried(equations, precisions, scalars, rng)
+        self.shift_field(shift)
 
     def redraw(self, params: Params, rng: np.random.Generator) -> None:
         """Draw the drift, with all else held. The field's `errors` are left stale."""
@@ -222,6 +218,21 @@ class StationDrift:
         follow = self.follower(scalars.params)
         scalars.update(parameters, lambda other: follow(other)[2], rng, tuning="laplace")
         self.values, self.coefficients[names.STATION][:], _ = follow(scalars.params)
+
+    def _update_carried(
+        self,
+        equations: Equations,
+        precisions: np.ndarray,
+        scalars: Scalars,
+        rng: np.random.Generator,
+    ) -> np.ndarray:
+        """Draw the parameters along `carrier`, and return the shift that the field has to lose."""
+        carry = self.carrier(equations, precisions, scalars.params)
+        scalars.update(PARAMETERS, lambda other: carry(other)[1], rng)
+        values, _ = carry(scalars.params)
+        shift, self.values = (values - self.values) * self.present, values
+        drift_kernels.take_shifts(shift, equations.bands, equations.scores, equations.users)
+        return shift
 
     def _exchange_with_levels(
         self, prior: np.ndarray, params: Params, rng: np.random.Generator

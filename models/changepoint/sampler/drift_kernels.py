@@ -100,6 +100,13 @@ def take_shift(
 
 
 @kernel
+def take_shifts(shift: np.ndarray, bands: np.ndarray, scores: np.ndarray, users: Sparse) -> None:
+    """Likewise for a shift of every station."""
+    for i in range(len(shift)):
+        take_shift(i, shift[i], bands, scores, users)
+
+
+@kernel
 def draw_moves(
     bands: np.ndarray,
     scores: np.ndarray,
@@ -135,8 +142,7 @@ def lone_equations(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Every station's `station_equations` after a shift, joined as one band and one score."""
     scores = scores.copy()
-    for i in range(len(shift)):
-        take_shift(i, shift[i], bands, scores, users)
+    take_shifts(shift, bands, scores, users)
     n_periods = shift.shape[1]
     lone_band, lone_score = np.empty((shift.size, 2)), np.empty(shift.size)
     for i in range(len(shift)):

@@ -26,7 +26,7 @@ INITIAL_RHO = 0.7  # of the directions, until they are adapted
 ADAPT_AT = 20  # the tuning step at which the directions are fitted to the chain
 # From this share missing, the gaps hold back the noise and the dependence more than they do the
 # mean. So those are updated twice in a sweep.
-SECOND_PASS_FROM = 0.25
+SECOND_PASS_FROM = 0.4
 # The graph's variables that the sweep draws or derives itself, beside the coefficients.
 LATENT = (
     names.MISSING,

@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 import pymc as pm
 
+from envbayes.inference.core.priors import PriorOrConstant
 from envbayes.inference.distributions.families import PoissonLognormal
 from envbayes.inference.logp.compiled import CompiledLogp, Evaluation
 from envbayes.inference.logp.reparameterisation import Mapped, Reparameterisation
@@ -19,16 +20,23 @@ from envbayes.inference.logp.target import Target
 from envbayes.models.poisson_var.data import VARData, log_rates
 from envbayes.models.poisson_var.graph import DAMPING, FIRST_SD, STATE, observations
 from envbayes.models.poisson_var.sampler import kernels
+from envbayes.models.poisson_var.sampler.intercept import NormalIntercept
 
 REPLACED = "counts", STATE, "coefficients", "centre", "departures", "unseen", "site_level", DAMPING
-SCALARS = "intercept", "site_sd", "persistence", "transition_sd", "innovation_sd", "noise_sd"
+SCALARS = "site_sd", "persistence", "transition_sd", "innovation_sd", "noise_sd"
 ARRAYS = "transition_deviation", "innovation_scale", "innovation_link", "effects"
 MIN_VARIANCE = 0.01  # of the log counts' noise and of the sites' levels, in the approximation
 
 
-def build_target(graph: pm.Model, data: VARData, basis: np.ndarray, limit_growth: bool) -> Target:
+def build_target(
+    graph: pm.Model,
+    data: VARData,
+    basis: np.ndarray,
+    priors: Mapping[str, PriorOrConstant],
+    limit_growth: bool,
+) -> Target:
     """The target of NUTS, for a graph that was built from the other arguments."""
-    density = VARLogp(data, basis, limit_growth)
+    density = VARLogp(data, basis, limit_growth, NormalIntercept.of(priors["intercept"]))
     target = Target(graph, density, adaptation="diag")
     slots, first = target.priors.slots, density.n_latent
     if "innovation_sd_log__" not in slots:
@@ -62,24 +70,38 @@ class WholeScales(Reparameterisation):
 class VARLogp(CompiledLogp):
     """The density of the counts, the sites' levels and the patterns' states.
 
-    The latent coordinates are the levels, in sds from their rough estimates, and then those of
-    `kernels.to_states`.
+    The latent coordinates are the levels, in sds from their rough estimates; then those of
+    `kernels.to_states`; and last any `normal_intercept`, in sds from its conditional mean.
 
     Parameters
     ----------
     data, basis, limit_growth
         As for `build_graph`.
+    normal_intercept
+        The intercept's prior, if that is normal. Otherwise the intercept is the last parameter.
     """
 
-    def __init__(self, data: VARData, basis: np.ndarray, limit_growth: bool) -> None:
+    def __init__(
+        self,
+        data: VARData,
+        basis: np.ndarray,
+        limit_growth: bool,
+        normal_intercept: NormalIntercept | None,
+    ) -> None:
         split, n_basis, n_times = data.split, basis.shape[1], len(data.ticks)
         self.basis, self.design = basis, data.design.to_numpy(float)
         sizes = n_basis**2, n_basis, math.comb(n_basis, 2), self.design.shape[1]
         arrays = [name for name, size in zip(ARRAYS, sizes, strict=True) if size]
-        super().__init__(REPLACED, [*SCALARS, *arrays])
+        self.normal_intercept = normal_intercept
+        self.white = slice(len(basis), len(basis) + n_times * n_basis)
+        if normal_intercept:
+            super().__init__([*REPLACED, "intercept"], [*SCALARS, *arrays])
+            self.n_latent = self.white.stop + 1
+        else:
+            super().__init__(REPLACED, [*SCALARS, *arrays, "intercept"])
+            self.n_latent = self.white.stop
         ends = len(SCALARS) + np.cumsum([0, *sizes])
         self.deviation, self.scales, self.links, self.effects = map(slice, ends, ends[1:])
-        self.n_latent = len(basis) + n_times * n_basis
         self.n_powers = math.ceil(math.log2(n_times)) + 1 if limit_growth else 0
 
         site, survey = observations(split)
@@ -91,7 +113,7 @@ class VARLogp(CompiledLogp):
         self.level, self.level_sd, self.guide = _approximate(data, basis)
 
     def evaluate(self, latent: np.ndarray, params: np.ndarray) -> Evaluation:
-        intercept, site_sd, persistence, transition_sd, innovation_sd, noise_sd = params[:6]
+        site_sd, persistence, transition_sd, innovation_sd, noise_sd = params[: len(SCALARS)]
         basis, n_sites, grad_params = self.basis, len(self.basis), np.empty(len(params))
         site_level, white, sd, states = self._map(latent, params)
 
@@ -109,57 +131,81 @@ class VARLogp(CompiledLogp):
         # The autoregression.
         deviation, undamped = self._undamped(params)
         log_growth, grad_log_growth = kernels.growth(undamped, self.n_powers)
-        damping, coefficients = math.exp(-log_growth), states.state - intercept * self.identity[0]
-        state_logp, grad_state, grad_transition, grad_log_sd, grad_params[self.links] = (
-            kernels.autoregression_logp(coefficients, damping * undamped, sd, params[self.links])
-        )
+        damping = math.exp(-log_growth)
+        process = damping * undamped, sd, params[self.links]
+        if self.normal_intercept:
+            terms = self.normal_intercept.marginal_logp(states.state, *process)
+        else:
+            coefficients = states.state - params[-1] * self.identity[0]
+            terms = kernels.autoregression_logp(coefficients, *process)
+        state_logp, grad_state, grad_transition, grad_log_sd, grad_params[self.links] = terms
         grad_undamped = grad_transition - np.vdot(grad_transition, undamped) * grad_log_growth
         grad_undamped *= damping
         grad_params[self.deviation] = transition_sd * grad_undamped.ravel()
 
         # Back to the latent coordinates, and to the parameters that set them.
+        grads = grad_state, pull @ basis, grad_field.T @ basis
         grad_white, through_sd, grad_log_precision, through_intercept = kernels.pull_back(
-            self.guide, white, intercept, states, grad_state, pull @ basis, grad_field.T @ basis
+            self.guide, white, self._given_intercept(params), states, *grads
         )
         grad_log_sd += through_sd
         grad_precision = grad_log_precision / self._centre_precision(persistence)
         grad_params[self.scales] = grad_log_sd / params[self.scales]
-        grad_params[:6] = (
-            through_intercept - grad_state[:, 0].sum(),
+        grad_params[: len(SCALARS)] = (
             (squares - n_sites) / site_sd,
             grad_undamped.trace() - 2 * self.n_surveys * (1 - persistence) * grad_precision,
             np.vdot(grad_undamped, deviation),
             grad_log_sd.sum() / innovation_sd,
             grad_noise_sd,
         )
-        grad_level = (grad_field.sum(axis=1) - pull) * self.level_sd
-        return logp + state_logp, np.concatenate((grad_level, grad_white.ravel())), grad_params
+        grad_latent = np.empty(len(latent))
+        grad_latent[:n_sites] = (grad_field.sum(axis=1) - pull) * self.level_sd
+        grad_latent[self.white] = grad_white.ravel()
+        if self.normal_intercept:
+            logp -= latent[-1] ** 2 / 2
+            grad_latent[-1] = -latent[-1]
+        else:
+            grad_params[-1] = through_intercept - grad_state[:, 0].sum()
+        return logp + state_logp, grad_latent, grad_params
 
     def variables(self, latent: np.ndarray, params: np.ndarray) -> Mapping[str, np.ndarray]:
-        site_level, _, _, states = self._map(latent, params)
-        coefficients = states.state - params[0] * self.identity[0]
+        site_level, _, sd, states = self._map(latent, params)
+        _, undamped = self._undamped(params)
+        damping = np.exp(-kernels.growth(undamped, self.n_powers)[0])
         values = {
             STATE: states.state,
             "site_level": site_level,
-            "coefficients": coefficients,
             "centre": states.centre,
             "departures": states.departures.T,
         }
+        intercept = self._given_intercept(params)
+        if self.normal_intercept:
+            process = damping * undamped, sd, params[self.links]
+            intercept = self.normal_intercept.value(latent[-1], states.state, *process)
+            values["intercept"] = np.asarray(intercept)
+        values["coefficients"] = states.state - intercept * self.identity[0]
         if len(skipped := self.guide.times[self.n_surveys :]):
-            values["unseen"] = coefficients[skipped]
+            values["unseen"] = values["coefficients"][skipped]
         if self.n_powers:
-            values[DAMPING] = np.exp(-kernels.growth(self._undamped(params)[1], self.n_powers)[0])
+            values[DAMPING] = damping
         return values
 
     def _map(
         self, latent: np.ndarray, params: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray, kernels.States]:
         """The sites' levels, the states' latent values, the innovations' sds, and the states."""
-        intercept, _, persistence, _, innovation_sd, _ = params[:6]
+        _, persistence, _, innovation_sd, _ = params[: len(SCALARS)]
         site_level = self.level + self.level_sd * latent[: len(self.level)]
-        white = latent[len(self.level) :].reshape(self.guide.estimate.shape).copy()
-        sd, precision = innovation_sd * params[self.scales], self._centre_precision(persistence)
-        return site_level, white, sd, kernels.to_states(self.guide, white, sd, precision, intercept)
+        white = latent[self.white].reshape(self.guide.estimate.shape).copy()
+        sd = innovation_sd * params[self.scales]
+        precision = np.full(len(sd), self._centre_precision(persistence))
+        if self.normal_intercept:  # it follows the constant pattern's centre, so holds nothing
+            precision[0] = 0
+        states = kernels.to_states(self.guide, white, sd, precision, self._given_intercept(params))
+        return site_level, white, sd, states
+
+    def _given_intercept(self, params: np.ndarray) -> float:
+        return 0.0 if self.normal_intercept else params[-1]
 
     def _centre_precision(self, persistence: float) -> float:
         """Roughly that of an AR(1) series' mean, from independent values to a random walk."""
@@ -167,7 +213,7 @@ class VARLogp(CompiledLogp):
 
     def _undamped(self, params: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The transition's deviations, and the transition before any damping."""
-        persistence, transition_sd = params[2:4]
+        persistence, transition_sd = params[1:3]
         deviation = params[self.deviation].reshape(self.identity.shape)
         return deviation, persistence * self.identity + transition_sd * deviation
 

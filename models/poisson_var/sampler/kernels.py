@@ -38,15 +38,15 @@ class States(NamedTuple):
 
 @kernel
 def to_states(
-    guide: Guide, latent: np.ndarray, sd: np.ndarray, centre_precision: float, intercept: float
+    guide: Guide, latent: np.ndarray, sd: np.ndarray, centre_precision: np.ndarray, intercept: float
 ) -> States:
     """Map (row, component) latent values to the states.
 
     value = estimate + prior_share * (prior mean - estimate) + scale * latent
     scale = (prior precision + information) ** -0.5
 
-    The prior precision is 1 / sd^2, times `centre_precision` in row 0. The prior mean is zero, but
-    for the constant pattern's centre, where it is the intercept.
+    The prior precision is 1 / sd^2, times the component's `centre_precision` in row 0. The prior
+    mean is zero, but for the constant pattern's centre, where it is the intercept.
     """
     n_rows, n_basis = latent.shape
     n_surveys, log_jacobian = len(guide.mirror), 0.0
@@ -55,7 +55,7 @@ def to_states(
     centre, departures = np.empty(n_basis), np.empty((n_surveys, n_basis))
     for k in range(n_basis):
         for row in range(n_rows):
-            precision = (centre_precision if row == 0 else 1.0) / sd[k] ** 2
+            precision = (centre_precision[k] if row == 0 else 1.0) / sd[k] ** 2
             variance = 1 / (precision + guide.information[row, k])
             prior_share[row, k], scale[row, k] = precision * variance, math.sqrt(variance)
             values[row] = guide.estimate[row, k] * (1 - prior_share[row, k])

@@ -17,6 +17,11 @@ CASES = {
     },
     "undamped": {"n_basis": 2, "limit_growth": False, "target": 2014, "hindcast": True},
     "one pattern": {"n_basis": 1, "covariates": None, "priors": {"innovation_sd": 0.2}},
+    "heavy-tailed intercept": {
+        "n_basis": 2,
+        "priors": {"intercept": eb.Prior("StudentT", nu=3, mu=1, sigma=2)},
+    },
+    "fixed intercept": {"n_basis": 2, "priors": {"intercept": 1.5}},
 }
 
 
@@ -40,7 +45,8 @@ def test_the_density_and_its_gradient_are_the_graphs(case):
         """The graph's unconstrained values, but for the state, whose transform is linear."""
         values, base = target.variables(position), target.base_position(position)
         others = base[target.compiled_logp.n_latent :]
-        return np.concatenate([values["state"], values["site_level"], others], axis=None)
+        taken_over = [rv.name for rv in graph.free_RVs if rv.name in target.compiled_logp.replaces]
+        return np.concatenate([*(values[name] for name in taken_over), others], axis=None)
 
     gaps = []
     for position in target.centre + np.random.default_rng(1).normal(
