@@ -46,7 +46,6 @@ class Funnels(Reparameterisation):
         return Mapped(base, log_scale.sum(), np.array([scale, scaled]))
 
     def pull_back(self, grad: np.ndarray, mapped: Mapped) -> np.ndarray:
-        assert mapped.derivatives is not None
         (scale, scaled), grad = mapped.derivatives, grad @ self.affine.root
         return grad * scale + (grad * scaled + 1) @ self.slopes
 

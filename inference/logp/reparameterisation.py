@@ -1,7 +1,7 @@
 """A change of coordinates between NUTS and a log density."""
 
 from abc import ABC, abstractmethod
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,13 +16,13 @@ class Mapped(NamedTuple):
     log_jacobian : float
         The log of the absolute determinant of the map's Jacobian, up to a constant. It is minus
         infinity where the map is not defined.
-    derivatives : numpy.ndarray or None
+    derivatives : object
         Whatever `pull_back` needs from the forward pass.
     """
 
     position: np.ndarray
     log_jacobian: float = 0.0
-    derivatives: np.ndarray | None = None
+    derivatives: Any = None
 
 
 class Reparameterisation(ABC):

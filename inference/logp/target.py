@@ -103,6 +103,7 @@ class Target:
         """Compile the priors, if they need it. Otherwise the first evaluation does."""
         self.priors.compile()
 
+    @np.errstate(all="ignore")
     def __call__(self, position: np.ndarray) -> tuple[float, np.ndarray]:
         """Evaluate the log density.
 
@@ -165,7 +166,6 @@ class Target:
         n_latent = self.compiled_logp.n_latent
         return position[:n_latent], position[n_latent:]
 
-    @np.errstate(all="ignore")
     def _base_logp(self, position: np.ndarray) -> tuple[float, np.ndarray]:
         latent, vector = self._split(position)
         logp, grad, grad_params = self.compiled_logp.evaluate(latent, self.priors.params(vector))

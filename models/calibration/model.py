@@ -153,7 +153,7 @@ class Calibration(Model[CalibrationOptions, CalibrationData, CalibrationResult])
     variants = VARIANTS
     untraced = MOMENTS
     estimators = {
-        "bayes": NUTS(CalibrationFit, defaults={"tune": 100, "draws": 600}),
+        "bayes": NUTS(CalibrationFit, defaults={"tune": 80, "draws": 350}),
         "ml": PointEstimator(CalibrationEstimate, estimate=_maximum_likelihood, fixable=COVARIANCE),
     }
 

@@ -115,7 +115,7 @@ class Modes(Model[ModesOptions, ModesData, ModesFit | ModesEstimate]):
     variants = VARIANTS
     untraced = (MEAN,)
     estimators = {
-        "bayes": NUTS(ModesFit, target_accept=0.9, defaults={"draws": 700}),
+        "bayes": NUTS(ModesFit, target_accept=0.9, defaults={"draws": 800}),
         "ml": PointEstimator(ModesEstimate, estimate=_maximum_likelihood),
     }
 
@@ -208,7 +208,7 @@ class Modes(Model[ModesOptions, ModesData, ModesFit | ModesEstimate]):
         """The compiled density, whitened at a mode that is sought from least squares."""
         least_squares, *_ = np.linalg.lstsq(self.regressions.design, self.regressions.series.T)
         likelihood = build_likelihood(self.regressions, self.data.order)
-        return whitened(Target(self.graph, likelihood, {COEFFICIENTS: least_squares.T}, "diag"))
+        return whitened(Target(self.graph, likelihood, {COEFFICIENTS: least_squares.T}))
 
     def observed_data(self) -> xr.Dataset | None:
         return self.prepared[["series"]].drop_attrs() if self.estimator.has_graph else None

@@ -3,6 +3,7 @@
 import pymc as pm
 
 from envbayes.inference.logp.laplace import whitened
+from envbayes.inference.logp.skews import unskewed
 from envbayes.inference.logp.target import Target
 from envbayes.models.calibration.graph.marginal import build_likelihood
 from envbayes.models.calibration.graph.priors import least_squares
@@ -15,4 +16,4 @@ def build_target(graph: pm.Model, readings: Readings) -> Target:
     start = readings.split(least_squares(readings), COEFFICIENTS)
     target = Target(graph, build_likelihood(readings), start, adaptation="diag")
     # A field's mean is known less well as its sill and its range grow.
-    return whitened(target, target.priors.coordinates(ALPHA))
+    return unskewed(whitened(target, target.priors.coordinates(ALPHA)))
