@@ -1,13 +1,18 @@
-"""Coordinates from the normal approximation at a mode."""
+"""Coordinates from the normal approximation at a mode, and NUTS in them."""
 
 import numpy as np
 import pymc as pm
 import pytest
+from scipy import special, stats
 from scipy.optimize import approx_fprime
 
+from envbayes.inference.diagnostics.mixing import mixing
 from envbayes.inference.logp.compiled import CompiledLogp
 from envbayes.inference.logp.laplace import whitened
+from envbayes.inference.logp.skews import unskewed
 from envbayes.inference.logp.target import Target
+from envbayes.inference.mcmc.driver import ChainSpec
+from envbayes.inference.mcmc.nuts import TargetRunner
 
 MEAN, ROOT = np.array([3.0, -40, 0.5]), np.array([[0.01, 0, 0], [5, 2, 0], [0.3, 0.3, 0.01]])
 
@@ -38,3 +43,52 @@ def test_the_posterior_becomes_a_standard_normal(density, locations):
         grad = target(position)[1]
         np.testing.assert_allclose(grad - pull, -position, atol=0.02)
         np.testing.assert_allclose(approx_fprime(position, lambda z: target(z)[0]), grad, atol=1e-4)
+
+
+SHAPES = np.array([0.5, 2, 50])
+
+
+def log_gammas(x):
+    return SHAPES @ x - np.exp(x).sum(), SHAPES - np.exp(x)
+
+
+def draws_from(target):
+    runner = TargetRunner(target, target_accept=0.85)
+    traces = [runner.run(ChainSpec(1, number, 4, 150, 2000)) for number in range(4)]
+    assert not any(trace.stats["diverging"].any() for trace in traces)
+    return np.stack([trace.posterior["x"] for trace in traces])
+
+
+def test_skewed_axes_come_close_to_a_standard_normal():
+    plain = whitened(target_of(log_gammas))
+    target = unskewed(plain)
+
+    def worst_miss(target):
+        scores = np.linspace(-2, 2, 9)[:, None] * np.ones(3)
+        values = np.array([target.variables(position)["x"] for position in scores])
+        return abs(special.ndtri(stats.loggamma(SHAPES).cdf(values)) - scores).max()
+
+    assert worst_miss(target) < 0.25 < 1 < worst_miss(plain)
+    for position in np.random.default_rng(1).normal(size=(5, 3)):
+        logp, grad = target(position)
+        jacobian = approx_fprime(position, target.base_position)
+        expected = log_gammas(target.base_position(position))[0] + np.linalg.slogdet(jacobian)[1]
+        constant = np.linalg.slogdet(plain.reparameterisation.root)[1]
+        assert logp + constant == pytest.approx(expected, abs=1e-5)
+        np.testing.assert_allclose(approx_fprime(position, lambda z: target(z)[0]), grad, atol=1e-4)
+
+
+def test_nuts_gives_a_skewed_targets_own_tails():
+    draws = draws_from(unskewed(whitened(target_of(log_gammas))))
+    levels = stats.loggamma(SHAPES).cdf(draws)
+    for level in (0.025, 0.25, 0.5, 0.75, 0.975):
+        is_below = (levels < level).astype(float)
+        error = np.sqrt(level * (1 - level) / mixing(is_below)[1])
+        assert (abs(is_below.mean(axis=(0, 1)) - level) < 4 * error).all()
+
+
+def test_an_exactly_normal_target_does_more_than_change_sign():
+    white = np.linalg.solve(ROOT, (draws_from(whitened(target_of(normal))) - MEAN)[..., None])
+    squares = (white[..., 0] ** 2).sum(axis=-1)
+    assert mixing(squares)[1] > 0.25 * squares.size
+    assert squares.mean() == pytest.approx(3, abs=0.2)

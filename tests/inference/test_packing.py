@@ -11,6 +11,7 @@ import pytest
 from scipy import stats
 
 from envbayes.inference.jobs.packing import pack
+from envbayes.inference.logp._tape.kernels import density
 
 RECEIVER = """
 import pickle, sys
@@ -55,3 +56,8 @@ def test_custom_distributions_keep_their_methods():
             stats.norm.logpdf(VALUES, 4).sum(),
         ]
     )
+
+
+def test_a_kernel_travels_by_name_and_so_is_not_compiled_again():
+    assert pickle.loads(pack(density)) is density
+    assert len(pack(density)) < 100
