@@ -24,7 +24,7 @@ REAL_CASES = {
     "abundance": "seal",
     "changepoint": "pm10",
 }
-TENFOLD_LIMIT = 180  # seconds
+TENFOLD_LIMIT = 240  # seconds
 BRIEF = "sampler.tune=10", "sampler.draws=10"
 WRITE_EXAMPLE = """
 import pathlib, sys

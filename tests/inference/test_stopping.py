@@ -15,7 +15,7 @@ from envbayes.inference.mcmc.driver import ChainRunner, Roles, Trace, run_chains
 from envbayes.inference.mcmc.sampling import sample
 from envbayes.inference.mcmc.settings import Sampler
 from envbayes.inference.mcmc.stopping import HOPELESS_AFTER, TARGET_ESS
-from envbayes.models import changepoint, grouped
+from envbayes.models import changepoint, grouped, model_class
 
 
 class Sticky(ChainRunner):
@@ -143,3 +143,30 @@ def test_change_points_go_on_as_if_they_had_never_stopped():
     daily = [name for name in whole if name in model.graph.named_vars]
     assert len(daily) > 10
     xr.testing.assert_equal(here[daily], whole[daily])
+
+
+@pytest.mark.validation
+@pytest.mark.parametrize("name", ["grouped", "harvest", "modes"])
+def test_a_demos_intervals_hold_as_much_of_a_long_run_as_they_say(name, tmp_path):
+    model_class(name).write_example(tmp_path)
+    model = eb.read_spec(tmp_path / "spec.toml").model
+
+    def fit_draws(**settings):
+        posterior = model.fit(progressbar=False, **settings).idata["posterior"].to_dataset()
+        stacked = posterior.to_stacked_array("element", ["chain", "draw"]).to_numpy()
+        return stacked.reshape(-1, stacked.shape[-1])
+
+    reference = fit_draws(seed=0, draws=10_000)
+    varies = reference.std(axis=0) > 1e-9
+    held, lengths = [], []
+    for seed in range(1, 13):
+        # So short a start leaves the length to the rule.
+        draws = fit_draws(seed=seed, draws=100, max_draws=4000)
+        lower, upper = np.quantile(draws, [0.025, 0.975], axis=0)
+        held.append(((lower <= reference) & (reference <= upper)).mean(axis=0)[varies])
+        lengths.append(len(draws) // 4)
+    held = np.mean(held, axis=0)
+    print(f"\n{name}: {held.mean():.4f}, at least {held.min():.4f}; lengths {sorted(lengths)}")
+    assert len(set(lengths)) > 1
+    assert held.mean() == pytest.approx(0.95, abs=0.003)
+    assert held.min() > 0.935
