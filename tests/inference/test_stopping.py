@@ -153,8 +153,8 @@ def test_a_demos_intervals_hold_as_much_of_a_long_run_as_they_say(name, tmp_path
 
     def fit_draws(**settings):
         posterior = model.fit(progressbar=False, **settings).idata["posterior"].to_dataset()
-        stacked = posterior.to_stacked_array("element", ["chain", "draw"]).to_numpy()
-        return stacked.reshape(-1, stacked.shape[-1])
+        values = posterior.to_stacked_array("element", ["chain", "draw"]).to_numpy()
+        return values.reshape(-1, values.shape[-1])
 
     reference = fit_draws(seed=0, draws=10_000)
     varies = reference.std(axis=0) > 1e-9
@@ -162,7 +162,7 @@ def test_a_demos_intervals_hold_as_much_of_a_long_run_as_they_say(name, tmp_path
     for seed in range(1, 13):
         # So short a start leaves the length to the rule.
         draws = fit_draws(seed=seed, draws=100, max_draws=4000)
-        lower, upper = np.quantile(draws, [0.025, 0.975], axis=0)
+        lower, upper = interval(draws)
         held.append(((lower <= reference) & (reference <= upper)).mean(axis=0)[varies])
         lengths.append(len(draws) // 4)
     held = np.mean(held, axis=0)
